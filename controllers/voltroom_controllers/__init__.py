@@ -1,0 +1,1 @@
+"""Control laws: measurements in, setpoints out."""

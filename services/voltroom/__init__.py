@@ -1,0 +1,1 @@
+"""A control room for a distribution feeder with PV."""

@@ -1,0 +1,1 @@
+"""The physics: feeders, power flow, PV, loads, inverters and weather."""

@@ -1,0 +1,65 @@
+"""The base of every pydantic model that checks outside input, and its error wording."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from voltroom_simulator.errors import suggestion
+
+
+class Checked(BaseModel):
+    """Frozen, finite, and refusing an unknown key with a suggestion."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            known = cls.__pydantic_fields__
+            for key in given:
+                if key not in known:
+                    raise ValueError(f'unknown key "{key}". {suggestion(str(key), known)}')
+        return given
+
+
+def _whole_number_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def beside_its_file(path: Path, info: ValidationInfo) -> Path:
+    """Resolve against the validation context's `folder`, which the reader of a file passes."""
+    folder: Path = (info.context or {}).get("folder", Path())
+    written = folder / path.expanduser()
+    from_windows = folder / str(path).replace("\\", "/")
+    return from_windows if from_windows.exists() and not written.exists() else written
+
+
+# Strict, so that `true` is not taken for 1.
+Number = Annotated[float, Field(strict=True)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_whole_number_as_text)]
+UserPath = Annotated[Path, AfterValidator(beside_its_file)]
+
+
+def describe(error: ValidationError) -> str:
+    """The first fault as one line: where it is, what is wrong, and the value."""
+    fault = error.errors(include_url=False)[0]
+    where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
+    what = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "missing":
+        what = "this key is required."
+    elif fault["type"] != "value_error":
+        what = f"{what[0].lower()}{what[1:]} (got {repr(fault['input'])[:60]})."
+    return f"{where[1:]}: {what}" if where else what

@@ -1,0 +1,22 @@
+"""The errors that callers are meant to catch."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something from outside is wrong. The message says where, what, and what to do."""
+
+
+class NoSolutionError(ArithmeticError):
+    """The power flow has no solution."""
+
+
+def suggestion(wrong: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else lists the first few."""
+    names = list(choices)
+    if close := get_close_matches(wrong.lower(), names, n=1):
+        return f'Did you mean "{close[0]}"?'
+    if not names:
+        return "There are none."
+    return f"Choose from: {', '.join(names[:12])}{', …' if len(names) > 12 else '.'}"

@@ -1,0 +1,1 @@
+"""Feeders: the network, the built-in ones, and readers of users' files."""

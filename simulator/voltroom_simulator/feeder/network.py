@@ -1,0 +1,104 @@
+"""A balanced feeder as arrays: the one description that solvers and controllers share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.errors import InputError, suggestion
+
+BASE_KVA = 1000.0
+MAX_BUSES = 200_000
+
+
+def _unset() -> FloatArray:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """Buses and the branches between them. Impedances are per unit on `BASE_KVA`.
+
+    A branch is an ideal transformer at its `from` end, which multiplies the voltage by `ratio`,
+    followed by the series impedance. Line charging belongs in the buses' shunts.
+    """
+
+    name: str
+    bus_ids: tuple[str, ...]
+    base_kv: FloatArray
+    load_kw: FloatArray
+    load_kvar: FloatArray
+    from_bus: IntArray
+    to_bus: IntArray
+    r_pu: FloatArray
+    x_pu: FloatArray
+    source: int = 0
+    ratio: FloatArray = field(default_factory=_unset)
+    rating_kva: FloatArray = field(default_factory=_unset)  # inf where a branch has none
+    shunt_kw: FloatArray = field(default_factory=_unset)  # consumed at 1 pu; constant admittance
+    shunt_kvar: FloatArray = field(default_factory=_unset)  # injected at 1 pu; constant admittance
+    fixed_kvar: FloatArray = field(default_factory=_unset)  # injected at any voltage
+
+    def __post_init__(self) -> None:
+        buses, branches = len(self.bus_ids), len(self.from_bus)
+        for name, count, default in (
+            ("ratio", branches, 1.0),
+            ("rating_kva", branches, np.inf),
+            ("shunt_kw", buses, 0.0),
+            ("shunt_kvar", buses, 0.0),
+            ("fixed_kvar", buses, 0.0),
+        ):
+            if getattr(self, name).size == 0:
+                object.__setattr__(self, name, np.full(count, default))
+
+    @cached_property
+    def _bus_indices(self) -> dict[str, int]:
+        return {bus_id: index for index, bus_id in enumerate(self.bus_ids)}
+
+    def bus_index(self, bus_id: str, wanted_by: str) -> int:
+        """The bus's place in the arrays. `wanted_by` opens the error if there is no such bus."""
+        if bus_id not in self._bus_indices:
+            raise InputError(
+                f'{wanted_by}: feeder {self.name} has no bus "{bus_id}". '
+                + suggestion(bus_id, self.bus_ids)
+            )
+        return self._bus_indices[bus_id]
+
+    @cached_property
+    def tree(self) -> "Tree":
+        return _spanning_tree(self)
+
+    @property
+    def is_radial(self) -> bool:
+        return len(self.from_bus) == len(self.bus_ids) - 1
+
+    def unreached_buses(self) -> IntArray:
+        """Buses with no path to the source. Readers refuse a feeder that has any."""
+        return np.setdiff1d(np.arange(len(self.bus_ids)), self.tree.order)
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """A breadth-first spanning tree. `parent` and `branch` are by bus, and −1 at the source."""
+
+    order: IntArray  # the source first, and every bus after its parent
+    parent: IntArray
+    branch: IntArray
+
+
+def _spanning_tree(feeder: Feeder) -> Tree:
+    neighbours: list[list[tuple[int, int]]] = [[] for _ in feeder.bus_ids]
+    ends = zip(feeder.from_bus.tolist(), feeder.to_bus.tolist(), strict=True)
+    for index, (near, far) in enumerate(ends):
+        neighbours[near].append((far, index))
+        neighbours[far].append((near, index))
+    parent = [-1] * len(neighbours)
+    branch = [-1] * len(neighbours)
+    order = [feeder.source]
+    for bus in order:
+        for other, index in neighbours[bus]:
+            if parent[other] < 0 and other != feeder.source:
+                parent[other], branch[other] = bus, index
+                order.append(other)
+    return Tree(*(np.array(values, dtype=np.int64) for values in (order, parent, branch)))

@@ -1,0 +1,1 @@
+"""Offline work on the same physics and laws that run live."""
