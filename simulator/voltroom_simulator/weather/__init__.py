@@ -1,0 +1,1 @@
+"""Irradiance and air temperature: read from a file, or constant, and replayed."""
