@@ -164,7 +164,7 @@ def _ordered_buses(table: _Table, near: list[str], far: list[str]) -> tuple[str,
     fed = set(far)
     unfed = [bus for bus in ids if bus not in fed]
     # A table that counts from 0 has a bus 1 too, which is fed from bus 0.
-    sources = ["1"] if "1" in ids and not ("1" in fed and len(unfed) == 1) else unfed
+    sources = ["1"] if "1" in ids and unfed != ["0"] else unfed
     if not sources:
         raise InputError(f'{table.file_name}: every bus is a to_bus. Name the source bus "1".')
     if len(sources) > 1:

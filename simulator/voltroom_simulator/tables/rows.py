@@ -1,11 +1,13 @@
 """Any table file as rows of text cells. Its content tells its kind; its suffix does not."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.delimited import Row, split_blocks
-from voltroom_simulator.tables.text import line_blocks, opening_bytes
+from voltroom_simulator.tables.text import line_blocks, opening_bytes, opening_text
+from voltroom_simulator.tables.json_table import json_rows
 from voltroom_simulator.tables.workbook import is_workbook, workbook_blocks
 
 
@@ -18,6 +20,11 @@ def row_blocks(path: Path, max_bytes: int) -> Iterator[list[Row]]:
         raise InputError(f"{path.name} is an old or locked workbook. Save it as .xlsx or CSV.")
     if magic.startswith(b"PK") and is_workbook(path):
         return workbook_blocks(path)
+    opening = opening_text(path, max_bytes)
+    if re.match(r'\s*(\[\s*)*\{\s*"', opening):
+        return iter([json_rows(path)])
+    if re.match(r"(?i)\s*<(!doctype|html|\?xml)", opening):
+        raise InputError(f"{path.name} is a web page or XML. Fetch or export the table as CSV.")
     return split_blocks(line_blocks(path, max_bytes))
 
 

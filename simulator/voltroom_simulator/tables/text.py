@@ -57,6 +57,12 @@ def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
             yield block.removesuffix("\n").split("\n")
 
 
+def count_lines(path: Path) -> int:
+    """Without decoding, and so quick enough to refuse a huge file before reading it."""
+    with path.open("rb") as stream:
+        return sum(block.count(b"\n") for block in iter(lambda: stream.read(1 << 20), b""))
+
+
 def opening_text(path: Path, max_bytes: int) -> str:
     """Enough of the start to tell what kind of file it is."""
     with _decoded(path, max_bytes) as stream:

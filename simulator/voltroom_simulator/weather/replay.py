@@ -9,13 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.zones import parse_zone, start_of_day
 from voltroom_simulator.weather.clouds import Clouds
+from voltroom_simulator.weather.days import Calendar, Days, gap_notes
 from voltroom_simulator.weather.settings import WeatherSettings
+from voltroom_simulator.weather.source import Source, read_source
+from voltroom_simulator.weather.tilt import TiltGain
 
-SMOOTH_FROM_S = 300.0
+_SMOOTH_FROM_S = 300.0
+_DAY_S = 86_400.0
 _CONSTANT_DAY = date(2024, 6, 21)
+_MAX_NOTES = 20
 
 
 class Sensor(NamedTuple):
@@ -24,7 +30,7 @@ class Sensor(NamedTuple):
     column: str | None = None
     position_m: float = 0.0
     tilt_deg: float | None = None
-    azimuth_deg: float | None = None
+    azimuth_deg: float | None = None  # towards the equator if left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,7 @@ class Weather:
     _column_of_sensor: IntArray
     _temperature: Curve
     _clouds: Clouds | None
+    _tilt: tuple[TiltGain, IntArray] | None = None  # with each sensor's plane
 
     @property
     def synthetic(self) -> bool:
@@ -45,45 +52,116 @@ class Weather:
     def sample(self, offset_s: float, step_s: float, count: int) -> tuple[FloatArray, FloatArray]:
         """Means over `count` steps: irradiance [count, sensors] in W/m², and air [count] in °C."""
         w_m2 = self._irradiance.means(offset_s, step_s, count)[:, self._column_of_sensor]
+        if self._tilt is not None:
+            gain, plane_of_sensor = self._tilt
+            w_m2 *= gain.means(offset_s, step_s, count)[:, plane_of_sensor]
         if self._clouds is not None:
             w_m2 = self._clouds.shade(w_m2, offset_s, step_s)
         return np.ascontiguousarray(w_m2), self._temperature.means(offset_s, step_s, count)[:, 0]
 
 
 def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int) -> Weather:
-    names = list(dict.fromkeys(s.column for s in sensors)) or [None]
+    positions_m = np.array([sensor.position_m for sensor in sensors], dtype=np.float64)
+    clouds = Clouds(settings.clouds, positions_m, seed) if settings.clouds else None
     if settings.ghi_w_m2 is not None:
-        start = start_of_day(
-            settings.day or _CONSTANT_DAY, parse_zone(settings.tz) if settings.tz else UTC
-        )
-        values, interval_s = np.full((settings.days, len(names)), settings.ghi_w_m2), 86400.0
-        temp = np.full((settings.days, 1), settings.temp_air_c)
-        description = f"constant {settings.ghi_w_m2:g} W/m²"
-    else:
-        import csv
-        from pathlib import Path
-
-        path = settings.file or Path(__file__).parent / "data" / "chiang_mai_2007.csv"
-        header, *rows = csv.reader(path.read_text().splitlines())
-        day = str(settings.day or (rows[0][0][:10] if settings.file else "2007-01-04"))
-        rows = [row for row in rows if row[0].startswith(day)]
-        start = datetime.fromisoformat(rows[0][0])
-        interval_s = (datetime.fromisoformat(rows[1][0]) - start).total_seconds()
-        places = [header.index(n) if n else 1 for n in names]
-        values = np.array([[max(float(row[p] or 0), 0) for p in places] for row in rows])
-        temp = np.array(
-            [[float(r[2]) if "temp_air_c" in header else settings.temp_air_c] for r in rows]
-        )
-        description = f"{path.name}, {day}"
-    smooth = interval_s >= SMOOTH_FROM_S
-    positions_m = np.array([s.position_m for s in sensors], dtype=np.float64)
+        return _constant(settings, settings.ghi_w_m2, sensors, clouds)
+    names = list(dict.fromkeys(sensor.column for sensor in sensors)) or [None]
+    source = read_source(settings, names)
+    days = Calendar(source, settings).chosen()
+    _refuse_long_gaps(source, days)
+    notes = [*source.series.notes, *days.notes, *gap_notes(source, days)]
+    if not days.w_m2.any():
+        notes.append(f"There is no light at all on {days.first_day}. --day chooses another day.")
+    smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
+    irradiance = Curve(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
+    columns = [names.index(sensor.column) for sensor in sensors]
+    tilt = None
+    if planes := _planes(source, sensors, columns, notes):
+        assert source.site is not None
+        unique = {plane: place for place, plane in enumerate(dict.fromkeys(planes))}
+        measured = names.index(None) if None in names else None
+        gain = TiltGain(days, irradiance, list(unique), measured, source.site, loop)
+        tilt = gain, np.array([unique[plane] for plane in planes], dtype=np.int64)
+    span = f"{days.first_day}" + (f" to {days.last_day}" if settings.days > 1 else "")
     return Weather(
-        start,
-        math.inf if settings.loop else len(values) * interval_s,
-        description,
-        (),
-        Curve(values, interval_s, smooth=smooth, loop=settings.loop),
-        np.array([names.index(s.column) for s in sensors], dtype=np.int64),
-        Curve(temp, interval_s, smooth=smooth, loop=settings.loop, signed=True),
-        Clouds(settings.clouds, positions_m, seed) if settings.clouds else None,
+        days.start,
+        math.inf if loop else len(days.w_m2) * days.interval_s,
+        _labelled(f"{settings.file.name if settings.file else 'Chiang Mai'}, {span}", settings),
+        _few(notes),
+        irradiance,
+        np.array(columns, dtype=np.int64),
+        Curve(days.temp_air_c[:, None], days.interval_s, smooth=smooth, loop=loop, signed=True),
+        clouds,
+        tilt,
     )
+
+
+def _constant(
+    settings: WeatherSettings, w_m2: float, sensors: Sequence[Sensor], clouds: Clouds | None
+) -> Weather:
+    unused = any(sensor.column or sensor.tilt_deg for sensor in sensors)
+    return Weather(
+        start_of_day(
+            settings.day or _CONSTANT_DAY, parse_zone(settings.tz) if settings.tz else UTC
+        ),
+        math.inf if settings.loop else settings.days * _DAY_S,
+        _labelled(f"constant {w_m2:g} W/m²", settings),
+        ("The weather is constant: plants' columns and tilts have no effect.",) if unused else (),
+        Curve(np.full((1, 1), w_m2), 1.0),
+        np.zeros(len(sensors), dtype=np.int64),
+        Curve(np.full((1, 1), settings.temp_air_c), 1.0, signed=True),
+        clouds,
+    )
+
+
+def _labelled(description: str, settings: WeatherSettings) -> str:
+    looped = ", looped" if settings.loop else ""
+    return description + looped + (", with synthetic clouds" if settings.clouds else "")
+
+
+def _few(notes: list[str]) -> tuple[str, ...]:
+    """A thousand sensors with a gap each must not become a thousand events."""
+    unique = tuple(dict.fromkeys(notes))
+    extra = len(unique) - _MAX_NOTES
+    return unique if extra <= 0 else (*unique[:_MAX_NOTES], f"There are {extra} more such notes.")
+
+
+def _refuse_long_gaps(source: Source, days: Days) -> None:
+    for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
+        if long := [gap for gap in gaps if gap.kind == "long"]:
+            gap = max(long, key=lambda gap: gap.duration_s)
+            fill = f", or set max_gap_s = {math.ceil(gap.duration_s)} in [weather] to bridge it"
+            is_whole = gap.duration_s >= len(days.w_m2) * days.interval_s
+            raise InputError(
+                f'{source.series.file_name}: "{irradiance.name}" has a gap of '
+                f"{days.describe(gap)}. Choose another day with --day{'' if is_whole else fill}."
+            )
+
+
+def _planes(
+    source: Source, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
+) -> list[tuple[int, float, float]]:
+    """Each sensor's plane, or none if nothing needs transposing."""
+    tilts_deg = []
+    for sensor, column in zip(sensors, columns, strict=True):
+        irradiance = source.irradiances[column]
+        if sensor.tilt_deg and irradiance.is_tilted:
+            notes.append(f'"{irradiance.name}" is already on a tilted plane: it is used as it is.')
+        tilts_deg.append(0.0 if irradiance.is_tilted else sensor.tilt_deg or 0.0)
+    if not any(tilts_deg):
+        return []
+    if source.site is None:
+        raise InputError(
+            f"{source.series.file_name} does not say where it was recorded, and a tilted plant "
+            "needs the sun's position. Give latitude and longitude in [weather]."
+        )
+    if not source.series.zone_is_known and not source.series.zone_at(0).utcoffset(None):
+        raise InputError(
+            f"{source.series.file_name} states no time zone, and a tilted plant needs the sun's "
+            "position. Give the zone with --tz (the scenario key tz)."
+        )
+    equator_deg = 180.0 if source.site[0] >= 0 else 0.0
+    return [
+        (column, tilt_deg, equator_deg if sensor.azimuth_deg is None else sensor.azimuth_deg)
+        for sensor, column, tilt_deg in zip(sensors, columns, tilts_deg, strict=True)
+    ]

@@ -1,0 +1,117 @@
+"""Where a table of records begins, and what its columns are called."""
+
+import re
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
+
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.tables.delimited import Row
+from voltroom_simulator.tables.headings import words
+from voltroom_simulator.tables.numbers import is_blank, is_number
+from voltroom_simulator.tables.stamps import shape_of
+
+TIME_WORDS = re.compile(
+    r"\b(time\w*|date\w*|datum|data|zeit\w*|uhrzeit|fecha|hora|heure|ora|year|yr|hour|hr|period"
+    r"|interval|epoch|unix\w*|last changed|tmstamp)\b"
+)
+_SEARCH_ROWS = 400
+_SEARCH_CELLS = 40
+_HEADER_ROWS = 5
+_PURE_UNIT = re.compile(r"(deg )?[cfk]|[kmw]?[wj]h? m 2|[km]w|m s|ts|rn|avg|smp|tot|")
+
+
+class Column(NamedTuple):
+    name: str
+    detail: str = ""  # the unit and processing rows below the name
+
+
+@dataclass(frozen=True)
+class Layout:
+    preamble: list[Row]
+    columns: list[Column]
+    first_record: int
+
+
+def upright(rows: list[Row]) -> list[Row]:
+    """A table whose times run across its header, turned so that they run down."""
+    for n, row in enumerate(rows[:20]):
+        cells = [cell for cell in row[1:] if cell.strip()]
+        if len(cells) > 3 and not shape_of(row[0]) and all(map(shape_of, cells)):
+            filled = [other for other in rows[n:] if any(cell.strip() for cell in other[1:])]
+            return [*rows[:n], *map(list, zip_longest(*filled, fillvalue=""))]
+    return rows
+
+
+def find_layout(file_name: str, rows: list[Row]) -> Layout:
+    runs: list[list[int]] = [[]]
+    for n, row in enumerate(rows[:_SEARCH_ROWS]):
+        if _is_record(row):
+            runs[-1].append(n)
+        elif "".join(row).strip():
+            runs.append([])
+    longest = max(map(len, runs))
+    if not longest:
+        raise InputError(
+            f"{file_name} has no rows with a time and a value in its first {_SEARCH_ROWS} lines. "
+            "Give a table with rows such as: 2024-06-21 12:00,812.5"
+        )
+    # A table of station details is short, and a stray line may have split the records.
+    run = next(run for run in runs if len(run) > 4 or len(run) == longest)
+    if len(run) > 1 and _names_above(rows[run[0]], rows[run[1]]):
+        run = run[1:]
+    first = run[0]
+    width = max(_filled_width(rows[n]) for n in run[:20])
+    above = [n for n in range(first) if "".join(rows[n]).strip()][-_HEADER_ROWS:]
+    header = max(reversed(above), key=lambda n: _name_score(rows[n], width), default=None)
+    if header is None or _filled_width(rows[header]) < 2:
+        return Layout(rows[:first], [Column(f"column {n + 1}") for n in range(width)], first)
+    names = [" ".join(cell.split()) for cell in rows[header]]
+    names[0] = names[0].lstrip("# ")
+    if names[0] == "" and len(names) > width and rows[header][0].startswith("#"):
+        del names[0]  # "# time ghi", separated by spaces
+    if len(names) == width - 1 and _date_then_clock(rows[first]):
+        names.insert(1, "time")  # a space both separates the columns and is inside the stamp
+    below = [row for row in rows[header + 1 : first] if not _is_record(row)]
+    details = (" ".join(row[n] for row in below if n < len(row)) for n in range(len(names)))
+    columns = [Column(name, detail.strip()) for name, detail in zip(names, details, strict=True)]
+    return Layout(rows[:header], columns, first)
+
+
+def _is_typed(cell: str) -> bool:
+    return is_number(cell) or shape_of(cell) is not None
+
+
+def _is_record(row: Row) -> bool:
+    cells = [cell for cell in row[:_SEARCH_CELLS] if not is_blank(cell)]
+    if not cells or row[0].startswith("#"):
+        return False
+    if any(map(shape_of, cells)):
+        return True
+    numbers = sum(map(is_number, cells))
+    return numbers >= 0.6 * len(cells) or (numbers >= 2 and not TIME_WORDS.search(words(row[0])))
+
+
+def _names_above(row: Row, below: Row) -> bool:
+    """Whether a row of mostly numbers is a header all the same, as in `time,2,3,4`."""
+    return any(
+        not _is_typed(cell)
+        and (shape_of(under) or (TIME_WORDS.search(words(cell)) and is_number(under)))
+        for cell, under in zip(row, below, strict=False)
+    )
+
+
+def _filled_width(row: Row) -> int:
+    return max((n + 1 for n, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _name_score(row: Row, width: int) -> tuple[bool, int]:
+    """Names mention time and differ from each other; titles are narrow, and units repeat."""
+    names = {text for cell in row[:width] if not _PURE_UNIT.fullmatch(text := words(cell))}
+    wide = 2 * sum(bool(cell.strip()) for cell in row[:width]) > width
+    return wide and any(map(TIME_WORDS.search, names)), len(names) if wide or width < 3 else 0
+
+
+def _date_then_clock(row: Row) -> bool:
+    shapes = [shape_of(cell) for cell in row[:2]]
+    return shapes == [(True, False, False), (False, True, False)]

@@ -1,0 +1,186 @@
+"""The chosen days of a weather file, on an even grid and with their gaps dealt with."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.tables import grid
+from voltroom_simulator.tables.scan import refuse_size
+from voltroom_simulator.tables.zones import DAY_MS, date_of, day_number, instant
+from voltroom_simulator.weather.gaps import Gap, fill_gaps, longest_short_gap_s
+from voltroom_simulator.weather.settings import WeatherSettings
+from voltroom_simulator.weather.source import Source
+from voltroom_simulator.weather.sun import brightest_time_ms
+
+_LIT_W_M2 = 5.0
+_NEARBY_DAYS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    first_day: date
+    last_day: date
+    start: datetime
+    interval_s: float
+    is_regular: bool
+    w_m2: FloatArray  # [slots, columns]
+    diffuse_share: FloatArray | None  # [slots], NaN where unknown
+    temp_air_c: FloatArray  # [slots]
+    gaps: list[list[Gap]]  # for each column
+    samples: int  # of the first column, as recorded
+    peak_w_m2: float
+    notes: list[str]
+
+    def time_at(self, offset_s: float) -> datetime:
+        moment = self.start.astimezone(UTC) + timedelta(seconds=offset_s)
+        return moment.astimezone(self.start.tzinfo)
+
+    def describe(self, gap: Gap) -> str:
+        return f"{spoken(gap.duration_s)} from {self.time_at(gap.offset_s):%Y-%m-%d %H:%M:%S}"
+
+
+def spoken(duration_s: float) -> str:
+    unit, size_s = next(
+        (u, s) for u, s in (("h", 3600), ("min", 60), ("s", 1)) if duration_s >= s or s == 1
+    )
+    return f"{duration_s / size_s:.4g} {unit}"
+
+
+class Calendar:
+    """The days of a source."""
+
+    def __init__(self, source: Source, settings: WeatherSettings) -> None:
+        self._source, self._settings = source, settings
+        series = source.series
+        # Where the clocks go back at midnight, a day does not begin twice.
+        self._day_of_record: IntArray = np.maximum.accumulate(series.local_ms // DAY_MS)
+        self._heads = np.flatnonzero(np.diff(self._day_of_record, prepend=-(10**9)))
+        self.days = [date_of(number) for number in self._day_of_record[self._heads]]
+        every = max(1, len(series.start_ms) // 1_000_000)
+        light = source.irradiances[0].w_m2
+        self._noon_ms = brightest_time_ms(series.start_ms[::every], light[::every])
+        self._noon_ms += series.interval_ms / 2
+
+    def first_full_day(self) -> date:
+        """A day is full if it has no long gap, and about as much daylight as the days around."""
+        times_ms, light = self._source.series.start_ms, self._source.irradiances[0].w_m2
+        lit_ms = np.where(light > _LIT_W_M2, times_ms, np.nan)
+        daylight_ms = np.nan_to_num(
+            np.fmax.reduceat(lit_ms, self._heads) - np.fmin.reduceat(lit_ms, self._heads), nan=-1
+        )
+        spans_ms = np.maximum.reduceat(times_ms, self._heads) - times_ms[self._heads]
+        for n, day in enumerate(self.days):
+            nearby = slice(max(0, n - _NEARBY_DAYS), n + _NEARBY_DAYS + 1)
+            if (
+                daylight_ms[n] >= max(0, 0.75 * daylight_ms[nearby].max())
+                and spans_ms[n] >= 0.95 * np.median(spans_ms[nearby])
+                and all(gap.kind != "long" for gaps in self.cut(day, 1).gaps for gap in gaps)
+            ):
+                return day
+        return self.days[int(daylight_ms.argmax())]
+
+    def chosen(self) -> Days:
+        first, count = self._settings.day or self.first_full_day(), self._settings.days
+        name = self._source.series.file_name
+        held = f"It runs from {self.days[0]} to {self.days[-1]}."
+        if first not in self.days:
+            raise InputError(f"{name} has no records on {first}. {held} Choose one with --day.")
+        if (last := first + timedelta(days=count - 1)) not in self.days:
+            raise InputError(
+                f"{name} has no records on {last}, the last of {count} days from {first}. {held} "
+                "Lower days, or set loop = true."
+            )
+        return self.cut(first, count, whole_days=self._settings.loop)
+
+    def cut(self, first: date, count: int, whole_days: bool = False) -> Days:
+        """With `whole_days`, the night is added that a loop needs to keep the time of day."""
+        source, series = self._source, self._source.series
+        bounds = np.searchsorted(self._day_of_record, day_number(first) + np.array([0, count]))
+        rows = slice(*bounds.tolist())
+        times_ms = series.start_ms[rows]
+        interval_ms = series.interval_ms
+        if len(times_ms) > 12:  # a logger's interval may have changed since the file began
+            interval_ms = grid.record_interval_ms(times_ms)
+        is_regular = grid.is_regular(times_ms, interval_ms) and not series.only_changes
+        if not is_regular:
+            interval_ms = min(interval_ms, 60_000)
+        interval_s = interval_ms / 1000
+        refuse_size(
+            series.file_name, grid.slot_count(times_ms, interval_ms), len(source.irradiances)
+        )
+        max_gap_s = self._settings.max_gap_s
+        if max_gap_s is None:
+            max_gap_s = longest_short_gap_s(interval_s if is_regular else series.interval_ms / 1000)
+
+        def gridded(values: FloatArray) -> FloatArray:
+            if is_regular:
+                return grid.on_grid(times_ms, values[rows], interval_ms)
+            hold_ms = 1000 * max(max_gap_s, 3600 if series.only_changes else 0)
+            return grid.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
+
+        noon_s = (self._noon_ms - times_ms[0]) / 1000
+        # An energy was converted with the whole file's interval, which these days may not have.
+        rescale = series.interval_ms / interval_ms if is_regular else 1.0
+        scales = [rescale if i.unit.is_energy else 1.0 for i in source.irradiances]
+        filled = [
+            fill_gaps(gridded(irradiance.w_m2) * scale, interval_s, noon_s, max_gap_s)
+            for irradiance, scale in zip(source.irradiances, scales, strict=True)
+        ]
+        w_m2 = np.column_stack([values for values, _ in filled])
+        notes = (
+            [] if is_regular else ["The records are unevenly spaced: each holds until the next."]
+        )
+        temp_air_c = np.full(len(w_m2), self._settings.temp_air_c)
+        if source.temp_air_c is not None:
+            temp_air_c = _filled_temperature(gridded(source.temp_air_c), temp_air_c, notes)
+        share = None if source.diffuse_share is None else gridded(source.diffuse_share)
+        night = round(count * 86_400 / interval_s) - len(w_m2) if whole_days else 0
+        if night > 0:
+            refuse_size(series.file_name, len(w_m2) + night, w_m2.shape[1])
+            w_m2 = np.pad(w_m2, ((0, night), (0, 0)))
+            temp_air_c = np.append(temp_air_c, np.linspace(temp_air_c[-1], temp_air_c[0], night))
+            share = None if share is None else np.append(share, np.full(night, np.nan))
+            notes.append(f"The loop is dark for the {spoken(night * interval_s)} without records.")
+        recorded = source.irradiances[0].w_m2[rows]
+        return Days(
+            first,
+            first + timedelta(days=count - 1),
+            instant(times_ms[0], series.zone_at(rows.start)),
+            interval_s,
+            is_regular,
+            w_m2,
+            share,
+            temp_air_c,
+            [gaps for _, gaps in filled],
+            int(np.isfinite(recorded).sum()),
+            float(np.nanmax(recorded, initial=0.0)) * scales[0],
+            notes,
+        )
+
+
+def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[str]) -> FloatArray:
+    missing = np.isnan(recorded)
+    if missing.all():
+        notes.append(f"No air temperature was recorded then: {default[0]:g} °C is used.")
+        return default
+    if missing.any():
+        notes.append(f"Interpolated the air temperature over {missing.mean():.1%} of the time.")
+    return grid.interpolated(recorded)
+
+
+def gap_notes(source: Source, days: Days) -> list[str]:
+    notes = []
+    for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
+        for kind, done in (
+            ("short", "Filled {} short gap(s) in {} with a straight line"),
+            ("night", "Took {} unrecorded stretch(es) of {} as night"),
+            ("long", "Left {} long gap(s) in {} unfilled"),
+        ):
+            if found := [gap for gap in gaps if gap.kind == kind]:
+                longest = days.describe(max(found, key=lambda gap: gap.duration_s))
+                what = done.format(len(found), f'"{irradiance.name}"')
+                notes.append(f"{what}; the longest is {longest}.")
+    return notes
