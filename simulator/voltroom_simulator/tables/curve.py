@@ -46,7 +46,8 @@ class Curve:
         # Whole records and parts are differenced apart, so a late short step loses no digits.
         area = np.diff(self._sums[index, column], axis=0) + np.diff(laps, axis=0) * self._sums[-1]
         area += np.diff(self._area_within(index, column, part), axis=0)
-        return np.maximum(area * (self._interval_s / step_s), self._floor)
+        means: FloatArray = np.maximum(area * (self._interval_s / step_s), self._floor)
+        return means
 
     def _area_within(self, index: IntArray, column: IntArray, part: FloatArray) -> FloatArray:
         mean = self._records[index, column]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, tzinfo
 from itertools import pairwise
 from typing import Literal
 
@@ -31,6 +31,7 @@ class TimeOptions:
     day: date | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     stamps: Literal["start", "middle", "end"] | None = None
+    assumed_zone: tzinfo | None = None  # of stamps that have none, without moving the others
     has_flags: bool = True  # whether an error may point to the flags that set these
 
 

@@ -39,7 +39,7 @@ def on_grid(times_ms: IntArray, values: FloatArray, interval_ms: int) -> FloatAr
     known = np.isfinite(values)
     records = np.bincount(slots[known], minlength=count)
     totals = np.bincount(slots[known], values[known], minlength=count)
-    return np.divide(totals, records, out=np.full(count, np.nan), where=records > 0)
+    return ratio(totals.astype(np.float64, copy=False), records, records > 0)
 
 
 def held_on_grid(
@@ -57,10 +57,28 @@ def held_on_grid(
 
     def per_slot(amounts: FloatArray) -> FloatArray:
         totals = np.concatenate([[0.0], np.cumsum(amounts)]).repeat(2)[1:-1]
-        return np.diff(np.interp(edges_ms, knots_ms, totals))
+        at_edges: FloatArray = np.interp(edges_ms, knots_ms, totals)
+        return np.diff(at_edges)
 
     covered_ms, area = per_slot(holds_ms.astype(np.float64)), per_slot(values[known] * holds_ms)
-    return np.divide(area, covered_ms, out=np.full(len(area), np.nan), where=covered_ms > 0.5)
+    return ratio(area, covered_ms, covered_ms > 0.5)
+
+
+def ratio(top: FloatArray, bottom: FloatArray | IntArray, usable: BoolArray) -> FloatArray:
+    """NaN where it is not usable."""
+    quotient = np.full(len(top), np.nan)
+    np.divide(top, bottom, out=quotient, where=usable)
+    return quotient
+
+
+def longest_short_gap_s(interval_s: float) -> float:
+    return max(900.0, 2 * interval_s)
+
+
+def spoken(duration_s: float) -> str:
+    if duration_s >= 3600:
+        return f"{duration_s / 3600:.4g} h"
+    return f"{duration_s / 60:.4g} min" if duration_s >= 60 else f"{duration_s:.4g} s"
 
 
 def runs(mask: BoolArray) -> Iterator[tuple[int, int]]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.delimited import Row, split_blocks
-from voltroom_simulator.tables.text import line_blocks, opening_bytes, opening_text
 from voltroom_simulator.tables.json_table import json_rows
+from voltroom_simulator.tables.text import line_blocks, opening_bytes, opening_text
 from voltroom_simulator.tables.workbook import is_workbook, workbook_blocks
 
 

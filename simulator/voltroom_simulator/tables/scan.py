@@ -4,14 +4,16 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.headings import squeezed
+from voltroom_simulator.tables.headings import squeezed, without_brackets
 from voltroom_simulator.tables.layout import Column, find_layout, upright
 from voltroom_simulator.tables.numbers import NumberReader, is_blank, is_number
 from voltroom_simulator.tables.rows import column_cells
@@ -23,6 +25,7 @@ MAX_VALUES = 160_000_000
 _SAMPLE_ROWS = 3000
 _MAX_FOOTER_ROWS = 100
 _VALUE_NAMES = {"value", "state", "wert", "valor"}
+_BUS_VALUE_NAMES = re.compile(r"(load|demand|p)?([km]?wh?|factor)")
 _KEY_NAMES = re.compile(
     r"entityid|field|measurement|series|metric|sensor(id)?|name|variable|parameter|channel|bus(id)?"
 )
@@ -73,9 +76,9 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
     time = find_time_columns(file_name, columns, sample, numbers)
     offered = _offered(columns, sample, time)
-    keys = _key_places(offered, sample)
-    chosen = [c for c in offered if squeezed(c.name) in _VALUE_NAMES][:1] if keys else None
-    places = [offered[column] for column in chosen or choose(list(offered))]
+    value = _value_column(list(offered))
+    keys = _key_places(offered, sample, value) if value else []
+    places = [offered[c] for c in ([value] if value and keys else choose(list(offered)))]
     reader = _RecordReader(file_name, columns, time, numbers, places, keys)
     line = layout.first_record + 1
     for rows in chain([body], blocks):
@@ -86,7 +89,8 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     date, clock_ms, offset_ms, lines, key, *values = reader.joined()
     by_column = dict(zip((columns[place] for place in places), values, strict=True))
     if keys:
-        named = {Column(name): number for name, number in reader.key_numbers.items()}
+        unit = " ".join(columns[places[0]])
+        named = {Column(name, unit): number for name, number in reader.key_numbers.items()}
         wanted = choose(list(named))
         refuse_size(file_name, len(lines), len(wanted))
         kept = np.isin(key, [named[column] for column in wanted])
@@ -114,16 +118,21 @@ def _offered(columns: list[Column], sample: list[Row], time: TimeColumns) -> dic
     return offered
 
 
-def _key_places(offered: dict[Column, int], sample: list[Row]) -> list[int]:
+def _value_column(columns: list[Column]) -> Column | None:
+    """The column of values, if the table may be one that has one value a row."""
+    names = {squeezed(without_brackets(column.name)): column for column in columns}
+    by_bus = bool(names.keys() & {"bus", "busid"})
+    likely = (n for n in names if n in _VALUE_NAMES or (by_bus and _BUS_VALUE_NAMES.fullmatch(n)))
+    return next((names[name] for name in likely), None)
+
+
+def _key_places(offered: dict[Column, int], sample: list[Row], value: Column) -> list[int]:
     """In a table with one value a row, the columns that say what the value is."""
-    names = {place: squeezed(column.name) for column, place in offered.items()}
-    if not _VALUE_NAMES & set(names.values()):
-        return []
+    names = {place: squeezed(column.name) for column, place in offered.items() if column != value}
     return [
         place
         for place, name in names.items()
-        if name not in _VALUE_NAMES
-        and not _NOT_KEY_NAMES.fullmatch(name)
+        if not _NOT_KEY_NAMES.fullmatch(name)
         and (
             _KEY_NAMES.fullmatch(name)
             or not any(is_number(c) or is_blank(c) for c in column_cells(sample[:5], place))
@@ -144,7 +153,7 @@ class _RecordReader:
         self._file_name = file_name
         self._names = [column.name for column in columns]
         self._time, self._numbers, self._places, self._keys = time, numbers, places, keys
-        self._parts: list[list[IntArray | FloatArray]] = [[] for _ in range(5 + len(places))]
+        self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(places))]
         self._records = 0
         self._untimed, self._too_wide, self._not_numbers = _Faults(), _Faults(), _Faults()
         self.footer: list[Row] = []
@@ -163,11 +172,16 @@ class _RecordReader:
         self._records += len(rows)
         times = (stamps.date[kept], stamps.clock_ms[kept], stamps.offset_ms[kept])
         values = (self._values(rows, place, lines) for place in self._places)
-        arrays = (*times, lines.astype(np.int32), self._key_column(rows), *values)
+        arrays: list[NDArray[Any]] = [
+            *times,
+            lines.astype(np.int32),
+            self._key_column(rows),
+            *values,
+        ]
         for part, array in zip(self._parts, arrays, strict=True):
             part.append(array)
 
-    def joined(self) -> list[np.ndarray]:
+    def joined(self) -> list[NDArray[Any]]:
         """Each array's blocks are let go as it is joined, which halves the peak memory."""
         return [np.concatenate(self._parts.pop(0)) for _ in range(len(self._parts))]
 

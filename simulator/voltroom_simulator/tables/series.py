@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble, zones
 from voltroom_simulator.tables.dates import TimeOptions, date_in_name, day_numbers
@@ -54,7 +54,8 @@ class Series:
         if self.zone is not None:
             return self.start_ms + zones.offsets_at(self.start_ms, self.zone)
         # An interval that ends as the clocks change began under the offset before.
-        return self.start_ms + np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
+        before_ms: IntArray = np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
+        return self.start_ms + before_ms
 
     def zone_at(self, record: int) -> tzinfo:
         return self.zone or zones.fixed_zone(
@@ -141,15 +142,15 @@ def _days(file_name: str, scan: Scan, options: TimeOptions) -> IntArray:
     changes_ms = np.diff(scan.stamps.clock_ms, prepend=scan.stamps.clock_ms[0])
     midnights = changes_ms < -DAY_MS / 3
     in_order = (changes_ms < 0).sum() == midnights.sum()
-    return zones.day_number(day) + np.cumsum(midnights & in_order)
+    return np.cumsum(midnights & in_order, dtype=np.int64) + zones.day_number(day)
 
 
 def _file_zone(scan: Scan, options: TimeOptions) -> tuple[tzinfo | None, bool]:
     """The zone of stamps that have no offset, and whether it is more than an assumption."""
     stated = preamble.stated_zone(scan.time_heading, scan.facts)
-    given = zones.parse_zone(options.tz) if options.tz else None
-    if (scan.stamps.offset_ms != ABSENT).any():
-        return given, True
+    given = zones.parse_zone(options.tz) if options.tz else options.assumed_zone
+    if (has_offset := scan.stamps.offset_ms != ABSENT).any():
+        return None if has_offset.all() else given, True
     if stated or given or scan.time.is_unix:
         return stated or given or UTC, True
     site = preamble.site(scan.facts)
@@ -160,7 +161,7 @@ def _file_zone(scan: Scan, options: TimeOptions) -> tuple[tzinfo | None, bool]:
 
 
 def _in_order(
-    file_name: str, utc_ms: IntArray, kept: np.ndarray, scan: Scan
+    file_name: str, utc_ms: IntArray, kept: BoolArray, scan: Scan
 ) -> tuple[IntArray, IntArray | slice, dict[Column, FloatArray]]:
     """Rising stamps, the row that each came from, and values with repeats merged."""
     if kept.all() and (utc_ms[1:] > utc_ms[:-1]).all():

@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voltroom_simulator.arrays import BoolArray, IntArray
 from voltroom_simulator.tables.zones import ABBREVIATION_HOURS
@@ -117,7 +118,7 @@ def _match(shape: str) -> re.Match[str] | None:
     return next(filter(None, matches), None)
 
 
-def _fill(stamps: Stamps, rows: IntArray, match: re.Match[str], codes: IntArray) -> None:
+def _fill(stamps: Stamps, rows: IntArray, match: re.Match[str], codes: NDArray[np.uint32]) -> None:
     found = {name: text for name, text in match.groupdict().items() if text}
 
     def field(name: str) -> IntArray:

@@ -61,7 +61,7 @@ class TimeColumns:
         if "stamp" in whole:
             stamps = whole["stamp"]
             # Spreadsheets leave 00:00 out.
-            bare = [n for n in np.flatnonzero(stamps.clock_ms == ABSENT).tolist()]
+            bare = np.flatnonzero(stamps.clock_ms == ABSENT).tolist()
             stamps.clock_ms[[n for n in bare if _is_bare_date(cells["stamp"][n])]] = 0
             return stamps
         clock = whole.get("clock") or Stamps.absent(len(rows))
@@ -151,7 +151,7 @@ def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) ->
         return ("date" if digits == 8 else "stamp"), "packed"
     if typical > 1e8:
         return "stamp", "unix"
-    if 25_000 < values.min() and top < 60_000 and not re.search(r"\b(s|sec\w*)\b", name):
+    if values.min() > 25_000 and top < 60_000 and not re.search(r"\b(s|sec\w*)\b", name):
         return ("date" if are_whole else "stamp"), "excel"
     is_hhmm = are_whole and 24 < top <= 2400 and bool((values % 100 < 60).all())
     if part == "hour" and is_hhmm and top >= 100:

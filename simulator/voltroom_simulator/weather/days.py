@@ -8,9 +8,10 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import grid
+from voltroom_simulator.tables.grid import longest_short_gap_s, spoken
 from voltroom_simulator.tables.scan import refuse_size
 from voltroom_simulator.tables.zones import DAY_MS, date_of, day_number, instant
-from voltroom_simulator.weather.gaps import Gap, fill_gaps, longest_short_gap_s
+from voltroom_simulator.weather.gaps import Gap, fill_gaps
 from voltroom_simulator.weather.settings import WeatherSettings
 from voltroom_simulator.weather.source import Source
 from voltroom_simulator.weather.sun import brightest_time_ms
@@ -40,13 +41,6 @@ class Days:
 
     def describe(self, gap: Gap) -> str:
         return f"{spoken(gap.duration_s)} from {self.time_at(gap.offset_s):%Y-%m-%d %H:%M:%S}"
-
-
-def spoken(duration_s: float) -> str:
-    unit, size_s = next(
-        (u, s) for u, s in (("h", 3600), ("min", 60), ("s", 1)) if duration_s >= s or s == 1
-    )
-    return f"{duration_s / size_s:.4g} {unit}"
 
 
 class Calendar:
@@ -166,7 +160,7 @@ def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[s
     if missing.all():
         notes.append(f"No air temperature was recorded then: {default[0]:g} °C is used.")
         return default
-    if missing.any():
+    if missing.mean() > 0.05:
         notes.append(f"Interpolated the air temperature over {missing.mean():.1%} of the time.")
     return grid.interpolated(recorded)
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.tables.grid import interpolated, runs
+from voltroom_simulator.tables.grid import interpolated, longest_short_gap_s, runs
 
 _DAY_S = 86_400.0
 _HOUR_S = 3600.0
@@ -15,10 +15,6 @@ class Gap(NamedTuple):
     offset_s: float
     duration_s: float
     kind: Literal["night", "short", "long"]
-
-
-def longest_short_gap_s(interval_s: float) -> float:
-    return max(900.0, 2 * interval_s)
 
 
 def fill_gaps(
@@ -31,9 +27,7 @@ def fill_gaps(
     filled, gaps = interpolated(w_m2), []
     for start, stop in runs(missing):
         offset_s, duration_s = start * interval_s, (stop - start) * interval_s
-        beside_w_m2 = float(
-            np.nanmax(w_m2[max(start - 1, 0) : stop + 1 : stop - max(start - 1, 0)])
-        )
+        beside_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
         after_noon_s = (offset_s - noon_s) % _DAY_S
         from_noon_s = min(after_noon_s, _DAY_S - after_noon_s - duration_s)
         is_short = duration_s <= max_gap_s

@@ -137,10 +137,11 @@ def _unit_by_size(series: Series, column: Column, values: FloatArray) -> Unit:
             f'{series.file_name}: column "{column.name}" has no unit, and values around {top:.3g} '
             "fit neither W/m2 nor kW/m2. Give it with --unit, such as MJ/m2 or J/cm2."
         )
-    unit = KW_M2 if 0 < top <= 1.6 else W_M2
+    # A night in W/m² has small values too, but its offset below zero gives it away.
+    unit = KW_M2 if 0 < top <= 1.6 and not ((values < -0.1) & (values > -20)).any() else W_M2
     if unit is KW_M2 or not re.search(r"\b(ghi|w)\b", words(column.name)):
         series.notes.append(
-            f'"{column.name}" has no unit: from its size it is taken as {unit.name}. --unit sets it.'
+            f'"{column.name}" has no unit: by its size it is taken as {unit.name}. --unit sets it.'
         )
     return unit
 

@@ -80,8 +80,8 @@ def _epw(iotools: Any, path: str) -> list[Row]:
 def _surfrad(iotools: Any, path: str) -> list[Row]:
     frame, site = iotools.read_surfrad(path)
     columns = {"time": frame.index.strftime("%Y-%m-%d %H:%M")}
-    columns |= _irradiances(frame, "ghi", "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
-    columns["dw_solar (W/m2)"] = frame["ghi"]  # the publisher's name, for --column
+    columns["dw_solar ghi (W/m2)"] = frame["ghi"]  # the publisher's name and pvlib's
+    columns |= _irradiances(frame, "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
     # Every station is in the west, whichever sign the file has.
     return _table(site["latitude"], -abs(site["longitude"]), 0, columns)
 

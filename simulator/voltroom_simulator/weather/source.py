@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble
 from voltroom_simulator.tables.dates import TimeOptions
+from voltroom_simulator.tables.grid import ratio
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.series import Series, read_series
 from voltroom_simulator.tables.zones import DAY_MS
@@ -78,7 +77,7 @@ def _diffuse_share(series: Series, choice: Choice, total: Irradiance | None) -> 
         series.interval_ms / 1e3
     )
     usable = (total.w_m2 > 0) & (diffuse > 0) & (diffuse < 1.2 * total.w_m2)
-    return np.divide(diffuse, total.w_m2, out=np.full(len(diffuse), np.nan), where=usable)
+    return ratio(diffuse, total.w_m2, usable)
 
 
 def _unstated_stamps(series: Series, light: Irradiance, site: sun.Site | None) -> str:

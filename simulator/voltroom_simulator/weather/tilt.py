@@ -5,6 +5,7 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.curve import Curve
+from voltroom_simulator.tables.grid import ratio
 from voltroom_simulator.weather import sun
 from voltroom_simulator.weather.days import Days
 
@@ -84,5 +85,4 @@ def _measured_diffuse(
     stacked = np.column_stack([light, known, known * np.nan_to_num(share)])
     curve = Curve(stacked, days.interval_s, smooth=days.interval_s >= _KNOT_S)
     total, covered, diffuse = curve.means(0.0, knot_s, count).T
-    usable = covered > 0.5 * total
-    return np.divide(diffuse * total, covered, out=np.full(count, np.nan), where=usable)
+    return ratio(diffuse * total, covered, covered > 0.5 * total)

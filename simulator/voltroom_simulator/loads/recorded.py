@@ -1,0 +1,222 @@
+"""A recorded load profile, for the whole feeder or for each bus, as factors on the nominal load."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.tables import grid
+from voltroom_simulator.tables.curve import Curve
+from voltroom_simulator.tables.dates import TimeOptions
+from voltroom_simulator.tables.headings import without_brackets, words
+from voltroom_simulator.tables.layout import Column
+from voltroom_simulator.tables.scan import refuse_size
+from voltroom_simulator.tables.series import Series, read_series
+from voltroom_simulator.tables.zones import DAY_MS, instant, offsets_at
+
+_KW_PER_UNIT = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "kwh": 1.0, "mwh": 1e3, "wh": 1e-3}
+_FACTOR = r"factor|pu|p u|per unit|scale|multiplier|mult"
+_FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})(?![a-z])"
+_NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
+_MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
+_LARGEST_FACTOR = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedLoad:
+    notes: tuple[str, ...]
+    _curve: Curve
+    _lead_s: float  # from the curve's time 0 to the run's start
+    _buses: list[int] | None  # the bus of each column, unless one column is the whole feeder
+    _bus_count: int
+
+    def factors(self, offset_s: float, step_s: float, count: int) -> FloatArray:
+        """Means over `count` steps: [count, 1] for the whole feeder, or [count, buses]."""
+        means = self._curve.means(self._lead_s + offset_s, step_s, count)
+        if self._buses is None:
+            return means
+        by_bus = np.ones((count, self._bus_count))
+        by_bus[:, self._buses] = means
+        return by_bus
+
+
+def read_load_profile(
+    path: Path, feeder: Feeder, start: datetime, duration_s: float
+) -> RecordedLoad:
+    """Stamps with no zone are in that of `start`. Each record holds over its interval."""
+    bus_of: dict[Column, int] = {}
+
+    def choose(columns: list[Column]) -> list[Column]:
+        real = [c for c in columns if not re.search(_NOT_REAL_POWER, words(" ".join(c)))]
+        bus_of.update(_bus_columns(path.name, real, feeder))
+        return list(bus_of) or [_feeder_column(path.name, real)]
+
+    options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, has_flags=False)
+    series = read_series(path, options, choose)
+    regular = grid.is_regular(series.start_ms, series.interval_ms) and not series.only_changes
+    interval_ms = series.interval_ms if regular else min(series.interval_ms, 60_000)
+    max_gap_s = grid.longest_short_gap_s(series.interval_ms / 1000)
+    refuse_size(path.name, grid.slot_count(series.start_ms, interval_ms), len(series.values))
+    factors = np.column_stack(
+        [
+            grid.on_grid(series.start_ms, values, interval_ms)
+            if regular
+            else grid.held_on_grid(
+                series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600)
+            )
+            for values in (_factors(series, c, feeder, bus_of.get(c)) for c in series.values)
+        ]
+    )
+    factors, lead_s, loop = _placed(series, factors, interval_ms, start, duration_s)
+    first = 0 if loop else max(0, int(lead_s * 1000 // interval_ms))
+    stop = len(factors) if loop else math.ceil((lead_s + duration_s) * 1000 / interval_ms)
+    stop = max(stop, first + 1)
+    for place, column in enumerate(series.values):
+        missing = np.isnan(factors[:, place])
+        gaps = [(a, b) for a, b in grid.runs(missing) if a < stop and b > first]
+        _account_for_gaps(series, column, gaps, interval_ms, max_gap_s)
+    filled = np.column_stack([grid.interpolated(values)[first:stop] for values in factors.T])
+    if loop:
+        filled = _to_whole_days(series, filled, interval_ms)
+    if bus_of and (others := np.count_nonzero(np.delete(feeder.load_kw, list(bus_of.values())))):
+        series.notes.append(f"{others} loaded bus(es) have no column, and keep their nominal load.")
+    return RecordedLoad(
+        tuple(f"{path.name}: {note}" for note in list(dict.fromkeys(series.notes))[:20]),
+        Curve(filled, interval_ms / 1000, loop=loop, signed=True),
+        lead_s - first * interval_ms / 1000,
+        list(bus_of.values()) or None,
+        len(feeder.bus_ids),
+    )
+
+
+def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, int]:
+    """Headings such as `17`, `bus 17` and `bus_17_kw`."""
+    ids, found = set(feeder.bus_ids), dict[int, Column]()
+    for column in columns:
+        bare = without_brackets(column.name)
+        rest = re.sub(_FILLER, "", bare).strip(" _-.:")
+        without_unit = re.sub(r"(?i)[ _][km]?wh?$", "", bare)
+        bus_id = next((n for n in (column.name, bare, without_unit, rest) if n in ids), None)
+        if bus_id is None and not (rest.isdigit() or re.match(r"(bus|node) ", words(bare))):
+            continue
+        bus = feeder.bus_index(bus_id or rest, f'{file_name}, column "{column.name}"')
+        if bus in found:
+            raise InputError(
+                f'{file_name}: columns "{found[bus].name}" and "{column.name}" are for the same '
+                "bus. Remove one."
+            )
+        found[bus] = column
+    return {column: bus for bus, column in found.items()}
+
+
+def _feeder_column(file_name: str, columns: list[Column]) -> Column:
+    said = rf"\b(load|demand|power|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
+    likely = [column for column in columns if re.search(said, words(" ".join(column)))] or columns
+    if len(likely) != 1:
+        listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or "no column of load"
+        raise InputError(
+            f"{file_name} has {listed}. Give one column named factor, load_kw or load_mw for the "
+            "whole feeder, or one for each bus, named like bus_17_kw."
+        )
+    return likely[0]
+
+
+def _factors(series: Series, column: Column, feeder: Feeder, bus: int | None) -> FloatArray:
+    where = f'{series.file_name}, column "{column.name}"'
+    values = np.where(np.isin(series.values[column], _MISSING_CODES), np.nan, series.values[column])
+    if np.isnan(values).all():
+        raise InputError(f"{where}: there are no numbers in it. Fill it in, or remove it.")
+    pattern = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
+    match = re.search(pattern, words(" ".join(column)))
+    if not match:
+        match = re.search(pattern, words(" ".join([*series.facts, series.file_name])))
+        series.notes.append(
+            f"The unit, {match[1]}, is taken from the file's title or name."
+            if match
+            else "No unit is given: the values are taken as factors on the nominal load."
+        )
+    if match and (unit := match[1]) in _KW_PER_UNIT:
+        nominal_kw = feeder.load_kw.sum() if bus is None else feeder.load_kw[bus]
+        if nominal_kw == 0 and np.nanmax(np.abs(values)) > 0:
+            raise InputError(f"{where}: the feeder has no load there to scale. Give it one.")
+        hours = series.interval_ms / 3.6e6 if unit.endswith("h") else 1.0
+        values = values * (_KW_PER_UNIT[unit] / hours / (nominal_kw or 1.0))
+    elif "%" in " ".join(column):
+        values = values / 100
+    if (largest := np.nanmax(np.abs(values))) > _LARGEST_FACTOR:
+        raise InputError(
+            f"{where}: the load reaches {largest:,.0f} times the nominal one. Put the right unit "
+            "in the heading: factor, kW or MW."
+        )
+    return values
+
+
+def _placed(
+    series: Series, factors: FloatArray, interval_ms: int, start: datetime, duration_s: float
+) -> tuple[FloatArray, float, bool]:
+    """The records to play, how far into them the run starts, and whether they repeat."""
+    start_ms, span_ms = round(start.timestamp() * 1000), len(factors) * interval_ms
+    lead_s = (start_ms - int(series.start_ms[0])) / 1000
+    starts_inside = 0 <= lead_s * 1000 < span_ms
+    if starts_inside and (lead_s + duration_s) * 1000 <= span_ms + interval_ms:
+        if not series.has_dates:
+            series.notes.append("There is no date: the load plays by time of day.")
+        return factors, lead_s, False
+    zone = start.tzinfo or UTC
+    if span_ms <= DAY_MS + max(interval_ms, 3_600_000):
+        # UTC is seldom the customers' own clock; any other zone in the file is.
+        first_ms = series.start_ms[:1]
+        local_ms = series.local_ms if series.offset_ms[0] else first_ms + offsets_at(first_ms, zone)
+        clock_ms = round(start.replace(tzinfo=UTC).timestamp() * 1000)
+        why = "The profile is one day long" if series.has_dates else "There is no date"
+        series.notes.append(f"{why}: the load plays by time of day.")
+        return factors[: DAY_MS // interval_ms], (clock_ms - int(local_ms[0])) % DAY_MS / 1000, True
+    if starts_inside and math.isinf(duration_s):
+        series.notes.append("The profile's whole days repeat for as long as the run lasts.")
+        return factors[: span_ms // DAY_MS * DAY_MS // interval_ms], lead_s, True
+    first, last = (instant(int(series.start_ms[0]) + ms, zone) for ms in (0, span_ms))
+    raise InputError(
+        f"{series.file_name} runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, which does "
+        f"not cover the run from {start:%Y-%m-%d %H:%M}. Choose a day in it with --day, or cut it "
+        "to one day, which plays on any date."
+    )
+
+
+def _account_for_gaps(
+    series: Series, column: Column, gaps: list[tuple[int, int]], interval_ms: int, max_gap_s: float
+) -> None:
+    if not gaps:
+        return
+    first, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
+    duration_s = (stop - first) * interval_ms / 1000
+    since = instant(int(series.start_ms[0]) + first * interval_ms, series.zone_at(0))
+    longest = f"{grid.spoken(duration_s)} from {since:%Y-%m-%d %H:%M}"
+    if duration_s > max_gap_s:
+        raise InputError(
+            f'{series.file_name}: "{column.name}" has a gap of {longest}. Fill it in, or choose '
+            "another day with --day."
+        )
+    series.notes.append(
+        f'Filled {len(gaps)} short gap(s) in "{column.name}"; the longest is {longest}.'
+    )
+
+
+def _to_whole_days(series: Series, factors: FloatArray, interval_ms: int) -> FloatArray:
+    """Hours without records take the nearest record's load."""
+    extra = DAY_MS // interval_ms - len(factors)
+    if extra <= 0:
+        return factors
+    refuse_size(series.file_name, len(factors) + extra, factors.shape[1])
+    series.notes.append(
+        f"For the {grid.spoken(extra * interval_ms / 1000)} of the day without records, the "
+        "nearest one holds."
+    )
+    return np.vstack(
+        [factors, np.repeat(factors[[-1, 0]], [extra - extra // 2, extra // 2], axis=0)]
+    )
