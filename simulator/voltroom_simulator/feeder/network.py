@@ -73,6 +73,14 @@ class Feeder:
     def is_radial(self) -> bool:
         return len(self.from_bus) == len(self.bus_ids) - 1
 
+    def distance_pu(self) -> FloatArray:
+        """The impedance between each bus and the source, along the spanning tree."""
+        length_pu = np.hypot(self.r_pu, self.x_pu)
+        distance_pu = np.zeros(len(self.bus_ids))
+        for bus in self.tree.order[1:]:
+            distance_pu[bus] = distance_pu[self.tree.parent[bus]] + length_pu[self.tree.branch[bus]]
+        return distance_pu
+
     def unreached_buses(self) -> IntArray:
         """Buses with no path to the source. Readers refuse a feeder that has any."""
         return np.setdiff1d(np.arange(len(self.bus_ids)), self.tree.order)

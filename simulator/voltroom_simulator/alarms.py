@@ -1,0 +1,53 @@
+"""Conditions that raise one event when they begin and one when they end."""
+
+import numpy as np
+
+from voltroom_simulator.events import Event
+from voltroom_simulator.model import Model
+from voltroom_simulator.state import State
+
+_CLEARED = {
+    "overvoltage": "No bus is above the band any more.",
+    "undervoltage": "No bus is below the band any more.",
+    "no_solution": "The power flow has a solution again.",
+    "unsettled": "The inverters' curves settle again.",
+}
+
+
+class Alarms:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.active: tuple[str, ...] = ()
+
+    def update(self, state: State, settled: bool) -> list[Event]:
+        low_pu, high_pu = self._model.band_pu
+        if state.solved:
+            holds = {
+                "overvoltage": state.v_pu.max() > high_pu,
+                "undervoltage": state.v_pu.min() < low_pu,
+                "unsettled": not settled,
+            }
+            active = tuple(name for name, held in holds.items() if held)
+        else:  # unknown voltages neither raise nor clear a voltage alarm
+            active = tuple(dict.fromkeys([*self.active, "no_solution"]))
+        before, self.active = self.active, active
+        if active == before:
+            return []
+        return [
+            *(Event(k, "info", _CLEARED[k], {"active": False}) for k in before if k not in active),
+            *(self._raised(name, state) for name in active if name not in before),
+        ]
+
+    def _raised(self, name: str, state: State) -> Event:
+        if name == "no_solution":
+            message = "The power flow has no solution: the feeder cannot carry this much power."
+            return Event(name, "alarm", message, {"active": True})
+        if name == "unsettled":
+            message = "The inverters' curves found no settled point. One may rise with voltage."
+            return Event(name, "alarm", message, {"active": True})
+        above = name == "overvoltage"
+        bus = int(np.argmax(state.v_pu) if above else np.argmin(state.v_pu))
+        bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])
+        side, limit_pu = ("above" if above else "below"), self._model.band_pu[above]
+        message = f"Bus {bus_id} is at {v_pu:.4f} pu, {side} {limit_pu:g} pu."
+        return Event(name, "alarm", message, {"active": True, "bus": bus_id, "v_pu": v_pu})

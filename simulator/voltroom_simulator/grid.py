@@ -1,0 +1,71 @@
+"""The network as the inverters meet it: their powers in, their terminal voltages out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import load_at, zip_weights
+from voltroom_simulator.powerflow.solver import PowerFlow
+
+
+class Measurements(NamedTuple):
+    v_pu: FloatArray
+    angle_deg: FloatArray
+    load_kva: ComplexArray
+    loss_kva: complex
+    head_kva: complex
+
+
+class Grid:
+    """Set `load_kva` and `source_pu` for a step, then solve as often as the inverters need."""
+
+    def __init__(self, model: Model, source_pu: float) -> None:
+        self._flow = PowerFlow(model.feeder, model.zip_weights)
+        self._plant_bus = model.plants.bus
+        self._bus_count = len(model.feeder.bus_ids)
+        self._constant_power = np.array_equal(model.zip_weights, zip_weights())
+        self._voltage = np.full(self._bus_count, source_pu, np.complex128)
+        self._generation_kva = np.zeros(self._bus_count, np.complex128)
+        self.load_kva = np.zeros(self._bus_count, np.complex128)  # at 1 pu
+        self.source_pu = source_pu
+
+    def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
+        """The plants' terminal voltages. Raises `NoSolutionError`, and then changes nothing."""
+        made_kva = _by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar)
+        self._voltage = self._flow.solve(self.load_kva, made_kva, self.source_pu, self._voltage)
+        self._generation_kva = made_kva
+        return np.abs(self._voltage[self._plant_bus])
+
+    def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
+        """Newton's change to the voltages that the plants assume, `gap_pu` short of the solved."""
+        buses = self._plant_bus, self._bus_count
+        extra_kva = _by_bus(*buses, dp_dv * gap_pu, dq_dv * gap_pu)
+        change_pu = self._flow.response(self._voltage, extra_kva, _by_bus(*buses, dp_dv, dq_dv))
+        return np.asarray(gap_pu + change_pu[self._plant_bus])
+
+    def measure(self) -> Measurements:
+        """The last solution."""
+        feeder, source = self._flow.feeder, self._flow.feeder.source
+        v_pu, load_kva = np.abs(self._voltage), self.load_kva
+        if not self._constant_power:
+            load_kva = load_at(v_pu, load_kva, self._flow.weights)
+        _, loss_kva, head_kva = self._flow.flows(self._voltage)
+        head_kva += complex(load_kva[source] - self._generation_kva[source])
+        head_kva += complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source]) * self.source_pu**2
+        head_kva -= complex(0, feeder.fixed_kvar[source])
+        return Measurements(v_pu, np.angle(self._voltage, deg=True), load_kva, loss_kva, head_kva)
+
+    def unsolved(self) -> Measurements:
+        """What there is to say when the power flow has no solution: the load that was asked for."""
+        unknown, nan = np.full(self._bus_count, np.nan), complex(np.nan, np.nan)
+        return Measurements(unknown, unknown, self.load_kva, nan, nan)
+
+
+@compiled
+def _by_bus(bus: IntArray, count: int, real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    total = np.zeros(count, np.complex128)
+    for k in range(len(bus)):
+        total[bus[k]] += complex(real[k], imaginary[k])
+    return total

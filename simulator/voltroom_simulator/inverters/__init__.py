@@ -1,0 +1,1 @@
+"""Inverters: what they are told, and how they answer their terminal voltage."""

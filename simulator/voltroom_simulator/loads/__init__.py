@@ -1,0 +1,1 @@
+"""Loads through the day: shapes, recordings and noise."""

@@ -1,0 +1,1 @@
+"""Balanced power flow, and the voltage sensitivities that follow from it."""

@@ -1,0 +1,96 @@
+"""The bus admittance matrix and the sparse polar Jacobian built on its pattern."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+
+
+def admittance_pu(feeder: Feeder) -> Any:
+    """The bus admittance matrix, shunts included, in CSC form."""
+    near, far, buses = feeder.from_bus, feeder.to_bus, np.arange(len(feeder.bus_ids))
+    series = 1 / (feeder.r_pu + 1j * feeder.x_pu)
+    mutual = -feeder.ratio * series
+    shunt = (feeder.shunt_kw + 1j * feeder.shunt_kvar) / BASE_KVA
+    values = np.concatenate([feeder.ratio**2 * series, series, mutual, mutual, shunt])
+    rows = np.concatenate([near, far, near, far, buses])
+    columns = np.concatenate([near, far, far, near, buses])
+    return sparse.csc_array((values, (rows, columns)), shape=(len(buses), len(buses)))
+
+
+class Jacobian:
+    """∂(P, Q)/∂(angle, |V|) in per unit. Bus i has rows and columns 2i and 2i + 1.
+
+    The source's rows and columns are those of the identity, which keeps the indexing plain.
+    """
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.admittance = admittance_pu(feeder)
+        self._source = feeder.source
+        self._starts = self.admittance.indptr.astype(np.int64)
+        self._rows = self.admittance.indices.astype(np.int64)
+        ones = sparse.csc_array((np.ones(len(self._rows)), self._rows, self._starts))
+        pattern = sparse.kron(ones, np.ones((2, 2)), format="csc")
+        pattern.sort_indices()
+        self._matrix = sparse.csc_array(
+            (pattern.data, pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
+        )
+
+    def factorise(self, voltage: ComplexArray, demand_slope_kva: ComplexArray) -> Any:
+        """LU factors at a point where each bus draws `demand_slope_kva` more per pu of voltage."""
+        _fill(
+            self._starts,
+            self._rows,
+            self.admittance.data,
+            self._source,
+            voltage,
+            demand_slope_kva / BASE_KVA,
+            self._matrix.data,
+        )
+        try:
+            return splu(self._matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        except RuntimeError as singular:
+            raise NoSolutionError("the feeder is at its point of collapse") from singular
+
+    def solve(self, factors: Any, injection_kva: ComplexArray) -> tuple[FloatArray, FloatArray]:
+        """The changes of angle and |V| for a small extra injection at each bus."""
+        injection_pu = injection_kva / BASE_KVA
+        injection_pu[self._source] = 0
+        change = factors.solve(injection_pu.view(np.float64))
+        return change[0::2], change[1::2]
+
+
+@compiled
+def _fill(
+    starts: IntArray,
+    rows: IntArray,
+    admittance: ComplexArray,
+    source: int,
+    voltage: ComplexArray,
+    demand_slope_pu: ComplexArray,
+    out: FloatArray,
+) -> None:
+    injected = np.zeros(len(voltage), np.complex128)
+    for j in range(len(voltage)):
+        for entry in range(starts[j], starts[j + 1]):
+            i = rows[entry]
+            injected[i] += voltage[i] * (admittance[entry] * voltage[j]).conjugate()
+    for j in range(len(voltage)):
+        size, height = abs(voltage[j]), 2 * (starts[j + 1] - starts[j])
+        for entry in range(starts[j], starts[j + 1]):
+            i = rows[entry]
+            term = voltage[i] * (admittance[entry] * voltage[j]).conjugate()
+            by_angle, by_size = -1j * term, term * (1 / size)
+            if source in (i, j):
+                by_angle, by_size = (1 + 0j, 1j) if i == j else (0j, 0j)
+            elif i == j:
+                by_angle += 1j * injected[i]
+                by_size += injected[i] * (1 / size) + demand_slope_pu[i]
+            at = 4 * starts[j] + 2 * (entry - starts[j])
+            out[at], out[at + 1] = by_angle.real, by_angle.imag
+            out[at + height], out[at + height + 1] = by_size.real, by_size.imag

@@ -1,0 +1,107 @@
+"""One feeder's power flow, by whichever method suits the network and the operating point."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.powerflow.demand import zip_weights
+from voltroom_simulator.powerflow.sweep import ladder_of, linear_response, sweep
+
+if TYPE_CHECKING:
+    from voltroom_simulator.powerflow.jacobian import Jacobian
+
+
+class PowerFlow:
+    """Prepares a feeder once, then solves it for any load and generation (kW + j kvar by bus)."""
+
+    def __init__(
+        self, feeder: Feeder, weights: FloatArray | None = None, tolerance_pu: float = 1e-10
+    ) -> None:
+        self.feeder = feeder
+        self.weights = zip_weights() if weights is None else weights
+        self._tolerance_pu = tolerance_pu
+        self._ladder = ladder_of(feeder) if feeder.is_radial else None
+        self._z_pu = feeder.r_pu + 1j * feeder.x_pu
+        self._flat = np.ones(len(feeder.bus_ids), np.complex128)
+
+    @cached_property
+    def jacobian(self) -> "Jacobian":
+        from voltroom_simulator.powerflow.jacobian import Jacobian  # scipy is slow to import
+
+        return Jacobian(self.feeder)
+
+    def solve(
+        self,
+        load_kva: ComplexArray,
+        generation_kva: ComplexArray,
+        source_pu: float = 1.0,
+        start: ComplexArray | None = None,
+    ) -> ComplexArray:
+        """Complex bus voltages in pu. `load_kva` is at 1 pu. Raises `NoSolutionError`."""
+        voltage = self._flat * source_pu if start is None else start.copy()
+        voltage[self.feeder.source] = source_pu
+        problem = self.weights, load_kva, generation_kva, self._tolerance_pu
+        if self._ladder is not None and sweep(*self._ladder, *problem, voltage):
+            return voltage
+
+        from voltroom_simulator.powerflow.newton import newton
+
+        injected = generation_kva + 1j * self.feeder.fixed_kvar
+        problem = self.weights, load_kva, injected, self._tolerance_pu
+        if start is not None:
+            with suppress(NoSolutionError):
+                return newton(self.jacobian, *problem, voltage)
+        return newton(self.jacobian, *problem, self._flat * source_pu)
+
+    def response(
+        self, voltage: ComplexArray, extra_kva: ComplexArray, slope_kva_per_pu: ComplexArray
+    ) -> FloatArray:
+        """Roughly how |V| changes if each bus injects `extra + slope × Δ|V|` more."""
+        if self._ladder is not None:
+            return linear_response(*self._ladder[:4], voltage, extra_kva, slope_kva_per_pu)
+        factors = self.jacobian.factorise(voltage, -slope_kva_per_pu)
+        return self.jacobian.solve(factors, extra_kva)[1]
+
+    def flows(self, voltage: ComplexArray) -> tuple[ComplexArray, complex, complex]:
+        """Power into each branch at its `from` end, the losses, and the source's branch power."""
+        feeder = self.feeder
+        return _flows(
+            feeder.from_bus,
+            feeder.to_bus,
+            feeder.ratio,
+            self._z_pu,
+            feeder.shunt_kw,
+            feeder.source,
+            voltage,
+        )
+
+
+@compiled
+def _flows(
+    from_bus: IntArray,
+    to_bus: IntArray,
+    ratio: FloatArray,
+    z_pu: ComplexArray,
+    shunt_kw: FloatArray,
+    source: int,
+    voltage: ComplexArray,
+) -> tuple[ComplexArray, complex, complex]:
+    sent_kva = np.empty(len(z_pu), np.complex128)
+    loss_kva = head_kva = 0j
+    for k in range(len(z_pu)):
+        near, far = ratio[k] * voltage[from_bus[k]], voltage[to_bus[k]]
+        current = ((near - far) / z_pu[k]).conjugate() * BASE_KVA
+        sent_kva[k] = near * current
+        loss_kva += (near - far) * current
+        if from_bus[k] == source:
+            head_kva += near * current
+        elif to_bus[k] == source:
+            head_kva -= far * current
+    for i in range(len(voltage)):
+        loss_kva += shunt_kw[i] * (voltage[i].real ** 2 + voltage[i].imag ** 2)
+    return sent_kva, loss_kva, head_kva

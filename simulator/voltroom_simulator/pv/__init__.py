@@ -1,0 +1,1 @@
+"""PV plants: from irradiance and air temperature to available AC power."""

@@ -1,0 +1,74 @@
+"""From a scenario to the model that it describes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.loading import load_feeder
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand, ieee1547_default
+from voltroom_simulator.inverters.ratings import Ratings
+from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import zip_weights
+from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.settings import Scenario
+
+_TRANSFORMER_BASE_KVA = 100_000
+
+
+def build_model(scenario: Scenario) -> Model:
+    feeder = _with_capacitors(load_feeder(scenario.feeder, scenario.kv), scenario)
+    buses = []
+    for plant in scenario.pv:
+        bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
+        if plant.transformer_x_pu is not None:
+            feeder = _with_step_up(feeder, bus, plant.id, plant.transformer_x_pu)
+            bus = len(feeder.bus_ids) - 1
+        buses.append(bus)
+    plants = Ratings(
+        ids=tuple(plant.id for plant in scenario.pv),
+        bus=np.array(buses, np.int64),
+        rated_kw=np.array([plant.rated_kw for plant in scenario.pv], np.float64),
+        rated_kva=np.array([plant.kva for plant in scenario.pv], np.float64),
+        q_max_kvar=np.array([plant.kvar for plant in scenario.pv], np.float64),
+        controlled=np.array([plant.controlled for plant in scenario.pv], np.bool_),
+    )
+    weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
+    return Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
+
+
+def own_settings(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
+    """What a plant does while it has no setpoints."""
+    if not plant.controlled:
+        return plant.settings or UNITY_POWER_FACTOR
+    if scenario.controller.name == "none":  # so that state 0 is uncontrolled too
+        return UNITY_POWER_FACTOR
+    return plant.settings or ieee1547_default(plant.rated_kw, plant.kva, plant.kvar)
+
+
+def _with_capacitors(feeder: Feeder, scenario: Scenario) -> Feeder:
+    shunt_kvar, fixed_kvar = feeder.shunt_kvar.copy(), feeder.fixed_kvar.copy()
+    for number, capacitor in enumerate(scenario.capacitor, start=1):
+        bus = feeder.bus_index(capacitor.bus, f"capacitor {number}")
+        (fixed_kvar if capacitor.constant_q else shunt_kvar)[bus] += capacitor.kvar
+    return replace(feeder, shunt_kvar=shunt_kvar, fixed_kvar=fixed_kvar)
+
+
+def _with_step_up(feeder: Feeder, bus: int, plant_id: str, x_pu: float) -> Feeder:
+    """The feeder with one more bus, named after the plant, behind a reactance."""
+    if plant_id in feeder.bus_ids:
+        raise InputError(
+            f'plant "{plant_id}": its transformer gives it a bus named after it, '
+            "and the feeder already has that bus. Rename the plant."
+        )
+    added = {
+        "base_kv": feeder.base_kv[bus],
+        "from_bus": bus,
+        "to_bus": len(feeder.bus_ids),
+        "x_pu": x_pu * BASE_KVA / _TRANSFORMER_BASE_KVA,
+        "ratio": 1.0,
+        "rating_kva": np.inf,
+    } | dict.fromkeys(("r_pu", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar"), 0.0)
+    longer = {name: np.append(getattr(feeder, name), value) for name, value in added.items()}
+    return replace(feeder, bus_ids=(*feeder.bus_ids, plant_id), **longer)  # type: ignore[arg-type]

@@ -1,0 +1,93 @@
+"""Reading a scenario file, with flags laid over it."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from voltroom_simulator.checked import describe
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.loading import BUILT_IN_KV, load_feeder
+from voltroom_simulator.scenario.placement import place_plants
+from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
+from voltroom_simulator.tables.text import read_text
+
+MAX_BYTES = 10_000_000
+BUILT_IN = Path(__file__).parent / "built_in"
+
+# Keys that describe one source of data, and so go when a flag names another.
+_REPLACED_BY = {
+    "weather.file": ("weather.ghi_w_m2",),
+    "feeder": ("kv",),
+}
+_DEMO_ONLY_WITH_ITS_WEATHER = ("weather.day", "weather.clouds", "start")
+
+
+def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] = {}) -> Scenario:
+    """A scenario file, a built-in scenario by name, or with no path the demo.
+
+    `overrides` has dotted keys, such as "weather.day". Paths in it are relative to the working
+    directory, and a value of None is no override.
+    """
+    given = {key: _absolute(key, value) for key, value in overrides.items() if value is not None}
+    file = _find(path or "demo")
+    tables = _read_tables(file)
+    is_demo = file == BUILT_IN / "demo.toml"
+    needs_plants = is_demo and given.get("feeder", tables["feeder"]) != tables["feeder"]
+    dropped = [old for key in given for old in _REPLACED_BY.get(key, ())]
+    if is_demo and "weather.file" in given:
+        dropped += _DEMO_ONLY_WITH_ITS_WEATHER
+    if given.get("feeder") not in BUILT_IN_KV and "kv" in dropped:
+        dropped.remove("kv")  # another table is most likely at the same voltage
+    for key in dropped:
+        _table_of(tables, key).pop(key.rpartition(".")[2], None)
+    for key, value in given.items():
+        _table_of(tables, key)[key.rpartition(".")[2]] = value
+
+    try:
+        scenario = Scenario.model_validate(tables, context={"folder": file.parent})
+    except ValidationError as error:
+        fault = describe(error)
+        from_flag = is_demo or fault.partition(":")[0] in given
+        raise InputError(fault if from_flag else f"{file}: {fault}") from None
+    if needs_plants:
+        feeder = load_feeder(scenario.feeder, scenario.kv)
+        return scenario.model_copy(update={"pv": place_plants(feeder, scenario.load.scale)})
+    return scenario
+
+
+def _find(path: str | Path) -> Path:
+    built_in = {file.stem: file for file in BUILT_IN.glob("*.toml")}
+    return Path(path) if Path(path).is_file() else built_in.get(str(path), Path(path))
+
+
+def _absolute(key: str, value: Any) -> Any:
+    is_path = key == "weather.file" or (key == "feeder" and value not in BUILT_IN_KV)
+    return str(Path(value).expanduser().absolute()) if is_path else value
+
+
+def _read_tables(file: Path) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(read_text(file, MAX_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write a path with / or in 'single quotes'." if "\\" in str(error) else ""
+        raise InputError(f"{file} is not valid TOML: {error}.{hint}") from None
+    except RecursionError:
+        raise InputError(f"{file} is nested too deeply to be a scenario.") from None
+    if not tables:
+        raise InputError(f'{file} is empty. A scenario needs at least: feeder = "ieee33"')
+    if (version := tables.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{file} has version = {version!r}, and this Voltroom reads version {FORMAT_VERSION}."
+        )
+    return tables
+
+
+def _table_of(tables: dict[str, Any], dotted_key: str) -> dict[str, Any]:
+    for name in dotted_key.split(".")[:-1]:
+        tables = tables.setdefault(name, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{name} must be a table. Write [{name}] above its keys.")
+    return tables

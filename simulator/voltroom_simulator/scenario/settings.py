@@ -1,0 +1,101 @@
+"""The scenario format, version 1."""
+
+import re
+from collections import Counter
+from datetime import time
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+
+from voltroom_simulator.checked import Checked, Id, Number, Positive, beside_its_file
+from voltroom_simulator.feeder.loading import BUILT_IN_KV
+from voltroom_simulator.loads.settings import LoadSettings
+from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.weather.settings import WeatherSettings
+
+FORMAT_VERSION = 1
+MAX_PLANTS = 10_000
+
+_NOT_IN_A_TOPIC = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+
+
+def checked_name(name: str) -> str:
+    """A feeder's name is one level of an MQTT topic."""
+    if not name or _NOT_IN_A_TOPIC.search(name):
+        raise ValueError(f"{name!r} cannot be part of an MQTT topic. Leave out /, + and #.")
+    return name
+
+
+PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
+
+
+class ControllerSettings(Checked):
+    name: str = "sensitivity"
+
+
+class CapacitorSettings(Checked):
+    bus: Id
+    kvar: Number  # at 1 pu; negative for a reactor
+    constant_q: Annotated[bool, Field(strict=True)] = False
+
+
+class Scenario(Checked):
+    version: Literal[1] = 1
+    name: Annotated[Id, AfterValidator(checked_name)] | None = None
+    feeder: str = "ieee33"  # a built-in name, or else a file's path
+    kv: Positive | None = None
+    source_pu: PerUnit = 1.0
+    band_pu: tuple[PerUnit, PerUnit] = (0.95, 1.05)
+    step_s: Annotated[Number, Field(ge=0.001, le=86_400)] = 1.0
+    start: time | None = None
+    steps: Annotated[int, Field(strict=True, gt=0)] | None = None
+    speed: Positive | None = 1.0  # None is lockstep, written "max"
+    seed: Annotated[int, Field(strict=True, ge=0)] = 1
+    load: LoadSettings = LoadSettings()
+    weather: WeatherSettings = WeatherSettings()
+    controller: ControllerSettings = ControllerSettings()
+    pv: Annotated[tuple[PlantSettings, ...], Field(max_length=MAX_PLANTS)] = ()
+    capacitor: tuple[CapacitorSettings, ...] = ()
+
+    @field_validator("feeder")
+    @classmethod
+    def _resolve_feeder_file(cls, feeder: str, info: ValidationInfo) -> str:
+        return feeder if feeder in BUILT_IN_KV else str(beside_its_file(Path(feeder), info))
+
+    @field_validator("speed", mode="before")
+    @classmethod
+    def _read_speed(cls, speed: Any) -> Any:
+        if isinstance(speed, str) and speed != "max":
+            raise ValueError(f'"{speed}" is not a speed. Give a factor such as 60, or "max".')
+        return None if speed == "max" else speed
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _read_start(cls, start: Any) -> Any:
+        if isinstance(start, time | None):
+            return start
+        if clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(start).strip()):
+            hour, minute, second = map(int, clock.groups("0"))
+            return time(hour, minute, second)
+        raise ValueError(f'"{start}" is not a time of day. Write it as HH:MM.')
+
+    @field_validator("pv", "capacitor", mode="before")
+    @classmethod
+    def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
+        if isinstance(tables, dict):
+            raise ValueError(f"write [[{info.field_name}]], with double brackets, above each one.")
+        return tables
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.band_pu[0] >= self.band_pu[1]:
+            raise ValueError("band_pu: the lower limit must come first.")
+        for plant_id, count in Counter(plant.id for plant in self.pv).items():
+            if count > 1:
+                raise ValueError(f'{count} plants have the id "{plant_id}". Give each its own.')
+        return self
+
+    @property
+    def feeder_name(self) -> str:
+        return self.name or _NOT_IN_A_TOPIC.sub("_", Path(self.feeder).stem) or "feeder"

@@ -1,0 +1,33 @@
+"""The feeder at the end of a step."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from voltroom_simulator.arrays import FloatArray
+
+
+@dataclass(slots=True, eq=False)
+class State:
+    """Where `solved` is false, all that depends on the power flow is NaN."""
+
+    step: int
+    time: datetime
+    solved: bool
+    # By bus
+    v_pu: FloatArray
+    angle_deg: FloatArray
+    load_kw: FloatArray
+    load_kvar: FloatArray
+    # By plant
+    p_kw: FloatArray
+    q_kvar: FloatArray
+    available_kw: FloatArray
+    terminal_v_pu: FloatArray
+    irradiance_w_m2: FloatArray
+    # The whole feeder. Head power is positive when it comes from the source.
+    temp_air_c: float
+    loss_kw: float
+    loss_kvar: float
+    head_kw: float
+    head_kvar: float
+    alarms: tuple[str, ...] = ()

@@ -1,0 +1,72 @@
+"""A run's totals, kept as it goes so that memory stays flat."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray, compiled
+from voltroom_simulator.model import Model
+from voltroom_simulator.state import State
+
+Summary = dict[str, Any]
+
+
+class Tally:
+    """Every state counts for one step. An unsolved one is out of band and adds no energy."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.steps = self.late_steps = self.timeouts = 0
+        self._unsolved_steps = self._steps_out_of_band = 0
+        self._v_min_pu, self._v_max_pu = math.inf, -math.inf
+        self._squared_deviation = 0.0
+        self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
+
+    def add(self, state: State) -> None:
+        self.steps += 1
+        if not state.solved:
+            self._unsolved_steps += 1
+            return
+        lowest, highest, squared, pv_kw, curtailed_kw, reactive_kvar = _totals(
+            state.v_pu, state.p_kw, state.q_kvar, state.available_kw
+        )
+        low_pu, high_pu = self._model.band_pu
+        self._steps_out_of_band += lowest < low_pu or highest > high_pu
+        self._v_min_pu, self._v_max_pu = min(self._v_min_pu, lowest), max(self._v_max_pu, highest)
+        self._squared_deviation += squared
+        self._loss_kw += state.loss_kw
+        self._pv_kw += pv_kw
+        self._curtailed_kw += curtailed_kw
+        self._reactive_kvar += reactive_kvar
+
+    def summary(self) -> Summary:
+        step_s, solved = self._model.step_s, self.steps - self._unsolved_steps
+        return {
+            "steps": self.steps,
+            "late_steps": self.late_steps,
+            "timeouts": self.timeouts,
+            "unsolved_steps": self._unsolved_steps,
+            "v_min_pu": self._v_min_pu if solved else None,
+            "v_max_pu": self._v_max_pu if solved else None,
+            "v_rms_deviation_pu": math.sqrt(self._squared_deviation / solved) if solved else None,
+            "out_of_band_s": (self._steps_out_of_band + self._unsolved_steps) * step_s,
+            "loss_kwh": self._loss_kw * step_s / 3600,
+            "pv_kwh": self._pv_kw * step_s / 3600,
+            "curtailed_kwh": self._curtailed_kw * step_s / 3600,
+            "reactive_kvarh": self._reactive_kvar * step_s / 3600,
+        }
+
+
+@compiled
+def _totals(
+    v_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, available_kw: FloatArray
+) -> tuple[float, float, float, float, float, float]:
+    return (
+        v_pu.min(),
+        v_pu.max(),
+        float(np.mean((v_pu - 1) ** 2)),
+        p_kw.sum(),
+        np.maximum(available_kw - p_kw, 0.0).sum(),
+        np.abs(q_kvar).sum(),
+    )
