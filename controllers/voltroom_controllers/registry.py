@@ -1,0 +1,30 @@
+"""Controllers by name."""
+
+from collections.abc import Callable
+
+from voltroom_controllers.controller import Controller
+from voltroom_controllers.fixed import ieee1547, no_control
+from voltroom_controllers.sensitivity import SensitivityController
+from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.model import Model
+from voltroom_simulator.scenario.settings import ControllerSettings
+
+EXTERNAL = "external"  # a user's own program, on the setpoints topic
+
+_BUILT_IN: dict[str, Callable[[Model], Controller]] = {
+    "none": no_control,
+    "ieee1547": ieee1547,
+    "sensitivity": SensitivityController,
+}
+
+
+def check_name(name: str) -> None:
+    if name != EXTERNAL and name not in _BUILT_IN:
+        raise InputError(f'unknown controller "{name}". {suggestion(name, [*_BUILT_IN, EXTERNAL])}')
+
+
+def make_controller(settings: ControllerSettings, model: Model) -> Controller:
+    check_name(settings.name)
+    if settings.name == EXTERNAL:
+        raise InputError('"external" is your own program, over MQTT. Use it with `voltroom run`.')
+    return _BUILT_IN[settings.name](model)

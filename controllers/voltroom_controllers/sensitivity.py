@@ -1,0 +1,124 @@
+"""The closed-form law for the Q that flattens the voltage (Eth 2014), one plant at a time."""
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
+from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.powerflow.sensitivity import voltage_sensitivities
+from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.state import State
+
+# Aiming at the limit itself would leave a held bus a rounding error outside the band.
+MARGIN_PU = 1e-4
+_NO_INFLUENCE_PU_PER_KVAR = 1e-13
+_BISECTIONS = 30
+
+
+def best_q_change_kvar(error_pu: FloatArray, dv_dq: FloatArray) -> float:
+    """The change of one plant's Q that minimises the summed squared voltage error."""
+    return -float(error_pu @ dv_dq) / float(dv_dq @ dv_dq)
+
+
+class SensitivityController:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._flow = PowerFlow(model.feeder, model.zip_weights)
+        self._plants = np.flatnonzero(model.plants.controlled)
+
+    def decide(self, state: State) -> Setpoints:
+        if not len(self._plants):
+            return Setpoints()
+        plan = _Plan(self._model, self._flow, state, self._plants.tolist())
+        for column in range(len(self._plants)):
+            plan.choose_q(column)
+        # Real power goes only after every plant has given its Q, and first where it helps most.
+        plan.curtail()
+        return plan.setpoints()
+
+
+class _Plan:
+    """The plants' next P and Q, and the voltages that the linear model expects of them."""
+
+    def __init__(self, model: Model, flow: PowerFlow, state: State, plants: list[int]) -> None:
+        self._ratings, self._plants = model.plants, plants
+        self._low_pu, self._high_pu = model.band_pu
+        voltage = state.v_pu * np.exp(1j * np.radians(state.angle_deg))
+        share = load_at(state.v_pu, np.full(len(voltage), 1 + 1j), model.zip_weights)
+        nominal_kva = state.load_kw / share.real + 1j * state.load_kvar / share.imag
+        self._dv_dp, self._dv_dq = voltage_sensitivities(
+            flow, voltage, nominal_kva, model.plants.bus[plants]
+        )
+        self._available_kw = state.available_kw[plants]
+        # Start from no curtailment. That is the only ΔP which the measured voltages lack.
+        self._p_kw, self._q_kvar = self._available_kw.copy(), state.q_kvar[plants]
+        self._v_pu = state.v_pu + self._dv_dp @ (self._p_kw - state.p_kw[plants])
+
+    def choose_q(self, k: int) -> None:
+        dv_dq, v_pu = self._dv_dq[:, k], self._v_pu
+        reached = dv_dq > _NO_INFLUENCE_PU_PER_KVAR
+        if not reached.any():  # a plant on the source bus
+            self._move(k, self._p_kw[k], 0.0)
+            return
+        change_kvar = best_q_change_kvar(v_pu - 1, dv_dq)
+        v_pu, dv_dq = v_pu[reached], dv_dq[reached]
+        least_kvar = (self._low_pu + MARGIN_PU - v_pu) / dv_dq
+        most_kvar = (self._high_pu - MARGIN_PU - v_pu) / dv_dq
+        change_kvar = min(max(change_kvar, least_kvar.max()), most_kvar.min())
+        # If no Q keeps every bus in band, at least push none out at the bottom.
+        change_kvar = max(change_kvar, min(least_kvar.max(), 0.0))
+        able_kvar = self._capability_kvar(k, self._p_kw[k])
+        self._move(k, self._p_kw[k], min(max(self._q_kvar[k] + change_kvar, -able_kvar), able_kvar))
+
+    def curtail(self) -> None:
+        ceiling_pu = self._high_pu - MARGIN_PU
+        # A bus that is too high with no PV at all is not a reason to give up energy.
+        mendable = self._v_pu - self._dv_dp @ self._p_kw < ceiling_pu
+        waiting = np.ones(len(self._plants), np.bool_)
+        while waiting.any():
+            excess_pu = np.where(mendable, self._v_pu - ceiling_pu, 0.0)
+            worst = int(np.argmax(excess_pu))
+            influence = np.where(waiting, self._dv_dp[worst], 0.0)
+            k = int(np.argmax(influence))
+            if excess_pu[worst] < 1e-9 or influence[k] <= 0:
+                return
+            waiting[k] = False
+            self._curtail_plant(k, worst, excess_pu[worst])
+
+    def _curtail_plant(self, k: int, bus: int, excess_pu: float) -> None:
+        """Give up the least P that, with the Q it frees, brings `bus` down to the limit."""
+        p_kw, q_kvar = self._p_kw[k], self._q_kvar[k]
+        at_capability = q_kvar <= -self._capability_kvar(k, p_kw) + 1e-6
+
+        def q_at(new_p_kw: float) -> float:
+            return -self._capability_kvar(k, new_p_kw) if at_capability else float(q_kvar)
+
+        enough_kw, too_much_kw = 0.0, p_kw
+        for _ in range(_BISECTIONS):
+            middle_kw = (enough_kw + too_much_kw) / 2
+            drop_pu = self._dv_dp[bus, k] * (p_kw - middle_kw)
+            drop_pu += self._dv_dq[bus, k] * (q_kvar - q_at(middle_kw))
+            if drop_pu >= excess_pu:
+                enough_kw = middle_kw
+            else:
+                too_much_kw = middle_kw
+        self._move(k, enough_kw, q_at(enough_kw))
+
+    def setpoints(self) -> Setpoints:
+        commands = {}
+        for k, plant in enumerate(self._plants):
+            curtailed = self._p_kw[k] < self._available_kw[k]
+            commands[self._ratings.ids[plant]] = PlantCommand(
+                q_kvar=float(self._q_kvar[k]),
+                p_limit_kw=float(self._p_kw[k]) if curtailed else None,
+            )
+        return Setpoints(pv=commands)
+
+    def _capability_kvar(self, k: int, p_kw: float) -> float:
+        return self._ratings.q_capability_kvar(self._plants[k], p_kw)
+
+    def _move(self, k: int, p_kw: float, q_kvar: float) -> None:
+        self._v_pu += self._dv_dp[:, k] * (p_kw - self._p_kw[k])
+        self._v_pu += self._dv_dq[:, k] * (q_kvar - self._q_kvar[k])
+        self._p_kw[k], self._q_kvar[k] = p_kw, q_kvar
