@@ -1,1 +1,31 @@
-"""A control room for a distribution feeder with PV."""
+"""A control room for a distribution feeder with PV. The names here are the public Python API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from voltroom_simulator.errors import InputError as InputError
+    from voltroom_simulator.errors import NoSolutionError as NoSolutionError
+    from voltroom_simulator.inverters.commands import Setpoints as Setpoints
+    from voltroom_simulator.scenario.reading import load_scenario as load_scenario
+    from voltroom_simulator.simulation import Simulation as Simulation
+    from voltroom_studies.closed_loop import compare as compare
+    from voltroom_studies.snapshot import power_flow as power_flow
+
+# Imported on first use, so that `voltroom --help` does not wait for numpy.
+_HOME_OF = {
+    "InputError": "voltroom_simulator.errors",
+    "NoSolutionError": "voltroom_simulator.errors",
+    "Setpoints": "voltroom_simulator.inverters.commands",
+    "Simulation": "voltroom_simulator.simulation",
+    "compare": "voltroom_studies.closed_loop",
+    "load_scenario": "voltroom_simulator.scenario.reading",
+    "power_flow": "voltroom_studies.snapshot",
+}
+__all__ = list(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'voltroom' has no attribute {name!r}")
+    return getattr(import_module(_HOME_OF[name]), name)

@@ -1,0 +1,3 @@
+from voltroom.cli import main
+
+main()

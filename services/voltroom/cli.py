@@ -1,0 +1,57 @@
+"""The `voltroom` command. Commands import what they need when they run, so that help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from voltroom.commands import compare, flow, live, runs
+from voltroom_simulator.errors import InputError, NoSolutionError
+
+app = typer.Typer(
+    help="A control room for a distribution feeder with PV. Start with: voltroom run",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    live.run,
+    live.simulate,
+    live.control,
+    live.record,
+    live.console,
+    flow.flow,
+    compare.compare,
+    runs.runs,
+    runs.export,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"voltroom {version('voltroom')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="voltroom")
+    except InputError as error:
+        print(f"voltroom: {error}", file=sys.stderr)
+        sys.exit(2)
+    except NoSolutionError as error:
+        print(f"voltroom: the power flow has no solution: {error}.", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""The commands of the CLI: their flags, and how they print."""

@@ -1,0 +1,32 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+DEFAULT_DATA_DIR = Path("voltroom-data")
+
+Json = Annotated[bool, Option("--json", help="One JSON object on stdout; all else on stderr.")]
+ScenarioFile = Annotated[
+    str | None, Argument(metavar="[SCENARIO]", help="A TOML file. The demo if left out.")
+]
+Kv = Annotated[float | None, Option(help="Line-to-line kV of a branch table in ohms.")]
+DataDir = Annotated[Path, Option(envvar="VOLTROOM_DATA_DIR", help="Where the journal is kept.")]
+MqttUrl = Annotated[
+    str | None,
+    Option("--mqtt", envvar="VOLTROOM_MQTT_URL", metavar="URL", help="A broker: mqtt://host:port."),
+]
+HttpPort = Annotated[
+    int | None,
+    Option(envvar="VOLTROOM_HTTP_PORT", min=0, max=65535, help="The page's port.  [default: 8050]"),
+]
+HttpHost = Annotated[
+    str, Option(envvar="VOLTROOM_HTTP_HOST", help="The address that the page is served on.")
+]
+Name = Annotated[str | None, Option(envvar="VOLTROOM_NAME", help="The feeder's name in topics.")]
+ControllerName = Annotated[
+    str | None, Option(help="sensitivity, ieee1547, none, or external for your own program.")
+]
+Speed = Annotated[str | None, Option(metavar="X|max", help="Times real time, or max for lockstep.")]
+Timeout = Annotated[float, Option(min=0.001, help="Seconds that lockstep waits for an answer.")]

@@ -1,0 +1,59 @@
+"""`voltroom runs` and `voltroom export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from voltroom.commands.options import DEFAULT_DATA_DIR, DataDir, Json
+from voltroom.commands.output import Output, progress_bar
+from voltroom_simulator.errors import InputError
+
+
+def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
+    """List the recorded runs, oldest first."""
+    from voltroom.recorder.journal import Journal
+
+    output = Output(as_json)
+    found = []
+    if Journal.exists(data_dir):
+        with Journal(data_dir) as journal:
+            found = journal.runs()
+    if not found and not as_json:
+        output.say(f"No runs are recorded in {data_dir}.")
+        return
+    header = ["run", "feeder", "controller", "start", "steps", "missing_steps", "ended"]
+    output.result({"runs": found}, header, ([run[key] for key in header] for run in found))
+
+
+def export(
+    run: Annotated[str, Argument(help="A run's id, its first characters, or: latest.")] = "latest",
+    table: Annotated[str, Option(help="states, setpoints or events.")] = "states",
+    file: Annotated[
+        Path | None, Option("--output", "--out", "-o", help="A CSV file. If left out, stdout.")
+    ] = None,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    as_json: Json = False,
+) -> None:
+    """Write a recorded run as CSV."""
+    from voltroom.recorder.export import table_rows, write_csv
+    from voltroom.recorder.journal import Journal
+
+    output = Output(as_json)
+    if not Journal.exists(data_dir):
+        raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
+    with Journal(data_dir) as journal:
+        run_id = journal.find_run(run)
+        if file is None and not as_json:
+            write_csv(table_rows(journal, run_id, table), sys.stdout)
+            return
+        file = file or Path(f"{run_id}-{table}.csv")
+        with progress_bar() as show:
+            rows = table_rows(journal, run_id, table, show)
+            try:
+                with file.open("w", encoding="utf-8", newline="") as stream:
+                    count = write_csv(rows, stream)
+            except OSError as error:
+                raise InputError(f"cannot write {file}: {error.strerror}.") from None
+    output.figures("export", {"run": run_id, "file": str(file), "rows": count})

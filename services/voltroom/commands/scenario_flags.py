@@ -1,0 +1,94 @@
+"""The flags that override a scenario, declared once for every command that plays one."""
+
+import inspect
+import re
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from voltroom.commands.options import Kv
+from voltroom_simulator.errors import InputError
+
+if TYPE_CHECKING:
+    from voltroom_simulator.scenario.settings import Scenario
+
+Overrides = dict[str, Any]
+
+
+def _text(metavar: str, description: str) -> Any:
+    return Annotated[str | None, Option(metavar=metavar, help=description)]
+
+
+# Flag: the scenario's key, and the flag's declaration.
+_FLAGS: dict[str, tuple[str, Any]] = {
+    "feeder": ("feeder", _text("NAME|FILE", "A built-in feeder, or a feeder file.")),
+    "kv": ("kv", Kv),
+    "irradiance": ("weather.file", _text("FILE", "Recorded weather to replay.")),
+    "day": ("weather.day", _text("YYYY-MM-DD", "The day to replay.")),
+    "tz": ("weather.tz", _text("ZONE", "The zone that days and --start are in.")),
+    "column": ("weather.column", _text("NAME", "The file's irradiance column.")),
+    "unit": ("weather.unit", _text("UNIT", "That column's unit.")),
+    "date_order": ("weather.date_order", _text("ORDER", "How the file writes dates: dmy or mdy.")),
+    "stamps": ("weather.stamps", _text("start|end", "Which end of an interval is stamped.")),
+    "start": ("start", _text("HH:MM", "The time of day to start at.")),
+    "steps": ("steps", Annotated[int | None, Option(min=1, help="Stop after this many states.")]),
+    "step": ("step_s", _text("1s", "Simulated time in a step: 20ms, 1s, 5min.")),
+    "seed": ("seed", Annotated[int | None, Option(min=0, help="Seeds clouds and load noise.")]),
+}
+_SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
+
+
+def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace the command's `overrides` parameter by the flags that fill it."""
+
+    @wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        overrides = {key: arguments.pop(flag) for flag, (key, _) in _FLAGS.items()}
+        if overrides["step_s"] is not None:
+            overrides["step_s"] = _seconds(overrides["step_s"])
+        command(overrides=overrides, **arguments)
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        if parameter.name == "overrides":
+            parameters += [
+                inspect.Parameter(flag, keyword, default=None, annotation=declaration)
+                for flag, (_, declaration) in _FLAGS.items()
+            ]
+        else:
+            parameters.append(parameter.replace(kind=keyword))
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_flags
+
+
+def live_scenario(
+    file: str | None,
+    overrides: Overrides,
+    name: str | None,
+    controller: str | None,
+    speed: str | None = None,
+) -> "Scenario":
+    """The scenario under the shared flags and those of a live run."""
+    from voltroom_controllers.registry import check_name
+    from voltroom_simulator.scenario.reading import load_scenario
+
+    factor = speed and re.fullmatch(r"([-+]?[\d.]*\d(?:e-?\d+)?)[x×]?", speed)
+    try:
+        speed_given = float(factor[1]) if factor else speed
+    except ValueError:
+        speed_given = speed  # the scenario's check words the refusal
+    flags = {"name": name, "controller.name": controller, "speed": speed_given}
+    scenario = load_scenario(file, overrides | flags)
+    check_name(scenario.controller.name)
+    return scenario
+
+
+def _seconds(text: str) -> float:
+    parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
+    if not parts or parts[2] not in _SECONDS_IN:
+        raise InputError(f'--step "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')
+    return float(parts[1]) * _SECONDS_IN[parts[2]]

@@ -1,0 +1,1 @@
+"""The console: a live web page of the feeders on a broker."""

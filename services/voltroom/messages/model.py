@@ -1,0 +1,149 @@
+"""The model topic: the network, the plants and the run, enough to control it from elsewhere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import BaseModel, FiniteFloat, PositiveFloat
+
+from voltroom.messages.wire import Versioned, check_lengths, decode, encode
+from voltroom_simulator.arrays import IntArray
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.inverters.ratings import Ratings
+from voltroom_simulator.model import Model
+from voltroom_simulator.scenario.settings import ControllerSettings
+from voltroom_simulator.simulation import Simulation
+
+Values = list[FiniteFloat]
+_Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
+
+_BUS_ARRAYS = ("base_kv", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar")
+_BRANCH_ARRAYS = ("r_pu", "x_pu", "ratio")
+_PLANT_ARRAYS = ("rated_kw", "rated_kva", "q_max_kvar", "controlled")
+
+
+class _Buses(BaseModel):
+    id: list[str]
+    base_kv: Values
+    load_kw: Values
+    load_kvar: Values
+    shunt_kw: Values
+    shunt_kvar: Values
+    fixed_kvar: Values
+
+
+class _Branches(BaseModel):
+    from_bus: list[str]
+    to_bus: list[str]
+    r_pu: Values
+    x_pu: Values
+    ratio: list[PositiveFloat]
+    rating_kva: list[PositiveFloat | None]
+
+
+class _Plants(BaseModel):
+    id: list[str]
+    bus: list[str]
+    rated_kw: Values
+    rated_kva: Values
+    q_max_kvar: Values
+    controlled: list[bool]
+
+
+class _ModelMessage(Versioned):
+    run: str
+    name: str
+    step_s: PositiveFloat
+    speed: float | str
+    band_pu: tuple[FiniteFloat, FiniteFloat]
+    controller: ControllerSettings
+    source_bus: str
+    load_weights: tuple[_Weights, _Weights]
+    bus: _Buses
+    branch: _Branches
+    pv: _Plants
+
+
+@dataclass(frozen=True)
+class AnnouncedModel:
+    run: str
+    model: Model
+    controller: ControllerSettings
+    lockstep: bool
+
+
+def encode_model(run: str, simulation: Simulation) -> bytes:
+    scenario, conditions, model = simulation.scenario, simulation.conditions, simulation.model
+    feeder, plants, weather = model.feeder, model.plants, conditions.weather
+
+    def ids(buses: IntArray) -> list[str]:
+        return [feeder.bus_ids[bus] for bus in buses]
+
+    def arrays(owner: object, *names: str) -> dict[str, list[float]]:
+        return {name: getattr(owner, name).tolist() for name in names}
+
+    utc_offset = conditions.start.astimezone(weather.start.tzinfo).utcoffset()
+    return encode(
+        {
+            "run": run,
+            "name": scenario.feeder_name,
+            "start": conditions.start,
+            "utc_offset_s": utc_offset.total_seconds() if utc_offset else 0.0,
+            "steps": conditions.steps,
+            "step_s": model.step_s,
+            "speed": scenario.speed or "max",
+            "seed": scenario.seed,
+            "weather": {"description": weather.description, "synthetic": weather.synthetic},
+            "controller": scenario.controller.model_dump(mode="json"),
+            "band_pu": model.band_pu,
+            "base_kva": BASE_KVA,
+            "source_bus": feeder.bus_ids[feeder.source],
+            "source_pu": scenario.source_pu,
+            "load_weights": model.zip_weights,
+            "bus": {
+                "id": feeder.bus_ids,
+                "distance_pu": feeder.distance_pu(),
+                **arrays(feeder, *_BUS_ARRAYS),
+            },
+            "branch": {
+                "from_bus": ids(feeder.from_bus),
+                "to_bus": ids(feeder.to_bus),
+                **arrays(feeder, *_BRANCH_ARRAYS, "rating_kva"),
+            },
+            "pv": {"id": plants.ids, "bus": ids(plants.bus), **arrays(plants, *_PLANT_ARRAYS)},
+        }
+    )
+
+
+def decode_model(payload: bytes) -> AnnouncedModel:
+    message = decode(_ModelMessage, payload)
+    buses, branches, plants = message.bus, message.branch, message.pv
+    check_lengths("bus", buses, len(buses.id))
+    check_lengths("branch", branches, len(branches.from_bus))
+    check_lengths("pv", plants, len(plants.id))
+    index = {bus_id: k for k, bus_id in enumerate(buses.id)}
+
+    def indices(bus_ids: list[str]) -> IntArray:
+        if unknown := set(bus_ids) - index.keys():
+            raise InputError(f'it names bus "{min(unknown)}", which is not in bus.id.')
+        return np.array([index[bus_id] for bus_id in bus_ids], np.int64)
+
+    feeder = Feeder(
+        name=message.name,
+        bus_ids=tuple(buses.id),
+        source=int(indices([message.source_bus])[0]),
+        from_bus=indices(branches.from_bus),
+        to_bus=indices(branches.to_bus),
+        rating_kva=np.array([rating or np.inf for rating in branches.rating_kva]),
+        **{name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS},
+        **{name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS},
+    )
+    if len(feeder.unreached_buses()):
+        raise InputError("some of its buses are not connected to the source.")
+    ratings = Ratings(
+        ids=tuple(plants.id),
+        bus=indices(plants.bus),
+        **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
+    )
+    model = Model(feeder, ratings, np.array(message.load_weights), message.band_pu, message.step_s)
+    return AnnouncedModel(message.run, model, message.controller, message.speed == "max")

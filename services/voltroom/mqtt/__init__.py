@@ -1,0 +1,1 @@
+"""MQTT: addresses, topics, a client that reconnects, and the embedded broker."""
