@@ -7,7 +7,7 @@ from voltroom_controllers.fixed import ieee1547, no_control
 from voltroom_controllers.sensitivity import SensitivityController
 from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.model import Model
-from voltroom_simulator.scenario.settings import ControllerSettings
+from voltroom_simulator.scenario.controller import ControllerSettings
 
 EXTERNAL = "external"  # a user's own program, on the setpoints topic
 

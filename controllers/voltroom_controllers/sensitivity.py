@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import FloatArray, complex_of
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at
@@ -44,9 +44,9 @@ class _Plan:
     def __init__(self, model: Model, flow: PowerFlow, state: State, plants: list[int]) -> None:
         self._ratings, self._plants = model.plants, plants
         self._low_pu, self._high_pu = model.band_pu
-        voltage = state.v_pu * np.exp(1j * np.radians(state.angle_deg))
+        voltage = np.asarray(state.v_pu * np.exp(1j * np.radians(state.angle_deg)), np.complex128)
         share = load_at(state.v_pu, np.full(len(voltage), 1 + 1j), model.zip_weights)
-        nominal_kva = state.load_kw / share.real + 1j * state.load_kvar / share.imag
+        nominal_kva = complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
         self._dv_dp, self._dv_dq = voltage_sensitivities(
             flow, voltage, nominal_kva, model.plants.bus[plants]
         )
@@ -72,12 +72,12 @@ class _Plan:
         self._move(k, self._p_kw[k], min(max(self._q_kvar[k] + change_kvar, -able_kvar), able_kvar))
 
     def curtail(self) -> None:
-        ceiling_pu = self._high_pu - MARGIN_PU
-        # A bus that is too high with no PV at all is not a reason to give up energy.
-        mendable = self._v_pu - self._dv_dp @ self._p_kw < ceiling_pu
+        # If some bus is too high with no PV at all, going below that one only wastes energy.
+        with_no_pv_pu = self._v_pu - self._dv_dp @ self._p_kw
+        ceiling_pu = max(self._high_pu - MARGIN_PU, with_no_pv_pu.max())
         waiting = np.ones(len(self._plants), np.bool_)
         while waiting.any():
-            excess_pu = np.where(mendable, self._v_pu - ceiling_pu, 0.0)
+            excess_pu = self._v_pu - ceiling_pu
             worst = int(np.argmax(excess_pu))
             influence = np.where(waiting, self._dv_dp[worst], 0.0)
             k = int(np.argmax(influence))

@@ -1,11 +1,12 @@
 """The `voltroom` command. Commands import what they need when they run, so that help is quick."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-from voltroom.commands import compare, flow, live, runs
 from voltroom_simulator.errors import InputError, NoSolutionError
 
 app = typer.Typer(
@@ -15,18 +16,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    live.run,
-    live.simulate,
-    live.control,
-    live.record,
-    live.console,
-    flow.flow,
-    compare.compare,
-    runs.runs,
-    runs.export,
-):
-    app.command()(command)
+# Each command, and its module in `voltroom.commands`.
+_COMMANDS = {
+    "run": "run", "simulate": "run", "control": "control", "record": "record",
+    "console": "console", "init": "init", "flow": "flow", "weather": "weather",
+    "compare": "compare", "study": "study", "conform": "conform", "runs": "runs",
+    "export": "runs", "ship": "ship", "grafana": "grafana",
+}  # fmt: skip
+for name, module in _COMMANDS.items():
+    if not find_spec(f"voltroom.commands.{module}"):
+        continue
+    command = getattr(import_module(f"voltroom.commands.{module}"), name)
+    if isinstance(command, typer.Typer):
+        app.add_typer(command, name=name)
+    else:
+        app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

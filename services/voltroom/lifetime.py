@@ -52,7 +52,7 @@ async def running(serve: Serve, on_failure: asyncio.Event) -> AsyncIterator[None
     """Keep a service up for the block. If it fails, set the event; its error is raised on exit."""
     stop = asyncio.Event()
     task = asyncio.create_task(serve(stop))
-    task.add_done_callback(lambda _: stop.is_set() or on_failure.set())
+    task.add_done_callback(lambda _: None if stop.is_set() else on_failure.set())
     try:
         yield
     finally:

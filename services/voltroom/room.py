@@ -34,6 +34,7 @@ class RoomSettings:
     http_host: str = "127.0.0.1"
     http_port: int | None = None
     timeout_s: float = 5.0
+    influx_url: str | None = None
 
 
 class Room:
@@ -54,7 +55,7 @@ class Room:
             )
             held.enter_context(self._console.listener)
             journal = held.enter_context(Journal(settings.data_dir))
-            self._recorder = RecorderService(self._broker, name, journal)
+            self._recorder = RecorderService(self._broker, name, journal, settings.influx_url)
             self.simulator = SimulatorService(simulation, self._broker, settings.timeout_s)
             self._services: list[RecorderService | ConsoleService | ControllerService] = [
                 self._recorder,

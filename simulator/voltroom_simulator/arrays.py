@@ -14,6 +14,10 @@ BoolArray = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    return np.asarray(real + 1j * imaginary, np.complex128)
+
+
 def compiled(function: _Function) -> _Function:
     """Compile with numba, cached on disk so that a second start is quick."""
     import numba

@@ -49,6 +49,7 @@ def beside_its_file(path: Path, info: ValidationInfo) -> Path:
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
 Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_whole_number_as_text)]
 UserPath = Annotated[Path, AfterValidator(beside_its_file)]
 

@@ -1,6 +1,7 @@
 """The weather and the load at each step of a run."""
 
 import math
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -48,8 +49,9 @@ class Conditions:
         self.steps = self._count_steps(scenario)  # None for a run with no end
         self._pv = PvOutput(scenario.pv)
 
-        self._nominal_kva = scenario.load.scale * (feeder.load_kw + 1j * feeder.load_kvar)
+        self._nominal_kva = scenario.load.scale * feeder.load_kva
         self._noise = LoadNoise(scenario.load.noise, scenario.seed) if scenario.load.noise else None
+        self._load_factors: Callable[[int, int], FloatArray]
         if scenario.load.profile in SHAPE_NAMES:
             shape = DailyShape(scenario.load.profile, feeder)
             self._load_factors = lambda first, count: shape.factors(self._hours(first, count))

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.events import Event
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.regulation import Regulation, at_positions
 
 
 class Measurements(NamedTuple):
@@ -22,7 +24,9 @@ class Grid:
     """Set `load_kva` and `source_pu` for a step, then solve as often as the inverters need."""
 
     def __init__(self, model: Model, source_pu: float) -> None:
-        self._flow = PowerFlow(model.feeder, model.zip_weights)
+        self._feeder = model.feeder
+        self._regulation = Regulation(model.feeder, model.band_pu)
+        self._flow = PowerFlow(at_positions(model.feeder, self.positions), model.zip_weights)
         self._plant_bus = model.plants.bus
         self._bus_count = len(model.feeder.bus_ids)
         self._constant_power = np.array_equal(model.zip_weights, zip_weights())
@@ -30,6 +34,19 @@ class Grid:
         self._generation_kva = np.zeros(self._bus_count, np.complex128)
         self.load_kva = np.zeros(self._bus_count, np.complex128)  # at 1 pu
         self.source_pu = source_pu
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        return self._regulation.positions
+
+    def regulate(self, step_s: float) -> list[Event]:
+        """Let tap changers and capacitors act on the last solution. An event for each move."""
+        if not self.positions:
+            return []
+        moves = self._regulation.operate(np.abs(self._voltage), step_s)
+        if moves:
+            self._flow = PowerFlow(at_positions(self._feeder, self.positions), self._flow.weights)
+        return moves
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
         """The plants' terminal voltages. Raises `NoSolutionError`, and then changes nothing."""

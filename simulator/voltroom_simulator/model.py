@@ -8,9 +8,25 @@ from voltroom_simulator.inverters.ratings import Ratings
 
 
 @dataclass(frozen=True, eq=False)
+class Linearised:
+    """Sensitivities at one operating point, for a feeder that is not balanced.
+
+    A controller uses them in place of the feeder's Jacobian. Plants are in the model's order.
+    """
+
+    p_kw: FloatArray  # the point
+    q_kvar: FloatArray
+    dv_dp: FloatArray  # [bus, plant], pu per kW
+    dv_dq: FloatArray
+    dloss_dp: FloatArray  # [plant], kW per kW
+    dloss_dq: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     feeder: Feeder
     plants: Ratings
     zip_weights: FloatArray
     band_pu: tuple[float, float]
     step_s: float
+    linearised: Linearised | None = None

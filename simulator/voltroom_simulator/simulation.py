@@ -9,26 +9,26 @@ from voltroom_simulator.alarms import Alarms
 from voltroom_simulator.conditions import Conditions
 from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.events import Event
-from voltroom_simulator.grid import Grid
 from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import P_KW, Q_KVAR
-from voltroom_simulator.scenario.building import build_model, own_settings
+from voltroom_simulator.scenario.building import assemble, own_settings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.settling import settle
 from voltroom_simulator.state import State
 from voltroom_simulator.summary import Tally
+
+_MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
 
 
 class Simulation:
     """`state` starts as state 0, settled. Setpoints applied now act on the next step."""
 
     def __init__(self, scenario: Scenario) -> None:
+        scenario, self.model, self._grid = assemble(scenario)
         self.scenario = scenario
-        self.model = build_model(scenario)
         self.conditions = Conditions(scenario, self.model)
         self.tally = Tally(self.model)
-        self._grid = Grid(self.model, scenario.source_pu)
         self._fleet = Fleet(self.model.plants, [own_settings(p, scenario) for p in scenario.pv])
         self._alarms = Alarms(self.model)
         self._events = [Event("input_note", "info", note) for note in self.conditions.notes]
@@ -59,6 +59,10 @@ class Simulation:
     def advance(self) -> State:
         step, step_s = self.state.step + 1, self.scenario.step_s
         self._events += self._fleet.expire(step * step_s)
+        if self.state.solved:
+            moves = self._grid.regulate(step_s)
+            self.tally.count_operations(moves)
+            self._events += moves
         self.state = self._solve(step, step_s)
         return self.state
 
@@ -73,6 +77,10 @@ class Simulation:
         respond = partial(self._fleet.respond, inputs.available_kw, step_s)
         try:
             trial = settle(self._grid, respond, self._terminal_v_pu)
+            for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
+                if not self._grid.regulate(math.inf):
+                    break
+                trial = settle(self._grid, respond, trial.terminal_v_pu)
         except NoSolutionError:
             solved, settled, measured = False, False, self._grid.unsolved()
             p_kw = q_kvar = terminal_v_pu = np.full_like(inputs.available_kw, np.nan)
@@ -99,6 +107,7 @@ class Simulation:
             loss_kvar=measured.loss_kva.imag,
             head_kw=measured.head_kva.real,
             head_kvar=measured.head_kva.imag,
+            positions=self._grid.positions,
         )
         self._events += self._alarms.update(state, settled)
         state.alarms = self._alarms.active

@@ -30,4 +30,5 @@ class State:
     loss_kvar: float
     head_kw: float
     head_kvar: float
+    positions: tuple[int, ...] = ()  # each regulator's tap, then each switched capacitor's 0 or 1
     alarms: tuple[str, ...] = ()

@@ -1,11 +1,13 @@
 """A run's totals, kept as it goes so that memory stays flat."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, compiled
+from voltroom_simulator.events import Event
 from voltroom_simulator.model import Model
 from voltroom_simulator.state import State
 
@@ -21,6 +23,7 @@ class Tally:
         self._unsolved_steps = self._steps_out_of_band = 0
         self._v_min_pu, self._v_max_pu = math.inf, -math.inf
         self._squared_deviation = 0.0
+        self._operations: Counter[str] = Counter()
         self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
 
     def add(self, state: State) -> None:
@@ -40,6 +43,10 @@ class Tally:
         self._curtailed_kw += curtailed_kw
         self._reactive_kvar += reactive_kvar
 
+    def count_operations(self, moves: list[Event]) -> None:
+        for move in moves:
+            self._operations[move.kind] += 1
+
     def summary(self) -> Summary:
         step_s, solved = self._model.step_s, self.steps - self._unsolved_steps
         return {
@@ -55,6 +62,8 @@ class Tally:
             "pv_kwh": self._pv_kw * step_s / 3600,
             "curtailed_kwh": self._curtailed_kw * step_s / 3600,
             "reactive_kvarh": self._reactive_kvar * step_s / 3600,
+            "tap_operations": self._operations["tap_changed"],
+            "capacitor_operations": self._operations["capacitor_switched"],
         }
 
 

@@ -21,7 +21,7 @@ def power_flow(
         raise InputError(f"the source voltage must be 0.5 to 1.5 pu, and is {source_pu:g}.")
     network = load_feeder(feeder, kv)
     flow = PowerFlow(network)
-    load_kva = load_scale * (network.load_kw + 1j * network.load_kvar)
+    load_kva = load_scale * network.load_kva
     voltage = flow.solve(load_kva, np.zeros_like(load_kva), source_pu)
     _, loss_kva, _ = flow.flows(voltage)
     sizes, angles = np.abs(voltage).tolist(), np.angle(voltage, deg=True).tolist()

@@ -30,3 +30,11 @@ ControllerName = Annotated[
 ]
 Speed = Annotated[str | None, Option(metavar="X|max", help="Times real time, or max for lockstep.")]
 Timeout = Annotated[float, Option(min=0.001, help="Seconds that lockstep waits for an answer.")]
+OnlyFeeder = Annotated[
+    str | None,
+    Option(envvar="VOLTROOM_NAME", help="Serve this feeder only, not all on the broker."),
+]
+InfluxUrl = Annotated[
+    str | None,
+    Option("--influx", envvar="VOLTROOM_INFLUX_URL", metavar="URL", help="Ship to this InfluxDB."),
+]

@@ -8,10 +8,11 @@ from pydantic import BaseModel, FiniteFloat, PositiveFloat
 from voltroom.messages.wire import Versioned, check_lengths, decode, encode
 from voltroom_simulator.arrays import IntArray
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
-from voltroom_simulator.scenario.settings import ControllerSettings
+from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.simulation import Simulation
 
 Values = list[FiniteFloat]
@@ -62,6 +63,8 @@ class _ModelMessage(Versioned):
     bus: _Buses
     branch: _Branches
     pv: _Plants
+    regulators: tuple[Regulator, ...] = ()
+    switched_capacitors: tuple[Capacitor, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,8 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
             "source_bus": feeder.bus_ids[feeder.source],
             "source_pu": scenario.source_pu,
             "load_weights": model.zip_weights,
+            "regulators": [each.model_dump() for each in feeder.regulators],
+            "switched_capacitors": [each.model_dump() for each in feeder.switched_capacitors],
             "bus": {
                 "id": feeder.bus_ids,
                 "distance_pu": feeder.distance_pu(),
@@ -134,6 +139,8 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         source=int(indices([message.source_bus])[0]),
         from_bus=indices(branches.from_bus),
         to_bus=indices(branches.to_bus),
+        regulators=message.regulators,
+        switched_capacitors=message.switched_capacitors,
         rating_kva=np.array([rating or np.inf for rating in branches.rating_kva]),
         **{name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS},
         **{name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS},

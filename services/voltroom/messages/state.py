@@ -42,6 +42,7 @@ class StateMessage(Versioned):
     loss_kvar: float | None
     head_kw: float | None
     head_kvar: float | None
+    positions: tuple[int, ...] = ()
     alarms: tuple[str, ...] = ()
 
 
@@ -61,6 +62,7 @@ def encode_state(run: str, state: State, timing: Mapping[str, Any]) -> bytes:
             "bus": {wire: getattr(state, name) for wire, name in _BUS_ARRAYS.items()},
             "pv": {wire: getattr(state, name) for wire, name in _PLANT_ARRAYS.items()},
             **{name: getattr(state, name) for name in _TOTALS},
+            "positions": state.positions,
             "alarms": state.alarms,
             **timing,
         }
@@ -81,6 +83,5 @@ def decode_state(payload: bytes, model: Model) -> tuple[str, State]:
         raise InputError("it is marked as solved, and has values that are not numbers.")
     for name in _TOTALS:
         fields[name] = math.nan if (total := getattr(message, name)) is None else total
-    return message.run, State(
-        message.step, message.time, message.solved, alarms=message.alarms, **fields
-    )
+    fields |= {"positions": message.positions, "alarms": message.alarms}
+    return message.run, State(message.step, message.time, message.solved, **fields)

@@ -100,7 +100,7 @@ class Link:
     async def open(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
         """Stay connected for the block. A lasting failure sets the event, and is raised on exit."""
         task = asyncio.create_task(self._keep_connected())
-        task.add_done_callback(lambda _: self._closing.is_set() or on_failure.set())
+        task.add_done_callback(lambda _: None if self._closing.is_set() else on_failure.set())
         try:
             yield
         finally:

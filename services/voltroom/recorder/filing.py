@@ -78,4 +78,6 @@ class Filing:
         key = hashlib.blake2b(payload, digest_size=8).hexdigest()
         if isinstance(head, _Event):
             key = "end" if head.kind == "run_ended" and head.summary else f"id {head.id or key}"
-        return head.run or run.id, run.step if head.step is None else head.step, key
+        # Setpoints belong to the run that received them, whichever they were meant for.
+        run_id = head.run if kind == "events" and head.run else run.id
+        return run_id, run.step if head.step is None else head.step, key

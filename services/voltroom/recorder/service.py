@@ -19,7 +19,13 @@ QUIET_S = 3.0
 
 
 class RecorderService:
-    def __init__(self, broker: BrokerAddress, feeder: str | None, journal: Journal) -> None:
+    def __init__(
+        self,
+        broker: BrokerAddress,
+        feeder: str | None,
+        journal: Journal,
+        influx_url: str | None = None,
+    ) -> None:
         kinds = ["model", "state", "setpoints", "events"]
         self.link = Link(broker, "recorder", feeder, kinds, self._on_message)
         self.recorded = 0

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 
 BASE_KVA = 1000.0
 MAX_BUSES = 200_000
@@ -39,6 +40,9 @@ class Feeder:
     shunt_kw: FloatArray = field(default_factory=_unset)  # consumed at 1 pu; constant admittance
     shunt_kvar: FloatArray = field(default_factory=_unset)  # injected at 1 pu; constant admittance
     fixed_kvar: FloatArray = field(default_factory=_unset)  # injected at any voltage
+    # The arrays above are with every tap at 0 and every switched capacitor off.
+    regulators: tuple[Regulator, ...] = ()
+    switched_capacitors: tuple[Capacitor, ...] = ()
 
     def __post_init__(self) -> None:
         buses, branches = len(self.bus_ids), len(self.from_bus)
@@ -68,6 +72,10 @@ class Feeder:
     @cached_property
     def tree(self) -> "Tree":
         return _spanning_tree(self)
+
+    @property
+    def load_kva(self) -> ComplexArray:
+        return complex_of(self.load_kw, self.load_kvar)
 
     @property
     def is_radial(self) -> bool:

@@ -1,7 +1,7 @@
 """What an inverter can be told: by a controller as setpoints, or by a scenario as its own."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -70,6 +70,7 @@ class Setpoints(Checked):
     step: Annotated[int, Field(strict=True, ge=0)] | None = None
     valid_s: Positive | None = None
     pv: dict[str, PlantCommand] = Field(default_factory=dict)
+    why: dict[str, Any] | None = None  # the controller's reasons, for the record
 
 
 UNITY_POWER_FACTOR = PlantCommand(q_kvar=0.0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 
 MAX_SWEEPS = 80
@@ -33,7 +33,7 @@ def ladder_of(feeder: Feeder) -> Ladder:
         parent=np.append(0, place[feeder.tree.parent[children]]),
         ratio=np.append(1.0, np.where(backward, 1 / ratio, ratio)),
         z_pu=np.append(0j, np.where(backward, z_pu / ratio**2, z_pu)),
-        shunt_pu=(feeder.shunt_kw - 1j * feeder.shunt_kvar)[order] / BASE_KVA,
+        shunt_pu=complex_of(feeder.shunt_kw / BASE_KVA, -feeder.shunt_kvar / BASE_KVA)[order],
         fixed_pu=feeder.fixed_kvar[order] / BASE_KVA,
     )
 

@@ -7,18 +7,26 @@ import numpy as np
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.grid import Grid
 from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand, ieee1547_default
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import zip_weights
 from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.regulation import with_capacitors
 from voltroom_simulator.scenario.settings import Scenario
 
 _TRANSFORMER_BASE_KVA = 100_000
 
 
+def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
+    """The scenario with all its plants, the model of it, and the network to solve."""
+    model = build_model(scenario)
+    return scenario, model, Grid(model, scenario.source_pu)
+
+
 def build_model(scenario: Scenario) -> Model:
-    feeder = _with_capacitors(load_feeder(scenario.feeder, scenario.kv), scenario)
+    feeder = _with_equipment(load_feeder(scenario.feeder, scenario.kv), scenario)
     buses = []
     for plant in scenario.pv:
         bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
@@ -47,12 +55,13 @@ def own_settings(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
     return plant.settings or ieee1547_default(plant.rated_kw, plant.kva, plant.kvar)
 
 
-def _with_capacitors(feeder: Feeder, scenario: Scenario) -> Feeder:
-    shunt_kvar, fixed_kvar = feeder.shunt_kvar.copy(), feeder.fixed_kvar.copy()
-    for number, capacitor in enumerate(scenario.capacitor, start=1):
-        bus = feeder.bus_index(capacitor.bus, f"capacitor {number}")
-        (fixed_kvar if capacitor.constant_q else shunt_kvar)[bus] += capacitor.kvar
-    return replace(feeder, shunt_kvar=shunt_kvar, fixed_kvar=fixed_kvar)
+def _with_equipment(feeder: Feeder, scenario: Scenario) -> Feeder:
+    switched = [each for each in scenario.capacitor if each.is_switched]
+    return replace(
+        with_capacitors(feeder, [each for each in scenario.capacitor if not each.is_switched]),
+        regulators=(*feeder.regulators, *scenario.regulator),
+        switched_capacitors=(*feeder.switched_capacitors, *switched),
+    )
 
 
 def _with_step_up(feeder: Feeder, bus: int, plant_id: str, x_pu: float) -> Feeder:

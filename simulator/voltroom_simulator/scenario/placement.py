@@ -18,7 +18,7 @@ def place_plants(feeder: Feeder, load_scale: float) -> tuple[PlantSettings, ...]
     far_half = ranked[len(ranked) // 2 :]
     buses = np.unique(far_half[np.linspace(0, len(far_half) - 1, PLANTS).round().astype(int)])
     flow = PowerFlow(feeder)
-    load_kva = load_scale * (feeder.load_kw + 1j * feeder.load_kvar)
+    load_kva = load_scale * feeder.load_kva
     generation_kva = np.zeros_like(load_kva)
 
     fits_kw, too_much_kw = 0.1, 1e6

@@ -8,10 +8,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from voltroom_simulator.checked import Checked, Id, Number, Positive, beside_its_file
+from voltroom_simulator.checked import Checked, Id, Number, PerUnit, Positive, beside_its_file
+from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.loading import BUILT_IN_KV
 from voltroom_simulator.loads.settings import LoadSettings
 from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.weather.settings import WeatherSettings
 
 FORMAT_VERSION = 1
@@ -25,19 +27,6 @@ def checked_name(name: str) -> str:
     if not name or _NOT_IN_A_TOPIC.search(name):
         raise ValueError(f"{name!r} cannot be part of an MQTT topic. Leave out /, + and #.")
     return name
-
-
-PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
-
-
-class ControllerSettings(Checked):
-    name: str = "sensitivity"
-
-
-class CapacitorSettings(Checked):
-    bus: Id
-    kvar: Number  # at 1 pu; negative for a reactor
-    constant_q: Annotated[bool, Field(strict=True)] = False
 
 
 class Scenario(Checked):
@@ -56,7 +45,8 @@ class Scenario(Checked):
     weather: WeatherSettings = WeatherSettings()
     controller: ControllerSettings = ControllerSettings()
     pv: Annotated[tuple[PlantSettings, ...], Field(max_length=MAX_PLANTS)] = ()
-    capacitor: tuple[CapacitorSettings, ...] = ()
+    capacitor: tuple[Capacitor, ...] = ()
+    regulator: tuple[Regulator, ...] = ()
 
     @field_validator("feeder")
     @classmethod
@@ -80,7 +70,7 @@ class Scenario(Checked):
             return time(hour, minute, second)
         raise ValueError(f'"{start}" is not a time of day. Write it as HH:MM.')
 
-    @field_validator("pv", "capacitor", mode="before")
+    @field_validator("pv", "capacitor", "regulator", mode="before")
     @classmethod
     def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
         if isinstance(tables, dict):

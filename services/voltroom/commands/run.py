@@ -1,4 +1,4 @@
-"""`voltroom run`, and the four services one at a time."""
+"""`voltroom run` and `voltroom simulate`: the commands that play a scenario live."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,11 +11,6 @@ from voltroom_simulator.errors import InputError
 
 if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation
-
-OnlyFeeder = Annotated[
-    str | None,
-    Option(envvar="VOLTROOM_NAME", help="Serve this feeder only, not all on the broker."),
-]
 
 
 @with_scenario_flags
@@ -37,6 +32,7 @@ def run(
             help="The embedded broker's port.  [default: 1883]",
         ),
     ] = None,
+    influx: options.InfluxUrl = None,
     http_port: options.HttpPort = None,
     http_host: options.HttpHost = "127.0.0.1",
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
@@ -52,7 +48,7 @@ def run(
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
     simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
-    settings = RoomSettings(data_dir, mqtt, mqtt_port, http_host, http_port, timeout)
+    settings = RoomSettings(data_dir, mqtt, mqtt_port, http_host, http_port, timeout, influx)
     with Room(simulation, settings) as room:
         _introduce(output, simulation, room.simulator.run_id)
         for label, address in room.addresses.items():
@@ -91,65 +87,6 @@ def simulate(
         service.show_progress = show
         run_until_signalled(service.serve)
     output.figures("SUMMARY", service.summary())
-
-
-def control(
-    controller: Annotated[
-        str | None, Option(help="The control law. If left out, the one that the scenario names.")
-    ] = None,
-    name: OnlyFeeder = None,
-    mqtt: options.MqttUrl = None,
-    as_json: options.Json = False,
-) -> None:
-    """Run the controller alone. It learns the feeder from the broker."""
-    from voltroom.controller_service import ControllerService
-    from voltroom.lifetime import run_until_signalled
-    from voltroom.mqtt.address import broker_address
-
-    output = Output(as_json)
-    service = ControllerService(broker_address(mqtt), name, controller)
-    run_until_signalled(service.serve)
-    output.figures("control", {"answers": service.answers})
-
-
-def record(
-    name: OnlyFeeder = None,
-    mqtt: options.MqttUrl = None,
-    data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
-    as_json: options.Json = False,
-) -> None:
-    """Run the recorder alone: journal every state, setpoint and event."""
-    from voltroom.lifetime import run_until_signalled
-    from voltroom.mqtt.address import broker_address
-    from voltroom.recorder.journal import Journal
-    from voltroom.recorder.service import RecorderService
-
-    output = Output(as_json)
-    address = broker_address(mqtt)
-    with Journal(data_dir) as journal:
-        output.say(f"Journal  {journal.path}")
-        service = RecorderService(address, name, journal)
-        run_until_signalled(service.serve)
-    output.figures("record", {"messages": service.recorded})
-
-
-def console(
-    name: OnlyFeeder = None,
-    mqtt: options.MqttUrl = None,
-    http_port: options.HttpPort = None,
-    http_host: options.HttpHost = "127.0.0.1",
-    as_json: options.Json = False,
-) -> None:
-    """Serve the page alone."""
-    from voltroom.console.service import ConsoleService
-    from voltroom.lifetime import run_until_signalled
-    from voltroom.mqtt.address import broker_address
-
-    output = Output(as_json)
-    service = ConsoleService(broker_address(mqtt), name, http_host, http_port)
-    output.say(f"Console  {service.url}")
-    run_until_signalled(service.serve)
-    output.figures("console", {"url": service.url})
 
 
 def _introduce(output: Output, simulation: "Simulation", run_id: str) -> None:

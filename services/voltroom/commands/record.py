@@ -1,0 +1,26 @@
+"""`voltroom record`."""
+
+from voltroom.commands import options
+from voltroom.commands.output import Output
+
+
+def record(
+    name: options.OnlyFeeder = None,
+    mqtt: options.MqttUrl = None,
+    influx: options.InfluxUrl = None,
+    data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
+    as_json: options.Json = False,
+) -> None:
+    """Run the recorder alone: journal every state, setpoint and event."""
+    from voltroom.lifetime import run_until_signalled
+    from voltroom.mqtt.address import broker_address
+    from voltroom.recorder.journal import Journal
+    from voltroom.recorder.service import RecorderService
+
+    output = Output(as_json)
+    address = broker_address(mqtt)
+    with Journal(data_dir) as journal:
+        service = RecorderService(address, name, journal, influx)
+        output.say(f"Journal  {journal.path}")
+        run_until_signalled(service.serve)
+    output.figures("record", {"messages": service.recorded})

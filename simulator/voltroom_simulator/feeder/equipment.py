@@ -1,0 +1,73 @@
+"""Tap changers and capacitors, as a scenario or a feeder file gives them."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from voltroom_simulator.checked import Checked, Id, NonNegative, Number, PerUnit, Positive
+
+Tap = Annotated[int, Field(strict=True, ge=-100, le=100)]
+Flag = Annotated[bool, Field(strict=True)]
+
+
+class Regulator(Checked):
+    """A tap changer on a branch. Each tap up raises the `to_bus` side by `step_pu`."""
+
+    from_bus: Id
+    to_bus: Id
+    measured_bus: Id | None = None  # `to_bus`, unless given
+    setpoint_pu: PerUnit = 1.0
+    deadband_pu: Positive = 0.02  # the whole width
+    delay_s: NonNegative = 60.0
+    step_pu: Annotated[Positive, Field(le=0.05)] = 0.00625
+    min_tap: Tap = -16
+    max_tap: Tap = 16
+    tap: Tap = 0
+
+    @model_validator(mode="after")
+    def _can_come_to_rest(self) -> Self:
+        if self.deadband_pu < self.step_pu:
+            raise ValueError(
+                f"deadband_pu ({self.deadband_pu:g}) is narrower than a tap step "
+                f"({self.step_pu:g}), so it would hunt. Widen it."
+            )
+        if not self.min_tap <= self.tap <= self.max_tap:
+            raise ValueError("tap must lie between min_tap and max_tap.")
+        if self.min_tap * self.step_pu < -0.5:
+            raise ValueError("min_tap × step_pu would take away more than half the voltage.")
+        return self
+
+    @property
+    def name(self) -> str:
+        return f"{self.from_bus}-{self.to_bus}"
+
+    @property
+    def rest_band_pu(self) -> tuple[float, float]:
+        return self.setpoint_pu - self.deadband_pu / 2, self.setpoint_pu + self.deadband_pu / 2
+
+
+class Capacitor(Checked):
+    """Always on, unless it has voltages to switch at."""
+
+    bus: Id
+    kvar: Number  # at 1 pu; negative for a reactor
+    constant_q: Flag = False
+    on_below_pu: PerUnit | None = None
+    off_above_pu: PerUnit | None = None
+    delay_s: NonNegative = 30.0
+
+    @model_validator(mode="after")
+    def _has_a_band(self) -> Self:
+        if (self.on_below_pu is None) != (self.off_above_pu is None):
+            raise ValueError("give both on_below_pu and off_above_pu, or neither.")
+        if self.is_switched and (self.kvar <= 0 or self.rest_band_pu[0] >= self.rest_band_pu[1]):
+            raise ValueError("it needs a positive kvar, and on_below_pu below off_above_pu.")
+        return self
+
+    @property
+    def is_switched(self) -> bool:
+        return self.on_below_pu is not None
+
+    @property
+    def rest_band_pu(self) -> tuple[float, float]:
+        return self.on_below_pu or 0.0, self.off_above_pu or 2.0

@@ -1,0 +1,36 @@
+import pytest
+from hypothesis import settings
+
+from rig.mosquitto import Mosquitto
+from rig.processes import Shell
+from rig.watcher import Watcher
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def voltroom(tmp_path):
+    shell = Shell(tmp_path)
+    yield shell
+    shell.close()
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    broker = Mosquitto(tmp_path).start()
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture
+def watch():
+    watchers = []
+
+    def start(port, *topics):
+        watchers.append(Watcher(port, *topics))
+        return watchers[-1]
+
+    yield start
+    for watcher in watchers:
+        watcher.close()

@@ -1,0 +1,54 @@
+"""Seeded random feeders, and the same feeders in pandapower."""
+
+import numpy as np
+
+from voltroom_simulator.feeder.network import Feeder
+
+KV = 20.0
+
+
+def random_feeder(seed, buses=30, ties=0, **more):
+    """Branches are in any order and point either way. Full load sags it by a few per cent."""
+    random = np.random.default_rng(seed)
+    ends = [(random.integers(max(0, far - 4), far), far) for far in range(1, buses)]
+    ends += [tuple(random.choice(buses, 2, replace=False)) for _ in range(ties)]
+    label = random.permutation(buses)
+    ends = random.permuted(label[random.permutation(np.array(ends))], axis=1)
+    return Feeder(
+        name="random",
+        bus_ids=tuple(f"b{k}" for k in range(buses)),
+        base_kv=np.full(buses, KV),
+        load_kw=random.uniform(0, 6000 / buses, buses),
+        load_kvar=random.uniform(-500 / buses, 3000 / buses, buses),
+        from_bus=ends[:, 0].copy(),
+        to_bus=ends[:, 1].copy(),
+        r_pu=random.uniform(0.002, 0.08, len(ends)) / buses,
+        x_pu=random.uniform(0.002, 0.08, len(ends)) / buses,
+        source=int(label[0]),
+        **more,
+    )
+
+
+def solve_in_pandapower(feeder, generation_kva, source_pu=1.0, **load_shares):
+    """Complex voltages, and the solved net."""
+    import pandapower as pp
+
+    net = pp.create_empty_network(sn_mva=1.0)
+    buses = pp.create_buses(net, len(feeder.bus_ids), KV)
+    pp.create_ext_grid(net, feeder.source, vm_pu=source_pu)
+    branches = feeder.from_bus, feeder.to_bus, feeder.r_pu, feeder.x_pu, feeder.ratio
+    for near, far, r_pu, x_pu, ratio in zip(*branches, strict=True):
+        if ratio == 1:
+            pp.create_line_from_parameters(net, near, far, 1, r_pu * KV**2, x_pu * KV**2, 0, 1)
+        else:
+            size_pct = 100 * np.hypot(r_pu, x_pu)
+            pp.create_transformer_from_parameters(
+                net, near, far, 1, KV / ratio, KV, 100 * r_pu, size_pct, 0, 0
+            )
+    pp.create_loads(net, buses, feeder.load_kw / 1e3, feeder.load_kvar / 1e3, **load_shares)
+    made_mva = (generation_kva + 1j * feeder.fixed_kvar) / 1e3
+    pp.create_sgens(net, buses, made_mva.real, made_mva.imag)
+    pp.create_shunts(net, buses, -feeder.shunt_kvar / 1e3, feeder.shunt_kw / 1e3)
+    pp.runpp(net, tolerance_mva=1e-10, max_iteration=100, numba=False, init="flat")
+    result = net.res_bus
+    return (result.vm_pu * np.exp(1j * np.radians(result.va_degree))).to_numpy(), net

@@ -1,0 +1,57 @@
+"""Scenarios that several tests play, as plain tables that can also be written to a file."""
+
+import json
+
+from rig import needs
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+
+SIX_PLANTS_KW = {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}
+
+
+def plant(bus, rated_kw, **more):
+    return {"id": f"pv{bus}", "bus": str(bus), "rated_kw": rated_kw, "model": "linear", **more}
+
+
+def steady(ghi_w_m2=1000, load_scale=0.4, pv=None, **more):
+    """ieee33 in constant sun. With the default plants it is far above the band."""
+    return {
+        "feeder": "ieee33",
+        "step_s": 10,
+        "load": {"scale": load_scale},
+        "weather": {"ghi_w_m2": ghi_w_m2},
+        "pv": [plant(bus, kw) for bus, kw in SIX_PLANTS_KW.items()] if pv is None else pv,
+        **more,
+    }
+
+
+def cloudy(**more):
+    """Everything seeded is on."""
+    weather = {"day": "2007-04-20", "clouds": True}
+    return steady(start="12:00", load={"scale": 0.4, "noise": 0.05}, weather=weather, **more)
+
+
+def reference_day(**more):
+    file = needs.shared_file("irradiance/oahu_20100324_17sensors_10s.csv")
+    columns = file.read_text().partition("\n")[0].split(",")[1:7]
+    sited = zip(SIX_PLANTS_KW.items(), columns, strict=True)
+    pv = [plant(bus, kw, column=column) for (bus, kw), column in sited]
+    return steady(pv=pv, weather={"file": str(file)}, **more)
+
+
+def simulate(tables):
+    return Simulation(Scenario.model_validate(tables))
+
+
+def write(folder, tables, name="scenario.toml"):
+    lines = [f"{key} = {_toml(value)}\n" for key, value in tables.items()]
+    (folder / name).write_text("".join(lines), encoding="utf-8")
+    return folder / name
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,89 @@
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from rig.networks import solve_in_pandapower
+from rig.scenarios import plant, simulate, steady
+from voltroom import InputError, Setpoints
+from voltroom_simulator.feeder.loading import DATA
+
+
+def meshed_ieee33(folder):
+    ties = "8,21,2,2,0,0\n9,15,2,2,0,0\n12,22,2,2,0,0\n18,33,0.5,0.5,0,0\n25,29,0.5,0.5,0,0\n"
+    (folder / "meshed.csv").write_text((DATA / "ieee33.csv").read_text() + ties)
+    return {"feeder": str(folder / "meshed.csv"), "kv": 12.66}
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_a_state_is_the_power_flow_of_what_it_says_the_plants_gave(meshed, tmp_path):
+    capacitors = [{"bus": "30", "kvar": 300}, {"bus": 1, "kvar": 90, "constant_q": True}]
+    tables = steady(load_scale=1, source_pu=1.02, capacitor=capacitors)
+    tables["pv"] += [plant(1, 100), plant(18, 500, transformer_x_pu=15.0)]
+    simulation = simulate(tables | (meshed_ieee33(tmp_path) if meshed else {}))
+    state, model = simulation.advance(), simulation.model
+    assert model.feeder.bus_ids[-1] == "pv18" and model.feeder.x_pu[-1] == 0.15
+    assert state.q_kvar.min() < -50 and "unsettled" not in state.alarms
+    generation_kva = np.zeros(34, complex)
+    np.add.at(generation_kva, model.plants.bus, state.p_kw + 1j * state.q_kvar)
+    voltage, net = solve_in_pandapower(model.feeder, generation_kva, 1.02)
+    assert state.v_pu == pytest.approx(np.abs(voltage), abs=1e-8)
+    assert state.angle_deg == pytest.approx(np.angle(voltage, deg=True), abs=1e-6)
+    head_kva = 1000 * net.res_ext_grid.loc[0, ["p_mw", "q_mvar"]]
+    assert [state.head_kw, state.head_kvar] == pytest.approx(list(head_kva), abs=1e-3)
+
+
+def test_published_zip_load_is_what_is_drawn_at_the_solved_voltage():
+    state = simulate(steady(pv=[], load={"zip": {"z": 1}})).state
+    assert state.load_kw[17] == pytest.approx(90 * state.v_pu[17] ** 2)
+    assert state.head_kw == pytest.approx(state.load_kw.sum() + state.loss_kw)
+
+
+def test_collapse_raises_an_alarm_gives_no_voltage_and_ends_with_its_cause():
+    simulation = simulate(steady(0, pv=[plant(18, 9000, settings={"q_kvar": 0})]))
+    simulation.apply(Setpoints(pv={"pv18": {"q_kvar": -9000}}, valid_s=20))
+    states = [simulation.advance() for _ in range(3)]
+    assert [state.solved for state in states] == [False, False, True]
+    assert np.isnan(states[0].v_pu).all() and np.isnan(states[0].loss_kw)
+    events = [event for event in simulation.take_events() if event.kind == "no_solution"]
+    assert [event.severity for event in events] == ["alarm", "info"]
+    summary = simulation.tally.summary()
+    assert (summary["unsolved_steps"], summary["out_of_band_s"]) == (2, 20)
+    assert summary["v_min_pu"] > 0.95
+
+
+def test_curves_can_hold_up_a_feeder_that_would_collapse_without_them():
+    pv = [plant(18, 2000), plant(33, 2000)]
+    assert not simulate(steady(0, 3.7, pv, controller={"name": "none"})).state.solved
+    assert simulate(steady(0, 3.7, pv)).state.solved
+
+
+def test_stale_and_future_answers_are_refused():
+    simulation = simulate(steady())
+    simulation.advance()
+    simulation.apply(Setpoints(step=1))
+    with pytest.raises(InputError, match="stale"):
+        simulation.apply(Setpoints(step=0))
+    with pytest.raises(InputError, match="not happened yet"):
+        simulation.apply(Setpoints(step=2))
+
+
+@pytest.mark.parametrize(
+    ("more", "steps"),
+    [
+        ({}, 8640),
+        ({"steps": 10_000}, 10_000),
+        ({"weather": {"day": "2007-04-20"}}, 12 * 360),
+        ({"weather": {"day": "2007-04-20"}, "start": "17:00"}, 360),
+        ({"weather": {"day": "2007-04-20"}, "start": "17:00", "steps": 9999}, 360),
+    ],
+)
+def test_the_length_of_a_run(more, steps):
+    assert simulate(steady(**more)).conditions.steps == steps
+
+
+def test_start_is_in_the_weathers_zone_and_state_times_are_utc():
+    simulation = simulate(steady(weather={"day": "2007-04-20"}, start="12:00"))
+    assert simulation.advance().time == datetime(2007, 4, 20, 5, 0, 10, tzinfo=UTC)
+    with pytest.raises(InputError, match="from 06:00 to 18:00"):
+        simulate(steady(weather={"day": "2007-04-20"}, start="03:00"))
