@@ -12,7 +12,8 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder
 from voltroom_simulator.tables.branch_columns import BranchColumn, find_branch_columns
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.numbers import NumberReader, is_number
+from voltroom_simulator.tables.headings import as_id
+from voltroom_simulator.tables.numbers import NumberReader, is_number, is_totals_row
 from voltroom_simulator.tables.rows import column_cells, row_blocks
 
 MAX_BYTES = 100_000_000
@@ -56,8 +57,7 @@ class _Table:
         return values
 
     def bus_ids(self, role: str) -> list[str]:
-        # A spreadsheet may have turned bus 12 into 12.0.
-        ids = [re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in self.cells(role)]
+        ids = [as_id(cell) for cell in self.cells(role)]
         if "" in ids:
             raise self.fault(ids.index(""), f"{self.columns[role].heading} is empty. Name a bus.")
         return ids
@@ -141,9 +141,7 @@ def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
     near, far, r, x = (
         column_cells([row], columns[role].place)[0].strip() for role in ("from", "to", "r", "x")
     )
-    if any(re.fullmatch(r"(?i)(grand )?(totals?|sum):?", cell.strip()) for cell in row):
-        return True
-    return not (is_number(r) or is_number(x) or is_number(near) or is_number(far))
+    return is_totals_row(row) or not any(map(is_number, (near, far, r, x)))
 
 
 def _closed(table: _Table) -> BoolArray:

@@ -14,7 +14,7 @@ from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.tables import grid
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.dates import TimeOptions
-from voltroom_simulator.tables.headings import without_brackets, words
+from voltroom_simulator.tables.headings import as_id, without_brackets, words
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.scan import refuse_size
 from voltroom_simulator.tables.series import Series, read_series
@@ -99,7 +99,7 @@ def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[
     """Headings such as `17`, `bus 17` and `bus_17_kw`."""
     ids, found = set(feeder.bus_ids), dict[int, Column]()
     for column in columns:
-        bare = without_brackets(column.name)
+        bare = as_id(without_brackets(column.name))
         rest = re.sub(_FILLER, "", bare).strip(" _-.:")
         without_unit = re.sub(r"(?i)[ _][km]?wh?$", "", bare)
         bus_id = next((n for n in (column.name, bare, without_unit, rest) if n in ids), None)

@@ -29,8 +29,8 @@ _ROLES = {  # the first that matches
     "rating": r"\b(rating|rated|rate|ampacity|capacity|limit|[is] ?max|max [is])\b",
     "r": r"\b(r|resistance|rohms?|rpu)\b",
     "x": r"\b(x|reactance|xohms?|xpu)\b",
-    "q": r"\b(q|ql|qd|qload|reactive|[km]var)\b",
-    "p": r"\b(p|pl|pd|pload|active|real|kw|mw)\b",
+    "q": r"\b(q|ql|qd|qload|reactive|q?[km]var)\b",
+    "p": r"\b(p|pl|pd|pload|active|real|p?[km]w)\b",
     "length": r"\b(length|len|km)\b",
     "status": r"^(status|state|in service|closed)$",
 }
@@ -40,11 +40,11 @@ _IMPEDANCE = (
     (r"[rx]?(ohms?|ω)(?! (per|k?ft|m)\b)", "ohm", 1.0),
     (r"[rx]?pu|p u|per unit", "pu", 1.0),
 )
-_REACTIVE = (("kv ?ar", "kvar", 1.0), ("mv ?ar", "kvar", 1e3), ("var", "kvar", 1e-3))
+_REACTIVE = (("q?kv ?ar", "kvar", 1.0), ("q?mv ?ar", "kvar", 1e3), ("var", "kvar", 1e-3))
 _UNITS = {
     "r": _IMPEDANCE,
     "x": _IMPEDANCE,
-    "p": (("kw", "kw", 1.0), ("mw", "kw", 1e3), ("w", "kw", 1e-3)),
+    "p": (("p?kw", "kw", 1.0), ("p?mw", "kw", 1e3), ("w", "kw", 1e-3)),
     "q": _REACTIVE,
     "capacitor": _REACTIVE,
     "rating": (("kva", "kva", 1.0), ("mva", "kva", 1e3), ("ka", "a", 1e3), ("a|amps?", "a", 1.0)),

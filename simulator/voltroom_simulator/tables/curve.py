@@ -41,7 +41,7 @@ class Curve:
         laps, index = np.divmod(whole, total) if self._loop else (0 * whole, whole)
         index = np.clip(index, 0, total - 1)
         part = place - (index + laps * total)
-        if step_s == self._interval_s and (place == whole).all():
+        if total == 1 or (step_s == self._interval_s and (place == whole).all()):
             return self._records[index[:-1], column]
         # Whole records and parts are differenced apart, so a late short step loses no digits.
         area = np.diff(self._sums[index, column], axis=0) + np.diff(laps, axis=0) * self._sums[-1]

@@ -14,12 +14,18 @@ def plain(heading: str) -> str:
 def words(heading: str) -> str:
     """`AirTemp_Avg (°C)` gives `air temp avg c`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", plain(spaced)))
+    text = " ".join(re.findall(r"[^\W\d_]+|\d+", plain(spaced)))
+    return re.sub(r"\b([km]) (?=(wh?|va?r?|j)\b)", r"\1", text)  # a prefix belongs to its unit
 
 
 def squeezed(heading: str) -> str:
     """Letters and digits only: the form in which two spellings of a name are compared."""
     return words(heading).replace(" ", "")
+
+
+def as_id(cell: str) -> str:
+    """A name as typed: a spreadsheet may have turned 12 into 12.0, or a Mac split an accent."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", cell))
 
 
 def without_brackets(heading: str) -> str:

@@ -1,5 +1,6 @@
 """Where a table of records begins, and what its columns are called."""
 
+import math
 import re
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -36,10 +37,12 @@ class Layout:
 def upright(rows: list[Row]) -> list[Row]:
     """A table whose times run across its header, turned so that they run down."""
     for n, row in enumerate(rows[:20]):
-        cells = [cell for cell in row[1:] if cell.strip()]
-        if len(cells) > 3 and not shape_of(row[0]) and all(map(shape_of, cells)):
+        others = [place for place, cell in enumerate(row) if cell.strip() and not shape_of(cell)]
+        times = sum(bool(cell.strip()) for cell in row) - len(others)
+        if others and times > 3 * len(others):
             filled = [other for other in rows[n:] if any(cell.strip() for cell in other[1:])]
-            return [*rows[:n], *map(list, zip_longest(*filled, fillvalue=""))]
+            turned = [*map(list, zip_longest(*filled, fillvalue=""))]
+            return [*rows[:n], turned[others[0]], *(r for r in turned if shape_of(r[0]))]
     return rows
 
 
@@ -50,20 +53,26 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
             runs[-1].append(n)
         elif "".join(row).strip():
             runs.append([])
-    longest = max(map(len, runs))
+    longest = max(runs, key=len)
     if not longest:
         raise InputError(
             f"{file_name} has no rows with a time and a value in its first {_SEARCH_ROWS} lines. "
             "Give a table with rows such as: 2024-06-21 12:00,812.5"
         )
-    # A table of station details is short, and a stray line may have split the records.
-    run = next(run for run in runs if len(run) > 4 or len(run) == longest)
+    # A table of station details is short or narrow, and a stray line may have split the records.
+    least_width = 0.7 * _filled_width(rows[longest[-1]])
+    run = next(
+        run
+        for run in runs
+        if run is longest or (len(run) > 4 and _filled_width(rows[run[-1]]) >= least_width)
+    )
     if len(run) > 1 and _names_above(rows[run[0]], rows[run[1]]):
         run = run[1:]
     first = run[0]
-    width = max(_filled_width(rows[n]) for n in run[:20])
+    used = {p for n in run[:20] for p, cell in enumerate(rows[n]) if cell.strip()}
+    width = max(used) + 1
     above = [n for n in range(first) if "".join(rows[n]).strip()][-_HEADER_ROWS:]
-    header = max(reversed(above), key=lambda n: _name_score(rows[n], width), default=None)
+    header = max(reversed(above), key=lambda n: _name_score(rows[n], used), default=None)
     if header is None or _filled_width(rows[header]) < 2:
         return Layout(rows[:first], [Column(f"column {n + 1}") for n in range(width)], first)
     names = [" ".join(cell.split()) for cell in rows[header]]
@@ -105,11 +114,13 @@ def _filled_width(row: Row) -> int:
     return max((n + 1 for n, cell in enumerate(row) if cell.strip()), default=0)
 
 
-def _name_score(row: Row, width: int) -> tuple[bool, int]:
-    """Names mention time and differ from each other; titles are narrow, and units repeat."""
-    names = {text for cell in row[:width] if not _PURE_UNIT.fullmatch(text := words(cell))}
-    wide = 2 * sum(bool(cell.strip()) for cell in row[:width]) > width
-    return wide and any(map(TIME_WORDS.search, names)), len(names) if wide or width < 3 else 0
+def _name_score(row: Row, used: set[int]) -> float:
+    """Names mention time, or else differ from each other; titles are narrow, and units repeat."""
+    texts = [words(cell) for place, cell in enumerate(row) if place in used and cell.strip()]
+    names = {text for text in texts if not _PURE_UNIT.fullmatch(text)}
+    if 2 * len(names) > len(used) and any(map(TIME_WORDS.search, names)):
+        return math.inf
+    return len(names)
 
 
 def _date_then_clock(row: Row) -> bool:

@@ -34,6 +34,10 @@ def is_blank(cell: str) -> bool:
     return _NO_VALUE.fullmatch(cell.strip()) is not None
 
 
+def is_totals_row(row: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"(?i)(grand )?(totals?|sum(me)?):?", cell.strip()) for cell in row)
+
+
 def parse_number(cell: str, decimal: str = ".") -> float:
     """The value, or NaN. `decimal` only decides cells such as 1,234 that read either way."""
     text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("−", "-")

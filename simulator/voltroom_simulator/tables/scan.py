@@ -15,7 +15,7 @@ from voltroom_simulator.tables import preamble
 from voltroom_simulator.tables.delimited import Row
 from voltroom_simulator.tables.headings import squeezed, without_brackets
 from voltroom_simulator.tables.layout import Column, find_layout, upright
-from voltroom_simulator.tables.numbers import NumberReader, is_blank, is_number
+from voltroom_simulator.tables.numbers import NumberReader, is_blank, is_number, is_totals_row
 from voltroom_simulator.tables.rows import column_cells
 from voltroom_simulator.tables.stamps import ABSENT, Stamps, shape_of
 from voltroom_simulator.tables.time_columns import TimeColumns, find_time_columns
@@ -72,7 +72,7 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     head = upright(next(blocks, []))
     layout = find_layout(file_name, head)
     columns, body = layout.columns, head[layout.first_record :]
-    sample = [row for row in body[:_SAMPLE_ROWS] if len(row) > 1]
+    sample = [row for row in _without_totals(body)[:_SAMPLE_ROWS] if len(row) > 1]
     numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
     time = find_time_columns(file_name, columns, sample, numbers)
     offered = _offered(columns, sample, time)
@@ -82,9 +82,12 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     reader = _RecordReader(file_name, columns, time, numbers, places, keys)
     line = layout.first_record + 1
     for rows in chain([body], blocks):
+        rows = _without_totals(rows)
         reader.read(rows, line)
         line += len(rows)
         refuse_size(file_name, line, len(places))
+        if reader.next_table_line:
+            break
     notes = reader.notes()
     date, clock_ms, offset_ms, lines, key, *values = reader.joined()
     by_column = dict(zip((columns[place] for place in places), values, strict=True))
@@ -105,6 +108,14 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
         by_column,
         notes,
     )
+
+
+def _without_totals(rows: list[Row]) -> list[Row]:
+    """A spreadsheet sums the time columns too, and a sum may look like a time."""
+    ending = (
+        [] if is_totals_row(row) and not any(map(shape_of, row)) else row for row in rows[-5:]
+    )
+    return [*rows[:-5], *ending]
 
 
 def _offered(columns: list[Column], sample: list[Row], time: TimeColumns) -> dict[Column, int]:
@@ -157,6 +168,7 @@ class _RecordReader:
         self._records = 0
         self._untimed, self._too_wide, self._not_numbers = _Faults(), _Faults(), _Faults()
         self.footer: list[Row] = []
+        self.next_table_line = 0
         self.key_numbers: dict[str, int] = {}
 
     def read(self, rows: list[Row], first_line: int) -> None:
@@ -164,6 +176,9 @@ class _RecordReader:
         good = (stamps.date != ABSENT) & (stamps.clock_ms != ABSENT)
         for n in np.flatnonzero(~good).tolist():
             self._pass_over(rows[n], first_line + n)
+            if self.next_table_line:
+                good[n:] = False
+                break
         if max(map(len, rows), default=0) > len(self._names):
             self._drop_wide_rows(rows, first_line, good)
         kept = np.flatnonzero(good)
@@ -203,6 +218,8 @@ class _RecordReader:
                 )
             if faults.count:
                 notes.append(f"Left out {faults.count} row(s) with {what}; first, {faults.first}.")
+        if self.next_table_line:
+            notes.append(f"Another table starts on line {self.next_table_line}, and is not read.")
         if self._not_numbers.count:
             notes.append(
                 f"Took {self._not_numbers.count:,} value(s) that are not numbers as missing; "
@@ -224,10 +241,7 @@ class _RecordReader:
         used = [*self._time.places.values(), *self._places]
         moved = any(self._names[p].split(" #")[0] not in cells[p : p + 1] for p in used)
         if moved and all(self._names[place] for place in used):
-            raise InputError(
-                f"{self._file_name}, line {line}: a second table starts here, with other columns. "
-                "Keep one table in a file."
-            )
+            self.next_table_line = line
 
     def _drop_wide_rows(self, rows: list[Row], first_line: int, good: BoolArray) -> None:
         width = len(self._names)

@@ -132,11 +132,11 @@ def _encoding(path: Path, opening: bytes) -> str:
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", opening))
     if controls > len(opening) / 100 or b"\0" in opening[:16]:
         raise InputError(f"{path.name} is not a text file. Save or export it as text (UTF-8).")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(opening)
-    except UnicodeDecodeError:
-        return _code_page(opening)
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(opening)
+    invalid = text.count("\ufffd")
+    valid = len(re.findall(r"[^\0-\x7f]", text)) - invalid
+    # Mostly valid UTF-8 is no accident: the rest was pasted in from elsewhere.
+    return "utf-8" if valid >= invalid else _code_page(opening)
 
 
 def _code_page(opening: bytes) -> str:

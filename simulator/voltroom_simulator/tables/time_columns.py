@@ -62,7 +62,9 @@ class TimeColumns:
             stamps = whole["stamp"]
             # Spreadsheets leave 00:00 out.
             bare = np.flatnonzero(stamps.clock_ms == ABSENT).tolist()
-            stamps.clock_ms[[n for n in bare if _is_bare_date(cells["stamp"][n])]] = 0
+            if (stamps.offset_ms == ABSENT).all():
+                whole_rows = (n for n in bare if len(rows[n]) > 1)
+                stamps.clock_ms[[n for n in whole_rows if _is_bare_date(cells["stamp"][n])]] = 0
             return stamps
         clock = whole.get("clock") or Stamps.absent(len(rows))
         clock_ms = clock.clock_ms
@@ -125,7 +127,7 @@ def _role(
     shapes = [shape for cell in cells[:20] if (shape := shape_of(cell))]
     if 2 * len(shapes) > len(cells[:20]):
         clock_ms = parse_stamps(cells).clock_ms
-        has_clock = len(np.unique(clock_ms[clock_ms != ABSENT])) > 1
+        has_clock = bool((clock_ms > 0).any())
         # Excel gives a date column a clock, and sometimes a clock column a date around 1900.
         if not shapes[0].has_date or re.match(r"\s*(1899-12|1900-01)", cells[0]):
             return "clock", ""

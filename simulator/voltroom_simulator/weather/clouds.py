@@ -10,8 +10,8 @@ _PATTERN_S = 1 << 17  # about 36 hours, so that one day's clouds are not the nex
 _BALANCE_S = 600.0  # shade and extra light cancel over about this long
 _BRIGHTEST_W_M2 = 1450.0  # about the most that pyranometers see beside a cloud
 # These three set how sharp and ragged an edge is. They are fitted to ramps measured on Oahu.
-_SPECTRAL_SLOPE = 2.6
-_EDGE_SOFTNESS = 0.22
+_SPECTRAL_SLOPE = 3.0
+_EDGE_SOFTNESS = 0.15
 _BLUR_M = 8.0
 
 

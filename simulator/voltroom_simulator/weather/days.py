@@ -127,6 +127,8 @@ class Calendar:
         notes = (
             [] if is_regular else ["The records are unevenly spaced: each holds until the next."]
         )
+        if len(w_m2) * interval_s > 82_000 and min(w_m2[0, 0], w_m2[-1, 0]) > 4 * _LIT_W_M2:
+            notes.append("There is light at midnight. --tz counts the day in the site's own zone.")
         temp_air_c = np.full(len(w_m2), self._settings.temp_air_c)
         if source.temp_air_c is not None:
             temp_air_c = _filled_temperature(gridded(source.temp_air_c), temp_air_c, notes)

@@ -39,7 +39,7 @@ def named_irradiance(series: Series, column: Column, unit_name: str | None) -> I
             "choose another with --column."
         )
     unit = parse_unit(unit_name) if unit_name else _stated_unit(column, series.facts)
-    if (unit is None or unit.is_energy) and _is_running_total(values, series.interval_ms):
+    if _is_running_total(column, unit, values, series.interval_ms):
         if unit is None:
             raise InputError(
                 f'{series.file_name}: column "{column.name}" is a running total with no unit. '
@@ -74,10 +74,7 @@ def default_irradiance(
     def drawbacks(column: Column) -> tuple[bool, bool]:
         values = series.values[column]
         unit = _stated_unit(column, series.facts)
-        may_be_total = unit is None or unit.is_energy
-        return not (values > 0).any(), may_be_total and _is_running_total(
-            values, series.interval_ms
-        )
+        return not (values > 0).any(), _is_running_total(column, unit, values, series.interval_ms)
 
     best = min(choice.irradiances, key=drawbacks)
     if kind_of(best) in ("unknown", "by_unit"):
@@ -146,8 +143,13 @@ def _unit_by_size(series: Series, column: Column, values: FloatArray) -> Unit:
     return unit
 
 
-def _is_running_total(values: FloatArray, interval_ms: int) -> bool:
+def _is_running_total(
+    column: Column, unit: Unit | None, values: FloatArray, interval_ms: int
+) -> bool:
     """It only rises, but for resets; and it rests at night, or else rises for half a day."""
+    is_power = not unit.is_energy if unit else words(column.name) in ("ghi", "irradiance")
+    if is_power:
+        return False
     known = values[np.isfinite(values) & (values >= 0)]
     changes = np.diff(known)
     falls, rises = changes < 0, int((changes > 0).sum())

@@ -17,7 +17,7 @@ class CloudSettings(Checked):
 
     cover: Annotated[Number, Field(ge=0, le=0.9)] = 0.35  # the share of time in shade
     wind_m_s: Annotated[Number, Field(ge=0.5, le=50)] = 10.0
-    size_m: Annotated[Number, Field(ge=50, le=5000)] = 600.0
+    size_m: Annotated[Number, Field(ge=50, le=5000)] = 1000.0
     opacity: Annotated[Number, Field(ge=0, le=0.95)] = 0.72  # the share of light a cloud takes
 
 

@@ -29,7 +29,7 @@ _UNITS = {
 }
 W_M2, KW_M2, J_CM2 = _UNITS["w"], _UNITS["kw"], _UNITS["jcm"]
 _PER_AREA = re.compile(
-    r"(?<![a-z])(k?wh?|mw|[km]?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
+    r"(?<![a-z])((?:k[ _]?)?wh?|mw|(?:[km][ _]?)?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
     r"(?:(c?m)[ _^*]*-?[2?\ufffd]|sq[ ._]*m|square[ _]met|(?<=/)(c?m|hr)\b)"
 )
 
@@ -37,7 +37,7 @@ _PER_AREA = re.compile(
 def unit_in(text: str) -> Unit | None:
     """The unit that a heading or a description names: `[W/m^2]`, `_w_m2`, `(kJ m-2)`."""
     for match in _PER_AREA.finditer(plain(text)):
-        key = match[1] + ("cm" if "cm" in (match[2], match[3]) else "")
+        key = re.sub("[ _]", "", match[1]) + ("cm" if "cm" in (match[2], match[3]) else "")
         if key in _UNITS:
             return _UNITS[key]
     return None
