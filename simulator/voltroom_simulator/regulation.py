@@ -123,6 +123,6 @@ def _refuse_hunting(feeder: Feeder, band_pu: tuple[float, float]) -> None:
         rise_pu = flow.response(flat, extra_kva, np.zeros_like(flat))[bus]
         if rise_pu >= capacitor.rest_band_pu[1] - capacitor.rest_band_pu[0]:
             raise InputError(
-                f"the capacitor at bus {capacitor.bus} moves its voltage by {rise_pu:.3f} pu, which "
-                "is more than from on_below_pu to off_above_pu, so it would hunt. Widen them."
+                f"the capacitor at bus {capacitor.bus} moves its voltage by {rise_pu:.3f} pu, "
+                "more than from on_below_pu to off_above_pu, so it would hunt. Widen them."
             )

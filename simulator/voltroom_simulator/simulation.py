@@ -12,7 +12,8 @@ from voltroom_simulator.events import Event
 from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import P_KW, Q_KVAR
-from voltroom_simulator.scenario.building import assemble, own_settings
+from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.own_settings import own_settings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.settling import settle
 from voltroom_simulator.state import State

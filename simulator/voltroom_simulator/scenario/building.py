@@ -8,11 +8,9 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.grid import Grid
-from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand, ieee1547_default
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import zip_weights
-from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.regulation import with_capacitors
 from voltroom_simulator.scenario.settings import Scenario
 
@@ -44,15 +42,6 @@ def build_model(scenario: Scenario) -> Model:
     )
     weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
     return Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
-
-
-def own_settings(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
-    """What a plant does while it has no setpoints."""
-    if not plant.controlled:
-        return plant.settings or UNITY_POWER_FACTOR
-    if scenario.controller.name == "none":  # so that state 0 is uncontrolled too
-        return UNITY_POWER_FACTOR
-    return plant.settings or ieee1547_default(plant.rated_kw, plant.kva, plant.kvar)
 
 
 def _with_equipment(feeder: Feeder, scenario: Scenario) -> Feeder:
