@@ -23,6 +23,8 @@ class Measurements(NamedTuple):
 class Grid:
     """Set `load_kva` and `source_pu` for a step, then solve as often as the inverters need."""
 
+    tolerance_pu = 1e-9
+
     def __init__(self, model: Model, source_pu: float) -> None:
         self._feeder = model.feeder
         self._regulation = Regulation(model.feeder, model.band_pu)

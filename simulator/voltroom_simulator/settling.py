@@ -14,7 +14,6 @@ from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.grid import Grid
 from voltroom_simulator.inverters.response import DP_DV, DQ_DV, P_KW, Q_KVAR
 
-TOLERANCE_PU = 1e-9
 MAX_POWER_FLOWS = 400
 _SHORTEST_STRIDE = 2.0**-10
 # Voltages at which curves give all their support, then all their restraint.
@@ -31,10 +30,7 @@ class Trial(NamedTuple):
     terminal_v_pu: FloatArray
     gap_pu: FloatArray
     miss_pu: float
-
-    @property
-    def settled(self) -> bool:
-        return self.miss_pu < TOLERANCE_PU
+    settled: bool
 
 
 def settle(grid: Grid, respond: Respond, guess_v_pu: FloatArray) -> Trial:
@@ -77,4 +73,5 @@ def _try(grid: Grid, respond: Respond, assumed_v_pu: FloatArray) -> Trial:
     output = respond(assumed_v_pu)
     terminal_v_pu = grid.solve(output[P_KW], output[Q_KVAR])
     gap_pu = terminal_v_pu - assumed_v_pu
-    return Trial(assumed_v_pu, output, terminal_v_pu, gap_pu, float(gap_pu @ gap_pu) ** 0.5)
+    miss_pu = float(gap_pu @ gap_pu) ** 0.5
+    return Trial(assumed_v_pu, output, terminal_v_pu, gap_pu, miss_pu, miss_pu < grid.tolerance_pu)
