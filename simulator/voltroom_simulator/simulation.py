@@ -41,6 +41,11 @@ class Simulation:
     def finished(self) -> bool:
         return self.state.step + 1 == self.conditions.steps
 
+    @property
+    def reported(self) -> State:
+        """The newest state as a controller is told it."""
+        return self.state
+
     def apply(self, setpoints: Setpoints) -> None:
         """Obey the setpoints, or raise `InputError` with the reason and change nothing."""
         step, step_s = setpoints.step, self.scenario.step_s

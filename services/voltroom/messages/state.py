@@ -69,7 +69,7 @@ def encode_state(run: str, state: State, timing: Mapping[str, Any]) -> bytes:
     )
 
 
-def decode_state(payload: bytes, model: Model) -> tuple[str, State]:
+def decode_state(payload: bytes, model: Model, truth: bool = False) -> tuple[str, State]:
     """The run that the state belongs to, and the state."""
     message = decode(StateMessage, payload)
     check_lengths("bus", message.bus, len(model.feeder.bus_ids))

@@ -51,6 +51,14 @@ class VoltWatt(Checked):
         return self
 
 
+class WattVar(Checked):
+    """Q(P), read at the real power that is delivered."""
+
+    p_kw: Points
+    q_kvar: Points
+    response_s: NonNegative = 5.0
+
+
 class PlantCommand(Checked):
     """One plant's whole instruction. A function that is left out is off."""
 
@@ -58,6 +66,7 @@ class PlantCommand(Checked):
     p_limit_kw: Number | None = None
     response_s: NonNegative = 0.0  # of the two plain setpoints above
     volt_var: VoltVar | None = None
+    watt_var: WattVar | None = None
     volt_watt: VoltWatt | None = None
     priority: Literal["p", "q"] | None = None  # which is kept at the kVA limit
 

@@ -22,6 +22,7 @@ PROGRAM = np.dtype(
         ("p_limit_kw", np.float64),
         ("p_limit_response_s", np.float64),
         ("keeps_q", np.int64),
+        ("q_follows_p", np.int64),
     ]
 )
 Programs = NDArray[np.void]
@@ -33,11 +34,13 @@ _NUDGE_PU = 1e-7
 
 def program_of(command: PlantCommand) -> tuple[Any, ...]:
     """The command as one `PROGRAM` record."""
-    volt_var, volt_watt = command.volt_var, command.volt_watt
+    volt_var, volt_watt, watt_var = command.volt_var, command.volt_watt, command.watt_var
     return (
         *(
             _curve(volt_var.v_pu, volt_var.q_kvar, volt_var.response_s)
             if volt_var
+            else _curve(watt_var.p_kw, watt_var.q_kvar, watt_var.response_s)
+            if watt_var
             else _curve((1.0,), (command.q_kvar or 0.0,), command.response_s)
         ),
         *(
@@ -47,7 +50,8 @@ def program_of(command: PlantCommand) -> tuple[Any, ...]:
         ),
         np.inf if command.p_limit_kw is None else command.p_limit_kw,
         command.response_s,
-        command.priority == "q" or (command.priority is None and volt_var is not None),
+        command.priority == "q" or (command.priority is None and bool(volt_var or watt_var)),
+        not volt_var and bool(watt_var),
     )
 
 
@@ -99,12 +103,13 @@ def _output(
     step_s: float,
     v_pu: float,
 ) -> tuple[float, float, float]:
-    q = _on_curve(program["q_curve_v_pu"], program["q_curve_kvar"], program["q_points"], v_pu)
-    q = _lag(last_q_kvar, min(max(q, -q_max_kvar), q_max_kvar), step_s, program["q_response_s"])
     limit = _on_curve(program["p_curve_v_pu"], program["p_curve_kw"], program["p_points"], v_pu)
     limit = min(max(limit, 0.0), rated_kw)
     limit = _lag(last_limit_kw, limit, step_s, program["p_curve_response_s"])
     p = min(offered_kw, limit)
+    x = p if program["q_follows_p"] else v_pu
+    q = _on_curve(program["q_curve_v_pu"], program["q_curve_kvar"], program["q_points"], x)
+    q = _lag(last_q_kvar, min(max(q, -q_max_kvar), q_max_kvar), step_s, program["q_response_s"])
     if program["keeps_q"]:
         return min(p, np.sqrt(max(rated_kva**2 - q**2, 0.0))), q, limit
     room_kvar = np.sqrt(max(rated_kva**2 - p**2, 0.0))
