@@ -70,7 +70,8 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
     table = _read_table(path)
     near, far = table.bus_ids("from"), table.bus_ids("to")
     table.refuse(
-        np.array(near) == np.array(far), "the branch starts and ends at one bus. Correct an end."
+        np.array([a == b for a, b in zip(near, far, strict=True)]),
+        "the branch starts and ends at one bus. Correct an end.",
     )
     closed = _closed(table)
     bus_ids = _ordered_buses(table, near, far)

@@ -59,8 +59,7 @@ def read_load_profile(
 
     options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, has_flags=False)
     series = read_series(path, options, choose)
-    regular = grid.is_regular(series.start_ms, series.interval_ms) and not series.only_changes
-    interval_ms = series.interval_ms if regular else min(series.interval_ms, 60_000)
+    interval_ms, regular = series.grid_for(slice(None))
     max_gap_s = grid.longest_short_gap_s(series.interval_ms / 1000)
     refuse_size(path.name, grid.slot_count(series.start_ms, interval_ms), len(series.values))
     factors = np.column_stack(

@@ -66,9 +66,9 @@ def day_numbers(
     return np.array([day_number(d) if d else ABSENT for d in days], dtype=np.int64)[which]
 
 
-def date_in_name(file_name: str) -> date | None:
+def date_in(text: str) -> date | None:
     pattern = r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d)"
-    found = {_date(int("".join(parts)), "ymd", None) for parts in re.findall(pattern, file_name)}
+    found = {_date(int("".join(parts)), "ymd", None) for parts in re.findall(pattern, text)}
     return found.pop() if len(found) == 1 else None
 
 
@@ -145,6 +145,8 @@ def _one_year(dates: list[date], options: TimeOptions, notes: list[str]) -> list
         or any(b[0] != a[0] + 1 for a, b in neighbours)
         or in_time[-1] - in_time[0] == len(months) - 1
     ):
+        return list(dates)
+    if sum(d.day == 28 for d in dates) < len(neighbours):  # odd days, not months that join
         return list(dates)
     year = options.day.year if options.day else months[0][1]
     notes.append(f"The months come from different years: read as a typical year, dated {year}.")

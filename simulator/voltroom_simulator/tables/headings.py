@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 
 def plain(heading: str) -> str:
@@ -11,6 +12,7 @@ def plain(heading: str) -> str:
     return " ".join(unicodedata.normalize("NFC", kept).casefold().split())
 
 
+@lru_cache(maxsize=8192)
 def words(heading: str) -> str:
     """`AirTemp_Avg (°C)` gives `air temp avg c`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)

@@ -14,7 +14,7 @@ from voltroom_simulator.tables.stamps import shape_of
 
 TIME_WORDS = re.compile(
     r"\b(time\w*|date\w*|datum|data|zeit\w*|uhrzeit|fecha|hora|heure|ora|year|yr|hour|hr|period"
-    r"|interval|epoch|unix\w*|last changed|tmstamp)\b"
+    r"|interval|epoch|unix\w*|last changed|tmstamp|tijd|время|时间|時刻|เวลา)\b"
 )
 _SEARCH_ROWS = 400
 _SEARCH_CELLS = 40

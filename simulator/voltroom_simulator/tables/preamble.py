@@ -68,11 +68,13 @@ def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
 
 
 def stated_stamps(heading: str, lines: list[str]) -> str | None:
-    """Whether a stamp is said to be its interval's `start` or `end`."""
+    """Whether a stamp is said to be its interval's `start`, `middle` or `end`."""
     if re.search(r"\b(start|begin|from|changed)", words(heading)):
         return "start"
     if re.search(r"\bend(e|ing)?\b", words(heading)):
         return "end"
+    if any(re.search(r"(cent(er|re)|middle) of (the )?(\w+ )?interval", line) for line in lines):
+        return "middle"
     return "end" if any(re.search(_END_STAMPS, line) for line in lines) else None
 
 

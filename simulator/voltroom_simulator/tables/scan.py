@@ -13,8 +13,9 @@ from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.headings import squeezed, without_brackets
+from voltroom_simulator.tables.headings import plain, squeezed
 from voltroom_simulator.tables.layout import Column, find_layout, upright
+from voltroom_simulator.tables.long_table import LongTable
 from voltroom_simulator.tables.numbers import NumberReader, is_blank, is_number, is_totals_row
 from voltroom_simulator.tables.rows import column_cells
 from voltroom_simulator.tables.stamps import ABSENT, Stamps, shape_of
@@ -24,12 +25,7 @@ MAX_RECORDS = 40_000_000
 MAX_VALUES = 160_000_000
 _SAMPLE_ROWS = 3000
 _MAX_FOOTER_ROWS = 100
-_VALUE_NAMES = {"value", "state", "wert", "valor"}
-_BUS_VALUE_NAMES = re.compile(r"(load|demand|p)?([km]?wh?|factor)")
-_KEY_NAMES = re.compile(
-    r"entityid|field|measurement|series|metric|sensor(id)?|name|variable|parameter|channel|bus(id)?"
-)
-_NOT_KEY_NAMES = re.compile(r"result|table|units?|quality|flag|status|comment|notes?")
+_STATION_NAMES = re.compile(r"(stations?|site|plant|sensor|source|location)(id|key|name)?")
 
 Chooser = Callable[[list[Column]], list[Column]]
 
@@ -44,6 +40,7 @@ class Scan:
     stamps: Stamps
     lines: IntArray
     values: dict[Column, FloatArray]
+    names_stations: bool
     notes: list[str]
 
 
@@ -75,11 +72,10 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     sample = [row for row in _without_totals(body)[:_SAMPLE_ROWS] if len(row) > 1]
     numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
     time = find_time_columns(file_name, columns, sample, numbers)
-    offered = _offered(columns, sample, time)
-    value = _value_column(list(offered))
-    keys = _key_places(offered, sample, value) if value else []
-    places = [offered[c] for c in ([value] if value and keys else choose(list(offered)))]
-    reader = _RecordReader(file_name, columns, time, numbers, places, keys)
+    offered = _offered(columns, sample, time, preamble.facts(layout.preamble))
+    long = LongTable.find(offered, sample)
+    places = [long.value_place] if long else [offered[c] for c in choose(list(offered))]
+    reader = _RecordReader(file_name, columns, time, numbers, places, long)
     line = layout.first_record + 1
     for rows in chain([body], blocks):
         rows = _without_totals(rows)
@@ -91,9 +87,8 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
     notes = reader.notes()
     date, clock_ms, offset_ms, lines, key, *values = reader.joined()
     by_column = dict(zip((columns[place] for place in places), values, strict=True))
-    if keys:
-        unit = " ".join(columns[places[0]])
-        named = {Column(name, unit): number for name, number in reader.key_numbers.items()}
+    if long:
+        named = long.sensors(columns[long.value_place])
         wanted = choose(list(named))
         refuse_size(file_name, len(lines), len(wanted))
         kept = np.isin(key, [named[column] for column in wanted])
@@ -106,6 +101,7 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
         Stamps(date, clock_ms, offset_ms),
         lines,
         by_column,
+        any(_STATION_NAMES.fullmatch(squeezed(column.name)) for column in offered),
         notes,
     )
 
@@ -118,37 +114,21 @@ def _without_totals(rows: list[Row]) -> list[Row]:
     return [*rows[:-5], *ending]
 
 
-def _offered(columns: list[Column], sample: list[Row], time: TimeColumns) -> dict[Column, int]:
+def _offered(
+    columns: list[Column], sample: list[Row], time: TimeColumns, facts: list[str]
+) -> dict[Column, int]:
     offered: dict[Column, int] = {}
     for place, column in enumerate(columns):
         cells = column_cells(sample[:5], place)
         if place not in time.places.values() and column.name and not any(map(shape_of, cells)):
             if column in offered:  # a second column of the same name must be reachable
                 column = columns[place] = column._replace(name=f"{column.name} #{place + 1}")
+            if len(column.name) <= 2:  # a letter means nothing without its legend
+                legend = rf"\W*{re.escape(plain(column.name))} ?[:=-](.*)"
+                said = [match[1] for line in facts if (match := re.match(legend, line))]
+                column = columns[place] = Column(column.name, " ".join([column.detail, *said]))
             offered[column] = place
     return offered
-
-
-def _value_column(columns: list[Column]) -> Column | None:
-    """The column of values, if the table may be one that has one value a row."""
-    names = {squeezed(without_brackets(column.name)): column for column in columns}
-    by_bus = bool(names.keys() & {"bus", "busid"})
-    likely = (n for n in names if n in _VALUE_NAMES or (by_bus and _BUS_VALUE_NAMES.fullmatch(n)))
-    return next((names[name] for name in likely), None)
-
-
-def _key_places(offered: dict[Column, int], sample: list[Row], value: Column) -> list[int]:
-    """In a table with one value a row, the columns that say what the value is."""
-    names = {place: squeezed(column.name) for column, place in offered.items() if column != value}
-    return [
-        place
-        for place, name in names.items()
-        if not _NOT_KEY_NAMES.fullmatch(name)
-        and (
-            _KEY_NAMES.fullmatch(name)
-            or not any(is_number(c) or is_blank(c) for c in column_cells(sample[:5], place))
-        )
-    ]
 
 
 class _RecordReader:
@@ -159,17 +139,16 @@ class _RecordReader:
         time: TimeColumns,
         numbers: NumberReader,
         places: list[int],
-        keys: list[int],
+        long: LongTable | None,
     ) -> None:
         self._file_name = file_name
         self._names = [column.name for column in columns]
-        self._time, self._numbers, self._places, self._keys = time, numbers, places, keys
+        self._time, self._numbers, self._places, self._long = time, numbers, places, long
         self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(places))]
         self._records = 0
         self._untimed, self._too_wide, self._not_numbers = _Faults(), _Faults(), _Faults()
         self.footer: list[Row] = []
         self.next_table_line = 0
-        self.key_numbers: dict[str, int] = {}
 
     def read(self, rows: list[Row], first_line: int) -> None:
         stamps = self._time.read(rows, self._numbers)
@@ -187,10 +166,11 @@ class _RecordReader:
         self._records += len(rows)
         times = (stamps.date[kept], stamps.clock_ms[kept], stamps.offset_ms[kept])
         values = (self._values(rows, place, lines) for place in self._places)
+        keys = self._long.number_rows(rows) if self._long else kept[:0]
         arrays: list[NDArray[Any]] = [
             *times,
             lines.astype(np.int32),
-            self._key_column(rows),
+            keys,
             *values,
         ]
         for part, array in zip(self._parts, arrays, strict=True):
@@ -253,14 +233,8 @@ class _RecordReader:
     def _values(self, rows: list[Row], place: int, lines: IntArray) -> FloatArray:
         cells = column_cells(rows, place)
         values = self._numbers.read(cells)
-        if not self._keys:  # a long table may also hold states such as "on"
+        if not self._long:  # a long table may also hold states such as "on"
             for n in np.flatnonzero(np.isnan(values)).tolist():
                 if cells[n] and not is_blank(cells[n]):
                     self._not_numbers.add(lines[n], cells[n])
         return values
-
-    def _key_column(self, rows: list[Row]) -> IntArray:
-        parts = zip(*(column_cells(rows, place) for place in self._keys), strict=True)
-        known = self.key_numbers
-        names = (" ".join(" ".join(part).split()) for part in parts)
-        return np.array([known.setdefault(name, len(known)) for name in names], dtype=np.int64)

@@ -1,5 +1,6 @@
 """A table of records as a time series: true instants in order, with a value for each column."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
@@ -11,9 +12,9 @@ import numpy as np
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble, zones
-from voltroom_simulator.tables.dates import TimeOptions, date_in_name, day_numbers
+from voltroom_simulator.tables.dates import TimeOptions, date_in, day_numbers
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.grid import record_interval_ms
+from voltroom_simulator.tables.grid import is_regular, record_interval_ms, slot_count
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.rows import row_blocks
 from voltroom_simulator.tables.scan import MAX_RECORDS, Chooser, Scan, refuse_size, scan_table
@@ -56,6 +57,16 @@ class Series:
         # An interval that ends as the clocks change began under the offset before.
         before_ms: IntArray = np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
         return self.start_ms + before_ms
+
+    def grid_for(self, rows: slice) -> tuple[int, bool]:
+        """The interval of an even grid for these records, and whether they lie on it already."""
+        times_ms = self.start_ms[rows]
+        # A logger's interval may have changed since the file began.
+        interval_ms = record_interval_ms(times_ms) if len(times_ms) > 12 else self.interval_ms
+        skips_repeats = self.only_changes and slot_count(times_ms, interval_ms) > len(times_ms)
+        if is_regular(times_ms, interval_ms) and not skips_repeats:
+            return interval_ms, True
+        return min(interval_ms, 60_000), False
 
     def zone_at(self, record: int) -> tzinfo:
         return self.zone or zones.fixed_zone(
@@ -131,14 +142,17 @@ def _days(file_name: str, scan: Scan, options: TimeOptions) -> IntArray:
 
     if scan.time.has_date:
         return day_numbers(scan.stamps.date, scan.time_heading, options, where, scan.notes)
-    day = options.day or date_in_name(file_name)
+    titles = " ".join(line for line in scan.facts if re.match(r"\W*(date|day)\W+\d", line))
+    day = options.day or date_in(titles) or date_in(file_name)
     if day is None:
         raise InputError(
             f"{file_name} has times of day but no date. Give one with --day YYYY-MM-DD "
             "(the scenario key day)."
         )
     if options.day is None:
-        scan.notes.append(f"The records have no date: {day} is taken from the file's name.")
+        scan.notes.append(
+            f"The records have no date: {day} is taken from the file's title or name."
+        )
     changes_ms = np.diff(scan.stamps.clock_ms, prepend=scan.stamps.clock_ms[0])
     midnights = changes_ms < -DAY_MS / 3
     in_order = (changes_ms < 0).sum() == midnights.sum()
@@ -183,7 +197,8 @@ def _in_order(
     if differ.any():
         line = scan.lines[rows[heads[differ.argmax()] + 1]]
         # A spreadsheet drops the seconds when it saves, and a minute's records then share a stamp.
-        if differ.mean() > 0.2 and record_interval_ms(stamp_ms) > 60_000:
+        lost_seconds = record_interval_ms(stamp_ms) <= 60_000 and not scan.names_stations
+        if differ.mean() > 0.2 and not lost_seconds:
             raise InputError(
                 f"{file_name}, line {line}: this time came before with another value, as do "
                 f"{differ.sum() - 1:,} more. Keep one station in a file, and use a 24-hour clock."

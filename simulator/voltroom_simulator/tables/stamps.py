@@ -38,7 +38,7 @@ _DATES = (
     rf"(?P<year>0000)[-/. ]{_NAME}[-/. ](?P<day>00?)",
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
-_HALF = r" ?(?P<half>[ap])\.? ?m\.?"
+_HALF = r" ?(?P<half>[ap])(?:\.? ?m\.?)?"
 _FRACTION = r"(?:[.,](?P<fraction>0{1,3})0*)?"
 _COLONS = rf"(?P<hour>00?)[:h](?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?:{_HALF})?"
 _HOUR_ONLY = rf"(?P<hour>00?){_HALF}"
@@ -55,8 +55,9 @@ _PATTERNS = [
         for clock in (_COLONS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
     ),
     r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
     _COLONS + _ZONE,
-    _HOUR_ONLY + _ZONE,
+    _HOUR_ONLY + "(?<=[m.])" + _ZONE,  # "5 A" is a current
     _PACKED + _ABBREVIATION,
 ]
 

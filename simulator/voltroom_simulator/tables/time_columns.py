@@ -25,20 +25,19 @@ _PARTS = {
     "second": r"seconds?|secs?|ss",
 }
 _PART_MS = {"hour": 3_600_000, "minute": 60_000, "second": 1000}
-_CLOCK_NAME = re.compile(
-    rf"\b(hhmm|hrmn|hour ?minute|t|ts|dt|lst|{'|'.join(ABBREVIATION_HOURS)})\b"
-)
+_CLOCK_NAME = re.compile(rf"\b(hhmm|hrmn|hour ?minute|lst|{'|'.join(ABBREVIATION_HOURS)})\b")
 _NOT_THE_RECORDS_TIME = re.compile(r"sunrise|sunset|\bt ?m[xn]\b|\b(max|min|created|exported)\b")
 _EXCEL_EPOCH_DAYS = 25_569
 
 
-@dataclass(frozen=True)
+@dataclass
 class TimeColumns:
     """Column places by role. `stamp` has a date and a clock; the others have a part each."""
 
     places: dict[str, int]
     forms: dict[str, str]  # how a role's numbers are meant; text has no entry
     is_range: bool
+    _last_date: int = ABSENT
 
     @property
     def has_date(self) -> bool:
@@ -71,7 +70,16 @@ class TimeColumns:
         if "clock" not in whole:
             clock_ms = _whole(sum(parts[r] * ms for r, ms in _PART_MS.items() if r in parts))
         date = whole["date"].date if "date" in whole else _date_from_parts(parts, len(rows))
+        if "date" in whole:
+            self._carry_dates_down(date, cells["date"])
         return Stamps(date, clock_ms, clock.offset_ms)
+
+    def _carry_dates_down(self, date: IntArray, cells: list[str]) -> None:
+        """A sheet with merged cells has each date only on its first row."""
+        for n in np.flatnonzero(date == ABSENT).tolist():
+            if not cells[n].strip():
+                date[n] = date[n - 1] if n else self._last_date
+        self._last_date = int(date[-1]) if len(date) else self._last_date
 
 
 def find_time_columns(
@@ -136,7 +144,7 @@ def _role(
     bare_name = re.sub(r" (utc|gmt|lst|local)$", "", name)
     part = next((r for r, p in _PARTS.items() if r not in taken and re.fullmatch(p, bare_name)), "")
     names_time = bool(TIME_WORDS.search(name) or _CLOCK_NAME.fullmatch(name))
-    if not (part or names_time or name in ("", "column 1", "yyyymmdd")):
+    if not (part or names_time or name in ("", "column 1", "yyyymmdd", "t", "ts", "dt")):
         return "", ""
     values = numbers.read(cells)
     values = values[np.isfinite(values)]
@@ -158,9 +166,13 @@ def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) ->
     is_hhmm = are_whole and 24 < top <= 2400 and bool((values % 100 < 60).all())
     if part == "hour" and is_hhmm and top >= 100:
         return "clock", "hhmm"
+    hundredths = set(np.rint(values % 1 * 100).tolist())
+    is_hour = part == "hour" or (names_time and not part and 1 < top <= 24)
+    if is_hour and max(hundredths) < 60 and hundredths - {0, 25, 50}:
+        return "clock", "hh.mm"  # decimal hours would go on past .59
     if part == "day" and top > 31:
         return "doy", ""
-    if part or not names_time:
+    if part or not (names_time or name in ("t s", "t min")):
         return part, ""
     for unit, pattern in (("second", "s|secs?|seconds"), ("minute", "min|minutes")):
         if re.search(rf"\b({pattern})\b", name):
@@ -169,7 +181,7 @@ def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) ->
         return "clock", "hhmm"
     if top <= 1 and not are_whole:
         return "clock", "excel"
-    return ("hour", "") if top <= 24 and name not in ("t", "ts", "dt") else ("", "")
+    return ("hour", "") if top <= 24 else ("", "")
 
 
 def _is_packed(values: FloatArray, digits: int) -> bool:
@@ -195,7 +207,8 @@ def _from_numbers(values: FloatArray, form: str) -> Stamps:
     stamps = Stamps.absent(len(values))
     rows = np.flatnonzero((values >= 0) & (values < 1e19))
     values = values[rows]
-    if form == "hhmm":
+    if form in ("hhmm", "hh.mm"):
+        values = values if form == "hhmm" else np.rint(values * 100)
         clock_ms = (values // 100 * 60 + values % 100) * 60_000
         stamps.clock_ms[rows] = _whole(np.where(values % 100 < 60, clock_ms, np.nan))
         return stamps

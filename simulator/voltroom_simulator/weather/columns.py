@@ -1,6 +1,7 @@
 """What each column of a weather table measures, judged by its heading."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from voltroom_simulator.errors import InputError, suggestion
@@ -9,39 +10,43 @@ from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.weather.units import unit_in
 
 _SUN = (
-    r"irrad|radia|\b(solar|slr|s?rad|sol ?rad|sr|rs|irr)\b|pyrano|insol|strahlung|straling"
+    r"irrad|radia|\b(solar|slr\w*|s?rad|sol ?rad|sr|rs|irr)\b|pyrano|insol|strahlung|straling"
     r"|rayonnement|irragg|日射|辐射|辐照|일사|แสง|радиац"
 )
 _KINDS = {  # the first that matches
-    "zenith": r"\bzenith\b(?! lum)|\b(sza|zen)\b",
+    "zenith": r"\bzenith?\b(?! lum)|\b(sza|zen)\b",
     "other": r"\b(clear\w*|clrsky|cs|csky|ghics|etrn?|toa|extra\w*|terrestrial|c?uv\w*|ultraviolet"
     r"|par|ppfd|photo\w*|illum\w*|lux|lx|long ?wave|lw|ir|infrared|thermal|net\w*|upwelling|up|uw"
     r"|outgoing|albedo|flags?|source|uncert\w*|qc|qn|quality|angle|azimuth|elevation|duration"
-    r"|sunshine|mv|volts?|voltage|current|batt\w*|index|wind|humidity|pressure|rain|record|id)\b",
+    r"|sunshine|mv|volts?|voltage|current|batt\w*|index|wind|humidity|pressure|rain|record)\b",
     "temperature": r"temp|\b(t 2 m|t ?air|air ?tc?|t ?amb|ta|tt 10|tt tu|dry ?bulb)\b|气温|気温",
     "beam_normal": r"\b(dni|bni|gb n|normal|nip)\b",
     "beam": r"\b(direct\w*|direkt\w*|beam|bhi|gb [hi]|dir)\b",
     "diffuse": r"\b(dhi|diff?us\w*|diff?|gd [hi]|ds 10|fd lberg)\b",
     "reflected": r"\b(gr i|reflect\w*)\b",
     "plane": r"\b(poa|gti|gii|g i|tilt\w*|inclined|plane|south|north)\b",
-    "global": r"\b(ghi|glob\w*|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd|gsr"
-    r"|short ?wave|dw solar)\b",
+    "global": r"\b(ghi|glob\w*|glo|^g$|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd"
+    r"|gsr|short ?wave|dw solar)\b",
     "solar": _SUN,
 }
+_PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
 _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3}
 _NOT_A_MEAN = r"\b(max\w*|(?<!\d )min(imum|ima)?|std\w*|sd|peak|cum\w*|accum\w*|daily|today)\b"
 _AIR = r"air|amb|outdoor|outside|\bout\b|dry|bulbo seco|luft|aussen|\b2 m\b|\b(ta|tt)\b|气温|気温"
 _NOT_AIR = r"modul|panel|cell|dew|orvalho|soil|wet|water|apparent|feel|indoor|inside|logger"
-_BARE_TEMPERATURE = r"temp\w*( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*"
+_BARE_TEMPERATURE = r"\btemp\w*( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*( \w+)?$"
 _TRIED_COLUMNS = 3
 
 
 def kind_of(column: Column) -> str:
     text = words(column.name)
+    has_unit = unit_in(" ".join(column)) is not None
+    if re.search(_PLANT_OUTPUT, text) and not (has_unit or re.search(r"irrad|radia|ghi", text)):
+        return "other"
     for kind, pattern in _KINDS.items():
         if re.search(pattern, text):
             return kind
-    return "by_unit" if unit_in(" ".join(column)) else "unknown"
+    return "by_unit" if has_unit else "unknown"
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,11 @@ def choose_columns(
     parts = ("diffuse",) if ranked else ("diffuse", "beam", "beam_normal", "reflected", "zenith")
     by_kind |= {kinds[column]: column for column in means if kinds[column] in parts}
     if not ranked and not ("diffuse" in by_kind and by_kind.keys() & {"beam", "beam_normal"}):
-        ranked = [column for column, kind in kinds.items() if kind == "unknown"]
+        ranked = [
+            column
+            for column, kind in kinds.items()
+            if kind == "unknown" and squeezed(column.name) != "id"
+        ]
         if len(ranked) != 1:
             listed = ", ".join(f'"{column.name}"' for column in columns[:20])
             raise InputError(
@@ -102,18 +111,20 @@ def _air_temperature(kinds: dict[Column, str]) -> Column | None:
     texts = {c: words(c.name) for c, kind in kinds.items() if kind == "temperature"}
     texts = {c: t for c, t in texts.items() if not re.search(f"{_NOT_AIR}|{_NOT_A_MEAN}", t)}
     said = [column for column, text in texts.items() if re.search(_AIR, text)]
-    bare = [c for c, text in texts.items() if re.search(rf"\b{_BARE_TEMPERATURE}( \w+)?$", text)]
+    bare = [c for c in texts if re.search(_BARE_TEMPERATURE, words(without_brackets(c.name)))]
     return next(iter(said + [c for c in bare if len(texts) == 1]), None)
 
 
 def _find(file_name: str, columns: list[Column], name: str) -> Column:
-    wanted = squeezed(name)
-    for matches in (
-        [c for c in columns if c.name == name],
-        [c for c in columns if squeezed(c.name) == wanted],
-        [c for c in columns if squeezed(without_brackets(c.name)) == wanted],
-        [c for c in columns if f" {words(name)} " in f" {words(c.name)} "],
-    ):
+    wanted, phrase = squeezed(name), f" {words(name)} "
+    tests: list[Callable[[str], bool]] = [
+        lambda heading: heading == name,
+        lambda heading: squeezed(heading) == wanted,
+        lambda heading: squeezed(without_brackets(heading)) == wanted,
+        lambda heading: phrase in f" {words(heading)} ",
+    ]
+    for test in tests:
+        matches = [column for column in columns if test(column.name)]
         if len(matches) == 1:
             return matches[0]
         if matches:

@@ -95,12 +95,7 @@ class Calendar:
         bounds = np.searchsorted(self._day_of_record, day_number(first) + np.array([0, count]))
         rows = slice(*bounds.tolist())
         times_ms = series.start_ms[rows]
-        interval_ms = series.interval_ms
-        if len(times_ms) > 12:  # a logger's interval may have changed since the file began
-            interval_ms = grid.record_interval_ms(times_ms)
-        is_regular = grid.is_regular(times_ms, interval_ms) and not series.only_changes
-        if not is_regular:
-            interval_ms = min(interval_ms, 60_000)
+        interval_ms, is_regular = series.grid_for(rows)
         interval_s = interval_ms / 1000
         refuse_size(
             series.file_name, grid.slot_count(times_ms, interval_ms), len(source.irradiances)

@@ -42,11 +42,14 @@ def test_ieee33_has_its_published_total_load():
     "text",
     [
         CLEAN,
-        "Mill feeder\n\nFrom;To;R (Ω);X (Ω);P (kW);Q (kVAr)\n1;2;0,5;1;1.200;600\n2;3;1,5;2;;\n;;;;;\n",
+        "Mill feeder\n\nFrom;To;R (Ω);X (Ω);P (kW);Q (kVAr)\n"
+        "1;2;0,5;1;1.200;600\n2;3;1,5;2;;\n;;;;;\n",
         "No.\tSending end\tReceiving end\tResistance\tReactance\tPL\tQL\n\t\t\tohm\tohm\tMW\tMvar\n"
         "1\t1.0\t2.0\t0.5\t1\t1.2\t0.6\n2\t2.0\t3.0\t1.5\t2\t-\t-\nTotal\t\t\t2\t3\t1.2\t0.6\n",
-        'FromBus,ToBus,R (p.u.),X (p.u.),P k w,Q kvar\n1,2,0.5,1,"1,200.0",600\n2,3,1.5,2,0,0\nSource: survey',
-        "from,to,length_m,r_ohm_per_km,x (ohm/km),p_kw,q_kvar\n1,2,500,1,2,1200,600\n2,3,2000,.75,1,0,0",
+        "FromBus,ToBus,R (p.u.),X (p.u.),P k w,Q kvar\n"
+        '1,2,0.5,1,"1,200.0",600\n2,3,1.5,2,0,0\nSource: survey',
+        "from,to,length_m,r_ohm_per_km,x (ohm/km),p_kw,q_kvar\n"
+        "1,2,500,1,2,1200,600\n2,3,2000,.75,1,0,0",
         "".join(f'"{line}"\n' for line in CLEAN.splitlines()),
         HEADER.replace("\n", ",status\n")
         + "1,2,0.5,1,1200,600,1\n2,3,1.5,2,0,0,closed\n3,1,1,1,0,0,open",

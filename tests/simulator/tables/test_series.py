@@ -47,6 +47,10 @@ def values(found):
         ("time", "%Y%m%d:%H%M"),
         ("time", "%Y年%m月%d日 %H:%M"),
         ("time", "%Y-%m-%d %H:%M:%S +0000 UTC"),
+        ("time", "%Y%m%d%H:%M"),
+        ("Date,Time", "%d.%m.%Y,%H.%M"),
+        ("Date,Time", lambda t: f"{'' if t.hour else '2024-06-21'},{t:%H:%M}"),
+        ("Date: 2024-06-21\nTime", "%H:%M"),
         ("Time,Date", "%I:%M %p,%d/%m/%Y"),
         ("date,time", "%Y-%m-%d 00:00:00,%H:%M:%S"),
         ("date,time", "%Y-%m-%d,1899-12-30 %H:%M:%S"),
@@ -126,6 +130,17 @@ def test_a_table_of_daily_sums_below_the_records_is_not_mixed_in(read):
     found = read("time,ghi", [*rows, "", "time,daily_sum", "2024-06-21,276"])
     assert values(found) == list(range(24))
     assert "line 27" in found.notes[0]
+
+
+def test_two_stations_in_one_file_are_not_averaged(read):
+    rows = [f"2024-06-21 10:{m:02},{name},{g}" for m in range(9) for name, g in ("A1", "B2")]
+    with pytest.raises(InputError, match="one station in a file"):
+        read("time,station,ghi", rows)
+
+
+def test_odd_days_of_different_years_are_not_a_typical_year(read):
+    found = read("time,ghi", ["2023-06-21 10:00,1", "2024-07-15 10:00,2"])
+    assert [t.year for t in times(found)] == [2023, 2024]
 
 
 def test_one_damaged_row_is_left_out_with_its_line(read):

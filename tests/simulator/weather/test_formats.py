@@ -72,6 +72,14 @@ FORMATS = {
     "only a running total": table(
         "period_end,Insolation (Wh/m2)", lambda t, g: f"{t + HOUR:{ISO}},{so_far(t)}"
     ),
+    "plant output first": table("time,Solar (kW),Irradiance", lambda t, g: f"{t:{ISO}},0.5,{g}"),
+    "letter with a legend": table(
+        "# Q : Global radiation (in J/cm2)\n# STN,YYYYMMDD,HH,T,Q",
+        lambda t, g: f"260,{t:%Y%m%d},{t.hour + 1},150,{g * 0.36}",
+    ),
+    "unit column": table(
+        "time,sensor,value,unit", lambda t, g: f"{t:{ISO}},a,7,m/s\n{t:{ISO}},b,{g * 3.6},kJ/m2"
+    ),
     "dead first sensor": table("time,ghi_1,ghi_2", lambda t, g: f"{t:{ISO}},-9999,{g}"),
     "negative nights": table("time,ghi", lambda t, g: f"{t:{ISO}},{g or -2.5}"),
     "blank nights": table("time,ghi", lambda t, g: f"{t:{ISO}},{g or ''}"),
@@ -107,7 +115,7 @@ FORMATS = {
         "#datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,dateTime:RFC3339,double,string,string\n"
         "#default,_result,,,,,,,\n,result,table,_start,_stop,_time,_value,_field,_measurement",
         lambda t, g: "\n".join(
-            f",,0,{MIDNIGHT:{ISO}},2024-06-22T00:00:00Z,{t:{ISO}},{value},{field},roof"
+            f",,0,{MIDNIGHT:{ISO}},2024-06-22T00:00:00Z,{t:{ISO}},{value},{field},wind_mast"
             for field, value in (("humidity", 60), ("irradiance", g))
         ),
     ),
