@@ -57,7 +57,7 @@ def weather(
     output.result(report, [report["file"], ""], rows.items())
     if not as_json:
         start, end = (datetime.fromisoformat(report[key]) for key in ("start", "end"))
-        output.say(_plot(w_m2.tolist(), start, end))
+        output.say(_plot(w_m2.round(3).tolist(), start, end))
     for note in report["notes"]:
         output.say(f"Note: {note}")
 

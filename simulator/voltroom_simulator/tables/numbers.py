@@ -10,6 +10,7 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 
+_LARGEST = 1e30  # beyond it lie only loggers' codes for overflow
 # A mark is surely the decimal one unless 1-3 digits precede it and exactly three follow.
 _DECIMAL = (
     r"(?m)^ *[-+−(]?(?:(?:0|\d{4,}|\d+(?:[Y'’ \xa0\u202f]\d{3})+)?X\d+|\d+X(?:\d\d?|\d{4,}))"
@@ -58,7 +59,7 @@ def parse_number(cell: str, decimal: str = ".") -> float:
         value = float(text.replace(",", ".").replace("_", "?")) * scale
     except ValueError:
         return math.nan
-    return value if math.isfinite(value) else math.nan
+    return value if abs(value) < _LARGEST else math.nan
 
 
 def is_number(cell: str) -> bool:
@@ -84,7 +85,7 @@ class NumberReader:
             except ValueError:
                 pass
             else:
-                return np.where(np.isfinite(values), values, np.nan)
+                return np.where(np.abs(values) < _LARGEST, values, np.nan)
         known = {cell: parse_number(cell, decimal) for cell in set(cells)}
         return np.array([known[cell] for cell in cells], dtype=np.float64)
 
