@@ -21,7 +21,7 @@ _COMMANDS = {
     "run": "run", "simulate": "run", "control": "control", "record": "record",
     "console": "console", "init": "init", "flow": "flow", "weather": "weather",
     "compare": "compare", "study": "study", "conform": "conform", "runs": "runs",
-    "export": "runs", "ship": "ship", "grafana": "grafana",
+    "export": "runs", "replay": "replay", "ship": "ship", "grafana": "grafana",
 }  # fmt: skip
 for name, module in _COMMANDS.items():
     if not find_spec(f"voltroom.commands.{module}"):

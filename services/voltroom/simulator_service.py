@@ -29,6 +29,7 @@ class SimulatorService:
     def __init__(self, simulation: Simulation, broker: BrokerAddress, timeout_s: float) -> None:
         self.run_id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
         self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
+        self.on_state: list[Callable[[], None]] = []  # each is called before a state is published
         self._simulation, self._timeout_s = simulation, timeout_s
         self._name = simulation.scenario.feeder_name
         self._lockstep = simulation.scenario.speed is None
@@ -44,6 +45,11 @@ class SimulatorService:
     def summary(self) -> Summary:
         return {"run": self.run_id, **self._simulation.tally.summary()}
 
+    def acknowledge(self, step: int) -> None:
+        """In lockstep, take the state of this step as answered."""
+        if self._lockstep and step == self._simulation.state.step:
+            self._answered.set()
+
     async def serve(self, stop: asyncio.Event) -> None:
         """Play the scenario to its end, or until `stop` is set."""
         async with self._link.open(on_failure=stop):
@@ -54,12 +60,12 @@ class SimulatorService:
                     self._playing = False
                     ending = "finished" if self._simulation.finished else "was stopped"
                     details = {"summary": self.summary()}
-                    self._publish_event(Event("run_ended", "info", f"The run {ending}.", details))
+                    self.publish_event(Event("run_ended", "info", f"The run {ending}.", details))
 
     async def _play(self) -> None:
         await self._link.connected.wait()
         self._playing = True
-        self._publish_event(Event("run_started", "info", f"Run {self.run_id} started."))
+        self.publish_event(Event("run_started", "info", f"Run {self.run_id} started."))
         if (speed := self._simulation.scenario.speed) is None:
             await self._play_in_lockstep()
         else:
@@ -95,7 +101,7 @@ class SimulatorService:
             if not simulation.finished and not await self._answer_within(self._timeout_s):
                 simulation.tally.timeouts += 1
                 message = f"No answer to step {simulation.state.step} in {self._timeout_s:g} s."
-                self._publish_event(Event("timeout", "warning", message))
+                self.publish_event(Event("timeout", "warning", message))
 
     async def _answer_within(self, seconds: float) -> bool:
         with suppress(TimeoutError):
@@ -119,15 +125,17 @@ class SimulatorService:
         except InputError as error:
             reason = str(error)[:500]
             text = f"Setpoints refused: {reason}"
-            self._publish_event(Event("setpoints_refused", "warning", text, {"reason": reason}))
+            self.publish_event(Event("setpoints_refused", "warning", text, {"reason": reason}))
             return
         self._publish_simulation_events()
         if self._lockstep and setpoints.step == self._simulation.state.step:
-            self._answered.set()
+            self.acknowledge(setpoints.step)
             if setpoints.step == 0:
                 self._first_answer = message.payload
 
     def _publish_state(self, lag_s: float = 0.0) -> bytes:
+        for listener in self.on_state:
+            listener()
         state, tally = self._simulation.state, self._simulation.tally
         timing = {
             "published_s": time.time(),
@@ -140,15 +148,15 @@ class SimulatorService:
         self._publish_simulation_events()
         if dropped := self._link.take_dropped():
             text = f"{dropped} messages were dropped while the broker was out of reach."
-            self._publish_event(Event("messages_dropped", "alarm", text, {"count": dropped}))
+            self.publish_event(Event("messages_dropped", "alarm", text, {"count": dropped}))
         self.show_progress(self._name, state.step + 1, self._simulation.conditions.steps)
         return payload
 
     def _publish_simulation_events(self) -> None:
         for event in self._simulation.take_events():
-            self._publish_event(event)
+            self.publish_event(event)
 
-    def _publish_event(self, event: Event) -> None:
+    def publish_event(self, event: Event) -> None:
         self._events_sent += 1
         event_id, state = f"simulator-{self._events_sent}", self._simulation.state
         payload = messages.encode_event(self.run_id, event_id, state.step, state.time, event)

@@ -9,6 +9,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from voltroom_simulator.errors import InputError
+from voltroom_studies.cells import cell
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666")
@@ -37,13 +38,6 @@ def figure(x_title: str, y_title: str) -> go.Figure:
         "yaxis_title": y_title,
     }
     return go.Figure().update_layout(**layout)
-
-
-def cell(value: Any) -> str:
-    """A figure as tables show it."""
-    if isinstance(value, float):
-        return f"{value:.5f}" if 0 < abs(value) < 2 else f"{value:,.1f}"
-    return "–" if value is None else str(value)
 
 
 class Report:

@@ -38,3 +38,6 @@ InfluxUrl = Annotated[
     str | None,
     Option("--influx", envvar="VOLTROOM_INFLUX_URL", metavar="URL", help="Ship to this InfluxDB."),
 ]
+ReportFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Where to write the HTML report with plots.")
+]

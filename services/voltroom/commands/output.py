@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from voltroom_studies.cells import cell
+
 
 class Output:
     """With `--json`, stdout holds the one result and nothing else."""
@@ -29,10 +31,10 @@ class Output:
         if self.as_json:
             print(json.dumps(data, allow_nan=False), flush=True)
             return
-        cells = [list(header), *([_cell(value) for value in row] for row in rows)]
+        cells = [list(header), *([cell(value) for value in row] for row in rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         for first, *rest in cells:
-            right = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+            right = (text.rjust(width) for text, width in zip(rest, widths[1:], strict=True))
             print("  ".join([first.ljust(widths[0]), *right]).rstrip())
 
     def figures(self, title: str, data: Mapping[str, Any]) -> None:
@@ -73,9 +75,3 @@ class _CurrentStderr(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         print(self.format(record), file=sys.stderr, flush=True)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.5f}" if 0 < abs(value) < 2 else f"{value:,.1f}"
-    return "–" if value is None else str(value)

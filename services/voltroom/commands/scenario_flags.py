@@ -32,6 +32,10 @@ _FLAGS: dict[str, tuple[str, Any]] = {
     "unit": ("weather.unit", _text("UNIT", "That column's unit.")),
     "date_order": ("weather.date_order", _text("ORDER", "How the file writes dates: dmy or mdy.")),
     "stamps": ("weather.stamps", _text("start|end", "Which end of an interval is stamped.")),
+    "max_gap": (
+        "weather.max_gap_s",
+        Annotated[float | None, Option(metavar="SECONDS", help="Fill gaps up to this long.")],
+    ),
     "start": ("start", _text("HH:MM", "The time of day to start at.")),
     "steps": ("steps", Annotated[int | None, Option(min=1, help="Stop after this many states.")]),
     "step": ("step_s", _text("1s", "Simulated time in a step: 20ms, 1s, 5min.")),
