@@ -7,6 +7,7 @@ import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -47,8 +48,13 @@ class Link:
         feeder: str | None,
         kinds: Sequence[str] = (),
         on_message: Callable[[Message], None] = lambda _: None,
+        session: str | None = None,
     ) -> None:
-        """Subscribe to `kinds` of one feeder, or of every feeder if it is None."""
+        """Subscribe to `kinds` of one feeder, or of every feeder if it is None.
+
+        Under the name `session`, the broker keeps messages while this link is away, and sends
+        again each one that was not confirmed through `acknowledgement`.
+        """
         if feeder is not None:
             try:
                 checked_name(feeder)
@@ -64,6 +70,8 @@ class Link:
         self._has_mail, self._closing = asyncio.Event(), asyncio.Event()
         self._presences: dict[str, tuple[Link, asyncio.Task[None]]] = {}
         self._has_connected = False
+        self._session = session
+        self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
 
     @property
     def backlog(self) -> int:
@@ -85,6 +93,17 @@ class Link:
             return 0
         dropped, self._dropped = self._dropped, 0
         return dropped
+
+    def acknowledgement(self) -> Callable[[], None]:
+        """A function to call once the messages delivered so far are safe."""
+        pending, count = self._unacknowledged, len(self._unacknowledged)
+
+        def acknowledge() -> None:
+            # A message's number means nothing on a later connection.
+            for _ in range(count if pending is self._unacknowledged else 0):
+                pending.popleft()()
+
+        return acknowledge
 
     def keep_retained(self, name: str, payload: bytes) -> None:
         """Publish this first on every connection, since a restarted broker may have lost it."""
@@ -164,7 +183,8 @@ class Link:
             username=self._broker.user,
             password=self._broker.password,
             tls_context=self._broker.tls,
-            identifier=f"voltroom-{self._service}-{secrets.token_hex(4)}",
+            identifier=self._session or f"voltroom-{self._service}-{secrets.token_hex(4)}",
+            clean_session=self._session is None,
             will=will or None,
             keepalive=15,
             logger=_quiet,
@@ -172,6 +192,8 @@ class Link:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         client.pending_calls_threshold = 2 * _IN_FLIGHT
+        # aiomqtt acknowledges on arrival, and has no setting for it. The client inside it has.
+        client._client.manual_ack_set(self._session is not None)
         return client
 
     async def _converse(self, client: aiomqtt.Client) -> None:
@@ -180,11 +202,14 @@ class Link:
             await first_of(self._receive(client), self._send(client))
         finally:
             self.connected.clear()
+            self._unacknowledged = deque()
 
     async def _receive(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
             feeder, kind = feeder_and_kind(message.topic.value)
             self._on_message(Message(feeder, kind, message.payload, message.retain))
+            if self._session:
+                self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
 
     async def _send(self, client: aiomqtt.Client) -> None:
         if self._filters:

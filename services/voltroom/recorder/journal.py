@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -22,10 +23,26 @@ CREATE TABLE IF NOT EXISTS message (
     step INTEGER NOT NULL,
     key TEXT NOT NULL,
     received_s REAL NOT NULL,
+    time_s REAL NOT NULL,
+    latency_s REAL,
     payload BLOB NOT NULL,
     UNIQUE (run, kind, step, key)
 );
 CREATE INDEX IF NOT EXISTS model_of_run ON message (id) WHERE kind = 'model';
+CREATE INDEX IF NOT EXISTS message_of_run ON message (run);
+CREATE TABLE IF NOT EXISTS cursor (
+    run TEXT NOT NULL,
+    destination TEXT NOT NULL,
+    message_id INTEGER NOT NULL,
+    PRIMARY KEY (run, destination)
+);
+CREATE TABLE IF NOT EXISTS set_aside (
+    message_id INTEGER NOT NULL,
+    destination TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    PRIMARY KEY (message_id, destination)
+);
+CREATE TABLE IF NOT EXISTS identity AS SELECT lower(hex(randomblob(16))) AS id;
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
@@ -34,11 +51,16 @@ COMMIT;
 class Entry(NamedTuple):
     feeder: str
     run: str
-    kind: str  # model, state, setpoints or events
+    kind: str  # model, state, setpoints, events, status or health
     step: int
     key: str  # tells apart the messages of one kind and step
     received_s: float
+    time_s: float  # when it was sent, by the simulator's wall clock
+    latency_s: float | None  # of setpoints: since the state that they answer
     payload: bytes
+
+
+COLUMNS = ", ".join(Entry._fields)
 
 
 class Journal:
@@ -48,7 +70,7 @@ class Journal:
         self.path = data_dir / FILE_NAME
         try:
             data_dir.mkdir(parents=True, exist_ok=True)
-            self._database = sqlite3.connect(self.path, timeout=30, check_same_thread=False)
+            self.database = sqlite3.connect(self.path, timeout=30, check_same_thread=False)
             self._prepare()
         except (OSError, sqlite3.Error) as error:
             reason = error.strerror if isinstance(error, OSError) else error
@@ -64,31 +86,64 @@ class Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._database.close()
+        self.database.close()
 
     def append(self, entries: Sequence[Entry]) -> int:
         """Commit the entries together. Returns how many were new: a repeat is kept once."""
-        insert = (
-            f"INSERT OR IGNORE INTO message ({', '.join(Entry._fields)}) VALUES (?,?,?,?,?,?,?)"
-        )
-        with self._database:
-            return self._database.executemany(insert, entries).rowcount
+        insert = f"INSERT OR IGNORE INTO message ({COLUMNS}) VALUES (?,?,?,?,?,?,?,?,?)"
+        with self.database:
+            return self.database.executemany(insert, entries).rowcount
 
     def entries(self, run: str, kind: str) -> Iterator[Entry]:
         """In order of step, and within a step in order of arrival."""
-        select = f"SELECT {', '.join(Entry._fields)} FROM message WHERE run = ? AND kind = ?"
-        return map(Entry._make, self._database.execute(f"{select} ORDER BY step, id", (run, kind)))
+        select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ?"
+        return map(Entry._make, self.database.execute(f"{select} ORDER BY step, id", (run, kind)))
+
+    @contextmanager
+    def entries_after(self, run: str, message_id: int) -> Iterator[Iterator[tuple[int, Entry]]]:
+        """A run's later messages with their ids, in order of arrival."""
+        select = f"SELECT id, {COLUMNS} FROM message WHERE run = ? AND id > ? ORDER BY id"
+        with closing(self.database.execute(select, (run, message_id))) as rows:
+            yield ((row[0], Entry._make(row[1:])) for row in rows)
+
+    def latest_of_each_feeder(self) -> list[Entry]:
+        """The last state of each feeder's newest run, or its model if it has no state yet."""
+        newest = "SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder"
+        select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ? ORDER BY step DESC"
+
+        def last(run: str, kind: str) -> Any:
+            return self.database.execute(f"{select} LIMIT 1", (run, kind)).fetchone()
+
+        runs = self.database.execute(newest).fetchall()
+        return [Entry._make(last(run, "state") or last(run, "model")) for run, _ in runs]
+
+    def identity(self) -> str:
+        return str(self.database.execute("SELECT id FROM identity").fetchone()[0])
+
+    def used_bytes(self) -> int:
+        """The file's size, less the freed space that new messages will take."""
+        pages, free_pages, page_bytes = (
+            self.database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free_pages) * page_bytes)
 
     def count(self, run: str, kind: str) -> int:
         select = "SELECT count(*) FROM message WHERE run = ? AND kind = ?"
-        return int(self._database.execute(select, (run, kind)).fetchone()[0])
+        return int(self.database.execute(select, (run, kind)).fetchone()[0])
 
     def model(self, run: str) -> dict[str, Any]:
-        return dict(orjson.loads(next(self.entries(run, "model")).payload))
+        (entry,) = self.entries(run, "model")
+        return dict(orjson.loads(entry.payload))
 
     def run_ids(self) -> list[str]:
-        select = "SELECT run FROM message WHERE kind = 'model' ORDER BY id"
-        return [run for (run,) in self._database.execute(select)]
+        """Oldest first. A model alone is no run: a broker may retain one that is long over."""
+        select = (
+            "SELECT run FROM message AS model WHERE kind = 'model' AND EXISTS (SELECT 1 FROM"
+            " message WHERE run = model.run AND kind IN ('state', 'setpoints', 'events'))"
+            " ORDER BY id"
+        )
+        return [run for (run,) in self.database.execute(select)]
 
     def runs(self) -> list[dict[str, Any]]:
         return [self._describe(run) for run in self.run_ids()]
@@ -108,7 +163,7 @@ class Journal:
 
     def _describe(self, run: str) -> dict[str, Any]:
         model, steps = self.model(run), self.count(run, "state")
-        last_step, ending = self._database.execute(
+        last_step, ending = self.database.execute(
             "SELECT (SELECT max(step) FROM message WHERE run = ?1 AND kind = 'state'),"
             " (SELECT payload FROM message WHERE run = ?1 AND kind = 'events' AND key = 'end')",
             (run,),
@@ -127,14 +182,15 @@ class Journal:
         }
 
     def _prepare(self) -> None:
-        (version,) = self._database.execute("PRAGMA user_version").fetchone()
+        (version,) = self.database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format {version}, and this Voltroom reads up to "
                 f"{FORMAT_VERSION}. Upgrade Voltroom."
             )
         if version == 0:
-            self._database.execute("PRAGMA journal_mode = WAL")
-            self._database.executescript(_SCHEMA)
+            self.database.execute("PRAGMA journal_mode = WAL")
+            self.database.executescript(_SCHEMA)
         # With a write-ahead log this survives a killed process, and skips a sync per commit.
-        self._database.execute("PRAGMA synchronous = NORMAL")
+        self.database.execute("PRAGMA synchronous = NORMAL")
+        self.database.execute("PRAGMA journal_size_limit = 16000000")

@@ -1,0 +1,1 @@
+"""Shipping the journal to InfluxDB."""
