@@ -1,6 +1,7 @@
 """The network as the inverters meet it: their powers in, their terminal voltages out."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from voltroom_simulator.powerflow.demand import load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.regulation import Regulation, at_positions
 
+_MOST_MOVES = 200
+
 
 class Measurements(NamedTuple):
     v_pu: FloatArray
@@ -20,8 +23,49 @@ class Measurements(NamedTuple):
     head_kva: complex
 
 
-class Grid:
+class Grid(Protocol):
     """Set `load_kva` and `source_pu` for a step, then solve as often as the inverters need."""
+
+    load_kva: ComplexArray  # by bus, at 1 pu
+    source_pu: float
+    tolerance_pu: float  # how closely terminal voltages can be made to settle
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """Of the feeder's regulators, then its switched capacitors."""
+
+    def regulate(self, step_s: float) -> list[Event]:
+        """Let tap changers and capacitors act on the last solution. An event for each move."""
+
+    def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
+        """The plants' terminal voltages. Raises `NoSolutionError`, and can then be used again."""
+
+    def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
+        """Newton's change to the voltages that the plants assume, `gap_pu` short of the solved."""
+
+    def measure(self) -> Measurements:
+        """The last solution."""
+
+    def unsolved(self) -> Measurements:
+        """What there is to say when the power flow has no solution: the load that was asked for."""
+
+
+def come_to_rest(grid: Grid, p_kw: FloatArray, q_kvar: FloatArray) -> None:
+    """Solve, and let tap changers and capacitors move until they stop."""
+    grid.solve(p_kw, q_kvar)
+    for _ in range(_MOST_MOVES):
+        if not grid.regulate(math.inf):
+            return
+        grid.solve(p_kw, q_kvar)
+
+
+def nothing_measured(load_kva: ComplexArray) -> Measurements:
+    unknown, nan = np.full(len(load_kva), np.nan), complex(np.nan, np.nan)
+    return Measurements(unknown, unknown, load_kva, nan, nan)
+
+
+class BalancedGrid:
+    """A `Grid` on Voltroom's own power flow."""
 
     tolerance_pu = 1e-9
 
@@ -42,7 +86,6 @@ class Grid:
         return self._regulation.positions
 
     def regulate(self, step_s: float) -> list[Event]:
-        """Let tap changers and capacitors act on the last solution. An event for each move."""
         if not self.positions:
             return []
         moves = self._regulation.operate(np.abs(self._voltage), step_s)
@@ -51,21 +94,18 @@ class Grid:
         return moves
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
-        """The plants' terminal voltages. Raises `NoSolutionError`, and then changes nothing."""
         made_kva = _by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar)
         self._voltage = self._flow.solve(self.load_kva, made_kva, self.source_pu, self._voltage)
         self._generation_kva = made_kva
         return np.abs(self._voltage[self._plant_bus])
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
-        """Newton's change to the voltages that the plants assume, `gap_pu` short of the solved."""
         buses = self._plant_bus, self._bus_count
         extra_kva = _by_bus(*buses, dp_dv * gap_pu, dq_dv * gap_pu)
         change_pu = self._flow.response(self._voltage, extra_kva, _by_bus(*buses, dp_dv, dq_dv))
         return np.asarray(gap_pu + change_pu[self._plant_bus])
 
     def measure(self) -> Measurements:
-        """The last solution."""
         feeder, source = self._flow.feeder, self._flow.feeder.source
         v_pu, load_kva = np.abs(self._voltage), self.load_kva
         if not self._constant_power:
@@ -73,13 +113,11 @@ class Grid:
         _, loss_kva, head_kva = self._flow.flows(self._voltage)
         head_kva += complex(load_kva[source] - self._generation_kva[source])
         head_kva += complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source]) * self.source_pu**2
-        head_kva -= complex(0, feeder.fixed_kvar[source])
+        head_kva -= complex(feeder.fixed_kw[source], feeder.fixed_kvar[source])
         return Measurements(v_pu, np.angle(self._voltage, deg=True), load_kva, loss_kva, head_kva)
 
     def unsolved(self) -> Measurements:
-        """What there is to say when the power flow has no solution: the load that was asked for."""
-        unknown, nan = np.full(self._bus_count, np.nan), complex(np.nan, np.nan)
-        return Measurements(unknown, unknown, self.load_kva, nan, nan)
+        return nothing_measured(self.load_kva)
 
 
 @compiled

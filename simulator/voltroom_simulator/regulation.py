@@ -93,12 +93,12 @@ class Regulation:
                 continue
             self._waited_s[k] = 0.0
             positions[k] += direction
-            events.append(_moved(settings, positions[k]))
+            events.append(move_event(settings, positions[k]))
         self.positions = tuple(positions)
         return events
 
 
-def _moved(settings: Regulator | Capacitor, position: int) -> Event:
+def move_event(settings: Regulator | Capacitor, position: int) -> Event:
     if isinstance(settings, Regulator):
         message = f"Regulator {settings.name} moved to tap {position}."
         return Event("tap_changed", "info", message, {"regulator": settings.name, "tap": position})

@@ -8,10 +8,10 @@ from pydantic import BaseModel, FiniteFloat, PositiveFloat
 from voltroom.messages.wire import Versioned, check_lengths, decode, encode
 from voltroom_simulator.arrays import IntArray
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.equipment import Capacitor, Regulator
+from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.inverters.ratings import Ratings
-from voltroom_simulator.model import Model
+from voltroom_simulator.model import Linearised, Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.simulation import Simulation
 
@@ -19,6 +19,8 @@ Values = list[FiniteFloat]
 _Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 
 _BUS_ARRAYS = ("base_kv", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar")
+_BY_PLANT = ("p_kw", "q_kvar", "dloss_dp", "dloss_dq")
+_BY_BUS_AND_PLANT = ("dv_dp", "dv_dq")
 _BRANCH_ARRAYS = ("r_pu", "x_pu", "ratio")
 _PLANT_ARRAYS = ("rated_kw", "rated_kva", "q_max_kvar", "controlled")
 
@@ -31,6 +33,9 @@ class _Buses(BaseModel):
     shunt_kw: Values
     shunt_kvar: Values
     fixed_kvar: Values
+    fixed_kw: Values | None = None
+    x: list[FiniteFloat | None] | None = None
+    y: list[FiniteFloat | None] | None = None
 
 
 class _Branches(BaseModel):
@@ -51,6 +56,15 @@ class _Plants(BaseModel):
     controlled: list[bool]
 
 
+class _Linearised(BaseModel):
+    p_kw: Values
+    q_kvar: Values
+    dloss_dp: Values
+    dloss_dq: Values
+    dv_dp: list[Values]  # a list for each plant, with a value for each bus
+    dv_dq: list[Values]
+
+
 class _ModelMessage(Versioned):
     run: str
     name: str
@@ -65,6 +79,9 @@ class _ModelMessage(Versioned):
     pv: _Plants
     regulators: tuple[Regulator, ...] = ()
     switched_capacitors: tuple[Capacitor, ...] = ()
+    switches: tuple[Switch, ...] = ()
+    source_pu: PositiveFloat = 1.0
+    linearised: _Linearised | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +102,7 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
     def arrays(owner: object, *names: str) -> dict[str, list[float]]:
         return {name: getattr(owner, name).tolist() for name in names}
 
+    places = [feeder.coordinates.get(bus_id, (None, None)) for bus_id in feeder.bus_ids]
     utc_offset = conditions.start.astimezone(weather.start.tzinfo).utcoffset()
     return encode(
         {
@@ -105,10 +123,14 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
             "load_weights": model.zip_weights,
             "regulators": [each.model_dump() for each in feeder.regulators],
             "switched_capacitors": [each.model_dump() for each in feeder.switched_capacitors],
+            "switches": [each.model_dump() for each in feeder.switches],
+            "linearised": model.linearised and _linearised_fields(model.linearised),
             "bus": {
                 "id": feeder.bus_ids,
                 "distance_pu": feeder.distance_pu(),
-                **arrays(feeder, *_BUS_ARRAYS),
+                "x": [x for x, _ in places],
+                "y": [y for _, y in places],
+                **arrays(feeder, *_BUS_ARRAYS, "fixed_kw"),
             },
             "branch": {
                 "from_bus": ids(feeder.from_bus),
@@ -133,6 +155,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
             raise InputError(f'it names bus "{min(unknown)}", which is not in bus.id.')
         return np.array([index[bus_id] for bus_id in bus_ids], np.int64)
 
+    places = zip(buses.id, buses.x or (), buses.y or (), strict=False)
     feeder = Feeder(
         name=message.name,
         bus_ids=tuple(buses.id),
@@ -141,6 +164,10 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         to_bus=indices(branches.to_bus),
         regulators=message.regulators,
         switched_capacitors=message.switched_capacitors,
+        switches=message.switches,
+        coordinates={bus: (x, y) for bus, x, y in places if x is not None and y is not None},
+        source_pu=message.source_pu,
+        fixed_kw=np.array(buses.fixed_kw or []),
         rating_kva=np.array([rating or np.inf for rating in branches.rating_kva]),
         **{name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS},
         **{name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS},
@@ -152,5 +179,23 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         bus=indices(plants.bus),
         **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
     )
-    model = Model(feeder, ratings, np.array(message.load_weights), message.band_pu, message.step_s)
+    linearised = message.linearised and _linearised(message.linearised, buses, plants)
+    weights = np.array(message.load_weights)
+    model = Model(feeder, ratings, weights, message.band_pu, message.step_s, linearised)
     return AnnouncedModel(message.run, model, message.controller, message.speed == "max")
+
+
+def _linearised_fields(linearised: Linearised) -> dict[str, object]:
+    names = (*_BY_PLANT, *_BY_BUS_AND_PLANT)
+    return {name: np.ascontiguousarray(getattr(linearised, name).T) for name in names}
+
+
+def _linearised(given: _Linearised, buses: _Buses, plants: _Plants) -> Linearised:
+    check_lengths("linearised", given, len(plants.id))
+    arrays = {name: np.array(getattr(given, name)) for name in _BY_PLANT}
+    for name in _BY_BUS_AND_PLANT:
+        columns = getattr(given, name)
+        if any(len(column) != len(buses.id) for column in columns):
+            raise InputError(f"linearised.{name} should have {len(buses.id)} values a plant.")
+        arrays[name] = np.array(columns).reshape(len(plants.id), len(buses.id)).T.copy()
+    return Linearised(**arrays)

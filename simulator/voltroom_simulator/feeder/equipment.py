@@ -1,4 +1,4 @@
-"""Tap changers and capacitors, as a scenario or a feeder file gives them."""
+"""Tap changers, capacitors and switches, as a scenario or a feeder file gives them."""
 
 from typing import Annotated, Self
 
@@ -71,3 +71,12 @@ class Capacitor(Checked):
     @property
     def rest_band_pu(self) -> tuple[float, float]:
         return self.on_below_pu or 0.0, self.off_above_pu or 2.0
+
+
+class Switch(Checked):
+    """Where a switch is, for a diagram. The feeder's branches already reflect its state."""
+
+    id: Id | None = None
+    from_bus: Id
+    to_bus: Id
+    closed: Flag = True

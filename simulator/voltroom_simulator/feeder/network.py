@@ -1,16 +1,27 @@
 """A balanced feeder as arrays: the one description that solvers and controllers share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.errors import InputError, suggestion
-from voltroom_simulator.feeder.equipment import Capacitor, Regulator
+from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
+from voltroom_simulator.pv.settings import PlantSettings
 
 BASE_KVA = 1000.0
 MAX_BUSES = 200_000
+SWITCH_PU = 1e-9  # a closed switch keeps its two buses, and drops 1e-7 pu at 100 MVA
+
+
+class OwnPlant(NamedTuple):
+    """A PV plant that came with the feeder's file."""
+
+    settings: PlantSettings
+    saved_kva: complex = 0j  # its output in the file: a part of `fixed_kw` and `fixed_kvar`
 
 
 def _unset() -> FloatArray:
@@ -40,9 +51,17 @@ class Feeder:
     shunt_kw: FloatArray = field(default_factory=_unset)  # consumed at 1 pu; constant admittance
     shunt_kvar: FloatArray = field(default_factory=_unset)  # injected at 1 pu; constant admittance
     fixed_kvar: FloatArray = field(default_factory=_unset)  # injected at any voltage
+    fixed_kw: FloatArray = field(default_factory=_unset)  # likewise
+    # Transformers' phase shifts turn a bus's angle and change no flow, so solvers leave them out.
+    shift_deg: FloatArray = field(default_factory=_unset)
     # The arrays above are with every tap at 0 and every switched capacitor off.
     regulators: tuple[Regulator, ...] = ()
     switched_capacitors: tuple[Capacitor, ...] = ()
+    switches: tuple[Switch, ...] = ()
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # x, y by bus id
+    source_pu: float = 1.0  # the file's own; a scenario may set another
+    own_plants: tuple[OwnPlant, ...] = ()
+    notes: tuple[str, ...] = ()  # what a user should know about how the file was read
 
     def __post_init__(self) -> None:
         buses, branches = len(self.bus_ids), len(self.from_bus)
@@ -52,6 +71,8 @@ class Feeder:
             ("shunt_kw", buses, 0.0),
             ("shunt_kvar", buses, 0.0),
             ("fixed_kvar", buses, 0.0),
+            ("fixed_kw", buses, 0.0),
+            ("shift_deg", buses, 0.0),
         ):
             if getattr(self, name).size == 0:
                 object.__setattr__(self, name, np.full(count, default))
@@ -76,6 +97,10 @@ class Feeder:
     @property
     def load_kva(self) -> ComplexArray:
         return complex_of(self.load_kw, self.load_kvar)
+
+    @property
+    def fixed_kva(self) -> ComplexArray:
+        return complex_of(self.fixed_kw, self.fixed_kvar)
 
     @property
     def is_radial(self) -> bool:

@@ -31,7 +31,9 @@ class Jacobian:
 
     def __init__(self, feeder: Feeder) -> None:
         self.admittance = admittance_pu(feeder)
-        self._source = feeder.source
+        self._feeder, self._source = feeder, feeder.source
+        self._series_pu = 1 / (feeder.r_pu + 1j * feeder.x_pu)
+        self._shunt_pu = (feeder.shunt_kw + 1j * feeder.shunt_kvar) / BASE_KVA
         self._starts = self.admittance.indptr.astype(np.int64)
         self._rows = self.admittance.indices.astype(np.int64)
         ones = sparse.csc_array((np.ones(len(self._rows)), self._rows, self._starts))
@@ -40,6 +42,12 @@ class Jacobian:
         self._matrix = sparse.csc_array(
             (pattern.data, pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
         )
+
+    def currents_pu(self, voltage: ComplexArray) -> ComplexArray:
+        """`admittance @ voltage`, by branch, so that a switch's rounding cancels at its ends."""
+        feeder = self._feeder
+        branches = feeder.from_bus, feeder.to_bus, feeder.ratio, self._series_pu
+        return _currents(*branches, self._shunt_pu, voltage)
 
     def factorise(self, voltage: ComplexArray, demand_slope_kva: ComplexArray) -> Any:
         """LU factors at a point where each bus draws `demand_slope_kva` more per pu of voltage."""
@@ -63,6 +71,23 @@ class Jacobian:
         injection_pu[self._source] = 0
         change = factors.solve(injection_pu.view(np.float64))
         return change[0::2], change[1::2]
+
+
+@compiled
+def _currents(
+    from_bus: IntArray,
+    to_bus: IntArray,
+    ratio: FloatArray,
+    series_pu: ComplexArray,
+    shunt_pu: ComplexArray,
+    voltage: ComplexArray,
+) -> ComplexArray:
+    leaving = shunt_pu * voltage
+    for k in range(len(series_pu)):
+        current = series_pu[k] * (ratio[k] * voltage[from_bus[k]] - voltage[to_bus[k]])
+        leaving[from_bus[k]] += ratio[k] * current
+        leaving[to_bus[k]] -= current
+    return leaving
 
 
 @compiled

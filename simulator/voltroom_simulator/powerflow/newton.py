@@ -22,7 +22,7 @@ def newton(
     """Bus voltages from a starting guess whose source voltage is the one to hold."""
     size, angle = np.abs(voltage), np.angle(voltage)
     for _ in range(MAX_ITERATIONS):
-        into_network = BASE_KVA * voltage * np.conj(jacobian.admittance @ voltage)
+        into_network = BASE_KVA * voltage * np.conj(jacobian.currents_pu(voltage))
         mismatch = generation_kva - load_at(size, load_kva, weights) - into_network
         factors = jacobian.factorise(voltage, load_slope(size, load_kva, weights))
         angle_change, size_change = jacobian.solve(factors, mismatch)

@@ -51,7 +51,7 @@ class PowerFlow:
 
         from voltroom_simulator.powerflow.newton import newton
 
-        injected = generation_kva + 1j * self.feeder.fixed_kvar
+        injected = generation_kva + self.feeder.fixed_kva
         problem = self.weights, load_kva, injected, self._tolerance_pu
         if start is not None:
             with suppress(NoSolutionError):

@@ -18,7 +18,7 @@ class Ladder(NamedTuple):
     ratio: FloatArray  # V = ratio × V_parent − z × I
     z_pu: ComplexArray
     shunt_pu: ComplexArray  # power drawn at 1 pu
-    fixed_pu: FloatArray  # reactive power injected at any voltage
+    fixed_pu: ComplexArray  # power injected at any voltage
 
 
 def ladder_of(feeder: Feeder) -> Ladder:
@@ -34,7 +34,7 @@ def ladder_of(feeder: Feeder) -> Ladder:
         ratio=np.append(1.0, np.where(backward, 1 / ratio, ratio)),
         z_pu=np.append(0j, np.where(backward, z_pu / ratio**2, z_pu)),
         shunt_pu=complex_of(feeder.shunt_kw / BASE_KVA, -feeder.shunt_kvar / BASE_KVA)[order],
-        fixed_pu=feeder.fixed_kvar[order] / BASE_KVA,
+        fixed_pu=feeder.fixed_kva[order] / BASE_KVA,
     )
 
 
@@ -45,7 +45,7 @@ def sweep(
     ratio: FloatArray,
     z_pu: ComplexArray,
     shunt_pu: ComplexArray,
-    fixed_pu: FloatArray,
+    fixed_pu: ComplexArray,
     weights: FloatArray,
     load_kva: ComplexArray,
     generation_kva: ComplexArray,
@@ -63,8 +63,8 @@ def sweep(
         load, made = load_kva[bus[k]], generation_kva[bus[k]]
         v[k] = voltage[bus[k]]
         constant[k] = complex(
-            (load.real * weights[0, 0] - made.real) * (1 / BASE_KVA),
-            (load.imag * weights[1, 0] - made.imag) * (1 / BASE_KVA) - fixed_pu[k],
+            (load.real * weights[0, 0] - made.real) * (1 / BASE_KVA) - fixed_pu[k].real,
+            (load.imag * weights[1, 0] - made.imag) * (1 / BASE_KVA) - fixed_pu[k].imag,
         )
         voltage_dependent |= shunt_pu[k] != 0
 

@@ -7,7 +7,7 @@ import numpy as np
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
-from voltroom_simulator.grid import Grid
+from voltroom_simulator.grid import BalancedGrid, Grid
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import zip_weights
@@ -20,7 +20,7 @@ _TRANSFORMER_BASE_KVA = 100_000
 def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     """The scenario with all its plants, the model of it, and the network to solve."""
     model = build_model(scenario)
-    return scenario, model, Grid(model, scenario.source_pu)
+    return scenario, model, BalancedGrid(model, scenario.source_pu)
 
 
 def build_model(scenario: Scenario) -> Model:
@@ -67,6 +67,8 @@ def _with_step_up(feeder: Feeder, bus: int, plant_id: str, x_pu: float) -> Feede
         "x_pu": x_pu * BASE_KVA / _TRANSFORMER_BASE_KVA,
         "ratio": 1.0,
         "rating_kva": np.inf,
-    } | dict.fromkeys(("r_pu", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar"), 0.0)
+        "r_pu": 0.0,
+        "shift_deg": feeder.shift_deg[bus],
+    } | {f"{kind}_{unit}": 0.0 for kind in ("load", "shunt", "fixed") for unit in ("kw", "kvar")}
     longer = {name: np.append(getattr(feeder, name), value) for name, value in added.items()}
     return replace(feeder, bus_ids=(*feeder.bus_ids, plant_id), **longer)  # type: ignore[arg-type]
