@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from voltroom_controllers.controller import Controller
 from voltroom_controllers.fixed import ieee1547, no_control
+from voltroom_controllers.optimal.controller import OptimalController
 from voltroom_controllers.sensitivity import SensitivityController
 from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.model import Model
@@ -11,10 +12,11 @@ from voltroom_simulator.scenario.controller import ControllerSettings
 
 EXTERNAL = "external"  # a user's own program, on the setpoints topic
 
-_BUILT_IN: dict[str, Callable[[Model], Controller]] = {
-    "none": no_control,
-    "ieee1547": ieee1547,
-    "sensitivity": SensitivityController,
+_BUILT_IN: dict[str, Callable[[Model, ControllerSettings], Controller]] = {
+    "none": lambda model, _: no_control(model),
+    "ieee1547": lambda model, _: ieee1547(model),
+    "sensitivity": lambda model, _: SensitivityController(model),
+    "optimal": OptimalController,
 }
 
 
@@ -27,4 +29,4 @@ def make_controller(settings: ControllerSettings, model: Model) -> Controller:
     check_name(settings.name)
     if settings.name == EXTERNAL:
         raise InputError('"external" is your own program, over MQTT. Use it with `voltroom run`.')
-    return _BUILT_IN[settings.name](model)
+    return _BUILT_IN[settings.name](model, settings)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, complex_of
+from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
+from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
 from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.demand import load_at
 from voltroom_simulator.powerflow.sensitivity import voltage_sensitivities
-from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.state import State
 
 # Aiming at the limit itself would leave a held bus a rounding error outside the band.
@@ -24,32 +23,39 @@ def best_q_change_kvar(error_pu: FloatArray, dv_dq: FloatArray) -> float:
 class SensitivityController:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._flow = PowerFlow(model.feeder, model.zip_weights)
+        self._network = NetworkCopy(model)
         self._plants = np.flatnonzero(model.plants.controlled)
 
     def decide(self, state: State) -> Setpoints:
         if not len(self._plants):
             return Setpoints()
-        plan = _Plan(self._model, self._flow, state, self._plants.tolist())
+        plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
             plan.choose_q(column)
         # Real power goes only after every plant has given its Q, and first where it helps most.
         plan.curtail()
         return plan.setpoints()
 
+    def _sensitivities(self, state: State) -> tuple[FloatArray, FloatArray]:
+        if given := self._model.linearised:
+            return given.dv_dp[:, self._plants], given.dv_dq[:, self._plants]
+        return voltage_sensitivities(
+            self._network.flow(state),
+            measured_voltages(state),
+            self._network.nominal_load_kva(state),
+            self._model.plants.bus[self._plants],
+        )
+
 
 class _Plan:
     """The plants' next P and Q, and the voltages that the linear model expects of them."""
 
-    def __init__(self, model: Model, flow: PowerFlow, state: State, plants: list[int]) -> None:
+    def __init__(
+        self, model: Model, state: State, plants: list[int], dv_dp: FloatArray, dv_dq: FloatArray
+    ) -> None:
         self._ratings, self._plants = model.plants, plants
         self._low_pu, self._high_pu = model.band_pu
-        voltage = np.asarray(state.v_pu * np.exp(1j * np.radians(state.angle_deg)), np.complex128)
-        share = load_at(state.v_pu, np.full(len(voltage), 1 + 1j), model.zip_weights)
-        nominal_kva = complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
-        self._dv_dp, self._dv_dq = voltage_sensitivities(
-            flow, voltage, nominal_kva, model.plants.bus[plants]
-        )
+        self._dv_dp, self._dv_dq = dv_dp, dv_dq
         self._available_kw = state.available_kw[plants]
         # Start from no curtailment. That is the only ΔP which the measured voltages lack.
         self._p_kw, self._q_kvar = self._available_kw.copy(), state.q_kvar[plants]

@@ -18,7 +18,7 @@ def play(simulation: Simulation, controller: Controller) -> Iterator[State]:
     """Every state of the run, from state 0."""
     yield simulation.state
     while not simulation.finished:
-        simulation.apply(answer(controller, simulation.state))
+        simulation.apply(answer(controller, simulation.reported))
         simulation.take_events()  # or they would pile up
         yield simulation.advance()
 

@@ -16,7 +16,7 @@ def compare(
     *,
     controllers: Annotated[
         str, Option(metavar="A,B", help="The controllers, with commas between.")
-    ] = "none,ieee1547,sensitivity",
+    ] = "none,ieee1547,optimal",
     overrides: Overrides,
     as_json: Json = False,
 ) -> None:
@@ -27,7 +27,7 @@ def compare(
     output = Output(as_json)
     names = [name.strip() for name in controllers.split(",") if name.strip()]
     if not names:
-        raise InputError("--controllers names none. Write it as: --controllers none,sensitivity")
+        raise InputError("--controllers names none. Write it as: --controllers none,optimal")
     with progress_bar() as show:
         summaries = closed_loop.compare(load_scenario(scenario, overrides), names, show, output.say)
     rows = [[key, *(each[key] for each in summaries.values())] for key in summaries[names[0]]]

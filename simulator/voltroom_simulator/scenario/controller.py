@@ -1,7 +1,15 @@
 """A scenario's `[controller]` table. It reaches the controller in the model message."""
 
-from voltroom_simulator.checked import Checked
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from voltroom_simulator.checked import Checked, Positive
 
 
 class ControllerSettings(Checked):
-    name: str = "sensitivity"
+    name: str = "optimal"
+    objective: Literal["energy", "deviation"] = "energy"
+    curtailment: Literal["least", "fair"] = "least"
+    measurements: Literal["all", "terminals"] = "all"
+    inverter_delay_s: Annotated[Positive, Field(le=60)] = 1.0  # from its voltage to its output

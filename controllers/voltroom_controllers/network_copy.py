@@ -1,0 +1,35 @@
+"""A controller's own copy of the network, kept at the tap positions that the states report."""
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray, complex_of
+from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.regulation import at_positions
+from voltroom_simulator.state import State
+
+
+class NetworkCopy:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._positions: tuple[int, ...] | None = None
+
+    def flow(self, state: State) -> PowerFlow:
+        if state.positions != self._positions:
+            self._positions = state.positions
+            feeder = at_positions(self._model.feeder, state.positions)
+            self._flow = PowerFlow(feeder, self._model.zip_weights, tolerance_pu=1e-9)
+        return self._flow
+
+    def nominal_load_kva(self, state: State) -> ComplexArray:
+        """What the measured loads would draw at 1 pu."""
+        weights = self._model.zip_weights
+        if not weights[:, 1:].any():
+            return complex_of(state.load_kw, state.load_kvar)
+        share = load_at(state.v_pu, np.full(len(state.v_pu), 1 + 1j), weights)
+        return complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
+
+
+def measured_voltages(state: State) -> ComplexArray:
+    return np.asarray(state.v_pu * np.exp(1j * np.radians(state.angle_deg)), np.complex128)

@@ -1,0 +1,104 @@
+"""The fleet controller's step: estimate, optimise, and send curves through the optimum."""
+
+import numpy as np
+
+from voltroom_controllers.optimal.clouds import CloudWatch
+from voltroom_controllers.optimal.curves import CurveMaker, Curves
+from voltroom_controllers.optimal.estimation import Estimator
+from voltroom_controllers.optimal.problem import FleetProblem, Task
+from voltroom_controllers.optimal.reasons import explain
+from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.model import Model
+from voltroom_simulator.regulation import devices_of
+from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.state import State
+
+# The plan stays this far inside the band, and farther when clouds or noise are about.
+MARGIN_PU = 1e-4
+_MARGIN_PER_JUMP_PU = 0.003  # for a jump of a plant's whole rating
+_NEAR_PU = 0.01
+
+
+class OptimalController:
+    def __init__(self, model: Model, settings: ControllerSettings) -> None:
+        self._model, self._settings = model, settings
+        self._estimator = Estimator(model, settings.measurements == "terminals")
+        self._clouds = CloudWatch(model.plants.rated_kw, model.step_s)
+        self._supervision = Supervision(model.plants, model.step_s)
+        self._problem = FleetProblem(model.plants, settings)
+        self._curve_maker = CurveMaker(model, settings)
+        devices = devices_of(model.feeder)
+        self._device_buses = np.array([device.measured_bus for device in devices], np.int64)
+        self._device_bands_pu = np.array([device.settings.rest_band_pu for device in devices])
+        self._last_step = -1
+        self._upper_limit_is_nearer = True
+        self._sent: Curves | None = None
+        self._p_limit_kw = np.full(len(model.plants.ids), np.inf)  # of the last plan
+        self._q_kvar: FloatArray | None = None
+
+    def decide(self, state: State) -> Setpoints:
+        plants, supervision = self._model.plants, self._supervision
+        if not plants.controlled.any():
+            return Setpoints()
+        supervision.observe(state, self._sent)
+        free = plants.controlled & ~supervision.astray
+        available_kw, present = self._present(state)
+        steps = max(state.step - self._last_step, 1)
+        self._last_step = state.step
+        brightest_kw = self._clouds.brightest_kw(available_kw, steps)
+        # Under a cloud the curves let go by themselves, so `energy` can plan for the sun's return
+        # at little cost. `deviation` has a target to meet in the shade too.
+        is_ready = self._settings.objective == "energy" and self._upper_limit_is_nearer
+        offered_kw = brightest_kw if is_ready else available_kw
+
+        count = len(free)
+        p_kw, q_kvar = present[:count], present[count:]
+        others_kw = p_kw * offered_kw / np.maximum(available_kw, 1e-9)
+        planned = np.concatenate(
+            [
+                np.where(free, np.minimum(offered_kw, self._p_limit_kw), others_kw),
+                q_kvar if self._q_kvar is None else np.where(free, self._q_kvar, q_kvar),
+            ]
+        )
+        outlook = self._estimator.outlook(state, present, ~supervision.frozen, planned)
+        task = Task(
+            outlook, offered_kw, free, self._band_pu(), self._device_buses, self._device_bands_pu
+        )
+        solution = self._problem.solve(task)
+        p_kw, self._q_kvar = solution.dispatch[:count], solution.dispatch[count:]
+        self._p_limit_kw = np.where(free & (p_kw < offered_kw), p_kw, np.inf)
+        by_p = outlook.dv[:, :count]
+        lit_pu = solution.v_pu + by_p @ (brightest_kw - offered_kw)
+        shaded_pu = solution.v_pu + by_p @ np.minimum(available_kw - p_kw, 0.0)
+        low_pu, high_pu = self._model.band_pu
+        self._upper_limit_is_nearer = high_pu - lit_pu.max() < max(
+            shaded_pu.min() - low_pu, _NEAR_PU
+        )
+
+        curves = self._curve_maker.through(task, solution, available_kw, brightest_kw)
+        if self._sent and supervision.astray.any():
+            # Its last curves are repeated, to see whether it comes back to them.
+            curves = curves.keeping(self._sent, supervision.astray)
+        self._sent = curves
+        why = explain(self._model, self._settings.objective, task, solution, supervision)
+        return Setpoints.model_validate({"pv": curves.commands(plants), "why": why})
+
+    def _present(self, state: State) -> tuple[FloatArray, FloatArray]:
+        """The sun and the dispatch now. A frozen plant is taken to have its neighbours' sun."""
+        frozen, rated_kw = self._supervision.frozen, self._model.plants.rated_kw
+        available_kw, p_kw, q_kvar = state.available_kw, state.p_kw, state.q_kvar
+        if frozen.any() and not frozen.all() and self._q_kvar is not None:
+            share = available_kw[~frozen].sum() / rated_kw[~frozen].sum()
+            available_kw = np.where(frozen, share * rated_kw, available_kw)
+            p_kw = np.where(frozen, np.minimum(available_kw, self._p_limit_kw), p_kw)
+            q_kvar = np.where(frozen, self._q_kvar, q_kvar)
+        return available_kw, np.concatenate([p_kw, q_kvar])
+
+    def _band_pu(self) -> tuple[float, float]:
+        low_pu, high_pu = self._model.band_pu
+        margin_pu = MARGIN_PU + _MARGIN_PER_JUMP_PU * self._clouds.jump_share
+        margin_pu += self._estimator.scatter_pu
+        margin_pu = min(margin_pu, (high_pu - low_pu) / 8)
+        return low_pu + margin_pu, high_pu - margin_pu

@@ -1,0 +1,124 @@
+"""From measurements, which may be few, noisy or stuck, to an outlook.
+
+The controller runs its own power flow of what the plants say they gave. Whatever the measured
+voltages differ from it by is the model's error, and is added to every prediction. A state that
+arrives late is still consistent in itself, so a delay cannot make this correction oscillate.
+"""
+
+import numpy as np
+
+from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
+from voltroom_controllers.optimal.outlook import Outlook, PublishedOutlooks, from_jacobian
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, complex_of
+from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.state import State
+
+_SMOOTHING = 0.25  # the weight of the newest step in the model's error
+_SCATTER_SMOOTHING = 0.05
+_LOAD_ROUNDS = 3
+
+
+class Estimator:
+    def __init__(self, model: Model, terminals_only: bool) -> None:
+        self._model, self._terminals_only = model, terminals_only
+        self._buses = model.plants.bus
+        self._network = NetworkCopy(model)
+        given = model.linearised
+        self._published = PublishedOutlooks(given, self._buses) if given else None
+        self._load_kva = model.feeder.load_kva
+        self._error_pu: FloatArray | None = None
+        self._source_pu: float | None = None
+        self._variance = 0.0
+
+    @property
+    def scatter_pu(self) -> float:
+        """How far the terminals' measurements stray from the corrected model, lately."""
+        return float(self._variance**0.5)
+
+    def outlook(
+        self, state: State, present: FloatArray, trusted: BoolArray, planned: FloatArray
+    ) -> Outlook:
+        """The outlook near the `planned` dispatch. Only `trusted` terminals correct it."""
+        if self._published:
+            return self._from_published(self._published, state, present, planned)
+        flow = self._network.flow(state)
+        measured_pu = float(state.v_pu[flow.feeder.source])
+        source_pu = self._source_pu = _smoothed(self._source_pu or measured_pu, measured_pu)
+        try:
+            now = self._present_voltages(flow, state, present, source_pu)
+        except NoSolutionError:
+            if self._terminals_only:
+                raise
+            # A wrong model can collapse where the feeder has not: linearise at the measurements.
+            now = measured_voltages(state)
+        try:
+            voltage = flow.solve(self._load_kva, self._by_bus(planned), source_pu, now)
+        except NoSolutionError:
+            voltage, planned = now, present
+        outlook = from_jacobian(flow, voltage, self._load_kva, self._buses, planned)
+
+        at_terminals_pu = state.terminal_v_pu - np.abs(now[self._buses])
+        if self._terminals_only or not trusted.all():
+            error_pu = _spread(outlook, self._buses, trusted, at_terminals_pu)
+        else:
+            error_pu = state.v_pu - np.abs(now)
+        before_pu = error_pu if self._error_pu is None else self._error_pu
+        surprise = float(np.mean((error_pu - before_pu)[self._buses] ** 2))
+        self._variance += _SCATTER_SMOOTHING * (surprise - self._variance)
+        self._error_pu = before_pu + _SMOOTHING * (error_pu - before_pu)
+        outlook.v_pu = outlook.v_pu + self._error_pu
+        return outlook
+
+    def _present_voltages(
+        self, flow: PowerFlow, state: State, present: FloatArray, source_pu: float
+    ) -> ComplexArray:
+        made_kva = self._by_bus(present)
+        if not self._terminals_only:
+            self._load_kva = self._network.nominal_load_kva(state)
+            return flow.solve(self._load_kva, made_kva, source_pu)
+        # Scale the model's loads until the feeder head carries what it was measured to.
+        feeder = flow.feeder
+        shape = [np.abs(load) + 1e-9 for load in (feeder.load_kw, feeder.load_kvar)]
+        for _ in range(_LOAD_ROUNDS):
+            voltage = flow.solve(self._load_kva, made_kva, source_pu)
+            size = np.abs(voltage)
+            drawn_kva = load_at(size, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
+            drawn_kva -= 1j * (feeder.shunt_kvar @ size**2 + feeder.fixed_kvar.sum())
+            missing_kva = complex(state.head_kw, state.head_kvar) + made_kva.sum() - drawn_kva
+            self._load_kva = self._load_kva + complex_of(
+                missing_kva.real * shape[0] / shape[0].sum(),
+                missing_kva.imag * shape[1] / shape[1].sum(),
+            )
+        return flow.solve(self._load_kva, made_kva, source_pu, voltage)
+
+    def _from_published(
+        self, published: PublishedOutlooks, state: State, present: FloatArray, planned: FloatArray
+    ) -> Outlook:
+        outlook = published.at(planned, state.v_pu)
+        outlook.v_pu = state.v_pu + outlook.dv @ (planned - present)
+        return outlook
+
+    def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
+        count, plants = len(self._model.feeder.bus_ids), len(self._buses)
+        parts = dispatch[:plants], dispatch[plants:]
+        return complex_of(*(np.bincount(self._buses, part, count).astype(float) for part in parts))
+
+
+def _smoothed(old: float, new: float) -> float:
+    """Averages noise away, and follows a real step at once."""
+    return new if abs(new - old) > 0.008 else old + _SMOOTHING * (new - old)
+
+
+def _spread(
+    outlook: Outlook, buses: IntArray, trusted: BoolArray, at_terminals_pu: FloatArray
+) -> FloatArray:
+    """The error at every bus: that of the small injections which would explain the terminals'."""
+    dv_dp = outlook.dv[:, np.flatnonzero(trusted)]
+    seen = dv_dp[buses[trusted]]
+    if not seen.any():
+        return np.zeros(len(dv_dp))
+    ridge = 1e-3 * np.abs(seen).max() * np.eye(len(seen))
+    return dv_dp @ np.linalg.solve(seen + ridge, at_terminals_pu[trusted])

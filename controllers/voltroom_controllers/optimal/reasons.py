@@ -1,0 +1,93 @@
+"""The `why` of an answer: what binds, what is expected, and a sentence for each plant."""
+
+from typing import Any
+
+import numpy as np
+
+from voltroom_controllers.optimal.problem import HIGH, LOW, OVERLOAD, Solution, Task
+from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_simulator.model import Model
+
+_AT_LIMIT_PU = 5e-5
+_MOST_LISTED = 10
+_AIMS = {"energy": "that gives the least losses", "deviation": "that flattens the voltage most"}
+
+
+def explain(
+    model: Model, objective: str, task: Task, solution: Solution, supervision: Supervision
+) -> dict[str, Any]:
+    v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
+    holds_band = bool(low_pu <= v_pu.min() and v_pu.max() <= high_pu)
+    binding, causes = _binding(model, task, solution)
+    alerts = {}
+    if not holds_band:
+        worst = int(np.argmax(np.maximum(v_pu - high_pu, low_pu - v_pu)))
+        alerts["band_not_held"] = (
+            f"The plants cannot hold the band: bus {model.feeder.bus_ids[worst]} "
+            f"will be at {v_pu[worst]:.4f} pu at best."
+        )
+    if solution.slack[OVERLOAD] > 0.002:
+        alerts["rating_not_held"] = "The plants cannot keep every branch within its rating."
+    for kind, flags, text in (
+        ("plants_not_following", supervision.astray, "Not following setpoints, so planned around"),
+        ("measurements_frozen", supervision.frozen, "Measurements are frozen, so estimated"),
+    ):
+        if flags.any():
+            ids = [model.plants.ids[k] for k in np.flatnonzero(flags)[:_MOST_LISTED]]
+            alerts[kind] = f"{text}: {', '.join(ids)}."
+
+    sentences = {}
+    count = len(task.free)
+    p_kw, q_kvar = solution.dispatch[:count].tolist(), solution.dispatch[count:].tolist()
+    for k in np.flatnonzero(model.plants.controlled).tolist():
+        if not task.free[k]:
+            sentences[model.plants.ids[k]] = "left as it is: it does not follow its setpoints"
+            continue
+        doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
+        if (cut_kw := task.offered_kw[k] - p_kw[k]) > 1e-3 * model.plants.rated_kw[k]:
+            doing += f" and curtailing {cut_kw:,.0f} kW"
+        cause = max(causes, key=lambda each: each[1][k])[0] if causes else _AIMS[objective]
+        sentences[model.plants.ids[k]] = f"{doing}: {cause}"
+    return {
+        "holds_band": holds_band,
+        "binding": binding,
+        "planned_sun_kw": float(task.offered_kw.sum()),
+        "expected_v_min_pu": float(v_pu.min()),
+        "expected_v_max_pu": float(v_pu.max()),
+        "expected_v_pu": v_pu.round(5).tolist(),
+        "plants": sentences,
+        "alerts": alerts,
+    }
+
+
+def _binding(
+    model: Model, task: Task, solution: Solution
+) -> tuple[list[dict[str, str]], list[tuple[str, Any]]]:
+    """The limits that the solution touches; and for the network's, each plant's hold on them."""
+    feeder, outlook, count = model.feeder, task.outlook, len(task.free)
+    binding, causes = [], []
+    for limit, side, beyond_pu in (
+        ("v_max", "upper", solution.v_pu - task.band_pu[1] - solution.slack[HIGH]),
+        ("v_min", "lower", task.band_pu[0] - solution.slack[LOW] - solution.v_pu),
+    ):
+        for bus in np.flatnonzero(beyond_pu > -_AT_LIMIT_PU)[:_MOST_LISTED]:
+            binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
+            text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
+            causes.append((text, _relative(outlook.dv[bus, count:])))
+    if len(outlook.loading):
+        loading = outlook.loading + outlook.dloading @ (solution.dispatch - outlook.dispatch)
+        for row in np.flatnonzero(loading > 0.998)[:_MOST_LISTED]:
+            branch = outlook.rated_branches[row]
+            name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
+            binding.append({"limit": "rating", "branch": name})
+            causes.append((f"branch {name} is at its rating", _relative(outlook.dloading[row])))
+    p_kw, q_kvar = solution.dispatch[:count], solution.dispatch[count:]
+    full = np.hypot(p_kw, q_kvar) > 0.999 * model.plants.rated_kva
+    full |= np.abs(q_kvar) > 0.999 * model.plants.q_max_kvar
+    for k in np.flatnonzero(full & task.free):
+        binding.append({"limit": "capability", "plant": model.plants.ids[k]})
+    return binding, causes
+
+
+def _relative(slopes: Any) -> Any:
+    return np.abs(slopes) / (np.abs(slopes).max() or 1.0)
