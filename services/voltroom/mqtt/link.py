@@ -65,7 +65,7 @@ class Link:
         self._filters = [topic(feeder or EVERY_FEEDER, kind) for kind in kinds]
         self._status_topic = topic(feeder, f"status/{service}") if feeder else None
         self._retained: dict[str, bytes] = {}
-        self._outbox: deque[tuple[str, bytes]] = deque()
+        self._outbox: deque[tuple[str, bytes, bool]] = deque()  # the flag: retained
         self._outbox_bytes = self._dropped = 0
         self._has_mail, self._closing = asyncio.Event(), asyncio.Event()
         self._presences: dict[str, tuple[Link, asyncio.Task[None]]] = {}
@@ -83,7 +83,10 @@ class Link:
         if self._outbox_bytes > MAX_BACKLOG_BYTES:
             self._dropped += 1
             return
-        self._outbox.append((name, payload))
+        self._queue(name, payload, retain=False)
+
+    def _queue(self, name: str, payload: bytes, retain: bool) -> None:
+        self._outbox.append((name, payload, retain))
         self._outbox_bytes += len(payload)
         self._has_mail.set()
 
@@ -106,8 +109,11 @@ class Link:
         return acknowledge
 
     def keep_retained(self, name: str, payload: bytes) -> None:
-        """Publish this first on every connection, since a restarted broker may have lost it."""
-        self._retained[name] = payload
+        """Publish this in its turn, and again on every connection: a broker may have lost it."""
+        if self._has_connected or self._outbox:
+            self._queue(name, payload, retain=True)
+        else:
+            self._retained[name] = payload
 
     def announce_to(self, feeder: str) -> None:
         """Show as up on a feeder's status topic. A connection has one last will, so add one."""
@@ -224,9 +230,13 @@ class Link:
                 await self._has_mail.wait()
                 continue
             batch = list(islice(self._outbox, _IN_FLIGHT))
-            await asyncio.gather(*(client.publish(*message, qos=1) for message in batch))
+            await asyncio.gather(
+                *(client.publish(name, payload, 1, retain) for name, payload, retain in batch)
+            )
             # Only now are they safe. After a broken connection they go again.
-            for _, payload in batch:
+            for name, payload, retain in batch:
+                if retain:
+                    self._retained[name] = payload
                 self._outbox.popleft()
                 self._outbox_bytes -= len(payload)
         with suppress(aiomqtt.MqttError):

@@ -56,6 +56,7 @@ class Run:
     time: datetime = field(default_factory=lambda: datetime.now(UTC))  # simulated
     published_s: float | None = None
     received_s: float | None = None
+    model: Entry | None = None  # the one in force
     fresh_arrivals_s: dict[int, float] = field(default_factory=dict)  # by step
 
     def entry(self, kind: str, key: str, received_s: float, payload: bytes) -> Entry:
@@ -72,8 +73,11 @@ class Filing:
         self.runs: dict[str, Run] = {}  # by feeder
         self._statuses: dict[str, dict[str, str]] = defaultdict(dict)
         for entry in latest:
-            run = self.runs[entry.feeder] = Run(entry.feeder, entry.run, entry.step)
-            run.published_s = entry.time_s if entry.kind == "state" else None
+            run = self._enter(entry.feeder, entry.run)
+            if entry.kind == "model":
+                run.model = entry
+            else:
+                run.step, run.published_s = entry.step, entry.time_s
 
     def entries(self, message: Message, received_s: float) -> list[Entry]:
         """What to journal for a message. Raises `InputError` if it belongs to no run."""
@@ -96,11 +100,17 @@ class Filing:
         return self.runs[feeder]
 
     def _model(self, feeder: str, payload: bytes, received_s: float) -> list[Entry]:
-        before = self.runs.get(feeder)
         run = self._enter(feeder, messages.decode_model(payload).run)
-        model = run.entry("model", "", received_s, payload)._replace(step=0)
-        services = () if run is before else self._statuses[feeder]
-        return [model, *(self._status_entry(run, service, received_s) for service in services)]
+        if run.model is None:
+            run.model = run.entry("model", "", received_s, payload)._replace(step=0)
+            services = self._statuses[feeder]
+            return [run.model, *(self._status_entry(run, each, received_s) for each in services)]
+        if payload == run.model.payload:  # the broker repeats it on every connection
+            return []
+        # The key holds the one before, since a paused run may go back and forth within a step.
+        changed = run.entry("model", _digest(run.model.key.encode() + payload), received_s, payload)
+        run.model = changed._replace(step=0 if run.published_s is None else run.step + 1)
+        return [run.model]
 
     def _status(self, feeder: str, service: str, payload: bytes, received_s: float) -> list[Entry]:
         if not payload:  # someone has cleared the retained message
@@ -135,7 +145,7 @@ class Filing:
             head = decode(_Event if kind == "events" else _Addressed, payload)
         except InputError:
             head = _Addressed()  # kept all the same: it shows what a controller got wrong
-        key = hashlib.blake2b(payload, digest_size=8).hexdigest()
+        key = _digest(payload)
         entry = run.entry(kind, key, received_s, payload)
         if head.step is not None:
             entry = entry._replace(step=head.step)
@@ -146,3 +156,7 @@ class Filing:
         if head.run in (None, run.id) and head.step in run.fresh_arrivals_s:
             return entry._replace(latency_s=received_s - run.fresh_arrivals_s[entry.step])
         return entry
+
+
+def _digest(payload: bytes) -> str:
+    return hashlib.blake2b(payload, digest_size=8).hexdigest()

@@ -12,6 +12,7 @@ from voltroom_simulator.errors import InputError
 
 FILE_NAME = "journal.sqlite"
 FORMAT_VERSION = 1  # kept in SQLite's user_version
+_LAST = 2**63 - 1
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -106,16 +107,21 @@ class Journal:
         with closing(self.database.execute(select, (run, message_id))) as rows:
             yield ((row[0], Entry._make(row[1:])) for row in rows)
 
+    def newest(self, run: str, kind: str, step: int = _LAST) -> Entry | None:
+        """The last to arrive of the latest step that is not after `step`."""
+        select = (
+            f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ? AND step <= ?"
+            " ORDER BY step DESC, id DESC LIMIT 1"
+        )
+        found = self.database.execute(select, (run, kind, min(step, _LAST))).fetchone()
+        return Entry._make(found) if found else None
+
     def latest_of_each_feeder(self) -> list[Entry]:
-        """The last state of each feeder's newest run, or its model if it has no state yet."""
-        newest = "SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder"
-        select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ? ORDER BY step DESC"
-
-        def last(run: str, kind: str) -> Any:
-            return self.database.execute(f"{select} LIMIT 1", (run, kind)).fetchone()
-
-        runs = self.database.execute(newest).fetchall()
-        return [Entry._make(last(run, "state") or last(run, "model")) for run, _ in runs]
+        """The last model and the last state of each feeder's newest run."""
+        select = "SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder"
+        runs = self.database.execute(select).fetchall()
+        found = (self.newest(run, kind) for run, _ in runs for kind in ("model", "state"))
+        return [entry for entry in found if entry]
 
     def identity(self) -> str:
         return str(self.database.execute("SELECT id FROM identity").fetchone()[0])
@@ -133,15 +139,17 @@ class Journal:
         return int(self.database.execute(select, (run, kind)).fetchone()[0])
 
     def model(self, run: str) -> dict[str, Any]:
-        (entry,) = self.entries(run, "model")
-        return dict(orjson.loads(entry.payload))
+        """The run's first. One that changed later has the first step that it holds for."""
+        select = "SELECT payload FROM message WHERE run = ? AND kind = 'model' ORDER BY step, id"
+        (payload,) = self.database.execute(f"{select} LIMIT 1", (run,)).fetchone()
+        return dict(orjson.loads(payload))
 
     def run_ids(self) -> list[str]:
         """Oldest first. A model alone is no run: a broker may retain one that is long over."""
         select = (
-            "SELECT run FROM message AS model WHERE kind = 'model' AND EXISTS (SELECT 1 FROM"
-            " message WHERE run = model.run AND kind IN ('state', 'setpoints', 'events'))"
-            " ORDER BY id"
+            "SELECT run FROM message AS model WHERE kind = 'model' AND key = '' AND EXISTS"
+            " (SELECT 1 FROM message WHERE run = model.run"
+            " AND kind IN ('state', 'setpoints', 'events')) ORDER BY id"
         )
         return [run for (run,) in self.database.execute(select)]
 

@@ -33,8 +33,9 @@ _RUNS_OLDEST_FIRST = """
 _FORGET_EMPTY_RUNS = """
     DELETE FROM message WHERE id IN (
         SELECT id FROM message AS model WHERE kind = 'model'
-        AND NOT EXISTS (SELECT 1 FROM message WHERE run = model.run AND id != model.id)
-        AND id NOT IN (SELECT max(id) FROM message WHERE kind = 'model' GROUP BY feeder))
+        AND NOT EXISTS (SELECT 1 FROM message WHERE run = model.run AND kind != 'model')
+        AND run NOT IN (SELECT run FROM (
+            SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder)))
 """
 
 

@@ -1,0 +1,44 @@
+import json
+
+import pytest
+
+from rig.recordings import Recording
+from rig.scenarios import steady
+from voltroom.mqtt.link import Message
+from voltroom.recorder.filing import Filing
+from voltroom.recorder.journal import Journal
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with Journal(tmp_path) as opened:
+        yield opened
+
+
+def with_band(model, high_pu):
+    return json.dumps(json.loads(model) | {"band_pu": [0.9, high_pu]}).encode()
+
+
+def test_a_changed_model_is_kept_from_the_step_that_it_holds_for(journal):
+    recording = Recording(journal, steady()).play(3)
+    for high_pu in (1.07, 1.08, 1.07, 1.07):
+        recording.hear("model", with_band(recording.model, high_pu))
+    recording.play(2)
+    assert [entry.step for entry in journal.entries("run-1", "model")] == [0, 3, 3, 3]
+    assert journal.newest("run-1", "model", 2).payload == recording.model
+    assert journal.newest("run-1", "model", 4).payload == with_band(recording.model, 1.07)
+    assert journal.model("run-1")["band_pu"] == [0.95, 1.05]
+    assert [run["steps"] for run in journal.runs()] == [5]
+    assert journal.newest("run-1", "state", 10**30).step == 4
+    assert journal.newest("run-1", "state", -1) is None
+
+
+def test_a_restarted_recorder_knows_the_model_that_the_broker_repeats(journal):
+    recording = Recording(journal, steady()).play(2)
+    changed = with_band(recording.model, 1.07)
+    recording.hear("model", changed)
+    recording.play(2)
+    filing = Filing(journal.latest_of_each_feeder())
+    assert filing.entries(Message("ieee33", "model", changed, True), 1.0) == []
+    (entry,) = filing.entries(Message("ieee33", "model", recording.model, True), 1.0)
+    assert entry.step == 4
