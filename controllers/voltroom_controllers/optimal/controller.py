@@ -5,13 +5,13 @@ import numpy as np
 from voltroom_controllers.optimal.clouds import CloudWatch
 from voltroom_controllers.optimal.curves import CurveMaker, Curves
 from voltroom_controllers.optimal.estimation import Estimator
-from voltroom_controllers.optimal.problem import FleetProblem, Task
+from voltroom_controllers.optimal.planning import Planner
 from voltroom_controllers.optimal.reasons import explain
 from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.model import Model
-from voltroom_simulator.regulation import devices_of
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.state import State
 
@@ -24,14 +24,12 @@ _NEAR_PU = 0.01
 class OptimalController:
     def __init__(self, model: Model, settings: ControllerSettings) -> None:
         self._model, self._settings = model, settings
-        self._estimator = Estimator(model, settings.measurements == "terminals")
+        self._zones = Zones(model, settings.zones)
+        self._estimator = Estimator(model, self._zones, settings.measurements == "terminals")
         self._clouds = CloudWatch(model.plants.rated_kw, model.step_s)
         self._supervision = Supervision(model.plants, model.step_s)
-        self._problem = FleetProblem(model.plants, settings)
-        self._curve_maker = CurveMaker(model, settings)
-        devices = devices_of(model.feeder)
-        self._device_buses = np.array([device.measured_bus for device in devices], np.int64)
-        self._device_bands_pu = np.array([device.settings.rest_band_pu for device in devices])
+        self._planner = Planner(model, self._zones, settings)
+        self._curve_maker = CurveMaker(model, self._zones, settings)
         self._last_step = -1
         self._upper_limit_is_nearer = True
         self._sent: Curves | None = None
@@ -63,26 +61,22 @@ class OptimalController:
             ]
         )
         outlook = self._estimator.outlook(state, present, ~supervision.frozen, planned)
-        task = Task(
-            outlook, offered_kw, free, self._band_pu(), self._device_buses, self._device_bands_pu
-        )
-        solution = self._problem.solve(task)
-        p_kw, self._q_kvar = solution.dispatch[:count], solution.dispatch[count:]
-        self._p_limit_kw = np.where(free & (p_kw < offered_kw), p_kw, np.inf)
-        by_p = outlook.dv[:, :count]
-        lit_pu = solution.v_pu + by_p @ (brightest_kw - offered_kw)
-        shaded_pu = solution.v_pu + by_p @ np.minimum(available_kw - p_kw, 0.0)
+        plan = self._planner.plan(outlook, planned, offered_kw, free, self._band_pu())
+        self._q_kvar = plan.q_kvar
+        self._p_limit_kw = np.where(free & (plan.p_kw < offered_kw), plan.p_kw, np.inf)
+        by_p, total = outlook.dv[:, : self._zones.count], self._zones.total
+        lit_pu = plan.solution.v_pu + by_p @ total(brightest_kw - offered_kw)
+        shaded_pu = plan.solution.v_pu + by_p @ total(np.minimum(available_kw - plan.p_kw, 0.0))
         low_pu, high_pu = self._model.band_pu
-        self._upper_limit_is_nearer = high_pu - lit_pu.max() < max(
-            shaded_pu.min() - low_pu, _NEAR_PU
-        )
+        room_below_pu = max(shaded_pu.min() - low_pu, _NEAR_PU)
+        self._upper_limit_is_nearer = high_pu - lit_pu.max() < room_below_pu
 
-        curves = self._curve_maker.through(task, solution, available_kw, brightest_kw)
+        curves = self._curve_maker.through(plan, shaded_pu, available_kw, brightest_kw)
         if self._sent and supervision.astray.any():
             # Its last curves are repeated, to see whether it comes back to them.
             curves = curves.keeping(self._sent, supervision.astray)
         self._sent = curves
-        why = explain(self._model, self._settings.objective, task, solution, supervision)
+        why = explain(self._model, self._zones, self._settings.objective, plan, supervision)
         return Setpoints.model_validate({"pv": curves.commands(plants), "why": why})
 
     def _present(self, state: State) -> tuple[FloatArray, FloatArray]:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_controllers.optimal.problem import Solution, Task, q_room_kvar
+from voltroom_controllers.optimal.planning import Plan
+from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.hunting import HUNTS_AT, loop_gain, reaction
 from voltroom_simulator.inverters.ratings import Ratings
@@ -60,41 +61,42 @@ class Curves:
 
 
 class CurveMaker:
-    def __init__(self, model: Model, settings: ControllerSettings) -> None:
-        self._ratings, self._band_pu, self._settings = model.plants, model.band_pu, settings
+    def __init__(self, model: Model, zones: Zones, settings: ControllerSettings) -> None:
+        self._zones, self._ratings = zones, zones.plants
+        self._band_pu, self._settings = model.band_pu, settings
         # A slower response allows a steeper curve, and costs nothing while it fits in a step.
         slowness = max(settings.inverter_delay_s, min(model.step_s / 20, 4.0))
         self._q_response_s = max(_Q_RESPONSE_DELAYS * slowness, 1.0)
         self._p_response_s = max(_P_RESPONSE_DELAYS * slowness, 1.0)
 
     def through(
-        self, task: Task, solution: Solution, available_kw: FloatArray, brightest_kw: FloatArray
+        self, plan: Plan, shaded_pu: FloatArray, available_kw: FloatArray, brightest_kw: FloatArray
     ) -> Curves:
-        ratings, count = self._ratings, len(task.free)
-        p_kw, q_kvar = solution.dispatch[:count], solution.dispatch[count:]
-        v_pu = solution.v_pu[ratings.bus]
+        """`shaded_pu` is the plan's voltages if the sun stays as it is now."""
+        ratings, count = self._ratings, len(plan.free)
+        p_kw, q_kvar, dv = plan.p_kw, plan.q_kvar, plan.task.outlook.dv
+        v_pu = plan.solution.v_pu[self._zones.buses]
         floor_kvar = np.minimum(
             -_FLOOR_SHARE * ratings.rated_kva, q_kvar - 0.05 * ratings.rated_kva
         )
         floor_kvar = np.maximum(floor_kvar, -ratings.q_max_kvar)
-        q_slope, p_slope = self._stable_slopes(task, floor_kvar)
+        q_slope, p_slope = self._stable_slopes(dv, floor_kvar)
 
         # The stretch through the optimum runs between these two.
-        room_kvar = q_room_kvar(ratings, brightest_kw)
+        room_kvar = ratings.q_room_kvar(brightest_kw)
         if self._settings.objective == "energy":
-            most_kvar = least_kvar = np.clip(solution.least_loss_q_kvar, -room_kvar, room_kvar)
+            most_kvar = least_kvar = np.clip(plan.least_loss_q_kvar, -room_kvar, room_kvar)
         else:
-            most_kvar = q_room_kvar(ratings, available_kw)
+            most_kvar = ratings.q_room_kvar(available_kw)
             least_kvar = -room_kvar
         most_kvar, least_kvar = np.maximum(most_kvar, q_kvar), np.minimum(least_kvar, q_kvar)
 
         # The guards stand where a plant's terminal would be as the worst bus meets a limit.
-        shaded = np.concatenate([np.minimum(available_kw, p_kw), q_kvar])
-        low_pu = self._terminal_limit_pu(task, task.outlook.voltages_at(shaded), side=0)
-        high_pu = self._terminal_limit_pu(task, solution.v_pu, side=1)
+        low_pu = self._terminal_limit_pu(dv, shaded_pu, side=0)
+        high_pu = self._terminal_limit_pu(dv, plan.solution.v_pu, side=1)
         left_pu = v_pu - (most_kvar - q_kvar) / q_slope
         right_pu = v_pu + (q_kvar - least_kvar) / q_slope
-        top_kvar = np.maximum(q_room_kvar(ratings, available_kw), most_kvar)
+        top_kvar = np.maximum(ratings.q_room_kvar(available_kw), most_kvar)
         floor_kvar = np.minimum(floor_kvar, least_kvar)
         low_width_pu = np.maximum((top_kvar - most_kvar) / q_slope, _LEAST_SPACING_PU)
         high_width_pu = np.maximum((least_kvar - floor_kvar) / q_slope, _LEAST_SPACING_PU)
@@ -107,9 +109,7 @@ class CurveMaker:
         q_v_pu.append(high_knee_pu + high_width_pu)
 
         # P(U) passes through the planned P: at the planned voltage if it bites, else at the limit.
-        unlimited_kw = np.minimum(
-            task.offered_kw, np.sqrt(np.maximum(ratings.rated_kva**2 - q_kvar**2, 0.0))
-        )
+        unlimited_kw = np.minimum(plan.offered_kw, ratings.rest_of_circle(q_kvar))
         bites = p_kw < unlimited_kw - 1e-4 * ratings.rated_kw
         through_pu = np.where(bites, v_pu, np.maximum(v_pu, high_pu))
         p_v_pu = [through_pu - (ratings.rated_kw - p_kw) / p_slope, through_pu + p_kw / p_slope]
@@ -126,21 +126,23 @@ class CurveMaker:
     def _guard_kvar(self) -> FloatArray:
         return np.minimum(_GUARD_SHARE * self._ratings.rated_kva, self._ratings.q_max_kvar)
 
-    def _terminal_limit_pu(self, task: Task, v_pu: FloatArray, side: int) -> FloatArray:
+    def _terminal_limit_pu(self, dv: FloatArray, v_pu: FloatArray, side: int) -> FloatArray:
         """Each plant's voltage at which its own P takes the worst bus to a side of the band."""
-        buses, limit_pu, outward = self._ratings.bus, self._band_pu[side], 2 * side - 1
-        worst, plants = int(np.argmax(outward * v_pu)), np.arange(len(buses))
-        own = np.maximum(np.abs(task.outlook.dv[buses, plants]), 1e-15)
-        coupling = np.clip(task.outlook.dv[worst, plants] / own, 1e-3, 1.0)
+        buses, limit_pu, outward = self._zones.buses, self._band_pu[side], 2 * side - 1
+        worst, zone = int(np.argmax(outward * v_pu)), self._zones.of
+        own = np.maximum(np.abs(dv[buses, zone]), 1e-15)
+        coupling = np.clip(dv[worst, zone] / own, 1e-3, 1.0)
         room_pu = np.minimum(
             outward * (limit_pu - v_pu[buses]), outward * (limit_pu - v_pu[worst]) / coupling
         )
         return v_pu[buses] + outward * room_pu
 
-    def _stable_slopes(self, task: Task, floor_kvar: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _stable_slopes(
+        self, dv: FloatArray, floor_kvar: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         """The steepest Q(U) and P(U), per pu, that keep well short of hunting."""
-        ratings, delay_s, count = self._ratings, self._settings.inverter_delay_s, len(task.free)
-        dv = np.abs(task.outlook.dv[ratings.bus])
+        ratings, delay_s, count = self._ratings, self._settings.inverter_delay_s, self._zones.count
+        dv, total = self._zones.largest(np.abs(dv[self._zones.buses])), self._zones.total
         dv_dp, dv_dq = dv[:, :count], dv[:, count:]
         q_reaction = reaction(delay_s, self._q_response_s)
         allowed = _MOST_GAIN - q_reaction
@@ -149,10 +151,10 @@ class CurveMaker:
         # On its circle a plant gives up P as it absorbs, which adds to the loop.
         p_at_floor_kw = np.sqrt(np.maximum(ratings.rated_kva**2 - floor_kvar**2, 1e-9))
         yielding = np.minimum(-floor_kvar / p_at_floor_kw, 3.0) * (p_at_floor_kw < ratings.rated_kw)
-        q_loop = dv_dq * (q_reaction * q_slope)
-        on_circle = loop_gain(q_loop + dv_dp * (q_reaction * q_slope * yielding))
+        q_loop = dv_dq * total(q_reaction * q_slope)
+        on_circle = loop_gain(q_loop + dv_dp * total(q_reaction * q_slope * yielding))
         q_gain = loop_gain(q_loop)
         q_share = allowed / max(allowed, on_circle, 1.5 * q_gain)  # leaves a third to P(U)
-        p_gain = loop_gain(dv_dp * (reaction(delay_s, self._p_response_s) * p_slope))
+        p_gain = loop_gain(dv_dp * total(reaction(delay_s, self._p_response_s) * p_slope))
         left = allowed - q_share * q_gain
         return q_share * q_slope, left / max(left, p_gain) * p_slope

@@ -9,7 +9,8 @@ import numpy as np
 
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.optimal.outlook import Outlook, PublishedOutlooks, from_jacobian
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, complex_of
+from voltroom_controllers.optimal.zones import Zones
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, complex_of
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at
@@ -22,12 +23,12 @@ _LOAD_ROUNDS = 3
 
 
 class Estimator:
-    def __init__(self, model: Model, terminals_only: bool) -> None:
-        self._model, self._terminals_only = model, terminals_only
+    def __init__(self, model: Model, zones: Zones, terminals_only: bool) -> None:
+        self._model, self._zones, self._terminals_only = model, zones, terminals_only
         self._buses = model.plants.bus
         self._network = NetworkCopy(model)
         given = model.linearised
-        self._published = PublishedOutlooks(given, self._buses) if given else None
+        self._published = PublishedOutlooks(given, zones) if given else None
         self._load_kva = model.feeder.load_kva
         self._error_pu: FloatArray | None = None
         self._source_pu: float | None = None
@@ -54,15 +55,18 @@ class Estimator:
                 raise
             # A wrong model can collapse where the feeder has not: linearise at the measurements.
             now = measured_voltages(state)
+        point = wanted = self._zones.total_dispatch(planned)
         try:
             voltage = flow.solve(self._load_kva, self._by_bus(planned), source_pu, now)
         except NoSolutionError:
-            voltage, planned = now, present
-        outlook = from_jacobian(flow, voltage, self._load_kva, self._buses, planned)
+            voltage, point = now, self._zones.total_dispatch(present)
+        outlook = from_jacobian(flow, voltage, self._load_kva, self._zones, point)
+        if point is not wanted:
+            outlook = outlook.moved_to(wanted)
 
         at_terminals_pu = state.terminal_v_pu - np.abs(now[self._buses])
         if self._terminals_only or not trusted.all():
-            error_pu = _spread(outlook, self._buses, trusted, at_terminals_pu)
+            error_pu = _spread(outlook, self._zones, trusted, at_terminals_pu)
         else:
             error_pu = state.v_pu - np.abs(now)
         before_pu = error_pu if self._error_pu is None else self._error_pu
@@ -97,9 +101,8 @@ class Estimator:
     def _from_published(
         self, published: PublishedOutlooks, state: State, present: FloatArray, planned: FloatArray
     ) -> Outlook:
-        outlook = published.at(planned, state.v_pu)
-        outlook.v_pu = state.v_pu + outlook.dv @ (planned - present)
-        return outlook
+        outlook = published.at(self._zones.total_dispatch(present), state.v_pu)
+        return outlook.moved_to(self._zones.total_dispatch(planned))
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
         count, plants = len(self._model.feeder.bus_ids), len(self._buses)
@@ -113,12 +116,14 @@ def _smoothed(old: float, new: float) -> float:
 
 
 def _spread(
-    outlook: Outlook, buses: IntArray, trusted: BoolArray, at_terminals_pu: FloatArray
+    outlook: Outlook, zones: Zones, trusted: BoolArray, at_terminals_pu: FloatArray
 ) -> FloatArray:
     """The error at every bus: that of the small injections which would explain the terminals'."""
-    dv_dp = outlook.dv[:, np.flatnonzero(trusted)]
-    seen = dv_dp[buses[trusted]]
+    heard = np.unique(zones.of[trusted])
+    dv_dp = outlook.dv[:, heard]
+    mean_of_zone = (zones.of == heard[:, None]) * zones.share(1.0 * trusted)
+    seen = mean_of_zone @ dv_dp[zones.buses]
     if not seen.any():
         return np.zeros(len(dv_dp))
     ridge = 1e-3 * np.abs(seen).max() * np.eye(len(seen))
-    return dv_dp @ np.linalg.solve(seen + ridge, at_terminals_pu[trusted])
+    return dv_dp @ np.linalg.solve(seen + ridge, mean_of_zone @ (trusted * at_terminals_pu))

@@ -1,9 +1,10 @@
 """What the feeder would do near a planned operating point: the linear model that the QP uses."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray
 from voltroom_simulator.feeder.network import BASE_KVA
 from voltroom_simulator.model import Linearised
@@ -13,7 +14,7 @@ from voltroom_simulator.powerflow.solver import PowerFlow
 
 @dataclass
 class Outlook:
-    """A dispatch is every plant's P in kW, then every plant's Q in kvar."""
+    """A dispatch is every zone's P in kW, then every zone's Q in kvar."""
 
     dispatch: FloatArray
     v_pu: FloatArray
@@ -27,20 +28,31 @@ class Outlook:
     def voltages_at(self, dispatch: FloatArray) -> FloatArray:
         return self.v_pu + self.dv @ (dispatch - self.dispatch)
 
+    def moved_to(self, dispatch: FloatArray) -> "Outlook":
+        change = dispatch - self.dispatch
+        return replace(
+            self,
+            dispatch=dispatch,
+            v_pu=self.voltages_at(dispatch),
+            loss_gradient=self.loss_gradient + self.loss_curvature @ change,
+            loading=self.loading + self.dloading @ change if len(self.loading) else self.loading,
+        )
+
 
 def from_jacobian(
     flow: PowerFlow,
     voltage: ComplexArray,
     load_kva: ComplexArray,
-    buses: IntArray,
+    zones: Zones,
     dispatch: FloatArray,
 ) -> Outlook:
     """The outlook at `voltage`, which is the power flow of `dispatch`."""
     feeder, size = flow.feeder, np.abs(voltage)
     factors = flow.jacobian.factorise(voltage, load_slope(size, load_kva, flow.weights))
     injections = np.zeros((2 * len(voltage), len(dispatch)), order="F")
-    rows = np.concatenate([2 * buses, 2 * buses + 1])
-    injections[rows, np.arange(len(dispatch))] = (rows // 2 != feeder.source) / BASE_KVA
+    rows = np.concatenate([2 * zones.buses, 2 * zones.buses + 1])
+    np.add.at(injections, (rows, zones.columns), zones.shares / BASE_KVA)
+    injections[2 * feeder.source : 2 * feeder.source + 2] = 0.0
     solved = np.ascontiguousarray(factors.solve(injections))
     dangle, dv = solved[0::2], solved[1::2]
 
@@ -70,12 +82,12 @@ def from_jacobian(
 class PublishedOutlooks:
     """Outlooks from the sensitivities that an unbalanced feeder's model message carries."""
 
-    def __init__(self, given: Linearised, buses: IntArray) -> None:
-        self._dv = np.hstack([given.dv_dp, given.dv_dq])
-        self._point = np.concatenate([given.p_kw, given.q_kvar])
-        self._gradient = np.concatenate([given.dloss_dp, given.dloss_dq])
+    def __init__(self, given: Linearised, zones: Zones) -> None:
+        self._dv = zones.merged(np.hstack([given.dv_dp, given.dv_dq]))
+        self._point = zones.total_dispatch(np.concatenate([given.p_kw, given.q_kvar]))
+        self._gradient = zones.merged(np.concatenate([given.dloss_dp, given.dloss_dq]))
         # ∂V/∂P between two plants is the resistance that they share, which is half this curvature.
-        shared = given.dv_dp[buses]
+        shared = zones.merged(np.tile(self._dv[zones.buses, : zones.count].T, 2))[:, : zones.count]
         values, vectors = np.linalg.eigh(shared + shared.T)
         block = (vectors * np.maximum(values, 1e-3 * values.max(initial=0.0))) @ vectors.T
         self._curvature = np.kron(np.eye(2), block)

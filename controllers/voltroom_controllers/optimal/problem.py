@@ -1,4 +1,4 @@
-"""The QP over every plant's P and Q.
+"""The QP over every zone's P and Q.
 
 Powers are in units of the fleet's kVA and voltages in hundredths of a pu, which keeps all the
 numbers near 1. Each kind of limit has a slack, so that there is always an answer: the one that
@@ -11,10 +11,10 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
+from voltroom_controllers.optimal.capability import Capability
 from voltroom_controllers.optimal.outlook import Outlook
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 _PER_PU = 100.0
@@ -27,12 +27,14 @@ _FAIRNESS_WEIGHT = 1e4
 _NO_LIMIT = 1e30
 _ALL_BUSES_UP_TO = 150
 _BUSES_PER_ROUND = 30
-_MOST_ROUNDS = 6
+_MOST_WATCHED = 600
+_MOST_ROUNDS = 8
 
 
 @dataclass
 class Task:
     outlook: Outlook
+    capability: Capability
     offered_kw: FloatArray  # the sun to plan for
     free: BoolArray  # the others stay at the outlook's dispatch
     band_pu: tuple[float, float]
@@ -43,15 +45,13 @@ class Task:
 class Solution(NamedTuple):
     dispatch: FloatArray
     v_pu: FloatArray
-    least_loss_q_kvar: FloatArray  # were there no limit to the voltage
     slack: FloatArray  # by kind, in pu or in shares of a rating
 
 
 class FleetProblem:
-    def __init__(self, ratings: Ratings, settings: ControllerSettings) -> None:
-        self._ratings, self._settings = ratings, settings
-        self._unit_kva = float(ratings.rated_kva.sum())
-        self._watched = np.unique(ratings.bus)  # the buses whose limits are rows of the QP
+    def __init__(self, settings: ControllerSettings, fleet_kva: float) -> None:
+        self._settings, self._unit_kva = settings, fleet_kva
+        self._watched = np.empty(0, np.int64)  # the buses whose limits are rows of the QP
         self._multipliers: FloatArray | None = None
 
     def solve(self, task: Task) -> Solution:
@@ -74,7 +74,7 @@ class FleetProblem:
                 v_pu, task.band_pu[0] - slack[LOW], task.band_pu[1] + slack[HIGH]
             ):
                 break
-        return Solution(self._within_circles(task, dispatch), v_pu, _least_loss_q(task), slack)
+        return Solution(dispatch, v_pu, slack)
 
     def _run(
         self,
@@ -105,7 +105,7 @@ class FleetProblem:
         # The worst, and a spread of the rest: neighbours of the worst would add nothing.
         ranked = outside[np.argsort(-outside_pu[outside])]
         joining = ranked[:: max(1, len(ranked) // _BUSES_PER_ROUND)]
-        kept = self._watched[-20 * _BUSES_PER_ROUND - len(self._ratings.bus) :]
+        kept = self._watched[-_MOST_WATCHED:]
         self._watched = np.concatenate([kept, joining])
         return True
 
@@ -129,13 +129,13 @@ class FleetProblem:
         diagonal = np.ones(size)
         diagonal[powers] = 1e-4 * np.diag(hessian)[powers] + 1e-9
         diagonal[real] += 1e-2
-        p_kw, q_kvar = np.split(outlook.dispatch, 2)
-        rated_kva = self._ratings.rated_kva
+        p_kw, q_kvar = outlook.dispatch[:count], outlook.dispatch[count:]
+        rated_kva = task.capability.rated_kva
         trading = (p_kw < task.offered_kw - 1e-6) & (np.hypot(p_kw, q_kvar) > 0.999 * rated_kva)
         diagonal[count : 2 * count] += trading * 1.5 * unit_kva / rated_kva
         hessian[np.diag_indices(size)] += diagonal
 
-        lit = np.flatnonzero(task.free & (task.offered_kw > 0.01 * self._ratings.rated_kw))
+        lit = np.flatnonzero(task.free & (task.offered_kw > 0.01 * task.capability.rated_kw))
         if self._settings.curtailment == "fair" and len(lit) > 1:
             unevenness = (np.eye(len(lit)) - 1 / len(lit)) / task.offered_kw[lit]
             by_change = unit_kva * unevenness
@@ -145,9 +145,9 @@ class FleetProblem:
 
     def _bounds(self, task: Task) -> tuple[FloatArray, FloatArray]:
         # Real power may be given up to absorb more, but not to inject more.
-        ratings, free, start = self._ratings, np.tile(task.free, 2), task.outlook.dispatch
-        lowest = np.concatenate([np.zeros(len(task.free)), -ratings.q_max_kvar])
-        highest = np.concatenate([task.offered_kw, q_room_kvar(ratings, task.offered_kw)])
+        able, free, start = task.capability, np.tile(task.free, 2), task.outlook.dispatch
+        lowest = np.concatenate([np.zeros(len(task.free)), -able.q_max_kvar])
+        highest = np.concatenate([task.offered_kw, able.q_room_kvar(task.offered_kw)])
         slacks = len(_SLACK_PRICES)
         return (
             np.append(free * (lowest - start) / self._unit_kva, np.zeros(slacks)),
@@ -156,8 +156,8 @@ class FleetProblem:
 
     def _circle_rows(self, task: Task) -> tuple[FloatArray, FloatArray]:
         """Two tangents to each circle: where the sun meets it, and where the plant last was."""
-        count, rated_kva = len(task.free), self._ratings.rated_kva
-        p_kw, q_kvar = np.split(task.outlook.dispatch, 2)
+        count, rated_kva = len(task.free), task.capability.rated_kva
+        p_kw, q_kvar = task.outlook.dispatch[:count], task.outlook.dispatch[count:]
         # Not quite flat even with no room at all, or the tangent would allow any Q.
         at_the_sun = np.maximum(np.arccos(np.minimum(task.offered_kw / rated_kva, 1.0)), 0.05)
         at_the_plant = np.maximum(np.arctan2(-q_kvar, p_kw), at_the_sun)
@@ -172,7 +172,7 @@ class FleetProblem:
         rows[np.arange(2 * count), plant] = cosines = np.cos(angles)
         rows[np.arange(2 * count), count + plant] = sines = -np.sin(angles)
         reach_kva = rated_kva[plant].copy()
-        corner_kvar = -np.sqrt(np.maximum(rated_kva**2 - task.offered_kw**2, 0.0))
+        corner_kvar = -task.capability.rest_of_circle(task.offered_kw)
         reach_kva[:count] = cosines[:count] * task.offered_kw + sines[:count] * corner_kvar
         room = (reach_kva - cosines * p_kw[plant] - sines * q_kvar[plant]) / self._unit_kva
         return rows, np.where(task.free[plant], room, _NO_LIMIT)
@@ -222,25 +222,3 @@ class FleetProblem:
         rows[:, : slopes.shape[1]] = _PER_PU * self._unit_kva * slopes
         rows[:, slopes.shape[1] + slack] = -1.0
         return rows, _PER_PU * room
-
-    def _within_circles(self, task: Task, dispatch: FloatArray) -> FloatArray:
-        """Tangents lie a little outside the circle. Real power makes up the difference."""
-        p_kw, q_kvar = np.split(dispatch, 2)
-        q_kvar = np.clip(q_kvar, -self._ratings.q_max_kvar, self._ratings.q_max_kvar)
-        most_kw = np.minimum(task.offered_kw, np.sqrt(self._ratings.rated_kva**2 - q_kvar**2))
-        p_kw = np.where(p_kw > most_kw - 1e-6 * self._unit_kva, most_kw, np.maximum(p_kw, 0.0))
-        return np.where(np.tile(task.free, 2), np.concatenate([p_kw, q_kvar]), dispatch)
-
-
-def q_room_kvar(ratings: Ratings, p_kw: FloatArray) -> FloatArray:
-    """The most reactive power, either way, that leaves room for `p_kw`."""
-    return np.minimum(np.sqrt(np.maximum(ratings.rated_kva**2 - p_kw**2, 0.0)), ratings.q_max_kvar)
-
-
-def _least_loss_q(task: Task) -> FloatArray:
-    count, outlook = len(task.free), task.outlook
-    curvature = outlook.loss_curvature[count:, count:]
-    ridge = np.diag(1e-2 * np.diag(curvature) + 1e-15)
-    q_kvar = outlook.dispatch[count:]
-    slope_at_zero = outlook.loss_gradient[count:] - curvature @ q_kvar
-    return -np.linalg.solve(curvature + ridge, slope_at_zero)

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_controllers.optimal.problem import HIGH, LOW, OVERLOAD, Solution, Task
+from voltroom_controllers.optimal.planning import Plan
+from voltroom_controllers.optimal.problem import HIGH, LOW, OVERLOAD
 from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_controllers.optimal.zones import Zones
+from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.model import Model
 
 _AT_LIMIT_PU = 5e-5
@@ -14,11 +17,12 @@ _AIMS = {"energy": "that gives the least losses", "deviation": "that flattens th
 
 
 def explain(
-    model: Model, objective: str, task: Task, solution: Solution, supervision: Supervision
+    model: Model, zones: Zones, objective: str, plan: Plan, supervision: Supervision
 ) -> dict[str, Any]:
+    solution = plan.solution
     v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
     holds_band = bool(low_pu <= v_pu.min() and v_pu.max() <= high_pu)
-    binding, causes = _binding(model, task, solution)
+    binding, causes = _binding(model, plan)
     alerts = {}
     if not holds_band:
         worst = int(np.argmax(np.maximum(v_pu - high_pu, low_pu - v_pu)))
@@ -37,21 +41,21 @@ def explain(
             alerts[kind] = f"{text}: {', '.join(ids)}."
 
     sentences = {}
-    count = len(task.free)
-    p_kw, q_kvar = solution.dispatch[:count].tolist(), solution.dispatch[count:].tolist()
+    q_kvar, cut_kw = plan.q_kvar.tolist(), (plan.offered_kw - plan.p_kw).tolist()
+    texts, holds = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
+    strongest = np.argmax(holds, axis=0)[zones.of].tolist()
     for k in np.flatnonzero(model.plants.controlled).tolist():
-        if not task.free[k]:
+        if not plan.free[k]:
             sentences[model.plants.ids[k]] = "left as it is: it does not follow its setpoints"
             continue
         doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
-        if (cut_kw := task.offered_kw[k] - p_kw[k]) > 1e-3 * model.plants.rated_kw[k]:
-            doing += f" and curtailing {cut_kw:,.0f} kW"
-        cause = max(causes, key=lambda each: each[1][k])[0] if causes else _AIMS[objective]
-        sentences[model.plants.ids[k]] = f"{doing}: {cause}"
+        if cut_kw[k] > 1e-3 * model.plants.rated_kw[k]:
+            doing += f" and curtailing {cut_kw[k]:,.0f} kW"
+        sentences[model.plants.ids[k]] = f"{doing}: {texts[strongest[k]]}"
     return {
         "holds_band": holds_band,
         "binding": binding,
-        "planned_sun_kw": float(task.offered_kw.sum()),
+        "planned_sun_kw": float(plan.offered_kw.sum()),
         "expected_v_min_pu": float(v_pu.min()),
         "expected_v_max_pu": float(v_pu.max()),
         "expected_v_pu": v_pu.round(5).tolist(),
@@ -60,10 +64,9 @@ def explain(
     }
 
 
-def _binding(
-    model: Model, task: Task, solution: Solution
-) -> tuple[list[dict[str, str]], list[tuple[str, Any]]]:
-    """The limits that the solution touches; and for the network's, each plant's hold on them."""
+def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple[str, FloatArray]]]:
+    """The limits that the solution touches; and for the network's, each zone's hold on them."""
+    task, solution = plan.task, plan.solution
     feeder, outlook, count = model.feeder, task.outlook, len(task.free)
     binding, causes = [], []
     for limit, side, beyond_pu in (
@@ -80,14 +83,15 @@ def _binding(
             branch = outlook.rated_branches[row]
             name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
             binding.append({"limit": "rating", "branch": name})
-            causes.append((f"branch {name} is at its rating", _relative(outlook.dloading[row])))
-    p_kw, q_kvar = solution.dispatch[:count], solution.dispatch[count:]
-    full = np.hypot(p_kw, q_kvar) > 0.999 * model.plants.rated_kva
-    full |= np.abs(q_kvar) > 0.999 * model.plants.q_max_kvar
-    for k in np.flatnonzero(full & task.free):
+            causes.append(
+                (f"branch {name} is at its rating", _relative(outlook.dloading[row, :count]))
+            )
+    full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
+    full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
+    for k in np.flatnonzero(full & plan.free):
         binding.append({"limit": "capability", "plant": model.plants.ids[k]})
     return binding, causes
 
 
-def _relative(slopes: Any) -> Any:
+def _relative(slopes: FloatArray) -> FloatArray:
     return np.abs(slopes) / (np.abs(slopes).max() or 1.0)

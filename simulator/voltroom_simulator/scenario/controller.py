@@ -12,4 +12,5 @@ class ControllerSettings(Checked):
     objective: Literal["energy", "deviation"] = "energy"
     curtailment: Literal["least", "fair"] = "least"
     measurements: Literal["all", "terminals"] = "all"
+    zones: Annotated[int, Field(strict=True, ge=1, le=1000)] = 48  # the most in the QP
     inverter_delay_s: Annotated[Positive, Field(le=60)] = 1.0  # from its voltage to its output

@@ -1,0 +1,25 @@
+"""What an inverter, or a zone of them, can give."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.inverters.ratings import Ratings
+
+
+class Capability(NamedTuple):
+    rated_kw: FloatArray
+    rated_kva: FloatArray
+    q_max_kvar: FloatArray
+
+    @classmethod
+    def of(cls, ratings: Ratings) -> Self:
+        return cls(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar)
+
+    def q_room_kvar(self, p_kw: FloatArray) -> FloatArray:
+        """The most reactive power, either way, that leaves room for `p_kw`."""
+        return np.minimum(self.rest_of_circle(p_kw), self.q_max_kvar)
+
+    def rest_of_circle(self, power: FloatArray) -> FloatArray:
+        return np.sqrt(np.maximum(self.rated_kva**2 - power**2, 0.0))
