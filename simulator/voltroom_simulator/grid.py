@@ -5,12 +5,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
+from voltroom_simulator.feeder.switching import live_parts
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
-from voltroom_simulator.regulation import Regulation, at_positions
+from voltroom_simulator.regulation import Regulation, at_positions, switch_positions
+from voltroom_simulator.switchgear import capacitor_event, places_of, switch_event
 
 _MOST_MOVES = 200
 
@@ -29,10 +32,17 @@ class Grid(Protocol):
     load_kva: ComplexArray  # by bus, at 1 pu
     source_pu: float
     tolerance_pu: float  # how closely terminal voltages can be made to settle
+    energised: BoolArray  # by bus. A dark one is at 0 pu, and nothing there takes or gives power.
 
     @property
     def positions(self) -> tuple[int, ...]:
-        """Of the feeder's regulators, then its switched capacitors."""
+        """Of regulators, capacitors and switches, in the order of `switchgear.position_names`."""
+
+    def set_switch(self, name: str, closed: bool) -> Event:
+        """It acts on the next solution. Raises `InputError`, and then changes nothing."""
+
+    def set_capacitor(self, name: str, on: bool | None) -> Event:
+        """Likewise. It stays so until None returns it to its own control."""
 
     def regulate(self, step_s: float) -> list[Event]:
         """Let tap changers and capacitors act on the last solution. An event for each move."""
@@ -45,6 +55,9 @@ class Grid(Protocol):
 
     def measure(self) -> Measurements:
         """The last solution."""
+
+    def branch_kva(self) -> ComplexArray:
+        """Power into each of the feeder's branches at its `from` end, and then into each tie."""
 
     def unsolved(self) -> Measurements:
         """What there is to say when the power flow has no solution: the load that was asked for."""
@@ -72,7 +85,9 @@ class BalancedGrid:
     def __init__(self, model: Model, source_pu: float) -> None:
         self._feeder = model.feeder
         self._regulation = Regulation(model.feeder, model.band_pu)
-        self._flow = PowerFlow(at_positions(model.feeder, self.positions), model.zip_weights)
+        self._weights = model.zip_weights
+        self._follow_switches()
+        self._follow_positions()
         self._plant_bus = model.plants.bus
         self._bus_count = len(model.feeder.bus_ids)
         self._constant_power = np.array_equal(model.zip_weights, zip_weights())
@@ -85,19 +100,48 @@ class BalancedGrid:
     def positions(self) -> tuple[int, ...]:
         return self._regulation.positions
 
+    def set_switch(self, name: str, closed: bool) -> Event:
+        feeder, places = self._feeder, places_of(self._feeder, "switch", name)
+        for tie in (tie for tie in feeder.ties if closed and tie.name == name):
+            near, far = (feeder.bus_index(bus, name) for bus in (tie.from_bus, tie.to_bus))
+            if abs(turn_deg := feeder.shift_deg[near] - feeder.shift_deg[far]) > 1e-6:
+                raise InputError(f"switch {name} has its sides {abs(turn_deg):g}° out of phase.")
+        self._regulation.hold(places, int(closed))
+        self._follow_switches()
+        self._follow_positions()
+        return switch_event(name, closed, int((~self.energised).sum()))
+
+    def set_capacitor(self, name: str, on: bool | None) -> Event:
+        places = places_of(self._feeder, "capacitor", name)
+        self._regulation.hold(places, None if on is None else int(on))
+        self._follow_positions()
+        return capacitor_event(name, on)
+
     def regulate(self, step_s: float) -> list[Event]:
-        if not self.positions:
+        if not self._regulation.is_automatic:
             return []
-        moves = self._regulation.operate(np.abs(self._voltage), step_s)
+        moves = self._regulation.operate(np.abs(self._voltage) * self.energised, step_s)
         if moves:
-            self._flow = PowerFlow(at_positions(self._feeder, self.positions), self._flow.weights)
+            self._follow_positions()
         return moves
 
+    def _follow_switches(self) -> None:
+        closed = switch_positions(self._feeder, self.positions)
+        self.energised, self._live_branches = live_parts(self._feeder, closed)
+        self._has_dark_buses = not self.energised.all()
+
+    def _follow_positions(self) -> None:
+        self._flow = PowerFlow(at_positions(self._feeder, self.positions), self._weights)
+
+    def _where_live(self, by_bus: ComplexArray) -> ComplexArray:
+        return by_bus * self.energised if self._has_dark_buses else by_bus
+
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
-        made_kva = _by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar)
-        self._voltage = self._flow.solve(self.load_kva, made_kva, self.source_pu, self._voltage)
+        made_kva = self._where_live(_by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar))
+        load_kva = self._where_live(self.load_kva)
+        self._voltage = self._flow.solve(load_kva, made_kva, self.source_pu, self._voltage)
         self._generation_kva = made_kva
-        return np.abs(self._voltage[self._plant_bus])
+        return np.abs(self._where_live(self._voltage)[self._plant_bus])
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
         buses = self._plant_bus, self._bus_count
@@ -107,14 +151,21 @@ class BalancedGrid:
 
     def measure(self) -> Measurements:
         feeder, source = self._flow.feeder, self._flow.feeder.source
-        v_pu, load_kva = np.abs(self._voltage), self.load_kva
+        voltage, load_kva = self._where_live(self._voltage), self._where_live(self.load_kva)
+        v_pu, angle_deg = np.abs(voltage), np.angle(voltage, deg=True)
         if not self._constant_power:
             load_kva = load_at(v_pu, load_kva, self._flow.weights)
         _, loss_kva, head_kva = self._flow.flows(self._voltage)
         head_kva += complex(load_kva[source] - self._generation_kva[source])
         head_kva += complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source]) * self.source_pu**2
         head_kva -= complex(feeder.fixed_kw[source], feeder.fixed_kvar[source])
-        return Measurements(v_pu, np.angle(self._voltage, deg=True), load_kva, loss_kva, head_kva)
+        return Measurements(v_pu, angle_deg, load_kva, loss_kva, head_kva)
+
+    def branch_kva(self) -> ComplexArray:
+        sent_kva = np.zeros(len(self._live_branches), np.complex128)
+        live = np.flatnonzero(self._live_branches)
+        sent_kva[live] = self._flow.flows(self._voltage)[0][: len(live)]
+        return sent_kva
 
     def unsolved(self) -> Measurements:
         return nothing_measured(self.load_kva)

@@ -11,6 +11,7 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.feeder.switching import at_switch_positions
 from voltroom_simulator.powerflow.solver import PowerFlow
 
 
@@ -24,7 +25,7 @@ class Device(NamedTuple):
 
 
 def devices_of(feeder: Feeder) -> list[Device]:
-    """Regulators, then switched capacitors: the order of a state's `positions`."""
+    """Regulators, then switched capacitors: the first of a state's `positions`."""
     regulators = [
         Device(
             each,
@@ -40,19 +41,28 @@ def devices_of(feeder: Feeder) -> list[Device]:
     ]
 
 
-def with_capacitors(feeder: Feeder, capacitors: Sequence[Capacitor]) -> Feeder:
-    """The feeder with these capacitors on."""
-    shunt_kvar, fixed_kvar = feeder.shunt_kvar.copy(), feeder.fixed_kvar.copy()
-    for capacitor in capacitors:
-        bus = feeder.bus_index(capacitor.bus, "capacitor")
-        (fixed_kvar if capacitor.constant_q else shunt_kvar)[bus] += capacitor.kvar
-    return replace(feeder, shunt_kvar=shunt_kvar, fixed_kvar=fixed_kvar)
+def starting_positions(feeder: Feeder) -> tuple[int, ...]:
+    """Regulators' taps; then 1 or 0 for switched capacitors, fixed capacitors and switches."""
+    return (
+        *(regulator.tap for regulator in feeder.regulators),
+        *[0] * len(feeder.switched_capacitors),
+        *[1] * len(feeder.fixed_capacitors),
+        *(int(switch.closed) for switch in feeder.switches),
+    )
+
+
+def switch_positions(feeder: Feeder, positions: Sequence[int]) -> Sequence[int]:
+    return positions[len(positions) - len(feeder.switches) :]
 
 
 def at_positions(feeder: Feeder, positions: Sequence[int]) -> Feeder:
-    """The plain network that the feeder is while its devices stand at `positions`."""
+    """The plain network that the feeder is while its devices stand at `positions`.
+
+    Those left off the end are as they start. The buses keep their places; the branches may not.
+    """
     if not positions:
         return feeder
+    positions = (*positions, *starting_positions(feeder)[len(positions) :])
     ratio = feeder.ratio.copy()
     for regulator, tap in zip(feeder.regulators, positions, strict=False):
         near, far = (
@@ -65,9 +75,11 @@ def at_positions(feeder: Feeder, positions: Sequence[int]) -> Feeder:
             raise InputError(f"regulator {regulator.name}: no branch joins these two buses.")
         ratio[forward] *= 1 + tap * regulator.step_pu
         ratio[backward] /= 1 + tap * regulator.step_pu
-    switches = zip(feeder.switched_capacitors, positions[len(feeder.regulators) :], strict=True)
-    plain = replace(feeder, ratio=ratio, regulators=(), switched_capacitors=())
-    return with_capacitors(plain, [capacitor for capacitor, on in switches if on])
+    is_on = iter(positions[len(feeder.regulators) :])
+    plain = replace(feeder, ratio=ratio, regulators=(), switched_capacitors=(), fixed_capacitors=())
+    plain = plain.with_kvar_of([each for each in feeder.switched_capacitors if next(is_on)])
+    plain = plain.with_kvar_of([each for each in feeder.fixed_capacitors if not next(is_on)], -1)
+    return at_switch_positions(plain, switch_positions(feeder, positions))
 
 
 class Regulation:
@@ -75,8 +87,26 @@ class Regulation:
         _refuse_hunting(feeder, band_pu)
         self._devices = devices_of(feeder)
         self._waited_s = [0.0] * len(self._devices)  # negative while the voltage is too high
-        taps = [regulator.tap for regulator in feeder.regulators]
-        self.positions = (*taps, *[0] * len(feeder.switched_capacitors))
+        self._starting = self.positions = starting_positions(feeder)
+        self._held: set[int] = set()
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether anything can move by itself."""
+        return bool(self._devices)
+
+    def hold(self, places: Sequence[int], position: int | None) -> None:
+        """Put devices at a position and keep them there, or with None let them go."""
+        positions = list(self.positions)
+        for place in places:
+            if position is not None:
+                positions[place] = position
+                self._held.add(place)
+                continue
+            self._held.discard(place)
+            if place >= len(self._devices):
+                positions[place] = self._starting[place]
+        self.positions = tuple(positions)
 
     def operate(self, v_pu: FloatArray, step_s: float) -> list[Event]:
         """Let `step_s` pass at these voltages. There is an event for each device that moves."""
@@ -84,7 +114,8 @@ class Regulation:
         for k, (settings, bus, lowest, highest) in enumerate(self._devices):
             low_pu, high_pu = settings.rest_band_pu
             direction = int(v_pu[bus] < low_pu) - int(v_pu[bus] > high_pu)
-            if not direction or not lowest <= positions[k] + direction <= highest:
+            is_idle = k in self._held or not v_pu[bus]  # a dark bus is at 0
+            if is_idle or not direction or not lowest <= positions[k] + direction <= highest:
                 self._waited_s[k] = 0.0
                 continue
             waited_s = max(direction * self._waited_s[k], 0.0) + step_s
@@ -103,7 +134,8 @@ def move_event(settings: Regulator | Capacitor, position: int) -> Event:
         message = f"Regulator {settings.name} moved to tap {position}."
         return Event("tap_changed", "info", message, {"regulator": settings.name, "tap": position})
     message = f"The capacitor at bus {settings.bus} switched {'on' if position else 'off'}."
-    return Event("capacitor_switched", "info", message, {"bus": settings.bus, "on": bool(position)})
+    details = {"capacitor": settings.name, "bus": settings.bus, "on": bool(position)}
+    return Event("capacitor_switched", "info", message, details)
 
 
 def _refuse_hunting(feeder: Feeder, band_pu: tuple[float, float]) -> None:

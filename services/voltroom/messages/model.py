@@ -14,6 +14,7 @@ from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Linearised, Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.switchgear import position_names
 
 Values = list[FiniteFloat]
 _Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
@@ -34,6 +35,7 @@ class _Buses(BaseModel):
     shunt_kvar: Values
     fixed_kvar: Values
     fixed_kw: Values | None = None
+    phase: list[int] | None = None
     x: list[FiniteFloat | None] | None = None
     y: list[FiniteFloat | None] | None = None
 
@@ -79,6 +81,7 @@ class _ModelMessage(Versioned):
     pv: _Plants
     regulators: tuple[Regulator, ...] = ()
     switched_capacitors: tuple[Capacitor, ...] = ()
+    fixed_capacitors: tuple[Capacitor, ...] = ()
     switches: tuple[Switch, ...] = ()
     source_pu: PositiveFloat = 1.0
     linearised: _Linearised | None = None
@@ -123,11 +126,14 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
             "load_weights": model.zip_weights,
             "regulators": [each.model_dump() for each in feeder.regulators],
             "switched_capacitors": [each.model_dump() for each in feeder.switched_capacitors],
+            "fixed_capacitors": [each.model_dump() for each in feeder.fixed_capacitors],
+            "positions": [{"kind": kind, "id": name} for kind, name in position_names(feeder)],
             "switches": [each.model_dump() for each in feeder.switches],
             "linearised": model.linearised and _linearised_fields(model.linearised),
             "bus": {
                 "id": feeder.bus_ids,
                 "distance_pu": feeder.distance_pu(),
+                "phase": None if feeder.is_balanced else feeder.phase,
                 "x": [x for x, _ in places],
                 "y": [y for _, y in places],
                 **arrays(feeder, *_BUS_ARRAYS, "fixed_kw"),
@@ -155,6 +161,10 @@ def decode_model(payload: bytes) -> AnnouncedModel:
             raise InputError(f'it names bus "{min(unknown)}", which is not in bus.id.')
         return np.array([index[bus_id] for bus_id in bus_ids], np.int64)
 
+    for switch in message.switches:
+        indices([switch.from_bus, switch.to_bus])
+        if (switch.branch or 0) >= len(branches.from_bus):
+            raise InputError(f"switch {switch.name} is on a branch that is not in the model.")
     places = zip(buses.id, buses.x or (), buses.y or (), strict=False)
     feeder = Feeder(
         name=message.name,
@@ -164,7 +174,9 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         to_bus=indices(branches.to_bus),
         regulators=message.regulators,
         switched_capacitors=message.switched_capacitors,
+        fixed_capacitors=message.fixed_capacitors,
         switches=message.switches,
+        phase=np.array(buses.phase or [], np.int64),
         coordinates={bus: (x, y) for bus, x, y in places if x is not None and y is not None},
         source_pu=message.source_pu,
         fixed_kw=np.array(buses.fixed_kw or []),

@@ -9,6 +9,7 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.equipment import SWITCH_PU, Capacitor, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder
 from voltroom_simulator.tables.branch_columns import BranchColumn, find_branch_columns
 from voltroom_simulator.tables.delimited import Row
@@ -83,6 +84,7 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         closed & (r_pu == 0) & (x_pu == 0),
         "the branch has zero impedance. Give it a small one, or merge its two buses.",
     )
+    rating_kva = _rating_kva(table, kv)
     feeder = Feeder(
         name=path.stem,
         bus_ids=bus_ids,
@@ -93,8 +95,17 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         to_bus=to_bus[closed],
         r_pu=r_pu[closed],
         x_pu=x_pu[closed],
-        rating_kva=_rating_kva(table, kv)[closed],
-        shunt_kvar=_at_far_buses(table, "capacitor", far, place),
+        rating_kva=rating_kva[closed],
+        switches=tuple(
+            Switch(
+                from_bus=near[row],
+                to_bus=far[row],
+                r_pu=float(r_pu[row]),
+                x_pu=float(x_pu[row] if r_pu[row] or x_pu[row] else SWITCH_PU),
+                rating_kva=float(rating_kva[row]) if rating_kva[row] < np.inf else None,
+            )
+            for row in np.flatnonzero(~closed).tolist()
+        ),
     )
     if (unreached := feeder.unreached_buses()).size:
         row = int(np.isin(to_bus, unreached).argmax())
@@ -104,7 +115,9 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
             f'bus "{bus}" is not connected to the source, bus "{bus_ids[0]}". '
             "Add a branch to it, or remove its rows.",
         )
-    return feeder
+    kvar = _at_far_buses(table, "capacitor", far, place).tolist()
+    banks = zip(bus_ids, kvar, strict=True)
+    return feeder.with_equipment([Capacitor(bus=bus, kvar=size) for bus, size in banks if size])
 
 
 def _read_table(path: Path) -> _Table:

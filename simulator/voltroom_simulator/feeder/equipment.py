@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from voltroom_simulator.checked import Checked, Id, NonNegative, Number, PerUnit, Positive
 
+SWITCH_PU = 1e-9  # a closed switch keeps its two buses, and drops 1e-7 pu at 100 MVA
+
 Tap = Annotated[int, Field(strict=True, ge=-100, le=100)]
 Flag = Annotated[bool, Field(strict=True)]
 
@@ -13,6 +15,7 @@ Flag = Annotated[bool, Field(strict=True)]
 class Regulator(Checked):
     """A tap changer on a branch. Each tap up raises the `to_bus` side by `step_pu`."""
 
+    id: Id | None = None
     from_bus: Id
     to_bus: Id
     measured_bus: Id | None = None  # `to_bus`, unless given
@@ -39,7 +42,7 @@ class Regulator(Checked):
 
     @property
     def name(self) -> str:
-        return f"{self.from_bus}-{self.to_bus}"
+        return self.id or f"{self.from_bus}-{self.to_bus}"
 
     @property
     def rest_band_pu(self) -> tuple[float, float]:
@@ -49,6 +52,7 @@ class Regulator(Checked):
 class Capacitor(Checked):
     """Always on, unless it has voltages to switch at."""
 
+    id: Id | None = None
     bus: Id
     kvar: Number  # at 1 pu; negative for a reactor
     constant_q: Flag = False
@@ -65,6 +69,10 @@ class Capacitor(Checked):
         return self
 
     @property
+    def name(self) -> str:
+        return self.id or self.bus
+
+    @property
     def is_switched(self) -> bool:
         return self.on_below_pu is not None
 
@@ -74,9 +82,25 @@ class Capacitor(Checked):
 
 
 class Switch(Checked):
-    """Where a switch is, for a diagram. The feeder's branches already reflect its state."""
+    """Normally closed, on one of the feeder's branches; or a tie, which is normally open.
+
+    A tie is not among the branches, and so has an impedance of its own.
+    """
 
     id: Id | None = None
     from_bus: Id
     to_bus: Id
-    closed: Flag = True
+    branch: Annotated[int, Field(ge=0)] | None = None
+    r_pu: Number = 0.0
+    x_pu: Number = SWITCH_PU
+    ratio: Positive = 1.0
+    rating_kva: Positive | None = None
+
+    @property
+    def name(self) -> str:
+        return self.id or f"{self.from_bus}-{self.to_bus}"
+
+    @property
+    def closed(self) -> bool:
+        """As the feeder starts."""
+        return self.branch is not None

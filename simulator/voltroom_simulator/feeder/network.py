@@ -1,7 +1,7 @@
 """A balanced feeder as arrays: the one description that solvers and controllers share."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from voltroom_simulator.pv.settings import PlantSettings
 
 BASE_KVA = 1000.0
 MAX_BUSES = 200_000
-SWITCH_PU = 1e-9  # a closed switch keeps its two buses, and drops 1e-7 pu at 100 MVA
 
 
 class OwnPlant(NamedTuple):
@@ -26,6 +25,10 @@ class OwnPlant(NamedTuple):
 
 def _unset() -> FloatArray:
     return np.empty(0)
+
+
+def _no_buses() -> IntArray:
+    return np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +57,15 @@ class Feeder:
     fixed_kw: FloatArray = field(default_factory=_unset)  # likewise
     # Transformers' phase shifts turn a bus's angle and change no flow, so solvers leave them out.
     shift_deg: FloatArray = field(default_factory=_unset)
-    # The arrays above are with every tap at 0 and every switched capacitor off.
+    # The arrays above are with taps at 0, switched capacitors off, fixed ones on, and ties open.
     regulators: tuple[Regulator, ...] = ()
     switched_capacitors: tuple[Capacitor, ...] = ()
+    fixed_capacitors: tuple[Capacitor, ...] = ()
     switches: tuple[Switch, ...] = ()
+    dark: IntArray = field(default_factory=_no_buses)  # see `switching.at_switch_positions`
+    # Only for an unbalanced feeder. Its buses are phase nodes, and its branches, one for each
+    # conductor, are there to be drawn: they cannot be solved.
+    phase: IntArray = field(default_factory=_no_buses)
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # x, y by bus id
     source_pu: float = 1.0  # the file's own; a scenario may set another
     own_plants: tuple[OwnPlant, ...] = ()
@@ -105,6 +113,34 @@ class Feeder:
     @property
     def is_radial(self) -> bool:
         return len(self.from_bus) == len(self.bus_ids) - 1
+
+    @property
+    def is_balanced(self) -> bool:
+        return not self.phase.size
+
+    @property
+    def ties(self) -> tuple[Switch, ...]:
+        return tuple(switch for switch in self.switches if not switch.closed)
+
+    def with_equipment(
+        self, capacitors: Sequence[Capacitor], regulators: Sequence[Regulator] = ()
+    ) -> "Feeder":
+        fixed = [each for each in capacitors if not each.is_switched]
+        switched = [each for each in capacitors if each.is_switched]
+        return replace(
+            self.with_kvar_of(fixed),
+            regulators=(*self.regulators, *regulators),
+            switched_capacitors=(*self.switched_capacitors, *switched),
+            fixed_capacitors=(*self.fixed_capacitors, *fixed),
+        )
+
+    def with_kvar_of(self, capacitors: Sequence[Capacitor], sign: int = 1) -> "Feeder":
+        """With these capacitors added to the buses' arrays, or with a sign of −1 taken out."""
+        shunt_kvar, fixed_kvar = self.shunt_kvar.copy(), self.fixed_kvar.copy()
+        for capacitor in capacitors:
+            bus = self.bus_index(capacitor.bus, "capacitor")
+            (fixed_kvar if capacitor.constant_q else shunt_kvar)[bus] += sign * capacitor.kvar
+        return replace(self, shunt_kvar=shunt_kvar, fixed_kvar=fixed_kvar)
 
     def distance_pu(self) -> FloatArray:
         """The impedance between each bus and the source, along the spanning tree."""

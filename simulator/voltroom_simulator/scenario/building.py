@@ -11,7 +11,6 @@ from voltroom_simulator.grid import BalancedGrid, Grid
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import zip_weights
-from voltroom_simulator.regulation import with_capacitors
 from voltroom_simulator.scenario.settings import Scenario
 
 _TRANSFORMER_BASE_KVA = 100_000
@@ -24,7 +23,8 @@ def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
 
 
 def build_model(scenario: Scenario) -> Model:
-    feeder = _with_equipment(load_feeder(scenario.feeder, scenario.kv), scenario)
+    feeder = load_feeder(scenario.feeder, scenario.kv)
+    feeder = feeder.with_equipment(scenario.capacitor, scenario.regulator)
     buses = []
     for plant in scenario.pv:
         bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
@@ -42,15 +42,6 @@ def build_model(scenario: Scenario) -> Model:
     )
     weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
     return Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
-
-
-def _with_equipment(feeder: Feeder, scenario: Scenario) -> Feeder:
-    switched = [each for each in scenario.capacitor if each.is_switched]
-    return replace(
-        with_capacitors(feeder, [each for each in scenario.capacitor if not each.is_switched]),
-        regulators=(*feeder.regulators, *scenario.regulator),
-        switched_capacitors=(*feeder.switched_capacitors, *switched),
-    )
 
 
 def _with_step_up(feeder: Feeder, bus: int, plant_id: str, x_pu: float) -> Feeder:
