@@ -30,3 +30,10 @@ class Mosquitto:
             self._process.terminate()
             self._process.wait(10)
             self._process = None
+
+
+def password_file(folder, user, password):
+    path = folder / "passwords"
+    command = [needs.program("mosquitto_passwd"), "-b", "-c", path, user, password]
+    subprocess.run(command, check=True, capture_output=True)
+    return path

@@ -1,7 +1,11 @@
 import asyncio
+import socket
 
+from rig.mosquitto import Mosquitto
 from rig.waiting import until
-from voltroom.mqtt.address import broker_address
+from voltroom.mqtt import client
+from voltroom.mqtt.address import BrokerAddress, broker_address
+from voltroom.mqtt.broker import embedded_broker
 from voltroom.mqtt.link import Link
 
 
@@ -24,3 +28,43 @@ def test_a_changed_retained_message_keeps_its_place_and_outlives_the_broker(mosq
 
     assert asyncio.run(talk()) == {"n": 2}
     assert [each.payload for each in early.heard[:4]] == [b'{"n": %d}' % n for n in range(4)]
+
+
+async def visit(address, send=None, confirm=False):
+    """Resume one session, and return what arrives up to the echo of `send`."""
+    heard = []
+    link = Link(address, "recorder", "a", ["state"], lambda each: heard.append(each.payload), "s")
+    async with link.open(on_failure=asyncio.Event()):
+        await asyncio.wait_for(link.connected.wait(), 60)
+        if send:
+            link.publish("voltroom/a/state", send)
+            await asyncio.to_thread(until, lambda: send in heard)
+        if confirm:
+            link.acknowledgement()()
+    return heard
+
+
+def test_a_session_gets_again_what_it_heard_but_did_not_confirm(mosquitto):
+    address = broker_address(mosquitto.url)
+    assert asyncio.run(visit(address, b"1")) == [b"1"]
+    assert asyncio.run(visit(address, b"2", confirm=True)) == [b"1", b"2"]
+    assert asyncio.run(visit(address, b"3")) == [b"3"]
+
+
+def test_the_broker_forgets_an_abandoned_session(tmp_path, monkeypatch, request):
+    log = tmp_path / "broker.log"
+    broker = Mosquitto(tmp_path, f"allow_anonymous true\nlog_dest file {log}").start()
+    request.addfinalizer(broker.stop)
+    monkeypatch.setattr(client, "SESSION_EXPIRY_S", 1)
+    asyncio.run(visit(broker_address(broker.url), b"1"))
+    until(lambda: "Expiring client s" in log.read_text())
+    assert asyncio.run(visit(broker_address(broker.url), b"2")) == [b"2"]
+
+
+def test_a_session_falls_back_on_a_broker_without_mqtt_5():
+    async def talk():
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            async with embedded_broker(listener):
+                return await visit(BrokerAddress(*listener.getsockname()), b"1", confirm=True)
+
+    assert asyncio.run(talk()) == [b"1"]

@@ -1,15 +1,14 @@
 """The schema: which points each journalled message becomes."""
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import orjson
 
 from voltroom import messages
-from voltroom.influx.line_protocol import fields, series, table
+from voltroom.influx.line_protocol import Moment, moment, point, series, table
 from voltroom.recorder.journal import Entry
 from voltroom_simulator.errors import InputError
 
@@ -18,11 +17,9 @@ Json = dict[str, Any]
 # A shorter curve repeats its last point, so that it replaces the whole of the one before.
 CURVE_ROWS = 4
 
-# Tags, and fields that this module writes. A message's own key never overwrites one.
-_RESERVED = frozenset(
-    {"version", "time", "feeder", "run", "bus", "plant", "kind", "severity", "step", "sim_time_s"}
-    | {"message", "details", "fault", "binding", "alarms", "latency_s", ""}
-)
+# What every point has. A message's own key never overwrites one.
+_RESERVED = frozenset({"version", "time", "feeder", "run", "step", "sim_time_s", ""})
+_NOT_DETAILS = _RESERVED | {"kind", "severity", "message", "scenario", "upload"}
 _NUMBERS = (int, float, bool)
 
 
@@ -32,100 +29,147 @@ def stamp_ns(time_s: float, serial: int) -> int:
 
 
 class RunPoints:
-    """Turns one run's messages into lines. The same message always gives the same lines."""
+    """Turns one run's messages, in their order, into lines. A second time gives the same lines."""
 
     def __init__(self, feeder: str, model: Json) -> None:
         self._model = model
-        self._series = cache(partial(series, feeder=feeder, run=model["run"]))
-        self._buses = [self._series("bus", bus=bus) for bus in model["bus"]["id"]]
-        self._expected = [b"expected" + start.removeprefix(b"bus") for start in self._buses]
-        self._plants = [self._series("pv", plant=plant) for plant in model["pv"]["id"]]
-        self._plant_ids = set(model["pv"]["id"])
+        self._series = lru_cache(4096)(partial(series, feeder=feeder, run=model["run"]))
+        self._rows = lru_cache(4096)(self._start_rows)
+        self._ids = {"bus": tuple(model["bus"]["id"]), "pv": tuple(model["pv"]["id"])}
+        self._plant_ids = set(self._ids["pv"])
         self._devices = [
-            self._series("position", kind=kind, device=device) for kind, device in _devices(model)
+            self._series("position", kind=each["kind"], device=each["id"])
+            for each in model.get("positions", ())
         ]
-        self._curve_rows = cache(self._start_curve_rows)
-        start = model.get("start")
-        self._start_s = datetime.fromisoformat(start).timestamp() if start else 0.0
+        self.follow(None)
+
+    def follow(self, state: Entry | None) -> None:
+        """Count simulated time from this state, since an operator can make it jump."""
+        time = orjson.loads(state.payload)["time"] if state else self._model.get("start")
+        self._clock_step = state.step if state else 0
+        self._clock_s = datetime.fromisoformat(time).timestamp() if time else 0.0
 
     def lines(self, message_id: int, entry: Entry) -> bytes:
         if entry.kind == "state":
-            return self._state(entry)
-        sim_time_s = self._start_s + entry.step * self._model["step_s"]
-        ending = _ending(entry.step, sim_time_s, stamp_ns(entry.time_s, message_id))
+            return b"".join(self._state(entry))
+        sim_time_s = self._clock_s + (entry.step - self._clock_step) * self._model["step_s"]
+        when = moment(entry.step, sim_time_s, stamp_ns(entry.time_s, message_id))
         if entry.kind == "setpoints":
-            return self._setpoints(entry, ending)
+            return b"".join(self._setpoints(entry, when))
         if entry.kind == "events":
-            return self._event(entry.payload) + ending
+            return self._event(entry.payload, when)
         said = orjson.loads(entry.payload)
         if entry.kind == "status":
             start = self._series("service", service=said["service"])
-            return start + fields({"up": said["status"] == "up"}) + ending
+            return point(start, {"up": said["status"] == "up"}, when)
         if entry.kind == "model":
             about = {"controller": said["controller"]["name"], "speed": str(said["speed"])}
-            return self._series("model") + fields(_numbers(said) | about) + ending
-        return self._series("recorder") + fields(_numbers(said)) + ending
+            return point(self._series("model"), _numbers(said) | about, when)
+        return point(self._series("recorder"), _numbers(said), when)
 
-    def _state(self, entry: Entry) -> bytes:
-        state = orjson.loads(entry.payload)
-        sim_time_s = datetime.fromisoformat(state["time"]).timestamp()
-        ending = _ending(entry.step, sim_time_s, stamp_ns(entry.time_s, entry.step))
-        buses = _columns(state.get("bus", {}), len(self._buses))
-        plants = _columns(state.get("pv", {}), len(self._plants))
-        whole = _numbers(state) | _totals(buses, plants)
+    def _state(self, entry: Entry) -> Iterator[bytes]:
+        sent = orjson.loads(entry.payload)
+        self._clock_s = datetime.fromisoformat(sent["time"]).timestamp()
+        self._clock_step = entry.step
+        when = moment(entry.step, self._clock_s, stamp_ns(entry.time_s, entry.step))
+        truth = sent.pop("truth", {})
+        state = sent | truth
+        whole = {key: state[key] for key in state if key not in _RESERVED} | _totals(state)
         whole["band_low_pu"], whole["band_high_pu"] = self._model["band_pu"]
         whole["alarms"] = len(state.get("alarms", ()))
-        positions = _columns({"position": state.get("positions")}, len(self._devices))
-        return b"".join(
-            [
-                self._series("feeder") + fields(whole) + ending,
-                table(self._buses, buses, ending),
-                table(self._plants, plants, ending),
-                table(self._devices, positions, ending),
-            ]
-        )
+        yield point(self._series("feeder"), whole, when)
+        if len(state.get("positions", ())) == len(self._devices) > 0:
+            yield table(self._devices, {"position": state["positions"]}, when)
+        sections = {key: each for key, each in state.items() if type(each) is dict}
+        sections |= sections.pop("extras", {})
+        sections["reported"] = {key: sent.get(key) for key in truth}
+        for name, section in sections.items():
+            yield from self._section(name, name, section, when)
 
-    def _setpoints(self, entry: Entry, ending: bytes) -> bytes:
+    def _section(self, name: str, key: str, section: Json, when: Moment) -> Iterator[bytes]:
+        """Any object of a state, so that a new quantity needs no change here."""
+        tag, ids = "id", section.get("id")
+        if key in self._ids:
+            tag, ids = "bus" if key == "bus" else "plant", self._ids[key]
+        elif type(ids) is not list:
+            ids = ()
+        scalars: Json = {}
+        tables: dict[tuple[str, str, tuple[Any, ...]], Json] = {}
+        for field, value in section.items():
+            if type(value) is dict:
+                yield from self._section(f"{name}_{field}", field, value, when)
+            elif field in _RESERVED:
+                continue
+            elif type(value) is not list:
+                scalars[field] = value
+            elif value and type(value[0]) not in (list, dict):
+                rows = (name, tag, tuple(ids)) if len(value) == len(ids) else None
+                rows = rows or self._rows_by_length(name, len(value))
+                if field != rows[1]:
+                    tables.setdefault(rows, {})[field] = value
+        if scalars:
+            yield point(self._series(name), scalars, when)
+        for rows, columns in tables.items():
+            yield table(self._rows(*rows), columns, when)
+
+    def _rows_by_length(self, name: str, count: int) -> tuple[str, str, tuple[Any, ...]]:
+        if name in self._ids:
+            raise ValueError(f"{name} has {count} values, and its model {len(self._ids[name])}.")
+        for key, tag in (("bus", "bus"), ("pv", "plant")):
+            if count == len(self._ids[key]):
+                return f"{name}_{key}", tag, self._ids[key]
+        return f"{name}_item", "item", tuple(range(1, count + 1))
+
+    def _start_rows(self, name: str, tag: str, ids: Sequence[Any], **tags: str) -> list[bytes]:
+        return [self._series(name, **{tag: str(each)}, **tags) for each in ids]
+
+    def _setpoints(self, entry: Entry, when: Moment) -> Iterator[bytes]:
         start = self._series("controller")
         try:
-            messages.decode_setpoints(entry.payload)
-            sent = orjson.loads(entry.payload)
-            if unknown := sent.get("pv", {}).keys() - self._plant_ids:
+            setpoints = messages.decode_setpoints(entry.payload)
+            if unknown := setpoints.pv.keys() - self._plant_ids:
                 raise InputError(f'there is no plant "{min(unknown)}".')
-        except ValueError as error:
-            return start + fields({"fault": str(error)}) + ending
-        why = sent.get("why") or {}
-        whole = _numbers(why) | _numbers(sent) | {"latency_s": entry.latency_s}
-        if isinstance(limits := why.get("binding"), list):
-            whole["binding"] = ", ".join(map(_in_words, limits))
-        lines = [start, fields(whole), ending]
-        expected = _columns({"v_pu": why.get("expected_v_pu")}, len(self._buses))
-        if expected and str not in set(map(type, expected["v_pu"])):
-            lines.append(table(self._expected, expected, ending))
-        reasons = why["plants"] if isinstance(why.get("plants"), dict) else {}
-        for plant, command in sent.get("pv", {}).items():
-            if isinstance(reason := reasons.get(plant), str):
-                command["why"] = reason
-            lines += self._series("setpoint", plant=plant), fields(command), ending
-            for kind, curve in command.items():
-                if type(curve) is dict:
-                    lines.append(self._curve(plant, kind, curve, ending))
-        return b"".join(lines)
-
-    def _curve(self, plant: str, kind: str, curve: Json, ending: bytes) -> bytes:
-        axes = {
-            key: axis + axis[-1:] * (CURVE_ROWS - len(axis))
-            for key, axis in curve.items()
-            if type(axis) is list
+        except InputError as error:
+            yield point(start, {"fault": str(error)}, when)
+            return
+        # Anyone may send these, and a field keeps its first type for ever: take checked ones only.
+        why = setpoints.why or {}
+        limits = why.get("binding")
+        whole = _numbers(why) | {
+            "valid_s": setpoints.valid_s,
+            "latency_s": entry.latency_s,
+            "fault": None,
+            "binding": ", ".join(map(_in_words, limits)) if type(limits) is list else None,
         }
-        count = max(map(len, axes.values()), default=0)
-        return table(self._curve_rows(plant, kind, count), axes, fields(curve) + ending)
+        yield point(start, whole, when)
+        expected, buses = why.get("expected_v_pu"), self._ids["bus"]
+        if type(expected) is list and len(expected) == len(buses) and _are_numbers(expected):
+            yield table(self._rows("expected", "bus", buses), {"v_pu": expected}, when)
+        reasons = why["plants"] if type(why.get("plants")) is dict else {}
+        commands = setpoints.model_dump(include={"pv"}, exclude_unset=True, exclude_none=True)
+        for plant, command in commands.get("pv", {}).items():
+            values = {"why": str(reasons[plant])} if plant in reasons else {}
+            for kind, value in command.items():
+                if type(value) is dict:
+                    yield self._function(plant, kind, value, values, when)
+                else:
+                    values[kind] = value
+            yield point(self._series("setpoint", plant=plant), values, when)
 
-    def _start_curve_rows(self, plant: str, kind: str, count: int) -> list[bytes]:
-        points = (f"{point:02}" for point in range(1, count + 1))
-        return [self._series("curve", plant=plant, kind=kind, point=point) for point in points]
+    def _function(self, plant: str, kind: str, function: Json, values: Json, when: Moment) -> bytes:
+        """The lines of its curve, if it has one. Its other settings are added to `values`."""
+        axes = {}
+        for key, value in function.items():
+            if type(value) is not tuple:
+                values[f"{kind}_{key}"] = value
+            elif value and type(value[0]) in _NUMBERS:
+                axes[key] = value + value[-1:] * (CURVE_ROWS - len(value))
+        if len(lengths := set(map(len, axes.values()))) != 1:
+            return b""
+        rows = self._rows("curve", "point", _numbered(lengths.pop()), plant=plant, kind=kind)
+        return table(rows, axes, when)
 
-    def _event(self, payload: bytes) -> bytes:
+    def _event(self, payload: bytes, when: Moment) -> bytes:
         try:
             event = orjson.loads(payload)
         except orjson.JSONDecodeError:
@@ -133,15 +177,19 @@ class RunPoints:
         if not isinstance(event, dict):
             event = {"message": payload.decode(errors="replace")}
         kind, severity = (str(event.get(key) or "unknown")[:200] for key in ("kind", "severity"))
-        shown = {"version", "run", "step", "time", "kind", "severity", "message"}
-        # As one text, since anyone may send an event, and a field keeps its first type for ever.
-        details = orjson.dumps({key: event[key] for key in event if key not in shown}).decode()
-        said = {"message": str(event.get("message", "")), "details": details}
-        return self._series("event", kind=kind, severity=severity) + fields(said)
+        # As one text, for the same reason as with setpoints.
+        details = orjson.dumps({key: event[key] for key in event if key not in _NOT_DETAILS})
+        said = {"message": str(event.get("message", "")), "details": details.decode()}
+        return point(self._series("event", kind=kind, severity=severity), said, when)
 
 
-def _ending(step: int, sim_time_s: float, time_ns: int) -> bytes:
-    return b"step=%d,sim_time_s=%r %d\n" % (step, sim_time_s, time_ns)
+@lru_cache
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"{number:02}" for number in range(1, count + 1))
+
+
+def _are_numbers(values: Sequence[Any]) -> bool:
+    return set(map(type, values)) <= {int, float}
 
 
 def _numbers(message: Mapping[str, Any]) -> Json:
@@ -152,42 +200,21 @@ def _numbers(message: Mapping[str, Any]) -> Json:
     }
 
 
-def _columns(arrays: Mapping[str, Any], count: int) -> dict[str, list[Any]]:
-    return {
-        key: column
-        for key, column in arrays.items()
-        if type(column) is list and len(column) == count and key not in _RESERVED
-    }
-
-
-def _totals(buses: Mapping[str, list[Any]], plants: Mapping[str, list[Any]]) -> Json:
+def _totals(state: Json) -> Json:
     """Figures for the whole feeder, so that an overview need not read every bus."""
-    totals = {}
+    buses, plants, totals = state.get("bus", {}), state.get("pv", {}), {}
+    live_pu = [v_pu for v_pu in buses.get("v_pu", ()) if v_pu]  # a bus that is cut off is at 0
     for key, reduce, column in (
-        ("v_min_pu", min, buses.get("v_pu")),
-        ("v_max_pu", max, buses.get("v_pu")),
+        ("v_min_pu", min, live_pu),
+        ("v_max_pu", max, live_pu),
         ("load_kw", sum, buses.get("load_kw")),
         ("pv_kw", sum, plants.get("p_kw")),
         ("pv_kvar", sum, plants.get("q_kvar")),
         ("available_kw", sum, plants.get("available_kw")),
     ):
-        if column and None not in column:
-            totals[key] = reduce(column)
+        if known := [value for value in column or () if value is not None]:
+            totals[key] = reduce(known)
     return totals
-
-
-def _devices(model: Json) -> list[tuple[str, str]]:
-    """The kind and name of each of a state's `positions`. A repeated name gets a number."""
-    found = [
-        ("tap", f"{each['from_bus']}-{each['to_bus']}") for each in model.get("regulators", ())
-    ]
-    found += [("capacitor", each["bus"]) for each in model.get("switched_capacitors", ())]
-    seen: Counter[tuple[str, str]] = Counter()
-    named = []
-    for kind, place in found:
-        seen[kind, place] += 1
-        named.append((kind, place if seen[kind, place] == 1 else f"{place} #{seen[kind, place]}"))
-    return named
 
 
 def _in_words(limit: Any) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -59,9 +60,14 @@ class Shipper:
 
     def _batch(self, run: str, waiting: Iterator[tuple[int, Entry]]) -> Batch:
         lines, unreadable, size, message_id = {}, {}, 0, 0
+        points = None
         for message_id, entry in waiting:
             try:
-                lines[message_id] = self._points_of(entry.feeder, run).lines(message_id, entry)
+                if points is None:
+                    points = self._points_of(entry.feeder, run)
+                    with suppress(*_UNREADABLE):  # that state was set aside in its turn
+                        points.follow(self._journal.state_before(run, message_id))
+                lines[message_id] = points.lines(message_id, entry)
             except _UNREADABLE as error:
                 unreadable[message_id] = f"its {entry.kind} message cannot be read: {error!r}"
                 continue

@@ -36,7 +36,9 @@ def broker_address(url: str | None) -> BrokerAddress:
         (parts.hostname or "").encode("idna")
     except ValueError:
         raise malformed from None
-    if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
+    # An unescaped / ? or # in a password would make the start of it pass for the host.
+    is_cut = "@" in parts.path + parts.query + parts.fragment
+    if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or is_cut:
         raise malformed
     if parts.scheme != "mqtts" and (_variable("CA") or _variable("CERT")):
         raise InputError("VOLTROOM_MQTT_CA or _CERT is set, so the URL must start with mqtts://.")
@@ -57,7 +59,11 @@ def _tls_context() -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=_variable("CA"))
         if certificate := _variable("CERT"):
-            context.load_cert_chain(certificate, _variable("KEY"))
+            # Given no passphrase, OpenSSL would ask the terminal for one.
+            context.load_cert_chain(certificate, _variable("KEY"), password="")
     except OSError as error:
-        raise InputError(f"cannot load VOLTROOM_MQTT_CA, _CERT or _KEY: {error}") from None
+        raise InputError(
+            f"cannot load VOLTROOM_MQTT_CA, _CERT or _KEY: {error}. "
+            "Each names a PEM file, and the key has no passphrase."
+        ) from None
     return context

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import secrets
-import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -16,6 +15,7 @@ import aiomqtt
 from voltroom.lifetime import cancel, first_of
 from voltroom.messages.wire import encode
 from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.client import new_client, raise_if_lasting, session_options
 from voltroom.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.scenario.settings import checked_name
@@ -26,11 +26,6 @@ MAX_BACKLOG_BYTES = 128_000_000
 RETRY_S = 0.25
 FLUSH_PATIENCE_S = 3.0
 _IN_FLIGHT = 20
-_NOT_AUTHORISED = (4, 5, 134, 135)  # MQTT 3.1.1's codes, and their numbers in MQTT 5
-
-# The client library's own lines would repeat ours at every retry.
-_quiet = logging.getLogger("voltroom.mqtt.client")
-_quiet.setLevel(logging.CRITICAL)
 
 
 class Message(NamedTuple):
@@ -150,13 +145,14 @@ class Link:
         told = False
         while not (self._closing.is_set() and not self._outbox):
             try:
-                async with self._client() as client:
+                async with await self._client() as client:
                     if told:
                         log.info("The %s is connected to %s.", self._service, self._broker)
                     told = False
                     await self._converse(client)
             except aiomqtt.MqttError as error:
-                self._raise_if_lasting(error)
+                if not self._has_connected:
+                    raise_if_lasting(self._broker, error)
                 if not told and self._filters:
                     log.info("The %s is waiting for %s: %s", self._service, self._broker, error)
                     told = True
@@ -164,39 +160,13 @@ class Link:
             if not self._closing.is_set() or self._outbox:
                 await asyncio.sleep(RETRY_S)
 
-    def _raise_if_lasting(self, error: aiomqtt.MqttError) -> None:
-        if self._has_connected:
-            return
-        code = getattr(error, "rc", None)
-        if getattr(code, "value", code) in _NOT_AUTHORISED:
-            raise InputError(
-                f"the broker at {self._broker} refused the sign-in. "
-                "Check VOLTROOM_MQTT_USER and VOLTROOM_MQTT_PASSWORD."
-            )
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise InputError(
-                f"the certificate of {self._broker} is not trusted: {error}. "
-                "Name its authority's file in VOLTROOM_MQTT_CA."
-            )
-
-    def _client(self) -> aiomqtt.Client:
+    async def _client(self) -> aiomqtt.Client:
         will = self._status_topic and aiomqtt.Will(
             self._status_topic, self._status("down"), 1, True
         )
-        client = aiomqtt.Client(
-            self._broker.host,
-            self._broker.port,
-            username=self._broker.user,
-            password=self._broker.password,
-            tls_context=self._broker.tls,
-            identifier=self._session or f"voltroom-{self._service}-{secrets.token_hex(4)}",
-            clean_session=self._session is None,
-            will=will or None,
-            keepalive=15,
-            logger=_quiet,
-            # Without this, a small message waits 40 ms for the last one's acknowledgement.
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
+        name = self._session or f"voltroom-{self._service}-{secrets.token_hex(4)}"
+        keeping = await session_options(self._broker) if self._session else {}
+        client = new_client(self._broker, name, will=will or None, **keeping)
         client.pending_calls_threshold = 2 * _IN_FLIGHT
         # aiomqtt acknowledges on arrival, and has no setting for it. The client inside it has.
         client._client.manual_ack_set(self._session is not None)

@@ -116,6 +116,14 @@ class Journal:
         found = self.database.execute(select, (run, kind, min(step, _LAST))).fetchone()
         return Entry._make(found) if found else None
 
+    def state_before(self, run: str, message_id: int) -> Entry | None:
+        select = (
+            f"SELECT {COLUMNS} FROM message INDEXED BY message_of_run"
+            " WHERE run = ? AND id < ? AND kind = 'state' ORDER BY id DESC LIMIT 1"
+        )
+        found = self.database.execute(select, (run, message_id)).fetchone()
+        return Entry._make(found) if found else None
+
     def latest_of_each_feeder(self) -> list[Entry]:
         """The last model and the last state of each feeder's newest run."""
         select = "SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder"

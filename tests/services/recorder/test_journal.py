@@ -1,18 +1,9 @@
 import json
 
-import pytest
-
 from rig.recordings import Recording
 from rig.scenarios import steady
 from voltroom.mqtt.link import Message
 from voltroom.recorder.filing import Filing
-from voltroom.recorder.journal import Journal
-
-
-@pytest.fixture
-def journal(tmp_path):
-    with Journal(tmp_path) as opened:
-        yield opened
 
 
 def with_band(model, high_pu):

@@ -1,0 +1,75 @@
+"""Making a client for a broker, and what the broker's refusals mean."""
+
+import logging
+import secrets
+import socket
+from typing import Any
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from voltroom.mqtt.address import BrokerAddress
+from voltroom_simulator.errors import InputError
+
+SESSION_EXPIRY_S = 7 * 86_400
+_UNACKNOWLEDGED = 1000  # what a broker may send ahead within a session
+# MQTT 3.1.1's codes, and their numbers in MQTT 5.
+_NOT_AUTHORISED = (4, 5, 134, 135)
+_UNSUPPORTED_VERSION = (1, 132)
+
+# The client library's own lines would repeat ours at every retry.
+_quiet = logging.getLogger("voltroom.mqtt.client")
+_quiet.setLevel(logging.CRITICAL)
+
+
+def new_client(broker: BrokerAddress, name: str, **options: Any) -> aiomqtt.Client:
+    return aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.user,
+        password=broker.password,
+        tls_context=broker.tls,
+        identifier=name,
+        keepalive=15,
+        logger=_quiet,
+        # Without this, a small message waits 40 ms for the last one's acknowledgement.
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        **options,
+    )
+
+
+async def session_options(broker: BrokerAddress) -> dict[str, Any]:
+    """Only MQTT 5 can ask a broker to forget a session that nobody comes back for."""
+    version_5 = aiomqtt.ProtocolVersion.V5
+    try:
+        # Asked with no properties first, since those make amqtt hang instead of refusing.
+        async with new_client(broker, f"voltroom-{secrets.token_hex(4)}", protocol=version_5):
+            pass
+    except aiomqtt.MqttError as error:
+        if _code_of(error) in _UNSUPPORTED_VERSION or str(error) == "Operation timed out":
+            return {"clean_session": False}
+        raise
+    asked = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    asked.SessionExpiryInterval, asked.ReceiveMaximum = SESSION_EXPIRY_S, _UNACKNOWLEDGED
+    return {"protocol": version_5, "clean_start": False, "properties": asked}
+
+
+def raise_if_lasting(broker: BrokerAddress, error: aiomqtt.MqttError) -> None:
+    if _code_of(error) in _NOT_AUTHORISED:
+        raise InputError(
+            f"the broker at {broker} refused the sign-in. "
+            "Check VOLTROOM_MQTT_USER and VOLTROOM_MQTT_PASSWORD."
+        )
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        raise InputError(
+            f"the certificate of {broker} is not trusted: {error}. "
+            "Name its authority's file in VOLTROOM_MQTT_CA."
+        )
+
+
+def _code_of(error: aiomqtt.MqttError) -> object:
+    """The broker's reason for refusing a connection. Other errors count their codes otherwise."""
+    code = error.rc if isinstance(error, MqttConnectError) else None
+    return getattr(code, "value", code)

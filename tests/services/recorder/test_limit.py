@@ -1,0 +1,57 @@
+import pytest
+
+from rig.recordings import Recording
+from rig.scenarios import steady
+from voltroom.recorder import limit
+from voltroom.recorder.cursor import Cursor
+from voltroom_simulator.errors import InputError
+
+
+def ids(journal, run):
+    with journal.entries_after(run, 0) as entries:
+        return [message_id for message_id, entry in entries if entry.kind != "model"]
+
+
+def shrink(journal, share, destination="here"):
+    """Returns the losses that were alarmed."""
+    alarms, most_bytes = [], int(journal.used_bytes() * share)
+    limit.keep_within(journal, most_bytes, destination, lambda lost: alarms.append(lost) or [])
+    assert journal.used_bytes() <= most_bytes
+    return alarms
+
+
+def test_what_is_shipped_goes_first_though_it_is_newer(journal):
+    for run in ("old", "new"):
+        Recording(journal, steady(), run).play(60)
+    unshipped, shipped = ids(journal, "old"), ids(journal, "new")
+    Cursor(journal, "here").advance("new", shipped[-1], {shipped[0]: "rejected"})
+    assert shrink(journal, 0.8) == []
+    assert ids(journal, "old") == unshipped
+    assert ids(journal, "new")[0] == shipped[0] and shipped[1] not in ids(journal, "new")
+
+
+def test_the_alarm_counts_every_unshipped_message_that_is_dropped(journal):
+    for run in ("old", "new"):
+        Recording(journal, steady(), run).play(60)
+    before = ids(journal, "old") + ids(journal, "new")
+    Cursor(journal, "elsewhere").advance("old", before[-1], {})
+    (lost,) = shrink(journal, 0.4)
+    assert ids(journal, "new") == before[lost:]
+    assert journal.run_ids() == ["new"] and journal.count("old", "model") == 0
+    assert journal.runs()[0]["missing_steps"] > 0
+
+
+def test_the_file_stops_growing(journal):
+    recording = Recording(journal, steady())
+    for _ in range(30):
+        recording.play(10)
+        limit.keep_within(journal, 300_000, None, lambda _: [])
+    journal.database.execute("PRAGMA wal_checkpoint")
+    assert journal.path.stat().st_size < 400_000
+
+
+@pytest.mark.parametrize("text", ["0", "-5", "nan", "inf", "2 GB"])
+def test_a_bad_limit_is_named(text, monkeypatch):
+    monkeypatch.setenv("VOLTROOM_JOURNAL_LIMIT_MB", text)
+    with pytest.raises(InputError, match="VOLTROOM_JOURNAL_LIMIT_MB"):
+        limit.limit_bytes()
