@@ -1,0 +1,1 @@
+"""Harmonic currents, and the voltages that they cause."""

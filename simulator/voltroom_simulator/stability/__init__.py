@@ -1,0 +1,1 @@
+"""How far a feeder is from voltage collapse."""
