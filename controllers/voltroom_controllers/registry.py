@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from voltroom_controllers.controller import Controller
-from voltroom_controllers.fixed import ieee1547, no_control
+from voltroom_controllers.fixed import designed_curves, ieee1547, no_control
 from voltroom_controllers.optimal.controller import OptimalController
 from voltroom_controllers.sensitivity import SensitivityController
 from voltroom_simulator.errors import InputError, suggestion
@@ -17,6 +17,7 @@ _BUILT_IN: dict[str, Callable[[Model, ControllerSettings], Controller]] = {
     "ieee1547": lambda model, _: ieee1547(model),
     "sensitivity": lambda model, _: SensitivityController(model),
     "optimal": OptimalController,
+    "curves": lambda model, settings: designed_curves(model, settings.curves),
 }
 
 

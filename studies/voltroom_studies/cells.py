@@ -1,5 +1,6 @@
 """How a figure is written in a table, on a terminal or in a report."""
 
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -7,3 +8,9 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.5f}" if 0 < abs(value) < 2 else f"{value:,.1f}"
     return "–" if value is None else str(value)
+
+
+def side_by_side(columns: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
+    """A row for each key that any of the columns has."""
+    keys = dict.fromkeys(key for column in columns.values() for key in column)
+    return [[key, *(column.get(key) for column in columns.values())] for key in keys]

@@ -1,6 +1,7 @@
 """The flags that override a scenario, declared once for every command that plays one."""
 
 import inspect
+import logging
 import re
 from collections.abc import Callable
 from functools import wraps
@@ -39,6 +40,8 @@ _FLAGS: dict[str, tuple[str, Any]] = {
     "start": ("start", _text("HH:MM", "The time of day to start at.")),
     "steps": ("steps", Annotated[int | None, Option(min=1, help="Stop after this many states.")]),
     "step": ("step_s", _text("1s", "Simulated time in a step: 20ms, 1s, 5min.")),
+    "objective": ("controller.objective", _text("energy|deviation", "What `optimal` minimises.")),
+    "curves": ("controller.curves", _text("FILE|PRESET", "What the `curves` controller sends.")),
     "seed": ("seed", Annotated[int | None, Option(min=0, help="Seeds clouds and load noise.")]),
 }
 _SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
@@ -88,6 +91,10 @@ def live_scenario(
     flags = {"name": name, "controller.name": controller, "speed": speed_given}
     scenario = load_scenario(file, overrides | flags)
     check_name(scenario.controller.name)
+    if scenario.controller.name == "curves":
+        from voltroom_studies.curve_design.study import with_curves
+
+        return with_curves(scenario, logging.getLogger(__name__).info)
     return scenario
 
 

@@ -1,0 +1,1 @@
+"""Fixed Q(U) curves for sites with no communications, after Ruangchan 2019."""

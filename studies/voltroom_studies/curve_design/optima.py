@@ -1,0 +1,65 @@
+"""Each quarter hour's least-loss reactive power, and the voltage that each plant then has."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_controllers.optimal.estimation import Estimator
+from voltroom_controllers.optimal.planning import Planner
+from voltroom_controllers.optimal.zones import Zones
+from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop import steps_of
+
+MOST_Q_SHARE = 0.44
+INTERVAL_S = 900.0
+_ROUNDS = 6  # of linearising again at the last answer
+
+
+class Optima(NamedTuple):
+    plants: IntArray  # the controlled ones
+    v_pu: FloatArray  # [interval, plant]
+    q_share: FloatArray  # of the plant's kVA
+
+
+def coarser(scenario: Scenario, step_s: float) -> Scenario:
+    """The same stretch of time in steps of at least `step_s`, with links that work."""
+    step_s = max(step_s, scenario.step_s)
+    steps = scenario.steps and max(1, round(scenario.steps * scenario.step_s / step_s))
+    return scenario.model_copy(update={"step_s": step_s, "steps": steps, "link": ()})
+
+
+def find_optima(scenario: Scenario) -> Optima:
+    """Where reactive power alone cannot hold the band, the optimum also curtails."""
+    settings = ControllerSettings(name="ieee1547")
+    simulation = Simulation(
+        coarser(scenario, INTERVAL_S).model_copy(update={"controller": settings})
+    )
+    plants = simulation.model.plants
+    if not plants.controlled.any():
+        raise InputError("the scenario has no controlled plant to design a curve for.")
+    q_max_kvar = np.minimum(plants.q_max_kvar, MOST_Q_SHARE * plants.rated_kva)
+    model = replace(simulation.model, plants=replace(plants, q_max_kvar=q_max_kvar))
+    zones = Zones(model, scenario.controller.zones)
+    estimator, planner = Estimator(model, zones, False), Planner(model, zones, settings)
+    trusted, points = np.ones(len(plants.ids), np.bool_), []
+    for step in range(steps_of(simulation)):
+        state = simulation.advance() if step else simulation.state
+        if not state.solved:
+            continue
+        dispatch = present = np.concatenate([state.p_kw, state.q_kvar])
+        for _ in range(_ROUNDS):
+            outlook = estimator.outlook(state, present, trusted, dispatch)
+            plan = planner.plan(
+                outlook, dispatch, state.available_kw, plants.controlled, model.band_pu
+            )
+            dispatch = np.concatenate([plan.p_kw, plan.q_kvar])
+        points.append([plan.solution.v_pu[plants.bus], plan.q_kvar / plants.rated_kva])
+    if not points:
+        raise InputError("the feeder has no power-flow solution at any time of this day.")
+    controlled = np.flatnonzero(plants.controlled)
+    return Optima(controlled, *np.array(points).transpose(1, 0, 2)[:, :, controlled])

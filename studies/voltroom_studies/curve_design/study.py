@@ -1,0 +1,107 @@
+"""The whole design: optima, clusters, curves, and their check against the standard's defaults."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltroom_controllers.fixed import designed_curves
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.hunting import Loops
+from voltroom_simulator.model import Model
+from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.fixed_curves import FixedCurves
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_studies.closed_loop import Progress, with_controller
+from voltroom_studies.curve_design.clusters import Clustering, by_plants, by_points
+from voltroom_studies.curve_design.fitting import fit_curve
+from voltroom_studies.curve_design.optima import Optima, find_optima
+from voltroom_studies.curve_design.verification import Day, variations, verify
+
+_RESPONSES_S = (5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 60.0, 90.0)
+
+
+class Design(NamedTuple):
+    clustered: str  # "points" or "plants"
+    clustering: Clustering
+    curves: FixedCurves
+    day: Day
+
+
+def design_curves(
+    scenario: Scenario,
+    out: str | Path | None = None,
+    report: str | Path | None = None,
+    progress: Progress = lambda *_: None,
+) -> dict[str, Any]:
+    """Fixed Q(U) curves for the scenario's plants, and how they do beside the IEEE 1547 defaults.
+
+    `out` is where to write them for the `curves` controller, and `report` where to write HTML.
+    """
+    others = variations(scenario)
+    progress("curves", 0, len(others) + 1)
+    optima = find_optima(scenario)
+    best, *rejected = _designs(scenario, optima)
+    days = {"as designed": {"curves": best.day, "ieee1547": verify(scenario, None)}}
+    for name, other in others.items():
+        progress("curves", len(days), len(others) + 1)
+        days[name] = {"curves": verify(other, best.curves), "ieee1547": verify(other, None)}
+    if out:
+        try:
+            Path(out).write_text(best.curves.as_toml(), encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {out}: {error.strerror}.") from None
+    if report:
+        from voltroom_studies.curve_design.report import write_design
+
+        write_design(Path(report), scenario, optima, [best, *rejected], days)
+    return {
+        "clustered": best.clustered,
+        "k": best.clustering.k,
+        "elbow": [{"k": k, "sum_of_squares": s} for k, s in best.clustering.scatter.items()],
+        "curves": best.curves.model_dump(mode="json")["curve"],
+        "verification": {
+            case: {name: day.figures for name, day in both.items()} for case, both in days.items()
+        },
+    }
+
+
+def with_curves(scenario: Scenario, note: Callable[[str], None]) -> Scenario:
+    """The scenario, with curves designed for it if it names none."""
+    if scenario.controller.curves:
+        return scenario
+    note("No curves were named, so they are designed on this same day. Name others with --curves.")
+    return with_controller(scenario, curves=_designs(scenario, find_optima(scenario))[0].curves)
+
+
+def _designs(scenario: Scenario, optima: Optima) -> list[Design]:
+    """One for each way of clustering, the better first."""
+    model, designs = assemble(scenario)[1], []
+    for clustered, method in (("points", by_points), ("plants", by_plants)):
+        clustering = method(optima, scenario.seed)
+        curves = _calmed(_fitted(model, optima, clustering), model, scenario)
+        designs.append(Design(clustered, clustering, curves, verify(scenario, curves)))
+    return sorted(designs, key=lambda design: design.day.cost)
+
+
+def _fitted(model: Model, optima: Optima, clustering: Clustering) -> FixedCurves:
+    curves = []
+    for cluster in np.unique(clustering.of_plant):
+        inside = clustering.of_point == cluster
+        ids = tuple(model.plants.ids[k] for k in optima.plants[clustering.of_plant == cluster])
+        curve = fit_curve(optima.v_pu[inside], optima.q_share[inside])
+        curves.append(curve.model_copy(update={"plants": ids}))
+    return FixedCurves(curve=tuple(curves))
+
+
+def _calmed(curves: FixedCurves, model: Model, scenario: Scenario) -> FixedCurves:
+    """With the quickest response at which they do not hunt."""
+    loops = Loops(model, scenario.controller.inverter_delay_s)
+    for response_s in _RESPONSES_S:
+        slower = (curve.model_copy(update={"response_s": response_s}) for curve in curves.curve)
+        curves = FixedCurves(curve=tuple(slower))
+        commands = designed_curves(model, curves).setpoints.pv
+        if loops.culprit([commands.get(plant_id) for plant_id in model.plants.ids]) is None:
+            break
+    return curves
