@@ -1,5 +1,6 @@
 """The schema: which points each journalled message becomes."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache, partial
@@ -38,8 +39,7 @@ class RunPoints:
         self._ids = {"bus": tuple(model["bus"]["id"]), "pv": tuple(model["pv"]["id"])}
         self._plant_ids = set(self._ids["pv"])
         self._devices = [
-            self._series("position", kind=each["kind"], device=each["id"])
-            for each in model.get("positions", ())
+            self._series("position", kind=kind, device=device) for kind, device in _devices(model)
         ]
         self.follow(None)
 
@@ -215,6 +215,15 @@ def _totals(state: Json) -> Json:
         if known := [value for value in column or () if value is not None]:
             totals[key] = reduce(known)
     return totals
+
+
+def _devices(model: Json) -> Iterator[tuple[str, str]]:
+    """The kind and name of each of a state's `positions`. A repeated name gets a number."""
+    seen: Counter[tuple[str, str]] = Counter()
+    for each in model.get("positions", ()):
+        kind, name = each["kind"], each["id"]
+        seen[kind, name] += 1
+        yield kind, name if seen[kind, name] == 1 else f"{name} #{seen[kind, name]}"
 
 
 def _in_words(limit: Any) -> str:

@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import orjson
 import urllib3
 
-from voltroom.influx.settings import InfluxSettings
+from voltroom.influx.settings import InfluxSettings, reason_in
 from voltroom_simulator.errors import InputError
 
 WRITE_TIMEOUT_S = 30.0
@@ -184,10 +184,7 @@ class Server:
                 f"the certificate of {where} is not trusted. "
                 "Name its authority's file in SSL_CERT_FILE."
             )
-        reason = re.search(r"\[Errno -?\d+\] ([^'\")]+)|(timed out)", str(error))
-        return UnavailableError(
-            f"{where} does not answer ({reason[1] or reason[2] if reason else error})"
-        )
+        return UnavailableError(f"{where} does not answer ({reason_in(error)})")
 
 
 def _answer(response: Any) -> _Answer:

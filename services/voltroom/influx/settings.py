@@ -1,6 +1,7 @@
 """Where InfluxDB is, and how to sign in to it."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
@@ -59,6 +60,14 @@ def token_from(variable: str) -> str | None:
     if not (token.isascii() and token.isprintable()):
         raise InputError(f"{variable} has a character that no token has. Copy it again.")
     return token or None
+
+
+def reason_in(error: object) -> str:
+    """Why a connection failed, without the layers that HTTP libraries wrap around it."""
+    found = re.search(
+        r"\[Errno -?\d+\] ([^'\")]+)|(timed out|certificate verify failed)", str(error)
+    )
+    return found[1] or found[2] if found else str(error)
 
 
 def _variable(name: str) -> str | None:

@@ -1,0 +1,56 @@
+"""Writes dashboards/ and provisioning/. With --check, it only fails if they are stale."""
+
+import sys
+from pathlib import Path
+
+import boards
+import yaml
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+
+from voltroom.grafana.content import TITLE, UID, data_source
+from voltroom.influx.settings import InfluxSettings
+
+HERE = Path(__file__).parent
+
+
+def files() -> dict[str, str]:
+    # Grafana fills these in from its own environment.
+    influx = InfluxSettings(
+        "${VOLTROOM_INFLUX_URL}", "${VOLTROOM_INFLUX_BUCKET}", token="${VOLTROOM_INFLUX_TOKEN}"
+    )
+    provider = {"name": TITLE, "type": "file", "folder": TITLE, "folderUid": UID}
+    provider["options"] = {"path": "/etc/grafana/voltroom"}
+    written = {
+        f"provisioning/{folder}/voltroom.yml": "# Written by grafana/generate.py.\n"
+        + yaml.safe_dump({"apiVersion": 1, key: [item]}, sort_keys=False)
+        for folder, key, item in (
+            ("datasources", "datasources", data_source(influx)),
+            ("dashboards", "providers", provider),
+        )
+    }
+    encoder = JSONEncoder(indent=1, sort_keys=True)
+    for make in boards.ALL:
+        written[f"dashboards/{make.__name__}.json"] = encoder.encode(make()) + "\n"
+    return written
+
+
+def main() -> None:
+    wanted = files()
+    present = {
+        file.relative_to(HERE).as_posix(): file.read_text(encoding="utf-8")
+        for pattern in ("dashboards/*.json", "provisioning/*/*.yml")
+        for file in HERE.glob(pattern)
+    }
+    stale = sorted(name for name in wanted | present if wanted.get(name) != present.get(name))
+    if "--check" in sys.argv:
+        sys.exit(f"Stale: {', '.join(stale)}. Run `make dashboards`." if stale else 0)
+    for name in stale:
+        if name in wanted:
+            (HERE / name).parent.mkdir(parents=True, exist_ok=True)
+            (HERE / name).write_text(wanted[name], encoding="utf-8")
+        else:
+            (HERE / name).unlink()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,183 @@
+"""The kinds of panel, and what every dashboard has around them."""
+
+from grafana_foundation_sdk.builders import (
+    common,
+    dashboard,
+    stat,
+    statetimeline,
+    table,
+    timeseries,
+    xychart,
+)
+from grafana_foundation_sdk.models import common as options
+from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.xychart import SeriesMapping, XYShowMode
+from queries import SOURCE, THIS_RUN, AnnotationTarget, Query, lettered, matches
+
+# Grafana's names for units.
+KW, KVAR, PU, COUNT = "kwatt", "kvoltampreact", "suffix: pu", "none"
+
+IN_BAND = {None: "red", 0.95: "green", 1.05: "red"}
+NONE_IS_GOOD = {None: "green", 1: "red"}
+
+
+def chart(title, unit, *queries: Query, width=12, about="", steps=False):
+    shape = options.LineInterpolation.STEP_AFTER if steps else options.LineInterpolation.LINEAR
+    return (
+        _panel(timeseries.Panel(), title, queries, width, 8, about)
+        .unit(unit)
+        .line_interpolation(shape)
+        .legend(_legend())
+        .tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.MULTI))
+    )
+
+
+def voltage_chart(title, *queries: Query, **more):
+    dashed = common.GraphThresholdsStyleConfig().mode(options.GraphThresholdsStyleMode.DASHED)
+    return (
+        chart(title, PU, *queries, **more)
+        .decimals(3)
+        .axis_soft_min(0.945)
+        .axis_soft_max(1.055)
+        .thresholds(_thresholds(IN_BAND))
+        .thresholds_style(dashed)
+    )
+
+
+def figure(title, unit, query: Query, colours=None, width=4, about=""):
+    panel = (
+        _panel(stat.Panel(), title, (query,), width, 4, about)
+        .unit(unit)
+        .graph_mode(options.BigValueGraphMode.NONE)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .thresholds(_thresholds(colours or {None: "text"}))
+    )
+    return panel.decimals(3) if unit == PU else panel
+
+
+def timeline(title, *queries: Query, width=12, about="", words=None):
+    panel = _panel(statetimeline.Panel(), title, queries, width, 8, about).merge_values(True)
+    panel.color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC))
+    return worded(panel, words) if words else panel
+
+
+def listing(title, query: Query, width=12, about=""):
+    return _panel(table.Panel(), title, (query,), width, 8, about)
+
+
+def worded(panel, words: dict[int, tuple[str, str]]):
+    """Show each of these numbers as a word, in a colour."""
+    results = {
+        str(value): model.ValueMappingResult(text=text, color=colour)
+        for value, (text, colour) in words.items()
+    }
+    return panel.mappings([model.ValueMap(options=results)])
+
+
+def points_on_curve(title, unit, points: Query, curve: Query, about=""):
+    """Each query has the columns Voltage and then Operating point, or Curve."""
+
+    def matcher(kind, value):
+        return xychart.MatcherConfig().id(kind).options(value)
+
+    def series(frame, name):
+        return (
+            xychart.XYSeriesConfig()
+            .name(xychart.XychartXYSeriesConfigName().fixed(name))
+            .frame(xychart.XychartXYSeriesConfigFrame().matcher(matcher("byIndex", frame)))
+            .x(xychart.XychartXYSeriesConfigX().matcher(matcher("byName", "Voltage")))
+            .y(xychart.XychartXYSeriesConfigY().matcher(matcher("byName", name)))
+        )
+
+    setting = model.DynamicConfigValue
+    panel = (
+        _panel(xychart.Panel(), title, (points, curve), 12, 10, about)
+        .unit(unit)
+        .show(XYShowMode.POINTS)
+        .mapping(SeriesMapping.MANUAL)
+        .series([series(0, "Operating point"), series(1, "Curve")])
+        .legend(_legend())
+        .tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.SINGLE))
+        .override_by_name("Voltage", [setting("unit", PU), setting("decimals", 3)])
+        .override_by_name("Curve", [setting("custom.show", "points+lines")])
+    )
+    # Without a version, Grafana reads the options as those of this panel's beta, and loses them.
+    panel.build().plugin_version = "12.3.1"
+    return panel
+
+
+def board(name, title, panels, *variables):
+    """`variables` are tags to choose by, besides the feeder and the run."""
+    intervals = ["1s", "5s", "10s", "1m"]
+    others = dashboard.DashboardLink("Voltroom").type(model.DashboardLinkType.DASHBOARDS)
+    others.build().placement = None  # the SDK's default hides the links in a menu
+    built = (
+        dashboard.Dashboard(title)
+        .uid(f"voltroom-{name}")
+        .tags(["voltroom"])
+        .time("now-15m", "now")
+        .refresh("1s")
+        .timepicker(dashboard.TimePicker().refresh_intervals(intervals))
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .link(others.tags(["voltroom"]).include_vars(True).keep_time(True))
+        .with_variable(variable("feeder", "feeder", where=""))
+        # All runs at first, so that one that starts later appears without a reload.
+        .with_variable(
+            every(
+                variable("run", "feeder", where=matches("feeder")).sort(
+                    model.VariableSort.ALPHABETICAL_DESC
+                )
+            )
+        )
+        .annotation(_events("Alarms", "red", "=~ /^(alarm|warning)$/", shown=True))
+        .annotation(_events("Other events", "blue", "!~ /^(alarm|warning)$/", shown=False))
+    )
+    for each in variables:
+        built.with_variable(each)
+    for number, panel in enumerate(panels, start=1):
+        if isinstance(panel, str):
+            built.with_row(dashboard.Row(panel).id(number))
+        else:
+            built.with_panel(panel.id(number))
+    return built.build()
+
+
+def variable(tag, measurement, where=THIS_RUN):
+    query = f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}"'
+    return (
+        dashboard.QueryVariable(tag)
+        .label(tag.capitalize())
+        .datasource(SOURCE)
+        .query(f"{query} WHERE {where}" if where else query)
+        .refresh(model.VariableRefresh.ON_DASHBOARD_LOAD)
+        .sort(model.VariableSort.NUMERICAL_ASC)
+    )
+
+
+def every(choice):
+    chosen = model.VariableOption(text="All", value="$__all")
+    return choice.multi(True).include_all(True).all_value(".*").current(chosen)
+
+
+def _events(name, colour, severities, shown):
+    text = (
+        f'SELECT "message", "kind" FROM "event" WHERE {THIS_RUN} AND "severity" {severities} '
+        "AND $timeFilter ORDER BY time DESC LIMIT 200"
+    )
+    annotation = dashboard.AnnotationQuery().name(name).datasource(SOURCE).icon_color(colour)
+    annotation.build().placement = None  # the SDK's default hides this in a menu too
+    return annotation.enable(shown).target(AnnotationTarget(text))
+
+
+def _panel(panel, title, queries, width, height, about):
+    panel.title(title).datasource(SOURCE).span(width).height(height).targets(lettered(queries))
+    return panel.description(about) if about else panel
+
+
+def _legend():
+    return common.VizLegendOptions().show_legend(True).placement(options.LegendPlacement.BOTTOM)
+
+
+def _thresholds(colours):
+    steps = [model.Threshold(value=value, color=colour) for value, colour in colours.items()]
+    return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(steps)

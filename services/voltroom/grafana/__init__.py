@@ -1,0 +1,1 @@
+"""Installing the data source and the dashboards in Grafana."""
