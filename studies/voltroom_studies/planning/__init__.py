@@ -1,0 +1,1 @@
+"""A planner's questions: where to put PV, how much, and in which mode."""

@@ -1,0 +1,29 @@
+"""What a plant costs, what it earns, and how soon it has paid for itself."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from voltroom_simulator.checked import Checked, NonNegative, Positive
+
+_HOURS_A_YEAR = 8760
+Price = Annotated[NonNegative, Field(le=1e15)]
+
+
+class Prices(Checked):
+    """In any one currency. The defaults are Tong's, in Thai baht of 2014."""
+
+    modules_per_kwp: Price = 24_750.0
+    other_per_kwp: Price = 8_250.0
+    inverter_per_kva: Price = 22_000.0
+    energy_per_kwh: Price = 5.7
+    capacity_factor: Annotated[Positive, Field(le=1)] = 0.16
+
+
+def payback(prices: Prices, size_kwp: float, inverter_kva: float) -> dict[str, float | None]:
+    """Simple payback, with no interest and no running costs."""
+    cost = size_kwp * (prices.modules_per_kwp + prices.other_per_kwp)
+    cost += inverter_kva * prices.inverter_per_kva
+    revenue = size_kwp * prices.capacity_factor * _HOURS_A_YEAR * prices.energy_per_kwh
+    years = cost / revenue if revenue else None
+    return {"cost": cost, "revenue_per_year": revenue, "payback_years": years}
