@@ -1,5 +1,7 @@
 """A controller's own copy of the network, kept at the tap positions that the states report."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from voltroom_simulator.arrays import ComplexArray, complex_of
@@ -29,6 +31,21 @@ class NetworkCopy:
             return complex_of(state.load_kw, state.load_kvar)
         share = load_at(state.v_pu, np.full(len(state.v_pu), 1 + 1j), weights)
         return complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
+
+
+def without_dark_buses(state: State, model: Model) -> State:
+    """A dead bus reads 0 pu. The copy hangs it on the source, so it is given that voltage."""
+    if state.v_pu.all():
+        return state
+    source_pu, live = state.v_pu[model.feeder.source], state.terminal_v_pu > 0
+    return replace(
+        state,
+        v_pu=np.where(state.v_pu > 0, state.v_pu, source_pu),
+        terminal_v_pu=np.where(live, state.terminal_v_pu, source_pu),
+        p_kw=live * state.p_kw,
+        q_kvar=live * state.q_kvar,
+        available_kw=live * state.available_kw,
+    )
 
 
 def measured_voltages(state: State) -> ComplexArray:

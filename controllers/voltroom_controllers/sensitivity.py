@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
+from voltroom_controllers.network_copy import NetworkCopy, measured_voltages, without_dark_buses
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
 from voltroom_simulator.model import Model
@@ -29,6 +29,7 @@ class SensitivityController:
     def decide(self, state: State) -> Setpoints:
         if not len(self._plants):
             return Setpoints()
+        state = without_dark_buses(state, self._model)
         plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
             plan.choose_q(column)

@@ -2,27 +2,27 @@
 
 import asyncio
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from voltroom import messages
+from voltroom.control_loop import ControlLoop
 from voltroom.lifetime import first_of
 from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
-from voltroom_controllers.controller import Controller, answer
-from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
-from voltroom_simulator.errors import InputError, NoSolutionError
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_controllers.registry import EXTERNAL, check_name
+from voltroom_simulator.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class _Loop:
+class _Served:
     """One feeder's run under control."""
 
-    announced: messages.AnnouncedModel
-    controller: Controller
+    model_payload: bytes
+    loop: ControlLoop
+    lockstep: bool
     answered_step: int = -1
     last_answer: bytes = b""
 
@@ -37,7 +37,7 @@ class ControllerService:
         self.link = Link(broker, "controller", feeder, ["model", "state"], self._on_message)
         self.answers = 0
         self._name = name
-        self._loops: dict[str, _Loop] = {}
+        self._served: dict[str, _Served] = {}
         self._newest_states: dict[str, bytes] = {}  # a slow controller skips the older ones
         self._has_work = asyncio.Event()
 
@@ -51,20 +51,28 @@ class ControllerService:
             self._has_work.set()
             return
         try:
-            self._take_model(message.feeder, messages.decode_model(message.payload))
+            self._take_model(message.feeder, message.payload)
         except InputError as error:
             log.warning("The model of %s is refused: %s", message.feeder, error)
 
-    def _take_model(self, feeder: str, announced: messages.AnnouncedModel) -> None:
-        if feeder in self._loops and self._loops[feeder].announced.run == announced.run:
+    def _take_model(self, feeder: str, payload: bytes) -> None:
+        """A model that changes within a run, as when an operator picks a controller, is followed."""
+        earlier = self._served.get(feeder)
+        if earlier and earlier.model_payload == payload:
             return
-        self._loops.pop(feeder, None)
+        announced = messages.decode_model(payload)
+        self._served.pop(feeder, None)
         name = self._name or announced.controller.name
         if name == EXTERNAL:
             log.info("%s asks for an external controller, and is left alone.", feeder)
             return
         settings = announced.controller.model_copy(update={"name": name})
-        self._loops[feeder] = _Loop(announced, make_controller(settings, announced.model))
+        loop = ControlLoop(announced.run, announced.model, settings)
+        if earlier and earlier.loop.run == loop.run:
+            loop.inherit_alerts(earlier.loop)
+            self._served[feeder] = replace(earlier, model_payload=payload, loop=loop)
+        else:
+            self._served[feeder] = _Served(payload, loop, announced.lockstep)
         self.link.announce_to(feeder)
 
     async def _answer_states(self) -> None:
@@ -73,24 +81,24 @@ class ControllerService:
             for feeder in list(self._newest_states):
                 payload = self._newest_states.pop(feeder)
                 try:
-                    if feeder in self._loops:
-                        await self._answer(feeder, self._loops[feeder], payload)
+                    if feeder in self._served:
+                        await self._answer(feeder, self._served[feeder], payload)
                 except InputError as error:
                     log.warning("A state of %s is refused: %s", feeder, error)
 
-    async def _answer(self, feeder: str, loop: _Loop, payload: bytes) -> None:
-        run, state = messages.decode_state(payload, loop.announced.model)
-        if run != loop.announced.run or state.step < loop.answered_step:
+    async def _answer(self, feeder: str, served: _Served, payload: bytes) -> None:
+        loop = served.loop
+        run, state = messages.decode_state(payload, loop.model)
+        if run != loop.run or state.step < served.answered_step:
             return
-        if state.step > loop.answered_step:  # a repeated state gets the same answer again
-            try:
-                if loop.announced.lockstep:
-                    setpoints = answer(loop.controller, state, run)
-                else:  # in a thread, so that a simulator in this process does not wait for it
-                    setpoints = await asyncio.to_thread(answer, loop.controller, state, run)
-            except NoSolutionError as error:
-                log.warning("No new setpoints for step %d of %s: %s", state.step, feeder, error)
-                setpoints = Setpoints(run=run, step=state.step)
-            loop.answered_step, loop.last_answer = state.step, messages.encode_setpoints(setpoints)
+        if state.step > served.answered_step:  # a repeated state gets the same answer again
+            if served.lockstep:
+                setpoints = loop.answer(state)
+            else:  # in a thread, so that a simulator in this process does not wait for it
+                setpoints = await asyncio.to_thread(loop.answer, state)
+            served.answered_step = state.step
+            served.last_answer = messages.encode_setpoints(setpoints)
             self.answers += 1
-        self.link.publish(topic(feeder, "setpoints"), loop.last_answer)
+        for event in loop.take_events():
+            self.link.publish(topic(feeder, "events"), event)
+        self.link.publish(topic(feeder, "setpoints"), served.last_answer)
