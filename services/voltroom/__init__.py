@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from voltroom_simulator.inverters.commands import Setpoints as Setpoints
     from voltroom_simulator.scenario.reading import load_scenario as load_scenario
     from voltroom_simulator.simulation import Simulation as Simulation
-    from voltroom_studies.closed_loop import compare as compare
+    from voltroom_studies.comparison import compare as compare
+    from voltroom_studies.curve_design.study import design_curves as design_curves
     from voltroom_studies.snapshot import power_flow as power_flow
 
 # Imported on first use, so that `voltroom --help` does not wait for numpy.
@@ -18,7 +19,8 @@ _HOME_OF = {
     "NoSolutionError": "voltroom_simulator.errors",
     "Setpoints": "voltroom_simulator.inverters.commands",
     "Simulation": "voltroom_simulator.simulation",
-    "compare": "voltroom_studies.closed_loop",
+    "compare": "voltroom_studies.comparison",
+    "design_curves": "voltroom_studies.curve_design.study",
     "load_scenario": "voltroom_simulator.scenario.reading",
     "power_flow": "voltroom_studies.snapshot",
 }
