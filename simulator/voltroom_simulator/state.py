@@ -1,7 +1,8 @@
 """The feeder at the end of a step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
 from voltroom_simulator.arrays import FloatArray
 
@@ -32,3 +33,11 @@ class State:
     head_kvar: float
     positions: tuple[int, ...] = ()  # each regulator's tap, then each switched capacitor's 0 or 1
     alarms: tuple[str, ...] = ()
+    frequency_hz: float = 60.0
+    status: tuple[str, ...] = ()  # by plant: on, momentary_cessation, tripped, waiting or out
+    commander: tuple[str, ...] = ()  # by plant: own, mqtt, modbus or operator
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # sections that observers add
+    # Only with bad links. The true state carries the reported one, and that one its values' age.
+    reported: "State | None" = None
+    age_s: FloatArray | None = None  # by plant
+    bus_age_s: float = 0.0

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Tally:
         self._squared_deviation = 0.0
         self._operations: Counter[str] = Counter()
         self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
+        self.slowest_answer_s: float | None = None
+        self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
 
     def add(self, state: State) -> None:
         self.steps += 1
@@ -47,6 +50,10 @@ class Tally:
         for move in moves:
             self._operations[move.kind] += 1
 
+    def note_latency(self, seconds: float) -> None:
+        """The wall time that a controller took to answer a state."""
+        self.slowest_answer_s = max(seconds, self.slowest_answer_s or 0.0)
+
     def summary(self) -> Summary:
         step_s, solved = self._model.step_s, self.steps - self._unsolved_steps
         return {
@@ -64,6 +71,7 @@ class Tally:
             "reactive_kvarh": self._reactive_kvar * step_s / 3600,
             "tap_operations": self._operations["tap_changed"],
             "capacitor_operations": self._operations["capacitor_switched"],
+            **{name: value for section in self.sections for name, value in section().items()},
         }
 
 

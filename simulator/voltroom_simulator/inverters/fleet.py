@@ -1,87 +1,185 @@
-"""All inverters as arrays: which command each one obeys, until when, and what it last gave."""
-
-from collections.abc import Mapping, Sequence
+"""All inverters as arrays: what each one obeys, whether it runs, and what it last gave."""
 
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError, suggestion
-from voltroom_simulator.events import Event
-from voltroom_simulator.inverters import response
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.events import Event, listed
+from voltroom_simulator.inverters import remarks, response
+from voltroom_simulator.inverters.authority import Authority
+from voltroom_simulator.inverters.commands import PlantCommand, Source
+from voltroom_simulator.inverters.external import ExternalPlants
+from voltroom_simulator.inverters.program import PROGRAM, program_of
 from voltroom_simulator.inverters.ratings import Ratings
-
-_OWN_SETTINGS = np.inf  # in place of an expiry time
+from voltroom_simulator.inverters.standing import Standing
+from voltroom_simulator.inverters.supervision import Supervision
+from voltroom_simulator.scenario.own_settings import own_settings
+from voltroom_simulator.scenario.settings import Scenario
 
 
 class Fleet:
-    def __init__(self, ratings: Ratings, own_settings: Sequence[PlantCommand]) -> None:
-        self.ratings = ratings
+    """Plants go by their index, `k`. A step is `begin`, `respond` as often as needed, `judge`."""
+
+    def __init__(self, ratings: Ratings, scenario: Scenario) -> None:
+        self.ratings, self._scenario, self._plants = ratings, scenario, scenario.pv
+        self.revision = 0  # rises whenever a command or a setting changes
+        self.last = response.at_rest(ratings.rated_kw)
+        devices = {k: plant.external for k, plant in enumerate(scenario.pv) if plant.external}
+        self.external = ExternalPlants(ratings.ids, devices)
+        own = [own_settings(plant, scenario) for plant in scenario.pv]
         self._index = {plant_id: k for k, plant_id in enumerate(ratings.ids)}
-        self._own = np.array([response.program_of(own) for own in own_settings], response.PROGRAM)
-        self._programs = self._own.copy()
-        self._expires_s = np.full(len(ratings.ids), _OWN_SETTINGS)
-        self._remarked_on: set[str] = set()
-        self.last = np.zeros((6, len(ratings.ids)))  # rows as in `response`
-        self.last[[response.CURVE_LIMIT_KW, response.PLAIN_LIMIT_KW]] = ratings.rated_kw
+        self._authority = Authority(own)
+        self._in_force = list(own)
+        self._commander = ["own"] * len(own)
+        self._programs = np.array([program_of(each) for each in own], PROGRAM)
+        self._bounds = response.free_bounds(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar)
+        self._outages: set[int] = set()
+        self._dark: set[int] = set()
+        self._remarked_on: set[int] = set()
+        self._all_on = ("on",) * len(own)
+        self._supervision: Supervision | None = None
+        self._elapsed_s = self._step_s = 0.0
+        self._available_kw = np.zeros(len(own))
+        for k, command in enumerate(own):
+            if _needs_supervision(command):
+                self._supervise(k)
 
-    def command(self, commands: Mapping[str, PlantCommand], expires_s: float) -> list[Event]:
-        """Obey the commands, or none of them if one names an unknown plant.
+    @property
+    def status(self) -> tuple[str, ...]:
+        return self._supervision.status if self._supervision else self._all_on
 
-        A plant that cannot do as told is reported once, not at every step that repeats it.
-        """
-        for plant_id in commands:
-            if plant_id not in self._index:
-                hint = suggestion(plant_id, self.ratings.ids)
-                raise InputError(f'unknown plant "{plant_id[:200]}". {hint}')
-        events = []
-        for plant_id, command in commands.items():
-            k = self._index[plant_id]
-            if self.ratings.controlled[k]:
-                self._programs[k] = response.program_of(command)
-                self._expires_s[k] = expires_s
-            remark = self._remark(k, command)
-            if remark is None:
-                self._remarked_on.discard(plant_id)
-            elif plant_id not in self._remarked_on:
-                self._remarked_on.add(plant_id)
-                events.append(remark)
-        return events
+    @property
+    def commander(self) -> tuple[str, ...]:
+        return tuple(self._commander)
+
+    def index(self, plant_id: str) -> int:
+        if plant_id not in self._index:
+            hint = suggestion(plant_id, self.ratings.ids)
+            raise InputError(f'unknown plant "{plant_id[:200]}". {hint}')
+        return self._index[plant_id]
+
+    def in_force(self, k: int) -> PlantCommand:
+        """The same object for as long as it is unchanged."""
+        return self._in_force[k]
+
+    def own(self, k: int) -> PlantCommand:
+        return self._authority.own[k]
+
+    def standing(self, k: int) -> Standing:
+        return self._in_force[k].laid_over(self.own(k))
+
+    def command_of(self, k: int, source: Source) -> PlantCommand | None:
+        return self._authority.given[k].get(source, (None,))[0]
+
+    def remaining_s(self, k: int, source: Source) -> float:
+        _, expires_s = self._authority.given[k].get(source, (None, 0.0))
+        return max(expires_s - self._elapsed_s, 0.0)
+
+    def command(
+        self, k: int, source: Source, command: PlantCommand | None, expires_s: float
+    ) -> list[Event]:
+        """Take or withdraw a command. What cannot be done is reported once, not at every repeat."""
+        plant, remark = self._plants[k], None
+        if command is not None and source != "operator":
+            if not plant.controlled:
+                remark = remarks.ignored(plant, "has controlled = false, and ignores its setpoints")
+                command = None
+            elif plant.sma:
+                if mode := plant.sma.ignored_in(command):
+                    reason = f"is in mode {plant.sma.mode}, and ignores {mode}"
+                    remark = remarks.ignored(plant, reason)
+                command = plant.sma.obeyed(command, plant.rated_kw, plant.kvar)
+        self._authority.give(k, source, command, expires_s)
+        self._obey(k)
+        if command is not None:
+            remark = remark or remarks.beyond_rating(plant, command)
+        if remark is None:
+            self._remarked_on.discard(k)
+        elif k not in self._remarked_on:
+            self._remarked_on.add(k)
+            return [remark]
+        return []
+
+    def configure(self, k: int, standing: Standing) -> None:
+        own = self.own(k)
+        self._authority.own[k] = own.model_copy(update=dict(standing.laid_over(own)))
+        self._obey(k)
+        self._supervise(k)
+
+    def set_outage(self, k: int, out: bool) -> None:
+        (self._outages.add if out else self._outages.discard)(k)
+        self._supervise(k)
+
+    def set_dark(self, dark: set[int]) -> None:
+        """These plants, and no others, are cut off from the source."""
+        changed, self._dark = dark ^ self._dark, dark
+        for k in changed:
+            self._supervise(k)
 
     def expire(self, elapsed_s: float) -> list[Event]:
-        """Return plants whose setpoints have run out to their own settings."""
-        expired = np.flatnonzero(self._expires_s < elapsed_s)
-        if not len(expired):
+        self._elapsed_s, ids = elapsed_s, []
+        for k in self._authority.expire(elapsed_s):
+            self._obey(k)
+            if self._commander[k] == "own":
+                ids.append(self.ratings.ids[k])
+        if not ids:
             return []
-        self._programs[expired] = self._own[expired]
-        self._expires_s[expired] = _OWN_SETTINGS
-        ids = [self.ratings.ids[k] for k in expired]
-        named = ", ".join(ids[:6]) + (f" and {len(ids) - 6} more" if len(ids) > 6 else "")
-        message = f"Setpoints expired, so own settings apply: {named}."
+        message = f"Setpoints expired, so own settings apply: {listed(ids)}."
         return [Event("setpoints_expired", "warning", message, {"plants": ids})]
 
-    def respond(self, available_kw: FloatArray, step_s: float, v_pu: FloatArray) -> FloatArray:
-        """What the fleet would give after a step at `v_pu`. Store it in `last` to take the step."""
-        limits = self.ratings.rated_kw, self.ratings.rated_kva, self.ratings.q_max_kvar
-        return response.respond(self._programs, *limits, self.last, available_kw, step_s, v_pu)
+    def begin(self, available_kw: FloatArray, hz: float, step_s: float) -> FloatArray:
+        """Start a step. Returns the power that is available once outages and devices count."""
+        if self._outages or self._dark or self.external.devices:
+            available_kw = available_kw.copy()
+            self._take_readings(available_kw)
+            available_kw[list(self._outages | self._dark)] = 0.0
+        self._available_kw, self._step_s = available_kw, step_s
+        if self._supervision:
+            self._supervision.begin(hz, available_kw, self.last, step_s)
+        return available_kw
 
-    def _remark(self, k: int, command: PlantCommand) -> Event | None:
-        plant_id = self.ratings.ids[k]
-        if not self.ratings.controlled[k]:
-            message = f"{plant_id} has controlled = false, and ignores its setpoints."
-            return Event("setpoints_ignored", "warning", message, {"plant": plant_id})
-        q_max_kvar, rated_kw = float(self.ratings.q_max_kvar[k]), float(self.ratings.rated_kw[k])
-        q_kvar = command.volt_var.q_kvar if command.volt_var else (command.q_kvar or 0.0,)
-        p_kw = (command.p_limit_kw or 0.0, *(command.volt_watt.p_kw if command.volt_watt else ()))
-        for asked, low, high, unit in (
-            (q_kvar, -q_max_kvar, q_max_kvar, "kvar"),
-            (p_kw, 0.0, rated_kw, "kW"),
-        ):
-            for value in (min(asked), max(asked)):
-                if not low - 1e-6 <= value <= high + 1e-6:
-                    message = (
-                        f"{plant_id}: {value:g} {unit} is beyond its rating, "
-                        f"and is clipped to {min(max(value, low), high):g} {unit}."
-                    )
-                    return Event("setpoints_clipped", "warning", message, {"plant": plant_id})
-        return None
+    def respond(self, v_pu: FloatArray) -> FloatArray:
+        """What the fleet would give after the step at `v_pu`. Store it in `last` to take it."""
+        return response.respond(
+            self._programs, self._bounds, self.last, self._available_kw, self._step_s, v_pu
+        )
+
+    def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
+        """Let protection see the step's voltages. Unless this is None, solve the step again."""
+        return self._supervision.judge(v_pu, hz) if self._supervision else None
+
+    def _obey(self, k: int) -> None:
+        self.revision += 1
+        self._commander[k], command = self._authority.ruling(k)
+        before, self._in_force[k] = self._in_force[k], command
+        if command is not before:
+            self._programs[k] = program_of(command)
+            if _needs_supervision(command) or _needs_supervision(before):
+                self._supervise(k)
+
+    def _supervise(self, k: int) -> None:
+        if self._supervision is None:
+            nominal_hz, seed = self._scenario.frequency_hz, self._scenario.seed
+            self._supervision = Supervision(self.ratings, self._bounds, nominal_hz, seed)
+        out = k in self._outages or k in self._dark
+        if k in self.external.devices:  # the device has protection of its own
+            self._supervision.set(k, Standing(), out)
+        else:
+            self._supervision.set(k, self.standing(k), out or self._in_force[k].connected is False)
+
+    def _take_readings(self, available_kw: FloatArray) -> None:
+        for k in self.external.devices.keys() - self._outages - self._dark:
+            reading = self.external.readings.get(k)
+            self._bounds[response.GATE, k] = response.MEASURED if reading else response.RUNNING
+            if reading:
+                p_kw, q_kvar, told_kw = reading
+                self._bounds[[response.MEASURED_KW, response.MEASURED_KVAR], k] = p_kw, q_kvar
+                limit_kw = self._in_force[k].p_limit_kw
+                if told_kw is None:  # the weather is the best guess for a device at its limit
+                    is_limited = limit_kw is not None and p_kw >= 0.98 * limit_kw
+                    told_kw = available_kw[k] if is_limited else 0.0
+                available_kw[k] = max(p_kw, told_kw)
+
+
+def _needs_supervision(command: PlantCommand) -> bool:
+    return command.connected is False or command.has_standing

@@ -6,7 +6,10 @@ from pydantic import Field, field_validator, model_validator
 
 from voltroom_simulator.checked import Checked, Id, NonNegative, Number, Positive
 from voltroom_simulator.errors import suggestion
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.inverters.commands import REACTIVE_MODES, Category, PlantCommand
+from voltroom_simulator.inverters.external import ExternalDevice
+from voltroom_simulator.inverters.sma import SmaMode
+from voltroom_simulator.inverters.standing import RideThrough
 from voltroom_simulator.pv.datasheet import MODULES, Datasheet
 
 Count = Annotated[int, Field(strict=True, gt=0)]
@@ -31,7 +34,11 @@ class PlantSettings(Checked):
     tilt_deg: Annotated[Number, Field(ge=0, le=90)] | None = None
     azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = None
     controlled: Annotated[bool, Field(strict=True)] = True
+    category: Category = "B"
+    ride_through: RideThrough | Literal["off"] | None = None  # the scenario's, if left out
     settings: PlantCommand | None = None
+    sma: SmaMode | None = None
+    external: ExternalDevice | None = None
 
     @field_validator("module", mode="before")
     @classmethod
@@ -52,6 +59,10 @@ class PlantSettings(Checked):
             raise ValueError("give both modules_in_series and strings, or neither.")
         if self.model == "linear" and (unused := _SINGLE_DIODE_KEYS & self.model_fields_set):
             raise ValueError(f'{min(unused)} has no effect with model = "linear". Remove one.')
+        if self.sma and self.settings:
+            for mode in REACTIVE_MODES:
+                if getattr(self.settings, mode) is not None:
+                    raise ValueError(f"sma and settings.{mode} both set Q. Remove one.")
         return self
 
     @property

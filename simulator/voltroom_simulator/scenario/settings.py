@@ -2,13 +2,17 @@
 
 import re
 from collections import Counter
-from datetime import time
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from voltroom_simulator.actions import Action
 from voltroom_simulator.checked import Checked, Id, Number, PerUnit, Positive, beside_its_file
+from voltroom_simulator.clock_time import ClockTime
+from voltroom_simulator.expectations import Expectations
+from voltroom_simulator.inverters.standing import RideThrough
+from voltroom_simulator.links.settings import LinkSettings
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.loading import BUILT_IN_KV
 from voltroom_simulator.loads.settings import LoadSettings
@@ -35,9 +39,11 @@ class Scenario(Checked):
     feeder: str = "ieee33"  # a built-in name, or else a file's path
     kv: Positive | None = None
     source_pu: PerUnit = 1.0
+    frequency_hz: Annotated[Number, Field(ge=10, le=400)] = 60.0  # nominal
+    ride_through: RideThrough | Literal["off"] = "off"
     band_pu: tuple[PerUnit, PerUnit] = (0.95, 1.05)
     step_s: Annotated[Number, Field(ge=0.001, le=86_400)] = 1.0
-    start: time | None = None
+    start: ClockTime | None = None
     steps: Annotated[int, Field(strict=True, gt=0)] | None = None
     speed: Positive | None = 1.0  # None is lockstep, written "max"
     seed: Annotated[int, Field(strict=True, ge=0)] = 1
@@ -47,6 +53,9 @@ class Scenario(Checked):
     pv: Annotated[tuple[PlantSettings, ...], Field(max_length=MAX_PLANTS)] = ()
     capacitor: tuple[Capacitor, ...] = ()
     regulator: tuple[Regulator, ...] = ()
+    schedule: tuple[Action, ...] = ()
+    link: tuple[LinkSettings, ...] = ()
+    expect: Expectations = Expectations()
 
     @field_validator("feeder")
     @classmethod
@@ -60,17 +69,7 @@ class Scenario(Checked):
             raise ValueError(f'"{speed}" is not a speed. Give a factor such as 60, or "max".')
         return None if speed == "max" else speed
 
-    @field_validator("start", mode="before")
-    @classmethod
-    def _read_start(cls, start: Any) -> Any:
-        if isinstance(start, time | None):
-            return start
-        if clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(start).strip()):
-            hour, minute, second = map(int, clock.groups("0"))
-            return time(hour, minute, second)
-        raise ValueError(f'"{start}" is not a time of day. Write it as HH:MM.')
-
-    @field_validator("pv", "capacitor", "regulator", mode="before")
+    @field_validator("pv", "capacitor", "regulator", "schedule", "link", mode="before")
     @classmethod
     def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
         if isinstance(tables, dict):
@@ -84,6 +83,9 @@ class Scenario(Checked):
         for plant_id, count in Counter(plant.id for plant in self.pv).items():
             if count > 1:
                 raise ValueError(f'{count} plants have the id "{plant_id}". Give each its own.')
+        for number, action in enumerate(self.schedule, 1):
+            if not action.is_timed:
+                raise ValueError(f'schedule[{number}]: say when, with at_s or at = "HH:MM".')
         return self
 
     @property
