@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from voltroom_simulator.events import Event
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.events import Event, listed
 from voltroom_simulator.model import Model
 from voltroom_simulator.state import State
 
 _CLEARED = {
     "overvoltage": "No bus is above the band any more.",
     "undervoltage": "No bus is below the band any more.",
+    "supply_lost": "Every bus is supplied again.",
     "no_solution": "The power flow has a solution again.",
     "unsettled": "The inverters' curves settle again.",
 }
@@ -22,9 +24,12 @@ class Alarms:
     def update(self, state: State, settled: bool) -> list[Event]:
         low_pu, high_pu = self._model.band_pu
         if state.solved:
+            lowest_pu = state.v_pu.min()
+            has_dark = lowest_pu == 0
             holds = {
                 "overvoltage": state.v_pu.max() > high_pu,
-                "undervoltage": state.v_pu.min() < low_pu,
+                "undervoltage": (_live(state).min() if has_dark else lowest_pu) < low_pu,
+                "supply_lost": has_dark,
                 "unsettled": not settled,
             }
             active = tuple(name for name, held in holds.items() if held)
@@ -45,9 +50,18 @@ class Alarms:
         if name == "unsettled":
             message = "The inverters' curves found no settled point. One may rise with voltage."
             return Event(name, "alarm", message, {"active": True})
+        if name == "supply_lost":
+            dark = [self._model.feeder.bus_ids[bus] for bus in np.flatnonzero(state.v_pu == 0)]
+            message = f"Cut off from the source: bus {listed(dark)}."
+            return Event(name, "alarm", message, {"active": True, "buses": len(dark)})
         above = name == "overvoltage"
-        bus = int(np.argmax(state.v_pu) if above else np.argmin(state.v_pu))
+        bus = int(np.argmax(state.v_pu) if above else np.argmin(_live(state)))
         bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])
         side, limit_pu = ("above" if above else "below"), self._model.band_pu[above]
         message = f"Bus {bus_id} is at {v_pu:.4f} pu, {side} {limit_pu:g} pu."
         return Event(name, "alarm", message, {"active": True, "bus": bus_id, "v_pu": v_pu})
+
+
+def _live(state: State) -> FloatArray:
+    """The voltages, with a bus that is cut off never the lowest."""
+    return np.where(state.v_pu > 0, state.v_pu, np.inf)

@@ -1,41 +1,74 @@
 """A scenario, stepped. It knows no clock but its own: the caller decides when to advance."""
 
 import math
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 
+from voltroom_simulator.acting import Actor
+from voltroom_simulator.actions import Action
 from voltroom_simulator.alarms import Alarms
 from voltroom_simulator.conditions import Conditions
 from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.events import Event
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.hunting_watch import HuntingWatch
+from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import P_KW, Q_KVAR
+from voltroom_simulator.inverters.standing import Standing
+from voltroom_simulator.links.network import Links, Parcel
 from voltroom_simulator.scenario.building import assemble
-from voltroom_simulator.scenario.own_settings import own_settings
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.settling import settle
+from voltroom_simulator.settling import Trial, settle
 from voltroom_simulator.state import State
-from voltroom_simulator.summary import Tally
+from voltroom_simulator.summary import Summary, Tally
 
 _MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
 
 
-class Simulation:
-    """`state` starts as state 0, settled. Setpoints applied now act on the next step."""
+class Observer(Protocol):
+    """It sees each true state before anyone else does, and may add to its `extras`."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        scenario, self.model, self._grid = assemble(scenario)
+    @property
+    def alarms(self) -> tuple[str, ...]: ...
+
+    def observe(self, state: State) -> list[Event]: ...
+
+    def summary(self) -> Summary: ...
+
+
+class Simulation:
+    """`state` starts as state 0, settled. Setpoints and actions given now act on the next step.
+
+    `uncontrolled` plays the same day under `none`, with no hand on a plant, link or real device.
+    """
+
+    def __init__(self, scenario: Scenario, uncontrolled: bool = False) -> None:
+        scenario, self.model, self.grid = assemble(
+            _without_control(scenario) if uncontrolled else scenario
+        )
         self.scenario = scenario
         self.conditions = Conditions(scenario, self.model)
         self.tally = Tally(self.model)
-        self._fleet = Fleet(self.model.plants, [own_settings(p, scenario) for p in scenario.pv])
+        self.fleet = Fleet(self.model.plants, scenario)
+        self._links = Links(scenario.link, self.model, self.fleet.index, scenario.seed)
+        parts = self.model.feeder, self.grid, self.fleet, self.conditions, self._links
+        self._actor = Actor(*parts, scenario.step_s, scenario.frequency_hz, uncontrolled)
+        self._actor.plan(scenario.schedule)
+        if unreached := self._actor.unreached():
+            self.conditions.notes.append(f"The run ends before {unreached} of its schedule's acts.")
         self._alarms = Alarms(self.model)
+        self._observers: list[Observer] = []
         self._events = [Event("input_note", "info", note) for note in self.conditions.notes]
         self._newest_answer = -1
+        self._measures_branches = False
         self._terminal_v_pu = np.full(len(scenario.pv), scenario.source_pu)
+        self._find_dark_plants()
         self.state = self._solve(0, step_s=math.inf)
+        if scenario.expect.hunting_s is not None:
+            self.watch(HuntingWatch(self.model))
+        if scenario.expect.latency_s is not None:
+            self.tally.sections.append(lambda: {"latency_s": self.tally.slowest_answer_s})
 
     @property
     def finished(self) -> bool:
@@ -44,10 +77,12 @@ class Simulation:
     @property
     def reported(self) -> State:
         """The newest state as a controller is told it."""
-        return self.state
+        return self.state.reported or self.state
 
-    def apply(self, setpoints: Setpoints) -> None:
+    def apply(self, setpoints: Setpoints, source: Source = "mqtt") -> None:
         """Obey the setpoints, or raise `InputError` with the reason and change nothing."""
+        if setpoints.via:
+            return
         step, step_s = setpoints.step, self.scenario.step_s
         if step is not None and step > self.state.step:
             raise InputError(f"step {step} has not happened yet; the newest is {self.state.step}.")
@@ -55,21 +90,73 @@ class Simulation:
             raise InputError(
                 f"stale: it answers step {step}, and step {self._newest_answer} is already applied."
             )
-        valid_s = max(setpoints.valid_s or max(60.0, 5 * step_s), step_s)
-        # The small allowance keeps rounding from taking away the last valid step.
-        expires_s = (self.state.step + 1e-6) * step_s + valid_s
-        self._events += self._fleet.command(setpoints.pv, expires_s)
+        valid_s = setpoints.valid_s or max(60.0, 5 * step_s)
+        plants = [self.fleet.index(plant_id) for plant_id in setpoints.pv]
+        for k, command in zip(plants, setpoints.pv.values(), strict=True):
+            self._send(k, source, command, valid_s)
         if step is not None:
             self._newest_answer = step
 
+    def command(
+        self,
+        plant_id: str,
+        command: PlantCommand | None,
+        source: Source = "modbus",
+        valid_s: float | None = None,
+    ) -> None:
+        """Give one plant a command, for ever unless `valid_s`, or with None withdraw it."""
+        self._send(self.fleet.index(plant_id), source, command, valid_s or math.inf)
+
+    def configure(self, plant_id: str, standing: Standing) -> None:
+        """Change those of the plant's own standing settings that are given."""
+        self.fleet.configure(self.fleet.index(plant_id), standing)
+
+    def act(self, action: Action) -> Event:
+        """Do it now, or raise `InputError` and change nothing. `take_events` has the event too."""
+        if action.is_timed:
+            raise InputError("at_s and at are for a scenario's schedule. Leave them out.")
+        return self._act(action, "operator")
+
+    def feed(
+        self, plant_id: str, p_kw: float, q_kvar: float, available_kw: float | None = None
+    ) -> None:
+        """Take a reading of an external plant's device. It holds until the next one."""
+        k = self._external(plant_id)
+        if not math.isfinite(p_kw + q_kvar + (available_kw or 0.0)):
+            raise InputError(f"{plant_id}: the device's reading is not a number.")
+        self._events += self.fleet.external.feed(k, (p_kw, q_kvar, available_kw))
+
+    def lose(self, plant_id: str) -> None:
+        """The device has gone quiet: raise the alarm, and apply the plant's fallback."""
+        self._events += self.fleet.external.lose(self._external(plant_id))
+
+    def watch(self, observer: Observer) -> None:
+        """Show the observer the present state, and every later one."""
+        self._observers.append(observer)
+        self.tally.sections.append(observer.summary)
+        self._show(observer, self.state)
+
+    def measure_branches(self) -> None:
+        """From the present state on, fill in `branch_kva`. It costs a pass over the branches."""
+        self._measures_branches = True
+        self.state.branch_kva = self.grid.branch_kva() if self.state.solved else None
+
     def advance(self) -> State:
         step, step_s = self.state.step + 1, self.scenario.step_s
-        self._events += self._fleet.expire(step * step_s)
         if self.state.solved:
-            moves = self._grid.regulate(step_s)
+            moves = self.grid.regulate(step_s)
             self.tally.count_operations(moves)
             self._events += moves
+        for action in self._actor.due(step - 1):
+            try:
+                self._act(action, "schedule")
+            except InputError as error:
+                message = f"A scheduled {action.do} is refused: {error}"
+                self._events.append(Event("action_refused", "warning", message))
+        self._events += self.fleet.expire(step * step_s)
         self.state = self._solve(step, step_s)
+        for parcel in self._links.deliver(step):
+            self._obey(*parcel)
         return self.state
 
     def take_events(self) -> list[Event]:
@@ -77,22 +164,64 @@ class Simulation:
         events, self._events = self._events, []
         return events
 
+    def _send(self, k: int, source: Source, command: PlantCommand | None, valid_s: float) -> None:
+        is_direct = self._links.down.is_perfect or source == "operator"
+        if is_direct or self._links.send(Parcel(k, source, command, valid_s), self.state.step):
+            self._obey(k, source, command, valid_s)
+
+    def _obey(self, k: int, source: Source, command: PlantCommand | None, valid_s: float) -> None:
+        step_s = self.scenario.step_s
+        # The small allowance keeps rounding from taking away the last valid step.
+        expires_s = (self.state.step + 1e-6) * step_s + max(valid_s, step_s)
+        self._events += self.fleet.command(k, source, command, expires_s)
+
+    def _act(self, action: Action, by: str) -> Event:
+        message = self._actor.do(action, self.state.step)
+        if action.do == "switch":
+            self._find_dark_plants()
+        written = action.model_dump(mode="json", exclude_none=True, exclude={"at", "at_s"})
+        event = Event("action", "info", message, {"action": written, "by": by})
+        self._events += [event, *self._actor.remarks]
+        self._actor.remarks.clear()
+        return event
+
+    def _find_dark_plants(self) -> None:
+        is_dark = ~self.grid.energised[self.model.plants.bus]
+        self.fleet.set_dark(set(np.flatnonzero(is_dark).tolist()))
+
+    def _external(self, plant_id: str) -> int:
+        if (k := self.fleet.index(plant_id)) not in self.fleet.external.devices:
+            raise InputError(f'plant "{plant_id}" is not external.')
+        return k
+
+    def _show(self, observer: Observer, state: State) -> None:
+        self._events += observer.observe(state)
+        state.alarms += observer.alarms
+
+    def _settle(self, step: int) -> Trial:
+        trial = settle(self.grid, self.fleet.respond, self._terminal_v_pu)
+        for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
+            if not self.grid.regulate(math.inf):
+                break
+            trial = settle(self.grid, self.fleet.respond, trial.terminal_v_pu)
+        changes = self.fleet.judge(trial.terminal_v_pu, self._actor.frequency_hz)
+        if changes is None:
+            return trial
+        self._events += changes
+        return settle(self.grid, self.fleet.respond, trial.terminal_v_pu)
+
     def _solve(self, step: int, step_s: float) -> State:
-        inputs = self.conditions.at(step)
-        self._grid.load_kva = inputs.load_kva
-        respond = partial(self._fleet.respond, inputs.available_kw, step_s)
+        inputs, fleet = self.conditions.at(step), self.fleet
+        self.grid.load_kva = inputs.load_kva
+        available_kw = fleet.begin(inputs.available_kw, self._actor.frequency_hz, step_s)
         try:
-            trial = settle(self._grid, respond, self._terminal_v_pu)
-            for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
-                if not self._grid.regulate(math.inf):
-                    break
-                trial = settle(self._grid, respond, trial.terminal_v_pu)
+            trial = self._settle(step)
         except NoSolutionError:
-            solved, settled, measured = False, False, self._grid.unsolved()
-            p_kw = q_kvar = terminal_v_pu = np.full_like(inputs.available_kw, np.nan)
+            solved, settled, measured = False, False, self.grid.unsolved()
+            p_kw = q_kvar = terminal_v_pu = np.full_like(available_kw, np.nan)
         else:
-            solved, settled, measured = True, trial.settled, self._grid.measure()
-            self._fleet.last, self._terminal_v_pu = trial.output, trial.terminal_v_pu
+            solved, settled, measured = True, trial.settled, self.grid.measure()
+            fleet.last, self._terminal_v_pu = trial.output, trial.terminal_v_pu
             p_kw, q_kvar = trial.output[P_KW], trial.output[Q_KVAR]
             terminal_v_pu = trial.terminal_v_pu
         state = State(
@@ -105,7 +234,7 @@ class Simulation:
             load_kvar=measured.load_kva.imag.copy(),
             p_kw=p_kw,
             q_kvar=q_kvar,
-            available_kw=inputs.available_kw,
+            available_kw=available_kw,
             terminal_v_pu=terminal_v_pu,
             irradiance_w_m2=inputs.irradiance_w_m2,
             temp_air_c=inputs.temp_air_c,
@@ -113,9 +242,27 @@ class Simulation:
             loss_kvar=measured.loss_kva.imag,
             head_kw=measured.head_kva.real,
             head_kvar=measured.head_kva.imag,
-            positions=self._grid.positions,
+            positions=self.grid.positions,
+            frequency_hz=self._actor.frequency_hz,
+            status=fleet.status,
+            commander=fleet.commander,
         )
+        if self._measures_branches and solved:
+            state.branch_kva = self.grid.branch_kva()
         self._events += self._alarms.update(state, settled)
-        state.alarms = self._alarms.active
+        state.alarms = self._alarms.active + (("device_silent",) if fleet.external.silent else ())
+        for observer in self._observers:
+            self._show(observer, state)
         self.tally.add(state)
+        state.reported = self._links.report(state)
         return state
+
+
+def _without_control(scenario: Scenario) -> Scenario:
+    return scenario.model_copy(
+        update={
+            "controller": scenario.controller.model_copy(update={"name": "none"}),
+            "pv": tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv),
+            "link": (),
+        }
+    )

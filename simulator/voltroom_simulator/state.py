@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import ComplexArray, FloatArray
 
 
 @dataclass(slots=True, eq=False)
@@ -31,12 +31,13 @@ class State:
     loss_kvar: float
     head_kw: float
     head_kvar: float
-    positions: tuple[int, ...] = ()  # each regulator's tap, then each switched capacitor's 0 or 1
+    positions: tuple[int, ...] = ()  # taps, then capacitors and switches: see `position_names`
     alarms: tuple[str, ...] = ()
     frequency_hz: float = 60.0
     status: tuple[str, ...] = ()  # by plant: on, momentary_cessation, tripped, waiting or out
     commander: tuple[str, ...] = ()  # by plant: own, mqtt, modbus or operator
     extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # sections that observers add
+    branch_kva: ComplexArray | None = None  # into each branch, then each tie; only if asked for
     # Only with bad links. The true state carries the reported one, and that one its values' age.
     reported: "State | None" = None
     age_s: FloatArray | None = None  # by plant

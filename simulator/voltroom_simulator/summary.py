@@ -79,10 +79,15 @@ class Tally:
 def _totals(
     v_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, available_kw: FloatArray
 ) -> tuple[float, float, float, float, float, float]:
+    lowest, highest, squared, live = np.inf, 0.0, 0.0, 0
+    for each in v_pu:
+        if each > 0:  # a bus that is cut off has no voltage to judge
+            lowest, highest = min(lowest, each), max(highest, each)
+            squared, live = squared + (each - 1) ** 2, live + 1
     return (
-        v_pu.min(),
-        v_pu.max(),
-        float(np.mean((v_pu - 1) ** 2)),
+        lowest,
+        highest,
+        squared / live,
         p_kw.sum(),
         np.maximum(available_kw - p_kw, 0.0).sum(),
         np.abs(q_kvar).sum(),

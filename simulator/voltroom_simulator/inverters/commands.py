@@ -155,6 +155,7 @@ class Setpoints(Checked):
     valid_s: Positive | None = None
     pv: dict[str, PlantCommand] = Field(default_factory=dict)
     why: dict[str, Any] | None = None  # the controller's reasons, for the record
+    via: Literal["modbus"] | None = None  # a copy of what went by that road: recorded, not obeyed
 
 
 UNITY_POWER_FACTOR = PlantCommand(q_kvar=0.0)

@@ -31,7 +31,12 @@ class Droops:
         self._response_s[k], self._p_min_kw[k] = droop.response_s, droop.p_min_kw
 
     def allowed_kw(
-        self, hz: float, available_kw: FloatArray, last: FloatArray, step_s: float
+        self,
+        hz: float,
+        available_kw: FloatArray,
+        ceiling_kw: FloatArray,
+        last: FloatArray,
+        step_s: float,
     ) -> FloatArray:
         """After one more step, for each plant. NaN where droop does not act."""
         if self._is_idle and hz == self._nominal_hz:
@@ -41,7 +46,7 @@ class Droops:
         side = (above_hz > 0).astype(np.int64) - (below_hz > 0)
         self._before_kw = np.where(side == self._side, self._before_kw, last[P_KW])
         self._side = side
-        normal_kw = np.minimum(available_kw, last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]].min(axis=0))
+        normal_kw = np.min([available_kw, ceiling_kw, *last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]]], 0)
         lowered_kw = np.maximum(self._before_kw - above_hz * self._over_kw_hz, self._p_min_kw)
         raised_kw = np.minimum(self._before_kw + below_hz * self._under_kw_hz, available_kw)
         target_kw = np.choose(side + 1, (raised_kw, normal_kw, lowered_kw))

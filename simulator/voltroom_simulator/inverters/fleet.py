@@ -146,7 +146,10 @@ class Fleet:
 
     def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
         """Let protection see the step's voltages. Unless this is None, solve the step again."""
-        return self._supervision.judge(v_pu, hz) if self._supervision else None
+        events = self._supervision.judge(v_pu, hz) if self._supervision else None
+        if events is not None and self.external.devices:  # a restored device is measured again
+            self._take_readings(self._available_kw)
+        return events
 
     def _obey(self, k: int) -> None:
         self.revision += 1

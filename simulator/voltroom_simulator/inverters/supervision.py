@@ -56,9 +56,10 @@ class Supervision:
     def begin(self, hz: float, available_kw: FloatArray, last: FloatArray, step_s: float) -> None:
         self._last, self._step_s = last, step_s
         self._elapsed_s += step_s if step_s < np.inf else 0.0
-        self._bounds[response.DROOP_KW] = self._droops.allowed_kw(hz, available_kw, last, step_s)
         if self._has_ceilings:
             self._set_ceilings()
+        limits_kw = available_kw, self._bounds[response.CEILING_KW]
+        self._bounds[response.DROOP_KW] = self._droops.allowed_kw(hz, *limits_kw, last, step_s)
 
     def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
         """What the step's voltages have changed. None if every plant goes on as it was."""

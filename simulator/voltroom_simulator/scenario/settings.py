@@ -11,10 +11,10 @@ from voltroom_simulator.actions import Action
 from voltroom_simulator.checked import Checked, Id, Number, PerUnit, Positive, beside_its_file
 from voltroom_simulator.clock_time import ClockTime
 from voltroom_simulator.expectations import Expectations
-from voltroom_simulator.inverters.standing import RideThrough
-from voltroom_simulator.links.settings import LinkSettings
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.loading import BUILT_IN_KV
+from voltroom_simulator.inverters.standing import RideThrough
+from voltroom_simulator.links.settings import LinkSettings
 from voltroom_simulator.loads.settings import LoadSettings
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.controller import ControllerSettings

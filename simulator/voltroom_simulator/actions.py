@@ -1,0 +1,143 @@
+"""What can be done to a running feeder: by its scenario's schedule, or by an operator."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
+
+from voltroom_simulator.checked import Checked, Id, NonNegative, Number, Positive, describe
+from voltroom_simulator.clock_time import ClockTime
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.inverters.standing import Flag
+from voltroom_simulator.links.settings import Direction, PlantIds
+from voltroom_simulator.weather.settings import WeatherSettings
+
+_Power = Annotated[Number, Field(ge=-1e7, le=1e7)]
+_Duration = Annotated[Positive, Field(le=1e9)]
+
+
+class _Timed(Checked):
+    at_s: Annotated[NonNegative, Field(le=1e12)] | None = None  # from the start of the run
+    at: ClockTime | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.at_s is not None or self.at is not None
+
+    @model_validator(mode="after")
+    def _has_one_time(self) -> Self:
+        if self.at_s is not None and self.at is not None:
+            raise ValueError("give at_s or at, not both.")
+        return self
+
+
+class SourceVoltage(_Timed):
+    do: Literal["source_voltage"]
+    v_pu: Annotated[Number, Field(ge=0.05, le=1.5)]
+
+
+class Frequency(_Timed):
+    do: Literal["frequency"]
+    hz: Annotated[Number, Field(ge=5, le=500)]
+
+
+class Load(_Timed):
+    """`scale` replaces the last one. `kw` and `kvar` add to what was added before."""
+
+    do: Literal["load"]
+    bus: Id | None = None
+    scale: Annotated[NonNegative, Field(le=100)] | None = None
+    kw: _Power | None = None
+    kvar: _Power | None = None
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        adds = self.kw is not None or self.kvar is not None
+        if adds == (self.scale is not None) or (adds and self.bus is None):
+            raise ValueError("give either scale, or a bus with kw and kvar.")
+        return self
+
+
+class Service(_Timed):
+    do: Literal["outage", "restore"]
+    plant: Id
+
+
+class Hold(_Timed):
+    do: Literal["hold"]
+    plant: Id
+    command: PlantCommand
+
+
+class Release(_Timed):
+    do: Literal["release"]
+    plant: Id
+
+
+class Cloud(_Timed):
+    do: Literal["cloud"]
+    plants: PlantIds | None = None
+    opacity: Annotated[Number, Field(ge=0, le=1)] = 0.7  # the share of light that it takes
+    for_s: _Duration = 60.0
+
+
+class Sun(_Timed):
+    do: Literal["sun"]
+    w_m2: Annotated[Number, Field(ge=0, le=2000)] | None = None  # None: the weather's again
+
+
+class Link(_Timed):
+    do: Literal["link"]
+    plants: PlantIds | None = None  # all of them, and the feeder's own measurements
+    direction: Direction = "both"
+    working: Flag = False
+    for_s: _Duration | None = None
+
+
+class Switch(_Timed):
+    do: Literal["switch"]
+    id: Id
+    closed: Flag
+
+
+class Capacitor(_Timed):
+    do: Literal["capacitor"]
+    id: Id
+    on: Flag | None = None  # None: back to its own control
+
+
+class Jump(_Timed):
+    do: Literal["jump"]
+    to: ClockTime
+
+
+class Weather(_Timed):
+    do: Literal["weather"]
+    weather: WeatherSettings
+
+
+Action = Annotated[
+    SourceVoltage
+    | Frequency
+    | Load
+    | Service
+    | Hold
+    | Release
+    | Cloud
+    | Sun
+    | Link
+    | Switch
+    | Capacitor
+    | Jump
+    | Weather,
+    Field(discriminator="do"),
+]
+_ACTION: TypeAdapter[Action] = TypeAdapter(Action)
+
+
+def parse_action(given: Mapping[str, Any]) -> Action:
+    try:
+        return _ACTION.validate_python(given)
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
