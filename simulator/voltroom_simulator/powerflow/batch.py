@@ -99,7 +99,7 @@ class BatchFlow:
     ) -> None:
         """The sweep's fixed point, V = Y⁻¹ I(V), with a factorisation in place of the tree."""
         factors, to_source, others = self._meshed
-        made_kva = (generation_kva + 1j * self.feeder.fixed_kvar)[:, others]
+        made_kva = (generation_kva + self.feeder.fixed_kva)[:, others]
         load_kva, v = load_kva[:, others], voltage[:, others]
         from_source = voltage[:, self.feeder.source, None] * to_source
         moving, lost = np.arange(len(v)), np.zeros(len(v), np.bool_)

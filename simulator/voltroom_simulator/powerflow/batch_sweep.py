@@ -22,7 +22,7 @@ def sweep_samples(
     ratio: FloatArray,
     z_pu: ComplexArray,
     shunt_pu: ComplexArray,
-    fixed_pu: FloatArray,
+    fixed_pu: ComplexArray,
     weights: FloatArray,
     tolerance_pu: float,
     load_kva: ComplexArray,
@@ -43,10 +43,10 @@ def sweep_samples(
             for k in range(count):
                 at = np.uint64(bus[k])
                 load = load_kva[row, at] * (1 / BASE_KVA)
-                made = generation_kva[row, at] * (1 / BASE_KVA)
+                made = generation_kva[row, at] * (1 / BASE_KVA) + fixed_pu[k]
                 v_re[k, lane], v_im[k, lane] = voltage[row, at].real, voltage[row, at].imag
                 p[0, k, lane] = load.real * weights[0, 0] - made.real
-                q[0, k, lane] = load.imag * weights[1, 0] - made.imag - fixed_pu[k]
+                q[0, k, lane] = load.imag * weights[1, 0] - made.imag
                 if by_voltage:
                     p[1, k, lane] = load.real * weights[0, 1]
                     q[1, k, lane] = load.imag * weights[1, 1]

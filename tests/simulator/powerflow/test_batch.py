@@ -20,6 +20,7 @@ def equipped(seed, ties):
         shunt_kw=random.uniform(0, 2, buses),
         shunt_kvar=random.uniform(0, 30, buses),
         fixed_kvar=random.uniform(0, 30, buses),
+        fixed_kw=random.uniform(0, 30, buses),
     )
 
 
