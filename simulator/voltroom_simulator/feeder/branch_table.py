@@ -9,8 +9,9 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.drafting import base_ohm
 from voltroom_simulator.feeder.equipment import SWITCH_PU, Capacitor, Switch
-from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder
+from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder, refuse_too_many_buses
 from voltroom_simulator.tables.branch_columns import BranchColumn, find_branch_columns
 from voltroom_simulator.tables.delimited import Row
 from voltroom_simulator.tables.headings import as_id
@@ -171,8 +172,7 @@ def _closed(table: _Table) -> BoolArray:
 
 def _ordered_buses(table: _Table, near: list[str], far: list[str]) -> tuple[str, ...]:
     ids = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
-    if len(ids) > MAX_BUSES:
-        raise InputError(f"{table.file_name} has {len(ids):,} buses; the limit is {MAX_BUSES:,}.")
+    refuse_too_many_buses(table.file_name, len(ids))
     fed = set(far)
     unfed = [bus for bus in ids if bus not in fed]
     # A table that counts from 0 has a bus 1 too, which is fed from bus 0.
@@ -205,7 +205,7 @@ def _impedance_pu(table: _Table, role: str, kv: float | None) -> FloatArray:
         return values * (BASE_KVA / _TABLE_BASE_KVA)
     if unit == "ohm/km":
         values = values * table.numbers("length")
-    return values / (1000 * _needed_kv(table, role, kv) ** 2 / BASE_KVA)
+    return values / base_ohm(_needed_kv(table, role, kv))
 
 
 def _rating_kva(table: _Table, kv: float | None) -> FloatArray:

@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from voltroom_simulator.feeder.branch_table import read_branch_table
+from voltroom_simulator.feeder.drafting import base_ohm
 from voltroom_simulator.feeder.equipment import Capacitor, Switch
-from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.feeder.network import Feeder
 
 DATA = Path(__file__).parent / "data"
 BUILT_IN_KV = {"ieee33": 12.66, "das15": 11.0, "pea51": 22.0, "heavy33": 23.0, "tahsai34": 12.0}
@@ -27,13 +28,13 @@ def built_in_feeder(name: str, kv: float | None = None) -> Feeder:
 
 def _ieee33_switches(feeder: Feeder) -> tuple[Switch, ...]:
     feeding = {feeder.bus_ids[bus]: branch for branch, bus in enumerate(feeder.to_bus.tolist())}
-    base_ohm = 1000 * float(feeder.base_kv[0]) ** 2 / BASE_KVA
+    one_pu = base_ohm(float(feeder.base_kv[0]))
     sectionalisers = (
         Switch(from_bus=str(near), to_bus=str(far), branch=feeding[str(far)])
         for near, far in _IEEE33_SECTIONALISERS
     )
     ties = (
-        Switch(from_bus=str(near), to_bus=str(far), r_pu=ohm / base_ohm, x_pu=ohm / base_ohm)
+        Switch(from_bus=str(near), to_bus=str(far), r_pu=ohm / one_pu, x_pu=ohm / one_pu)
         for (near, far), ohm in _IEEE33_TIES_OHM.items()
     )
     return (*sectionalisers, *ties)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from voltroom_simulator.pv.settings import PlantSettings
 
 BASE_KVA = 1000.0
 MAX_BUSES = 200_000
+BUS_POWERS = ("load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kw", "fixed_kvar")
+
+
+def refuse_too_many_buses(file_name: str, count: int, kind: str = "buses") -> None:
+    if count > MAX_BUSES:
+        raise InputError(f"{file_name} has {count:,} {kind}; the limit is {MAX_BUSES:,}.")
 
 
 class OwnPlant(NamedTuple):
@@ -141,6 +147,28 @@ class Feeder:
             bus = self.bus_index(capacitor.bus, "capacitor")
             (fixed_kvar if capacitor.constant_q else shunt_kvar)[bus] += sign * capacitor.kvar
         return replace(self, shunt_kvar=shunt_kvar, fixed_kvar=fixed_kvar)
+
+    def with_spurs(
+        self, bus_ids: Sequence[str], parents: Sequence[int], x_pu: Sequence[float]
+    ) -> "Feeder":
+        """With more buses, empty, each behind a reactance from its parent."""
+        zeros, first = np.zeros(len(bus_ids)), len(self.bus_ids)
+        at = np.array(parents, np.int64)
+        added = {
+            "base_kv": self.base_kv[at],
+            "shift_deg": self.shift_deg[at],
+            "from_bus": at,
+            "to_bus": np.arange(first, first + len(at)),
+            "r_pu": zeros,
+            "x_pu": zeros + x_pu,
+            "ratio": zeros + 1,
+            "rating_kva": zeros + np.inf,
+            **dict.fromkeys(BUS_POWERS, zeros),
+        }
+        longer: dict[str, Any] = {k: np.append(getattr(self, k), new) for k, new in added.items()}
+        places = zip(bus_ids, (self.coordinates.get(self.bus_ids[k]) for k in parents), strict=True)
+        coordinates = {**self.coordinates, **{bus: place for bus, place in places if place}}
+        return replace(self, bus_ids=(*self.bus_ids, *bus_ids), coordinates=coordinates, **longer)
 
     def distance_pu(self) -> FloatArray:
         """The impedance between each bus and the source, along the spanning tree."""

@@ -7,10 +7,9 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray
 from voltroom_simulator.feeder.equipment import SWITCH_PU
-from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.feeder.network import BUS_POWERS, Feeder
 
 _BY_BRANCH = ("from_bus", "to_bus", "r_pu", "x_pu", "ratio", "rating_kva")
-_POWERS = ("load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kw", "fixed_kvar")
 
 
 def with_ties_closed(feeder: Feeder) -> Feeder:
@@ -60,7 +59,7 @@ def at_switch_positions(feeder: Feeder, closed: Sequence[int]) -> Feeder:
         rating_kva=[np.inf] * len(dark),
         **{name: [value] * len(dark) for name, value in hangers.items()},
     )
-    powers = {name: getattr(feeder, name) * energised for name in _POWERS}
+    powers = {name: getattr(feeder, name) * energised for name in BUS_POWERS}
     return replace(switched, dark=dark, **powers)
 
 

@@ -8,9 +8,9 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.grid import BalancedGrid, Grid
-from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import zip_weights
+from voltroom_simulator.scenario.plants import ratings_of, with_feeder_defaults
 from voltroom_simulator.scenario.settings import Scenario
 
 _TRANSFORMER_BASE_KVA = 100_000
@@ -18,48 +18,42 @@ _TRANSFORMER_BASE_KVA = 100_000
 
 def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     """The scenario with all its plants, the model of it, and the network to solve."""
-    model = build_model(scenario)
+    scenario, model = _balanced(scenario)
     return scenario, model, BalancedGrid(model, scenario.source_pu)
 
 
 def build_model(scenario: Scenario) -> Model:
+    """Of a balanced feeder. Its plants are the scenario's, and then the feeder file's own."""
+    return _balanced(scenario)[1]
+
+
+def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
     feeder = load_feeder(scenario.feeder, scenario.kv)
-    feeder = feeder.with_equipment(scenario.capacitor, scenario.regulator)
-    buses = []
+    scenario = with_feeder_defaults(scenario, feeder)
+    feeder = _without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
+    buses, parents, x_pu = [], [], {}
     for plant in scenario.pv:
         bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
         if plant.transformer_x_pu is not None:
-            feeder = _with_step_up(feeder, bus, plant.id, plant.transformer_x_pu)
-            bus = len(feeder.bus_ids) - 1
+            if plant.id in feeder.bus_ids:
+                raise InputError(
+                    f'plant "{plant.id}": its transformer gives it a bus named after it, '
+                    "and the feeder already has that bus. Rename the plant."
+                )
+            parents.append(bus)
+            bus = len(feeder.bus_ids) + len(x_pu)
+            x_pu[plant.id] = plant.transformer_x_pu * BASE_KVA / _TRANSFORMER_BASE_KVA
         buses.append(bus)
-    plants = Ratings(
-        ids=tuple(plant.id for plant in scenario.pv),
-        bus=np.array(buses, np.int64),
-        rated_kw=np.array([plant.rated_kw for plant in scenario.pv], np.float64),
-        rated_kva=np.array([plant.kva for plant in scenario.pv], np.float64),
-        q_max_kvar=np.array([plant.kvar for plant in scenario.pv], np.float64),
-        controlled=np.array([plant.controlled for plant in scenario.pv], np.bool_),
-    )
+    if x_pu:
+        feeder = feeder.with_spurs(list(x_pu), parents, list(x_pu.values()))
+    plants = ratings_of(scenario.pv, np.array(buses, np.int64))
     weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
-    return Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
+    return scenario, Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
 
 
-def _with_step_up(feeder: Feeder, bus: int, plant_id: str, x_pu: float) -> Feeder:
-    """The feeder with one more bus, named after the plant, behind a reactance."""
-    if plant_id in feeder.bus_ids:
-        raise InputError(
-            f'plant "{plant_id}": its transformer gives it a bus named after it, '
-            "and the feeder already has that bus. Rename the plant."
-        )
-    added = {
-        "base_kv": feeder.base_kv[bus],
-        "from_bus": bus,
-        "to_bus": len(feeder.bus_ids),
-        "x_pu": x_pu * BASE_KVA / _TRANSFORMER_BASE_KVA,
-        "ratio": 1.0,
-        "rating_kva": np.inf,
-        "r_pu": 0.0,
-        "shift_deg": feeder.shift_deg[bus],
-    } | {f"{kind}_{unit}": 0.0 for kind in ("load", "shunt", "fixed") for unit in ("kw", "kvar")}
-    longer = {name: np.append(getattr(feeder, name), value) for name, value in added.items()}
-    return replace(feeder, bus_ids=(*feeder.bus_ids, plant_id), **longer)  # type: ignore[arg-type]
+def _without_saved_output(feeder: Feeder) -> Feeder:
+    """In a run the file's own plants follow the weather instead."""
+    fixed_kva = feeder.fixed_kva
+    for plant, saved_kva in feeder.own_plants:
+        fixed_kva[feeder.bus_index(plant.bus, plant.id)] -= saved_kva
+    return replace(feeder, fixed_kw=fixed_kva.real.copy(), fixed_kvar=fixed_kva.imag.copy())

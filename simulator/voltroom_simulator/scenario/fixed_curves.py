@@ -1,7 +1,6 @@
 """Fixed Q(U) curves for the `curves` controller: their file format, version 1, and presets."""
 
 import json
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +9,7 @@ from pydantic import Field, ValidationError, ValidationInfo, model_validator
 from voltroom_simulator.checked import Checked, Id, NonNegative, Number, beside_its_file, describe
 from voltroom_simulator.inverters.commands import Points, VoltVar
 from voltroom_simulator.tables.text import read_text
+from voltroom_simulator.tables.toml_file import checked_toml
 
 MAX_BYTES = 10_000_000
 
@@ -76,9 +76,4 @@ def preset_or_file(given: Any, info: ValidationInfo) -> Any:
     if not info.context:
         raise ValueError(f'"{given}" is not a preset. Choose from: {", ".join(PRESETS)}.')
     path = beside_its_file(Path(given), info)
-    try:
-        return FixedCurves.model_validate(tomllib.loads(read_text(path, MAX_BYTES)))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}.") from None
-    except ValidationError as error:
-        raise ValueError(f"{path}: {describe(error)}") from None
+    return checked_toml(FixedCurves, path, read_text(path, MAX_BYTES))

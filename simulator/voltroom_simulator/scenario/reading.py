@@ -1,7 +1,6 @@
 """Reading a scenario file, with flags laid over it."""
 
-import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,13 @@ from pydantic import ValidationError
 
 from voltroom_simulator.checked import describe
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import BUILT_IN_KV, load_feeder
+from voltroom_simulator.feeder.loading import BUILT_IN_KV, is_branch_table, load_feeder
+from voltroom_simulator.loads.shapes import SHAPE_NAMES
+from voltroom_simulator.scenario.fixed_curves import PRESETS
 from voltroom_simulator.scenario.placement import place_plants
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.tables.text import read_text
+from voltroom_simulator.tables.toml_file import toml_tables
 
 MAX_BYTES = 10_000_000
 BUILT_IN = Path(__file__).parent / "built_in"
@@ -21,6 +23,13 @@ BUILT_IN = Path(__file__).parent / "built_in"
 _REPLACED_BY = {
     "weather.file": ("weather.ghi_w_m2",),
     "feeder": ("kv",),
+}
+# Keys that take a path, and the names that each takes instead.
+_BUILT_IN_NAMES: dict[str, Container[Any]] = {
+    "feeder": BUILT_IN_KV,
+    "weather.file": (),
+    "load.profile": SHAPE_NAMES,
+    "controller.curves": PRESETS,
 }
 _DEMO_ONLY_WITH_ITS_WEATHER = ("weather.day", "weather.clouds", "start")
 
@@ -39,7 +48,7 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
     dropped = [old for key in given for old in _REPLACED_BY.get(key, ())]
     if is_demo and "weather.file" in given:
         dropped += _DEMO_ONLY_WITH_ITS_WEATHER
-    if given.get("feeder") not in BUILT_IN_KV and "kv" in dropped:
+    if "kv" in dropped and given["feeder"] not in BUILT_IN_KV and is_branch_table(given["feeder"]):
         dropped.remove("kv")  # another table is most likely at the same voltage
     for key in dropped:
         _table_of(tables, key).pop(key.rpartition(".")[2], None)
@@ -64,24 +73,17 @@ def _find(path: str | Path) -> Path:
 
 
 def _absolute(key: str, value: Any) -> Any:
-    is_path = key == "weather.file" or (key == "feeder" and value not in BUILT_IN_KV)
+    is_path = key in _BUILT_IN_NAMES and isinstance(value, str | Path)
+    is_path = is_path and value not in _BUILT_IN_NAMES[key]
     return str(Path(value).expanduser().absolute()) if is_path else value
 
 
 def _read_tables(file: Path) -> dict[str, Any]:
-    try:
-        tables = tomllib.loads(read_text(file, MAX_BYTES))
-    except tomllib.TOMLDecodeError as error:
-        hint = " Write a path with / or in 'single quotes'." if "\\" in str(error) else ""
-        raise InputError(f"{file} is not valid TOML: {error}.{hint}") from None
-    except RecursionError:
-        raise InputError(f"{file} is nested too deeply to be a scenario.") from None
+    tables = toml_tables(file, read_text(file, MAX_BYTES), FORMAT_VERSION)
+    if "bus" in tables:
+        raise InputError(f"{file} is a feeder, where a scenario is wanted. Give it with --feeder.")
     if not tables:
         raise InputError(f'{file} is empty. A scenario needs at least: feeder = "ieee33"')
-    if (version := tables.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(
-            f"{file} has version = {version!r}, and this Voltroom reads version {FORMAT_VERSION}."
-        )
     return tables
 
 

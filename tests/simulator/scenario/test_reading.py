@@ -72,3 +72,10 @@ def test_the_demo_leaves_the_band_uncontrolled_in_its_first_ten_seconds(feeder):
 )
 def test_the_example_scenarios_load(file):
     assert Simulation(load_scenario(file)).state.solved
+
+
+def test_a_curves_flag_is_relative_to_the_working_directory(tmp_path, monkeypatch):
+    (tmp_path / "mine.toml").write_text("[[curve]]\nv_pu = [1.0, 1.05]\nq_share = [0, -0.3]")
+    monkeypatch.chdir(tmp_path)
+    curves = load_scenario(None, {"controller.curves": "mine.toml"}).controller.curves
+    assert curves.curve[0].q_share == (0, -0.3)

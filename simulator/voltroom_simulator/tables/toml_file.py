@@ -1,0 +1,36 @@
+"""The one place that parses a user's TOML file: a scenario, a feeder or curves."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from voltroom_simulator.checked import describe
+from voltroom_simulator.errors import InputError
+
+_Format = TypeVar("_Format", bound=BaseModel)
+
+
+def toml_tables(path: Path, text: str, newest_version: int) -> dict[str, Any]:
+    """`text` is the file's, from `read_text`."""
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write a path with / or in 'single quotes'." if "\\" in str(error) else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply.") from None
+    if (version := tables.get("version", newest_version)) != newest_version:
+        raise InputError(
+            f"{path} has version = {version!r}, and this Voltroom reads version {newest_version}."
+        )
+    return tables
+
+
+def checked_toml(kind: type[_Format], path: Path, text: str) -> _Format:
+    """The file as a format whose `version` defaults to the newest."""
+    try:
+        return kind.model_validate(toml_tables(path, text, kind.model_fields["version"].default))
+    except ValidationError as error:
+        raise InputError(f"{path}: {describe(error)}") from None
