@@ -26,9 +26,10 @@ EVENT_COLUMNS = {
     "Kind": '"kind"',
     "Message": '"message"',
 }
+ACTION_COLUMNS = {"Step": '"step"', "By": '"by"', "Action": '"message"'}
 EXTREMES = {"Highest": 'max("v_max_pu")', "Lowest": 'min("v_min_pu")'}
 CURTAILED = 'mean("available_kw") - mean("p_kw")'
-BAD_LINKS_ONLY = "Only in a scenario with bad links."
+BAD_LINKS_ONLY = "Reported values are there only in a run with bad links."
 OPTIMAL_ONLY = "From a controller that gives its reasons, as `optimal` does."
 
 
@@ -74,7 +75,12 @@ def feeder():
         ),
         timeline("Plant status", for_each("plant", "pv", 'last("status")')),
         chart("Frequency", "hertz", over_time("feeder", {"Frequency": 'mean("frequency_hz")'})),
-        listing("Events", newest_rows("event", EVENT_COLUMNS), width=24),
+        listing("Events", newest_rows("event", EVENT_COLUMNS)),
+        listing(
+            "Actions",
+            newest_rows("event", ACTION_COLUMNS, "\"kind\" = 'action'"),
+            about="By an operator, or by the scenario's schedule.",
+        ),
     ]
     return board("feeder", "Feeder overview", panels, every(variable("bus", "bus")))
 
@@ -96,7 +102,7 @@ def inverter():
             row_for_each(
                 "point", "curve", corners, THIS_PLANT, f"\"kind\" = '{kind}'", "$timeFilter"
             ),
-            about="The last 500 steps, and the last curve that a controller sent.",
+            about="The last 500 steps, and the last curve that was sent or in force.",
         )
 
     panels = [
@@ -118,7 +124,7 @@ def inverter():
             "Terminal voltage",
             measured({"True": 'mean("v_pu")'}),
             over_time("reported_pv", {"Reported": 'mean("v_pu")'}, THIS_PLANT),
-            about="The reported voltage is there only in a scenario with bad links.",
+            about=BAD_LINKS_ONLY,
         ),
         chart("Irradiance", "Wm2", measured({"Irradiance": 'mean("irradiance_w_m2")'})),
         timeline(
@@ -151,6 +157,7 @@ def controller():
             KW,
             for_each("plant", "setpoint", 'mean("p_limit_kw")', THIS_PLANT, label="limit"),
             for_each("plant", "pv", 'mean("p_kw")', THIS_PLANT, label="delivered"),
+            about="A controller that curtails through P(U), as `optimal` does, sends no limit.",
         ),
         chart("Curtailment", KW, for_each("plant", "pv", CURTAILED, THIS_PLANT)),
         chart(
@@ -164,6 +171,20 @@ def controller():
             over_time("controller", expected),
             over_time("feeder", EXTREMES),
             about=OPTIMAL_ONLY,
+        ),
+        timeline("Commanded by", for_each("plant", "pv", 'last("commander")', THIS_PLANT)),
+        voltage_chart(
+            "Voltage, reported and true",
+            for_each("plant", "reported_pv", 'mean("v_pu")', THIS_PLANT, label="reported"),
+            for_each("plant", "pv", 'mean("v_pu")', THIS_PLANT, label="true"),
+            about=BAD_LINKS_ONLY,
+        ),
+        chart(
+            "Age of the measurements",
+            "s",
+            for_each("plant", "reported_pv", 'max("age_s")', THIS_PLANT),
+            over_time("feeder", {"Buses": 'max("bus_age_s")'}),
+            about=f"In simulated time. {BAD_LINKS_ONLY}",
         ),
         timeline(
             "Can the band be held?",

@@ -1,6 +1,7 @@
 """The kinds of panel, and what every dashboard has around them."""
 
 from grafana_foundation_sdk.builders import (
+    barchart,
     common,
     dashboard,
     stat,
@@ -53,6 +54,20 @@ def figure(title, unit, query: Query, colours=None, width=4, about=""):
         .thresholds(_thresholds(colours or {None: "text"}))
     )
     return panel.decimals(3) if unit == PU else panel
+
+
+def named(panel):
+    """A figure that is a text. By default, Grafana looks only at numbers."""
+    return panel.reduce_options(
+        common.ReduceDataOptions().calcs(["lastNotNull"]).fields("/^value$/")
+    )
+
+
+def bars(title, unit, tag, query: Query, width=12):
+    panel = _panel(barchart.Panel(), title, (query,), width, 8, "The latest values.")
+    no_time = model.DataTransformerConfig("organize", options={"excludeByName": {"Time": True}})
+    panel.unit(unit).x_field(tag).with_transformation(no_time)
+    return panel.legend(_legend().show_legend(False))
 
 
 def timeline(title, *queries: Query, width=12, about="", words=None):

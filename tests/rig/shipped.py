@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from collections import Counter
 from contextlib import closing
 from datetime import datetime
 
@@ -19,6 +20,7 @@ def assert_same_as_journal(influx, database, data_dir, run):
         return influx.rows(f"SELECT * FROM \"{measurement}\" WHERE run = '{run}'", database)
 
     model, states = journalled(data_dir, run, "model")[0], journalled(data_dir, run, "state")
+    states = [state | state.get("truth", {}) for state in states]
     for table, tag in (("bus", "bus"), ("pv", "plant")):
         names = list(states[0][table])
         expected = [
@@ -35,7 +37,7 @@ def assert_same_as_journal(influx, database, data_dir, run):
     setpoints = journalled(data_dir, run, "setpoints")
     assert len(stored("controller")) == len(setpoints)
     asked = [(row["step"], row["plant"], row.get("q_kvar")) for row in stored("setpoint")]
-    assert sorted(asked) == sorted(
+    assert Counter(asked) == Counter(
         (each["step"], plant, command.get("q_kvar"))
         for each in setpoints
         for plant, command in each["pv"].items()

@@ -1,6 +1,5 @@
 """The schema: which points each journalled message becomes."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache, partial
@@ -10,17 +9,15 @@ import orjson
 
 from voltroom import messages
 from voltroom.influx.line_protocol import Moment, moment, point, series, table
+from voltroom.messages.state import true_values
 from voltroom.recorder.journal import Entry
+from voltroom.recorder.tables import RESERVED, Json, StateTables, event_of, sections
 from voltroom_simulator.errors import InputError
 
-Json = dict[str, Any]
-
 # A shorter curve repeats its last point, so that it replaces the whole of the one before.
-CURVE_ROWS = 4
+CURVE_ROWS = {"volt_var": 6}
+OTHER_CURVE_ROWS = 4
 
-# What every point has. A message's own key never overwrites one.
-_RESERVED = frozenset({"version", "time", "feeder", "run", "step", "sim_time_s", ""})
-_NOT_DETAILS = _RESERVED | {"kind", "severity", "message", "scenario", "upload"}
 _NUMBERS = (int, float, bool)
 
 
@@ -36,16 +33,17 @@ class RunPoints:
         self._model = model
         self._series = lru_cache(4096)(partial(series, feeder=feeder, run=model["run"]))
         self._rows = lru_cache(4096)(self._start_rows)
-        self._ids = {"bus": tuple(model["bus"]["id"]), "pv": tuple(model["pv"]["id"])}
-        self._plant_ids = set(self._ids["pv"])
+        self._tables = StateTables(model)
+        self._plant_ids = set(self._tables.ids["pv"])
         self._devices = [
-            self._series("position", kind=kind, device=device) for kind, device in _devices(model)
+            self._series("position", kind=kind, device=name) for kind, name in self._tables.devices
         ]
         self.follow(None)
 
     def follow(self, state: Entry | None) -> None:
         """Count simulated time from this state, since an operator can make it jump."""
-        time = orjson.loads(state.payload)["time"] if state else self._model.get("start")
+        sent = orjson.loads(state.payload) if state else {"time": self._model.get("start")}
+        time, self._section_steps = sent["time"], _own_steps(sent)
         self._clock_step = state.step if state else 0
         self._clock_s = datetime.fromisoformat(time).timestamp() if time else 0.0
 
@@ -72,53 +70,27 @@ class RunPoints:
         self._clock_s = datetime.fromisoformat(sent["time"]).timestamp()
         self._clock_step = entry.step
         when = moment(entry.step, self._clock_s, stamp_ns(entry.time_s, entry.step))
-        truth = sent.pop("truth", {})
-        state = sent | truth
-        whole = {key: state[key] for key in state if key not in _RESERVED} | _totals(state)
+        state = sent | true_values(sent)
+        whole = {key: state[key] for key in state if key not in RESERVED} | _totals(state)
         whole["band_low_pu"], whole["band_high_pu"] = self._model["band_pu"]
         whole["alarms"] = len(state.get("alarms", ()))
         yield point(self._series("feeder"), whole, when)
         if len(state.get("positions", ())) == len(self._devices) > 0:
             yield table(self._devices, {"position": state["positions"]}, when)
-        sections = {key: each for key, each in state.items() if type(each) is dict}
-        sections |= sections.pop("extras", {})
-        sections["reported"] = {key: sent.get(key) for key in truth}
-        for name, section in sections.items():
-            yield from self._section(name, name, section, when)
-
-    def _section(self, name: str, key: str, section: Json, when: Moment) -> Iterator[bytes]:
-        """Any object of a state, so that a new quantity needs no change here."""
-        tag, ids = "id", section.get("id")
-        if key in self._ids:
-            tag, ids = "bus" if key == "bus" else "plant", self._ids[key]
-        elif type(ids) is not list:
-            ids = ()
-        scalars: Json = {}
-        tables: dict[tuple[str, str, tuple[Any, ...]], Json] = {}
-        for field, value in section.items():
-            if type(value) is dict:
-                yield from self._section(f"{name}_{field}", field, value, when)
-            elif field in _RESERVED:
-                continue
-            elif type(value) is not list:
-                scalars[field] = value
-            elif value and type(value[0]) not in (list, dict):
-                rows = (name, tag, tuple(ids)) if len(value) == len(ids) else None
-                rows = rows or self._rows_by_length(name, len(value))
-                if field != rows[1]:
-                    tables.setdefault(rows, {})[field] = value
-        if scalars:
-            yield point(self._series(name), scalars, when)
-        for rows, columns in tables.items():
-            yield table(self._rows(*rows), columns, when)
-
-    def _rows_by_length(self, name: str, count: int) -> tuple[str, str, tuple[Any, ...]]:
-        if name in self._ids:
-            raise ValueError(f"{name} has {count} values, and its model {len(self._ids[name])}.")
-        for key, tag in (("bus", "bus"), ("pv", "plant")):
-            if count == len(self._ids[key]):
-                return f"{name}_{key}", tag, self._ids[key]
-        return f"{name}_item", "item", tuple(range(1, count + 1))
+        before, self._section_steps = self._section_steps, _own_steps(sent)
+        repeats = {name for name, _ in self._section_steps & before}
+        for name, tag, ids, columns in self._tables.of(sent, without=repeats):
+            if tag:
+                yield table(self._rows(name, tag, ids), columns, when)
+            else:
+                yield point(self._series(name), columns, when)
+        if in_force := sent.get("in_force"):
+            commanders = zip(self._tables.ids["pv"], state["pv"]["commander"], strict=True)
+            # A controller's curves are shipped with its setpoints.
+            for plant in (plant for plant, commander in commanders if commander != "mqtt"):
+                for kind, function in (in_force.get(plant) or {}).items():
+                    if type(function) is dict:
+                        yield self._function(plant, kind, function, {}, when)
 
     def _start_rows(self, name: str, tag: str, ids: Sequence[Any], **tags: str) -> list[bytes]:
         return [self._series(name, **{tag: str(each)}, **tags) for each in ids]
@@ -138,11 +110,12 @@ class RunPoints:
         whole = _numbers(why) | {
             "valid_s": setpoints.valid_s,
             "latency_s": entry.latency_s,
+            "via": setpoints.via,
             "fault": None,
             "binding": ", ".join(map(_in_words, limits)) if type(limits) is list else None,
         }
         yield point(start, whole, when)
-        expected, buses = why.get("expected_v_pu"), self._ids["bus"]
+        expected, buses = why.get("expected_v_pu"), self._tables.ids["bus"]
         if type(expected) is list and len(expected) == len(buses) and _are_numbers(expected):
             yield table(self._rows("expected", "bus", buses), {"v_pu": expected}, when)
         reasons = why["plants"] if type(why.get("plants")) is dict else {}
@@ -160,32 +133,35 @@ class RunPoints:
         """The lines of its curve, if it has one. Its other settings are added to `values`."""
         axes = {}
         for key, value in function.items():
-            if type(value) is not tuple:
+            if type(value) not in (tuple, list):
                 values[f"{kind}_{key}"] = value
             elif value and type(value[0]) in _NUMBERS:
-                axes[key] = value + value[-1:] * (CURVE_ROWS - len(value))
+                axes[key] = value + value[-1:] * (
+                    CURVE_ROWS.get(kind, OTHER_CURVE_ROWS) - len(value)
+                )
         if len(lengths := set(map(len, axes.values()))) != 1:
             return b""
         rows = self._rows("curve", "point", _numbered(lengths.pop()), plant=plant, kind=kind)
         return table(rows, axes, when)
 
     def _event(self, payload: bytes, when: Moment) -> bytes:
-        try:
-            event = orjson.loads(payload)
-        except orjson.JSONDecodeError:
-            event = None
-        if not isinstance(event, dict):
-            event = {"message": payload.decode(errors="replace")}
+        event, details = event_of(payload)
         kind, severity = (str(event.get(key) or "unknown")[:200] for key in ("kind", "severity"))
-        # As one text, for the same reason as with setpoints.
-        details = orjson.dumps({key: event[key] for key in event if key not in _NOT_DETAILS})
-        said = {"message": str(event.get("message", "")), "details": details.decode()}
+        # The details are one text, for the same reason as with setpoints.
+        said = {"message": str(event.get("message", "")), "details": details}
+        if type(by := event.get("by")) is str:
+            said["by"] = by
         return point(self._series("event", kind=kind, severity=severity), said, when)
 
 
 @lru_cache
 def _numbered(count: int) -> tuple[str, ...]:
     return tuple(f"{number:02}" for number in range(1, count + 1))
+
+
+def _own_steps(sent: Json) -> set[tuple[str, Any]]:
+    """A section that is computed only now and then names its step, and is repeated in between."""
+    return {(name, each["step"]) for name, each in sections(sent).items() if "step" in each}
 
 
 def _are_numbers(values: Sequence[Any]) -> bool:
@@ -196,7 +172,7 @@ def _numbers(message: Mapping[str, Any]) -> Json:
     return {
         key: value
         for key, value in message.items()
-        if type(value) in _NUMBERS and key not in _RESERVED
+        if type(value) in _NUMBERS and key not in RESERVED
     }
 
 
@@ -215,15 +191,6 @@ def _totals(state: Json) -> Json:
         if known := [value for value in column or () if value is not None]:
             totals[key] = reduce(known)
     return totals
-
-
-def _devices(model: Json) -> Iterator[tuple[str, str]]:
-    """The kind and name of each of a state's `positions`. A repeated name gets a number."""
-    seen: Counter[tuple[str, str]] = Counter()
-    for each in model.get("positions", ()):
-        kind, name = each["kind"], each["id"]
-        seen[kind, name] += 1
-        yield kind, name if seen[kind, name] == 1 else f"{name} #{seen[kind, name]}"
 
 
 def _in_words(limit: Any) -> str:

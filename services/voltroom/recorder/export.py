@@ -2,20 +2,29 @@
 
 import csv
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import orjson
 
 from voltroom import messages
+from voltroom.messages.state import true_values
 from voltroom.recorder.journal import Entry, Journal
+from voltroom.recorder.tables import Json, StateTables, event_of
 from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.inverters.commands import PlantCommand
 
 Row = list[Any]
+Entries = Callable[[], Iterator[Entry]]
 
 # These differ between two runs of one scenario, and would spoil a diff of their exports.
 _NOT_EXPORTED = {"version", "run", "published_s", "lag_s"}
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Quantity(NamedTuple):
+    table: str
+    field: str
+    ids: tuple[Any, ...] = ()
 
 
 def table_rows(
@@ -40,7 +49,7 @@ def table_rows(
             progress(table, done, total)
             yield entry
 
-    return rows_of(journal.model(run), entries())
+    return rows_of(journal.model(run), entries)
 
 
 def write_csv(rows: Iterable[Row], stream: TextIO) -> int:
@@ -57,48 +66,65 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(_STARTS_A_FORMULA) else cell
 
 
-def _states(model: dict[str, Any], entries: Iterator[Entry]) -> Iterator[Row]:
+def _states(model: Json, entries: Entries) -> Iterator[Row]:
     """One row a step. An array becomes a column for each id, named like `bus.18.v_pu`."""
-    states = (orjson.loads(entry.payload) for entry in entries)
-    if (first := next(states, None)) is None:
-        yield ["step", "time"]
-        return
-    plain = [key for key in first if key not in _NOT_EXPORTED and not isinstance(first[key], dict)]
-    arrays = [(table, name) for table in ("bus", "pv") for name in first.get(table, ())]
-    yield plain + [f"{table}.{id_}.{name}" for table, name in arrays for id_ in model[table]["id"]]
-    for state in chain([first], states):
-        cells = [_flat(state.get(key)) for key in plain]
-        for table, name in arrays:
-            cells += state.get(table, {}).get(name) or [None] * len(model[table]["id"])
-        yield cells
+    layout = StateTables(model)
+    # A quantity may first appear in the middle of a run, so the header takes a pass of its own.
+    found = dict.fromkeys([Quantity("", "step"), Quantity("", "time")])
+    for entry in entries():
+        found |= dict.fromkeys(_quantities(layout, entry))
+    yield [
+        ".".join(filter(None, (table, str(each), field)))
+        for table, field, ids in found
+        for each in ids or [""]
+    ]
+    for entry in entries():
+        values = _quantities(layout, entry)
+        yield [cell for key in found for cell in values.get(key) or [None] * (len(key.ids) or 1)]
 
 
-def _setpoints(model: dict[str, Any], entries: Iterator[Entry]) -> Iterator[Row]:
+def _quantities(layout: StateTables, entry: Entry) -> dict[Quantity, Row]:
+    sent = orjson.loads(entry.payload)
+    state = sent | true_values(sent)
+    positions = state.pop("positions", ())
+    found = {
+        Quantity("", key): [_flat(value)]
+        for key, value in state.items()
+        if type(value) is not dict and key not in _NOT_EXPORTED
+    }
+    try:
+        for name, tag, ids, columns in layout.of(sent):
+            for field, values in columns.items():
+                found[Quantity(name, field, ids)] = values if tag else [values]
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"the state of step {entry.step} cannot be read: {error}") from None
+    if len(positions) == len(layout.devices) > 0:
+        found[Quantity("", "position", tuple(map(".".join, layout.devices)))] = positions
+    return found
+
+
+def _setpoints(model: Json, entries: Entries) -> Iterator[Row]:
     """One row a plant and message, as sent. One that cannot be read has only its fault."""
-    keys = ["q_kvar", "p_limit_kw", "priority", "volt_var", "volt_watt"]
-    yield ["step", "plant", *keys, "valid_s", "fault"]
-    for entry in entries:
+    keys = list(PlantCommand.model_fields)
+    yield ["step", "plant", *keys, "valid_s", "via", "fault"]
+    for entry in entries():
         try:
             setpoints = messages.decode_setpoints(entry.payload)
         except InputError as error:
-            yield [entry.step, *[None] * (len(keys) + 2), str(error)]
+            yield [entry.step, *[None] * (len(keys) + 3), str(error)]
             continue
         for plant, command in setpoints.pv.items():
             given = command.model_dump()
-            yield [entry.step, plant, *(_flat(given[key]) for key in keys), setpoints.valid_s, None]
+            cells = (_flat(given[key]) for key in keys)
+            yield [entry.step, plant, *cells, setpoints.valid_s, setpoints.via, None]
 
 
-def _events(model: dict[str, Any], entries: Iterator[Entry]) -> Iterator[Row]:
+def _events(model: Json, entries: Entries) -> Iterator[Row]:
     keys = ["time", "kind", "severity", "message"]
-    yield ["step", *keys]
-    for entry in entries:
-        try:
-            event = orjson.loads(entry.payload)
-        except orjson.JSONDecodeError:
-            event = None
-        if not isinstance(event, dict):
-            event = {"message": entry.payload.decode(errors="replace")}
-        yield [entry.step, *(_flat(event.get(key)) for key in keys)]
+    yield ["step", *keys, "details"]
+    for entry in entries():
+        event, details = event_of(entry.payload)
+        yield [entry.step, *(_flat(event.get(key)) for key in keys), details]
 
 
 def _flat(value: Any) -> Any:

@@ -94,6 +94,25 @@ def test_fields_that_the_shipper_has_never_seen_are_shipped(journal, influx, dat
     assert kinds == {"float", "string"}
 
 
+def test_a_section_that_is_repeated_is_shipped_at_its_own_step(journal, influx, database, ship):
+    recording = Recording(journal, steady())
+    for step in range(4):
+        extras = {"wind": {"step": step // 3 * 3, "speed_m_s": 3}}
+        recording.hear("state", changed_state(recording, step=step, extras=extras))
+    assert ship(influx.url) == []
+    assert [row["step"] for row in influx.rows("SELECT step FROM wind", database)] == [0, 3]
+
+
+def test_a_plants_own_curve_is_shipped(journal, influx, database, ship):
+    recording = Recording(journal, steady())
+    curve = {"v_pu": [0.95, 1.05], "q_kvar": [9, -9]}
+    recording.hear("state", changed_state(recording, in_force={"pv17": {"volt_var": curve}}))
+    assert ship(influx.url) == []
+    rows = influx.rows("SELECT v_pu, q_kvar FROM curve WHERE plant = 'pv17'", database)
+    assert {(row["v_pu"], row["q_kvar"]) for row in rows} == {(0.95, 9), (1.05, -9)}
+    assert not influx.rows("SHOW MEASUREMENTS WITH MEASUREMENT =~ /in_force/", database)
+
+
 def test_a_state_with_no_solution_is_shipped_without_its_voltages(journal, influx, database, ship):
     Recording(journal, steady(load_scale=20)).play(2)
     assert ship(influx.url) == []

@@ -1,0 +1,115 @@
+"""Messages as named tables, from which both InfluxDB's points and an export's columns come."""
+
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import orjson
+
+from voltroom.messages.state import true_values
+
+Json = dict[str, Any]
+
+# What every point has. A message's own key never overwrites one.
+RESERVED = frozenset({"version", "time", "feeder", "run", "step", "sim_time_s", ""})
+_NOT_DETAILS = RESERVED | {"kind", "severity", "message", "scenario", "files", "upload"}
+_TAGS = {"bus": "bus", "pv": "plant", "branch": "branch"}  # of the tables that a model orders
+
+
+class Table(NamedTuple):
+    """A list in each column, in the order of `ids`. With no `tag`, a single value in each."""
+
+    name: str
+    tag: str
+    ids: tuple[Any, ...]
+    columns: Json
+
+
+class StateTables:
+    def __init__(self, model: Json) -> None:
+        self.ids = {
+            "bus": tuple(model["bus"]["id"]),
+            "pv": tuple(model["pv"]["id"]),
+            "branch": tuple(name for _, name in _distinct(_branch_names(model))),
+        }
+        # The kind and name of each of a state's `positions`.
+        self.devices = [
+            *_distinct((each["kind"], each["id"]) for each in model.get("positions", ()))
+        ]
+
+    def of(self, sent: Json, without: Container[str] = ()) -> Iterator[Table]:
+        """Every object of a state, so that a new quantity needs no change here."""
+        for name, section in sections(sent).items():
+            if name not in without:
+                yield from self._section(name, name, section)
+
+    def _section(self, name: str, key: str, section: Json) -> Iterator[Table]:
+        tag, ids = "id", section.get("id")
+        if key in self.ids:
+            tag, ids = _TAGS[key], self.ids[key]
+        elif type(ids) is not list:
+            ids = ()
+        singles: Json = {}
+        tables: dict[int, Table] = {}
+        for field, value in section.items():
+            if type(value) is dict:
+                yield from self._section(f"{name}_{field}", field, value)
+            elif field in RESERVED:
+                continue
+            elif type(value) is not list:
+                singles[field] = value
+            elif value and type(value[0]) not in (list, dict):
+                is_own = len(value) == len(ids)
+                table = Table(name, tag, tuple(ids), {}) if is_own else self._fitting(name, value)
+                if field != table.tag:
+                    tables.setdefault(len(value), table).columns[field] = value
+        if singles:
+            yield Table(name, "", (), singles)
+        yield from tables.values()
+
+    def _fitting(self, name: str, column: list[Any]) -> Table:
+        count = len(column)
+        if name in ("bus", "pv"):
+            raise ValueError(f"{name} has {count} values, and its model {len(self.ids[name])}.")
+        for key, tag in _TAGS.items():
+            if count == len(self.ids[key]):
+                return Table(f"{name}_{key}", tag, self.ids[key], {})
+        return Table(f"{name}_item", "item", tuple(range(1, count + 1)), {})
+
+
+def sections(sent: Json) -> dict[str, Json]:
+    """A state's objects by name. All hold true values, but for `reported`."""
+    found = {key: each for key, each in true_values(sent).items() if type(each) is dict}
+    found |= found.pop("extras", {})
+    found.pop("in_force", None)  # commands, not measurements
+    if truth := sent.get("truth"):
+        found["reported"] = {key: sent.get(key) for key in truth if key != "positions"}
+    return found
+
+
+def event_of(payload: bytes) -> tuple[Json, str]:
+    """An event from anyone, and as JSON whatever it says beyond the usual keys."""
+    try:
+        event = orjson.loads(payload)
+    except orjson.JSONDecodeError:
+        event = None
+    if not isinstance(event, dict):
+        event = {"message": payload.decode(errors="replace")}
+    details = {key: event[key] for key in event if key not in _NOT_DETAILS}
+    return event, orjson.dumps(details).decode()
+
+
+def _branch_names(model: Json) -> list[tuple[str, str]]:
+    """The model's branches, and then its ties."""
+    ends = [*zip(model["branch"]["from_bus"], model["branch"]["to_bus"], strict=True)]
+    ties = (each for each in model.get("switches", ()) if each.get("branch") is None)
+    ends += [(each["from_bus"], each["to_bus"]) for each in ties]
+    return [("branch", f"{near}-{far}") for near, far in ends]
+
+
+def _distinct(kinds_and_names: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """A name that comes again within its kind gets a number, or the two would share a series."""
+    seen: Counter[tuple[str, str]] = Counter()
+    for kind, name in kinds_and_names:
+        seen[kind, name] += 1
+        yield kind, name if seen[kind, name] == 1 else f"{name} #{seen[kind, name]}"
