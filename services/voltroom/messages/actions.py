@@ -1,0 +1,83 @@
+"""The actions topic: what an operator asks of a running simulator."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError
+
+from voltroom.messages.wire import Versioned, decode, encode
+from voltroom_simulator import actions as feeder_actions
+from voltroom_simulator.checked import Checked, Number, describe
+from voltroom_simulator.errors import InputError
+
+MAX_UPLOAD_BYTES = 16_000_000
+MAX_BYTES = MAX_UPLOAD_BYTES * 4 // 3 + 100_000  # an upload travels as base64
+
+_Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Pacing(Checked):
+    do: Literal["pause", "resume", "step"]
+
+
+class Speed(Checked):
+    do: Literal["speed"]
+    speed: Annotated[Number, Field(ge=0.001, le=1e6)] | Literal["max"]
+
+
+class ChangeController(Checked):
+    do: Literal["controller"]
+    name: _Name | None = None
+    objective: _Name | None = None
+
+
+class PlayUpload(Checked):
+    """The keys after `name` are those of a scenario's `[weather]`."""
+
+    do: Literal["irradiance"]
+    name: _Name = "upload.csv"
+    day: _Name | None = None
+    tz: _Name | None = None
+    column: _Name | None = None
+    unit: _Name | None = None
+
+
+Action = Pacing | Speed | ChangeController | PlayUpload | feeder_actions.Action
+_OWN: dict[str, type[Pacing | Speed | ChangeController | PlayUpload]] = {
+    "pause": Pacing,
+    "resume": Pacing,
+    "step": Pacing,
+    "speed": Speed,
+    "controller": ChangeController,
+    "irradiance": PlayUpload,
+}
+
+
+class Request(Versioned):
+    action: dict[str, Any]
+    request: _Name | None = None  # comes back in the event that answers it
+    run: str | None = None
+    upload: str | None = None
+
+
+def parse_action(fields: dict[str, Any]) -> Action:
+    verb = fields.get("do")
+    if verb == "weather":
+        raise InputError("a file on the simulator's machine cannot be named. Upload it instead.")
+    if not isinstance(verb, str) or verb not in _OWN:
+        return feeder_actions.parse_action(fields)
+    try:
+        return _OWN[verb].model_validate(fields)
+    except ValidationError as error:
+        if verb == "speed":
+            raise InputError('speed: give a factor from 0.001 to 1,000,000, or "max".') from None
+        raise InputError(describe(error)) from None
+
+
+def encode_request(request: Request) -> bytes:
+    return encode(request.model_dump(exclude_none=True))
+
+
+def decode_request(payload: bytes) -> Request:
+    if len(payload) > MAX_BYTES:
+        raise InputError(f"it has {len(payload):,} bytes, and the limit is {MAX_BYTES:,}.")
+    return decode(Request, payload)

@@ -1,0 +1,48 @@
+"""What a live state message adds for an operator: totals, and the commands in force."""
+
+import math
+
+import orjson
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.inverters.fleet import Fleet
+from voltroom_simulator.inverters.standing import Standing
+from voltroom_simulator.summary import Tally
+
+_STANDING = set(Standing.model_fields)
+
+
+def figures_of(
+    v_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, loss_kw: float
+) -> dict[str, float]:
+    """A bus that is cut off counts for neither extreme."""
+    live_pu = v_pu[v_pu > 0]
+    return {
+        "v_min_pu": float(live_pu.min()) if len(live_pu) else math.nan,
+        "v_max_pu": float(live_pu.max()) if len(live_pu) else math.nan,
+        "pv_kw": float(p_kw.sum()),
+        "q_kvar": float(q_kvar.sum()),
+        "loss_kw": loss_kw,
+    }
+
+
+def totals_of(tally: Tally) -> dict[str, float]:
+    summary = tally.summary()
+    return {name: summary[name] for name in ("out_of_band_s", "loss_kwh", "curtailed_kwh")}
+
+
+class CommandsInForce:
+    """By plant, without the standing settings. A command is encoded only when it changes."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._commands: dict[str, PlantCommand] = {}
+        self._encoded: dict[str, orjson.Fragment] = {}
+
+    def encoded(self) -> dict[str, orjson.Fragment]:
+        for k, plant_id in enumerate(self._fleet.ratings.ids):
+            if (command := self._fleet.in_force(k)) is not self._commands.get(plant_id):
+                text = command.model_dump_json(exclude_defaults=True, exclude=_STANDING)
+                self._commands[plant_id], self._encoded[plant_id] = command, orjson.Fragment(text)
+        return self._encoded

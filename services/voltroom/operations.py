@@ -1,0 +1,125 @@
+"""An operator's actions on a simulation, carried out alike in a live run and in its rerun."""
+
+import base64
+import hashlib
+import re
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from voltroom import messages
+from voltroom.messages.actions import (
+    MAX_UPLOAD_BYTES,
+    ChangeController,
+    Pacing,
+    PlayUpload,
+    Speed,
+    parse_action,
+)
+from voltroom_controllers.registry import check_name, make_controller
+from voltroom_simulator import actions
+from voltroom_simulator.checked import Checked, describe
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.events import Event
+from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+
+
+def action_event(message: str, action: Checked, **more: Any) -> Event:
+    written = action.model_dump(mode="json", exclude_none=True)
+    return Event("action", "info", message, {"action": written, "by": "operator", **more})
+
+
+def origin_of(scenario: Scenario) -> dict[str, Any]:
+    """All that a rerun needs: the scenario, and a digest of each file that it names."""
+    tables = scenario.model_dump(mode="json", exclude_unset=True)
+    files = {}
+    for *tables_above, key in (("feeder",), ("weather", "file"), ("load", "profile")):
+        table = tables.get(tables_above[0], {}) if tables_above else tables
+        if table.get(key) and (path := Path(table[key]).absolute()).is_file():
+            table[key], files[str(path)] = str(path), digest_of(path)
+    return {"scenario": tables, "files": files}
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Operations:
+    def __init__(
+        self,
+        simulation: Simulation,
+        run: str,
+        tell: Callable[[int, actions.Action], None] = lambda *_: None,
+    ) -> None:
+        """`tell` hears of each action on the feeder, with the step that it follows."""
+        self._simulation, self._run, self._tell = simulation, run, tell
+        self._uploads: list[tempfile.TemporaryDirectory[str]] = []
+        self.model = messages.encode_model(run, simulation)  # an action may change it
+
+    def close(self) -> None:
+        for folder in self._uploads:
+            folder.cleanup()
+
+    def do(self, fields: dict[str, Any], upload: str | None = None) -> list[Event]:
+        """The action's own event, then those that follow from it. Raises `InputError`."""
+        action = parse_action(fields)
+        if isinstance(action, Pacing | Speed):
+            return []
+        if isinstance(action, ChangeController):
+            events = [self._change_controller(action)]
+        elif isinstance(action, PlayUpload):
+            events = self._play_upload(action, upload or "")
+        else:
+            events = self._act(action)
+        if action.do in ("controller", "irradiance", "jump"):
+            self.model = messages.encode_model(self._run, self._simulation)
+        return events
+
+    def _act(self, action: actions.Action) -> list[Event]:
+        done = self._simulation.act(action)
+        self._tell(self._simulation.state.step, action)
+        return [done, *(each for each in self._simulation.take_events() if each is not done)]
+
+    def _change_controller(self, action: ChangeController) -> Event:
+        scenario = self._simulation.scenario
+        changes = action.model_dump(exclude={"do"}, exclude_none=True)
+        if not changes:
+            raise InputError("give a controller's name, or an objective.")
+        try:
+            settings = ControllerSettings.model_validate(dict(scenario.controller) | changes)
+        except ValidationError as error:
+            raise InputError(describe(error)) from None
+        check_name(settings.name)
+        if settings.name == "curves":  # the one that can lack what it needs
+            make_controller(settings, self._simulation.model)
+        self._simulation.scenario = scenario.model_copy(update={"controller": settings})
+        aim = f", with the objective {settings.objective}" if settings.name == "optimal" else ""
+        return action_event(f"The controller is now {settings.name}{aim}.", action)
+
+    def _play_upload(self, action: PlayUpload, upload: str) -> list[Event]:
+        try:
+            content = base64.b64decode(upload, validate=True)
+        except ValueError:
+            raise InputError("upload is not base64.") from None
+        if not 0 < len(content) <= MAX_UPLOAD_BYTES:
+            raise InputError(f"the file must have 1 to {MAX_UPLOAD_BYTES:,} bytes.")
+        folder = tempfile.TemporaryDirectory(prefix="voltroom-")
+        file = Path(folder.name, re.sub(r"[^\w .-]|^\.", "_", action.name[-60:]))
+        reading = action.model_dump(exclude={"do", "name"}, exclude_none=True)
+        try:
+            file.write_bytes(content)
+            weather = {"do": "weather", "weather": {"file": file, **reading}}
+            done, *notes = self._act(actions.parse_action(weather))
+        except (InputError, OSError) as error:
+            folder.cleanup()
+            raise InputError(str(error).replace(str(file), action.name)) from None
+        self._uploads.append(folder)
+        done = action_event(done.message, action, upload=upload)
+        return [replace(e, message=e.message.replace(str(file), file.name)) for e in (done, *notes)]
