@@ -2,13 +2,20 @@
 
 import asyncio
 import logging
+import secrets
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from functools import partial
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
+from dataclasses import replace
 from typing import Any
 
+from amqtt.adapters import StreamWriterAdapter
 from amqtt.broker import Broker
+
+from voltroom.access import Accounts
+from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.gate import Gate
+from voltroom.ports import listen
 
 _CONFIG = {
     "listeners": {"default": {"type": "external"}},
@@ -35,13 +42,41 @@ class _MendedBroker(Broker):  # type: ignore[misc]
             await self._handle_message_delivery(client_session, handler, message)
 
 
+class EmbeddedBroker:
+    """Takes its port when made. With passwords set, every client has to sign in."""
+
+    def __init__(self, host: str, port: int | None) -> None:
+        self._accounts = Accounts.from_environment()
+        self._accounts.check_may_listen(host, "The MQTT broker")
+        self.listener = listen(host, port, 1883, "--mqtt-port")
+        host, port = self.listener.getsockname()[:2]
+        # Where the services of this process connect. They have an account of their own.
+        self.address = BrokerAddress({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
+        if self._accounts.passwords:
+            password = secrets.token_urlsafe()
+            self._accounts = Accounts(self._accounts.passwords | {"voltroom": password})
+            self.address = replace(self.address, user="voltroom", password=password)
+
+    def running(self) -> AbstractAsyncContextManager[None]:
+        return embedded_broker(self.listener, self._accounts)
+
+
 @asynccontextmanager
-async def embedded_broker(listener: socket.socket) -> AsyncIterator[None]:
+async def embedded_broker(
+    listener: socket.socket, accounts: Accounts | None = None
+) -> AsyncIterator[None]:
     for chatty in ("amqtt", "transitions"):
         logging.getLogger(chatty).setLevel(logging.CRITICAL)
     broker = _MendedBroker(_CONFIG)
     await broker.start()
-    connected = partial(broker.stream_connected, listener_name="default")
+
+    async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        # Python 3.11 logs a traceback for a connection's task that ends by cancellation.
+        with closing(writer), suppress(asyncio.CancelledError):
+            gate = Gate(reader, writer)
+            if await gate.admit(accounts or Accounts()):
+                await broker.external_connected(gate, StreamWriterAdapter(writer), "default")
+
     server = await asyncio.start_server(connected, sock=listener)
     try:
         yield
