@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
+
+.PHONY: run test lint bench dashboards up down
 
 run: .venv/.installed
 	$(BIN)/voltroom run $(ARGS)
@@ -17,6 +19,18 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	@for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+dashboards: .venv/.installed-dev
+	$(BIN)/python grafana/generate.py
+
+up:
+	@$(PYTHON) deploy/write_secrets.py .env
+	$(COMPOSE) up --build --detach
+	@echo "Console  http://127.0.0.1:8050  user operator, VOLTROOM_OPERATOR_PASSWORD in .env"
+	@echo "Grafana  http://127.0.0.1:3000  user admin, VOLTROOM_GRAFANA_PASSWORD in .env"
+
+down:
+	$(COMPOSE) down
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Voltroom needs Python 3.11 or later. Try: make PYTHON=python3.11")'

@@ -1,0 +1,135 @@
+"""docker-compose.yml, as far as it can be run without Docker."""
+
+import getpass
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+import yaml
+
+from rig import needs
+from rig.influx import InfluxDB
+from rig.needs import REPOSITORY
+from rig.processes import Process
+from rig.shipped import assert_same_as_journal
+from rig.waiting import accepts, free_port, until
+
+OURS = ("recorder", "controller", "console", "simulator")
+PATH = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"}
+
+
+def write_secrets(file):
+    subprocess.run([sys.executable, REPOSITORY / "deploy/write_secrets.py", file], check=True)
+    return dict(line.split("=") for line in file.read_text().splitlines())
+
+
+def config(env_file):
+    command = [needs.program("docker-compose"), "--env-file", env_file, "config"]
+    env = {"PATH": os.environ["PATH"]}
+    return subprocess.run(command, cwd=REPOSITORY, env=env, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    """The services as Compose resolves them, and the secrets."""
+    file = tmp_path_factory.mktemp("compose") / ".env"
+    secrets = write_secrets(file)
+    resolved = config(file)
+    assert (resolved.returncode, resolved.stderr) == (0, "")
+    return yaml.safe_load(resolved.stdout.replace("$$", "$"))["services"], secrets
+
+
+def test_secrets_are_private_made_once_and_have_no_default(tmp_path):
+    file = tmp_path / ".env"
+    file.write_text("VOLTROOM_MQTT_PASSWORD=mine")
+    assert "run make up" in config(file).stderr
+    first, other = write_secrets(file), write_secrets(tmp_path / "other")
+    assert write_secrets(file) == first and first["VOLTROOM_MQTT_PASSWORD"] == "mine"
+    assert len({*first.values(), *other.values()}) == 2 * len(first)
+    assert file.stat().st_mode & 0o777 == 0o600
+
+
+def test_every_service_is_pinned_checked_and_on_loopback(stack):
+    services, secrets = stack
+    assert services.keys() == {"mosquitto", "influxdb", "grafana", *OURS}
+    for name, service in services.items():
+        assert service["healthcheck"]["test"] and service["restart"] != "no"
+        assert "build" in service if name in OURS else re.search(r":\d+\.\d+", service["image"])
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
+        for key, value in service["environment"].items():
+            assert value in secrets.values() or not key.endswith(("PASSWORD", "TOKEN"))
+        sources = (volume.partition(":")[0] for volume in service.get("volumes", ()))
+        assert all(Path(source).exists() for source in sources if source.startswith("/"))
+    assert re.findall(r"^USER (\w+)", (REPOSITORY / "Dockerfile").read_text(), re.M) == ["voltroom"]
+
+
+def test_grafana_is_given_what_its_provisioning_names(stack):
+    grafana = stack[0]["grafana"]
+    provisioning = "".join(map(Path.read_text, REPOSITORY.glob("grafana/provisioning/*/*.yml")))
+    named = set(re.findall(r"\$\{(\w+)\}", provisioning))
+    assert named and named <= grafana["environment"].keys()
+    (folder,) = re.findall(r"path: (\S+)", provisioning)
+    assert f"{REPOSITORY}/grafana/dashboards:{folder}:ro" in grafana["volumes"]
+
+
+def test_the_services_run_on_the_commands_and_variables_of_the_file(stack, tmp_path, request):
+    services, secrets = stack
+    influx = InfluxDB(tmp_path)
+    request.addfinalizer(influx.stop)
+    mqtt_port, http_port = free_port(), free_port()
+    # Only what a container has of its own is changed: its addresses and its paths.
+    local = {
+        "mosquitto:1883": f"127.0.0.1:{mqtt_port}",
+        "listener 1883": f"user {getpass.getuser()}\nlistener {mqtt_port} 127.0.0.1",
+        "http://influxdb:8086": influx.url,
+        "0.0.0.0": "127.0.0.1",
+        "8050": str(http_port),
+        "/mosquitto/config": str(tmp_path),
+        "/mosquitto/data": str(tmp_path),
+        "/tmp/passwords": str(tmp_path / "passwords"),
+        "/opt/voltroom": str(REPOSITORY / "deploy"),
+        "/data": str(tmp_path / "data"),
+    }
+
+    def here(text):
+        pattern = "|".join(map(re.escape, local))
+        return text if text in secrets.values() else re.sub(pattern, lambda m: local[m[0]], text)
+
+    def start(name, command, label=""):
+        env = {key: here(value) for key, value in services[name]["environment"].items()}
+        process = Process(map(here, command), tmp_path, name + label, env | PATH)
+        request.addfinalizer(lambda: (process.popen.kill(), process.popen.wait()))
+        return process
+
+    def is_healthy(name):
+        return start(name, services[name]["healthcheck"]["test"][1:], "-check").wait() == 0
+
+    needs.program("mosquitto")
+    settings = (REPOSITORY / "deploy/mosquitto.conf").read_text()
+    (tmp_path / "mosquitto.conf").write_text(here(settings))
+    start("mosquitto", services["mosquitto"]["command"])
+    influx.start()
+    until(lambda: accepts(mqtt_port))
+    started = {}
+    for name in OURS:
+        started[name] = start(name, ["voltroom", *shlex.split(services[name]["command"])])
+        until(lambda name=name: is_healthy(name), 120)
+
+    until(lambda: len(influx.rows("SELECT step FROM controller LIMIT 5")) == 5, 120)
+    viewer = "viewer", secrets["VOLTROOM_VIEWER_PASSWORD"]
+    feeders = httpx.get(f"http://127.0.0.1:{http_port}/api/feeders", auth=viewer, trust_env=False)
+    assert feeders.json()["feeders"] == ["demo"]
+    for name in reversed(OURS):
+        started[name].popen.terminate()
+        assert started[name].wait() == 0, started[name].stderr
+        said = started[name].stdout + started[name].stderr
+        assert not any(secret in said for secret in secrets.values())
+    assert not is_healthy("controller")
+    (run,) = influx.rows("SHOW TAG VALUES FROM feeder WITH KEY = run")
+    steps = assert_same_as_journal(influx, "voltroom", tmp_path / "data", run["value"])
+    assert steps == list(range(len(steps)))
