@@ -1,0 +1,78 @@
+"""Shipping a journal, beside posting the same batches ready-made to the same InfluxDB."""
+
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import urllib3
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from rig.influx import InfluxDB
+from rig.recordings import Recording
+from rig.scenarios import cloudy, plant
+from timing import race
+from voltroom.influx.server import Server
+from voltroom.influx.settings import InfluxSettings
+from voltroom.influx.shipper import Shipper
+from voltroom.recorder.journal import Journal
+
+TARGET = 0.7
+ROUNDS = 9
+
+
+def large_feeder(folder: Path, buses: int) -> dict:
+    rows = (f"{max(1, bus - 20)},{bus},0.05,0.04,4,1\n" for bus in range(2, buses + 1))
+    table = folder / "large.csv"
+    table.write_text("from_bus,to_bus,r_ohm,x_ohm,p_kw,q_kvar\n" + "".join(rows))
+    plants = [plant(bus, 100) for bus in range(50, buses + 1, 50)]
+    return cloudy(feeder=str(table), kv=22, pv=plants, controller={"name": "ieee1547"})
+
+
+def measure(influx: InfluxDB, journal: Journal, run: str) -> str:
+    server = Server(InfluxSettings(influx.url, run))
+    shipper = Shipper(journal, server, lambda *why: sys.exit(f"Set aside: {why}"))
+    server.check()
+    bodies, last_id, started_s = [], 0, time.process_time()
+    while batch := shipper.batch_after(run, last_id):
+        bodies.append(b"".join(batch.lines.values()))
+        last_id = batch.last_id
+    building_s = time.process_time() - started_s
+    points, http = sum(body.count(b"\n") for body in bodies), urllib3.PoolManager()
+
+    def ours() -> None:
+        shipper.cursor.rewind(run)
+        list(shipper.ship(run))
+
+    def ready_made() -> None:
+        for body in bodies:
+            assert http.request("POST", f"{influx.url}/write?db={run}", body=body).status == 204
+
+    result = race(ours, ready_made, ROUNDS)
+    verdict = "met" if statistics.median(result.ratios) >= TARGET else "MISSED"
+    return (
+        f"{points:,} points, {points / result.ours_s:,.0f} a second, "
+        f"{building_s / points * 1e6:.1f} µs of CPU to build each\n"
+        f"  {result}; the target of {TARGET} is {verdict}"
+    )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name, Journal(Path(name)) as journal:
+        influx = InfluxDB(Path(name))
+        try:
+            influx.start()
+            for run, title, tables, steps in (
+                ("small", "33 buses, optimal", cloudy(controller={"name": "optimal"}), 800),
+                ("large", "1,000 buses, ieee1547", large_feeder(Path(name), 1000), 80),
+            ):
+                Recording(journal, tables, run).play(steps)
+                print(f"{title}: {measure(influx, journal, run)}", flush=True)
+        finally:
+            influx.stop()
+
+
+if __name__ == "__main__":
+    main()
