@@ -5,7 +5,6 @@ import secrets
 from voltroom import messages
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.events import Event
 from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.model import Model
@@ -36,11 +35,7 @@ class ControlLoop:
         self._alerts = dict(earlier._alerts)
 
     def answer(self, state: State) -> Setpoints:
-        try:
-            setpoints = answer(self._controller, state, self.run)
-        except NoSolutionError as error:
-            why = {"alerts": {"no_decision": f"The controller has no new setpoints: {error}."}}
-            setpoints = Setpoints(run=self.run, step=state.step, why=why)
+        setpoints = answer(self._controller, state, self.run)
         self._note_alerts(state, (setpoints.why or {}).get("alerts", {}))
         return setpoints
 

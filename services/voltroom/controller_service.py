@@ -56,7 +56,7 @@ class ControllerService:
             log.warning("The model of %s is refused: %s", message.feeder, error)
 
     def _take_model(self, feeder: str, payload: bytes) -> None:
-        """A model that changes within a run, as when an operator picks a controller, is followed."""
+        """A model may change within a run, as when an operator picks another controller."""
         earlier = self._served.get(feeder)
         if earlier and earlier.model_payload == payload:
             return

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from voltroom_controllers.network_copy import without_dark_buses
 from voltroom_controllers.optimal.clouds import CloudWatch
 from voltroom_controllers.optimal.curves import CurveMaker, Curves
 from voltroom_controllers.optimal.estimation import Estimator
@@ -41,11 +42,12 @@ class OptimalController:
         if not plants.controlled.any():
             return Setpoints()
         supervision.observe(state, self._sent)
-        free = plants.controlled & ~supervision.astray
+        state = without_dark_buses(state, self._model)
+        free = plants.controlled & ~supervision.astray & ~supervision.absent
         available_kw, present = self._present(state)
         steps = max(state.step - self._last_step, 1)
         self._last_step = state.step
-        brightest_kw = self._clouds.brightest_kw(available_kw, steps)
+        brightest_kw = self._clouds.brightest_kw(available_kw, steps, supervision.absent)
         # Under a cloud the curves let go by themselves, so `energy` can plan for the sun's return
         # at little cost. `deviation` has a target to meet in the shade too.
         is_ready = self._settings.objective == "energy" and self._upper_limit_is_nearer
@@ -72,9 +74,9 @@ class OptimalController:
         self._upper_limit_is_nearer = high_pu - lit_pu.max() < room_below_pu
 
         curves = self._curve_maker.through(plan, shaded_pu, available_kw, brightest_kw)
-        if self._sent and supervision.astray.any():
-            # Its last curves are repeated, to see whether it comes back to them.
-            curves = curves.keeping(self._sent, supervision.astray)
+        if self._sent and not free.all():
+            # A plant that is planned around keeps its last curves, to come back to.
+            curves = curves.keeping(self._sent, ~free)
         self._sent = curves
         why = explain(self._model, self._zones, self._settings.objective, plan, supervision)
         return Setpoints.model_validate({"pv": curves.commands(plants), "why": why})

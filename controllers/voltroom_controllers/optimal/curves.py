@@ -109,19 +109,28 @@ class CurveMaker:
         q_v_pu.append(high_knee_pu + high_width_pu)
 
         # P(U) passes through the planned P: at the planned voltage if it bites, else at the limit.
+        # A full branch does not show in the voltage, so behind one the planned P is a ceiling.
         unlimited_kw = np.minimum(plan.offered_kw, ratings.rest_of_circle(q_kvar))
         bites = p_kw < unlimited_kw - 1e-4 * ratings.rated_kw
-        through_pu = np.where(bites, v_pu, np.maximum(v_pu, high_pu))
-        p_v_pu = [through_pu - (ratings.rated_kw - p_kw) / p_slope, through_pu + p_kw / p_slope]
+        capped = bites & self._behind_a_full_branch(plan)
+        top_kw = np.where(capped, p_kw, ratings.rated_kw)
+        through_pu = np.where(bites & ~capped, v_pu, np.maximum(v_pu, high_pu))
+        knee_pu = through_pu - (top_kw - p_kw) / p_slope
+        p_v_pu = [knee_pu, knee_pu + ratings.rated_kw / p_slope]
         return Curves(
             q_kvar,
             np.array(q_v_pu).T,
             np.array([top_kvar, most_kvar, most_kvar, least_kvar, least_kvar, floor_kvar]).T,
             np.array(p_v_pu).T,
-            np.array([ratings.rated_kw, np.zeros(count)]).T,
+            np.array([top_kw, np.zeros(count)]).T,
             self._q_response_s,
             self._p_response_s,
         )
+
+    def _behind_a_full_branch(self, plan: Plan) -> BoolArray:
+        if not len(full := plan.solution.full_branches):
+            return np.zeros(len(plan.free), np.bool_)
+        return plan.task.outlook.carries[full].any(axis=0)[self._zones.of]
 
     def _guard_kvar(self) -> FloatArray:
         return np.minimum(_GUARD_SHARE * self._ratings.rated_kva, self._ratings.q_max_kvar)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from voltroom_simulator.feeder.network import BASE_KVA
 from voltroom_simulator.model import Linearised
 from voltroom_simulator.powerflow.demand import load_slope
@@ -24,9 +24,16 @@ class Outlook:
     rated_branches: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
     loading: FloatArray = field(default_factory=lambda: np.empty(0))  # 1 at the rating
     dloading: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    dturning: FloatArray = field(default_factory=lambda: np.empty((0, 0)))  # across the current
+    carries: BoolArray = field(default_factory=lambda: np.empty((0, 0), np.bool_))  # a zone's power
 
     def voltages_at(self, dispatch: FloatArray) -> FloatArray:
         return self.v_pu + self.dv @ (dispatch - self.dispatch)
+
+    def loading_at(self, dispatch: FloatArray) -> FloatArray:
+        if not len(self.loading):
+            return self.loading
+        return self.loading + self.dloading @ (dispatch - self.dispatch)
 
     def moved_to(self, dispatch: FloatArray) -> "Outlook":
         change = dispatch - self.dispatch
@@ -35,7 +42,7 @@ class Outlook:
             dispatch=dispatch,
             v_pu=self.voltages_at(dispatch),
             loss_gradient=self.loss_gradient + self.loss_curvature @ change,
-            loading=self.loading + self.dloading @ change if len(self.loading) else self.loading,
+            loading=self.loading_at(dispatch),
         )
 
 
@@ -75,7 +82,9 @@ def from_jacobian(
         along = np.exp(-1j * np.angle(current[rated]))
         outlook.rated_branches = rated
         outlook.loading = per_current * np.abs(current[rated])
-        outlook.dloading = ((per_current * along)[:, None] * dcurrent[rated]).real
+        slopes = (per_current * along)[:, None] * dcurrent[rated]
+        outlook.dloading, outlook.dturning = slopes.real, slopes.imag
+        outlook.carries = BASE_KVA * np.abs(dcurrent[rated, : zones.count]) > 0.2
     return outlook
 
 

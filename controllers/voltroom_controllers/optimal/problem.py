@@ -29,6 +29,7 @@ _ALL_BUSES_UP_TO = 150
 _BUSES_PER_ROUND = 30
 _MOST_WATCHED = 600
 _MOST_ROUNDS = 8
+_NEARLY_FULL = 0.9  # of a rating
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
     dispatch: FloatArray
     v_pu: FloatArray
     slack: FloatArray  # by kind, in pu or in shares of a rating
+    full_branches: IntArray  # those of the outlook's rated branches that are at their rating
 
 
 class FleetProblem:
@@ -74,7 +76,7 @@ class FleetProblem:
                 v_pu, task.band_pu[0] - slack[LOW], task.band_pu[1] + slack[HIGH]
             ):
                 break
-        return Solution(dispatch, v_pu, slack)
+        return Solution(dispatch, v_pu, slack, np.flatnonzero(outlook.loading_at(dispatch) > 0.998))
 
     def _run(
         self,
@@ -134,6 +136,13 @@ class FleetProblem:
         trading = (p_kw < task.offered_kw - 1e-6) & (np.hypot(p_kw, q_kvar) > 0.999 * rated_kva)
         diagonal[count : 2 * count] += trading * 1.5 * unit_kva / rated_kva
         hessian[np.diag_indices(size)] += diagonal
+        if len(full := np.flatnonzero(outlook.loading > _NEARLY_FULL)):
+            # A rating is a circle too. Each zone is held by the fullest branch that carries it.
+            fullness = outlook.carries[full] * outlook.loading[full, None]
+            holding = full[np.unique(fullness.argmax(axis=0)[fullness.any(axis=0)])]
+            turning = outlook.dturning[holding]
+            per_kva = np.hypot(outlook.dloading[holding], turning).max(axis=1)
+            hessian[powers, powers] += (2 * unit_kva / per_kva * turning.T) @ turning
 
         lit = np.flatnonzero(task.free & (task.offered_kw > 0.01 * task.capability.rated_kw))
         if self._settings.curtailment == "fair" and len(lit) > 1:

@@ -13,6 +13,8 @@ from voltroom_simulator.model import Model
 
 _AT_LIMIT_PU = 5e-5
 _MOST_LISTED = 10
+_ABSENT = "planned around: it is off, or held by an operator"
+_ASTRAY = "planned around: it does not follow its setpoints"
 _AIMS = {"energy": "that gives the least losses", "deviation": "that flattens the voltage most"}
 
 
@@ -46,7 +48,7 @@ def explain(
     strongest = np.argmax(holds, axis=0)[zones.of].tolist()
     for k in np.flatnonzero(model.plants.controlled).tolist():
         if not plan.free[k]:
-            sentences[model.plants.ids[k]] = "left as it is: it does not follow its setpoints"
+            sentences[model.plants.ids[k]] = _ABSENT if supervision.absent[k] else _ASTRAY
             continue
         doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
         if cut_kw[k] > 1e-3 * model.plants.rated_kw[k]:
@@ -77,15 +79,11 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
             causes.append((text, _relative(outlook.dv[bus, count:])))
-    if len(outlook.loading):
-        loading = outlook.loading + outlook.dloading @ (solution.dispatch - outlook.dispatch)
-        for row in np.flatnonzero(loading > 0.998)[:_MOST_LISTED]:
-            branch = outlook.rated_branches[row]
-            name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
-            binding.append({"limit": "rating", "branch": name})
-            causes.append(
-                (f"branch {name} is at its rating", _relative(outlook.dloading[row, :count]))
-            )
+    for row in solution.full_branches[:_MOST_LISTED]:
+        branch = outlook.rated_branches[row]
+        name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
+        binding.append({"limit": "rating", "branch": name})
+        causes.append((f"branch {name} is at its rating", _relative(outlook.dloading[row, :count])))
     full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
     full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
     for k in np.flatnonzero(full & plan.free):

@@ -25,8 +25,14 @@ class Supervision:
         self._unchanged_steps = np.zeros(count, np.int64)
         self.frozen: BoolArray = np.zeros(count, np.bool_)
         self.astray: BoolArray = np.zeros(count, np.bool_)
+        self.absent: BoolArray = np.zeros(count, np.bool_)  # dark, tripped, or in another's hands
 
     def observe(self, state: State, sent: Curves | None) -> None:
+        self.absent = state.terminal_v_pu == 0
+        if state.status.count("on") < len(state.status):
+            self.absent |= np.array(state.status) != "on"
+        if "operator" in state.commander:
+            self.absent |= np.array(state.commander) == "operator"
         self._find_frozen(state)
         if sent is None:
             return
@@ -37,7 +43,8 @@ class Supervision:
         )
         p_kw = np.minimum(p_kw, np.sqrt(np.maximum(rated_kva**2 - state.q_kvar**2, 0.0)))
         off_share = np.array([state.p_kw - p_kw, state.q_kvar - q_kvar]) / rated_kva
-        side = np.sign(off_share) * (np.abs(off_share) > _OFF_CURVE_SHARE) * ~self.frozen
+        side = np.sign(off_share) * (np.abs(off_share) > _OFF_CURVE_SHARE)
+        side *= ~(self.frozen | self.absent)
         self._streaks = np.where(side * self._streaks > 0, self._streaks + side, side)
         self.astray = (np.abs(self._streaks) >= self._patience).any(axis=0)
         self.astray &= self._ratings.controlled
@@ -53,6 +60,7 @@ class Supervision:
         moved_kva = np.abs(head_kva - self._head_at_change_kva)
         moved = moved_kva > _MOVED_SHARE * self._ratings.rated_kva.sum()
         self.frozen = same & (self.frozen | (moved & (self._unchanged_steps >= 2)))
+        self.frozen &= ~self.absent
 
 
 def _on_curves(xs: FloatArray, ys: FloatArray, x: FloatArray) -> FloatArray:
