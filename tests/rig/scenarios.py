@@ -3,10 +3,21 @@
 import json
 
 from rig import needs
+from voltroom_simulator.feeder.loading import load_feeder
+from voltroom_simulator.scenario.placement import place_plants
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
 SIX_PLANTS_KW = {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}
+UNSEEN_SOURCE_PU = {"pea51": 1.02, "tahsai34": 1.03}
+UNSEEN_WEATHER = {
+    "melpitz": (
+        "hope_melpitz_20130908_20sensors_1s_one_hour.csv",
+        5,
+        [{"column": f"ghi_{sensor}"} for sensor in (2, 7, 14, 16, 18, 22)],
+    ),
+    "midc": ("midc_bms_20230621_cloudy_1min.txt", 60, [{}] * 6),
+}
 
 
 def plant(bus, rated_kw, **more):
@@ -37,6 +48,16 @@ def reference_day(**more):
     sited = zip(SIX_PLANTS_KW.items(), columns, strict=True)
     pv = [plant(bus, kw, column=column) for (bus, kw), column in sited]
     return steady(pv=pv, weather={"file": str(file)}, **more)
+
+
+def unseen_day(feeder, weather, **more):
+    """A feeder and a day that the controller was not tuned on, with PV placed as `init` does."""
+    file, step_s, columns = UNSEEN_WEATHER[weather]
+    placed = zip(place_plants(load_feeder(feeder), 0.4), columns, strict=True)
+    pv = [plant(each.bus, each.rated_kw, **column) for each, column in placed]
+    weather = {"file": str(needs.shared_file(f"irradiance/{file}"))}
+    source_pu = UNSEEN_SOURCE_PU[feeder]
+    return steady(pv=pv, feeder=feeder, source_pu=source_pu, step_s=step_s, weather=weather, **more)
 
 
 def simulate(tables):

@@ -1,0 +1,41 @@
+"""A scenario played under its controller, keeping all that was said."""
+
+from dataclasses import dataclass, field
+
+from rig.scenarios import simulate
+from voltroom_controllers.controller import answer
+from voltroom_controllers.registry import make_controller
+
+
+@dataclass
+class Played:
+    model: object
+    summary: dict = None
+    states: list = field(default_factory=list)
+    answers: list = field(default_factory=list)  # to each state but the last
+    events: list = field(default_factory=list)
+
+    @property
+    def last(self):
+        return self.states[-1]
+
+    @property
+    def why(self):
+        return self.answers[-1].why
+
+    @property
+    def spent_kwh(self):
+        return self.summary["loss_kwh"] + self.summary["curtailed_kwh"]
+
+
+def played(tables, believing=lambda model: model, hearing=lambda state: state, sending=None):
+    """The three functions may spoil the controller's model, its states and its setpoints."""
+    simulation = simulate(tables)
+    controller = make_controller(simulation.scenario.controller, believing(simulation.model))
+    run = Played(simulation.model, states=[simulation.state])
+    while not simulation.finished:
+        run.answers.append(answer(controller, hearing(simulation.reported)))
+        simulation.apply(sending(run.answers[-1]) if sending else run.answers[-1])
+        run.states.append(simulation.advance())
+    run.events, run.summary = simulation.take_events(), simulation.tally.summary()
+    return run

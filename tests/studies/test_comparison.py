@@ -1,0 +1,57 @@
+import pytest
+
+from rig import needs
+from rig.scenarios import plant, steady, write
+from voltroom import InputError, compare, load_scenario
+
+EXAMPLE = f"{needs.REPOSITORY}/examples/own_class.py:Integrator"
+
+
+def test_a_users_class_takes_part_in_the_table_and_the_report(voltroom, tmp_path):
+    scenario = write(tmp_path, steady(700, steps=60))
+    process = voltroom("compare", scenario, "--controllers", f"none,{EXAMPLE}", "--json")
+    days = process.result()
+    assert days[EXAMPLE]["out_of_band_s"] < 100 < days["none"]["out_of_band_s"]
+    assert "own_class.py:Integrator" in (tmp_path / "compare.html").read_text()
+
+
+class Absorbing:
+    def __init__(self, model):
+        self.plant = model.plants.ids[0]
+
+    def decide(self, state):
+        return {"pv": {self.plant: {"q_kvar": -360}}}
+
+
+class Dividing(Absorbing):
+    def decide(self, state):
+        return 1 / (2 - state.step) and None
+
+
+class Misspelling(Absorbing):
+    def decide(self, state):
+        return {"pv": {self.plant: {"q_kvr": 0}}}
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    return load_scenario(write(tmp_path, steady(0, pv=[plant(17, 500)], steps=11)))
+
+
+def test_a_class_can_be_given_from_python(scenario):
+    kvarh = compare(scenario, [Absorbing])["Absorbing"]["reactive_kvarh"]
+    assert kvarh == pytest.approx(360 * 100 / 3600, rel=0.02)  # state 0 is on its own curve
+
+
+@pytest.mark.parametrize(
+    ("entrant", "cause"),
+    [
+        (Dividing, r"step 2: ZeroDivisionError.*test_comparison.py, line \d+"),
+        (Misspelling, "q_kvr"),
+        ("no_such_module:Mine", "No module named 'no_such_module'"),
+        ("optimum", "optimal"),
+    ],
+)
+def test_a_fault_in_a_users_controller_is_named(scenario, entrant, cause):
+    with pytest.raises(InputError, match=cause):
+        compare(scenario, [entrant])
