@@ -8,6 +8,7 @@ import numpy as np
 from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
+from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.feeder.switching import live_parts
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at, zip_weights
@@ -29,6 +30,7 @@ class Measurements(NamedTuple):
 class Grid(Protocol):
     """Set `load_kva` and `source_pu` for a step, then solve as often as the inverters need."""
 
+    feeder: Feeder
     load_kva: ComplexArray  # by bus, at 1 pu
     source_pu: float
     tolerance_pu: float  # how closely terminal voltages can be made to settle
@@ -83,7 +85,7 @@ class BalancedGrid:
     tolerance_pu = 1e-9
 
     def __init__(self, model: Model, source_pu: float) -> None:
-        self._feeder = model.feeder
+        self.feeder = model.feeder
         self._regulation = Regulation(model.feeder, model.band_pu)
         self._weights = model.zip_weights
         self._follow_switches()
@@ -93,7 +95,7 @@ class BalancedGrid:
         self._constant_power = np.array_equal(model.zip_weights, zip_weights())
         self._voltage = np.full(self._bus_count, source_pu, np.complex128)
         self._generation_kva = np.zeros(self._bus_count, np.complex128)
-        self.load_kva = np.zeros(self._bus_count, np.complex128)  # at 1 pu
+        self.load_kva = model.feeder.load_kva  # at 1 pu
         self.source_pu = source_pu
 
     @property
@@ -101,7 +103,7 @@ class BalancedGrid:
         return self._regulation.positions
 
     def set_switch(self, name: str, closed: bool) -> Event:
-        feeder, places = self._feeder, places_of(self._feeder, "switch", name)
+        feeder, places = self.feeder, places_of(self.feeder, "switch", name)
         for tie in (tie for tie in feeder.ties if closed and tie.name == name):
             near, far = (feeder.bus_index(bus, name) for bus in (tie.from_bus, tie.to_bus))
             if abs(turn_deg := feeder.shift_deg[near] - feeder.shift_deg[far]) > 1e-6:
@@ -112,7 +114,7 @@ class BalancedGrid:
         return switch_event(name, closed, int((~self.energised).sum()))
 
     def set_capacitor(self, name: str, on: bool | None) -> Event:
-        places = places_of(self._feeder, "capacitor", name)
+        places = places_of(self.feeder, "capacitor", name)
         self._regulation.hold(places, None if on is None else int(on))
         self._follow_positions()
         return capacitor_event(name, on)
@@ -126,12 +128,12 @@ class BalancedGrid:
         return moves
 
     def _follow_switches(self) -> None:
-        closed = switch_positions(self._feeder, self.positions)
-        self.energised, self._live_branches = live_parts(self._feeder, closed)
+        closed = switch_positions(self.feeder, self.positions)
+        self.energised, self._live_branches = live_parts(self.feeder, closed)
         self._has_dark_buses = not self.energised.all()
 
     def _follow_positions(self) -> None:
-        self._flow = PowerFlow(at_positions(self._feeder, self.positions), self._weights)
+        self._flow = PowerFlow(at_positions(self.feeder, self.positions), self._weights)
 
     def _where_live(self, by_bus: ComplexArray) -> ComplexArray:
         return by_bus * self.energised if self._has_dark_buses else by_bus

@@ -7,29 +7,52 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.feeder.loading import is_opendss, load_feeder, refuse_kv
+from voltroom_simulator.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.model import Model
+from voltroom_simulator.opendss.grid import OpenDssGrid
+from voltroom_simulator.opendss.network import Network
+from voltroom_simulator.powerflow.demand import zip_weights
+from voltroom_simulator.scenario.plants import ratings_of
+from voltroom_simulator.switchgear import position_names
 
 
 def power_flow(
-    feeder: str | Path, load_scale: float = 1.0, source_pu: float = 1.0, kv: float | None = None
+    feeder: str | Path,
+    load_scale: float = 1.0,
+    source_pu: float | None = None,
+    kv: float | None = None,
 ) -> dict[str, Any]:
-    """Bus voltages and losses at constant-power load. Raises `NoSolutionError` past collapse."""
+    """Bus voltages and losses, once regulators and switched capacitors have come to rest.
+
+    The source is at the file's own voltage, or 1 pu. Raises `NoSolutionError` past collapse.
+    """
     if not 0 <= load_scale < math.inf:
         raise InputError(f"the load scale must be 0 or more, and is {load_scale:g}.")
-    if not 0.5 <= source_pu <= 1.5:
+    if source_pu is not None and not 0.5 <= source_pu <= 1.5:
         raise InputError(f"the source voltage must be 0.5 to 1.5 pu, and is {source_pu:g}.")
-    network = load_feeder(feeder, kv)
-    flow = PowerFlow(network)
-    load_kva = load_scale * network.load_kva
-    voltage = flow.solve(load_kva, np.zeros_like(load_kva), source_pu)
-    _, loss_kva, _ = flow.flows(voltage)
-    sizes, angles = np.abs(voltage).tolist(), np.angle(voltage, deg=True).tolist()
+    grid: Grid
+    if is_opendss(feeder):
+        refuse_kv(Path(feeder), kv)
+        grid = OpenDssGrid(Network(Path(feeder), pv_as_saved=True), [])
+    else:
+        balanced, no_plants = load_feeder(feeder, kv), ratings_of([], np.empty(0, np.int64))
+        model = Model(balanced, no_plants, zip_weights(), band_pu=(0.5, 1.5), step_s=1.0)
+        grid = BalancedGrid(model, balanced.source_pu)
+    grid.load_kva, grid.source_pu = load_scale * grid.load_kva, source_pu or grid.source_pu
+    come_to_rest(grid, *np.zeros((2, 0)))
+    network, measured = grid.feeder, grid.measure()
+    angles = (measured.angle_deg + network.shift_deg).tolist()
+    positions = zip(position_names(network), grid.positions, strict=True)
     return {
         "buses": [
-            {"id": bus_id, "v_pu": v_pu, "angle_deg": angle_deg}
-            for bus_id, v_pu, angle_deg in zip(network.bus_ids, sizes, angles, strict=True)
+            {"id": bus_id, "v_pu": v_pu, "angle_deg": math.remainder(angle, 360)}
+            for bus_id, v_pu, angle in zip(
+                network.bus_ids, measured.v_pu.tolist(), angles, strict=True
+            )
         ],
-        "loss_kw": loss_kva.real,
-        "loss_kvar": loss_kva.imag,
+        "loss_kw": measured.loss_kva.real,
+        "loss_kvar": measured.loss_kva.imag,
+        "taps": {name: tap for (kind, name), tap in positions if kind == "regulator"},
+        "notes": list(network.notes),
     }

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import load_feeder
+from voltroom_simulator.feeder.loading import is_opendss, load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.grid import BalancedGrid, Grid
 from voltroom_simulator.model import Model
+from voltroom_simulator.opendss.building import assemble_opendss
 from voltroom_simulator.powerflow.demand import zip_weights
 from voltroom_simulator.scenario.plants import ratings_of, with_feeder_defaults
 from voltroom_simulator.scenario.settings import Scenario
@@ -18,6 +19,8 @@ _TRANSFORMER_BASE_KVA = 100_000
 
 def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     """The scenario with all its plants, the model of it, and the network to solve."""
+    if is_opendss(scenario.feeder):
+        return assemble_opendss(scenario)
     scenario, model = _balanced(scenario)
     return scenario, model, BalancedGrid(model, scenario.source_pu)
 

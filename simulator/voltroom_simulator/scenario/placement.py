@@ -1,36 +1,89 @@
 """Placing PV on a feeder that came without any, so that there is something to control."""
 
+from collections import Counter
+from pathlib import Path
+
 import numpy as np
 
+from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.feeder.loading import is_opendss, load_feeder
 from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.model import Model
+from voltroom_simulator.opendss.grid import OpenDssGrid
+from voltroom_simulator.opendss.network import Network
+from voltroom_simulator.powerflow.demand import zip_weights
 from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.plants import ratings_of
+from voltroom_simulator.scenario.settings import Scenario
 
 PLANTS = 6
 UNCONTROLLED_PEAK_PU = 1.08
+_LEAST_RISE_PU = 0.02  # for a feeder that is already high with no PV
+# On a feeder with little resistance the angle grows long before the voltage does.
+_MOST_TURN_DEG = 17.2
 
 
-def place_plants(feeder: Feeder, load_scale: float) -> tuple[PlantSettings, ...]:
-    """Equal plants over the far half of the feeder, large enough to leave the band at full sun."""
-    distance_pu = feeder.distance_pu()
-    ranked = np.argsort(distance_pu, kind="stable")[1:]
+def place_plants(scenario: Scenario) -> tuple[Feeder, tuple[PlantSettings, ...]]:
+    """Equal plants over the far half of the feeder, large enough to leave the band at full sun.
+
+    There are none for a feeder whose file has plants of its own.
+    """
+    network = Network(Path(scenario.feeder)) if is_opendss(scenario.feeder) else None
+    feeder = network.feeder if network else load_feeder(scenario.feeder, scenario.kv)
+    if feeder.own_plants:
+        return feeder, ()
+    buses = _far_buses(feeder)
+    names = [feeder.bus_ids[bus] for bus in buses]
+    grid: Grid
+    if network:
+        names = list(dict.fromkeys(name.partition(".")[0] for name in names))
+        grid = OpenDssGrid(network, [network.nodes.terminal(name, "a plant") for name in names])
+    else:
+        plants = ratings_of(_plants(names, 1.0), buses)
+        model = Model(feeder, plants, zip_weights(), scenario.band_pu, scenario.step_s)
+        grid = BalancedGrid(model, feeder.source_pu)
+    idle = np.zeros(len(names))
+    grid.load_kva = scenario.load.scale * grid.load_kva
+    return feeder, _plants(names, float(f"{_largest_kw(grid, idle):.2g}"))
+
+
+def _plants(buses: list[str], rated_kw: float) -> tuple[PlantSettings, ...]:
+    return tuple(PlantSettings(id=f"pv{bus}"[:200], bus=bus, rated_kw=rated_kw) for bus in buses)
+
+
+def _far_buses(feeder: Feeder) -> IntArray:
+    """At the voltage level that has most buses. On an unbalanced feeder, three-phase ones."""
+    ranked = np.argsort(feeder.distance_pu(), kind="stable")
+    ranked = ranked[np.isin(ranked, feeder.tree.order[1:])]
+    if not feeder.is_balanced:
+        names = [node.partition(".")[0] for node in feeder.bus_ids]
+        phases = Counter(names)
+        counts = np.array([phases[names[node]] for node in ranked])
+        ranked = ranked[counts == counts.max(initial=0)]
+    if not len(ranked):
+        return ranked
+    levels_kv, counts = np.unique(feeder.base_kv[ranked], return_counts=True)
+    ranked = ranked[feeder.base_kv[ranked] == levels_kv[counts.argmax()]]
     far_half = ranked[len(ranked) // 2 :]
-    buses = np.unique(far_half[np.linspace(0, len(far_half) - 1, PLANTS).round().astype(int)])
-    flow = PowerFlow(feeder)
-    load_kva = load_scale * feeder.load_kva
-    generation_kva = np.zeros_like(load_kva)
+    return np.unique(far_half[np.linspace(0, len(far_half) - 1, PLANTS).round().astype(int)])
 
+
+def _largest_kw(grid: Grid, idle: FloatArray) -> float:
+    """The taps stay where they rest with no PV, as they do when a cloud passes."""
+    come_to_rest(grid, idle, idle)
+    before = grid.measure()
+    peak_pu = max(UNCONTROLLED_PEAK_PU, before.v_pu.max() + _LEAST_RISE_PU)
     fits_kw, too_much_kw = 0.1, 1e6
     while too_much_kw > 1.01 * fits_kw:
-        generation_kva[buses] = size_kw = (fits_kw * too_much_kw) ** 0.5
+        size_kw = min((fits_kw * too_much_kw) ** 0.5, 3 * fits_kw)  # a failed solution is slow
         try:
-            voltage = flow.solve(load_kva, generation_kva)
-            # On a feeder with little resistance the angle grows long before the voltage does.
-            fits = np.abs(voltage).max() < UNCONTROLLED_PEAK_PU and np.ptp(np.angle(voltage)) < 0.3
+            grid.solve(idle + size_kw, idle)
+            now = grid.measure()
+            turn_deg = np.abs((now.angle_deg - before.angle_deg + 180) % 360 - 180).max()
+            fits = now.v_pu.max() < peak_pu and turn_deg < _MOST_TURN_DEG
         except NoSolutionError:
             fits = False
         fits_kw, too_much_kw = (size_kw, too_much_kw) if fits else (fits_kw, size_kw)
-    rated_kw = float(f"{fits_kw:.2g}")
-    ids = [feeder.bus_ids[bus] for bus in buses]
-    return tuple(PlantSettings(id=f"pv{bus}", bus=bus, rated_kw=rated_kw) for bus in ids)
+    return fits_kw

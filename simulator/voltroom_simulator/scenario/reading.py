@@ -8,10 +8,9 @@ from pydantic import ValidationError
 
 from voltroom_simulator.checked import describe
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import BUILT_IN_KV, is_branch_table, load_feeder
+from voltroom_simulator.feeder.loading import BUILT_IN_KV, is_branch_table
 from voltroom_simulator.loads.shapes import SHAPE_NAMES
 from voltroom_simulator.scenario.fixed_curves import PRESETS
-from voltroom_simulator.scenario.placement import place_plants
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.tables.text import read_text
 from voltroom_simulator.tables.toml_file import toml_tables
@@ -62,8 +61,9 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
         from_flag = is_demo or fault.partition(":")[0] in given
         raise InputError(fault if from_flag else f"{file}: {fault}") from None
     if needs_plants:
-        feeder = load_feeder(scenario.feeder, scenario.kv)
-        return scenario.model_copy(update={"pv": place_plants(feeder, scenario.load.scale)})
+        from voltroom_simulator.scenario.placement import place_plants
+
+        return scenario.model_copy(update={"pv": place_plants(scenario)[1]})
     return scenario
 
 

@@ -1,0 +1,1 @@
+"""Unbalanced feeders, solved by the OpenDSS engine."""

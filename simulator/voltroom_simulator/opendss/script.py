@@ -1,0 +1,186 @@
+"""Running a model's script for the circuit that it builds, and for nothing else.
+
+The engine is given one line at a time. That lets a message name the file and the line, lets a
+model from Windows find its files, and keeps reports and shell commands from running.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.opendss.engine import Engine
+from voltroom_simulator.tables.text import read_text
+
+MAX_BYTES = 200_000_000  # of all the files of a model together
+_MAX_DEPTH = 30
+
+_BUILDING = {
+    *("new", "edit", "more", "m", "~", "select", "enable", "disable", "open", "close", "batchedit"),
+    *("clear", "clearall", "calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses"),
+    *("buildy", "init", "reset", "allocateloads", "setloadandgenkv", "reconductor", "rephase"),
+    *("remove", "reduce", "makeposseq", "interpolate", "rotate", "setbusxy"),
+}
+# Every other option is about reports, plots, or a study that the scenario replaces.
+_CIRCUIT_OPTIONS = {
+    *("type", "element", "class", "object", "terminal", "bus", "year", "%growth", "frequency"),
+    *("basefrequency", "defaultbasefrequency", "voltagebases", "loadmult", "genmult", "loadmodel"),
+    *("controlmode", "allowduplicates", "allocationfactors", "cfactors", "numallociterations"),
+    *("cktmodel", "earthmodel", "longlinecorrection", "keeplist", "reduceoption", "keepload"),
+    *("zmag", "zonelock"),
+}
+_VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,]+)"""
+_OPTION = re.compile(rf"([^\s,=]+)\s*=\s*({_VALUE})")
+_FILE_PROPERTY = re.compile(r"""(\b\w*file\s*=\s*)("[^"]*"|'[^']*'|[^\s,)\]}"']+)""", re.IGNORECASE)
+_LIBRARY_PROPERTY = re.compile(
+    r"\b(us|use|user|userm\w*|sh|sha|shaft?|shaftm\w*|dynad|dynadl\w*)\s*=", re.IGNORECASE
+)
+_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*+""")
+_COMMAND = re.compile(r"(~|[^\s,=]*)[\s,]*(.*)")
+
+
+class _LineError(Exception):
+    """What is wrong with the line that is being run."""
+
+
+class Script:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, executive = engine, engine.dss.Executive
+        self._commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
+        self._options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
+        self._variables: dict[str, str] = {}
+        self._open_files: list[Path] = []
+        self._bytes_left = MAX_BYTES
+        self._folder = Path()
+        self.sets_voltage_bases = False
+        self.notes: list[str] = []
+
+    def run(self, path: Path) -> None:
+        text = read_text(path, MAX_BYTES)
+        self._bytes_left -= len(text) + 1000  # so that many small files reach the limit too
+        if self._bytes_left < 0:
+            raise InputError(f"{path.name} takes the model past its limit of 200 MB.")
+        self._folder = path.absolute().parent
+        self._open_files.append(path.resolve())
+        for number, line in _lines(text):
+            try:
+                self._run_line(line)
+            except (_LineError, self._engine.Refusal) as error:
+                raise InputError(f"{path.name}, line {number}: {_in_one_line(error)}") from None
+        self._open_files.pop()
+
+    def _run_line(self, line: str) -> None:
+        parts = _COMMAND.fullmatch(line)
+        assert parts
+        word, rest = parts.groups()
+        if _LIBRARY_PROPERTY.search(line):
+            raise _LineError("it loads a user's model from a library, which is never done here.")
+        if rest.startswith("=") or word.startswith('"'):  # Line.L1.Length = 2
+            self._engine.run(self._with_files_found(line))
+            return
+        command = _in_full(word, self._commands, "command")
+        if command in _BUILDING:
+            self._engine.run(f"{command} {self._with_files_found(rest)}")
+        elif command in ("redirect", "compile"):
+            self._include(self._find(rest), stay=command == "compile")
+        elif command in ("buscoords", "latlongcoords"):
+            self._place_buses(rest, swap=command == "latlongcoords")
+        elif command in ("set", "solve"):
+            self._set(rest)
+            if command == "solve":
+                with suppress(self._engine.Refusal):  # it is solved again, and judged then
+                    self._engine.run("solve")
+        elif command == "cd":
+            self._change_folder(rest)
+        elif command == "var":
+            self._engine.run(line)
+            self._variables |= {k.lower(): _unquoted(v) for k, v in _OPTION.findall(rest)}
+        elif command in ("doscmd", "fileedit"):
+            self.notes.append(f"The model's {word} command was not run.")
+
+    def _include(self, path: Path, stay: bool) -> None:
+        if path.resolve() in self._open_files or len(self._open_files) > _MAX_DEPTH:
+            raise _LineError(f"{path.name} includes itself. Remove this line.")
+        folder = self._folder
+        self.run(path)
+        self._folder = path.parent if stay else folder
+
+    def _set(self, options: str) -> None:
+        for name, value in _OPTION.findall(options):
+            option = _in_full(name, self._options, "option")
+            self.sets_voltage_bases |= option == "voltagebases"
+            if option == "datapath":
+                self._change_folder(value)
+            elif option in _CIRCUIT_OPTIONS:
+                self._engine.run(f"set {option}={self._with_files_found(value)}")
+
+    def _change_folder(self, written: str) -> None:
+        with suppress(_LineError):  # most often a folder on its author's machine, for reports
+            self._folder = self._find(written)
+
+    def _place_buses(self, written: str, swap: bool) -> None:
+        try:
+            text = read_text(self._find(written), MAX_BYTES)
+        except _LineError as error:
+            self.notes.append(f"The buses have no coordinates: {error}")
+            return
+        dss = self._engine.dss
+        self._engine.run("makebuslist")
+        for _, line in _lines(text):
+            with suppress(ValueError):  # a header
+                name, first, second = map(_unquoted, re.split(r"[\s,;]+", line)[:3])
+                x, y = (float(second), float(first)) if swap else (float(first), float(second))
+                if dss.Circuit.SetActiveBus(name) >= 0:
+                    dss.Bus.X(x)
+                    dss.Bus.Y(y)
+
+    def _with_files_found(self, text: str) -> str:
+        return _FILE_PROPERTY.sub(lambda found: f"{found[1]}'{self._find(found[2])}'", text)
+
+    def _find(self, written: str) -> Path:
+        """A file as Windows would find it: with either slash, and in any case."""
+        value = re.match(_VALUE, re.sub(r"(?i)^file\s*=\s*", "", written))
+        name = _unquoted(value[0]) if value else ""
+        if variable := re.match(r"@\w+", name):
+            name = self._variables.get(variable[0].lower(), variable[0]) + name[variable.end() :]
+        path = self._folder
+        for part in Path(name.replace("\\", "/")).parts:
+            if not (path / part).exists() and path.is_dir():
+                spellings = (part.lower(), f"{part.lower()}.dss")
+                alike = (each.name for each in path.iterdir() if each.name.lower() in spellings)
+                part = min(alike, default=part)
+            path /= part
+        if not name or not path.exists():
+            raise _LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')
+        return path
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered, and without comments."""
+    in_comment = False
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        in_comment |= line.startswith("/*")
+        if in_comment:
+            in_comment = "*/" not in line
+        elif (code := _BEFORE_COMMENT.match(line)) and (command := code[0].strip(" \t,\x1a")):
+            yield number, command
+
+
+def _in_full(word: str, names: Sequence[str], kind: str) -> str:
+    """OpenDSS takes any beginning of a name for the first name that begins so."""
+    word = word.lower()
+    if word in names:
+        return word
+    for name in names:
+        if name.startswith(word):
+            return name
+    raise _LineError(f'"{word[:40]}" is not an OpenDSS {kind}. {suggestion(word, names)}')
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1].strip() if value[:1] in tuple("\"'([{") else value
+
+
+def _in_one_line(error: Exception) -> str:
+    return re.sub(r"^\(#\d+\) ", "", " ".join(str(error).split()))[:400]
