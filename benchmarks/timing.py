@@ -14,7 +14,7 @@ class Race(NamedTuple):
     def __str__(self) -> str:
         low, middle, high = statistics.quantiles(self.ratios, n=4)
         return (
-            f"ours {_duration(self.ours_s)}, peer {_duration(self.peer_s)}: "
+            f"ours {duration(self.ours_s)}, peer {duration(self.peer_s)}: "
             f"peer / ours = {middle:.3g} (quartiles {low:.3g} to {high:.3g})"
         )
 
@@ -35,5 +35,5 @@ def race(ours: Callable[[], object], peer: Callable[[], object], rounds: int = 2
     return Race(ours_s, peer_s, [theirs / own for own, theirs in pairs])
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds * 1e6:,.1f} µs" if seconds < 0.01 else f"{seconds * 1e3:,.1f} ms"
