@@ -7,13 +7,13 @@ time, where the gain is the largest eigenvalue of α × sensitivity × slope. It
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.arrays import FloatArray, compiled
+from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand
+from voltroom_simulator.inverters.program import PROGRAM, Q_BY_V, Programs, program_of
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.solver import PowerFlow
 
@@ -52,27 +52,24 @@ class Loops:
 
     def culprit(self, commands: Sequence[PlantCommand | None]) -> Culprit | None:
         """None if the fleet settles under these commands, which are in the plants' order."""
-        slopes, responses_s = np.zeros((2, 2, len(commands)))  # [P or Q, plant]
-        for k, command in enumerate(commands):
-            if command and (volt_watt := command.volt_watt):
-                slopes[0, k] = _steepest_fall(volt_watt.v_pu, volt_watt.p_kw)
-                responses_s[0, k] = volt_watt.response_s
-            if command and (volt_var := command.volt_var):
-                slopes[1, k] = _steepest_fall(volt_var.v_pu, volt_var.q_kvar)
-                responses_s[1, k] = volt_var.response_s
+        programs = [program_of(command or UNITY_POWER_FACTOR) for command in commands]
+        slopes, responses_s = steepness(np.array(programs, PROGRAM))
         if not slopes.any():
             return None
+        worst = self.worst(slopes, responses_s)
+        return worst if worst.gain >= HUNTS_AT else None
+
+    def worst(self, slopes: FloatArray, responses_s: FloatArray) -> Culprit:
+        """Whether or not the fleet hunts. The arrays are [P or Q, plant], with some slope."""
         reactions = 1 - 10 ** (-self._delay_s / np.maximum(responses_s, 1e-9))
         mode, gain = slopes / slopes.sum(), 0.0
         for _ in range(2 * _POWER_ITERATIONS):
             mode = reactions * (mode + slopes * np.abs(self._voltage_change_pu(mode)))
             gain = float(mode.sum())
             mode /= gain
-        if gain < HUNTS_AT:
-            return None
         # A plant's part in the oscillation is its swing times the voltage that it swings against.
         part = mode * np.abs(self._voltage_change_pu(mode))
-        at = row, plant = divmod(int(np.argmax(part)), len(commands))
+        at = row, plant = divmod(int(np.argmax(part)), slopes.shape[1])
         setting = ("volt_watt", "volt_var")[row]
         return Culprit(plant, setting, float(slopes[at]), float(responses_s[at]), gain)
 
@@ -90,6 +87,23 @@ class Loops:
         return self._flow.response(flat, extra_kva, np.zeros_like(flat))[buses]
 
 
-def _steepest_fall(v_pu: Sequence[float], values: Sequence[float]) -> float:
-    segments = zip(pairwise(v_pu), pairwise(values), strict=True)
-    return max([0.0, *((a - b) / (right - left) for (left, right), (a, b) in segments if a != b)])
+@compiled
+def steepness(programs: Programs) -> FloatArray:
+    """Each curve's steepest fall and its response time: [slope or time, P or Q, plant]."""
+    out = np.zeros((2, 2, len(programs)))
+    for k in range(len(programs)):
+        each = programs[k]
+        q_points = each["q_points"] if each["q_mode"] == Q_BY_V else 0
+        out[0, 0, k] = _steepest_fall(each["p_curve_v_pu"], each["p_curve_kw"], each["p_points"])
+        out[0, 1, k] = _steepest_fall(each["q_curve_x"], each["q_curve_y"], q_points)
+        out[1, 0, k], out[1, 1, k] = each["p_curve_response_s"], each["q_response_s"]
+    return out
+
+
+@compiled
+def _steepest_fall(v_pu: FloatArray, values: FloatArray, points: int) -> float:
+    steepest = 0.0
+    for k in range(1, points):
+        if values[k] < values[k - 1]:
+            steepest = max(steepest, (values[k - 1] - values[k]) / (v_pu[k] - v_pu[k - 1]))
+    return steepest

@@ -8,7 +8,9 @@ import numpy as np
 from voltroom_simulator.acting import Actor
 from voltroom_simulator.actions import Action
 from voltroom_simulator.alarms import Alarms
+from voltroom_simulator.arrays import ComplexArray, FloatArray
 from voltroom_simulator.conditions import Conditions
+from voltroom_simulator.curve_check import CurveCheck
 from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.events import Event
 from voltroom_simulator.hunting_watch import HuntingWatch
@@ -24,6 +26,7 @@ from voltroom_simulator.state import State
 from voltroom_simulator.summary import Summary, Tally
 
 _MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
+_SAG_BELOW_PU = 0.88
 
 
 class Observer(Protocol):
@@ -58,6 +61,7 @@ class Simulation:
         if unreached := self._actor.unreached():
             self.conditions.notes.append(f"The run ends before {unreached} of its schedule's acts.")
         self._alarms = Alarms(self.model)
+        self._curve_check = CurveCheck(self.model, self.fleet, scenario)
         self._observers: list[Observer] = []
         self._events = [Event("input_note", "info", note) for note in self.conditions.notes]
         self._newest_answer = -1
@@ -198,20 +202,32 @@ class Simulation:
         self._events += observer.observe(state)
         state.alarms += observer.alarms
 
+    def _settle_once(self, guess_v_pu: FloatArray) -> Trial:
+        try:
+            return settle(self.grid, self.fleet.respond, guess_v_pu)
+        except NoSolutionError:
+            if self.grid.source_pu >= min(_SAG_BELOW_PU, self.scenario.source_pu):
+                raise
+        # No real load keeps its power through a deep sag: it becomes an impedance.
+        self.grid.load_kva = self._asked_kva * self.grid.source_pu**2
+        return settle(self.grid, self.fleet.respond, guess_v_pu)
+
     def _settle(self, step: int) -> Trial:
-        trial = settle(self.grid, self.fleet.respond, self._terminal_v_pu)
+        trial = self._settle_once(self._terminal_v_pu)
         for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
             if not self.grid.regulate(math.inf):
                 break
-            trial = settle(self.grid, self.fleet.respond, trial.terminal_v_pu)
+            trial = self._settle_once(trial.terminal_v_pu)
         changes = self.fleet.judge(trial.terminal_v_pu, self._actor.frequency_hz)
         if changes is None:
             return trial
         self._events += changes
-        return settle(self.grid, self.fleet.respond, trial.terminal_v_pu)
+        return self._settle_once(trial.terminal_v_pu)
 
     def _solve(self, step: int, step_s: float) -> State:
         inputs, fleet = self.conditions.at(step), self.fleet
+        self._events += self._curve_check.warnings(step)
+        self._asked_kva: ComplexArray = inputs.load_kva
         self.grid.load_kva = inputs.load_kva
         available_kw = fleet.begin(inputs.available_kw, self._actor.frequency_hz, step_s)
         try:

@@ -31,7 +31,7 @@ class Fleet:
         self._authority = Authority(own)
         self._in_force = list(own)
         self._commander = ["own"] * len(own)
-        self._programs = np.array([program_of(each) for each in own], PROGRAM)
+        self.programs = np.array([program_of(each) for each in own], PROGRAM)
         self._bounds = response.free_bounds(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar)
         self._outages: set[int] = set()
         self._dark: set[int] = set()
@@ -141,7 +141,7 @@ class Fleet:
     def respond(self, v_pu: FloatArray) -> FloatArray:
         """What the fleet would give after the step at `v_pu`. Store it in `last` to take it."""
         return response.respond(
-            self._programs, self._bounds, self.last, self._available_kw, self._step_s, v_pu
+            self.programs, self._bounds, self.last, self._available_kw, self._step_s, v_pu
         )
 
     def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
@@ -156,7 +156,7 @@ class Fleet:
         self._commander[k], command = self._authority.ruling(k)
         before, self._in_force[k] = self._in_force[k], command
         if command is not before:
-            self._programs[k] = program_of(command)
+            self.programs[k] = program_of(command)
             if _needs_supervision(command) or _needs_supervision(before):
                 self._supervise(k)
 
