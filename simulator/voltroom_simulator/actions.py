@@ -1,13 +1,13 @@
 """What can be done to a running feeder: by its scenario's schedule, or by an operator."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, TypeAdapter, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from voltroom_simulator.checked import Checked, Id, NonNegative, Number, Positive, describe
 from voltroom_simulator.clock_time import ClockTime
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.inverters.commands import PlantCommand
 from voltroom_simulator.inverters.standing import Flag
 from voltroom_simulator.links.settings import Direction, PlantIds
@@ -117,7 +117,7 @@ class Weather(_Timed):
     weather: WeatherSettings
 
 
-Action = Annotated[
+_AnyAction = (
     SourceVoltage
     | Frequency
     | Load
@@ -130,9 +130,19 @@ Action = Annotated[
     | Switch
     | Capacitor
     | Jump
-    | Weather,
-    Field(discriminator="do"),
-]
+    | Weather
+)
+_NAMES = [n for kind in get_args(_AnyAction) for n in get_args(kind.model_fields["do"].annotation)]
+
+
+def _names_an_action(given: Any) -> Any:
+    if isinstance(given, Mapping) and (name := given.get("do")) not in _NAMES:
+        fault = "say what, with do." if name is None else f'unknown action "{str(name)[:60]}".'
+        raise ValueError(f"{fault} {suggestion(str(name or ''), _NAMES)}")
+    return given
+
+
+Action = Annotated[_AnyAction, Field(discriminator="do"), BeforeValidator(_names_an_action)]
 _ACTION: TypeAdapter[Action] = TypeAdapter(Action)
 
 

@@ -68,6 +68,7 @@ class Conditions:
             offset_s = _offset_inside_s(weather, scenario.start, 0, "start")
         self.start = weather.start.astimezone(UTC) + timedelta(seconds=offset_s)
         self.notes = [
+            *model.feeder.notes,
             *weather.notes,
             *self._play(0, scenario.weather, weather, offset_s, self.start),
         ]

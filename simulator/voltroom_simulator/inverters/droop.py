@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.inverters.response import CURVE_LIMIT_KW, P_KW, PLAIN_LIMIT_KW
 from voltroom_simulator.inverters.standing import Droop
 
@@ -34,7 +34,7 @@ class Droops:
         self,
         hz: float,
         available_kw: FloatArray,
-        ceiling_kw: FloatArray,
+        entering: BoolArray,
         last: FloatArray,
         step_s: float,
     ) -> FloatArray:
@@ -46,7 +46,9 @@ class Droops:
         side = (above_hz > 0).astype(np.int64) - (below_hz > 0)
         self._before_kw = np.where(side == self._side, self._before_kw, last[P_KW])
         self._side = side
-        normal_kw = np.min([available_kw, ceiling_kw, *last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]]], 0)
+        # A plant that is entering service has nothing to return to: its ramp takes over again.
+        free_kw = np.where(entering, last[P_KW], available_kw)
+        normal_kw = np.min([free_kw, *last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]]], 0)
         lowered_kw = np.maximum(self._before_kw - above_hz * self._over_kw_hz, self._p_min_kw)
         raised_kw = np.minimum(self._before_kw + below_hz * self._under_kw_hz, available_kw)
         target_kw = np.choose(side + 1, (raised_kw, normal_kw, lowered_kw))

@@ -166,7 +166,8 @@ def _on_the_circle(
                 inside_kw = middle_kw
             else:
                 outside_kw = middle_kw
-        q = _within(q, 0.0, _room(rated_kva, min(p, inside_kw)))
+        p = min(p, inside_kw)
+        q = _within(q, 0.0, _room(rated_kva, p))
     return min(p, _room(rated_kva, q)), q
 
 

@@ -30,6 +30,7 @@ class Supervision:
         self._status = np.full(count, ON, np.int64)
         self._up_kw_s = np.full(count, np.inf)
         self._entered_s = np.full(count, -np.inf)
+        self._entering = np.zeros(count, np.bool_)
         self._ceased_s = np.full(count, -np.inf)
         self._elapsed_s = self._step_s = 0.0
         self._last = response.at_rest(ratings.rated_kw)
@@ -58,8 +59,8 @@ class Supervision:
         self._elapsed_s += step_s if step_s < np.inf else 0.0
         if self._has_ceilings:
             self._set_ceilings()
-        limits_kw = available_kw, self._bounds[response.CEILING_KW]
-        self._bounds[response.DROOP_KW] = self._droops.allowed_kw(hz, *limits_kw, last, step_s)
+        allowed_kw = self._droops.allowed_kw(hz, available_kw, self._entering, last, step_s)
+        self._bounds[response.DROOP_KW] = allowed_kw
 
     def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
         """What the step's voltages have changed. None if every plant goes on as it was."""
@@ -82,6 +83,7 @@ class Supervision:
     def _set_ceilings(self) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
             entered_share = (self._elapsed_s - self._entered_s) / self._relays["ramp_s"]
+        self._entering = entered_share <= 1
         rising_kw = self._last[response.P_KW] + self._up_kw_s * self._step_s
         self._bounds[response.CEILING_KW] = np.fmin(
             entered_share * self._ratings.rated_kw, rising_kw

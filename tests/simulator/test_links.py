@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+
+from rig.bench import act
+from rig.scenarios import cloudy, plant, simulate, steady
+from voltroom import InputError, Setpoints
+from voltroom.messages.state import decode_state, encode_state
+
+
+def linked(*links, **more):
+    pv = [plant(bus, 1000, settings={"q_kvar": 0}) for bus in (10, 17)]
+    return simulate(steady(200, pv=pv, step_s=1, link=links, **more))
+
+
+def count(simulation, steps):
+    """Answer state k with k + 1 kvar. The kvar given, then those reported, by plant."""
+    given, told = [], []
+    for _ in range(steps):
+        command = {"q_kvar": simulation.state.step + 1}
+        simulation.apply(Setpoints(pv={"pv10": command, "pv17": command}))
+        given.append(simulation.advance().q_kvar)
+        told.append(simulation.reported.q_kvar)
+    return np.array(given).T.tolist(), np.array(told).T.tolist()
+
+
+PROMPT = [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("link", "given", "told"),
+    [
+        ({"direction": "setpoints", "delay_s": 2}, [0, 0, 1, 2, 3, 4], [0, 0, 1, 2, 3, 4]),
+        ({"direction": "measurements", "delay_s": 2}, PROMPT, [0, 0, 1, 2, 3, 4]),
+        ({"delay_s": 2}, [0, 0, 1, 2, 3, 4], [0, 0, 0, 0, 1, 2]),
+        ({"direction": "setpoints", "outages_s": [[2, 4]]}, [1, 2, 2, 2, 5, 6], [1, 2, 2, 2, 5, 6]),
+        ({"direction": "measurements", "outages_s": [[2, 4]]}, PROMPT, [1, 1, 1, 4, 5, 6]),
+        ({"frozen_s": [[2, 4]]}, PROMPT, [1, 1, 1, 4, 5, 6]),
+        ({"loss": 1}, [0] * 6, [0] * 6),
+    ],
+)
+def test_a_fault_acts_on_its_own_plant_and_direction(link, given, told):
+    assert count(linked({"plants": ["pv17"], **link}), 6) == ([PROMPT, given], [PROMPT, told])
+
+
+def test_a_lost_value_shows_its_age_and_a_frozen_one_looks_fresh():
+    simulation = linked(
+        {"plants": ["pv10"], "outages_s": [[1, 9]]}, {"plants": ["pv17"], "frozen_s": [[1, 9]]}
+    )
+    count(simulation, 3)
+    assert simulation.reported.age_s.tolist() == [3, 0] and simulation.reported.bus_age_s == 0
+
+
+@pytest.mark.parametrize("direction", ["setpoints", "measurements"])
+def test_loss_takes_its_share_and_is_seeded(direction):
+    link = {"direction": direction, "loss": 0.3}
+    told = count(linked(link), 400)[1]
+    assert np.mean(np.diff(told) == 0) == pytest.approx(0.3, abs=0.05) and told[0] != told[1]
+    assert [each[:30] for each in told] == count(linked(link), 30)[1]
+    assert count(linked(link), 30) != count(linked(link, seed=2), 30)
+
+
+@pytest.mark.parametrize("direction", ["setpoints", "measurements"])
+def test_jitter_stays_in_its_range_and_an_overtaken_message_is_dropped(direction):
+    told = count(linked({"direction": direction, "delay_s": 1, "jitter_s": 3}), 200)[1]
+    assert set((np.arange(1, 201) - told)[:, 5:].flat) == {1, 2, 3, 4}
+    assert (np.diff(told) >= 0).all()
+
+
+def test_noise_has_its_spread_and_leaves_the_truth_alone():
+    simulation, true = linked({"v_noise": 0.002, "power_noise": 0.05}), linked().state
+    told = [simulation.advance().reported for _ in range(300)]
+    for name, spread in {"v_pu": 0.002, "terminal_v_pu": 0.002, "p_kw": 0.05}.items():
+        shares = np.array([getattr(state, name) for state in told]) / getattr(true, name)
+        assert shares.std() == pytest.approx(spread, rel=0.1)
+        assert shares.mean() == pytest.approx(1, abs=spread / 5)
+    assert simulation.state.v_pu == pytest.approx(true.v_pu, abs=1e-9)
+
+
+def test_the_operator_cuts_a_link_for_a_time_and_still_reaches_the_plant():
+    simulation = linked()
+    count(simulation, 1)
+    act(simulation, "link", for_s=3)
+    act(simulation, "hold", plant="pv10", command={"q_kvar": 50})
+    given, told = count(simulation, 5)
+    assert given == [[50] * 5, [1, 1, 1, 5, 6]] and told[0] == [1, 1, 50, 50, 50]
+
+
+def test_a_plant_returns_to_its_own_settings_while_its_link_is_down():
+    simulation = linked()
+    count(simulation, 1)
+    act(simulation, "link", plants=["pv17"])
+    assert count(simulation, 60)[0][1] == [1] * 59 + [0]
+    act(simulation, "link", plants=["pv17"], working=True)
+    assert count(simulation, 1) == ([[62], [62]], [[62], [62]])
+
+
+def test_the_state_message_carries_both_what_is_told_and_the_truth():
+    simulation = simulate(cloudy(link=[{"delay_s": 20}]))
+    states = [simulation.advance() for _ in range(5)]
+    payload = encode_state("run", states[-1], {})
+    told, true = (decode_state(payload, simulation.model, truth)[1] for truth in (False, True))
+    assert told.v_pu == pytest.approx(states[-3].v_pu, abs=1e-12) and told.bus_age_s == 20
+    assert true.v_pu == pytest.approx(states[-1].v_pu, abs=1e-12) and true.age_s is None
+
+
+def test_a_link_to_an_unknown_plant_is_refused():
+    with pytest.raises(InputError, match=r'link\[1\]: unknown plant "pv71"'):
+        linked({"plants": ["pv71"], "loss": 0.1})
