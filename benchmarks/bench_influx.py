@@ -32,9 +32,15 @@ def large_feeder(folder: Path, buses: int) -> dict:
 
 
 def measure(influx: InfluxDB, journal: Journal, run: str) -> str:
-    server = Server(InfluxSettings(influx.url, run))
-    shipper = Shipper(journal, server, lambda *why: sys.exit(f"Set aside: {why}"))
-    server.check()
+    def shipper_to(database: str) -> Shipper:
+        server = Server(InfluxSettings(influx.url, database))
+        server.check()
+        return Shipper(journal, server, lambda *why: sys.exit(f"Set aside: {why}"))
+
+    # Every round gets an empty database, since InfluxDB is slower at overwriting points.
+    names = [f"{run}{number}" for number in range(2 * (ROUNDS + 1))]
+    empty = {name: shipper_to(name) for name in names}
+    shipper = empty[names[0]]
     bodies, last_id, started_s = [], 0, time.process_time()
     while batch := shipper.batch_after(run, last_id):
         bodies.append(b"".join(batch.lines.values()))
@@ -43,12 +49,12 @@ def measure(influx: InfluxDB, journal: Journal, run: str) -> str:
     points, http = sum(body.count(b"\n") for body in bodies), urllib3.PoolManager()
 
     def ours() -> None:
-        shipper.cursor.rewind(run)
-        list(shipper.ship(run))
+        list(empty[names.pop()].ship(run))
 
     def ready_made() -> None:
+        url = f"{influx.url}/write?db={names.pop()}"
         for body in bodies:
-            assert http.request("POST", f"{influx.url}/write?db={run}", body=body).status == 204
+            assert http.request("POST", url, body=body).status == 204
 
     result = race(ours, ready_made, ROUNDS)
     verdict = "met" if statistics.median(result.ratios) >= TARGET else "MISSED"

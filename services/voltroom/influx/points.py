@@ -14,10 +14,15 @@ from voltroom.recorder.journal import Entry
 from voltroom.recorder.tables import RESERVED, Json, StateTables, event_of, sections
 from voltroom_simulator.errors import InputError
 
-# A shorter curve repeats its last point, so that it replaces the whole of the one before.
-CURVE_ROWS = {"volt_var": 6}
-OTHER_CURVE_ROWS = 4
-
+# Each kind's axes, and its least number of rows. A shorter curve repeats its last point, so that
+# it replaces the whole of the one before.
+_CURVES = {
+    "volt_var": ("v_pu", "q_kvar", 6),
+    "volt_watt": ("v_pu", "p_kw", 4),
+    "watt_var": ("p_kw", "q_kvar", 4),
+    "watt_pf": ("p_kw", "power_factor", 4),
+    "volt_pf": ("v_pu", "power_factor", 4),
+}
 _NUMBERS = (int, float, bool)
 
 
@@ -33,6 +38,7 @@ class RunPoints:
         self._model = model
         self._series = lru_cache(4096)(partial(series, feeder=feeder, run=model["run"]))
         self._rows = lru_cache(4096)(self._start_rows)
+        self._curve_rows = lru_cache(16384)(self._start_curve_rows)
         self._tables = StateTables(model)
         self._plant_ids = set(self._tables.ids["pv"])
         self._devices = [
@@ -87,13 +93,11 @@ class RunPoints:
         if in_force := sent.get("in_force"):
             commanders = zip(self._tables.ids["pv"], state["pv"]["commander"], strict=True)
             # A controller's curves are shipped with its setpoints.
-            for plant in (plant for plant, commander in commanders if commander != "mqtt"):
-                for kind, function in (in_force.get(plant) or {}).items():
-                    if type(function) is dict:
-                        yield self._function(plant, kind, function, {}, when)
+            own = (plant for plant, commander in commanders if commander != "mqtt")
+            yield from self._curves({plant: in_force.get(plant) or {} for plant in own}, when)
 
-    def _start_rows(self, name: str, tag: str, ids: Sequence[Any], **tags: str) -> list[bytes]:
-        return [self._series(name, **{tag: str(each)}, **tags) for each in ids]
+    def _start_rows(self, name: str, tag: str, ids: Sequence[Any]) -> list[bytes]:
+        return [self._series(name, **{tag: str(each)}) for each in ids]
 
     def _setpoints(self, entry: Entry, when: Moment) -> Iterator[bytes]:
         start = self._series("controller")
@@ -119,30 +123,33 @@ class RunPoints:
         if type(expected) is list and len(expected) == len(buses) and _are_numbers(expected):
             yield table(self._rows("expected", "bus", buses), {"v_pu": expected}, when)
         reasons = why["plants"] if type(why.get("plants")) is dict else {}
-        commands = setpoints.model_dump(include={"pv"}, exclude_unset=True, exclude_none=True)
-        for plant, command in commands.get("pv", {}).items():
+        commands = setpoints.model_dump(include={"pv"}, exclude_unset=True).get("pv", {})
+        yield from self._curves(commands, when)
+        for plant, command in commands.items():
             values = {"why": str(reasons[plant])} if plant in reasons else {}
             for kind, value in command.items():
                 if type(value) is dict:
-                    yield self._function(plant, kind, value, values, when)
+                    values |= {f"{kind}_{k}": v for k, v in value.items() if type(v) is not tuple}
                 else:
                     values[kind] = value
             yield point(self._series("setpoint", plant=plant), values, when)
 
-    def _function(self, plant: str, kind: str, function: Json, values: Json, when: Moment) -> bytes:
-        """The lines of its curve, if it has one. Its other settings are added to `values`."""
-        axes = {}
-        for key, value in function.items():
-            if type(value) not in (tuple, list):
-                values[f"{kind}_{key}"] = value
-            elif value and type(value[0]) in _NUMBERS:
-                axes[key] = value + value[-1:] * (
-                    CURVE_ROWS.get(kind, OTHER_CURVE_ROWS) - len(value)
-                )
-        if len(lengths := set(map(len, axes.values()))) != 1:
-            return b""
-        rows = self._rows("curve", "point", _numbered(lengths.pop()), plant=plant, kind=kind)
-        return table(rows, axes, when)
+    def _curves(self, commands: Mapping[str, Json], when: Moment) -> Iterator[bytes]:
+        """All plants' curves of one kind make one table, which is quicker than one each."""
+        for kind, (x_name, y_name, least_rows) in _CURVES.items():
+            starts: list[bytes] = []
+            columns: dict[str, list[float]] = {x_name: [], y_name: []}
+            for plant, command in commands.items():
+                if curve := command.get(kind):
+                    rows = max(count := len(curve[x_name]), least_rows)
+                    starts += self._curve_rows(plant, kind, rows)
+                    for name, column in columns.items():
+                        column += curve[name] + curve[name][-1:] * (rows - count)
+            yield table(starts, columns, when)
+
+    def _start_curve_rows(self, plant: str, kind: str, count: int) -> list[bytes]:
+        points = (f"{number:02}" for number in range(1, count + 1))
+        return [self._series("curve", plant=plant, kind=kind, point=each) for each in points]
 
     def _event(self, payload: bytes, when: Moment) -> bytes:
         event, details = event_of(payload)
@@ -152,11 +159,6 @@ class RunPoints:
         if type(by := event.get("by")) is str:
             said["by"] = by
         return point(self._series("event", kind=kind, severity=severity), said, when)
-
-
-@lru_cache
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(f"{number:02}" for number in range(1, count + 1))
 
 
 def _own_steps(sent: Json) -> set[tuple[str, Any]]:

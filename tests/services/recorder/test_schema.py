@@ -11,6 +11,8 @@ from rig.recordings import Recording
 from rig.scenarios import cloudy, plant, steady
 from rig.shipped import assert_same_as_journal
 from voltroom.influx import line_protocol, shipper
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.inverters.standing import ieee1547_standing
 
 IDS = ["a b", "a,b", 'say "x', "it's", "a=b", "โรงไฟฟ้า ๑", r"C:\pv\1", "#1", 'x=1,y="2" 3']
 
@@ -101,6 +103,29 @@ def test_a_section_that_is_repeated_is_shipped_at_its_own_step(journal, influx, 
         recording.hear("state", changed_state(recording, step=step, extras=extras))
     assert ship(influx.url) == []
     assert [row["step"] for row in influx.rows("SELECT step FROM wind", database)] == [0, 3]
+
+
+def test_every_kind_of_curve_and_setting_of_a_command_is_shipped(journal, influx, database, ship):
+    curves = {
+        "volt_var": {"v_pu": [0.9 + k / 50 for k in range(8)], "q_kvar": [*range(8)]},
+        "volt_watt": {"v_pu": [1.05, 1.1], "p_kw": [90, 0]},
+        "watt_var": {"p_kw": [0, 50, 90], "q_kvar": [0, 0, -9]},
+        "watt_pf": {"p_kw": [0, 90], "power_factor": [1, -0.9]},
+        "volt_pf": {"v_pu": [0.9, 1.1], "power_factor": [0.9, -0.9]},
+    }
+    known = PlantCommand.model_json_schema()["$defs"]
+    assert len(curves) == sum(
+        "response_s" in each.get("properties", ()) and "minItems" in str(each)
+        for each in known.values()
+    )
+    command = curves | ieee1547_standing("III").model_dump(mode="json") | {"connected": True}
+    Recording(journal, steady()).hear("setpoints", json.dumps({"pv": {"pv17": command}}).encode())
+    assert ship(influx.url) == []
+    assert influx.rows("SELECT connected FROM setpoint", database)[0]["connected"] == 1
+    for kind, axes in curves.items():
+        rows = influx.rows(f"SELECT * FROM curve WHERE kind = '{kind}'", database)
+        corners = {tuple(row[axis] for axis in axes) for row in rows}
+        assert corners == set(zip(*axes.values(), strict=True))
 
 
 def test_a_plants_own_curve_is_shipped(journal, influx, database, ship):
