@@ -79,6 +79,8 @@ class Fleet:
         self, k: int, source: Source, command: PlantCommand | None, expires_s: float
     ) -> list[Event]:
         """Take or withdraw a command. What cannot be done is reported once, not at every repeat."""
+        if self._authority.renew(k, source, command, expires_s):
+            return []
         plant, remark = self._plants[k], None
         if command is not None and source != "operator":
             if not plant.controlled:

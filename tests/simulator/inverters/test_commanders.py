@@ -11,22 +11,24 @@ def obeyed(simulation):
     return state.commander[0], state.q_kvar[0]
 
 
-def test_the_operator_rules_then_the_newest_valid_command_then_the_plants_own():
+def test_the_operator_rules_then_modbus_then_mqtt_then_the_plants_own_settings():
     simulation = Bench(10, settings={"q_kvar": 1}).simulation
-    simulation.command("pv1", PlantCommand(q_kvar=2))
-    assert obeyed(simulation) == ("modbus", 2)
-    simulation.apply(Setpoints(pv={"pv1": {"q_kvar": 3}}, valid_s=10))
-    assert obeyed(simulation) == ("mqtt", 3)
-    assert obeyed(simulation) == ("modbus", 2)
     act(simulation, "hold", plant="pv1", command={"q_kvar": 4})
-    simulation.apply(Setpoints(pv={"pv1": {"q_kvar": 5}}))
-    simulation.command("pv1", PlantCommand(q_kvar=6), valid_s=20)
+    simulation.command("pv1", PlantCommand(q_kvar=3), valid_s=20)
+    simulation.apply(Setpoints(pv={"pv1": {"q_kvar": 2}}))
     assert obeyed(simulation) == ("operator", 4)
     act(simulation, "release", plant="pv1")
-    assert obeyed(simulation) == ("modbus", 6)
-    assert obeyed(simulation) == ("mqtt", 5)
+    assert [obeyed(simulation) for _ in range(2)] == [("modbus", 3), ("mqtt", 2)]
     simulation.command("pv1", None, "mqtt")
     assert obeyed(simulation) == ("own", 1)
+
+
+@pytest.mark.parametrize(("first_s", "second_s"), [(10, 30), (90, 30)])
+def test_a_command_that_is_given_again_lasts_from_then(first_s, second_s):
+    simulation, command = Bench(10, settings={"q_kvar": 1}).simulation, PlantCommand(q_kvar=3)
+    for valid_s in (first_s, second_s):
+        simulation.command("pv1", command, valid_s=valid_s)
+    assert [obeyed(simulation)[1] for _ in range(4)] == [3, 3, 3, 1]
 
 
 def test_the_operator_can_hold_a_plant_that_no_controller_may():
