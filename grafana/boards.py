@@ -5,6 +5,7 @@ from panels import (
     IN_BAND,
     KVAR,
     KW,
+    KWH,
     NONE_IS_GOOD,
     PU,
     board,
@@ -146,6 +147,15 @@ def controller():
     }
     latency = {"Mean": 'mean("latency_s")', "Longest": 'max("latency_s")'}
     panels = [
+        figure("Out of band", "s", latest("totals", 'last("out_of_band_s")'), NONE_IS_GOOD, 6),
+        figure(
+            "Out of band, uncontrolled",
+            "s",
+            latest("uncontrolled_totals", 'last("out_of_band_s")'),
+            width=6,
+        ),
+        figure("Curtailed", KWH, latest("totals", 'last("curtailed_kwh")'), width=6),
+        figure("Lost in the lines", KWH, latest("totals", 'last("loss_kwh")'), width=6),
         chart(
             "Reactive power, asked and delivered",
             KVAR,
@@ -171,6 +181,14 @@ def controller():
             over_time("controller", expected),
             over_time("feeder", EXTREMES),
             about=OPTIMAL_ONLY,
+        ),
+        voltage_chart(
+            "Voltage, with and without control",
+            over_time("feeder", EXTREMES),
+            over_time(
+                "uncontrolled_figures", {f"{k}, uncontrolled": v for k, v in EXTREMES.items()}
+            ),
+            about="In a fast run, the uncontrolled day may fall behind.",
         ),
         timeline("Commanded by", for_each("plant", "pv", 'last("commander")', THIS_PLANT)),
         voltage_chart(

@@ -16,7 +16,7 @@ from grafana_foundation_sdk.models.xychart import SeriesMapping, XYShowMode
 from queries import SOURCE, THIS_RUN, AnnotationTarget, Query, lettered, matches
 
 # Grafana's names for units.
-KW, KVAR, PU, COUNT = "kwatt", "kvoltampreact", "suffix: pu", "none"
+KW, KWH, KVAR, PU, COUNT = "kwatt", "kwatth", "kvoltampreact", "suffix: pu", "none"
 
 IN_BAND = {None: "red", 0.95: "green", 1.05: "red"}
 NONE_IS_GOOD = {None: "green", 1: "red"}

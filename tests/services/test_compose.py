@@ -133,3 +133,14 @@ def test_the_services_run_on_the_commands_and_variables_of_the_file(stack, tmp_p
     (run,) = influx.rows("SHOW TAG VALUES FROM feeder WITH KEY = run")
     steps = assert_same_as_journal(influx, "voltroom", tmp_path / "data", run["value"])
     assert steps == list(range(len(steps)))
+
+
+@pytest.mark.parametrize(
+    ("page", "limit"),
+    [
+        ("deployment.md", "The containers have not been run in CI"),
+        ("grafana.md", "Grafana's rendering has not been run in CI"),
+    ],
+)
+def test_the_docs_say_what_ci_cannot_run(page, limit):
+    assert limit in (REPOSITORY / "docs" / page).read_text(encoding="utf-8")

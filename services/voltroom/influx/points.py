@@ -49,15 +49,14 @@ class RunPoints:
     def follow(self, state: Entry | None) -> None:
         """Count simulated time from this state, since an operator can make it jump."""
         sent = orjson.loads(state.payload) if state else {"time": self._model.get("start")}
-        time, self._section_steps = sent["time"], _own_steps(sent)
+        time, self._own_steps = sent["time"], _own_steps(sections(sent))
         self._clock_step = state.step if state else 0
         self._clock_s = datetime.fromisoformat(time).timestamp() if time else 0.0
 
     def lines(self, message_id: int, entry: Entry) -> bytes:
         if entry.kind == "state":
             return b"".join(self._state(entry))
-        sim_time_s = self._clock_s + (entry.step - self._clock_step) * self._model["step_s"]
-        when = moment(entry.step, sim_time_s, stamp_ns(entry.time_s, message_id))
+        when = self._moment(entry.step, stamp_ns(entry.time_s, message_id))
         if entry.kind == "setpoints":
             return b"".join(self._setpoints(entry, when))
         if entry.kind == "events":
@@ -71,11 +70,16 @@ class RunPoints:
             return point(self._series("model"), _numbers(said) | about, when)
         return point(self._series("recorder"), _numbers(said), when)
 
+    def _moment(self, step: int, time_ns: int) -> Moment:
+        sim_time_s = self._clock_s + (step - self._clock_step) * self._model["step_s"]
+        return moment(step, sim_time_s, time_ns)
+
     def _state(self, entry: Entry) -> Iterator[bytes]:
         sent = orjson.loads(entry.payload)
         self._clock_s = datetime.fromisoformat(sent["time"]).timestamp()
         self._clock_step = entry.step
-        when = moment(entry.step, self._clock_s, stamp_ns(entry.time_s, entry.step))
+        stamp = stamp_ns(entry.time_s, entry.step)
+        when = self._moment(entry.step, stamp)
         state = sent | true_values(sent)
         whole = {key: state[key] for key in state if key not in RESERVED} | _totals(state)
         whole["band_low_pu"], whole["band_high_pu"] = self._model["band_pu"]
@@ -83,18 +87,25 @@ class RunPoints:
         yield point(self._series("feeder"), whole, when)
         if len(state.get("positions", ())) == len(self._devices) > 0:
             yield table(self._devices, {"position": state["positions"]}, when)
-        before, self._section_steps = self._section_steps, _own_steps(sent)
-        repeats = {name for name, _ in self._section_steps & before}
-        for name, tag, ids, columns in self._tables.of(sent, without=repeats):
-            if tag:
-                yield table(self._rows(name, tag, ids), columns, when)
-            else:
-                yield point(self._series(name), columns, when)
+        found = sections(sent)
+        before, self._own_steps = self._own_steps, _own_steps(found)
+        for name, section in found.items():
+            if (own_step := self._own_steps.get(name)) is None:
+                yield from self._section(name, section, when)
+            elif own_step != before.get(name):
+                yield from self._section(name, section, self._moment(own_step, stamp))
         if in_force := sent.get("in_force"):
             commanders = zip(self._tables.ids["pv"], state["pv"]["commander"], strict=True)
             # A controller's curves are shipped with its setpoints.
             own = (plant for plant, commander in commanders if commander != "mqtt")
             yield from self._curves({plant: in_force.get(plant) or {} for plant in own}, when)
+
+    def _section(self, name: str, section: Json, when: Moment) -> Iterator[bytes]:
+        for measurement, tag, ids, columns in self._tables.of(name, section):
+            if tag:
+                yield table(self._rows(measurement, tag, ids), columns, when)
+            else:
+                yield point(self._series(measurement), columns, when)
 
     def _start_rows(self, name: str, tag: str, ids: Sequence[Any]) -> list[bytes]:
         return [self._series(name, **{tag: str(each)}) for each in ids]
@@ -161,9 +172,9 @@ class RunPoints:
         return point(self._series("event", kind=kind, severity=severity), said, when)
 
 
-def _own_steps(sent: Json) -> set[tuple[str, Any]]:
+def _own_steps(found: dict[str, Json]) -> dict[str, int]:
     """A section that is computed only now and then names its step, and is repeated in between."""
-    return {(name, each["step"]) for name, each in sections(sent).items() if "step" in each}
+    return {name: each["step"] for name, each in found.items() if type(each.get("step")) is int}
 
 
 def _are_numbers(values: Sequence[Any]) -> bool:

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, starmap
 from typing import Any, NamedTuple, TextIO
 
 import orjson
@@ -9,7 +10,7 @@ import orjson
 from voltroom import messages
 from voltroom.messages.state import true_values
 from voltroom.recorder.journal import Entry, Journal
-from voltroom.recorder.tables import Json, StateTables, event_of
+from voltroom.recorder.tables import Json, StateTables, event_of, sections
 from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.inverters.commands import PlantCommand
 
@@ -17,7 +18,7 @@ Row = list[Any]
 Entries = Callable[[], Iterator[Entry]]
 
 # These differ between two runs of one scenario, and would spoil a diff of their exports.
-_NOT_EXPORTED = {"version", "run", "published_s", "lag_s"}
+_NOT_EXPORTED = {"version", "run", "published_s", "lag_s", "uncontrolled"}
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -93,7 +94,8 @@ def _quantities(layout: StateTables, entry: Entry) -> dict[Quantity, Row]:
         if type(value) is not dict and key not in _NOT_EXPORTED
     }
     try:
-        for name, tag, ids, columns in layout.of(sent):
+        kept = (each for each in sections(sent).items() if each[0] not in _NOT_EXPORTED)
+        for name, tag, ids, columns in chain.from_iterable(starmap(layout.of, kept)):
             for field, values in columns.items():
                 found[Quantity(name, field, ids)] = values if tag else [values]
     except (ValueError, TypeError, AttributeError) as error:

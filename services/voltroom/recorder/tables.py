@@ -1,7 +1,7 @@
 """Messages as named tables, from which both InfluxDB's points and an export's columns come."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import orjson
@@ -37,11 +37,9 @@ class StateTables:
             *_distinct((each["kind"], each["id"]) for each in model.get("positions", ()))
         ]
 
-    def of(self, sent: Json, without: Container[str] = ()) -> Iterator[Table]:
-        """Every object of a state, so that a new quantity needs no change here."""
-        for name, section in sections(sent).items():
-            if name not in without:
-                yield from self._section(name, name, section)
+    def of(self, name: str, section: Json) -> Iterator[Table]:
+        """Any object of a state, so that a new quantity needs no change here."""
+        return self._section(name, name, section)
 
     def _section(self, name: str, key: str, section: Json) -> Iterator[Table]:
         tag, ids = "id", section.get("id")

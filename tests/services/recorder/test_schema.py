@@ -99,10 +99,13 @@ def test_fields_that_the_shipper_has_never_seen_are_shipped(journal, influx, dat
 def test_a_section_that_is_repeated_is_shipped_at_its_own_step(journal, influx, database, ship):
     recording = Recording(journal, steady())
     for step in range(4):
-        extras = {"wind": {"step": step // 3 * 3, "speed_m_s": 3}}
+        extras = {"wind": {"step": step // 3 * 2, "speed_m_s": 3}}
         recording.hear("state", changed_state(recording, step=step, extras=extras))
     assert ship(influx.url) == []
-    assert [row["step"] for row in influx.rows("SELECT step FROM wind", database)] == [0, 3]
+    rows = influx.rows("SELECT step, sim_time_s FROM wind", database)
+    state_3_s = recording.simulation.state.time.timestamp()
+    assert [row["step"] for row in rows] == [0, 2]
+    assert rows[1]["sim_time_s"] == state_3_s - recording.simulation.scenario.step_s
 
 
 def test_every_kind_of_curve_and_setting_of_a_command_is_shipped(journal, influx, database, ship):
