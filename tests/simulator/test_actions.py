@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -133,3 +135,11 @@ def test_a_refused_action_changes_nothing(action):
         act(simulation, **action)
     assert (simulation.advance().v_pu == simulate(cloudy()).advance().v_pu).all()
     assert not heard(simulation, "action")
+
+
+def test_the_ride_through_example_trips_in_its_second_sag_only_and_recovers():
+    simulation = Simulation(load_scenario(Path(__file__).parents[2] / "examples/ride_through.toml"))
+    states = run(simulation, simulation.conditions.steps - 1)
+    tripped_s = [state.step / 2 for state in states if "tripped" in state.status]
+    assert (tripped_s[0], tripped_s[-1]) == (82, 83)
+    assert states[-1].p_kw == pytest.approx(states[0].p_kw)
