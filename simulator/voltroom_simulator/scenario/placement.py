@@ -71,7 +71,6 @@ def _far_buses(feeder: Feeder) -> IntArray:
 
 
 def _largest_kw(grid: Grid, idle: FloatArray) -> float:
-    """The taps stay where they rest with no PV, as they do when a cloud passes."""
     come_to_rest(grid, idle, idle)
     before = grid.measure()
     peak_pu = max(UNCONTROLLED_PEAK_PU, before.v_pu.max() + _LEAST_RISE_PU)
@@ -79,7 +78,7 @@ def _largest_kw(grid: Grid, idle: FloatArray) -> float:
     while too_much_kw > 1.01 * fits_kw:
         size_kw = min((fits_kw * too_much_kw) ** 0.5, 3 * fits_kw)  # a failed solution is slow
         try:
-            grid.solve(idle + size_kw, idle)
+            come_to_rest(grid, idle + size_kw, idle)
             now = grid.measure()
             turn_deg = np.abs((now.angle_deg - before.angle_deg + 180) % 360 - 180).max()
             fits = now.v_pu.max() < peak_pu and turn_deg < _MOST_TURN_DEG
