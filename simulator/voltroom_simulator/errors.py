@@ -1,6 +1,6 @@
 """The errors that callers are meant to catch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -10,6 +10,11 @@ class InputError(ValueError):
 
 class NoSolutionError(ArithmeticError):
     """The power flow has no solution."""
+
+
+def some_of(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+    return ", ".join(names[:3]) + more
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:

@@ -45,6 +45,17 @@ class Draft:
         own = {"r_pu": tie.z_pu.real, "x_pu": tie.z_pu.imag, "ratio": tie.ratio}
         self._switches.append(self._switch(name, tie, **own))
 
+    def add_open_ended(self, branch: Branch, fed_from_near: bool) -> None:
+        """What a branch that is open at one end still draws at the other."""
+        here_pu, there_pu = branch.near_y_pu, branch.far_y_pu
+        if not fed_from_near:
+            here_pu, there_pu = there_pu, here_pu
+        y_pu = here_pu + there_pu / (1 + there_pu * branch.z_pu)
+        if fed_from_near:
+            self.y_pu[branch.near] += y_pu * branch.ratio**2
+        else:
+            self.y_pu[branch.far] += y_pu
+
     def feeder(self, name: str, source: int, **more: Any) -> Feeder:
         def column(field: str, kind: type) -> Any:
             return np.array([getattr(branch, field) for branch in self.branches], kind)

@@ -6,11 +6,12 @@ from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.feeder.branch_table import read_branch_table
 from voltroom_simulator.feeder.built_in import BUILT_IN_KV, DATA, built_in_feeder
 from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.feeder.pandapower_json.reading import read_pandapower
 from voltroom_simulator.feeder.toml_feeder import read_toml_feeder
 
 __all__ = ["BUILT_IN_KV", "DATA", "is_branch_table", "is_opendss", "load_feeder", "refuse_kv"]
 
-_READERS = {".toml": read_toml_feeder}
+_READERS = {".toml": read_toml_feeder, ".json": read_pandapower}
 
 
 def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:

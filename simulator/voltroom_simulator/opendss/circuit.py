@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.errors import InputError, some_of
 from voltroom_simulator.feeder.network import refuse_too_many_buses
 from voltroom_simulator.opendss.engine import Engine
 from voltroom_simulator.opendss.script import Script
@@ -35,11 +35,6 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
     if protection:
         script.notes.append(f"Protection does not operate: {some_of(protection)}.")
     return engine, script.notes
-
-
-def some_of(names: list[str]) -> str:
-    more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-    return ", ".join(names[:3]) + more
 
 
 def _make_disabled_switches_open(engine: Engine) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.opendss.circuit import open_circuit, some_of
+from voltroom_simulator.errors import InputError, some_of
+from voltroom_simulator.opendss.circuit import open_circuit
 from voltroom_simulator.opendss.controls import Controls
 from voltroom_simulator.opendss.layout import lay_out
 from voltroom_simulator.opendss.loads import Loads
