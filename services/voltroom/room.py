@@ -1,20 +1,21 @@
-"""All the services in one process. They still talk only through the broker."""
+"""All the services in one process. They still talk only through the broker or Modbus."""
 
 import asyncio
-import socket
 import threading
 import webbrowser
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Protocol, Self
 
 from voltroom.console.service import ConsoleService
 from voltroom.controller_service import ControllerService
 from voltroom.lifetime import first_of, running
-from voltroom.mqtt.address import BrokerAddress, broker_address
-from voltroom.mqtt.broker import embedded_broker
-from voltroom.ports import listen
+from voltroom.modbus.field import Field
+from voltroom.modbus.settings import ModbusSettings
+from voltroom.mqtt.address import broker_address
+from voltroom.mqtt.broker import EmbeddedBroker
+from voltroom.mqtt.link import Link
 from voltroom.recorder.journal import Journal
 from voltroom.recorder.service import RecorderService
 from voltroom.simulator_service import SimulatorService
@@ -35,6 +36,15 @@ class RoomSettings:
     http_port: int | None = None
     timeout_s: float = 5.0
     influx_url: str | None = None
+    mqtt_host: str = "127.0.0.1"
+    modbus: ModbusSettings = ModbusSettings()  # noqa: RUF009 (it is frozen)
+    controls_over_modbus: bool = False
+
+
+class _Service(Protocol):
+    link: Link
+
+    async def serve(self, stop: asyncio.Event) -> None: ...
 
 
 class Room:
@@ -42,33 +52,34 @@ class Room:
 
     def __init__(self, simulation: Simulation, settings: RoomSettings) -> None:
         scenario, name = simulation.scenario, simulation.scenario.feeder_name
-        self._broker_socket: socket.socket | None = None
+        self._embedded: EmbeddedBroker | None = None
         with ExitStack() as held:
             if settings.mqtt_url:
                 self._broker = broker_address(settings.mqtt_url)
             else:
-                listener = listen("127.0.0.1", settings.mqtt_port, 1883, "--mqtt-port")
-                self._broker_socket = held.enter_context(listener)
-                self._broker = BrokerAddress(*listener.getsockname())
+                self._embedded = EmbeddedBroker(settings.mqtt_host, settings.mqtt_port)
+                held.enter_context(self._embedded.listener)
+                self._broker = self._embedded.address
             self._console = ConsoleService(
                 self._broker, name, settings.http_host, settings.http_port
             )
             held.enter_context(self._console.listener)
+            self._console.data_dir = settings.data_dir
+            self.simulator = SimulatorService(simulation, self._broker, settings.timeout_s)
+            self._field = held.enter_context(Field(simulation, self.simulator, settings.modbus))
             journal = held.enter_context(Journal(settings.data_dir))
             self._recorder = RecorderService(self._broker, name, journal, settings.influx_url)
-            self.simulator = SimulatorService(simulation, self._broker, settings.timeout_s)
-            self._services: list[RecorderService | ConsoleService | ControllerService] = [
-                self._recorder,
-                self._console,
-            ]
+            # Even beside a user's own controller, since an operator may pick a built-in one.
+            controller = self._controller(name, settings.controls_over_modbus)
+            self._services: list[_Service] = [self._recorder, self._console, controller]
             if scenario.controller.name != EXTERNAL:
                 # A trial answer loads the compiled code now, not during the first step.
                 answer(make_controller(scenario.controller, simulation.model), simulation.state)
-                self._services.append(ControllerService(self._broker, name))
             self._held = held.pop_all()
         self.addresses = {
             "Console": self._console.url,
             "MQTT": f"{self._broker}  topics voltroom/{name}/#",
+            **self._field.addresses,
             "Journal": str(journal.path),
         }
 
@@ -89,14 +100,23 @@ class Room:
 
     async def serve(self, stop: asyncio.Event) -> None:
         async with AsyncExitStack() as stack:
-            if self._broker_socket:
-                await stack.enter_async_context(embedded_broker(self._broker_socket))
+            if self._embedded:
+                await stack.enter_async_context(self._embedded.running())
+            await stack.enter_async_context(self._field.running(stop))
             for service in self._services:
                 await stack.enter_async_context(running(service.serve, on_failure=stop))
             await first_of(self._all_subscribed(), stop.wait())
             if not stop.is_set():
                 await self.simulator.serve(stop)
                 await self._recorder.catch_up(self.simulator.run_id)
+
+    def _controller(self, name: str, over_modbus: bool) -> _Service:
+        if not over_modbus:
+            return ControllerService(self._broker, name)
+        from voltroom.modbus.client.controller import ModbusController  # pymodbus is slow to import
+
+        assert self._field.server
+        return ModbusController(self._broker, name, self._field.server.address)
 
     async def _all_subscribed(self) -> None:
         try:

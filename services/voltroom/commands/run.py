@@ -2,15 +2,18 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Exit, Option
 
+from voltroom.commands import live_options as live
 from voltroom.commands import options
 from voltroom.commands.output import Output, progress_bar
 from voltroom.commands.scenario_flags import Overrides, live_scenario, with_scenario_flags
+from voltroom.modbus.settings import ModbusSettings
 from voltroom_simulator.errors import InputError
 
 if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation
+    from voltroom_simulator.summary import Summary
 
 
 @with_scenario_flags
@@ -21,17 +24,17 @@ def run(
     speed: options.Speed = None,
     timeout: options.Timeout = 5.0,
     controller: options.ControllerName = None,
+    transport: Annotated[
+        live.Transport, Option(help="How the built-in controller reaches the inverters.")
+    ] = live.Transport.MQTT,
     name: options.Name = None,
     mqtt: options.MqttUrl = None,
-    mqtt_port: Annotated[
-        int | None,
-        Option(
-            envvar="VOLTROOM_MQTT_PORT",
-            min=0,
-            max=65535,
-            help="The embedded broker's port.  [default: 1883]",
-        ),
-    ] = None,
+    mqtt_port: live.MqttPort = None,
+    mqtt_host: live.MqttHost = "127.0.0.1",
+    modbus_port: live.ModbusPort = None,
+    modbus_host: live.ModbusHost = None,
+    modbus_serial: live.ModbusSerial = None,
+    modbus_writers: live.ModbusWriters = None,
     influx: options.InfluxUrl = None,
     http_port: options.HttpPort = None,
     http_host: options.HttpHost = "127.0.0.1",
@@ -48,17 +51,26 @@ def run(
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
     simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
-    settings = RoomSettings(data_dir, mqtt, mqtt_port, http_host, http_port, timeout, influx)
+    settings = RoomSettings(
+        data_dir,
+        mqtt_url=mqtt,
+        mqtt_port=mqtt_port,
+        mqtt_host=mqtt_host,
+        http_host=http_host,
+        http_port=http_port,
+        timeout_s=timeout,
+        influx_url=influx,
+        modbus=ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers),
+        controls_over_modbus=transport == live.Transport.MODBUS,
+    )
     with Room(simulation, settings) as room:
-        _introduce(output, simulation, room.simulator.run_id)
-        for label, address in room.addresses.items():
-            output.say(f"  {label:<11} {address}")
+        _introduce(output, simulation, room.simulator.run_id, room.addresses)
         if not no_browser:
             room.open_browser()
         with progress_bar() as show:
             room.simulator.show_progress = show
             run_until_signalled(room.serve)
-    output.figures("SUMMARY", room.simulator.summary())
+    _conclude(output, simulation, room.simulator.summary())
 
 
 @with_scenario_flags
@@ -71,10 +83,17 @@ def simulate(
     controller: options.ControllerName = None,
     name: options.Name = None,
     mqtt: options.MqttUrl = None,
+    modbus_port: live.ModbusPort = None,
+    modbus_host: live.ModbusHost = None,
+    modbus_serial: live.ModbusSerial = None,
+    modbus_writers: live.ModbusWriters = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run the simulator alone, against a broker."""
+    """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
+    import asyncio
+
     from voltroom.lifetime import run_until_signalled
+    from voltroom.modbus.field import Field
     from voltroom.mqtt.address import broker_address
     from voltroom.simulator_service import SimulatorService
     from voltroom_simulator.simulation import Simulation
@@ -82,14 +101,41 @@ def simulate(
     output = Output(as_json)
     simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
     service = SimulatorService(simulation, broker_address(mqtt), timeout)
-    _introduce(output, simulation, service.run_id)
-    with progress_bar() as show:
-        service.show_progress = show
-        run_until_signalled(service.serve)
-    output.figures("SUMMARY", service.summary())
+    modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
+
+    async def serve(stop: asyncio.Event) -> None:
+        async with field.running(stop):
+            await service.serve(stop)
+
+    with Field(simulation, service, None if modbus == ModbusSettings() else modbus) as field:
+        _introduce(output, simulation, service.run_id, field.addresses)
+        with progress_bar() as show:
+            service.show_progress = show
+            run_until_signalled(serve)
+    _conclude(output, simulation, service.summary())
 
 
-def _introduce(output: Output, simulation: "Simulation", run_id: str) -> None:
+def _conclude(output: Output, simulation: "Simulation", summary: "Summary") -> None:
+    """Print the summary, and exit 1 unless the scenario's expectations are met."""
+    from voltroom_simulator.expectations import verdicts
+
+    judged = verdicts(simulation.scenario.expect, summary)
+    # A run that was cut short must not pass a build. One with no end can only be stopped.
+    is_cut_short = simulation.conditions.steps is not None and not simulation.finished
+    passed = all(verdict.passed for verdict in judged) and not is_cut_short
+    report = {"passed": passed, "expectations": [verdict._asdict() for verdict in judged]}
+    output.result(summary | report if judged else summary, ["SUMMARY", ""], summary.items())
+    for verdict in judged:
+        output.say(f"{'PASS' if verdict.passed else 'FAIL'}  {verdict.message}")
+    if judged and is_cut_short:
+        output.say("FAIL  The run was stopped before its end.")
+    if judged and not passed:
+        raise Exit(1)
+
+
+def _introduce(
+    output: Output, simulation: "Simulation", run_id: str, addresses: dict[str, str]
+) -> None:
     scenario, conditions = simulation.scenario, simulation.conditions
     pace = "lockstep" if scenario.speed is None else f"{scenario.speed:g}× real time"
     start = conditions.start.astimezone(conditions.weather.start.tzinfo)
@@ -102,5 +148,6 @@ def _introduce(output: Output, simulation: "Simulation", run_id: str) -> None:
         f"from {start:%Y-%m-%d %H:%M %Z}, {pace}",
         f"  Controller  {scenario.controller.name}",
         *(f"  Note        {note}" for note in conditions.notes),
+        *(f"  {label:<11} {address}" for label, address in addresses.items()),
     ):
         output.say(line)

@@ -1,0 +1,119 @@
+"""A built-in controller whose measurements and commands are registers.
+
+The broker gives it the feeder's model, and gets a copy of its setpoints for the journal.
+"""
+
+import asyncio
+import logging
+
+from voltroom import messages
+from voltroom.control_loop import ControlLoop
+from voltroom.lifetime import first_of
+from voltroom.modbus.address import TcpAddress
+from voltroom.modbus.client.commanding import Commander
+from voltroom.modbus.client.connection import DeviceError, SilenceError
+from voltroom.modbus.client.feeder_reader import FeederReader
+from voltroom.modbus.sunspec.block import Block, MissingPointError
+from voltroom.modbus.sunspec.curves import BadCurveError
+from voltroom.modbus.sunspec.nameplate import nameplate_of
+from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.link import Link, Message
+from voltroom.mqtt.topics import topic
+from voltroom_controllers.registry import EXTERNAL
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.inverters.commands import Setpoints
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 0.5
+_SOONEST_POLL_S, _LATEST_POLL_S = 0.0005, 0.02
+
+
+class ModbusController:
+    def __init__(self, broker: BrokerAddress, feeder: str, address: TcpAddress) -> None:
+        self.link = Link(broker, "controller", feeder, ["model"], self._on_model)
+        self._feeder, self._address = feeder, address
+        self._model_payload = b""
+        self._loop: ControlLoop | None = None
+        self._has_loop = asyncio.Event()
+        self._commanders: dict[int, Commander] = {}
+        self._answered: tuple[str, int] | None = None
+        self._complaints: dict[str, str] = {}  # the last one logged, by its subject
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        async with self.link.open(on_failure=stop):
+            await first_of(self._keep_controlling(), stop.wait())
+
+    def _on_model(self, message: Message) -> None:
+        if message.payload == self._model_payload:
+            return
+        try:
+            announced, earlier = messages.decode_model(message.payload), self._loop
+            self._model_payload, self._loop = message.payload, None
+            self._has_loop.clear()
+            if announced.controller.name != EXTERNAL:
+                self._loop = ControlLoop(announced.run, announced.model, announced.controller)
+                if earlier and earlier.run == announced.run:
+                    self._loop.inherit_alerts(earlier)
+                self._has_loop.set()
+        except InputError as error:
+            log.warning("The model of %s is refused: %s", self._feeder, error)
+
+    async def _keep_controlling(self) -> None:
+        while await self._has_loop.wait():
+            if (loop := self._loop) is None:
+                continue
+            reader = FeederReader(self._address, loop.model)
+            try:
+                await self._control(loop, reader)
+            except (DeviceError, MissingPointError) as error:
+                self._complain("The controller is waiting for Modbus", str(error))
+                reader.close()
+                await asyncio.sleep(RETRY_S)
+            finally:
+                reader.close()
+
+    async def _control(self, loop: ControlLoop, reader: FeederReader) -> None:
+        poll_s = _SOONEST_POLL_S
+        while loop is self._loop:
+            head = await reader.head()
+            if head.text("Run") == loop.run and (loop.run, head["Step"]) != self._answered:
+                await self._answer(loop, reader, head)
+                poll_s = _SOONEST_POLL_S
+            else:
+                await asyncio.sleep(poll_s)
+                poll_s = min(2 * poll_s, _LATEST_POLL_S)
+
+    async def _answer(self, loop: ControlLoop, reader: FeederReader, head: Block) -> None:
+        state = await reader.state(head)
+        if head["Lockstep"]:
+            setpoints = loop.answer(state)
+        else:  # in a thread, so that a simulator in this process does not wait for it
+            setpoints = await asyncio.to_thread(loop.answer, state)
+        await self._send(loop, reader, setpoints)
+        for event in loop.take_events():
+            self.link.publish(topic(self._feeder, "events"), event)
+        copy = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))
+        self.link.publish(topic(self._feeder, "setpoints"), copy)
+        await reader.acknowledge(head, state.step)
+        self._answered = loop.run, state.step
+        self._complaints.pop("The controller is waiting for Modbus", None)
+
+    async def _send(self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints) -> None:
+        valid_s = setpoints.valid_s or max(60.0, 5 * loop.model.step_s)
+        for k, plant_id in enumerate(loop.model.plants.ids):
+            if (command := setpoints.pv.get(plant_id)) is None:
+                continue
+            if k not in self._commanders:
+                self._commanders[k] = Commander(nameplate_of(loop.model, k))
+            try:
+                await self._commanders[k].send(reader.inverters[k], command, valid_s)
+            except SilenceError:
+                raise
+            except (DeviceError, MissingPointError, BadCurveError) as error:
+                self._complain(f"{plant_id} did not take its setpoints", str(error))
+
+    def _complain(self, subject: str, reason: str) -> None:
+        if self._complaints.get(subject) != reason:
+            self._complaints[subject] = reason
+            log.warning("%s: %s.", subject, reason.rstrip("."))

@@ -1,0 +1,1 @@
+"""Serving registers over TCP and RTU."""

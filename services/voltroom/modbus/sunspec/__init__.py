@@ -1,0 +1,1 @@
+"""SunSpec information models as registers. Server and client share this."""

@@ -1,0 +1,58 @@
+"""The inverter functions that can be switched on and timed, and the points of each."""
+
+from typing import NamedTuple
+
+
+class Function(NamedTuple):
+    name: str
+    model: int
+    stem: str  # starts the name of each of its points, such as "VarSet" in "VarSetEna"
+    legacy_model: int | None = None  # where an older controller finds the same function
+    legacy_stem: str = ""
+    legacy_enable: str = "ModEna"
+    legacy_timer: str = "RvrtTms"
+
+    @property
+    def enable(self) -> str:
+        return "Conn" if self.model == 123 else f"{self.stem}Ena"
+
+    @property
+    def timer(self) -> str:
+        return "Conn_RvrtTms" if self.model == 123 else f"{self.stem}RvrtTms"
+
+
+POWER_FACTOR = Function(
+    "fixed power factor", 704, "PFWInj", 123, "OutPFSet", "OutPFSet_Ena", "OutPFSet_RvrtTms"
+)
+FIXED_VAR = Function("fixed var", 704, "VarSet", 123, "VAr", "VArPct_Ena", "VArPct_RvrtTms")
+POWER_LIMIT = Function(
+    "power limit", 704, "WMaxLimPct", 123, "WMaxLim", "WMaxLim_Ena", "WMaxLimPct_RvrtTms"
+)
+FIXED_WATT = Function("fixed power", 704, "WSet")
+VOLT_VAR = Function("volt-var", 705, "", 126)
+VOLT_WATT = Function("volt-watt", 706, "", 132)
+WATT_VAR = Function("watt-var", 712, "")
+CONNECTION = Function("connection", 123, "Conn")
+DROOP = Function("frequency droop", 711, "")
+
+REACTIVE = (POWER_FACTOR, FIXED_VAR, VOLT_VAR, WATT_VAR)  # they exclude each other
+BY_MODE = {
+    "volt_var": VOLT_VAR,
+    "watt_var": WATT_VAR,
+    "power_factor": POWER_FACTOR,
+    "q_kvar": FIXED_VAR,
+}
+COMMANDING = (*REACTIVE, POWER_LIMIT, FIXED_WATT, VOLT_WATT, CONNECTION)
+
+
+def functions_written(model_id: int, names: list[str]) -> list[Function]:
+    """Editing a stored curve touches no function: it does nothing until it is adopted."""
+    names = [name for name in names if not name.startswith(("Crv[", "Ctl[", "curve["))]
+
+    def is_written(function: Function) -> bool:
+        if model_id not in (function.model, function.legacy_model):
+            return False
+        stem = function.stem if model_id == function.model else function.legacy_stem
+        return any(name.startswith(stem) for name in names)
+
+    return [function for function in (*COMMANDING, DROOP) if is_written(function)]

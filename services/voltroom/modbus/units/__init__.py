@@ -1,0 +1,1 @@
+"""What each unit id holds: an inverter, or the feeder."""
