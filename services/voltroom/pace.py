@@ -7,6 +7,7 @@ from voltroom.messages.actions import Pacing, Speed
 
 LATE_AFTER_PERIODS = 0.5
 _SPARE_PERIODS = 0.1
+_ALWAYS_SPARE_PERIODS = 0.04
 
 
 class Pace:
@@ -51,4 +52,7 @@ class Pace:
         """How long a finished step may be held back for other work. In lockstep, None."""
         if self.paused:
             return math.inf
-        return _SPARE_PERIODS * self._step_s / self.speed - lag_s if self.speed else None
+        if self.speed is None:
+            return None
+        period_s = self._step_s / self.speed
+        return max(_SPARE_PERIODS * period_s - lag_s, _ALWAYS_SPARE_PERIODS * period_s)

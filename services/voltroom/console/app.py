@@ -1,93 +1,121 @@
 """The console's HTTP routes."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-import orjson
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
+from fastapi import Path as InPath
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, StreamingResponse
 from fastapi.staticfiles import StaticFiles
-from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
-from voltroom.console.board import MAX_TREND_POINTS, Board, RunView
+from voltroom.console import stream
+from voltroom.console.feeders import Feeders, RefusedError
+from voltroom.console.guard import OPEN_PATH, refusal
+from voltroom.console.recordings import Recordings
+from voltroom.console.snapshot import as_json, json_object
+from voltroom.messages.actions import MAX_UPLOAD_BYTES
+from voltroom_simulator.errors import InputError
 
-FRAME_S = 0.05
-_HEARTBEAT_FRAMES = 20
+MAX_ACTION_BYTES = 65_536
+MAX_STREAMS = 200
+_CONTROLLERS = ("optimal", "sensitivity", "curves", "ieee1547", "none", "external")
 _STATIC = Path(__file__).parent / "static"
-_OWN_FILES_ONLY = {"Content-Security-Policy": "default-src 'self'; frame-ancestors 'self'"}
 
 
-def make_app(
-    boards: Mapping[str, Board],
-    broker_is_up: Callable[[], bool],
-    closing: asyncio.Event,
-    allowed_hosts: list[str],
-) -> FastAPI:
+def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -> FastAPI:
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)  # those pages need a CDN
-    app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
-
-    def feeders() -> list[str]:
-        return sorted(name for name, board in boards.items() if board.run)
+    for kind in (InputError, RefusedError, RequestValidationError, HTTPException, ClientDisconnect):
+        app.add_exception_handler(kind, _refuse)
 
     @app.get("/")
     async def page() -> FileResponse:
-        return FileResponse(_STATIC / "index.html", headers=_OWN_FILES_ONLY)
+        return FileResponse(_STATIC / "index.html")
 
-    @app.get("/api/feeders")
-    async def list_feeders() -> dict[str, list[str]]:
-        return {"feeders": feeders()}
+    @app.get(OPEN_PATH)
+    async def health() -> Response:
+        return _json({"broker": feeders.is_connected})
 
     @app.get("/api/stream")
-    async def stream(feeder: str | None = None) -> StreamingResponse:
-        return StreamingResponse(frames(feeder), media_type="text/event-stream")
+    async def follow(request: Request, feeder: str | None = None) -> Response:
+        if feeders.streams >= MAX_STREAMS:
+            raise RefusedError(503, f"{MAX_STREAMS} browsers are connected already.")
+        session = {
+            "role": request.scope["role"],
+            "controllers": _CONTROLLERS,
+            "max_upload_bytes": MAX_UPLOAD_BYTES,
+        }
+        frames = stream.frames(feeders, feeder, session, closing)
+        unbuffered = {"X-Accel-Buffering": "no"}  # behind nginx
+        return StreamingResponse(frames, headers=unbuffered, media_type="text/event-stream")
 
-    async def frames(wanted: str | None) -> AsyncIterator[bytes]:
-        """Each frame has what is new since the last, so a slow browser just gets fewer."""
-        follower, quiet_frames, is_last = _Follower(), _HEARTBEAT_FRAMES, False
-        yield b"retry: 1000\n\n"
-        while not is_last:
-            is_last = closing.is_set()
-            live = (name for name in feeders() if boards[name].services.get("simulator") == "up")
-            name = wanted or next(live, None) or next(iter(feeders()), "")
-            board = boards.get(name) or Board()
-            news = follower.news(board.run)
-            quiet_frames = 0 if news else quiet_frames + 1
-            if news or is_last or quiet_frames > _HEARTBEAT_FRAMES:
-                quiet_frames = 0
-                links = {"feeders": feeders(), "broker": broker_is_up(), "services": board.services}
-                # A payload passed through as it came may hold line breaks, which end an event.
-                line = orjson.dumps(news | links).translate(None, b"\r\n")
-                yield b"data: " + line + b"\n\n"
-            await asyncio.sleep(FRAME_S)
+    @app.get("/api/feeders")
+    async def overview() -> Response:
+        boards = sorted((feeders.boards[name] for name in feeders.names()), key=lambda b: b.rank())
+        listed = [board.overview() for board in boards]
+        return _json({"feeders": listed, "broker": feeders.is_connected})
+
+    @app.get("/api/feeders/{name}")
+    async def one_feeder(name: str) -> Response:
+        return _json(stream.whole(feeders.find(name)[0]))
+
+    @app.post("/api/feeders/{name}/actions")
+    async def act(name: str, request: Request) -> Response:
+        return _json(await feeders.act(name, json_object(await _body(request, MAX_ACTION_BYTES))))
+
+    @app.post("/api/feeders/{name}/irradiance")
+    async def upload(name: str, request: Request) -> Response:
+        action = {**request.query_params, "do": "irradiance"}
+        return _json(await feeders.act(name, action, await _body(request, MAX_UPLOAD_BYTES)))
+
+    @app.get("/api/runs")
+    def runs() -> Response:
+        return _json({"runs": recordings.runs()})
+
+    @app.get("/api/runs/{run}")
+    def one_run(run: str) -> Response:
+        return _json(recordings.whole(run))
+
+    @app.get("/api/runs/{run}/steps/{step}")
+    def one_step(
+        run: str, step: Annotated[int, InPath(ge=0, lt=2**62)], model_step: int | None = None
+    ) -> Response:
+        return _json(recordings.step(run, step, model_step))
 
     app.mount("/static", StaticFiles(directory=_STATIC))
     app.mount("/uplot", StaticFiles(directory=_uplot_files()))
     return app
 
 
-class _Follower:
-    """How far one browser has got."""
+def _json(fields: dict[str, Any]) -> Response:
+    return Response(as_json(fields), media_type="application/json")
 
-    def __init__(self) -> None:
-        self._run: RunView | None = None
-        self._points = self._events = 0
 
-    def news(self, run: RunView | None) -> dict[str, Any]:
-        if run is None:
-            return {}
-        news: dict[str, Any] = {}
-        if run is not self._run:
-            self._run, self._points, self._events = run, 0, 0
-            news |= {"model": run.model, "trend_limit": MAX_TREND_POINTS}
-        if points := run.trend.since(self._points):
-            news |= {"state": run.state, "trend": points}
-        if events := run.events.since(self._events):
-            news["events"] = events
-        self._points, self._events = run.trend.total, run.events.total
-        return news
+async def _body(request: Request, limit: int) -> bytes:
+    too_large = RefusedError(413, f"The limit for this request is {limit:,} bytes.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > limit:
+            raise too_large
+    return bytes(body)
+
+
+async def _refuse(_: Request, error: Exception) -> Response:
+    if isinstance(error, RefusedError):
+        return refusal(error.status, str(error))
+    if isinstance(error, HTTPException):
+        return refusal(error.status_code, f"{error.detail}.")
+    if isinstance(error, RequestValidationError):
+        fault = error.errors()[0]
+        return refusal(400, f"Refused: {fault['loc'][-1]}: {fault['msg']}.")
+    return refusal(400, f"Refused: {error}")
 
 
 def _uplot_files() -> Path:

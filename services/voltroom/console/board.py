@@ -1,91 +1,122 @@
-"""What the page shows of one feeder, kept so that a browser can join at any time."""
+"""What is known of one feeder on the broker, kept so that a browser can join at any time."""
 
-from collections import deque
-from itertools import islice
-from typing import Any, Generic, TypeVar
+import math
+import time
+from typing import Any, Literal
 
-import numpy as np
-import orjson
+from pydantic import PositiveFloat
 
 from voltroom import messages
+from voltroom.console.run_view import RunView
+from voltroom.console.snapshot import json_object
+from voltroom.messages.wire import Versioned, decode
 from voltroom.mqtt.link import Message
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.state import State
 
-MAX_TREND_POINTS = 20_000
-MAX_EVENTS = 200
+STALE_AFTER_PERIODS = 3
+STALE_AFTER_S = 3.0  # at the least
+STALE_IN_LOCKSTEP_S = 10.0
+_MOST_SERVICES = 20
+_RECENT_ROWS = 240
+_NO_ALARM = 9
 
-_Item = TypeVar("_Item")
-
-
-class Recent(Generic[_Item]):
-    """The last items of a growing list, which each reader follows with its own count."""
-
-    def __init__(self, limit: int) -> None:
-        self._items: deque[_Item] = deque(maxlen=limit)
-        self.total = 0
-
-    def append(self, item: _Item) -> None:
-        self._items.append(item)
-        self.total += 1
-
-    def since(self, seen: int) -> list[_Item]:
-        return list(islice(reversed(self._items), self.total - seen))[::-1]
+Status = Literal["live", "paused", "waiting", "stale", "down", "ended"]
 
 
-class RunView:
-    def __init__(self, announced: messages.AnnouncedModel, payload: bytes) -> None:
-        self.announced = announced
-        self.model = orjson.Fragment(payload)
-        self.state: orjson.Fragment | None = None
-        self.step = -1
-        self.trend: Recent[dict[str, float]] = Recent(MAX_TREND_POINTS)
-        self.events: Recent[dict[str, Any]] = Recent(MAX_EVENTS)
+class Clock(Versioned):
+    run: str
+    speed: PositiveFloat | Literal["max"]
+    paused: bool
 
 
 class Board:
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self.name = name
         self.run: RunView | None = None
         self.services: dict[str, str] = {}
+        self._clock: Clock | None = None
+        self._heard_s = time.monotonic()
 
     def take(self, message: Message) -> None:
-        """Raises `InputError` for a message that cannot be shown."""
-        kind, payload = message.kind, message.payload
-        if kind == "model":
-            announced = messages.decode_model(payload)
-            if self.run is None or self.run.announced.run != announced.run:
-                _json_object(payload)
-                self.run = RunView(announced, payload)
-        elif kind.startswith("status/"):
-            self.services[kind.removeprefix("status/")] = str(_json_object(payload).get("status"))
-        elif self.run and kind == "events":
-            self.run.events.append(_json_object(payload))
-        elif self.run and kind == "state":
-            run_id, state = messages.decode_state(payload, self.run.announced.model)
-            if run_id == self.run.announced.run and state.step > self.run.step:
-                self.run.state, self.run.step = orjson.Fragment(payload), state.step
-                self.run.trend.append(_trend_point(state))
+        """For all but events. Raises `InputError` for a message that cannot be shown."""
+        kind, payload, run = message.kind, message.payload, self.run
+        if kind == "state":
+            if run and run.take_state(payload):
+                self._heard_s = time.monotonic()
+        elif kind == "setpoints":
+            if run:
+                run.take_setpoints(payload)
+        elif kind == "model":
+            self._take_model(payload)
+        elif kind == "clock":
+            self._clock = decode(Clock, payload) if payload else None
+            self._heard_s = time.monotonic()
+        elif not payload:
+            self.services.pop(kind.removeprefix("status/"), None)
+        elif (name := kind.removeprefix("status/")) in self.services or (
+            len(self.services) < _MOST_SERVICES
+        ):
+            self.services[name] = str(json_object(payload).get("status"))[:20]
 
+    @property
+    def clock(self) -> Clock | None:
+        """None where nothing would answer an action, as in a run that is published again."""
+        is_current = self.run and self._clock and self._clock.run == self.run.run
+        return self._clock if is_current else None
 
-def _json_object(payload: bytes) -> dict[str, Any]:
-    try:
-        parsed = orjson.loads(payload)
-    except orjson.JSONDecodeError:
-        parsed = None
-    if not isinstance(parsed, dict):
-        raise InputError("it is not a JSON object.")
-    return parsed
+    @property
+    def silent_s(self) -> float:
+        return time.monotonic() - self._heard_s
 
+    @property
+    def status(self) -> Status:
+        run, clock = self.run, self.clock
+        if run and run.has_ended:
+            return "ended"
+        if run and self.services.get("simulator") == "down":
+            return "down"
+        if run is None or run.state is None:
+            return "waiting"
+        if clock and clock.paused:
+            return "paused"
+        patience_s = STALE_IN_LOCKSTEP_S
+        if (speed := clock.speed if clock else run.speed) != "max":
+            period_s = run.announced.model.step_s / speed
+            patience_s = max(STALE_AFTER_PERIODS * period_s, STALE_AFTER_S)
+        return "stale" if self.silent_s > patience_s else "live"
 
-def _trend_point(state: State) -> dict[str, float]:
-    return {
-        "time_s": state.time.timestamp(),
-        "v_min_pu": float(state.v_pu.min()),
-        "v_max_pu": float(state.v_pu.max()),
-        "pv_kw": float(state.p_kw.sum()),
-        "available_kw": float(state.available_kw.sum()),
-        "q_kvar": float(state.q_kvar.sum()),
-        "load_kw": float(state.load_kw.sum()),
-        "loss_kw": state.loss_kw,
-        "irradiance_w_m2": float(state.irradiance_w_m2.mean()) if len(state.p_kw) else np.nan,
-    }
+    def rank(self) -> tuple[int, int, float]:
+        """Worst first: those in alarm, those not heard from, the rest, and those that ended."""
+        run, status = self.run, self.status
+        if run is None or run.state is None or status not in ("live", "paused"):
+            return (3 if status == "ended" else 1), _NO_ALARM, 0.0
+        (low_pu, high_pu), figures = run.announced.model.band_pu, run.state.figures
+        margin_pu = min(figures["v_min_pu"] - low_pu, high_pu - figures["v_max_pu"])
+        margin_pu = -math.inf if math.isnan(margin_pu) else margin_pu
+        priority = min((a.priority for a in run.annunciator.alarms if a.active), default=_NO_ALARM)
+        return (0 if priority < _NO_ALARM or margin_pu < 0 else 2), priority, margin_pu
+
+    def overview(self) -> dict[str, Any]:
+        assert self.run
+        run, model = self.run, self.run.announced.model
+        return {
+            "name": self.name,
+            "run": run.run,
+            "status": self.status,
+            "controller": run.announced.controller.name,
+            "buses": len(model.feeder.bus_ids),
+            "plants": len(model.plants.ids),
+            "band_pu": model.band_pu,
+            "figures": run.state.figures if run.state else {},
+            "alarms": run.annunciator.alarms,
+            "recent": {
+                key: run.trend.recent(key, _RECENT_ROWS) for key in ("v_min_pu", "v_max_pu")
+            },
+        }
+
+    def _take_model(self, payload: bytes) -> None:
+        if not payload:  # the retained message was cleared: the feeder is gone
+            self.run = None
+        elif self.run is None or self.run.run != messages.decode_model(payload).run:
+            self.run = RunView(payload)
+        elif payload != self.run.model_payload:
+            self.run.take_model(payload)

@@ -1,43 +1,51 @@
 """The console as a service: a subscriber on one side, a web server on the other."""
 
 import asyncio
-import ipaddress
-import logging
-from collections import defaultdict
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import uvicorn
 
+from voltroom.access import Accounts
 from voltroom.console.app import make_app
-from voltroom.console.board import Board
+from voltroom.console.feeders import Feeders
+from voltroom.console.guard import Guard, host_names
+from voltroom.console.recordings import Recordings
 from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.link import Link, Message
 from voltroom.ports import listen
-from voltroom_simulator.errors import InputError
 
-log = logging.getLogger(__name__)
+# Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
+_SEND_BUFFER_BYTES = 128_000
 
 
 class ConsoleService:
     def __init__(
-        self, broker: BrokerAddress, feeder: str | None, host: str, port: int | None
+        self,
+        broker: BrokerAddress,
+        feeder: str | None,
+        host: str,
+        port: int | None,
+        only_that_feeder: bool = False,
     ) -> None:
-        kinds = ["model", "state", "events", "status/+"]
-        self.link = Link(broker, "console", feeder, kinds, self._on_message)
-        self._boards: dict[str, Board] = defaultdict(Board)
+        self.data_dir: Path | None = None  # where recorded runs are found
+        self._accounts = Accounts.from_environment()
+        self._accounts.check_may_listen(host, "The console")
+        self._feeders = Feeders(broker, feeder, only_that_feeder)
+        self.link = self._feeders.link
         self.listener = listen(host, port, 8050, "--http-port")
+        self.listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         address, port = self.listener.getsockname()[:2]
-        in_a_url = f"[{address}]" if ":" in address else address
-        self.url = f"http://{in_a_url}:{port}/"
-        # On loopback, refuse other host names, which a hostile page could point at this machine.
-        is_local = ipaddress.ip_address(address).is_loopback
-        self._allowed_hosts = ["localhost", in_a_url] if is_local else ["*"]
+        self._names = host_names(address)
+        address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
+        self.url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"
 
     async def serve(self, stop: asyncio.Event) -> None:
-        app = make_app(self._boards, self.link.connected.is_set, stop, self._allowed_hosts)
+        app = make_app(self._feeders, Recordings(self.data_dir), stop)
+        guarded = Guard(app, self._accounts, self._names)
         config = uvicorn.Config(
-            app, log_config=None, lifespan="off", ws="none", timeout_graceful_shutdown=2
+            guarded, log_config=None, lifespan="off", ws="none", timeout_graceful_shutdown=2
         )
         config.load()  # now, since its imports would hold up the first steps
         server = _EmbeddedServer(config)
@@ -45,20 +53,20 @@ class ConsoleService:
             serving = asyncio.create_task(server.serve([self.listener]))
             serving.add_done_callback(lambda _: stop.set())
             await stop.wait()
-            server.should_exit = True
+            self._feeders.wake_all()
+            await asyncio.sleep(0.1)  # for each browser's last frame
+            server.hang_up()
             await serving
-
-    def _on_message(self, message: Message) -> None:
-        try:
-            self._boards[message.feeder].take(message)
-        except InputError as error:
-            log.warning("Not shown, from %s/%s: %s", message.feeder, message.kind, error)
-        else:
-            if message.kind == "model":
-                self.link.announce_to(message.feeder)
 
 
 class _EmbeddedServer(uvicorn.Server):
+    def hang_up(self) -> None:
+        """A browser that has stopped reading must not hold up the exit."""
+        self.should_exit = True
+        for connection in list(self.server_state.connections):
+            if connection.transport.get_write_buffer_size():
+                connection.transport.abort()
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # the process decides in which order its services stop

@@ -1,0 +1,132 @@
+"""Alarms as an operator meets them: ranked, delayed, steadied, and kept until acknowledged.
+
+A condition is one alarm however many buses share it, and however often it comes back before it
+is acknowledged. Times are simulated, so a replay gives the same alarms.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray
+
+DEADBAND_PU = 0.002
+SEVERE_PU = 0.03  # this far out of band, an alarm is urgent and does not wait
+RAISE_AFTER_S = 10.0
+CLEAR_AFTER_S = 120.0
+URGENT, HIGH, LOW = 1, 2, 3
+
+# Any other condition that a service reports is of high priority, and clears after the delay.
+_PRIORITIES = {
+    "no_solution": URGENT, "voltage_collapse": URGENT, "supply_lost": URGENT,
+    "plants_not_following": LOW, "measurements_frozen": LOW, "voltage_distortion": LOW,
+    "current_distortion": LOW,
+}  # fmt: skip
+_CLEAR_AT_ONCE = ("no_solution", "voltage_collapse", "supply_lost", "device_silent")
+VOLTAGE_KINDS = ("overvoltage", "undervoltage")
+_SAID_BY_THE_VOLTAGE_ALARMS = (*VOLTAGE_KINDS, "band_not_held")
+
+
+class Condition(NamedTuple):
+    priority: int
+    message: str
+    delay_s: float = 0.0
+    bus: str | None = None
+    excess: float = 0.0  # an alarm keeps the message of its worst moment
+
+
+@dataclass
+class Alarm:
+    id: str
+    priority: int
+    message: str
+    bus: str | None
+    raised_s: float
+    count: int = 1
+    active: bool = True
+    acknowledged: bool = False
+
+
+class Annunciator:
+    def __init__(self) -> None:
+        self._alarms: dict[str, Alarm] = {}
+        self._worst: dict[str, float] = {}
+        self._began_s: dict[str, float] = {}
+        self._last_held_s: dict[str, float] = {}
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """Those that want attention most come first."""
+        return sorted(
+            self._alarms.values(), key=lambda a: (not a.active, a.acknowledged, a.priority)
+        )
+
+    def is_active(self, name: str) -> bool:
+        return name in self._alarms and self._alarms[name].active
+
+    def update(self, elapsed_s: float, time_s: float, holding: Mapping[str, Condition]) -> None:
+        """`elapsed_s` times the delays: unlike the time of day, it never jumps."""
+        self._began_s = {name: self._began_s.get(name, elapsed_s) for name in holding}
+        for name, condition in holding.items():
+            self._last_held_s[name] = elapsed_s
+            if self.is_active(name) or elapsed_s - self._began_s[name] >= condition.delay_s:
+                self._raise(name, condition, time_s)
+        for name, alarm in list(self._alarms.items()):
+            delay_s = 0.0 if name in _CLEAR_AT_ONCE else CLEAR_AFTER_S
+            if name not in holding and elapsed_s - self._last_held_s[name] >= delay_s:
+                alarm.active = False
+                self._drop_if_done(alarm)
+
+    def acknowledge(self, name: str | None) -> None:
+        """One alarm, or with None all of them."""
+        for alarm in list(self._alarms.values()):
+            if name in (None, alarm.id):
+                alarm.acknowledged = True
+                self._drop_if_done(alarm)
+
+    def _raise(self, name: str, condition: Condition, time_s: float) -> None:
+        priority, message, _, bus, excess = condition
+        if (alarm := self._alarms.get(name)) is None:
+            alarm = self._alarms[name] = Alarm(name, priority, message, bus, time_s)
+            self._worst[name] = excess
+        alarm.count += not alarm.active
+        alarm.active = True
+        if priority < alarm.priority:
+            alarm.priority, alarm.acknowledged = priority, False
+        if excess >= self._worst[name]:
+            alarm.message, alarm.bus, self._worst[name] = message, bus, excess
+
+    def _drop_if_done(self, alarm: Alarm) -> None:
+        if alarm.acknowledged and not alarm.active:
+            del self._alarms[alarm.id]
+
+
+def voltage_conditions(
+    v_pu: FloatArray, bus_ids: Sequence[str], band_pu: tuple[float, float], panel: Annunciator
+) -> dict[str, Condition]:
+    """Buses with no voltage are NaN, and count for neither."""
+    found = {}
+    for name, way, limit_pu, excess_pu in (
+        ("overvoltage", "above", band_pu[1], v_pu - band_pu[1]),
+        ("undervoltage", "below", band_pu[0], band_pu[0] - v_pu),
+    ):
+        if not (excess_pu > (-DEADBAND_PU if panel.is_active(name) else 0.0)).any():
+            continue
+        bus, others = int(np.nanargmax(excess_pu)), int((excess_pu > 0).sum()) - 1
+        message = f"Bus {bus_ids[bus]} reached {v_pu[bus]:.4f} pu, {way} {limit_pu:g}"
+        if others > 0:
+            message += f", with {others:,} more {'buses' if others > 1 else 'bus'}"
+        priority, delay_s = (URGENT, 0.0) if excess_pu[bus] > SEVERE_PU else (HIGH, RAISE_AFTER_S)
+        found[name] = Condition(priority, message, delay_s, bus_ids[bus], float(excess_pu[bus]))
+    return found
+
+
+def reported_conditions(messages: Mapping[str, str]) -> dict[str, Condition]:
+    """What the services say is wrong, by kind. These are raised at once."""
+    return {
+        name: Condition(_PRIORITIES.get(name, HIGH), message)
+        for name, message in messages.items()
+        if name not in _SAID_BY_THE_VOLTAGE_ALARMS
+    }

@@ -1,0 +1,119 @@
+"""Recorded runs for the page: read from the journal, through the same view as a live run."""
+
+import threading
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from voltroom.console.feeders import RefusedError
+from voltroom.console.run_view import RunView
+from voltroom.console.snapshot import as_json, json_object
+from voltroom.recorder.journal import Entry, Journal
+from voltroom_simulator.errors import InputError
+
+_RUNS_KEPT = 4
+_MOST_EVENTS = 20_000
+
+
+class _Recording:
+    """A run that is still playing is read on from where it was left."""
+
+    def __init__(self, model: Entry) -> None:
+        self.view = RunView(model.payload, _MOST_EVENTS)
+        self.first_step: int | None = None
+        self._models = [(0, self.view.model)]
+        self._alarms = [(-1, b"[]")]  # the list, from each step at which it changed
+        self._last_id = 0
+
+    def read_on(self, journal: Journal) -> None:
+        with journal.entries_after(self.view.run, self._last_id) as entries:
+            for message_id, entry in entries:
+                self._last_id = message_id
+                with suppress(InputError):
+                    self._take(entry)
+
+    def model_at(self, step: int) -> tuple[int, orjson.Fragment]:
+        return self._models[bisect_right(self._models, step, key=lambda each: each[0]) - 1]
+
+    def alarms_at(self, step: int) -> orjson.Fragment:
+        place = bisect_right(self._alarms, step, key=lambda each: each[0]) - 1
+        return orjson.Fragment(self._alarms[place][1])
+
+    def _take(self, entry: Entry) -> None:
+        view = self.view
+        if entry.kind == "model" and entry.payload != view.model_payload:
+            view.take_model(entry.payload)
+            self._models.append((entry.step, view.model))
+        elif entry.kind == "events":
+            view.take_event(json_object(entry.payload))
+        elif entry.kind == "state" and view.take_state(entry.payload) and self.first_step is None:
+            self.first_step = entry.step
+        if view.state and (alarms := as_json(view.annunciator.alarms)) != self._alarms[-1][1]:
+            self._alarms.append((view.state.step, alarms))
+
+
+class Recordings:
+    """Its methods read the disk, and are for worker threads."""
+
+    def __init__(self, data_dir: Path | None) -> None:
+        self._data_dir = data_dir
+        self._kept: dict[str, _Recording] = {}
+        self._lock = threading.Lock()
+
+    def runs(self) -> list[dict[str, Any]]:
+        if self._data_dir is None or not Journal.exists(self._data_dir):
+            return []
+        with Journal(self._data_dir) as journal:
+            return journal.runs()
+
+    def whole(self, wanted: str) -> dict[str, Any]:
+        with self._open(wanted) as (journal, recording):
+            recording.read_on(journal)
+            view = recording.view
+            if view.state is None:
+                raise RefusedError(404, f"No state of run {view.run} is recorded.")
+            return {
+                "model": recording.model_at(0)[1],
+                "first_step": recording.first_step,
+                "last_step": view.state.step,
+                "trend": view.trend.since(0),
+                "uncontrolled_trend": view.uncontrolled_trend.since(0),
+                "events": view.events_since(0),
+            }
+
+    def step(self, wanted: str, step: int, model_step: int | None) -> dict[str, Any]:
+        """The last state that is not after `step`, with its model unless the asker has that."""
+        with self._open(wanted) as (journal, recording):
+            view = recording.view
+            if view.state is None or step > view.state.step:
+                recording.read_on(journal)
+            if (entry := journal.newest(view.run, "state", step)) is None:
+                raise RefusedError(404, f"Run {view.run} has no state at step {step}.")
+            answer = journal.newest(view.run, "setpoints", entry.step - 1)
+            state = view.snapshot(json_object(entry.payload), answer.payload if answer else b"")
+            since_step, model = recording.model_at(entry.step)
+            return {
+                "state": state.encoded,
+                "alarms": recording.alarms_at(entry.step),
+                "model_step": since_step,
+                **({} if since_step == model_step else {"model": model}),
+            }
+
+    @contextmanager
+    def _open(self, wanted: str) -> Iterator[tuple[Journal, _Recording]]:
+        if self._data_dir is None or not Journal.exists(self._data_dir):
+            raise RefusedError(404, "Nothing is recorded in this console's --data-dir.")
+        with self._lock, Journal(self._data_dir) as journal:
+            try:
+                run = wanted if wanted in self._kept else journal.find_run(wanted)
+            except InputError:
+                raise RefusedError(404, f'No one recorded run matches "{wanted}".') from None
+            recording = self._kept.pop(run, None) or _Recording(next(journal.entries(run, "model")))
+            self._kept[run] = recording
+            if len(self._kept) > _RUNS_KEPT:
+                del self._kept[next(iter(self._kept))]
+            yield journal, recording
