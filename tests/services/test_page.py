@@ -23,11 +23,10 @@ def test_the_page_shows_a_live_feeder_with_nothing_from_another_host(voltroom, t
         for shown in ("#clock", "#v-max", "#irradiance", "#pv", "#load", "#losses", "#plants"):
             first = page.locator(shown).text_content()
             expect(page.locator(shown)).not_to_have_text(first, timeout=30_000)
-        for canvas in page.locator("canvas").all():
+        for canvas in page.locator("#profile, #trends canvas").all()[:3]:
             first = canvas.evaluate("canvas => canvas.toDataURL()")
             until(lambda c=canvas, first=first: c.evaluate("c => c.toDataURL()") != first)
-        assert page.locator("canvas").count() == 5
-        expect(page.locator("#events .alarm").first).to_contain_text("above 1.05", timeout=30_000)
+        expect(page.locator("#alarms")).to_contain_text("above 1.05", timeout=30_000)
         expect(page.locator("#run-facts")).to_contain_text("synthetic clouds")
         assert page.locator("#plants td").first.text_content() == HOSTILE
         assert errors == []

@@ -1,30 +1,84 @@
-// Text, numbers and colours as the page shows them. Text is only ever set as text.
+// Text on the page. Whatever comes from a message goes in as a text node, never as markup.
 
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, className = "", ...children) {
   const made = document.createElement(tag);
-  made.className = className;
+  if (className) made.className = className;
   made.append(...children);
   return made;
 }
 
-const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "negative" });
-const tenths = new Intl.NumberFormat("en", { maximumFractionDigits: 1, signDisplay: "negative" });
-
-export function amount(value) {
-  if (value == null) return "–";
-  return (Math.abs(value) < 20 ? tenths : whole).format(value).replace("-", "−");
+export function button(label, onclick, className = "") {
+  return Object.assign(element("button", className, label), { type: "button", onclick });
 }
 
-export const perUnit = (value) => (value == null ? "–" : value.toFixed(4));
-
-export const outOfBand = (v, model) => v != null && (v < model.band_pu[0] || v > model.band_pu[1]);
-
-// "2007-04-10 09:30:00", on the clock of the replayed day and not the browser's.
-export function localTime(seconds, model) {
-  const shifted = new Date((seconds + model.utc_offset_s) * 1000);
-  return isNaN(shifted) ? "" : shifted.toISOString().slice(0, 19).replace("T", " ");
+export function link(parameters, className, ...children) {
+  const href = `?${new URLSearchParams(parameters)}`;
+  return Object.assign(element("a", className, ...children), { href });
 }
 
-export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+// Leaves an unchanged node alone, which spares a layout and a screen reader's repeat.
+export function write(node, text, className) {
+  if (node.textContent !== text) node.textContent = text;
+  if (className !== undefined && node.className !== className) node.className = className;
+}
+
+// Rebuilds a node's children only when what they show has changed, so that clicks land.
+export function rebuild(node, shown, children) {
+  const key = JSON.stringify(shown);
+  if (node.shown === key) return;
+  node.shown = key;
+  const focusable = () => [...node.querySelectorAll("a, button")];
+  const focused = focusable().indexOf(document.activeElement);
+  node.replaceChildren(...children());
+  focusable()[focused]?.focus({ preventScroll: true });
+}
+
+export const known = Number.isFinite;
+const grouped = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
+
+export const fixed = (value, digits) => (known(value) ? value.toFixed(digits).replace("-", "−") : "–");
+export const perUnit = (value) => fixed(value, 3);
+export const amount = (value) =>
+  (known(value) ? grouped.format(Math.round(value) || 0).replace("-", "−") : "–");
+// A small plant's figures need a decimal.
+export const power = (value) =>
+  (Math.abs(value) < 9.95 && Math.abs(value) >= 0.05 ? fixed(value, 1) : amount(value));
+export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const words = (name) => String(name).replaceAll("_", " ");
+
+export function duration(seconds) {
+  if (!known(seconds)) return "–";
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  const minutes = Math.round(seconds / 60);
+  return minutes < 120 ? `${minutes} min` : `${(minutes / 60).toFixed(1)} h`;
+}
+
+// "2007-04-20 10:30:00", on the feeder's own clock.
+export function localTime(seconds, { utc_offset_s = 0 }) {
+  const shifted = new Date((seconds + utc_offset_s) * 1000);
+  return known(shifted.getTime()) ? shifted.toISOString().slice(0, 19).replace("T", " ") : "";
+}
+
+export const seconds = (stamp) => Date.parse(stamp) / 1000;
+
+// "high", "low", or "" inside the band.
+export function side(v, { band_pu: [low, high] }) {
+  if (!known(v)) return "";
+  return v > high ? "high" : v < low ? "low" : "";
+}
+
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+export function extent(...columns) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const column of columns) {
+    for (const value of column ?? []) {
+      if (!known(value)) continue;
+      if (value < low) low = value;
+      if (value > high) high = value;
+    }
+  }
+  return [low, high];
+}

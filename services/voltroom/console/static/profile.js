@@ -1,90 +1,108 @@
-// Each bus's voltage against its distance from the source, joined as the feeder is.
+// Each bus's voltage against its electrical distance from the source, inside the band.
 
-import { colour, outOfBand } from "./display.js";
+import {
+  Batches, OUT_OF_BAND, busMark, colour, disc, fill, font, grade, linear, pointer, polyline,
+  shortened, stroke, surface, text, ticks,
+} from "./canvas.js";
+import { byId, extent, known } from "./display.js";
+import { same } from "./network.js";
 
-const MARGIN = { left: 40, right: 22, top: 10, bottom: 10 };
-const MOST_MARKED_BUSES = 400;
-const MOST_NAMED_PLANTS = 16;
+const MOST_NAMED_PLANTS = 10;
+const MOST_DOTTED_BUSES = 300;
 
 export class Profile {
-  constructor(canvas, model) {
-    const index = new Map(model.bus.id.map((id, k) => [id, k]));
-    const { from_bus: from, to_bus: to } = model.branch;
-    this.canvas = canvas;
-    this.model = model;
-    this.branches = from.map((id, k) => [index.get(id), index.get(to[k])]);
-    this.plantBuses = model.pv.bus.map((id) => index.get(id));
-    this.farthest = model.bus.distance_pu.reduce((a, b) => Math.max(a, b), 0) || 1;
-  }
+  #canvas = byId("profile");
 
-  draw(voltages) {
-    const { canvas, model } = this;
-    const [width, height] = [canvas.clientWidth, canvas.clientHeight];
-    [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-    const pen = canvas.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    pen.font = "12px system-ui, sans-serif";
-
-    const known = voltages.filter((v) => v != null);
-    const low = known.reduce((a, v) => Math.min(a, v - 0.01), model.band_pu[0] - 0.02);
-    const high = known.reduce((a, v) => Math.max(a, v + 0.01), model.band_pu[1] + 0.02);
-    const across = width - MARGIN.left - MARGIN.right;
-    const down = height - MARGIN.top - MARGIN.bottom;
-    const y = (v) => MARGIN.top + ((high - v) / (high - low)) * down;
-    const at = (bus) => [
-      MARGIN.left + 8 + (model.bus.distance_pu[bus] / this.farthest) * (across - 16),
-      y(voltages[bus]),
-    ];
-
-    this.drawScale(pen, y, low, high, across);
-    if (known.length === 0) return;
-    pen.strokeStyle = colour("line");
-    pen.lineWidth = 1.4;
-    pen.beginPath();
-    for (const [from, to] of this.branches) {
-      if (voltages[from] == null || voltages[to] == null) continue;
-      pen.moveTo(...at(from));
-      pen.lineTo(...at(to));
-    }
-    pen.stroke();
-    this.drawMarks(pen, at, voltages);
-  }
-
-  drawScale(pen, y, low, high, across) {
-    const [floor, ceiling] = this.model.band_pu;
-    pen.fillStyle = colour("band");
-    pen.fillRect(MARGIN.left, y(ceiling), across, y(floor) - y(ceiling));
-    const spacing = [0.01, 0.025, 0.05, 0.1, 0.25].find((each) => (high - low) / each < 9) ?? 0.5;
-    pen.textAlign = "right";
-    pen.textBaseline = "middle";
-    for (let v = Math.ceil(low / spacing) * spacing; v <= high; v += spacing) {
-      pen.fillStyle = colour("rule");
-      pen.fillRect(MARGIN.left, Math.round(y(v)), across, 1);
-      pen.fillStyle = colour("muted");
-      pen.fillText(v.toFixed(3), MARGIN.left - 4, y(v));
-    }
-    for (const limit of [floor, ceiling]) pen.fillRect(MARGIN.left, Math.round(y(limit)), across, 1);
-  }
-
-  drawMarks(pen, at, voltages) {
-    const [line, alarm, sun, text] = ["line", "alarm", "sun", "text"].map(colour);
-    const dot = (bus, radius, fill) => {
-      pen.fillStyle = fill;
-      pen.beginPath();
-      pen.arc(...at(bus), radius, 0, 2 * Math.PI);
-      pen.fill();
+  constructor(select) {
+    this.#canvas.onclick = (event) => {
+      const [x, y] = pointer(this.#canvas, event);
+      const gaps = (this.points ?? []).map(([across, down]) => Math.hypot(across - x, down - y));
+      const [nearest] = extent(gaps);
+      const bus = gaps.indexOf(nearest);
+      if (nearest < 15) select(this.network.plants.find((plant) => plant.bus === bus) ?? this.network.bus(bus));
     };
-    const named = this.plantBuses.length <= MOST_NAMED_PLANTS;
-    pen.textAlign = "center";
-    this.plantBuses.forEach((bus, k) => {
-      if (voltages[bus] == null) return;
-      dot(bus, named ? 6 : 2.5, sun);
-      pen.fillStyle = text;
-      if (named) pen.fillText(this.model.pv.id[k], at(bus)[0], at(bus)[1] - 15);
-    });
-    voltages.forEach((v, bus) => {
-      if (outOfBand(v, this.model)) dot(bus, 3.5, alarm);
-      else if (v != null && voltages.length <= MOST_MARKED_BUSES) dot(bus, 2.2, line);
-    });
+  }
+
+  startRun() {
+    this.range = null;
+  }
+
+  draw({ network, state, ghost, selected }) {
+    const { pen, width, height } = surface(this.#canvas);
+    const { model } = network;
+    const [left, right, top, bottom] = [44, width - 16, 6, height - 24];
+    const across = linear([0, extent(model.bus.distance_pu)[1]], [left + 6, right - 6]);
+    const down = linear(this.#steadyRange(model.band_pu, state.bus.v_pu, ghost?.v_pu), [bottom, top]);
+    const place = (voltages) => voltages.map((v, bus) => [across(model.bus.distance_pu[bus]), known(v) ? down(v) : NaN]);
+    const points = place(state.bus.v_pu);
+    Object.assign(this, { network, points });
+
+    const [floor, ceiling] = model.band_pu.map(down);
+    pen.fillStyle = colour("band");
+    pen.fillRect(left, ceiling, right - left, floor - ceiling);
+    for (const v of ticks(this.range, height / 42)) {
+      stroke(pen, polyline([[left, down(v)], [right, down(v)]]), colour("rule"), 0.6);
+      text(pen, v.toFixed(Math.round(v * 1000) % 10 ? 3 : 2), left - 6, down(v), { align: "right" });
+    }
+    for (const y of [floor, ceiling]) stroke(pen, polyline([[left, y], [right, y]]), colour("wire"), 0.8);
+
+    const isSmall = points.length <= MOST_DOTTED_BUSES;
+    const inkOf = (level, calm) => colour(Math.abs(level) < OUT_OF_BAND ? calm : level > 0 ? "high" : "low");
+    const trace = (voltages, at, calm, lineWidth, dashes) => {
+      const lines = new Batches();
+      for (const { from, to, closed } of network.edges) {
+        if (!closed || !known(at[from][1] + at[to][1])) continue;
+        polyline([at[from], at[to]], lines.of(inkOf(grade((voltages[from] + voltages[to]) / 2, model.band_pu), calm)));
+      }
+      for (const [ink, path] of lines) stroke(pen, path, ink, lineWidth, dashes);
+    };
+    if (ghost?.v_pu) {
+      pen.globalAlpha = isSmall ? 0.85 : 0.3;
+      trace(ghost.v_pu, place(ghost.v_pu), "ghost", isSmall ? 1.4 : 0.7, isSmall ? [1, 3.5] : []);
+      pen.globalAlpha = 1;
+    }
+    const named = network.plants.length <= MOST_NAMED_PLANTS ? network.plants : network.plants.filter((plant) => same(plant, selected));
+    namePlants(pen, named.filter(({ bus }) => known(points[bus][1])), points, [left, right, bottom], selected);
+    trace(state.bus.v_pu, points, "accent", isSmall ? 1.7 : 0.9);
+
+    const marks = new Batches();
+    for (let bus = 0; isSmall && bus < points.length; bus++) {
+      const level = grade(state.bus.v_pu[bus], model.band_pu);
+      if (known(points[bus][1])) busMark(...points[bus], 2.1, level, marks.of(inkOf(level, "accent")));
+    }
+    for (const [ink, path] of marks) fill(pen, path, ink);
+    const plants = new Path2D();
+    for (const { bus } of network.plants) disc(...points[bus], network.plants.length > 40 ? 1.6 : 3.6, plants);
+    stroke(pen, plants, colour("panel"), 2);
+    fill(pen, plants, colour("sun"));
+    if (selected) stroke(pen, disc(...points[selected.bus], 7), colour("accent"), 1.5);
+  }
+
+  // The axis widens at once and narrows slowly, so that the picture does not jump about.
+  #steadyRange(band, ...voltages) {
+    const [low, high] = extent(band, ...voltages);
+    const wanted = [low - 0.008, high + 0.012];
+    const eased = (this.range ?? wanted).map((was, k) => was + 0.01 * (wanted[k] - was));
+    this.range = [Math.min(eased[0], wanted[0]), Math.max(eased[1], wanted[1])];
+    return this.range;
+  }
+}
+
+// Names stand in a row under the plot, pushed apart, each with a leader to its plant.
+function namePlants(pen, plants, points, [left, right, bottom], selected) {
+  pen.font = font(10.5, 600);
+  const most = Math.max(4, Math.floor((right - left) / plants.length / 6.5));
+  const names = plants.map((plant) => {
+    const name = shortened(plant.id, most);
+    return { plant, name, x: points[plant.bus][0], half: pen.measureText(name).width / 2 + 4 };
+  }).sort((a, b) => a.x - b.x);
+  let edge = left - 20;
+  for (const name of names) edge = (name.x = Math.max(name.x, edge + name.half)) + name.half;
+  edge = right + 14;
+  for (const name of names.toReversed()) edge = (name.x = Math.min(name.x, edge - name.half)) - name.half;
+  for (const { plant, name, x } of names) {
+    const [start, isSelected] = [points[plant.bus], same(plant, selected)];
+    stroke(pen, polyline([start, [start[0], bottom - 3], [x, bottom + 4]]), colour("rule"));
+    text(pen, name, x, bottom + 12, isSelected ? { ink: "accent", weight: 600 } : {});
   }
 }

@@ -1,0 +1,173 @@
+// The one-line diagram's window on the feeder: zoom, pan, and what is under the pointer.
+
+import { magnification, pointer, sizeOf } from "./canvas.js";
+import { paintDiagram } from "./diagram_paint.js";
+import { byId, clamp, extent, known, perUnit } from "./display.js";
+import { hasCoordinates, layOut } from "./layout.js";
+
+const MOST_ZOOM = 2000;
+const REACH = 13; // how near a click must be
+const PAN_KEYS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
+
+export class Diagram {
+  #canvas = byId("diagram");
+  #touches = new Map();
+  #targets = [];
+  #paintAsked = false;
+
+  constructor(select) {
+    const canvas = this.#canvas;
+    canvas.addEventListener("wheel", (event) => {
+      event.preventDefault();
+      this.#zoomBy(Math.exp(-clamp(event.deltaY * (event.deltaMode ? 30 : 1), -200, 200) / 400), pointer(canvas, event));
+    }, { passive: false });
+    canvas.onpointerdown = (event) => {
+      canvas.setPointerCapture(event.pointerId);
+      this.#touches.set(event.pointerId, pointer(canvas, event));
+      this.dragged = 0;
+    };
+    canvas.onpointermove = (event) => (this.#touches.has(event.pointerId) ? this.#drag(event) : this.#hover(event));
+    canvas.onpointerup = canvas.onpointercancel = (event) => this.#touches.delete(event.pointerId);
+    canvas.onpointerleave = () => (byId("tip").hidden = true);
+    canvas.onclick = (event) => {
+      const found = this.dragged < 5 && this.#nearest(pointer(canvas, event));
+      if (found) select(found);
+    };
+    const zooms = { "+": () => this.#zoomBy(1.5), "-": () => this.#zoomBy(1 / 1.5), 0: () => this.#fit() };
+    canvas.onkeydown = (event) => {
+      const zoom = zooms[event.key === "=" ? "+" : event.key];
+      if (event.ctrlKey || event.metaKey || !(zoom || PAN_KEYS[event.key])) return;
+      event.preventDefault();
+      if (zoom) zoom();
+      else this.#panBy(...PAN_KEYS[event.key]);
+    };
+    byId("zoom-in").onclick = zooms["+"];
+    byId("zoom-out").onclick = zooms["-"];
+    byId("zoom-fit").onclick = zooms[0];
+    byId("on-map").onclick = () => this.#layOut(this.view.network, !this.layout.onMap);
+  }
+
+  startRun(network) {
+    byId("on-map").hidden = !hasCoordinates(network.model);
+    [byId("band-low").textContent, byId("band-high").textContent] = network.model.band_pu.map((v) => `${v} pu`);
+    this.view = null;
+    this.#layOut(network, hasCoordinates(network.model));
+  }
+
+  draw(view) {
+    this.view = view;
+    this.screen = this.#project();
+    this.#targets = paintDiagram(this.#canvas, view, this.layout, this.screen);
+    this.#canvas.dataset.zoom = this.zoom.toFixed(2);
+  }
+
+  // Bring a bus to the middle, near enough to read its neighbours' names.
+  reveal(bus) {
+    if (!this.screen) return;
+    const { fit, pitch } = this.screen;
+    this.zoom = clamp((this.zoom * 40) / pitch, this.zoom, MOST_ZOOM);
+    const { x, y, middle } = this.layout;
+    if (this.zoom > 1) this.pan = [(middle[0] - x[bus]) * fit[0] * this.zoom, (middle[1] - y[bus]) * fit[1] * this.zoom];
+    this.#paintSoon();
+  }
+
+  #layOut(network, onMap) {
+    const layout = layOut(network, onMap);
+    const ranges = [extent(layout.x), extent(layout.y)];
+    const lengths = network.edges.map(({ from, to }) => Math.hypot(layout.x[from] - layout.x[to], layout.y[from] - layout.y[to]));
+    const apart = Float64Array.from(lengths.filter((length) => length > 0)).sort();
+    this.layout = {
+      ...layout,
+      middle: ranges.map(([low, high]) => (low + high) / 2),
+      span: ranges.map(([low, high]) => high - low),
+      usualLength: apart[apart.length >> 1] ?? 1,
+    };
+    byId("on-map").setAttribute("aria-pressed", onMap);
+    this.#fit();
+  }
+
+  #project() {
+    const { width, height } = sizeOf(this.#canvas);
+    const { x, y, middle, span, onMap, usualLength } = this.layout;
+    const margin = onMap && x.length > 300 ? 24 : 96;
+    let fit = [(width - 100) / (span[0] || 1e-9), Math.max(height - margin, 40) / (span[1] || 1e-9)];
+    fit = onMap ? Array(2).fill(Math.min(...fit, 130 / usualLength)) : [Math.min(fit[0], 110), Math.min(fit[1], 90)];
+    const scale = fit.map((each) => each * this.zoom);
+    return {
+      fit,
+      x: x.map((value) => (value - middle[0]) * scale[0] + width / 2 + this.pan[0]),
+      y: y.map((value) => (value - middle[1]) * scale[1] + height / 2 + this.pan[1]),
+      pitch: onMap ? usualLength * scale[0] : Math.min(...scale),
+    };
+  }
+
+  #fit() {
+    [this.zoom, this.pan] = [1, [0, 0]];
+    this.#paintSoon();
+  }
+
+  #zoomBy(factor, about) {
+    if (!this.layout) return;
+    const { width, height } = sizeOf(this.#canvas);
+    const from = about ? [about[0] - width / 2, about[1] - height / 2] : [0, 0];
+    const zoom = clamp(this.zoom * factor, 0.7, MOST_ZOOM);
+    this.pan = this.pan.map((shift, k) => from[k] + ((shift - from[k]) * zoom) / this.zoom);
+    this.zoom = zoom;
+    this.#paintSoon();
+  }
+
+  #panBy(across, down) {
+    if (!this.layout) return;
+    this.pan = [this.pan[0] + across, this.pan[1] + down];
+    this.#paintSoon();
+  }
+
+  #drag(event) {
+    const [before, now] = [this.#touches.get(event.pointerId), pointer(this.#canvas, event)];
+    const other = [...this.#touches].find(([id]) => id !== event.pointerId)?.[1];
+    const gap = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
+    this.#touches.set(event.pointerId, now);
+    this.dragged += gap(before, now);
+    byId("tip").hidden = true;
+    if (other) this.#zoomBy(gap(now, other) / (gap(before, other) || 1), other);
+    else this.#panBy(now[0] - before[0], now[1] - before[1]);
+  }
+
+  #hover(event) {
+    const at = pointer(this.#canvas, event);
+    const found = this.#nearest(at);
+    const tip = byId("tip");
+    this.#canvas.classList.toggle("pointing", Boolean(found));
+    tip.hidden = !found;
+    if (!found) return;
+    const v = this.view.state.bus.v_pu[found.bus];
+    tip.textContent = `${found.kind} ${found.id} · ${known(v) ? `${perUnit(v)} pu` : "no voltage"}`;
+    const [left, top] = at.map((value) => value * magnification());
+    tip.style.left = `${clamp(left - tip.offsetWidth / 2, 0, this.#canvas.clientWidth - tip.offsetWidth)}px`;
+    tip.style.top = `${top > 45 ? top - tip.offsetHeight - 14 : top + 20}px`;
+  }
+
+  #nearest([x, y]) {
+    if (!this.view) return null;
+    let [best, gap] = [null, REACH];
+    for (const target of this.#targets) {
+      const apart = Math.hypot(target.x - x, target.y - y);
+      if (apart < gap) [best, gap] = [target.device, apart];
+    }
+    if (best) return best;
+    this.screen.x.forEach((across, bus) => {
+      const apart = Math.hypot(across - x, this.screen.y[bus] - y);
+      if (apart < gap) [best, gap] = [bus, apart];
+    });
+    return best === null ? null : this.view.network.bus(best);
+  }
+
+  #paintSoon() {
+    if (this.#paintAsked) return;
+    this.#paintAsked = true;
+    requestAnimationFrame(() => {
+      this.#paintAsked = false;
+      if (this.view) this.draw(this.view);
+    });
+  }
+}

@@ -1,0 +1,217 @@
+// Draws the one-line diagram. Detail comes with room: lines first, then buses, arrows and names.
+
+import {
+  Batches, OUT_OF_BAND, Room, busMark, colour, disc, fill, font, grade, gradeColour, polyline,
+  shortened, stroke, surface, text,
+} from "./canvas.js";
+import { clamp, extent, known, perUnit, power, side } from "./display.js";
+import { flowOf, same } from "./network.js";
+import { drawSource, drawSymbol } from "./symbols.js";
+
+const MOST_NAMES = 300;
+const HEAVY_LOADING = 0.9;
+
+// Returns where each device was drawn, for clicks.
+export function paintDiagram(canvas, view, layout, screen) {
+  const { pen, width, height } = surface(canvas);
+  const { model } = view.network;
+  const scene = {
+    ...view, ...screen, pen, layout, model, width, height,
+    levels: view.state.bus.v_pu.map((v) => grade(v, model.band_pu)),
+    radius: clamp(screen.pitch * 0.12, 1.5, 5),
+    room: new Room(width, height),
+    sees: (x, y) => x > -40 && x < width + 40 && y > -40 && y < height + 40,
+  };
+  const inLine = drawEdges(scene);
+  const visible = drawBuses(scene);
+  const targets = [...inLine, ...placeShunts(scene)];
+  const size = clamp(Math.min(screen.pitch * 0.5 + 5, 150 / Math.sqrt(targets.length + 1)), 3, 10);
+  for (const target of targets) {
+    const own = target.device.edge ? Math.min(size, Math.max(screen.pitch * 0.4, 4)) : size;
+    drawSymbol(scene, target, own);
+    scene.room.reserve(target.x - own, target.y - own, 2 * own, 2 * own);
+  }
+  drawSelection(scene, targets, size);
+  nameExtremes(scene);
+  nameDevices(scene, targets, size);
+  if (screen.pitch > 20) nameBuses(scene, visible.slice(0, MOST_NAMES));
+  return targets;
+}
+
+// The corners of an edge. On the schematic a lateral leaves at a right angle, and a tie bows out.
+function route({ x, y, layout }, { from, to }) {
+  const [start, end] = [[x[from], y[from]], [x[to], y[to]]];
+  if (layout.onMap) return [start, end];
+  const { parent } = layout;
+  if (parent[to] === from || parent[from] === to) {
+    if (start[1] === end[1]) return [start, end];
+    return [start, parent[to] === from ? [start[0], end[1]] : [end[0], start[1]], end];
+  }
+  const [across, down] = [end[0] - start[0], end[1] - start[1]];
+  const bow = Math.min(0.35, 26 / Math.hypot(across, down));
+  return Array.from({ length: 17 }, (_, k) => {
+    const [along, out] = [k / 16, bow * Math.sin((Math.PI * k) / 16)];
+    return [start[0] + along * across - out * down, start[1] + along * down + out * across];
+  });
+}
+
+function middleOf(points) {
+  const level = points.length === 3 ? Number(points[1][1] === points[2][1]) : (points.length - 1) >> 1;
+  const [[x0, y0], [x1, y1]] = points.slice(level);
+  return { x: (x0 + x1) / 2, y: (y0 + y1) / 2, angle: Math.atan2(y1 - y0, x1 - x0), length: Math.hypot(x1 - x0, y1 - y0) };
+}
+
+function drawEdges(scene) {
+  const { pen, network, model, state, levels, x, y, width, height, pitch } = scene;
+  const [lines, halos, dead, arrows, inLine] = [new Batches(), new Batches(), new Path2D(), new Path2D(), []];
+  const [least, most] = extent(state.branch?.p_kw);
+  const fullKva = Math.max(-least, most, model.bus.load_kw.reduce((a, b) => a + b, 1));
+  const [thinnest, thickest] = [clamp(pitch / 12, 0.8, 1.5), clamp(pitch / 7, 3, 5)];
+  for (const edge of network.edges) {
+    const { from, to } = edge;
+    if (Math.max(x[from], x[to]) < 0 || Math.min(x[from], x[to]) > width) continue;
+    if (Math.max(y[from], y[to]) < -30 || Math.min(y[from], y[to]) > height + 30) continue;
+    const points = route(scene, edge);
+    if (edge.device) inLine.push({ device: edge.device, ...middleOf(points) });
+    if (!edge.closed || !known(state.bus.v_pu[from]) || !known(state.bus.v_pu[to])) {
+      polyline(points, dead);
+      continue;
+    }
+    const flow = flowOf(edge, model, state);
+    const weight = Math.round(8 * Math.sqrt(Math.min((flow?.kva ?? 0) / fullKva, 1)));
+    const level = Math.abs(levels[from]) < Math.abs(levels[to]) ? levels[from] : levels[to];
+    polyline(points, lines.of((Math.abs(level) * 2 + (level < 0)) * 10 + weight));
+    if (flow?.loading > HEAVY_LOADING) polyline(points, halos.of(flow.loading > 1 ? "urgent" : "warning"));
+    if (pitch < 14 || edge.device || !(Math.abs(flow?.p) > 1e-4 * fullKva)) continue;
+    const middle = middleOf(points);
+    if (middle.length > 20) arrowhead(arrows, middle, Math.sign(flow.p), 3 + weight * 0.3);
+  }
+  pen.globalAlpha = 0.4;
+  for (const [name, path] of halos) stroke(pen, path, colour(name), thickest + 7);
+  pen.globalAlpha = 0.75;
+  stroke(pen, dead, colour("ghost"), 1, [2, 4]);
+  pen.globalAlpha = 1;
+  // Trouble is drawn last, so that a sound phase on the same pole does not hide it.
+  for (const [key, path] of [...lines].sort(([a], [b]) => a - b)) {
+    const [signed, weight] = [Math.floor(key / 10), key % 10];
+    stroke(pen, path, gradeColour((signed >> 1) * (signed % 2 ? -1 : 1)), thinnest + ((thickest - thinnest) * weight) / 8);
+  }
+  stroke(pen, arrows, colour("panel"), 4);
+  stroke(pen, arrows, colour("muted"), 1.5);
+  return inLine.filter((target) => scene.sees(target.x, target.y));
+}
+
+function arrowhead(path, { x, y, angle }, way, size) {
+  const [across, down] = [way * size * Math.cos(angle), way * size * Math.sin(angle)];
+  const [backX, backY] = [x - across / 2, y - down / 2];
+  polyline([[backX - down, backY + across], [x + across / 2, y + down / 2], [backX + down, backY - across]], path);
+}
+
+function drawBuses(scene) {
+  const { pen, x, y, levels, radius, pitch, state, network } = scene;
+  const [marks, dark, visible] = [new Batches(), new Path2D(), []];
+  for (let bus = 0; bus < x.length && pitch > 7; bus++) {
+    if (!scene.sees(x[bus], y[bus])) continue;
+    visible.push(bus);
+    if (known(state.bus.v_pu[bus])) busMark(x[bus], y[bus], radius, levels[bus], marks.of(levels[bus]));
+    else disc(x[bus], y[bus], radius * 0.8, dark);
+  }
+  fill(pen, dark, colour("panel"));
+  stroke(pen, dark, colour("ghost"));
+  for (const [level, path] of [...marks].sort(([a], [b]) => Math.abs(a) - Math.abs(b))) {
+    if (radius > 3) stroke(pen, path, colour("panel"), 3);
+    fill(pen, path, gradeColour(level));
+  }
+  drawSource(scene, x[network.source], y[network.source]);
+  return visible;
+}
+
+// Plants, machines and capacitors stand on a stem, on the side where no lateral leaves.
+function placeShunts({ pen, network, layout, x, y, pitch, sees }) {
+  const stem = clamp(pitch * 0.62, 0, 27);
+  const shunts = [...network.plants, ...network.machines, ...network.capacitors].filter(({ bus }) => sees(x[bus], y[bus]));
+  const above = new Set();
+  layout.parent.forEach((parent, bus) => {
+    if (parent >= 0 && y[bus] < y[parent] - 1 && (!layout.onMap || Math.abs(x[bus] - x[parent]) < y[parent] - y[bus])) above.add(parent);
+  });
+  const [counts, stems] = [new Map(), new Path2D()];
+  const placed = shunts.map((device) => {
+    const { bus } = device;
+    const nth = counts.get(bus) ?? 0;
+    counts.set(bus, nth + 1);
+    const across = (nth + (above.has(bus) ? 0.75 : 0)) * stem * 0.95;
+    const target = { device, x: x[bus] + across, y: y[bus] - stem };
+    polyline([[x[bus] + across / 5, y[bus] - stem / 5], [target.x, target.y]], stems);
+    return target;
+  });
+  stroke(pen, stems, colour("wire"), 1.2);
+  return placed;
+}
+
+function drawSelection({ pen, selected, x, y, radius }, targets, size) {
+  if (!selected) return;
+  const target = targets.find(({ device }) => same(device, selected));
+  const ring = target ? disc(target.x, target.y, size + 4.5) : disc(x[selected.bus], y[selected.bus], radius + 5);
+  stroke(pen, ring, colour("accent"), 2);
+}
+
+// Writes lines of text at the first of the places that is free.
+function label({ pen, room }, lines, places) {
+  const width = Math.max(...lines.map(([string, { px = 10.5, weight }]) => {
+    pen.font = font(px, weight);
+    return pen.measureText(string).width;
+  }));
+  const height = 12 * lines.length;
+  for (const [x, y, align] of places) {
+    const left = x - { left: 0, center: width / 2, right: width }[align];
+    if (!room.take(left - 1, y - height / 2, width + 2, height)) continue;
+    lines.forEach(([string, style], k) => text(pen, string, x, y - height / 2 + 6.5 + 12 * k, { ...style, align, halo: true }));
+    return;
+  }
+}
+
+function nameExtremes(scene) {
+  const { model, state, x, y, radius, pen, pitch, levels } = scene;
+  for (const bus of new Set(extent(state.bus.v_pu).map((v) => state.bus.v_pu.indexOf(v)))) {
+    if (bus < 0 || (bus === scene.network.source && !levels[bus])) continue;
+    const v = state.bus.v_pu[bus];
+    if (pitch <= 20) {
+      const mark = busMark(x[bus], y[bus], 3.5, levels[bus]);
+      stroke(pen, mark, colour("panel"), 3);
+      fill(pen, mark, Math.abs(levels[bus]) === OUT_OF_BAND ? gradeColour(levels[bus]) : colour("ink"));
+    }
+    const lines = [[shortened(model.bus.id[bus]), {}], [`${perUnit(v)} pu`, { ink: side(v, model) || "ink", weight: 600 }]];
+    label(scene, lines, [[x[bus], y[bus] + radius + 16, "center"], [x[bus] + 9, y[bus], "left"], [x[bus] - 9, y[bus], "right"]]);
+    (scene.named ??= new Set()).add(bus);
+  }
+}
+
+function nameDevices(scene, targets, size) {
+  const { state, pitch, selected } = scene;
+  for (const { device, x, y } of targets.slice(-MOST_NAMES).sort((a, b) => Boolean(a.device.edge) - Boolean(b.device.edge))) {
+    const isPlant = device.kind === "plant";
+    if (!same(device, selected) && (isPlant ? size < 6.5 && targets.length > 60 : pitch < 20)) continue;
+    // A switch that is named after its buses says nothing new.
+    if (device.kind === "switch" && !same(device, selected) && device.id === `${device.given.from_bus}-${device.given.to_bus}`) continue;
+    const lines = [[shortened(device.id), isPlant ? { ink: "ink", weight: 600, px: 11 } : {}]];
+    if (isPlant) {
+      const status = state.pv.status?.[device.index] ?? "on";
+      lines.push(status === "on" ? [`${power(state.pv.p_kw[device.index])} kW`, {}] : [status.replace("_", " "), { ink: "warning" }]);
+    } else if (device.kind === "regulator") lines[0][0] = `tap ${state.positions?.[device.position] ?? "–"}`;
+    else if (device.kind === "capacitor") lines[0][0] = `${power(device.given.kvar)} kvar`;
+    const [gap, over] = [size + 7, size + 2 + 6 * lines.length];
+    const beside = [[x + gap, y, "left"], [x - gap, y, "right"]];
+    label(scene, lines, device.edge ? [[x, y - over, "center"], [x, y + over, "center"]] : [...beside, [x, y - over - 3, "center"]]);
+  }
+}
+
+function nameBuses(scene, buses) {
+  const { model, layout, x, y, radius, named } = scene;
+  const below = new Set();
+  layout.parent.forEach((parent, bus) => parent >= 0 && y[bus] > y[parent] + 1 && below.add(parent));
+  for (const bus of buses.filter((each) => !named?.has(each))) {
+    const under = y[bus] + radius + 10;
+    const place = below.has(bus) && !layout.onMap ? [x[bus] - 5, under, "right"] : [x[bus], under, "center"];
+    label(scene, [[shortened(model.bus.id[bus]), {}]], [place]);
+  }
+}

@@ -1,0 +1,67 @@
+// The strip of present values, and the run's totals beside those of the day it is compared with.
+
+import { colour, linear, polyline, stroke, surface } from "./canvas.js";
+import { amount, byId, duration, element, extent, known, perUnit, power, side, write } from "./display.js";
+
+const SPARK_ROWS = 120;
+// The element's id, its title, its unit, and its column of the trend.
+const FIGURES = [
+  ["v-max", "Highest voltage", "pu", "v_max_pu"],
+  ["v-min", "Lowest voltage", "pu", "v_min_pu"],
+  ["irradiance", "Irradiance", "W/m²", "irradiance_w_m2"],
+  ["pv", "PV output", "kW", "pv_kw"],
+  ["reactive", "PV reactive", "kvar", "q_kvar"],
+  ["load", "Load", "kW", "load_kw"],
+  ["losses", "Losses", "kW", "loss_kw"],
+];
+const energy = (kwh) => (kwh >= 99_950 ? `${amount(kwh / 1000)} MWh` : `${power(kwh)} kWh`);
+const TOTALS = [
+  ["out-of-band", "Time out of band", "out_of_band_s", duration],
+  ["lost", "Energy lost", "loss_kwh", energy],
+  ["curtailed", "Curtailed", "curtailed_kwh", energy],
+];
+
+function tile(parent, id, title, last) {
+  const [value, unit] = [Object.assign(element("span", "", "–"), { id }), element("small")];
+  byId(parent).append(element("div", "", element("dt", "", title), element("dd", "", value, " ", unit), last));
+  return { value, unit };
+}
+
+export function sparkline(canvas, values, ink = "wire") {
+  const { pen, width, height } = surface(canvas);
+  const across = linear([0, values.length - 1], [1, width - 1]);
+  const down = linear(extent(values), [height - 2, 3]);
+  stroke(pen, polyline(values.flatMap((value, k) => (known(value) ? [[across(k), down(value)]] : []))), colour(ink), 1.1);
+}
+
+export class Figures {
+  #figures = FIGURES.map(([id, title, unit, column]) => {
+    const canvas = element("canvas");
+    const made = tile("figures", id, title, element("dd", "drawing", canvas));
+    canvas.ariaHidden = "true";
+    made.unit.textContent = unit;
+    return { ...made, canvas, column, isVoltage: unit === "pu" };
+  });
+
+  #totals = TOTALS.map(([id, title, key, format]) => {
+    const [other, label] = [Object.assign(element("b"), { id: `${id}-other` }), element("small")];
+    return { ...tile("totals", id, title, element("dd", "other", other, " ", label)), other, label, key, format };
+  });
+
+  draw({ network, state, ghost, trend }) {
+    const end = trend.step.findLastIndex((step) => step <= state.step) + 1;
+    for (const { value, canvas, column, isVoltage } of this.#figures) {
+      const now = state.figures[column];
+      const beyond = isVoltage ? side(now, network.model) : "";
+      write(value, isVoltage ? perUnit(now) : power(now), beyond);
+      sparkline(canvas, trend[column].slice(Math.max(end - SPARK_ROWS, 0), end), beyond || "wire");
+    }
+    for (const { value, unit, other, label, key, format } of this.#totals) {
+      const [number, name = ""] = format(state.totals?.[key]).split(" ");
+      write(value, number);
+      write(unit, name);
+      write(other, ghost?.totals ? format(ghost.totals[key]) : "");
+      write(label, ghost?.totals ? ghost.shortName : "");
+    }
+  }
+}

@@ -1,0 +1,75 @@
+// The model message, indexed for drawing: edges between buses, and the devices on them.
+
+export class Network {
+  constructor(model) {
+    this.model = model;
+    this.busIndex = new Map(model.bus.id.map((id, k) => [id, k]));
+    const at = (id) => this.busIndex.get(id);
+    this.source = at(model.source_bus);
+    this.edges = model.branch.from_bus.map((from, branch) => (
+      { from: at(from), to: at(model.branch.to_bus[branch]), branch, closed: true }));
+    this.plants = model.pv.id.map((id, index) => ({ kind: "plant", id, index, bus: at(model.pv.bus[index]) }));
+
+    // A state's `positions` has the regulators, the switched capacitors, the fixed ones, then the switches.
+    let position = 0;
+    const between = new Map(this.edges.flatMap((edge) => [[`${edge.from} ${edge.to}`, edge], [`${edge.to} ${edge.from}`, edge]]));
+    const inLine = (kind, given, edge) => {
+      const device = { kind, id: given.id ?? `${given.from_bus}-${given.to_bus}`, bus: at(given.to_bus), edge, given, position: position++ };
+      if (edge) edge.device = device;
+      return edge ? [device] : [];
+    };
+    // A tie's flow follows those of the branches.
+    const tie = ({ from_bus, to_bus }) => this.edges[this.edges.push({ from: at(from_bus), to: at(to_bus), branch: this.edges.length, isTie: true }) - 1];
+    const shunt = (kind, given, more) => ({ kind, id: given.id ?? given.bus, bus: at(given.bus), given, ...more });
+    this.regulators = (model.regulators ?? []).flatMap((given) => inLine("regulator", given, between.get(`${at(given.from_bus)} ${at(given.to_bus)}`)));
+    this.capacitors = [...model.switched_capacitors ?? [], ...model.fixed_capacitors ?? []]
+      .map((given) => shunt("capacitor", given, { position: position++ })).filter(({ bus }) => bus !== undefined);
+    this.switches = (model.switches ?? []).flatMap((given) => inLine("switch", given, this.edges[given.branch ?? -1] ?? tie(given)));
+    this.machines = (model.machines ?? []).map((given, index) => shunt("machine", given, { index })).filter(({ bus }) => bus !== undefined);
+    this.devices = [...this.plants, ...this.machines, ...this.switches, ...this.capacitors, ...this.regulators];
+  }
+
+  follow({ positions }) {
+    for (const { edge, position } of this.switches) edge.closed = Boolean(positions?.[position] ?? !edge.isTie);
+  }
+
+  bus(index) {
+    return { kind: "bus", id: this.model.bus.id[index], bus: index };
+  }
+
+  // The same thing in this model, which may be newer than the one that it came from.
+  find(wanted) {
+    if (wanted?.kind !== "bus") return this.devices.find((device) => same(device, wanted));
+    return this.busIndex.has(wanted.id) ? this.bus(this.busIndex.get(wanted.id)) : undefined;
+  }
+
+  // The best matches first: the whole name, then its start, then any part.
+  search(query, most) {
+    const wanted = query.trim().toLowerCase();
+    const all = [...this.model.bus.id.map((_, k) => this.bus(k)), ...onceEach(this.devices)];
+    const closeness = ({ kind, id }) => {
+      const name = id.toLowerCase();
+      return name === wanted || `${kind} ${name}` === wanted ? 3 : name.startsWith(wanted) ? 2 : Number(name.includes(wanted));
+    };
+    return wanted ? all.filter(closeness).sort((a, b) => closeness(b) - closeness(a)).slice(0, most) : [];
+  }
+}
+
+export const same = (a, b) => a?.kind === b?.kind && a?.id === b?.id;
+
+export const machineOf = ({ index }, { extras }) => (
+  Object.fromEntries(["p_kw", "q_kvar", "status"].map((name) => [name, extras?.machines?.[name]?.[index]])));
+
+export const isOn = (device, state) => (
+  device.kind === "machine" ? (machineOf(device, state).status ?? "on") === "on" : Boolean(state.positions?.[device.position]));
+
+// Phases that are switched together share a name, and are listed once.
+export const onceEach = (devices) => [...new Map(devices.map((device) => [`${device.kind} ${device.id}`, device]).reverse()).values()].reverse();
+
+// What a branch carries, from its `from` end, and what share of its rating that is.
+export function flowOf({ branch, device }, model, state) {
+  const [p, q] = [state.branch?.p_kw[branch], state.branch?.q_kvar[branch]];
+  if (p === undefined || p === null) return null;
+  const kva = Math.hypot(p, q);
+  return { p, q, kva, loading: kva / (model.branch.rating_kva[branch] ?? device?.given.rating_kva ?? NaN) };
+}

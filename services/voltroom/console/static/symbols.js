@@ -1,0 +1,83 @@
+// The diagram's symbols. Each is drawn about the origin, `size` from its middle to its edge.
+
+import { colour, disc, fill, polyline, stroke, text } from "./canvas.js";
+import { clamp } from "./display.js";
+import { isOn } from "./network.js";
+
+function box(half, corner) {
+  const path = new Path2D();
+  path.roundRect(-half, -half, 2 * half, 2 * half, corner);
+  return path;
+}
+
+const SYMBOLS = {
+  // A ring that fills with the plant's output, around a sun.
+  plant({ pen, model, state }, { index }, size) {
+    const share = (kw) => clamp(kw / model.pv.rated_kw[index], 0, 1);
+    const arc = (to) => {
+      const path = new Path2D();
+      path.arc(0, 0, size - 1, -Math.PI / 2, 2 * Math.PI * to - Math.PI / 2);
+      return path;
+    };
+    fill(pen, disc(0, 0, size + 1), colour("panel"));
+    if ((state.pv.status?.[index] ?? "on") !== "on") {
+      const arm = size * 0.4;
+      const cross = polyline([[-arm, -arm], [arm, arm]], polyline([[-arm, arm], [arm, -arm]], arc(1)));
+      return stroke(pen, cross, colour("warning"), 1.6);
+    }
+    const width = clamp(size * 0.28, 1.2, 2.6);
+    stroke(pen, arc(1), colour("rule"), width);
+    stroke(pen, arc(share(state.pv.p_kw[index])), colour("sun"), width);
+    fill(pen, disc(0, 0, size * 0.24), colour("sun"));
+    if (size < 7) return undefined;
+    const rays = new Path2D();
+    for (let k = 0; k < 8; k++) {
+      polyline([0.42, 0.54].map((out) => [size * out * Math.cos((k * Math.PI) / 4), size * out * Math.sin((k * Math.PI) / 4)]), rays);
+    }
+    return stroke(pen, rays, colour("sun"), 1);
+  },
+
+  machine({ pen, state }, device, size) {
+    fill(pen, disc(0, 0, size), colour("panel"));
+    stroke(pen, disc(0, 0, size - 1), colour(isOn(device, state) ? "muted" : "warning"), 1.5, isOn(device, state) ? [] : [2, 3]);
+    text(pen, "G", 0, 0.5, { ink: "ink", px: size * 1.1, weight: 600 });
+  },
+
+  capacitor({ pen, state }, device, size) {
+    const [half, gap] = [size * 0.75, size * 0.25];
+    pen.fillStyle = colour("panel");
+    pen.fillRect(-half, -gap, 2 * half, 2 * gap);
+    const plates = polyline([[-half, -gap], [half, -gap]], polyline([[-half, gap], [half, gap]]));
+    const on = isOn(device, state);
+    stroke(pen, polyline([[0, -gap], [0, -size * 0.7]], plates), colour(on ? "ink" : "ghost"), on ? 1.8 : 1, on ? [] : [1, 2]);
+  },
+
+  // Solid when closed and hollow when open, as on a mimic board.
+  switch({ pen }, { edge }, size) {
+    const path = box(size * 0.5, 1);
+    stroke(pen, path, colour("panel"), size * 0.5);
+    fill(pen, path, colour(edge.closed ? "muted" : "panel"));
+    stroke(pen, path, colour("muted"), 1.3);
+  },
+
+  regulator({ pen }, _, size) {
+    fill(pen, disc(0, 0, size * 0.75), colour("panel"));
+    stroke(pen, polyline([[-size * 0.8, size * 0.8], [size * 0.8, -size * 0.8]], disc(0, 0, size * 0.7)), colour("muted"), 1.4);
+  },
+};
+
+export function drawSymbol(scene, { device, x, y }, size) {
+  scene.pen.save();
+  scene.pen.translate(x, y);
+  SYMBOLS[device.kind](scene, device, size);
+  scene.pen.restore();
+}
+
+// The substation: a transformer's two windings.
+export function drawSource({ pen, room }, x, y) {
+  const windings = disc(x - 27, y, 8, disc(x - 17, y, 8));
+  fill(pen, windings, colour("panel"));
+  stroke(pen, polyline([[x - 9, y], [x, y]], windings), colour("ink"), 1.5);
+  stroke(pen, polyline([[x, y - 9], [x, y + 9]]), colour("ink"), 3);
+  room.reserve(x - 36, y - 9, 38, 18);
+}
