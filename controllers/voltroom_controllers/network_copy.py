@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltroom_simulator.arrays import ComplexArray, complex_of
+from voltroom_simulator.machines.power_flow import FlowWithMachines
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import load_at
 from voltroom_simulator.powerflow.solver import PowerFlow
@@ -21,8 +22,21 @@ class NetworkCopy:
         if state.positions != self._positions:
             self._positions = state.positions
             feeder = at_positions(self._model.feeder, state.positions)
-            self._flow = PowerFlow(feeder, self._model.zip_weights, tolerance_pu=1e-9)
+            machines, weights = self._model.machines, self._model.zip_weights
+            self._flow = (
+                FlowWithMachines(feeder, machines, weights)
+                if machines
+                else PowerFlow(feeder, weights, tolerance_pu=1e-9)
+            )
+        if isinstance(self._flow, FlowWithMachines):
+            self._flow.follow(state.extras.get("machines"))
         return self._flow
+
+    def machines_kva(self, voltage: ComplexArray) -> complex:
+        """What all the machines give in the copy's last solution, which is `voltage`."""
+        if not isinstance(self._flow, FlowWithMachines):
+            return 0j
+        return complex(self._flow.machine_kva(voltage).sum())
 
     def nominal_load_kva(self, state: State) -> ComplexArray:
         """What the measured loads would draw at 1 pu."""

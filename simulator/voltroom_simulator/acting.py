@@ -14,6 +14,7 @@ from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.grid import Grid
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.links.network import Links
+from voltroom_simulator.machines.operation import Operation
 from voltroom_simulator.switchgear import position_names
 
 
@@ -26,6 +27,7 @@ class Actor:
     fleet: Fleet
     conditions: Conditions
     links: Links
+    machines: Operation
     step_s: float
     frequency_hz: float
     uncontrolled: bool
@@ -98,6 +100,8 @@ class Actor:
                 return self.grid.set_switch(action.id, action.closed).message
             case actions.Capacitor():
                 return self.grid.set_capacitor(action.id, action.on).message
+            case actions.Machine():
+                return self.machines.order(action.id, action.output_kw, action.on)
             case actions.Jump():
                 self.conditions.jump(step + 1, action.to)
                 return f"The clock jumps to {action.to:%H:%M}."
@@ -119,6 +123,8 @@ class Actor:
                 if action.id not in names:
                     hint = suggestion(action.id, names)
                     raise InputError(f'unknown {action.do} "{action.id}". {hint}')
+            case actions.Machine():
+                self.machines.index(action.id)
             case actions.Weather():
                 self.conditions.open(action.weather)
 

@@ -107,6 +107,15 @@ class Capacitor(_Timed):
     on: Flag | None = None  # None: back to its own control
 
 
+class Machine(_Timed):
+    """With neither key, it returns to its own output."""
+
+    do: Literal["machine"]
+    id: Id
+    output_kw: Annotated[NonNegative, Field(le=1e7)] | None = None  # of one unit
+    on: Flag | None = None
+
+
 class Jump(_Timed):
     do: Literal["jump"]
     to: ClockTime
@@ -129,6 +138,7 @@ _AnyAction = (
     | Link
     | Switch
     | Capacitor
+    | Machine
     | Jump
     | Weather
 )

@@ -11,7 +11,7 @@ _CLEARED = {
     "overvoltage": "No bus is above the band any more.",
     "undervoltage": "No bus is below the band any more.",
     "supply_lost": "Every bus is supplied again.",
-    "no_solution": "The power flow has a solution again.",
+    "no_solution": "The feeder has recovered from its collapse.",
     "unsettled": "The inverters' curves settle again.",
 }
 
@@ -45,7 +45,7 @@ class Alarms:
 
     def _raised(self, name: str, state: State) -> Event:
         if name == "no_solution":
-            message = "The power flow has no solution: the feeder cannot carry this much power."
+            message = "Voltage collapse: the feeder cannot carry this much power."
             return Event(name, "alarm", message, {"active": True})
         if name == "unsettled":
             message = "The inverters' curves found no settled point. One may rise with voltage."

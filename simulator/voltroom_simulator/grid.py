@@ -102,6 +102,16 @@ class BalancedGrid:
     def positions(self) -> tuple[int, ...]:
         return self._regulation.positions
 
+    @property
+    def flow(self) -> PowerFlow:
+        """Of the network at its present positions."""
+        return self._flow
+
+    @property
+    def voltage(self) -> ComplexArray:
+        """The last solution of `flow`, in which a dark bus hangs on the source."""
+        return self._voltage
+
     def set_switch(self, name: str, closed: bool) -> Event:
         feeder, places = self.feeder, places_of(self.feeder, "switch", name)
         for tie in (tie for tie in feeder.ties if closed and tie.name == name):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.inverters.ratings import Ratings
+from voltroom_simulator.machines.settings import MachineSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,3 +31,4 @@ class Model:
     band_pu: tuple[float, float]
     step_s: float
     linearised: Linearised | None = None
+    machines: tuple[MachineSettings, ...] = ()

@@ -19,11 +19,13 @@ from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import P_KW, Q_KVAR
 from voltroom_simulator.inverters.standing import Standing
 from voltroom_simulator.links.network import Links, Parcel
+from voltroom_simulator.machines.operation import Operation
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.settling import Trial, settle
 from voltroom_simulator.state import State
 from voltroom_simulator.summary import Summary, Tally
+from voltroom_simulator.watches import watches_of
 
 _MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
 _SAG_BELOW_PU = 0.88
@@ -56,7 +58,10 @@ class Simulation:
         self.fleet = Fleet(self.model.plants, scenario)
         self._links = Links(scenario.link, self.model, self.fleet.index, scenario.seed)
         parts = self.model.feeder, self.grid, self.fleet, self.conditions, self._links
-        self._actor = Actor(*parts, scenario.step_s, scenario.frequency_hz, uncontrolled)
+        self._machines = Operation(self.model, self.grid, self.conditions)
+        self._actor = Actor(
+            *parts, self._machines, scenario.step_s, scenario.frequency_hz, uncontrolled
+        )
         self._actor.plan(scenario.schedule)
         if unreached := self._actor.unreached():
             self.conditions.notes.append(f"The run ends before {unreached} of its schedule's acts.")
@@ -69,6 +74,10 @@ class Simulation:
         self._terminal_v_pu = np.full(len(scenario.pv), scenario.source_pu)
         self._find_dark_plants()
         self.state = self._solve(0, step_s=math.inf)
+        if self._machines.is_needed:
+            self.watch(self._machines)
+        for watch in () if uncontrolled else watches_of(scenario, self.model, self.grid):
+            self.watch(watch)
         if scenario.expect.hunting_s is not None:
             self.watch(HuntingWatch(self.model))
         if scenario.expect.latency_s is not None:
@@ -229,6 +238,8 @@ class Simulation:
         self._events += self._curve_check.warnings(step)
         self._asked_kva: ComplexArray = inputs.load_kva
         self.grid.load_kva = inputs.load_kva
+        if self._machines.is_needed:
+            self._machines.begin(step, step_s)
         available_kw = fleet.begin(inputs.available_kw, self._actor.frequency_hz, step_s)
         try:
             trial = self._settle(step)

@@ -91,6 +91,7 @@ class Estimator:
             size = np.abs(voltage)
             drawn_kva = load_at(size, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
             drawn_kva -= 1j * (feeder.shunt_kvar @ size**2 + feeder.fixed_kvar.sum())
+            drawn_kva -= self._network.machines_kva(voltage)
             missing_kva = complex(state.head_kw, state.head_kvar) + made_kva.sum() - drawn_kva
             self._load_kva = self._load_kva + complex_of(
                 missing_kva.real * shape[0] / shape[0].sum(),

@@ -11,6 +11,8 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.inverters.ratings import Ratings
+from voltroom_simulator.machines.bank import bank_of
+from voltroom_simulator.machines.settings import MachineSettings
 from voltroom_simulator.model import Linearised, Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.simulation import Simulation
@@ -85,6 +87,7 @@ class _ModelMessage(Versioned):
     switches: tuple[Switch, ...] = ()
     source_pu: PositiveFloat = 1.0
     linearised: _Linearised | None = None
+    machines: tuple[MachineSettings, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,7 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
             "fixed_capacitors": [each.model_dump() for each in feeder.fixed_capacitors],
             "positions": [{"kind": kind, "id": name} for kind, name in position_names(feeder)],
             "switches": [each.model_dump() for each in feeder.switches],
+            "machines": [each.model_dump(exclude={"profile"}) for each in model.machines],
             "linearised": model.linearised and _linearised_fields(model.linearised),
             "bus": {
                 "id": feeder.bus_ids,
@@ -186,6 +190,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     )
     if len(feeder.unreached_buses()):
         raise InputError("some of its buses are not connected to the source.")
+    bank_of(feeder, message.machines)  # refuses one on an unknown bus
     ratings = Ratings(
         ids=tuple(plants.id),
         bus=indices(plants.bus),
@@ -193,7 +198,9 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     )
     linearised = message.linearised and _linearised(message.linearised, buses, plants)
     weights = np.array(message.load_weights)
-    model = Model(feeder, ratings, weights, message.band_pu, message.step_s, linearised)
+    model = Model(
+        feeder, ratings, weights, message.band_pu, message.step_s, linearised, message.machines
+    )
     return AnnouncedModel(message.run, model, message.controller, message.speed == "max")
 
 

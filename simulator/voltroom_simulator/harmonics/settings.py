@@ -11,6 +11,7 @@ Spectrum = Literal["measured", "6-pulse", "12-pulse"]
 
 
 class HarmonicSettings(Checked):
+    enabled: Annotated[bool, Field(strict=True)] = True
     interval_s: NonNegative = 60.0
     short_circuit_mva: Annotated[Number, Field(ge=0.001, le=1e9)] = 100.0
     x_over_r: Annotated[Positive, Field(le=1e6)] = 10.0

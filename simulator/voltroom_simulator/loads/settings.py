@@ -5,10 +5,18 @@ from typing import Annotated
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltroom_simulator.checked import Checked, NonNegative, beside_its_file
+from voltroom_simulator.checked import Checked, Id, NonNegative, Number, beside_its_file
 from voltroom_simulator.errors import suggestion
 from voltroom_simulator.loads.shapes import SHAPE_NAMES
 from voltroom_simulator.powerflow.demand import CONSTANT_POWER, Zip
+
+
+class ExtraLoad(Checked):
+    """It joins the feeder's own load at its bus, and is scaled and shaped with it."""
+
+    bus: Id
+    kw: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
+    kvar: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
 
 
 class LoadSettings(Checked):
@@ -17,6 +25,7 @@ class LoadSettings(Checked):
     noise: Annotated[NonNegative, Field(le=100)] = 0.0  # β, in √(MW/h)
     zip: Zip = CONSTANT_POWER
     zip_q: Zip | None = None  # as `zip`, unless given
+    extra: tuple[ExtraLoad, ...] = ()
 
     @field_validator("profile")
     @classmethod

@@ -32,10 +32,6 @@ class MachineFlow:
         self.bank = bank_of(feeder) if bank is None else bank
         self.weights = zip_weights() if weights is None else weights
         self.plan = plan_elimination(feeder)
-        self.rewire(feeder)
-
-    def rewire(self, feeder: Feeder) -> None:
-        """Take the same network with other taps and shunts."""
         self.feeder = feeder
         z_pu = complex_of(feeder.r_pu, feeder.x_pu)
         own, mutual = series_admittances(feeder, self.plan, z_pu[:, None])
@@ -43,7 +39,7 @@ class MachineFlow:
             feeder.from_bus, feeder.to_bus, feeder.ratio, 1 / z_pu, own.ravel(), mutual.ravel()
         )
         self._shunts_pu = np.zeros((len(own), 3), np.complex128)
-        self._shunts_pu[:, 0] = -1j * feeder.fixed_kvar / BASE_KVA
+        self._shunts_pu[:, 0] = -feeder.fixed_kva / BASE_KVA
         self._shunts_pu[:, 2] = complex_of(feeder.shunt_kw, -feeder.shunt_kvar) / BASE_KVA
 
     def drawn_pu(self, constant_kva: ComplexArray) -> ComplexArray:

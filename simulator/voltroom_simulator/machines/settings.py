@@ -36,7 +36,7 @@ class MachineSettings(Checked):
     xm_pu: Impedance = 2.87
     rr_pu: Impedance = 0.04
     xr_pu: Impedance = 0.34
-    rm_pu: Annotated[Number, Field(ge=1, allow_inf_nan=True)] = 181.0
+    rm_pu: Annotated[Number, Field(ge=1, le=1e12)] = 181.0  # very large for no core loss
     inertia_s: Annotated[Number, Field(ge=0.05, le=1000)] = 1.5
     capacitor_kvar: Power = 0.0
 
@@ -67,7 +67,6 @@ class MachineSettings(Checked):
 class DynamicsSettings(Checked):
     substep_s: Annotated[Number, Field(ge=1e-4, le=0.02)] = 0.01
     load_recovery_s: Annotated[Number, Field(ge=0.05, le=3600)] = 1.0
-    frequency_hz: Annotated[Number, Field(ge=40, le=70)] = 50.0
     trip_overspeed_pct: Annotated[Number, Field(gt=0, le=50)] = 10.0
     reconnect_s: NonNegative = 10.0
     collapse_pu: Annotated[Number, Field(ge=0.1, le=0.9)] = 0.3

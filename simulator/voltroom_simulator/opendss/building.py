@@ -59,10 +59,13 @@ def assemble_opendss(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
 
 
 def _refuse_what_the_model_decides(scenario: Scenario) -> None:
+    if scenario.machine or scenario.dynamics:
+        raise InputError("[[machine]] and [dynamics] need a balanced feeder, not an OpenDSS one.")
     given = {
         "kv": scenario.kv,
         "[[capacitor]]": scenario.capacitor,
         "[[regulator]]": scenario.regulator,
+        "load.extra": scenario.load.extra,
         "load.zip": zip_weights(scenario.load.zip, scenario.load.zip_q)[:, 1:].any(),
         "pv.transformer_x_pu": any(plant.transformer_x_pu for plant in scenario.pv),
     }

@@ -8,6 +8,8 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.loading import is_opendss, load_feeder
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.grid import BalancedGrid, Grid
+from voltroom_simulator.machines.dynamic_grid import DynamicGrid
+from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.model import Model
 from voltroom_simulator.opendss.building import assemble_opendss
 from voltroom_simulator.powerflow.demand import zip_weights
@@ -22,7 +24,14 @@ def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     if is_opendss(scenario.feeder):
         return assemble_opendss(scenario)
     scenario, model = _balanced(scenario)
-    return scenario, model, BalancedGrid(model, scenario.source_pu)
+    if scenario.dynamics:
+        grid = DynamicGrid(model, scenario.source_pu, scenario.dynamics, scenario.frequency_hz)
+        return scenario, model, grid
+    return (
+        scenario,
+        model,
+        (MachineGrid if model.machines else BalancedGrid)(model, scenario.source_pu),
+    )
 
 
 def build_model(scenario: Scenario) -> Model:
@@ -34,6 +43,7 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
     feeder = load_feeder(scenario.feeder, scenario.kv)
     scenario = with_feeder_defaults(scenario, feeder)
     feeder = _without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
+    feeder = _with_extra_load(feeder, scenario)
     buses, parents, x_pu = [], [], {}
     for plant in scenario.pv:
         bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
@@ -51,7 +61,15 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
         feeder = feeder.with_spurs(list(x_pu), parents, list(x_pu.values()))
     plants = ratings_of(scenario.pv, np.array(buses, np.int64))
     weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
-    return scenario, Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
+    model = Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
+    return scenario, replace(model, machines=scenario.machine)
+
+
+def _with_extra_load(feeder: Feeder, scenario: Scenario) -> Feeder:
+    load_kva = feeder.load_kva
+    for extra in scenario.load.extra:
+        load_kva[feeder.bus_index(extra.bus, "load.extra")] += complex(extra.kw, extra.kvar)
+    return replace(feeder, load_kw=load_kva.real.copy(), load_kvar=load_kva.imag.copy())
 
 
 def _without_saved_output(feeder: Feeder) -> Feeder:

@@ -13,11 +13,14 @@ from voltroom_simulator.clock_time import ClockTime
 from voltroom_simulator.expectations import Expectations
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator
 from voltroom_simulator.feeder.loading import BUILT_IN_KV
+from voltroom_simulator.harmonics.settings import HarmonicSettings
 from voltroom_simulator.inverters.standing import RideThrough
 from voltroom_simulator.links.settings import LinkSettings
 from voltroom_simulator.loads.settings import LoadSettings
+from voltroom_simulator.machines.settings import MAX_MACHINES, DynamicsSettings, MachineSettings
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.stability.settings import StabilitySettings
 from voltroom_simulator.weather.settings import WeatherSettings
 
 FORMAT_VERSION = 1
@@ -53,6 +56,10 @@ class Scenario(Checked):
     pv: Annotated[tuple[PlantSettings, ...], Field(max_length=MAX_PLANTS)] = ()
     capacitor: tuple[Capacitor, ...] = ()
     regulator: tuple[Regulator, ...] = ()
+    machine: Annotated[tuple[MachineSettings, ...], Field(max_length=MAX_MACHINES)] = ()
+    dynamics: DynamicsSettings | None = None
+    stability: StabilitySettings = StabilitySettings()
+    harmonics: HarmonicSettings = HarmonicSettings()
     schedule: tuple[Action, ...] = ()
     link: tuple[LinkSettings, ...] = ()
     expect: Expectations = Expectations()
@@ -69,7 +76,7 @@ class Scenario(Checked):
             raise ValueError(f'"{speed}" is not a speed. Give a factor such as 60, or "max".')
         return None if speed == "max" else speed
 
-    @field_validator("pv", "capacitor", "regulator", "schedule", "link", mode="before")
+    @field_validator("pv", "capacitor", "regulator", "machine", "schedule", "link", mode="before")
     @classmethod
     def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
         if isinstance(tables, dict):
@@ -80,9 +87,10 @@ class Scenario(Checked):
     def _is_consistent(self) -> Self:
         if self.band_pu[0] >= self.band_pu[1]:
             raise ValueError("band_pu: the lower limit must come first.")
-        for plant_id, count in Counter(plant.id for plant in self.pv).items():
-            if count > 1:
-                raise ValueError(f'{count} plants have the id "{plant_id}". Give each its own.')
+        for kind, tables in (("plants", self.pv), ("machines", self.machine)):
+            for name, count in Counter(each.id for each in tables).items():
+                if count > 1:
+                    raise ValueError(f'{count} {kind} have the id "{name}". Give each its own.')
         for number, action in enumerate(self.schedule, 1):
             if not action.is_timed:
                 raise ValueError(f'schedule[{number}]: say when, with at_s or at = "HH:MM".')

@@ -20,7 +20,7 @@ def burdens(branches: Branches, voltages: ComplexArray) -> FloatArray:
 def impact_indices(with_pv: FloatArray, without_pv: FloatArray) -> FloatArray:
     """[..., 4] as in `IMPACT_INDICES`, from two `burdens`. NaN where there was none to ease."""
     ratios = with_pv / np.where(np.abs(without_pv) > _NO_BURDEN, without_pv, np.nan)
-    return np.concatenate([ratios, (ratios @ _MOI_WEIGHTS)[..., None]], axis=-1)
+    return np.concatenate([ratios, (ratios * _MOI_WEIGHTS).sum(-1, keepdims=True)], axis=-1)
 
 
 @compiled

@@ -43,6 +43,12 @@ def branches_of(feeder: Feeder, charging_kvar: FloatArray | None = None) -> Bran
     return Branches(near, far, far_bus, feeder.ratio, z_pu, charging_kvar / (2 * BASE_KVA))
 
 
+def live_branches_of(network: Feeder) -> Branches:
+    """Without the branches by which a switched network hangs its dark buses on the source."""
+    live = len(network.from_bus) - len(network.dark)
+    return Branches(*(each[:live] for each in branches_of(network)))
+
+
 def branch_name(feeder: Feeder, branch: int) -> str:
     return f"{feeder.bus_ids[feeder.from_bus[branch]]}-{feeder.bus_ids[feeder.to_bus[branch]]}"
 
