@@ -16,45 +16,55 @@ if TYPE_CHECKING:
     from voltroom_simulator.scenario.settings import Scenario
 
 Overrides = dict[str, Any]
+Flags = dict[str, tuple[str, Any]]
 
 
-def _text(metavar: str, description: str) -> Any:
+def text_flag(metavar: str, description: str) -> Any:
     return Annotated[str | None, Option(metavar=metavar, help=description)]
 
 
 # Flag: the scenario's key, and the flag's declaration.
-_FLAGS: dict[str, tuple[str, Any]] = {
-    "feeder": ("feeder", _text("NAME|FILE", "A built-in feeder, or a feeder file.")),
+FLAGS: Flags = {
+    "feeder": ("feeder", text_flag("NAME|FILE", "A built-in feeder, or a feeder file.")),
     "kv": ("kv", Kv),
-    "irradiance": ("weather.file", _text("FILE", "Recorded weather to replay.")),
-    "day": ("weather.day", _text("YYYY-MM-DD", "The day to replay.")),
-    "tz": ("weather.tz", _text("ZONE", "The zone that days and --start are in.")),
-    "column": ("weather.column", _text("NAME", "The file's irradiance column.")),
-    "unit": ("weather.unit", _text("UNIT", "That column's unit.")),
-    "date_order": ("weather.date_order", _text("ORDER", "How the file writes dates: dmy or mdy.")),
-    "stamps": ("weather.stamps", _text("start|end", "Which end of an interval is stamped.")),
+    "irradiance": ("weather.file", text_flag("FILE", "Recorded weather to replay.")),
+    "day": ("weather.day", text_flag("YYYY-MM-DD", "The day to replay.")),
+    "tz": ("weather.tz", text_flag("ZONE", "The zone that days and --start are in.")),
+    "column": ("weather.column", text_flag("NAME", "The file's irradiance column.")),
+    "unit": ("weather.unit", text_flag("UNIT", "That column's unit.")),
+    "date_order": (
+        "weather.date_order",
+        text_flag("ORDER", "How the file writes dates: dmy or mdy."),
+    ),
+    "stamps": ("weather.stamps", text_flag("start|end", "Which end of an interval is stamped.")),
     "max_gap": (
         "weather.max_gap_s",
         Annotated[float | None, Option(metavar="SECONDS", help="Fill gaps up to this long.")],
     ),
-    "start": ("start", _text("HH:MM", "The time of day to start at.")),
+    "start": ("start", text_flag("HH:MM", "The time of day to start at.")),
     "steps": ("steps", Annotated[int | None, Option(min=1, help="Stop after this many states.")]),
-    "step": ("step_s", _text("1s", "Simulated time in a step: 20ms, 1s, 5min.")),
-    "objective": ("controller.objective", _text("energy|deviation", "What `optimal` minimises.")),
-    "curves": ("controller.curves", _text("FILE|PRESET", "What the `curves` controller sends.")),
+    "step": ("step_s", text_flag("1s", "Simulated time in a step: 20ms, 1s, 5min.")),
+    "objective": (
+        "controller.objective",
+        text_flag("energy|deviation", "What `optimal` minimises."),
+    ),
+    "curves": (
+        "controller.curves",
+        text_flag("FILE|PRESET", "What the `curves` controller sends."),
+    ),
     "seed": ("seed", Annotated[int | None, Option(min=0, help="Seeds clouds and load noise.")]),
 }
 _SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
 
 
-def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
+def with_scenario_flags(command: Callable[..., None], flags: Flags = FLAGS) -> Callable[..., None]:
     """Replace the command's `overrides` parameter by the flags that fill it."""
 
     @wraps(command)
     def with_flags(**arguments: Any) -> None:
-        overrides = {key: arguments.pop(flag) for flag, (key, _) in _FLAGS.items()}
-        if overrides["step_s"] is not None:
-            overrides["step_s"] = _seconds(overrides["step_s"])
+        overrides = {key: arguments.pop(flag) for flag, (key, _) in flags.items()}
+        if overrides.get("step_s") is not None:
+            overrides["step_s"] = seconds_of(overrides["step_s"])
         command(overrides=overrides, **arguments)
 
     keyword = inspect.Parameter.KEYWORD_ONLY
@@ -63,7 +73,7 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
         if parameter.name == "overrides":
             parameters += [
                 inspect.Parameter(flag, keyword, default=None, annotation=declaration)
-                for flag, (_, declaration) in _FLAGS.items()
+                for flag, (_, declaration) in flags.items()
             ]
         else:
             parameters.append(parameter.replace(kind=keyword))
@@ -98,7 +108,7 @@ def live_scenario(
     return scenario
 
 
-def _seconds(text: str) -> float:
+def seconds_of(text: str) -> float:
     parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
     if not parts or parts[2] not in _SECONDS_IN:
         raise InputError(f'--step "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')

@@ -8,12 +8,14 @@ from voltroom_simulator.feeder.built_in import BUILT_IN_KV, DATA, built_in_feede
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.feeder.pandapower_json.reading import read_pandapower
 from voltroom_simulator.feeder.toml_feeder import read_toml_feeder
+from voltroom_simulator.read_once import read_once
 
 __all__ = ["BUILT_IN_KV", "DATA", "is_branch_table", "is_opendss", "load_feeder", "refuse_kv"]
 
 _READERS = {".toml": read_toml_feeder, ".json": read_pandapower}
 
 
+@read_once
 def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
     """A built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line."""
     if isinstance(name_or_path, str) and name_or_path in BUILT_IN_KV:

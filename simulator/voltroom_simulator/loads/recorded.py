@@ -11,6 +11,7 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.read_once import read_once
 from voltroom_simulator.tables import grid
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.dates import TimeOptions
@@ -46,6 +47,7 @@ class RecordedLoad:
         return by_bus
 
 
+@read_once
 def read_load_profile(
     path: Path, feeder: Feeder, start: datetime, duration_s: float
 ) -> RecordedLoad:

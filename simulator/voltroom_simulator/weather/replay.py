@@ -10,6 +10,7 @@ import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.read_once import read_once
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.zones import parse_zone, start_of_day
 from voltroom_simulator.weather.clouds import Clouds
@@ -60,6 +61,7 @@ class Weather:
         return np.ascontiguousarray(w_m2), self._temperature.means(offset_s, step_s, count)[:, 0]
 
 
+@read_once
 def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int) -> Weather:
     positions_m = np.array([sensor.position_m for sensor in sensors], dtype=np.float64)
     clouds = Clouds(settings.clouds, positions_m, seed) if settings.clouds else None
