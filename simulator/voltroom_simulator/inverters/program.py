@@ -42,7 +42,8 @@ def program_of(command: PlantCommand) -> tuple[Any, ...]:
     """The command as one `PROGRAM` record."""
     volt_var, volt_watt = command.volt_var, command.volt_watt
     mode, xs, ys, response_s = _reactive_curve(command)
-    is_plain_q = mode == Q_BY_V and not volt_var
+    # Giving up P to hold a voltage up would lower it, and end with no power at all.
+    yields_q = mode == HOLD_V or (mode == Q_BY_V and not volt_var)
     return (
         mode,
         *_curve(xs, ys, response_s),
@@ -54,7 +55,7 @@ def program_of(command: PlantCommand) -> tuple[Any, ...]:
         ),
         np.inf if command.p_limit_kw is None else command.p_limit_kw,
         command.response_s,
-        command.priority == "q" or (command.priority is None and not is_plain_q),
+        command.priority == "q" or (command.priority is None and not yields_q),
         bool(command.q_of_available),
         bool(command.p_of_available and volt_watt),
     )

@@ -1,10 +1,12 @@
 """The modes that EPRI's model lacks. Expected values are worked by hand."""
 
+import numpy as np
 import pytest
 from pydantic import ValidationError
 
 from rig.bench import Bench, heard
-from rig.scenarios import plant, simulate, steady
+from rig.scenarios import cloudy, plant, simulate, steady
+from voltroom import Setpoints
 
 KVAR_AT_09, KVAR_AT_095 = 0.484322, 0.328684  # for each kW: tan(acos(power factor))
 
@@ -74,6 +76,17 @@ def test_a_plant_holds_its_voltage_as_far_as_its_kvar_reach():
     assert settled(900).terminal_v_pu[0] == pytest.approx(1.0, abs=1e-6)
     short = settled(100)
     assert short.q_kvar[0] == pytest.approx(-100) and short.terminal_v_pu[0] > 1.01
+
+
+def test_plants_that_hold_voltages_against_each_other_settle_and_keep_their_power():
+    simulation, random = simulate(cloudy()), np.random.default_rng(1)
+    for _ in range(60):
+        held = {
+            each: {"hold_v_pu": random.uniform(0.98, 1.04)} for each in simulation.model.plants.ids
+        }
+        simulation.apply(Setpoints(pv=held))
+        state = simulation.advance()
+        assert "unsettled" not in state.alarms and state.p_kw == pytest.approx(state.available_kw)
 
 
 def test_curves_can_be_shares_of_what_is_available():
