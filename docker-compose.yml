@@ -141,7 +141,11 @@ services:
     volumes: ["journal:/data"]
     healthcheck:
       <<: *check
-      test: [CMD, python, /opt/voltroom/is_up.py, console]
+      test:
+        - CMD
+        - python
+        - -c
+        - import urllib.request; urllib.request.urlopen("http://127.0.0.1:8050/healthz")
 
 volumes:
   mosquitto:

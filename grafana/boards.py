@@ -20,6 +20,7 @@ from panels import (
     worded,
 )
 from queries import THIS_PLANT, for_each, latest, matches, newest_rows, over_time, row_for_each
+from stability_board import stability
 
 EVENT_COLUMNS = {
     "Step": '"step"',
@@ -257,4 +258,4 @@ def health():
     return board("health", "Service health", panels)
 
 
-ALL = (feeder, inverter, controller, health)
+ALL = (feeder, inverter, controller, health, stability)

@@ -122,8 +122,12 @@ def test_the_services_run_on_the_commands_and_variables_of_the_file(stack, tmp_p
 
     until(lambda: len(influx.rows("SELECT step FROM controller LIMIT 5")) == 5, 120)
     viewer = "viewer", secrets["VOLTROOM_VIEWER_PASSWORD"]
-    feeders = httpx.get(f"http://127.0.0.1:{http_port}/api/feeders", auth=viewer, trust_env=False)
-    assert feeders.json()["feeders"] == ["demo"]
+    page = f"http://127.0.0.1:{http_port}"
+    feeders = httpx.get(f"{page}/api/feeders", auth=viewer, trust_env=False)
+    assert [each["name"] for each in feeders.json()["feeders"]] == ["demo"]
+    assert httpx.get(f"{page}/api/feeders", trust_env=False).status_code == 401
+    assert len(httpx.get(f"{page}/api/runs", auth=viewer, trust_env=False).json()["runs"]) == 1
+    started["simulator"].printed(r"Modbus +\S*127\.0\.0\.1:\d+")
     for name in reversed(OURS):
         started[name].popen.terminate()
         assert started[name].wait() == 0, started[name].stderr

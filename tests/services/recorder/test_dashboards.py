@@ -30,6 +30,8 @@ SCENARIO = cloudy(
     regulator=[{"from_bus": "6", "to_bus": "7"}],
     capacitor=[{"bus": "30", "kvar": 300, "on_below_pu": 0.96, "off_above_pu": 1.04}],
     link=[{"direction": "measurements", "v_noise": 0.001}],
+    machine=[{"id": "mill", "bus": "22", "rated_kw": 300}],
+    harmonics={},
     schedule=[{"do": "frequency", "hz": 59.9, "at_s": 30}],
 )
 
@@ -94,8 +96,7 @@ def expected_groups(recorded, query):
     if grouped[1] == "device":
         return {each["id"] for each in recorded.model["positions"] if f"'{each['kind']}'" in query}
     branches = recorded.model["branch"]
-    ends = [*zip(branches["from_bus"], branches["to_bus"], strict=True)]
-    ends += [(each["from_bus"], each["to_bus"]) for each in recorded.model["switches"]]
+    ends = zip(branches["from_bus"], branches["to_bus"], strict=True)  # the ties are open
     return {
         "bus": BUSES - {"1"} if '"vsi"' in query else BUSES,
         "plant": PLANTS,
@@ -158,6 +159,11 @@ def test_panels_show_the_true_values_of_the_journal(recorded):
     true, reported = (column("inverter", "Terminal voltage", 1, target) for target in (0, 1))
     assert true != reported and true == pytest.approx(reported, abs=0.01)
     assert column("feeder", "Actions", 2) == ["schedule"]
+    extras = states[-1]["extras"]
+    assert column("stability", "Load margin", 1) == [extras["stability"]["load_margin_pct"]]
+    assert column("stability", "Weakest bus", 1) == [extras["stability"]["weakest_bus"]]
+    spectrum = extras["harmonics"]["spectrum"]["v_pct"]
+    assert column("stability", "Spectrum at the worst bus", 1) == spectrum
 
 
 def test_every_data_source_is_the_provisioned_one():
