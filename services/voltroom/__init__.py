@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from voltroom.live_feeder import LiveFeeder as LiveFeeder
     from voltroom_simulator.errors import InputError as InputError
     from voltroom_simulator.errors import NoSolutionError as NoSolutionError
     from voltroom_simulator.inverters.commands import Setpoints as Setpoints
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `voltroom --help` does not wait for numpy.
 _HOME_OF = {
     "InputError": "voltroom_simulator.errors",
+    "LiveFeeder": "voltroom.live_feeder",
     "NoSolutionError": "voltroom_simulator.errors",
     "Setpoints": "voltroom_simulator.inverters.commands",
     "Simulation": "voltroom_simulator.simulation",

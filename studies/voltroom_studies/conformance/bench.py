@@ -1,0 +1,82 @@
+"""One inverter on a stiff source, taken through a test's voltages."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from voltroom_simulator.actions import parse_action
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.state import State
+from voltroom_studies.conformance.procedure import HOLD_RESPONSES, Characteristic
+
+NAME = "conform"
+SAMPLES_PER_RESPONSE = 10
+
+
+class Bench(Protocol):
+    def act(self, do: str, **keys: Any) -> None: ...
+
+    def step(self) -> State: ...
+
+
+class BuiltInBench:
+    def __init__(self, scenario: Scenario) -> None:
+        self._simulation = Simulation(scenario)
+
+    def act(self, do: str, **keys: Any) -> None:
+        self._simulation.act(parse_action({"do": do, **keys}))
+
+    def step(self) -> State:
+        return self._simulation.advance()
+
+
+@dataclass(frozen=True)
+class Recording:
+    curve: Characteristic
+    power_pct: float
+    available_kw: float
+    step_s: float
+    v_pu: list[float]
+    output: FloatArray  # [hold, sample]. Each hold's sample 0 is from just before its step.
+
+
+def bench_scenario(plant: PlantSettings, own: PlantCommand, step_s: float) -> Scenario:
+    """The plant is on the source bus of an unloaded feeder, so it cannot move its own voltage."""
+    ratings = {"rated_kw": plant.rated_kw, "rated_kva": plant.kva, "q_max_kvar": plant.kvar}
+    return Scenario.model_validate(
+        {
+            "name": NAME,
+            "feeder": "das15",
+            "step_s": step_s,
+            "load": {"scale": 0},
+            "weather": {"ghi_w_m2": 1000},
+            "controller": {"name": "external"},
+            "pv": [{"id": plant.id, "bus": "1", "model": "linear", "settings": own, **ratings}],
+        }
+    )
+
+
+def record(
+    bench: Bench,
+    step_s: float,
+    curve: Characteristic,
+    steps_pu: list[float],
+    power_pct: float,
+) -> Recording:
+    samples = round(HOLD_RESPONSES * curve.response_s / step_s)
+    bench.act("sun", w_m2=10 * power_pct)
+    bench.act("source_voltage", v_pu=steps_pu[0])
+    for _ in range(2 * samples):  # to settle from whatever came before
+        state = bench.step()
+    output = np.empty((len(steps_pu) - 1, samples + 1))
+    for hold, v_pu in zip(output, steps_pu[1:], strict=True):
+        bench.act("source_voltage", v_pu=v_pu)
+        for sample in range(samples + 1):
+            state = bench.step() if sample else state
+            hold[sample] = (state.q_kvar if curve.function == "volt-var" else state.p_kw)[0]
+    return Recording(curve, power_pct, float(state.available_kw[0]), step_s, steps_pu[1:], output)

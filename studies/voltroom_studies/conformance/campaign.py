@@ -1,0 +1,85 @@
+"""A set of type tests, run one after another, and what came of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand
+from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_studies.conformance import procedure
+from voltroom_studies.conformance.bench import (
+    SAMPLES_PER_RESPONSE,
+    Bench,
+    BuiltInBench,
+    bench_scenario,
+    record,
+)
+from voltroom_studies.conformance.judging import Result, judge
+from voltroom_studies.conformance.procedure import Characteristic
+
+_RESPONSES_S = (0.1, 100.0)
+
+
+@dataclass
+class Campaign:
+    subject: str
+    plant: PlantSettings
+    curves: list[Characteristic]
+    powers_pct: Sequence[float]
+    limits_pu: tuple[float, float]
+    results: list[Result] = field(default_factory=list)
+    cut_short: str | None = None  # why not every test was run
+
+    def __post_init__(self) -> None:
+        for curve in self.curves:
+            if not _RESPONSES_S[0] <= curve.response_s <= _RESPONSES_S[1]:
+                raise InputError(
+                    f"{self.plant.id}: a type test needs a {curve.function} response_s from "
+                    f"{_RESPONSES_S[0]:g} to {_RESPONSES_S[1]:g} s, not {curve.response_s:g}."
+                )
+            if len(procedure.voltage_steps(curve, self.limits_pu)) < 2:
+                raise InputError(f"--v-limits leaves no step of the {curve.function} test.")
+
+    @property
+    def count(self) -> int:
+        return len(self.curves) * len(self.powers_pct)
+
+    @property
+    def passed(self) -> bool:
+        return len(self.results) == self.count and all(each.passed for each in self.results)
+
+    def run_built_in(self, tell: Callable[[Result], None] = lambda _: None) -> None:
+        for curve in self.curves:
+            step_s = curve.response_s / SAMPLES_PER_RESPONSE
+            bench = BuiltInBench(bench_scenario(self.plant, curve.command(), step_s))
+            self._run(bench, step_s, curve, tell)
+
+    def controlled_scenario(self) -> Scenario:
+        """For an outside controller. The inverter does nothing by itself."""
+        step_s = min(curve.response_s for curve in self.curves) / SAMPLES_PER_RESPONSE
+        return bench_scenario(self.plant, UNITY_POWER_FACTOR, step_s)
+
+    def run_controlled(self, bench: Bench, tell: Callable[[Result], None] = lambda _: None) -> None:
+        for curve in self.curves:
+            self._run(bench, self.controlled_scenario().step_s, curve, tell)
+
+    def _run(
+        self, bench: Bench, step_s: float, curve: Characteristic, tell: Callable[[Result], None]
+    ) -> None:
+        steps_pu = procedure.voltage_steps(curve, self.limits_pu)
+        for power_pct in self.powers_pct:
+            recording = record(bench, step_s, curve, steps_pu, power_pct)
+            self.results.append(judge(recording, self.plant.kva))
+            tell(self.results[-1])
+
+
+def curves_to_test(
+    plant: PlantSettings, own: PlantCommand, functions: Sequence[str], further: bool
+) -> list[Characteristic]:
+    curves = procedure.characteristics_of(own, plant)
+    curves += procedure.further_characteristics(plant) if further else []
+    chosen = [curve for curve in curves if curve.function in functions]
+    if not chosen:
+        raise InputError(f"{plant.id} has no {' or '.join(functions)} curve in its own settings.")
+    return sorted(chosen, key=lambda curve: (curve.function, curve.number))
