@@ -188,7 +188,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         **{name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS},
         **{name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS},
     )
-    if len(feeder.unreached_buses()):
+    if feeder.is_balanced and len(feeder.unreached_buses()):
         raise InputError("some of its buses are not connected to the source.")
     bank_of(feeder, message.machines)  # refuses one on an unknown bus
     ratings = Ratings(

@@ -125,6 +125,12 @@ class Feeder:
         return not self.phase.size
 
     @property
+    def highest_held_pu(self) -> float:
+        """What the source, or a regulator that watches a bus, may keep a voltage at."""
+        watching = (each for each in self.regulators if each.deadband_pu < 1)
+        return max([self.source_pu, *(each.rest_band_pu[1] for each in watching)])
+
+    @property
     def ties(self) -> tuple[Switch, ...]:
         return tuple(switch for switch in self.switches if not switch.closed)
 

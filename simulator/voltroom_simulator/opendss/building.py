@@ -29,9 +29,15 @@ def assemble_opendss(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
             plant._replace(settings=plant.settings.model_copy(update={"controlled": False}))
             for plant in feeder.own_plants
         )
-        note = "The model's own PV systems keep their own settings: they are too many to control."
-        network.feeder = replace(feeder, own_plants=own_plants, notes=(*feeder.notes, note))
+        network.feeder = replace(feeder, own_plants=own_plants)
+        network.note("The model's PV systems keep their own settings: too many to control.")
     scenario = with_feeder_defaults(scenario, network.feeder)
+    held_pu = replace(feeder, source_pu=scenario.source_pu).highest_held_pu
+    if held_pu > scenario.band_pu[1]:
+        network.note(
+            f"The model's source or regulators hold up to {held_pu:.4f} pu, which is above the "
+            "band. Consider a wider band_pu."
+        )
     for kind, count, limit in (
         ("plants", plant_count, MAX_NODES_BY_PLANTS),
         ("controlled plants", sum(plant.controlled for plant in scenario.pv), MAX_PROBED),

@@ -27,6 +27,8 @@ class Network:
         if not pv_as_saved:
             if steady := [name for kind in _STEADY_SOURCES for name in engine.names(kind)]:
                 notes.append(f"These keep their output in the model: {some_of(steady)}.")
+            if engine.dss.LoadShape.Count() > 1:  # the engine has one of its own
+                notes.append("The model's load shapes are not played: the scenario's load is.")
             engine.dss.Solution.BuildYMatrix(2, True)
         self.nodes = Nodes(engine)
         self.loads = Loads(engine, self.nodes)
@@ -46,6 +48,9 @@ class Network:
             own_plants=own_plants,
             notes=tuple(notes),
         )
+
+    def note(self, text: str) -> None:
+        self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
 
     def set_source_pu(self, source_pu: float) -> None:
         self.engine.dss.Vsources.First()

@@ -1,5 +1,6 @@
 """A model's PVSystem elements as plants, with what their InvControl tells them."""
 
+import json
 import re
 from typing import Any
 
@@ -47,10 +48,9 @@ def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
     rated_kva, peak_kw = number("kva"), number("pmpp")
     rated_kw = min(peak_kw * min(number("%pmpp"), 100) / 100, rated_kva)
     q_max_kvar = min(number("kvarmax"), number("kvarmaxabs"), rated_kva)
-    settings: dict[str, Any] = {}
-    if power_factor := number("pf") if abs(number("pf")) < 1 else 0:
-        q_kvar = np.sign(power_factor) * rated_kw * (1 / power_factor**2 - 1) ** 0.5
-        settings = {"watt_var": {"p_kw": (0, rated_kw), "q_kvar": (0, float(q_kvar))}}
+    settings: dict[str, Any] = {"q_kvar": number("kvar")}
+    if not _has_fixed_kvar(engine, name):
+        settings = {"power_factor": number("pf")}
     if control:
         settings = _with_curves(engine, control, settings, peak_kw, rated_kva, q_max_kvar)
     return PlantSettings.model_validate(
@@ -62,9 +62,16 @@ def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
             "q_max_kvar": q_max_kvar,
             "model": "linear",
             "position_m": 0.0,
-            "settings": settings or None,
+            "settings": settings,
         }
     )
+
+
+def _has_fixed_kvar(engine: Engine, name: str) -> bool:
+    """Of kvar and pf, the one that was set last rules."""
+    engine.select(name)
+    in_order = [key.lower() for key in json.loads(engine.dss.Element.ToJSON())]
+    return [key for key in in_order if key in ("kvar", "pf")][-1:] == ["kvar"]
 
 
 def _with_curves(

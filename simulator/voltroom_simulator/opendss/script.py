@@ -5,13 +5,24 @@ model from Windows find its files, and keeps reports and shell commands from run
 """
 
 import re
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.network import refuse_too_many_buses
 from voltroom_simulator.opendss.engine import Engine
-from voltroom_simulator.tables.text import read_text
+from voltroom_simulator.opendss.syntax import (
+    FILE_PROPERTY,
+    VALUE,
+    LineError,
+    code_lines,
+    in_full,
+    parameters,
+    refuse_climbing,
+    refuse_libraries,
+    unquoted,
+)
+from voltroom_simulator.tables.text import opening_bytes, read_text
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
 _MAX_DEPTH = 30
@@ -25,23 +36,22 @@ _BUILDING = {
 # Every other option is about reports, plots, or a study that the scenario replaces.
 _CIRCUIT_OPTIONS = {
     *("type", "element", "class", "object", "terminal", "bus", "year", "%growth", "frequency"),
-    *("basefrequency", "defaultbasefrequency", "voltagebases", "loadmult", "genmult", "loadmodel"),
+    *(
+        "basefrequency",
+        "defaultbasefrequency",
+        "voltagebases",
+        "loadmult",
+        "genmult",
+    ),
     *("controlmode", "allowduplicates", "allocationfactors", "cfactors", "numallociterations"),
     *("cktmodel", "earthmodel", "longlinecorrection", "keeplist", "reduceoption", "keepload"),
     *("zmag", "zonelock"),
 }
-_VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,]+)"""
-_OPTION = re.compile(rf"([^\s,=]+)\s*=\s*({_VALUE})")
-_FILE_PROPERTY = re.compile(r"""(\b\w*file\s*=\s*)("[^"]*"|'[^']*'|[^\s,)\]}"']+)""", re.IGNORECASE)
-_LIBRARY_PROPERTY = re.compile(
-    r"\b(us|use|user|userm\w*|sh|sha|shaft?|shaftm\w*|dynad|dynadl\w*)\s*=", re.IGNORECASE
-)
-_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*+""")
 _COMMAND = re.compile(r"(~|[^\s,=]*)[\s,]*(.*)")
-
-
-class _LineError(Exception):
-    """What is wrong with the line that is being run."""
+_ASSIGNMENT = re.compile(r"""("[^"]*"|[^\s,="~]+)\s*=""")  # Line.L1.Length = 2
+_OBJECT = re.compile(rf"(?:{VALUE}\s*=\s*)?({VALUE})[\s,]*(.*)")
+_NEW_BRANCH = re.compile(r'(?im)^[ \t]*new[ \t]+(?:object=)?"?(?:line|transformer)\.')
+_NAMING_AN_OBJECT = ("new", "edit", "batchedit")
 
 
 class Script:
@@ -52,6 +62,7 @@ class Script:
         self._variables: dict[str, str] = {}
         self._open_files: list[Path] = []
         self._bytes_left = MAX_BYTES
+        self._branch_count = 0
         self._folder = Path()
         self.sets_voltage_bases = False
         self.notes: list[str] = []
@@ -61,12 +72,14 @@ class Script:
         self._bytes_left -= len(text) + 1000  # so that many small files reach the limit too
         if self._bytes_left < 0:
             raise InputError(f"{path.name} takes the model past its limit of 200 MB.")
+        self._branch_count += len(_NEW_BRANCH.findall(text))
+        refuse_too_many_buses("the model", self._branch_count, "lines and transformers")
         self._folder = path.absolute().parent
         self._open_files.append(path.resolve())
-        for number, line in _lines(text):
+        for number, line in code_lines(text):
             try:
                 self._run_line(line)
-            except (_LineError, self._engine.Refusal) as error:
+            except (LineError, self._engine.Refusal) as error:
                 raise InputError(f"{path.name}, line {number}: {_in_one_line(error)}") from None
         self._open_files.pop()
 
@@ -74,14 +87,14 @@ class Script:
         parts = _COMMAND.fullmatch(line)
         assert parts
         word, rest = parts.groups()
-        if _LIBRARY_PROPERTY.search(line):
-            raise _LineError("it loads a user's model from a library, which is never done here.")
-        if rest.startswith("=") or word.startswith('"'):  # Line.L1.Length = 2
-            self._engine.run(self._with_files_found(line))
+        if assignment := _ASSIGNMENT.match(line):
+            self._build(line, unquoted(assignment[1]).rpartition(".")[0], line)
             return
-        command = _in_full(word, self._commands, "command")
-        if command in _BUILDING:
-            self._engine.run(f"{command} {self._with_files_found(rest)}")
+        command = in_full(word, self._commands, "command")
+        if command in _NAMING_AN_OBJECT and (target := _OBJECT.fullmatch(rest)):
+            self._build(f"{command} {rest}", unquoted(target[1]), target[2])
+        elif command in _BUILDING:
+            self._build(f"{command} {rest}", "", rest if command in ("more", "m", "~") else "")
         elif command in ("redirect", "compile"):
             self._include(self._find(rest), stay=command == "compile")
         elif command in ("buscoords", "latlongcoords"):
@@ -94,21 +107,33 @@ class Script:
         elif command == "cd":
             self._change_folder(rest)
         elif command == "var":
-            self._engine.run(line)
-            self._variables |= {k.lower(): _unquoted(v) for k, v in _OPTION.findall(rest)}
+            self._build(f"var {rest}", "", "")
+            self._variables |= {name: unquoted(value) for name, value in parameters(rest)}
         elif command in ("doscmd", "fileedit"):
             self.notes.append(f"The model's {word} command was not run.")
 
+    def _build(self, line: str, element: str, properties: str) -> None:
+        refuse_climbing(line)
+        class_name, has_class, _ = element.partition(".")
+        if "@" in class_name:
+            raise LineError("write the element's class in place of the variable.")
+        if properties and not has_class:
+            class_name = self._engine.dss.ActiveClass.ActiveClassName()
+        refuse_libraries(class_name, properties)
+        self._engine.run(self._with_files_found(line))
+
     def _include(self, path: Path, stay: bool) -> None:
         if path.resolve() in self._open_files or len(self._open_files) > _MAX_DEPTH:
-            raise _LineError(f"{path.name} includes itself. Remove this line.")
+            raise LineError(f"{path.name} includes itself. Remove this line.")
         folder = self._folder
         self.run(path)
         self._folder = path.parent if stay else folder
 
     def _set(self, options: str) -> None:
-        for name, value in _OPTION.findall(options):
-            option = _in_full(name, self._options, "option")
+        for name, value in parameters(options):
+            if not name:
+                continue
+            option = in_full(name, self._options, "option")
             self.sets_voltage_bases |= option == "voltagebases"
             if option == "datapath":
                 self._change_folder(value)
@@ -116,32 +141,36 @@ class Script:
                 self._engine.run(f"set {option}={self._with_files_found(value)}")
 
     def _change_folder(self, written: str) -> None:
-        with suppress(_LineError):  # most often a folder on its author's machine, for reports
+        with suppress(LineError):  # most often a folder on its author's machine, for reports
             self._folder = self._find(written)
 
     def _place_buses(self, written: str, swap: bool) -> None:
         try:
             text = read_text(self._find(written), MAX_BYTES)
-        except _LineError as error:
+        except LineError as error:
             self.notes.append(f"The buses have no coordinates: {error}")
             return
         dss = self._engine.dss
         self._engine.run("makebuslist")
-        for _, line in _lines(text):
+        for _, line in code_lines(text):
             with suppress(ValueError):  # a header
-                name, first, second = map(_unquoted, re.split(r"[\s,;]+", line)[:3])
+                name, first, second = map(unquoted, re.split(r"[\s,;]+", line)[:3])
                 x, y = (float(second), float(first)) if swap else (float(first), float(second))
                 if dss.Circuit.SetActiveBus(name) >= 0:
                     dss.Bus.X(x)
                     dss.Bus.Y(y)
 
     def _with_files_found(self, text: str) -> str:
-        return _FILE_PROPERTY.sub(lambda found: f"{found[1]}'{self._find(found[2])}'", text)
+        def in_place(found: re.Match[str]) -> str:
+            opening_bytes(path := self._find(found[2]), MAX_BYTES)
+            return f"{found[1]}'{path}'"
+
+        return FILE_PROPERTY.sub(in_place, text) if "file" in text.lower() else text
 
     def _find(self, written: str) -> Path:
         """A file as Windows would find it: with either slash, and in any case."""
-        value = re.match(_VALUE, re.sub(r"(?i)^file\s*=\s*", "", written))
-        name = _unquoted(value[0]) if value else ""
+        value = re.match(VALUE, re.sub(r"(?i)^file\s*=\s*", "", written))
+        name = unquoted(value[0]) if value else ""
         if variable := re.match(r"@\w+", name):
             name = self._variables.get(variable[0].lower(), variable[0]) + name[variable.end() :]
         path = self._folder
@@ -152,34 +181,8 @@ class Script:
                 part = min(alike, default=part)
             path /= part
         if not name or not path.exists():
-            raise _LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')
+            raise LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')
         return path
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered, and without comments."""
-    in_comment = False
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        in_comment |= line.startswith("/*")
-        if in_comment:
-            in_comment = "*/" not in line
-        elif (code := _BEFORE_COMMENT.match(line)) and (command := code[0].strip(" \t,\x1a")):
-            yield number, command
-
-
-def _in_full(word: str, names: Sequence[str], kind: str) -> str:
-    """OpenDSS takes any beginning of a name for the first name that begins so."""
-    word = word.lower()
-    if word in names:
-        return word
-    for name in names:
-        if name.startswith(word):
-            return name
-    raise _LineError(f'"{word[:40]}" is not an OpenDSS {kind}. {suggestion(word, names)}')
-
-
-def _unquoted(value: str) -> str:
-    return value[1:-1].strip() if value[:1] in tuple("\"'([{") else value
 
 
 def _in_one_line(error: Exception) -> str:

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+
+from rig import scenarios
+from rig.opendss import engine_v_pu, lane, published
+from voltroom import InputError, compare, load_scenario
+from voltroom.messages.model import decode_model, encode_model
+from voltroom_simulator.actions import parse_action
+
+ROOF = "New PVSystem.roof bus1=farm.2 phases=1 kv=7.2 pmpp=300 kva=400 irradiance=1"
+REGULATOR = """\
+New Transformer.reg phases=1 buses=[farm.2 hill.2] kvs=[7.2 7.2] kvas=[2000 2000] xhl=0.1
+New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60 delay=30
+New Load.hill bus1=hill.2 phases=1 kv=7.2 kw=20"""
+
+
+def simulate(file, pv=(), **more):
+    tables = {"feeder": str(file), "controller": {"name": "none"}, **more}
+    return scenarios.simulate(scenarios.steady(load_scale=1.0, pv=list(pv)) | tables)
+
+
+def assert_as_in_the_engine(simulation, file, *commands, within_pu=1e-6):
+    ours = dict(zip(simulation.model.feeder.bus_ids, simulation.state.v_pu, strict=True))
+    expected = engine_v_pu(file, *commands)
+    assert {node: ours[node] for node in expected} == pytest.approx(expected, abs=within_pu)
+
+
+def act(simulation, **action):
+    simulation.act(parse_action(action))
+    return simulation.advance()
+
+
+def test_plants_of_one_and_three_phases_give_the_engines_voltages(tmp_path):
+    plants = [scenarios.plant("end", 900), scenarios.plant("end.3", 200)]
+    simulation = simulate(lane(tmp_path), plants)
+    assert_as_in_the_engine(
+        simulation,
+        lane(tmp_path),
+        "new load.a bus1=end kv=12.47 kw=-900 kvar=0 conn=delta vmaxpu=2",
+        "new load.b bus1=end.3 phases=1 kv=7.2 kw=-200 kvar=0 vmaxpu=2",
+    )
+    state = simulation.state
+    assert state.head_kw + 1100 == pytest.approx(state.load_kw.sum() + state.loss_kw, abs=0.01)
+
+
+@pytest.mark.parametrize("setting", ["", "pf=-0.9", "pf=0.9 kvar=-80", "kvar=50 pf=0.95"])
+def test_the_models_own_pv_keeps_its_reactive_setting(setting, tmp_path):
+    file = lane(tmp_path, f"{ROOF} vmaxpu=2 {setting}")
+    simulation = simulate(file, controller={"name": "external"})
+    assert simulation.model.plants.ids == ("roof",)
+    assert_as_in_the_engine(simulation, file, within_pu=1e-5)
+
+
+def test_the_models_own_pv_follows_its_volt_var_curve(tmp_path):
+    curve = "New XYCurve.vv npts=4 xarray=[0.5 1.0 1.1 1.5] yarray=[0 0 -1 -1]"
+    control = (
+        "New InvControl.c mode=voltvar vvc_curve1=vv refreactivepower=varmax deltaq_factor=0.3 "
+        "varchangetolerance=1e-5 voltagechangetolerance=1e-6"
+    )
+    file = lane(tmp_path, f"Set MaxControlIter=200\n{ROOF} vmaxpu=2\n{curve}\n{control}")
+    simulation = simulate(file, controller={"name": "external"})
+    assert simulation.state.q_kvar[0] < -50
+    assert_as_in_the_engine(simulation, file, within_pu=5e-5)
+
+
+def test_a_control_that_cannot_be_taken_over_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"InvControl\.c is in mode DYNAMICREACCURR"):
+        simulate(lane(tmp_path, f"{ROOF}\nNew InvControl.c mode=dynamicreaccurr"))
+
+
+def test_the_models_regulator_waits_out_its_delay(tmp_path):
+    simulation = simulate(lane(tmp_path, REGULATOR))
+    start = simulation.state.positions[0]
+    taps = [act(simulation, do="source_voltage", v_pu=0.98).positions[0]]
+    taps += [simulation.advance().positions[0] for _ in range(12)]
+    assert taps[:3] == [start] * 3
+    assert taps[3] > start
+    hill = simulation.model.feeder.bus_index("hill.2", "")
+    assert 7199.6 * simulation.state.v_pu[hill] / 60 == pytest.approx(120, abs=1)
+
+
+def test_switches_and_capacitors_can_be_worked(tmp_path):
+    file = lane(tmp_path)
+    simulation = simulate(file, [scenarios.plant("end", 1e-6)])
+    dark = act(simulation, do="switch", id="cut", closed=False)
+    assert dark.v_pu[simulation.model.feeder.bus_index("end.1", "")] == 0
+    assert dark.load_kw.sum() < 170
+    act(simulation, do="switch", id="tie", closed=True)
+    act(simulation, do="capacitor", id="bank", on=False)
+    changes = "open line.cut", "enable line.tie", "disable capacitor.bank"
+    assert_as_in_the_engine(simulation, file, *changes)
+
+
+def test_the_model_message_predicts_the_engine_without_the_files(tmp_path):
+    file = lane(tmp_path, "New Line.lost bus1=here bus2=there\nSetKvBase here 12.47")
+    simulation = simulate(file, [scenarios.plant("farm", 200)])
+    model = decode_model(encode_model("run", simulation)).model
+    without, given = (
+        engine_v_pu(file, f"new load.a bus1=farm.2 phases=1 kv=7.2 kw=-100 kvar={kvar} vmaxpu=2")
+        for kvar in (0, -20)
+    )
+    for node in ("farm.2", "end.1", "end.3"):
+        dv_dq = model.linearised.dv_dq[model.feeder.bus_index(node, ""), 0]
+        assert 20 * dv_dq == pytest.approx(given[node] - without[node], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("bus", "expected"), [("ned", 'Did you mean "end"'), ("farm.1", "whose nodes are 2")]
+)
+def test_a_plant_on_a_missing_node_is_refused(bus, expected, tmp_path):
+    with pytest.raises(InputError, match=expected):
+        simulate(lane(tmp_path), [scenarios.plant(bus, 10)])
+
+
+@pytest.mark.parametrize(("nodes", "high_pu"), [(13, 1.05), (123, 1.05), (8500, 1.07)])
+def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_pu):
+    flags = {"feeder": published(nodes), "steps": 40, "step_s": 10, "band_pu": (0.95, high_pu)}
+    summaries = compare(load_scenario(None, flags), ["none", "optimal"])
+    none, optimal = summaries["none"], summaries["optimal"]
+    assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
+    assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"]
+    assert np.isfinite(optimal["loss_kwh"])

@@ -1,0 +1,80 @@
+from pathlib import Path
+
+import pytest
+
+from rig.opendss import CIRCUIT, ENDING, engine_v_pu, lane, published
+from voltroom import InputError, power_flow
+
+GENERATOR = "New Generator.g bus1=end kv=12.47 kw=10"
+
+
+def v_pu(file, **more):
+    return {bus["id"]: bus["v_pu"] for bus in power_flow(file, **more)["buses"]}
+
+
+@pytest.mark.parametrize("nodes", [13, 123, 8500])
+def test_published_models_solve_as_in_the_plain_engine(nodes):
+    assert v_pu(published(nodes)) == pytest.approx(engine_v_pu(published(nodes)), abs=1e-6)
+
+
+def test_load_scale_and_source_voltage_act_as_the_engines_own(tmp_path):
+    expected = engine_v_pu(lane(tmp_path), "set loadmult=0.6", "vsource.source.pu=1.04")
+    ours = v_pu(lane(tmp_path), load_scale=0.6, source_pu=1.04)
+    assert ours == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_model_from_windows_finds_its_files(tmp_path):
+    (tmp_path / "Parts").mkdir()
+    (tmp_path / "Parts/Net Work.DSS").write_text(CIRCUIT, "utf-16", newline="\r\n")
+    (tmp_path / "xy.csv").write_text("bus,x,y\nHEAD,1,2\n")
+    master = f'/* café\nExport */\nRedirect "parts\\net work.dss" ! all\n{ENDING}BusCoords XY.csv'
+    (tmp_path / "Master.DSS").write_text(master, "cp1252", newline="\r\n")
+    assert v_pu(tmp_path / "Master.DSS") == pytest.approx(engine_v_pu(lane(tmp_path)), abs=1e-6)
+
+
+def test_a_model_runs_no_command_and_writes_no_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DSS_CAPI_ALLOW_DOSCMD", "1")
+    reports = [
+        f"DOScmd touch {tmp_path}/ran",
+        f"Set DataPath={tmp_path}",
+        "Solve",
+        "Show Voltages",
+        f"Exp Voltages {tmp_path}/v.csv",
+        f"Save Circuit dir={tmp_path}/saved",
+        "New LoadShape.s npts=2 interval=1 mult=[1 2] action=dblsave",
+        f"{GENERATOR} debugtrace=yes",
+    ]
+    result = power_flow(lane(tmp_path, "\n".join(reports)))
+    assert result["notes"] == ["The model's DOScmd command was not run."]
+    assert [file.name for file in tmp_path.iterdir()] == ["lane.dss"]
+    assert Path.cwd() == tmp_path
+
+
+@pytest.mark.parametrize(
+    ("more", "expected"),
+    [
+        ("New Line.x bus1=end bus2=far lenth=3", "lane.dss, line 11: .*lenth"),
+        ("New Widget.x bus1=end", "line 11: .*(?i:widget)"),
+        ("Nwe Line.x", 'not an OpenDSS command. Did you mean "new"'),
+        ("Redirect loads.dss", 'there is no file "loads.dss"'),
+        ("Redirect lane.dss", "includes itself"),
+        ('"export" voltages v.csv', "not an OpenDSS command"),
+        (f"{GENERATOR} UserModel=mine", "loads a compiled model"),
+        (f'{GENERATOR}\n~ "userm" = mine', "loads a compiled model"),
+        (f"{GENERATOR}\nGenerator.g.shaftmodel=mine", "loads a compiled model"),
+        (f"{GENERATOR} D=1 mine", "write the name of the Generator's property"),
+        ("New LoadShape.../s npts=1 mult=[1]", '"../"'),
+        pytest.param("New Line.x\n" * 200_000, "the limit is 200,000", id="too many"),
+        ("Clear", "no (active )?circuit|New Circuit|create a new circuit"),
+    ],
+)
+def test_a_broken_model_is_refused_with_its_cause(more, expected, tmp_path):
+    with pytest.raises(InputError, match=expected):
+        power_flow(lane(tmp_path, more))
+
+
+def test_a_model_with_no_voltage_bases_is_told_what_to_add(tmp_path):
+    (tmp_path / "bare.dss").write_text(CIRCUIT)
+    with pytest.raises(InputError, match="VoltageBases"):
+        power_flow(tmp_path / "bare.dss")
