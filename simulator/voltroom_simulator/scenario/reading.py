@@ -60,7 +60,7 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
         fault = describe(error)
         from_flag = is_demo or fault.partition(":")[0] in given
         raise InputError(fault if from_flag else f"{file}: {fault}") from None
-    if needs_plants:
+    if needs_plants and "pv" not in given:
         from voltroom_simulator.scenario.placement import place_plants
 
         return scenario.model_copy(update={"pv": place_plants(scenario)[1]})
