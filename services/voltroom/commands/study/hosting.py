@@ -1,0 +1,66 @@
+"""`voltroom study hosting`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from voltroom.commands.options import Json, ReportFile
+from voltroom.commands.output import Output
+from voltroom.commands.scenario_flags import Overrides
+from voltroom.commands.study import planning_flags as flags
+from voltroom.commands.study.planning_flags import AnswerFile, Subject
+
+_SHOWN = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
+
+
+@flags.with_day_flags
+def hosting(
+    feeder: Subject,
+    *,
+    modes: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="unity, fixed-q, power-factor, watt-pf, watt-var, volt-pf, volt-var, volt-watt, "
+            "ieee1547, hold-voltage, optimal.  [default: all]",
+        ),
+    ] = None,
+    buses: Annotated[
+        str | None, Option(metavar="A,B|none", help="The buses to try one by one.  [default: all]")
+    ] = None,
+    power_factor: Annotated[float, Option(help="The lowest, in the modes that set one.")] = 0.95,
+    max_waste: Annotated[
+        float, Option(metavar="PCT", help="The limit on new PV's energy curtailed or lost.")
+    ] = 10,
+    out: AnswerFile = Path("hosting.toml"),
+    report: ReportFile = Path("hosting.html"),
+    overrides: Overrides,
+    as_json: Json = False,
+) -> None:
+    """How much PV the feeder and each bus can take, in each inverter mode."""
+    from voltroom_studies.planning.hosting.study import study_hosting
+
+    output = Output(as_json)
+    result = flags.run_study(
+        study_hosting,
+        feeder,
+        overrides,
+        modes=flags.names(modes),
+        buses=() if buses == "none" else flags.names(buses),
+        power_factor=power_factor,
+        max_waste_pct=max_waste,
+        out=out,
+        report=report,
+    )
+    whole = result["feeder"]
+    if result["buses"] and not as_json:
+        by_bus = [
+            [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
+            for each in result["buses"]
+        ]
+        output.result(result, ["bus, kW", *whole], by_bus)
+        output.say("")
+    table = [[mode, *map(row.get, _SHOWN)] for mode, row in whole.items()]
+    output.result(result, ["whole feeder", *_SHOWN], table)
+    flags.conclude(output, result, out, report)

@@ -1,0 +1,1 @@
+"""How much PV a feeder can take, under each way of running the inverters."""

@@ -1,0 +1,157 @@
+"""The hosting capacity of one bus, or of the whole feeder, in one mode."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom_simulator.read_once import Readings, remembering
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop import with_controller
+from voltroom_studies.planning.hosting.day import Day, play_day
+from voltroom_studies.planning.hosting.modes import Mode, controller_for, plant_in
+from voltroom_studies.planning.hosting.options import HostingOptions
+from voltroom_studies.planning.hosting.search import largest_within
+from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
+from voltroom_studies.planning.setting import Setting, with_plants
+
+LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
+MOST_TIMES_LOAD = 20.0
+_LEAST_TIMES_LOAD = 0.001
+# `optimal` acts one step late, and a study's step is some hundred times a live one.
+_LATENESS_PU = 0.0005
+_SWEEP_SHARES = (0.25, 0.5, 0.75, 1.25)  # of the feeder's capacity
+
+
+class Case(NamedTuple):
+    mode: Mode
+    bus: str | None  # None: at every load point, in proportion to its load
+
+
+class Capacity:
+    """It carries what was read from the scenario's files, so that a worker needs none of them."""
+
+    def __init__(self, setting: Setting, options: HostingOptions) -> None:
+        self._scenario, self._options = setting.scenario, options
+        self._peak_load_kw, feeder = setting.peak_load_kw, setting.feeder
+        loads = [
+            (bus, kw) for bus, kw in zip(feeder.bus_ids, feeder.load_kw, strict=True) if kw > 0
+        ]
+        total_kw = sum(kw for _, kw in loads)
+        self._shares = {bus: float(kw / total_kw) for bus, kw in loads}
+        self._readings: Readings = {}
+        with remembering(self._readings):
+            for bus in (None, next(iter(self._shares))):
+                simulation = Simulation(self._quick(self.scenario(Case("unity", bus), 1.0)))
+            self.weather = simulation.conditions.weather.description
+            setting.notes += simulation.conditions.notes
+            if (simulation.conditions.steps or 0) < 2:
+                raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
+            self._without_pv = {
+                name: play_day(self._quick(with_controller(self._scenario, name=name)), options)
+                for name in dict.fromkeys(map(controller_for, options.modes))
+            }
+            first = next(iter(self._without_pv.values()))
+            if np.isnan(first.head_kvar).any():
+                raise NoSolutionError("the feeder cannot carry its load, even without new PV")
+            if not self._play(Case("unity", bus), 1e-3).offered_kwh[-1]:
+                raise InputError(f"there is no light in {self.weather}.")
+        self.without_pv = _figures(first, first, len(self._scenario.pv))
+        setting.notes += self._limits(first).notes
+
+    def scenario(self, case: Case, size_kw: float) -> Scenario:
+        """What `voltroom run` plays to see this case."""
+        options, scenario = self._options, self._scenario
+        shares = {case.bus: 1.0} if case.bus else self._shares
+        plants = (
+            plant_in(
+                case.mode, bus, _kw(share * size_kw), options.model, options.power_factor, scenario
+            )
+            for bus, share in shares.items()
+        )
+        return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
+
+    def __call__(self, case: Case) -> dict[str, Any]:
+        without_pv, load_kw = self._without_pv[controller_for(case.mode)], self._peak_load_kw
+        limits, existing = self._limits(without_pv), len(self._scenario.pv)
+        allowance = np.array([1.0, 1.0, 0.0]) * _LATENESS_PU * (case.mode == "optimal")
+
+        @cache
+        def day_at(size_kw: float) -> Day:
+            return self._play(case, size_kw) if size_kw else without_pv
+
+        def figures_at(size_kw: float) -> dict[str, Any]:
+            return _figures(day_at(size_kw), without_pv, existing)
+
+        def excess_at(size_kw: float) -> FloatArray:
+            by_step = limits.excess(day_at(size_kw).extremes) - allowance
+            unsolved = np.inf if np.isnan(by_step).any() else -1.0
+            wasted_pct = figures_at(size_kw)["wasted_pct"] - self._options.max_waste_pct
+            return np.array([unsolved, *np.fmax.reduce(by_step), wasted_pct - 1e-6])
+
+        with remembering(self._readings):
+            bounds_kw = _LEAST_TIMES_LOAD * load_kw, MOST_TIMES_LOAD * load_kw
+            capacity_kw, too_much_kw = largest_within(excess_at, load_kw, *bounds_kw)
+            row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
+            met = {"limit": "largest_size", "limit_at": None, "limit_time": None}
+            if too_much_kw:
+                limit = LIMITS[int(np.argmax(excess_at(too_much_kw) > 0))]
+                met = {"limit": limit} | _where_and_when(limit, day_at(too_much_kw), limits)
+            if case.bus:
+                return row | met | figures_at(capacity_kw)
+            levels_kw = sorted({0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_SHARES)})
+            sweep = [{"size_kw": level_kw} | figures_at(level_kw) for level_kw in levels_kw]
+        return row | met | figures_at(capacity_kw) | {"sweep": sweep}
+
+    def _limits(self, without_pv: Day) -> DayLimits:
+        return DayLimits(self._scenario.band_pu, self._options.max_loading_pct, without_pv.extremes)
+
+    def _play(self, case: Case, size_kw: float) -> Day:
+        return play_day(self._quick(self.scenario(case, size_kw)), self._options)
+
+    def _quick(self, scenario: Scenario) -> Scenario:
+        """In the study's steps, and with no watches, which change nothing that is judged."""
+        off = {
+            name: getattr(scenario, name).model_copy(update={"enabled": False})
+            for name in ("stability", "harmonics")
+        }
+        return scenario.model_copy(update={"step_s": self._options.step_s, **off})
+
+
+def _kw(size_kw: float) -> float:
+    return float(f"{size_kw:.6g}")
+
+
+def _figures(day: Day, without_pv: Day, existing: int) -> dict[str, Any]:
+    """Shares are of the new PV's energy. Waste is the curtailment and the losses that it adds."""
+    summary, offered_kwh = day.summary, float(day.offered_kwh[existing:].sum())
+    curtailed_kwh = max(summary["curtailed_kwh"] - without_pv.summary["curtailed_kwh"], 0.0)
+    wasted_kwh = curtailed_kwh + summary["loss_kwh"] - without_pv.summary["loss_kwh"]
+    loading, head_kvar = np.fmax.reduce(day.extremes[:, 2]), np.fmax.reduce(day.head_kvar)
+    extremes = {
+        "v_max_pu": np.fmax.reduce(day.extremes[:, 0]),
+        "v_min_pu": np.fmin.reduce(day.extremes[:, 1]),
+        "loading_pct": 100 * loading if day.branch_names else np.nan,
+        "peak_head_kvar": head_kvar,
+    }
+    return {name: None if np.isnan(each) else float(each) for name, each in extremes.items()} | {
+        "pv_kwh": offered_kwh - curtailed_kwh,
+        "curtailed_pct": 100 * curtailed_kwh / offered_kwh if offered_kwh else 0.0,
+        "wasted_pct": 100 * wasted_kwh / offered_kwh if offered_kwh else 0.0,
+        "loss_kwh": summary["loss_kwh"],
+        "unsolved_steps": summary["unsolved_steps"],
+    }
+
+
+def _where_and_when(limit: str, day: Day, limits: DayLimits) -> dict[str, str | None]:
+    if limit == "wasted_energy":
+        return {"limit_at": None, "limit_time": None}
+    if limit == "no_solution":
+        return {"limit_at": None, "limit_time": day.times[day.head_kvar.argmax()].isoformat()}
+    column = DAY_LIMITS.index(limit)
+    step = limits.excess(day.extremes)[:, column].argmax()
+    names = day.branch_names if limit == "loading" else day.bus_ids
+    return {"limit_at": names[day.places[step, column]], "limit_time": day.times[step].isoformat()}

@@ -1,0 +1,103 @@
+"""The HTML report of `study hosting`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import plotly.graph_objects as go
+
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_studies.report import COLOURS, Report, figure, label
+
+Row = Mapping[str, Any]
+_SWEPT = {
+    "v_max_pu": "Highest voltage, pu",
+    "v_min_pu": "Lowest voltage, pu",
+    "peak_head_kvar": "Most drawn from the grid, kvar",
+    "loading_pct": "Worst loading, %",
+    "curtailed_pct": "Curtailed, %",
+    "wasted_pct": "Curtailed and lost, %",
+}
+
+
+def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
+    whole = result["feeder"]
+    swept = {key: name for key, name in _SWEPT.items() if result["without_pv"][key] is not None}
+    report = Report(f"Hosting capacity of {scenario.feeder_name}")
+    report.text(result["conclusion"])
+    report.text(f"Weather: {result['weather']}. Peak load: {result['peak_load_kw']:,.0f} kW.")
+    for note in result["notes"]:
+        report.text(note)
+    report.heading("PV at every load point")
+    report.plot(_bars(whole))
+    report.table(
+        ["Mode", "kW", "Limit met first", *swept.values()],
+        [
+            [mode, f"{row['capacity_kw']:,g}", _limit(row), *map(row.get, swept)]
+            for mode, row in whole.items()
+        ],
+    )
+    report.heading("As the PV grows")
+    for key, name in swept.items():
+        plot = _growth(whole, key, name)
+        if limit_pu := dict(zip(("v_min_pu", "v_max_pu"), scenario.band_pu, strict=True)).get(key):
+            plot.add_hline(limit_pu, line={"dash": "dash", "width": 1})
+        report.plot(plot)
+    if buses := result["buses"]:
+        report.heading("One plant at one bus")
+        report.text("Point at a mark for the limit that is met first.")
+        report.plot(_by_bus(buses))
+        report.table(
+            ["Bus, kW", *whole],
+            [
+                [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
+                for each in buses
+            ],
+        )
+    report.write(path)
+
+
+def _limit(row: Row) -> str:
+    return row["limit"].replace("_", " ") + (f" at {row['limit_at']}" if row["limit_at"] else "")
+
+
+def _line(mode: str, k: int) -> dict[str, Any]:
+    if mode == "optimal":
+        return {"color": "#000", "width": 3}
+    return {"color": COLOURS[k % len(COLOURS)], "dash": "dot" if k >= len(COLOURS) else "solid"}
+
+
+def _bars(whole: Mapping[str, Row]) -> go.Figure:
+    plot = figure("", "Capacity, MW")
+    for limit in dict.fromkeys(row["limit"] for row in whole.values()):
+        alike = {
+            mode: row["capacity_kw"] / 1000 for mode, row in whole.items() if row["limit"] == limit
+        }
+        sizes_mw, name = list(alike.values()), limit.replace("_", " ")
+        plot.add_bar(x=list(alike), y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
+    plot.update_layout(barmode="overlay", legend_title="Limit met first")
+    return plot.update_xaxes(categoryorder="total ascending")
+
+
+def _growth(whole: Mapping[str, Row], key: str, name: str) -> go.Figure:
+    plot = figure("New PV, MW", name)
+    for k, (mode, row) in enumerate(whole.items()):
+        sizes_mw = [level["size_kw"] / 1000 for level in row["sweep"]]
+        values = [level[key] for level in row["sweep"]]
+        plot.add_scatter(x=sizes_mw, y=values, name=mode, mode="lines", line=_line(mode, k))
+    return plot
+
+
+def _by_bus(buses: Sequence[Row]) -> go.Figure:
+    plot = figure("Bus", "Capacity, MW")
+    for k, mode in enumerate(buses[0]["modes"]):
+        rows = [each["modes"][mode] for each in buses]
+        plot.add_scatter(
+            x=[label(each["bus"]) for each in buses],
+            y=[row["capacity_kw"] / 1000 for row in rows],
+            hovertext=[label(_limit(row)) for row in rows],
+            name=mode,
+            mode="lines+markers",
+            line=_line(mode, k),
+        )
+    return plot.update_xaxes(type="category").update_yaxes(type="log")

@@ -1,0 +1,55 @@
+"""The options that all three studies share, and how options are checked."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+
+from voltroom_simulator.checked import Checked, Id, Number, Positive, describe
+from voltroom_simulator.errors import InputError
+
+
+def _as_a_list(given: Any) -> Any:
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    return (given,) if isinstance(given, str | int | float) else given
+
+
+def _once_each(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(values))
+
+
+def _is_a_power_factor(value: float) -> float:
+    if not 0.5 <= abs(value) <= 1:
+        raise ValueError(f"{value:g} is not a plant's power factor: 0.5 to 1, negative to absorb.")
+    return 1.0 if value == -1 else value
+
+
+_Each = TypeVar("_Each")
+Several = Annotated[tuple[_Each, ...], BeforeValidator(_as_a_list), AfterValidator(_once_each)]
+PowerFactor = Annotated[Number, AfterValidator(_is_a_power_factor)]
+Sizes = Annotated[
+    Several[Annotated[Number, Field(ge=0.001, le=1e7)]], Field(min_length=1, max_length=100)
+]
+Count = Annotated[int, Field(strict=True, ge=1)]
+Step = Annotated[Number, Field(ge=0.1, le=10_800)]
+
+
+class Options(Checked):
+    buses: Several[Id] | None = None
+    model: Literal["linear", "single-diode"] = "linear"
+    existing: bool = True  # the scenario's own PV and machines
+    capacitors: bool = True
+    rating_kva: Positive | None = None  # of each branch that has none
+    max_loading_pct: Positive = 100.0
+
+
+_Options = TypeVar("_Options", bound=Options)
+
+
+def checked_options(kind: type[_Options], given: Mapping[str, Any]) -> _Options:
+    """None stands for the default."""
+    try:
+        return kind.model_validate({key: each for key, each in given.items() if each is not None})
+    except ValidationError as error:
+        raise InputError(describe(error)) from None

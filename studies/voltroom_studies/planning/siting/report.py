@@ -1,0 +1,88 @@
+"""The HTML report of `study site`."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import plotly.graph_objects as go
+
+from voltroom_studies.planning.siting.study import MEASURES, mode_in_words
+from voltroom_studies.report import COLOURS, Report, figure, label
+
+Row = Mapping[str, Any]
+_TITLES = {"v_rms_deviation_pu": "RMS deviation from 1 pu", "pqvsi": "Worst PQVSI", "moi": "MOI"}
+_MOST_BARS, _MOST_ROWS = 60, 20
+
+
+def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> None:
+    key = MEASURES[result["by"]]
+    measure = _TITLES[key]
+    report = Report(f"Where to put PV on {name}")
+    report.text(result["conclusion"])
+    report.text(f"Conditions: {result['conditions']}.")
+    report.heading("Each bus")
+    if result["by"] == "vsi":
+        scale = result["collapse_load_scale"]
+        report.text(f"The feeder collapses at {scale:.3f} times its load. The weakest come first.")
+        report.plot(_bars(result["ranking"], "vsi", "Bus VSI near collapse", None))
+    else:
+        report.text("One plant, the best for that bus. Less is better; the line is with no new PV.")
+        report.plot(_bars(singles, key, measure, result["without_pv"][key]))
+    report.heading("Ranking")
+    _table(report, result["ranking"][:_MOST_ROWS], key, measure)
+    if len(sweep := result["sweep"]) > 1:
+        report.heading(f"Size and mode at {', '.join(sweep[0]['buses'])}")
+        report.text("A cross marks a plant that breaks a limit.")
+        report.plot(_curves(sweep, key, measure))
+    if len(result["by_plants"]) > 1:
+        report.heading("What splitting the plant gains")
+        _table(report, result["by_plants"], key, measure)
+    report.heading("Cost and payback")
+    report.table(
+        ["Mode", "Size, kW", "Inverters, kVA", "Cost", "Revenue a year", "Payback, years"],
+        [
+            [
+                mode_in_words(row),
+                row["size_kw"],
+                row["rated_kva"],
+                *(f"{row[money]:,.0f}" for money in ("cost", "revenue_per_year")),
+                row["payback_years"],
+            ]
+            for row in sweep
+        ],
+    )
+    report.table(["Price", ""], [[price, f"{each:,g}"] for price, each in result["prices"].items()])
+    for note in result["notes"]:
+        report.text(note)
+    report.write(path)
+
+
+def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
+    shown = ("size_kw", key, "loss_kw", "v_min_pu", "v_max_pu", "limit")
+    report.table(
+        ["Buses", "Mode", "Size, kW", measure, "Loss, kW", "Lowest pu", "Highest pu", "Breaks"],
+        [[", ".join(row["buses"]), mode_in_words(row), *map(row.get, shown)] for row in rows],
+    )
+
+
+def _bars(rows: Sequence[Row], key: str, measure: str, without_pv: float | None) -> go.Figure:
+    plot, rows = figure("Bus", measure), rows[:_MOST_BARS]
+    for name, colour, breaks in (("within limits", 0, False), ("breaks a limit", 5, True)):
+        alike = [row for row in rows if bool(row["limit"]) == breaks]
+        buses, values = [label(row["bus"]) for row in alike], [row[key] for row in alike]
+        plot.add_bar(x=buses, y=values, name=name, marker_color=COLOURS[colour])
+    if without_pv is not None:
+        plot.add_hline(without_pv, line={"dash": "dash", "width": 1})
+    order = [label(row["bus"]) for row in rows]
+    return plot.update_xaxes(type="category", categoryarray=order).update_layout(barmode="overlay")
+
+
+def _curves(sweep: Sequence[Row], key: str, measure: str) -> go.Figure:
+    plot = figure("Size, kW", measure)
+    for mode, alike in groupby(sweep, mode_in_words):
+        rows = list(alike)
+        marker = {"symbol": ["x" if row["limit"] else "circle" for row in rows], "size": 9}
+        sizes_kw, values = ([row[each] for row in rows] for each in ("size_kw", key))
+        plot.add_scatter(x=sizes_kw, y=values, name=mode, mode="lines+markers", marker=marker)
+    return plot

@@ -1,0 +1,1 @@
+"""How much PV gives the least loss, within limits that hold at a stated confidence."""

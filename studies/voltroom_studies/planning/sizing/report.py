@@ -1,0 +1,114 @@
+"""The HTML report of `study size`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+from voltroom_simulator.arrays import FloatArray
+from voltroom_studies.planning.sizing.study import plants_in_words
+from voltroom_studies.report import COLOURS, Report, figure
+
+Row = Mapping[str, Any]
+_TITLES = {
+    "high_voltage": "Highest voltage, pu",
+    "low_voltage": "Lowest voltage, pu",
+    "loading": "Branch loading, %",
+    "thd": "Voltage THD, %",
+    "pv_current": "Inverter harmonics, % of IEC 61727",
+    "no_solution": "A solution exists",
+}
+
+
+def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, FloatArray]) -> None:
+    best, confidence_pct = result["answer"] or result["nearest"], result["confidence_pct"]
+    report = Report(f"How much PV on {name}")
+    report.text(result["conclusion"])
+    report.text(
+        f"{result['samples']:,} samples with seed {result['seed']}, on {result['weather']}. "
+        "Ranges in brackets are 95 % confidence intervals."
+    )
+    designs = {"Answer" if result["answer"] else "Nearest": best}
+    designs |= {"Were there no limits": result["without_limits"], "As it is": result["without_pv"]}
+    if len(result["by_power_factor"]) > 1:
+        designs |= {f"Best at {row['power_factor']:g}": row for row in result["by_power_factor"]}
+    report.table(
+        ["", "Plants", "Mean loss, kW", "Saved, kW", "All limits hold, %"],
+        [
+            [title, plants_in_words(row), _kw(row, "mean_loss"), _kw(row, "saved"), _held(row)]
+            for title, row in designs.items()
+        ],
+    )
+    report.heading("Limits")
+    report.table(
+        ["", "Limit", f"In {confidence_pct:g} % of samples", "Holds, %"],
+        [
+            [
+                _TITLES[limit],
+                *(_short(each.get(k)) for k in ("limit", "at_confidence")),
+                _held(each),
+            ]
+            for limit, each in best["limits"].items()
+        ],
+    )
+    report.heading("Larger and smaller plants at the same sites")
+    if result["flat_kw"]:
+        low_kw, high_kw = result["flat_kw"]
+        report.text(f"From {low_kw:,g} to {high_kw:,g} kW the loss is within 1 % of the answer's.")
+    report.plot(_losses(result["sweep"], best))
+    report.plot(_shares(result["sweep"], confidence_pct))
+    report.heading("Losses, sample by sample")
+    report.plot(_spread(losses_kw))
+    for note in result["notes"]:
+        report.text(note)
+    report.write(path)
+
+
+def _short(value: float | None) -> str | None:
+    return None if value is None else f"{value:.4g}"
+
+
+def _kw(row: Row, name: str) -> str | None:
+    if row[f"{name}_kw"] is None:
+        return None
+    return "{:,.2f} [{:,.2f}, {:,.2f}]".format(row[f"{name}_kw"], *row[f"{name}_interval_kw"])
+
+
+def _held(row: Row) -> str:
+    return "{:.1f} [{:.1f}, {:.1f}]".format(row["held_pct"], *row["held_interval_pct"])
+
+
+def _losses(sweep: Sequence[Row], best: Row) -> go.Figure:
+    plot = figure("New PV in all, kW", "Mean loss, kW")
+    for name, colour, feasible in (("limits hold", 0, True), ("limits fail", 5, False)):
+        rows = [row for row in sweep if row["feasible"] == feasible and row["mean_loss_kw"]]
+        plot.add_scatter(
+            x=[row["total_kw"] for row in rows],
+            y=[row["mean_loss_kw"] for row in rows],
+            error_y_array=[row["mean_loss_interval_kw"][1] - row["mean_loss_kw"] for row in rows],
+            name=name,
+            mode="markers",
+            marker_color=COLOURS[colour],
+            showlegend=True,
+        )
+    return plot.add_vline(best["total_kw"], line={"dash": "dash", "width": 1})
+
+
+def _shares(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
+    plot = figure("New PV in all, kW", "Samples in which it holds, %")
+    sizes_kw = [row["total_kw"] for row in sweep]
+    together = {"name": "all together", "mode": "lines", "line": {"color": "#ccc", "width": 6}}
+    plot.add_scatter(x=sizes_kw, y=[row["held_pct"] for row in sweep], **together)
+    for limit in _TITLES:
+        if min(shares := [row["limits"][limit]["held_pct"] for row in sweep]) < 100:
+            plot.add_scatter(x=sizes_kw, y=shares, name=limit.replace("_", " "), mode="lines")
+    return plot.add_hline(confidence_pct, line={"dash": "dash", "width": 1})
+
+
+def _spread(losses_kw: Mapping[str, FloatArray]) -> go.Figure:
+    plot, percent = figure("Loss, kW", "Samples with less, %"), np.linspace(0, 100, 201)
+    for name, values_kw in losses_kw.items():
+        plot.add_scatter(x=np.percentile(values_kw, percent), y=percent, name=name)
+    return plot

@@ -1,0 +1,197 @@
+"""`study size`: the sites and sizes with the least mean loss that hold every limit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.harmonics.settings import HarmonicSettings
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.scenario.writing import write_scenario
+from voltroom_studies.closed_loop import Progress
+from voltroom_studies.planning.limits import LIMIT_WORDS
+from voltroom_studies.planning.network import Network
+from voltroom_studies.planning.options import checked_options
+from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants
+from voltroom_studies.planning.sizing.findings import Findings, limit_that_grows
+from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
+from voltroom_studies.planning.sizing.samples import draw_samples
+from voltroom_studies.planning.sizing.search import Search
+from voltroom_studies.planning.sizing.trial import Design, Trial
+from voltroom_studies.planning.workers import Workers
+from voltroom_studies.subject import Subject
+
+_SWEEP_POINTS = 20
+_FLAT = 1.01  # losses within this factor of the answer's are as good
+
+
+def study_size(
+    feeder: Subject,
+    *,
+    overrides: Mapping[str, Any] = {},
+    out: str | Path | None = None,
+    report: str | Path | None = None,
+    progress: Progress | None = None,
+    client: Any = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Size new PV by probability, on a feeder or in a scenario.
+
+    Options: buses, plants, candidates, sizes_kw, power_factors, samples, confidence_pct,
+    load_sigma_pct, source_sigma_pu, background_pct, inverter, summation, short_circuit_mva,
+    thd_limit_pct, model, existing, capacitors, rating_kva, max_loading_pct. The other arguments
+    are as for `study_site`.
+    """
+    asked = checked_options(SizeOptions, options)
+    setting = Setting(feeder, overrides, asked, daily=False)
+    setting.check_outputs(out, report)
+    network = Network(setting)
+    candidates, plants = _candidates(setting, network, asked)
+    sizes_kw = asked.sizes_for(setting.peak_load_kw)
+    samples, weather = draw_samples(setting, asked)
+    harmonics = asked.harmonics_over(setting.scenario.harmonics)
+    trial = Trial(network, samples, setting.scenario.band_pu, harmonics, asked)
+    workers = Workers(client, progress)
+
+    search = Search(trial, workers, candidates, sizes_kw, network.rows_per_batch)
+    each_best = [search.best(plants, factor) for factor in asked.power_factors]
+    best = min(each_best, key=search.merit)
+    least_loss, rival = _passed_over(search, best)
+    line = _line_through(best, asked, sizes_kw)
+    no_pv = Design((), (), 1.0)
+    shown = list(dict.fromkeys([no_pv, *each_best, least_loss, rival or best, *line]))
+    outcomes = dict(zip(shown, workers.map("figures", trial.outcome, shown), strict=True))
+    findings = Findings(trial, network.feeder, asked.confidence_pct, outcomes[no_pv])
+    rows = {design: findings.row(design, outcome) for design, outcome in outcomes.items()}
+
+    holds = rows[best]["feasible"]
+    binding = limit_that_grows(outcomes[best], outcomes[rival]) if holds and rival else None
+    if holds and not binding and max(best.sizes_kw) == sizes_kw[-1] and len(sizes_kw) > 1:
+        binding = "largest_size"
+    if (
+        rows[best]["held_interval_pct"][0]
+        < asked.confidence_pct
+        < rows[best]["held_interval_pct"][1]
+    ):
+        setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
+    result = {
+        "answer": rows[best] if holds else None,
+        "binding_limit": binding,
+        "prevented_by": None if holds else limit_that_grows(None, outcomes[best]),
+        "nearest": None if holds else rows[best],
+        "flat_kw": _flat_kw(rows[best], [rows[each] for each in line]) if holds else None,
+        "without_limits": rows[least_loss],
+        "without_pv": rows[no_pv],
+        "by_power_factor": [rows[each] for each in each_best],
+        "sweep": [rows[each] for each in line],
+        "candidates": ids_of(network.feeder, candidates),
+        "exhaustive": search.is_whole(plants),
+        "samples": asked.samples,
+        "confidence_pct": asked.confidence_pct,
+        "seed": setting.scenario.seed,
+        "weather": weather,
+        "notes": setting.notes,
+    }
+    result = {"conclusion": _conclusion(result, rows[best])} | result
+    if out and holds:
+        _write_answer(Path(out), setting, asked, best, harmonics, _conclusion(result, rows[best]))
+    if report:
+        from voltroom_studies.planning.sizing.report import write_sizing
+
+        losses_kw = {"no new PV": outcomes[no_pv].loss_kw, "with it": outcomes[best].loss_kw}
+        write_sizing(Path(report), setting.scenario.feeder_name, result, losses_kw)
+    return result
+
+
+def _candidates(setting: Setting, network: Network, asked: SizeOptions) -> tuple[list[int], int]:
+    """The buses to choose from, and how many to choose."""
+    buses = setting.sites()
+    if asked.buses is None:
+        vsi = network.vsi_near_collapse()[0]
+        buses = buses[np.argsort(vsi[buses], kind="stable")[: asked.candidates]]
+    plants = asked.plants or (len(buses) if asked.buses else 1)
+    if plants > len(buses):
+        raise InputError(f"{plants} plants need as many buses, and have {len(buses)}.")
+    if plants > MAX_PLANTS:
+        raise InputError(f"at most {MAX_PLANTS} plants are sized. Say how many with --plants.")
+    return buses.tolist(), plants
+
+
+def _passed_over(search: Search, best: Design) -> tuple[Design, Design | None]:
+    """The least loss were there no limits; and the next better design, which a limit stops."""
+    better = [
+        design
+        for design, verdict in search.verdicts.items()
+        if not verdict.holds and search.rough_kw[design] < search.rough_kw[best]
+    ]
+    if not better:
+        return best, None
+    in_place = [design for design in better if design.buses == best.buses]
+    return min(better, key=search.rough_kw.__getitem__), max(
+        in_place or better, key=search.rough_kw.__getitem__
+    )
+
+
+def _line_through(best: Design, asked: SizeOptions, sizes_kw: list[float]) -> list[Design]:
+    """The same sites, larger and smaller together."""
+    if len(best.buses) == 1:
+        far = sizes_kw.index(best.sizes_kw[0]) * 2
+        line_kw = sizes_kw if asked.sizes_kw else sizes_kw[: max(far, _SWEEP_POINTS)]
+        return [best._replace(sizes_kw=(size_kw,)) for size_kw in line_kw]
+    factors = np.arange(1, _SWEEP_POINTS + 1) / (_SWEEP_POINTS / 2)
+    scaled_kw = np.outer(factors, best.sizes_kw).round(9).tolist()
+    return [best._replace(sizes_kw=tuple(each)) for each in scaled_kw]
+
+
+def _flat_kw(best: Mapping[str, Any], line: list[dict[str, Any]]) -> list[float]:
+    as_good = [
+        row["total_kw"]
+        for row in (best, *line)
+        if row["feasible"] and row["mean_loss_kw"] <= _FLAT * best["mean_loss_kw"]
+    ]
+    return [min(as_good), max(as_good)]
+
+
+def plants_in_words(row: Mapping[str, Any]) -> str:
+    plants = zip(row["sizes_kw"], row["buses"], strict=True)
+    words = " + ".join(f"{size_kw:,g} kW at bus {bus}" for size_kw, bus in plants) or "no new PV"
+    return words + ("" if row["power_factor"] == 1 else f", power factor {row['power_factor']:g}")
+
+
+def _conclusion(result: Mapping[str, Any], best: Mapping[str, Any]) -> str:
+    if limit := result["prevented_by"]:
+        return (
+            f"Nothing is feasible: {LIMIT_WORDS[limit]} prevents it. The nearest, "
+            f"{plants_in_words(best)}, holds all limits in {best['held_pct']:.1f} % of samples, "
+            f"and {result['confidence_pct']:g} % are wanted. With no new PV they hold in "
+            f"{result['without_pv']['held_pct']:.1f} %."
+        )
+    limit = result["binding_limit"]
+    return f"Best: {plants_in_words(best)}, with a mean loss of {best['mean_loss_kw']:.4g} kW. " + (
+        f"What binds is {LIMIT_WORDS[limit]}." if limit else "No limit binds."
+    )
+
+
+def _write_answer(
+    path: Path,
+    setting: Setting,
+    asked: SizeOptions,
+    best: Design,
+    harmonics: HarmonicSettings,
+    conclusion: str,
+) -> None:
+    command = PlantCommand(power_factor=best.power_factor)
+    plants = [
+        new_plant(bus, size_kw, asked.model, command, rated_kva=round(best.kva_per_kw * size_kw, 6))
+        for bus, size_kw in zip(ids_of(setting.feeder, best.buses), best.sizes_kw, strict=True)
+    ]
+    setting.choose_clearest_day()
+    scenario = with_plants(setting.scenario, plants)
+    if asked.inverter:
+        own = {plant.id: asked.inverter for plant in scenario.pv[-len(plants) :]}
+        harmonics = harmonics.model_copy(update={"plant_spectra": harmonics.plant_spectra | own})
+    if harmonics.model_fields_set:
+        scenario = scenario.model_copy(update={"harmonics": harmonics})
+    write_scenario(scenario, path, conclusion)

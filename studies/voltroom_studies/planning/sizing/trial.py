@@ -1,0 +1,165 @@
+"""One design on the samples: its losses, and how often it breaks each limit."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from voltroom_simulator.harmonics.network import HarmonicNetwork, injected_pu
+from voltroom_simulator.harmonics.settings import HarmonicSettings
+from voltroom_simulator.harmonics.spectra import share_of_current_limit, spectrum_pct
+from voltroom_simulator.powerflow.demand import load_at
+from voltroom_studies.planning.network import Network
+from voltroom_studies.planning.setting import q_per_p
+from voltroom_studies.planning.sizing.options import SizeOptions
+from voltroom_studies.planning.sizing.samples import Samples
+
+# What each sample gives, after its loss. "no_solution" has no measure, and comes last.
+MEASURES = {
+    "high_voltage": "v_max_pu",
+    "low_voltage": "v_min_pu",
+    "loading": "loading_pct",
+    "thd": "thd_pct",
+    "pv_current": "of_current_limit_pct",
+}
+LIMITS = (*MEASURES, "no_solution")
+CONDENSED_SAMPLES = 32
+_FIRST_ROWS = 64
+_SURE_DEVIATIONS = 5  # a design that holds is given up early less than once in 10,000 times
+
+
+class Design(NamedTuple):
+    buses: tuple[int, ...]
+    sizes_kw: tuple[float, ...]
+    power_factor: float
+
+    @property
+    def kva_per_kw(self) -> float:
+        return max(1.1, 1 / abs(self.power_factor))
+
+
+class Outcome(NamedTuple):
+    """By sample. Where there is no solution the measures are NaN, and the loss is the worst."""
+
+    loss_kw: FloatArray
+    measures: FloatArray  # [sample, measure]
+    broken: BoolArray  # [sample, limit]
+
+    @property
+    def failures(self) -> int:
+        return int(self.broken.any(axis=1).sum())
+
+
+class Verdict(NamedTuple):
+    holds: bool
+    failed_share: float  # of the samples that it took to tell
+    loss_kw: float
+
+
+class Trial:
+    def __init__(
+        self,
+        network: Network,
+        samples: Samples,
+        band_pu: tuple[float, float],
+        harmonics: HarmonicSettings,
+        options: SizeOptions,
+    ) -> None:
+        self._network, self._samples, self._harmonics = network, samples, harmonics
+        self._condensed = samples.condensed(CONDENSED_SAMPLES)
+        self._spectra = [
+            *(
+                harmonics.plant_spectra.get(each, harmonics.pv_spectrum)
+                for each in network.plants.ids
+            ),
+            options.inverter or harmonics.pv_spectrum,
+        ]
+        self.limits = np.array(
+            [band_pu[1], band_pu[0], options.max_loading_pct, harmonics.thd_limit_pct, 100.0]
+        )
+        self._risk = 1 - options.confidence_pct / 100
+        self.allowed_failures = math.floor(self._risk * options.samples + 1e-9)
+
+    def outcome(self, design: Design) -> Outcome:
+        return self._outcome_of(np.concatenate(list(self._batches(design))))
+
+    def verdict(self, design: Design) -> Verdict:
+        """It stops at the first batch after which the design is sure to fail."""
+        seen, failures, batches = 0, 0, []
+        for batch in self._batches(design):
+            seen, failures = seen + len(batch), failures + self._outcome_of(batch).failures
+            expected = self._risk * seen
+            if failures > min(self.allowed_failures, expected + _SURE_DEVIATIONS * expected**0.5):
+                return Verdict(False, failures / seen, math.nan)
+            batches.append(batch)
+        loss_kw = self._outcome_of(np.concatenate(batches)).loss_kw
+        return Verdict(True, failures / seen, float(loss_kw.mean()))
+
+    def whole_verdict(self, design: Design) -> Verdict:
+        loss_kw, failures = (outcome := self.outcome(design)).loss_kw, outcome.failures
+        return Verdict(failures <= self.allowed_failures, failures / len(loss_kw), loss_kw.mean())
+
+    def rough_losses_kw(self, designs: Sequence[Design]) -> FloatArray:
+        """Of designs with as many plants, on the condensed samples. Good for sorting them."""
+        of_design, rows = np.divmod(np.arange(len(designs) * CONDENSED_SAMPLES), CONDENSED_SAMPLES)
+        buses = np.array([design.buses for design in designs])[of_design]
+        rated_kva = np.array([_at_full_sun_kva(design) for design in designs])[of_design]
+        samples = self._condensed.rows(rows)
+        totals = self._network.solve(*self._powers(samples, buses, rated_kva), samples.source_pu)[1]
+        loss_kw = totals.loss_kva.real.reshape(len(designs), -1).mean(axis=1)
+        return np.where(np.isnan(loss_kw), np.inf, loss_kw)
+
+    def _powers(
+        self, samples: Samples, buses: IntArray, at_full_sun_kva: ComplexArray
+    ) -> tuple[ComplexArray, ComplexArray]:
+        pv_kva = self._network.existing_kva(samples.available_kw[:, :-1])
+        pv_kva[np.arange(len(pv_kva))[:, None], buses] += (
+            samples.available_kw[:, -1:] * at_full_sun_kva
+        )
+        return samples.load_factor * self._network.load_kva, pv_kva
+
+    def _batches(self, design: Design) -> Iterator[FloatArray]:
+        """[sample, loss and measures]. They start small, since most designs fail soon."""
+        network, buses = self._network, np.array(design.buses, np.int64)
+        all_buses = np.append(network.plants.bus, buses)
+        harmonic = HarmonicNetwork(network.feeder, all_buses, self._harmonics, network.machines)
+        first, count = 0, _FIRST_ROWS
+        while first < len(self._samples.source_pu):
+            samples = self._samples.rows(slice(first, first + count))
+            load_kva, pv_kva = self._powers(samples, buses, _at_full_sun_kva(design))
+            voltage, totals = network.solve(load_kva, pv_kva, samples.source_pu)
+            v_pu = np.abs(voltage)
+            current_pu, of_limit = self._currents(samples, design, v_pu[:, all_buses])
+            thd_pct = harmonic.thd_pct(v_pu, load_at(v_pu, load_kva, network.weights), current_pu)
+            extremes = totals.v_max_pu, totals.v_min_pu, 100 * totals.loading, thd_pct.max(axis=1)
+            yield np.column_stack([totals.loss_kva.real, *extremes, 100 * of_limit])
+            first += count
+            count = min(first, network.rows_per_batch)
+
+    def _currents(
+        self, samples: Samples, design: Design, v_pu: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Harmonic currents [sample, plant, order], and the new plants' share of their limit."""
+        existing = len(self._spectra) - 1
+        by_kind = zip(self._spectra, samples.irradiance_w_m2.T, strict=True)
+        spectra_pct = np.stack([spectrum_pct(*each) for each in by_kind], axis=1)
+        column = np.minimum(np.arange(v_pu.shape[1]), existing)
+        kva_per_kw = np.abs(np.append(self._network.plant_kva_per_kw, _at_full_sun_kva(design)))
+        output_kva = samples.available_kw[:, column] * kva_per_kw
+        # The new plants differ only in voltage: the lowest has the most current for its rating.
+        of_rated = samples.available_kw[:, -1] / (abs(design.power_factor) * design.kva_per_kw)
+        of_rated = of_rated / v_pu[:, existing:].min(axis=1, initial=np.inf)
+        of_limit = share_of_current_limit(of_rated[:, None] * spectra_pct[:, -1])
+        return injected_pu(output_kva, v_pu, spectra_pct[:, column]), of_limit
+
+    def _outcome_of(self, rows: FloatArray) -> Outcome:
+        loss_kw, measures, unsolved = rows[:, 0], rows[:, 1:], np.isnan(rows[:, 0])
+        outward = np.where(np.array(list(MEASURES)) == "low_voltage", -1, 1)
+        broken = np.column_stack([outward * (measures - self.limits) > 0, unsolved])
+        return Outcome(np.where(unsolved, np.fmax.reduce(loss_kw), loss_kw), measures, broken)
+
+
+def _at_full_sun_kva(design: Design) -> ComplexArray:
+    return np.array(design.sizes_kw) * (1 + 1j * q_per_p(design.power_factor))

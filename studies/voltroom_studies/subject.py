@@ -1,0 +1,52 @@
+"""What a study is about: a bare feeder, or a scenario with all that stands on it."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from voltroom_simulator.checked import describe
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.loading import BUILT_IN_KV
+from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenario
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.tables.text import read_text
+
+Subject = str | Path | Scenario
+
+
+def open_subject(
+    subject: Subject, overrides: Mapping[str, Any] = {}, if_bare: Mapping[str, Any] = {}
+) -> Scenario:
+    """Both mappings have a scenario's dotted keys. `if_bare` is for what a feeder does not say."""
+    given = {key: value for key, value in overrides.items() if value is not None}
+    if isinstance(subject, Scenario):
+        if given:
+            raise InputError("overrides are for a file or a name. Give them to load_scenario.")
+        return subject
+    if _is_a_scenario(subject):
+        return load_scenario(subject, given)
+    tables: dict[str, Any] = {"feeder": str(subject)}
+    for key, value in {**if_bare, **given}.items():
+        *path, name = key.split(".")
+        table = tables
+        for step in path:
+            table = table.setdefault(step, {})
+        table[name] = value
+    try:
+        return Scenario.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+
+
+def _is_a_scenario(subject: str | Path) -> bool:
+    if subject in BUILT_IN_KV:
+        return False
+    if (path := Path(subject)).suffix.lower() != ".toml":
+        return str(subject) in (file.stem for file in BUILT_IN.glob("*.toml"))
+    try:
+        return "bus" not in tomllib.loads(read_text(path, MAX_BYTES))  # a feeder's file lists them
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return True  # the scenario's reader words the refusal
