@@ -44,6 +44,10 @@ export class Diagram {
     byId("zoom-in").onclick = zooms["+"];
     byId("zoom-out").onclick = zooms["-"];
     byId("zoom-fit").onclick = zooms[0];
+    byId("enlarge").onclick = ({ target }) => {
+      target.setAttribute("aria-pressed", byId("room").classList.toggle("only-diagram"));
+      dispatchEvent(new Event("relayout"));
+    };
     byId("on-map").onclick = () => this.#layOut(this.view.network, !this.layout.onMap);
   }
 
@@ -83,13 +87,16 @@ export class Diagram {
       usualLength: apart[apart.length >> 1] ?? 1,
     };
     byId("on-map").setAttribute("aria-pressed", onMap);
+    // A large map is seldom long and low, as a schematic is.
+    byId("room").classList.toggle("tall-diagram", onMap && layout.x.length > 60 && this.layout.span[0] < 2.5 * this.layout.span[1]);
+    dispatchEvent(new Event("relayout"));
     this.#fit();
   }
 
   #project() {
     const { width, height } = sizeOf(this.#canvas);
     const { x, y, middle, span, onMap, usualLength } = this.layout;
-    const margin = onMap && x.length > 300 ? 24 : 96;
+    const margin = x.length > 300 ? 40 : clamp(height * 0.28, 50, 96);
     let fit = [(width - 100) / (span[0] || 1e-9), Math.max(height - margin, 40) / (span[1] || 1e-9)];
     fit = onMap ? Array(2).fill(Math.min(...fit, 130 / usualLength)) : [Math.min(fit[0], 110), Math.min(fit[1], 90)];
     const scale = fit.map((each) => each * this.zoom);

@@ -25,11 +25,12 @@ export function paintDiagram(canvas, view, layout, screen) {
   const inLine = drawEdges(scene);
   const visible = drawBuses(scene);
   const targets = [...inLine, ...placeShunts(scene)];
-  const size = clamp(Math.min(screen.pitch * 0.5 + 5, 150 / Math.sqrt(targets.length + 1)), 3, 10);
+  const size = clamp(Math.min(screen.pitch * 0.22 + 4.5, 150 / Math.sqrt(targets.length + 1)), 3, 10);
   for (const target of targets) {
-    const own = target.device.edge ? Math.min(size, Math.max(screen.pitch * 0.4, 4)) : size;
+    const own = target.device.kind === "plant" && view.network.plants.length <= 30 ? Math.max(size, 6) : size;
     drawSymbol(scene, target, own);
-    scene.room.reserve(target.x - own, target.y - own, 2 * own, 2 * own);
+    const half = target.device.kind === "switch" ? own / 2 : own;
+    scene.room.reserve(target.x - half, target.y - half, 2 * half, 2 * half);
   }
   drawSelection(scene, targets, size);
   nameExtremes(scene);
@@ -48,7 +49,8 @@ function route({ x, y, layout }, { from, to }) {
     return [start, parent[to] === from ? [start[0], end[1]] : [end[0], start[1]], end];
   }
   const [across, down] = [end[0] - start[0], end[1] - start[1]];
-  const bow = Math.min(0.35, 26 / Math.hypot(across, down));
+  const outwards = (Math.sign(layout.y[from] + layout.y[to]) || 1) * (Math.sign(across) || 1); // away from the trunk
+  const bow = outwards * Math.min(0.3, (down ? 16 : 30) / Math.hypot(across, down));
   return Array.from({ length: 17 }, (_, k) => {
     const [along, out] = [k / 16, bow * Math.sin((Math.PI * k) / 16)];
     return [start[0] + along * across - out * down, start[1] + along * down + out * across];
@@ -64,6 +66,7 @@ function middleOf(points) {
 function drawEdges(scene) {
   const { pen, network, model, state, levels, x, y, width, height, pitch } = scene;
   const [lines, halos, dead, arrows, inLine] = [new Batches(), new Batches(), new Path2D(), new Path2D(), []];
+  const netFlows = new Map();
   const [least, most] = extent(state.branch?.p_kw);
   const fullKva = Math.max(-least, most, model.bus.load_kw.reduce((a, b) => a + b, 1));
   const [thinnest, thickest] = [clamp(pitch / 12, 0.8, 1.5), clamp(pitch / 7, 3, 5)];
@@ -84,8 +87,11 @@ function drawEdges(scene) {
     if (flow?.loading > HEAVY_LOADING) polyline(points, halos.of(flow.loading > 1 ? "urgent" : "warning"));
     if (pitch < 14 || edge.device || !(Math.abs(flow?.p) > 1e-4 * fullKva)) continue;
     const middle = middleOf(points);
-    if (middle.length > 20) arrowhead(arrows, middle, Math.sign(flow.p), 3 + weight * 0.3);
+    if (middle.length <= 20) continue;
+    const place = `${middle.x.toFixed()} ${middle.y.toFixed()}`; // on a map, a line's phases share one arrow
+    netFlows.set(place, { middle, weight, kw: flow.p + (netFlows.get(place)?.kw ?? 0) });
   }
+  for (const { middle, weight, kw } of netFlows.values()) arrowhead(arrows, middle, Math.sign(kw), 3 + weight * 0.3);
   pen.globalAlpha = 0.4;
   for (const [name, path] of halos) stroke(pen, path, colour(name), thickest + 7);
   pen.globalAlpha = 0.75;
@@ -108,7 +114,7 @@ function arrowhead(path, { x, y, angle }, way, size) {
 }
 
 function drawBuses(scene) {
-  const { pen, x, y, levels, radius, pitch, state, network } = scene;
+  const { pen, x, y, levels, radius, pitch, state, network, layout } = scene;
   const [marks, dark, visible] = [new Batches(), new Path2D(), []];
   for (let bus = 0; bus < x.length && pitch > 7; bus++) {
     if (!scene.sees(x[bus], y[bus])) continue;
@@ -122,7 +128,7 @@ function drawBuses(scene) {
     if (radius > 3) stroke(pen, path, colour("panel"), 3);
     fill(pen, path, gradeColour(level));
   }
-  drawSource(scene, x[network.source], y[network.source]);
+  drawSource(scene, x[network.source], y[network.source], layout.x[network.source] > layout.middle[0] ? 1 : -1);
   return visible;
 }
 
@@ -188,18 +194,19 @@ function nameExtremes(scene) {
 
 function nameDevices(scene, targets, size) {
   const { state, pitch, selected } = scene;
+  const plants = targets.filter(({ device }) => device.kind === "plant").length;
   for (const { device, x, y } of targets.slice(-MOST_NAMES).sort((a, b) => Boolean(a.device.edge) - Boolean(b.device.edge))) {
     const isPlant = device.kind === "plant";
-    if (!same(device, selected) && (isPlant ? size < 6.5 && targets.length > 60 : pitch < 20)) continue;
+    if (!same(device, selected) && (isPlant ? plants > 30 && size < 6.5 : pitch < 30 || targets.length > 60)) continue;
     // A switch that is named after its buses says nothing new.
     if (device.kind === "switch" && !same(device, selected) && device.id === `${device.given.from_bus}-${device.given.to_bus}`) continue;
     const lines = [[shortened(device.id), isPlant ? { ink: "ink", weight: 600, px: 11 } : {}]];
-    if (isPlant) {
+    if (isPlant && (pitch > 30 || targets.length < 4)) {
       const status = state.pv.status?.[device.index] ?? "on";
       lines.push(status === "on" ? [`${power(state.pv.p_kw[device.index])} kW`, {}] : [status.replace("_", " "), { ink: "warning" }]);
     } else if (device.kind === "regulator") lines[0][0] = `tap ${state.positions?.[device.position] ?? "–"}`;
     else if (device.kind === "capacitor") lines[0][0] = `${power(device.given.kvar)} kvar`;
-    const [gap, over] = [size + 7, size + 2 + 6 * lines.length];
+    const [gap, over] = [size + 9, size + 2 + 6 * lines.length];
     const beside = [[x + gap, y, "left"], [x - gap, y, "right"]];
     label(scene, lines, device.edge ? [[x, y - over, "center"], [x, y + over, "center"]] : [...beside, [x, y - over - 3, "center"]]);
   }

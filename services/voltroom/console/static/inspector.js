@@ -104,9 +104,9 @@ export class Inspector {
     for (const each of touching.slice(0, 8)) {
       const flow = flowOf(each, model, state);
       if (!flow) continue;
-      const ends = (flow.p < 0 ? [each.to, each.from] : [each.from, each.to]).map((end) => model.bus.id[end]);
-      const loading = known(flow.loading) ? ` · ${amount(100 * flow.loading)} % of rating` : "";
-      rows.push([`Flow ${ends.join(" → ")}`, [`${power(Math.abs(flow.p))} kW · ${power(flow.p < 0 ? -flow.q : flow.q)} kvar${loading}`, flow.loading > 1 ? "high" : ""]]);
+      const [from, to] = flow.p < 0 ? [each.to, each.from] : [each.from, each.to];
+      const loading = known(flow.loading) ? ` · ${amount(100 * flow.loading)} % loaded` : "";
+      rows.push([from === bus || edge ? `To ${model.bus.id[to]}` : `From ${model.bus.id[from]}`, [`${power(Math.abs(flow.p))} kW · ${power(flow.p < 0 ? -flow.q : flow.q)} kvar${loading}`, flow.loading > 1 ? "high" : ""]]);
     }
     fillTable(byId("readings"), [], rows);
 

@@ -37,7 +37,7 @@ function spanningTree(count, edges, source) {
 
 // The longest run is the trunk. Laterals are laid from its far end back, each just clear of
 // those already there, so no two lines cross.
-function schematic(count, { children, order }) {
+function schematic(count, { children, order }, ties) {
   const reach = new Int32Array(count);
   for (const bus of order.toReversed()) {
     children[bus].sort((a, b) => reach[b] - reach[a]);
@@ -45,13 +45,20 @@ function schematic(count, { children, order }) {
   }
   const [x, y] = [new Float64Array(count), new Float64Array(count)];
   const skylines = new Map([-1, 1].map((way) => [way, new Int32Array(reach[order[0]] + 2)]));
+  const tiedTo = new Map(ties.flatMap(({ from, to }) => [[from, to], [to, from]]));
+  // A tie between two laterals then need not cross the trunk.
+  const sideOfItsTies = (first) => {
+    let pull = 0;
+    for (let bus = first; bus !== undefined; bus = children[bus][0]) pull += Math.sign(y[tiedTo.get(bus)] ?? 0);
+    return Math.sign(pull);
+  };
   const waiting = [{ first: order[0], column: 0, way: 0 }];
   while (waiting.length) {
     const { first, column, way: wanted } = waiting.pop();
     const last = column + reach[first];
     const clearRow = (way) => 1 + skylines.get(way).subarray(column - 1, last + 1).reduce((a, b) => Math.max(a, b));
     const isTrunk = first === order[0];
-    const way = isTrunk ? 0 : wanted || (clearRow(1) <= clearRow(-1) ? 1 : -1);
+    const way = isTrunk ? 0 : wanted || sideOfItsTies(first) || (clearRow(1) <= clearRow(-1) ? 1 : -1);
     const row = isTrunk ? 0 : clearRow(way);
     skylines.get(way)?.fill(row, column - 1, last + 1);
     for (let bus = first, at = column; bus !== undefined; bus = children[bus][0], at++) {
@@ -78,8 +85,21 @@ export function hasCoordinates({ bus }) {
   return 2 * (bus.x ?? []).filter(Number.isFinite).length >= bus.id.length;
 }
 
+// Each bus's impedance from the source. A service transformer and its drop have more of it than the
+// whole feeder before them, so where there is a primary to show, a customer stands at its pole.
+export function distances({ model, edges, source }) {
+  const { distance_pu: whole, base_kv: kv } = model.bus;
+  if (5 * kv.filter((each) => each > 1).length < kv.length) return whole;
+  const { parent, order } = spanningTree(kv.length, edges, source);
+  const along = kv.map(() => 0);
+  for (const bus of order.filter((each) => parent[each] >= 0)) {
+    along[bus] = along[parent[bus]] + (kv[bus] > 1 ? Math.max(whole[bus] - whole[parent[bus]], 0) : 0);
+  }
+  return along;
+}
+
 export function layOut({ model, edges, source }, onMap) {
   const count = model.bus.id.length;
   const tree = spanningTree(count, edges, source);
-  return { ...(onMap ? mapped(model.bus, tree) : schematic(count, tree)), parent: tree.parent, onMap };
+  return { ...(onMap ? mapped(model.bus, tree) : schematic(count, tree, edges.filter(({ isTie }) => isTie))), parent: tree.parent, onMap };
 }

@@ -5,6 +5,7 @@ import {
   shortened, stroke, surface, text, ticks,
 } from "./canvas.js";
 import { byId, extent, known } from "./display.js";
+import { distances } from "./layout.js";
 import { same } from "./network.js";
 
 const MOST_NAMED_PLANTS = 10;
@@ -23,17 +24,18 @@ export class Profile {
     };
   }
 
-  startRun() {
-    this.range = null;
+  startRun(network) {
+    [this.range, this.distances] = [null, distances(network)];
   }
 
   draw({ network, state, ghost, selected }) {
     const { pen, width, height } = surface(this.#canvas);
+    if (!width) return;
     const { model } = network;
     const [left, right, top, bottom] = [44, width - 16, 6, height - 24];
-    const across = linear([0, extent(model.bus.distance_pu)[1]], [left + 6, right - 6]);
+    const across = linear([0, extent(this.distances)[1]], [left + 6, right - 6]);
     const down = linear(this.#steadyRange(model.band_pu, state.bus.v_pu, ghost?.v_pu), [bottom, top]);
-    const place = (voltages) => voltages.map((v, bus) => [across(model.bus.distance_pu[bus]), known(v) ? down(v) : NaN]);
+    const place = (voltages) => voltages.map((v, bus) => [across(this.distances[bus]), known(v) ? down(v) : NaN]);
     const points = place(state.bus.v_pu);
     Object.assign(this, { network, points });
 
@@ -56,14 +58,21 @@ export class Profile {
       }
       for (const [ink, path] of lines) stroke(pen, path, ink, lineWidth, dashes);
     };
+    // Thousands of lines would be one blot, and slow: there each bus is a speck.
+    const scatter = (at, inkAt, ink) => at.forEach(([x, y], bus) => {
+      if (ink !== inkAt(bus)) pen.fillStyle = ink = inkAt(bus);
+      pen.fillRect(x - 0.6, y - 0.6, 1.2, 1.2);
+    });
     if (ghost?.v_pu) {
-      pen.globalAlpha = isSmall ? 0.85 : 0.3;
-      trace(ghost.v_pu, place(ghost.v_pu), "ghost", isSmall ? 1.4 : 0.7, isSmall ? [1, 3.5] : []);
+      pen.globalAlpha = isSmall ? 0.85 : 0.35;
+      if (isSmall) trace(ghost.v_pu, place(ghost.v_pu), "ghost", 1.4, [1, 3.5]);
+      else scatter(place(ghost.v_pu), () => colour("ghost"));
       pen.globalAlpha = 1;
     }
     const named = network.plants.length <= MOST_NAMED_PLANTS ? network.plants : network.plants.filter((plant) => same(plant, selected));
     namePlants(pen, named.filter(({ bus }) => known(points[bus][1])), points, [left, right, bottom], selected);
-    trace(state.bus.v_pu, points, "accent", isSmall ? 1.7 : 0.9);
+    if (isSmall) trace(state.bus.v_pu, points, "accent", 1.7);
+    else scatter(points, (bus) => inkOf(grade(state.bus.v_pu[bus], model.band_pu), "accent"));
 
     const marks = new Batches();
     for (let bus = 0; isSmall && bus < points.length; bus++) {

@@ -21,7 +21,7 @@ export function uncontrolledDay({ state, trend, uncontrolled_trend: other, model
     totals,
     v_pu: lags ? null : v_pu,
     name: "without control",
-    shortName: lags ? `until ${localTime(seconds(time), model).slice(11, 16)}` : "uncontrolled",
+    shortName: lags ? `until ${localTime(seconds(time), model).slice(11, 16)}` : "no control",
     trend: atRows(other, rowsAt(trend.time_s, other.time_s)),
   };
 }
@@ -36,7 +36,7 @@ export class Room {
     const repaint = () => this.paintSoon();
     this.diagram = new Diagram(select);
     this.panels = [new Figures(), this.diagram, new Profile(select), new Equipment(select, repaint), new Inspector(select), new Trends(repaint)];
-    addEventListener("restyle", repaint);
+    for (const change of ["restyle", "relayout"]) addEventListener(change, repaint);
     new ResizeObserver(repaint).observe(byId("room"));
     this.#wireSearch();
   }

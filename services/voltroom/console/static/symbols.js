@@ -73,11 +73,11 @@ export function drawSymbol(scene, { device, x, y }, size) {
   scene.pen.restore();
 }
 
-// The substation: a transformer's two windings.
-export function drawSource({ pen, room }, x, y) {
-  const windings = disc(x - 27, y, 8, disc(x - 17, y, 8));
+// The substation: a transformer's two windings, to the left or the right.
+export function drawSource({ pen, room }, x, y, way) {
+  const windings = disc(x + 27 * way, y, 8, disc(x + 17 * way, y, 8));
   fill(pen, windings, colour("panel"));
-  stroke(pen, polyline([[x - 9, y], [x, y]], windings), colour("ink"), 1.5);
+  stroke(pen, polyline([[x + 9 * way, y], [x, y]], windings), colour("ink"), 1.5);
   stroke(pen, polyline([[x, y - 9], [x, y + 9]]), colour("ink"), 3);
-  room.reserve(x - 36, y - 9, 38, 18);
+  room.reserve(x + 17 * way - 19, y - 9, 38, 18);
 }

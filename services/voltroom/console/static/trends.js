@@ -85,6 +85,7 @@ export class Trends {
     };
     for (const panel of this.panels) {
       const { chart, holder } = panel;
+      if (!holder.clientWidth) continue;
       const data = [times, ...chart.series.map(([name]) => column(name))];
       const size = { width: holder.clientWidth, height: holder.clientHeight };
       panel.plot ??= this.#plot(panel, size, data);
