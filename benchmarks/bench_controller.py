@@ -14,14 +14,13 @@ from pathlib import Path
 import pandapower
 import pandapower.networks
 
-from networks import cloudy_noon
+from networks import SIX_PLANTS, cloudy_noon
 from timing import duration, race, seconds_per_call
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
-PLANTS_KW = {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}
 SUN, LOAD_SCALE = 0.8, 0.4
 
 
@@ -41,7 +40,8 @@ def peer_case() -> pandapower.pandapowerNet:
     net.bus.loc[1:, ["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
     net.ext_grid[["min_p_mw", "min_q_mvar"]] = -100.0
     net.poly_cost[["cp1_eur_per_mw", "cp2_eur_per_mw2"]] = 1.0, 0.0  # least import
-    for bus, rated_kw in PLANTS_KW.items():
+    for plant in SIX_PLANTS:
+        bus, rated_kw = int(plant["bus"]), plant["rated_kw"]
         p_mw, q_mvar = SUN * rated_kw / 1e3, (1.1**2 - SUN**2) ** 0.5 * rated_kw / 1e3
         limits = {"min_p_mw": 0, "max_p_mw": p_mw, "min_q_mvar": -q_mvar, "max_q_mvar": q_mvar}
         pandapower.create_sgen(net, bus - 1, p_mw, controllable=True, **limits)
@@ -51,11 +51,7 @@ def peer_case() -> pandapower.pandapowerNet:
 def main() -> None:
     print(__doc__.splitlines()[0])
     warnings.simplefilter("ignore")
-    pv = [
-        {"id": f"pv{bus}", "bus": str(bus), "rated_kw": rated_kw, "model": "linear"}
-        for bus, rated_kw in PLANTS_KW.items()
-    ]
-    day = {"load": {"scale": LOAD_SCALE}, "weather": {"ghi_w_m2": 1000 * SUN}, "pv": pv}
+    day = {"load": {"scale": LOAD_SCALE}, "weather": {"ghi_w_m2": 1000 * SUN}, "pv": SIX_PLANTS}
     simulation, net = Simulation(Scenario.model_validate(day)), peer_case()
     ours = deciding(simulation, 60)
     print("  ", race(ours, lambda: pandapower.runopp(net, init="pf"), rounds=9))

@@ -8,6 +8,11 @@ import numpy as np
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.feeder.network import Feeder
 
+SIX_PLANTS = [
+    {"id": f"pv{bus}", "bus": str(bus), "rated_kw": rated_kw, "model": "linear"}
+    for bus, rated_kw in {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}.items()
+]
+
 
 def feeder_of(buses: int) -> Feeder:
     """ieee33, or a seeded random tree with about the same load and voltage drop."""
