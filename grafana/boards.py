@@ -8,6 +8,7 @@ from panels import (
     KWH,
     NONE_IS_GOOD,
     PU,
+    bars,
     board,
     chart,
     every,
@@ -44,6 +45,7 @@ def feeder():
         "From the source": 'mean("head_kw")',
     }
     reactive = {"PV": 'mean("pv_kvar")', "From the source": 'mean("head_kvar")'}
+    flows = {"Real power": 'last("p_kw")'}
     panels = [
         figure("Simulated time", "dateTimeAsIso", latest("feeder", 'last("sim_time_s") * 1000')),
         figure("Lowest voltage", PU, latest("feeder", 'last("v_min_pu")'), IN_BAND),
@@ -77,6 +79,9 @@ def feeder():
         ),
         timeline("Plant status", for_each("plant", "pv", 'last("status")')),
         chart("Frequency", "hertz", over_time("feeder", {"Frequency": 'mean("frequency_hz")'})),
+        bars(
+            "Branch flows", KW, "branch", row_for_each("branch", "branch", flows, "$timeFilter"), 24
+        ),
         listing("Events", newest_rows("event", EVENT_COLUMNS)),
         listing(
             "Actions",

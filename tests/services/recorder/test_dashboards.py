@@ -96,7 +96,9 @@ def expected_groups(recorded, query):
     if grouped[1] == "device":
         return {each["id"] for each in recorded.model["positions"] if f"'{each['kind']}'" in query}
     branches = recorded.model["branch"]
-    ends = zip(branches["from_bus"], branches["to_bus"], strict=True)  # the ties are open
+    ends = [*zip(branches["from_bus"], branches["to_bus"], strict=True)]
+    if '"pqvsi"' not in query:  # an open tie has no index
+        ends += [(each["from_bus"], each["to_bus"]) for each in recorded.model["switches"]]
     return {
         "bus": BUSES - {"1"} if '"vsi"' in query else BUSES,
         "plant": PLANTS,
