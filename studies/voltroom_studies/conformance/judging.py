@@ -12,6 +12,7 @@ from voltroom_studies.conformance.procedure import ACCURACY_PU
 TOLERANCE_SHARE = 0.075  # of the kVA rating
 _TIME_TOLERANCE = 0.015
 _LEAST_CHANGE_SHARE = 0.02  # of the kVA rating, for a step to tell its response time
+_MOST_DELAYS = 25
 _TRIED_RESPONSES = np.geomspace(0.01, 100, 1001)  # as multiples of the one that was set
 
 
@@ -91,7 +92,7 @@ def judge(recording: Recording, rated_kva: float) -> Result:
 
 
 def _fitted_response_s(recording: Recording, times_s: FloatArray, rated_kva: float) -> float | None:
-    """The time to 90 % of the first-order curve that fits best, even if it is beyond the hold."""
+    """The time to 90 % of the delay and first-order lag that fit best, even beyond the hold."""
     changes = recording.output - recording.output[:, :1]
     telling = np.abs(changes[:, -1]) > _LEAST_CHANGE_SHARE * rated_kva
     if recording.curve.function == "volt-watt" and recording.power_pct < 100:
@@ -100,6 +101,10 @@ def _fitted_response_s(recording: Recording, times_s: FloatArray, rated_kva: flo
     if not telling.any():
         return None
     tried_s = recording.curve.response_s * _TRIED_RESPONSES
-    shapes = 1 - 10.0 ** (-times_s / tried_s[:, None])
-    explained = ((shapes @ changes[telling].T) ** 2).sum(axis=1) / (shapes**2).sum(axis=1)
-    return float(tried_s[np.argmax(explained)])
+    fits = []
+    delays_s = times_s[times_s <= recording.curve.response_s]
+    for delay_s in delays_s[:: 1 + len(delays_s) // _MOST_DELAYS]:
+        shapes = 1 - 10.0 ** (-np.maximum(times_s - delay_s, 0.0) / tried_s[:, None])
+        explained = ((shapes @ changes[telling].T) ** 2).sum(axis=1) / (shapes**2).sum(axis=1)
+        fits.append((explained.max(), delay_s + tried_s[np.argmax(explained)]))
+    return float(max(fits)[1])

@@ -26,11 +26,16 @@ from voltroom_simulator.inverters.commands import Setpoints
 log = logging.getLogger(__name__)
 
 RETRY_S = 0.5
+_WAITING = "The controller is waiting for Modbus"
 _SOONEST_POLL_S, _LATEST_POLL_S = 0.0005, 0.02
 
 
 class ModbusController:
-    def __init__(self, broker: BrokerAddress, feeder: str, address: TcpAddress) -> None:
+    def __init__(
+        self, broker: BrokerAddress, feeder: str, address: TcpAddress, name: str | None = None
+    ) -> None:
+        """`name` overrides the controller that the scenario asks for."""
+        self.answers, self._name = 0, name
         self.link = Link(broker, "controller", feeder, ["model"], self._on_model)
         self._feeder, self._address = feeder, address
         self._model_payload = b""
@@ -51,10 +56,13 @@ class ModbusController:
             announced, earlier = messages.decode_model(message.payload), self._loop
             self._model_payload, self._loop = message.payload, None
             self._has_loop.clear()
-            if announced.controller.name != EXTERNAL:
-                self._loop = ControlLoop(announced.run, announced.model, announced.controller)
+            if (name := self._name or announced.controller.name) != EXTERNAL:
+                settings = announced.controller.model_copy(update={"name": name})
+                self._loop = ControlLoop(announced.run, announced.model, settings)
                 if earlier and earlier.run == announced.run:
                     self._loop.inherit_alerts(earlier)
+                else:
+                    self._commanders = {}
                 self._has_loop.set()
         except InputError as error:
             log.warning("The model of %s is refused: %s", self._feeder, error)
@@ -67,7 +75,7 @@ class ModbusController:
             try:
                 await self._control(loop, reader)
             except (DeviceError, MissingPointError) as error:
-                self._complain("The controller is waiting for Modbus", str(error))
+                self._complain(_WAITING, str(error))
                 reader.close()
                 await asyncio.sleep(RETRY_S)
             finally:
@@ -97,7 +105,8 @@ class ModbusController:
         self.link.publish(topic(self._feeder, "setpoints"), copy)
         await reader.acknowledge(head, state.step)
         self._answered = loop.run, state.step
-        self._complaints.pop("The controller is waiting for Modbus", None)
+        self.answers += 1
+        self._complaints.pop(_WAITING, None)
 
     async def _send(self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints) -> None:
         valid_s = setpoints.valid_s or max(60.0, 5 * loop.model.step_s)

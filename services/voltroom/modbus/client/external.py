@@ -41,7 +41,9 @@ class ExternalService:
             given_in = f"{simulation.model.plants.ids[k]}: external.address"
             address = device_address(settings.address, given_in)
             if address not in self._connections:
-                self._connections[address] = Connection(address, settings.timeout_s)
+                # Short enough that one dead unit does not make the others on its line seem so.
+                request_s = max(settings.timeout_s / 4, min(settings.timeout_s, 1.0))
+                self._connections[address] = Connection(address, request_s)
             device = Device(self._connections[address], settings.unit)
             self._plants.append(_Plant(simulation, k, settings, device, report))
         simulation.watch(self)

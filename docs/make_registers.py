@@ -1,0 +1,110 @@
+"""Writes registers.md from the units themselves: python docs/make_registers.py"""
+
+import re
+from pathlib import Path
+
+from voltroom.modbus.service import ModbusService
+from voltroom.modbus.settings import ModbusSettings
+from voltroom.modbus.sunspec import feeder_map
+from voltroom.mqtt.address import broker_address
+from voltroom.simulator_service import SimulatorService
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+
+PAGE = Path(__file__).with_name("registers.md")
+INTRODUCTION = """\
+# Modbus registers
+
+`python docs/make_registers.py` writes this page from the code. [Modbus](modbus.md) says how the
+registers behave.
+
+Addresses are those on the wire, counted from 0. All are holding registers, with the high word
+first. A value is its register times ten to the power of its scale factor. A point of a SunSpec
+model that is not listed reads as "not implemented". A scale factor's value is given where it is the
+same for every plant.
+"""
+TYPES = {">f4": "float32", ">u4": "uint32", ">u2": "uint16", ">i2": "int16"}
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def chains():
+    """Every register of a small inverter, a large one and the feeder, once each has been read."""
+    pv = [{"id": str(kw), "bus": "1", "rated_kw": kw} for kw in (3, 30_000)]
+    simulation = Simulation(Scenario.model_validate({"pv": pv, "weather": {"ghi_w_m2": 500}}))
+    pacer = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
+    with ModbusService(simulation, pacer, ModbusSettings(port=0)) as service:
+        pacer.on_state[0]()
+        units = [service.unit(0, unit_id) for unit_id in (1, 2, feeder_map.FEEDER_UNIT)]
+    for unit in units:
+        for block in unit.chain.blocks.values():
+            unit.read(block.address, 1)
+    return [unit.chain for unit in units]
+
+
+def model_section(chain, other, block):
+    model_id, points, rows = block.layout.id, block.layout.points, []
+    editable = "Crv[2]." if "Crv[2].ReadOnly" in points else "Ctl[2]."
+    for name, point in points.items():
+        is_text = point.type == "string"
+        is_there = bool(block.text(name)) if is_text else block.get(name) is not None
+        is_repeat = re.search(
+            r"Pt\[(?!1\])|curve\[(?!1\])|(Crv|Ctl)\[(?!2\])|\.(V|W|VAr)(?!1$)\d+$", name
+        )
+        if not is_there or is_repeat or name in ("ID", "L"):
+            continue
+        meaning = ", ".join(f"{value} {symbol}" for symbol, value in point.symbols.items())
+        is_writable = chain.is_writable(model_id, point)
+        if point.type == "sunssf":
+            meaning = f"{block[name]:g}" if block[name] == other[model_id][name] else "by size"
+        elif point.type != "enum16" or not (is_writable or name.endswith(("St", "Rslt"))):
+            meaning = point.units
+        kind = f"string, {point.size} registers" if is_text else point.type
+        row = [block.address + point.offset, f"`{name}`", kind, point.scale_factor or ""]
+        rows.append([*row, "RW" if is_writable else "R", meaning])
+    text = f"### {model_id}: {block.layout.label}\n\n"
+    text += f"Its id is at {block.address}, and its length, {block.layout.size - 2}, follows."
+    for first, second in (("Crv[1].", editable), ("Ctl[1].", editable), ("curve[1].", "curve[2].")):
+        if starts := [(name, point) for name, point in points.items() if name.startswith(first)]:
+            name, point = starts[0]
+            stride = points[name.replace(first, second)].offset - point.offset
+            count = sum(each.endswith(name[len(first) - 2 :]) for each in points)
+            text += f" It has {count} curves of {stride} registers,"
+            text += f" from {block.address + point.offset}. One is shown, without repeated points."
+    header = ["Address", "Point", "Type", "Scale factor", "Access", "Unit or values"]
+    return f"{text}\n\n{table(header, rows)}"
+
+
+def feeder_section(chain):
+    block = chain[feeder_map.LAYOUT.id]
+    points = [
+        [block.address + p.offset, f"`{p.name}`", p.type, p.units, p.description]
+        for p in block.layout.points.values()
+    ]
+    arrays = [[a.address, f"`{a.name}`", TYPES[a.dtype], a.description] for a in feeder_map.ARRAYS]
+    return (
+        f"## The feeder: unit {feeder_map.FEEDER_UNIT}\n\n"
+        f"The marker and model 1 are as in an inverter. Vendor model {block.layout.id} follows, "
+        "in which only `Ack` can be written.\n\n"
+        + table(["Address", "Point", "Type", "Unit", "Meaning"], points)
+        + "\nArrays lie outside the SunSpec chain, in the order of the `model` topic. Only "
+        f"`{feeder_map.ANALOG.name}` can be written.\n\n"
+        + table(["From", "Array", "Type", "Meaning"], arrays)
+    )
+
+
+def page():
+    small, large, feeder = chains()
+    end = 40_000 + len(small.image) // 2 - 2
+    opening = (
+        f"## An inverter: units 1 to 246\n\n`SunS` is at 40000, and the end marker at {end}.\n"
+    )
+    models = [model_section(small, large, block) for block in small.blocks.values()]
+    return "\n".join([INTRODUCTION, feeder_section(feeder), opening, *models])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

@@ -1,0 +1,21 @@
+import re
+import runpy
+
+from rig.needs import REPOSITORY
+from rig.sunspec import address_of, scanned
+
+PAGE = (REPOSITORY / "docs" / "registers.md").read_text("utf-8")
+
+
+def test_the_register_page_is_up_to_date():
+    made = runpy.run_path(str(REPOSITORY / "docs" / "make_registers.py"))["page"]()
+    assert made == PAGE, "run: python docs/make_registers.py"
+
+
+def test_its_addresses_are_those_that_pysunspec2_finds(live):
+    device, checked = scanned(live().modbus_port), 0
+    for model_id, section in re.findall(r"^### (\d+):(.*?)(?=^#|\Z)", PAGE, re.M | re.S):
+        for address, name in re.findall(r"^\| (\d+) \| `(\w+)`", section, re.M):
+            assert address_of(device.models[int(model_id)][0].points[name]) == int(address)
+            checked += 1
+    assert checked > 250
