@@ -16,6 +16,7 @@ from voltroom_simulator.state import State
 class NetworkCopy:
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._is_constant_power = not model.zip_weights[:, 1:].any()
         self._positions: tuple[int, ...] | None = None
 
     def flow(self, state: State) -> PowerFlow:
@@ -41,7 +42,7 @@ class NetworkCopy:
     def nominal_load_kva(self, state: State) -> ComplexArray:
         """What the measured loads would draw at 1 pu."""
         weights = self._model.zip_weights
-        if not weights[:, 1:].any():
+        if self._is_constant_power:
             return complex_of(state.load_kw, state.load_kvar)
         share = load_at(state.v_pu, np.full(len(state.v_pu), 1 + 1j), weights)
         return complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
@@ -49,7 +50,7 @@ class NetworkCopy:
 
 def without_dark_buses(state: State, model: Model) -> State:
     """A dead bus reads 0 pu. The copy hangs it on the source, so it is given that voltage."""
-    if state.v_pu.all():
+    if np.count_nonzero(state.v_pu) == len(state.v_pu):
         return state
     source_pu, live = state.v_pu[model.feeder.source], state.terminal_v_pu > 0
     return replace(

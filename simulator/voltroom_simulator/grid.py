@@ -5,13 +5,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.feeder.switching import live_parts
 from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.demand import load_at, zip_weights
+from voltroom_simulator.powerflow.demand import by_bus, load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.regulation import Regulation, at_positions, switch_positions
 from voltroom_simulator.switchgear import capacitor_event, places_of, switch_event
@@ -145,11 +145,11 @@ class BalancedGrid:
     def _follow_positions(self) -> None:
         self._flow = PowerFlow(at_positions(self.feeder, self.positions), self._weights)
 
-    def _where_live(self, by_bus: ComplexArray) -> ComplexArray:
-        return by_bus * self.energised if self._has_dark_buses else by_bus
+    def _where_live(self, values: ComplexArray) -> ComplexArray:
+        return values * self.energised if self._has_dark_buses else values
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
-        made_kva = self._where_live(_by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar))
+        made_kva = self._where_live(by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar))
         load_kva = self._where_live(self.load_kva)
         self._voltage = self._flow.solve(load_kva, made_kva, self.source_pu, self._voltage)
         self._generation_kva = made_kva
@@ -157,8 +157,8 @@ class BalancedGrid:
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
         buses = self._plant_bus, self._bus_count
-        extra_kva = _by_bus(*buses, dp_dv * gap_pu, dq_dv * gap_pu)
-        change_pu = self._flow.response(self._voltage, extra_kva, _by_bus(*buses, dp_dv, dq_dv))
+        extra_kva = by_bus(*buses, dp_dv * gap_pu, dq_dv * gap_pu)
+        change_pu = self._flow.response(self._voltage, extra_kva, by_bus(*buses, dp_dv, dq_dv))
         return np.asarray(gap_pu + change_pu[self._plant_bus])
 
     def measure(self) -> Measurements:
@@ -181,11 +181,3 @@ class BalancedGrid:
 
     def unsolved(self) -> Measurements:
         return nothing_measured(self.load_kva)
-
-
-@compiled
-def _by_bus(bus: IntArray, count: int, real: FloatArray, imaginary: FloatArray) -> ComplexArray:
-    total = np.zeros(count, np.complex128)
-    for k in range(len(bus)):
-        total[bus[k]] += complex(real[k], imaginary[k])
-    return total

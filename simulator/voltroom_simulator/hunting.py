@@ -18,20 +18,12 @@ from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.solver import PowerFlow
 
 HUNTS_AT = 2.0
-_POWER_ITERATIONS = 8
+_POWER_ITERATIONS = 16
 
 
 def reaction(delay_s: float, response_s: float) -> float:
     """α: the share of a change that is made within the delay."""
     return 1.0 - 10.0 ** (-delay_s / response_s) if response_s else 1.0
-
-
-def loop_gain(loop: FloatArray) -> float:
-    """An upper bound on the largest eigenvalue (Collatz and Wielandt's), and a close one."""
-    loop, mode = np.abs(loop), np.ones(len(loop))
-    for _ in range(_POWER_ITERATIONS):
-        mode = loop @ mode + 1e-12
-    return float((loop @ mode / mode).max(initial=0.0))
 
 
 class Culprit(NamedTuple):
@@ -63,7 +55,7 @@ class Loops:
         """Whether or not the fleet hunts. The arrays are [P or Q, plant], with some slope."""
         reactions = 1 - 10 ** (-self._delay_s / np.maximum(responses_s, 1e-9))
         mode, gain = slopes / slopes.sum(), 0.0
-        for _ in range(2 * _POWER_ITERATIONS):
+        for _ in range(_POWER_ITERATIONS):
             mode = reactions * (mode + slopes * np.abs(self._voltage_change_pu(mode)))
             gain = float(mode.sum())
             mode /= gain

@@ -3,13 +3,14 @@
 import json
 
 from rig import needs
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.scenario.placement import place_plants
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
 SIX_PLANTS_KW = {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}
-UNSEEN_SOURCE_PU = {"pea51": 1.02, "tahsai34": 1.03}
+UNSEEN_FEEDERS = {
+    "pea51": (1.02, 1100, (17, 18, 25, 27, 45, 49)),
+    "tahsai34": (1.03, 8800, (14, 15, 16, 18, 28, 31)),
+}  # source_pu, rated_kw, buses
 UNSEEN_WEATHER = {
     "melpitz": (
         "hope_melpitz_20130908_20sensors_1s_one_hour.csv",
@@ -51,12 +52,11 @@ def reference_day(**more):
 
 
 def unseen_day(feeder, weather, **more):
-    """A feeder and a day that the controller was not tuned on, with PV placed as `init` does."""
+    """A feeder and a day that the controller was not tuned on, with six equal plants."""
     file, step_s, columns = UNSEEN_WEATHER[weather]
-    placed = zip(place_plants(load_feeder(feeder), 0.4), columns, strict=True)
-    pv = [plant(each.bus, each.rated_kw, **column) for each, column in placed]
+    source_pu, rated_kw, buses = UNSEEN_FEEDERS[feeder]
+    pv = [plant(bus, rated_kw, **column) for bus, column in zip(buses, columns, strict=True)]
     weather = {"file": str(needs.shared_file(f"irradiance/{file}"))}
-    source_pu = UNSEEN_SOURCE_PU[feeder]
     return steady(pv=pv, feeder=feeder, source_pu=source_pu, step_s=step_s, weather=weather, **more)
 
 

@@ -19,7 +19,4 @@ class Capability(NamedTuple):
 
     def q_room_kvar(self, p_kw: FloatArray) -> FloatArray:
         """The most reactive power, either way, that leaves room for `p_kw`."""
-        return np.minimum(self.rest_of_circle(p_kw), self.q_max_kvar)
-
-    def rest_of_circle(self, power: FloatArray) -> FloatArray:
-        return np.sqrt(np.maximum(self.rated_kva**2 - power**2, 0.0))
+        return np.minimum(np.sqrt(np.maximum(self.rated_kva**2 - p_kw**2, 0.0)), self.q_max_kvar)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, FloatArray
+from voltroom_simulator.arrays import BoolArray, FloatArray, compiled
 
 _MEMORY_S, _MEMORY_STEPS = 300.0, 30  # a jump's half-life: the longer of the two
 _NEXT_JUMP = 1.5  # times the largest recent one
@@ -21,14 +21,33 @@ class CloudWatch:
 
     def brightest_kw(self, available_kw: FloatArray, steps: int, absent: BoolArray) -> FloatArray:
         """Take in the sun as it is now, `steps` after the last time. A trip is not a cloud."""
-        share, fading = available_kw / self._rated_kw, 0.5 ** (steps / self._half_life_steps)
-        # A fall counts too: the cloud that came will go.
-        seen = np.where(absent, np.nan, share)
-        jump = float(np.fmax.reduce(np.abs(seen - self._last_share), initial=0.0))
-        self._last_share = seen
-        self.jump_share = max(jump, fading * self.jump_share)
-        self._peak_share = share + np.sqrt(fading) * np.maximum(self._peak_share - share, 0.0)
-        # The morning's sun keeps climbing, and a cloud's edge is brighter than the clear sky.
-        above_peak = min(_NEXT_JUMP * self.jump_share, 0.01) + _CLOUD_EDGE * self.jump_share
-        brightest = np.minimum(share + _NEXT_JUMP * self.jump_share, self._peak_share + above_peak)
-        return np.maximum(np.minimum(brightest, 1.0) * self._rated_kw, available_kw)
+        fading = 0.5 ** (steps / self._half_life_steps)
+        memory = self._last_share, self._peak_share, fading * self.jump_share, fading**0.5
+        brightest_kw, self.jump_share = _foresee(available_kw, self._rated_kw, absent, *memory)
+        return brightest_kw
+
+
+@compiled
+def _foresee(
+    available_kw: FloatArray,
+    rated_kw: FloatArray,
+    absent: BoolArray,
+    last_share: FloatArray,
+    peak_share: FloatArray,
+    jump: float,
+    peak_fading: float,
+) -> tuple[FloatArray, float]:
+    for k in range(len(rated_kw)):
+        share = np.nan if absent[k] else available_kw[k] / rated_kw[k]
+        if abs(share - last_share[k]) > jump:  # a fall counts too: the cloud that came will go
+            jump = abs(share - last_share[k])
+        last_share[k] = share
+    # The morning's sun keeps climbing, and a cloud's edge is brighter than the clear sky.
+    above_peak = min(_NEXT_JUMP * jump, 0.01) + _CLOUD_EDGE * jump
+    brightest_kw = np.zeros(len(rated_kw))
+    for k in range(len(rated_kw)):
+        share = available_kw[k] / rated_kw[k]
+        peak_share[k] = share + peak_fading * max(peak_share[k] - share, 0.0)
+        brightest = min(share + _NEXT_JUMP * jump, peak_share[k] + above_peak, 1.0)
+        brightest_kw[k] = max(brightest * rated_kw[k], available_kw[k])
+    return brightest_kw, jump

@@ -4,14 +4,15 @@ import numpy as np
 
 from voltroom_controllers.network_copy import without_dark_buses
 from voltroom_controllers.optimal.clouds import CloudWatch
-from voltroom_controllers.optimal.curves import CurveMaker, Curves
+from voltroom_controllers.optimal.curves import CurveMaker
 from voltroom_controllers.optimal.estimation import Estimator
-from voltroom_controllers.optimal.planning import Planner
+from voltroom_controllers.optimal.planning import Plan, Planner
 from voltroom_controllers.optimal.reasons import explain
 from voltroom_controllers.optimal.supervision import Supervision
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.inverters.commands import Setpoints, default_valid_s
+from voltroom_simulator.inverters.curve_table import CurveTable
 from voltroom_simulator.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.state import State
@@ -20,6 +21,8 @@ from voltroom_simulator.state import State
 MARGIN_PU = 1e-4
 _MARGIN_PER_JUMP_PU = 0.003  # for a jump of a plant's whole rating
 _NEAR_PU = 0.01
+# If states come seldom, setpoints last for this many such gaps, up to this many default lives.
+_VALID_GAPS, _MOST_LIVES = 4, 10
 
 
 class OptimalController:
@@ -31,65 +34,70 @@ class OptimalController:
         self._supervision = Supervision(model.plants, model.step_s)
         self._planner = Planner(model, self._zones, settings)
         self._curve_maker = CurveMaker(model, self._zones, settings)
-        self._last_step = -1
+        self._has_work = bool(model.plants.controlled.any())
+        self._last_step: int | None = None
+        self._steps = 1  # between the last two states that it saw
         self._upper_limit_is_nearer = True
-        self._sent: Curves | None = None
-        self._p_limit_kw = np.full(len(model.plants.ids), np.inf)  # of the last plan
-        self._q_kvar: FloatArray | None = None
+        self._plan: Plan | None = None
+        self._sent: CurveTable | None = None
 
     def decide(self, state: State) -> Setpoints:
-        plants, supervision = self._model.plants, self._supervision
-        if not plants.controlled.any():
+        if not (curves := self.curves(state)) or not self._plan:
             return Setpoints()
-        supervision.observe(state, self._sent)
-        state = without_dark_buses(state, self._model)
-        free = plants.controlled & ~supervision.astray & ~supervision.absent
-        available_kw, present = self._present(state)
-        steps = max(state.step - self._last_step, 1)
+        model, objective = self._model, self._settings.objective
+        why = explain(model, self._zones, objective, self._plan, self._supervision)
+        decided = {"pv": curves.commands(model.plants), "why": why}
+        life_s, gaps_s = default_valid_s(model.step_s), _VALID_GAPS * self._steps * model.step_s
+        valid_s = min(gaps_s, _MOST_LIVES * life_s) if gaps_s > life_s else None
+        return Setpoints.model_validate(decided | {"valid_s": valid_s})
+
+    def curves(self, state: State) -> CurveTable | None:
+        """The decision itself, with no message around it."""
+        if not self._has_work:
+            return None
+        supervision, zones, before = self._supervision, self._zones, self._plan
+        self._steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
         self._last_step = state.step
-        brightest_kw = self._clouds.brightest_kw(available_kw, steps, supervision.absent)
+        supervision.observe(state, self._sent)
+        state, free = without_dark_buses(state, self._model), supervision.free
+        available_kw, present = self._present(state)
+        brightest_kw = self._clouds.brightest_kw(available_kw, self._steps, supervision.absent)
         # Under a cloud the curves let go by themselves, so `energy` can plan for the sun's return
         # at little cost. `deviation` has a target to meet in the shade too.
         is_ready = self._settings.objective == "energy" and self._upper_limit_is_nearer
         offered_kw = brightest_kw if is_ready else available_kw
 
-        count = len(free)
-        p_kw, q_kvar = present[:count], present[count:]
-        others_kw = p_kw * offered_kw / np.maximum(available_kw, 1e-9)
-        planned = np.concatenate(
-            [
-                np.where(free, np.minimum(offered_kw, self._p_limit_kw), others_kw),
-                q_kvar if self._q_kvar is None else np.where(free, self._q_kvar, q_kvar),
-            ]
+        last = (before.p_kw, before.q_kvar, before.offered_kw) if before else self._no_plan(state)
+        start = _carried_on(*last, present, available_kw, offered_kw, free)
+        outlook = self._estimator.outlook(state, present, ~supervision.frozen, start)
+        plan = self._plan = self._planner.plan(outlook, start, offered_kw, free, self._band_pu())
+        shaded_pu, lowest_pu, highest_pu = _in_shade_and_sun(
+            *(plan.solution.v_pu, outlook.dv, zones.of, plan.p_kw),
+            *(available_kw, offered_kw, brightest_kw),
         )
-        outlook = self._estimator.outlook(state, present, ~supervision.frozen, planned)
-        plan = self._planner.plan(outlook, planned, offered_kw, free, self._band_pu())
-        self._q_kvar = plan.q_kvar
-        self._p_limit_kw = np.where(free & (plan.p_kw < offered_kw), plan.p_kw, np.inf)
-        by_p, total = outlook.dv[:, : self._zones.count], self._zones.total
-        lit_pu = plan.solution.v_pu + by_p @ total(brightest_kw - offered_kw)
-        shaded_pu = plan.solution.v_pu + by_p @ total(np.minimum(available_kw - plan.p_kw, 0.0))
         low_pu, high_pu = self._model.band_pu
-        room_below_pu = max(shaded_pu.min() - low_pu, _NEAR_PU)
-        self._upper_limit_is_nearer = high_pu - lit_pu.max() < room_below_pu
+        self._upper_limit_is_nearer = high_pu - highest_pu < max(lowest_pu - low_pu, _NEAR_PU)
 
         curves = self._curve_maker.through(plan, shaded_pu, available_kw, brightest_kw)
-        if self._sent and not free.all():
+        if self._sent and np.count_nonzero(free) < len(free):
             # A plant that is planned around keeps its last curves, to come back to.
             curves = curves.keeping(self._sent, ~free)
         self._sent = curves
-        why = explain(self._model, self._zones, self._settings.objective, plan, supervision)
-        return Setpoints.model_validate({"pv": curves.commands(plants), "why": why})
+        return curves
+
+    def _no_plan(self, state: State) -> tuple[FloatArray, FloatArray, FloatArray]:
+        return state.p_kw, state.q_kvar, state.p_kw
 
     def _present(self, state: State) -> tuple[FloatArray, FloatArray]:
         """The sun and the dispatch now. A frozen plant is taken to have its neighbours' sun."""
         frozen, rated_kw = self._supervision.frozen, self._model.plants.rated_kw
         available_kw, p_kw, q_kvar = state.available_kw, state.p_kw, state.q_kvar
-        if frozen.any() and not frozen.all() and self._q_kvar is not None:
+        if (plan := self._plan) and 0 < np.count_nonzero(frozen) < len(frozen):
             share = available_kw[~frozen].sum() / rated_kw[~frozen].sum()
             available_kw = np.where(frozen, share * rated_kw, available_kw)
-            p_kw = np.where(frozen, np.minimum(available_kw, self._p_limit_kw), p_kw)
-            q_kvar = np.where(frozen, self._q_kvar, q_kvar)
+            limit_kw = np.where(plan.p_kw < plan.offered_kw, plan.p_kw, np.inf)
+            p_kw = np.where(frozen, np.minimum(available_kw, limit_kw), p_kw)
+            q_kvar = np.where(frozen, plan.q_kvar, q_kvar)
         return available_kw, np.concatenate([p_kw, q_kvar])
 
     def _band_pu(self) -> tuple[float, float]:
@@ -98,3 +106,55 @@ class OptimalController:
         margin_pu += self._estimator.scatter_pu
         margin_pu = min(margin_pu, (high_pu - low_pu) / 8)
         return low_pu + margin_pu, high_pu - margin_pu
+
+
+@compiled
+def _carried_on(
+    planned_kw: FloatArray,
+    planned_kvar: FloatArray,
+    planned_sun_kw: FloatArray,
+    present: FloatArray,
+    available_kw: FloatArray,
+    offered_kw: FloatArray,
+    free: BoolArray,
+) -> FloatArray:
+    """The dispatch in the offered sun, if free plants keep the last plan and others their ways."""
+    count = len(free)
+    start = np.zeros(2 * count)
+    for k in range(count):
+        if free[k]:
+            was_cut = planned_kw[k] < planned_sun_kw[k]
+            start[k] = min(offered_kw[k], planned_kw[k]) if was_cut else offered_kw[k]
+            start[count + k] = planned_kvar[k]
+        else:
+            start[k] = present[k] * offered_kw[k] / max(available_kw[k], 1e-9)
+            start[count + k] = present[count + k]
+    return start
+
+
+@compiled
+def _in_shade_and_sun(
+    v_pu: FloatArray,
+    dv: FloatArray,
+    zone_of: IntArray,
+    p_kw: FloatArray,
+    available_kw: FloatArray,
+    offered_kw: FloatArray,
+    brightest_kw: FloatArray,
+) -> tuple[FloatArray, float, float]:
+    """A plan's voltages if the sun stays as it is, their lowest, and the highest if it clears."""
+    zones = dv.shape[1] // 2
+    less_kw, more_kw, shaded_pu = np.zeros(zones), np.zeros(zones), np.zeros(len(v_pu))
+    for k in range(len(p_kw)):
+        less_kw[zone_of[k]] += min(available_kw[k] - p_kw[k], 0.0)
+        more_kw[zone_of[k]] += brightest_kw[k] - offered_kw[k]
+    lowest_pu, highest_pu = np.inf, 0.0
+    for bus in range(len(v_pu)):
+        shaded = lit = v_pu[bus]
+        for zone in range(zones):
+            shaded, lit = (
+                shaded + dv[bus, zone] * less_kw[zone],
+                lit + dv[bus, zone] * more_kw[zone],
+            )
+        shaded_pu[bus], lowest_pu, highest_pu = shaded, min(lowest_pu, shaded), max(highest_pu, lit)
+    return shaded_pu, lowest_pu, highest_pu

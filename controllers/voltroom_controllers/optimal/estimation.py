@@ -13,7 +13,7 @@ from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, complex_of
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.powerflow.demand import by_bus, load_at
 from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.state import State
 
@@ -64,15 +64,17 @@ class Estimator:
         if point is not wanted:
             outlook = outlook.moved_to(wanted)
 
-        at_terminals_pu = state.terminal_v_pu - np.abs(now[self._buses])
-        if self._terminals_only or not trusted.all():
+        if self._terminals_only or np.count_nonzero(trusted) < len(trusted):
+            at_terminals_pu = state.terminal_v_pu - np.abs(now[self._buses])
             error_pu = _spread(outlook, self._zones, trusted, at_terminals_pu)
         else:
             error_pu = state.v_pu - np.abs(now)
         before_pu = error_pu if self._error_pu is None else self._error_pu
-        surprise = float(np.mean((error_pu - before_pu)[self._buses] ** 2))
+        news_pu = error_pu - before_pu
+        at_plants_pu = news_pu[self._buses]
+        surprise = float(at_plants_pu.dot(at_plants_pu)) / len(at_plants_pu)
         self._variance += _SCATTER_SMOOTHING * (surprise - self._variance)
-        self._error_pu = before_pu + _SMOOTHING * (error_pu - before_pu)
+        self._error_pu = before_pu + _SMOOTHING * news_pu
         outlook.v_pu = outlook.v_pu + self._error_pu
         return outlook
 
@@ -106,9 +108,8 @@ class Estimator:
         return outlook.moved_to(self._zones.total_dispatch(planned))
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
-        count, plants = len(self._model.feeder.bus_ids), len(self._buses)
-        parts = dispatch[:plants], dispatch[plants:]
-        return complex_of(*(np.bincount(self._buses, part, count).astype(float) for part in parts))
+        count, plants = len(self._load_kva), len(self._buses)
+        return by_bus(self._buses, count, dispatch[:plants], dispatch[plants:])
 
 
 def _smoothed(old: float, new: float) -> float:
@@ -122,7 +123,7 @@ def _spread(
     """The error at every bus: that of the small injections which would explain the terminals'."""
     heard = np.unique(zones.of[trusted])
     dv_dp = outlook.dv[:, heard]
-    mean_of_zone = (zones.of == heard[:, None]) * zones.share(1.0 * trusted)
+    mean_of_zone = (zones.of == heard[:, None]) * zones.share(trusted.astype(np.float64))
     seen = mean_of_zone @ dv_dp[zones.buses]
     if not seen.any():
         return np.zeros(len(dv_dp))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from voltroom_simulator.feeder.network import BASE_KVA
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.model import Linearised
 from voltroom_simulator.powerflow.demand import load_slope
 from voltroom_simulator.powerflow.solver import PowerFlow
@@ -56,36 +56,66 @@ def from_jacobian(
     """The outlook at `voltage`, which is the power flow of `dispatch`."""
     feeder, size = flow.feeder, np.abs(voltage)
     factors = flow.jacobian.factorise(voltage, load_slope(size, load_kva, flow.weights))
-    injections = np.zeros((2 * len(voltage), len(dispatch)), order="F")
-    rows = np.concatenate([2 * zones.buses, 2 * zones.buses + 1])
-    np.add.at(injections, (rows, zones.columns), zones.shares / BASE_KVA)
-    injections[2 * feeder.source : 2 * feeder.source + 2] = 0.0
-    solved = np.ascontiguousarray(factors.solve(injections))
-    dangle, dv = solved[0::2], solved[1::2]
-
-    # Losses are Σ r |I|², so the currents' sensitivities give both their slope and their curvature.
-    dvoltage = voltage[:, None] * (dv / size[:, None] + 1j * dangle)
-    series = 1 / (feeder.r_pu + 1j * feeder.x_pu)
-    near, far = feeder.from_bus, feeder.to_bus
-    current = series * (feeder.ratio * voltage[near] - voltage[far])
-    dcurrent = series[:, None] * (feeder.ratio[:, None] * dvoltage[near] - dvoltage[far])
-    root_r = np.sqrt(2 * BASE_KVA * feeder.r_pu)
-    weighted = root_r[:, None] * dcurrent
-    stacked = np.concatenate([weighted.real, weighted.imag])
-    gradient = (root_r * current.conj() @ weighted).real + (2 * feeder.shunt_kw * size) @ dv
-    outlook = Outlook(dispatch, size, dv, gradient, stacked.T @ stacked)
-
-    if len(rated := np.flatnonzero(feeder.rating_kva < np.inf)):
-        # Above 1 pu the power reaches a rating first, and below it the current does.
-        terminal_pu = np.maximum(np.maximum(size[near[rated]], size[far[rated]]), 1.0)
-        per_current = BASE_KVA * terminal_pu / feeder.rating_kva[rated]
-        along = np.exp(-1j * np.angle(current[rated]))
-        outlook.rated_branches = rated
-        outlook.loading = per_current * np.abs(current[rated])
-        slopes = (per_current * along)[:, None] * dcurrent[rated]
-        outlook.dloading, outlook.dturning = slopes.real, slopes.imag
-        outlook.carries = BASE_KVA * np.abs(dcurrent[rated, : zones.count]) > 0.2
+    solved = np.ascontiguousarray(factors.solve(zones.injections_pu))
+    branches = feeder.from_bus, feeder.to_bus, feeder.ratio, feeder.r_pu, feeder.x_pu
+    dv, gradient, weighted = _losses(*branches, feeder.shunt_kw, voltage, solved)
+    outlook = Outlook(dispatch, size, dv, gradient, weighted.T.dot(weighted))
+    if len(rated := (feeder.rating_kva < np.inf).nonzero()[0]):
+        _add_loadings(outlook, feeder, rated, voltage, solved)
     return outlook
+
+
+@compiled
+def _losses(
+    from_bus: IntArray,
+    to_bus: IntArray,
+    ratio: FloatArray,
+    r_pu: FloatArray,
+    x_pu: FloatArray,
+    shunt_kw: FloatArray,
+    voltage: ComplexArray,
+    solved: FloatArray,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """∂|V|, the losses' slope, and a matrix whose Gram matrix is their curvature.
+
+    Losses are Σ r |I|², so the currents' sensitivities give both.
+    """
+    columns = solved.shape[1]
+    dv, gradient = np.zeros((len(voltage), columns)), np.zeros(columns)
+    weighted = np.zeros((2 * len(r_pu), columns))
+    for bus in range(len(voltage)):
+        by_shunt = 2 * shunt_kw[bus] * abs(voltage[bus])
+        for k in range(columns):
+            dv[bus, k] = solved[2 * bus + 1, k]
+            gradient[k] += by_shunt * dv[bus, k]
+    for branch in range(len(r_pu)):
+        i, j, r, x = from_bus[branch], to_bus[branch], r_pu[branch], x_pu[branch]
+        series = complex(r, -x) * (np.sqrt(2 * BASE_KVA * max(r, 0.0)) / (r * r + x * x))
+        near, far = series * ratio[branch] * voltage[i], series * voltage[j]
+        current, per_near, per_far = near - far, 1 / abs(voltage[i]), 1 / abs(voltage[j])
+        for k in range(columns):
+            change = near * complex(dv[i, k] * per_near, solved[2 * i, k])
+            change -= far * complex(dv[j, k] * per_far, solved[2 * j, k])
+            weighted[2 * branch, k], weighted[2 * branch + 1, k] = change.real, change.imag
+            gradient[k] += current.real * change.real + current.imag * change.imag
+    return dv, gradient, weighted
+
+
+def _add_loadings(
+    outlook: Outlook, feeder: Feeder, rated: IntArray, voltage: ComplexArray, solved: FloatArray
+) -> None:
+    size, near, far = outlook.v_pu, feeder.from_bus[rated], feeder.to_bus[rated]
+    series, ratio = 1 / (feeder.r_pu + 1j * feeder.x_pu)[rated], feeder.ratio[rated]
+    dvoltage = voltage[:, None] * (outlook.dv / size[:, None] + 1j * solved[0::2])
+    current = series * (ratio * voltage[near] - voltage[far])
+    dcurrent = series[:, None] * (ratio[:, None] * dvoltage[near] - dvoltage[far])
+    # Above 1 pu the power reaches a rating first, and below it the current does.
+    terminal_pu = np.maximum(np.maximum(size[near], size[far]), 1.0)
+    per_current = BASE_KVA * terminal_pu / feeder.rating_kva[rated]
+    slopes = (per_current * np.exp(-1j * np.angle(current)))[:, None] * dcurrent
+    outlook.rated_branches, outlook.loading = rated, per_current * np.abs(current)
+    outlook.dloading, outlook.dturning = slopes.real.copy(), slopes.imag
+    outlook.carries = BASE_KVA * np.abs(dcurrent[:, : solved.shape[1] // 2]) > 0.2
 
 
 class PublishedOutlooks:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from voltroom_controllers.optimal.planning import Plan
-from voltroom_controllers.optimal.problem import HIGH, LOW, OVERLOAD
 from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_controllers.optimal.task import HIGH, LOW, OVERLOAD
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.model import Model
@@ -79,7 +79,7 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
             causes.append((text, _relative(outlook.dv[bus, count:])))
-    for row in solution.full_branches[:_MOST_LISTED]:
+    for row in plan.full_branches[:_MOST_LISTED]:
         branch = outlook.rated_branches[row]
         name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
         binding.append({"limit": "rating", "branch": name})

@@ -5,12 +5,14 @@ keep a decision's time linear in the size of the feeder and of the fleet.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from voltroom_controllers.optimal.capability import Capability
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
+from voltroom_simulator.feeder.network import BASE_KVA
 from voltroom_simulator.model import Model
 
 
@@ -24,6 +26,17 @@ class Zones:
         # For each entry of the plants' dispatch: its place in the zones', and its share there.
         self.columns = np.concatenate([self.of, self.count + self.of])
         self.shares = np.concatenate([self.share(rating) for rating in self.plants[:2]])
+        self._feeder = model.feeder
+
+    @cached_property
+    def injections_pu(self) -> FloatArray:
+        """[the Jacobian's row, dispatch]: what one more kW or kvar of a zone puts into each bus."""
+        source = self._feeder.source
+        injections = np.zeros((2 * len(self._feeder.bus_ids), 2 * self.count))
+        rows = np.concatenate([2 * self.buses, 2 * self.buses + 1])
+        np.add.at(injections, (rows, self.columns), self.shares / BASE_KVA)
+        injections[2 * source : 2 * source + 2] = 0.0
+        return injections
 
     def total(self, by_plant: FloatArray) -> FloatArray:
         return by_plant if self.are_plants else np.bincount(self.of, by_plant, self.count)
@@ -34,14 +47,6 @@ class Zones:
     def share(self, by_plant: FloatArray) -> FloatArray:
         """Each plant's part of its zone's total."""
         return by_plant / np.maximum(self.total(by_plant), 1e-12)[self.of]
-
-    def largest(self, rows: FloatArray) -> FloatArray:
-        """Rows by plant, as rows by zone that hold the largest of their members' values."""
-        if self.are_plants:
-            return rows
-        largest = np.full((self.count, rows.shape[1]), -np.inf)
-        np.maximum.at(largest, self.of, rows)
-        return largest
 
     def merged(self, columns: FloatArray) -> FloatArray:
         """Sensitivities to the plants' dispatch, as those to the zones'."""

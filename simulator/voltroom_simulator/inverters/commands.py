@@ -161,6 +161,10 @@ class Setpoints(Checked):
 UNITY_POWER_FACTOR = PlantCommand(q_kvar=0.0)
 
 
+def default_valid_s(step_s: float) -> float:
+    return max(60.0, 5 * step_s)
+
+
 def ieee1547_default(
     rated_kw: float, rated_kva: float, q_max_kvar: float, category: Category = "B"
 ) -> PlantCommand:

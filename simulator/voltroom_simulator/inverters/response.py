@@ -98,7 +98,7 @@ def _output(
     """P, Q, and what takes the place of `before` in the next step."""
     (rated_kw, rated_kva, q_max_kvar), (kvar_s, current_pu) = ratings, rates
     last_kvar, last_limit_kw, held_v_pu, v_ref_pu = before
-    limit = _on_curve(program["p_curve_v_pu"], program["p_curve_kw"], program["p_points"], v_pu)
+    limit = on_curve(program["p_curve_v_pu"], program["p_curve_kw"], program["p_points"], v_pu)
     if program["p_of_available"]:
         limit *= available_kw / rated_kw
     limit = min(max(limit, 0.0), rated_kw)
@@ -120,7 +120,7 @@ def _output(
     if program["q_mode"] != PF_BY_V:  # there, the kVA limit first needs the true ratio of Q to P
         wanted = _within(wanted, 0.0, q_max_kvar)
     if program["q_of_available"] and program["q_mode"] in (Q_BY_V, Q_BY_P) and q_max_kvar:
-        wanted *= min(_room(rated_kva, p) / q_max_kvar, 1.0)
+        wanted *= min(rest_of_circle(rated_kva, p) / q_max_kvar, 1.0)
     wanted = lag(last_kvar, wanted, step_s, program["q_response_s"])
     wanted = _within(wanted, last_kvar, kvar_s * step_s)
 
@@ -130,7 +130,7 @@ def _output(
     if current_pu < np.inf:
         most_kva = current_pu * rated_kva * max(v_pu, 0.0)
         q = _within(q, 0.0, most_kva)
-        p = min(p, _room(most_kva, q))
+        p = min(p, rest_of_circle(most_kva, q))
     return p, q, (wanted, limit, held_v_pu, v_ref_pu)
 
 
@@ -138,11 +138,11 @@ def _output(
 def _asked_kvar(program: Any, p_kw: float, v_pu: float) -> float:
     mode = program["q_mode"]
     x = p_kw if mode in (Q_BY_P, PF_BY_P) else v_pu
-    y = _on_curve(program["q_curve_x"], program["q_curve_y"], program["q_points"], x)
+    y = on_curve(program["q_curve_x"], program["q_curve_y"], program["q_points"], x)
     if mode in (Q_BY_V, Q_BY_P):
         return y
     power_factor = 1 - abs(y)
-    return float(np.sign(y) * p_kw * _room(1.0, power_factor) / power_factor)
+    return float(np.sign(y) * p_kw * rest_of_circle(1.0, power_factor) / power_factor)
 
 
 @compiled
@@ -154,7 +154,7 @@ def _on_the_circle(
     if p * p + q * q <= rated_kva * rated_kva:
         return p, q
     if not program["keeps_q"]:
-        return p, _within(q, 0.0, _room(rated_kva, p))
+        return p, _within(q, 0.0, rest_of_circle(rated_kva, p))
     if mode == PF_BY_V:
         q = _within(wanted * rated_kva / np.hypot(p, wanted), 0.0, q_max_kvar)
     elif mode in (Q_BY_P, PF_BY_P):
@@ -167,12 +167,12 @@ def _on_the_circle(
             else:
                 outside_kw = middle_kw
         p = min(p, inside_kw)
-        q = _within(q, 0.0, _room(rated_kva, p))
-    return min(p, _room(rated_kva, q)), q
+        q = _within(q, 0.0, rest_of_circle(rated_kva, p))
+    return min(p, rest_of_circle(rated_kva, q)), q
 
 
 @compiled
-def _on_curve(xs: FloatArray, ys: FloatArray, points: int, x: float) -> float:
+def on_curve(xs: FloatArray, ys: FloatArray, points: int, x: float) -> float:
     if x <= xs[0]:
         return float(ys[0])
     for k in range(1, points):
@@ -195,5 +195,5 @@ def _within(value: float, centre: float, reach: float) -> float:
 
 
 @compiled
-def _room(whole: float, used: float) -> float:
+def rest_of_circle(whole: float, used: float) -> float:
     return float(np.sqrt(max(whole * whole - used * used, 0.0)))

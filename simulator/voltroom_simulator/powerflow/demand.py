@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.checked import Checked, Number
 
 
@@ -37,7 +37,20 @@ def load_at(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> Com
     return np.asarray(nominal.real * real + 1j * nominal.imag * reactive)
 
 
+@compiled
 def load_slope(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
     """The derivative of `load_at` by voltage."""
-    real, reactive = (w[1] + 2 * v_pu * w[2] for w in weights)
-    return np.asarray(nominal.real * real + 1j * nominal.imag * reactive)
+    slope = np.zeros(len(nominal), np.complex128)
+    for i in range(len(nominal)):
+        real = nominal[i].real * (weights[0, 1] + 2 * v_pu[i] * weights[0, 2])
+        slope[i] = complex(real, nominal[i].imag * (weights[1, 1] + 2 * v_pu[i] * weights[1, 2]))
+    return slope
+
+
+@compiled
+def by_bus(bus: IntArray, count: int, real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    """Devices' powers, summed at each of `count` buses."""
+    total = np.zeros(count, np.complex128)
+    for k in range(len(bus)):
+        total[bus[k]] += complex(real[k], imaginary[k])
+    return total

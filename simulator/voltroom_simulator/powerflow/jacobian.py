@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.powerflow.tree_factors import TreeFactors, TreePattern
 
 
 def admittance_pu(feeder: Feeder) -> Any:
@@ -42,6 +42,7 @@ class Jacobian:
         self._matrix = sparse.csc_array(
             (pattern.data, pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
         )
+        self._tree = TreePattern(feeder, self._matrix) if feeder.is_radial else None
 
     def currents_pu(self, voltage: ComplexArray) -> ComplexArray:
         """`admittance @ voltage`, by branch, so that a switch's rounding cancels at its ends."""
@@ -60,6 +61,11 @@ class Jacobian:
             demand_slope_kva / BASE_KVA,
             self._matrix.data,
         )
+        if self._tree:
+            return TreeFactors(self._tree, self._matrix.data)
+
+        from scipy.sparse.linalg import splu
+
         try:
             return splu(self._matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         except RuntimeError as singular:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_controllers.optimal.curves import STEEPEST_Q_PER_PU
+from voltroom_controllers.optimal.slopes import STEEPEST_Q_PER_PU
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.scenario.fixed_curves import FixedCurve
 

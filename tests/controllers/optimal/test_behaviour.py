@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from rig.closed_loop import played
-from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, steady
+from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, simulate, steady
+from voltroom_controllers.controller import answer
+from voltroom_controllers.registry import make_controller
 
 TIGHT = [plant(bus, 1.4 * kw, q_max_kvar=200) for bus, kw in SIX_PLANTS_KW.items()]
 
@@ -110,3 +112,14 @@ def test_it_rides_through_bad_measurements(link):
     assert run.spent_kwh < 1.25 * perfect.spent_kwh
     alerts = {kind for setpoints in run.answers for kind in setpoints.why["alerts"]}
     assert ("measurements_frozen" in alerts) == ("frozen_s" in link)
+
+
+def test_a_controller_that_sees_few_states_keeps_its_plants_between_them():
+    simulation = simulate(steady(800))
+    controller = make_controller(simulation.scenario.controller, simulation.model)
+    for step in range(200):
+        if step % 20 == 0:  # 200 s, where setpoints last 60 s by default
+            simulation.apply(setpoints := answer(controller, simulation.state))
+            assert not setpoints.why["alerts"]
+        assert simulation.advance().commander == ("mqtt",) * 6 or step < 20
+    assert simulation.state.v_pu.max() <= 1.05

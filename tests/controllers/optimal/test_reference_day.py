@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rig.closed_loop import played
-from rig.scenarios import UNSEEN_SOURCE_PU, UNSEEN_WEATHER, reference_day, unseen_day
+from rig.scenarios import UNSEEN_FEEDERS, UNSEEN_WEATHER, reference_day, unseen_day
 from voltroom_simulator.powerflow.solver import PowerFlow
 
 
@@ -83,7 +83,7 @@ def test_a_wrong_model_noise_and_lost_messages_cost_little(wrong):
     assert run.spent_kwh <= 2900
 
 
-@pytest.mark.parametrize("feeder", UNSEEN_SOURCE_PU)
+@pytest.mark.parametrize("feeder", UNSEEN_FEEDERS)
 @pytest.mark.parametrize("weather", UNSEEN_WEATHER)
 def test_it_holds_the_band_on_days_and_feeders_that_it_was_not_tuned_on(feeder, weather):
     run = played(unseen_day(feeder, weather))

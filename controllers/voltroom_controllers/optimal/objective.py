@@ -1,0 +1,86 @@
+"""The QP's cost, in units of curtailment."""
+
+import numpy as np
+
+from voltroom_controllers.optimal.task import PER_PU, SLACKS, Task
+from voltroom_simulator.arrays import FloatArray, compiled
+from voltroom_simulator.scenario.controller import ControllerSettings
+
+# The band's price is such that all the fleet's power is given up for 0.001 pu, and not for a bus
+# that it can hardly move.
+_SLACK_PRICES = (10.0, 10.0, 10.0, 3.0)
+_DEVIATION_WEIGHT = 1e-5  # small enough that flatness is never worth curtailing for
+_FAIRNESS_WEIGHT = 1e4
+_NEARLY_FULL = 0.9  # of a branch's rating
+
+
+def cost(
+    task: Task, settings: ControllerSettings, unit_kva: float
+) -> tuple[FloatArray, FloatArray]:
+    """The Hessian and the gradient."""
+    outlook, rated_kva = task.outlook, task.capability.rated_kva
+    if settings.objective == "energy":
+        curvature, slope = outlook.loss_curvature, outlook.loss_gradient
+    else:
+        weight = 2 * _DEVIATION_WEIGHT * PER_PU**2 / len(outlook.v_pu) * unit_kva
+        curvature = weight * (outlook.dv.T @ outlook.dv)
+        slope = weight * ((outlook.v_pu - 1) @ outlook.dv)
+    hessian, gradient = _with_curtailment_and_slacks(
+        curvature, slope, outlook.dispatch, task.offered_kw, rated_kva, unit_kva
+    )
+    if len(outlook.loading):
+        _add_ratings_curvature(task, unit_kva, hessian)
+    if settings.curtailment == "fair":
+        _add_unfairness(task, unit_kva, hessian, gradient)
+    return hessian, gradient
+
+
+@compiled
+def _with_curtailment_and_slacks(
+    curvature: FloatArray,
+    slope: FloatArray,
+    dispatch: FloatArray,
+    offered_kw: FloatArray,
+    rated_kva: FloatArray,
+    unit_kva: float,
+) -> tuple[FloatArray, FloatArray]:
+    """Terms added to the diagonal vanish once the dispatch rests. They keep it strictly convex."""
+    count, powers = len(rated_kva), len(slope)
+    hessian, gradient = np.zeros((powers + SLACKS, powers + SLACKS)), np.zeros(powers + SLACKS)
+    for i in range(powers):
+        for j in range(powers):
+            hessian[i, j] = unit_kva * curvature[i, j]
+        hessian[i, i] += 1e-4 * hessian[i, i] + 1e-9
+        gradient[i] = slope[i]
+    for k in range(count):
+        gradient[k] -= 1.0
+        hessian[k, k] += 1e-2
+        p_kw, q_kvar = dispatch[k], dispatch[count + k]
+        if p_kw < offered_kw[k] - 1e-6 and np.hypot(p_kw, q_kvar) > 0.999 * rated_kva[k]:
+            # Trading P for Q on its circle: the curvature that the circle's tangent lacks.
+            hessian[count + k, count + k] += 1.5 * unit_kva / rated_kva[k]
+    for slack in range(SLACKS):
+        hessian[powers + slack, powers + slack] = 1.0
+        gradient[powers + slack] = _SLACK_PRICES[slack]
+    return hessian, gradient
+
+
+def _add_ratings_curvature(task: Task, unit_kva: float, hessian: FloatArray) -> None:
+    """A rating is a circle too. Each zone is held by the fullest branch that carries it."""
+    outlook = task.outlook
+    if not len(full := np.flatnonzero(outlook.loading > _NEARLY_FULL)):
+        return
+    fullness = outlook.carries[full] * outlook.loading[full, None]
+    holding = full[np.unique(fullness.argmax(axis=0)[fullness.any(axis=0)])]
+    turning = outlook.dturning[holding]
+    per_kva = np.hypot(outlook.dloading[holding], turning).max(axis=1)
+    hessian[:-SLACKS, :-SLACKS] += (2 * unit_kva / per_kva * turning.T) @ turning
+
+
+def _add_unfairness(task: Task, unit_kva: float, hessian: FloatArray, gradient: FloatArray) -> None:
+    lit = np.flatnonzero(task.free & (task.offered_kw > 0.01 * task.capability.rated_kw))
+    if len(lit) > 1:
+        unevenness = (np.eye(len(lit)) - 1 / len(lit)) / task.offered_kw[lit]
+        by_change = unit_kva * unevenness
+        hessian[np.ix_(lit, lit)] += _FAIRNESS_WEIGHT * by_change.T @ by_change
+        gradient[lit] += _FAIRNESS_WEIGHT * by_change.T @ (unevenness @ task.outlook.dispatch[lit])

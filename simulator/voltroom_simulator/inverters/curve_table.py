@@ -1,0 +1,69 @@
+"""A Q(U) and a P(U) curve for every plant, as arrays, with reactive power taking priority."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.arrays import BoolArray, FloatArray, compiled
+from voltroom_simulator.inverters.program import Programs
+from voltroom_simulator.inverters.ratings import Ratings
+
+_ARRAYS = 5
+
+
+class CurveTable(NamedTuple):
+    """Points are [plant, point]."""
+
+    optimum_kvar: FloatArray
+    q_v_pu: FloatArray
+    q_kvar: FloatArray
+    p_v_pu: FloatArray
+    p_kw: FloatArray
+    q_response_s: float
+    p_response_s: float
+
+    @property
+    def points(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        return self[1:5]
+
+    def keeping(self, older: "CurveTable", plants: BoolArray) -> "CurveTable":
+        """These curves, but the older ones for some plants."""
+        pairs = zip(self._fields, self[:_ARRAYS], older, strict=False)
+        return self._replace(
+            **{name: np.where(plants, old.T, new.T).T.copy() for name, new, old in pairs}
+        )
+
+    def commands(self, ratings: Ratings) -> dict[str, Any]:
+        """The `pv` table of a setpoints message."""
+        tables = (table.tolist() for table in self[:_ARRAYS])
+        rows = zip(ratings.ids, ratings.controlled, *tables, strict=True)
+        return {
+            plant_id: {
+                "q_kvar": optimum_kvar,
+                "priority": "q",
+                "volt_var": {"v_pu": q_v_pu, "q_kvar": q_kvar, "response_s": self.q_response_s},
+                "volt_watt": {"v_pu": p_v_pu, "p_kw": p_kw, "response_s": self.p_response_s},
+            }
+            for plant_id, controlled, optimum_kvar, q_v_pu, q_kvar, p_v_pu, p_kw in rows
+            if controlled
+        }
+
+
+@compiled
+def move_points(
+    programs: Programs,
+    plants: BoolArray,
+    q_v_pu: FloatArray,
+    q_kvar: FloatArray,
+    p_v_pu: FloatArray,
+    p_kw: FloatArray,
+) -> None:
+    """Put a table's points into programs that were made from a table of the same form."""
+    for k in range(len(programs)):
+        program = programs[k]
+        for point in range(q_v_pu.shape[1] * plants[k]):
+            program["q_curve_x"][point] = q_v_pu[k, point]
+            program["q_curve_y"][point] = q_kvar[k, point]
+        for point in range(p_v_pu.shape[1] * plants[k]):
+            program["p_curve_v_pu"][point] = p_v_pu[k, point]
+            program["p_curve_kw"][point] = p_kw[k, point]
