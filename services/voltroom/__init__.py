@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation as Simulation
     from voltroom_studies.comparison import compare as compare
     from voltroom_studies.curve_design.study import design_curves as design_curves
+    from voltroom_studies.planning.hosting.study import study_hosting as study_hosting
+    from voltroom_studies.planning.siting.study import study_site as study_site
+    from voltroom_studies.planning.sizing.study import study_size as study_size
     from voltroom_studies.snapshot import power_flow as power_flow
 
 # Imported on first use, so that `voltroom --help` does not wait for numpy.
@@ -25,6 +28,9 @@ _HOME_OF = {
     "design_curves": "voltroom_studies.curve_design.study",
     "load_scenario": "voltroom_simulator.scenario.reading",
     "power_flow": "voltroom_studies.snapshot",
+    "study_hosting": "voltroom_studies.planning.hosting.study",
+    "study_site": "voltroom_studies.planning.siting.study",
+    "study_size": "voltroom_studies.planning.sizing.study",
 }
 __all__ = list(_HOME_OF)
 
