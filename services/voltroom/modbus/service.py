@@ -87,7 +87,8 @@ class ModbusService:
 
     def description(self) -> str:
         units = min(self._plant_count, PLANTS_PER_PORT)
-        parts = [f"inverters 1 to {units}"] * bool(units) + [f"feeder {FEEDER_UNIT}"]
+        parts = [f"inverters 1 to {units}"] if units > 1 else ["inverter 1"] * units
+        parts.append(f"feeder {FEEDER_UNIT}")
         if len(self.ports) > 1:
             parts.append(f"more on ports {' '.join(map(str, self.ports[1:]))}")
         if self._settings.serial:

@@ -102,9 +102,13 @@ def _fitted_response_s(recording: Recording, times_s: FloatArray, rated_kva: flo
         return None
     tried_s = recording.curve.response_s * _TRIED_RESPONSES
     fits = []
-    delays_s = times_s[times_s <= recording.curve.response_s]
-    for delay_s in delays_s[:: 1 + len(delays_s) // _MOST_DELAYS]:
-        shapes = 1 - 10.0 ** (-np.maximum(times_s - delay_s, 0.0) / tried_s[:, None])
-        explained = ((shapes @ changes[telling].T) ** 2).sum(axis=1) / (shapes**2).sum(axis=1)
-        fits.append((explained.max(), delay_s + tried_s[np.argmax(explained)]))
-    return float(max(fits)[1])
+    longest = int(np.searchsorted(times_s, recording.curve.response_s))
+    for delay in range(0, longest + 1, 1 + longest // _MOST_DELAYS):
+        # A slow output still moves during the delay, so the lag starts from where it then is.
+        before, after = changes[telling, :delay], changes[telling, delay:]
+        after = after - after[:, :1]
+        shapes = 1 - 10.0 ** (-times_s[: after.shape[1]] / tried_s[:, None])
+        explained = ((shapes @ after.T) ** 2).sum(axis=1) / (shapes**2).sum(axis=1)
+        misfit = (before**2).sum() + (after**2).sum() - explained.max()
+        fits.append((misfit, times_s[delay] + tried_s[np.argmax(explained)]))
+    return float(min(fits)[1])

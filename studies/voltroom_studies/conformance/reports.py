@@ -157,7 +157,7 @@ def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
             y=[step.steady.measured for step in result.steps],
             name=f"{result.recording.power_pct:g} % power",
             mode="markers",
-            marker={"color": COLOURS[number % 5], "size": max(13 - 4 * number, 5)},
+            marker={"color": COLOURS[::2][number % 3], "size": max(13 - 4 * number, 5)},
         )
     failed = [step for each in results for step in each.steps if not step.steady.passed]
     _mark_failures(plot, [(step.v_pu, step.steady.measured) for step in failed])

@@ -103,7 +103,7 @@ def test_a_controller_over_mqtt_passes_unless_it_is_wrong(voltroom, mosquitto, f
         client.disconnect()
         client.loop_stop()
     assert test["passed"] == (not fault)
-    assert test["measured_response_s"] == approx(fault.get("response_s", 5) + 0.5, rel=0.1)
+    assert test["measured_response_s"] == approx(fault.get("response_s", 5) + 0.5, rel=0.02)
 
 
 def over_modbus(voltroom, *flags):
