@@ -105,7 +105,7 @@ def _fitted_response_s(recording: Recording, times_s: FloatArray, rated_kva: flo
     longest = int(np.searchsorted(times_s, recording.curve.response_s))
     for delay in range(0, longest + 1, 1 + longest // _MOST_DELAYS):
         # A slow output still moves during the delay, so the lag starts from where it then is.
-        before, after = changes[telling, :delay], changes[telling, delay:]
+        before, after = changes[telling, : delay + 1], changes[telling, delay:]
         after = after - after[:, :1]
         shapes = 1 - 10.0 ** (-times_s[: after.shape[1]] / tried_s[:, None])
         explained = ((shapes @ after.T) ** 2).sum(axis=1) / (shapes**2).sum(axis=1)
