@@ -3,6 +3,7 @@
 import numpy as np
 
 from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.scenario.reading import load_scenario
 
 
 def network(branches, loads_kva=None, **extra):
@@ -27,3 +28,17 @@ def random_mesh(buses=25, ties=8, seed=1):
     return network(
         branches, loads, shunt_kvar=shunt_kvar, ratio=random.uniform(0.99, 1.01, len(ends))
     )
+
+
+def published(name, **overrides):
+    """A built-in scenario. Write `dynamics__substep_s` for a dotted key."""
+    return load_scenario(name, {key.replace("__", "."): each for key, each in overrides.items()})
+
+
+def play_out(simulation):
+    """Every state, and every event with the step that brought it."""
+    states, events = [simulation.state], [(0, event) for event in simulation.take_events()]
+    while not simulation.finished:
+        states.append(simulation.advance())
+        events += [(states[-1].step, event) for event in simulation.take_events()]
+    return states, events

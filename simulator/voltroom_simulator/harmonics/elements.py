@@ -8,7 +8,7 @@ from voltroom_simulator.arrays import ComplexArray, FloatArray, compiled
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.machines.settings import MachineSettings
 
-_LAST_CIGRE_ORDER = 20
+LAST_CIGRE_ORDER = 20
 
 
 def line_impedances_pu(feeder: Feeder, orders: FloatArray) -> ComplexArray:
@@ -50,7 +50,7 @@ def load_shapes(orders: FloatArray) -> ComplexArray:
 
     Up to order 20 it is CIGRE's (R + j0.073hR) ∥ jhR / (6.7 tan φ − 0.74), and above, R ∥ jhV²/Q.
     """
-    cigre = orders <= _LAST_CIGRE_ORDER
+    cigre = orders <= LAST_CIGRE_ORDER
     resistive = np.where(cigre, 1 / (1 + 0.073j * orders), 1)
     return np.array([resistive, cigre / (1j * orders), ~cigre / (1j * orders), 1j * orders])
 

@@ -1,0 +1,1 @@
+"""Studies of voltage stability, machines, transients and harmonics."""

@@ -1,0 +1,99 @@
+"""Harmonic spectra against their limits, and the impedance scan that shows resonances."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray, complex_of
+from voltroom_simulator.feeder.network import BASE_KVA
+from voltroom_simulator.harmonics.distortion import Distortion, live_or_nominal
+from voltroom_simulator.harmonics.elements import LAST_CIGRE_ORDER
+from voltroom_simulator.harmonics.spectra import (
+    CURRENT_LIMIT_PCT,
+    ORDER_LIMITS_PCT,
+    ORDERS,
+    share_of_current_limit,
+    total_pct,
+)
+from voltroom_studies.stability.operating_point import OperatingPoint, plain
+
+SCAN_ORDERS = np.arange(20, 20 * ORDERS[-1] + 1) / 20
+_MOST_SCANNED = 4
+_ORDERS_AT_ONCE = 64  # which bounds the memory on a large feeder
+
+
+def study_harmonics(
+    point: OperatingPoint, buses: Sequence[str] = (), report: Path | None = None
+) -> dict[str, Any]:
+    """The impedance is scanned at `buses`, or else at the most distorted and at capacitors."""
+    network, model, settings = point.network, point.model, point.scenario.harmonics
+    scanned = [network.bus_index(bus, "--bus") for bus in buses]
+    point.require_solution()
+    distortion = Distortion(network, model.plants, settings, model.machines)
+    voltage_pct, current_pct = distortion.at(point.state)
+    thd_pct, shares = total_pct(voltage_pct), share_of_current_limit(current_pct)
+    ranked = np.argsort(-thd_pct, kind="stable")[: len(thd_pct) - len(network.dark)].tolist()
+    capacitor_kvar = network.shunt_kvar + network.fixed_kvar
+    capacitors = [bus for bus in np.argsort(-capacitor_kvar).tolist() if capacitor_kvar[bus] > 0]
+    scanned = scanned or [ranked[0], *capacitors][:_MOST_SCANNED]
+    worst_pct, over = float(thd_pct[ranked[0]]), int((thd_pct > settings.thd_limit_pct).sum())
+    result: dict[str, Any] = point.figures() | {
+        "settings": settings.model_dump(exclude={"enabled", "interval_s"}),
+        "thd_pct": worst_pct,
+        "worst_bus": network.bus_ids[ranked[0]],
+        "buses_over_limit": over,
+        "plants_over_limit": int((shares > 1).sum()),
+        "orders": ORDERS.tolist(),
+        "current_limit_pct": CURRENT_LIMIT_PCT,
+        "order_limits_pct": ORDER_LIMITS_PCT.tolist(),
+        "buses": [
+            {
+                "bus": network.bus_ids[k],
+                "thd_pct": plain(thd_pct[k]),
+                "v_pct": plain(voltage_pct[k]),
+            }
+            for k in ranked
+        ],
+        "plants": [
+            {
+                "plant": model.plants.ids[k],
+                "current_pct": float(total_pct(current_pct[k])),
+                "share_of_limit": float(shares[k]),
+                "orders_over_limit": ORDERS[current_pct[k] > ORDER_LIMITS_PCT].tolist(),
+                "i_pct": current_pct[k].tolist(),
+            }
+            for k in np.argsort(-shares, kind="stable")
+        ],
+        "scan_orders": SCAN_ORDERS.tolist(),
+        "scans": [_scan(point, distortion, bus) for bus in dict.fromkeys(scanned)],
+    }
+    if not worst_pct:
+        result["notes"].append("Nothing injects harmonics. Give --background, or PV in the sun.")
+    if report:
+        from voltroom_studies.stability.harmonics_report import write_harmonics
+
+        write_harmonics(report, point, result)
+    return result
+
+
+def _scan(point: OperatingPoint, distortion: Distortion, bus: int) -> dict[str, Any]:
+    state, base_ohm = point.state, 1000 * point.network.base_kv[bus] ** 2 / BASE_KVA
+    fundamental = live_or_nominal(state.v_pu), complex_of(state.load_kw, state.load_kvar)
+
+    def ohms(orders: FloatArray) -> FloatArray:
+        parts = np.split(orders, range(_ORDERS_AT_ONCE, len(orders), _ORDERS_AT_ONCE))
+        z_pu = [distortion.harmonics.impedance_pu(bus, part, *fundamental) for part in parts]
+        return base_ohm * np.abs(np.concatenate(z_pu))
+
+    z_ohm, resonances = ohms(SCAN_ORDERS), []
+    is_peak = (z_ohm[1:-1] > z_ohm[:-2]) & (z_ohm[1:-1] > z_ohm[2:])
+    # The loads' model changes at one order, and the step that this makes is no resonance.
+    is_cigre = SCAN_ORDERS <= LAST_CIGRE_ORDER
+    for k in np.flatnonzero(is_peak & (is_cigre[:-2] == is_cigre[2:])):
+        orders = np.linspace(SCAN_ORDERS[k], SCAN_ORDERS[k + 2], 101)
+        near_ohm = ohms(orders)
+        order = round(float(orders[near_ohm.argmax()]), 3)
+        resonances.append({"order": order, "z_ohm": float(near_ohm.max())})
+    return {"bus": point.network.bus_ids[bus], "resonances": resonances, "z_ohm": plain(z_ohm)}

@@ -1,0 +1,128 @@
+"""How far a feeder is from collapse: P-V and Q-V curves, its weak buses, and its weakest mode."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.network import BASE_KVA
+from voltroom_simulator.machines.flow import Solution
+from voltroom_simulator.stability.continuation import Curve, Point, first_point
+from voltroom_simulator.stability.indices import (
+    BRANCH_INDICES,
+    branch_name,
+    indices_at,
+    live_branches_of,
+)
+from voltroom_studies.stability.modes import weakest_mode
+from voltroom_studies.stability.operating_point import OperatingPoint, plain
+
+_TRACED_BUSES = 3
+_STRIDE_PU = 0.015
+
+
+def study_stability(
+    point: OperatingPoint, buses: Sequence[str] = (), report: Path | None = None
+) -> dict[str, Any]:
+    """Curves are traced at `buses`, or else at the weakest. All loads grow together."""
+    network, flow = point.network, point.flow()
+    ids, source_pu = network.bus_ids, point.scenario.source_pu
+    chosen = [network.bus_index(bus, "--bus") for bus in dict.fromkeys(buses)]
+    curve = Curve(flow.steady, -point.generation_kva, point.load_kva, point.output_kw)
+    powers = point.load_kva, point.generation_kva, point.output_kw
+    first = first_point(curve, flow.steady, *powers, source_pu)
+    if not first or not (nose := curve.nose(first)):
+        raise InputError(
+            f"{network.name} has no nose: it has no load whose growth would end in one."
+        )
+
+    result = point.figures()
+    branches, unknown = live_branches_of(network), np.full(len(ids), np.nan + 0j)
+    now = flow.steady.solve(*powers, source_pu) if point.state.solved else None
+    if not now:
+        result["notes"].append("The feeder has collapsed at this load: only its nose is given.")
+    voltage = now.voltage if now else unknown
+    indices, at_nose = indices_at(branches, voltage), indices_at(branches, nose.voltage)
+    ranked = np.argsort(at_nose.bus_vsi, kind="stable")[: len(ids) - 1 - len(network.dark)]
+    chosen = chosen or ranked[:_TRACED_BUSES].tolist()
+
+    eigenvalues, shares = {}, {}
+    for name, solution in (("", now), ("nose_", Solution(nose.voltage, nose.inner))):
+        mode = None
+        if solution:
+            flow.inner = solution.inner
+            if not (mode := weakest_mode(flow, solution.voltage)):
+                result["notes"].append("The reduced Jacobian has no real least eigenvalue.")
+        eigenvalues[f"{name}eigenvalue_kvar_per_pu"] = mode and mode.eigenvalue_kvar_per_pu
+        shares[f"{name}participation"] = mode.participation if mode else unknown.real
+    by_bus = {
+        "v_pu": np.abs(voltage),
+        "vsi": indices.bus_vsi,
+        "nose_v_pu": np.abs(nose.voltage),
+        "nose_vsi": at_nose.bus_vsi,
+        **shares,
+    }
+    by_branch = dict(zip(BRANCH_INDICES, indices.by_branch, strict=True))
+    by_branch["nose_pqvsi"] = at_nose.pqvsi
+    worst_first = np.argsort(-(indices if now else at_nose).pqvsi, kind="stable")
+    names = [branch_name(network, k) for k in worst_first]
+    result |= {
+        "collapse_load_scale": nose.scale,
+        "collapse_load_kw": nose.scale * result["load_kw"],
+        "load_margin_pct": 100 * (nose.scale - 1),
+        "weakest_bus": ids[ranked[0]],
+        "critical_branch": names[0],
+        **eigenvalues,
+        "ranking": _rows("bus", [ids[bus] for bus in ranked], by_bus, ranked),
+        "branches": _rows("branch", names, by_branch, worst_first),
+        "pv_curves": _pv_curves(curve, first, nose, {ids[bus]: bus for bus in chosen}),
+        "qv_curves": [_qv_curve(point, now, bus) for bus in chosen] if now else [],
+    }
+    if report:
+        from voltroom_studies.stability.nose_report import write_stability
+
+        write_stability(report, point, result)
+    return result
+
+
+def _rows(key: str, names: list[str], columns: dict[str, Any], order: Any) -> list[dict[str, Any]]:
+    listed = {key: names} | {name: plain(values[order]) for name, values in columns.items()}
+    return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]
+
+
+def _through_nose(curve: Curve, first: Point, nose: Point, buses: list[int]) -> tuple[Any, Any]:
+    """Scales, and voltages [bus, point], with the nose among them."""
+    scales, voltages, is_past = [], [], False
+    for each in curve.trace(first, _STRIDE_PU):
+        is_first_past = not is_past and not each.stable
+        is_past |= is_first_past
+        for point in (nose, each) if is_first_past else (each,):
+            scales.append(point.scale)
+            voltages.append(np.abs(point.voltage[buses]))
+    if not is_past:  # the curve ends in a corner
+        scales.append(nose.scale)
+        voltages.append(np.abs(nose.voltage[buses]))
+    return np.array(scales), np.array(voltages).T
+
+
+def _pv_curves(curve: Curve, first: Point, nose: Point, buses: dict[str, int]) -> dict[str, Any]:
+    scales, voltages = _through_nose(curve, first, nose, list(buses.values()))
+    return {"load_scale": scales.tolist(), "v_pu": dict(zip(buses, voltages.tolist(), strict=True))}
+
+
+def _qv_curve(point: OperatingPoint, now: Solution, bus: int) -> dict[str, Any]:
+    """One bus draws more and more reactive power, and all else is held."""
+    growth_kva: ComplexArray = np.zeros_like(point.load_kva)
+    growth_kva[bus] = 1j * BASE_KVA
+    held_kva = point.load_kva - point.generation_kva
+    curve = Curve(point.flow().steady, held_kva, growth_kva, point.output_kw)
+    traced: dict[str, Any] = {"bus": point.network.bus_ids[bus], "margin_kvar": None}
+    traced |= {"drawn_kvar": [], "v_pu": []}
+    if (first := curve.start(now, 0.0)) and (nose := curve.nose(first)):
+        scales, voltages = _through_nose(curve, first, nose, [bus])
+        traced |= {"margin_kvar": BASE_KVA * nose.scale, "v_pu": voltages[0].tolist()}
+        traced["drawn_kvar"] = (BASE_KVA * scales).tolist()
+    return traced

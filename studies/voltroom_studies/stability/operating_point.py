@@ -1,0 +1,111 @@
+"""The instant that a steady study is about: a scenario's first state, or a feeder at its load."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray, FloatArray, complex_of
+from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom_simulator.feeder.loading import is_opendss
+from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.machines.grid import MachineGrid
+from voltroom_simulator.machines.power_flow import FlowWithMachines
+from voltroom_simulator.machines.settings import MachineSettings
+from voltroom_simulator.model import Model
+from voltroom_simulator.regulation import at_positions
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.state import State
+from voltroom_simulator.weather.settings import WeatherSettings
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """Loads and plants are held at the powers that they have here."""
+
+    scenario: Scenario
+    model: Model
+    state: State  # which may be unsolved
+    network: Feeder  # with taps, capacitors and switches where they came to rest
+    load_kva: ComplexArray
+    generation_kva: ComplexArray  # PV, by bus
+    output_kw: FloatArray  # by machine
+    notes: tuple[str, ...]
+
+    def flow(self, machines: Sequence[MachineSettings] | None = None) -> FlowWithMachines:
+        """With its own machines at their output, or else with these."""
+        if machines is not None:
+            return FlowWithMachines(self.network, machines)
+        flow = FlowWithMachines(self.network, self.model.machines)
+        flow.output_kw = self.output_kw
+        return flow
+
+    def require_solution(self) -> None:
+        if not self.state.solved:
+            raise NoSolutionError("the feeder has collapsed at the instant that is studied")
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "feeder": self.scenario.feeder_name,
+            "source_pu": self.scenario.source_pu,
+            "load_kw": float(self.load_kva.real.sum()),
+            "pv_kw": float(self.generation_kva.real.sum()),
+            "machines_kw": float(self.output_kw.sum()),
+            "notes": list(self.notes),
+        }
+
+    def in_words(self) -> str:
+        f = self.figures()
+        return (
+            f"The source is at {f['source_pu']:g} pu. Loads draw {f['load_kw']:,.0f} kW, PV gives "
+            f"{f['pv_kw']:,.0f} kW and machines give {f['machines_kw']:,.0f} kW."
+        )
+
+
+def without_watches(scenario: Scenario, **changes: Any) -> Scenario:
+    """For a study's own run, which needs no live indices. It refuses an unbalanced feeder."""
+    if is_opendss(scenario.feeder):
+        raise InputError(
+            f"{scenario.feeder_name} is an OpenDSS model, and this study is not defined on an "
+            "unbalanced feeder. Give a built-in one, a branch table, or a TOML or pandapower file."
+        )
+    off = {
+        name: getattr(scenario, name).model_copy(update={"enabled": False})
+        for name in ("stability", "harmonics")
+    }
+    plants = tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv)
+    return scenario.model_copy(update=off | {"pv": plants} | changes)
+
+
+def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> OperatingPoint:
+    """With no load noise, and the plants on their own settings. `sun_w_m2` replaces the weather."""
+    changes: dict[str, Any] = {"load": scenario.load.model_copy(update={"noise": 0.0})}
+    changes |= {"steps": 1, "schedule": (), "dynamics": None}
+    if sun_w_m2 is not None:
+        kept = scenario.weather.model_dump(include={"day", "tz", "temp_air_c"})
+        changes["weather"] = WeatherSettings(ghi_w_m2=sun_w_m2, **kept)
+    simulation = Simulation(without_watches(scenario, **changes))
+    state, model, grid = simulation.state, simulation.model, simulation.grid
+    made_kva = complex_of(state.p_kw, state.q_kvar) if state.solved else state.available_kw + 0j
+    generation_kva = np.zeros(len(state.v_pu), np.complex128)
+    np.add.at(generation_kva, model.plants.bus, made_kva)
+    notes = [event.message for event in simulation.take_events() if event.kind == "input_note"]
+    if model.plants.ids and not state.available_kw.any():
+        notes.append("The PV plants are in the dark. Give --start or --sun.")
+    return OperatingPoint(
+        simulation.scenario,
+        model,
+        state,
+        at_positions(model.feeder, state.positions),
+        complex_of(state.load_kw, state.load_kvar) * grid.energised,
+        generation_kva * grid.energised,
+        grid.output_kw if isinstance(grid, MachineGrid) else np.empty(0),
+        tuple(notes),
+    )
+
+
+def plain(values: FloatArray) -> Any:
+    """Numbers for JSON, with None where one is not defined."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]

@@ -1,0 +1,120 @@
+"""One event played offline with dynamics, and sampled finely enough to see it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltroom_controllers.controller import answer
+from voltroom_controllers.registry import EXTERNAL, make_controller
+from voltroom_simulator.actions import Load
+from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom_simulator.machines.settings import DynamicsSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.state import State
+from voltroom_studies.stability.operating_point import plain, without_watches
+
+MAX_VALUES = 5_000_000
+_AFTER_THE_LAST_ACTION_S = 30.0
+_AT_REST_PU_PER_S = 2e-5
+_OF_A_MACHINE = ("speed_pu", "torque_pu", "p_kw", "q_kvar", "v_pu")
+_OUTCOME_OF = {"machine_trip": "runs away", "no_solution": "collapses"}
+_TOLD = ("action", "action_refused", "machine_connected", *_OUTCOME_OF)
+
+
+def study_transient(
+    scenario: Scenario,
+    duration_s: float | None = None,
+    sample_s: float = 0.02,
+    buses: Sequence[str] = (),
+    report: Path | None = None,
+) -> dict[str, Any]:
+    """Play the scenario's schedule. `buses` are plotted, as are those of its machines and loads.
+
+    The outcome is the first of "runs away" and "collapses"; or else "settles" or "still moving".
+    """
+    if duration_s is None:
+        last_s = max((action.at_s or 0.0 for action in scenario.schedule), default=0.0)
+        duration_s = last_s + _AFTER_THE_LAST_ACTION_S
+    if not 0.001 <= sample_s <= duration_s < math.inf:
+        raise InputError("--sample must be 0.001 s or more, and no longer than --duration.")
+    loads = [each.bus for each in scenario.schedule if isinstance(each, Load) and each.bus]
+    names = list(dict.fromkeys([*buses, *loads, *(each.bus for each in scenario.machine)]))
+    samples = round(duration_s / sample_s) + 1
+    if samples * (20 + 3 * len(names) + 5 * len(scenario.machine)) > MAX_VALUES:
+        raise InputError(f"{samples:,} samples are too many. Shorten --duration or widen --sample.")
+    dynamics = scenario.dynamics or DynamicsSettings()
+    fine = without_watches(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
+    simulation = Simulation(fine)
+    places = [simulation.model.feeder.bus_index(name, "--bus") for name in names]
+    if not simulation.state.solved:
+        raise NoSolutionError("the feeder has collapsed before anything is done to it")
+
+    of_buses, of_machines, lowest, notes = [], [], [], []
+    events: list[dict[str, Any]] = []
+    for state in _play(simulation, scenario):
+        of_buses.append([state.v_pu[places], state.load_kw[places], state.load_kvar[places]])
+        if scenario.machine:
+            of_machines.append([state.extras["machines"][name] for name in _OF_A_MACHINE])
+        lowest.append(state.v_pu[state.v_pu != 0].min())
+        for event in simulation.take_events():
+            if event.kind == "input_note":
+                notes.append(event.message)
+            elif event.kind in _TOLD:
+                # An action starts with the step that first shows it.
+                time_s = round((state.step - event.kind.startswith("action")) * sample_s, 6)
+                events.append({"time_s": time_s, "kind": event.kind, "message": event.message})
+
+    by_bus, lowest_pu = np.array(of_buses), np.array(lowest)
+    recent = max(2, round(1 / sample_s) + 1)
+    moved_pu = np.ptp(np.column_stack([by_bus[-recent:, 0], lowest_pu[-recent:]]), axis=0).max()
+    at_rest = moved_pu <= _AT_REST_PU_PER_S * (min(recent, len(lowest)) - 1) * sample_s
+    failure = next((each for each in events if each["kind"] in _OUTCOME_OF), None)
+    calm = "settles" if at_rest else "still moving"
+    result = {
+        "feeder": scenario.feeder_name,
+        "outcome": _OUTCOME_OF[failure["kind"]] if failure else calm,
+        "outcome_s": failure and failure["time_s"],
+        "v_min_pu": float(np.nanmin(lowest_pu)),
+        "initial_v_pu": dict(zip(names, plain(by_bus[0, 0]), strict=True)),
+        "final_v_pu": dict(zip(names, plain(by_bus[-1, 0]), strict=True)),
+        "dynamics": dynamics.model_dump(),
+        "events": events,
+        "notes": notes,
+        "time_s": np.round(np.arange(len(lowest)) * sample_s, 6).tolist(),
+        "lowest_v_pu": plain(lowest_pu),
+        "buses": _traces(names, ("v_pu", "load_kw", "load_kvar"), by_bus),
+        "machines": _traces([m.id for m in scenario.machine], _OF_A_MACHINE, np.array(of_machines)),
+    }
+    if report:
+        from voltroom_studies.stability.transient_report import write_transient
+
+        write_transient(report, result)
+    return result
+
+
+def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
+    """The controller keeps the scenario's own pace, however fine the samples are."""
+    settings, controller = scenario.controller, None
+    if simulation.model.plants.ids and settings.name != EXTERNAL:
+        controller = make_controller(settings, replace(simulation.model, step_s=scenario.step_s))
+    every = max(1, round(scenario.step_s / simulation.scenario.step_s))
+    yield simulation.state
+    while not simulation.finished:
+        if controller and simulation.state.step % every == 0:
+            setpoints = answer(controller, simulation.reported)
+            valid_s = setpoints.valid_s or max(60.0, 5 * scenario.step_s)
+            simulation.apply(setpoints.model_copy(update={"valid_s": valid_s}))
+        yield simulation.advance()
+
+
+def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, dict[str, Any]]:
+    """From values [sample, name, id]."""
+    return {
+        each: {name: plain(values[:, row, k]) for row, name in enumerate(names)}
+        for k, each in enumerate(ids)
+    }

@@ -1,0 +1,147 @@
+"""How many like generators a bus can take before the feeder has no steady state."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from voltroom_simulator.checked import describe
+from voltroom_simulator.errors import InputError, NoSolutionError, suggestion
+from voltroom_simulator.machines.bank import bank_of, output_kw_of
+from voltroom_simulator.machines.flow import Solution
+from voltroom_simulator.machines.settings import MachineSettings
+from voltroom_simulator.stability.indices import branch_name, indices_at, live_branches_of
+from voltroom_studies.stability.operating_point import OperatingPoint, plain
+
+MOST_UNASKED_BUSES = 300
+_AT_THE_MOST = (
+    "v_machine_pu",
+    "v_load_pu",
+    "v_min_pu",
+    "q_kvar",
+    "slip",
+    "pqvsi",
+    "critical_branch",
+)
+
+
+def study_machines(
+    point: OperatingPoint,
+    buses: Sequence[str] = (),
+    like: str | None = None,
+    unit: Mapping[str, Any] = {},
+    load_bus: str | None = None,
+    load_power_factor: float = 1.0,
+    max_units: int = 100,
+    report: Path | None = None,
+) -> dict[str, Any]:
+    """Add units one by one at each of `buses` in turn, or at every bus.
+
+    The unit is the scenario's machine `like`, whose place it takes, or else the default one. `unit`
+    changes its settings. At `load_bus` the load grows by the units' output.
+    """
+    network, machines = point.network, point.model.machines
+    ids = [machine.id for machine in machines]
+    if like is not None and like not in ids:
+        raise InputError(f'--machine: unknown machine "{like}". {suggestion(like, ids)}')
+    if not 0.1 <= abs(load_power_factor) <= 1:
+        raise InputError("--load-pf must be 0.1 to 1 for lagging, or −0.1 to −1 for leading.")
+    pattern = machines[ids.index(like)] if like else None
+    settings = pattern.model_dump(exclude_defaults=True, exclude={"profile"}) if pattern else {}
+    settings |= {"id": like or "new", "bus": "any", "units": 1}
+    try:
+        one = MachineSettings(**settings | {k: v for k, v in unit.items() if v is not None})
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+    buses = list(dict.fromkeys(buses or ([pattern.bus] if pattern else _every_bus(point, one))))
+    for bus in buses:
+        if network.bus_index(bus, "--bus") in network.dark:
+            raise InputError(f'--bus: bus "{bus}" is cut off from the source.')
+
+    at = None if load_bus is None else network.bus_index(load_bus, "--load-bus")
+    kvar_per_kw = np.sqrt(1 - load_power_factor**2) / load_power_factor
+    counter = _Counter(point, one, like, at, complex(1, kvar_per_kw))
+    rows = [counter.at(bus, max_units) for bus in buses]
+    rows.sort(key=lambda row: -row["most_units"])
+    result = point.figures() | {"unit_kw": counter.unit_kw, "kind": one.kind, "load_bus": load_bus}
+    result |= {"bus": rows[0]["bus"], "most_units": rows[0]["most_units"], "buses": rows}
+    if report:
+        from voltroom_studies.stability.units_report import write_machines
+
+        write_machines(report, point, result)
+    return result
+
+
+def _every_bus(point: OperatingPoint, one: MachineSettings) -> list[str]:
+    network = point.network
+    if (count := len(network.bus_ids)) > MOST_UNASKED_BUSES:
+        raise InputError(f"{network.name} has {count:,} buses. Name those to try with --bus.")
+    left_out = {network.bus_ids[bus] for bus in (network.source, *network.dark)}
+    left_out |= {each.bus for each in point.model.machines if each.v_pu and one.v_pu}
+    return [bus for bus in network.bus_ids if bus not in left_out]
+
+
+class _Counter:
+    def __init__(
+        self,
+        point: OperatingPoint,
+        one: MachineSettings,
+        replaced: str | None,
+        load_bus: int | None,
+        load_per_kw: complex,
+    ) -> None:
+        self._point, self._one, self._load_bus = point, one, load_bus
+        kept = [k for k, each in enumerate(point.model.machines) if each.id != replaced]
+        self._others = [point.model.machines[k] for k in kept]
+        self._others_kw, self._steady = point.output_kw[kept], point.flow(self._others).steady
+        self._branches = live_branches_of(point.network)
+        self.unit_kw = float(output_kw_of([one])[0])
+        self._growth_kva = np.zeros_like(point.load_kva)
+        if load_bus is not None:
+            self._growth_kva[load_bus] = self.unit_kw * load_per_kw
+        # With no steady state to begin with, every bus would seem to take nothing.
+        powers = point.load_kva, point.generation_kva, self._others_kw, point.scenario.source_pu
+        if not replaced:
+            self._steady.solve(*powers)
+
+    def at(self, bus: str, max_units: int) -> dict[str, Any]:
+        point, steady, steps, solution = self._point, self._steady, [], None
+        for units in range(1, max_units + 1):
+            group = self._one.model_copy(update={"bus": bus, "units": units})
+            bank = bank_of(point.network, [*self._others, group])
+            steady.bank = bank.with_only(~np.isin(bank.bus, point.network.dark))
+            output_kw = np.append(self._others_kw, units * self.unit_kw)
+            powers = point.load_kva + units * self._growth_kva, point.generation_kva, output_kw
+            try:
+                solution = steady.solve(*powers, point.scenario.source_pu, solution)
+            except NoSolutionError:
+                break
+            q_kvar = steady.machine_kva(solution, output_kw)[-1].imag
+            steps.append({"units": units, "q_kvar": float(q_kvar), **self._figures(solution)})
+        low_pu, high_pu = point.model.band_pu
+        inside = [low_pu <= each["v_min_pu"] and each["v_max_pu"] <= high_pu for each in steps]
+        return {
+            "bus": bus,
+            "most_units": len(steps),
+            "most_kw": len(steps) * self.unit_kw,
+            "limited_by": "max_units" if len(steps) == max_units else "no_steady_state",
+            "most_units_in_band": max((n for n, ok in enumerate(inside, 1) if ok), default=0),
+            **{key: steps[-1][key] if steps else None for key in _AT_THE_MOST},
+            "steps": steps,
+        }
+
+    def _figures(self, solution: Solution) -> dict[str, Any]:
+        v_pu, pqvsi = np.abs(solution.voltage), indices_at(self._branches, solution.voltage).pqvsi
+        worst = int(np.nan_to_num(pqvsi, nan=-1).argmax())
+        index = plain(pqvsi[worst])
+        return {
+            "v_machine_pu": float(v_pu[self._steady.bank.bus[-1]]),
+            "v_load_pu": None if self._load_bus is None else float(v_pu[self._load_bus]),
+            "v_min_pu": float(v_pu.min()),
+            "v_max_pu": float(v_pu.max()),
+            "slip": float(solution.inner[-1]) if self._one.kind == "induction" else None,
+            "pqvsi": index,
+            "critical_branch": None if index is None else branch_name(self._point.network, worst),
+        }
