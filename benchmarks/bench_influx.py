@@ -71,8 +71,8 @@ def main() -> None:
         try:
             influx.start()
             for run, title, tables, steps in (
-                ("small", "33 buses, optimal", cloudy(controller={"name": "optimal"}), 800),
-                ("large", "1,000 buses, ieee1547", large_feeder(Path(name), 1000), 80),
+                ("small", "33 buses, optimal", cloudy(controller={"name": "optimal"}), 400),
+                ("large", "1,000 buses, ieee1547", large_feeder(Path(name), 1000), 30),
             ):
                 Recording(journal, tables, run).play(steps)
                 print(f"{title}: {measure(influx, journal, run)}", flush=True)
