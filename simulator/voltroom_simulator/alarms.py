@@ -22,12 +22,15 @@ class Alarms:
         self.active: tuple[str, ...] = ()
 
     def update(self, state: State, settled: bool) -> list[Event]:
-        low_pu, high_pu = self._model.band_pu
+        (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu
         if state.solved:
-            lowest_pu = state.v_pu.min()
+            # On a small feeder, these are several times quicker than min() and max().
+            lowest_pu, highest_pu = v_pu.item(v_pu.argmin()), v_pu.item(v_pu.argmax())
+            if settled and not self.active and low_pu <= lowest_pu and highest_pu <= high_pu:
+                return []
             has_dark = lowest_pu == 0
             holds = {
-                "overvoltage": state.v_pu.max() > high_pu,
+                "overvoltage": highest_pu > high_pu,
                 "undervoltage": (_live(state).min() if has_dark else lowest_pu) < low_pu,
                 "supply_lost": has_dark,
                 "unsettled": not settled,

@@ -10,9 +10,11 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.feeder.switching import live_parts
+from voltroom_simulator.inverters.response import Step
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import by_bus, load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.quick_settling import settle_radial
 from voltroom_simulator.regulation import Regulation, at_positions, switch_positions
 from voltroom_simulator.switchgear import capacitor_event, places_of, switch_event
 
@@ -143,7 +145,13 @@ class BalancedGrid:
         self._has_dark_buses = not self.energised.all()
 
     def _follow_positions(self) -> None:
-        self._flow = PowerFlow(at_positions(self.feeder, self.positions), self._weights)
+        self._flow = self._flow_of(feeder := at_positions(self.feeder, self.positions))
+        at = feeder.source
+        self._source_shunt_kva = complex(feeder.shunt_kw[at], -feeder.shunt_kvar[at])
+        self._source_fixed_kva = complex(feeder.fixed_kw[at], feeder.fixed_kvar[at])
+
+    def _flow_of(self, feeder: Feeder) -> PowerFlow:
+        return PowerFlow(feeder, self._weights)
 
     def _where_live(self, values: ComplexArray) -> ComplexArray:
         return values * self.energised if self._has_dark_buses else values
@@ -155,6 +163,24 @@ class BalancedGrid:
         self._generation_kva = made_kva
         return np.abs(self._where_live(self._voltage)[self._plant_bus])
 
+    def settle_quickly(
+        self, step: Step, guess_v_pu: FloatArray
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """The fleet's settled output and terminal voltages; or None, and nothing has changed."""
+        flow = self._flow
+        if flow.ladder is None or self._has_dark_buses:
+            return None
+        voltage, terminal_v_pu = self._voltage.copy(), guess_v_pu.copy()
+        voltage[self.feeder.source] = self.source_pu
+        settled, output, made_kva = settle_radial(
+            *(*step, *flow.ladder, flow.weights, flow.tolerance_pu),
+            *(self._plant_bus, self.load_kva, self.tolerance_pu, voltage, terminal_v_pu),
+        )
+        if not settled:
+            return None
+        self._voltage, self._generation_kva = voltage, made_kva
+        return output, terminal_v_pu
+
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
         buses = self._plant_bus, self._bus_count
         extra_kva = by_bus(*buses, dp_dv * gap_pu, dq_dv * gap_pu)
@@ -162,15 +188,14 @@ class BalancedGrid:
         return np.asarray(gap_pu + change_pu[self._plant_bus])
 
     def measure(self) -> Measurements:
-        feeder, source = self._flow.feeder, self._flow.feeder.source
+        source = self.feeder.source
         voltage, load_kva = self._where_live(self._voltage), self._where_live(self.load_kva)
-        v_pu, angle_deg = np.abs(voltage), np.angle(voltage, deg=True)
+        v_pu, angle_deg = np.abs(voltage), np.degrees(np.arctan2(voltage.imag, voltage.real))
         if not self._constant_power:
             load_kva = load_at(v_pu, load_kva, self._flow.weights)
         _, loss_kva, head_kva = self._flow.flows(self._voltage)
         head_kva += complex(load_kva[source] - self._generation_kva[source])
-        head_kva += complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source]) * self.source_pu**2
-        head_kva -= complex(feeder.fixed_kw[source], feeder.fixed_kvar[source])
+        head_kva += self._source_shunt_kva * self.source_pu**2 - self._source_fixed_kva
         return Measurements(v_pu, angle_deg, load_kva, loss_kva, head_kva)
 
     def branch_kva(self) -> ComplexArray:

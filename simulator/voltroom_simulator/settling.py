@@ -11,7 +11,8 @@ import numpy as np
 
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.grid import Grid
+from voltroom_simulator.grid import BalancedGrid, Grid
+from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import DP_DV, DQ_DV, P_KW, Q_KVAR
 
 MAX_POWER_FLOWS = 400
@@ -33,7 +34,20 @@ class Trial(NamedTuple):
     settled: bool
 
 
-def settle(grid: Grid, respond: Respond, guess_v_pu: FloatArray) -> Trial:
+class Settled(NamedTuple):
+    output: FloatArray
+    terminal_v_pu: FloatArray
+    settled: bool
+
+
+def settle(grid: Grid, fleet: Fleet, guess_v_pu: FloatArray) -> Settled:
+    if type(grid) is BalancedGrid and (quick := grid.settle_quickly(fleet.step, guess_v_pu)):
+        return Settled(*quick, True)
+    best = _search(grid, fleet.respond, guess_v_pu)
+    return Settled(best.output, best.terminal_v_pu, best.settled)
+
+
+def _search(grid: Grid, respond: Respond, guess_v_pu: FloatArray) -> Trial:
     """Newton's method on the terminal voltages, halving any stride that does not help."""
     best = _first_solvable(grid, respond, guess_v_pu)
     stride = 1.0

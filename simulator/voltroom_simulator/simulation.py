@@ -8,27 +8,23 @@ import numpy as np
 from voltroom_simulator.acting import Actor
 from voltroom_simulator.actions import Action
 from voltroom_simulator.alarms import Alarms
-from voltroom_simulator.arrays import ComplexArray, FloatArray
 from voltroom_simulator.conditions import Conditions
 from voltroom_simulator.curve_check import CurveCheck
-from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.hunting_watch import HuntingWatch
+from voltroom_simulator.intake import Intake, Order
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source
 from voltroom_simulator.inverters.fleet import Fleet
-from voltroom_simulator.inverters.response import P_KW, Q_KVAR
 from voltroom_simulator.inverters.standing import Standing
 from voltroom_simulator.links.network import Links, Parcel
 from voltroom_simulator.machines.operation import Operation
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.settling import Trial, settle
 from voltroom_simulator.state import State
+from voltroom_simulator.stepping import Stepper
 from voltroom_simulator.summary import Summary, Tally
 from voltroom_simulator.watches import watches_of
-
-_MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
-_SAG_BELOW_PU = 0.88
 
 
 class Observer(Protocol):
@@ -69,9 +65,9 @@ class Simulation:
         self._curve_check = CurveCheck(self.model, self.fleet, scenario)
         self._observers: list[Observer] = []
         self._events = [Event("input_note", "info", note) for note in self.conditions.notes]
-        self._newest_answer = -1
+        self._intake = Intake(scenario, self.fleet, self._links, self._events)
+        self._stepper = Stepper(self.grid, self.fleet, self._events)
         self._measures_branches = False
-        self._terminal_v_pu = np.full(len(scenario.pv), scenario.source_pu)
         self._find_dark_plants()
         self.state = self._solve(0, step_s=math.inf)
         if self._machines.is_needed:
@@ -96,19 +92,11 @@ class Simulation:
         """Obey the setpoints, or raise `InputError` with the reason and change nothing."""
         if setpoints.via:
             return
-        step, step_s = setpoints.step, self.scenario.step_s
-        if step is not None and step > self.state.step:
-            raise InputError(f"step {step} has not happened yet; the newest is {self.state.step}.")
-        if step is not None and step < self._newest_answer:
-            raise InputError(
-                f"stale: it answers step {step}, and step {self._newest_answer} is already applied."
-            )
-        valid_s = setpoints.valid_s or max(60.0, 5 * step_s)
-        plants = [self.fleet.index(plant_id) for plant_id in setpoints.pv]
-        for k, command in zip(plants, setpoints.pv.values(), strict=True):
-            self._send(k, source, command, valid_s)
-        if step is not None:
-            self._newest_answer = step
+        self._intake.apply(setpoints, source, self.state.step)
+
+    def follow(self, order: Order) -> None:
+        """A quicker `apply`, for a loop that gives an order every step and never reads it back."""
+        self._intake.follow(order, self.state.step)
 
     def command(
         self,
@@ -118,7 +106,8 @@ class Simulation:
         valid_s: float | None = None,
     ) -> None:
         """Give one plant a command, for ever unless `valid_s`, or with None withdraw it."""
-        self._send(self.fleet.index(plant_id), source, command, valid_s or math.inf)
+        parcel = Parcel(self.fleet.index(plant_id), source, command, valid_s or math.inf)
+        self._intake.send(parcel, self.state.step)
 
     def configure(self, plant_id: str, standing: Standing) -> None:
         """Change those of the plant's own standing settings that are given."""
@@ -156,8 +145,7 @@ class Simulation:
 
     def advance(self) -> State:
         step, step_s = self.state.step + 1, self.scenario.step_s
-        if self.state.solved:
-            moves = self.grid.regulate(step_s)
+        if self.state.solved and (moves := self.grid.regulate(step_s)):
             self.tally.count_operations(moves)
             self._events += moves
         for action in self._actor.due(step - 1):
@@ -168,27 +156,17 @@ class Simulation:
                 self._events.append(Event("action_refused", "warning", message))
         self._events += self.fleet.expire(step * step_s)
         self.state = self._solve(step, step_s)
-        for parcel in self._links.deliver(step):
-            self._obey(*parcel)
+        self._intake.deliver(step)
         return self.state
 
     def take_events(self) -> list[Event]:
         """What has happened since the last call."""
-        events, self._events = self._events, []
+        events = self._events.copy()
+        self._events.clear()
         return events
 
-    def _send(self, k: int, source: Source, command: PlantCommand | None, valid_s: float) -> None:
-        is_direct = self._links.down.is_perfect or source == "operator"
-        if is_direct or self._links.send(Parcel(k, source, command, valid_s), self.state.step):
-            self._obey(k, source, command, valid_s)
-
-    def _obey(self, k: int, source: Source, command: PlantCommand | None, valid_s: float) -> None:
-        step_s = self.scenario.step_s
-        # The small allowance keeps rounding from taking away the last valid step.
-        expires_s = (self.state.step + 1e-6) * step_s + max(valid_s, step_s)
-        self._events += self.fleet.command(k, source, command, expires_s)
-
     def _act(self, action: Action, by: str) -> Event:
+        self._intake.catch_up()
         message = self._actor.do(action, self.state.step)
         if action.do == "switch":
             self._find_dark_plants()
@@ -211,73 +189,19 @@ class Simulation:
         self._events += observer.observe(state)
         state.alarms += observer.alarms
 
-    def _settle_once(self, guess_v_pu: FloatArray) -> Trial:
-        try:
-            return settle(self.grid, self.fleet.respond, guess_v_pu)
-        except NoSolutionError:
-            if self.grid.source_pu >= min(_SAG_BELOW_PU, self.scenario.source_pu):
-                raise
-        # No real load keeps its power through a deep sag: it becomes an impedance.
-        self.grid.load_kva = self._asked_kva * self.grid.source_pu**2
-        return settle(self.grid, self.fleet.respond, guess_v_pu)
-
-    def _settle(self, step: int) -> Trial:
-        trial = self._settle_once(self._terminal_v_pu)
-        for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
-            if not self.grid.regulate(math.inf):
-                break
-            trial = self._settle_once(trial.terminal_v_pu)
-        changes = self.fleet.judge(trial.terminal_v_pu, self._actor.frequency_hz)
-        if changes is None:
-            return trial
-        self._events += changes
-        return self._settle_once(trial.terminal_v_pu)
-
     def _solve(self, step: int, step_s: float) -> State:
-        inputs, fleet = self.conditions.at(step), self.fleet
+        inputs = self.conditions.at(step)
         self._events += self._curve_check.warnings(step)
-        self._asked_kva: ComplexArray = inputs.load_kva
         self.grid.load_kva = inputs.load_kva
         if self._machines.is_needed:
             self._machines.begin(step, step_s)
-        available_kw = fleet.begin(inputs.available_kw, self._actor.frequency_hz, step_s)
-        try:
-            trial = self._settle(step)
-        except NoSolutionError:
-            solved, settled, measured = False, False, self.grid.unsolved()
-            p_kw = q_kvar = terminal_v_pu = np.full_like(available_kw, np.nan)
-        else:
-            solved, settled, measured = True, trial.settled, self.grid.measure()
-            fleet.last, self._terminal_v_pu = trial.output, trial.terminal_v_pu
-            p_kw, q_kvar = trial.output[P_KW], trial.output[Q_KVAR]
-            terminal_v_pu = trial.terminal_v_pu
-        state = State(
-            step=step,
-            time=inputs.time,
-            solved=solved,
-            v_pu=measured.v_pu,
-            angle_deg=measured.angle_deg,
-            load_kw=measured.load_kva.real.copy(),
-            load_kvar=measured.load_kva.imag.copy(),
-            p_kw=p_kw,
-            q_kvar=q_kvar,
-            available_kw=available_kw,
-            terminal_v_pu=terminal_v_pu,
-            irradiance_w_m2=inputs.irradiance_w_m2,
-            temp_air_c=inputs.temp_air_c,
-            loss_kw=measured.loss_kva.real,
-            loss_kvar=measured.loss_kva.imag,
-            head_kw=measured.head_kva.real,
-            head_kvar=measured.head_kva.imag,
-            positions=self.grid.positions,
-            frequency_hz=self._actor.frequency_hz,
-            status=fleet.status,
-            commander=fleet.commander,
-        )
-        if self._measures_branches and solved:
+        state = self._stepper.solve(step, step_s, inputs, self._actor.frequency_hz)
+        if self._measures_branches and state.solved:
             state.branch_kva = self.grid.branch_kva()
-        self._events += self._alarms.update(state, settled)
-        state.alarms = self._alarms.active + (("device_silent",) if fleet.external.silent else ())
+        self._events += self._alarms.update(state, self._stepper.settled)
+        state.alarms = self._alarms.active
+        if self.fleet.external.silent:
+            state.alarms += ("device_silent",)
         for observer in self._observers:
             self._show(observer, state)
         self.tally.add(state)

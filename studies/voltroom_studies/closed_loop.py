@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from voltroom_controllers.controller import Controller, answer
+from voltroom_controllers.controller import Controller, order
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.scenario.settings import Scenario
@@ -19,7 +19,7 @@ def play(
     """Every state of the run, from state 0."""
     yield simulation.state
     while not simulation.finished:
-        simulation.apply(answer(controller, simulation.reported))
+        simulation.follow(order(controller, simulation.reported))
         state = simulation.advance()
         for event in simulation.take_events():
             hear(event)

@@ -1,7 +1,11 @@
+import numpy as np
 import pytest
 
-from rig.scenarios import reference_day, steady, write
+from rig.closed_loop import played
+from rig.scenarios import cloudy, reference_day, simulate, steady, write
 from voltroom import InputError, compare, load_scenario
+from voltroom_controllers.registry import make_controller
+from voltroom_studies.closed_loop import play
 
 
 def test_the_reference_day_with_no_control(tmp_path):
@@ -30,3 +34,26 @@ def test_the_reference_day_on_fully_settled_ieee_1547_curves(tmp_path):
 def test_external_cannot_be_compared_without_a_network(tmp_path):
     with pytest.raises(InputError, match="your own program"):
         compare(load_scenario(write(tmp_path, steady())), ["external"])
+
+
+BUSY_DAY = [
+    {"at_s": 200, "do": "hold", "plant": "pv17", "command": {"q_kvar": 100}},
+    {"at_s": 330, "do": "release", "plant": "pv17"},
+    {"at_s": 410, "do": "outage", "plant": "pv14"},
+    {"at_s": 500, "do": "restore", "plant": "pv14"},
+    {"at_s": 620, "do": "load", "scale": 50},  # a collapse that outlasts the setpoints
+    {"at_s": 800, "do": "load", "scale": 1},
+    {"at_s": 930, "do": "link", "direction": "setpoints", "for_s": 100},
+]
+
+
+@pytest.mark.parametrize("name", ["none", "ieee1547", "sensitivity", "optimal"])
+def test_the_loop_without_messages_gives_the_very_numbers_of_the_loop_with_them(name):
+    tables = cloudy(steps=120, schedule=BUSY_DAY, controller={"name": name})
+    simulation, by_message = simulate(tables), played(tables)
+    controller = make_controller(simulation.scenario.controller, simulation.model)
+    for state, expected in zip(play(simulation, controller), by_message.states, strict=True):
+        assert state.commander == expected.commander
+        np.testing.assert_array_equal(state.q_kvar, expected.q_kvar)
+    assert simulation.tally.summary() == by_message.summary
+    assert by_message.summary["unsolved_steps"] > 6

@@ -36,32 +36,30 @@ class OptimalController:
         self._curve_maker = CurveMaker(model, self._zones, settings)
         self._has_work = bool(model.plants.controlled.any())
         self._last_step: int | None = None
-        self._steps = 1  # between the last two states that it saw
+        self._life_s = default_valid_s(model.step_s)
         self._upper_limit_is_nearer = True
         self._plan: Plan | None = None
         self._sent: CurveTable | None = None
 
     def decide(self, state: State) -> Setpoints:
-        if not (curves := self.curves(state)) or not self._plan:
+        curves = self.steer(state)
+        if not (isinstance(curves, CurveTable) and self._plan):
             return Setpoints()
         model, objective = self._model, self._settings.objective
         why = explain(model, self._zones, objective, self._plan, self._supervision)
-        decided = {"pv": curves.commands(model.plants), "why": why}
-        life_s, gaps_s = default_valid_s(model.step_s), _VALID_GAPS * self._steps * model.step_s
-        valid_s = min(gaps_s, _MOST_LIVES * life_s) if gaps_s > life_s else None
-        return Setpoints.model_validate(decided | {"valid_s": valid_s})
+        return curves.setpoints(model.plants, why)
 
-    def curves(self, state: State) -> CurveTable | None:
-        """The decision itself, with no message around it."""
+    def steer(self, state: State) -> CurveTable | Setpoints:
+        """The decision itself, with no message around it and no reasons."""
         if not self._has_work:
-            return None
+            return Setpoints()
         supervision, zones, before = self._supervision, self._zones, self._plan
-        self._steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
+        steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
         self._last_step = state.step
         supervision.observe(state, self._sent)
         state, free = without_dark_buses(state, self._model), supervision.free
         available_kw, present = self._present(state)
-        brightest_kw = self._clouds.brightest_kw(available_kw, self._steps, supervision.absent)
+        brightest_kw = self._clouds.brightest_kw(available_kw, steps, supervision.absent)
         # Under a cloud the curves let go by themselves, so `energy` can plan for the sun's return
         # at little cost. `deviation` has a target to meet in the shade too.
         is_ready = self._settings.objective == "energy" and self._upper_limit_is_nearer
@@ -82,6 +80,8 @@ class OptimalController:
         if self._sent and np.count_nonzero(free) < len(free):
             # A plant that is planned around keeps its last curves, to come back to.
             curves = curves.keeping(self._sent, ~free)
+        if (gaps_s := _VALID_GAPS * steps * self._model.step_s) > self._life_s:
+            curves = curves._replace(valid_s=min(gaps_s, _MOST_LIVES * self._life_s))
         self._sent = curves
         return curves
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray, compiled
+from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.inverters.program import Programs
 from voltroom_simulator.inverters.ratings import Ratings
 
@@ -21,6 +22,12 @@ class CurveTable(NamedTuple):
     p_kw: FloatArray
     q_response_s: float
     p_response_s: float
+    valid_s: float | None = None
+
+    @property
+    def form(self) -> tuple[Any, ...]:
+        """All but the points' values."""
+        return self.q_v_pu.shape, self.p_v_pu.shape, *self[_ARRAYS:]
 
     @property
     def points(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
@@ -33,11 +40,10 @@ class CurveTable(NamedTuple):
             **{name: np.where(plants, old.T, new.T).T.copy() for name, new, old in pairs}
         )
 
-    def commands(self, ratings: Ratings) -> dict[str, Any]:
-        """The `pv` table of a setpoints message."""
+    def setpoints(self, ratings: Ratings, why: dict[str, Any] | None = None) -> Setpoints:
         tables = (table.tolist() for table in self[:_ARRAYS])
         rows = zip(ratings.ids, ratings.controlled, *tables, strict=True)
-        return {
+        commands = {
             plant_id: {
                 "q_kvar": optimum_kvar,
                 "priority": "q",
@@ -47,6 +53,7 @@ class CurveTable(NamedTuple):
             for plant_id, controlled, optimum_kvar, q_v_pu, q_kvar, p_v_pu, p_kw in rows
             if controlled
         }
+        return Setpoints.model_validate({"pv": commands, "why": why, "valid_s": self.valid_s})
 
 
 @compiled

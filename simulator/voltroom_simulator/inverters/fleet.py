@@ -140,11 +140,13 @@ class Fleet:
             self._supervision.begin(hz, available_kw, self.last, step_s)
         return available_kw
 
+    @property
+    def step(self) -> response.Step:
+        return self.programs, self._bounds, self.last, self._available_kw, self._step_s
+
     def respond(self, v_pu: FloatArray) -> FloatArray:
         """What the fleet would give after the step at `v_pu`. Store it in `last` to take it."""
-        return response.respond(
-            self.programs, self._bounds, self.last, self._available_kw, self._step_s, v_pu
-        )
+        return response.respond(*self.step, v_pu)
 
     def judge(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
         """Let protection see the step's voltages. Unless this is None, solve the step again."""

@@ -19,6 +19,9 @@ DROOP_KW, GATE, MEASURED_KW, MEASURED_KVAR = range(7, BOUND_ROWS)
 # Values of the gate. A ceased inverter's functions run on; those of one that is off start anew.
 RUNNING, CEASED, OFF, MEASURED = range(4)
 
+# All that `respond` takes but the voltages.
+Step = tuple[Programs, FloatArray, FloatArray, FloatArray, float]
+
 _NUDGE_PU = 1e-7
 _HOLD_SPAN_PU = 5e-4  # the error at which a voltage-holding plant moves by q_max_kvar in a step
 _V_REF_RANGE_PU = (0.95, 1.05)

@@ -6,13 +6,12 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray
 from voltroom_simulator.events import Event
-from voltroom_simulator.feeder.network import BASE_KVA
+from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.grid import BalancedGrid
 from voltroom_simulator.machines.bank import INDUCTION, bank_of, output_kw_of
 from voltroom_simulator.machines.power_flow import FlowWithMachines
 from voltroom_simulator.machines.rotors import electrical, rotors_of
 from voltroom_simulator.model import Model
-from voltroom_simulator.regulation import at_positions
 
 
 class Shafts(NamedTuple):
@@ -78,7 +77,9 @@ class MachineGrid(BalancedGrid):
         self._made_kva = made_kva
         np.add.at(self._generation_kva, self.bus, made_kva)
 
+    def _flow_of(self, feeder: Feeder) -> FlowWithMachines:
+        return FlowWithMachines(feeder, self._machines, self._weights)
+
     def _follow_positions(self) -> None:
-        network = at_positions(self.feeder, self.positions)
-        self._flow = FlowWithMachines(network, self._machines, self._weights)
+        super()._follow_positions()
         self._run(self.running)

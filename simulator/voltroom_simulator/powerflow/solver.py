@@ -24,8 +24,8 @@ class PowerFlow:
     ) -> None:
         self.feeder = feeder
         self.weights = zip_weights() if weights is None else weights
-        self._tolerance_pu = tolerance_pu
-        self._ladder = ladder_of(feeder) if feeder.is_radial else None
+        self.tolerance_pu = tolerance_pu
+        self.ladder = ladder_of(feeder) if feeder.is_radial else None
         self._z_pu = feeder.r_pu + 1j * feeder.x_pu
         self._flat = np.ones(len(feeder.bus_ids), np.complex128)
 
@@ -45,14 +45,14 @@ class PowerFlow:
         """Complex bus voltages in pu. `load_kva` is at 1 pu. Raises `NoSolutionError`."""
         voltage = self._flat * source_pu if start is None else start.copy()
         voltage[self.feeder.source] = source_pu
-        problem = self.weights, load_kva, generation_kva, self._tolerance_pu
-        if self._ladder is not None and sweep(*self._ladder, *problem, voltage):
+        problem = self.weights, load_kva, generation_kva, self.tolerance_pu
+        if self.ladder is not None and sweep(*self.ladder, *problem, voltage):
             return voltage
 
         from voltroom_simulator.powerflow.newton import newton
 
         injected = generation_kva + self.feeder.fixed_kva
-        problem = self.weights, load_kva, injected, self._tolerance_pu
+        problem = self.weights, load_kva, injected, self.tolerance_pu
         if start is not None:
             with suppress(NoSolutionError):
                 return newton(self.jacobian, *problem, voltage)
@@ -62,8 +62,8 @@ class PowerFlow:
         self, voltage: ComplexArray, extra_kva: ComplexArray, slope_kva_per_pu: ComplexArray
     ) -> FloatArray:
         """Roughly how |V| changes if each bus injects `extra + slope × Δ|V|` more."""
-        if self._ladder is not None:
-            return linear_response(*self._ladder[:4], voltage, extra_kva, slope_kva_per_pu)
+        if self.ladder is not None:
+            return linear_response(*self.ladder[:4], voltage, extra_kva, slope_kva_per_pu)
         factors = self.jacobian.factorise(voltage, -slope_kva_per_pu)
         return self.jacobian.solve(factors, extra_kva)[1]
 

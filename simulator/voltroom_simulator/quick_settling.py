@@ -1,0 +1,61 @@
+"""The ordinary step in one compiled call: a radial feeder, and Newton's full strides all help."""
+
+import numpy as np
+
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.inverters.program import Programs
+from voltroom_simulator.inverters.response import DP_DV, DQ_DV, P_KW, Q_KVAR, respond
+from voltroom_simulator.powerflow.demand import by_bus
+from voltroom_simulator.powerflow.sweep import linear_response, sweep
+
+_MOST_STRIDES = 12
+
+
+@compiled
+def settle_radial(
+    programs: Programs,
+    bounds: FloatArray,
+    last: FloatArray,
+    available_kw: FloatArray,
+    step_s: float,
+    bus: IntArray,
+    parent: IntArray,
+    ratio: FloatArray,
+    z_pu: ComplexArray,
+    shunt_pu: ComplexArray,
+    fixed_pu: ComplexArray,
+    weights: FloatArray,
+    flow_tolerance_pu: float,
+    plant_bus: IntArray,
+    load_kva: ComplexArray,
+    tolerance_pu: float,
+    voltage: ComplexArray,
+    terminal_v_pu: FloatArray,
+) -> tuple[bool, FloatArray, ComplexArray]:
+    """Whether it settled, the fleet's output, and that by bus.
+
+    `voltage` and `terminal_v_pu` are guesses, which become the solution in place.
+    """
+    count, plants, least_miss = len(bus), len(plant_bus), np.inf
+    assumed_v_pu, gap_pu = terminal_v_pu.copy(), np.zeros(plants)
+    for _ in range(_MOST_STRIDES):
+        output = respond(programs, bounds, last, available_kw, step_s, assumed_v_pu)
+        made_kva = by_bus(plant_bus, count, output[P_KW], output[Q_KVAR])
+        ladder = bus, parent, ratio, z_pu, shunt_pu, fixed_pu
+        if not sweep(*ladder, weights, load_kva, made_kva, flow_tolerance_pu, voltage):
+            break
+        miss, extra_kva = 0.0, np.zeros(count, np.complex128)
+        for k in range(plants):
+            terminal_v_pu[k] = abs(voltage[plant_bus[k]])
+            gap_pu[k] = terminal_v_pu[k] - assumed_v_pu[k]
+            miss += gap_pu[k] ** 2
+            extra_kva[plant_bus[k]] += complex(output[DP_DV, k], output[DQ_DV, k]) * gap_pu[k]
+        if miss < tolerance_pu**2:
+            return True, output, made_kva
+        if not miss < least_miss:
+            break
+        least_miss, slope_kva = miss, by_bus(plant_bus, count, output[DP_DV], output[DQ_DV])
+        change_pu = linear_response(bus, parent, ratio, z_pu, voltage, extra_kva, slope_kva)
+        for k in range(plants):
+            assumed_v_pu[k] += gap_pu[k] + change_pu[plant_bus[k]]
+    return False, last, load_kva
