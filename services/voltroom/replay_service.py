@@ -1,0 +1,84 @@
+"""A recorded run, published to MQTT again under a new id."""
+
+import asyncio
+from collections.abc import Callable
+from time import time
+from typing import Any
+
+import orjson
+
+from voltroom.lifetime import first_of
+from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.link import Link
+from voltroom.mqtt.topics import topic
+from voltroom.pace import Pace
+from voltroom.recorder.journal import Entry, Journal
+from voltroom.simulator_service import new_run_id
+from voltroom_simulator.errors import InputError
+
+CONNECT_WITHIN_S = 10.0
+_MOST_BACKLOG = 40
+
+
+class ReplayService:
+    """With a new id, a recorder keeps the two apart, and no live simulator obeys its setpoints."""
+
+    def __init__(
+        self,
+        journal: Journal,
+        run: str,
+        broker: BrokerAddress,
+        name: str | None,
+        speed: float | str | None,
+    ) -> None:
+        """`speed` is a factor or "max", and by default the run's own."""
+        model = journal.model(run)
+        self.run_id, self.name, self.steps = new_run_id(), name or model["name"], 0
+        self.speed = speed or model["speed"]
+        self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
+        self._journal, self._recorded_run, self._broker = journal, run, broker
+        self._pace = Pace(model["step_s"], None if self.speed == "max" else float(self.speed))
+        self._link = Link(broker, "simulator", self.name)
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        async with self._link.open(on_failure=stop):
+            await first_of(self._play(), stop.wait())
+
+    async def _play(self) -> None:
+        try:
+            async with asyncio.timeout(CONNECT_WITHIN_S):
+                await self._link.connected.wait()
+        except TimeoutError:
+            raise InputError(
+                f"no broker answers at {self._broker}. Start one, or name another with --mqtt."
+            ) from None
+        total = self._journal.count(self._recorded_run, "state")
+        self._pace.restart()
+        with self._journal.entries_after(self._recorded_run, 0) as entries:
+            for _, entry in entries:
+                if entry.kind == "state":
+                    await self._wait_for_turn()
+                    self.steps += 1
+                    self.show_progress(self.name, self.steps, total)
+                self._publish(entry)
+
+    async def _wait_for_turn(self) -> None:
+        if self.steps:
+            await asyncio.sleep(self._pace.wait_s() or 0.0)
+            self._pace.count_step()
+        while self._link.backlog > _MOST_BACKLOG:
+            await asyncio.sleep(0.002)
+
+    def _publish(self, entry: Entry) -> None:
+        changes: dict[str, dict[str, Any]] = {
+            "model": {"name": self.name, "speed": self.speed, "replay_of": self._recorded_run},
+            "state": {"published_s": time()},
+            "setpoints": {},
+            "events": {},
+        }
+        try:
+            fields = orjson.loads(entry.payload) | changes[entry.kind] | {"run": self.run_id}
+        except (orjson.JSONDecodeError, TypeError, KeyError):  # never a message, or a status
+            return
+        send = self._link.keep_retained if entry.kind == "model" else self._link.publish
+        send(topic(self.name, entry.kind), orjson.dumps(fields))
