@@ -16,15 +16,16 @@ DEADBAND_PU = 0.002
 SEVERE_PU = 0.03  # this far out of band, an alarm is urgent and does not wait
 RAISE_AFTER_S = 10.0
 CLEAR_AFTER_S = 120.0
+CLEAR_IN_DEADBAND_AFTER_S = 600.0  # a good controller may rest just inside the limit
 URGENT, HIGH, LOW = 1, 2, 3
 
 # Any other condition that a service reports is of high priority, and clears after the delay.
 _PRIORITIES = {
-    "no_solution": URGENT, "voltage_collapse": URGENT, "supply_lost": URGENT,
+    "no_solution": URGENT, "supply_lost": URGENT,
     "plants_not_following": LOW, "measurements_frozen": LOW, "voltage_distortion": LOW,
     "current_distortion": LOW,
 }  # fmt: skip
-_CLEAR_AT_ONCE = ("no_solution", "voltage_collapse", "supply_lost", "device_silent")
+_CLEAR_AT_ONCE = ("no_solution", "supply_lost", "device_silent")
 VOLTAGE_KINDS = ("overvoltage", "undervoltage")
 _SAID_BY_THE_VOLTAGE_ALARMS = (*VOLTAGE_KINDS, "band_not_held")
 
@@ -34,7 +35,7 @@ class Condition(NamedTuple):
     message: str
     delay_s: float = 0.0
     bus: str | None = None
-    excess: float = 0.0  # an alarm keeps the message of its worst moment
+    excess: float = 0.0  # negative in the deadband. An alarm keeps the message of its worst moment
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Annunciator:
         self._worst: dict[str, float] = {}
         self._began_s: dict[str, float] = {}
         self._last_held_s: dict[str, float] = {}
+        self._last_beyond_s: dict[str, float] = {}
 
     @property
     def alarms(self) -> list[Alarm]:
@@ -71,11 +73,16 @@ class Annunciator:
         self._began_s = {name: self._began_s.get(name, elapsed_s) for name in holding}
         for name, condition in holding.items():
             self._last_held_s[name] = elapsed_s
+            if condition.excess >= 0:
+                self._last_beyond_s[name] = elapsed_s
+            elif not self.is_active(name):
+                continue
             if self.is_active(name) or elapsed_s - self._began_s[name] >= condition.delay_s:
                 self._raise(name, condition, time_s)
         for name, alarm in list(self._alarms.items()):
             delay_s = 0.0 if name in _CLEAR_AT_ONCE else CLEAR_AFTER_S
-            if name not in holding and elapsed_s - self._last_held_s[name] >= delay_s:
+            is_over = name not in holding and elapsed_s - self._last_held_s[name] >= delay_s
+            if is_over or elapsed_s - self._last_beyond_s[name] >= CLEAR_IN_DEADBAND_AFTER_S:
                 alarm.active = False
                 self._drop_if_done(alarm)
 

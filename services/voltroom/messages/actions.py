@@ -1,6 +1,6 @@
 """The actions topic: what an operator asks of a running simulator."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, ValidationError
 
@@ -50,6 +50,12 @@ _OWN: dict[str, type[Pacing | Speed | ChangeController | PlayUpload]] = {
     "controller": ChangeController,
     "irradiance": PlayUpload,
 }
+_OF_THE_FEEDER = [
+    verb
+    for kind in get_args(get_args(feeder_actions.Action)[0])
+    for verb in get_args(kind.model_fields["do"].annotation)
+]
+VERBS = [verb for verb in (*_OWN, *_OF_THE_FEEDER) if verb != "weather"]
 
 
 class Request(Versioned):
@@ -63,7 +69,9 @@ def parse_action(fields: dict[str, Any]) -> Action:
     verb = fields.get("do")
     if verb == "weather":
         raise InputError("a file on the simulator's machine cannot be named. Upload it instead.")
-    if not isinstance(verb, str) or verb not in _OWN:
+    if not isinstance(verb, str) or verb not in VERBS:
+        raise InputError(f'"do" must be one of: {", ".join(VERBS)}.')
+    if verb not in _OWN:
         return feeder_actions.parse_action(fields)
     try:
         return _OWN[verb].model_validate(fields)

@@ -3,7 +3,7 @@
 import { act } from "./actions.js";
 import { button, byId, element, localTime, rebuild, seconds, sentence, words, write } from "./display.js";
 
-const TITLES = { no_solution: "Collapsed: no solution", unsettled: "Curves not settling", voltage_collapse: "Collapsed", low_bus_vsi: "Low bus VSI" };
+const TITLES = { no_solution: "Collapsed: no solution", unsettled: "Curves not settling", low_bus_vsi: "Low bus VSI" };
 export const titleOf = ({ id }) => (Object.hasOwn(TITLES, id) ? TITLES[id] : sentence(words(id)));
 
 // The words and the class of the chip that sums up a feeder's alarms, which come worst first.

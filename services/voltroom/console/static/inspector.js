@@ -73,7 +73,7 @@ export class Inspector {
     const told = commander === "mqtt" || commander === "modbus" ? own(state.reasons) : null;
     write(byId("reason"), STATUS_REASONS[status] ?? (told ? `${sentence(String(told))}.` : describe(command, commander, q, available - p)));
     fillTable(byId("readings"), ["", "Asked", "Gives", ""], [
-      ["Reactive, kvar", power(asked.q), power(q), [`at ${perUnit(v)} pu`, side(v, model) || "quiet"]],
+      ["Reactive, kvar", power(asked.q), power(q), [`${qCurve && known(v) ? `curve: ${power(along(...qCurve, v))} ` : ""}at ${perUnit(v)} pu`, side(v, model) || "quiet"]],
       ["Real, kW", known(asked.p) ? `≤ ${power(asked.p)}` : "no limit", power(p), [`of ${power(available)} available`, "quiet"]],
     ]);
     write(byId("trip"), this.isOut ? "Restore" : "Trip");
