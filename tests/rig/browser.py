@@ -6,11 +6,17 @@ _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--
 
 
 @contextmanager
-def chromium_page(width=1400, height=900, **options):
+def chromium():
     from playwright.sync_api import sync_playwright
 
     program = needs.program("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=_OFFLINE)
-        yield browser.new_page(viewport={"width": width, "height": height}, **options)
+        yield browser
         browser.close()
+
+
+@contextmanager
+def chromium_page(width=1400, height=900, **options):
+    with chromium() as browser:
+        yield browser.new_page(viewport={"width": width, "height": height}, **options)

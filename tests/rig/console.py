@@ -1,0 +1,95 @@
+"""The console as a script and as an operator meet it."""
+
+import json
+import re
+
+import httpx
+from playwright.sync_api import expect
+
+from rig.scenarios import write
+from rig.waiting import until
+
+_PIXELS = """(canvas, name) => {
+  const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+  const wanted = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+  const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  const found = [];
+  for (let k = 0; k < data.length; k += 4) {
+    if (data[k + 3] > 100 && wanted.every((value, c) => Math.abs(data[k + c] - value) < 6)) {
+      found.push([(k / 4) % width, Math.floor(k / 4 / width)]);
+    }
+  }
+  return JSON.stringify(found);
+}"""
+
+
+class Desk:
+    """One feeder's HTTP routes."""
+
+    def __init__(self, url, feeder="ieee33", auth=None):
+        self.url, self._feeder, self.path = url, feeder, f"api/feeders/{feeder}"
+        self.http = httpx.Client(base_url=url, trust_env=False, timeout=120, auth=auth)
+
+    def now(self):
+        return self.http.get(self.path).json()
+
+    @property
+    def state(self):
+        return self.now().get("state")
+
+    def _newest_step(self):
+        feeders = self.http.get("api/feeders").json()["feeders"]
+        return next(each["figures"]["step"] for each in feeders if each["name"] == self._feeder)
+
+    def post(self, **action):
+        return self.http.post(f"{self.path}/actions", json=action)
+
+    def act(self, do, **fields):
+        response = self.post(do=do, **fields)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def step(self, count=1):
+        """Of a paused feeder. Returns the state that it comes to."""
+        wanted = self._newest_step() + count
+        for _ in range(count):
+            self.act("step")
+        until(lambda: self._newest_step() == wanted)
+        return self.state
+
+
+def paused_room(voltroom, tables, controller="optimal"):
+    """A lockstep run, paused at state 0: it waits there, since it starts with no controller."""
+    flags = "--speed", "max", "--controller", "external", "--timeout", 120
+    process = voltroom.run(write(voltroom.folder, tables), *flags)
+    desk = Desk(process.page_url, tables.get("name", "ieee33"))
+    desk.process = process
+    until(lambda: desk.state)
+    desk.act("pause")
+    desk.act("controller", name=controller)
+    return desk
+
+
+def painted(page, state):
+    expect(page.locator("#room")).to_have_attribute("data-step", str(state["step"]))
+    return state
+
+
+def number(page, selector):
+    text = page.locator(selector).text_content()
+    return float(re.search(r"-?[\d.]+", text.replace(",", "").replace("−", "-"))[0])
+
+
+def pixels(page, selector, colour):
+    """Where a canvas has one of the theme's colours."""
+    return json.loads(page.locator(selector).first.evaluate(_PIXELS, colour))
+
+
+def picture(page, selector):
+    return page.locator(selector).first.evaluate("canvas => canvas.toDataURL()")
+
+
+def find(page, name):
+    page.fill("#search", name)
+    page.press("#search", "Enter")
+    expect(page.locator("#selected")).to_contain_text(name.split()[-1])
