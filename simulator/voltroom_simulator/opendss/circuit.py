@@ -32,6 +32,10 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
         dss.Solution.BuildYMatrix(2, True)
     except engine.Refusal as error:
         raise InputError(f"{path.name}: {' '.join(str(error).split())}") from None
+    if script.redefined:
+        script.notes.append(
+            f"Defined twice, and the later values hold: {some_of(script.redefined)}."
+        )
     if protection:
         script.notes.append(f"Protection does not operate: {some_of(protection)}.")
     return engine, script.notes
@@ -42,8 +46,8 @@ def _make_disabled_switches_open(engine: Engine) -> None:
     dss = engine.dss
     engine.run("makebuslist")
     nodes = set(dss.Circuit.AllNodeNames())
-    for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
-        dss.Lines.Name(name)
+    for index in range(dss.Lines.Count()):
+        dss.Lines.Idx(index + 1)
         line = dss.CktElement
         if line.Enabled() or not dss.Lines.IsSwitch():
             continue

@@ -40,9 +40,18 @@ def lay_out(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> 
     sources = [k for _ in engine.each(dss.Vsources) for k in nodes.of_active_element()[0] if k >= 0]
     closed = [_Conductor(sources[0], other) for other in dict.fromkeys(sources[1:])]
     ties: list[_Conductor] = []
-    first_slot = 0
+    first_slot, element = 0, dss.CktElement
+    indices = {  # the engine's search by name slows down as the model grows
+        f"{class_name}.{name.lower()}": (kind, index)
+        for class_name, kind in (("line", dss.Lines), ("transformer", dss.Transformers))
+        for index, name in enumerate(kind.AllNames() if kind.Count() else (), 1)
+    }
     for element_name in dss.PDElements.AllNames() if dss.PDElements.Count() else ():
-        element = engine.select(element_name)
+        if element_name.lower() in indices:
+            kind, index = indices[element_name.lower()]
+            kind.Idx(index)
+        else:
+            engine.select(element_name)
         slots = element.NumTerminals() * element.NumConductors()
         if element.Enabled() and element.NumTerminals() > 1:
             for conductor, is_open in _conductors(engine, nodes, element_name, first_slot):
@@ -111,10 +120,8 @@ def _conductors(
     amperes = element.NormalAmps()
     is_switch, winding_kva = False, 0.0
     if kind == "line":
-        dss.Lines.Name(name.partition(".")[2])
         is_switch = dss.Lines.IsSwitch() or element.HasSwitchControl()
     elif kind == "transformer":
-        dss.Transformers.Name(name.partition(".")[2])
         dss.Transformers.Wdg(1)
         winding_kva = dss.Transformers.kVA() / len(pairs)
     found = []

@@ -19,7 +19,7 @@ def take_own_plants(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
     for name in engine.names("ExpControl"):
         raise InputError(f"{file_name}: {name} is not a control that Voltroom has. Disable it.")
     systems, controls = engine.names("PVSystem"), engine.names("InvControl")
-    control_of = {}
+    control_of: dict[str, str] = {}
     for control in controls:
         listed = re.findall(r"[^\s,\[\]]+", engine.text(control, "derlist").lower())
         if others := [name for name in listed if not name.startswith("pvsystem.")]:

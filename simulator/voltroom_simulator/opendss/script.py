@@ -5,7 +5,8 @@ model from Windows find its files, and keeps reports and shell commands from run
 """
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from voltroom_simulator.errors import InputError
@@ -26,6 +27,7 @@ from voltroom_simulator.tables.text import opening_bytes, read_text
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
 _MAX_DEPTH = 30
+_DUPLICATE = 266  # the engine's number for that warning
 
 _BUILDING = {
     *("new", "edit", "more", "m", "~", "select", "enable", "disable", "open", "close", "batchedit"),
@@ -63,6 +65,8 @@ class Script:
         self._open_files: list[Path] = []
         self._bytes_left = MAX_BYTES
         self._branch_count = 0
+        self.redefined: list[str] = []
+        self._made: set[str] = set()
         self._folder = Path()
         self.sets_voltage_bases = False
         self.notes: list[str] = []
@@ -92,7 +96,15 @@ class Script:
             return
         command = in_full(word, self._commands, "command")
         if command in _NAMING_AN_OBJECT and (target := _OBJECT.fullmatch(rest)):
-            self._build(f"{command} {rest}", unquoted(target[1]), target[2])
+            element = unquoted(target[1])
+            try:
+                with self._known_to_be_new(element.lower() if command == "new" else ""):
+                    self._build(f"{command} {rest}", element, target[2])
+            except self._engine.Refusal as error:
+                if error.args[0] != _DUPLICATE or element.lower().startswith("circuit."):
+                    raise
+                self._build(f"edit {rest}", element, target[2])  # as OpenDSS goes on to do
+                self.redefined.append(element)
         elif command in _BUILDING:
             self._build(f"{command} {rest}", "", rest if command in ("more", "m", "~") else "")
         elif command in ("redirect", "compile"):
@@ -111,6 +123,19 @@ class Script:
             self._variables |= {name: unquoted(value) for name, value in parameters(rest)}
         elif command in ("doscmd", "fileedit"):
             self.notes.append(f"The model's {word} command was not run.")
+
+    @contextmanager
+    def _known_to_be_new(self, element: str) -> Iterator[None]:
+        """Spare the engine its search for a duplicate, which slows down as the model grows."""
+        if element in self._made or not element.startswith(("line.", "load.", "transformer.")):
+            yield
+            return
+        self._made.add(element)
+        allow = self._engine.dss.Settings.AllowDuplicates
+        before = allow()
+        allow(True)
+        yield
+        allow(before)
 
     def _build(self, line: str, element: str, properties: str) -> None:
         refuse_climbing(line)

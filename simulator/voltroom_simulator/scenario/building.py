@@ -44,7 +44,8 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
     scenario = with_feeder_defaults(scenario, feeder)
     feeder = _without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
     feeder = _with_extra_load(feeder, scenario)
-    buses, parents, x_pu = [], [], {}
+    buses, parents = [], []
+    x_pu: dict[str, float] = {}
     for plant in scenario.pv:
         bus = feeder.bus_index(plant.bus, f'plant "{plant.id}"')
         if plant.transformer_x_pu is not None:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import tomllib
 from collections.abc import Mapping
 from datetime import datetime
@@ -120,8 +119,9 @@ def _text(value: Any) -> str:
 
 def _path_from(folder: Path, file: Path) -> str:
     """Relative if the file is near, so that both can be moved together."""
-    file = file.expanduser().absolute()
-    if file.anchor != folder.absolute().anchor:
-        return file.as_posix()
-    relative = Path(os.path.relpath(file.parent.resolve() / file.name, folder.resolve()))
-    return (relative if relative.parts.count("..") <= 2 else file).as_posix()
+    file = file.expanduser().parent.resolve() / file.name
+    folder = folder.resolve()
+    for ups, shared in enumerate([folder, *folder.parents[:-1]][:3]):
+        if file.is_relative_to(shared):
+            return Path(*[".."] * ups, file.relative_to(shared)).as_posix()
+    return file.as_posix()

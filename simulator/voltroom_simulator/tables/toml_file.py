@@ -1,5 +1,6 @@
 """The one place that parses a user's TOML file: a scenario, a feeder or curves."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,22 +11,36 @@ from voltroom_simulator.checked import describe
 from voltroom_simulator.errors import InputError
 
 _Format = TypeVar("_Format", bound=BaseModel)
+_STRING_OR_PASTED = re.compile(
+    r"""(?P<kept>#.*|"{3}[\s\S]*?"{3}|'{3}[\s\S]*?'{3}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*')"""
+    r"|[\xa0\u202f\u3000]|^```.*",
+    re.MULTILINE,
+)
 
 
 def toml_tables(path: Path, text: str, newest_version: int) -> dict[str, Any]:
     """`text` is the file's, from `read_text`."""
     try:
-        tables = tomllib.loads(text)
+        tables = tomllib.loads(_as_typed(text))
     except tomllib.TOMLDecodeError as error:
         hint = " Write a path with / or in 'single quotes'." if "\\" in str(error) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply.") from None
-    if (version := tables.get("version", newest_version)) != newest_version:
+    if (version := tables.get("version", newest_version)) == str(newest_version):
+        raise InputError(f"{path}: version is in quotes. Write numbers without them.")
+    if version != newest_version:
         raise InputError(
             f"{path} has version = {version!r}, and this Voltroom reads version {newest_version}."
         )
     return tables
+
+
+def _as_typed(text: str) -> str:
+    """Without the no-break spaces and code fences that come of copying from a web page."""
+    if text.isascii() and "```" not in text:
+        return text
+    return _STRING_OR_PASTED.sub(lambda found: found["kept"] or " ", text)
 
 
 def checked_toml(kind: type[_Format], path: Path, text: str) -> _Format:

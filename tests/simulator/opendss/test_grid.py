@@ -43,6 +43,17 @@ def test_plants_of_one_and_three_phases_give_the_engines_voltages(tmp_path):
     assert state.head_kw + 1100 == pytest.approx(state.load_kw.sum() + state.loss_kw, abs=0.01)
 
 
+def test_a_plant_across_a_240_v_service_gives_the_engines_voltages(tmp_path):
+    service = (
+        "New Transformer.pole phases=1 windings=3 buses=[farm.2 house.1.0 house.0.2] "
+        "kvs=[7.2 0.12 0.12] kvas=[25 25 25] xhl=2 xht=2 xlt=1.4"
+    )
+    file = lane(tmp_path, service)
+    file.write_text(file.read_text().replace("[12.47]", "[12.47 0.208]"))
+    roof = "new load.a bus1=house.1.2 phases=1 kv=0.24 kw=-15 kvar=0 vmaxpu=2"
+    assert_as_in_the_engine(simulate(file, [scenarios.plant("house.1.2", 15)]), file, roof)
+
+
 @pytest.mark.parametrize("setting", ["", "pf=-0.9", "pf=0.9 kvar=-80", "kvar=50 pf=0.95"])
 def test_the_models_own_pv_keeps_its_reactive_setting(setting, tmp_path):
     file = lane(tmp_path, f"{ROOF} vmaxpu=2 {setting}")

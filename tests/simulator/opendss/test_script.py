@@ -74,6 +74,12 @@ def test_a_broken_model_is_refused_with_its_cause(more, expected, tmp_path):
         power_flow(lane(tmp_path, more))
 
 
+def test_an_element_that_is_defined_twice_takes_the_later_values(tmp_path):
+    twice = lane(tmp_path, "New Load.Mill kw=900", "twice.dss")
+    assert v_pu(twice) == pytest.approx(engine_v_pu(lane(tmp_path, "Edit Load.mill kw=900")))
+    assert "Load.Mill" in power_flow(twice)["notes"][0]
+
+
 def test_a_model_with_no_voltage_bases_is_told_what_to_add(tmp_path):
     (tmp_path / "bare.dss").write_text(CIRCUIT)
     with pytest.raises(InputError, match="VoltageBases"):

@@ -79,3 +79,10 @@ def test_a_curves_flag_is_relative_to_the_working_directory(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     curves = load_scenario(None, {"controller.curves": "mine.toml"}).controller.curves
     assert curves.curve[0].q_share == (0, -0.3)
+
+
+def test_a_scenario_copied_from_a_web_page_reads_like_a_clean_one(tmp_path):
+    text = '```toml\nstep_s\xa0=\xa02  # it\'s short\nname\xa0= "a\xa0b"\n```\n'
+    (tmp_path / "s.toml").write_text(text, "utf-8")
+    scenario = load_scenario(tmp_path / "s.toml")
+    assert (scenario.step_s, scenario.name) == (2, "a\xa0b")
