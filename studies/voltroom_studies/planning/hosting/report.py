@@ -33,7 +33,7 @@ def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
     report.table(
         ["Mode", "kW", "Limit met first", *swept.values()],
         [
-            [mode, f"{row['capacity_kw']:,g}", _limit(row), *map(row.get, swept)]
+            [mode, f"{row['capacity_kw']:,g}", _limit(row), *(_short(row, key) for key in swept)]
             for mode, row in whole.items()
         ],
     )
@@ -58,7 +58,13 @@ def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
 
 
 def _limit(row: Row) -> str:
-    return row["limit"].replace("_", " ") + (f" at {row['limit_at']}" if row["limit_at"] else "")
+    words = row["limit"].replace("_", " ") + (f" at {row['limit_at']}" if row["limit_at"] else "")
+    return words.replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def _short(row: Row, key: str) -> str | None:
+    decimals = {"pu": 4, "pct": 1, "kvar": 0}[key.rpartition("_")[2]]
+    return None if row[key] is None else f"{row[key]:,.{decimals}f}"
 
 
 def _line(mode: str, k: int) -> dict[str, Any]:

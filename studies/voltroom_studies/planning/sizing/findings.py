@@ -28,6 +28,8 @@ class Findings:
             MEASURES.items(), self._limits, outcome.measures.T, strict=True
         ):
             level = self._level(values, -1 if name == "low_voltage" else 1)
+            if name == "loading" and np.isinf(self._feeder.rating_kva).all():
+                level = None
             limits[name] |= {"measure": measure, "at_confidence": level, "limit": float(limit)}
         return {
             "buses": ids_of(self._feeder, design.buses),
@@ -35,7 +37,6 @@ class Findings:
             "total_kw": float(sum(design.sizes_kw)),
             "power_factor": design.power_factor,
             **_mean("mean_loss", outcome.loss_kw),
-            # Paired by sample, so its interval is far narrower than the two losses' suggest.
             **_mean("saved", self._without_pv.loss_kw - outcome.loss_kw),
             "feasible": outcome.failures <= self._allowed_failures,
             **_held(outcome.failures, count),

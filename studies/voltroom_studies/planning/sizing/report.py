@@ -28,14 +28,14 @@ def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, Flo
     report.text(result["conclusion"])
     report.text(
         f"{result['samples']:,} samples with seed {result['seed']}, on {result['weather']}. "
-        "Ranges in brackets are 95 % confidence intervals."
+        "Margins and ranges are 95 % confidence intervals."
     )
     designs = {"Answer" if result["answer"] else "Nearest": best}
-    designs |= {"Were there no limits": result["without_limits"], "As it is": result["without_pv"]}
+    designs |= {"No limits": result["without_limits"], "As it is": result["without_pv"]}
     if len(result["by_power_factor"]) > 1:
         designs |= {f"Best at {row['power_factor']:g}": row for row in result["by_power_factor"]}
     report.table(
-        ["", "Plants", "Mean loss, kW", "Saved, kW", "All limits hold, %"],
+        ["", "Plants", "Mean loss, kW", "Saved, kW", "Holds, %"],
         [
             [title, plants_in_words(row), _kw(row, "mean_loss"), _kw(row, "saved"), _held(row)]
             for title, row in designs.items()
@@ -54,8 +54,8 @@ def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, Flo
         ],
     )
     report.heading("Larger and smaller plants at the same sites")
-    if result["flat_kw"]:
-        low_kw, high_kw = result["flat_kw"]
+    low_kw, high_kw = result["flat_kw"] or (0, 0)
+    if low_kw < high_kw:
         report.text(f"From {low_kw:,g} to {high_kw:,g} kW the loss is within 1 % of the answer's.")
     report.plot(_losses(result["sweep"], best))
     report.plot(_shares(result["sweep"], confidence_pct))
@@ -73,7 +73,8 @@ def _short(value: float | None) -> str | None:
 def _kw(row: Row, name: str) -> str | None:
     if row[f"{name}_kw"] is None:
         return None
-    return "{:,.2f} [{:,.2f}, {:,.2f}]".format(row[f"{name}_kw"], *row[f"{name}_interval_kw"])
+    mean_kw, (_, high_kw) = row[f"{name}_kw"], row[f"{name}_interval_kw"]
+    return f"{mean_kw:,.2f} ± {high_kw - mean_kw:,.2f}"
 
 
 def _held(row: Row) -> str:
