@@ -51,6 +51,7 @@ class Snapshot:
             loss_kw = _number(message["loss_kw"])
             self.figures = figures_of(self.v_pu, pv["p_kw"], pv["q_kvar"], loss_kw) | {
                 **_when(message),
+                **_watched(message.get("extras") or {}),
                 "available_kw": float(pv["available_kw"].sum()),
                 "load_kw": float(self._load_kw.sum()),
                 "irradiance_w_m2": float(pv["irradiance_w_m2"].sum() / (plants or math.nan)),
@@ -87,6 +88,15 @@ class Snapshot:
 def _when(message: dict[str, Any]) -> dict[str, float]:
     time_s = datetime.fromisoformat(message["time"]).timestamp()
     return {"time_s": time_s, "step": int(message["step"])}
+
+
+def _watched(extras: dict[str, Any]) -> dict[str, float]:
+    stability, speeds = extras.get("stability", {}), extras.get("machines", {}).get("speed_pu", ())
+    return {
+        **{name: _number(stability.get(name)) for name in ("pqvsi", "vsi", "load_margin_pct")},
+        "thd_pct": _number(extras.get("harmonics", {}).get("thd_pct")),
+        "speed_pu": max((_number(each) for each in speeds if each is not None), default=math.nan),
+    }
 
 
 def _number(value: Any) -> float:

@@ -13,7 +13,7 @@ _OLD_BUCKETS = 2000
 
 COLUMNS = (
     "time_s", "step", "v_min_pu", "v_max_pu", "pv_kw", "available_kw", "q_kvar", "load_kw",
-    "loss_kw", "irradiance_w_m2",
+    "loss_kw", "irradiance_w_m2", "pqvsi", "vsi", "load_margin_pct", "thd_pct", "speed_pu",
 )  # fmt: skip
 
 

@@ -14,7 +14,8 @@ DAY = "time,ghi\n" + "".join(f"2020-06-01 {h:02}:00,{{0}}\n" for h in range(24))
 
 @pytest.fixture(scope="module")
 def desk(shell):
-    room = paused_room(shell, steady(800, capacitor=[{"id": "bank", "bus": "6", "kvar": 300}]))
+    bank = {"id": "bank", "bus": "6", "kvar": 300}  # it resonates, which is not the subject here
+    room = paused_room(shell, steady(800, capacitor=[bank], harmonics={"enabled": False}))
     room.step(3)
     return room
 
