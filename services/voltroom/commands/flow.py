@@ -25,7 +25,7 @@ def flow(
     output = Output(as_json)
     result = power_flow(feeder, load_scale, source_pu, kv)
     buses = result["buses"]
-    rows = ((bus["id"], f"{bus['v_pu']:.5f}", f"{bus['angle_deg']:.4f}") for bus in buses)
+    rows = ((bus["id"], f"{bus['v_pu']:.5f}", f"{bus['angle_deg']:z.4f}") for bus in buses)
     output.result(result, ["bus", "v_pu", "angle_deg"], rows)
     lowest = min((bus for bus in buses if bus["v_pu"]), key=lambda bus: bus["v_pu"])
     output.say(

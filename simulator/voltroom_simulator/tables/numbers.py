@@ -26,7 +26,7 @@ _GROUPED = {
 }
 _EITHER_WAY = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
 _HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d *$")
-_SHOWN_UNIT = re.compile(r"(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
+_SHOWN_UNIT = re.compile(r"(?i)(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
 _NO_VALUE = re.compile(r"(?i)-*|nan|n/?a|#n/a|null|none|unavailable|unknown|undefined|missing")
 
 

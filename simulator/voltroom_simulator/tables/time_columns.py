@@ -17,11 +17,12 @@ from voltroom_simulator.tables.zones import ABBREVIATION_HOURS, DAY_MS
 
 _PARTS = {
     "doy": r"doy|jday|j ?ulian ?day|day of (the )?year|yday",
-    "year": r"year|yr|yyyy|yy|jahr|ano|annee|anno|年",
+    "year": r"year|yr|(.* in )?yyyy|yy|jahr|ano|annee|anno|年",
     "month": r"month|mo|mon|mm|monat|mes|mois|mese|月",
     "day": r"day|dy|dd|tag|dia|jour|giorno|日",
-    "hour": r"(hours?|hr|hh|h|stunde|hora|heure|ora|時)( (of day|end\w*|begin\w*|start\w*))?|he",
-    "minute": r"minutes?|min|mi|mn|mm|minuto|分",
+    "hour": r"(hours?|hr|hh( 24)?|h|stunde|hora|heure|ora|時)"
+    r"( (of day|end\w*|begin\w*|start\w*))?|he",
+    "minute": r"minutes?|min|mi( format .*)?|mn|mm|minuto|分",
     "second": r"seconds?|secs?|ss",
 }
 _PART_MS = {"hour": 3_600_000, "minute": 60_000, "second": 1000}

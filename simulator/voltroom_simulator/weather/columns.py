@@ -17,24 +17,30 @@ _KINDS = {  # the first that matches
     "zenith": r"\bzenith?\b(?! lum)|\b(sza|zen)\b",
     "other": r"\b(clear\w*|clrsky|cs|csky|ghics|etrn?|toa|extra\w*|terrestrial|c?uv\w*|ultraviolet"
     r"|par|ppfd|photo\w*|illum\w*|lux|lx|long ?wave|lw|ir|infrared|thermal|net\w*|upwelling|up|uw"
+    r"|pot|potential|theor\w*|sw out"
     r"|outgoing|albedo|flags?|source|uncert\w*|qc|qn|quality|angle|azimuth|elevation|duration"
     r"|sunshine|mv|volts?|voltage|current|batt\w*|index|wind|humidity|pressure|rain|record)\b",
-    "temperature": r"temp|\b(t 2 m|t ?air|air ?tc?|t ?amb|ta|tt 10|tt tu|dry ?bulb)\b|气温|気温",
+    "temperature": r"temp|\b(t 2 m|t ?air|air ?tc?|t(mp)? ?amb|"
+    r"tre 200|ta|tt 10|tt tu|dry ?bulb)\b|气温|気温",
     "beam_normal": r"\b(dni|bni|gb n|normal|nip)\b",
     "beam": r"\b(direct\w*|direkt\w*|beam|bhi|gb [hi]|dir)\b",
     "diffuse": r"\b(dhi|diff?us\w*|diff?|gd [hi]|ds 10|fd lberg)\b",
     "reflected": r"\b(gr i|reflect\w*)\b",
     "plane": r"\b(poa|gti|gii|g i|tilt\w*|inclined|plane|south|north)\b",
     "global": r"\b(ghi|glob\w*|glo|^g$|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd"
-    r"|gsr|short ?wave|dw solar)\b",
+    r"|gre 000|gsr|short ?wave|dw solar)\b",
     "solar": _SUN,
 }
 _PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
 _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3}
 _NOT_A_MEAN = r"\b(max\w*|(?<!\d )min(imum|ima)?|std\w*|sd|peak|cum\w*|accum\w*|daily|today)\b"
-_AIR = r"air|amb|outdoor|outside|\bout\b|dry|bulbo seco|luft|aussen|\b2 m\b|\b(ta|tt)\b|气温|気温"
+_AIR = (
+    r"air|amb|outdoor|outside|\bout\b|dry|bulbo seco|luft|aussen|\b2 m\b|\b(ta|tt|tre)\b|气温|気温"
+)
 _NOT_AIR = r"modul|panel|cell|dew|orvalho|soil|wet|water|apparent|feel|indoor|inside|logger"
 _BARE_TEMPERATURE = r"\btemp\w*( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*( \w+)?$"
+_NOT_MEASURED = r"\b(forecast\w*|model\w*|expected|predicted|estimated|simulated)\b"
+_LABELS = ("id", "name", "tags", "host", "station", "site", "sensor")
 _TRIED_COLUMNS = 3
 
 
@@ -82,7 +88,7 @@ def choose_columns(
         ranked = [
             column
             for column, kind in kinds.items()
-            if kind == "unknown" and squeezed(column.name) != "id"
+            if kind == "unknown" and squeezed(column.name) not in _LABELS
         ]
         if len(ranked) != 1:
             listed = ", ".join(f'"{column.name}"' for column in columns[:20])
@@ -100,7 +106,7 @@ def _rank(column: Column, kind: str) -> tuple[bool, int, bool, bool]:
     text = words(" ".join(column))
     unit = unit_in(" ".join(column))
     return (
-        bool(re.search(_NOT_A_MEAN, text)),
+        bool(re.search(f"{_NOT_A_MEAN}|{_NOT_MEASURED}", text)),
         _RANKS[kind],
         bool(re.search(r"\b(track\w*|instant)\b", text)),
         bool(unit and unit.is_energy),  # beside a column of power, it is the same less finely

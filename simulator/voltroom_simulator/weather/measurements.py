@@ -19,6 +19,7 @@ _LOWEST_W_M2, _HIGHEST_W_M2 = -50.0, 2200.0  # a night's thermal offset; the bri
 _KNOWN_UNITS = (  # publishers that leave the unit to their manual
     (r"(gs|ds) 10|f[gd] lberg", J_CM2),
     (r"g[bdr]? [hin]", W_M2),
+    (r"ssrd", parse_unit("J/m2")),
 )
 
 

@@ -44,6 +44,17 @@ EPW = table(
 )
 FORMATS = {
     "shuffled": shuffled(PLAIN),
+    "potential first": table("time,SW_IN_POT,SW_IN", lambda t, g: f"{t:{ISO}},{1.3 * g},{g}"),
+    "forecast first": table("time,GHI forecast,Irradiance", lambda t, g: f"{t:{ISO}},{g / 2},{g}"),
+    "unit in each cell": table("time,Solar", lambda t, g: f"{t:{ISO}},{g} w/m²"),
+    "influx shell": table(
+        "name,tags,time,mean", lambda t, g: f"roof,,{t.timestamp():.0f}000000000,{g}"
+    ),
+    "era5": table("valid_time,ssrd", lambda t, g: f"{t:{ISO}},{3600 * g}"),
+    "one heading over the time's parts": table(
+        "Year Month Day Hours Minutes in YYYY,MM,DD,HH24,MI format in Local time,Global irradiance",
+        lambda t, g: f"{t:%Y,%m,%d,%H,%M},{g}",
+    ),
     "no header": PLAIN.removeprefix("time,ghi\n"),
     "quoted lines": "\n".join(f'"{line}";;' for line in PLAIN.splitlines()),
     "stray quote in a title": f'"Roof, 2 sensors\n\n{PLAIN}\nEnd of export',
