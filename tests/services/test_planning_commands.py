@@ -120,6 +120,7 @@ def test_5000_samples_at_20_sizes_fit_in_500_mb_and_show_a_progress_bar(tmp_path
         ("hosting das15 --out missing/answer.toml", "folder does not exist"),
         ("hosting hosting.toml", "one of this study's own files"),
         ("hosting dark.toml", "no light"),
+        ("size dark.toml", "no light"),
         ("site dark.toml --by moi", "no light"),
     ],
 )

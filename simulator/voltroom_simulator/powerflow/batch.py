@@ -2,16 +2,16 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.powerflow import batch_sweep
-from voltroom_simulator.powerflow.demand import load_at, zip_weights
+from voltroom_simulator.powerflow.batch_mesh import Mesh, iterate_samples, mesh_of
+from voltroom_simulator.powerflow.demand import zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.powerflow.sweep import ladder_of
 
@@ -36,7 +36,7 @@ class BatchFlow:
         self.feeder = feeder
         self.weights = zip_weights() if weights is None else weights
         self._tolerance_pu = tolerance_pu
-        self.ladder = ladder_of(feeder) if feeder.is_radial else None
+        self._network = ladder_of(feeder) if feeder.is_radial else mesh_of(feeder)
 
     def solve(
         self,
@@ -59,14 +59,13 @@ class BatchFlow:
             if start is not None:
                 np.copyto(part, start[rows], where=np.isfinite(start[rows, :1]))
                 part[:, self.feeder.source] = source_pu[rows]
-            powers = load_kva[rows], generation_kva[rows]
-            if self.ladder is None:
-                self._iterate_meshed(*powers, part)
+            problem = self.weights, self._tolerance_pu, load_kva[rows], generation_kva[rows]
+            if isinstance(self._network, Mesh):
+                iterate_samples(self._network, *problem, part)
             else:
-                problem = self.weights, self._tolerance_pu, *powers
-                batch_sweep.sweep_samples(*self.ladder, *problem, part)
+                batch_sweep.sweep_samples(*self._network, *problem, part)
 
-        if threads == 1 or self.ladder is None:  # one set of LU factors serves one thread
+        if threads == 1:
             solve_rows(slice(None))
         else:
             # Whole sets of lanes, so that the numbers do not depend on the threads.
@@ -82,42 +81,6 @@ class BatchFlow:
         ends = feeder.from_bus, feeder.to_bus, feeder.ratio
         z_pu, per_kva = feeder.r_pu + 1j * feeder.x_pu, BASE_KVA / feeder.rating_kva
         return Totals(*_totals(*ends, z_pu, per_kva, feeder.shunt_kw, feeder.source, voltage))
-
-    @cached_property
-    def _meshed(self) -> tuple[Any, ComplexArray, BoolArray]:
-        """LU factors of the admittances without the source, and the source's column."""
-        from scipy.sparse.linalg import splu
-
-        from voltroom_simulator.powerflow.jacobian import admittance_pu
-
-        others = np.arange(len(self.feeder.bus_ids)) != self.feeder.source
-        rows = admittance_pu(self.feeder)[others]
-        return splu(rows[:, others].tocsc()), rows[:, ~others].toarray()[:, 0], others
-
-    def _iterate_meshed(
-        self, load_kva: ComplexArray, generation_kva: ComplexArray, voltage: ComplexArray
-    ) -> None:
-        """The sweep's fixed point, V = Y⁻¹ I(V), with a factorisation in place of the tree."""
-        factors, to_source, others = self._meshed
-        made_kva = (generation_kva + self.feeder.fixed_kva)[:, others]
-        load_kva, v = load_kva[:, others], voltage[:, others]
-        from_source = voltage[:, self.feeder.source, None] * to_source
-        moving, lost = np.arange(len(v)), np.zeros(len(v), np.bool_)
-        for sweeps in range(batch_sweep.MAX_SWEEPS):
-            old = v[moving]
-            with np.errstate(all="ignore"):
-                net_kva = made_kva[moving] - load_at(np.abs(old), load_kva[moving], self.weights)
-                current = (net_kva / old).conj() / BASE_KVA - from_source[moving]
-                v[moving] = factors.solve(current.T).T
-                moved_pu = np.abs(v[moving] - old).max(axis=1)
-            if sweeps >= batch_sweep.LEAP_AFTER_SWEEPS:
-                lost[moving] = ~(moved_pu < batch_sweep.LEAP_PU)
-            moving = moving[~(moved_pu < self._tolerance_pu) & ~lost[moving]]
-            if not len(moving):
-                break
-        lost[moving] = True
-        voltage[:, others] = v
-        voltage[lost] = np.nan
 
     def _retry_by_newton(
         self,

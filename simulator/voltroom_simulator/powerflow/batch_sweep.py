@@ -6,7 +6,7 @@ then shared, and each step of it is a plain loop that the processor does in vect
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.feeder.network import BASE_KVA
 
 LANES = 32
@@ -58,19 +58,27 @@ def sweep_samples(
             _sum_backward(parent, ratio, i_re)
             _sum_backward(parent, ratio, i_im)
             _drop_forward(parent, ratio, z_pu, i_re, i_im, v_re, v_im, moved)
-            moving = False
-            for lane in range(LANES):
-                if not moved[lane] < tolerance_pu**2:
-                    leaps = sweeps > LEAP_AFTER_SWEEPS and not moved[lane] < count * LEAP_PU**2
-                    lost[lane] |= leaps or sweeps == MAX_SWEEPS
-                    moving |= not lost[lane]
-            if not moving:
+            if not is_moving(moved, lost, sweeps, count, tolerance_pu):
                 break
         for lane in range(min(LANES, samples - first)):
             spoilt = np.nan if lost[lane] else 0.0
             for k in range(count):
                 found = complex(v_re[k, lane] + spoilt, v_im[k, lane] + spoilt)
                 voltage[first + lane, np.uint64(bus[k])] = found
+
+
+@compiled
+def is_moving(
+    moved: FloatArray, lost: BoolArray, sweeps: int, buses: int, tolerance_pu: float
+) -> bool:
+    """Whether any lane needs another sweep, by its Σ|ΔV|². It marks those with no solution."""
+    moving = False
+    for lane in range(LANES):
+        if not moved[lane] < tolerance_pu**2:
+            leaps = sweeps > LEAP_AFTER_SWEEPS and not moved[lane] < buses * LEAP_PU**2
+            lost[lane] |= leaps or sweeps == MAX_SWEEPS
+            moving |= not lost[lane]
+    return moving
 
 
 @compiled

@@ -49,6 +49,7 @@ class Network:
         feeder = at_positions(model.feeder, grid.positions)
         self.feeder = replace(feeder, rating_kva=rating_kva(feeder, setting.options))
         self.source_pu, self.weights = scenario.source_pu, model.zip_weights
+        self._flow = BatchFlow(self.feeder, self.weights)
 
         self.plants = model.plants
         factors = [plant.settings and plant.settings.power_factor for plant in scenario.pv]
@@ -78,13 +79,12 @@ class Network:
         holders: Holders | None = None,
     ) -> tuple[ComplexArray, Totals]:
         """Voltages [sample, bus], NaN where there is no solution. `holders` are new plants."""
-        flow = BatchFlow(self.feeder, self.weights)  # its own, since threads share this object
         if self.machines or holders:
             source_pu = np.broadcast_to(source_pu, len(pv_kva))
-            voltage = self._settle(flow, load_kva, pv_kva, source_pu, holders)
+            voltage = self._settle(load_kva, pv_kva, source_pu, holders)
         else:
-            voltage = flow.solve(load_kva, pv_kva, source_pu)
-        return voltage, flow.totals(voltage)
+            voltage = self._flow.solve(load_kva, pv_kva, source_pu)
+        return voltage, self._flow.totals(voltage)
 
     def vsi_near_collapse(self) -> tuple[FloatArray, float]:
         """Each bus's VSI as the growing load is about to collapse the feeder, and that factor."""
@@ -97,7 +97,6 @@ class Network:
 
     def _settle(
         self,
-        flow: BatchFlow,
         load_kva: ComplexArray,
         pv_kva: ComplexArray,
         source_pu: FloatArray,
@@ -108,7 +107,7 @@ class Network:
         steady_kva = output_kw * (1 + 1j * bank.q_per_p * (bank.mode == FIXED_FACTOR))
         holders = self._all_holders(len(pv_kva), new_holders)
         buses, place = np.unique(holders.bus, return_inverse=True)
-        dv_dq, q_kvar = self._dv_dq(flow, buses), np.zeros(holders.bus.shape)
+        dv_dq, q_kvar = self._dv_dq(buses), np.zeros(holders.bus.shape)
         made_kva = pv_kva.copy()
         np.add.at(made_kva.T, bank.bus, steady_kva[:, None])
         induction = np.flatnonzero(bank.mode == INDUCTION)
@@ -122,7 +121,9 @@ class Network:
             np.add.at(total_kva.T, bank.bus[induction], 1j * _drawn(*machines, machine_pu).T)
             for bus, q in zip(holders.bus[rows].T, q_kvar[rows].T, strict=True):
                 total_kva[within, bus] += 1j * q
-            voltage[rows] = after = flow.solve(load_kva[rows], total_kva, source_pu[rows], before)
+            voltage[rows] = after = self._flow.solve(
+                load_kva[rows], total_kva, source_pu[rows], before
+            )
             gap_pu = holders.v_pu[rows] - np.abs(after[within[:, None], holders.bus[rows]])
             q = q_kvar[rows]
             to_move_pu = move_toward_setpoints(
@@ -143,11 +144,11 @@ class Network:
         )
         return Holders(*(map(np.hstack, zip(own, new, strict=True)) if new else own))
 
-    def _dv_dq(self, flow: BatchFlow, buses: IntArray) -> FloatArray:
+    def _dv_dq(self, buses: IntArray) -> FloatArray:
         """Between these buses, with no load. It only steers the search, so it may be rough."""
         probe_kva = np.zeros((len(buses) + 1, len(self.load_kva)), np.complex128)
         probe_kva[np.arange(len(buses)), buses] = 1j
-        v_pu = np.abs(flow.solve(0 * self.load_kva, probe_kva, self.source_pu)[:, buses])
+        v_pu = np.abs(self._flow.solve(0 * self.load_kva, probe_kva, self.source_pu)[:, buses])
         return np.maximum(v_pu[:-1] - v_pu[-1], 1e-12)
 
 

@@ -6,6 +6,7 @@ import pytest
 from rig.networks import random_feeder, solve_in_pandapower
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.powerflow.batch import BatchFlow
+from voltroom_simulator.powerflow.batch_mesh import mesh_of
 from voltroom_simulator.powerflow.demand import Zip, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
 
@@ -90,9 +91,7 @@ def test_constant_impedance_loads_are_solved_at_any_size():
         40 * feeder.load_kva, 0 * feeder.load_kva
     )
     as_shunts = replace(feeder, shunt_kw=40 * feeder.load_kw, shunt_kvar=-40 * feeder.load_kvar)
-    linear = BatchFlow(as_shunts)
-    linear.ladder = None  # one linear solve
-    assert voltage == pytest.approx(linear.solve(0 * feeder.load_kva, 0 * feeder.load_kva))
+    assert voltage[0] == pytest.approx(mesh_of(as_shunts).unloaded_pu)  # one linear solve
 
 
 def test_threads_do_not_change_a_digit():

@@ -95,8 +95,11 @@ def test_the_same_seed_gives_the_same_numbers_and_another_gives_others():
 
 def test_a_sample_with_no_solution_counts_as_a_violation():
     """das15 collapses at 5.452 times its load, which is one deviation above the mean here."""
-    overrides = {"load.scale": 5.452 / 1.1, "band_pu": (0.5, 1.5), "weather.ghi_w_m2": 0}
-    asked = {"buses": 10, "sizes_kw": 100, "source_sigma_pu": 0, "samples": 2000}
+    overrides = {
+        "load.scale": 5.452 / 1.1,
+        "band_pu": (0.5, 1.5),
+    }
+    asked = {"buses": 10, "sizes_kw": 0.1, "source_sigma_pu": 0, "samples": 2000}
     row = study_size("das15", overrides=overrides, **asked)["nearest"]
     low_pct, high_pct = row["limits"]["no_solution"]["held_interval_pct"]
     assert low_pct < 100 * stats.norm.cdf(1) < high_pct
@@ -190,7 +193,7 @@ def test_induction_generators_pull_out_where_published(units, v_min_pu):
     machine = {"id": "m", "bus": "12", "units": units}
     load = {"extra": [{"bus": "27", "kw": 1000 * units}]}
     tables = {"feeder": "tahsai34", "machine": [machine], "load": load}
-    scenario = Scenario.model_validate(tables | {"weather": {"ghi_w_m2": 0}})
+    scenario = Scenario.model_validate(tables)
     row = study_size(scenario, buses=2, sizes_kw=1, **CERTAIN)["without_pv"]
     assert row["limits"]["low_voltage"]["at_confidence"] == pytest.approx(v_min_pu, abs=5e-5)
 

@@ -52,13 +52,15 @@ class Capacity:
                 raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
             self._without_pv = {
                 name: play_day(self._quick(with_controller(self._scenario, name=name)), options)
-                for name in dict.fromkeys(map(controller_for, options.modes))
+                for name in dict.fromkeys(map(self._controller_without_pv, options.modes))
             }
             first = next(iter(self._without_pv.values()))
             if np.isnan(first.head_kvar).any():
                 raise NoSolutionError("the feeder cannot carry its load, even without new PV")
             if not self._play(Case("unity", bus), 1e-3).offered_kwh[-1]:
-                raise InputError(f"there is no light in {self.weather}.")
+                raise InputError(
+                    f"there is no light in {self.weather}. Give --day or --irradiance."
+                )
         self.without_pv = _figures(first, first, len(self._scenario.pv))
         setting.notes += self._limits(first).notes
 
@@ -75,7 +77,10 @@ class Capacity:
         return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
 
     def __call__(self, case: Case) -> dict[str, Any]:
-        without_pv, load_kw = self._without_pv[controller_for(case.mode)], self._peak_load_kw
+        without_pv, load_kw = (
+            self._without_pv[self._controller_without_pv(case.mode)],
+            self._peak_load_kw,
+        )
         limits, existing = self._limits(without_pv), len(self._scenario.pv)
         allowance = np.array([1.0, 1.0, 0.0]) * _LATENESS_PU * (case.mode == "optimal")
 
@@ -105,6 +110,10 @@ class Capacity:
             levels_kw = sorted({0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_SHARES)})
             sweep = [{"size_kw": level_kw} | figures_at(level_kw) for level_kw in levels_kw]
         return row | met | figures_at(capacity_kw) | {"sweep": sweep}
+
+    def _controller_without_pv(self, mode: Mode) -> str:
+        is_needed = any(plant.controlled for plant in self._scenario.pv)
+        return controller_for(mode) if is_needed else "none"
 
     def _limits(self, without_pv: Day) -> DayLimits:
         return DayLimits(self._scenario.band_pu, self._options.max_loading_pct, without_pv.extremes)

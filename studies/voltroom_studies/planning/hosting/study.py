@@ -122,4 +122,5 @@ def _conclusion(best: str, row: Row, worth: Row | None) -> str:
         for mode in dict.fromkeys(("ieee1547", rival))
         if mode in gains_kw
     ]
-    return f"{text} Coordinated control is worth {' and '.join(against)}, the best local mode."
+    among = ", the best local mode" if len(gains_kw) > 1 else ""
+    return f"{text} Coordinated control is worth {' and '.join(against)}{among}."

@@ -40,7 +40,9 @@ def daylight(setting: Setting, network: Network, step_s: float) -> Moments:
         )
     lit = [each for each in map(conditions.at, range(steps)) if each.available_kw[-1] > 0]
     if not lit:
-        raise InputError(f"there is no light in {conditions.weather.description}.")
+        raise InputError(
+            f"there is no light in {conditions.weather.description}. Give --day or --irradiance."
+        )
     available_kw = np.array([each.available_kw for each in lit])
     return Moments(
         conditions.weather.description,

@@ -53,6 +53,8 @@ def draw_samples(setting: Setting, options: SizeOptions) -> tuple[Samples, str]:
     plants = [plant.model_copy(update={"tracking": "exact"}) for plant in scenario.pv]
     output = PvOutput([*plants, new_plant("1", 1.0, options.model, None)])
     available_kw = output.available_kw(irradiance_w_m2, temp_air_c)
+    if not available_kw[:, -1].any():
+        raise InputError(f"there is no light in {description}. Give a record with --irradiance.")
     return Samples(irradiance_w_m2, available_kw, load_factor, source_pu), description
 
 
@@ -65,7 +67,12 @@ def _weather(
     temp_air_c = np.full(count, weather.temp_air_c)
     if weather.ghi_w_m2 is not None:
         constant = np.full((count, len(columns)), weather.ghi_w_m2)
-        return constant, temp_air_c, random.uniform(0, 24, count), f"{weather.ghi_w_m2:g} W/m²"
+        return (
+            constant,
+            temp_air_c,
+            random.uniform(0, 24, count),
+            f"constant {weather.ghi_w_m2:g} W/m²",
+        )
 
     names = list(dict.fromkeys(columns))
     source = read_source(weather, names)

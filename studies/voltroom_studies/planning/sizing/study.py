@@ -76,6 +76,8 @@ def study_size(
         < rows[best]["held_interval_pct"][1]
     ):
         setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
+    if holds and rows[best]["saved_kw"] < 0:
+        setting.notes.append("Even this raises the losses: they are least with no new PV.")
     result = {
         "answer": rows[best] if holds else None,
         "binding_limit": binding,
