@@ -16,7 +16,7 @@ from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.machines.rotors import electrical
 from voltroom_simulator.machines.settings import DynamicsSettings
 from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.powerflow.demand import by_bus, load_at
 
 _SHORTEST_SUBSTEP_S = 1e-4
 _RADIANS_PER_SUBSTEP = 1.5  # of the fastest motion. The method is stable up to 2.8.
@@ -70,16 +70,16 @@ class DynamicGrid(MachineGrid):
         return events
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
-        self._pv_kva = np.zeros(self._bus_count, np.complex128)
-        np.add.at(self._pv_kva, self._plant_bus, complex_of(p_kw, q_kvar))
-        self._pv_kva *= self.energised
+        self._pv_kva = self._where_live(by_bus(self._plant_bus, self._bus_count, p_kw, q_kvar))
         if self._start:
-            self._end = self._run_step(self._start)
+            self._end, made_kva = self._run_step(self._start, self._step_s)
+            self._voltage, self._generation_kva = self._end.voltage, self._pv_kva.copy()
+            self._add_machines(made_kva)
         else:
             super().solve(p_kw, q_kvar)
-            if np.abs(self._voltage).min() < self._settings.collapse_pu * self.source_pu:
-                raise NoSolutionError("the voltage has collapsed")
             self._end = _Instant(self._at_rest(), self._voltage, self.running)
+            # This refuses a voltage that is too low, and compiles the loop before a step is due.
+            self._run_step(self._end, self._substep_s)
         return np.abs(self._where_live(self._voltage)[self._plant_bus])
 
     def measure(self) -> Measurements:
@@ -96,7 +96,8 @@ class DynamicGrid(MachineGrid):
         buses, shafts = self._bus_count, self._bus_count + len(self.bus)
         return states[:buses], states[buses:shafts], states[shafts:]
 
-    def _run_step(self, start: _Instant) -> _Instant:
+    def _run_step(self, start: _Instant, step_s: float) -> tuple[_Instant, ComplexArray]:
+        """Where it ends, and what each machine then gives."""
         steady, settings = self._flow.steady, self._settings
         load_pu = self._where_live(self.load_kva)[:, None] / BASE_KVA
         system = System(
@@ -114,13 +115,11 @@ class DynamicGrid(MachineGrid):
         bank = steady.bank._replace(mode=steady.bank.mode.copy())
         states, voltage = start.states.copy(), start.voltage.copy()
         made_pu = np.empty(len(self.bus), np.complex128)
-        timing = self._step_s, math.ceil(self._step_s / self._substep_s - 1e-9)
+        timing = float(step_s), math.ceil(step_s / self._substep_s - 1e-9)
         limits = self._trip_slip, settings.collapse_pu * self.source_pu
         if not integrate(system, bank, self._rotors, *timing, *limits, states, voltage, made_pu):
             raise NoSolutionError("the voltage has collapsed")
-        self._voltage, self._generation_kva = voltage, self._pv_kva.copy()
-        self._add_machines(BASE_KVA * made_pu)
-        return _Instant(states, voltage, bank.mode != OFF)
+        return _Instant(states, voltage, bank.mode != OFF), BASE_KVA * made_pu
 
     def _at_rest(self) -> ComplexArray:
         """The states at which the present voltages and the last steady slips do not move."""

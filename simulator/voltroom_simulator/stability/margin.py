@@ -13,6 +13,7 @@ from voltroom_simulator.machines.flow import MachineFlow, Solution
 from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.machines.power_flow import FlowWithMachines
 from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.demand import by_bus
 from voltroom_simulator.stability.continuation import Curve
 from voltroom_simulator.state import State
 
@@ -51,8 +52,7 @@ class Margin:
 
     def _find(self, state: State) -> Generator[None, None, None]:
         grid, load_kva = self._grid, complex_of(state.load_kw, state.load_kvar)
-        held_kva = np.zeros_like(load_kva)
-        np.subtract.at(held_kva, self._plant_bus, complex_of(state.p_kw, state.q_kvar))
+        held_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
         inner = output_kw = _NO_MACHINES
         if isinstance(grid, MachineGrid) and isinstance(grid.flow, FlowWithMachines):
             self._steady, inner, output_kw = grid.flow.steady, grid.inner, grid.output_kw
