@@ -4,7 +4,6 @@ import time
 from itertools import count
 
 from timing import race
-
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.actions import parse_action

@@ -12,6 +12,7 @@ VOLTAGE_THD_LIMIT_PCT = 5.0
 CURRENT_LIMIT_PCT = 5.0  # IEC 61727, of the inverter's rated current
 
 _MEASURED_AT_W_M2 = (200.0, 600.0, 1000.0)
+_LEVELS = np.arange(3.0)
 _SIX_PULSE = {5: 19.2, 7: 13.2, 11: 7.3, 13: 5.7, 17: 3.5, 19: 2.7,
               23: 2.0, 25: 1.6, 29: 1.4, 31: 1.2}  # fmt: skip
 _SIX_PULSE_PCT = np.array([_SIX_PULSE.get(order, 0.0) for order in ORDERS.tolist()])
@@ -41,8 +42,8 @@ def spectrum_pct(name: str, irradiance_w_m2: FloatArray) -> FloatArray:
     """
     if name != "measured":
         return np.ones_like(irradiance_w_m2)[..., None] * CONVERTER_PCT[name]
-    shares = [np.interp(irradiance_w_m2, _MEASURED_AT_W_M2, level) for level in np.eye(3)]
-    return np.stack(shares, axis=-1) @ _measured_pct()
+    place = np.asarray(np.interp(irradiance_w_m2, _MEASURED_AT_W_M2, _LEVELS))
+    return np.maximum(1 - np.abs(place[..., None] - _LEVELS), 0) @ _measured_pct()
 
 
 def total_pct(by_order_pct: FloatArray) -> FloatArray:

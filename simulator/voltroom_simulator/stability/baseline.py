@@ -1,12 +1,15 @@
 """The same run without its PV, step by step, for PLI, QLI, VDI and MOI."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.grid import BalancedGrid, come_to_rest
 from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.model import Model
+from voltroom_simulator.powerflow.sweep import sweep
 from voltroom_simulator.regulation import devices_of
 from voltroom_simulator.stability.impact import IMPACT_INDICES, burdens, impact_indices
 from voltroom_simulator.stability.indices import Branches
@@ -26,10 +29,12 @@ class Baseline:
         self._names = position_names(model.feeder)
         self._no_pv = np.zeros(len(model.plants.ids))
         buses = len(model.feeder.bus_ids)
-        self._no_generation = np.zeros(buses, np.complex128)
         self._is_plain = not self._automatic and not model.machines
-        self._voltage: ComplexArray | None = None
-        self._block = np.empty((2, max(1, _VOLTAGES_PER_BLOCK // buses), buses), np.complex128)
+        self._has_started = False
+        self._guess = np.ones(buses, np.complex128)
+        rows = max(1, _VOLTAGES_PER_BLOCK // buses)
+        self._with_pv, self._without_pv = np.empty((2, rows, buses), np.complex128)
+        self._source_pu = np.empty(rows)
         self._rows = 0
         self._sums, self._counts = np.zeros((2, len(IMPACT_INDICES)))
 
@@ -42,22 +47,24 @@ class Baseline:
             if wanted != position:
                 operate = self._grid.set_switch if kind == "switch" else self._grid.set_capacitor
                 operate(name, bool(wanted))
-        self._has_dark_buses = not self._run.energised.all()
+        # Where nothing moves by itself, steps keep their loads and are solved a block at a time.
+        is_whole_tree = self._run.energised.all() and self._grid.flow.ladder is not None
+        self._is_deferred = self._is_plain and is_whole_tree
 
     def add(self) -> None:
         """The run's last solution. A step that has none without PV is left out."""
-        run = self._run
-        try:
-            if not self._is_plain or self._has_dark_buses:
-                self._voltage = self._solve_with_equipment()
-            else:
-                inputs = run.load_kva, self._no_generation, run.source_pu, self._voltage
-                self._voltage = self._grid.flow.solve(*inputs)
-        except NoSolutionError:
-            return
-        self._block[0, self._rows], self._block[1, self._rows] = run.voltage, self._voltage
-        self._rows += 1
-        if self._rows == self._block.shape[1]:
+        run, row = self._run, self._rows
+        if self._is_deferred:
+            self._without_pv[row], self._source_pu[row] = run.load_kva, run.source_pu
+        else:
+            try:
+                voltage = self._solve_now()
+            except NoSolutionError:
+                return
+            row = self._rows
+            self._without_pv[row] = voltage
+        self._with_pv[row], self._rows = run.voltage, row + 1
+        if self._rows == len(self._with_pv):
             self._weigh()
 
     def summary(self) -> Summary:
@@ -66,14 +73,15 @@ class Baseline:
         means = zip(IMPACT_INDICES, self._sums.tolist(), self._counts.tolist(), strict=True)
         return {name: total / count if count else None for name, total, count in means}
 
-    def _solve_with_equipment(self) -> ComplexArray:
+    def _solve_now(self) -> ComplexArray:
         run, grid = self._run, self._grid
         grid.load_kva, grid.source_pu = run.load_kva, run.source_pu
         if isinstance(grid, MachineGrid) and isinstance(run, MachineGrid):
             grid.output_kw, grid.in_service = run.output_kw, run.running
             grid.begin(self._step_s)
-        if self._voltage is None:
+        if not self._has_started:
             come_to_rest(grid, self._no_pv, self._no_pv)
+            self._has_started = True
         else:
             flow = grid.flow
             if grid.regulate(self._step_s):
@@ -85,7 +93,9 @@ class Baseline:
         if not self._rows:
             return
         ratio = self._grid.flow.feeder.ratio if ratio is None else ratio
-        with_pv, without_pv = self._block[:, : self._rows]
+        with_pv, without_pv = self._with_pv[: self._rows], self._without_pv[: self._rows]
+        if self._is_deferred:
+            self._solve_deferred(without_pv)
         own_taps = self._branches._replace(ratio=ratio[: len(self._branches.ratio)])
         ratios = impact_indices(burdens(self._branches, with_pv), burdens(own_taps, without_pv))
         # Added one by one, so that the last digit does not depend on when a summary was asked for.
@@ -95,3 +105,38 @@ class Baseline:
         self._sums = ratios.cumsum(axis=0)[-1]
         self._counts += is_defined.sum(axis=0)
         self._rows = 0
+
+    def _solve_deferred(self, rows: ComplexArray) -> None:
+        """Turn loads into voltages in place: NaN where there are none."""
+        flow, loads_kva = self._grid.flow, rows.copy()
+        assert flow.ladder is not None
+        if not _sweep_each(*flow.ladder, flow.weights, self._source_pu, self._guess, rows):
+            for row in np.flatnonzero(np.isnan(rows[:, 0])):
+                with suppress(NoSolutionError):
+                    rows[row] = flow.solve(loads_kva[row], 0 * self._guess, self._source_pu[row])
+
+
+@compiled
+def _sweep_each(
+    bus: IntArray,
+    parent: IntArray,
+    ratio: FloatArray,
+    z_pu: ComplexArray,
+    shunt_pu: ComplexArray,
+    fixed_pu: ComplexArray,
+    weights: FloatArray,
+    source_pu: FloatArray,
+    guess: ComplexArray,
+    rows: ComplexArray,
+) -> bool:
+    """Each row's load becomes its voltages, or else NaN. `guess` follows the last solution."""
+    no_pv, all_solved = np.zeros(len(guess), np.complex128), True
+    for row in range(len(rows)):
+        guess[bus[0]] = source_pu[row]
+        solved = sweep(
+            bus, parent, ratio, z_pu, shunt_pu, fixed_pu, weights, rows[row], no_pv, 1e-8, guess
+        )
+        for i in range(len(guess)):
+            rows[row, i] = guess[i] if solved else complex(np.nan)
+        all_solved &= solved
+    return all_solved

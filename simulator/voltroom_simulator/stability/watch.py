@@ -88,6 +88,8 @@ class StabilityWatch:
             self._worst_pqvsi, self._worst_at = pqvsi, (state.time, self._names[critical])
         if self._baseline:
             self._baseline.add()
+            if not state.step:
+                self._baseline.summary()  # compiles its loops before a step is due
         settings = self._settings
         is_calm = pqvsi <= settings.index_limit and vsi >= settings.vsi_limit
         if is_calm and not (self.alarms or has_new_margin):
