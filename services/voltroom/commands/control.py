@@ -1,11 +1,16 @@
 """`voltroom control`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from voltroom.commands import options
 from voltroom.commands.output import Output
+from voltroom_simulator.errors import InputError
+
+if TYPE_CHECKING:
+    from voltroom.modbus.client.controller import ModbusController
+    from voltroom.mqtt.address import BrokerAddress
 
 
 def control(
@@ -14,6 +19,10 @@ def control(
     ] = None,
     name: options.OnlyFeeder = None,
     mqtt: options.MqttUrl = None,
+    modbus: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Control this simulator over Modbus. Needs --name."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
@@ -22,6 +31,28 @@ def control(
     from voltroom.mqtt.address import broker_address
 
     output = Output(as_json)
-    service = ControllerService(broker_address(mqtt), name, controller)
+    broker = broker_address(mqtt)
+    service = (
+        _over_modbus(broker, name, modbus, controller)
+        if modbus
+        else ControllerService(broker, name, controller)
+    )
     run_until_signalled(service.serve)
     output.figures("control", {"answers": service.answers})
+
+
+def _over_modbus(
+    broker: "BrokerAddress", feeder: str | None, modbus: str, controller: str | None
+) -> "ModbusController":
+    from voltroom.modbus.address import TcpAddress, device_address
+    from voltroom.modbus.client.controller import ModbusController
+    from voltroom_controllers.registry import EXTERNAL, check_name
+
+    address = device_address(modbus, "--modbus")
+    if not feeder or not isinstance(address, TcpAddress):
+        raise InputError("--modbus needs HOST:PORT, and the feeder's --name.")
+    if controller == EXTERNAL:
+        raise InputError('"external" is your own program. Run it in place of this command.')
+    if controller:
+        check_name(controller)
+    return ModbusController(broker, feeder, address, controller)

@@ -55,6 +55,8 @@ def bench_scenario(plant: PlantSettings, own: PlantCommand, step_s: float) -> Sc
             "step_s": step_s,
             "load": {"scale": 0},
             "weather": {"ghi_w_m2": 1000},
+            "stability": {"enabled": False},
+            "harmonics": {"enabled": False},
             "controller": {"name": "external"},
             "pv": [{"id": plant.id, "bus": "1", "model": "linear", "settings": own, **ratings}],
         }

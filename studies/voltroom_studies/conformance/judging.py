@@ -78,7 +78,7 @@ def steady_band(recording: Recording, v_pu: float, rated_kva: float) -> tuple[fl
 
 def judge(recording: Recording, rated_kva: float) -> Result:
     curve, tolerance = recording.curve, TOLERANCE_SHARE * rated_kva
-    times_s = recording.step_s * np.arange(recording.output.shape[1])
+    times_s: FloatArray = recording.step_s * np.arange(recording.output.shape[1], dtype=np.float64)
     shares = [1 - 10 ** -(1 + side * _TIME_TOLERANCE) for side in (-1, 1)]
     steps = []
     for v_pu, hold in zip(recording.v_pu, recording.output, strict=True):

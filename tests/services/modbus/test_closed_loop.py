@@ -2,6 +2,7 @@
 
 import asyncio
 import runpy
+from contextlib import closing
 
 import pytest
 from pytest import approx
@@ -17,6 +18,8 @@ from voltroom.modbus.settings import ModbusSettings
 from voltroom.modbus.units import readings
 from voltroom.room import Room, RoomSettings
 from voltroom_simulator.errors import InputError
+
+MACHINE = {"id": "wind", "bus": "6", "rated_kw": 300}
 
 
 def played(tables, folder, over_modbus, beside=None):
@@ -131,3 +134,34 @@ def test_a_live_feeder_checks_its_expectations_and_says_when_it_ends(tmp_path):
 def test_the_example_of_a_firmware_test_passes():
     example = runpy.run_path(str(REPOSITORY / "examples" / "test_firmware.py"))
     example["test_a_power_limit_lowers_the_voltage"]()
+
+
+def test_the_controller_learns_of_outages_holds_and_machines_from_registers(live):
+    tables = {"pv": [plant(bus, 500) for bus in (10, 17, 25)], "machine": [MACHINE]}
+    feeder = live(**tables)
+    feeder.act("outage", plant="pv10")
+    feeder.act("hold", plant="pv17", command={"q_kvar": 10})
+    truth = feeder.step()
+    reader = FeederReader(
+        TcpAddress("127.0.0.1", feeder.modbus_port), scenarios.simulate(steady(**tables)).model
+    )
+
+    async def read():
+        with closing(reader):
+            return await reader.state(await reader.head())
+
+    state = asyncio.run(read())
+    assert (state.status, state.commander) == (("out", "on", "on"), ("own", "operator", "own"))
+    for name in ("p_kw", "q_kvar"):
+        assert state.extras["machines"][name] == approx(truth.extras["machines"][name])
+
+
+def test_a_separate_controller_works_over_modbus(live, voltroom):
+    feeder = live({"speed": "max", "timeout_s": 60}, pv=None, ghi_w_m2=1000)
+    assert feeder.state.v_pu.max() > 1.06
+    where = f"127.0.0.1:{feeder.modbus_port}", "--mqtt", f"mqtt://127.0.0.1:{feeder.mqtt_port}"
+    flags = "--json", "--name", "ieee33", "--controller", "sensitivity"
+    controller = voltroom("control", "--modbus", *where, *flags)
+    state = feeder.step(6)
+    assert state.v_pu.max() < 1.051 and set(state.commander) == {"modbus"}
+    assert controller.stop()["answers"] >= 6

@@ -21,7 +21,7 @@ from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
 from voltroom_controllers.registry import EXTERNAL
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.inverters.commands import Setpoints, default_valid_s
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ class ModbusController:
         self._complaints.pop(_WAITING, None)
 
     async def _send(self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints) -> None:
-        valid_s = setpoints.valid_s or max(60.0, 5 * loop.model.step_s)
+        valid_s = setpoints.valid_s or default_valid_s(loop.model.step_s)
         for k, plant_id in enumerate(loop.model.plants.ids):
             if (command := setpoints.pv.get(plant_id)) is None:
                 continue

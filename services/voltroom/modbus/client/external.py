@@ -144,7 +144,7 @@ class _Plant:
             self.plate = await read_nameplate(self.device, as_planned._replace(nominal_v=math.nan))
             self._commander = self._commander or Commander(self.plate, scale)
             self._commander.plate = self.plate
-        p_kw, q_kvar, available_kw, _ = await measure(self.device)
+        p_kw, q_kvar, available_kw, *_ = await measure(self.device)
         if p_kw is None or q_kvar is None:
             missing = "real" if p_kw is None else "reactive"
             raise DeviceError(f'its {missing} power reads "not implemented"')

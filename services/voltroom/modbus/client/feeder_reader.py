@@ -73,9 +73,11 @@ class FeederReader:
         }
         positions = await _values(self._pages[0][0], int(head["NPos"]), feeder_map.POSITIONS)
         measured = np.full((4, len(self.inverters)), np.nan)
+        status = ["on"] * len(self.inverters)
         for k, inverter in enumerate(self.inverters):
             try:
-                measured[:, k] = np.array(await measure(inverter), np.float64)
+                reading = await measure(inverter)
+                measured[:, k], status[k] = np.array(reading[:4], np.float64), reading.status
             except RefusedError:
                 inverter.forget()
         # What is missing keeps its last value, but a terminal has its bus to stand in for it.
@@ -94,9 +96,24 @@ class FeederReader:
             terminal_v_pu=np.where(np.isnan(line_v), at_bus_pu, line_v / self._nominal_v),
             irradiance_w_m2=np.full(len(self.inverters), np.nan),
             positions=tuple(map(int, positions)),
+            status=tuple(status),
+            commander=await self._commanders(),
+            extras=await self._machines(),
             **by_bus,  # type: ignore[arg-type]
             **{name: np.nan if total is None else total for name, total in totals.items()},  # type: ignore[arg-type]
         )
+
+    async def _commanders(self) -> tuple[str, ...]:
+        codes: list[float] = []
+        for feeder, _ in self._pages:
+            count = min(len(self.inverters) - len(codes), feeder_map.PLANTS_PER_PORT)
+            codes += (await _values(feeder, count, feeder_map.COMMANDER)).tolist()
+        return tuple(feeder_map.COMMANDERS[int(code)] for code in codes)
+
+    async def _machines(self) -> dict[str, dict[str, FloatArray]]:
+        feeder, count = self._pages[0][0], len(self._model.machines)
+        arrays = feeder_map.BY_MACHINE.items()
+        return {"machines": {name: await _values(feeder, count, array) for name, array in arrays}}
 
 
 async def _values(feeder: Device, count: int, array: Array) -> FloatArray:

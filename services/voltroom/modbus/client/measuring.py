@@ -7,6 +7,7 @@ from voltroom.modbus.client.connection import DeviceError
 from voltroom.modbus.client.device import Device
 from voltroom.modbus.sunspec.block import Block
 from voltroom.modbus.sunspec.nameplate import Nameplate
+from voltroom.modbus.sunspec.states import OPERATING_STATES
 
 _METERING_MODELS = (701, 103, 102, 101, 113, 112, 111)
 
@@ -18,6 +19,7 @@ class Measured(NamedTuple):
     q_kvar: float | None
     available_kw: float | None
     line_v: float | None
+    status: str  # as a state has it
 
 
 async def measure(device: Device) -> Measured:
@@ -33,7 +35,15 @@ async def measure(device: Device) -> Measured:
         _kilo(_first(block, "Var", "VAr")),
         _kilo(status.get("WAval")) if status else None,
         _first(block, "LLV", "PPVphAB") or (phase_v and math.sqrt(3) * phase_v),
+        _status(block),
     )
+
+
+def _status(block: Block) -> str:
+    name = "InvSt" if block.layout.id == 701 else "St"
+    symbols = block.layout.points[name].symbols
+    statuses = {symbols.get(shown, -1): status for status, shown in OPERATING_STATES.items()}
+    return "on" if (value := block.get(name)) is None else statuses.get(int(value), "on")
 
 
 async def read_nameplate(device: Device, otherwise: Nameplate) -> Nameplate:

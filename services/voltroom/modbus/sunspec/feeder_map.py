@@ -69,8 +69,21 @@ BY_BUS = (
 )
 PLANT_BUS = Array("plant_bus", 41_000, 42_000, ">u4", "Each inverter's bus, counted from 0.")
 ANALOG = Array("analog_ua", 42_000, 43_000, ">u2", "Each inverter's analogue input. 0 is none.")
+COMMANDERS = ("own", "mqtt", "modbus", "operator")
+COMMANDER = Array(
+    "commander",
+    43_000,
+    44_000,
+    ">u2",
+    "Who rules each inverter: 0 own, 1 MQTT, 2 Modbus, 3 operator.",
+)
+# By their names in a state's `machines` section.
+BY_MACHINE = {
+    "p_kw": Array("machine_kw", 44_000, 47_000, ">f4", "Each machine's real power."),
+    "q_kvar": Array("machine_kvar", 47_000, 50_000, ">f4", "Each machine's reactive power."),
+}
 POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
-ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, POSITIONS)
+ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, *BY_MACHINE.values(), POSITIONS)
 
 
 def array_at(address: int) -> Array | None:

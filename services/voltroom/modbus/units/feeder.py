@@ -93,7 +93,13 @@ class FeederUnit:
             return self._analog_ua
         if array == feeder_map.PLANT_BUS:
             return self._simulation.model.plants.bus[self._plants]
-        values = getattr(self._simulation.reported, array.name)
+        state = self._simulation.reported
+        if array == feeder_map.COMMANDER:
+            return tuple(map(feeder_map.COMMANDERS.index, state.commander[self._plants]))
+        for name, by_machine in feeder_map.BY_MACHINE.items():
+            if array == by_machine:
+                return np.asarray(state.extras.get("machines", {}).get(name, ()))
+        values = getattr(state, array.name)
         return values[self._buses] if array in feeder_map.BY_BUS else values
 
     @staticmethod

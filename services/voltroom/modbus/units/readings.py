@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from voltroom.modbus.sunspec.block import Block, scale_factor_for
 from voltroom.modbus.sunspec.nameplate import Nameplate
+from voltroom.modbus.sunspec.states import OPERATING_STATES
 from voltroom.modbus.units.chain import Chain
 from voltroom_simulator.inverters.commands import PlantCommand
 
@@ -110,8 +111,7 @@ def _terminals(reading: Reading, plate: Nameplate) -> _Terminals:
 
 def _operating_state(reading: Reading) -> str:
     if reading.status != "on":
-        names = {"tripped": "FAULT", "waiting": "STARTING", "momentary_cessation": "STANDBY"}
-        return names.get(reading.status, "OFF")
+        return OPERATING_STATES[reading.status]
     if reading.available_kw <= 0:
         return "SLEEPING"
     return "THROTTLED" if reading.p_kw < _THROTTLED_BELOW * reading.available_kw else "RUNNING"
