@@ -118,7 +118,8 @@ class BalancedGrid:
         feeder, places = self.feeder, places_of(self.feeder, "switch", name)
         for tie in (tie for tie in feeder.ties if closed and tie.name == name):
             near, far = (feeder.bus_index(bus, name) for bus in (tie.from_bus, tie.to_bus))
-            if abs(turn_deg := feeder.shift_deg[near] - feeder.shift_deg[far]) > 1e-6:
+            turn_deg = feeder.shift_deg[near] - feeder.shift_deg[far] - tie.lag_deg
+            if abs(turn_deg := math.remainder(turn_deg, 360)) > 1e-6:
                 raise InputError(f"switch {name} has its sides {abs(turn_deg):g}° out of phase.")
         self._regulation.hold(places, int(closed))
         self._follow_switches()

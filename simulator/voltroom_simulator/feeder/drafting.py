@@ -40,10 +40,10 @@ class Draft:
         self.y_pu[branch.near] += branch.near_y_pu * branch.ratio**2
         self.y_pu[branch.far] += branch.far_y_pu
 
-    def add_tie(self, tie: Branch, name: str | None) -> None:
+    def add_tie(self, tie: Branch, name: str | None, lag_deg: float = 0.0) -> None:
         """A branch behind an open switch."""
         own = {"r_pu": tie.z_pu.real, "x_pu": tie.z_pu.imag, "ratio": tie.ratio}
-        self._switches.append(self._switch(name, tie, **own))
+        self._switches.append(self._switch(name, tie, lag_deg=lag_deg, **own))
 
     def add_open_ended(self, branch: Branch, fed_from_near: bool) -> None:
         """What a branch that is open at one end still draws at the other."""

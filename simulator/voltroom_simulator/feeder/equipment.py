@@ -95,6 +95,7 @@ class Switch(Checked):
     x_pu: Number = SWITCH_PU
     ratio: Positive = 1.0
     rating_kva: Positive | None = None
+    lag_deg: Number = 0.0  # of its `to_bus` side, if the tie is a transformer
 
     @property
     def name(self) -> str:

@@ -34,7 +34,8 @@ class RecordedLoad:
     notes: tuple[str, ...]
     _curve: Curve
     _lead_s: float  # from the curve's time 0 to the run's start
-    _buses: list[int] | None  # the bus of each column, unless one column is the whole feeder
+    _buses: list[int] | None  # those that have a column, unless one column is the whole feeder
+    _columns: list[int]  # of each of them
     _bus_count: int
 
     def factors(self, offset_s: float, step_s: float, count: int) -> FloatArray:
@@ -43,7 +44,7 @@ class RecordedLoad:
         if self._buses is None:
             return means
         by_bus = np.ones((count, self._bus_count))
-        by_bus[:, self._buses] = means
+        by_bus[:, self._buses] = means[:, self._columns]
         return by_bus
 
 
@@ -52,7 +53,7 @@ def read_load_profile(
     path: Path, feeder: Feeder, start: datetime, duration_s: float
 ) -> RecordedLoad:
     """Stamps with no zone are in that of `start`. Each record holds over its interval."""
-    bus_of: dict[Column, int] = {}
+    bus_of: dict[Column, list[int]] = {}
 
     def choose(columns: list[Column]) -> list[Column]:
         real = [c for c in columns if not re.search(_NOT_REAL_POWER, words(" ".join(c)))]
@@ -85,35 +86,44 @@ def read_load_profile(
     filled = np.column_stack([grid.interpolated(values)[first:stop] for values in factors.T])
     if loop:
         filled = _to_whole_days(series, filled, interval_ms)
-    if bus_of and (others := np.count_nonzero(np.delete(feeder.load_kw, list(bus_of.values())))):
+    buses = [bus for group in bus_of.values() for bus in group]
+    if buses and (others := np.count_nonzero(np.delete(feeder.load_kw, buses))):
         series.notes.append(f"{others} loaded bus(es) have no column, and keep their nominal load.")
     return RecordedLoad(
         tuple(f"{path.name}: {note}" for note in list(dict.fromkeys(series.notes))[:20]),
         Curve(filled, interval_ms / 1000, loop=loop, signed=True),
         lead_s - first * interval_ms / 1000,
-        list(bus_of.values()) or None,
+        buses or None,
+        [place for place, group in enumerate(bus_of.values()) for _ in group],
         len(feeder.bus_ids),
     )
 
 
-def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, int]:
-    """Headings such as `17`, `bus 17` and `bus_17_kw`."""
-    ids, found = set(feeder.bus_ids), dict[int, Column]()
+def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, list[int]]:
+    """Headings such as `17`, `bus 17` and `bus_17_kw`. An unbalanced bus is all its nodes."""
+    ids = {bus_id: [bus] for bus, bus_id in enumerate(feeder.bus_ids)}
+    for node in np.flatnonzero(feeder.phase).tolist():
+        ids.setdefault(feeder.bus_ids[node].partition(".")[0], []).append(node)
+    found: dict[int, Column] = {}
+    groups = {}
     for column in columns:
         bare = as_id(without_brackets(column.name))
         rest = re.sub(_FILLER, "", bare).strip(" _-.:")
         without_unit = re.sub(r"(?i)[ _][km]?wh?$", "", bare)
-        bus_id = next((n for n in (column.name, bare, without_unit, rest) if n in ids), None)
+        names = (column.name, bare, without_unit, rest)
+        spelt = names if feeder.is_balanced else map(str.lower, names)
+        bus_id = next((name for name in spelt if name in ids), None)
         if bus_id is None and not (rest.isdigit() or re.match(r"(bus|node) ", words(bare))):
             continue
-        bus = feeder.bus_index(bus_id or rest, f'{file_name}, column "{column.name}"')
-        if bus in found:
-            raise InputError(
-                f'{file_name}: columns "{found[bus].name}" and "{column.name}" are for the same '
-                "bus. Remove one."
-            )
-        found[bus] = column
-    return {column: bus for bus, column in found.items()}
+        where = f'{file_name}, column "{column.name}"'
+        groups[column] = ids[bus_id] if bus_id else [feeder.bus_index(rest, where)]
+        for bus in groups[column]:
+            if found.setdefault(bus, column) is not column:
+                raise InputError(
+                    f'{file_name}: columns "{found[bus].name}" and "{column.name}" are for the '
+                    "same bus. Remove one."
+                )
+    return groups
 
 
 def _feeder_column(file_name: str, columns: list[Column]) -> Column:
@@ -128,7 +138,7 @@ def _feeder_column(file_name: str, columns: list[Column]) -> Column:
     return likely[0]
 
 
-def _factors(series: Series, column: Column, feeder: Feeder, bus: int | None) -> FloatArray:
+def _factors(series: Series, column: Column, feeder: Feeder, buses: list[int] | None) -> FloatArray:
     where = f'{series.file_name}, column "{column.name}"'
     values = np.where(np.isin(series.values[column], _MISSING_CODES), np.nan, series.values[column])
     if np.isnan(values).all():
@@ -143,7 +153,7 @@ def _factors(series: Series, column: Column, feeder: Feeder, bus: int | None) ->
             else "No unit is given: the values are taken as factors on the nominal load."
         )
     if match and (unit := match[1]) in _KW_PER_UNIT:
-        nominal_kw = feeder.load_kw.sum() if bus is None else feeder.load_kw[bus]
+        nominal_kw = feeder.load_kw[buses or slice(None)].sum()
         if nominal_kw == 0 and np.nanmax(np.abs(values)) > 0:
             raise InputError(f"{where}: the feeder has no load there to scale. Give it one.")
         hours = series.interval_ms / 3.6e6 if unit.endswith("h") else 1.0

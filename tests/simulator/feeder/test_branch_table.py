@@ -129,7 +129,7 @@ def test_a_faulty_table_is_refused_with_its_line_and_cause(read, text, message):
 
 
 def test_too_many_buses_are_refused(read, monkeypatch):
-    monkeypatch.setattr(branch_table, "MAX_BUSES", 2)
+    monkeypatch.setattr("voltroom_simulator.feeder.network.MAX_BUSES", 2)
     with pytest.raises(InputError, match="3 buses; the limit is 2"):
         read(CLEAN)
 

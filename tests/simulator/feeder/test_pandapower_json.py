@@ -9,6 +9,7 @@ import pytest
 
 from rig import scenarios
 from voltroom import InputError, power_flow
+from voltroom_simulator.actions import parse_action
 from voltroom_simulator.feeder.loading import load_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -148,6 +149,16 @@ def test_other_json_is_refused(text, tmp_path):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match=r"not valid JSON|not a network"):
         load_feeder(tmp_path / "net.json")
+
+
+def test_a_spare_transformer_can_be_switched_in(net, tmp_path):
+    spare_transformer(1)(net)
+    simulation = scenarios.simulate({"feeder": str(saved(net, tmp_path))})
+    simulation.act(parse_action({"do": "switch", "id": "switch0", "closed": True}))
+    net.switch["closed"] = True
+    pp.runpp(net, numba=False)
+    # Its magnetising current stays at the end that was live.
+    assert simulation.advance().v_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=5e-5)
 
 
 def test_a_module_that_the_file_names_is_not_imported(net, tmp_path, monkeypatch):

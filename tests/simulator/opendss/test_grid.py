@@ -90,6 +90,20 @@ def test_the_models_regulator_waits_out_its_delay(tmp_path):
     assert 7199.6 * simulation.state.v_pu[hill] / 60 == pytest.approx(120, abs=1)
 
 
+def test_a_recorded_load_names_a_bus_or_one_of_its_nodes(tmp_path):
+    (tmp_path / "load.csv").write_text("time,End_kw,farm.2_kw\n00:00,300,30\n12:00,300,30\n")
+    simulation = simulate(lane(tmp_path), load={"profile": str(tmp_path / "load.csv")})
+    changes = "load.mill.kw=300 kvar=125", "load.farm.kw=30 kvar=10"
+    assert_as_in_the_engine(simulation, lane(tmp_path), *changes)
+
+
+def test_a_load_can_be_added_where_the_model_has_none(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    act(simulation, do="load", bus="mid.3", kw=200, kvar=80)
+    added = "new load.a bus1=mid.3 phases=1 kv=7.2 kw=200 kvar=80 vminpu=0.5"
+    assert_as_in_the_engine(simulation, lane(tmp_path), added)
+
+
 def test_switches_and_capacitors_can_be_worked(tmp_path):
     file = lane(tmp_path)
     simulation = simulate(file, [scenarios.plant("end", 1e-6)])

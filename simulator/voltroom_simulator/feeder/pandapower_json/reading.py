@@ -135,7 +135,8 @@ class _Reading:
             self._elements.append(element)
             self._lags_deg.append(lag_deg)
             return
-        self._draft.add_tie(branch, next(iter(open_at.values()), f"{element.table}{element.key}"))
+        name = next(iter(open_at.values()), f"{element.table}{element.key}")
+        self._draft.add_tie(branch, name, lag_deg)
         if element.in_service and len(open_at) == 1:
             self._draft.add_open_ended(branch, fed_from_near=branch.far in open_at)
 
