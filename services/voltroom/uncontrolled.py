@@ -30,6 +30,7 @@ class UncontrolledDay:
     def follow(self, step: int, action: Action) -> None:
         """The real feeder had this done to it after this step."""
         self._actions.append((step, action))
+        self._act_on_those_due()  # now if it can, while the clock allows for reading a file
 
     def keep_up(self, step: int, spare_s: float | None) -> None:
         """Just before `step` is published. With no limit given, it takes a share of the time."""
@@ -51,11 +52,12 @@ class UncontrolledDay:
         return _BREATH_S
 
     def _is_behind(self, step: int) -> bool:
-        simulation = self._simulation
-        while self._actions and self._actions[0][0] <= simulation.state.step < step:
+        return self._simulation.state.step < step and not self._simulation.finished
+
+    def _act_on_those_due(self) -> None:
+        while self._actions and self._actions[0][0] <= self._simulation.state.step:
             with suppress(InputError):  # such as a file that has gone since
-                simulation.act(self._actions.popleft()[1])
-        return simulation.state.step < step and not simulation.finished
+                self._simulation.act(self._actions.popleft()[1])
 
     def _advance(self) -> float:
         started_s = time.thread_time()
@@ -63,6 +65,7 @@ class UncontrolledDay:
         self._simulation.take_events()
         self.report = self._report()
         spent_s = time.thread_time() - started_s
+        self._act_on_those_due()
         # One slow step, as when code is first loaded, must not bar all later ones.
         self._cost_s += 0.3 * (min(spent_s, 3 * self._cost_s + 0.002) - self._cost_s)
         return spent_s

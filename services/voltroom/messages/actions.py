@@ -39,6 +39,7 @@ class PlayUpload(Checked):
     tz: _Name | None = None
     column: _Name | None = None
     unit: _Name | None = None
+    date_order: _Name | None = None
 
 
 Action = Pacing | Speed | ChangeController | PlayUpload | feeder_actions.Action

@@ -6,6 +6,7 @@ import { byId, clamp, extent, known, perUnit } from "./display.js";
 import { hasCoordinates, layOut } from "./layout.js";
 
 const MOST_ZOOM = 2000;
+const SMALL_MAP_BUSES = 60;
 const REACH = 13; // how near a click must be
 const PAN_KEYS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
 
@@ -88,7 +89,7 @@ export class Diagram {
     };
     byId("on-map").setAttribute("aria-pressed", onMap);
     // A large map is seldom long and low, as a schematic is.
-    byId("room").classList.toggle("tall-diagram", onMap && layout.x.length > 60 && this.layout.span[0] < 2.5 * this.layout.span[1]);
+    byId("room").classList.toggle("tall-diagram", onMap && layout.x.length > SMALL_MAP_BUSES && this.layout.span[0] < 2.5 * this.layout.span[1]);
     dispatchEvent(new Event("relayout"));
     this.#fit();
   }
@@ -96,15 +97,17 @@ export class Diagram {
   #project() {
     const { width, height } = sizeOf(this.#canvas);
     const { x, y, middle, span, onMap, usualLength } = this.layout;
-    const margin = x.length > 300 ? 40 : clamp(height * 0.28, 50, 96);
+    const margin = x.length > 300 ? 40 : clamp(height * 0.3, 56, 104);
     let fit = [(width - 100) / (span[0] || 1e-9), Math.max(height - margin, 40) / (span[1] || 1e-9)];
-    fit = onMap ? Array(2).fill(Math.min(...fit, 130 / usualLength)) : [Math.min(fit[0], 110), Math.min(fit[1], 90)];
+    const mapScale = Math.min(...fit, 130 / usualLength);
+    // A small map may be stretched to fill the panel: nobody measures on it.
+    fit = onMap ? [Math.min(fit[0], mapScale * (x.length > SMALL_MAP_BUSES ? 1 : 1.8)), mapScale] : [Math.min(fit[0], 110), Math.min(fit[1], 90)];
     const scale = fit.map((each) => each * this.zoom);
     return {
       fit,
       x: x.map((value) => (value - middle[0]) * scale[0] + width / 2 + this.pan[0]),
-      y: y.map((value) => (value - middle[1]) * scale[1] + height / 2 + this.pan[1]),
-      pitch: onMap ? usualLength * scale[0] : Math.min(...scale),
+      y: y.map((value) => (value - middle[1]) * scale[1] + height / 2 + this.pan[1] + (x.length > 300 ? 0 : 5)),
+      pitch: onMap ? usualLength * scale[1] : Math.min(...scale),
     };
   }
 

@@ -1,14 +1,12 @@
 // Draws the one-line diagram. Detail comes with room: lines first, then buses, arrows and names.
 
-import {
-  Batches, OUT_OF_BAND, Room, busMark, colour, disc, fill, font, grade, gradeColour, polyline,
-  shortened, stroke, surface, text,
-} from "./canvas.js";
-import { clamp, extent, known, perUnit, power, side } from "./display.js";
+import { Batches, Room, busMark, colour, disc, fill, grade, gradeColour, polyline, stroke, surface } from "./canvas.js";
+import { nameBuses, nameDevices, nameExtremes } from "./diagram_names.js";
+import { clamp, extent, known } from "./display.js";
 import { flowOf, same } from "./network.js";
+import { placeShunts } from "./stems.js";
 import { drawSource, drawSymbol } from "./symbols.js";
 
-const MOST_NAMES = 300;
 const HEAVY_LOADING = 0.9;
 
 // Returns where each device was drawn, for clicks.
@@ -20,6 +18,7 @@ export function paintDiagram(canvas, view, layout, screen) {
     levels: view.state.bus.v_pu.map((v) => grade(v, model.band_pu)),
     radius: clamp(screen.pitch * 0.12, 1.5, 5),
     room: new Room(width, height),
+    segments: [],
     sees: (x, y) => x > -40 && x < width + 40 && y > -40 && y < height + 40,
   };
   const inLine = drawEdges(scene);
@@ -35,7 +34,7 @@ export function paintDiagram(canvas, view, layout, screen) {
   drawSelection(scene, targets, size);
   nameExtremes(scene);
   nameDevices(scene, targets, size);
-  if (screen.pitch > 20) nameBuses(scene, visible.slice(0, MOST_NAMES));
+  if (screen.pitch > 20) nameBuses(scene, visible);
   return targets;
 }
 
@@ -75,6 +74,7 @@ function drawEdges(scene) {
     if (Math.max(x[from], x[to]) < 0 || Math.min(x[from], x[to]) > width) continue;
     if (Math.max(y[from], y[to]) < -30 || Math.min(y[from], y[to]) > height + 30) continue;
     const points = route(scene, edge);
+    for (let k = 1; k < points.length && !edge.isTie; k++) scene.segments.push([points[k - 1], points[k]]);
     if (edge.device) inLine.push({ device: edge.device, ...middleOf(points) });
     if (!edge.closed || !known(state.bus.v_pu[from]) || !known(state.bus.v_pu[to])) {
       polyline(points, dead);
@@ -132,93 +132,9 @@ function drawBuses(scene) {
   return visible;
 }
 
-// Plants, machines and capacitors stand on a stem, on the side where no lateral leaves.
-function placeShunts({ pen, network, layout, x, y, pitch, sees }) {
-  const stem = clamp(pitch * 0.62, 0, 27);
-  const shunts = [...network.plants, ...network.machines, ...network.capacitors].filter(({ bus }) => sees(x[bus], y[bus]));
-  const above = new Set();
-  layout.parent.forEach((parent, bus) => {
-    if (parent >= 0 && y[bus] < y[parent] - 1 && (!layout.onMap || Math.abs(x[bus] - x[parent]) < y[parent] - y[bus])) above.add(parent);
-  });
-  const [counts, stems] = [new Map(), new Path2D()];
-  const placed = shunts.map((device) => {
-    const { bus } = device;
-    const nth = counts.get(bus) ?? 0;
-    counts.set(bus, nth + 1);
-    const across = (nth + (above.has(bus) ? 0.75 : 0)) * stem * 0.95;
-    const target = { device, x: x[bus] + across, y: y[bus] - stem };
-    polyline([[x[bus] + across / 5, y[bus] - stem / 5], [target.x, target.y]], stems);
-    return target;
-  });
-  stroke(pen, stems, colour("wire"), 1.2);
-  return placed;
-}
-
 function drawSelection({ pen, selected, x, y, radius }, targets, size) {
   if (!selected) return;
   const target = targets.find(({ device }) => same(device, selected));
   const ring = target ? disc(target.x, target.y, size + 4.5) : disc(x[selected.bus], y[selected.bus], radius + 5);
   stroke(pen, ring, colour("accent"), 2);
-}
-
-// Writes lines of text at the first of the places that is free.
-function label({ pen, room }, lines, places) {
-  const width = Math.max(...lines.map(([string, { px = 10.5, weight }]) => {
-    pen.font = font(px, weight);
-    return pen.measureText(string).width;
-  }));
-  const height = 12 * lines.length;
-  for (const [x, y, align] of places) {
-    const left = x - { left: 0, center: width / 2, right: width }[align];
-    if (!room.take(left - 1, y - height / 2, width + 2, height)) continue;
-    lines.forEach(([string, style], k) => text(pen, string, x, y - height / 2 + 6.5 + 12 * k, { ...style, align, halo: true }));
-    return;
-  }
-}
-
-function nameExtremes(scene) {
-  const { model, state, x, y, radius, pen, pitch, levels } = scene;
-  for (const bus of new Set(extent(state.bus.v_pu).map((v) => state.bus.v_pu.indexOf(v)))) {
-    if (bus < 0 || (bus === scene.network.source && !levels[bus])) continue;
-    const v = state.bus.v_pu[bus];
-    if (pitch <= 20) {
-      const mark = busMark(x[bus], y[bus], 3.5, levels[bus]);
-      stroke(pen, mark, colour("panel"), 3);
-      fill(pen, mark, Math.abs(levels[bus]) === OUT_OF_BAND ? gradeColour(levels[bus]) : colour("ink"));
-    }
-    const lines = [[shortened(model.bus.id[bus]), {}], [`${perUnit(v)} pu`, { ink: side(v, model) || "ink", weight: 600 }]];
-    label(scene, lines, [[x[bus], y[bus] + radius + 16, "center"], [x[bus] + 9, y[bus], "left"], [x[bus] - 9, y[bus], "right"]]);
-    (scene.named ??= new Set()).add(bus);
-  }
-}
-
-function nameDevices(scene, targets, size) {
-  const { state, pitch, selected } = scene;
-  const plants = targets.filter(({ device }) => device.kind === "plant").length;
-  for (const { device, x, y } of targets.slice(-MOST_NAMES).sort((a, b) => Boolean(a.device.edge) - Boolean(b.device.edge))) {
-    const isPlant = device.kind === "plant";
-    if (!same(device, selected) && (isPlant ? plants > 30 && size < 6.5 : pitch < 30 || targets.length > 60)) continue;
-    // A switch that is named after its buses says nothing new.
-    if (device.kind === "switch" && !same(device, selected) && device.id === `${device.given.from_bus}-${device.given.to_bus}`) continue;
-    const lines = [[shortened(device.id), isPlant ? { ink: "ink", weight: 600, px: 11 } : {}]];
-    if (isPlant && (pitch > 30 || targets.length < 4)) {
-      const status = state.pv.status?.[device.index] ?? "on";
-      lines.push(status === "on" ? [`${power(state.pv.p_kw[device.index])} kW`, {}] : [status.replace("_", " "), { ink: "warning" }]);
-    } else if (device.kind === "regulator") lines[0][0] = `tap ${state.positions?.[device.position] ?? "–"}`;
-    else if (device.kind === "capacitor") lines[0][0] = `${power(device.given.kvar)} kvar`;
-    const [gap, over] = [size + 9, size + 2 + 6 * lines.length];
-    const beside = [[x + gap, y, "left"], [x - gap, y, "right"]];
-    label(scene, lines, device.edge ? [[x, y - over, "center"], [x, y + over, "center"]] : [...beside, [x, y - over - 3, "center"]]);
-  }
-}
-
-function nameBuses(scene, buses) {
-  const { model, layout, x, y, radius, named } = scene;
-  const below = new Set();
-  layout.parent.forEach((parent, bus) => parent >= 0 && y[bus] > y[parent] + 1 && below.add(parent));
-  for (const bus of buses.filter((each) => !named?.has(each))) {
-    const under = y[bus] + radius + 10;
-    const place = below.has(bus) && !layout.onMap ? [x[bus] - 5, under, "right"] : [x[bus], under, "center"];
-    label(scene, [[shortened(model.bus.id[bus]), {}]], [place]);
-  }
 }

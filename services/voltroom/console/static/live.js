@@ -44,6 +44,7 @@ export function showLive(wanted) {
     const [words, className] = stale ? [stale, "chip warning"] : run.state ? summary(run.alarms, inBand) : ["", "chip"];
     write(byId("condition"), run.clock?.paused && !stale ? `Paused${words && ` · ${words}`}` : words, className);
     document.body.classList.toggle("stale", Boolean(stale));
+    document.body.classList.toggle("ended", run.status === "ended");
     showControls({ ...run, isRunning: isConnected && run.broker && run.clock && !["ended", "down"].includes(run.status) });
     const services = Object.entries(run.services ?? {}).sort().map((pair) => pair.join(" "));
     write(byId("services"), [...services, ...(run.session?.role === "viewer" ? ["signed in as viewer"] : [])].join(" · "));
