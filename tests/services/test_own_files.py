@@ -52,6 +52,12 @@ def test_a_table_in_ohms_is_asked_for_its_voltage(tmp_path):
         scenario_text({"feeder": str(DATA / "das15.csv")}, tmp_path)
 
 
+def test_a_feeder_that_is_only_a_source_is_refused(tmp_path):
+    (tmp_path / "a.dss").write_text("New Circuit.a phases=1\nSet VoltageBases=[115]\nCalcV")
+    with pytest.raises(InputError, match="no bus for PV"):
+        scenario_text({"feeder": str(tmp_path / "a.dss")}, tmp_path)
+
+
 def test_flow_gives_each_phase_of_an_opendss_model(voltroom, tmp_path):
     buses = voltroom("flow", lane(tmp_path), "--json").result()["buses"]
     ours = {bus["id"]: bus["v_pu"] for bus in buses}

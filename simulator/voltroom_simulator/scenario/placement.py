@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.feeder.loading import is_opendss, load_feeder
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.grid import BalancedGrid, Grid, come_to_rest
@@ -63,7 +63,7 @@ def _far_buses(feeder: Feeder) -> IntArray:
         counts = np.array([phases[names[node]] for node in ranked])
         ranked = ranked[counts == counts.max(initial=0)]
     if not len(ranked):
-        return ranked
+        raise InputError(f"{feeder.name} has no bus for PV but its source. Add a line to it.")
     levels_kv, counts = np.unique(feeder.base_kv[ranked], return_counts=True)
     ranked = ranked[feeder.base_kv[ranked] == levels_kv[counts.argmax()]]
     far_half = ranked[len(ranked) // 2 :]
