@@ -5,8 +5,11 @@ from hypothesis import strategies as st
 
 from rig import needs
 from rig.scenarios import plant
+from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop import play
 from voltroom_studies.comparison import compare
 from voltroom_studies.planning import workers
 from voltroom_studies.planning.hosting.modes import MODES
@@ -58,6 +61,19 @@ def test_a_branch_is_loaded_to_80_per_cent_at_most(one_line):
     row = study_hosting(modes="unity", rating_kva=500, **one_line)["feeder"]["unity"]
     assert (row["limit"], row["limit_at"]) == ("loading", "1-2")
     assert 495 <= row["capacity_kw"] <= 100 + 0.8 * 500
+
+
+def test_optimal_curtails_to_hold_a_rating_that_it_knows(tmp_path):
+    file, out = tmp_path / "rated.csv", tmp_path / "hosting.toml"
+    file.write_text("from,to,r_ohm,x_ohm,p_kw,q_kvar,rating_kva\n1,2,1,1,800,300,2000\n")
+    asked = {"overrides": {"kv": 22}, "modes": ["unity", "optimal"], "buses": []}
+    unity, optimal = study_hosting(file, max_loading_pct=100, out=out, **asked)["feeder"].values()
+    assert (unity["limit"], optimal["limit"]) == ("loading", "wasted_energy")
+    assert optimal["capacity_kw"] > 1.2 * unity["capacity_kw"]
+    live = Simulation(scenario := load_scenario(out, {"start": "09:30", "steps": 500}))
+    states = list(play(live, make_controller(scenario.controller, live.model)))
+    assert 0.99 < max(np.hypot(each.head_kw, each.head_kvar) for each in states[1:]) / 2000 < 1.002
+    assert any("--max-loading 100" in note for note in study_hosting(file, **asked)["notes"])
 
 
 def test_a_mode_that_curtails_is_stopped_by_the_energy_that_it_wastes(one_line):

@@ -21,8 +21,8 @@ from voltroom_studies.planning.setting import Setting, with_plants
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 MOST_TIMES_LOAD = 20.0
 _LEAST_TIMES_LOAD = 0.001
-# `optimal` acts one step late, and a study's step is some hundred times a live one.
-_LATENESS_PU = 0.0005
+# `optimal` acts one step late, and so passes what it steers for by this much in a step this long.
+_LATENESS_PU, _LATENESS_LOADING, _LATENESS_STEP_S = 0.0005, 0.06, 900.0
 _SWEEP_SHARES = (0.25, 0.5, 0.75, 1.25)  # of the feeder's capacity
 
 
@@ -42,6 +42,9 @@ class Capacity:
         ]
         total_kw = sum(kw for _, kw in loads)
         self._shares = {bus: float(kw / total_kw) for bus, kw in loads}
+        self.optimal_holds_loading = (
+            feeder.is_balanced and options.max_loading_pct == 100 and not options.rating_kva
+        )
         self._readings: Readings = {}
         with remembering(self._readings):
             for bus in (None, next(iter(self._shares))):
@@ -82,7 +85,7 @@ class Capacity:
             self._peak_load_kw,
         )
         limits, existing = self._limits(without_pv), len(self._scenario.pv)
-        allowance = np.array([1.0, 1.0, 0.0]) * _LATENESS_PU * (case.mode == "optimal")
+        allowance = self._lateness() if case.mode == "optimal" else 0.0
 
         @cache
         def day_at(size_kw: float) -> Day:
@@ -110,6 +113,11 @@ class Capacity:
             levels_kw = sorted({0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_SHARES)})
             sweep = [{"size_kw": level_kw} | figures_at(level_kw) for level_kw in levels_kw]
         return row | met | figures_at(capacity_kw) | {"sweep": sweep}
+
+    def _lateness(self) -> FloatArray:
+        loading = _LATENESS_LOADING if self.optimal_holds_loading else 0.0
+        share = min(self._options.step_s / _LATENESS_STEP_S, 1.0)
+        return share * np.array([_LATENESS_PU, _LATENESS_PU, loading])
 
     def _controller_without_pv(self, mode: Mode) -> str:
         is_needed = any(plant.controlled for plant in self._scenario.pv)

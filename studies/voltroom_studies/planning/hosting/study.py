@@ -50,6 +50,11 @@ def study_hosting(
     rows = dict(zip(cases, answers, strict=True))
 
     whole = {mode: rows[Case(mode, None)] for mode in asked.modes}
+    if not capacity.optimal_holds_loading and whole.get("optimal", {}).get("limit") == "loading":
+        setting.notes.append(
+            "optimal does not steer for this loading limit. It holds the ratings in a balanced "
+            "feeder's own file, at 100 %: see that with --max-loading 100."
+        )
     best = max(whole, key=lambda mode: whole[mode]["capacity_kw"])
     capacity_kw, worth = whole[best]["capacity_kw"], _worth_of_coordination(whole)
     conclusion = _conclusion(best, whole[best], worth)
