@@ -3,16 +3,27 @@ import pytest
 from pytest import approx
 
 from rig.bench import act
+from rig.machines import published
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.inverters.commands import PlantCommand
 from voltroom_simulator.powerflow.sensitivity import voltage_sensitivities
+from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop import play
 
 INDUCTION = {"id": "g", "bus": "16", "rated_kw": 800, "capacitor_kvar": 300}
 HOLDING = {"id": "g", "bus": "16", "kind": "synchronous", "v_pu": 1.0, "output_kw": 200}
+CONTROLLERS = [
+    {"name": "sensitivity"},
+    {"name": "optimal"},
+    {"name": "optimal", "measurements": "terminals"},
+]
+
+
+def closed_loop(simulation):
+    return list(play(simulation, make_controller(simulation.scenario.controller, simulation.model)))
 
 
 @pytest.mark.parametrize("machine", [INDUCTION, HOLDING, HOLDING | {"q_max_kvar": 20}])
@@ -35,21 +46,22 @@ def test_sensitivities_from_the_messages_are_what_the_feeder_then_does(machine):
 
 
 @pytest.mark.parametrize("dynamics", [None, {}])
-@pytest.mark.parametrize(
-    "controller",
-    [
-        {"name": "sensitivity"},
-        {"name": "optimal"},
-        {"name": "optimal", "measurements": "terminals"},
-    ],
-)
+@pytest.mark.parametrize("controller", CONTROLLERS)
 def test_a_controller_holds_the_band_beside_a_machine(controller, dynamics):
     simulation = simulate(
         steady(machine=[INDUCTION], controller=controller, dynamics=dynamics, steps=15)
     )
-    states = list(
-        play(simulation, make_controller(simulation.scenario.controller, simulation.model))
-    )
+    states = closed_loop(simulation)
     assert states[0].v_pu.max() > 1.06
     assert max(state.v_pu.max() for state in states[-4:]) < 1.0505
     assert states[-1].p_kw.sum() > 0.7 * states[-1].available_kw.sum()
+
+
+@pytest.mark.parametrize("case", ["runaway", "collapse"])
+@pytest.mark.parametrize("controller", CONTROLLERS)
+def test_a_controller_lives_through_a_runaway_and_a_collapse(controller, case):
+    more = {"pv": [plant(24, 300)], "weather.ghi_w_m2": 800, "controller": controller}
+    simulation = Simulation(published(f"tahsai34-{case}", step_s=2, steps=24, **more))
+    states = closed_loop(simulation)
+    assert any({"machine_tripped", "no_solution"} & set(state.alarms) for state in states)
+    assert states[-1].solved and states[-1].extras["machines"]["status"] == ["on"]

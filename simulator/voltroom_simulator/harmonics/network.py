@@ -47,7 +47,7 @@ class HarmonicNetwork:
         self._plan = plan_elimination(feeder)
         self._passive = self._passive_at(ORDERS.astype(np.float64))
         self._background = CONVERTER_PCT[settings.background_spectrum] / 100
-        self._exponents = exponents_of(ORDERS) if settings.summation == "iec" else np.empty(0)
+        self._exponents = exponents_of(ORDERS) if settings.summation == "iec" else None
 
     def voltages_pct(
         self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
@@ -128,7 +128,7 @@ def _solve_samples(
     passive: _Passive,
     plant_bus: IntArray,
     background: FloatArray,
-    exponents: FloatArray,
+    exponents: FloatArray | None,  # with None, numba leaves their sum uncompiled
     v_pu: FloatArray,
     load_kva: ComplexArray,
     plant_current_pu: FloatArray,
@@ -149,12 +149,12 @@ def _solve_samples(
         for plant, bus in enumerate(plant_bus):
             for h in range(orders):
                 own_pu, others_pu = plant_current_pu[sample, plant, h], values[bus, h].real
-                if len(exponents) and others_pu:
+                if exponents is not None and others_pu:
                     alpha = exponents[h]
                     values[bus, h] = (others_pu**alpha + own_pu**alpha) ** (1 / alpha)
                 else:
                     values[bus, h] += own_pu
-        if len(exponents):
+        if exponents is not None:
             sum_by_exponent(plan, own, mutual, exponents, values)
         else:
             substitute(plan, own, mutual, values, np.nan)

@@ -69,6 +69,8 @@ def study_transient(
                 time_s = round((state.step - event.kind.startswith("action")) * sample_s, 6)
                 events.append({"time_s": time_s, "kind": event.kind, "message": event.message})
 
+    if not scenario.schedule:
+        notes.append("Nothing is scheduled. Give --bus with --kw, or --output-kw.")
     by_bus, lowest_pu = np.array(of_buses), np.array(lowest)
     recent = max(2, round(1 / sample_s) + 1)
     moved_pu = np.ptp(np.column_stack([by_bus[-recent:, 0], lowest_pu[-recent:]]), axis=0).max()

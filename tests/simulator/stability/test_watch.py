@@ -142,6 +142,13 @@ def test_harmonics_are_solved_at_their_interval_and_told_in_between():
     assert sections[0] == sections[1] and sections[1]["bus"] != sections[2]["bus"]
 
 
+@pytest.mark.parametrize(("background_pct", "thd_pct"), [(15, 2.0), (25, 3.5), (35, 5.1)])
+def test_pea51s_harmonic_cases_run_by_name(background_pct, thd_pct):
+    state = Simulation(published(f"pea51-harmonics-{background_pct}")).state
+    assert state.extras["harmonics"]["bus"]["thd_pct"][37] == approx(thd_pct, abs=0.08)
+    assert ("voltage_distortion" in state.alarms) == (background_pct > 15)
+
+
 def test_a_six_pulse_plant_raises_both_distortion_alarms_until_it_is_taken_out():
     harmonics = {"interval_s": 0, "plant_spectra": {"pv18": "6-pulse"}}
     pv = [plant(18, 1000, rated_kva=1000), plant(25, 500)]
