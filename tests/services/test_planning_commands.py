@@ -69,6 +69,7 @@ def test_the_command_and_the_function_agree(study):
     printed = study("size", "das15", "--json", "--seed", "7", *QUICK["size"].split()).stdout
     overrides = {"seed": 7, "load.zip": {"z": 0.2, "i": 0.3, "p": 0.5}, "band_pu": (0.9, 1.1)}
     asked = {"plants": 2, "sizes_kw": [100, 200, 300], "samples": 100}
+    assert study("size", "das15", "--buses", "5", "--samples", "100").exit_code == 0  # over its own
     assert json.loads(printed) == api.study_size("das15", overrides=overrides, **asked)
 
 
@@ -119,7 +120,8 @@ def test_5000_samples_at_20_sizes_fit_in_500_mb_and_show_a_progress_bar(tmp_path
         ("hosting das15 --step 0", "step_s: "),
         ("hosting das15 --out missing/answer.toml", "folder does not exist"),
         ("hosting hosting.toml", "one of this study's own files"),
-        ("hosting dark.toml", "no light"),
+        ("hosting das15", "hosting.toml exists, and no study wrote it"),
+        ("hosting dark.toml --out new.toml", "no light"),
         ("size dark.toml", "no light"),
         ("site dark.toml --by moi", "no light"),
     ],

@@ -14,6 +14,7 @@ from voltroom_simulator.inverters.commands import PlantCommand
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.tables.zones import DAY_MS, date_of
 from voltroom_simulator.weather.days import Calendar
 from voltroom_simulator.weather.source import read_source
@@ -22,6 +23,7 @@ from voltroom_studies.subject import Subject, open_subject
 
 _LIVE_PACE = {"step_s": 10.0, "speed": 60.0}
 _SWITCHED_OFF_KW = 1e-6
+_ANSWER_MARK = "A study's answer."
 
 
 class Setting:
@@ -64,16 +66,18 @@ class Setting:
             self.notes.append("No branch has a rating, so none limits. --rating-kva assumes one.")
         self._inputs = [scenario.feeder, scenario.weather.file, scenario.load.profile, subject]
 
-    def check_outputs(self, *outputs: str | Path | None) -> None:
+    def check_outputs(self, out: str | Path | None, report: str | Path | None) -> None:
         """Before the work is done, not after."""
         taken = [Path(each).resolve() for each in self._inputs if isinstance(each, str | Path)]
-        for path in (Path(each) for each in outputs if each):
+        for path in (Path(each) for each in (out, report) if each):
             if path.resolve() in taken:
                 raise InputError(f"{path} is one of this study's own files. Write to another.")
             if path.is_dir() or not path.parent.is_dir():
                 why = "it is a folder" if path.is_dir() else "its folder does not exist"
                 raise InputError(f"cannot write {path}: {why}.")
             taken.append(path.resolve())
+        if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
+            raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
 
     def sites(self) -> IntArray:
         """The buses that were asked for, or else all but the source and plants' own."""
@@ -135,6 +139,19 @@ def with_plants(scenario: Scenario, plants: Iterable[PlantSettings]) -> Scenario
         taken.add(plant_id)
         added.append(plant if number == 1 else plant.model_copy(update={"id": plant_id}))
     return scenario.model_copy(update={"pv": (*scenario.pv, *added)})
+
+
+def write_answer(scenario: Scenario, out: str | Path, conclusion: str) -> None:
+    write_scenario(scenario, Path(out), f"{_ANSWER_MARK} {conclusion}")
+
+
+def _may_be_replaced(path: Path) -> bool:
+    mark = f"# {_ANSWER_MARK}".encode()
+    try:
+        with path.open("rb") as file:
+            return file.read(len(mark)) in (mark, b"")
+    except OSError:
+        return False
 
 
 def ids_of(feeder: Feeder, buses: Sequence[int] | IntArray) -> list[str]:

@@ -101,7 +101,7 @@ class Capacity:
             return np.array([unsolved, *np.fmax.reduce(by_step), wasted_pct - 1e-6])
 
         with remembering(self._readings):
-            bounds_kw = _LEAST_TIMES_LOAD * load_kw, MOST_TIMES_LOAD * load_kw
+            bounds_kw = _LEAST_TIMES_LOAD * load_kw, min(MOST_TIMES_LOAD * load_kw, 1e7)
             capacity_kw, too_much_kw = largest_within(excess_at, load_kw, *bounds_kw)
             row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
             met = {"limit": "largest_size", "limit_at": None, "limit_time": None}

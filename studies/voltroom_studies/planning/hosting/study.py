@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_studies.closed_loop import Progress
 from voltroom_studies.planning.hosting.capacity import Capacity, Case
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of
+from voltroom_studies.planning.setting import Setting, ids_of, write_answer
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.subject import Subject
 
@@ -74,7 +73,7 @@ def study_hosting(
         "notes": setting.notes,
     }
     if out and capacity_kw:
-        write_scenario(capacity.scenario(Case(best, None), capacity_kw), Path(out), conclusion)
+        write_answer(capacity.scenario(Case(best, None), capacity_kw), out, conclusion)
     if report:
         from voltroom_studies.planning.hosting.report import write_hosting
 

@@ -8,14 +8,13 @@ import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.stability.indices import branch_name
 from voltroom_studies.closed_loop import Progress
 from voltroom_studies.planning.economics import payback
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants
+from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants, write_answer
 from voltroom_studies.planning.siting.judging import FIGURES, LIMITS, Judge
 from voltroom_studies.planning.siting.moments import Moments, daylight, peak_in_full_sun
 from voltroom_studies.planning.siting.options import SiteOptions, Variant
@@ -102,7 +101,7 @@ def study_site(
         plants = (
             new_plant(bus, *alike, rated_kva=variant.rated_kva / count) for bus in answer["buses"]
         )
-        write_scenario(with_plants(setting.scenario, plants), Path(out), result["conclusion"])
+        write_answer(with_plants(setting.scenario, plants), out, result["conclusion"])
     if report:
         from voltroom_studies.planning.siting.report import write_siting
 

@@ -9,12 +9,11 @@ import numpy as np
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.harmonics.settings import HarmonicSettings
 from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_studies.closed_loop import Progress
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants
+from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants, write_answer
 from voltroom_studies.planning.sizing.findings import Findings, limit_that_grows
 from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.samples import draw_samples
@@ -98,7 +97,7 @@ def study_size(
     }
     result = {"conclusion": _conclusion(result, rows[best])} | result
     if out and holds:
-        _write_answer(Path(out), setting, asked, best, harmonics, _conclusion(result, rows[best]))
+        _write_design(out, setting, asked, best, harmonics, _conclusion(result, rows[best]))
     if report:
         from voltroom_studies.planning.sizing.report import write_sizing
 
@@ -176,8 +175,8 @@ def _conclusion(result: Mapping[str, Any], best: Mapping[str, Any]) -> str:
     )
 
 
-def _write_answer(
-    path: Path,
+def _write_design(
+    out: str | Path,
     setting: Setting,
     asked: SizeOptions,
     best: Design,
@@ -196,4 +195,4 @@ def _write_answer(
         harmonics = harmonics.model_copy(update={"plant_spectra": harmonics.plant_spectra | own})
     if harmonics.model_fields_set:
         scenario = scenario.model_copy(update={"harmonics": harmonics})
-    write_scenario(scenario, path, conclusion)
+    write_answer(scenario, out, conclusion)
