@@ -21,6 +21,7 @@ from voltroom_simulator.state import State
 MARGIN_PU = 1e-4
 _MARGIN_PER_JUMP_PU = 0.003  # for a jump of a plant's whole rating
 _NEAR_PU = 0.01
+_UNCUT_SHARE = 0.99999  # of the sun: at its circle's corner, rounding alone takes a little
 # If states come seldom, setpoints last for this many such gaps, up to this many default lives.
 _VALID_GAPS, _MOST_LIVES = 4, 10
 
@@ -95,7 +96,7 @@ class OptimalController:
         if (plan := self._plan) and 0 < np.count_nonzero(frozen) < len(frozen):
             share = available_kw[~frozen].sum() / rated_kw[~frozen].sum()
             available_kw = np.where(frozen, share * rated_kw, available_kw)
-            limit_kw = np.where(plan.p_kw < plan.offered_kw, plan.p_kw, np.inf)
+            limit_kw = np.where(plan.p_kw < _UNCUT_SHARE * plan.offered_kw, plan.p_kw, np.inf)
             p_kw = np.where(frozen, np.minimum(available_kw, limit_kw), p_kw)
             q_kvar = np.where(frozen, plan.q_kvar, q_kvar)
         return available_kw, np.concatenate([p_kw, q_kvar])
@@ -123,7 +124,7 @@ def _carried_on(
     start = np.zeros(2 * count)
     for k in range(count):
         if free[k]:
-            was_cut = planned_kw[k] < planned_sun_kw[k]
+            was_cut = planned_kw[k] < _UNCUT_SHARE * planned_sun_kw[k]
             start[k] = min(offered_kw[k], planned_kw[k]) if was_cut else offered_kw[k]
             start[count + k] = planned_kvar[k]
         else:

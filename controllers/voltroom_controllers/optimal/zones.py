@@ -50,8 +50,8 @@ class Zones:
 
     def merged(self, columns: FloatArray) -> FloatArray:
         """Sensitivities to the plants' dispatch, as those to the zones'."""
-        rows = np.arange(len(self.columns))
-        return columns @ sparse.csr_array((self.shares, (rows, self.columns)))
+        rows, shape = np.arange(len(self.columns)), (len(self.columns), 2 * self.count)
+        return columns @ sparse.csr_array((self.shares, (rows, self.columns)), shape)
 
     def spread(self, dispatch: FloatArray, offered_kw: FloatArray, acting: BoolArray) -> FloatArray:
         """The zones' dispatch, over the `acting` plants. Reactive power that is free goes first."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rig import needs
 from rig.closed_loop import played
 from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, simulate, steady
 from voltroom_controllers.controller import answer
@@ -123,3 +124,8 @@ def test_a_controller_that_sees_few_states_keeps_its_plants_between_them():
             assert not setpoints.why["alerts"]
         assert simulation.advance().commander == ("mqtt",) * 6 or step < 20
     assert simulation.state.v_pu.max() <= 1.05
+
+
+def test_an_unbalanced_feeder_with_no_plants_plays():
+    master = needs.shared_file("opendss/13Bus/IEEE13Nodeckt.dss")
+    assert played(steady(feeder=str(master), pv=[], steps=2)).answers[0].pv == {}
