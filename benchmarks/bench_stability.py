@@ -38,7 +38,7 @@ def added_to_a_step():
         ):
             result = race(stepper(NOTHING, controlled), stepper(settings, controlled), rounds=41)
             added = sorted(result.ratios)[len(result.ratios) // 2] - 1
-            print(f"{what}: +{added:.0%} on {step} of {1e6 * result.ours_s / 128:.0f} µs")
+            print(f"{what}: {added:+.0%} on {step} of {1e6 * result.ours_s / 128:.0f} µs")
 
 
 def faster_than_real_time(what, overrides):

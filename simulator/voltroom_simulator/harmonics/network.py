@@ -74,10 +74,12 @@ class HarmonicNetwork:
         substitute(self._plan, own, mutual, values, np.nan)
         return values[bus]
 
-    def _solve(self, *samples: FloatArray | ComplexArray) -> tuple[FloatArray, FloatArray]:
-        v_pu, load_kva, current_pu = map(np.ascontiguousarray, samples)
+    def _solve(
+        self, v_pu: FloatArray, load_kva: ComplexArray, current_pu: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        v_pu, current_pu = np.ascontiguousarray(v_pu), np.ascontiguousarray(current_pu)
         network = self._plan, self._passive, self._plant_bus, self._background, self._exponents
-        return _solve_samples(*network, v_pu, load_kva, current_pu)
+        return _solve_samples(*network, v_pu, np.ascontiguousarray(load_kva), current_pu)
 
     def _passive_at(self, orders: FloatArray) -> _Passive:
         feeder, settings = self._feeder, self._settings

@@ -57,7 +57,9 @@ class DynamicGrid(MachineGrid):
         self._run(self.running & self.available)
         if self._start:
             self._split(self._start.states)[0][~self.energised] = 0
-            for m in np.flatnonzero(self.available & ~self.running & (self._wait_s < 1e-9)):
+            for m in np.flatnonzero(
+                self.available & ~self.running & (self._wait_s < 1e-9)
+            ).tolist():
                 self._connect(m, self._start)
         self._wait_s -= step_s
 
@@ -65,7 +67,9 @@ class DynamicGrid(MachineGrid):
         events, self._events = self._events, []
         self._start = self._end if solved else None
         if solved:
-            events += [self._tripped(m) for m in np.flatnonzero(self.running & ~self._end.running)]
+            events += [
+                self._tripped(int(m)) for m in np.flatnonzero(self.running & ~self._end.running)
+            ]
             self._run(self._end.running)
         return events
 
@@ -128,7 +132,7 @@ class DynamicGrid(MachineGrid):
         terminal, slip = self._voltage[self.bus], inner * self._is_induction
         flux = np.where(self._is_induction, self._rotors.flux_at_rest(terminal, slip), inner)
         shaft = slip.astype(np.complex128)
-        for m in np.flatnonzero(self._is_induction):
+        for m in np.flatnonzero(self._is_induction).tolist():
             power, _, torque = electrical(self._rotors, m, terminal[m], flux[m])
             shaft[m] += 1j * (torque - power.real)
         return np.concatenate([load_kva / (BASE_KVA * v_pu**2), flux, shaft])

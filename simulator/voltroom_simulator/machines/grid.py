@@ -62,7 +62,7 @@ class MachineGrid(BalancedGrid):
         slip = self.inner * self._is_induction
         flux = self._fluxes(slip)
         torque_pu = self.output_kw / (BASE_KVA * self._rotors.size)
-        for m in np.flatnonzero(self._is_induction):
+        for m in np.flatnonzero(self._is_induction).tolist():
             torque_pu[m] = electrical(self._rotors, m, self._voltage[self.bus[m]], flux[m])[2]
         return Shafts(self._made_kva, 1 - slip, torque_pu)
 

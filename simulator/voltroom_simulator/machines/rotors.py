@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, compiled
+from voltroom_simulator.arrays import ComplexArray, FloatArray, compiled, complex_of
 from voltroom_simulator.feeder.network import BASE_KVA
 from voltroom_simulator.machines.settings import MachineSettings
 
@@ -40,9 +40,10 @@ def rotors_of(machines: Sequence[MachineSettings]) -> Rotors:
     def each(name: str) -> FloatArray:
         return np.array([getattr(machine, name) for machine in machines], np.float64)
 
-    stator = 1 / (each("rs_pu") + 1j * each("xs_pu"))
-    core, rotor = 1 / each("rm_pu") - 1j / each("xm_pu"), -1j / each("xr_pu")
-    size, gap_z = each("units") * each("rated_kw") / BASE_KVA, 1 / (stator + core + rotor)
+    stator = np.reciprocal(complex_of(each("rs_pu"), each("xs_pu")))
+    core = complex_of(1 / each("rm_pu"), -1 / each("xm_pu"))
+    rotor = complex_of(np.zeros(len(machines)), -1 / each("xr_pu"))
+    size, gap_z = each("units") * each("rated_kw") / BASE_KVA, np.reciprocal(stator + core + rotor)
     return Rotors(size, stator, core, rotor, gap_z, each("rr_pu"), each("inertia_s"))
 
 

@@ -46,7 +46,7 @@ def branches_of(feeder: Feeder, charging_kvar: FloatArray | None = None) -> Bran
 def live_branches_of(network: Feeder) -> Branches:
     """Without the branches by which a switched network hangs its dark buses on the source."""
     live = len(network.from_bus) - len(network.dark)
-    return Branches(*(each[:live] for each in branches_of(network)))
+    return Branches._make(each[:live] for each in branches_of(network))
 
 
 def branch_name(feeder: Feeder, branch: int) -> str:
