@@ -6,8 +6,8 @@ from typing import Protocol, TypeVar
 from numpy.linalg import LinAlgError
 
 from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.intake import Order
 from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.inverters.curve_table import Order
 from voltroom_simulator.state import State
 
 _Decision = TypeVar("_Decision")

@@ -5,12 +5,10 @@ import math
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source, default_valid_s
-from voltroom_simulator.inverters.curve_table import CurveTable, move_points
+from voltroom_simulator.inverters.curve_table import CurveTable, Order, move_points
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.links.network import Links, Parcel
 from voltroom_simulator.scenario.settings import Scenario
-
-Order = Setpoints | CurveTable
 
 
 class Intake:

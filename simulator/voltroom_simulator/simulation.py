@@ -13,8 +13,9 @@ from voltroom_simulator.curve_check import CurveCheck
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.hunting_watch import HuntingWatch
-from voltroom_simulator.intake import Intake, Order
+from voltroom_simulator.intake import Intake
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source
+from voltroom_simulator.inverters.curve_table import Order
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.standing import Standing
 from voltroom_simulator.links.network import Links, Parcel

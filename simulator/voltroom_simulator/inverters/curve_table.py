@@ -56,6 +56,9 @@ class CurveTable(NamedTuple):
         return Setpoints.model_validate({"pv": commands, "why": why, "valid_s": self.valid_s})
 
 
+Order = Setpoints | CurveTable  # what a controller in the same process may hand over
+
+
 @compiled
 def move_points(
     programs: Programs,
