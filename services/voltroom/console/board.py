@@ -40,7 +40,8 @@ class Board:
         """For all but events. Raises `InputError` for a message that cannot be shown."""
         kind, payload, run = message.kind, message.payload, self.run
         if kind == "state":
-            if run and run.take_state(payload):
+            # In lockstep, state 0 is repeated until a controller answers.
+            if run and (run.take_state(payload) or (run.state and run.state.step == 0)):
                 self._heard_s = time.monotonic()
         elif kind == "setpoints":
             if run:

@@ -98,14 +98,14 @@ export class Diagram {
     const { width, height } = sizeOf(this.#canvas);
     const { x, y, middle, span, onMap, usualLength } = this.layout;
     const margin = x.length > 300 ? 40 : clamp(height * 0.3, 56, 104);
-    let fit = [(width - 100) / (span[0] || 1e-9), Math.max(height - margin, 40) / (span[1] || 1e-9)];
+    let fit = [(width - 110) / (span[0] || 1e-9), Math.max(height - margin, 40) / (span[1] || 1e-9)];
     const mapScale = Math.min(...fit, 130 / usualLength);
     // A small map may be stretched to fill the panel: nobody measures on it.
     fit = onMap ? [Math.min(fit[0], mapScale * (x.length > SMALL_MAP_BUSES ? 1 : 1.8)), mapScale] : [Math.min(fit[0], 110), Math.min(fit[1], 90)];
     const scale = fit.map((each) => each * this.zoom);
     return {
       fit,
-      x: x.map((value) => (value - middle[0]) * scale[0] + width / 2 + this.pan[0]),
+      x: x.map((value) => (value - middle[0]) * scale[0] + width / 2 + this.pan[0] - 8),
       y: y.map((value) => (value - middle[1]) * scale[1] + height / 2 + this.pan[1] + (x.length > 300 ? 0 : 5)),
       pitch: onMap ? usualLength * scale[1] : Math.min(...scale),
     };

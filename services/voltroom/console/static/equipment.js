@@ -64,7 +64,7 @@ export class Equipment {
   }
 
   draw(view) {
-    const tabs = [plantsTab(view), switchingTab(view), ...studyTabs(view)].filter(({ items }, k) => !k || items.length);
+    const tabs = [plantsTab(view), switchingTab(view), ...studyTabs(view)].filter(({ items, name }) => items.length || (name === "Plants" && !view.network.devices.length));
     const tab = tabs.find(({ name }) => name === this.#shown) ?? tabs[0];
     rebuild(byId("tabs"), [tabs.map(({ name }) => name), tab.name], () => tabs.map(({ name }) => {
       const made = button(name, () => {

@@ -42,7 +42,8 @@ export function showLive(wanted) {
     const { figures, solved } = run.state ?? {};
     const inBand = solved && !side(figures.v_min_pu, run.model) && !side(figures.v_max_pu, run.model);
     const [words, className] = stale ? [stale, "chip warning"] : run.state ? summary(run.alarms, inBand) : ["", "chip"];
-    write(byId("condition"), run.clock?.paused && !stale ? `Paused${words && ` · ${words}`}` : words, className);
+    const halted = run.clock?.paused ? "Paused" : run.clock?.speed === "max" && run.state?.step === 0 && "Waiting for a controller";
+    write(byId("condition"), [!stale && halted, words].filter(Boolean).join(" · "), className);
     document.body.classList.toggle("stale", Boolean(stale));
     document.body.classList.toggle("ended", run.status === "ended");
     showControls({ ...run, isRunning: isConnected && run.broker && run.clock && !["ended", "down"].includes(run.status) });

@@ -43,13 +43,13 @@ export class Network {
     return this.busIndex.has(wanted.id) ? this.bus(this.busIndex.get(wanted.id)) : undefined;
   }
 
-  // The best matches first: the whole name, then its start, then any part.
+  // The best matches first: the whole name, then its start, then any part, then the kind.
   search(query, most) {
     const wanted = query.trim().toLowerCase();
     const all = [...this.model.bus.id.map((_, k) => this.bus(k)), ...onceEach(this.devices)];
     const closeness = ({ kind, id }) => {
       const name = id.toLowerCase();
-      return name === wanted || `${kind} ${name}` === wanted ? 3 : name.startsWith(wanted) ? 2 : Number(name.includes(wanted));
+      return name === wanted || `${kind} ${name}` === wanted ? 3 : name.startsWith(wanted) ? 2 : name.includes(wanted) ? 1 : Number(kind === wanted) / 2;
     };
     return wanted ? all.filter(closeness).sort((a, b) => closeness(b) - closeness(a)).slice(0, most) : [];
   }

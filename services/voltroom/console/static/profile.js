@@ -100,7 +100,7 @@ export class Profile {
 // Names stand in a row under the plot, pushed apart, each with a leader to its plant.
 function namePlants(pen, plants, points, [left, right, bottom], selected) {
   pen.font = font(10.5, 600);
-  const most = Math.max(4, Math.floor((right - left) / plants.length / 6.5));
+  const most = Math.max(4, Math.floor((right - left) / plants.length / 7.5));
   const names = plants.map((plant) => {
     const name = shortened(plant.id, most);
     return { plant, name, x: points[plant.bus][0], half: pen.measureText(name).width / 2 + 4 };

@@ -46,7 +46,7 @@ export class Room {
     this.network = new Network(model);
     const { plants, source } = this.network;
     const largest = plants.reduce((best, plant) => (model.pv.rated_kw[plant.index] > model.pv.rated_kw[best.index] ? plant : best), plants[0]);
-    this.selected = this.network.find(this.selected) ?? largest ?? this.network.bus(source);
+    this.selected = this.network.find(this.selected) ?? largest ?? this.network.machines[0] ?? this.network.bus(source);
     if (isNewRun) for (const panel of this.panels) panel.startRun?.(this.network);
     document.title = `${model.name} · Voltroom`;
     write(byId("weather"), `Weather: ${model.weather?.description ?? "unknown"}`);

@@ -116,10 +116,10 @@ export class Trends {
     const clock = (gap) => (time) => localTime(time, model).slice(gap >= 86_400 ? 5 : 11, gap >= 86_400 ? 10 : gap < 60 ? 19 : 16);
     return new uPlot({
       ...size,
-      padding: [px(6), px(16), 0, 0],
+      padding: [px(6), px(25), 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: false }, sync: { key: "trends" } },
-      scales: { x: { time: false, range: (_, from, to) => [from, Math.max(to, from + 10 * model.step_s)] }, y: { range } },
+      scales: { x: { time: false, range: ({ data: [times] }) => [times[0], Math.max(times.at(-1), times[0] + 10 * model.step_s)] }, y: { range } },
       axes: [
         { ...axis, size: px(24), space: px(58), incrs: TIME_STEPS_S, values: (_p, splits, _a, _s, gap) => splits.map(clock(gap)) },
         { ...axis, size: px(46), space: px(24), values: (_, splits) => splits.map(chart.banded ? (v) => v.toFixed(Math.round(v * 1000) % 10 ? 3 : 2) : power) },
