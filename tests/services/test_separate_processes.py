@@ -37,7 +37,7 @@ def test_the_services_find_each_other_in_any_order(order, voltroom, mosquitto, w
     summary = started.pop("simulate").result()
     assert summary["timeouts"] == 0 and watcher.first("state", step=29)["alarms"] == []
     feeders = httpx.get(started["console"].page_url + "api/feeders", trust_env=False).json()
-    assert feeders == {"feeders": ["ieee33"]}
+    assert [each["name"] for each in feeders["feeders"]] == ["ieee33"]
     until(lambda: any(run["ended"] for run in voltroom("runs", "--json").result()["runs"]))
     for process in started.values():
         process.stop()
