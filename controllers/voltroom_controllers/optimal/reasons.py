@@ -8,7 +8,7 @@ from voltroom_controllers.optimal.planning import Plan
 from voltroom_controllers.optimal.supervision import Supervision
 from voltroom_controllers.optimal.task import HIGH, LOW, OVERLOAD
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.model import Model
 
 _AT_LIMIT_PU = 5e-5
@@ -75,7 +75,7 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
         ("v_max", "upper", solution.v_pu - task.band_pu[1] - solution.slack[HIGH]),
         ("v_min", "lower", task.band_pu[0] - solution.slack[LOW] - solution.v_pu),
     ):
-        for bus in np.flatnonzero(beyond_pu > -_AT_LIMIT_PU)[:_MOST_LISTED]:
+        for bus in _within_reach(np.flatnonzero(beyond_pu > -_AT_LIMIT_PU), outlook.dv):
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
             causes.append((text, _relative(outlook.dv[bus, count:])))
@@ -89,6 +89,15 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
     for k in np.flatnonzero(full & plan.free):
         binding.append({"limit": "capability", "plant": model.plants.ids[k]})
     return binding, causes
+
+
+def _within_reach(buses: IntArray, dv: FloatArray) -> IntArray:
+    """Those that the plants move most. A source at the limit is no reason for what they do."""
+    if len(buses) < 2:
+        return buses
+    reach = np.abs(dv[buses]).max(axis=1)
+    first = np.argsort(-reach, kind="stable")[:_MOST_LISTED]
+    return buses[first[reach[first] >= 0.05 * reach.max()]]
 
 
 def _relative(slopes: FloatArray) -> FloatArray:

@@ -129,3 +129,10 @@ def test_a_controller_that_sees_few_states_keeps_its_plants_between_them():
 def test_an_unbalanced_feeder_with_no_plants_plays():
     master = needs.shared_file("opendss/13Bus/IEEE13Nodeckt.dss")
     assert played(steady(feeder=str(master), pv=[], steps=2)).answers[0].pv == {}
+
+
+def test_a_source_at_the_limit_is_not_given_as_the_reason():
+    run = played(steady(800, source_pu=1.05, steps=40))
+    assert "bus 1 " not in "".join(run.why["plants"].values())
+    assert {"limit": "v_max", "bus": "1"} not in run.why["binding"]
+    assert "is at its upper limit" in run.why["plants"]["pv17"]
