@@ -1,12 +1,24 @@
 """The `voltroom` command. Commands import what they need when they run, so that help is quick."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from voltroom.commands.compare import compare
+from voltroom.commands.conform import conform
+from voltroom.commands.console import console
+from voltroom.commands.control import control
+from voltroom.commands.flow import flow
+from voltroom.commands.grafana import grafana
+from voltroom.commands.init import init
+from voltroom.commands.record import record
+from voltroom.commands.replay import replay
+from voltroom.commands.run import run, simulate
+from voltroom.commands.runs import export, runs
+from voltroom.commands.ship import ship
+from voltroom.commands.study import study
+from voltroom.commands.weather import weather
 from voltroom_simulator.errors import InputError, NoSolutionError
 
 app = typer.Typer(
@@ -16,21 +28,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-# Each command, and its module in `voltroom.commands`.
-_COMMANDS = {
-    "run": "run", "simulate": "run", "control": "control", "record": "record",
-    "console": "console", "init": "init", "flow": "flow", "weather": "weather",
-    "compare": "compare", "study": "study", "conform": "conform", "runs": "runs",
-    "export": "runs", "replay": "replay", "ship": "ship", "grafana": "grafana",
-}  # fmt: skip
-for name, module in _COMMANDS.items():
-    if not find_spec(f"voltroom.commands.{module}"):
-        continue
-    command = getattr(import_module(f"voltroom.commands.{module}"), name)
-    if isinstance(command, typer.Typer):
-        app.add_typer(command, name=name)
-    else:
-        app.command()(command)
+# In the order of `--help`: a live feeder, offline answers, recorded runs.
+app.command()(run)
+app.command()(simulate)
+app.command()(control)
+app.command()(record)
+app.command()(console)
+app.command()(init)
+app.command()(flow)
+app.command()(weather)
+app.command()(compare)
+app.command()(conform)
+app.command()(runs)
+app.command()(export)
+app.command()(replay)
+app.command()(ship)
+app.add_typer(study, name="study")
+app.add_typer(grafana, name="grafana")
 
 
 def _print_version(asked: bool) -> None:
