@@ -39,10 +39,10 @@ class Zones:
         return injections
 
     def total(self, by_plant: FloatArray) -> FloatArray:
-        return by_plant if self.are_plants else np.bincount(self.of, by_plant, self.count)
+        return by_plant if self.are_plants else _sums(self.of, by_plant, self.count)
 
     def total_dispatch(self, dispatch: FloatArray) -> FloatArray:
-        return dispatch if self.are_plants else np.bincount(self.columns, dispatch, 2 * self.count)
+        return dispatch if self.are_plants else _sums(self.columns, dispatch, 2 * self.count)
 
     def share(self, by_plant: FloatArray) -> FloatArray:
         """Each plant's part of its zone's total."""
@@ -64,6 +64,10 @@ class Zones:
         beyond = self.share(acting * self.plants.q_max_kvar - room_kvar)
         q_kvar = free_kvar[self.of] * self.share(room_kvar) + (q_kvar - free_kvar)[self.of] * beyond
         return np.concatenate([p_kw, q_kvar])
+
+
+def _sums(groups: IntArray, values: FloatArray, count: int) -> FloatArray:
+    return np.asarray(np.bincount(groups, values, count), np.float64)
 
 
 def _distances(model: Model) -> Callable[[int], FloatArray]:

@@ -1,6 +1,7 @@
 """The model topic: the network, the plants and the run, enough to control it from elsewhere."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, FiniteFloat, PositiveFloat
@@ -170,6 +171,8 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         if (switch.branch or 0) >= len(branches.from_bus):
             raise InputError(f"switch {switch.name} is on a branch that is not in the model.")
     places = zip(buses.id, buses.x or (), buses.y or (), strict=False)
+    arrays: dict[str, Any] = {name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS}
+    arrays |= {name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS}
     feeder = Feeder(
         name=message.name,
         bus_ids=tuple(buses.id),
@@ -185,8 +188,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         source_pu=message.source_pu,
         fixed_kw=np.array(buses.fixed_kw or []),
         rating_kva=np.array([rating or np.inf for rating in branches.rating_kva]),
-        **{name: np.array(getattr(buses, name)) for name in _BUS_ARRAYS},
-        **{name: np.array(getattr(branches, name)) for name in _BRANCH_ARRAYS},
+        **arrays,
     )
     if feeder.is_balanced and len(feeder.unreached_buses()):
         raise InputError("some of its buses are not connected to the source.")
@@ -196,7 +198,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         bus=indices(plants.bus),
         **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
     )
-    linearised = message.linearised and _linearised(message.linearised, buses, plants)
+    linearised = _linearised(message.linearised, buses, plants) if message.linearised else None
     weights = np.array(message.load_weights)
     model = Model(
         feeder, ratings, weights, message.band_pu, message.step_s, linearised, message.machines

@@ -9,8 +9,6 @@ from voltroom_simulator.inverters.commands import Setpoints
 from voltroom_simulator.inverters.program import Programs
 from voltroom_simulator.inverters.ratings import Ratings
 
-_ARRAYS = 5
-
 
 class CurveTable(NamedTuple):
     """Points are [plant, point]."""
@@ -27,21 +25,29 @@ class CurveTable(NamedTuple):
     @property
     def form(self) -> tuple[Any, ...]:
         """All but the points' values."""
-        return self.q_v_pu.shape, self.p_v_pu.shape, *self[_ARRAYS:]
+        shapes = self.q_v_pu.shape, self.p_v_pu.shape
+        return *shapes, self.q_response_s, self.p_response_s, self.valid_s
 
     @property
     def points(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        return self[1:5]
+        return self.q_v_pu, self.q_kvar, self.p_v_pu, self.p_kw
 
     def keeping(self, older: "CurveTable", plants: BoolArray) -> "CurveTable":
         """These curves, but the older ones for some plants."""
-        pairs = zip(self._fields, self[:_ARRAYS], older, strict=False)
+
+        def mixed(new: FloatArray, old: FloatArray) -> FloatArray:
+            return np.where(plants, old.T, new.T).T.copy()
+
         return self._replace(
-            **{name: np.where(plants, old.T, new.T).T.copy() for name, new, old in pairs}
+            optimum_kvar=mixed(self.optimum_kvar, older.optimum_kvar),
+            q_v_pu=mixed(self.q_v_pu, older.q_v_pu),
+            q_kvar=mixed(self.q_kvar, older.q_kvar),
+            p_v_pu=mixed(self.p_v_pu, older.p_v_pu),
+            p_kw=mixed(self.p_kw, older.p_kw),
         )
 
     def setpoints(self, ratings: Ratings, why: dict[str, Any] | None = None) -> Setpoints:
-        tables = (table.tolist() for table in self[:_ARRAYS])
+        tables = (table.tolist() for table in (self.optimum_kvar, *self.points))
         rows = zip(ratings.ids, ratings.controlled, *tables, strict=True)
         commands = {
             plant_id: {

@@ -95,7 +95,7 @@ class Links:
             self._heard_step[is_news] = sent.step
         if not state.solved:
             return None
-        age_s = (state.step - self._heard_step) * self._step_s
+        age_s = (state.step - self._heard_step).astype(np.float64) * self._step_s
         told = {name: getattr(self._told, name) for name in (*_PLANT_FIELDS, *_FEEDER_FIELDS)}
         return replace(state, **told, age_s=age_s[:-1], bus_age_s=float(age_s[-1]))
 
@@ -111,7 +111,8 @@ class Links:
             self._measurements[arrival].append((self._sensed, arrivals == arrival))
 
     def _with_noise(self, state: State) -> State:
-        random, noisy = np.random.default_rng([self._seed, _NOISE, state.step]), {}
+        random = np.random.default_rng([self._seed, _NOISE, state.step])
+        noisy: dict[str, Any] = {}
         spreads: list[tuple[tuple[str, ...], FloatArray]] = [
             (("terminal_v_pu",), self._v_noise[:-1]),
             (("v_pu",), self._v_noise[-1]),

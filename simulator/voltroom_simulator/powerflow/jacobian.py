@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.powerflow.tree_factors import TreeFactors, TreePattern
@@ -32,8 +32,8 @@ class Jacobian:
     def __init__(self, feeder: Feeder) -> None:
         self.admittance = admittance_pu(feeder)
         self._feeder, self._source = feeder, feeder.source
-        self._series_pu = 1 / (feeder.r_pu + 1j * feeder.x_pu)
-        self._shunt_pu = (feeder.shunt_kw + 1j * feeder.shunt_kvar) / BASE_KVA
+        self._series_pu = 1 / complex_of(feeder.r_pu, feeder.x_pu)
+        self._shunt_pu = complex_of(feeder.shunt_kw, feeder.shunt_kvar) / BASE_KVA
         self._starts = self.admittance.indptr.astype(np.int64)
         self._rows = self.admittance.indices.astype(np.int64)
         ones = sparse.csc_array((np.ones(len(self._rows)), self._rows, self._starts))
