@@ -1,5 +1,6 @@
 """The `voltroom` command. Commands import what they need when they run, so that help is quick."""
 
+import logging
 import sys
 from typing import Annotated
 
@@ -19,6 +20,7 @@ from voltroom.commands.runs import export, runs
 from voltroom.commands.ship import ship
 from voltroom.commands.study import study
 from voltroom.commands.weather import weather
+from voltroom.monitoring import logs
 from voltroom_simulator.errors import InputError, NoSolutionError
 
 app = typer.Typer(
@@ -68,8 +70,14 @@ def main() -> None:
     try:
         app(prog_name="voltroom")
     except InputError as error:
-        print(f"voltroom: {error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(str(error))
     except NoSolutionError as error:
-        print(f"voltroom: the power flow has no solution: {error}.", file=sys.stderr)
-        sys.exit(2)
+        _refuse(f"the power flow has no solution: {error}.")
+
+
+def _refuse(reason: str) -> None:
+    if logs.is_json():
+        logging.getLogger("voltroom").error("%s", reason)
+    else:
+        print(f"voltroom: {reason}", file=sys.stderr)
+    sys.exit(2)

@@ -47,14 +47,14 @@ class ControlLoop:
     def _note_alerts(self, state: State, alerts: dict[str, str]) -> None:
         for kind, message in alerts.items():
             if kind not in self._alerts:
-                self._add(state, Event(kind, "alarm", message, {"active": True}))
+                self.add_event(state, Event(kind, "alarm", message, {"active": True}))
             self._alerts[kind] = state.step
         for kind, last_step in list(self._alerts.items()):
             if state.step - last_step >= _CLEARS_AFTER_STEPS:
                 del self._alerts[kind]
-                self._add(state, Event(kind, "info", _CLEARED[kind], {"active": False}))
+                self.add_event(state, Event(kind, "info", _CLEARED[kind], {"active": False}))
 
-    def _add(self, state: State, event: Event) -> None:
+    def add_event(self, state: State, event: Event) -> None:
         self._events_made += 1
         event_id = f"{self._id_prefix}-{self._events_made}"
         self._events.append(

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from voltroom import messages
 from voltroom.control_loop import ControlLoop
 from voltroom.lifetime import first_of
+from voltroom.monitoring.vitals import Vitals
 from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.duty import Duty
 from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
 from voltroom_controllers.registry import EXTERNAL, check_name
@@ -34,7 +36,9 @@ class ControllerService:
             raise InputError('"external" is your own program. Run it in place of this command.')
         if name is not None:
             check_name(name)
-        self.link = Link(broker, "controller", feeder, ["model", "state"], self._on_message)
+        kinds = ["model", "state"]
+        self.link = Link(broker, "controller", feeder, kinds, self._on_message, shows_status=False)
+        self.duty = Duty(broker, self.link, lambda: self._has_work.set())
         self.answers = 0
         self._name = name
         self._served: dict[str, _Served] = {}
@@ -42,8 +46,11 @@ class ControllerService:
         self._has_work = asyncio.Event()
 
     async def serve(self, stop: asyncio.Event) -> None:
-        async with self.link.open(on_failure=stop):
+        async with self.link.open(on_failure=stop), self.duty.kept():
             await first_of(self._answer_states(), stop.wait())
+
+    def vitals(self) -> Vitals:
+        return self.duty.vitals(self.answers)
 
     def _on_message(self, message: Message) -> None:
         if message.kind == "state":
@@ -65,6 +72,7 @@ class ControllerService:
         name = self._name or announced.controller.name
         if name == EXTERNAL:
             log.info("%s asks for an external controller, and is left alone.", feeder)
+            self.duty.leave(feeder)
             return
         settings = announced.controller.model_copy(update={"name": name})
         loop = ControlLoop(announced.run, announced.model, settings)
@@ -73,12 +81,14 @@ class ControllerService:
             self._served[feeder] = replace(earlier, model_payload=payload, loop=loop)
         else:
             self._served[feeder] = _Served(payload, loop, announced.lockstep)
-        self.link.announce_to(feeder)
+        self.duty.seek(feeder)
 
     async def _answer_states(self) -> None:
         while await self._has_work.wait():
             self._has_work.clear()
             for feeder in list(self._newest_states):
+                if not self.duty.is_in_charge(feeder):  # a standby keeps the newest at hand
+                    continue
                 payload = self._newest_states.pop(feeder)
                 try:
                     if feeder in self._served:
@@ -99,6 +109,10 @@ class ControllerService:
             served.answered_step = state.step
             served.last_answer = messages.encode_setpoints(setpoints)
             self.answers += 1
+        if not self.duty.is_in_charge(feeder):
+            return
+        for change in self.duty.take_events(feeder):
+            loop.add_event(state, change)
         for event in loop.take_events():
             self.link.publish(topic(feeder, "events"), event)
         self.link.publish(topic(feeder, "setpoints"), served.last_answer)

@@ -9,6 +9,7 @@ import orjson
 
 from voltroom.lifetime import first_of
 from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.lease import only_simulator
 from voltroom.mqtt.link import Link
 from voltroom.mqtt.topics import topic
 from voltroom.pace import Pace
@@ -41,17 +42,21 @@ class ReplayService:
         self._link = Link(broker, "simulator", self.name)
 
     async def serve(self, stop: asyncio.Event) -> None:
-        async with self._link.open(on_failure=stop):
-            await first_of(self._play(), stop.wait())
-
-    async def _play(self) -> None:
         try:
-            async with asyncio.timeout(CONNECT_WITHIN_S):
-                await self._link.connected.wait()
+            async with (
+                asyncio.timeout(CONNECT_WITHIN_S) as patience,
+                only_simulator(self._broker, self.name, self._link, stop) as may_play,
+            ):
+                patience.reschedule(None)
+                if may_play:
+                    await first_of(self._play(), stop.wait())
         except TimeoutError:
             raise InputError(
                 f"no broker answers at {self._broker}. Start one, or name another with --mqtt."
             ) from None
+
+    async def _play(self) -> None:
+        await self._link.connected.wait()
         total = self._journal.count(self._recorded_run, "state")
         self._pace.restart()
         with self._journal.entries_after(self._recorded_run, 0) as entries:

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, Self
 
+from voltroom.checkpoint import Checkpoint
 from voltroom.console.service import ConsoleService
 from voltroom.controller_service import ControllerService
 from voltroom.lifetime import first_of, running
 from voltroom.modbus.field import Field
 from voltroom.modbus.settings import ModbusSettings
+from voltroom.monitoring.vitals import Vitals
 from voltroom.mqtt.address import broker_address
 from voltroom.mqtt.broker import EmbeddedBroker
 from voltroom.mqtt.link import Link
@@ -39,10 +41,13 @@ class RoomSettings:
     mqtt_host: str = "127.0.0.1"
     modbus: ModbusSettings = ModbusSettings()  # noqa: RUF009 (it is frozen)
     controls_over_modbus: bool = False
+    checkpoint: Checkpoint | None = None
 
 
 class _Service(Protocol):
     link: Link
+
+    def vitals(self) -> Vitals: ...
 
     async def serve(self, stop: asyncio.Event) -> None: ...
 
@@ -65,7 +70,9 @@ class Room:
             )
             held.enter_context(self._console.listener)
             self._console.data_dir = settings.data_dir
-            self.simulator = SimulatorService(simulation, self._broker, settings.timeout_s)
+            self.simulator = SimulatorService(
+                simulation, self._broker, settings.timeout_s, settings.checkpoint
+            )
             self._field = held.enter_context(Field(simulation, self.simulator, settings.modbus))
             journal = held.enter_context(Journal(settings.data_dir))
             self._recorder = RecorderService(self._broker, name, journal, settings.influx_url)
@@ -76,6 +83,7 @@ class Room:
                 # A trial answer loads the compiled code now, not during the first step.
                 answer(make_controller(scenario.controller, simulation.model), simulation.state)
             self._held = held.pop_all()
+        self.vitals = [self.simulator.vitals, *(each.vitals for each in self._services)]
         self.addresses = {
             "Console": self._console.url,
             "MQTT": f"{self._broker}  topics voltroom/{name}/#",

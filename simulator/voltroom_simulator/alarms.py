@@ -1,5 +1,7 @@
 """Conditions that raise one event when they begin and one when they end."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray
@@ -20,6 +22,9 @@ class Alarms:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.active: tuple[str, ...] = ()
+
+    def take_as_raised(self, kinds: Sequence[str]) -> None:
+        self.active = tuple(kind for kind in kinds if kind in _CLEARED)
 
     def update(self, state: State, settled: bool) -> list[Event]:
         (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu

@@ -1,6 +1,7 @@
 """A scenario, stepped. It knows no clock but its own: the caller decides when to advance."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -149,22 +150,38 @@ class Simulation:
         if self.state.solved and (moves := self.grid.regulate(step_s)):
             self.tally.count_operations(moves)
             self._events += moves
-        for action in self._actor.due(step - 1):
-            try:
-                self._act(action, "schedule")
-            except InputError as error:
-                message = f"A scheduled {action.do} is refused: {error}"
-                self._events.append(Event("action_refused", "warning", message))
+        self._follow_schedule()
         self._events += self.fleet.expire(step * step_s)
         self.state = self._solve(step, step_s)
         self._intake.deliver(step)
         return self.state
+
+    def skip_to(self, step: int) -> None:
+        """Let steps pass unsolved, with what the schedule does in them. `settle` must follow."""
+        while self.scenario.schedule and self.state.step < step:
+            self._follow_schedule()
+            self.state.step += 1
+        self.state.step = step
+        self._events += self.fleet.expire(step * self.scenario.step_s)
+
+    def settle(self, alarms: Sequence[str]) -> None:
+        """Solve the present step as state 0 is solved. `alarms` have been raised already."""
+        self.state = self._solve(self.state.step, step_s=math.inf)
+        self._alarms.take_as_raised(alarms)
 
     def take_events(self) -> list[Event]:
         """What has happened since the last call."""
         events = self._events.copy()
         self._events.clear()
         return events
+
+    def _follow_schedule(self) -> None:
+        for action in self._actor.due(self.state.step):
+            try:
+                self._act(action, "schedule")
+            except InputError as error:
+                message = f"A scheduled {action.do} is refused: {error}"
+                self._events.append(Event("action_refused", "warning", message))
 
     def _act(self, action: Action, by: str) -> Event:
         self._intake.catch_up()

@@ -32,7 +32,7 @@ class Stepper:
         grid, fleet = self._grid, self._fleet
         available_kw = fleet.begin(inputs.available_kw, frequency_hz, step_s)
         try:
-            output, terminal_v_pu, self.settled = self._settle(step, frequency_hz)
+            output, terminal_v_pu, self.settled = self._settle(step_s, frequency_hz)
         except NoSolutionError:
             solved, self.settled, measured = False, False, grid.unsolved()
             p_kw = q_kvar = terminal_v_pu = np.full_like(available_kw, np.nan)
@@ -64,10 +64,10 @@ class Stepper:
             commander=fleet.commander,
         )
 
-    def _settle(self, step: int, frequency_hz: float) -> Settled:
+    def _settle(self, step_s: float, frequency_hz: float) -> Settled:
         asked_kva = self._grid.load_kva
         found = self._settle_once(asked_kva, None)
-        for _ in range(_MOST_STARTING_MOVES if step == 0 else 0):
+        for _ in range(_MOST_STARTING_MOVES if step_s == math.inf else 0):
             if not self._grid.regulate(math.inf):
                 break
             found = self._settle_once(asked_kva, found)

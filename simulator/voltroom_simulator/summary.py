@@ -14,6 +14,13 @@ from voltroom_simulator.state import State
 
 Summary = dict[str, Any]
 
+# A checkpoint stores these by name.
+_TOTALS = (
+    "steps", "late_steps", "timeouts", "slowest_answer_s", "_unsolved_steps", "_steps_out_of_band",
+    "_v_min_pu", "_v_max_pu", "_squared_deviation", "_loss_kw", "_pv_kw", "_curtailed_kw",
+    "_reactive_kvar", "_operations",
+)  # fmt: skip
+
 
 class Tally:
     """Every state counts for one step. An unsolved one is out of band and adds no energy."""
@@ -53,6 +60,16 @@ class Tally:
     def note_latency(self, seconds: float) -> None:
         """The wall time that a controller took to answer a state."""
         self.slowest_answer_s = max(seconds, self.slowest_answer_s or 0.0)
+
+    def totals(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _TOTALS}
+
+    def restore(self, totals: dict[str, Any]) -> None:
+        """From `totals`, after a passage through JSON, which has null for an infinity."""
+        for name in _TOTALS:
+            if totals[name] is not None:
+                setattr(self, name, totals[name])
+        self._operations = Counter(self._operations)
 
     def summary(self) -> Summary:
         step_s, solved = self._model.step_s, self.steps - self._unsolved_steps

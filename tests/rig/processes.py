@@ -10,7 +10,7 @@ import sys
 from rig.waiting import until
 
 # Every server of a test takes a free port, so that tests can run side by side.
-FREE_PORTS = {"VOLTROOM_HTTP_PORT": "0", "VOLTROOM_MODBUS_PORT": "0"}
+FREE_PORTS = {"VOLTROOM_HTTP_PORT": "0", "VOLTROOM_MODBUS_PORT": "0", "VOLTROOM_METRICS_PORT": "0"}
 
 
 class Process:
@@ -53,6 +53,10 @@ class Process:
     @property
     def page_url(self):
         return self.printed(r"Console +(http://\S+/)\s")[1]
+
+    @property
+    def monitor_url(self):
+        return self.printed(r"Health +(http://\S+/)healthz")[1]
 
     def wait(self, within_s=180):
         return self.popen.wait(within_s)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from voltroom.commands import live_options as live
 from voltroom.commands import options
 from voltroom.commands.output import Output
 from voltroom_simulator.errors import InputError
@@ -23,21 +24,28 @@ def control(
         str | None,
         Option(metavar="HOST:PORT", help="Control this simulator over Modbus. Needs --name."),
     ] = None,
+    metrics_port: live.MetricsPort = None,
+    metrics_host: live.MetricsHost = "127.0.0.1",
+    log_format: live.LogFormat = live.Logs.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
     from voltroom.controller_service import ControllerService
     from voltroom.lifetime import run_until_signalled
+    from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
 
-    output = Output(as_json)
+    output = Output(as_json, log_format.of("control"))
     broker = broker_address(mqtt)
     service = (
         _over_modbus(broker, name, modbus, controller)
         if modbus
         else ControllerService(broker, name, controller)
     )
-    run_until_signalled(service.serve)
+    service.duty.await_feeder(name)
+    monitor = Monitor("control", metrics_host, metrics_port, [service.vitals])
+    output.say(f"Health  {monitor.address}")
+    run_until_signalled(monitor.beside(service.serve))
     output.figures("control", {"answers": service.answers})
 
 

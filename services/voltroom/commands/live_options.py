@@ -1,6 +1,7 @@
 """Flags of the commands that serve a feeder live."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -9,6 +10,14 @@ from typer import Option
 class Transport(StrEnum):
     MQTT = "mqtt"
     MODBUS = "modbus"
+
+
+class Logs(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+    def of(self, command: str) -> str | None:
+        return command if self == Logs.JSON else None
 
 
 def _port(variable: str, description: str) -> Any:
@@ -33,4 +42,13 @@ ModbusSerial = Annotated[
 ModbusWriters = Annotated[
     str | None,
     _text("MODBUS_WRITERS", "A,B", "Addresses or networks that may write, besides loopback."),
+]
+MetricsPort = Annotated[
+    int | None, _port("METRICS_PORT", "The port of /healthz and /metrics.  [default: 9450 to 9454]")
+]
+MetricsHost = Annotated[str, _text("METRICS_HOST", "ADDRESS", "Where those two are served.")]
+LogFormat = Annotated[Logs, Option(envvar="VOLTROOM_LOG_FORMAT", help="Of the lines on stderr.")]
+CheckpointFile = Annotated[
+    Path | None,
+    _text("CHECKPOINT", "FILE", "Keep each step here, and resume a run that was killed."),
 ]

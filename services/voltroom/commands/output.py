@@ -7,22 +7,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from voltroom.monitoring import logs
 from voltroom_studies.cells import cell
 
 
 class Output:
     """With `--json`, stdout holds the one result and nothing else."""
 
-    def __init__(self, as_json: bool) -> None:
+    def __init__(self, as_json: bool, json_log_of: str | None = None) -> None:
+        """`json_log_of` is the command's name, if its log is wanted as JSON."""
         self.as_json = as_json
-        handler = _CurrentStderr()
-        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
-        logger = logging.getLogger("voltroom")
-        logger.handlers, logger.propagate = [handler], False
-        logger.setLevel(logging.INFO)
+        logs.set_up(json_log_of)
 
     def say(self, text: str) -> None:
-        print(text, file=sys.stderr if self.as_json else sys.stdout, flush=True)
+        if logs.is_json():
+            logging.getLogger("voltroom").info("%s", " ".join(text.split()))
+        else:
+            print(text, file=sys.stderr if self.as_json else sys.stdout, flush=True)
 
     def result(
         self, data: Mapping[str, Any], header: Sequence[str], rows: Iterable[Sequence[Any]]
@@ -68,10 +69,3 @@ def progress_bar() -> Iterator[Callable[[str, int, int | None], None]]:
             bars.update(tasks[task], completed=done, total=total)
 
         yield show
-
-
-class _CurrentStderr(logging.Handler):
-    """Looks stderr up each time, so that a progress bar can keep log lines above itself."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr, flush=True)

@@ -1,5 +1,6 @@
 """`voltroom record`."""
 
+from voltroom.commands import live_options as live
 from voltroom.commands import options
 from voltroom.commands.output import Output
 
@@ -9,19 +10,25 @@ def record(
     mqtt: options.MqttUrl = None,
     influx: options.InfluxUrl = None,
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
+    metrics_port: live.MetricsPort = None,
+    metrics_host: live.MetricsHost = "127.0.0.1",
+    log_format: live.LogFormat = live.Logs.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the recorder alone: journal every state, setpoint and event, and ship them."""
     from voltroom.lifetime import run_until_signalled
+    from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
     from voltroom.recorder.journal import Journal
     from voltroom.recorder.service import RecorderService
     from voltroom.recorder.session import claim_session
 
-    output = Output(as_json)
+    output = Output(as_json, log_format.of("record"))
     address = broker_address(mqtt)
     with Journal(data_dir) as journal, claim_session(journal, address, name) as session:
         service = RecorderService(address, name, journal, influx, session)
+        monitor = Monitor("record", metrics_host, metrics_port, [service.vitals])
         output.say(f"Journal  {journal.path}")
-        run_until_signalled(service.serve)
+        output.say(f"Health   {monitor.address}")
+        run_until_signalled(monitor.beside(service.serve))
     output.figures("record", {"messages": service.recorded})

@@ -1,5 +1,8 @@
 """`voltroom run` and `voltroom simulate`: the commands that play a scenario live."""
 
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
@@ -12,6 +15,7 @@ from voltroom.modbus.settings import ModbusSettings
 from voltroom_simulator.errors import InputError
 
 if TYPE_CHECKING:
+    from voltroom.checkpoint import Checkpoint
     from voltroom_simulator.simulation import Simulation
     from voltroom_simulator.summary import Summary
 
@@ -40,14 +44,19 @@ def run(
     http_host: options.HttpHost = "127.0.0.1",
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
     no_browser: Annotated[bool, Option("--no-browser", help="Do not open the page.")] = False,
+    checkpoint: live.CheckpointFile = None,
+    metrics_port: live.MetricsPort = None,
+    metrics_host: live.MetricsHost = "127.0.0.1",
+    log_format: live.LogFormat = live.Logs.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run everything in one process: broker, simulator, controller, journal and page."""
     from voltroom.lifetime import run_until_signalled
+    from voltroom.monitoring.routes import Monitor
     from voltroom.room import Room, RoomSettings
     from voltroom_simulator.simulation import Simulation
 
-    output = Output(as_json)
+    output = Output(as_json, log_format.of("run"))
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
     simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
@@ -63,13 +72,15 @@ def run(
         modbus=ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers),
         controls_over_modbus=transport == live.Transport.MODBUS,
     )
-    with Room(simulation, settings) as room:
-        _introduce(output, simulation, room.simulator.run_id, room.addresses)
+    with _opened(checkpoint) as kept, Room(simulation, replace(settings, checkpoint=kept)) as room:
+        monitor = Monitor("run", metrics_host, metrics_port, room.vitals)
+        addresses = room.addresses | {"Health": monitor.address}
+        _introduce(output, simulation, room.simulator.run_id, addresses)
         if not no_browser:
             room.open_browser()
         with progress_bar() as show:
             room.simulator.show_progress = show
-            run_until_signalled(room.serve)
+            run_until_signalled(monitor.beside(room.serve))
     _conclude(output, simulation, room.simulator.summary())
 
 
@@ -87,6 +98,10 @@ def simulate(
     modbus_host: live.ModbusHost = None,
     modbus_serial: live.ModbusSerial = None,
     modbus_writers: live.ModbusWriters = None,
+    checkpoint: live.CheckpointFile = None,
+    metrics_port: live.MetricsPort = None,
+    metrics_host: live.MetricsHost = "127.0.0.1",
+    log_format: live.LogFormat = live.Logs.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
@@ -94,25 +109,37 @@ def simulate(
 
     from voltroom.lifetime import run_until_signalled
     from voltroom.modbus.field import Field
+    from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
     from voltroom.simulator_service import SimulatorService
     from voltroom_simulator.simulation import Simulation
 
-    output = Output(as_json)
+    output = Output(as_json, log_format.of("simulate"))
     simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
-    service = SimulatorService(simulation, broker_address(mqtt), timeout)
+    broker = broker_address(mqtt)
     modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
 
     async def serve(stop: asyncio.Event) -> None:
         async with field.running(stop):
             await service.serve(stop)
 
-    with Field(simulation, service, None if modbus == ModbusSettings() else modbus) as field:
-        _introduce(output, simulation, service.run_id, field.addresses)
-        with progress_bar() as show:
-            service.show_progress = show
-            run_until_signalled(serve)
+    with ExitStack() as held:
+        kept = held.enter_context(_opened(checkpoint))  # a standby waits here, and holds no port
+        service = SimulatorService(simulation, broker, timeout, kept)
+        served = None if modbus == ModbusSettings() else modbus
+        field = held.enter_context(Field(simulation, service, served))
+        monitor = Monitor("simulate", metrics_host, metrics_port, [service.vitals])
+        addresses = field.addresses | {"Health": monitor.address}
+        _introduce(output, simulation, service.run_id, addresses)
+        service.show_progress = held.enter_context(progress_bar())
+        run_until_signalled(monitor.beside(serve))
     _conclude(output, simulation, service.summary())
+
+
+def _opened(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
+    from voltroom.checkpoint import Checkpoint
+
+    return Checkpoint(checkpoint) if checkpoint else nullcontext()
 
 
 def _conclude(output: Output, simulation: "Simulation", summary: "Summary") -> None:
@@ -139,8 +166,9 @@ def _introduce(
     scenario, conditions = simulation.scenario, simulation.conditions
     pace = "lockstep" if scenario.speed is None else f"{scenario.speed:g}× real time"
     start = conditions.start.astimezone(conditions.weather.start.tzinfo)
+    resumed = f", resumed after step {step}" if (step := simulation.state.step) else ""
     for line in (
-        f"Voltroom run {run_id}. Ctrl-C stops it.",
+        f"Voltroom run {run_id}{resumed}. Ctrl-C stops it.",
         f"  Feeder      {scenario.feeder_name}: {len(simulation.model.feeder.bus_ids)} buses, "
         f"{len(scenario.pv)} plants of {simulation.model.plants.rated_kw.sum():,.0f} kW in all",
         f"  Weather     {conditions.weather.description}",

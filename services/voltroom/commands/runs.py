@@ -10,6 +10,8 @@ from voltroom.commands.options import DEFAULT_DATA_DIR, DataDir, Json
 from voltroom.commands.output import Output, progress_bar
 from voltroom_simulator.errors import InputError
 
+_GAPS_SHOWN = 5
+
 
 def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
     """List the recorded runs, oldest first."""
@@ -25,6 +27,12 @@ def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
         return
     header = ["run", "feeder", "controller", "start", "steps", "missing_steps", "ended"]
     output.result({"runs": found}, header, ([run[key] for key in header] for run in found))
+    for run in () if as_json else found:
+        for gap in run["gaps"][:_GAPS_SHOWN]:
+            steps = f"steps {gap['first_step']} to {gap['last_step']}"
+            output.say(f"Gap in {run['run']}: {steps}, {gap['cause']}")
+        if len(run["gaps"]) > _GAPS_SHOWN:
+            output.say(f"It has {len(run['gaps'])} gaps. --json lists them all.")
 
 
 def export(

@@ -13,8 +13,9 @@ from voltroom.console.app import make_app
 from voltroom.console.feeders import Feeders
 from voltroom.console.guard import Guard, host_names
 from voltroom.console.recordings import Recordings
+from voltroom.monitoring.vitals import Vitals, vitals_of
 from voltroom.mqtt.address import BrokerAddress
-from voltroom.ports import listen
+from voltroom.ports import listen, url_of
 
 # Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
 _SEND_BUFFER_BYTES = 128_000
@@ -36,10 +37,12 @@ class ConsoleService:
         self.link = self._feeders.link
         self.listener = listen(host, port, 8050, "--http-port")
         self.listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
-        address, port = self.listener.getsockname()[:2]
-        self._names = host_names(address)
-        address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
-        self.url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"
+        self._names = host_names(self.listener.getsockname()[0])
+        self.url = url_of(self.listener)
+
+    def vitals(self) -> Vitals:
+        metrics = {"feeders": len(self._feeders.names()), "browsers": self._feeders.streams}
+        return vitals_of("console", self.link, metrics)
 
     async def serve(self, stop: asyncio.Event) -> None:
         app = make_app(self._feeders, Recordings(self.data_dir), stop)

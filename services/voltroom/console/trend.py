@@ -33,7 +33,7 @@ class Trend:
             del self._rows[kept:], self._encoded[kept:]
             self.edition += 1
         self._rows.append(row)
-        self._encoded.append(orjson.dumps(row))
+        self._encoded.append(_encode(row))
         if len(self._rows) > MAX_ROWS:
             self._merge_old_rows()
 
@@ -57,5 +57,10 @@ class Trend:
                 merged[:, k] = (np.fmin if "min" in name else np.fmax).reduceat(old[:, k], firsts)
         rows = merged.tolist()
         self._rows[:-_KEPT_WHOLE] = rows
-        self._encoded[:-_KEPT_WHOLE] = map(orjson.dumps, rows)
+        self._encoded[:-_KEPT_WHOLE] = map(_encode, rows)
         self.edition += 1
+
+
+def _encode(row: list[float]) -> bytes:
+    """A copy, since orjson's own result holds on to 4 kB however short it is."""
+    return bytes(memoryview(orjson.dumps(row)))

@@ -38,7 +38,7 @@ class BackgroundShipping:
         self._finishing, self._abandoned = threading.Event(), threading.Event()
         self._last_runs: Collection[str] = ()
         self._backoff = Backoff()
-        self._fault: str | None = None
+        self.fault: str | None = None
         self._progress_s = self._not_before_s = self._next_report_s = 0.0
         try:
             self._server.check()
@@ -68,7 +68,8 @@ class BackgroundShipping:
                 try:
                     pause_s = 0.0 if self._take_turns(shipper) else POLL_S
                 except (UnavailableError, RefusedError, sqlite3.Error) as error:
-                    self._note_failure(error)
+                    if not isinstance(error, sqlite3.Error):  # the recorder tells of a full disk
+                        self._note_failure(error)
                     pause_s = self._backoff.next_s()
             if self._abandoned.wait(max(self._not_before_s - time.monotonic(), 0.0)):
                 return
@@ -95,19 +96,19 @@ class BackgroundShipping:
     def _note_progress(self) -> None:
         self._progress_s = time.monotonic()
         self._backoff.reset()
-        if self._fault:
-            self._tell(Event(self._fault, "info", "InfluxDB takes writes again.", _ENDED))
-            self._fault = None
+        if self.fault:
+            self._tell(Event(self.fault, "info", "InfluxDB takes writes again.", _ENDED))
+            self.fault = None
 
     def _note_failure(self, error: Exception) -> None:
         self._not_before_s = time.monotonic() + getattr(error, "retry_after_s", 0.0)
         is_refusal = isinstance(error, RefusedError)
         kind = "influx_refused" if is_refusal else "influx_unavailable"
-        if kind == self._fault:
+        if kind == self.fault:
             return
-        if self._fault:
-            self.events.append(Event(self._fault, "info", "InfluxDB's answer changed.", _ENDED))
-        self._fault = kind
+        if self.fault:
+            self.events.append(Event(self.fault, "info", "InfluxDB's answer changed.", _ENDED))
+        self.fault = kind
         message = f"{str(error).rstrip('.')}. Messages wait in the journal."
         self._tell(Event(kind, "alarm" if is_refusal else "warning", message, {"active": True}))
 

@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import aiomqtt
@@ -16,13 +15,13 @@ from voltroom.lifetime import cancel, first_of
 from voltroom.messages.wire import encode
 from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.client import new_client, raise_if_lasting, session_options
+from voltroom.mqtt.outbox import Outbox
 from voltroom.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.scenario.settings import checked_name
 
 log = logging.getLogger(__name__)
 
-MAX_BACKLOG_BYTES = 128_000_000
 RETRY_S = 0.25
 FLUSH_PATIENCE_S = 3.0
 _IN_FLIGHT = 20
@@ -44,11 +43,13 @@ class Link:
         kinds: Sequence[str] = (),
         on_message: Callable[[Message], None] = lambda _: None,
         session: str | None = None,
+        shows_status: bool = True,
     ) -> None:
         """Subscribe to `kinds` of one feeder, or of every feeder if it is None.
 
         Under the name `session`, the broker keeps messages while this link is away, and sends
-        again each one that was not confirmed through `acknowledgement`.
+        again each one that was not confirmed through `acknowledgement`. Without `shows_status`,
+        the service is shown as up only where it calls `announce_to`.
         """
         if feeder is not None:
             try:
@@ -58,39 +59,34 @@ class Link:
         self.connected = asyncio.Event()  # and subscribed
         self._broker, self._service, self._on_message = broker, service, on_message
         self._filters = [topic(feeder or EVERY_FEEDER, kind) for kind in kinds]
-        self._status_topic = topic(feeder, f"status/{service}") if feeder else None
+        self._status_topic: str | None = None
+        self._wants_statuses = "status/+" in kinds
+        self.will: tuple[str, bytes] | None = None  # retained. Set it before the link is opened
+        if feeder and shows_status:
+            self._status_topic = topic(feeder, f"status/{service}")
+            self.will = self._status_topic, self._status("down")
+        self.outbox, self.connections = Outbox(), 0
         self._retained: dict[str, bytes] = {}
-        self._outbox: deque[tuple[str, bytes, bool]] = deque()  # the flag: retained
-        self._outbox_bytes = self._dropped = 0
         self._has_mail, self._closing = asyncio.Event(), asyncio.Event()
         self._presences: dict[str, tuple[Link, asyncio.Task[None]]] = {}
-        self._has_connected = False
+        self._leaving: set[asyncio.Task[None]] = set()
         self._session = session
+        # The same on every connection, so that the broker ends one that was cut without a word.
+        self._client_id = session or f"voltroom-{service}-{secrets.token_hex(4)}"
         self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
 
     @property
     def backlog(self) -> int:
         """Messages that the broker has not yet acknowledged."""
-        return len(self._outbox)
+        return len(self.outbox)
 
     def publish(self, name: str, payload: bytes) -> None:
         """Queue a message. Past the backlog's limit it is dropped, and counted."""
-        if self._outbox_bytes > MAX_BACKLOG_BYTES:
-            self._dropped += 1
-            return
         self._queue(name, payload, retain=False)
 
     def _queue(self, name: str, payload: bytes, retain: bool) -> None:
-        self._outbox.append((name, payload, retain))
-        self._outbox_bytes += len(payload)
+        self.outbox.add((name, payload, retain))
         self._has_mail.set()
-
-    def take_dropped(self) -> int:
-        """How many messages were dropped, told once there is room again to say so."""
-        if self._outbox_bytes > MAX_BACKLOG_BYTES / 2:
-            return 0
-        dropped, self._dropped = self._dropped, 0
-        return dropped
 
     def acknowledgement(self) -> Callable[[], None]:
         """A function to call once the messages delivered so far are safe."""
@@ -105,16 +101,30 @@ class Link:
 
     def keep_retained(self, name: str, payload: bytes) -> None:
         """Publish this in its turn, and again on every connection: a broker may have lost it."""
-        if self._has_connected or self._outbox:
+        if self.connections or self.outbox:
             self._queue(name, payload, retain=True)
         else:
             self._retained[name] = payload
+
+    def repeat_retained(self) -> None:
+        """For when someone else has written over them."""
+        newest = self._retained | {
+            name: payload for name, payload, retain in self.outbox.first(self.backlog) if retain
+        }
+        for name, payload in newest.items() if self.connections else ():
+            self._queue(name, payload, retain=True)
 
     def announce_to(self, feeder: str) -> None:
         """Show as up on a feeder's status topic. A connection has one last will, so add one."""
         if self._status_topic is None and feeder not in self._presences:
             presence = Link(self._broker, self._service, feeder)
             self._presences[feeder] = presence, asyncio.create_task(presence._keep_connected())
+
+    def withdraw_from(self, feeder: str) -> None:
+        if feeder in self._presences:
+            presence, task = self._presences.pop(feeder)
+            self._leaving.add(leaving := asyncio.create_task(presence._close(task)))
+            leaving.add_done_callback(self._leaving.discard)
 
     @asynccontextmanager
     async def open(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
@@ -125,17 +135,17 @@ class Link:
             yield
         finally:
             links = [(self, task), *self._presences.values()]
-            await asyncio.gather(*(link._close(running) for link, running in links))
+            await asyncio.gather(*(link._close(each) for link, each in links), *self._leaving)
 
     async def _close(self, task: asyncio.Task[None]) -> None:
         self._closing.set()
         self._has_mail.set()
-        while not task.done() and (self.connected.is_set() or self._outbox):
+        while not task.done() and (self.connected.is_set() or self.outbox):
             before = self.backlog
             await asyncio.wait([task], timeout=FLUSH_PATIENCE_S)
             if self.backlog >= before:
                 break
-        if self._outbox:
+        if self.outbox:
             log.warning("The %s could not send its last %d messages.", self._service, self.backlog)
         if task.done():
             task.result()
@@ -143,37 +153,40 @@ class Link:
 
     async def _keep_connected(self) -> None:
         told = False
-        while not (self._closing.is_set() and not self._outbox):
+        while not (self._closing.is_set() and not self.outbox):
             try:
-                async with await self._client() as client:
+                async with self._connection() as client:
                     if told:
                         log.info("The %s is connected to %s.", self._service, self._broker)
                     told = False
                     await self._converse(client)
             except aiomqtt.MqttError as error:
-                if not self._has_connected:
+                if not self.connections:
                     raise_if_lasting(self._broker, error)
                 if not told and self._filters:
                     log.info("The %s is waiting for %s: %s", self._service, self._broker, error)
                     told = True
             self.connected.clear()
-            if not self._closing.is_set() or self._outbox:
+            if not self._closing.is_set() or self.outbox:
                 await asyncio.sleep(RETRY_S)
 
-    async def _client(self) -> aiomqtt.Client:
-        will = self._status_topic and aiomqtt.Will(
-            self._status_topic, self._status("down"), 1, True
-        )
-        name = self._session or f"voltroom-{self._service}-{secrets.token_hex(4)}"
+    @asynccontextmanager
+    async def _connection(self) -> AsyncIterator[aiomqtt.Client]:
+        will = aiomqtt.Will(*self.will, 1, True) if self.will else None
         keeping = await session_options(self._broker) if self._session else {}
-        client = new_client(self._broker, name, will=will or None, **keeping)
+        client = new_client(self._broker, self._client_id, will=will, **keeping)
         client.pending_calls_threshold = 2 * _IN_FLIGHT
         # aiomqtt acknowledges on arrival, and has no setting for it. The client inside it has.
         client._client.manual_ack_set(self._session is not None)
-        return client
+        try:
+            async with client:
+                yield client
+        except aiomqtt.MqttError:
+            client._client._sock_close()  # aiomqtt leaves it open if the broker never answered
+            raise
 
     async def _converse(self, client: aiomqtt.Client) -> None:
-        self._has_connected = True
+        self.connections += 1
         try:
             await first_of(self._receive(client), self._send(client))
         finally:
@@ -182,24 +195,36 @@ class Link:
 
     async def _receive(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            feeder, kind = feeder_and_kind(message.topic.value)
-            self._on_message(Message(feeder, kind, message.payload, message.retain))
-            if self._session:
-                self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
+            self._deliver(client, message)
+            # aiomqtt reads faster than it hands over, so a flood would pile up in its queue.
+            while not client._queue.empty():
+                self._deliver(client, client._queue.get_nowait())
+
+    def _deliver(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
+        name = message.topic.value
+        # Another process of this service has gone, and this one is still here.
+        is_denied = name == self._status_topic and message.payload == self._status("down")
+        if is_denied and not message.retain and not self._closing.is_set():
+            self._queue(name, self._status("up"), retain=True)
+        if name != self._status_topic or self._wants_statuses:
+            self._on_message(Message(*feeder_and_kind(name), message.payload, message.retain))
+        if self._session:
+            self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
 
     async def _send(self, client: aiomqtt.Client) -> None:
-        if self._filters:
-            await client.subscribe([(name, 1) for name in self._filters])
+        own = [self._status_topic] if self._status_topic and not self._wants_statuses else []
+        if filters := self._filters + own:
+            await client.subscribe([(name, 1) for name in filters])
         for name, payload in self._retained.items():
             await client.publish(name, payload, qos=1, retain=True)
         await self._publish_status(client, "up")
         self.connected.set()
-        while self._outbox or not self._closing.is_set():
+        while self.outbox or not self._closing.is_set():
             self._has_mail.clear()
-            if not self._outbox:
+            if not self.outbox:
                 await self._has_mail.wait()
                 continue
-            batch = list(islice(self._outbox, _IN_FLIGHT))
+            batch = self.outbox.first(_IN_FLIGHT)
             await asyncio.gather(
                 *(client.publish(name, payload, 1, retain) for name, payload, retain in batch)
             )
@@ -207,8 +232,7 @@ class Link:
             for name, payload, retain in batch:
                 if retain:
                     self._retained[name] = payload
-                self._outbox.popleft()
-                self._outbox_bytes -= len(payload)
+                self.outbox.remove_first()
         with suppress(aiomqtt.MqttError):
             await self._publish_status(client, "down")
 

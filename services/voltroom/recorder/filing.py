@@ -57,7 +57,8 @@ class Run:
     published_s: float | None = None
     received_s: float | None = None
     model: Entry | None = None  # the one in force
-    fresh_arrivals_s: dict[int, float] = field(default_factory=dict)  # by step
+    fresh_arrivals_s: dict[int, float] = field(default_factory=dict)  # by step; monotonic
+    plants: int = 0
 
     def entry(self, kind: str, key: str, received_s: float, payload: bytes) -> Entry:
         """Timed by the simulator's clock, so that a message that has waited keeps its place."""
@@ -72,6 +73,8 @@ class Filing:
         """`latest` is where the journal left off, since a resumed session sends no model first."""
         self.runs: dict[str, Run] = {}  # by feeder
         self._statuses: dict[str, dict[str, str]] = defaultdict(dict)
+        self._displaced: dict[str, Run] = {}
+        self._steady_s = 0.0
         for entry in latest:
             run = self._enter(entry.feeder, entry.run)
             if entry.kind == "model":
@@ -79,8 +82,14 @@ class Filing:
             else:
                 run.step, run.published_s = entry.step, entry.time_s
 
-    def entries(self, message: Message, received_s: float) -> list[Entry]:
-        """What to journal for a message. Raises `InputError` if it belongs to no run."""
+    def entries(
+        self, message: Message, received_s: float, steady_s: float | None = None
+    ) -> list[Entry]:
+        """What to journal for a message. Raises `InputError` if it belongs to no run.
+
+        Latency is timed by `steady_s`, a clock that is never stepped, if there is one.
+        """
+        self._steady_s = received_s if steady_s is None else steady_s
         feeder, kind, payload = message.feeder, message.kind, message.payload
         if kind == "model":
             return self._model(feeder, payload, received_s)
@@ -96,11 +105,18 @@ class Filing:
 
     def _enter(self, feeder: str, run_id: str) -> Run:
         if feeder not in self.runs or self.runs[feeder].id != run_id:
-            self.runs[feeder] = Run(feeder, run_id)
+            # Two simulators may overlap for a moment, and the first then goes on.
+            displaced = self._displaced.pop(feeder, None)
+            if feeder in self.runs:
+                self._displaced[feeder] = self.runs[feeder]
+            is_back = displaced is not None and displaced.id == run_id
+            self.runs[feeder] = displaced if displaced and is_back else Run(feeder, run_id)
         return self.runs[feeder]
 
     def _model(self, feeder: str, payload: bytes, received_s: float) -> list[Entry]:
-        run = self._enter(feeder, messages.decode_model(payload).run)
+        announced = messages.decode_model(payload)
+        run = self._enter(feeder, announced.run)
+        run.plants = len(announced.model.plants.ids)
         if run.model is None:
             run.model = run.entry("model", "", received_s, payload)._replace(step=0)
             services = self._statuses[feeder]
@@ -134,7 +150,7 @@ class Filing:
             run.step, run.time = state.step, state.time or run.time
             run.published_s, run.received_s = state.published_s or received_s, received_s
             if received_s - run.published_s < FRESH_WITHIN_S:
-                run.fresh_arrivals_s[state.step] = received_s
+                run.fresh_arrivals_s[state.step] = self._steady_s
             if len(run.fresh_arrivals_s) > _STEPS_REMEMBERED:
                 del run.fresh_arrivals_s[next(iter(run.fresh_arrivals_s))]
         entry = run.entry("state", "", received_s, payload)
@@ -154,7 +170,7 @@ class Filing:
             return entry._replace(run=head.run or run.id, key=key)
         # Setpoints belong to the run that received them, whichever they were meant for.
         if head.run in (None, run.id) and head.step in run.fresh_arrivals_s:
-            return entry._replace(latency_s=received_s - run.fresh_arrivals_s[entry.step])
+            return entry._replace(latency_s=self._steady_s - run.fresh_arrivals_s[entry.step])
         return entry
 
 

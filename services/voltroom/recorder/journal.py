@@ -13,6 +13,7 @@ from voltroom_simulator.errors import InputError
 FILE_NAME = "journal.sqlite"
 FORMAT_VERSION = 1  # kept in SQLite's user_version
 _LAST = 2**63 - 1
+_OF_A_GAP = "first_step", "last_step", "cause"
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -131,6 +132,25 @@ class Journal:
         found = (self.newest(run, kind) for run, _ in runs for kind in ("model", "state"))
         return [entry for entry in found if entry]
 
+    def gaps(self, run: str) -> list[dict[str, Any]]:
+        """The steps that the recorder has reported as lost, and why."""
+        select = "SELECT payload FROM message WHERE run = ? AND kind = 'events'"
+        rows = self.database.execute(f"{select} AND key GLOB 'id gap-*' ORDER BY step, id", (run,))
+        events = (orjson.loads(payload) for (payload,) in rows)
+        found: list[dict[str, Any]] = []
+        widening: dict[str, dict[str, Any]] = {}  # the latest of each cause
+        for event in events:
+            gap = {key: event.get(key) for key in _OF_A_GAP}
+            if tuple(map(type, gap.values())) != (int, int, str):  # anyone may send an event
+                continue
+            earlier = widening.get(gap["cause"])
+            if earlier and gap["first_step"] <= earlier["last_step"] + 1:
+                earlier["last_step"] = max(earlier["last_step"], gap["last_step"])
+            else:
+                found.append(gap)
+                widening[gap["cause"]] = gap
+        return found
+
     def identity(self) -> str:
         return str(self.database.execute("SELECT id FROM identity").fetchone()[0])
 
@@ -193,6 +213,7 @@ class Journal:
             "start": model.get("start"),
             "steps": steps,
             "missing_steps": published - steps,
+            "gaps": self.gaps(run),
             "ended": summary is not None,
             "summary": summary,
         }

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.errors import InputError
@@ -29,6 +30,10 @@ _RUNS_OLDEST_FIRST = """
     SELECT name FROM runs WHERE name IS NOT NULL
     ORDER BY (SELECT min(id) FROM message WHERE run = name)
 """
+_FIRST_LOST_STEP = """
+    SELECT min(step) FROM message INDEXED BY message_of_run
+    WHERE run = ? AND id <= ? AND (kind = 'state' OR key GLOB 'id gap-*')
+"""
 # A model stays for as long as its run has messages, or may get more.
 _FORGET_EMPTY_RUNS = """
     DELETE FROM message WHERE id IN (
@@ -37,6 +42,19 @@ _FORGET_EMPTY_RUNS = """
         AND run NOT IN (SELECT run FROM (
             SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder)))
 """
+
+
+@dataclass
+class _Loss:
+    first_step: int = 2**62
+    last_state: Entry | None = None
+
+    def note(self, journal: Journal, run: str, last_id: int) -> None:
+        """A gap's own event may be among the lost, so the new gap takes that one in."""
+        (first_step,) = journal.database.execute(_FIRST_LOST_STEP, (run, last_id)).fetchone()
+        if first_step is not None:
+            self.first_step = min(self.first_step, first_step)
+        self.last_state = journal.state_before(run, last_id + 1) or self.last_state
 
 
 def limit_bytes() -> int:
@@ -57,10 +75,12 @@ def keep_within(
     most_bytes: int,
     destination: str | None,
     alarm: Callable[[int], Sequence[Entry]],
+    gap: Callable[[Entry, int], Sequence[Entry]] = lambda *_: (),
 ) -> int:
     """Drop the oldest messages, and return how many of them had not been shipped.
 
-    `alarm` makes entries of that number. They are committed together with the loss.
+    `alarm` makes entries of that number. `gap` does so of a run's last state that was lost, and
+    of the first step of that loss. They are committed together with the loss.
     """
     if journal.used_bytes() <= most_bytes:
         return 0
@@ -69,18 +89,31 @@ def keep_within(
         database.execute("BEGIN IMMEDIATE")
         _drop(journal, target_bytes, _SHIPPED, destination)
         is_enough = journal.used_bytes() <= most_bytes
-        lost = 0 if is_enough else _drop(journal, target_bytes, "1", destination)
+        losses: dict[str, _Loss] = {}
+        lost = 0 if is_enough else _drop(journal, target_bytes, "1", destination, losses)
         database.execute(_FORGET_EMPTY_RUNS)
         for table, owner in (("set_aside", "id = message_id"), ("cursor", "run = cursor.run")):
             database.execute(
                 f"DELETE FROM {table} WHERE NOT EXISTS (SELECT 1 FROM message WHERE {owner})"
             )
         if lost:
-            journal.append(alarm(lost))
+            gaps = [
+                entry
+                for run, loss in losses.items()
+                if loss.last_state and journal.count(run, "model")
+                for entry in gap(loss.last_state, loss.first_step)
+            ]
+            journal.append([*alarm(lost), *gaps])
     return lost
 
 
-def _drop(journal: Journal, target_bytes: int, condition: str, destination: str | None) -> int:
+def _drop(
+    journal: Journal,
+    target_bytes: int,
+    condition: str,
+    destination: str | None,
+    losses: dict[str, _Loss] | None = None,
+) -> int:
     database, dropped = journal.database, 0
     select = (
         "SELECT id, length(payload) FROM message INDEXED BY message_of_run"
@@ -98,5 +131,7 @@ def _drop(journal: Journal, target_bytes: int, condition: str, destination: str 
                         break
             if not oldest:
                 break
+            if losses is not None:
+                losses.setdefault(run, _Loss()).note(journal, run, oldest[-1][0])
             dropped += database.executemany("DELETE FROM message WHERE id = ?", oldest).rowcount
     return dropped

@@ -16,7 +16,9 @@ from voltroom.modbus.client.feeder_reader import FeederReader
 from voltroom.modbus.sunspec.block import Block, MissingPointError
 from voltroom.modbus.sunspec.curves import BadCurveError
 from voltroom.modbus.sunspec.nameplate import nameplate_of
+from voltroom.monitoring.vitals import Vitals
 from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.duty import Duty
 from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
 from voltroom_controllers.registry import EXTERNAL
@@ -36,18 +38,28 @@ class ModbusController:
     ) -> None:
         """`name` overrides the controller that the scenario asks for."""
         self.answers, self._name = 0, name
-        self.link = Link(broker, "controller", feeder, ["model"], self._on_model)
+        self.link = Link(
+            broker, "controller", feeder, ["model"], self._on_model, shows_status=False
+        )
+        self.duty = Duty(broker, self.link, self._review)
         self._feeder, self._address = feeder, address
         self._model_payload = b""
         self._loop: ControlLoop | None = None
-        self._has_loop = asyncio.Event()
+        self._may_control = asyncio.Event()
         self._commanders: dict[int, Commander] = {}
         self._answered: tuple[str, int] | None = None
         self._complaints: dict[str, str] = {}  # the last one logged, by its subject
 
     async def serve(self, stop: asyncio.Event) -> None:
-        async with self.link.open(on_failure=stop):
+        async with self.link.open(on_failure=stop), self.duty.kept():
             await first_of(self._keep_controlling(), stop.wait())
+
+    def vitals(self) -> Vitals:
+        return self.duty.vitals(self.answers)
+
+    def _review(self) -> None:
+        may_control = self._loop and self.duty.is_in_charge(self._feeder)
+        (self._may_control.set if may_control else self._may_control.clear)()
 
     def _on_model(self, message: Message) -> None:
         if message.payload == self._model_payload:
@@ -55,7 +67,7 @@ class ModbusController:
         try:
             announced, earlier = messages.decode_model(message.payload), self._loop
             self._model_payload, self._loop = message.payload, None
-            self._has_loop.clear()
+            self._review()
             if (name := self._name or announced.controller.name) != EXTERNAL:
                 settings = announced.controller.model_copy(update={"name": name})
                 self._loop = ControlLoop(announced.run, announced.model, settings)
@@ -63,12 +75,15 @@ class ModbusController:
                     self._loop.inherit_alerts(earlier)
                 else:
                     self._commanders = {}
-                self._has_loop.set()
+                self.duty.seek(self._feeder)
+                self._review()
+            else:
+                self.duty.leave(self._feeder)
         except InputError as error:
             log.warning("The model of %s is refused: %s", self._feeder, error)
 
     async def _keep_controlling(self) -> None:
-        while await self._has_loop.wait():
+        while await self._may_control.wait():
             if (loop := self._loop) is None:
                 continue
             reader = FeederReader(self._address, loop.model)
@@ -83,7 +98,7 @@ class ModbusController:
 
     async def _control(self, loop: ControlLoop, reader: FeederReader) -> None:
         poll_s = _SOONEST_POLL_S
-        while loop is self._loop:
+        while loop is self._loop and self._may_control.is_set():
             head = await reader.head()
             if head.text("Run") == loop.run and (loop.run, head["Step"]) != self._answered:
                 await self._answer(loop, reader, head)
@@ -99,6 +114,8 @@ class ModbusController:
         else:  # in a thread, so that a simulator in this process does not wait for it
             setpoints = await asyncio.to_thread(loop.answer, state)
         await self._send(loop, reader, setpoints)
+        for change in self.duty.take_events(self._feeder):
+            loop.add_event(state, change)
         for event in loop.take_events():
             self.link.publish(topic(self._feeder, "events"), event)
         copy = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))

@@ -1,0 +1,1 @@
+"""What every service shows of itself: its health, its metrics and its log."""

@@ -1,0 +1,50 @@
+"""Which parts of a run go into its checkpoint, and putting them back."""
+
+from collections import deque
+from contextlib import suppress
+
+from voltroom import messages
+from voltroom.checkpoint import Checkpoint, Saved
+from voltroom.operations import Operations
+from voltroom.pace import Pace
+from voltroom.setpoints_desk import SetpointsDesk
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.simulation import Simulation
+
+
+def save(
+    checkpoint: Checkpoint, simulation: Simulation, pace: Pace, desk: SetpointsDesk, state: bytes
+) -> None:
+    progress = {
+        "step": simulation.state.step,
+        "alarms": simulation.state.alarms,
+        "totals": simulation.tally.totals(),
+        "speed": pace.speed,
+        "paused": pace.paused,
+        "setpoints_step": desk.obeyed_step,
+    }
+    checkpoint.save(progress, desk.obeyed, state)
+
+
+def restore(saved: Saved, simulation: Simulation, operations: Operations, pace: Pace) -> None:
+    """Bring a new simulation to the saved step, without solving those before it."""
+    progress, actions = saved.progress, deque(saved.actions)
+
+    def act_before(end_step: int) -> None:
+        while actions and actions[0][0] < end_step:
+            step, action, upload = actions.popleft()
+            simulation.skip_to(step)
+            operations.do(action, upload)
+
+    if saved.setpoints:  # at their own step, so that they expire when they would have
+        act_before(progress["setpoints_step"])
+        simulation.skip_to(progress["setpoints_step"])
+        with suppress(InputError):
+            simulation.apply(messages.decode_setpoints(saved.setpoints))
+    act_before(progress["step"])
+    simulation.skip_to(progress["step"])
+    simulation.settle(progress["alarms"])
+    simulation.tally.restore(progress["totals"])
+    act_before(progress["step"] + 1)
+    simulation.take_events()  # all of these were told at the time
+    pace.speed, pace.paused = progress["speed"], progress["paused"]
