@@ -1,57 +1,65 @@
-"""`voltroom run` with a queue in place of the MQTT client and its broker, for soak.py."""
+"""For soak.py: the four services' work on every message, in one loop with no network or clock."""
 
-import asyncio
+import json
+import signal
 import sys
-from types import SimpleNamespace
+import time
+from pathlib import Path
 
-from aiomqtt import Topic
+from voltroom import messages
+from voltroom.console.board import Board
+from voltroom.control_loop import ControlLoop
+from voltroom.messages.insight import CommandsInForce, totals_of
+from voltroom.mqtt.link import Message
+from voltroom.recorder import limit
+from voltroom.recorder.filing import Filing
+from voltroom.recorder.gaps import GapFinder
+from voltroom.recorder.journal import Journal
+from voltroom.setpoints_desk import SetpointsDesk
+from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.simulation import Simulation
 
-from voltroom import cli
-from voltroom.mqtt import link
-
-CLIENTS, RETAINED, ROUTES = [], {}, {}
+RUN, STEPS_A_COMMIT = "soak", 100
 
 
-class Client:
-    """As much of aiomqtt's client as a `Link` uses."""
+def main():
+    stops = []
+    signal.signal(signal.SIGTERM, lambda *_: stops.append(True))
+    simulation = Simulation(load_scenario(sys.argv[1]))
+    in_force, desk = CommandsInForce(simulation.fleet), SetpointsDesk(simulation, RUN)
+    journal, filing, gaps = Journal(Path("voltroom-data")), Filing(), GapFinder([])
+    board, waiting = Board(RUN), []
 
-    def __init__(self, *_, **__):
-        self._client = SimpleNamespace(manual_ack_set=lambda _: None)
-        self._queue, self._filters = asyncio.Queue(), []
+    def publish(kind, payload):
+        message = Message(RUN, kind, payload, False)
+        waiting.extend(filing.entries(message, time.time(), time.monotonic()))
+        if kind == "events":
+            board.run.take_event(json.loads(payload))
+        else:
+            board.take(message)
+        return message
 
-    async def __aenter__(self):
-        CLIENTS.append(self)
-
-    async def __aexit__(self, *_):
-        CLIENTS.remove(self)
-        ROUTES.clear()
-
-    @property
-    async def messages(self):
-        while True:
-            yield await self._queue.get()
-
-    async def subscribe(self, filters):
-        self._filters += [name for name, _ in filters]
-        ROUTES.clear()
-        for name, payload in RETAINED.items():
-            if self.wants(topic := Topic(name)):
-                self._queue.put_nowait(SimpleNamespace(topic=topic, payload=payload, retain=True))
-
-    async def publish(self, name, payload, qos, retain):
-        if retain:
-            RETAINED[name] = payload
-        if name not in ROUTES:
-            ROUTES[name] = Topic(name), [each for each in CLIENTS if each.wants(Topic(name))]
-        topic, receivers = ROUTES[name]
-        for each in receivers:
-            each._queue.put_nowait(SimpleNamespace(topic=topic, payload=payload, retain=False))
-
-    def wants(self, topic):
-        return any(map(topic.matches, self._filters))
+    announced = messages.decode_model(publish("model", messages.encode_model(RUN, simulation))[2])
+    loop = ControlLoop(RUN, announced.model, announced.controller)
+    while not stops:
+        state = simulation.state
+        more = {"totals": totals_of(simulation.tally), "in_force": in_force.encoded()}
+        sent = publish("state", messages.encode_state(RUN, state, more))
+        answer = loop.answer(messages.decode_state(sent.payload, loop.model)[1])
+        _, events = desk.take(publish("setpoints", messages.encode_setpoints(answer)), True)
+        for k, event in enumerate(events):
+            event_id = f"simulator-{state.step}-{k}"
+            publish("events", messages.encode_event(RUN, event_id, state.step, state.time, event))
+        for payload in loop.take_events():
+            publish("events", payload)
+        if state.step % STEPS_A_COMMIT == 0:
+            assert not any(gaps.gap_before(entry) for entry in waiting)
+            journal.append(waiting)
+            waiting.clear()
+            limit.keep_within(journal, limit.limit_bytes(), None, lambda _: [])
+        simulation.advance()
+    print(json.dumps(simulation.tally.summary()))
 
 
 if __name__ == "__main__":
-    link.new_client = Client
-    sys.argv += ["--mqtt", "mqtt://127.0.0.1:1"]  # it is never dialled
-    cli.main()
+    main()

@@ -3,7 +3,7 @@
     python benchmarks/soak.py [--steps 1000000] [--influx]   # four processes on Mosquitto
     python benchmarks/soak.py --no-broker                    # several times quicker
 
-With --no-broker the same services share one process, and a queue stands in for the MQTT client.
+With --no-broker their work is done in one loop, with no MQTT, asyncio, checkpoint or InfluxDB.
 """
 
 import argparse
@@ -112,8 +112,9 @@ def judge(samples, names):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--steps", type=int, default=1_000_000)
-    parser.add_argument("--influx", action="store_true", help="ship to an InfluxDB too")
-    parser.add_argument("--no-broker", action="store_true", help="all in one process")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--influx", action="store_true", help="ship to an InfluxDB too")
+    either.add_argument("--no-broker", action="store_true", help="all in one loop")
     asked = parser.parse_args()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voltroom-soak-")))
@@ -127,8 +128,9 @@ def main():
         playing = file, "--speed", "max", "--timeout", 60, "--checkpoint", "checkpoint.sqlite"
         limit = {"VOLTROOM_JOURNAL_LIMIT_MB": "20"}
         if asked.no_broker:
-            command = Path(__file__).with_name("no_broker.py"), "run", "--json", "--no-browser"
-            services = {"all": shell.python(*command, *playing, *shipping, env=limit)}
+            services = {
+                "all": shell.python(Path(__file__).with_name("no_broker.py"), file, env=limit)
+            }
         else:
             stack.callback((broker := Mosquitto(folder)).start().stop)
             common = "--mqtt", broker.url, "--name", "soak", "--json"

@@ -31,6 +31,12 @@ class _Database:
             self._process.wait()
             self._process = None
 
+    kill = stop
+
+    @property
+    def pid(self):
+        return self._process.pid
+
     def _answers(self):
         assert self._process.poll() is None, (self._folder / "log").read_text()
         try:

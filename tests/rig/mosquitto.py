@@ -25,6 +25,15 @@ class Mosquitto:
         until(lambda: accepts(self.port), 10)
         return self
 
+    @property
+    def pid(self):
+        return self._process.pid
+
+    def kill(self):
+        if self._process:
+            self._process.kill()
+        self.stop()
+
     def stop(self):
         if self._process:
             self._process.terminate()

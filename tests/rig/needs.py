@@ -20,6 +20,11 @@ def program(name):
     return found or _missing(f"{name} is not installed")
 
 
+def library(relative):
+    found = [*Path("/usr/lib").glob(f"*/{relative}"), *Path("/usr/lib").glob(relative)]
+    return found[0] if found else _missing(f"{relative} is not installed")
+
+
 def shared_file(relative):
     """Third-party data that the repository may not hold, read in place."""
     path = REPOSITORY.parent / "shared" / relative

@@ -2,12 +2,12 @@ import socket
 import time
 
 
-def until(condition, within_s=60):
+def until(condition, within_s=60, every_s=0.01):
     """Poll until the condition gives something true, and return that."""
     deadline = time.monotonic() + within_s
     while not (found := condition()):
         assert time.monotonic() < deadline, f"still false after {within_s} s"
-        time.sleep(0.01)
+        time.sleep(every_s)
     return found
 
 

@@ -1,0 +1,121 @@
+"""Everything that the fault run breaks. Each service has a link and a wall clock of its own."""
+
+import json
+import sqlite3
+from contextlib import ExitStack, closing
+
+import httpx
+from prometheus_client.parser import text_string_to_metric_families
+
+from faults.disk import Disk
+from rig import needs
+from rig.influx import InfluxDB
+from rig.mosquitto import Mosquitto
+from rig.processes import Shell
+from rig.proxy import Proxy
+from rig.scenarios import cloudy, write
+from rig.waiting import until
+
+NAME, PERIOD_S = "faulty", 0.125
+SCENARIO = cloudy(step_s=1, speed=1 / PERIOD_S, name=NAME, controller={"name": "optimal"})
+COMMANDS = {
+    "recorder": "record", "controller": "control", "console": "console", "simulator": "simulate",
+}  # fmt: skip
+PATIENCE_S = 150
+
+
+class Stack(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.services, self.clock_offsets_s = folder, {}, {}
+        self._faketime = needs.library("faketime/libfaketimeMT.so.1")
+        self._scenario = write(folder, SCENARIO)
+
+    def start_all(self):
+        keeping = f"persistence true\npersistence_location {self.folder}/\nautosave_interval 30"
+        self.mosquitto = Mosquitto(self.folder, f"allow_anonymous true\n{keeping}")
+        self.influx = InfluxDB(self.folder)
+        self.disk = self.enter_context(closing(Disk(self.folder / "data")))
+        for server in (self.mosquitto, self.influx):
+            self.callback(server.kill)
+            server.start()
+        ports = dict.fromkeys(COMMANDS, self.mosquitto.port) | {"influxdb": self.influx.port}
+        self.links = {to: self.enter_context(closing(Proxy(port))) for to, port in ports.items()}
+        self._http = self.enter_context(httpx.Client(trust_env=False, timeout=5))
+        self.shell = self.enter_context(closing(Shell(self.folder)))
+        for name in COMMANDS:
+            self.set_clock(name, 0)
+            if name == "simulator":  # so that the first step is recorded
+                self.wait(lambda: self.is_healthy("recorder"))
+            self.start(name)
+        self.run = self.services["simulator"].printed(r"Voltroom run ([\w-]+)")[1]
+
+    def start(self, name):
+        self.services[name] = self.launch(name)
+
+    def launch(self, name, checkpoint=True):
+        own = {
+            "simulator": (self._scenario, *["--checkpoint", "checkpoint.sqlite"] * checkpoint),
+            "recorder": ("--influx", f"http://127.0.0.1:{self.links['influxdb'].port}"),
+        }
+        env = {
+            "VOLTROOM_MQTT_URL": f"mqtt://127.0.0.1:{self.links[name].port}",
+            "VOLTROOM_DATA_DIR": str(self.disk.folder),
+            "LD_PRELOAD": str(self._faketime),
+            "FAKETIME_TIMESTAMP_FILE": str(self.folder / f"{name}.clock"),
+            "FAKETIME_CACHE_DURATION": "1",
+            "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+            "FAKETIME_DISABLE_SHM": "1",
+            "NO_FAKE_STAT": "1",
+        }
+        return self.shell(COMMANDS[name], *own.get(name, ()), "--name", NAME, "--json", env=env)
+
+    def set_clock(self, name, offset_s):
+        self.clock_offsets_s[name] = offset_s
+        (draft := self.folder / "clock").write_text(f"{offset_s:+d}\n")
+        draft.replace(self.folder / f"{name}.clock")
+
+    def pid(self, name):
+        servers = {"mosquitto": self.mosquitto, "influxdb": self.influx}
+        return servers[name].pid if name in servers else self.services[name].popen.pid
+
+    def wait(self, condition):
+        return until(condition, PATIENCE_S, every_s=0.1)
+
+    def get(self, url):
+        try:
+            return self._http.get(url)
+        except httpx.TransportError:
+            return httpx.Response(599)
+
+    def is_healthy(self, name):
+        assert self.services[name].popen.poll() is None, self.services[name].stderr
+        return self.get(self.services[name].monitor_url + "healthz").is_success
+
+    def metric(self, process, name):
+        answer = self.wait(lambda: self.get(process.monitor_url + "metrics").text)
+        samples = (s for family in text_string_to_metric_families(answer) for s in family.samples)
+        return next(sample.value for sample in samples if sample.name == f"voltroom_{name}")
+
+    def step(self):
+        """The simulator's own word, which needs no broker."""
+        return int(self.metric(self.services["simulator"], "steps_total")) - 1
+
+    def let_steps_pass(self, count):
+        goal = self.step() + count
+        self.wait(lambda: self.step() >= goal)
+
+    def journalled(self, kind, from_step=0):
+        select = (
+            "SELECT payload FROM message WHERE run = ? AND kind = ? AND step >= ? ORDER BY step"
+        )
+        with closing(sqlite3.connect(self.disk.folder / "journal.sqlite", timeout=30)) as journal:
+            rows = journal.execute(select, (self.run, kind, from_step)).fetchall()
+        return [json.loads(payload) for (payload,) in rows]
+
+    def told(self, kind, from_step, **matching):
+        """Wait for such an event in the journal."""
+        wanted = ({"kind": kind} | matching).items()
+        return self.wait(
+            lambda: [e for e in self.journalled("events", from_step) if wanted <= e.items()]
+        )[0]
