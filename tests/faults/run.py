@@ -51,9 +51,10 @@ def fault_run(folder, names, seed, steps=(10, 60)):
         assert [gap["cause"] for gap in listed["gaps"]] == [gap["cause"] for gap in gaps]
         crashes = [each.name for each in folder.glob("*.err") if "Traceback" in each.read_text()]
         assert not crashes
+    disk = "a tmpfs" if stack.disk.is_real else "a limit on file size"
     print(
         f"Passed {len(names)} faults in {summary['steps']} steps: {missing} lost and reported, "
-        f"{summary['late_steps']} late. The disk was {'a tmpfs' if stack.disk.is_real else 'a limit'}."
+        f"{summary['late_steps']} late. The disk was {disk}."
     )
 
 

@@ -43,8 +43,8 @@ def test_the_alarm_counts_every_unshipped_message_that_is_dropped(journal):
 
 def test_the_file_stops_growing(journal):
     recording = Recording(journal, steady())
-    for _ in range(30):
-        recording.play(10)
+    for _ in range(60):
+        recording.play(5)
         limit.keep_within(journal, 300_000, None, lambda _: [])
     journal.database.execute("PRAGMA wal_checkpoint")
     assert journal.path.stat().st_size < 400_000
