@@ -19,11 +19,12 @@ _BUILT_IN: dict[str, Callable[[Model, ControllerSettings], Controller]] = {
     "optimal": OptimalController,
     "curves": lambda model, settings: designed_curves(model, settings.curves),
 }
+NAMES = (*_BUILT_IN, EXTERNAL)
 
 
 def check_name(name: str) -> None:
-    if name != EXTERNAL and name not in _BUILT_IN:
-        raise InputError(f'unknown controller "{name}". {suggestion(name, [*_BUILT_IN, EXTERNAL])}')
+    if name not in NAMES:
+        raise InputError(f'unknown controller "{name}". {suggestion(name, NAMES)}')
 
 
 def make_controller(settings: ControllerSettings, model: Model) -> Controller:

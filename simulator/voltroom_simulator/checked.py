@@ -56,7 +56,11 @@ UserPath = Annotated[Path, AfterValidator(beside_its_file)]
 
 def describe(error: ValidationError) -> str:
     """The first fault as one line: where it is, what is wrong, and the value."""
-    fault = error.errors(include_url=False)[0]
+    faults = error.errors(include_url=False)
+    for fault in faults:  # a later version explains all its other faults
+        if fault["loc"] == ("version",) and type(fault["input"]) is int:
+            return f"it has version {fault['input']}, and this Voltroom reads version 1."
+    fault = faults[0]
     where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
     what = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":

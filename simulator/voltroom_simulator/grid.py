@@ -14,8 +14,8 @@ from voltroom_simulator.inverters.response import Step
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import by_bus, load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
-from voltroom_simulator.quick_settling import settle_radial
 from voltroom_simulator.regulation import Regulation, at_positions, switch_positions
+from voltroom_simulator.stepping.quick_settling import settle_radial
 from voltroom_simulator.switchgear import capacitor_event, places_of, switch_event
 
 _MOST_MOVES = 200

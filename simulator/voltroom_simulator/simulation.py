@@ -6,27 +6,27 @@ from typing import Protocol
 
 import numpy as np
 
-from voltroom_simulator.acting import Actor
 from voltroom_simulator.actions import Action
-from voltroom_simulator.alarms import Alarms
 from voltroom_simulator.conditions import Conditions
-from voltroom_simulator.curve_check import CurveCheck
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
-from voltroom_simulator.hunting_watch import HuntingWatch
-from voltroom_simulator.intake import Intake
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source
 from voltroom_simulator.inverters.curve_table import Order
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.standing import Standing
 from voltroom_simulator.links.network import Links, Parcel
 from voltroom_simulator.machines.operation import Operation
+from voltroom_simulator.observers.alarms import Alarms
+from voltroom_simulator.observers.curve_check import CurveCheck
+from voltroom_simulator.observers.hunting_watch import HuntingWatch
+from voltroom_simulator.observers.watches import watches_of
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.state import State
-from voltroom_simulator.stepping import Stepper
+from voltroom_simulator.stepping.acting import Actor
+from voltroom_simulator.stepping.intake import Intake
+from voltroom_simulator.stepping.physics import Stepper
 from voltroom_simulator.summary import Summary, Tally
-from voltroom_simulator.watches import watches_of
 
 
 class Observer(Protocol):

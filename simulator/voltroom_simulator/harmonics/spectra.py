@@ -8,7 +8,6 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray
 
 ORDERS = np.arange(2, 34)
-VOLTAGE_THD_LIMIT_PCT = 5.0
 CURRENT_LIMIT_PCT = 5.0  # IEC 61727, of the inverter's rated current
 
 _MEASURED_AT_W_M2 = (200.0, 600.0, 1000.0)

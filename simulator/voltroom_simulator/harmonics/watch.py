@@ -10,9 +10,9 @@ from voltroom_simulator.grid import BalancedGrid
 from voltroom_simulator.harmonics.distortion import Distortion
 from voltroom_simulator.harmonics.settings import HarmonicSettings
 from voltroom_simulator.harmonics.spectra import ORDERS, share_of_current_limit, total_pct
-from voltroom_simulator.latch import Latch
 from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.model import Model
+from voltroom_simulator.observers.latch import Latch
 from voltroom_simulator.state import State
 from voltroom_simulator.summary import Summary
 

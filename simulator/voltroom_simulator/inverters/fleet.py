@@ -68,9 +68,6 @@ class Fleet:
     def standing(self, k: int) -> Standing:
         return self._in_force[k].laid_over(self.own(k))
 
-    def command_of(self, k: int, source: Source) -> PlantCommand | None:
-        return self._authority.given[k].get(source, (None,))[0]
-
     def remaining_s(self, k: int, source: Source) -> float:
         _, expires_s = self._authority.given[k].get(source, (None, 0.0))
         return max(expires_s - self._elapsed_s, 0.0)

@@ -12,11 +12,11 @@ from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.events import Event, listed
 from voltroom_simulator.feeder.network import Feeder
 from voltroom_simulator.grid import Grid
-from voltroom_simulator.latch import Latch
 from voltroom_simulator.machines.bank import output_kw_of
 from voltroom_simulator.machines.grid import MachineGrid
 from voltroom_simulator.machines.settings import MachineSettings
 from voltroom_simulator.model import Model
+from voltroom_simulator.observers.latch import Latch
 from voltroom_simulator.state import State
 from voltroom_simulator.summary import Summary
 

@@ -34,11 +34,6 @@ def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     )
 
 
-def build_model(scenario: Scenario) -> Model:
-    """Of a balanced feeder. Its plants are the scenario's, and then the feeder file's own."""
-    return _balanced(scenario)[1]
-
-
 def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
     feeder = load_feeder(scenario.feeder, scenario.kv)
     scenario = with_feeder_defaults(scenario, feeder)

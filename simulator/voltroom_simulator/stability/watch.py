@@ -10,8 +10,8 @@ from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compil
 from voltroom_simulator.events import Event
 from voltroom_simulator.feeder.switching import live_parts, with_ties_closed
 from voltroom_simulator.grid import BalancedGrid
-from voltroom_simulator.latch import Latch
 from voltroom_simulator.model import Model
+from voltroom_simulator.observers.latch import Latch
 from voltroom_simulator.regulation import switch_positions
 from voltroom_simulator.stability.baseline import Baseline
 from voltroom_simulator.stability.impact import IMPACT_INDICES

@@ -11,8 +11,8 @@ from voltroom_simulator.events import Event
 from voltroom_simulator.grid import Grid
 from voltroom_simulator.inverters.fleet import Fleet
 from voltroom_simulator.inverters.response import P_KW, Q_KVAR
-from voltroom_simulator.settling import Settled, settle
 from voltroom_simulator.state import State
+from voltroom_simulator.stepping.settling import Settled, settle
 
 _MOST_STARTING_MOVES = 200  # for tap changers to come to rest in state 0
 _SAG_BELOW_PU = 0.88
