@@ -12,6 +12,13 @@ SIX_PLANTS = [
     {"id": f"pv{bus}", "bus": str(bus), "rated_kw": rated_kw, "model": "linear"}
     for bus, rated_kw in {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}.items()
 ]
+CLOUDY_IEEE33 = {
+    "start": "10:30",
+    "step_s": 1,
+    "load": {"scale": 0.4, "noise": 0.02},
+    "weather": {"day": "2007-04-20", "clouds": True},
+    "pv": SIX_PLANTS,
+}
 
 
 def feeder_of(buses: int) -> Feeder:

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -12,10 +12,9 @@ class Race(NamedTuple):
     ratios: list[float]  # the peer's time over ours, round by round
 
     def __str__(self) -> str:
-        low, middle, high = statistics.quantiles(self.ratios, n=4)
         return (
             f"ours {duration(self.ours_s)}, peer {duration(self.peer_s)}: "
-            f"peer / ours = {middle:.3g} (quartiles {low:.3g} to {high:.3g})"
+            f"peer / ours = {spread(self.ratios)}"
         )
 
 
@@ -37,3 +36,12 @@ def race(ours: Callable[[], object], peer: Callable[[], object], rounds: int = 2
 
 def duration(seconds: float) -> str:
     return f"{seconds * 1e6:,.1f} µs" if seconds < 0.01 else f"{seconds * 1e3:,.1f} ms"
+
+
+def spread(values: Sequence[float]) -> str:
+    low, middle, high = statistics.quantiles(values, n=4, method="inclusive")
+    return f"{middle:.3g} (quartiles {low:.3g} to {high:.3g})"
+
+
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "MISSED"

@@ -1,0 +1,107 @@
+"""A lockstep step beside a bare MQTT round trip of the same size. Target: within 2 times.
+
+ieee33 with six inverters under clouds, in steps of 1 s, with everything on that is on by default.
+Both sides are two processes on one Mosquitto, and take turns: the run is paused while the peer goes.
+"""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from control_room import ControlRoom, Watcher, control_room, until, write
+from networks import CLOUDY_IEEE33
+from timing import duration, spread, verdict
+
+TARGET, ROUNDS, TURN_S = 2.0, 11, 0.7
+
+
+def act(events: Watcher, name: str, do: str) -> tuple[int, float]:
+    """The step at which the simulator did it, and when that was heard."""
+    request = str(time.monotonic())
+    events.publish(f"voltroom/{name}/actions", {"request": request, "action": {"do": do}})
+    heard = until(lambda: [each for each in events.heard if request.encode() in each.payload])[0]
+    return json.loads(heard.payload)["step"], heard.timestamp
+
+
+def seconds_per_step(events: Watcher, name: str) -> float:
+    first, started_s = act(events, name, "resume")
+    time.sleep(TURN_S)
+    last, ended_s = act(events, name, "pause")
+    return (ended_s - started_s) / (last - first)
+
+
+def sample(port: int, topic: str) -> bytes:
+    """The hundredth message, by which time a run is in its stride."""
+    watcher = Watcher(port, [topic])
+    until(lambda: len(watcher.heard) >= 100, 300)
+    watcher.close()
+    return watcher.heard[99].payload
+
+
+@contextmanager
+def bare_pair(room: ControlRoom, question: bytes, reply: bytes) -> Iterator[Callable[[], float]]:
+    script = Path(__file__).with_name("bare_round_trip.py")
+    with ExitStack() as held:
+        for end, payload in (("answer", reply), ("ask", question)):
+            (room.folder / end).write_bytes(payload)
+            command = [sys.executable, script, end, str(room.broker.port), room.folder / end]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            process = held.enter_context(subprocess.Popen(command, text=True, **pipes))
+            held.callback(process.kill)
+            process.stdout.readline()
+
+        def seconds_per_trip() -> float:
+            print(TURN_S, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds_per_trip
+
+
+def through_mosquitto(controller: str) -> None:
+    with control_room() as room:
+        events = room.watch("voltroom/bench/events")
+        room.ready("control", "bench")
+        room.simulate("bench", CLOUDY_IEEE33, "--speed", "max", "--controller", controller)
+        state = sample(room.broker.port, "voltroom/bench/state")
+        setpoints = sample(room.broker.port, "voltroom/bench/setpoints")
+        act(events, "bench", "pause")
+        with bare_pair(room, state, setpoints) as seconds_per_trip:
+            pairs = [(seconds_per_step(events, "bench"), seconds_per_trip()) for _ in range(ROUNDS)]
+        assert not events.all("events", kind="timeout")
+    ratios = [step_s / trip_s for step_s, trip_s in pairs]
+    step_s, trip_s = (statistics.median(side) for side in zip(*pairs, strict=True))
+    print(
+        f"{controller:>8}, {len(state):,} and {len(setpoints):,} bytes: a step {duration(step_s)}, "
+        f"a bare trip {duration(trip_s)}: step / trip = {spread(ratios)}: "
+        f"{verdict(statistics.median(ratios) <= TARGET)}",
+        flush=True,
+    )
+
+
+def in_one_process(controller: str) -> None:
+    with control_room() as room:
+        scenario = write(room.folder, CLOUDY_IEEE33)
+        flags = "--name", "bench", "--speed", "max", "--controller", controller
+        port = room.shell.run(scenario, *flags, "--data-dir", room.folder).mqtt_port
+        sample(port, "voltroom/bench/state")
+        events = Watcher(port, ["voltroom/bench/events"])
+        act(events, "bench", "pause")
+        steps_ms = [1e3 * seconds_per_step(events, "bench") for _ in range(ROUNDS)]
+        events.close()
+    print(f"{controller:>8}, `voltroom run` with journal and console: {spread(steps_ms)} ms a step")
+
+
+def main() -> None:
+    print(__doc__.splitlines()[0])
+    for measure in (through_mosquitto, in_one_process):
+        for controller in ("ieee1547", "optimal"):
+            measure(controller)
+
+
+if __name__ == "__main__":
+    main()
