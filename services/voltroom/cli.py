@@ -1,6 +1,7 @@
 """The `voltroom` command. Commands import what they need when they run, so that help is quick."""
 
 import logging
+import os
 import sys
 from typing import Annotated
 
@@ -66,7 +67,23 @@ def _options(
     pass
 
 
+def _limit_blas_threads() -> None:
+    """Our matrices are small, so more threads only spin. Studies spread their cases themselves."""
+    names = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL")]
+    names.append("VECLIB_MAXIMUM_THREADS")
+    if not any(name in os.environ for name in names):
+        os.environ.update(dict.fromkeys(names, "1"))
+
+
+def _tell_of_compiling() -> None:
+    log = logging.getLogger("voltroom_simulator.code_cache")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+
+
 def main() -> None:
+    _limit_blas_threads()
+    _tell_of_compiling()
     try:
         app(prog_name="voltroom")
     except InputError as error:

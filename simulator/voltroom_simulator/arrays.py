@@ -1,6 +1,8 @@
 """Array types, and the decorator that compiles loops over them."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -22,5 +24,11 @@ def compiled(function: _Function) -> _Function:
     """Compile with numba, cached on disk so that a second start is quick."""
     import numba
 
+    from voltroom_simulator.code_cache import CodeFiles
+
     # error_model="numpy": a division by zero gives inf, which callers detect, and costs no check.
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    lazy: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):  # with no folder to write in, every start compiles
+        lazy.enable_caching()
+        lazy._cache._cache_file = CodeFiles(function, Path(lazy.stats.cache_path))
+    return cast(_Function, lazy)

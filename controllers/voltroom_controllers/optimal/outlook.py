@@ -122,7 +122,7 @@ class PublishedOutlooks:
     """Outlooks from the sensitivities that an unbalanced feeder's model message carries."""
 
     def __init__(self, given: Linearised, zones: Zones) -> None:
-        self._dv = zones.merged(np.hstack([given.dv_dp, given.dv_dq]))
+        self._dv = np.ascontiguousarray(zones.merged(np.hstack([given.dv_dp, given.dv_dq])))
         self._point = zones.total_dispatch(np.concatenate([given.p_kw, given.q_kvar]))
         self._gradient = zones.merged(np.concatenate([given.dloss_dp, given.dloss_dq]))
         # ∂V/∂P between two plants is the resistance that they share, which is half this curvature.

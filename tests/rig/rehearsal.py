@@ -1,0 +1,131 @@
+"""Which compiled functions a live run calls, and with what types.
+
+After changing one's arguments, rewrite the list: `cd tests && python -m rig.rehearsal`.
+"""
+
+import json
+import sys
+from pathlib import Path
+from unittest.mock import patch
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.dispatcher import Dispatcher
+from pydantic import TypeAdapter
+
+from voltroom import messages, warm_up
+from voltroom.control_loop import ControlLoop
+from voltroom_simulator.actions import Action
+from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.simulation import Simulation
+
+VALLEY = Path(__file__).resolve().parents[2] / "examples" / "valley.toml"
+UPSETS = [
+    {"do": "cloud"},
+    {"do": "outage", "plant": "ridge"},
+    {"do": "restore", "plant": "ridge"},
+    {"do": "hold", "plant": "ridge", "command": {"hold_v_pu": 1}},
+    {"do": "release", "plant": "ridge"},
+    {"do": "link"},
+    {"do": "link", "working": True},
+    {"do": "frequency", "hz": 61},
+    {"do": "switch", "id": "tie", "closed": True},
+    {"do": "switch", "id": "north", "closed": False},
+    {"do": "switch", "id": "tie", "closed": False},
+    {"do": "switch", "id": "north", "closed": True},
+    {"do": "load", "scale": 100},
+    {"do": "load", "scale": 1},
+    {"do": "source_voltage", "v_pu": 0.3},
+    {"do": "source_voltage", "v_pu": 1},
+]
+MACHINE_UPSETS = [
+    {"do": "machine", "id": "g12", "output_kw": 50},
+    {"do": "machine", "id": "g12", "on": False},
+    {"do": "machine", "id": "g12", "on": True},
+    {"do": "load", "scale": 100},
+]
+
+
+class Rehearsal:
+    def __init__(self):
+        self.called = {"simulator": [], "controller": [], "machines": []}
+        self._part = "simulator"
+
+    def play(self, source, overrides, actions=(), part="simulator"):
+        self._part = part
+        simulation = Simulation(load_scenario(source, overrides))
+        simulation.measure_branches()
+        announced = messages.decode_model(messages.encode_model("run", simulation))
+        self._part = "controller"
+        loop = ControlLoop("run", announced.model, announced.controller)
+        for action in (None, *actions, None):
+            for _ in range(3):
+                payload = messages.encode_state("run", simulation.state, {})
+                self._part = "controller"
+                setpoints = loop.answer(messages.decode_state(payload, loop.model)[1])
+                self._part = part
+                simulation.apply(setpoints)
+                simulation.advance()
+            if action:
+                simulation.act(TypeAdapter(Action).validate_python(action))
+        simulation.tally.summary()
+
+    def note(self, function, arguments):
+        entry = [f"{function.__module__}:{function.__name__}"]
+        entry += (_written(numba.typeof(each), each) for each in arguments)
+        if self._part == "machines" and entry in self.called["simulator"]:
+            return
+        if entry not in self.called[self._part]:
+            self.called[self._part].append(entry)
+
+
+def called_live():
+    """By part, as `warm_up` lists them."""
+    rehearsal, call = Rehearsal(), Dispatcher.__call__
+
+    def noted(dispatcher, *arguments):
+        rehearsal.note(dispatcher.py_func, arguments)
+        return call(dispatcher, *arguments)
+
+    with patch.object(Dispatcher, "__call__", noted):
+        rehearsal.play(None, {})
+        for name, more in (
+            ("optimal", {"ride_through": "III"}),
+            ("optimal", {"controller.zones": 2, "controller.measurements": "terminals"}),
+            ("optimal", {"controller.objective": "deviation"}),
+            ("sensitivity", {}),
+            ("ieee1547", {}),
+        ):
+            rehearsal.play(VALLEY, {"start": "12:00", "controller.name": name, **more}, UPSETS)
+        for name in ("tahsai34-load-step", "tahsai34-synchronous", "tahsai34-induction"):
+            rehearsal.play(name, {}, MACHINE_UPSETS, "machines")
+    return {part: sorted(entries, key=str) for part, entries in rehearsal.called.items()}
+
+
+def _written(kind, value):
+    if isinstance(kind, types.BaseNamedTuple):
+        return [f"{type(value).__module__}:{type(value).__name__}", *map(_written, kind, value)]
+    if isinstance(kind, types.Array):
+        assert kind.mutable, "a read-only array is compiled for anew"
+        return f"{_name_of(value.dtype)} {kind.ndim}{kind.layout}"
+    return str(kind)
+
+
+def _name_of(dtype):
+    if not dtype.names:
+        return dtype.name
+    return min(
+        f"{name}:{key}"
+        for name, module in list(sys.modules.items())
+        if name.startswith("voltroom_")
+        for key, value in vars(module).items()
+        if isinstance(value, np.dtype) and value == dtype
+    )
+
+
+if __name__ == "__main__":
+    text = "# Written by tests/rig/rehearsal.py, and read by warm_up.py.\n"
+    for part, entries in called_live().items():
+        text += f"\n{part} = [\n" + "".join(f"  {json.dumps(each)},\n" for each in entries) + "]\n"
+    warm_up.LIST.write_text(text, encoding="utf-8")

@@ -1,0 +1,78 @@
+import os
+import sys
+import tomllib
+
+import pytest
+
+from rig.rehearsal import called_live
+from voltroom import warm_up
+
+CALLER = """
+from callee import gain
+from voltroom_simulator.arrays import compiled
+
+@compiled
+def amplified(x):
+    return gain() * x
+"""
+CALLEE = """
+from constants import GAIN
+from voltroom_simulator.arrays import compiled
+
+@compiled
+def gain():
+    return {}
+"""
+SHOW = "from caller import amplified as f; print(f(1.0), sum(f.stats.cache_hits.values()))"
+THREADS = """
+import atexit, os, sys
+from voltroom.cli import main
+atexit.register(lambda: print(os.environ.get("OPENBLAS_NUM_THREADS")))
+assert "numpy" not in sys.modules
+main()
+"""
+
+
+def test_the_list_has_all_that_a_live_run_calls():
+    listed = tomllib.loads(warm_up.LIST.read_text())
+    assert listed == called_live(), "rewrite it: cd tests && python -m rig.rehearsal"
+
+
+def test_nothing_compiles_or_loads_after_the_warm_up(voltroom):
+    script = """
+from numba.core.dispatcher import Dispatcher
+from rig.rehearsal import called_live
+from voltroom.warm_up import warm_up
+warm_up()
+Dispatcher.compile = None
+called_live()
+"""
+    process = voltroom.python("-c", script, env={"PYTHONPATH": os.pathsep.join(sys.path)})
+    assert process.wait(600) == 0, process.stderr
+
+
+def test_cached_code_follows_a_change_in_another_file(voltroom, tmp_path):
+    def result(gain, callee):
+        (tmp_path / "constants.py").write_text(f"GAIN = {gain}")
+        (tmp_path / "callee.py").write_text(CALLEE.format(callee))
+        process = voltroom.python("-B", "-c", SHOW)
+        assert process.wait() == 0, process.stderr
+        return process.stdout.split()
+
+    (tmp_path / "caller.py").write_text(CALLER)
+    assert result(2, "GAIN") == ["2.0", "0"]
+    assert result(2, "GAIN") == ["2.0", "1"]
+    assert result(3, "GAIN") == ["3.0", "0"]
+    assert result(3, "-GAIN") == ["-3.0", "0"]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [({}, "1"), ({"OPENBLAS_NUM_THREADS": "2"}, "2"), ({"OMP_NUM_THREADS": "2"}, "None")],
+)
+def test_blas_gets_one_thread_unless_the_user_has_chosen(voltroom, monkeypatch, given, expected):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    process = voltroom.python("-c", THREADS, "--version", env=given)
+    assert process.wait() == 0, process.stderr
+    assert process.stdout.split()[-1] == expected
