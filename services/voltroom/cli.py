@@ -75,15 +75,8 @@ def _limit_blas_threads() -> None:
         os.environ.update(dict.fromkeys(names, "1"))
 
 
-def _tell_of_compiling() -> None:
-    log = logging.getLogger("voltroom_simulator.code_cache")
-    log.addHandler(logging.StreamHandler())
-    log.setLevel(logging.INFO)
-
-
 def main() -> None:
     _limit_blas_threads()
-    _tell_of_compiling()
     try:
         app(prog_name="voltroom")
     except InputError as error:

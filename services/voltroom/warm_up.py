@@ -61,7 +61,8 @@ def _compiling_elsewhere(parts: Sequence[str], numbers: list[int]) -> subprocess
 
 def _entries(parts: Sequence[str]) -> list[Entry]:
     listed = tomllib.loads(LIST.read_text(encoding="utf-8"))
-    return [entry for part in parts or listed for entry in listed[part]]
+    distinct = {str(entry): entry for part in parts or listed for entry in listed[part]}
+    return list(distinct.values())
 
 
 def _compile(entry: Entry) -> None:

@@ -24,7 +24,7 @@ NOTICE = "Compiling the numerical code for this machine. It takes a moment, and 
 
 @cache
 def announce_compiling() -> None:
-    logging.getLogger(__name__).info(NOTICE)
+    logging.getLogger("voltroom.compiling").info(NOTICE)
 
 
 class CodeFiles:

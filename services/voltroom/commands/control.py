@@ -34,6 +34,7 @@ def control(
     from voltroom.lifetime import run_until_signalled
     from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
+    from voltroom.warm_up import warm_up
 
     output = Output(as_json, log_format.of("control"))
     broker = broker_address(mqtt)
@@ -44,6 +45,7 @@ def control(
     )
     service.duty.await_feeder(name)
     monitor = Monitor("control", metrics_host, metrics_port, [service.vitals])
+    warm_up("controller")
     output.say(f"Health  {monitor.address}")
     run_until_signalled(monitor.beside(service.serve))
     output.figures("control", {"answers": service.answers})

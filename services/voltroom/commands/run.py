@@ -16,6 +16,7 @@ from voltroom_simulator.errors import InputError
 
 if TYPE_CHECKING:
     from voltroom.checkpoint import Checkpoint
+    from voltroom_simulator.scenario.settings import Scenario
     from voltroom_simulator.simulation import Simulation
     from voltroom_simulator.summary import Summary
 
@@ -54,12 +55,11 @@ def run(
     from voltroom.lifetime import run_until_signalled
     from voltroom.monitoring.routes import Monitor
     from voltroom.room import Room, RoomSettings
-    from voltroom_simulator.simulation import Simulation
 
     output = Output(as_json, log_format.of("run"))
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
+    simulation = _warmed_up(live_scenario(scenario, overrides, name, controller, speed), "controller")
     settings = RoomSettings(
         data_dir,
         mqtt_url=mqtt,
@@ -112,10 +112,9 @@ def simulate(
     from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
     from voltroom.simulator_service import SimulatorService
-    from voltroom_simulator.simulation import Simulation
 
     output = Output(as_json, log_format.of("simulate"))
-    simulation = Simulation(live_scenario(scenario, overrides, name, controller, speed))
+    simulation = _warmed_up(live_scenario(scenario, overrides, name, controller, speed))
     broker = broker_address(mqtt)
     modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
 
@@ -134,6 +133,15 @@ def simulate(
         service.show_progress = held.enter_context(progress_bar())
         run_until_signalled(monitor.beside(serve))
     _conclude(output, simulation, service.summary())
+
+
+def _warmed_up(scenario: "Scenario", *other_parts: str) -> "Simulation":
+    from voltroom.warm_up import warm_up
+    from voltroom_simulator.simulation import Simulation
+
+    has_machines = scenario.machine or scenario.dynamics
+    warm_up("simulator", *other_parts, *(["machines"] if has_machines else []))
+    return Simulation(scenario)
 
 
 def _opened(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
