@@ -1,7 +1,7 @@
 """The simulator's end of the setpoints topic: what is obeyed, and what is refused."""
 
-from voltroom import messages
 from voltroom.anomalies import RivalWatch
+from voltroom.messages.setpoints import SetpointsReader
 from voltroom.mqtt.link import Message
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
@@ -13,7 +13,7 @@ class SetpointsDesk:
         self.obeyed, self.obeyed_step = b"", 0  # the last message, and the step at which it came
         self._simulation, self._run = simulation, run
         self._first_step, self._first_answer = simulation.state.step, b""
-        self._rivals = RivalWatch()
+        self._reader, self._rivals = SetpointsReader(), RivalWatch()
 
     def take(self, message: Message, lockstep: bool) -> tuple[int | None, list[Event]]:
         """The step that is now answered, if any, and what is worth telling. Raises `InputError`."""
@@ -22,7 +22,7 @@ class SetpointsDesk:
             return None, []
         if message.retained:
             raise InputError("stale: the broker kept it from before. Do not retain setpoints.")
-        setpoints = messages.decode_setpoints(message.payload)
+        setpoints = self._reader.decode(message.payload)
         if setpoints.via:
             return None, []
         if setpoints.run not in (None, self._run):

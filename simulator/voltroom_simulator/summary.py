@@ -72,6 +72,11 @@ class Tally:
         self._operations = Counter(self._operations)
 
     def summary(self) -> Summary:
+        others = {name: value for section in self.sections for name, value in section().items()}
+        return self.own_summary() | others
+
+    def own_summary(self) -> Summary:
+        """Without the sections, which can be too dear to ask for at every step."""
         step_s, solved = self._model.step_s, self.steps - self._unsolved_steps
         return {
             "steps": self.steps,
@@ -88,7 +93,6 @@ class Tally:
             "reactive_kvarh": self._reactive_kvar * step_s / 3600,
             "tap_operations": self._operations["tap_changed"],
             "capacitor_operations": self._operations["capacitor_switched"],
-            **{name: value for section in self.sections for name, value in section().items()},
         }
 
 

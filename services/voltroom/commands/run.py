@@ -59,7 +59,9 @@ def run(
     output = Output(as_json, log_format.of("run"))
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    simulation = _warmed_up(live_scenario(scenario, overrides, name, controller, speed), "controller")
+    simulation = _warmed_up(
+        live_scenario(scenario, overrides, name, controller, speed), "controller"
+    )
     settings = RoomSettings(
         data_dir,
         mqtt_url=mqtt,

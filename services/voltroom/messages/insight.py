@@ -28,7 +28,7 @@ def figures_of(
 
 
 def totals_of(tally: Tally) -> dict[str, float]:
-    summary = tally.summary()
+    summary = tally.own_summary()
     return {name: summary[name] for name in ("out_of_band_s", "loss_kwh", "curtailed_kwh")}
 
 

@@ -1,8 +1,12 @@
 """The setpoints topic."""
 
+from contextlib import suppress
+
+import orjson
+
 from voltroom.messages.wire import decode
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
 
 MAX_BYTES = 8_000_000
 
@@ -15,3 +19,31 @@ def decode_setpoints(payload: bytes) -> Setpoints:
     if len(payload) > MAX_BYTES:
         raise InputError(f"it has {len(payload):,} bytes, and the limit is {MAX_BYTES:,}.")
     return decode(Setpoints, payload)
+
+
+class SetpointsReader:
+    """A command that repeats the plant's last is not checked again, and stays the same object.
+
+    The fleet and the state's `in_force` have nothing to do for an object that they know.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[bytes, PlantCommand]] = {}
+
+    def decode(self, payload: bytes) -> Setpoints:
+        if len(payload) <= MAX_BYTES:
+            with suppress(ValueError, TypeError, LookupError, AttributeError):
+                return self._decode_well_formed(payload)
+        return decode_setpoints(payload)  # which has the words for what is wrong
+
+    def _decode_well_formed(self, payload: bytes) -> Setpoints:
+        fields = orjson.loads(payload)
+        commands = fields["pv"]
+        # As text, since in Python `true` equals 1.
+        texts = {plant: orjson.dumps(command) for plant, command in commands.items()}
+        for plant, text in texts.items():
+            if (last := self._last.get(plant)) and last[0] == text:
+                commands[plant] = last[1]
+        setpoints = Setpoints.model_validate(fields)
+        self._last = {plant: (texts[plant], command) for plant, command in setpoints.pv.items()}
+        return setpoints

@@ -1,4 +1,4 @@
-"""The embedded broker: amqtt, with two of its faults mended."""
+"""The embedded broker: amqtt, with two of its faults mended and a shorter way out for messages."""
 
 import asyncio
 import logging
@@ -7,10 +7,12 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from amqtt.adapters import StreamWriterAdapter
 from amqtt.broker import Broker
+from amqtt.mqtt.packet import PUBLISH, MQTTFixedHeader
 
 from voltroom.access import Accounts
 from voltroom.mqtt.address import BrokerAddress
@@ -23,7 +25,27 @@ _CONFIG = {
 }
 
 
+async def _publish(
+    handler: Any, amqtts_way: Any, topic: str, data: bytes, qos: int, retain: bool
+) -> None:
+    """amqtt waits for each acknowledgement, but never sends again. So just write the packet."""
+    if qos == 2:
+        await amqtts_way(topic, data, qos, retain)
+    elif handler.session and handler.writer:
+        name = topic.encode()
+        number = handler.session.next_packet_id.to_bytes(2) if qos else b""
+        start = len(name).to_bytes(2) + name + number
+        header = MQTTFixedHeader(PUBLISH, qos << 1 | retain, len(start) + len(data))
+        handler.writer.write(b"".join([header.to_bytes(), start, data]))
+
+
 class _MendedBroker(Broker):  # type: ignore[misc]
+    async def _publish_session_retained_messages(self, session: Any) -> None:
+        """The first thing that amqtt does with a new connection's handler."""
+        handler = self._get_handler(session)
+        handler.mqtt_publish = partial(_publish, handler, handler.mqtt_publish)
+        await super()._publish_session_retained_messages(session)
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Any
     ) -> None:

@@ -1,5 +1,6 @@
 """Making a client for a broker, and what the broker's refusals mean."""
 
+import asyncio
 import logging
 import secrets
 import socket
@@ -24,8 +25,41 @@ _quiet = logging.getLogger("voltroom.mqtt.client")
 _quiet.setLevel(logging.CRITICAL)
 
 
-def new_client(broker: BrokerAddress, name: str, **options: Any) -> aiomqtt.Client:
-    return aiomqtt.Client(
+class Client(aiomqtt.Client):
+    """aiomqtt with fewer turns of the event loop to a message: they were half of a lockstep step."""
+
+    async def next_message(self) -> aiomqtt.Message:
+        """Unlike `messages`, it makes no task, and so does not notice `lost`."""
+        return await self._queue.get()
+
+    async def lost(self) -> None:
+        await asyncio.shield(self._disconnected)
+        raise aiomqtt.MqttError("Disconnected")
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """A socket nearly always has room, so write first and ask the loop only for the rest."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def begin() -> None:
+            if client.socket() is sock:
+                write()
+            if client.socket() is sock and client.want_write():
+                self._loop.add_writer(sock.fileno(), write)
+
+        if asyncio._get_running_loop() is self._loop:
+            self._loop.call_soon(begin)
+        else:  # it connects in a thread
+            super()._on_socket_register_write(client, userdata, sock)
+
+
+def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
+    return Client(
         broker.host,
         broker.port,
         username=broker.user,

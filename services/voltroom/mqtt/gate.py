@@ -16,7 +16,7 @@ from voltroom.access import Accounts
 MAX_PACKET_BYTES = 32_000_000
 _MAX_CONNECT_BYTES = 65_536
 _SIGN_IN_WITHIN_S = 30.0
-_CONNECT, _PUBLISH = 1, 3
+_CONNECT, _PUBLISH, _PUBACK = 1, 3, 4
 _NOT_AUTHORISED = b"\x20\x02\x00\x05"
 
 
@@ -25,7 +25,7 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
-        self._packet = io.BytesIO()
+        self._packet, self._header = io.BytesIO(), b""
         self._may_publish = self._is_shut = False
 
     async def admit(self, accounts: Accounts) -> bool:
@@ -49,6 +49,8 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
         if (data := self._packet.read(n)) or n == 0:
             return data
         packet = await self._next_packet(MAX_PACKET_BYTES)
+        while packet[0] >> 4 == _PUBACK:  # nothing waits for one: see `broker._publish`
+            packet = await self._next_packet(MAX_PACKET_BYTES)
         if packet[0] >> 4 == _PUBLISH and not self._may_publish:
             raise self._shut()
         self._packet = io.BytesIO(packet)
@@ -60,13 +62,16 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
     async def _next_packet(self, limit: int) -> bytes:
         if self._is_shut:
             raise self._shut()
-        header = await self._reader.readexactly(2)
-        while header[-1] & 0x80 and len(header) < 5:
-            header += await self._reader.readexactly(1)
+        # Kept between calls, as amqtt cancels a read at each keep-alive interval and reads on.
+        self._header = self._header or await self._reader.readexactly(2)
+        while self._header[-1] & 0x80 and len(self._header) < 5:
+            self._header += await self._reader.readexactly(1)
+        header = self._header
         size = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(header[1:]))
         if size > limit or header[-1] & 0x80:
             raise self._shut()
-        return header + await self._reader.readexactly(size)
+        body, self._header = await self._reader.readexactly(size), b""
+        return header + body
 
     def _shut(self) -> ConnectionResetError:
         self._is_shut = True

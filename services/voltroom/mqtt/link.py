@@ -14,7 +14,7 @@ import aiomqtt
 from voltroom.lifetime import cancel, first_of
 from voltroom.messages.wire import encode
 from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.client import new_client, raise_if_lasting, session_options
+from voltroom.mqtt.client import Client, new_client, raise_if_lasting, session_options
 from voltroom.mqtt.outbox import Outbox
 from voltroom.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.errors import InputError
@@ -171,7 +171,7 @@ class Link:
                 await asyncio.sleep(RETRY_S)
 
     @asynccontextmanager
-    async def _connection(self) -> AsyncIterator[aiomqtt.Client]:
+    async def _connection(self) -> AsyncIterator[Client]:
         will = aiomqtt.Will(*self.will, 1, True) if self.will else None
         keeping = await session_options(self._broker) if self._session else {}
         client = new_client(self._broker, self._client_id, will=will, **keeping)
@@ -185,22 +185,19 @@ class Link:
             client._client._sock_close()  # aiomqtt leaves it open if the broker never answered
             raise
 
-    async def _converse(self, client: aiomqtt.Client) -> None:
+    async def _converse(self, client: Client) -> None:
         self.connections += 1
         try:
-            await first_of(self._receive(client), self._send(client))
+            await first_of(self._receive(client), self._send(client), client.lost())
         finally:
             self.connected.clear()
             self._unacknowledged = deque()
 
-    async def _receive(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            self._deliver(client, message)
-            # aiomqtt reads faster than it hands over, so a flood would pile up in its queue.
-            while not client._queue.empty():
-                self._deliver(client, client._queue.get_nowait())
+    async def _receive(self, client: Client) -> None:
+        while True:
+            self._deliver(client, await client.next_message())
 
-    def _deliver(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
+    def _deliver(self, client: Client, message: aiomqtt.Message) -> None:
         name = message.topic.value
         # Another process of this service has gone, and this one is still here.
         is_denied = name == self._status_topic and message.payload == self._status("down")
@@ -211,7 +208,7 @@ class Link:
         if self._session:
             self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    async def _send(self, client: Client) -> None:
         own = [self._status_topic] if self._status_topic and not self._wants_statuses else []
         if filters := self._filters + own:
             await client.subscribe([(name, 1) for name in filters])
@@ -225,9 +222,8 @@ class Link:
                 await self._has_mail.wait()
                 continue
             batch = self.outbox.first(_IN_FLIGHT)
-            await asyncio.gather(
-                *(client.publish(name, payload, 1, retain) for name, payload, retain in batch)
-            )
+            sending = [client.publish(name, payload, 1, retain) for name, payload, retain in batch]
+            await (asyncio.gather(*sending) if len(sending) > 1 else sending[0])
             # Only now are they safe. After a broken connection they go again.
             for name, payload, retain in batch:
                 if retain:
@@ -236,7 +232,7 @@ class Link:
         with suppress(aiomqtt.MqttError):
             await self._publish_status(client, "down")
 
-    async def _publish_status(self, client: aiomqtt.Client, status: str) -> None:
+    async def _publish_status(self, client: Client, status: str) -> None:
         if self._status_topic:
             await client.publish(self._status_topic, self._status(status), qos=1, retain=True)
 
