@@ -10,5 +10,7 @@ COPY deploy/is_up.py /opt/voltroom/is_up.py
 ENV PATH=/opt/voltroom/bin:$PATH NUMBA_CACHE_DIR=/home/voltroom/numba PYTHONUNBUFFERED=1
 USER voltroom
 WORKDIR /home/voltroom
+# On another kind of processor, a container compiles again when it first starts.
+RUN python -m voltroom.warm_up
 ENTRYPOINT ["voltroom"]
 CMD ["--help"]

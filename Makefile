@@ -17,8 +17,12 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# BLAS has one thread, as under the `voltroom` command.
 bench: .venv/.installed-dev
-	@for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	@failed=; for script in benchmarks/bench_*.py; do \
+		printf '\n== %s\n' $$script; \
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python -u $$script || failed="$$failed $$script"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
 
 dashboards: .venv/.installed-dev
 	$(BIN)/python grafana/generate.py

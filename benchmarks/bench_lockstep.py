@@ -1,7 +1,7 @@
 """A lockstep step beside a bare MQTT round trip of the same size. Target: within 2 times.
 
 ieee33 with six inverters under clouds, in steps of 1 s, with everything on that is on by default.
-Both sides are two processes on one Mosquitto, and take turns: the run is paused while the peer goes.
+Both sides are two processes on one Mosquitto, and take turns: the run pauses for the peer.
 """
 
 import json

@@ -88,7 +88,7 @@ class _NotOnDiskError(Exception):
     pass
 
 
-class _Refusal(event.Listener):
+class _Refusal(event.Listener):  # type: ignore[misc]
     def on_start(self, event: Any) -> None:
         raise _NotOnDiskError
 

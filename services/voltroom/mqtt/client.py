@@ -26,7 +26,7 @@ _quiet.setLevel(logging.CRITICAL)
 
 
 class Client(aiomqtt.Client):
-    """aiomqtt with fewer turns of the event loop to a message: they were half of a lockstep step."""
+    """aiomqtt with fewer turns of the event loop to a message, which lockstep waits for."""
 
     async def next_message(self) -> aiomqtt.Message:
         """Unlike `messages`, it makes no task, and so does not notice `lost`."""
