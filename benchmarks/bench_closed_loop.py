@@ -2,7 +2,8 @@
 
 ieee33 with six inverters, through half an hour of clouds around noon in steps of 1 s. That is when
 the curves work hardest. Building the feeder is timed on both sides, and the peers are handed the
-available power ready-made.
+available power ready-made. They compute no stability indices or harmonics, so ours is shown both
+without those and as it runs by default.
 """
 
 from collections.abc import Iterable
@@ -21,16 +22,17 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop import play
 
 STEPS, LOAD_SCALE = 1800, 0.4
-SCENARIO = Scenario.model_validate(
-    {
-        "start": "11:45",
-        "steps": STEPS,
-        "load": {"scale": LOAD_SCALE},
-        "weather": {"day": "2007-04-20", "clouds": True},
-        "controller": {"name": "ieee1547"},
-        "pv": SIX_PLANTS,
-    }
-)
+TABLES = {
+    "start": "11:45",
+    "steps": STEPS,
+    "load": {"scale": LOAD_SCALE},
+    "weather": {"day": "2007-04-20", "clouds": True},
+    "controller": {"name": "ieee1547"},
+    "pv": SIX_PLANTS,
+}
+SCENARIO = Scenario.model_validate(TABLES)
+PLAIN = TABLES | {"stability": {"enabled": False}, "harmonics": {"enabled": False}}
+SCENARIOS = {"by default": SCENARIO, "the same job": Scenario.model_validate(PLAIN)}
 
 
 def rms_deviation_pu(voltages: Iterable[FloatArray]) -> float:
@@ -47,14 +49,16 @@ def main() -> None:
         peer_pu = rms_deviation_pu(peer(*case))
         print(f"RMS deviation: ours {ours_pu:.5f} pu, {name} {peer_pu:.5f} pu")
         assert abs(peer_pu / ours_pu - 1) < 0.01
-    for controller, name, peer in (
-        ("ieee1547", "opender", with_opender),
-        ("optimal", "opender", with_opender),
-        ("ieee1547", "InvControl", with_invcontrol),
+    for controller, doing, name, peer in (
+        ("ieee1547", "the same job", "opender", with_opender),
+        ("ieee1547", "by default", "opender", with_opender),
+        ("optimal", "the same job", "opender", with_opender),
+        ("optimal", "by default", "opender", with_opender),
+        ("ieee1547", "the same job", "InvControl", with_invcontrol),
     ):
-        ours = partial(compare, SCENARIO, [controller], note=lambda _: None)
+        ours = partial(compare, SCENARIOS[doing], [controller], note=lambda _: None)
         timed = race(ours, lambda peer=peer: rms_deviation_pu(peer(*case)), rounds=5)
-        print(f"{controller:>8} beside {name:<10} {timed}")
+        print(f"{controller:>8}, {doing:<12} beside {name:<10} {timed}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """Turning an optimum into curves, so that each inverter answers a cloud by itself."""
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
-from voltroom_controllers.optimal.outlook import Outlook
 from voltroom_controllers.optimal.planning import Plan
 from voltroom_controllers.optimal.slopes import stable_slopes
 from voltroom_controllers.optimal.zones import Zones
@@ -51,7 +49,8 @@ class CurveMaker:
         high_pu = _terminal_limits_pu(*where, plan.solution.v_pu, self._band_pu[1], 1.0)
         rest_kvar = plan.q_kvar
         if self._is_for_energy:
-            rest_kvar = _least_loss_q_kvar(outlook)[zones.of] * self._q_shares
+            losses = outlook.loss_curvature, outlook.loss_gradient, outlook.dispatch
+            rest_kvar = _least_loss_q_kvar(*losses)[zones.of] * self._q_shares
         q_curves = _volt_var(
             *(v_pu, low_pu, high_pu, plan.q_kvar, floor_kvar, rest_kvar, self._is_for_energy),
             *(available_kw, brightest_kw, plants.rated_kva, plants.q_max_kvar, q_slope),
@@ -63,18 +62,34 @@ class CurveMaker:
         return CurveTable(plan.q_kvar, *q_curves, *p_curves, *self._responses_s)
 
     def _behind_a_full_branch(self, plan: Plan) -> BoolArray:
-        if not len(carries := plan.task.outlook.carries):
+        if not (loadings := plan.task.outlook.loadings):
             return self._uncapped
-        return carries[plan.full_branches][:, self._zones.of].sum(axis=0) > 0
+        return loadings.carries[plan.full_branches][:, self._zones.of].sum(axis=0) > 0
 
 
-def _least_loss_q_kvar(outlook: Outlook) -> FloatArray:
-    """By zone, were there no limit to the voltage."""
-    count = len(outlook.dispatch) // 2
-    curvature = outlook.loss_curvature[count:, count:].copy()
-    pull = curvature.dot(outlook.dispatch[count:]) - outlook.loss_gradient[count:]
-    curvature.flat[:: count + 1] = 1.01 * curvature.diagonal() + 1e-15
-    return dposv(curvature, pull)[1]
+@compiled
+def _least_loss_q_kvar(
+    loss_curvature: FloatArray, loss_gradient: FloatArray, dispatch: FloatArray
+) -> FloatArray:
+    """By zone, were there no limit to the voltage. Gauss-Jordan: a curvature needs no pivots."""
+    count = len(dispatch) // 2
+    matrix, q_kvar = np.zeros((count, count)), np.zeros(count)
+    for i in range(count):
+        q_kvar[i] = -loss_gradient[count + i]
+        for j in range(count):
+            matrix[i, j] = loss_curvature[count + i, count + j]
+            q_kvar[i] += matrix[i, j] * dispatch[count + j]
+        matrix[i, i] = 1.01 * matrix[i, i] + 1e-15
+    for i in range(count):
+        for row in range(count):
+            if row != i:
+                factor = matrix[row, i] / matrix[i, i]
+                q_kvar[row] -= factor * q_kvar[i]
+                for j in range(i, count):
+                    matrix[row, j] -= factor * matrix[i, j]
+    for i in range(count):
+        q_kvar[i] /= matrix[i, i]
+    return q_kvar
 
 
 @compiled

@@ -56,17 +56,16 @@ def of_plants(
 def of_voltages(task: Task, buses: IntArray, unit_kva: float) -> list[Block]:
     dv, v_pu, (low_pu, high_pu) = task.outlook.dv, task.outlook.v_pu, task.band_pu
     return [
-        _soft(dv, v_pu - low_pu, buses, -unit_kva, LOW),
-        _soft(dv, high_pu - v_pu, buses, unit_kva, HIGH),
+        _soft(dv, v_pu, low_pu, buses, -1.0, unit_kva, LOW),
+        _soft(dv, v_pu, high_pu, buses, 1.0, unit_kva, HIGH),
     ]
 
 
 def of_ratings(task: Task, unit_kva: float) -> list[Block]:
-    outlook = task.outlook
-    if not len(outlook.loading):
+    if not (loadings := task.outlook.loadings):
         return []
-    fullest = np.sort(np.argsort(-outlook.loading)[:_MOST_RATINGS])
-    return [_soft(outlook.dloading, 0.999 - outlook.loading, fullest, unit_kva, OVERLOAD)]
+    fullest = np.sort(np.argsort(-loadings.now)[:_MOST_RATINGS])
+    return [_soft(loadings.slopes, loadings.now, 0.999, fullest, 1.0, unit_kva, OVERLOAD)]
 
 
 def of_devices(task: Task, buses: IntArray, bands_pu: FloatArray, unit_kva: float) -> list[Block]:
@@ -81,18 +80,26 @@ def of_devices(task: Task, buses: IntArray, bands_pu: FloatArray, unit_kva: floa
     high_pu = np.maximum(bands_pu[:, 1] - inset_pu, idle_pu)
     dv, v_pu, each = outlook.dv[buses], outlook.v_pu[buses], np.arange(len(buses))
     return [
-        _soft(dv, v_pu - low_pu, each, -unit_kva, DEVICES),
-        _soft(dv, high_pu - v_pu, each, unit_kva, DEVICES),
+        _soft(dv, v_pu - low_pu, 0.0, each, -1.0, unit_kva, DEVICES),
+        _soft(dv, v_pu - high_pu, 0.0, each, 1.0, unit_kva, DEVICES),
     ]
 
 
 @compiled
-def _soft(slopes: FloatArray, room: FloatArray, which: IntArray, scale: float, slack: int) -> Block:
-    """`scale × slopes × change ≤ room + slack`, for some of the rows."""
+def _soft(
+    slopes: FloatArray,
+    now: FloatArray,
+    limit: float,
+    which: IntArray,
+    outward: float,
+    unit_kva: float,
+    slack: int,
+) -> Block:
+    """For some of the rows, `now + slopes × change` passes the limit by no more than the slack."""
     powers = slopes.shape[1]
     rows, most = np.zeros((len(which), powers + SLACKS)), np.zeros(len(which))
     for row in range(len(which)):
         for column in range(powers):
-            rows[row, column] = PER_PU * scale * slopes[which[row], column]
-        rows[row, powers + slack], most[row] = -1.0, PER_PU * room[which[row]]
+            rows[row, column] = PER_PU * outward * unit_kva * slopes[which[row], column]
+        rows[row, powers + slack], most[row] = -1.0, PER_PU * outward * (limit - now[which[row]])
     return rows, most

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from voltroom_controllers.optimal.outlook import Loadings
 from voltroom_controllers.optimal.task import PER_PU, SLACKS, Task
 from voltroom_simulator.arrays import FloatArray, compiled
 from voltroom_simulator.scenario.controller import ControllerSettings
@@ -28,8 +29,8 @@ def cost(
     hessian, gradient = _with_curtailment_and_slacks(
         curvature, slope, outlook.dispatch, task.offered_kw, rated_kva, unit_kva
     )
-    if len(outlook.loading):
-        _add_ratings_curvature(task, unit_kva, hessian)
+    if outlook.loadings:
+        _add_ratings_curvature(outlook.loadings, unit_kva, hessian)
     if settings.curtailment == "fair":
         _add_unfairness(task, unit_kva, hessian, gradient)
     return hessian, gradient
@@ -65,15 +66,14 @@ def _with_curtailment_and_slacks(
     return hessian, gradient
 
 
-def _add_ratings_curvature(task: Task, unit_kva: float, hessian: FloatArray) -> None:
+def _add_ratings_curvature(loadings: Loadings, unit_kva: float, hessian: FloatArray) -> None:
     """A rating is a circle too. Each zone is held by the fullest branch that carries it."""
-    outlook = task.outlook
-    if not len(full := np.flatnonzero(outlook.loading > _NEARLY_FULL)):
+    if not len(full := np.flatnonzero(loadings.now > _NEARLY_FULL)):
         return
-    fullness = outlook.carries[full] * outlook.loading[full, None]
+    fullness = loadings.carries[full] * loadings.now[full, None]
     holding = full[np.unique(fullness.argmax(axis=0)[fullness.any(axis=0)])]
-    turning = outlook.dturning[holding]
-    per_kva = np.hypot(outlook.dloading[holding], turning).max(axis=1)
+    turning = loadings.turning[holding]
+    per_kva = np.hypot(loadings.slopes[holding], turning).max(axis=1)
     hessian[:-SLACKS, :-SLACKS] += (2 * unit_kva / per_kva * turning.T) @ turning
 
 

@@ -1,6 +1,7 @@
 """What the feeder would do near a planned operating point: the linear model that the QP uses."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,17 @@ from voltroom_simulator.powerflow.demand import load_slope
 from voltroom_simulator.powerflow.solver import PowerFlow
 
 
-@dataclass
+class Loadings(NamedTuple):
+    """Of the branches that have a rating, at which the loading is 1."""
+
+    branches: IntArray
+    now: FloatArray
+    slopes: FloatArray  # [branch, dispatch]
+    turning: FloatArray  # the same across the current
+    carries: BoolArray  # [branch, zone]
+
+
+@dataclass(slots=True)
 class Outlook:
     """A dispatch is every zone's P in kW, then every zone's Q in kvar."""
 
@@ -21,28 +32,19 @@ class Outlook:
     dv: FloatArray  # [bus, dispatch]
     loss_gradient: FloatArray
     loss_curvature: FloatArray
-    rated_branches: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
-    loading: FloatArray = field(default_factory=lambda: np.empty(0))  # 1 at the rating
-    dloading: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
-    dturning: FloatArray = field(default_factory=lambda: np.empty((0, 0)))  # across the current
-    carries: BoolArray = field(default_factory=lambda: np.empty((0, 0), np.bool_))  # a zone's power
+    loadings: Loadings | None = None
 
     def voltages_at(self, dispatch: FloatArray) -> FloatArray:
         return self.v_pu + self.dv @ (dispatch - self.dispatch)
 
-    def loading_at(self, dispatch: FloatArray) -> FloatArray:
-        if not len(self.loading):
-            return self.loading
-        return self.loading + self.dloading @ (dispatch - self.dispatch)
-
     def moved_to(self, dispatch: FloatArray) -> "Outlook":
-        change = dispatch - self.dispatch
+        change, loadings = dispatch - self.dispatch, self.loadings
         return replace(
             self,
             dispatch=dispatch,
             v_pu=self.voltages_at(dispatch),
             loss_gradient=self.loss_gradient + self.loss_curvature @ change,
-            loading=self.loading_at(dispatch),
+            loadings=loadings and loadings._replace(now=loadings.now + loadings.slopes @ change),
         )
 
 
@@ -59,10 +61,8 @@ def from_jacobian(
     solved = np.ascontiguousarray(factors.solve(zones.injections_pu))
     branches = feeder.from_bus, feeder.to_bus, feeder.ratio, feeder.r_pu, feeder.x_pu
     dv, gradient, weighted = _losses(*branches, feeder.shunt_kw, voltage, solved)
-    outlook = Outlook(dispatch, size, dv, gradient, weighted.T.dot(weighted))
-    if len(rated := (feeder.rating_kva < np.inf).nonzero()[0]):
-        _add_loadings(outlook, feeder, rated, voltage, solved)
-    return outlook
+    loadings = _loadings(feeder, voltage, solved) if len(feeder.rated_branches) else None
+    return Outlook(dispatch, size, dv, gradient, weighted.T.dot(weighted), loadings)
 
 
 @compiled
@@ -101,21 +101,19 @@ def _losses(
     return dv, gradient, weighted
 
 
-def _add_loadings(
-    outlook: Outlook, feeder: Feeder, rated: IntArray, voltage: ComplexArray, solved: FloatArray
-) -> None:
-    size, near, far = outlook.v_pu, feeder.from_bus[rated], feeder.to_bus[rated]
+def _loadings(feeder: Feeder, voltage: ComplexArray, solved: FloatArray) -> Loadings:
+    rated = feeder.rated_branches
+    size, near, far = np.abs(voltage), feeder.from_bus[rated], feeder.to_bus[rated]
     series, ratio = 1 / (feeder.r_pu + 1j * feeder.x_pu)[rated], feeder.ratio[rated]
-    dvoltage = voltage[:, None] * (outlook.dv / size[:, None] + 1j * solved[0::2])
+    dvoltage = voltage[:, None] * (solved[1::2] / size[:, None] + 1j * solved[0::2])
     current = series * (ratio * voltage[near] - voltage[far])
     dcurrent = series[:, None] * (ratio[:, None] * dvoltage[near] - dvoltage[far])
     # Above 1 pu the power reaches a rating first, and below it the current does.
     terminal_pu = np.maximum(np.maximum(size[near], size[far]), 1.0)
     per_current = BASE_KVA * terminal_pu / feeder.rating_kva[rated]
     slopes = (per_current * np.exp(-1j * np.angle(current)))[:, None] * dcurrent
-    outlook.rated_branches, outlook.loading = rated, per_current * np.abs(current)
-    outlook.dloading, outlook.dturning = slopes.real.copy(), slopes.imag
-    outlook.carries = BASE_KVA * np.abs(dcurrent[:, : solved.shape[1] // 2]) > 0.2
+    carries = BASE_KVA * np.abs(dcurrent[:, : solved.shape[1] // 2]) > 0.2
+    return Loadings(rated, per_current * np.abs(current), slopes.real.copy(), slopes.imag, carries)
 
 
 class PublishedOutlooks:

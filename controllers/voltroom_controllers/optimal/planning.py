@@ -29,7 +29,8 @@ class Plan(NamedTuple):
     @property
     def full_branches(self) -> IntArray:
         """Those of the outlook's rated branches that the plan takes to their rating."""
-        return np.flatnonzero(self.task.outlook.loading_at(self.solution.dispatch) > 0.998)
+        loadings = self.task.outlook.moved_to(self.solution.dispatch).loadings
+        return np.flatnonzero(loadings.now > 0.998 if loadings else [])
 
 
 class Planner:

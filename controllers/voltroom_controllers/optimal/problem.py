@@ -52,8 +52,8 @@ class FleetProblem:
                 *limits.of_voltages(task, self._watched, unit_kva), circles, *others, strict=True
             )
             upper = np.concatenate([highest, *most])
-            lower = np.full(len(upper), -limits.NO_LIMIT)
-            lower[: len(lowest)] = lowest
+            lower = np.empty(len(upper))
+            lower[: len(lowest)], lower[len(lowest) :] = lowest, -limits.NO_LIMIT
             found = self._run(hessian, gradient, np.concatenate(rows), upper, lower)
             change, slack = unit_kva * found[:-SLACKS], found[-SLACKS:] / PER_PU
             v_pu = outlook.v_pu + outlook.dv.dot(change)

@@ -79,11 +79,13 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
             causes.append((text, _relative(outlook.dv[bus, count:])))
-    for row in plan.full_branches[:_MOST_LISTED]:
-        branch = outlook.rated_branches[row]
-        name = "-".join(feeder.bus_ids[end[branch]] for end in (feeder.from_bus, feeder.to_bus))
-        binding.append({"limit": "rating", "branch": name})
-        causes.append((f"branch {name} is at its rating", _relative(outlook.dloading[row, :count])))
+    if loadings := outlook.loadings:
+        for row in plan.full_branches[:_MOST_LISTED]:
+            ends = (end[loadings.branches[row]] for end in (feeder.from_bus, feeder.to_bus))
+            name = "-".join(feeder.bus_ids[bus] for bus in ends)
+            binding.append({"limit": "rating", "branch": name})
+            text = f"branch {name} is at its rating"
+            causes.append((text, _relative(loadings.slopes[row, :count])))
     full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
     full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
     for k in np.flatnonzero(full & plan.free):

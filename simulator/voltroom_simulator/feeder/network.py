@@ -105,6 +105,10 @@ class Feeder:
         return self._bus_indices[bus_id]
 
     @cached_property
+    def rated_branches(self) -> IntArray:
+        return np.flatnonzero(self.rating_kva < np.inf)
+
+    @cached_property
     def tree(self) -> "Tree":
         return _spanning_tree(self)
 

@@ -84,4 +84,9 @@ class CurveCheck:
 @compiled
 def _is_within(now: FloatArray, calm: FloatArray) -> bool:
     """No steeper and no quicker. Both are as `steepness` gives them."""
-    return not ((now[0] > calm[0]) | ((now[0] > 0) & (now[1] < calm[1]))).any()
+    for power in range(2):
+        for k in range(now.shape[2]):
+            slope, is_quicker = now[0, power, k], now[1, power, k] < calm[1, power, k]
+            if slope > calm[0, power, k] or (slope > 0 and is_quicker):
+                return False
+    return True

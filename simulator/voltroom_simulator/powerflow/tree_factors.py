@@ -30,7 +30,7 @@ class TreePattern:
 
 class TreeFactors:
     def __init__(self, pattern: TreePattern, data: FloatArray) -> None:
-        self._tree, self._blocks = (pattern.order, pattern.parent), data[pattern.places]
+        self._tree, self._blocks = (pattern.order, pattern.parent), data.take(pattern.places)
         if not _eliminate(*self._tree, self._blocks):
             raise NoSolutionError("the feeder is at its point of collapse")
 
