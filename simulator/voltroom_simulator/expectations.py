@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from voltroom_simulator.checked import Checked, NonNegative, PerUnit
 
+_UNKNOWN_IN_A_COLLAPSE = ("v_min_pu", "v_max_pu", "curtailed_kwh", "loss_kwh")
+
 
 class Expectations(Checked):
     """Each key is a figure of the summary, and the most that it may be: for v_min_pu, the least."""
@@ -30,12 +32,15 @@ class Verdict(NamedTuple):
 def verdicts(expected: Expectations, summary: Mapping[str, Any]) -> list[Verdict]:
     """One for each expectation that is stated. What could not be measured has failed."""
     stated = expected.model_dump(exclude_none=True)
-    return [_verdict(name, limit, summary.get(name)) for name, limit in stated.items()]
+    return [_verdict(name, limit, summary) for name, limit in stated.items()]
 
 
-def _verdict(name: str, limit: float, measured: float | None) -> Verdict:
-    is_floor = name == "v_min_pu"
+def _verdict(name: str, limit: float, summary: Mapping[str, Any]) -> Verdict:
+    measured, is_floor = summary.get(name), name == "v_min_pu"
     wanted = f"{'at least' if is_floor else 'at most'} {limit:g} is expected"
+    if name in _UNKNOWN_IN_A_COLLAPSE and (steps := summary.get("unsolved_steps")):
+        why = f"the feeder had collapsed in {steps:,} of the steps"
+        return Verdict(name, limit, None, False, f"{name} is not known, since {why}; {wanted}.")
     if measured is None:
         return Verdict(name, limit, None, False, f"{name} could not be measured, and {wanted}.")
     rounded = round(measured, 9)  # three steps of 0.1 s are not more than 0.3 s

@@ -2,7 +2,7 @@ from itertools import islice
 
 import pytest
 
-from rig.bench import heard
+from rig.bench import act, heard
 from rig.scenarios import cloudy, plant, simulate, steady
 from voltroom import Setpoints
 from voltroom_controllers.registry import make_controller
@@ -50,3 +50,13 @@ def test_following_clouds_is_not_hunting(name):
     controller = make_controller(simulation.scenario.controller, simulation.model)
     list(islice(play(simulation, controller), 500))
     assert passed(simulation) == {"hunting_s": True}
+
+
+def test_a_run_that_collapsed_does_not_pass_on_its_other_steps():
+    expect = {"v_min_pu": 0.9, "v_max_pu": 1.1, "loss_kwh": 1000, "curtailed_kwh": 1000}
+    simulation = simulate(steady(pv=[], expect=expect))
+    assert passed(simulation) == dict.fromkeys(expect, True)
+    for scale in (50, 1):
+        act(simulation, "load", scale=scale)
+        simulation.advance()
+    assert passed(simulation) == dict.fromkeys(expect, False)
