@@ -53,6 +53,7 @@ class StabilityWatch:
     def observe(self, state: State) -> list[Event]:
         if not state.solved:  # unknown voltages neither raise nor clear an alarm
             self._margin.forget()
+            self._least_margin_pct = 0.0
             section = {**_NOTHING, **self._limits, "collapsed": True, "note": _COLLAPSED}
             state.extras["stability"] = section
             return []

@@ -42,6 +42,7 @@ def test_a_growing_load_uses_up_the_margin_raises_alarms_collapses_and_recovers(
         assert [e.details["active"] for _, e in events if e.kind == kind] == [True, False]
         assert kind in states[45].alarms and kind not in states[-1].alarms
     summary = simulation.tally.summary()
+    assert summary["load_margin_min_pct"] == 0
     assert summary["pqvsi_max"] == approx(states[35].extras["stability"]["pqvsi"])
     assert summary["pqvsi_max_time"] in [state.time.isoformat() for state in states[31:41]]
     assert on_the_wire(states[45])["stability"]["pqvsi"] is None
