@@ -5,12 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from voltroom_simulator.errors import InputError, suggestion
-from voltroom_simulator.inverters.commands import (
-    UNITY_POWER_FACTOR,
-    PlantCommand,
-    Setpoints,
-    ieee1547_default,
-)
+from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand, Setpoints
 from voltroom_simulator.model import Model
 from voltroom_simulator.scenario.fixed_curves import FixedCurves
 from voltroom_simulator.state import State
@@ -30,11 +25,7 @@ def no_control(model: Model) -> Fixed:
 
 
 def ieee1547(model: Model) -> Fixed:
-    plants = model.plants
-    return Fixed(
-        model,
-        lambda k: ieee1547_default(plants.rated_kw[k], plants.rated_kva[k], plants.q_max_kvar[k]),
-    )
+    return Fixed(model, model.plants.default_curves)
 
 
 def designed_curves(model: Model, curves: FixedCurves | None) -> Fixed:
@@ -53,7 +44,7 @@ def designed_curves(model: Model, curves: FixedCurves | None) -> Fixed:
 
     def command_for(k: int) -> PlantCommand:
         ratings = float(plants.rated_kva[k]), float(plants.q_max_kvar[k])
-        default = ieee1547_default(plants.rated_kw[k], *ratings)
+        default = plants.default_curves(k)
         curve = named.get(plants.ids[k], for_the_rest)
         return default.model_copy(update={"volt_var": curve.volt_var(*ratings)} if curve else {})
 

@@ -11,6 +11,7 @@ from voltroom_simulator.arrays import IntArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.inverters.commands import Category
 from voltroom_simulator.inverters.ratings import Ratings
 from voltroom_simulator.machines.bank import bank_of
 from voltroom_simulator.machines.settings import MachineSettings
@@ -59,6 +60,7 @@ class _Plants(BaseModel):
     rated_kva: Values
     q_max_kvar: Values
     controlled: list[bool]
+    category: list[Category] | None = None
 
 
 class _Linearised(BaseModel):
@@ -148,7 +150,12 @@ def encode_model(run: str, simulation: Simulation) -> bytes:
                 "to_bus": ids(feeder.to_bus),
                 **arrays(feeder, *_BRANCH_ARRAYS, "rating_kva"),
             },
-            "pv": {"id": plants.ids, "bus": ids(plants.bus), **arrays(plants, *_PLANT_ARRAYS)},
+            "pv": {
+                "id": plants.ids,
+                "bus": ids(plants.bus),
+                "category": plants.category,
+                **arrays(plants, *_PLANT_ARRAYS),
+            },
         }
     )
 
@@ -196,6 +203,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     ratings = Ratings(
         ids=tuple(plants.id),
         bus=indices(plants.bus),
+        category=tuple(plants.category or ("B" for _ in plants.id)),
         **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
     )
     linearised = _linearised(message.linearised, buses, plants) if message.linearised else None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
+from voltroom_simulator.inverters.commands import Category, PlantCommand, ieee1547_default
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,12 @@ class Ratings:
     rated_kva: FloatArray
     q_max_kvar: FloatArray
     controlled: BoolArray
+    category: tuple[Category, ...]
+
+    def default_curves(self, plant: int) -> PlantCommand:
+        """Those of IEEE 1547 for the plant's category."""
+        sizes = self.rated_kw[plant], self.rated_kva[plant], self.q_max_kvar[plant]
+        return ieee1547_default(*sizes, self.category[plant])
 
     def q_capability_kvar(self, plant: int, p_kw: float) -> float:
         """The most reactive power, either way, that leaves room for `p_kw`."""

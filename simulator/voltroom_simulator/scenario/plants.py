@@ -30,4 +30,5 @@ def ratings_of(plants: Sequence[PlantSettings], buses: IntArray) -> Ratings:
         rated_kva=np.array([plant.kva for plant in plants], np.float64),
         q_max_kvar=np.array([plant.kvar for plant in plants], np.float64),
         controlled=np.array([plant.controlled for plant in plants], np.bool_),
+        category=tuple(plant.category for plant in plants),
     )
