@@ -60,10 +60,12 @@ class Annunciator:
 
     @property
     def alarms(self) -> list[Alarm]:
-        """Those that want attention most come first."""
-        return sorted(
-            self._alarms.values(), key=lambda a: (not a.active, a.acknowledged, a.priority)
-        )
+        """Those that want attention most come first, but a collapse leads for as long as it lasts."""
+
+        def rank(alarm: Alarm) -> tuple[bool, bool, bool, int]:
+            return not alarm.active, alarm.id != "no_solution", alarm.acknowledged, alarm.priority
+
+        return sorted(self._alarms.values(), key=rank)
 
     def is_active(self, name: str) -> bool:
         return name in self._alarms and self._alarms[name].active
