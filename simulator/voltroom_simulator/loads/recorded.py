@@ -1,10 +1,11 @@
-"""A recorded load profile, for the whole feeder or for each bus, as factors on the nominal load."""
+"""A recorded profile of a feeder's load or a machine's output, as factors on the nominal power."""
 
 import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -28,6 +29,13 @@ _NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|tem
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
 _LARGEST_FACTOR = 20.0
 
+Quantity = Literal["load", "output"]
+_NOMINAL = {"load": "nominal load", "output": "machine's rating"}
+_COLUMNS_WANTED = {
+    "load": "load_kw or load_mw for the whole feeder, or one for each bus, named like bus_17_kw",
+    "output": "output_kw or output_mw, for one unit",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class RecordedLoad:
@@ -50,15 +58,16 @@ class RecordedLoad:
 
 @read_once
 def read_load_profile(
-    path: Path, feeder: Feeder, start: datetime, duration_s: float
+    path: Path, feeder: Feeder, start: datetime, duration_s: float, what: Quantity = "load"
 ) -> RecordedLoad:
     """Stamps with no zone are in that of `start`. Each record holds over its interval."""
     bus_of: dict[Column, list[int]] = {}
 
     def choose(columns: list[Column]) -> list[Column]:
         real = [c for c in columns if not re.search(_NOT_REAL_POWER, words(" ".join(c)))]
-        bus_of.update(_bus_columns(path.name, real, feeder))
-        return list(bus_of) or [_feeder_column(path.name, real)]
+        if what == "load":
+            bus_of.update(_bus_columns(path.name, real, feeder))
+        return list(bus_of) or [_only_column(path.name, real, what)]
 
     options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, has_flags=False)
     series = read_series(path, options, choose)
@@ -72,10 +81,10 @@ def read_load_profile(
             else grid.held_on_grid(
                 series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600)
             )
-            for values in (_factors(series, c, feeder, bus_of.get(c)) for c in series.values)
+            for values in (_factors(series, c, feeder, bus_of.get(c), what) for c in series.values)
         ]
     )
-    factors, lead_s, loop = _placed(series, factors, interval_ms, start, duration_s)
+    factors, lead_s, loop = _placed(series, factors, interval_ms, start, duration_s, what)
     first = 0 if loop else max(0, int(lead_s * 1000 // interval_ms))
     stop = len(factors) if loop else math.ceil((lead_s + duration_s) * 1000 / interval_ms)
     stop = max(stop, first + 1)
@@ -126,19 +135,20 @@ def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[
     return groups
 
 
-def _feeder_column(file_name: str, columns: list[Column]) -> Column:
-    said = rf"\b(load|demand|power|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
+def _only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
+    said = rf"\b({what}|demand|power|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
     likely = [column for column in columns if re.search(said, words(" ".join(column)))] or columns
     if len(likely) != 1:
-        listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or "no column of load"
+        listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
         raise InputError(
-            f"{file_name} has {listed}. Give one column named factor, load_kw or load_mw for the "
-            "whole feeder, or one for each bus, named like bus_17_kw."
+            f"{file_name} has {listed}. Give one column named factor, {_COLUMNS_WANTED[what]}."
         )
     return likely[0]
 
 
-def _factors(series: Series, column: Column, feeder: Feeder, buses: list[int] | None) -> FloatArray:
+def _factors(
+    series: Series, column: Column, feeder: Feeder, buses: list[int] | None, what: Quantity
+) -> FloatArray:
     where = f'{series.file_name}, column "{column.name}"'
     values = np.where(np.isin(series.values[column], _MISSING_CODES), np.nan, series.values[column])
     if np.isnan(values).all():
@@ -150,7 +160,7 @@ def _factors(series: Series, column: Column, feeder: Feeder, buses: list[int] | 
         series.notes.append(
             f"The unit, {match[1]}, is taken from the file's title or name."
             if match
-            else "No unit is given: the values are taken as factors on the nominal load."
+            else f"No unit is given: the values are taken as factors on the {_NOMINAL[what]}."
         )
     if match and (unit := match[1]) in _KW_PER_UNIT:
         nominal_kw = feeder.load_kw[buses or slice(None)].sum()
@@ -162,14 +172,19 @@ def _factors(series: Series, column: Column, feeder: Feeder, buses: list[int] | 
         values = values / 100
     if (largest := np.nanmax(np.abs(values))) > _LARGEST_FACTOR:
         raise InputError(
-            f"{where}: the load reaches {largest:,.0f} times the nominal one. Put the right unit "
-            "in the heading: factor, kW or MW."
+            f"{where}: the {what} reaches {largest:,.0f} times the {_NOMINAL[what]}. Put the right "
+            "unit in the heading: factor, kW or MW."
         )
     return values
 
 
 def _placed(
-    series: Series, factors: FloatArray, interval_ms: int, start: datetime, duration_s: float
+    series: Series,
+    factors: FloatArray,
+    interval_ms: int,
+    start: datetime,
+    duration_s: float,
+    what: Quantity,
 ) -> tuple[FloatArray, float, bool]:
     """The records to play, how far into them the run starts, and whether they repeat."""
     start_ms, span_ms = round(start.timestamp() * 1000), len(factors) * interval_ms
@@ -177,7 +192,7 @@ def _placed(
     starts_inside = 0 <= lead_s * 1000 < span_ms
     if starts_inside and (lead_s + duration_s) * 1000 <= span_ms + interval_ms:
         if not series.has_dates:
-            series.notes.append("There is no date: the load plays by time of day.")
+            series.notes.append(f"There is no date: the {what} plays by time of day.")
         return factors, lead_s, False
     zone = start.tzinfo or UTC
     if span_ms <= DAY_MS + max(interval_ms, 3_600_000):
@@ -186,7 +201,7 @@ def _placed(
         local_ms = series.local_ms if series.offset_ms[0] else first_ms + offsets_at(first_ms, zone)
         clock_ms = round(start.replace(tzinfo=UTC).timestamp() * 1000)
         why = "The profile is one day long" if series.has_dates else "There is no date"
-        series.notes.append(f"{why}: the load plays by time of day.")
+        series.notes.append(f"{why}: the {what} plays by time of day.")
         return factors[: DAY_MS // interval_ms], (clock_ms - int(local_ms[0])) % DAY_MS / 1000, True
     if starts_inside and math.isinf(duration_s):
         series.notes.append("The profile's whole days repeat for as long as the run lasts.")
@@ -219,7 +234,7 @@ def _account_for_gaps(
 
 
 def _to_whole_days(series: Series, factors: FloatArray, interval_ms: int) -> FloatArray:
-    """Hours without records take the nearest record's load."""
+    """Hours without records take the nearest record's value."""
     extra = DAY_MS // interval_ms - len(factors)
     if extra <= 0:
         return factors

@@ -131,10 +131,11 @@ class _Record:
         machine, steps = self._machine, self._conditions.steps
         one, no_bus, none = np.ones(1), np.empty(0, np.int64), np.empty(0)
         rating = machine.rated_kw * one, 0 * one
-        unit = Feeder(machine.id, (machine.bus,), one, *rating, no_bus, no_bus, none, none)
+        # A study remembers a reading by its feeder's buses, so this one is the machine's own.
+        unit = Feeder(machine.id, (machine.id,), one, *rating, no_bus, no_bus, none, none)
         duration_s = (steps - step) * self._step_s if steps else math.inf
         try:
-            self._record = read_load_profile(self._path, unit, now, duration_s)
+            self._record = read_load_profile(self._path, unit, now, duration_s, "output")
         except InputError as error:
             raise InputError(f'machine "{machine.id}": {error}') from None
         self._first_step, self._first_s = step, now.timestamp()

@@ -7,6 +7,7 @@ from rig.bench import act
 from rig.machines import play_out, published
 from rig.scenarios import simulate, steady
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.read_once import remembering
 from voltroom_simulator.simulation import Simulation
 
 WIND = {"id": "wind", "bus": "30", "units": 2, "rated_kw": 400}
@@ -87,3 +88,24 @@ def test_the_output_follows_a_schedule():
 def test_a_wrong_machine_is_refused_with_its_cause(tables, expected):
     with pytest.raises((InputError, ValidationError), match=expected):
         simulate(steady(**tables))
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "expected"),
+    [
+        ("output", "900", "the output reaches 900 times the machine's rating"),
+        ("a,b", "1,1", "named factor, output_kw or output_mw, for one unit"),
+    ],
+)
+def test_a_wrong_record_of_output_is_not_called_a_load(heading, row, expected, tmp_path):
+    (record := tmp_path / "wind.csv").write_text(f"time,{heading}\n00:00,{row}\n12:00,{row}\n")
+    with pytest.raises(InputError, match=expected):
+        simulate(steady(machine=[WIND | {"profile": str(record)}]))
+
+
+def test_two_machines_on_one_bus_share_a_record_in_kw_whatever_their_ratings(tmp_path):
+    (record := tmp_path / "wind.csv").write_text("time,P1 (kW)\n00:00,100\n12:00,100\n")
+    small = WIND | {"profile": str(record)}
+    with remembering({}):
+        state = simulate(steady(machine=[small, small | {"id": "large", "rated_kw": 800}])).state
+    assert state.extras["machines"]["p_kw"] == approx([200, 200])
