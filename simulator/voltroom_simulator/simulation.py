@@ -61,8 +61,9 @@ class Simulation:
             *parts, self._machines, scenario.step_s, scenario.frequency_hz, uncontrolled
         )
         self._actor.plan(scenario.schedule)
-        if unreached := self._actor.unreached():
-            self.conditions.notes.append(f"The run ends before {unreached} of its schedule's acts.")
+        self.actions_unreached = count = self._actor.unreached()
+        if count:
+            self.conditions.notes.append(f"The run ends before {count} of its scheduled actions.")
         self._alarms = Alarms(self.model)
         self._curve_check = CurveCheck(self.model, self.fleet, scenario)
         self._observers: list[Observer] = []

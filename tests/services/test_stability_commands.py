@@ -40,7 +40,9 @@ def test_each_study_prints_json_and_writes_a_report_with_plots(
         ("stability das15 --sun -1", "--sun"),
         ("stability master.dss", "unbalanced"),
         ("machines das15 --v-pu 1", "synchronous"),
-        ("machines das15 --load-pf 0", "--load-pf"),
+        ("machines das15 --load-bus 3 --load-pf 0", "--load-pf must"),
+        ("machines das15 --load-pf 0.9", "needs --load-bus"),
+        ("transient das15 --bus 3 --kw 5 --at 10 --duration 5", "nothing that is scheduled"),
         ("machines das15 --load-scale 9", "cannot carry"),
         ("transient das15 --kw 5", "needs --bus"),
         ("transient das15 --output-kw 5", "one machine"),
@@ -62,3 +64,9 @@ def test_the_services_stay_up_through_a_collapse(voltroom):
     summary = voltroom("run", "tahsai34-collapse", *flags, *ports).result()
     assert summary["steps"] == 50 and summary["timeouts"] == 0
     assert 5 < summary["unsolved_steps"] < 30 and summary["load_margin_min_pct"] == 0
+
+
+def test_a_collapsed_load_is_not_shown_as_drawing_its_demand(study):
+    result = json.loads(study("transient das15 --bus 10 --kw 50000 --sample 0.5 --json").stdout)
+    assert result["outcome"] == "collapses"
+    assert [trace[-1] for trace in result["buses"]["10"].values()] == [None] * 3

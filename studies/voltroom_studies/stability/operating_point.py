@@ -93,7 +93,8 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
     np.add.at(generation_kva, model.plants.bus, made_kva)
     notes = [event.message for event in simulation.take_events() if event.kind == "input_note"]
     if model.plants.ids and not state.available_kw.any():
-        notes.append("The PV plants are in the dark. Give --start or --sun.")
+        flags = "--start or --sun" if scenario.weather.ghi_w_m2 is None else "--sun"
+        notes.append(f"The PV plants are in the dark. Give {flags}.")
     return OperatingPoint(
         simulation.scenario,
         model,

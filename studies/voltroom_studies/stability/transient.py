@@ -51,13 +51,20 @@ def study_transient(
     fine = without_watches(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
     simulation = Simulation(fine)
     places = [simulation.model.feeder.bus_index(name, "--bus") for name in names]
+    if scenario.schedule and simulation.actions_unreached == len(scenario.schedule):
+        raise InputError(
+            f"nothing that is scheduled happens in the first {duration_s:g} s. Give a longer "
+            "--duration, an earlier --at, or a later --start."
+        )
     if not simulation.state.solved:
         raise NoSolutionError("the feeder has collapsed before anything is done to it")
 
     of_buses, of_machines, lowest, notes = [], [], [], []
     events: list[dict[str, Any]] = []
     for state in _play(simulation, scenario):
-        of_buses.append([state.v_pu[places], state.load_kw[places], state.load_kvar[places]])
+        at_buses = np.array([state.v_pu[places], state.load_kw[places], state.load_kvar[places]])
+        # A collapsed state has what the loads ask for, which they do not get.
+        of_buses.append(at_buses if state.solved else np.full_like(at_buses, np.nan))
         if scenario.machine:
             of_machines.append([state.extras["machines"][name] for name in _OF_A_MACHINE])
         lowest.append(state.v_pu[state.v_pu != 0].min())

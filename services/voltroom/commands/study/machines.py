@@ -8,6 +8,7 @@ from typer import Option
 from voltroom.commands.options import Json, Kv, ReportFile
 from voltroom.commands.output import Output
 from voltroom.commands.study import instant
+from voltroom_simulator.errors import InputError
 
 _COLUMNS = ("bus", "most_units", "most_units_in_band", "v_machine_pu", "v_min_pu", "slip", "pqvsi")
 
@@ -45,6 +46,8 @@ def machines(
     from voltroom_studies.stability.units import study_machines
 
     output = Output(as_json)
+    if load_pf != 1 and load_bus is None:
+        raise InputError("--load-pf needs --load-bus, where the load grows.")
     point = instant.open_point(instant.open_scenario(feeder, kv, load_scale, source_pu, start), sun)
     if machine is None and not bus and len(point.model.machines) == 1:
         machine = point.model.machines[0].id
