@@ -10,7 +10,7 @@ LIMIT_WORDS = {
     "low_voltage": "the bottom of the voltage band",
     "loading": "a branch's rating",
     "thd": "the limit on voltage THD",
-    "pv_current": "IEC 61727's limits on the inverter's harmonic currents",
+    "pv_current": "IEC 61727's limit on the inverter's harmonic currents",
     "wasted_energy": "the limit on energy curtailed or lost",
     "largest_size": "the largest size that was tried",
 }

@@ -229,3 +229,11 @@ def test_intervals_agree_with_scipy(held):
     values = np.random.default_rng(held).normal(5, 2, 5000)
     normal = stats.norm.interval(0.95, values.mean(), stats.sem(values))
     assert mean_interval(values) == pytest.approx(list(normal))
+
+
+def test_the_limit_that_prevents_is_one_that_no_size_holds():
+    """The least loss also breaks the THD limit, but a small plant would not."""
+    asked = {"buses": 38, "sizes_kw": [20, 800], "inverter": "6-pulse"}
+    result = study_size("pea51", overrides={"weather.ghi_w_m2": 1000}, **asked, **CERTAIN)
+    assert [row["limits"]["thd"]["held_pct"] for row in result["sweep"]] == [100, 0]
+    assert result["prevented_by"] == "pv_current"

@@ -1,5 +1,6 @@
 """A design's outcome as figures with confidence intervals, and the limit that binds."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,16 @@ def limit_that_grows(held: Outcome | None, failed: Outcome) -> str:
     """The limit whose failures rise most from one design to the other."""
     before = held.broken.sum(axis=0) if held else 0
     return LIMITS[int(np.argmax(failed.broken.sum(axis=0) - before))]
+
+
+def limit_that_prevents(
+    nearest: Outcome, other_sizes: Iterable[Outcome], allowed_failures: int
+) -> str:
+    """The limit that no size holds. If each is held at some size, the one that `nearest` breaks."""
+    fewest = np.min([each.broken.sum(axis=0) for each in (nearest, *other_sizes)], axis=0)
+    if fewest.max() > allowed_failures:
+        return LIMITS[int(fewest.argmax())]
+    return limit_that_grows(None, nearest)
 
 
 def _held(failures: int, count: int) -> dict[str, Any]:

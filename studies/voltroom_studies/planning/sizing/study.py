@@ -14,7 +14,11 @@ from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants, write_answer
-from voltroom_studies.planning.sizing.findings import Findings, limit_that_grows
+from voltroom_studies.planning.sizing.findings import (
+    Findings,
+    limit_that_grows,
+    limit_that_prevents,
+)
 from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.samples import draw_samples
 from voltroom_studies.planning.sizing.search import Search
@@ -77,10 +81,12 @@ def study_size(
         setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
     if holds and rows[best]["saved_kw"] < 0:
         setting.notes.append("Even this raises the losses: they are least with no new PV.")
+    along = (outcomes[design] for design in line)
+    obstacle = limit_that_prevents(outcomes[best], along, trial.allowed_failures)
     result = {
         "answer": rows[best] if holds else None,
         "binding_limit": binding,
-        "prevented_by": None if holds else limit_that_grows(None, outcomes[best]),
+        "prevented_by": None if holds else obstacle,
         "nearest": None if holds else rows[best],
         "flat_kw": _flat_kw(rows[best], [rows[each] for each in line]) if holds else None,
         "without_limits": rows[least_loss],
