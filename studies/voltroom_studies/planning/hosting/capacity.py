@@ -22,7 +22,7 @@ LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 MOST_TIMES_LOAD = 20.0
 _LEAST_TIMES_LOAD = 0.001
 # `optimal` acts one step late, and so passes what it steers for by this much in a step this long.
-_LATENESS_PU, _LATENESS_LOADING, _LATENESS_STEP_S = 0.0005, 0.06, 900.0
+_LATENESS_PU, _LATENESS_LOADING, LATENESS_STEP_S = 0.0005, 0.06, 900.0
 _SWEEP_SHARES = (0.25, 0.5, 0.75, 1.25)  # of the feeder's capacity
 
 
@@ -116,7 +116,7 @@ class Capacity:
 
     def _lateness(self) -> FloatArray:
         loading = _LATENESS_LOADING if self.optimal_holds_loading else 0.0
-        share = min(self._options.step_s / _LATENESS_STEP_S, 1.0)
+        share = min(self._options.step_s / LATENESS_STEP_S, 1.0)
         return share * np.array([_LATENESS_PU, _LATENESS_PU, loading])
 
     def _controller_without_pv(self, mode: Mode) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from voltroom_studies.closed_loop import Progress
-from voltroom_studies.planning.hosting.capacity import Capacity, Case
+from voltroom_studies.planning.hosting.capacity import LATENESS_STEP_S, Capacity, Case
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.options import checked_options
@@ -53,6 +53,11 @@ def study_hosting(
         setting.notes.append(
             "optimal does not steer for this loading limit. It holds the ratings in a balanced "
             "feeder's own file, at 100 %: see that with --max-loading 100."
+        )
+    if "optimal" in whole and asked.step_s > LATENESS_STEP_S:
+        setting.notes.append(
+            "optimal acts one step late, so steps this long understate what it hosts. Use --step "
+            "15min or less to compare it with the local modes."
         )
     best = max(whole, key=lambda mode: whole[mode]["capacity_kw"])
     capacity_kw, worth = whole[best]["capacity_kw"], _worth_of_coordination(whole)
