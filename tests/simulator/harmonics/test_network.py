@@ -92,3 +92,19 @@ def test_current_limits_are_those_of_iec_61727():
     assert {order: ORDER_LIMITS_PCT[order - 2] for order in edges} == edges
     assert share_of_current_limit(3.0 * np.isin(ORDERS, (3, 5, 7, 9))) == approx(6 / 5)
     assert share_of_current_limit(0.9 * (ORDERS == 23)) == approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("background_pct", "everywhere_pct", "but_at_pv_sites_pct"),
+    [(15, 3.17, 2.79), (25, 5.59, 4.88), (35, 8.20, 7.13)],
+)
+def test_worst_thd_on_pea51_matches_a_dense_solution_of_the_same_model(
+    background_pct, everywhere_pct, but_at_pv_sites_pct
+):
+    """The figures are from Y(h) built apart from this code, at the published voltages."""
+    feeder, settings = load_feeder("pea51"), HarmonicSettings(background_pct=background_pct)
+    for sites, expected_pct in (([], everywhere_pct), ([18, 37], but_at_pv_sites_pct)):
+        harmonics = HarmonicNetwork(feeder, np.array(sites, np.int64), settings)
+        dark = np.zeros((len(sites), len(ORDERS)))
+        thd_pct = total_pct(harmonics.voltages_pct(*fundamental(feeder), dark))
+        assert (thd_pct.max(), thd_pct.argmax() + 1) == (approx(expected_pct, abs=0.01), 13)
