@@ -1,7 +1,7 @@
 import numpy as np
 import orjson
 
-from voltroom.console.annunciator import Annunciator, voltage_conditions
+from voltroom.console.annunciator import Annunciator, reported_conditions, voltage_conditions
 from voltroom.console.trend import COLUMNS, MAX_ROWS, Trend
 
 
@@ -45,6 +45,14 @@ def test_an_acknowledged_alarm_calls_again_when_it_gets_worse():
     assert panel.hold(1.09, 1) == [("overvoltage", 1, True, False)]
     panel.hold(1.06, 5)
     assert panel.alarms[0].message == "Bus c reached 1.0900 pu, above 1.05"
+
+
+def test_a_collapse_leads_the_undervoltage_before_it_even_once_acknowledged():
+    panel = Panel()
+    panel.hold(0.5, 1)
+    panel.update(2, 2, reported_conditions({"no_solution": "Voltage collapse."}))
+    panel.acknowledge("no_solution")
+    assert [alarm.id for alarm in panel.alarms] == ["no_solution", "undervoltage"]
 
 
 def test_thirty_returns_are_one_alarm_with_a_count():
