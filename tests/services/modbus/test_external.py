@@ -2,6 +2,7 @@
 
 import pytest
 from pytest import approx
+from sunspec2.device import Model
 
 from rig import scenarios
 from rig.scenarios import plant, steady
@@ -83,6 +84,26 @@ def test_a_new_scale_factor_is_followed_and_not_implemented_is_missing(live, mon
     until(lambda: device.step() and "device_silent" in feeder.step().alarms)
     assert feeder.state.p_kw[0] == approx(600)
     assert any('real power reads "not implemented"' in each.message for each in feeder.events)
+
+
+@pytest.mark.parametrize("model_id", [101, 102, 103, 111, 112, 113])
+def test_a_device_with_only_an_older_or_a_float_model_is_read(live, monkeypatch, model_id):
+    """pysunspec2 lays out the registers, and the stand-in serves them in place of its own."""
+    model = Model(model_id)
+    if model_id < 110:
+        values = {"W": 4567, "W_SF": 2, "VAr": -1234, "VAr_SF": 2, "PhVphA": 2300, "V_SF": -1}
+    else:
+        values = {"W": 456_700.0, "VAr": -123_400.0, "PhVphA": 230.0}
+    for name, value in (values | {"St": 4, "L": model.len - 2}).items():
+        model.points[name].value = value
+    image = b"SunS" + model.get_mb() + b"\xff\xff\0\0"
+
+    def read(unit, address, count):
+        return image[2 * (address - 40000) :][: 2 * count]
+
+    monkeypatch.setattr(inverter.InverterUnit, "read", read)
+    feeder = live(pv=with_device(f"127.0.0.1:{live().modbus_port}"), step_s=1)
+    assert "device_silent" not in until_output([feeder], 456.7, -123.4).alarms
 
 
 @pytest.mark.parametrize("series", ["700", "older"])
