@@ -60,7 +60,7 @@ class Annunciator:
 
     @property
     def alarms(self) -> list[Alarm]:
-        """Those that want attention most come first, but a collapse leads for as long as it lasts."""
+        """Those that want attention most come first, but a collapse leads while it lasts."""
 
         def rank(alarm: Alarm) -> tuple[bool, bool, bool, int]:
             return not alarm.active, alarm.id != "no_solution", alarm.acknowledged, alarm.priority
