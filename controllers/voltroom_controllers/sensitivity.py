@@ -3,6 +3,7 @@
 import numpy as np
 
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages, without_dark_buses
+from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
 from voltroom_simulator.model import Model
@@ -25,6 +26,7 @@ class SensitivityController:
         self._model = model
         self._network = NetworkCopy(model)
         self._plants = np.flatnonzero(model.plants.controlled)
+        self._levels = RegulatedLevels(model.feeder)
 
     def decide(self, state: State) -> Setpoints:
         if not len(self._plants):
@@ -32,7 +34,7 @@ class SensitivityController:
         state = without_dark_buses(state, self._model)
         plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
-            plan.choose_q(column)
+            plan.choose_q(column, self._levels)
         # Real power goes only after every plant has given its Q, and first where it helps most.
         plan.curtail()
         return plan.setpoints()
@@ -62,13 +64,13 @@ class _Plan:
         self._p_kw, self._q_kvar = self._available_kw.copy(), state.q_kvar[plants]
         self._v_pu = state.v_pu + self._dv_dp @ (self._p_kw - state.p_kw[plants])
 
-    def choose_q(self, k: int) -> None:
+    def choose_q(self, k: int, levels: RegulatedLevels) -> None:
         dv_dq, v_pu = self._dv_dq[:, k], self._v_pu
         reached = dv_dq > _NO_INFLUENCE_PU_PER_KVAR
         if not reached.any():  # a plant on the source bus
             self._move(k, self._p_kw[k], 0.0)
             return
-        change_kvar = best_q_change_kvar(v_pu - 1, dv_dq)
+        change_kvar = best_q_change_kvar(v_pu - 1, levels.removed_from(dv_dq))
         v_pu, dv_dq = v_pu[reached], dv_dq[reached]
         least_kvar = (self._low_pu + MARGIN_PU - v_pu) / dv_dq
         most_kvar = (self._high_pu - MARGIN_PU - v_pu) / dv_dq

@@ -6,8 +6,9 @@ import pytest
 from pydantic import ValidationError
 
 from rig.closed_loop import played
+from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, simulate, steady
-from voltroom import InputError
+from voltroom import InputError, compare, load_scenario
 
 REGULATOR = {"from_bus": "6", "to_bus": "7", "setpoint_pu": 1.0, "deadband_pu": 0.02, "delay_s": 30}
 CAPACITOR = {"bus": "30", "kvar": 300, "on_below_pu": 0.97, "off_above_pu": 1.02, "delay_s": 50}
@@ -54,6 +55,14 @@ def test_the_controller_does_not_make_them_hunt(objective):
     )
     assert ours["tap_operations"] <= alone["tap_operations"]
     assert ours["capacitor_operations"] <= alone["capacitor_operations"]
+
+
+def test_the_controller_lets_a_tap_move_rather_than_curtail():
+    scenario = load_scenario(REPOSITORY / "examples/valley.toml", {"steps": 1000})
+    ours, standard = compare(scenario, ["optimal", "ieee1547"], note=print).values()
+    assert ours["curtailed_kwh"] < 0.001 * ours["pv_kwh"]
+    assert ours["tap_operations"] <= 3
+    assert ours["v_max_pu"] < 1.052 and ours["out_of_band_s"] < standard["out_of_band_s"] / 2
 
 
 def test_a_band_narrower_than_a_step_is_refused():

@@ -9,6 +9,7 @@ from voltroom_controllers.optimal.estimation import Estimator
 from voltroom_controllers.optimal.planning import Plan, Planner
 from voltroom_controllers.optimal.reasons import explain
 from voltroom_controllers.optimal.supervision import Supervision
+from voltroom_controllers.optimal.task import HIGH
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
 from voltroom_simulator.inverters.commands import Setpoints, default_valid_s
@@ -21,6 +22,9 @@ from voltroom_simulator.state import State
 MARGIN_PU = 1e-4
 _MARGIN_PER_JUMP_PU = 0.003  # for a jump of a plant's whole rating
 _NEAR_PU = 0.01
+# What recent clouds carried past the plan is kept clear too, up to this for a whole rating's jump.
+_OVERSHOOT_PER_JUMP_PU = 0.03
+_OVERSHOOT_HALF_LIFE_S, _OVERSHOOT_LEARNING_S = 900.0, 10.0
 _UNCUT_SHARE = 0.99999  # of the sun: at its circle's corner, rounding alone takes a little
 # If states come seldom, setpoints last for this many such gaps, up to this many default lives.
 _VALID_GAPS, _MOST_LIVES = 4, 10
@@ -39,6 +43,7 @@ class OptimalController:
         self._last_step: int | None = None
         self._life_s = default_valid_s(model.step_s)
         self._upper_limit_is_nearer = True
+        self._overshoot_pu = 0.0
         self._plan: Plan | None = None
         self._sent: CurveTable | None = None
 
@@ -69,6 +74,8 @@ class OptimalController:
         last = (before.p_kw, before.q_kvar, before.offered_kw) if before else self._no_plan(state)
         start = _carried_on(*last, present, available_kw, offered_kw, free)
         outlook = self._estimator.outlook(state, present, ~supervision.frozen, start)
+        if before and before.solution.slack[HIGH] < MARGIN_PU:
+            self._learn_overshoot(steps * self._model.step_s)
         plan = self._plan = self._planner.plan(outlook, start, offered_kw, free, self._band_pu())
         shaded_pu, lowest_pu, highest_pu = _in_shade_and_sun(
             *(plan.solution.v_pu, outlook.dv, zones.of, plan.p_kw),
@@ -77,7 +84,9 @@ class OptimalController:
         low_pu, high_pu = self._model.band_pu
         self._upper_limit_is_nearer = high_pu - highest_pu < max(lowest_pu - low_pu, _NEAR_PU)
 
-        curves = self._curve_maker.through(plan, shaded_pu, available_kw, brightest_kw)
+        curves = self._curve_maker.through(
+            plan, shaded_pu, available_kw, brightest_kw, self._estimator.idle_dv
+        )
         if self._sent and np.count_nonzero(free) < len(free):
             # A plant that is planned around keeps its last curves, to come back to.
             curves = curves.keeping(self._sent, ~free)
@@ -101,12 +110,20 @@ class OptimalController:
             q_kvar = np.where(frozen, plan.q_kvar, q_kvar)
         return available_kw, np.concatenate([p_kw, q_kvar])
 
+    def _learn_overshoot(self, elapsed_s: float) -> None:
+        """Shade can be worse than sun: a shaded plant lets go of Q that a sunny one relied on."""
+        kept_pu = self._overshoot_pu * 0.5 ** (elapsed_s / _OVERSHOOT_HALF_LIFE_S)
+        beyond_pu = self._estimator.highest_pu - (self._model.band_pu[1] - 3 * MARGIN_PU)
+        learnt_pu = max(beyond_pu, 0.0) * min(elapsed_s / _OVERSHOOT_LEARNING_S, 1.0)
+        most_pu = _OVERSHOOT_PER_JUMP_PU * self._clouds.jump_share
+        self._overshoot_pu = min(kept_pu + learnt_pu, most_pu)
+
     def _band_pu(self) -> tuple[float, float]:
         low_pu, high_pu = self._model.band_pu
         margin_pu = MARGIN_PU + _MARGIN_PER_JUMP_PU * self._clouds.jump_share
         margin_pu += self._estimator.scatter_pu
-        margin_pu = min(margin_pu, (high_pu - low_pu) / 8)
-        return low_pu + margin_pu, high_pu - margin_pu
+        margin_pu = min(margin_pu, widest_pu := (high_pu - low_pu) / 8)
+        return low_pu + margin_pu, high_pu - min(margin_pu + self._overshoot_pu, widest_pu)
 
 
 @compiled

@@ -3,9 +3,10 @@
 import numpy as np
 
 from voltroom_controllers.optimal.planning import Plan
-from voltroom_controllers.optimal.slopes import stable_slopes
+from voltroom_controllers.optimal.slopes import NARROWEST_P_PU, stable_slopes
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.hunting import reaction
 from voltroom_simulator.inverters.curve_table import CurveTable
 from voltroom_simulator.inverters.response import rest_of_circle
@@ -13,6 +14,7 @@ from voltroom_simulator.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 _LEAST_SPACING_PU = 0.0002
+_SCALE_PU = 0.1, 1.9
 _Q_RESPONSE_DELAYS, _P_RESPONSE_DELAYS = 7.0, 15.0  # response times, in inverter delays
 # Q(U) has reached this share of the rating, either way, this far inside the band.
 _GUARD_SHARE, _GUARD_PU = 0.45, 0.002
@@ -36,14 +38,19 @@ class CurveMaker:
         self._uncapped = np.zeros(len(zones.of), np.bool_)
 
     def through(
-        self, plan: Plan, shaded_pu: FloatArray, available_kw: FloatArray, brightest_kw: FloatArray
+        self,
+        plan: Plan,
+        shaded_pu: FloatArray,
+        available_kw: FloatArray,
+        brightest_kw: FloatArray,
+        idle_dv: FloatArray,
     ) -> CurveTable:
         """`shaded_pu` is the plan's voltages if the sun stays as it is now."""
         zones, plants, outlook = self._zones, self._zones.plants, plan.task.outlook
         where, v_pu = (outlook.dv, zones.buses, zones.of), plan.solution.v_pu[zones.buses]
         floor_kvar = np.minimum(self._floor_kvar, plan.q_kvar - self._below_kvar)
         floor_kvar = np.maximum(floor_kvar, self._lowest_kvar)
-        q_slope, p_slope = stable_slopes(*where, *plants[:2], floor_kvar, *self._reactions)
+        q_slope, p_slope = stable_slopes(*where, *plants[:2], floor_kvar, idle_dv, *self._reactions)
         # The guards stand where a plant's terminal would be as the worst bus meets a limit.
         low_pu = _terminal_limits_pu(*where, shaded_pu, self._band_pu[0], -1.0)
         high_pu = _terminal_limits_pu(*where, plan.solution.v_pu, self._band_pu[1], 1.0)
@@ -59,7 +66,9 @@ class CurveMaker:
             *(v_pu, high_pu, plan.p_kw, plan.q_kvar, plan.offered_kw),
             *(self._behind_a_full_branch(plan), plants.rated_kw, plants.rated_kva, p_slope),
         )
-        return CurveTable(plan.q_kvar, *q_curves, *p_curves, *self._responses_s)
+        return CurveTable(
+            plan.q_kvar, *_on_the_scale(*q_curves), *_on_the_scale(*p_curves), *self._responses_s
+        )
 
     def _behind_a_full_branch(self, plan: Plan) -> BoolArray:
         if not (loadings := plan.task.outlook.loadings):
@@ -90,6 +99,18 @@ def _least_loss_q_kvar(
     for i in range(count):
         q_kvar[i] /= matrix[i, i]
     return q_kvar
+
+
+def _on_the_scale(v_pu: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A plant far too large for its feeder gets curves so wide that their ends must be cut off."""
+    lowest_pu, highest_pu = _SCALE_PU
+    if v_pu.min() >= lowest_pu and v_pu.max() <= highest_pu:
+        return v_pu, values
+    if not np.isfinite(v_pu).all():
+        raise NoSolutionError("the feeder is too near collapse to draw curves for")
+    apart_pu = NARROWEST_P_PU * np.arange(v_pu.shape[1])
+    cut_pu = np.clip(v_pu, lowest_pu + apart_pu, highest_pu - apart_pu[::-1])
+    return cut_pu, np.array([np.interp(*each) for each in zip(cut_pu, v_pu, values, strict=True)])
 
 
 @compiled

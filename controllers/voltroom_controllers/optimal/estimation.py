@@ -5,6 +5,8 @@ voltages differ from it by is the model's error, and is added to every predictio
 arrives late is still consistent in itself, so a delay cannot make this correction oscillate.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
@@ -20,6 +22,7 @@ from voltroom_simulator.state import State
 _SMOOTHING = 0.25  # the weight of the newest step in the model's error
 _SCATTER_SMOOTHING = 0.05
 _LOAD_ROUNDS = 3
+_LOAD_STRIDES = 1.0, 0.5, 0.25, 0.1, 0.0
 
 
 class Estimator:
@@ -33,6 +36,10 @@ class Estimator:
         self._error_pu: FloatArray | None = None
         self._source_pu: float | None = None
         self._variance = 0.0
+        self.highest_pu = 0.0  # of the present voltages, as far as they are known
+        self._idle_flow: PowerFlow | None = None
+        # [plant, dispatch]: the terminals' sensitivities on the network with no load and no sun.
+        self.idle_dv = np.zeros((len(self._buses), 2 * zones.count))
 
     @property
     def scatter_pu(self) -> float:
@@ -46,6 +53,10 @@ class Estimator:
         if self._published:
             return self._from_published(self._published, state, present, planned)
         flow = self._network.flow(state)
+        if flow is not self._idle_flow:
+            self._idle_flow = flow
+            with suppress(NoSolutionError):
+                self.idle_dv = self._idle_sensitivities(flow)
         measured_pu = float(state.v_pu[flow.feeder.source])
         source_pu = self._source_pu = _smoothed(self._source_pu or measured_pu, measured_pu)
         try:
@@ -64,11 +75,12 @@ class Estimator:
         if point is not wanted:
             outlook = outlook.moved_to(wanted)
 
+        now_pu = np.abs(now)
         if self._terminals_only or np.count_nonzero(trusted) < len(trusted):
-            at_terminals_pu = state.terminal_v_pu - np.abs(now[self._buses])
+            at_terminals_pu = state.terminal_v_pu - now_pu[self._buses]
             error_pu = _spread(outlook, self._zones, trusted, at_terminals_pu)
         else:
-            error_pu = state.v_pu - np.abs(now)
+            error_pu = state.v_pu - now_pu
         before_pu = error_pu if self._error_pu is None else self._error_pu
         news_pu = error_pu - before_pu
         at_plants_pu = news_pu[self._buses]
@@ -76,7 +88,14 @@ class Estimator:
         self._variance += _SCATTER_SMOOTHING * (surprise - self._variance)
         self._error_pu = before_pu + _SMOOTHING * news_pu
         outlook.v_pu = outlook.v_pu + self._error_pu
+        self.highest_pu = float((now_pu + self._error_pu).max())
         return outlook
+
+    def _idle_sensitivities(self, flow: PowerFlow) -> FloatArray:
+        nothing = np.zeros(len(self._load_kva), np.complex128)
+        factors = flow.jacobian.factorise(flow.solve(nothing, nothing), nothing)
+        solved = factors.solve(self._zones.injections_pu)
+        return np.ascontiguousarray(solved[2 * self._buses + 1])
 
     def _present_voltages(
         self, flow: PowerFlow, state: State, present: FloatArray, source_pu: float
@@ -88,22 +107,40 @@ class Estimator:
         # Scale the model's loads until the feeder head carries what it was measured to.
         feeder = flow.feeder
         shape = [np.abs(load) + 1e-9 for load in (feeder.load_kw, feeder.load_kvar)]
+        voltage = self._move_loads(flow, 0 * self._load_kva, self._load_kva, made_kva, source_pu)
         for _ in range(_LOAD_ROUNDS):
-            voltage = flow.solve(self._load_kva, made_kva, source_pu)
             size = np.abs(voltage)
             drawn_kva = load_at(size, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
             drawn_kva -= 1j * (feeder.shunt_kvar @ size**2 + feeder.fixed_kvar.sum())
             drawn_kva -= self._network.machines_kva(voltage)
             missing_kva = complex(state.head_kw, state.head_kvar) + made_kva.sum() - drawn_kva
-            self._load_kva = self._load_kva + complex_of(
+            change_kva = complex_of(
                 missing_kva.real * shape[0] / shape[0].sum(),
                 missing_kva.imag * shape[1] / shape[1].sum(),
             )
-        return flow.solve(self._load_kva, made_kva, source_pu, voltage)
+            voltage = self._move_loads(flow, self._load_kva, change_kva, made_kva, source_pu)
+        return voltage
+
+    def _move_loads(
+        self,
+        flow: PowerFlow,
+        from_kva: ComplexArray,
+        change_kva: ComplexArray,
+        made_kva: ComplexArray,
+        source_pu: float,
+    ) -> ComplexArray:
+        """As far as there is a solution: an estimate with none could never be corrected."""
+        for share in _LOAD_STRIDES:
+            with suppress(NoSolutionError):
+                voltage = flow.solve(load_kva := from_kva + share * change_kva, made_kva, source_pu)
+                self._load_kva = load_kva
+                return voltage
+        raise NoSolutionError("no estimate of the loads fits the measurements")
 
     def _from_published(
         self, published: PublishedOutlooks, state: State, present: FloatArray, planned: FloatArray
     ) -> Outlook:
+        self.highest_pu = float(state.v_pu.max())
         outlook = published.at(self._zones.total_dispatch(present), state.v_pu)
         return outlook.moved_to(self._zones.total_dispatch(planned))
 

@@ -4,19 +4,21 @@ import numpy as np
 
 from voltroom_controllers.optimal.outlook import Loadings
 from voltroom_controllers.optimal.task import PER_PU, SLACKS, Task
+from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.arrays import FloatArray, compiled
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 # The band's price is such that all the fleet's power is given up for 0.001 pu, and not for a bus
-# that it can hardly move.
-_SLACK_PRICES = (10.0, 10.0, 10.0, 3.0)
+# that it can hardly move. A tap is worth moving to save curtailment, and not to save losses.
+_SLACK_PRICES = (10.0, 10.0, 10.0, 0.04)
+_SLACK_CURVATURES = (1.0, 1.0, 1.0, 0.02)
 _DEVIATION_WEIGHT = 1e-5  # small enough that flatness is never worth curtailing for
 _FAIRNESS_WEIGHT = 1e4
 _NEARLY_FULL = 0.9  # of a branch's rating
 
 
 def cost(
-    task: Task, settings: ControllerSettings, unit_kva: float
+    task: Task, settings: ControllerSettings, levels: RegulatedLevels, unit_kva: float
 ) -> tuple[FloatArray, FloatArray]:
     """The Hessian and the gradient."""
     outlook, rated_kva = task.outlook, task.capability.rated_kva
@@ -24,8 +26,8 @@ def cost(
         curvature, slope = outlook.loss_curvature, outlook.loss_gradient
     else:
         weight = 2 * _DEVIATION_WEIGHT * PER_PU**2 / len(outlook.v_pu) * unit_kva
-        curvature = weight * (outlook.dv.T @ outlook.dv)
-        slope = weight * ((outlook.v_pu - 1) @ outlook.dv)
+        dv = levels.removed_from(outlook.dv)
+        curvature, slope = weight * (dv.T @ dv), weight * ((outlook.v_pu - 1) @ dv)
     hessian, gradient = _with_curtailment_and_slacks(
         curvature, slope, outlook.dispatch, task.offered_kw, rated_kva, unit_kva
     )
@@ -61,7 +63,7 @@ def _with_curtailment_and_slacks(
             # Trading P for Q on its circle: the curvature that the circle's tangent lacks.
             hessian[count + k, count + k] += 1.5 * unit_kva / rated_kva[k]
     for slack in range(SLACKS):
-        hessian[powers + slack, powers + slack] = 1.0
+        hessian[powers + slack, powers + slack] = _SLACK_CURVATURES[slack]
         gradient[powers + slack] = _SLACK_PRICES[slack]
     return hessian, gradient
 

@@ -8,6 +8,7 @@ import numpy as np
 from voltroom_controllers.optimal import limits
 from voltroom_controllers.optimal.objective import cost
 from voltroom_controllers.optimal.task import HIGH, LOW, PER_PU, SLACKS, Task
+from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.model import Model
@@ -35,11 +36,12 @@ class FleetProblem:
             np.array([device.measured_bus for device in devices], np.int64),
             np.array([device.settings.rest_band_pu for device in devices]),
         )
+        self._levels = RegulatedLevels(model.feeder)
         self._multipliers: FloatArray | None = None
 
     def solve(self, task: Task) -> Solution:
         outlook, unit_kva, (low_pu, high_pu) = task.outlook, self._unit_kva, task.band_pu
-        hessian, gradient = cost(task, self._settings, unit_kva)
+        hessian, gradient = cost(task, self._settings, self._levels, unit_kva)
         lowest, highest, circles = limits.of_plants(
             outlook.dispatch, task.offered_kw, task.free, *task.capability[1:], unit_kva
         )

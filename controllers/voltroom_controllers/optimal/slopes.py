@@ -21,17 +21,22 @@ def stable_slopes(
     rated_kw: FloatArray,
     rated_kva: FloatArray,
     floor_kvar: FloatArray,
+    idle_dv: FloatArray,
     q_reaction: float,
     p_reaction: float,
 ) -> tuple[float, float]:
-    """Of Q(U) and of P(U), in ratings per pu. `floor_kvar` is the most that each curve absorbs."""
+    """Of Q(U) and of P(U), in ratings per pu. `floor_kvar` is the most that each curve absorbs.
+
+    The curves must be calm at the plan, and under a cloud too, where `idle_dv` may be the larger.
+    """
     zones = dv.shape[1] // 2
     reach = np.zeros((zones, 2 * zones))  # the most that a zone's terminals move, by dispatch
     by_q, by_p, on_circle = np.zeros(2 * zones), np.zeros(2 * zones), np.zeros(2 * zones)
     for k in range(len(buses)):
         zone = zone_of[k]
         for column in range(2 * zones):
-            reach[zone, column] = max(reach[zone, column], abs(dv[buses[k], column]))
+            moved = max(abs(dv[buses[k], column]), abs(idle_dv[k, column]))
+            reach[zone, column] = max(reach[zone, column], moved)
         swing_kvar = q_reaction * STEEPEST_Q_PER_PU * rated_kva[k]
         by_q[zones + zone] += swing_kvar
         by_p[zone] += p_reaction * rated_kw[k] / NARROWEST_P_PU

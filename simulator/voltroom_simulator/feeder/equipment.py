@@ -45,6 +45,11 @@ class Regulator(Checked):
         return self.id or f"{self.from_bus}-{self.to_bus}"
 
     @property
+    def watches_a_bus(self) -> bool:
+        """An OpenDSS one with line-drop compensation does not, and is given a deadband of 1 pu."""
+        return self.deadband_pu < 1
+
+    @property
     def rest_band_pu(self) -> tuple[float, float]:
         return self.setpoint_pu - self.deadband_pu / 2, self.setpoint_pu + self.deadband_pu / 2
 

@@ -131,7 +131,7 @@ class Feeder:
     @property
     def highest_held_pu(self) -> float:
         """What the source, or a regulator that watches a bus, may keep a voltage at."""
-        watching = (each for each in self.regulators if each.deadband_pu < 1)
+        watching = (each for each in self.regulators if each.watches_a_bus)
         return max([self.source_pu, *(each.rest_band_pu[1] for each in watching)])
 
     @property

@@ -8,6 +8,7 @@ import pytest
 from rig import needs
 from rig.closed_loop import played
 from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, simulate, steady
+from voltroom import compare, load_scenario
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import make_controller
 
@@ -136,3 +137,23 @@ def test_a_source_at_the_limit_is_not_given_as_the_reason():
     assert "bus 1 " not in "".join(run.why["plants"].values())
     assert {"limit": "v_max", "bus": "1"} not in run.why["binding"]
     assert "is at its upper limit" in run.why["plants"]["pv17"]
+
+
+def test_with_terminals_only_it_still_acts_near_collapse():
+    tables = steady(0, load_scale=3.5, steps=8)
+    partial = played(tables | {"controller": {"measurements": "terminals"}})
+    assert partial.last.v_pu.min() > partial.states[0].v_pu.min() + 0.05
+    assert "no_decision" not in partial.why["alerts"]
+
+
+def test_a_plant_far_too_large_for_its_feeder_gets_valid_curves():
+    run = played(steady(pv=[plant(18, 30_000)], steps=2))
+    command = run.answers[0].pv["pv18"]
+    assert all(0 < v_pu < 2 for v_pu in (*command.volt_var.v_pu, *command.volt_watt.v_pu))
+
+
+def test_its_curves_are_calm_in_shade_too_where_the_feeder_is_more_sensitive():
+    notes = []
+    scenario = load_scenario(None, {"feeder": "tahsai34", "step_s": 10, "steps": 20})
+    compare(scenario, ["optimal"], note=notes.append)
+    assert not [note for note in notes if "would hunt" in note]

@@ -145,3 +145,15 @@ def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_
     assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
     assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"]
     assert np.isfinite(optimal["loss_kwh"])
+
+
+@pytest.mark.parametrize(
+    ("nodes", "name"), [(13, "optimal"), (13, "sensitivity"), (123, "optimal")]
+)
+def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
+    flags = {"feeder": published(nodes), "steps": 60, "step_s": 10}
+    scenario = load_scenario(None, flags | {"controller.objective": "deviation"})
+    none, ours = compare(scenario, ["none", name]).values()
+    assert ours["tap_operations"] <= 1.5 * none["tap_operations"]
+    assert ours["out_of_band_s"] < none["out_of_band_s"] / 10
+    assert ours["v_rms_deviation_pu"] < none["v_rms_deviation_pu"]
