@@ -19,7 +19,7 @@ lint: .venv/.installed-dev
 
 # BLAS has one thread, as under the `voltroom` command.
 bench: .venv/.installed-dev
-	@failed=; for script in benchmarks/bench_*.py; do \
+	@failed=; for script in benchmarks/bench_*.py benchmarks/scale_out.py; do \
 		printf '\n== %s\n' $$script; \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -u $$script || failed="$$failed $$script"; \
 	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }

@@ -101,7 +101,7 @@ def timeliness(watcher: Watcher) -> Timeliness:
             states[sent["step"]] = sent["published_s"], sent["lag_s"], sent["late_steps"]
         else:
             answered_s.setdefault(sent["step"], message.timestamp + wall_less_monotonic_s)
-    steps, never = range(max(states)), float("inf")
+    steps, never = range(min(states), max(states)), float("inf")
     return Timeliness(
         states[max(states)][2],
         [states[step + 1][1] for step in steps],

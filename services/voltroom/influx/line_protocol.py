@@ -12,6 +12,7 @@ MAX_TEXT_CHARACTERS = 10_000  # InfluxDB takes 64 kB in a field
 _IN_A_NAME = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\n", "\r": r"\r"})
 _BACKSLASH_THAT_WOULD_ESCAPE = re.compile(r"\\(?=[,= ]|\Z)")
 _IN_NUMBERS = b"0123456789+-.eE,"
+_LEFT_OUT = frozenset({type(None), list, tuple, dict})
 
 
 class Moment(NamedTuple):
@@ -33,7 +34,14 @@ def series(measurement: str, **tags: str) -> bytes:
 
 def point(start: bytes, values: Mapping[str, Any], when: Moment) -> bytes:
     """One line, with each number, flag and text. Nulls, lists and objects are left out."""
-    return b"".join([start, when.first_fields, *map(_field, values, values.values()), when.ending])
+    pieces = [start, when.first_fields]
+    for key, value in values.items():
+        if type(value) is float:
+            pieces += _key(key), orjson.dumps(value)
+        elif type(value) not in _LEFT_OUT:
+            pieces.append(_field(key, value))
+    pieces.append(when.ending)
+    return b"".join(pieces)
 
 
 def table(starts: Sequence[bytes], columns: Mapping[str, Sequence[Any]], when: Moment) -> bytes:
@@ -49,10 +57,14 @@ def table(starts: Sequence[bytes], columns: Mapping[str, Sequence[Any]], when: M
     pieces[::width] = starts
     for k, (key, column) in enumerate(columns.items(), start=1):
         numbers = orjson.dumps(column)[1:-1]
-        if numbers.translate(None, _IN_NUMBERS):
-            pieces[2 * k :: width] = [_field(key, value) for value in column]
-        else:
+        if not (others := numbers.translate(None, _IN_NUMBERS)):
             pieces[2 * k + 1 :: width] = numbers.split(b",")
+        elif not others.replace(b"null", b""):
+            fields = (_key(key) + numbers.replace(b",", b"\n" + _key(key))).split(b"\n")
+            blank_one = _key(key) + b"null"
+            pieces[2 * k :: width] = [b"" if each == blank_one else each for each in fields]
+        else:
+            pieces[2 * k :: width] = [_field(key, value) for value in column]
     return b"".join(pieces)
 
 

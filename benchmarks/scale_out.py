@@ -1,0 +1,113 @@
+"""Many feeders in real time on one Mosquitto and one InfluxDB, with one console.
+
+Each feeder is ieee33 with six inverters under `optimal`, in steps of 1 s, in a simulator process of
+its own. One controller and one recorder serve them all, unless --own-controllers is given. The
+costs are taken while all feeders play and one browser watches.
+"""
+
+import argparse
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+
+from control_room import ControlRoom, Cost, control_room, costs, percentiles_ms, timeliness, until
+from networks import CLOUDY_IEEE33
+from voltroom.warm_up import warm_up
+
+SETTLING_S = 5
+
+
+def watch_as_a_browser(url: str) -> None:
+    ending = suppress(httpx.HTTPError)
+    with ending, httpx.stream("GET", f"{url}api/stream", trust_env=False, timeout=60) as frames:
+        for _ in frames.iter_raw():
+            pass
+
+
+def megabytes_in(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*.sqlite")) / 1e6
+
+
+def print_costs(idle: dict[str, Cost], spent: dict[str, Cost], feeders: int) -> None:
+    """In `spent`, the CPU time is that of a second."""
+    print(f"{'':<10} {'cores':>6} {'MB':>7}   for each feeder: {'CPU ms a step':>13} {'MB':>6}")
+    for name, (cores, mb) in spent.items():
+        added_mb = mb - idle.get(name, Cost(0, 0)).resident_mb
+        each = f"{1e3 * cores / feeders:13.2f} {added_mb / feeders:6.1f}"
+        print(f"{name:<10} {cores:6.3f} {mb:7,.0f}   {'':<16} {each}")
+
+
+def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bool) -> None:
+    names, influx = [f"feeder{k:03}" for k in range(feeders)], room.influx()
+    recorder = room.start("record", "--influx", influx.url, "--data-dir", room.folder)
+    recorder.printed("Journal")
+    if not own_controllers:
+        room.start("control").printed("Health")
+    url = room.start("console", "--data-dir", room.folder).page_url
+    time.sleep(SETTLING_S)
+    idle, simulators, statuses = costs(), [], room.watch("voltroom/+/status/simulator")
+    for seed, name in enumerate(names):
+        if own_controllers:
+            room.ready("control", name)
+        tables = CLOUDY_IEEE33 | {"seed": seed, "controller": {"name": "optimal"}}
+        simulators.append(room.simulate(name, tables, "--speed", 1))
+        until(lambda: len(statuses.heard) >= len(simulators), 120)  # a start takes a whole core
+    threading.Thread(target=watch_as_a_browser, args=[url], daemon=True).start()
+    time.sleep(SETTLING_S)
+
+    watchers = [room.watch(*(f"voltroom/{n}/{k}" for k in ("state", "setpoints"))) for n in names]
+    before, started_s = costs(), time.monotonic()
+    time.sleep(seconds)
+    after, spent_s = costs(), time.monotonic() - started_s
+    asked_s = time.monotonic()
+    shown = httpx.get(f"{url}api/feeders", trust_env=False).json()["feeders"]
+    overview_s = time.monotonic() - asked_s
+    for watcher in watchers:
+        watcher.close()
+    for simulator in simulators:
+        simulator.popen.terminate()
+    summaries = [simulator.result() for simulator in simulators]
+    time.sleep(1)
+    recorder.stop()
+
+    kept = [timeliness(watcher) for watcher in watchers]
+    latencies_s = [each for one in kept for each in one.latencies_s]
+    answered = sum(one.answered_before_the_next for one in kept) / len(latencies_s)
+    steps, late = (sum(each[key] for each in summaries) for key in ("steps", "late_steps"))
+    (stored,) = influx.rows("SELECT count(loss_kw) FROM feeder")
+    heard = [message for watcher in watchers for message in watcher.heard]
+    print(f"{feeders} feeders, {steps:,} steps: {late} late, {stored['count']:,} in InfluxDB")
+    print(f"In the last {seconds:g} s, {answered:.2%} were answered before the next")
+    print(f"Jitter             {percentiles_ms([lag for one in kept for lag in one.lags_s])}")
+    print(f"State to setpoints {percentiles_ms(latencies_s)}")
+    print(f"The console lists {len(shown)} feeders in {overview_s * 1e3:.0f} ms")
+    series = len(influx.rows("SHOW SERIES"))
+    sent_kb = sum(len(message.payload) for message in heard) / 1e3 / len(latencies_s)
+    print(
+        f"For each feeder: {series / feeders:,.0f} series in InfluxDB; and a step is "
+        f"{sent_kb:.1f} kB on MQTT and {1e3 * megabytes_in(room.folder) / steps:.1f} kB of journal"
+    )
+    spent = {
+        name: Cost((cost.cpu_s - before[name].cpu_s) / spent_s, cost.resident_mb)
+        for name, cost in after.items()
+    }
+    print_costs(idle, spent, feeders)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--feeders", type=int, default=20)
+    parser.add_argument("--seconds", type=float, default=40)
+    parser.add_argument("--own-controllers", action="store_true", help="a process for each feeder")
+    asked = parser.parse_args()
+    print(__doc__.splitlines()[0], flush=True)
+    warm_up()
+    with control_room() as room:
+        measure(room, asked.feeders, asked.seconds, asked.own_controllers)
+
+
+if __name__ == "__main__":
+    main()
