@@ -6,7 +6,8 @@ from typing import Any
 
 def cell(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.5f}" if 0 < abs(value) < 2 else f"{value:,.1f}"
+        decimals = 5 if 0 < abs(value) < 2 else 2 if 2 <= abs(value) < 10 else 1
+        return f"{value:,.{decimals}f}"
     return "–" if value is None else str(value)
 
 
