@@ -2,12 +2,16 @@
 
 import time
 from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from networks import cloudy_noon
 from timing import race
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.actions import parse_action
 from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop import play
 
@@ -41,6 +45,20 @@ def added_to_a_step():
             print(f"{what}: {added:+.0%} on {step} of {1e6 * result.ours_s / 128:.0f} µs")
 
 
+def added_on_a_large_feeder(buses):
+    def large_stepper(stability):
+        with TemporaryDirectory() as folder:
+            watches = {"stability": stability, "harmonics": {"enabled": False}}
+            tables = cloudy_noon(Path(folder), buses, 6, **watches)
+            simulation = Simulation(Scenario.model_validate(tables))
+        return lambda: [simulation.advance() for _ in range(20)]
+
+    steppers = large_stepper({"enabled": False}), large_stepper({"margin_interval_s": 1e12})
+    result = race(*steppers, rounds=41)
+    added = sorted(result.ratios)[len(result.ratios) // 2] - 1
+    print(f"indices on {buses:,} buses: {added:+.0%} on {1e6 * result.ours_s / 20:.0f} µs")
+
+
 def faster_than_real_time(what, overrides):
     """The load steps every second, so the machine never comes to rest."""
     scenario = load_scenario("tahsai34-undisturbed", overrides)
@@ -57,6 +75,8 @@ def faster_than_real_time(what, overrides):
 
 if __name__ == "__main__":
     added_to_a_step()
+    added_on_a_large_feeder(1000)
+    added_on_a_large_feeder(10_000)
     faster_than_real_time("a machine", {})
     pv = [{"id": f"pv{bus}", "bus": str(bus), "rated_kw": 2000} for bus in (17, 24, 33)]
     faster_than_real_time("a machine and controlled PV", {"pv": pv, "weather.ghi_w_m2": 800})

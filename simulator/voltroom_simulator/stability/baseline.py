@@ -17,6 +17,8 @@ from voltroom_simulator.summary import Summary
 from voltroom_simulator.switchgear import position_names
 
 _VOLTAGES_PER_BLOCK = 4096  # steps are weighed in blocks, which spreads the cost of the calls
+# A second power flow in every step of a large feeder would cost more than all the other indices.
+_BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S = 200, 10, 60.0
 
 
 class Baseline:
@@ -35,7 +37,9 @@ class Baseline:
         rows = max(1, _VOLTAGES_PER_BLOCK // buses)
         self._with_pv, self._without_pv = np.empty((2, rows, buses), np.complex128)
         self._source_pu = np.empty(rows)
-        self._rows = 0
+        self._rows = self._steps = 0
+        stride = min(buses // _BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S / model.step_s)
+        self._stride = max(1, int(stride))
         self._sums, self._counts = np.zeros((2, len(IMPACT_INDICES)))
 
     def rewire(self, branches: Branches) -> None:
@@ -54,12 +58,17 @@ class Baseline:
     def add(self) -> None:
         """The run's last solution. A step that has none without PV is left out."""
         run, row = self._run, self._rows
+        is_sampled, self._steps = self._steps % self._stride == 0, self._steps + 1
         if self._is_deferred:
+            if not is_sampled:
+                return
             self._without_pv[row], self._source_pu[row] = run.load_kva, run.source_pu
         else:
             try:
                 voltage = self._solve_now()
             except NoSolutionError:
+                return
+            if not is_sampled:  # it was solved all the same, since its devices keep time
                 return
             row = self._rows
             self._without_pv[row] = voltage

@@ -10,6 +10,7 @@ from rig.machines import play_out, published
 from rig.scenarios import cloudy, plant, simulate, steady
 from voltroom.messages import encode_state
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.stability import baseline
 
 
 def table(tmp_path, *rows):
@@ -116,7 +117,9 @@ def test_indices_keep_their_branches_through_switching():
         {"schedule": [{"at_s": 50, "do": "switch", "id": "14-15", "closed": False}]},
     ],
 )
-def test_loss_indices_are_those_of_a_second_run_without_pv(more):
+@pytest.mark.parametrize("stride", [1, 3])
+def test_loss_indices_are_those_of_a_second_run_without_pv(more, stride, monkeypatch):
+    monkeypatch.setattr(baseline, "_BUSES_PER_STEP", 33 // stride)
     schedule = [{"at_s": 100, "do": "load", "scale": 2}, *more.get("schedule", ())]
     tables = cloudy(steps=150, **more | {"schedule": schedule})
     simulation = simulate(tables)
@@ -125,7 +128,8 @@ def test_loss_indices_are_those_of_a_second_run_without_pv(more):
         for run in (simulation, simulate(tables | {"pv": []}))
     )
     summary = simulation.tally.summary()
-    assert [summary["pli"], summary["qli"]] == approx((with_pv / without).mean(axis=0), rel=1e-6)
+    expected = (with_pv / without)[::stride].mean(axis=0)
+    assert [summary["pli"], summary["qli"]] == approx(expected, rel=1e-6)
     assert summary["moi"] == approx(summary["pli"] / 2 + (summary["qli"] + summary["vdi"]) / 4)
 
 
