@@ -54,6 +54,7 @@ _PATTERNS = [
         for date in _DATES
         for clock in (_COLONS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
     ),
+    rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_COLONS}(?:{_ABBREVIATION})? (?P<year>0000)",  # Unix date
     r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
     _COLONS + _ZONE,

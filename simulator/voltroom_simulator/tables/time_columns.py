@@ -92,6 +92,11 @@ def find_time_columns(
         if cells and not _NOT_THE_RECORDS_TIME.search(words(column.name).removeprefix("min")):
             role, form = _role(column, cells, numbers, taken=set(found))
             found.setdefault(role, []).append((place, form))
+    if not any(found):  # when a record was stored is its time, if it has no other
+        stored = (k for k, column in enumerate(columns) if words(column.name) == "created at")
+        for place in stored:
+            role, form = _role(columns[place], column_cells(sample, place), numbers, taken=set())
+            found[role] = [(place, form)]
     first = {role: candidates[0] for role, candidates in found.items() if role}
     clock = ["clock"] if "clock" in first else [role for role in _PART_MS if role in first]
     date = next(

@@ -21,14 +21,14 @@ _KINDS = {  # the first that matches
     r"|outgoing|albedo|flags?|source|uncert\w*|qc|qn|quality|angle|azimuth|elevation|duration"
     r"|sunshine|mv|volts?|voltage|current|batt\w*|index|wind|humidity|pressure|rain|record)\b",
     "temperature": r"temp|\b(t 2 m|t ?air|air ?tc?|t(mp)? ?amb|"
-    r"tre 200|ta|tt 10|tt tu|dry ?bulb)\b|气温|気温",
+    r"tre 200|ta|tt 10|tt tu|dry ?bulb)\b|气温|気温|环境温度",
     "beam_normal": r"\b(dni|bni|gb n|normal|nip)\b",
     "beam": r"\b(direct\w*|direkt\w*|beam|bhi|gb [hi]|dir)\b",
     "diffuse": r"\b(dhi|diff?us\w*|diff?|gd [hi]|ds 10|fd lberg)\b",
     "reflected": r"\b(gr i|reflect\w*)\b",
     "plane": r"\b(poa|gti|gii|g i|tilt\w*|inclined|plane|south|north)\b",
     "global": r"\b(ghi|glob\w*|glo|^g$|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd"
-    r"|gre 000|gsr|short ?wave|dw solar)\b",
+    r"|swgdn|gre 000|gsr|short ?wave|dw solar)\b",
     "solar": _SUN,
 }
 _PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
@@ -36,6 +36,7 @@ _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3}
 _NOT_A_MEAN = r"\b(max\w*|(?<!\d )min(imum|ima)?|std\w*|sd|peak|cum\w*|accum\w*|daily|today)\b"
 _AIR = (
     r"air|amb|outdoor|outside|\bout\b|dry|bulbo seco|luft|aussen|\b2 m\b|\b(ta|tt|tre)\b|气温|気温"
+    r"|环境温度"
 )
 _NOT_AIR = r"modul|panel|cell|dew|orvalho|soil|wet|water|apparent|feel|indoor|inside|logger"
 _BARE_TEMPERATURE = r"\btemp\w*( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*( \w+)?$"

@@ -26,21 +26,36 @@ _UNITS = {
     "mj": Unit("MJ/m2", 1e6, True),
     "jcm": Unit("J/cm2", 1e4, True),
     "mwcm": Unit("mW/cm2", 10.0, False),
+    "ly": Unit("Ly", 41_840.0, True),
+    "btu": Unit("Btu/ft2", 11_356.5, True),
 }
 W_M2, KW_M2, J_CM2 = _UNITS["w"], _UNITS["kw"], _UNITS["jcm"]
 _PER_AREA = re.compile(
     r"(?<![a-z])((?:k[ _]?)?wh?|mw|(?:[km][ _]?)?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
     r"(?:(c?m)[ _^*]*-?[2?\ufffd]|sq[ ._]*m|square[ _]met|(?<=/)(c?m|hr)\b)"
 )
+_CUSTOMARY = re.compile(r"(?<![a-z])(?:(ly|langleys?)(?![a-z])|btu\b[^,)\]]*ft[ ^*]*-?2)")
+# An energy for each of these is a power, whatever the records' interval.
+_PER_TIME = re.compile(r"(?:[/·.*-] ?|per )(h|hr|hour|d|day|min)\b")
+_SECONDS_IN = {"h": 3600.0, "d": 86_400.0, "m": 60.0}
 
 
 def unit_in(text: str) -> Unit | None:
     """The unit that a heading or a description names: `[W/m^2]`, `_w_m2`, `(kJ m-2)`."""
-    for match in _PER_AREA.finditer(plain(text)):
+    for match in _PER_AREA.finditer(text := plain(text)):
         key = re.sub("[ _]", "", match[1]) + ("cm" if "cm" in (match[2], match[3]) else "")
         if key in _UNITS:
-            return _UNITS[key]
+            return _as_rate(_UNITS[key], _PER_TIME.match(text, match.end()))
+    if match := _CUSTOMARY.search(text):
+        per = _PER_TIME.search(match[0]) or _PER_TIME.match(text, match.end())
+        return _as_rate(_UNITS["ly" if match[1] else "btu"], per)
     return None
+
+
+def _as_rate(unit: Unit, per: re.Match[str] | None) -> Unit:
+    if not (per and unit.is_energy):
+        return unit
+    return Unit(f"{unit.name}/{per[1]}", unit.scale / _SECONDS_IN[per[1][0]], False)
 
 
 def parse_unit(text: str) -> Unit:

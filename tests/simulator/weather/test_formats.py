@@ -46,6 +46,13 @@ FORMATS = {
     "shuffled": shuffled(PLAIN),
     "potential first": table("time,SW_IN_POT,SW_IN", lambda t, g: f"{t:{ISO}},{1.3 * g},{g}"),
     "forecast first": table("time,GHI forecast,Irradiance", lambda t, g: f"{t:{ISO}},{g / 2},{g}"),
+    "thingspeak": table("created_at,field1", lambda t, g: f"{t:%Y-%m-%d %H:%M:%S} UTC,{g}"),
+    "stored later": table("created_at,time,ghi", lambda t, g: f"{t + HOUR:{ISO}},{t:{ISO}},{g}"),
+    "unix date": table("time,ghi", lambda t, g: f"{t:%a %b %d %H:%M:%S} UTC {t.year},{g}"),
+    "merra": table("time,swtdn,swgdn", lambda t, g: f"{t:{ISO}},{1.3 * g},{g}"),
+    "langleys a day": table("time,Sol Rad (Ly/day)", lambda t, g: f"{t:{ISO}},{g * 86400 / 41840}"),
+    "btu": table("time,Solar (Btu/h/ft2)", lambda t, g: f"{t:{ISO}},{g * 3600 / 11356.5}"),
+    "energy a minute": table("time,Solar [kJ/m2/min]", lambda t, g: f"{t:{ISO}},{g * 0.06}"),
     "unit in each cell": table("time,Solar", lambda t, g: f"{t:{ISO}},{g} w/m²"),
     "influx shell": table(
         "name,tags,time,mean", lambda t, g: f"roof,,{t.timestamp():.0f}000000000,{g}"
