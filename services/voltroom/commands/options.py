@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from voltroom_simulator.errors import InputError
+
 DEFAULT_DATA_DIR = Path("voltroom-data")
 
 Json = Annotated[bool, Option("--json", help="One JSON object on stdout; all else on stderr.")]
@@ -38,6 +40,25 @@ InfluxUrl = Annotated[
     str | None,
     Option("--influx", envvar="VOLTROOM_INFLUX_URL", metavar="URL", help="Ship to this InfluxDB."),
 ]
+
+
+def _can_hold_a_report(path: Path | None) -> Path | None:
+    """Checked before the work, which may be long. A slip must not replace a scenario or data."""
+    if path is None:
+        return None
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+        raise InputError(f"cannot write {path}: {cause}.")
+    if path.is_file() and path.stat().st_size and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report would replace {path}. Give a name that ends in .html.")
+    return path
+
+
 ReportFile = Annotated[
-    Path | None, Option(metavar="FILE", help="Where to write the HTML report with plots.")
+    Path | None,
+    Option(
+        metavar="FILE",
+        callback=_can_hold_a_report,
+        help="Where to write the HTML report with plots.",
+    ),
 ]

@@ -30,6 +30,11 @@ _BUILT_IN_NAMES: dict[str, Container[Any]] = {
     "load.profile": SHAPE_NAMES,
     "controller.curves": PRESETS,
 }
+_FLAG_FOR_SUFFIX = {
+    ".dss": "--feeder",
+    ".epw": "--irradiance",
+    **dict.fromkeys((".csv", ".json", ".xlsx"), "--feeder or --irradiance"),
+}
 _DEMO_ONLY_WITH_ITS_WEATHER = ("weather.day", "weather.clouds", "start")
 
 
@@ -79,6 +84,8 @@ def _absolute(key: str, value: Any) -> Any:
 
 
 def _read_tables(file: Path) -> dict[str, Any]:
+    if flag := _FLAG_FOR_SUFFIX.get(file.suffix.lower()):
+        raise InputError(f"{file} is not a scenario, which is a TOML file. Give it with {flag}.")
     tables = toml_tables(file, read_text(file, MAX_BYTES), FORMAT_VERSION)
     if "bus" in tables:
         raise InputError(f"{file} is a feeder, where a scenario is wanted. Give it with --feeder.")

@@ -1,6 +1,7 @@
 """The whole design: optima, clusters, curves, and their check against the standard's defaults."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ def design_curves(
 
     `out` is where to write them for the `curves` controller, and `report` where to write HTML.
     """
+    if out:
+        _refuse_to_replace_other_files(Path(out))
     others = variations(scenario)
     progress("curves", 0, len(others) + 1)
     optima = find_optima(scenario)
@@ -65,6 +68,12 @@ def design_curves(
             case: {name: day.figures for name, day in both.items()} for case, both in days.items()
         },
     }
+
+
+def _refuse_to_replace_other_files(out: Path) -> None:
+    with suppress(OSError):  # writing it will name the cause
+        if out.is_file() and (held := out.read_bytes()) and b"[[curve]]" not in held:
+            raise InputError(f"{out} holds no curves, and is left as it is. Give another --out.")
 
 
 def with_curves(scenario: Scenario, note: Callable[[str], None]) -> Scenario:
