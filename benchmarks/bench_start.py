@@ -60,6 +60,7 @@ def importing_s(modules: list[str]) -> float:
 def main() -> None:
     print(__doc__.splitlines()[0])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command has it
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the libraries have theirs
     with control_room() as room:
         cache = {"NUMBA_CACHE_DIR": str(room.folder / "compiled")}
         first_s, _ = to_first_state(room, cache)

@@ -1,5 +1,6 @@
 """The `voltroom` command. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -77,6 +78,7 @@ def _limit_blas_threads() -> None:
 
 def main() -> None:
     _limit_blas_threads()
+    gc.set_threshold(200_000)  # imports make little garbage, and looking for it slows the start
     try:
         app(prog_name="voltroom")
     except InputError as error:

@@ -22,6 +22,7 @@ def run_until_signalled(serve: Serve) -> None:
 
     # A full collection over all that numba and pandas have imported would make a step late.
     gc.freeze()
+    gc.set_threshold(2000)  # often, so that each collection is short
     asyncio.run(main())
 
 

@@ -27,9 +27,9 @@ class Checked(BaseModel):
     def _refuse_unknown_keys(cls, given: Any) -> Any:
         if isinstance(given, dict):
             known = cls.__pydantic_fields__
-            for key in given:
-                if key not in known:
-                    raise ValueError(f'unknown key "{key}". {suggestion(str(key), known)}')
+            if not given.keys() <= known.keys():
+                key = next(key for key in given if key not in known)
+                raise ValueError(f'unknown key "{key}". {suggestion(str(key), known)}')
         return given
 
 

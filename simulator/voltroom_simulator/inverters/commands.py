@@ -1,6 +1,7 @@
 """What an inverter can be told: by a controller as setpoints, or by a scenario as its own."""
 
 from itertools import pairwise
+from operator import lt
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -35,6 +36,8 @@ def _check_curve(xs: tuple[float, ...], ys: tuple[float, ...], x_name: str, name
         raise ValueError(f"{name} is too large to be a power.")
     if max(-xs[0], xs[-1]) > 1e12:
         raise ValueError(f"{x_name} is too large to be a power.")
+    if all(map(lt, xs, xs[1:])):
+        return
     for (left, left_value), (right, right_value) in pairwise(zip(xs, ys, strict=True)):
         # A repeated point is how a curve with no deadband is written.
         if right < left or (right == left and right_value != left_value):

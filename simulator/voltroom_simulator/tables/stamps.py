@@ -48,6 +48,7 @@ _ZONE = (
     rf"(?:{_ABBREVIATION})?(?: ?(?P<sign>[-+])(?P<hours>00?)(?::?(?P<minutes>00))?)?"
     r"(?(sign) ?(?:[\[(].*|[a-z]{3,5})?)"
 )
+_START = rf"{_WEEKDAY}(?:0|{_NAME})"
 _PATTERNS = [
     *(
         rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? +(?:at |- )?){clock}{_ZONE}(?P<until>/0000.*)?)?"
@@ -116,6 +117,8 @@ def _match(shape: str) -> re.Match[str] | None:
         return None
     text = shape.lower().replace("−", "-").replace("\u202f", " ").replace("\xa0", " ").rstrip()
     start = len(text) - len(text.lstrip(" \t'"))
+    if not re.compile(_START).match(text, start):  # such as a heading: spare it compiling them all
+        return None
     matches = (re.compile(pattern).fullmatch(text, start) for pattern in _PATTERNS)
     return next(filter(None, matches), None)
 
