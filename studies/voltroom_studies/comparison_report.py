@@ -17,7 +17,8 @@ def write_comparison(
 ) -> None:
     report = Report(f"Controllers compared on {scenario.feeder_name}")
     report.text(
-        f"The same weather and load under each, in steps of {scenario.step_s:g} s. "
+        f"The same load and weather ({next(iter(traces.values())).weather}) under each, "
+        f"in steps of {scenario.step_s:g} s. "
         "Setpoints act one step after the state that they answer."
     )
     report.table(["", *summaries], side_by_side(summaries))

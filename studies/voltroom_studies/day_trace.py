@@ -15,6 +15,7 @@ class DayTrace:
     def __init__(self, simulation: Simulation) -> None:
         steps, self._step_h = steps_of(simulation), simulation.model.step_s / 3600
         self._zone = simulation.conditions.weather.start.tzinfo
+        self.weather = simulation.conditions.weather.description
         self._stride = -(-steps // MOST_POINTS)
         self.clock: list[datetime] = []  # local time
         self.v_max_pu: list[float] = []
@@ -25,7 +26,8 @@ class DayTrace:
         self._spent_kwh = 0.0
 
     def add(self, state: State) -> None:
-        highest_pu, lowest_pu = np.fmax.reduce(state.v_pu), np.fmin.reduce(state.v_pu)
+        supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
+        highest_pu, lowest_pu = np.fmax.reduce(supplied_pu), np.fmin.reduce(supplied_pu)
         if state.solved:
             self._spent_kwh += self._step_h * (
                 state.loss_kw + (state.available_kw - state.p_kw).sum()

@@ -61,7 +61,7 @@ class Report:
         self._parts.append(f"<table>{''.join(lines)}</table>")
 
     def plot(self, plot: go.Figure) -> None:
-        config = {"displaylogo": False}
+        config = {"displaylogo": False, "showSendToCloud": False}  # a feeder's data stays here
         self._parts.append(plot.to_html(full_html=False, include_plotlyjs=False, config=config))
 
     def write(self, path: Path) -> None:

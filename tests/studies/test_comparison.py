@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import pytest
 
 from rig import needs
 from rig.scenarios import plant, steady, write
-from voltroom import InputError, compare, load_scenario
+from voltroom import InputError, Simulation, compare, load_scenario
+from voltroom_studies.day_trace import DayTrace
 
 EXAMPLE = f"{needs.REPOSITORY}/examples/own_class.py:Integrator"
 
@@ -55,3 +58,19 @@ def test_a_class_can_be_given_from_python(scenario):
 def test_a_fault_in_a_users_controller_is_named(scenario, entrant, cause):
     with pytest.raises(InputError, match=cause):
         compare(scenario, [entrant])
+
+
+def test_the_report_labels_synthetic_clouds_and_offers_no_upload(tmp_path):
+    compare(load_scenario("demo", {"steps": 2}), ["none"], report=tmp_path / "a.html")
+    body = (tmp_path / "a.html").read_text(encoding="utf-8").rpartition("<body>")[2]
+    assert "synthetic clouds" in body and '"showSendToCloud": false' in body
+
+
+def test_a_bus_that_is_cut_off_is_not_plotted_as_the_lowest_voltage():
+    opening = [{"at_s": 0, "do": "switch", "id": "north", "closed": False}]
+    simulation = Simulation(
+        load_scenario(needs.REPOSITORY / "examples/valley.toml", {"schedule": opening})
+    )
+    trace, state = DayTrace(simulation), simulation.advance()
+    trace.add(replace(state, step=0))
+    assert state.v_pu.min() == 0 and trace.v_min_pu[0] > 0.9

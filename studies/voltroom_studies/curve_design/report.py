@@ -24,6 +24,7 @@ def write_design(
 ) -> None:
     best = designs[0]
     report = Report(f"Q(U) curves for {scenario.feeder_name}")
+    report.text(f"Designed on this weather: {best.day.trace.weather}.")
     report.table(
         ["Curve", "Plants", "V1", "V2", "V3", "V4", "Largest Q / S", "Response, s"],
         [
