@@ -5,7 +5,6 @@ RUN python -m venv /opt/voltroom && /opt/voltroom/bin/pip install --no-cache-dir
 FROM python:3.11.13-slim-bookworm
 RUN useradd --create-home --uid 10001 voltroom && install -d -o voltroom -g voltroom /data
 COPY --from=build /opt/voltroom /opt/voltroom
-COPY deploy/is_up.py /opt/voltroom/is_up.py
 # numba caches beside the installed code unless told otherwise, and this user cannot write there.
 ENV PATH=/opt/voltroom/bin:$PATH NUMBA_CACHE_DIR=/home/voltroom/numba PYTHONUNBUFFERED=1
 USER voltroom

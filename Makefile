@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: run test lint bench dashboards up down
+.PHONY: run test lint bench faults dashboards up down
 
 run: .venv/.installed
 	$(BIN)/voltroom run $(ARGS)
@@ -23,6 +23,9 @@ bench: .venv/.installed-dev
 		printf '\n== %s\n' $$script; \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -u $$script || failed="$$failed $$script"; \
 	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+
+faults: .venv/.installed-dev
+	PYTHONPATH=tests $(BIN)/python -m faults.run $(ARGS)
 
 dashboards: .venv/.installed-dev
 	$(BIN)/python grafana/generate.py

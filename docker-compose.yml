@@ -12,6 +12,10 @@ x-database: &database
   VOLTROOM_INFLUX_BUCKET: voltroom
   VOLTROOM_INFLUX_TOKEN: ${VOLTROOM_INFLUX_TOKEN:?run make up}
 
+x-watched: &watched
+  VOLTROOM_METRICS_HOST: ${VOLTROOM_METRICS_HOST:-127.0.0.1}
+  VOLTROOM_LOG_FORMAT: ${VOLTROOM_LOG_FORMAT:-json}
+
 x-check: &check
   interval: 10s
   timeout: 10s
@@ -25,6 +29,13 @@ x-service: &service
   security_opt: ["no-new-privileges:true"]
   depends_on:
     mosquitto: {condition: service_healthy}
+  healthcheck:
+    <<: *check
+    test:
+      - CMD
+      - python
+      - -c
+      - import os, urllib.request as web; web.urlopen(f"http://127.0.0.1:{os.environ['VOLTROOM_METRICS_PORT']}/healthz")
 
 services:
   mosquitto:
@@ -90,48 +101,46 @@ services:
   simulator:
     <<: *service
     command: simulate ${VOLTROOM_SIMULATE_ARGS:-}
-    restart: on-failure:3  # a scenario that has ended is not played again
+    restart: on-failure:10  # a killed run is resumed; one that has ended is not played again
     working_dir: /scenarios
     environment:
-      <<: *broker
+      <<: [*broker, *watched]
+      VOLTROOM_METRICS_PORT: "9451"
+      VOLTROOM_CHECKPOINT: /data/checkpoint.sqlite
       VOLTROOM_MODBUS_HOST: 0.0.0.0
       VOLTROOM_MODBUS_WRITERS: ${VOLTROOM_MODBUS_WRITERS:-}
     ports: ["127.0.0.1:5020:5020"]
     volumes:
       - ${VOLTROOM_SCENARIO_DIR:-./examples}:/scenarios:ro
+      - checkpoint:/data
     depends_on:  # so that they hear the first step
       controller: {condition: service_healthy}
       recorder: {condition: service_healthy}
-    healthcheck:
-      <<: *check
-      test: [CMD, python, /opt/voltroom/is_up.py, simulator]
 
   controller:
     <<: *service
     command: control
-    environment: *broker
-    healthcheck:
-      <<: *check
-      test: [CMD, python, /opt/voltroom/is_up.py, controller]
+    environment:
+      <<: [*broker, *watched]
+      VOLTROOM_METRICS_PORT: "9452"
 
   recorder:
     <<: *service
     command: record
     stop_grace_period: 30s  # it ships what is left for up to 20 s
     environment:
-      <<: [*broker, *database]
+      <<: [*broker, *watched, *database]
+      VOLTROOM_METRICS_PORT: "9453"
       VOLTROOM_DATA_DIR: /data
       VOLTROOM_JOURNAL_LIMIT_MB: ${VOLTROOM_JOURNAL_LIMIT_MB:-}
     volumes: ["journal:/data"]
-    healthcheck:
-      <<: *check
-      test: [CMD, python, /opt/voltroom/is_up.py, recorder]
 
   console:
     <<: *service
     command: console
     environment:
-      <<: *broker
+      <<: [*broker, *watched]
+      VOLTROOM_METRICS_PORT: "9454"
       VOLTROOM_DATA_DIR: /data
       VOLTROOM_HTTP_HOST: 0.0.0.0
       VOLTROOM_HTTP_PORT: "8050"
@@ -139,13 +148,6 @@ services:
       VOLTROOM_VIEWER_PASSWORD: ${VOLTROOM_VIEWER_PASSWORD:?run make up}
     ports: ["127.0.0.1:8050:8050"]
     volumes: ["journal:/data"]
-    healthcheck:
-      <<: *check
-      test:
-        - CMD
-        - python
-        - -c
-        - import urllib.request; urllib.request.urlopen("http://127.0.0.1:8050/healthz")
 
 volumes:
   mosquitto:
@@ -153,3 +155,4 @@ volumes:
   influxdb-config:
   grafana:
   journal:
+  checkpoint:

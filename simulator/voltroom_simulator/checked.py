@@ -40,9 +40,14 @@ def _whole_number_as_text(value: Any) -> Any:
 def beside_its_file(path: Path, info: ValidationInfo) -> Path:
     """Resolve against the validation context's `folder`, which the reader of a file passes."""
     folder: Path = (info.context or {}).get("folder", Path())
-    written = folder / path.expanduser()
     from_windows = folder / str(path).replace("\\", "/")
-    return from_windows if from_windows.exists() and not written.exists() else written
+    try:
+        written = folder / path.expanduser()
+        return from_windows if from_windows.exists() and not written.exists() else written
+    except OSError as error:
+        raise ValueError(f"this cannot be a file's path: {error.strerror}.") from None
+    except RuntimeError:  # no user has that home, so it is a plain name
+        return folder / path
 
 
 # Strict, so that `true` is not taken for 1.

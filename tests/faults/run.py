@@ -1,4 +1,4 @@
-"""Every fault in a seeded order, on one run: PYTHONPATH=tests python -m faults.run --seed 1"""
+"""Every fault in a seeded order, on one run. `make faults` starts it."""
 
 import argparse
 import tempfile

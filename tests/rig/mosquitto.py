@@ -1,5 +1,7 @@
 import getpass
+import signal
 import subprocess
+from contextlib import contextmanager
 
 from rig import needs
 from rig.waiting import accepts, free_port, until
@@ -28,6 +30,14 @@ class Mosquitto:
     @property
     def pid(self):
         return self._process.pid
+
+    @contextmanager
+    def frozen(self):
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
 
     def kill(self):
         if self._process:

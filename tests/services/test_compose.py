@@ -92,7 +92,7 @@ def test_the_services_run_on_the_commands_and_variables_of_the_file(stack, tmp_p
         "/mosquitto/config": str(tmp_path),
         "/mosquitto/data": str(tmp_path),
         "/tmp/passwords": str(tmp_path / "passwords"),
-        "/opt/voltroom": str(REPOSITORY / "deploy"),
+        **{str(port): str(free_port()) for port in range(9451, 9455)},
         "/data": str(tmp_path / "data"),
     }
 

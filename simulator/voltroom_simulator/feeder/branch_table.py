@@ -67,7 +67,7 @@ class _Table:
 
 def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
     """Impedances in ohms need `kv`, line to line. Those in per unit are on 100 MVA."""
-    if kv is not None and not 0 < kv < 2000:
+    if kv is not None and not 0.01 <= kv < 2000:
         raise InputError(f"--kv (the scenario's kv) is {kv:g}. Give kilovolts, such as 12.66.")
     table = _read_table(path)
     near, far = table.bus_ids("from"), table.bus_ids("to")

@@ -1,5 +1,6 @@
 """Reading a scenario file, with flags laid over it."""
 
+import os
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
@@ -74,13 +75,14 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
 
 def _find(path: str | Path) -> Path:
     built_in = {file.stem: file for file in BUILT_IN.glob("*.toml")}
-    return Path(path) if Path(path).is_file() else built_in.get(str(path), Path(path))
+    return built_in[str(path)] if str(path) in built_in and not Path(path).is_file() else Path(path)
 
 
 def _absolute(key: str, value: Any) -> Any:
     is_path = key in _BUILT_IN_NAMES and isinstance(value, str | Path)
     is_path = is_path and value not in _BUILT_IN_NAMES[key]
-    return str(Path(value).expanduser().absolute()) if is_path else value
+    # Path.expanduser raises if no user has that home.
+    return str(Path(os.path.expanduser(value)).absolute()) if is_path else value  # noqa: PTH111
 
 
 def _read_tables(file: Path) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from voltroom_simulator.weather.settings import WeatherSettings
 
 FORMAT_VERSION = 1
 MAX_PLANTS = 10_000
+MAX_YEARS = 1000
 
 _NOT_IN_A_TOPIC = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
@@ -47,9 +48,9 @@ class Scenario(Checked):
     band_pu: tuple[PerUnit, PerUnit] = (0.95, 1.05)
     step_s: Annotated[Number, Field(ge=0.001, le=86_400)] = 1.0
     start: ClockTime | None = None
-    steps: Annotated[int, Field(strict=True, gt=0)] | None = None
+    steps: Annotated[int, Field(strict=True, gt=0, lt=2**62)] | None = None
     speed: Positive | None = 1.0  # None is lockstep, written "max"
-    seed: Annotated[int, Field(strict=True, ge=0)] = 1
+    seed: Annotated[int, Field(strict=True, ge=0, lt=2**64)] = 1
     load: LoadSettings = LoadSettings()
     weather: WeatherSettings = WeatherSettings()
     controller: ControllerSettings = ControllerSettings()
@@ -87,6 +88,8 @@ class Scenario(Checked):
     def _is_consistent(self) -> Self:
         if self.band_pu[0] >= self.band_pu[1]:
             raise ValueError("band_pu: the lower limit must come first.")
+        if (self.steps or 0) * self.step_s > MAX_YEARS * 366 * 86_400:
+            raise ValueError(f"steps: a run may cover {MAX_YEARS:,} years at most.")
         for kind, tables in (("plants", self.pv), ("machines", self.machine)):
             for name, count in Counter(each.id for each in tables).items():
                 if count > 1:

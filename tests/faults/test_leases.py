@@ -1,0 +1,101 @@
+import asyncio
+from contextlib import AsyncExitStack, closing
+
+import pytest
+
+from rig.proxy import Proxy
+from rig.scenarios import simulate, steady
+from rig.waiting import until
+from voltroom.anomalies import RivalWatch
+from voltroom.mqtt import lease
+from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.lease import Lease
+from voltroom.simulator_service import SimulatorService
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.inverters.commands import Setpoints
+
+
+def at(port):
+    return BrokerAddress("127.0.0.1", port)
+
+
+def test_of_five_that_start_together_one_holds_and_then_one_takes_over(mosquitto):
+    async def settled(leases):
+        wanted = ["holder"] + ["standby"] * (len(leases) - 1)
+        await asyncio.to_thread(until, lambda: sorted(each.role for each in leases) == wanted)
+        return next(each for each in leases if each.role == "holder")
+
+    async def compete():
+        seeking = {Lease(at(mosquitto.port), "controller", "a"): AsyncExitStack() for _ in range(5)}
+        for each, stack in seeking.items():
+            await stack.enter_async_context(each.sought(asyncio.Event()))
+        while seeking:
+            await seeking.pop(await settled(list(seeking))).aclose()
+
+    asyncio.run(compete())
+
+
+def test_a_lease_that_outlived_its_holder_is_taken(mosquitto, watch, monkeypatch):
+    monkeypatch.setattr(lease, "ASK_EVERY_S", 0.05)
+    left = {"instance": "gone", "lease": "held", "since_s": 1}
+    watch(mosquitto.port).publish("voltroom/a/lease/controller", left, retain=True)
+
+    async def seek():
+        async with (mine := Lease(at(mosquitto.port), "controller", "a")).sought(asyncio.Event()):
+            await asyncio.to_thread(until, lambda: mine.role == "holder")
+
+    asyncio.run(seek())
+
+
+def test_a_second_simulator_is_refused_also_if_the_first_was_cut_off(mosquitto, watch):
+    watcher = watch(mosquitto.port)
+
+    def simulator(port):
+        return SimulatorService(simulate(steady(speed=50)), at(port), 5)
+
+    async def heard(kind, **matching):
+        await asyncio.to_thread(watcher.first, kind, **matching)
+
+    async def compete(link):
+        first, stop = simulator(link.port), asyncio.Event()
+        playing = asyncio.create_task(first.serve(stop))
+        await heard("state")
+        with pytest.raises(InputError, match='another simulator is playing "ieee33"'):
+            await simulator(mosquitto.port).serve(asyncio.Event())
+        assert {each["run"] for each in watcher.all("model")} == {first.run_id}
+        assert not watcher.all("status/simulator", status="down")
+
+        link.cut()
+        await heard("lease/simulator", lease="free")
+        later = simulator(mosquitto.port)
+        intruding = asyncio.create_task(later.serve(asyncio.Event()))
+        await heard("state", run=later.run_id)
+        link.mend()
+        with pytest.raises(InputError, match="another simulator"):
+            await intruding
+
+        def is_restored():
+            newest = (watcher.all(kind)[-1] for kind in ("model", "clock", "state"))
+            is_up = watcher.all("status/simulator")[-1]["status"] == "up"
+            return is_up and {each["run"] for each in newest} == {first.run_id}
+
+        await asyncio.to_thread(until, is_restored)
+        stop.set()
+        await playing
+
+    with closing(Proxy(mosquitto.port)) as link:
+        asyncio.run(compete(link))
+
+
+def test_two_own_controllers_are_an_alarm_only_if_they_share_a_plant():
+    def alarms(*plants):
+        rivals = RivalWatch()
+        answers = [
+            Setpoints(step=step, pv={plant: {"q_kvar": k}})
+            for step in range(30)
+            for k, plant in enumerate(plants if step < 10 else plants[:1])
+        ]
+        return [event.details["active"] for each in answers for event in rivals.events(each)]
+
+    assert alarms("pv1", "pv1") == [True, False]
+    assert alarms("pv1", "pv2") == []

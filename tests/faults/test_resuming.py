@@ -1,0 +1,128 @@
+"""A run is killed by copying its checkpoint while it plays: that is what a kill leaves behind."""
+
+import asyncio
+import base64
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+from pytest import approx
+
+from rig.scenarios import plant, simulate, steady
+from voltroom.checkpoint import Checkpoint
+from voltroom.mqtt.address import broker_address
+from voltroom.recorder.journal import Journal
+from voltroom.simulator_service import SimulatorService
+from voltroom_simulator.errors import InputError
+
+SCHEDULE = [
+    {"at_s": 600, "do": "load", "bus": "18", "kw": 200},
+    {"at_s": 1200, "do": "cloud", "plants": ["pv33"], "for_s": 3600},
+    {"at_s": 4800, "do": "source_voltage", "v_pu": 1.01},
+]
+# Steps so long that every lag settles: an unbroken run is then the exact answer.
+DAY = steady(
+    pv=[plant(bus, 900) for bus in (17, 25, 33)],
+    weather={"day": "2007-04-20"},
+    start="10:00",
+    step_s=600,
+    steps=12,
+    speed="max",
+    schedule=SCHEDULE,
+)
+SUN = b"time,ghi\n" + b"".join(b"2020-06-01T%02d:00Z,%d\n" % (h, 50 * h) for h in range(6, 19))
+ACTIONS = {
+    1: {"action": {"do": "hold", "plant": "pv25", "command": {"q_kvar": -100}}},
+    2: {"action": {"do": "irradiance"}, "upload": base64.b64encode(SUN).decode()},
+    3: {"action": {"do": "load", "bus": "30", "kw": 150}},
+}
+
+
+def play(tables, path, broker, script):
+    async def serve():
+        stop = asyncio.Event()
+        playing = asyncio.create_task(service.serve(stop))
+        try:
+            await asyncio.to_thread(script)
+        finally:
+            stop.set()
+            await playing
+
+    with Checkpoint(path) as checkpoint:
+        service = SimulatorService(simulate(tables), broker_address(broker.url), 60, checkpoint)
+        asyncio.run(serve())
+    return service.summary()
+
+
+def test_a_resumed_run_is_the_unbroken_one(mosquitto, watch, tmp_path):
+    def control(watcher, first_step):
+        for step in range(first_step, 11):
+            watcher.first("state", step=step)
+            if (step, first_step) == (5, 0):
+                for suffix in ("", "-wal"):
+                    shutil.copy(tmp_path / f"first{suffix}", tmp_path / f"killed{suffix}")
+            if step in ACTIONS:
+                watcher.publish("voltroom/ieee33/actions", ACTIONS[step])
+            asked = {"pv17": {"q_kvar": -300}} if step == 4 else {}  # it expires in step 8
+            answer = {"step": step, "valid_s": 1800, "pv": asked}
+            watcher.publish("voltroom/ieee33/setpoints", answer)
+        watcher.first("state", step=11)
+
+    before = watch(mosquitto.port)
+    unbroken = play(DAY, tmp_path / "first", mosquitto, lambda: control(before, 0))
+    before.first("events", kind="run_ended")
+    before.close()
+    after = watch(mosquitto.port)
+    resumed = play(DAY, tmp_path / "killed", mosquitto, lambda: control(after, 5))
+
+    assert len(before.all("events", kind="action", by="operator")) == len(ACTIONS)
+    assert after.all("state")[0] == before.first("state", step=5)
+    assert after.first("model") == before.all("model")[-1]
+    for step in range(6, 12):
+        found, expected = (each.first("state", step=step) for each in (after, before))
+        for key in ("run", "time", "alarms", "in_force"):
+            assert found[key] == expected[key]
+        assert found["bus"]["v_pu"] == approx(expected["bus"]["v_pu"], abs=1e-7)
+    assert after.first("state", step=7)["pv"]["commander"] == ["mqtt", "operator", "own"]
+    assert after.first("events", kind="setpoints_expired")["step"] == 8
+    for key in ("run", "steps", "loss_kwh", "pv_kwh", "v_max_pu", "v_rms_deviation_pu"):
+        assert resumed[key] == approx(unbroken[key], rel=1e-6)
+    assert not {e["id"] for e in before.all("events")} & {e["id"] for e in after.all("events")}
+
+    again = play(DAY, tmp_path / "killed", mosquitto, lambda: None)
+    assert again["run"] != resumed["run"] and again["steps"] == 1
+
+
+def test_a_run_of_another_scenario_is_not_resumed(tmp_path):
+    with Checkpoint(tmp_path / "file") as checkpoint:
+        checkpoint.begin("a", {"seed": 1})
+        checkpoint.save({}, b"", b"state")
+    with Checkpoint(tmp_path / "file") as checkpoint:
+        assert checkpoint.unfinished({"seed": 2}) is None
+        assert checkpoint.unfinished({"seed": 1}).run == "a"
+
+
+def test_a_full_disk_is_one_alarm_and_loses_no_action(tmp_path):
+    with Checkpoint(tmp_path / "file") as checkpoint:
+        checkpoint.begin("a", {})
+        checkpoint._database.execute("PRAGMA max_page_count = 8")
+        checkpoint.add_action(1, {"do": "irradiance"}, "x" * 100_000)
+        checkpoint.save({}, b"", b"older")
+        checkpoint._database.execute("PRAGMA max_page_count = 1000")
+        checkpoint.save({}, b"", b"newer")
+        assert [event.details["active"] for event in checkpoint.take_events()] == [True, False]
+        saved = checkpoint.unfinished({})
+    assert (len(saved.actions), saved.state) == (1, b"newer")
+
+
+def test_a_newer_format_or_another_kind_of_file_is_refused_and_kept(tmp_path):
+    with Checkpoint(tmp_path / "newer"), Journal(tmp_path):
+        (tmp_path / "text").write_text("feeder = 'ieee33'\n" * 100)
+    with closing(sqlite3.connect(tmp_path / "newer")) as database:
+        database.execute("PRAGMA user_version = 2")
+    for name, said in (("newer", "format 2"), ("journal.sqlite", "not a"), ("text", "not a")):
+        content = (tmp_path / name).read_bytes()
+        with pytest.raises(InputError, match=said):
+            Checkpoint(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == content
