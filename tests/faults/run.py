@@ -1,6 +1,8 @@
 """Every fault in a seeded order, on one run. `make faults` starts it."""
 
 import argparse
+import signal
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -65,6 +67,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     if unknown := set(asked.faults) - FAULTS.keys():
         parser.error(f'there is no fault "{min(unknown)}".')
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped."))  # so that it tidies up
     logs = Path(tempfile.mkdtemp(prefix="voltroom-faults-"))
     print(f"Seed {asked.seed}. The logs are kept in {logs}")
     fault_run(logs, asked.faults or FAULTS, asked.seed)

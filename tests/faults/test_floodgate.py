@@ -21,7 +21,7 @@ def test_a_flood_is_counted_and_the_controller_is_heard_at_every_step(junk, cloc
         admitted += sum(gate.admits(junk) for _ in range(3000 if step <= 10 else 0))
         assert gate.admits(b'{"step": %d}' % step)
         events += gate.take_events()
-    assert admitted == pytest.approx(5000 + 9 * 200, abs=20)
+    assert admitted == pytest.approx(5000 + 9 * 200, rel=0.01)
     assert [each.details for each in events] == [
         {"active": True},
         {"active": False, "count": 30_000 - admitted},

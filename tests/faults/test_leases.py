@@ -35,16 +35,18 @@ def test_of_five_that_start_together_one_holds_and_then_one_takes_over(mosquitto
     asyncio.run(compete())
 
 
-def test_a_lease_that_outlived_its_holder_is_taken(mosquitto, watch, monkeypatch):
+def test_a_lease_that_outlived_its_holder_is_taken_as_the_later_one(mosquitto, watch, monkeypatch):
     monkeypatch.setattr(lease, "ASK_EVERY_S", 0.05)
-    left = {"instance": "gone", "lease": "held", "since_s": 1}
-    watch(mosquitto.port).publish("voltroom/a/lease/controller", left, retain=True)
+    left = {"instance": "gone", "lease": "held", "since_s": 9e9}  # by a clock far ahead
+    watcher = watch(mosquitto.port)
+    watcher.publish("voltroom/a/lease/controller", left, retain=True)
 
     async def seek():
         async with (mine := Lease(at(mosquitto.port), "controller", "a")).sought(asyncio.Event()):
             await asyncio.to_thread(until, lambda: mine.role == "holder")
 
     asyncio.run(seek())
+    assert watcher.first("lease/controller", lease="free")["since_s"] > 9e9
 
 
 def test_a_second_simulator_is_refused_also_if_the_first_was_cut_off(mosquitto, watch):

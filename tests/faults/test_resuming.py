@@ -86,7 +86,8 @@ def test_a_resumed_run_is_the_unbroken_one(mosquitto, watch, tmp_path):
         assert found["bus"]["v_pu"] == approx(expected["bus"]["v_pu"], abs=1e-7)
     assert after.first("state", step=7)["pv"]["commander"] == ["mqtt", "operator", "own"]
     assert after.first("events", kind="setpoints_expired")["step"] == 8
-    for key in ("run", "steps", "loss_kwh", "pv_kwh", "v_max_pu", "v_rms_deviation_pu"):
+    assert resumed["run"] == unbroken["run"]
+    for key in ("steps", "loss_kwh", "pv_kwh", "v_max_pu", "v_rms_deviation_pu"):
         assert resumed[key] == approx(unbroken[key], rel=1e-6)
     assert not {e["id"] for e in before.all("events")} & {e["id"] for e in after.all("events")}
 

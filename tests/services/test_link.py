@@ -1,7 +1,12 @@
 import asyncio
 import socket
+from contextlib import closing
+
+import aiomqtt
+import pytest
 
 from rig.mosquitto import Mosquitto
+from rig.proxy import Proxy
 from rig.waiting import until
 from voltroom.mqtt import client
 from voltroom.mqtt.address import BrokerAddress, broker_address
@@ -59,6 +64,16 @@ def test_the_broker_forgets_an_abandoned_session(tmp_path, monkeypatch, request)
     asyncio.run(visit(broker_address(broker.url), b"1"))
     until(lambda: "Expiring client s" in log.read_text())
     assert asyncio.run(visit(broker_address(broker.url), b"2")) == [b"2"]
+
+
+def test_a_proxy_that_hangs_up_is_tried_again_without_waiting_for_its_answer(mosquitto):
+    async def connect(port):
+        with pytest.raises(aiomqtt.MqttError, match="hung up"):
+            await client.session_options(BrokerAddress("127.0.0.1", port))
+
+    with closing(Proxy(mosquitto.port)) as link:
+        link.cut()
+        asyncio.run(connect(link.port))
 
 
 def test_a_session_falls_back_on_a_broker_without_mqtt_5():

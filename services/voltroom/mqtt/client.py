@@ -19,6 +19,7 @@ _UNACKNOWLEDGED = 1000  # what a broker may send ahead within a session
 # MQTT 3.1.1's codes, and their numbers in MQTT 5.
 _NOT_AUTHORISED = (4, 5, 134, 135)
 _UNSUPPORTED_VERSION = (1, 132)
+_HUNG_UP = "It hung up without an answer"
 
 # The client library's own lines would repeat ours at every retry.
 _quiet = logging.getLogger("voltroom.mqtt.client")
@@ -35,6 +36,14 @@ class Client(aiomqtt.Client):
     async def lost(self) -> None:
         await asyncio.shield(self._disconnected)
         raise aiomqtt.MqttError("Disconnected")
+
+    def _on_disconnect(self, *said: Any, **named: Any) -> None:
+        """A proxy before a dead broker hangs up at once, and aiomqtt would wait 10 s more."""
+        if self._connected.done():
+            super()._on_disconnect(*said, **named)
+        else:
+            self._connected.set_exception(aiomqtt.MqttError(_HUNG_UP))
+            self._connected.exception()  # seen, in case nobody waits for it any more
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """A socket nearly always has room, so write first and ask the loop only for the rest."""
@@ -77,14 +86,23 @@ def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
 async def session_options(broker: BrokerAddress) -> dict[str, Any]:
     """Only MQTT 5 can ask a broker to forget a session that nobody comes back for."""
     version_5 = aiomqtt.ProtocolVersion.V5
-    try:
-        # Asked with no properties first, since those make amqtt hang instead of refusing.
-        async with new_client(broker, f"voltroom-{secrets.token_hex(4)}", protocol=version_5):
+
+    async def visit(**options: Any) -> None:
+        async with new_client(broker, f"voltroom-{secrets.token_hex(4)}", **options):
             pass
-    except aiomqtt.MqttError as error:
-        if _code_of(error) in _UNSUPPORTED_VERSION or str(error) == "Operation timed out":
-            return {"clean_session": False}
-        raise
+
+    for is_there in (False, True):
+        try:
+            # Asked with no properties first, since those make amqtt hang instead of refusing.
+            await visit(protocol=version_5)
+            break
+        except aiomqtt.MqttError as error:
+            is_silent = str(error) in ("Operation timed out", _HUNG_UP)
+            if _code_of(error) in _UNSUPPORTED_VERSION or (is_silent and is_there):
+                return {"clean_session": False}
+            if not is_silent:
+                raise
+        await visit()  # silence may just mean that the broker is away
     asked = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     asked.SessionExpiryInterval, asked.ReceiveMaximum = SESSION_EXPIRY_S, _UNACKNOWLEDGED
     return {"protocol": version_5, "clean_start": False, "properties": asked}

@@ -10,7 +10,9 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from voltroom.lifetime import cancel, first_of
 from voltroom.messages.wire import Versioned, decode, encode
@@ -28,7 +30,7 @@ Role = Literal["asking", "holder", "standby"]
 class _Word(Versioned):
     instance: str
     lease: Literal["ask", "held", "free"]
-    since_s: float = 0.0
+    since_s: Annotated[float, Field(ge=0, lt=1e12)] = 0.0
 
 
 class Lease:
@@ -43,7 +45,7 @@ class Lease:
         self.took_over = False  # from one that this process has stood by for
         self.on_rival_gone: Callable[[], None] = lambda: None  # it may have left retained messages
         self._on_change, self._topic = on_change, topic(feeder, f"lease/{service}")
-        self._instance, self._since_s = secrets.token_hex(8), 0.0
+        self._instance, self._since_s, self._latest_since_s = secrets.token_hex(8), 0.0, 0.0
         self._other: str | None = None  # the holder, or a rival that has yet to give way
         self._unanswered, self._is_given_up = 0, False
         kinds = [f"lease/{service}"]
@@ -82,6 +84,7 @@ class Lease:
             return
         if self._is_given_up:
             return
+        self._latest_since_s = max(self._latest_since_s, word.since_s)
         if word.instance == self._instance:
             # What the broker retains has come before this echo.
             if word.lease == "ask" and self.role != "holder" and self._other is None:
@@ -110,7 +113,9 @@ class Lease:
         self._link.keep_retained(self._topic, self._word("held"))
 
     def _take(self) -> None:
-        self.took_over, self._other, self._since_s = self.role == "standby", None, time.time()
+        self.took_over, self._other = self.role == "standby", None
+        # Later than every holder that it has heard of, even if its own clock is behind theirs.
+        self._since_s = max(time.time(), self._latest_since_s + 0.001)
         self._link.keep_retained(self._topic, self._word("held"))
         self._become("holder")
 

@@ -19,7 +19,7 @@ _SINGLE_DIODE_KEYS = {"module", "modules_in_series", "strings", "tracking", "inv
 class PlantSettings(Checked):
     id: Id
     bus: Id
-    rated_kw: Annotated[Positive, Field(le=1e7)]
+    rated_kw: Annotated[Positive, Field(ge=1e-6, le=1e7)]
     rated_kva: Annotated[Positive, Field(le=1e8)] | None = None
     q_max_kvar: NonNegative | None = None
     model: Literal["single-diode", "linear"] = "single-diode"
