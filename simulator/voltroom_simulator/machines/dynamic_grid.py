@@ -54,6 +54,8 @@ class DynamicGrid(MachineGrid):
 
     def begin(self, step_s: float) -> None:
         self._step_s = step_s
+        if step_s == math.inf:  # as when a run is resumed
+            self._start = None
         self._run(self.running & self.available)
         if self._start:
             self._split(self._start.states)[0][~self.energised] = 0
