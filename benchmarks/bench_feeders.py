@@ -8,7 +8,6 @@ that process's peak over what a 33-bus file of the same format took.
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -17,6 +16,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from memory import peak_mb
 from networks import feeder_of
 from voltroom import InputError, Simulation, load_scenario, power_flow
 from voltroom_controllers.registry import make_controller
@@ -93,13 +93,6 @@ def solve_here(file: Path) -> None:
 
 
 PEERS = {".json": solve_in_pandapower, ".dss": solve_in_opendss}
-
-
-def peak_mb() -> float:
-    status = Path("/proc/self/status")  # on Linux, ru_maxrss starts at the parent's
-    if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def measure(file: Path, by_peer: bool) -> None:

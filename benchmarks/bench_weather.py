@@ -4,7 +4,6 @@ python benchmarks/bench_weather.py [--days 1 30 365] [--oahu FOLDER]
 """
 
 import argparse
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from memory import peak_mb
 from voltroom_simulator.weather.replay import Sensor, open_weather
 from voltroom_simulator.weather.settings import WeatherSettings
 
@@ -31,7 +31,7 @@ def write_seconds(path: Path, days: int) -> None:
 def read_cost(path: Path) -> tuple[float, float]:
     began = time.process_time()
     open_weather(WeatherSettings(file=path), [Sensor()], 1)
-    return time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.process_time() - began, peak_mb()
 
 
 def report_reading(days: int, folder: Path) -> None:

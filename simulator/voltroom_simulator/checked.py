@@ -11,6 +11,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    field_validator,
     model_validator,
 )
 
@@ -31,6 +32,17 @@ class Checked(BaseModel):
                 key = next(key for key in given if key not in known)
                 raise ValueError(f'unknown key "{key}". {suggestion(str(key), known)}')
         return given
+
+
+def lists_of_tables(*names: str) -> Any:
+    """A validator for these fields, which tells `[name]` from `[[name]]`."""
+
+    def check(tables: Any, info: ValidationInfo) -> Any:
+        if isinstance(tables, dict):
+            raise ValueError(f"write [[{info.field_name}]], with double brackets, above each one.")
+        return tables
+
+    return field_validator(*names, mode="before")(check)
 
 
 def _whole_number_as_text(value: Any) -> Any:

@@ -45,7 +45,7 @@ class CodeFiles:
         path = self._path(key)
         draft = path.with_suffix(f".{secrets.token_hex(4)}")
         try:
-            draft.write_bytes(_stamp(self._function) + dumps(code))  # type: ignore[no-untyped-call]
+            draft.write_bytes(_stamp(self._function) + dumps(code))
             draft.replace(path)
         except OSError:  # a full disk costs the next start some time, and no more
             with suppress(OSError):

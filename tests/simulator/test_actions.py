@@ -1,9 +1,8 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from rig.bench import act, heard
+from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, plant, simulate, steady, write
 from voltroom import InputError, Simulation, load_scenario
 
@@ -138,7 +137,7 @@ def test_a_refused_action_changes_nothing(action):
 
 
 def test_the_ride_through_example_trips_in_its_second_sag_only_and_recovers():
-    simulation = Simulation(load_scenario(Path(__file__).parents[2] / "examples/ride_through.toml"))
+    simulation = Simulation(load_scenario(REPOSITORY / "examples/ride_through.toml"))
     states = run(simulation, simulation.conditions.steps - 1)
     tripped_s = [state.step / 2 for state in states if "tripped" in state.status]
     assert (tripped_s[0], tripped_s[-1]) == (82, 83)

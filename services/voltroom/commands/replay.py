@@ -35,9 +35,7 @@ def replay(
     from voltroom.rerun import rerun as compute_again
 
     output = Output(as_json)
-    if not Journal.exists(data_dir):
-        raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
-    with Journal(data_dir) as journal, progress_bar() as show:
+    with Journal.existing(data_dir) as journal, progress_bar() as show:
         run = journal.find_run(run)
         if rerun:
             result = compute_again(journal, run, show)

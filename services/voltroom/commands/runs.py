@@ -49,9 +49,7 @@ def export(
     from voltroom.recorder.journal import Journal
 
     output = Output(as_json)
-    if not Journal.exists(data_dir):
-        raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
-    with Journal(data_dir) as journal:
+    with Journal.existing(data_dir) as journal:
         run_id = journal.find_run(run)
         if file is None and not as_json:
             write_csv(table_rows(journal, run_id, table), sys.stdout)

@@ -36,14 +36,12 @@ def ship(
     if not influx:
         raise InputError("say where to ship to, with --influx URL or VOLTROOM_INFLUX_URL.")
     server = Server(influx_settings(influx))
-    if not Journal.exists(data_dir):
-        raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
     reasons: dict[str, str] = {}
 
     def keep_first_reason(run_id: str, count: int, reason: str) -> None:
         reasons.setdefault(run_id, reason)
 
-    with Journal(data_dir) as journal, progress_bar() as show:
+    with Journal.existing(data_dir) as journal, progress_bar() as show:
         runs = [journal.find_run(run)] if run else journal.run_ids()
         shipper = Shipper(journal, server, keep_first_reason)
 

@@ -84,6 +84,12 @@ class Journal:
     def exists(data_dir: Path) -> bool:
         return (data_dir / FILE_NAME).exists()
 
+    @classmethod
+    def existing(cls, data_dir: Path) -> Self:
+        if not cls.exists(data_dir):
+            raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
+        return cls(data_dir)
+
     def __enter__(self) -> Self:
         return self
 

@@ -2,9 +2,17 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from voltroom_simulator.checked import Checked, Id, NonNegative, Number, PerUnit, Positive
+from voltroom_simulator.checked import (
+    Checked,
+    Id,
+    NonNegative,
+    Number,
+    PerUnit,
+    Positive,
+    lists_of_tables,
+)
 from voltroom_simulator.feeder.equipment import Capacitor, Flag, Regulator
 
 Kv = Annotated[Number, Field(ge=0.01, le=2000)]
@@ -88,11 +96,4 @@ class FeederFile(Checked):
             raise ValueError("this is a scenario, where a feeder is wanted. Name its feeder.")
         return given
 
-    @field_validator(
-        "bus", "line", "transformer", "switch", "regulator", "capacitor", mode="before"
-    )
-    @classmethod
-    def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
-        if isinstance(tables, dict):
-            raise ValueError(f"write [[{info.field_name}]], with double brackets, above each one.")
-        return tables
+    _lists = lists_of_tables("bus", "line", "transformer", "switch", "regulator", "capacitor")

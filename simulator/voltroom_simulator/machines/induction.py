@@ -27,10 +27,6 @@ class Circuit(NamedTuple):
         return np.array([size * n0, size * n1, d0, d1])
 
 
-# The 1 MW unit of Martianto 2008.
-MEGAWATT_UNIT = Circuit(0.0338, 0.05, 2.87, 0.04, 0.34, 181.0)
-
-
 @compiled
 def slip_for(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
     """The slip nearest zero that gives this output. NaN if there is none: it pulls out."""

@@ -8,7 +8,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from voltroom_simulator.actions import Action
-from voltroom_simulator.checked import Checked, Id, Number, PerUnit, Positive, beside_its_file
+from voltroom_simulator.checked import (
+    Checked,
+    Id,
+    Number,
+    PerUnit,
+    Positive,
+    beside_its_file,
+    lists_of_tables,
+)
 from voltroom_simulator.clock_time import ClockTime
 from voltroom_simulator.expectations import Expectations
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator
@@ -77,12 +85,7 @@ class Scenario(Checked):
             raise ValueError(f'"{speed}" is not a speed. Give a factor such as 60, or "max".')
         return None if speed == "max" else speed
 
-    @field_validator("pv", "capacitor", "regulator", "machine", "schedule", "link", mode="before")
-    @classmethod
-    def _is_a_list_of_tables(cls, tables: Any, info: ValidationInfo) -> Any:
-        if isinstance(tables, dict):
-            raise ValueError(f"write [[{info.field_name}]], with double brackets, above each one.")
-        return tables
+    _lists = lists_of_tables("pv", "capacitor", "regulator", "machine", "schedule", "link")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

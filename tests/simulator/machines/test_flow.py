@@ -7,7 +7,7 @@ from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.feeder.loading import load_feeder
 from voltroom_simulator.machines.bank import bank_of, output_kw_of
 from voltroom_simulator.machines.flow import MachineFlow
-from voltroom_simulator.machines.induction import MEGAWATT_UNIT, induction_q_kvar, slip_for
+from voltroom_simulator.machines.induction import Circuit, induction_q_kvar, slip_for
 from voltroom_simulator.machines.settings import MachineSettings
 from voltroom_simulator.powerflow.demand import Zip, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
@@ -15,6 +15,8 @@ from voltroom_simulator.stability.indices import branches_of, indices_at
 
 TAHSAI = load_feeder("tahsai34")
 LAGGING = np.tan(np.arccos(0.9))
+
+MEGAWATT_UNIT = Circuit(0.0338, 0.05, 2.87, 0.04, 0.34, 181.0)  # of Martianto 2008
 
 
 def solve(feeder, machines, load_kva=None, weights=None):

@@ -13,11 +13,9 @@ from voltroom_studies.planning.sizing.trial import LIMITS, MEASURES, Design, Out
 
 
 class Findings:
-    def __init__(
-        self, trial: Trial, feeder: Feeder, confidence_pct: float, without_pv: Outcome
-    ) -> None:
+    def __init__(self, trial: Trial, feeder: Feeder, without_pv: Outcome) -> None:
         self._limits, self._allowed_failures = trial.limits, trial.allowed_failures
-        self._feeder, self._confidence_pct, self._without_pv = feeder, confidence_pct, without_pv
+        self._feeder, self._without_pv = feeder, without_pv
 
     def row(self, design: Design, outcome: Outcome) -> dict[str, Any]:
         count = len(outcome.loss_kw)

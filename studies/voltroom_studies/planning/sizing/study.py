@@ -66,7 +66,7 @@ def study_size(
     no_pv = Design((), (), 1.0)
     shown = list(dict.fromkeys([no_pv, *each_best, least_loss, rival or best, *line]))
     outcomes = dict(zip(shown, workers.map("figures", trial.outcome, shown), strict=True))
-    findings = Findings(trial, network.feeder, asked.confidence_pct, outcomes[no_pv])
+    findings = Findings(trial, network.feeder, outcomes[no_pv])
     rows = {design: findings.row(design, outcome) for design, outcome in outcomes.items()}
 
     holds = rows[best]["feasible"]
