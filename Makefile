@@ -3,13 +3,18 @@ BIN := .venv/bin
 
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: run test lint bench faults dashboards up down
+.PHONY: run test compiled lint bench faults dashboards release-files up down
 
 run: .venv/.installed
 	$(BIN)/voltroom run $(ARGS)
 
-test: .venv/.installed-dev
+test: compiled
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# Once, so that the processes which the tests start do not each compile the same code.
+compiled: .venv/.installed-dev
+	$(BIN)/python -m compileall -q simulator controllers studies services
+	$(BIN)/python -m voltroom.warm_up
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -29,6 +34,9 @@ faults: .venv/.installed-dev
 
 dashboards: .venv/.installed-dev
 	$(BIN)/python grafana/generate.py
+
+release-files: .venv/.installed-dev
+	PYTHONPATH=tests $(BIN)/python -m rig.release
 
 up:
 	@$(PYTHON) deploy/write_secrets.py .env

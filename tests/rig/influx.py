@@ -10,8 +10,8 @@ from rig.waiting import free_port, until
 
 
 class _Database:
-    def __init__(self, folder):
-        self.port = free_port()
+    def __init__(self, folder, port=None):
+        self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self._folder = folder / f"database-{self.port}"
         self._folder.mkdir()
@@ -46,8 +46,8 @@ class _Database:
 
 
 class InfluxDB(_Database):
-    def __init__(self, folder, http_settings=""):
-        super().__init__(folder)
+    def __init__(self, folder, http_settings="", port=None):
+        super().__init__(folder, port)
         self.auth = None
         self._program, self._http_settings = needs.program("influxd"), http_settings
 

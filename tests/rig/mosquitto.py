@@ -10,9 +10,9 @@ from rig.waiting import accepts, free_port, until
 class Mosquitto:
     """A real broker on a port of its own, which a test may stop and start."""
 
-    def __init__(self, folder, settings="allow_anonymous true"):
+    def __init__(self, folder, settings="allow_anonymous true", port=None):
         self._program = needs.program("mosquitto")
-        self.port = free_port()
+        self.port = port or free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._config = folder / f"mosquitto-{self.port}.conf"
         self._config.write_text(

@@ -96,8 +96,11 @@ class Shell:
         return self("run", "--json", "--no-browser", *broker, *arguments, env=env)
 
     def python(self, *arguments, env=None):
+        return self.start(sys.executable, *arguments, env=env)
+
+    def start(self, *command, env=None):
         name = f"process-{len(self._started)}"
-        self._started.append(Process([sys.executable, *arguments], self.folder, name, env))
+        self._started.append(Process(command, self.folder, name, env))
         return self._started[-1]
 
     def close(self):

@@ -2,9 +2,6 @@
 
 import base64
 import json
-import shutil
-import subprocess
-import sys
 
 import pytest
 
@@ -94,25 +91,6 @@ def test_pushing_twice_leaves_one_of_everything(grafana, voltroom):
         assert source["secureJsonData"] == {"httpHeaderValue1": "Token s3cret"}
         assert source["jsonData"]["dbName"] == "voltroom"
         assert len(FILES) >= 4 and grafana.dashboards == {each["uid"]: each for each in FILES}
-
-
-def test_a_wheel_built_from_what_docker_is_given_pushes_the_dashboards(grafana, voltroom, tmp_path):
-    source, installed = tmp_path / "source", tmp_path / "installed"
-    for line in (REPOSITORY / ".dockerignore").read_text().splitlines():
-        if line.startswith("!"):
-            given, copy = REPOSITORY / line[1:], source / line[1:]
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if given.is_dir() else shutil.copy)(given, copy)
-    shutil.copy(REPOSITORY / ".gitignore", source)  # to leave out caches, as .dockerignore does
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=source, check=True
-    )
-    shutil.unpack_archive(*source.glob("dist/*.whl"), installed, "zip")
-    env = {"VOLTROOM_GRAFANA_TOKEN": "glsa_admin", "PYTHONPATH": str(installed)}
-    where = voltroom.python("-c", "import voltroom; print(voltroom.__file__)", env=env)
-    assert where.wait() == 0 and where.stdout.startswith(str(installed))
-    voltroom("grafana", "push", "--url", grafana.url, "--json", env=env).result()
-    assert grafana.dashboards == {each["uid"]: each for each in FILES}
 
 
 def test_a_data_source_stays_as_it_is_unless_influx_is_named(grafana):
