@@ -15,7 +15,7 @@ from voltroom.cli import app
 NOT_RUN = {
     r"make (run|test|lint)|pip install": "It installs packages. CI itself goes through make.",
     r"make (up|down)|docker": "It needs a Docker engine.",
-    r"make bench|python benchmarks/": "A benchmark needs a quiet machine.",
+    r"make (bench|faults)|\S*python benchmarks/": "It takes minutes of a quiet machine.",
     r"export VOLTROOM_GRAFANA|voltroom grafana": "It needs a Grafana server.",
     r"dask |voltroom .* --scheduler": "It plays a year. test_cluster.py runs a real cluster.",
     r"chart\(": "It is a line for grafana/boards.py.",

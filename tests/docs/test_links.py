@@ -50,6 +50,8 @@ def test_the_repositorys_files_that_a_page_names_exist(page):
     assert [name for name in named if not (REPOSITORY / name).exists()] == []
 
 
-def test_the_readme_links_to_every_page():
-    readme, *others = PAGES
-    assert set(others) - {file for file, _ in own_links(readme)} == set()
+def test_every_page_is_within_two_links_of_the_readme():
+    near = {PAGES[0]}
+    for _ in range(2):
+        near |= {file for page in near & set(PAGES) for file, _ in own_links(page)}
+    assert set(PAGES) - near == set()

@@ -130,7 +130,7 @@ class Reader:
             assert "Traceback" not in process.stderr, process.stderr
 
     def _wait_for_a_state(self, process):
-        run = process.printed(r"Voltroom run (\S+)\.")[1]
+        run = process.printed(r"Voltroom run ([\w-]+)")[1]
         watcher = Watcher(self._ports[MQTT])
         watcher.first("state", run=run)
         watcher.close()
