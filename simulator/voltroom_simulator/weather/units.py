@@ -46,9 +46,9 @@ def unit_in(text: str) -> Unit | None:
         key = re.sub("[ _]", "", match[1]) + ("cm" if "cm" in (match[2], match[3]) else "")
         if key in _UNITS:
             return _as_rate(_UNITS[key], _PER_TIME.match(text, match.end()))
-    if match := _CUSTOMARY.search(text):
-        per = _PER_TIME.search(match[0]) or _PER_TIME.match(text, match.end())
-        return _as_rate(_UNITS["ly" if match[1] else "btu"], per)
+    if found := _CUSTOMARY.search(text):
+        per = _PER_TIME.search(found[0]) or _PER_TIME.match(text, found.end())
+        return _as_rate(_UNITS["ly" if found[1] else "btu"], per)
     return None
 
 
