@@ -18,7 +18,7 @@ from voltroom_simulator.switchgear import position_names
 
 _VOLTAGES_PER_BLOCK = 4096  # steps are weighed in blocks, which spreads the cost of the calls
 # A second power flow in every step of a large feeder would cost more than all the other indices.
-_BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S = 200, 10, 60.0
+_BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S = 100, 10, 60.0
 
 
 class Baseline:
