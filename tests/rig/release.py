@@ -76,7 +76,7 @@ def _live(shell, release):
     for message in watcher.heard:
         topic = message.topic.split("/", 2)[2]
         yield f"topic {topic}"
-        if topic != "events" and message.payload:
+        if topic != "events" and not topic.startswith("lease/"):  # whose payload is internal
             yield from _fields(f"topic {topic}", json.loads(message.payload))
     # The first events may go out before the watcher listens.
     for event in journalled(shell.folder / "voltroom-data", summary["run"], "events"):
