@@ -36,6 +36,7 @@ def test_the_page_shows_stability_harmonics_machines_and_a_collapse(voltroom, tm
         shows("Machines", f"{HOSTILE}0.91610,000")
         set_output(1200)
         shows("Stability", "The feeder has collapsed.")
+        expect(page.locator("#condition")).to_contain_text("Collapsed", timeout=60_000)
         set_output(1000)
         shows("Stability", "0.204 on 11-12")
         assert errors == []

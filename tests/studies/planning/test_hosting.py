@@ -183,3 +183,8 @@ def test_the_search_brackets_any_rising_limit_in_few_tries(edge, power, is_flat_
     held, broke = largest_within(excess_at, 1, 0.001, 20)
     assert held <= edge <= broke <= 1.0151 * held
     assert len(tried) < 30
+
+
+def test_long_steps_are_said_to_understate_optimal():
+    notes = study_hosting("das15", modes=["optimal"], buses=[], step_s=7200)["notes"]
+    assert any("understate" in note for note in notes)
