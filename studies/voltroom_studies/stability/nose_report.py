@@ -29,6 +29,8 @@ def write_stability(path: Path, point: OperatingPoint, result: dict[str, Any]) -
     )
     report.heading("P-V curves")
     report.text("All loads grow together at constant power. Below the nose no point is stable.")
+    if any(machine.kind == "induction" for machine in point.model.machines):
+        report.text("A lower branch that rises again has an induction machine past its pull-out.")
     report.plot(_pv_curves(result))
     if traced := [each for each in result["qv_curves"] if each["v_pu"]]:
         report.heading("Q-V curves")
