@@ -15,6 +15,7 @@ from pathlib import Path
 
 from control_room import ControlRoom, Watcher, control_room, until, write
 from networks import CLOUDY_IEEE33
+from step_work import seconds_by_part
 from timing import duration, spread, verdict
 
 TARGET, ROUNDS, TURN_S = 2.0, 11, 0.7
@@ -81,6 +82,9 @@ def through_mosquitto(controller: str) -> None:
         f"{verdict(statistics.median(ratios) <= TARGET)}",
         flush=True,
     )
+    work_s = seconds_by_part(CLOUDY_IEEE33 | {"controller": {"name": controller}})
+    parts = ", ".join(f"{part} {each_s * 1e6:.0f}" for part, each_s in work_s.items())
+    print(f"{'':>9} Its work with no broker is {duration(sum(work_s.values()))}: {parts}")
 
 
 def in_one_process(controller: str) -> None:

@@ -76,3 +76,9 @@ def test_blas_gets_one_thread_unless_the_user_has_chosen(voltroom, monkeypatch, 
     process = voltroom.python("-c", THREADS, "--version", env=given)
     assert process.wait() == 0, process.stderr
     assert process.stdout.split()[-1] == expected
+
+
+def test_a_recorder_does_without_the_compiler(voltroom):
+    script = "import sys, voltroom.recorder.service, voltroom.influx.background"
+    process = voltroom.python("-c", f"{script}; assert 'numba' not in sys.modules")
+    assert process.wait() == 0, process.stderr

@@ -1,7 +1,7 @@
 """The model topic: the network, the plants and the run, enough to control it from elsewhere."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import BaseModel, FiniteFloat, PositiveFloat
@@ -13,12 +13,14 @@ from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.inverters.commands import Category
 from voltroom_simulator.inverters.ratings import Ratings
-from voltroom_simulator.machines.bank import bank_of
 from voltroom_simulator.machines.settings import MachineSettings
 from voltroom_simulator.model import Linearised, Model
 from voltroom_simulator.scenario.controller import ControllerSettings
-from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.switchgear import position_names
+
+# A recorder reads models too, and is some 60 MB smaller for not importing numba.
+if TYPE_CHECKING:
+    from voltroom_simulator.simulation import Simulation
 
 Values = list[FiniteFloat]
 _Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
@@ -101,7 +103,7 @@ class AnnouncedModel:
     lockstep: bool
 
 
-def encode_model(run: str, simulation: Simulation) -> bytes:
+def encode_model(run: str, simulation: "Simulation") -> bytes:
     scenario, conditions, model = simulation.scenario, simulation.conditions, simulation.model
     feeder, plants, weather = model.feeder, model.plants, conditions.weather
 
@@ -199,7 +201,10 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     )
     if feeder.is_balanced and len(feeder.unreached_buses()):
         raise InputError("some of its buses are not connected to the source.")
-    bank_of(feeder, message.machines)  # refuses one on an unknown bus
+    if message.machines:
+        from voltroom_simulator.machines.bank import bank_of
+
+        bank_of(feeder, message.machines)  # refuses one on an unknown bus
     ratings = Ratings(
         ids=tuple(plants.id),
         bus=indices(plants.bus),

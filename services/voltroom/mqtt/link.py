@@ -18,7 +18,7 @@ from voltroom.mqtt.client import Client, new_client, raise_if_lasting, session_o
 from voltroom.mqtt.outbox import Outbox
 from voltroom.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.scenario.settings import checked_name
+from voltroom_simulator.scenario.naming import checked_name
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """The scenario format, version 1."""
 
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -28,21 +27,13 @@ from voltroom_simulator.loads.settings import LoadSettings
 from voltroom_simulator.machines.settings import MAX_MACHINES, DynamicsSettings, MachineSettings
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.scenario.naming import NOT_IN_A_TOPIC, checked_name
 from voltroom_simulator.stability.settings import StabilitySettings
 from voltroom_simulator.weather.settings import WeatherSettings
 
 FORMAT_VERSION = 1
 MAX_PLANTS = 10_000
 MAX_YEARS = 1000
-
-_NOT_IN_A_TOPIC = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
-
-
-def checked_name(name: str) -> str:
-    """A feeder's name is one level of an MQTT topic."""
-    if not name or _NOT_IN_A_TOPIC.search(name):
-        raise ValueError(f"{name!r} cannot be part of an MQTT topic. Leave out /, + and #.")
-    return name
 
 
 class Scenario(Checked):
@@ -104,4 +95,4 @@ class Scenario(Checked):
 
     @property
     def feeder_name(self) -> str:
-        return self.name or _NOT_IN_A_TOPIC.sub("_", Path(self.feeder).stem) or "feeder"
+        return self.name or NOT_IN_A_TOPIC.sub("_", Path(self.feeder).stem) or "feeder"
