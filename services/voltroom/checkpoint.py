@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-import time
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -141,7 +141,7 @@ class Checkpoint:
             if not is_told:
                 log.info("Another process has %s, so this simulator stands by.", self.path)
             is_told = True
-            time.sleep(_LOOK_AGAIN_S)
+            threading.Event().wait(_LOOK_AGAIN_S)  # time.sleep fails under libfaketime 0.9.10
 
     def _prepare(self) -> None:
         asked = "PRAGMA application_id", "PRAGMA user_version", "SELECT count(*) FROM sqlite_master"

@@ -1,6 +1,7 @@
 """Everything that the fault run breaks. Each service has a link and a wall clock of its own."""
 
 import json
+import signal
 import sqlite3
 from contextlib import ExitStack, closing
 
@@ -80,7 +81,12 @@ class Stack(ExitStack):
         return servers[name].pid if name in servers else self.services[name].popen.pid
 
     def wait(self, condition):
-        return until(condition, PATIENCE_S, every_s=0.1)
+        def checked():
+            for service in self.services.values():
+                assert service.popen.poll() in (None, -signal.SIGKILL), service.stderr
+            return condition()
+
+        return until(checked, PATIENCE_S, every_s=0.1)
 
     def get(self, url):
         try:
@@ -89,7 +95,6 @@ class Stack(ExitStack):
             return httpx.Response(599)
 
     def is_healthy(self, name):
-        assert self.services[name].popen.poll() is None, self.services[name].stderr
         return self.get(self.services[name].monitor_url + "healthz").is_success
 
     def metric(self, process, name):

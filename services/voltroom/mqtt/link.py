@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.25
 FLUSH_PATIENCE_S = 3.0
 _IN_FLIGHT = 20
+# A restarted broker may have forgotten its subscribers, and would drop a backlog sent before them.
+_OTHERS_BACK_WITHIN_S = 4 * RETRY_S
 
 
 class Message(NamedTuple):
@@ -216,6 +218,8 @@ class Link:
             await client.publish(name, payload, qos=1, retain=True)
         await self._publish_status(client, "up")
         self.connected.set()
+        if self.connections > 1 and self.backlog:
+            await asyncio.sleep(_OTHERS_BACK_WITHIN_S)
         while self.outbox or not self._closing.is_set():
             self._has_mail.clear()
             if not self.outbox:
