@@ -69,7 +69,7 @@ def of_ratings(task: Task, unit_kva: float) -> list[Block]:
 
 
 def of_devices(task: Task, buses: IntArray, bands_pu: FloatArray, unit_kva: float) -> list[Block]:
-    """Only to save curtailment may plants push a device's voltage farther out than it would be."""
+    """The plants should not push a device's voltage farther out than it would be without them."""
     if not len(buses):
         return []
     outlook = task.outlook

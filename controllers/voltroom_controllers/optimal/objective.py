@@ -3,15 +3,15 @@
 import numpy as np
 
 from voltroom_controllers.optimal.outlook import Loadings
-from voltroom_controllers.optimal.task import PER_PU, SLACKS, Task
+from voltroom_controllers.optimal.task import DEVICES, PER_PU, SLACKS, Task
 from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.arrays import FloatArray, compiled
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 # The band's price is such that all the fleet's power is given up for 0.001 pu, and not for a bus
-# that it can hardly move. A tap is worth moving to save curtailment, and not to save losses.
-_SLACK_PRICES = (10.0, 10.0, 10.0, 0.04)
-_SLACK_CURVATURES = (1.0, 1.0, 1.0, 0.02)
+# that it can hardly move.
+_SLACK_PRICES = (10.0, 10.0, 10.0, 3.0)
+_CHEAP_TAP_PRICE, _CHEAP_TAP_CURVATURE = 0.04, 0.02
 _DEVIATION_WEIGHT = 1e-5  # small enough that flatness is never worth curtailing for
 _FAIRNESS_WEIGHT = 1e4
 _NEARLY_FULL = 0.9  # of a branch's rating
@@ -36,6 +36,12 @@ def cost(
     if settings.curtailment == "fair":
         _add_unfairness(task, unit_kva, hessian, gradient)
     return hessian, gradient
+
+
+def cheapen_taps(hessian: FloatArray, gradient: FloatArray) -> None:
+    """Make a tap worth moving to save curtailment, and still not to save losses."""
+    at = DEVICES - SLACKS
+    hessian[at, at], gradient[at] = _CHEAP_TAP_CURVATURE, _CHEAP_TAP_PRICE
 
 
 @compiled
@@ -63,7 +69,7 @@ def _with_curtailment_and_slacks(
             # Trading P for Q on its circle: the curvature that the circle's tangent lacks.
             hessian[count + k, count + k] += 1.5 * unit_kva / rated_kva[k]
     for slack in range(SLACKS):
-        hessian[powers + slack, powers + slack] = _SLACK_CURVATURES[slack]
+        hessian[powers + slack, powers + slack] = 1.0
         gradient[powers + slack] = _SLACK_PRICES[slack]
     return hessian, gradient
 

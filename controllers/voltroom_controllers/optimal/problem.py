@@ -6,7 +6,7 @@ import daqp
 import numpy as np
 
 from voltroom_controllers.optimal import limits
-from voltroom_controllers.optimal.objective import cost
+from voltroom_controllers.optimal.objective import cheapen_taps, cost
 from voltroom_controllers.optimal.task import HIGH, LOW, PER_PU, SLACKS, Task
 from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.arrays import FloatArray
@@ -37,11 +37,15 @@ class FleetProblem:
             np.array([device.settings.rest_band_pu for device in devices]),
         )
         self._levels = RegulatedLevels(model.feeder)
+        # A regulator that aims above the band takes back, tap by tap, all that the plants gain.
+        self._taps_help = bool(devices) and model.feeder.highest_held_pu <= model.band_pu[1]
         self._multipliers: FloatArray | None = None
 
     def solve(self, task: Task) -> Solution:
         outlook, unit_kva, (low_pu, high_pu) = task.outlook, self._unit_kva, task.band_pu
         hessian, gradient = cost(task, self._settings, self._levels, unit_kva)
+        if self._taps_help:
+            cheapen_taps(hessian, gradient)
         lowest, highest, circles = limits.of_plants(
             outlook.dispatch, task.offered_kw, task.free, *task.capability[1:], unit_kva
         )
