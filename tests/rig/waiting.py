@@ -1,5 +1,14 @@
+import os
+import random
 import socket
 import time
+from contextlib import suppress
+
+# Below those that the system gives to clients, and split among pytest's workers, so that a port
+# stays free until its server starts, or while that is down.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_PORTS = list(range(20_000 + _WORKER, 32_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))))
+random.SystemRandom().shuffle(_PORTS)
 
 
 def until(condition, within_s=60, every_s=0.01):
@@ -12,8 +21,10 @@ def until(condition, within_s=60, every_s=0.01):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    while True:
+        port = _PORTS.pop()
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def accepts(port):
