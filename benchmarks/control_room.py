@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,16 +67,20 @@ def control_room() -> Iterator[ControlRoom]:
         yield ControlRoom(Path(name), held)
 
 
-def costs() -> dict[str, Cost]:
-    """What this benchmark's processes have used, summed by service or server."""
-    found: dict[str, Cost] = {}
+def by_service() -> Iterator[tuple[str, psutil.Process]]:
+    """This benchmark's processes, each with the name of its command or its server."""
     for child in psutil.Process().children():
-        try:
-            words, cpu, memory = child.cmdline(), child.cpu_times(), child.memory_info()
-        except psutil.Error:  # it has ended
-            continue
-        if words:
-            name = words[3] if words[1:3] == ["-m", "voltroom"] else Path(words[0]).name
+        with suppress(psutil.Error, IndexError):  # it has ended
+            words = child.cmdline()
+            yield words[3] if words[1:3] == ["-m", "voltroom"] else Path(words[0]).name, child
+
+
+def costs() -> dict[str, Cost]:
+    """What they have used so far, summed by name."""
+    found: dict[str, Cost] = {}
+    for name, child in by_service():
+        with suppress(psutil.Error):
+            cpu, memory = child.cpu_times(), child.memory_info()
             cpu_s, resident_mb = found.get(name, (0.0, 0.0))
             found[name] = Cost(cpu_s + cpu.user + cpu.system, resident_mb + memory.rss / 1e6)
     return found

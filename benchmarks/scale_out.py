@@ -13,7 +13,15 @@ from pathlib import Path
 
 import httpx
 
-from control_room import ControlRoom, Cost, control_room, costs, percentiles_ms, timeliness, until
+from control_room import (
+    ControlRoom,
+    by_service,
+    control_room,
+    costs,
+    percentiles_ms,
+    timeliness,
+    until,
+)
 from networks import CLOUDY_IEEE33
 from voltroom.warm_up import warm_up
 
@@ -31,13 +39,13 @@ def megabytes_in(folder: Path) -> float:
     return sum(path.stat().st_size for path in folder.rglob("*.sqlite")) / 1e6
 
 
-def print_costs(idle: dict[str, Cost], spent: dict[str, Cost], feeders: int) -> None:
-    """In `spent`, the CPU time is that of a second."""
-    print(f"{'':<10} {'cores':>6} {'MB':>7}   for each feeder: {'CPU ms a step':>13} {'MB':>6}")
-    for name, (cores, mb) in spent.items():
-        added_mb = mb - idle.get(name, Cost(0, 0)).resident_mb
-        each = f"{1e3 * cores / feeders:13.2f} {added_mb / feeders:6.1f}"
-        print(f"{name:<10} {cores:6.3f} {mb:7,.0f}   {'':<16} {each}")
+def holdings() -> dict[str, tuple[float, int]]:
+    """Megabytes that no other process shares, and open files, summed by name."""
+    held: dict[str, tuple[float, int]] = {}
+    for name, process in by_service():
+        mb, files = held.get(name, (0.0, 0))
+        held[name] = mb + process.memory_full_info().uss / 1e6, files + process.num_fds()
+    return held
 
 
 def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bool) -> None:
@@ -48,7 +56,8 @@ def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bo
         room.start("control").printed("Health")
     url = room.start("console", "--data-dir", room.folder).page_url
     time.sleep(SETTLING_S)
-    idle, simulators, statuses = costs(), [], room.watch("voltroom/+/status/simulator")
+    idle = holdings()
+    simulators, statuses = [], room.watch("voltroom/+/status/simulator")
     for seed, name in enumerate(names):
         if own_controllers:
             room.ready("control", name)
@@ -57,6 +66,7 @@ def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bo
         until(lambda: len(statuses.heard) >= len(simulators), 120)  # a start takes a whole core
     threading.Thread(target=watch_as_a_browser, args=[url], daemon=True).start()
     time.sleep(SETTLING_S)
+    busy = holdings()
 
     watchers = [room.watch(*(f"voltroom/{n}/{k}" for k in ("state", "setpoints"))) for n in names]
     before, started_s = costs(), time.monotonic()
@@ -90,11 +100,14 @@ def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bo
         f"For each feeder: {series / feeders:,.0f} series in InfluxDB; and a step is "
         f"{sent_kb:.1f} kB on MQTT and {1e3 * megabytes_in(room.folder) / steps:.1f} kB of journal"
     )
-    spent = {
-        name: Cost((cost.cpu_s - before[name].cpu_s) / spent_s, cost.resident_mb)
-        for name, cost in after.items()
-    }
-    print_costs(idle, spent, feeders)
+    print("            in all: cores      MB   for each feeder: CPU ms a step  own MB  open files")
+    for name, (cpu_s, resident_mb) in after.items():
+        cores = (cpu_s - before[name].cpu_s) / spent_s
+        (mb, files), (idle_mb, idle_files) = busy[name], idle.get(name, (0.0, 0))
+        print(
+            f"{name:<19} {cores:5.3f} {resident_mb:7,.0f} {1e3 * cores / feeders:32.2f} "
+            f"{(mb - idle_mb) / feeders:7.1f} {(files - idle_files) / feeders:11.1f}"
+        )
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from voltroom.modbus.settings import ModbusSettings
 from voltroom.mqtt.address import BrokerAddress, broker_address
 from voltroom.mqtt.broker import EmbeddedBroker
 from voltroom.simulator_service import SimulatorService
+from voltroom.warm_up import warm_up_for
 from voltroom_simulator.actions import parse_action
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
@@ -74,6 +75,7 @@ class LiveFeeder:
         modbus_writers: str | None = None,
     ) -> None:
         given = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        warm_up_for(given)
         self._simulation = Simulation(_for_an_outside_controller(given, speed))
         self.name = given.feeder_name
         modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)

@@ -10,9 +10,10 @@ import sys
 import tomllib
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
@@ -22,6 +23,9 @@ from numba.core.errors import NumbaError
 from voltroom_simulator.code_cache import announce_compiling
 from voltroom_simulator.powerflow.demand import by_bus
 
+if TYPE_CHECKING:
+    from voltroom_simulator.scenario.settings import Scenario
+
 LIST = Path(__file__).with_suffix(".toml")
 _MOST_PROCESSES, _FUNCTIONS_WORTH_A_PROCESS = 6, 5
 
@@ -30,8 +34,14 @@ _MOST_PROCESSES, _FUNCTIONS_WORTH_A_PROCESS = 6, 5
 Entry = list[Any]
 
 
+def warm_up_for(scenario: "Scenario", *other_parts: str) -> None:
+    has_machines = scenario.machine or scenario.dynamics
+    warm_up("simulator", *other_parts, *(["machines"] if has_machines else []))
+
+
 def warm_up(*parts: str) -> None:
     """`parts` are the list's keys. With none, it is all of them."""
+    import_module("scipy.sparse.linalg")  # or the step at which a tie closes would wait for it
     entries = _entries(parts)
     missing = [k for k, entry in enumerate(entries) if not _loads(entry)]
     if not missing:

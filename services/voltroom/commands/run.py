@@ -138,11 +138,10 @@ def simulate(
 
 
 def _warmed_up(scenario: "Scenario", *other_parts: str) -> "Simulation":
-    from voltroom.warm_up import warm_up
+    from voltroom.warm_up import warm_up_for
     from voltroom_simulator.simulation import Simulation
 
-    has_machines = scenario.machine or scenario.dynamics
-    warm_up("simulator", *other_parts, *(["machines"] if has_machines else []))
+    warm_up_for(scenario, *other_parts)
     return Simulation(scenario)
 
 

@@ -1,6 +1,6 @@
 """What all payloads share: a version, JSON with null for NaN, and one wording of a refusal."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
 import orjson
@@ -30,6 +30,6 @@ def decode(kind: type[_Model], payload: bytes) -> _Model:
 
 
 def check_lengths(table: str, columns: BaseModel, count: int) -> None:
-    for name, column in columns:
-        if isinstance(column, Sized) and len(column) != count:
+    for name, column in vars(columns).items():
+        if isinstance(column, list | tuple) and len(column) != count:
             raise InputError(f"{table}.{name} has {len(column)} values, and should have {count}.")
