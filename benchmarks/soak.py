@@ -8,6 +8,7 @@ With --no-broker their work is done in one loop, with no MQTT, asyncio, checkpoi
 
 import argparse
 import json
+import signal
 import sqlite3
 import statistics
 import sys
@@ -116,6 +117,7 @@ def main():
     either.add_argument("--influx", action="store_true", help="ship to an InfluxDB too")
     either.add_argument("--no-broker", action="store_true", help="all in one loop")
     asked = parser.parse_args()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped."))  # so that it tidies up
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voltroom-soak-")))
         shell, shipping = Shell(folder), ()
