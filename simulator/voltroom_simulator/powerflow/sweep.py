@@ -57,6 +57,7 @@ def sweep(
     v = np.empty(count, np.complex128)
     constant = np.empty(count, np.complex128)
     current = np.empty(count, np.complex128)
+    has_ratios = False
     voltage_dependent = weights[0, 0] != 1.0 or weights[1, 0] != 1.0
     voltage_dependent |= weights[0, 1] != 0.0 or weights[1, 1] != 0.0
     for k in range(count):
@@ -67,6 +68,7 @@ def sweep(
             (load.imag * weights[1, 0] - made.imag) * (1 / BASE_KVA) - fixed_pu[k].imag,
         )
         voltage_dependent |= shunt_pu[k] != 0
+        has_ratios |= ratio[k] != 1.0
 
     for _ in range(MAX_SWEEPS):
         for k in range(count):
@@ -83,13 +85,15 @@ def sweep(
         # Unsigned indices spare numba's check for negative ones.
         for k in range(count - 1, 0, -1):
             through = current[k]
-            current[np.uint64(parent[k])] += complex(
-                ratio[k] * through.real, ratio[k] * through.imag
-            )
+            if has_ratios:
+                through = complex(ratio[k] * through.real, ratio[k] * through.imag)
+            current[np.uint64(parent[k])] += through
         moving = 0
         for k in range(1, count):
             above = v[np.uint64(parent[k])]
-            new = complex(ratio[k] * above.real, ratio[k] * above.imag) - z_pu[k] * current[k]
+            if has_ratios:
+                above = complex(ratio[k] * above.real, ratio[k] * above.imag)
+            new = above - z_pu[k] * current[k]
             change = new - v[k]
             moving += not change.real**2 + change.imag**2 < tolerance_pu**2  # NaN is moving
             v[k] = new
