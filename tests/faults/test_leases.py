@@ -22,7 +22,9 @@ def at(port):
 def test_of_five_that_start_together_one_holds_and_then_one_takes_over(mosquitto):
     async def settled(leases):
         wanted = ["holder"] + ["standby"] * (len(leases) - 1)
-        await asyncio.to_thread(until, lambda: sorted(each.role for each in leases) == wanted)
+        async with asyncio.timeout(60):  # on the loop, so that no role changes while it looks
+            while sorted(each.role for each in leases) != wanted:
+                await asyncio.sleep(0.01)
         return next(each for each in leases if each.role == "holder")
 
     async def compete():

@@ -55,16 +55,20 @@ class Client(aiomqtt.Client):
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
 
+        def ask_the_loop() -> None:
+            # The other end may have hung up since, and the loop cannot watch a closed socket.
+            if client.socket() is sock and client.want_write():
+                self._loop.add_writer(sock.fileno(), write)
+
         def begin() -> None:
             if client.socket() is sock:
                 write()
-            if client.socket() is sock and client.want_write():
-                self._loop.add_writer(sock.fileno(), write)
+            ask_the_loop()
 
         if asyncio._get_running_loop() is self._loop:
             self._loop.call_soon(begin)
         else:  # it connects in a thread
-            super()._on_socket_register_write(client, userdata, sock)
+            self._loop.call_soon_threadsafe(ask_the_loop)
 
 
 def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
