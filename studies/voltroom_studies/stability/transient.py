@@ -12,6 +12,7 @@ from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import EXTERNAL, make_controller
 from voltroom_simulator.actions import Load
 from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom_simulator.inverters.commands import default_valid_s
 from voltroom_simulator.machines.settings import DynamicsSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
@@ -116,7 +117,7 @@ def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
     while not simulation.finished:
         if controller and simulation.state.step % every == 0:
             setpoints = answer(controller, simulation.reported)
-            valid_s = setpoints.valid_s or max(60.0, 5 * scenario.step_s)
+            valid_s = setpoints.valid_s or default_valid_s(scenario.step_s)
             simulation.apply(setpoints.model_copy(update={"valid_s": valid_s}))
         yield simulation.advance()
 
