@@ -81,7 +81,7 @@ def unpolled_step(plants: int) -> None:
     from voltroom.modbus.service import ModbusService
     from voltroom.modbus.settings import ModbusSettings
     from voltroom.mqtt.address import broker_address
-    from voltroom.simulator_service import SimulatorService
+    from voltroom.simulator.service import SimulatorService
     from voltroom_simulator.simulation import Simulation
 
     simulation = Simulation(scenario(plants))

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from voltroom import messages
 from voltroom.console.board import Board
-from voltroom.control_loop import ControlLoop
+from voltroom.controller.loop import ControlLoop
 from voltroom.messages.insight import CommandsInForce, totals_of
 from voltroom.mqtt.link import Message
 from voltroom.recorder import limit
 from voltroom.recorder.filing import Filing
 from voltroom.recorder.gaps import GapFinder
 from voltroom.recorder.journal import Journal
-from voltroom.setpoints_desk import SetpointsDesk
+from voltroom.simulator.setpoints_desk import SetpointsDesk
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 

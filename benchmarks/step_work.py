@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from voltroom import messages
-from voltroom.control_loop import ControlLoop
+from voltroom.controller.loop import ControlLoop
 from voltroom.messages.insight import CommandsInForce
 from voltroom.messages.setpoints import SetpointsReader
 from voltroom_simulator.scenario.settings import Scenario

@@ -7,7 +7,7 @@ from voltroom.modbus.service import ModbusService
 from voltroom.modbus.settings import ModbusSettings
 from voltroom.modbus.sunspec import feeder_map
 from voltroom.mqtt.address import broker_address
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 

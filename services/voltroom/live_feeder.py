@@ -13,7 +13,7 @@ from voltroom.modbus.field import Field
 from voltroom.modbus.settings import ModbusSettings
 from voltroom.mqtt.address import BrokerAddress, broker_address
 from voltroom.mqtt.broker import EmbeddedBroker
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.service import SimulatorService
 from voltroom.warm_up import warm_up_for
 from voltroom_simulator.actions import parse_action
 from voltroom_simulator.errors import InputError

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, Self
 
-from voltroom.checkpoint import Checkpoint
 from voltroom.console.service import ConsoleService
-from voltroom.controller_service import ControllerService
+from voltroom.controller.service import ControllerService
 from voltroom.lifetime import first_of, running
 from voltroom.modbus.field import Field
 from voltroom.modbus.settings import ModbusSettings
@@ -20,7 +19,8 @@ from voltroom.mqtt.broker import EmbeddedBroker
 from voltroom.mqtt.link import Link
 from voltroom.recorder.journal import Journal
 from voltroom.recorder.service import RecorderService
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.checkpoint import Checkpoint
+from voltroom.simulator.service import SimulatorService
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import EXTERNAL, make_controller
 from voltroom_simulator.errors import InputError

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from voltroom import floodgate
+from voltroom.simulator import floodgate
 
 
 @pytest.fixture

@@ -20,16 +20,16 @@ from faults.mutations import damaged, tables, trees
 from rig.needs import REPOSITORY
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
-from voltroom.actions_desk import ActionsDesk
 from voltroom.modbus.server.requests import Responder
 from voltroom.modbus.service import ModbusService
 from voltroom.modbus.settings import ModbusSettings
 from voltroom.mqtt.address import broker_address
 from voltroom.mqtt.link import Message
-from voltroom.operations import Operations
-from voltroom.pace import Pace
-from voltroom.setpoints_desk import SetpointsDesk
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.actions_desk import ActionsDesk
+from voltroom.simulator.operations import Operations
+from voltroom.simulator.pace import Pace
+from voltroom.simulator.service import SimulatorService
+from voltroom.simulator.setpoints_desk import SetpointsDesk
 from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation

@@ -12,7 +12,7 @@ from voltroom.mqtt import outbox
 from voltroom.mqtt.address import broker_address
 from voltroom.recorder import gaps, limit, service
 from voltroom.recorder.journal import Journal
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.service import SimulatorService
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ import pytest
 from rig.proxy import Proxy
 from rig.scenarios import simulate, steady
 from rig.waiting import until
-from voltroom.anomalies import RivalWatch
 from voltroom.mqtt import lease
 from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.lease import Lease
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.anomalies import RivalWatch
+from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.inverters.commands import Setpoints
 

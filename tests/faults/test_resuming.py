@@ -10,10 +10,10 @@ import pytest
 from pytest import approx
 
 from rig.scenarios import plant, simulate, steady
-from voltroom.checkpoint import Checkpoint
 from voltroom.mqtt.address import broker_address
 from voltroom.recorder.journal import Journal
-from voltroom.simulator_service import SimulatorService
+from voltroom.simulator.checkpoint import Checkpoint
+from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.errors import InputError
 
 SCHEDULE = [

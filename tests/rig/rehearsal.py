@@ -15,7 +15,7 @@ from numba.core.dispatcher import Dispatcher
 from pydantic import TypeAdapter
 
 from voltroom import messages, warm_up
-from voltroom.control_loop import ControlLoop
+from voltroom.controller.loop import ControlLoop
 from voltroom_simulator.actions import Action
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation

@@ -2,7 +2,7 @@ import orjson
 import pytest
 
 from rig.needs import REPOSITORY
-from voltroom.operations import origin_of
+from voltroom.simulator.operations import origin_of
 from voltroom_simulator.scenario.reading import BUILT_IN, load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 

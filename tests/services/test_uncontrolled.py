@@ -3,7 +3,7 @@ import math
 import pytest
 
 from rig.scenarios import cloudy, simulate
-from voltroom.uncontrolled import UncontrolledDay
+from voltroom.simulator.uncontrolled import UncontrolledDay
 from voltroom_simulator.actions import parse_action
 
 

@@ -104,7 +104,7 @@ def _test_controller(
 
     scenario, plant = campaign.controlled_scenario(), campaign.plant
     if road == "Modbus":  # its one remark names a topic to answer on
-        logging.getLogger("voltroom.simulator_service").setLevel(logging.WARNING)
+        logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
     with LiveFeeder(scenario, **serving) as feeder:
         pace = "lockstep" if serving["speed"] == "max" else f"{serving['speed']:g}× real time"
         output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")

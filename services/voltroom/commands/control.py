@@ -30,7 +30,7 @@ def control(
     as_json: options.Json = False,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
-    from voltroom.controller_service import ControllerService
+    from voltroom.controller.service import ControllerService
     from voltroom.lifetime import run_until_signalled
     from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address

@@ -31,8 +31,8 @@ def replay(
     from voltroom.lifetime import run_until_signalled
     from voltroom.mqtt.address import broker_address
     from voltroom.recorder.journal import Journal
-    from voltroom.replay_service import ReplayService
-    from voltroom.rerun import rerun as compute_again
+    from voltroom.replay.rerun import rerun as compute_again
+    from voltroom.replay.service import ReplayService
 
     output = Output(as_json)
     with Journal.existing(data_dir) as journal, progress_bar() as show:

@@ -15,7 +15,7 @@ from voltroom.modbus.settings import ModbusSettings
 from voltroom_simulator.errors import InputError
 
 if TYPE_CHECKING:
-    from voltroom.checkpoint import Checkpoint
+    from voltroom.simulator.checkpoint import Checkpoint
     from voltroom_simulator.scenario.settings import Scenario
     from voltroom_simulator.simulation import Simulation
     from voltroom_simulator.summary import Summary
@@ -113,7 +113,7 @@ def simulate(
     from voltroom.modbus.field import Field
     from voltroom.monitoring.routes import Monitor
     from voltroom.mqtt.address import broker_address
-    from voltroom.simulator_service import SimulatorService
+    from voltroom.simulator.service import SimulatorService
 
     output = Output(as_json, log_format.of("simulate"))
     simulation = _warmed_up(live_scenario(scenario, overrides, name, controller, speed))
@@ -146,7 +146,7 @@ def _warmed_up(scenario: "Scenario", *other_parts: str) -> "Simulation":
 
 
 def _opened(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
-    from voltroom.checkpoint import Checkpoint
+    from voltroom.simulator.checkpoint import Checkpoint
 
     return Checkpoint(checkpoint) if checkpoint else nullcontext()
 

@@ -17,7 +17,7 @@ from voltroom.messages.actions import Request, encode_request, parse_action
 from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
-from voltroom.operations import action_event
+from voltroom.simulator.operations import action_event
 from voltroom_simulator.checked import Checked, Id, describe
 from voltroom_simulator.errors import InputError, suggestion
 

@@ -1,8 +1,8 @@
 """Keeping a flood of setpoints from pushing the states out of the journal."""
 
-from voltroom.floodgate import Floodgate
 from voltroom.mqtt.link import Message
 from voltroom.recorder.filing import Run
+from voltroom.simulator.floodgate import Floodgate
 from voltroom_simulator.events import Event
 
 

@@ -7,7 +7,7 @@ import asyncio
 import logging
 
 from voltroom import messages
-from voltroom.control_loop import ControlLoop
+from voltroom.controller.loop import ControlLoop
 from voltroom.lifetime import first_of
 from voltroom.modbus.address import TcpAddress
 from voltroom.modbus.client.commanding import Commander

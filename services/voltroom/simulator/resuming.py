@@ -4,10 +4,10 @@ from collections import deque
 from contextlib import suppress
 
 from voltroom import messages
-from voltroom.checkpoint import Checkpoint, Saved
-from voltroom.operations import Operations
-from voltroom.pace import Pace
-from voltroom.setpoints_desk import SetpointsDesk
+from voltroom.simulator.checkpoint import Checkpoint, Saved
+from voltroom.simulator.operations import Operations
+from voltroom.simulator.pace import Pace
+from voltroom.simulator.setpoints_desk import SetpointsDesk
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.simulation import Simulation
 

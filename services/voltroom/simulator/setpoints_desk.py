@@ -1,8 +1,8 @@
 """The simulator's end of the setpoints topic: what is obeyed, and what is refused."""
 
-from voltroom.anomalies import RivalWatch
 from voltroom.messages.setpoints import SetpointsReader
 from voltroom.mqtt.link import Message
+from voltroom.simulator.anomalies import RivalWatch
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.simulation import Simulation

@@ -5,7 +5,7 @@ import logging
 from dataclasses import dataclass, replace
 
 from voltroom import messages
-from voltroom.control_loop import ControlLoop
+from voltroom.controller.loop import ControlLoop
 from voltroom.lifetime import first_of
 from voltroom.monitoring.vitals import Vitals
 from voltroom.mqtt.address import BrokerAddress

@@ -8,11 +8,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 
-from voltroom import messages, resuming
-from voltroom.actions_desk import ActionsDesk, refusal_event
-from voltroom.anomalies import ClockWatch
-from voltroom.checkpoint import Checkpoint
-from voltroom.floodgate import Floodgate
+from voltroom import messages
 from voltroom.lifetime import first_of
 from voltroom.messages.actions import Request
 from voltroom.messages.insight import CommandsInForce, totals_of
@@ -23,10 +19,15 @@ from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.lease import only_simulator
 from voltroom.mqtt.link import Link, Message
 from voltroom.mqtt.topics import topic
-from voltroom.operations import Operations, origin_of
-from voltroom.pace import Pace
-from voltroom.setpoints_desk import SetpointsDesk
-from voltroom.uncontrolled import UncontrolledDay
+from voltroom.simulator import resuming
+from voltroom.simulator.actions_desk import ActionsDesk, refusal_event
+from voltroom.simulator.anomalies import ClockWatch
+from voltroom.simulator.checkpoint import Checkpoint
+from voltroom.simulator.floodgate import Floodgate
+from voltroom.simulator.operations import Operations, origin_of
+from voltroom.simulator.pace import Pace
+from voltroom.simulator.setpoints_desk import SetpointsDesk
+from voltroom.simulator.uncontrolled import UncontrolledDay
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.simulation import Simulation

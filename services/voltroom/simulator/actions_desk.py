@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from voltroom.messages.actions import Pacing, Request, Speed, decode_request, parse_action
 from voltroom.mqtt.link import Message
-from voltroom.operations import Operations, action_event
-from voltroom.pace import Pace
+from voltroom.simulator.operations import Operations, action_event
+from voltroom.simulator.pace import Pace
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 

@@ -10,9 +10,9 @@ import orjson
 from pydantic import ValidationError
 
 from voltroom import messages
-from voltroom.control_loop import ControlLoop
-from voltroom.operations import Operations, digest_of
+from voltroom.controller.loop import ControlLoop
 from voltroom.recorder.journal import Entry, Journal
+from voltroom.simulator.operations import Operations, digest_of
 from voltroom_controllers.registry import EXTERNAL
 from voltroom_simulator.checked import describe
 from voltroom_simulator.errors import InputError
