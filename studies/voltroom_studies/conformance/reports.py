@@ -80,7 +80,7 @@ def _test_data(result: Result) -> dict[str, Any]:
         "name": result.name,
         "passed": result.passed,
         "function": curve.function,
-        "power_percent": result.recording.power_pct,
+        "power_pct": result.recording.power_pct,
         "unit": curve.unit,
         "curve": {"v_pu": curve.v_pu, "output": curve.output, "response_s": curve.response_s},
         "measured_response_s": result.response_s,

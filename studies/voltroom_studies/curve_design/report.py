@@ -11,7 +11,7 @@ from voltroom_studies.cells import side_by_side
 from voltroom_studies.comparison_report import voltage_plot
 from voltroom_studies.curve_design.optima import Optima
 from voltroom_studies.curve_design.study import Design
-from voltroom_studies.curve_design.verification import STEP_S, Day
+from voltroom_studies.curve_design.verification import CASE_TITLES, STEP_S, Day
 from voltroom_studies.report import COLOURS, Report, figure
 
 
@@ -46,7 +46,8 @@ def write_design(
     traces = {name: day.trace for name, day in next(iter(days.values())).items()}
     report.plot(voltage_plot(traces, scenario.band_pu))
     for case, both in days.items():
-        report.table([case, *both], side_by_side({name: day.figures for name, day in both.items()}))
+        figures = {name: day.figures for name, day in both.items()}
+        report.table([CASE_TITLES[case], *both], side_by_side(figures))
     report.write(path)
 
 

@@ -46,7 +46,7 @@ def design_curves(
     progress("curves", 0, len(others) + 1)
     optima = find_optima(scenario)
     best, *rejected = _designs(scenario, optima)
-    days = {"as designed": {"curves": best.day, "ieee1547": verify(scenario, None)}}
+    days = {"as_designed": {"curves": best.day, "ieee1547": verify(scenario, None)}}
     for name, other in others.items():
         progress("curves", len(days), len(others) + 1)
         days[name] = {"curves": verify(other, best.curves), "ieee1547": verify(other, None)}

@@ -14,6 +14,12 @@ from voltroom_studies.curve_design.optima import coarser
 from voltroom_studies.day_trace import DayTrace
 
 STEP_S = 60.0
+CASE_TITLES = {
+    "as_designed": "As designed",
+    "light_load": "Load × 0.7",
+    "low_source": "Source − 0.02 pu",
+    "high_source": "Source + 0.02 pu",
+}
 _FROM_THE_SUMMARY = ("out_of_band_s", "v_min_pu", "v_max_pu", "loss_kwh", "curtailed_kwh")
 
 
@@ -32,9 +38,9 @@ def variations(scenario: Scenario) -> dict[str, Scenario]:
     """Days that the curves were not designed on."""
     lighter = scenario.load.model_copy(update={"scale": 0.7 * scenario.load.scale})
     changes: dict[str, dict[str, Any]] = {
-        "load × 0.7": {"load": lighter},
-        "source − 0.02 pu": {"source_pu": scenario.source_pu - 0.02},
-        "source + 0.02 pu": {"source_pu": scenario.source_pu + 0.02},
+        "light_load": {"load": lighter},
+        "low_source": {"source_pu": scenario.source_pu - 0.02},
+        "high_source": {"source_pu": scenario.source_pu + 0.02},
     }
     return {name: scenario.model_copy(update=change) for name, change in changes.items()}
 

@@ -29,7 +29,7 @@ def study_harmonics(
 ) -> dict[str, Any]:
     """The impedance is scanned at `buses`, or else at the most distorted and at capacitors."""
     network, model, settings = point.network, point.model, point.scenario.harmonics
-    scanned = [network.bus_index(bus, "--bus") for bus in buses]
+    scanned = [network.bus_index(bus, "--buses") for bus in buses]
     point.require_solution()
     distortion = Distortion(network, model.plants, settings, model.machines)
     voltage_pct, current_pct = distortion.at(point.state)

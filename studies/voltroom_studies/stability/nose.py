@@ -30,7 +30,7 @@ def study_stability(
     """Curves are traced at `buses`, or else at the weakest. All loads grow together."""
     network, flow = point.network, point.flow()
     ids, source_pu = network.bus_ids, point.scenario.source_pu
-    chosen = [network.bus_index(bus, "--bus") for bus in dict.fromkeys(buses)]
+    chosen = [network.bus_index(bus, "--buses") for bus in dict.fromkeys(buses)]
     curve = Curve(flow.steady, -point.generation_kva, point.load_kva, point.output_kw)
     powers = point.load_kva, point.generation_kva, point.output_kw
     first = first_point(curve, flow.steady, *powers, source_pu)

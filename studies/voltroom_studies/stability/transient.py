@@ -23,7 +23,7 @@ MAX_VALUES = 5_000_000
 _AFTER_THE_LAST_ACTION_S = 30.0
 _AT_REST_PU_PER_S = 2e-5
 _OF_A_MACHINE = ("speed_pu", "torque_pu", "p_kw", "q_kvar", "v_pu")
-_OUTCOME_OF = {"machine_trip": "runs away", "no_solution": "collapses"}
+_OUTCOME_OF = {"machine_trip": "runs_away", "no_solution": "collapses"}
 _TOLD = ("action", "action_refused", "machine_connected", *_OUTCOME_OF)
 
 
@@ -36,7 +36,7 @@ def study_transient(
 ) -> dict[str, Any]:
     """Play the scenario's schedule. `buses` are plotted, as are those of its machines and loads.
 
-    The outcome is the first of "runs away" and "collapses"; or else "settles" or "still moving".
+    The outcome is the first of "runs_away" and "collapses"; or else "settles" or "still_moving".
     """
     if duration_s is None:
         last_s = max((action.at_s or 0.0 for action in scenario.schedule), default=0.0)
@@ -51,7 +51,7 @@ def study_transient(
     dynamics = scenario.dynamics or DynamicsSettings()
     fine = without_watches(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
     simulation = Simulation(fine)
-    places = [simulation.model.feeder.bus_index(name, "--bus") for name in names]
+    places = [simulation.model.feeder.bus_index(name, "--buses") for name in names]
     if scenario.schedule and simulation.actions_unreached == len(scenario.schedule):
         raise InputError(
             f"nothing that is scheduled happens in the first {duration_s:g} s. Give a longer "
@@ -78,13 +78,13 @@ def study_transient(
                 events.append({"time_s": time_s, "kind": event.kind, "message": event.message})
 
     if not scenario.schedule:
-        notes.append("Nothing is scheduled. Give --bus with --kw, or --output-kw.")
+        notes.append("Nothing is scheduled. Give --load-bus with --load-kw, or --output-kw.")
     by_bus, lowest_pu = np.array(of_buses), np.array(lowest)
     recent = max(2, round(1 / sample_s) + 1)
     moved_pu = np.ptp(np.column_stack([by_bus[-recent:, 0], lowest_pu[-recent:]]), axis=0).max()
     at_rest = moved_pu <= _AT_REST_PU_PER_S * (min(recent, len(lowest)) - 1) * sample_s
     failure = next((each for each in events if each["kind"] in _OUTCOME_OF), None)
-    calm = "settles" if at_rest else "still moving"
+    calm = "settles" if at_rest else "still_moving"
     result = {
         "feeder": scenario.feeder_name,
         "outcome": _OUTCOME_OF[failure["kind"]] if failure else calm,

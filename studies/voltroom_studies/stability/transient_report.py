@@ -19,9 +19,10 @@ _PLOTS = (
 
 def write_transient(path: Path, result: dict[str, Any]) -> None:
     report, dynamics = Report(f"Transient: {result['feeder']}"), result["dynamics"]
+    outcome = result["outcome"].replace("_", " ")
     when = f", at {result['outcome_s']:g} s" if result["outcome_s"] else ""
     report.text(
-        f"Outcome: {result['outcome']}{when}. The lowest voltage is {result['v_min_pu']:.4f} pu. "
+        f"Outcome: {outcome}{when}. The lowest voltage is {result['v_min_pu']:.4f} pu. "
         f"Loads recover in {dynamics['load_recovery_s']:g} s, and sub-steps are at most "
         f"{1000 * dynamics['substep_s']:g} ms. {' '.join(result['notes'])}"
     )

@@ -47,7 +47,7 @@ def study_machines(
     if like is not None and like not in ids:
         raise InputError(f'--machine: unknown machine "{like}". {suggestion(like, ids)}')
     if not 0.1 <= abs(load_power_factor) <= 1:
-        raise InputError("--load-pf must be 0.1 to 1 for lagging, or −0.1 to −1 for leading.")
+        raise InputError("--load-power-factor must be 0.1 to 1, or −0.1 to −1 to lead.")
     pattern = machines[ids.index(like)] if like else None
     settings = pattern.model_dump(exclude_defaults=True, exclude={"profile"}) if pattern else {}
     settings |= {"id": like or "new", "bus": "any", "units": 1}
@@ -57,8 +57,8 @@ def study_machines(
         raise InputError(describe(error)) from None
     buses = list(dict.fromkeys(buses or ([pattern.bus] if pattern else _every_bus(point, one))))
     for bus in buses:
-        if network.bus_index(bus, "--bus") in network.dark:
-            raise InputError(f'--bus: bus "{bus}" is cut off from the source.')
+        if network.bus_index(bus, "--buses") in network.dark:
+            raise InputError(f'--buses: bus "{bus}" is cut off from the source.')
 
     at = None if load_bus is None else network.bus_index(load_bus, "--load-bus")
     kvar_per_kw = np.sqrt(1 - load_power_factor**2) / load_power_factor
@@ -77,7 +77,7 @@ def study_machines(
 def _every_bus(point: OperatingPoint, one: MachineSettings) -> list[str]:
     network = point.network
     if (count := len(network.bus_ids)) > MOST_UNASKED_BUSES:
-        raise InputError(f"{network.name} has {count:,} buses. Name those to try with --bus.")
+        raise InputError(f"{network.name} has {count:,} buses. Name those to try with --buses.")
     left_out = {network.bus_ids[bus] for bus in (network.source, *network.dark)}
     left_out |= {each.bus for each in point.model.machines if each.v_pu and one.v_pu}
     return [bus for bus in network.bus_ids if bus not in left_out]
@@ -126,7 +126,7 @@ class _Counter:
             "bus": bus,
             "most_units": len(steps),
             "most_kw": len(steps) * self.unit_kw,
-            "limited_by": "max_units" if len(steps) == max_units else "no_steady_state",
+            "limit": "largest_size" if len(steps) == max_units else "no_solution",
             "most_units_in_band": max((n for n, ok in enumerate(inside, 1) if ok), default=0),
             **{key: steps[-1][key] if steps else None for key in _AT_THE_MOST},
             "steps": steps,

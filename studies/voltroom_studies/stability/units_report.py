@@ -32,7 +32,7 @@ def write_machines(path: Path, point: OperatingPoint, result: dict[str, Any]) ->
         f"{result['kind'].capitalize()} units of {result['unit_kw']:,g} kW are added one by one"
         f"{load}, until there is no steady state. The figures are those of the last that has one."
     )
-    if capped := [row for row in rows if row["limited_by"] == "max_units"]:
+    if capped := [row for row in rows if row["limit"] == "largest_size"]:
         report.text(f"{len(capped)} of the buses took all {result['most_units']} that were tried.")
     if len(rows) > 1:
         shown = {"most_units": "with a steady state", "most_units_in_band": "within the band"}

@@ -19,9 +19,9 @@ def study(tmp_path, monkeypatch):
     ("line", "key", "expected"),
     [
         ("stability das15 --load-scale 2", "collapse_load_scale", approx(5.452 / 2, abs=3e-4)),
-        ("machines tahsai34 --bus 12 --load-bus 27 --load-pf -0.9", "most_units", 15),
-        ("transient tahsai34-undisturbed --output-kw 100000 --duration 5", "outcome", "runs away"),
-        ("transient das15 --bus 10 --kw 100 --sample 0.5", "outcome", "settles"),
+        ("machines tahsai34 --buses 12 --load-bus 27 --load-power-factor -0.9", "most_units", 15),
+        ("transient tahsai34-undisturbed --output-kw 100000 --duration 5", "outcome", "runs_away"),
+        ("transient das15 --load-bus 10 --load-kw 100 --sample 0.5", "outcome", "settles"),
         ("harmonics demo --sun 900 --spectrum 6-pulse", "plants_over_limit", 6),
     ],
 )
@@ -36,19 +36,23 @@ def test_each_study_prints_json_and_writes_a_report_with_plots(
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("stability das15 --bus 99", 'no bus "99"'),
+        ("stability das15 --buses 99", 'no bus "99"'),
         ("stability das15 --sun -1", "--sun"),
         ("stability master.dss", "unbalanced"),
         ("machines das15 --v-pu 1", "synchronous"),
-        ("machines das15 --load-bus 3 --load-pf 0", "--load-pf must"),
-        ("machines das15 --load-pf 0.9", "needs --load-bus"),
-        ("transient das15 --bus 3 --kw 5 --at 10 --duration 5", "nothing that is scheduled"),
+        ("machines das15 --load-bus 3 --load-power-factor 0", "--load-power-factor must"),
+        ("machines das15 --load-power-factor 0.9", "needs --load-bus"),
+        (
+            "transient das15 --load-bus 3 --load-kw 5 --at 10 --duration 5",
+            "nothing that is scheduled",
+        ),
         ("machines das15 --load-scale 9", "cannot carry"),
-        ("transient das15 --kw 5", "needs --bus"),
+        ("transient das15 --load-kw 5", "needs --load-bus"),
+        ("transient das15 --load-bus 3", "needs --load-kw"),
         ("transient das15 --output-kw 5", "one machine"),
         ("transient das15 --duration 1e9", "too many"),
         ("transient das15 --duration nan", "--duration"),
-        ("transient das15 --bus 3 --kw 5 --at -1", "at_s"),
+        ("transient das15 --load-bus 3 --load-kw 5 --at -1", "at_s"),
         ("harmonics das15 --spectrum 18-pulse", "12-pulse"),
         ("harmonics das15 --load-scale 9", "collapsed"),
     ],
@@ -67,6 +71,18 @@ def test_the_services_stay_up_through_a_collapse(voltroom):
 
 
 def test_a_collapsed_load_is_not_shown_as_drawing_its_demand(study):
-    result = json.loads(study("transient das15 --bus 10 --kw 50000 --sample 0.5 --json").stdout)
+    result = json.loads(
+        study("transient das15 --load-bus 10 --load-kw 50000 --sample 0.5 --json").stdout
+    )
     assert result["outcome"] == "collapses"
     assert [trace[-1] for trace in result["buses"]["10"].values()] == [None] * 3
+
+
+def test_buses_are_listed_as_in_the_planning_studies(study):
+    def result(name):
+        return json.loads(study(f"{name} das15 --buses 5,10 --json").stdout)
+
+    assert list(result("stability")["pv_curves"]["v_pu"]) == ["5", "10"]
+    assert [scan["bus"] for scan in result("harmonics")["scans"]] == ["5", "10"]
+    assert {row["bus"] for row in result("machines")["buses"]} == {"5", "10"}
+    assert list(result("transient --duration 1")["buses"]) == ["5", "10"]

@@ -15,8 +15,8 @@ def test_designed_curves_are_written_played_and_reported(voltroom, tmp_path):
     flags = ("--controllers", "curves,ieee1547", "--curves", "curves.toml", "--json")
     days, verified = voltroom("compare", scenario, *flags).result(), design["verification"]
     assert days["curves"]["out_of_band_s"] < days["ieee1547"]["out_of_band_s"]
-    assert days["curves"]["loss_kwh"] == verified["as designed"]["curves"]["loss_kwh"]
-    assert len(verified) == 4
+    assert days["curves"]["loss_kwh"] == verified["as_designed"]["curves"]["loss_kwh"]
+    assert list(verified) == ["as_designed", "light_load", "low_source", "high_source"]
     report = (tmp_path / "curves.html").read_text().lower()
     assert all(word in report for word in ("elbow", "clusters", "ieee 1547"))
 

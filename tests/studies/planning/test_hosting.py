@@ -51,14 +51,14 @@ def test_capacity_on_one_line_matches_the_closed_form(one_line, mode, q_per_kw):
     for _ in range(100):
         expected_kw = 100 + export_at_1_05_pu_kw(q_per_kw * expected_kw)
     result = study_hosting(modes=mode, max_waste_pct=100, **one_line)
-    for row in (result["feeder"][mode], result["buses"][0]["modes"][mode]):
+    for row in (result["modes"][mode], result["buses"][0]["modes"][mode]):
         assert expected_kw / 1.011 < row["capacity_kw"] <= expected_kw
         assert (row["limit"], row["limit_at"]) == ("high_voltage", "2")
         assert row["peak_head_kvar"] > -q_per_kw * row["capacity_kw"] * 0.95
 
 
 def test_a_branch_is_loaded_to_80_per_cent_at_most(one_line):
-    row = study_hosting(modes="unity", rating_kva=500, **one_line)["feeder"]["unity"]
+    row = study_hosting(modes="unity", rating_kva=500, **one_line)["modes"]["unity"]
     assert (row["limit"], row["limit_at"]) == ("loading", "1-2")
     assert 495 <= row["capacity_kw"] <= 100 + 0.8 * 500
 
@@ -67,7 +67,7 @@ def test_optimal_curtails_to_hold_a_rating_that_it_knows(tmp_path):
     file, out = tmp_path / "rated.csv", tmp_path / "hosting.toml"
     file.write_text("from,to,r_ohm,x_ohm,p_kw,q_kvar,rating_kva\n1,2,1,1,800,300,2000\n")
     asked = {"overrides": {"kv": 22}, "modes": ["unity", "optimal"], "buses": []}
-    unity, optimal = study_hosting(file, max_loading_pct=100, out=out, **asked)["feeder"].values()
+    unity, optimal = study_hosting(file, max_loading_pct=100, out=out, **asked)["modes"].values()
     assert (unity["limit"], optimal["limit"]) == ("loading", "wasted_energy")
     assert optimal["capacity_kw"] > 1.2 * unity["capacity_kw"]
     live = Simulation(scenario := load_scenario(out, {"start": "09:30", "steps": 500}))
@@ -77,7 +77,7 @@ def test_optimal_curtails_to_hold_a_rating_that_it_knows(tmp_path):
 
 
 def test_a_mode_that_curtails_is_stopped_by_the_energy_that_it_wastes(one_line):
-    row = study_hosting(modes="volt-watt", max_waste_pct=30, **one_line)["feeder"]["volt-watt"]
+    row = study_hosting(modes="volt-watt", max_waste_pct=30, **one_line)["modes"]["volt-watt"]
     assert row["limit"] == "wasted_energy"
     assert 29 < row["wasted_pct"] <= 30 and row["curtailed_pct"] > 20 and row["v_max_pu"] < 1.05
 
@@ -87,7 +87,7 @@ def test_a_step_with_no_solution_is_a_limit(one_line):
     result = study_hosting(modes="unity", max_waste_pct=100, **one_line)
     # The line's nose at unity power factor is at 1 / (2(|Z| − R)) pu.
     nose_kw = 3000 + 1000 / (2 * (0.05 * 2**0.5 - 0.05))
-    assert result["feeder"]["unity"]["limit"] == "no_solution"
+    assert result["modes"]["unity"]["limit"] == "no_solution"
     assert nose_kw / 1.011 < result["answer"]["capacity_kw"] <= nose_kw
 
 
@@ -108,7 +108,7 @@ def every_mode(tmp_path_factory):
 
 def test_coordinated_control_hosts_more_than_any_local_mode(every_mode):
     result, _ = every_mode
-    capacity_kw = {mode: row["capacity_kw"] for mode, row in result["feeder"].items()}
+    capacity_kw = {mode: row["capacity_kw"] for mode, row in result["modes"].items()}
     assert tuple(capacity_kw) == tuple(result["buses"][0]["modes"]) == MODES
     optimal_kw = capacity_kw.pop("optimal")
     assert optimal_kw > max(capacity_kw.values()) and capacity_kw["ieee1547"] > capacity_kw["unity"]
@@ -126,7 +126,7 @@ def test_the_live_loop_holds_the_band_at_optimals_capacity_and_the_standard_does
     assert days["optimal"]["out_of_band_s"] == 0
     assert days["ieee1547"]["out_of_band_s"] > 3600
     assert days["optimal"]["pv_kwh"] == pytest.approx(
-        result["feeder"]["optimal"]["pv_kwh"], rel=0.03
+        result["modes"]["optimal"]["pv_kwh"], rel=0.03
     )
 
 
@@ -135,15 +135,15 @@ def test_the_answer_is_at_the_edge_of_the_band_when_it_is_played(tmp_path):
     result = study_hosting("das15", modes="volt-var", buses=[], overrides=LIGHT_LOAD, out=out)
     scenario = load_scenario(out, {"step_s": 900})
     (day,) = compare(scenario, [scenario.controller.name], note=lambda _: None).values()
-    assert day["v_max_pu"] == pytest.approx(result["feeder"]["volt-var"]["v_max_pu"], abs=1e-9)
+    assert day["v_max_pu"] == pytest.approx(result["modes"]["volt-var"]["v_max_pu"], abs=1e-9)
     assert 1.049 < day["v_max_pu"] <= 1.05 + 1e-6
 
 
 def test_a_voltage_that_is_already_low_does_not_stop_pv():
     result = study_hosting("ieee33", modes=["unity", "fixed-q"], buses=[])
     assert result["without_pv"]["v_min_pu"] < 0.95
-    assert result["feeder"]["unity"]["limit"] == "high_voltage"
-    assert result["feeder"]["fixed-q"]["limit"] == "low_voltage"  # it absorbs at dawn too
+    assert result["modes"]["unity"]["limit"] == "high_voltage"
+    assert result["modes"]["fixed-q"]["limit"] == "low_voltage"  # it absorbs at dawn too
 
 
 def test_more_days_can_only_lower_the_capacity():

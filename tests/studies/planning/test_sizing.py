@@ -76,7 +76,7 @@ def test_line_commutated_inverters_break_iec_61727(inverter, fifth_or_eleventh):
     """19.2 % against a limit of 4 and 7.3 against 2, unless the total is worse: 25.7 against 5."""
     sunny = {"weather.ghi_w_m2": 1000}
     result = study_size(
-        "pea51", buses=2, sizes_kw=50, inverter=inverter, overrides=sunny, **CERTAIN
+        "pea51", buses=2, sizes_kw=50, pv_spectrum=inverter, overrides=sunny, **CERTAIN
     )
     assert result["prevented_by"] == "pv_current"
     of_limit_pct = result["nearest"]["limits"]["pv_current"]["at_confidence"]
@@ -233,7 +233,7 @@ def test_intervals_agree_with_scipy(held):
 
 def test_the_limit_that_prevents_is_one_that_no_size_holds():
     """The least loss also breaks the THD limit, but a small plant would not."""
-    asked = {"buses": 38, "sizes_kw": [20, 800], "inverter": "6-pulse"}
+    asked = {"buses": 38, "sizes_kw": [20, 800], "pv_spectrum": "6-pulse"}
     result = study_size("pea51", overrides={"weather.ghi_w_m2": 1000}, **asked, **CERTAIN)
     assert [row["limits"]["thd"]["held_pct"] for row in result["sweep"]] == [100, 0]
     assert result["prevented_by"] == "pv_current"

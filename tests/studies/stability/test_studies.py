@@ -108,7 +108,7 @@ def test_a_bus_takes_the_published_number_of_units(bus, given, most, v_machine, 
     (row,) = result["buses"]
     assert result["most_units"] == most
     assert [row["v_machine_pu"], row["v_load_pu"]] == approx([v_machine, v27], abs=2e-5)
-    assert (row["limited_by"] == "max_units") == ("max_units" in given)
+    assert (row["limit"] == "largest_size") == ("max_units" in given)
 
 
 def test_a_scenarios_machine_is_counted_in_its_own_place():
@@ -121,7 +121,7 @@ def test_a_scenarios_machine_is_counted_in_its_own_place():
     [
         ("undisturbed", "settles"),
         ("output-step", "settles"),
-        ("runaway", "runs away"),
+        ("runaway", "runs_away"),
         ("load-step", "settles"),
         ("lagging-step", "settles"),
         ("collapse", "collapses"),
@@ -136,7 +136,7 @@ def test_each_published_event_has_its_published_outcome(case, outcome):
 
 def test_a_collapse_that_is_cut_short_is_not_called_settled():
     result = study_transient(published("tahsai34-collapse"), duration_s=17, sample_s=0.1)
-    assert result["outcome"] == "still moving"
+    assert result["outcome"] == "still_moving"
 
 
 def test_the_scan_finds_a_resonance_where_it_is_solved_by_hand(tmp_path):

@@ -32,6 +32,6 @@ def curves(
     for curve in result["curves"]:
         corners = ", ".join(f"{v_pu:.3f}" for v_pu in curve["v_pu"])
         output.say(f"{', '.join(curve['plants'])}: ±{curve['q_share'][0]:g} S over {corners} pu")
-    both = result["verification"]["as designed"]
+    both = result["verification"]["as_designed"]
     output.result(result, ["", *both], side_by_side(both))
     output.say(f"Wrote {out} and {report}. Play them with: --controller curves --curves {out}")

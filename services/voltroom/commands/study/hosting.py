@@ -8,13 +8,14 @@ from typer import Option
 from voltroom.commands.options import Json, ReportFile
 from voltroom.commands.output import Output
 from voltroom.commands.scenario_flags import Overrides
-from voltroom.commands.study import planning_flags as flags
-from voltroom.commands.study.planning_flags import AnswerFile, Subject
+from voltroom.commands.study import planning
+from voltroom.commands.study.flags import Subject, names
+from voltroom.commands.study.planning import AnswerFile
 
 _SHOWN = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
 
 
-@flags.with_day_flags
+@planning.with_day_flags
 def hosting(
     feeder: Subject,
     *,
@@ -42,18 +43,18 @@ def hosting(
     from voltroom_studies.planning.hosting.study import study_hosting
 
     output = Output(as_json)
-    result = flags.run_study(
+    result = planning.run_study(
         study_hosting,
         feeder,
         overrides,
-        modes=flags.names(modes),
-        buses=() if buses == "none" else flags.names(buses),
+        modes=names(modes),
+        buses=() if buses == "none" else names(buses),
         power_factor=power_factor,
         max_waste_pct=max_waste,
         out=out,
         report=report,
     )
-    whole = result["feeder"]
+    whole = result["modes"]
     if result["buses"] and not as_json:
         by_bus = [
             [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
@@ -63,4 +64,4 @@ def hosting(
         output.say("")
     table = [[mode, *map(row.get, _SHOWN)] for mode, row in whole.items()]
     output.result(result, ["whole feeder", *_SHOWN], table)
-    flags.conclude(output, result, out, report)
+    planning.conclude(output, result, out, report)

@@ -8,14 +8,15 @@ from typer import Option
 from voltroom.commands.options import Json, ReportFile
 from voltroom.commands.output import Output
 from voltroom.commands.scenario_flags import Overrides
-from voltroom.commands.study import planning_flags as flags
-from voltroom.commands.study.planning_flags import AnswerFile, PowerFactors, Subject
+from voltroom.commands.study import planning
+from voltroom.commands.study.flags import Subject, names, numbers
+from voltroom.commands.study.planning import AnswerFile, PowerFactors
 from voltroom_simulator.errors import InputError
 
 _ROWS = 10
 
 
-@flags.with_day_flags
+@planning.with_day_flags
 def site(
     feeder: Subject,
     *,
@@ -44,16 +45,16 @@ def site(
     from voltroom_studies.planning.siting.study import MEASURES, mode_in_words, study_site
 
     output = Output(as_json)
-    result = flags.run_study(
+    result = planning.run_study(
         study_site,
         feeder,
         overrides,
         by=by,
         plants=plants,
-        buses=flags.names(buses),
-        sizes_kw=flags.numbers("--sizes", sizes),
-        power_factors=flags.numbers("--power-factors", power_factors),
-        hold_v_pu=flags.numbers("--hold", hold),
+        buses=names(buses),
+        sizes_kw=numbers("--sizes", sizes),
+        power_factors=numbers("--power-factors", power_factors),
+        hold_v_pu=numbers("--hold", hold),
         prices=dict(map(_price, price or ())),
         out=out,
         report=report,
@@ -62,7 +63,7 @@ def site(
     rows = result["ranking"][:_ROWS]
     table = [[" + ".join(row["buses"]), mode_in_words(row), *map(row.get, shown)] for row in rows]
     output.result(result, ["bus", "mode", *shown], table)
-    flags.conclude(output, result, out, report)
+    planning.conclude(output, result, out, report)
 
 
 def _price(text: str) -> tuple[str, float]:

@@ -5,33 +5,33 @@ from typing import Annotated
 
 from typer import Option
 
-from voltroom.commands.options import Json, Kv, ReportFile
+from voltroom.commands.options import Json, ReportFile
 from voltroom.commands.output import Output
+from voltroom.commands.scenario_flags import Overrides
 from voltroom.commands.study import instant
+from voltroom.commands.study.flags import Subject, names
 
 _COLUMNS = ("bus", "v_pu", "vsi", "nose_v_pu", "nose_vsi", "nose_participation")
 
 
+@instant.with_flags
 def stability(
-    feeder: instant.Subject,
-    bus: Annotated[
-        list[str] | None,
-        Option(help="Trace curves at this bus; repeat it.  [default: the weakest]"),
+    feeder: Subject,
+    *,
+    buses: Annotated[
+        str | None, Option(metavar="A,B", help="Trace curves at these.  [default: the weakest]")
     ] = None,
-    load_scale: instant.LoadScale = None,
-    source_pu: instant.SourcePu = None,
-    start: instant.Start = None,
     sun: instant.Sun = None,
-    kv: Kv = None,
     report: ReportFile = Path("stability.html"),
+    overrides: Overrides,
     as_json: Json = False,
 ) -> None:
     """Trace P-V and Q-V curves through the nose, and rank the weak buses."""
     from voltroom_studies.stability.nose import study_stability
 
     output = Output(as_json)
-    point = instant.open_point(instant.open_scenario(feeder, kv, load_scale, source_pu, start), sun)
-    result = study_stability(point, bus or (), report)
+    point = instant.open_point(feeder, overrides, sun)
+    result = study_stability(point, names(buses) or (), report)
     output.result(result, _COLUMNS, ([row[k] for k in _COLUMNS] for row in result["ranking"][:10]))
     output.say(" ".join([point.in_words(), *result["notes"]]))
     output.say(

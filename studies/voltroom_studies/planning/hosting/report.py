@@ -21,7 +21,7 @@ _SWEPT = {
 
 
 def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
-    whole = result["feeder"]
+    whole = result["modes"]
     swept = {key: name for key, name in _SWEPT.items() if result["without_pv"][key] is not None}
     report = Report(f"Hosting capacity of {scenario.feeder_name}")
     report.text(result["conclusion"])

@@ -67,7 +67,7 @@ def study_hosting(
         "answer": {"mode": best, "capacity_kw": capacity_kw} if capacity_kw else None,
         "prevented_by": None if capacity_kw else whole[best]["limit"],
         "coordination": worth,
-        "feeder": whole,
+        "modes": whole,
         "buses": [
             {"bus": bus, "modes": {mode: rows[Case(mode, bus)] for mode in asked.modes}}
             for bus in buses

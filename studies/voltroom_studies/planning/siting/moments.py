@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
 def peak_in_full_sun(network: Network) -> Moments:
     existing_kva = network.existing_kva(network.plants.rated_kw[None])
-    return Moments("peak load, in full sun", None, network.load_kva[None], existing_kva, np.ones(1))
+    return Moments("full sun, at peak load", None, network.load_kva[None], existing_kva, np.ones(1))
 
 
 def daylight(setting: Setting, network: Network, step_s: float) -> Moments:

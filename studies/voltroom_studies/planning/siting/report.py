@@ -20,7 +20,7 @@ def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> 
     measure = _TITLES[key]
     report = Report(f"Where to put PV on {name}")
     report.text(result["conclusion"])
-    report.text(f"Conditions: {result['conditions']}.")
+    report.text(f"Weather: {result['weather']}.")
     report.heading("Each bus")
     if result["by"] == "vsi":
         scale = result["collapse_load_scale"]

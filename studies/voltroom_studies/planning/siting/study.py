@@ -63,7 +63,7 @@ def study_site(
     sweep = Sweep(judge, workers, variants, MEASURES[asked.by], moments.load_kva.size)
     rows = _Rows(asked, network, moments, variants)
 
-    result: dict[str, Any] = {"by": asked.by, "conditions": moments.description}
+    result: dict[str, Any] = {"by": asked.by, "weather": moments.description}
     rankings = [sweep.rank(candidates[:, None])]
     if asked.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()

@@ -24,7 +24,7 @@ class SizeOptions(Options):
     source_sigma_pu: Annotated[NonNegative, Field(le=0.1)] = 0.015
     # These override the scenario's [harmonics].
     background_pct: Annotated[NonNegative, Field(le=100)] | None = None
-    inverter: Spectrum | None = None
+    pv_spectrum: Spectrum | None = None  # of the new plants alone
     summation: Literal["in-phase", "iec"] | None = None
     short_circuit_mva: Annotated[Number, Field(ge=0.001, le=1e9)] | None = None
     thd_limit_pct: Positive | None = None

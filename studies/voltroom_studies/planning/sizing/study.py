@@ -43,7 +43,7 @@ def study_size(
     """Size new PV by probability, on a feeder or in a scenario.
 
     Options: buses, plants, candidates, sizes_kw, power_factors, samples, confidence_pct,
-    load_sigma_pct, source_sigma_pu, background_pct, inverter, summation, short_circuit_mva,
+    load_sigma_pct, source_sigma_pu, background_pct, pv_spectrum, summation, short_circuit_mva,
     thd_limit_pct, model, existing, capacitors, rating_kva, max_loading_pct. The other arguments
     are as for `study_site`.
     """
@@ -196,8 +196,8 @@ def _write_design(
     ]
     setting.choose_clearest_day()
     scenario = with_plants(setting.scenario, plants)
-    if asked.inverter:
-        own = {plant.id: asked.inverter for plant in scenario.pv[-len(plants) :]}
+    if asked.pv_spectrum:
+        own = {plant.id: asked.pv_spectrum for plant in scenario.pv[-len(plants) :]}
         harmonics = harmonics.model_copy(update={"plant_spectra": harmonics.plant_spectra | own})
     if harmonics.model_fields_set:
         scenario = scenario.model_copy(update={"harmonics": harmonics})

@@ -74,7 +74,7 @@ class Trial:
                 harmonics.plant_spectra.get(each, harmonics.pv_spectrum)
                 for each in network.plants.ids
             ),
-            options.inverter or harmonics.pv_spectrum,
+            options.pv_spectrum or harmonics.pv_spectrum,
         ]
         self.limits = np.array(
             [band_pu[1], band_pu[0], options.max_loading_pct, harmonics.thd_limit_pct, 100.0]

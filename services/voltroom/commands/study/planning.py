@@ -1,13 +1,11 @@
 """The flags that `study site`, `size` and `hosting` share, and how each of them is run."""
 
-import math
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from voltroom.commands.output import Output, progress_bar
 from voltroom.commands.scenario_flags import (
@@ -19,35 +17,25 @@ from voltroom.commands.scenario_flags import (
     with_scenario_flags,
 )
 from voltroom.commands.study.cluster import cluster_at
-from voltroom_simulator.errors import InputError
+from voltroom.commands.study.flags import OF_THE_FEEDER, exactly, number_flag, of_harmonics
 
-Subject = Annotated[
-    str, Argument(metavar="FEEDER", help="A built-in feeder, a feeder file, or a scenario.")
-]
 AnswerFile = Annotated[
     Path, Option(metavar="FILE", help="Where to write the answer, as a scenario to run.")
 ]
 PowerFactors = Annotated[
     str | None, Option(metavar="PF,PF", help="Those to try. A negative one absorbs.")
 ]
-_MOST_IN_A_RANGE = 1000
-
-
-def _number_flag(metavar: str, description: str) -> Any:
-    return Annotated[float | None, Option(metavar=metavar, help=description)]
 
 
 def _switch(name: str, description: str) -> Any:
     return Annotated[bool | None, Option(f"--{name}/--no-{name}", help=description)]
 
 
-# A key that starts with a dot is an option of the study. The others are the scenario's.
 _WEATHER = ("irradiance", "day", "tz", "column", "unit", "date_order", "stamps", "max_gap")
+# A key that starts with a dot is an option of the study. The others are the scenario's.
 _SHARED: Flags = {
-    "kv": FLAGS["kv"],
-    "source_pu": ("source_pu", _number_flag("PU", "The source's voltage.")),
+    **OF_THE_FEEDER,
     "band": ("band_pu", text_flag("LOW,HIGH", "The voltage band.  [default: 0.95,1.05]")),
-    "load_scale": ("load.scale", _number_flag("X", "A factor on all loads.")),
     "load_profile": ("load.profile", text_flag("SHAPE|FILE", "How the load varies over a day.")),
     "zip": ("load.zip", text_flag("Z,I,P", "The load's constant impedance, current and power.")),
     **{name: FLAGS[name] for name in _WEATHER},
@@ -55,8 +43,8 @@ _SHARED: Flags = {
     "model": (".model", text_flag("linear|single-diode", "The new PV's.  [default: linear]")),
     "existing": (".existing", _switch("existing", "Keep the scenario's own PV and machines.")),
     "capacitors": (".capacitors", _switch("capacitors", "Keep the capacitors in.")),
-    "rating_kva": (".rating_kva", _number_flag("KVA", "The rating of branches that have none.")),
-    "max_loading": (".max_loading_pct", _number_flag("PCT", "The limit on a branch's loading.")),
+    "rating_kva": (".rating_kva", number_flag("KVA", "The rating of branches that have none.")),
+    "max_loading": (".max_loading_pct", number_flag("PCT", "The limit on a branch's loading.")),
     "scheduler": (
         ".scheduler",
         Annotated[
@@ -69,7 +57,7 @@ _OVER_DAYS: Flags = {
     "days": ("weather.days", Annotated[int | None, Option(min=1, help="Study this many days.")]),
     "step": (".step_s", text_flag("15min", "Time between the steps of a day.")),
 }
-with_sample_flags = partial(with_scenario_flags, flags=_SHARED)
+with_sample_flags = partial(with_scenario_flags, flags=_SHARED | of_harmonics("."))
 with_day_flags = partial(with_scenario_flags, flags=_SHARED | _OVER_DAYS)
 
 
@@ -78,8 +66,8 @@ def run_study(
 ) -> dict[str, Any]:
     options = {key[1:]: value for key, value in flags.items() if key.startswith(".")}
     overrides = {key: value for key, value in flags.items() if not key.startswith(".")}
-    overrides["band_pu"] = _exactly(2, "--band", overrides["band_pu"])
-    if shares := _exactly(3, "--zip", overrides["load.zip"]):
+    overrides["band_pu"] = exactly(2, "--band", overrides["band_pu"])
+    if shares := exactly(3, "--zip", overrides["load.zip"]):
         overrides["load.zip"] = dict(zip("zip", shares, strict=True))
     if options.get("step_s"):
         options["step_s"] = seconds_of(options["step_s"])
@@ -93,31 +81,3 @@ def conclude(output: Output, result: dict[str, Any], out: Path, report: Path | N
     output.say(result["conclusion"])
     playing = f" Play the answer with: voltroom run {out}" if result["answer"] else ""
     output.say(f"Wrote {report}.{playing}")
-
-
-def names(text: str | None) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",")]
-
-
-def numbers(flag: str, text: str | None) -> list[float] | None:
-    """From "1,0.95", or from "100:2000:100", which is first, last and step."""
-    if text is None:
-        return None
-    try:
-        if ":" not in text:
-            return [float(each) for each in re.split(r"\s*,\s*", text.replace("−", "-"))]
-        first, last, step = map(float, text.split(":"))
-        if 0 <= (count := math.floor((last - first) / step + 1e-9)) < _MOST_IN_A_RANGE:
-            return [round(first + k * step, 9) for k in range(count + 1)]
-    except (ValueError, ArithmeticError):
-        pass
-    raise InputError(
-        f'{flag} "{text}" is neither numbers with commas between them, nor a short range as '
-        "FIRST:LAST:STEP."
-    )
-
-
-def _exactly(count: int, flag: str, text: str | None) -> list[float] | None:
-    if (given := numbers(flag, text)) and len(given) != count:
-        raise InputError(f'{flag} takes {count} numbers with commas between, and got "{text}".')
-    return given
