@@ -4,7 +4,9 @@ import re
 import socket
 import struct
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from pytest import approx
 from rig import needs
 from rig.scenarios import plant
 from rig.sunspec import Wire, address_of, fresh, scanned
+from rig.waiting import until
 from voltroom.modbus.server.rtu import take_request
 from voltroom.modbus.server.writers import Writers
 from voltroom_simulator.errors import InputError
@@ -38,6 +41,19 @@ def test_a_read_at_40001_misses_the_marker_by_one_register(live):
         assert wire.ask(struct.pack(">BHH", 3, 39999, 2)) == bytes([0x83, ILLEGAL_ADDRESS])
         assert wire.ask(struct.pack(">BHH", 3, 40000, 126)) == bytes([0x83, ILLEGAL_VALUE])
         assert wire.ask(struct.pack(">BHH", 3, 40000, 2), unit=2) == bytes([0x83, NO_SUCH_UNIT])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's table of connections.")
+def test_the_kernel_checks_on_a_silent_client_so_that_a_dead_one_is_let_go(live):
+    port = live().modbus_port
+
+    def timers():  # proc_net_tcp: state 01 is established, and timer 02 is the keepalive
+        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
+        return [row[5][:2] for row in rows if row[1].endswith(f":{port:04X}") and row[3] == "01"]
+
+    with Wire(port) as wire:
+        wire.read(40000, 2)
+        until(lambda: timers() == ["02"])
 
 
 def test_100_in_a_percentage_with_scale_factor_minus_2_is_1_percent(live):

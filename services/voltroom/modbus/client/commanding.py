@@ -9,7 +9,13 @@ from voltroom.modbus.sunspec import curves
 from voltroom.modbus.sunspec import functions as f
 from voltroom.modbus.sunspec.block import Block
 from voltroom.modbus.sunspec.functions import Function
-from voltroom.modbus.sunspec.nameplate import VAR_AVAILABLE_PCT, VAR_MAX_PCT, VARS, Nameplate
+from voltroom.modbus.sunspec.nameplate import (
+    VAR_AVAILABLE_PCT,
+    VAR_MAX_PCT,
+    VARS,
+    W_MAX_PCT,
+    Nameplate,
+)
 from voltroom_simulator.inverters.commands import REACTIVE_MODES, PlantCommand
 
 _IN_PROGRESS, _COMPLETED = 0, 1
@@ -110,10 +116,9 @@ class Commander:
         if is_legacy:
             name = "VArAvalPct" if command.q_of_available else "VArMaxPct"
             if block.get(name) is None and not command.q_of_available:
-                name, reference, q_pct = "VArWMaxPct", 0, 100 * q_kvar / plate.rated_kw
-            return _needing(block, {name: min(max(q_pct, -100), 100)}) | {
-                "VArPct_Mod": reference + 1
-            }
+                name, reference, q_pct = "VArWMaxPct", W_MAX_PCT, 100 * q_kvar / plate.rated_kw
+            values = _needing(block, {name: min(max(q_pct, -100), 100)})
+            return values | {"VArPct_Mod": reference + 1}
         values = {"VarSetMod": reference, "VarSetPct": q_pct}
         if block.get("VarSet") is not None and not command.q_of_available:  # it is the finer one
             values = {"VarSetMod": VARS, "VarSet": 1000 * q_kvar / self._scale}
@@ -148,8 +153,11 @@ def _functions_of(command: PlantCommand) -> tuple[list[Function], list[str]]:
     wanted, lacking = ([f.BY_MODE[mode]], []) if mode in f.BY_MODE else ([], [mode])
     if command.volt_var and command.volt_var.hysteresis_pu:
         lacking.append("hysteresis_pu")
-    wanted += [f.POWER_LIMIT] * (command.p_limit_kw is not None)
-    return wanted + [f.VOLT_WATT] * bool(command.volt_watt), lacking
+    if command.p_limit_kw is not None:
+        wanted.append(f.POWER_LIMIT)
+    if command.volt_watt:
+        wanted.append(f.VOLT_WATT)
+    return wanted, lacking
 
 
 def _needing(block: Block, values: dict[str, float]) -> dict[str, float]:

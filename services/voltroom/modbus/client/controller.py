@@ -13,8 +13,7 @@ from voltroom.modbus.address import TcpAddress
 from voltroom.modbus.client.commanding import Commander
 from voltroom.modbus.client.connection import DeviceError, SilenceError
 from voltroom.modbus.client.feeder_reader import FeederReader
-from voltroom.modbus.sunspec.block import Block, MissingPointError
-from voltroom.modbus.sunspec.curves import BadCurveError
+from voltroom.modbus.sunspec.block import BadSettingError, Block, MissingPointError
 from voltroom.modbus.sunspec.nameplate import nameplate_of
 from voltroom.monitoring.vitals import Vitals
 from voltroom.mqtt.address import BrokerAddress
@@ -58,8 +57,10 @@ class ModbusController:
         return self.duty.vitals(self.answers)
 
     def _review(self) -> None:
-        may_control = self._loop and self.duty.is_in_charge(self._feeder)
-        (self._may_control.set if may_control else self._may_control.clear)()
+        if self._loop and self.duty.is_in_charge(self._feeder):
+            self._may_control.set()
+        else:
+            self._may_control.clear()
 
     def _on_model(self, message: Message) -> None:
         if message.payload == self._model_payload:
@@ -136,7 +137,7 @@ class ModbusController:
                 await self._commanders[k].send(reader.inverters[k], command, valid_s)
             except SilenceError:
                 raise
-            except (DeviceError, MissingPointError, BadCurveError) as error:
+            except (DeviceError, MissingPointError, BadSettingError) as error:
                 self._complain(f"{plant_id} did not take its setpoints", str(error))
 
     def _complain(self, subject: str, reason: str) -> None:

@@ -13,8 +13,7 @@ from voltroom.modbus.client.connection import Connection, DeviceError, SilenceEr
 from voltroom.modbus.client.device import Device
 from voltroom.modbus.client.measuring import measure, read_nameplate
 from voltroom.modbus.serial_line import SerialLine
-from voltroom.modbus.sunspec.block import MissingPointError
-from voltroom.modbus.sunspec.curves import BadCurveError
+from voltroom.modbus.sunspec.block import BadSettingError, MissingPointError
 from voltroom.modbus.sunspec.nameplate import Nameplate, nameplate_of
 from voltroom_simulator.events import Event
 from voltroom_simulator.inverters.commands import PlantCommand
@@ -26,7 +25,7 @@ from voltroom_simulator.summary import Summary
 REVERSION_S = 60.0  # so that a device returns to its own settings if Voltroom goes away
 RENEW_S = 5.0
 _RELEASE_WITHIN_S = 2.0
-_FAULTS = (DeviceError, MissingPointError, BadCurveError)
+_FAULTS = (DeviceError, MissingPointError, BadSettingError)
 
 
 class ExternalService:

@@ -23,6 +23,8 @@ _REQUESTS_PER_TURN = 32
 async def serving_tcp(
     listener: socket.socket, responder: Responder, writers: Writers
 ) -> AsyncIterator[None]:
+    # A server only answers, so it would never learn that a controller has lost its power.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # connections inherit it
     clients: set[asyncio.Transport] = set()
     server = await asyncio.get_running_loop().create_server(
         lambda: _Client(responder, writers, clients), sock=listener, backlog=256

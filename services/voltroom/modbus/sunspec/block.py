@@ -12,6 +12,10 @@ class MissingPointError(LookupError):
     """A point that is needed reads as "not implemented"."""
 
 
+class BadSettingError(ValueError):
+    """A point's value, or a curve, cannot be followed."""
+
+
 def scale_factor_for(largest: float, most: int = 32_767) -> int:
     """The finest power of ten at which `largest` still fits a register."""
     return max(math.ceil(math.log10(largest / most) - 1e-9), -_WIDEST_SCALE_FACTOR)
@@ -41,6 +45,15 @@ class Block:
     def __getitem__(self, name: str) -> float:
         if (value := self.get(name)) is None:
             raise MissingPointError(f"model {self.layout.id} does not implement {name}")
+        return value
+
+    def within(self, name: str, least: float, most: float) -> float:
+        """The point's value, or else `BadSettingError`."""
+        value = self.get(name)
+        if value is None or not least <= value <= most:
+            found = '"not implemented"' if value is None else f"{value:g}"
+            allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+            raise BadSettingError(f"{name} is {found}, and must be {allowed}.")
         return value
 
     def __setitem__(self, name: str, value: float | None) -> None:

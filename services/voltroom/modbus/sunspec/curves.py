@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from voltroom.modbus.sunspec.block import Block
+from voltroom.modbus.sunspec.block import BadSettingError, Block
 from voltroom.modbus.sunspec.nameplate import VAR_AVAILABLE_PCT, VAR_MAX_PCT, Nameplate
 from voltroom_simulator.inverters.commands import PlantCommand
 
@@ -22,10 +22,6 @@ _NAMES = {
     126: ("V{}", "VAr{}", "RmpTms"),
     132: ("V{}", "W{}", "RmpPt1Tms"),
 }
-
-
-class BadCurveError(ValueError):
-    pass
 
 
 class Curve(NamedTuple):
@@ -87,7 +83,7 @@ def curve_points(block: Block, index: int, curve: Curve) -> dict[str, float]:
     x_name, y_name, response_name = _NAMES[model_id]
     is_legacy = model_id < 700
     if len(curve.x_pct) > block["NPt"]:
-        raise BadCurveError(
+        raise BadSettingError(
             f"model {model_id} takes {block['NPt']:g} points, and the curve has {len(curve.x_pct)}."
         )
     values: dict[str, float] = {"ActPt": len(curve.x_pct), "DeptRef": curve.reference + is_legacy}
@@ -109,13 +105,13 @@ def curve_points(block: Block, index: int, curve: Curve) -> dict[str, float]:
 
 
 def read_curve(block: Block, index: int) -> Curve:
-    """Raises `BadCurveError` unless the stored curve can be followed."""
+    """Raises `BadSettingError` unless the stored curve can be followed."""
     model_id, at = block.layout.id, prefix(block, index)
     x_name, y_name, response_name = _NAMES[model_id]
     is_legacy = model_id < 700
 
     def value(name: str, least: float, most: float) -> float:
-        return within(block, at + name, least, most)
+        return block.within(at + name, least, most)
 
     numbers = range(1, 1 + int(value("ActPt", 2, block["NPt"])))
     x_range = (-100, 100) if model_id == 712 else (0, 200)
@@ -123,9 +119,9 @@ def read_curve(block: Block, index: int) -> Curve:
     y_pct = [value(y_name.format(number), -100, 100) for number in numbers]
     for (x0, y0), (x1, y1) in pairwise(zip(x_pct, y_pct, strict=True)):
         if x1 < x0 or (x1 == x0 and y1 != y0):
-            raise BadCurveError(f"its points must rise, and {x1:g} % follows {x0:g} %.")
+            raise BadSettingError(f"its points must rise, and {x1:g} % follows {x0:g} %.")
     if x_pct[0] == x_pct[-1]:
-        raise BadCurveError(f"all its points are at {x_pct[0]:g} %.")
+        raise BadSettingError(f"all its points are at {x_pct[0]:g} %.")
     response_s = value(response_name, 0, math.inf) if response_name else 0.0
     if is_legacy:
         return Curve(x_pct, y_pct, int(block[at + "DeptRef"]) - 1, response_s / TIME_TO_95_PCT)
@@ -136,12 +132,3 @@ def read_curve(block: Block, index: int) -> Curve:
         time_s = value("VRefAutoTms", 1, math.inf) if block[at + "VRefAutoEna"] else 0.0
         curve = curve._replace(v_ref_pct=value("VRef", 90, 110), v_ref_time_s=time_s)
     return curve
-
-
-def within(block: Block, name: str, least: float, most: float) -> float:
-    value = block.get(name)
-    if value is None or not least <= value <= most:
-        found = '"not implemented"' if value is None else f"{value:g}"
-        allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
-        raise BadCurveError(f"{name} is {found}, and must be {allowed}.")
-    return value

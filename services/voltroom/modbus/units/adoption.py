@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from functools import cache
 
-from voltroom.modbus.sunspec.block import Block
-from voltroom.modbus.sunspec.curves import BadCurveError, prefix
+from voltroom.modbus.sunspec.block import BadSettingError, Block
+from voltroom.modbus.sunspec.curves import prefix
 from voltroom.modbus.sunspec.layout import Layout
 from voltroom.modbus.units.chain import bad_value
 
 COMPLETED, FAILED = 1, 2
 
-Check = Callable[[Block, int], object]  # raises `BadCurveError` for a stored curve that is no good
+Check = Callable[
+    [Block, int], object
+]  # raises `BadSettingError` for a stored curve that is no good
 
 
 def _named(block: Block, name: str) -> str:
@@ -61,7 +63,7 @@ def adopt(block: Block, index: int, check: Check) -> str | None:
     try:
         if index > 1:
             check(block, index)
-    except BadCurveError as error:
+    except BadSettingError as error:
         block[_named(block, "AdptCrvRslt")] = FAILED
         return f"curve {index} of model {block.layout.id} was not adopted: {error}"
     copy_curve(block, index, block, 1)

@@ -1,30 +1,17 @@
-"""Models 704, 705, 706 and 712: from the registers that a client wrote to the plant's command."""
-
-from typing import Any
+"""Models 704, 705, 706 and 712: taking a client's writes, switching modes, and reverting."""
 
 from voltroom.modbus.sunspec import curves
 from voltroom.modbus.sunspec import functions as f
 from voltroom.modbus.sunspec.block import Block
 from voltroom.modbus.sunspec.functions import Function
-from voltroom.modbus.sunspec.nameplate import VAR_AVAILABLE_PCT, VAR_MAX_PCT, VARS, Nameplate
-from voltroom.modbus.units import adoption, legacy
+from voltroom.modbus.sunspec.nameplate import Nameplate
+from voltroom.modbus.units import adoption, command_fields, legacy, own_settings
 from voltroom.modbus.units.chain import Chain, bad_value
+from voltroom.modbus.units.command_fields import OWN_MODE, Fields
 from voltroom.modbus.units.readings import power_scale_factor
-from voltroom_simulator.inverters.commands import (
-    REACTIVE_MODES,
-    PlantCommand,
-    VoltVar,
-    VoltWatt,
-    WattVar,
-    ieee1547_default,
-)
+from voltroom_simulator.inverters.commands import REACTIVE_MODES, PlantCommand
 from voltroom_simulator.inverters.standing import Standing
 
-CURVES, POINTS = 3, 10
-
-_UNDER_EXCITED = _WATTS = 1
-_WATT_VAR_RESPONSE_S = 0.0  # model 712 has no response time
-_REACTIVE_FIELDS = (*REACTIVE_MODES, "priority", "q_of_available")
 # The points of each function of model 704 that take their "Rvrt" twin's value when time runs out.
 _REVERTING = {
     f.POWER_FACTOR: {"PFWInj.PF": "PFWInjRvrt.PF", "PFWInj.Ext": "PFWInjRvrt.Ext"},
@@ -32,9 +19,6 @@ _REVERTING = {
     f.POWER_LIMIT: {"WMaxLimPct": "WMaxLimPctRvrt"},
     f.FIXED_WATT: {"WSet": "WSetRvrt", "WSetPct": "WSetPctRvrt"},
 }
-_OWN_MODE = Function("a mode that SunSpec has no model for", 0, "")
-
-Fields = dict[str, Any]
 
 
 class Controls:
@@ -46,14 +30,13 @@ class Controls:
         # The last one rules. Those before it are suspended, and read as disabled.
         self.modes = _own_modes(own)
         self.analog_ma: float | None = None
-        self._show_setpoints(own)
-        self._show_curves(own)
+        own_settings.show(chain, plate, own)
         self._show_modes()
         for function, twins in _REVERTING.items():
             twins = twins | {function.enable: f"{function.stem}EnaRvrt"}
             chain[704].update({twin: chain[704][name] for name, twin in twins.items()})
             chain[704].update({"RvrtTms": 0, "RvrtRem": 0}, function.stem)
-        legacy.prepare(chain, plate, POINTS, connected=own.connected is not False)
+        legacy.prepare(chain, plate, own_settings.POINTS, connected=own.connected is not False)
         self._at_start = self._settings()
 
     def leave_mode_to_the_plant(self) -> None:
@@ -133,123 +116,21 @@ class Controls:
             least, most = limits.get(name.replace("Rvrt", ""), (0, float("inf")))
             # A client knows the ratings only as the registers round them.
             allowance = 10.0 ** power_scale_factor(plate) if abs(most) > 100 else 0
-            curves.within(block, name, least and least - allowance, most + allowance)
+            block.within(name, least and least - allowance, most + allowance)
 
     def _settings(self) -> list[Fields]:
         """One entry for each function that can differ from the plant's own."""
-        block, plate = self._chain[704], self._plate
-        limits_kw = []
-        if block["WMaxLimPctEna"]:
-            limits_kw.append(block["WMaxLimPct"] / 100 * plate.rated_kw)
-        if block["WSetEna"]:
-            in_watts = block["WSetMod"] == _WATTS
-            share = block["WSet"] / 1000 / plate.rated_kw if in_watts else block["WSetPct"] / 100
-            limits_kw.append(min(share, 1) * plate.rated_kw)
+        chain, plate = self._chain, self._plate
         return [
-            dict.fromkeys(_REACTIVE_FIELDS) | self._reactive(),
-            {"p_limit_kw": min(limits_kw, default=None)},
-            {"volt_watt": None, "p_of_available": None} | self._volt_watt(),
-            {"response_s": legacy.response_s(self._chain)},
+            command_fields.reactive(chain, plate, self.modes[-1] if self.modes else None),
+            command_fields.power_limit(chain, plate),
+            command_fields.volt_watt(chain, plate),
+            {"response_s": legacy.response_s(chain)},
             {"analog_ma": self.analog_ma},
-            {"connected": bool(self._chain[123]["Conn"])},
+            {"connected": bool(chain[123]["Conn"])},
         ]
-
-    def _reactive(self) -> Fields:
-        if not self.modes or self.modes[-1] == _OWN_MODE:
-            return {} if self.modes else {"q_kvar": 0.0}
-        mode, block, plate = self.modes[-1], self._chain[704], self._plate
-        if mode == f.POWER_FACTOR:
-            sign = -1 if block["PFWInj.Ext"] == _UNDER_EXCITED else 1
-            return {"power_factor": sign * block["PFWInj.PF"]}
-        if mode == f.FIXED_VAR:
-            reference, priority = block["VarSetMod"], block["VarSetPri"]
-            q_kvar = block["VarSetPct"] / 100 * plate.kvar_at_100_pct(reference)
-            fields: Fields = {"q_kvar": block["VarSet"] / 1000 if reference == VARS else q_kvar}
-        else:
-            curve = curves.read_curve(self._chain[mode.model], 1)
-            reference, priority = curve.reference, curve.priority
-            fields = self._reactive_curve(mode, curve)
-        fields["q_of_available"] = reference == VAR_AVAILABLE_PCT or None
-        return fields | {"priority": "q" if priority == curves.KEEP_Q else "p"}
-
-    def _reactive_curve(self, mode: Function, curve: curves.Curve) -> Fields:
-        base_kvar = self._plate.kvar_at_100_pct(curve.reference)
-        q_kvar = tuple(y / 100 * base_kvar for y in curve.y_pct)
-        if mode == f.WATT_VAR:
-            p_kw = tuple(x / 100 * self._plate.rated_kw for x in curve.x_pct)
-            return {"watt_var": WattVar(p_kw=p_kw, q_kvar=q_kvar, response_s=_WATT_VAR_RESPONSE_S)}
-        volt_var = VoltVar(
-            v_pu=tuple(x / 100 for x in curve.x_pct),
-            q_kvar=q_kvar,
-            response_s=curve.response_s,
-            v_ref_pu=None if curve.v_ref_pct == 100 else curve.v_ref_pct / 100,
-            v_ref_time_s=curve.v_ref_time_s or None,
-        )
-        return {"volt_var": volt_var}
-
-    def _volt_watt(self) -> Fields:
-        if not self._chain[706]["Ena"]:
-            return {}
-        curve = curves.read_curve(self._chain[706], 1)
-        volt_watt = VoltWatt(
-            v_pu=tuple(x / 100 for x in curve.x_pct),
-            p_kw=tuple(max(y, 0) / 100 * self._plate.rated_kw for y in curve.y_pct),
-            response_s=curve.response_s,
-        )
-        return {"volt_watt": volt_watt, "p_of_available": bool(curve.reference) or None}
-
-    def _show_setpoints(self, own: PlantCommand) -> None:
-        block, plate = self._chain[704], self._plate
-        fine = power_scale_factor(plate) - 2
-        block.update(dict.fromkeys(("WMaxLimPct_SF", "WSetPct_SF", "VarSetPct_SF"), -2))
-        block.update({"PF_SF": -4, "WSet_SF": fine, "VarSet_SF": fine})
-        power_factor, q_kvar = own.power_factor or 1.0, own.q_kvar or 0.0
-        block.update({"PFWInj.PF": abs(power_factor), "PFWInj.Ext": power_factor < 0})
-        block.update({"VarSetMod": VARS if q_kvar else VAR_MAX_PCT, "VarSet": 1000 * q_kvar})
-        block["VarSetPct"] = _pct(q_kvar, plate.q_max_kvar, -100)
-        block["VarSetPri"] = own.priority == "q"
-        limit_kw = plate.rated_kw if own.p_limit_kw is None else own.p_limit_kw
-        block["WMaxLimPctEna"] = own.p_limit_kw is not None
-        block["WMaxLimPct"] = _pct(limit_kw, plate.rated_kw, 0)
-        block.update({"WSetEna": 0, "WSetMod": 0, "WSet": 1000 * plate.rated_kw, "WSetPct": 100})
-
-    def _show_curves(self, own: PlantCommand) -> None:
-        plate = self._plate
-        q_kvar = min(0.44 * plate.rated_kva, plate.q_max_kvar)
-        p_kw = 0.2 * plate.rated_kw, 0.5 * plate.rated_kw, plate.rated_kw
-        standard = ieee1547_default(plate.rated_kw, plate.rated_kva, plate.q_max_kvar).model_copy(
-            update={"watt_var": WattVar(p_kw=p_kw, q_kvar=(0.0, 0.0, -q_kvar))}
-        )
-        for model_id in (705, 706, 712):
-            block = self._chain[model_id]
-            block.registers("Ena", [*block.layout.points][-1])[:] = bytes(len(block.data) - 4)
-            scale_factors = {"V_SF": -2, "W_SF": -2, "DeptRef_SF": -2, "RspTms_SF": -3}
-            block.update({k: v for k, v in scale_factors.items() if k in block.layout.points})
-            block["NPt"] = POINTS
-            if model_id == 705:
-                block.update({"Crv[1].VRefAuto": None, "Crv[1].VRefAutoTms": 300})
-            curve = curves.curve_of(model_id, own, plate)
-            if curve is None or len(set(curve.x_pct)) < 2:
-                curve = curves.curve_of(model_id, standard, plate)
-            assert curve
-            block.update(curves.curve_points(block, 1, _thinned(curve)))
-            adoption.prepare_stored(block, CURVES)
-        self._chain[706]["Ena"] = own.volt_watt is not None
 
 
 def _own_modes(own: PlantCommand) -> list[Function]:
     ruling = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
-    return [f.BY_MODE.get(ruling, _OWN_MODE)] if ruling else []
-
-
-def _pct(value: float, base: float, least_pct: float) -> float:
-    return min(max(100 * value / base, least_pct), 100) if base else 0.0
-
-
-def _thinned(curve: curves.Curve) -> curves.Curve:
-    """For show, where a plant's own curve has more points than the model or lies beyond it."""
-    count = len(curve.x_pct)
-    kept = sorted({round(n * (count - 1) / (POINTS - 1)) for n in range(POINTS)})
-    return curve._replace(
-        x_pct=[curve.x_pct[n] for n in kept], y_pct=[curve.y_pct[n] for n in kept]
-    )
+    return [f.BY_MODE.get(ruling, OWN_MODE)] if ruling else []

@@ -8,12 +8,11 @@ from pydantic import ValidationError
 
 from voltroom.modbus.server.requests import ExceptionCode, RefusalError
 from voltroom.modbus.sunspec import functions as f
-from voltroom.modbus.sunspec.block import Block
-from voltroom.modbus.sunspec.curves import BadCurveError
+from voltroom.modbus.sunspec.block import BadSettingError, Block
 from voltroom.modbus.sunspec.functions import Function
 from voltroom.modbus.sunspec.layout import Layout, published_layout
 from voltroom.modbus.sunspec.nameplate import nameplate_of
-from voltroom.modbus.units import controls, legacy, protection, readings
+from voltroom.modbus.units import controls, legacy, own_settings, protection, readings
 from voltroom.modbus.units.chain import Chain, bad_value
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.checked import describe
@@ -29,7 +28,7 @@ _STANDING_MODELS = (703, 707, 708, 709, 710, 711)
 def inverter_layouts() -> list[Layout]:
     """Model 103 comes first, since many older controllers look for it only there."""
     counts = {
-        **dict.fromkeys((705, 706, 712), (controls.CURVES, controls.POINTS)),
+        **dict.fromkeys((705, 706, 712), (own_settings.CURVES, own_settings.POINTS)),
         **dict.fromkeys(range(707, 712), (protection.CURVES, protection.POINTS)),
         **dict.fromkeys((126, 132), (legacy.CURVES,)),
     }
@@ -94,7 +93,7 @@ class InverterUnit:
             command = self._controls.command() if written else self.command
         except Exception as error:
             self.chain.image[:], self._controls.modes = image, modes
-            if isinstance(error, BadCurveError | ValidationError):
+            if isinstance(error, BadSettingError | ValidationError):
                 reason = describe(error) if isinstance(error, ValidationError) else str(error)
                 raise bad_value(f"model {block.layout.id}: {reason}") from None
             raise
@@ -133,7 +132,7 @@ class InverterUnit:
     ) -> tuple[Standing, str | None]:
         if block.layout.id in _STANDING_MODELS:
             if "RvrtTms" in names and block.get("RvrtTms") is None:
-                raise BadCurveError('RvrtTms cannot be "not implemented".')
+                raise BadSettingError('RvrtTms cannot be "not implemented".')
             return self._protection.take(block, names, self._standing)
         standing = Standing()
         if block.layout.id == 704 and {*names} & {*protection.RAMP_POINTS}:

@@ -2,7 +2,7 @@
 
 from voltroom.modbus.sunspec import curves
 from voltroom.modbus.sunspec import functions as f
-from voltroom.modbus.sunspec.block import Block
+from voltroom.modbus.sunspec.block import BadSettingError, Block
 from voltroom.modbus.sunspec.functions import Function
 from voltroom.modbus.sunspec.nameplate import VAR_AVAILABLE_PCT, VAR_MAX_PCT, VARS, Nameplate
 from voltroom.modbus.units.chain import Chain, bad_value
@@ -42,7 +42,7 @@ def translate(chain: Chain, block: Block, names: list[str], written: list[Functi
     switches = []
     for name in names:
         if not name.startswith("curve"):
-            curves.within(block, name, *_range(name))
+            block.within(name, *_range(name))
     for function in written:
         if function == f.CONNECTION:
             continue
@@ -119,5 +119,5 @@ def _is_in_force(newer: Block, block: Block) -> bool:
     """Whether the selected older curve has the points of the curve that the inverter follows."""
     try:
         return curves.read_curve(block, int(block["ActCrv"]))[:3] == curves.read_curve(newer, 1)[:3]
-    except curves.BadCurveError:  # it is being edited
+    except BadSettingError:  # it is being edited
         return False

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from voltroom.modbus.sunspec.block import Block
-from voltroom.modbus.sunspec.curves import BadCurveError, prefix, within
+from voltroom.modbus.sunspec.block import BadSettingError, Block
+from voltroom.modbus.sunspec.curves import prefix
 from voltroom.modbus.sunspec.nameplate import Nameplate
 from voltroom.modbus.units import adoption
 from voltroom.modbus.units.chain import Chain
@@ -94,7 +94,7 @@ class Protection:
         block, plate = self._chain[704], self._plate
         bases = {"WRmp": ("up_kw_s", plate.rated_kw), "VarRmp": ("kvar_s", plate.q_max_kvar)}
         rates = {
-            field: within(block, name, 0, math.inf) / 100 * base or None
+            field: block.within(name, 0, math.inf) / 100 * base or None
             for name, (field, base) in bases.items()
             if name in names
         }
@@ -111,16 +111,16 @@ class Protection:
         block, hz = self._chain[703], self._nominal_hz
         return EnterService(
             permit=bool(block["ES"]),
-            v_pu=(within(block, "ESVLo", 0, 100) / 100, within(block, "ESVHi", 100, 200) / 100),
-            hz=(within(block, "ESHzLo", 0, hz), within(block, "ESHzHi", hz, 2 * hz)),
-            delay_s=within(block, "ESDlyTms", 0, math.inf),
-            random_delay_s=within(block, "ESRndTms", 0, math.inf),
-            ramp_s=within(block, "ESRmpTms", 0, math.inf),
+            v_pu=(block.within("ESVLo", 0, 100) / 100, block.within("ESVHi", 100, 200) / 100),
+            hz=(block.within("ESHzLo", 0, hz), block.within("ESHzHi", hz, 2 * hz)),
+            delay_s=block.within("ESDlyTms", 0, math.inf),
+            random_delay_s=block.within("ESRndTms", 0, math.inf),
+            ramp_s=block.within("ESRmpTms", 0, math.inf),
         )
 
     def _droop(self, block: Block, index: int) -> Droop:
         def value(name: str, least: float, most: float) -> float:
-            return within(block, prefix(block, index) + name, least, most)
+            return block.within(prefix(block, index) + name, least, most)
 
         return Droop(
             enabled=bool(block["Ena"]),
@@ -173,17 +173,17 @@ class Protection:
         limits = (nominal, 2 * nominal) if side > 0 else (0, nominal)
         corners = [
             (
-                within(block, f"{region}Pt[{number}].{name}", *limits),
-                within(block, f"{region}Pt[{number}].Tms", 0, math.inf),
+                block.within(f"{region}Pt[{number}].{name}", *limits),
+                block.within(f"{region}Pt[{number}].Tms", 0, math.inf),
             )
-            for number in range(1, 1 + int(within(block, f"{region}ActPt", 0, POINTS)))
+            for number in range(1, 1 + int(block.within(f"{region}ActPt", 0, POINTS)))
         ]
         corners.sort(key=lambda corner: (-side * corner[0], corner[1]))
         for (far, far_s), (near, near_s) in pairwise(corners):
             if near_s < far_s:
-                raise BadCurveError(f"{region[:-1]} allows longer at {far:g} than at {near:g}.")
+                raise BadSettingError(f"{region[:-1]} allows longer at {far:g} than at {near:g}.")
         if corners and corners[-1][0] == nominal:
-            raise BadCurveError(f"{region[:-1]} reaches the nominal value, {nominal:g}.")
+            raise BadSettingError(f"{region[:-1]} reaches the nominal value, {nominal:g}.")
         return corners
 
 

@@ -168,9 +168,10 @@ def show_122(block: Block, reading: Reading, plate: Nameplate) -> None:
         "FixedVAR": command.q_kvar,
     }
     active = [name for name, setting in reactive.items() if setting][:1]
-    active += ["FixedW"] * (command.p_limit_kw is not None) + ["Volt-Watt"] * bool(
-        command.volt_watt
-    )
+    if command.p_limit_kw is not None:
+        active.append("FixedW")
+    if command.volt_watt:
+        active.append("Volt-Watt")
     block["StActCtl"] = sum(1 << bits[name] for name in active)
 
 
