@@ -40,8 +40,8 @@ def to_first_state(room: ControlRoom, env: dict[str, str]) -> tuple[float, Proce
 
 
 def first_state(folder: Path, run: str) -> dict[str, Any]:
-    with Journal(folder) as journal, journal.entries_after(run, 0) as entries:
-        return next(json.loads(entry.payload) for _, entry in entries if entry.kind == "state")
+    with Journal(folder) as journal:
+        return json.loads(next(journal.entries(run, "state")).payload)
 
 
 def libraries_of(process: Process) -> list[str]:

@@ -11,7 +11,7 @@ import orjson
 
 from voltroom.console.feeders import RefusedError
 from voltroom.console.run_view import RunView
-from voltroom.console.snapshot import as_json, json_object
+from voltroom.console.snapshot import as_json, json_object, trimmed
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.errors import InputError
 
@@ -30,11 +30,10 @@ class _Recording:
         self._last_id = 0
 
     def read_on(self, journal: Journal) -> None:
-        with journal.entries_after(self.view.run, self._last_id) as entries:
-            for message_id, entry in entries:
-                self._last_id = message_id
-                with suppress(InputError):
-                    self._take(entry)
+        for message_id, entry in journal.entries_after(self.view.run, self._last_id):
+            self._last_id = message_id
+            with suppress(InputError):
+                self._take(entry)
 
     def model_at(self, step: int) -> tuple[int, orjson.Fragment]:
         return self._models[bisect_right(self._models, step, key=lambda each: each[0]) - 1]
@@ -53,7 +52,7 @@ class _Recording:
         elif entry.kind == "state" and view.take_state(entry.payload) and self.first_step is None:
             self.first_step = entry.step
         if view.state and (alarms := as_json(view.annunciator.alarms)) != self._alarms[-1][1]:
-            self._alarms.append((view.state.step, alarms))
+            self._alarms.append((view.state.step, trimmed(alarms)))
 
 
 class Recordings:

@@ -35,6 +35,11 @@ def as_json(fields: Any) -> bytes:
     return orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
+def trimmed(encoded: bytes) -> bytes:
+    """A copy to keep, since orjson's own result holds on to 4 kB however short it is."""
+    return bytes(memoryview(encoded))
+
+
 class Snapshot:
     """The true values, whatever bad links tell the controller. A dark bus has NaN for a voltage."""
 

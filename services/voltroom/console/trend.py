@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import orjson
 
+from voltroom.console.snapshot import as_json, trimmed
+
 MAX_ROWS = 6000
 _KEPT_WHOLE = 2000  # the newest rows
 _OLD_BUCKETS = 2000
@@ -33,7 +35,7 @@ class Trend:
             del self._rows[kept:], self._encoded[kept:]
             self.edition += 1
         self._rows.append(row)
-        self._encoded.append(_encode(row))
+        self._encoded.append(trimmed(as_json(row)))
         if len(self._rows) > MAX_ROWS:
             self._merge_old_rows()
 
@@ -57,10 +59,5 @@ class Trend:
                 merged[:, k] = (np.fmin if "min" in name else np.fmax).reduceat(old[:, k], firsts)
         rows = merged.tolist()
         self._rows[:-_KEPT_WHOLE] = rows
-        self._encoded[:-_KEPT_WHOLE] = map(_encode, rows)
+        self._encoded[:-_KEPT_WHOLE] = (trimmed(as_json(row)) for row in rows)
         self.edition += 1
-
-
-def _encode(row: list[float]) -> bytes:
-    """A copy, since orjson's own result holds on to 4 kB however short it is."""
-    return bytes(memoryview(orjson.dumps(row)))

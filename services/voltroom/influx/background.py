@@ -26,13 +26,14 @@ BATCHES_IN_A_TURN = 32  # then the newest run is looked at again
 FINISH_WITHIN_S = 20.0
 STALLED_AFTER_S = 5.0
 REPORT_SET_ASIDE_EVERY_S = 60.0
+MOST_EVENTS_WAITING = 20  # while no run plays, nobody takes them
 _ENDED = {"active": False}
 
 
 class BackgroundShipping:
     def __init__(self, data_dir: Path, settings: InfluxSettings) -> None:
         """Wrong settings are refused now. A server that is away is waited for."""
-        self.events: deque[Event] = deque()  # for the recorder to take and publish
+        self.events: deque[Event] = deque(maxlen=MOST_EVENTS_WAITING)  # the recorder publishes them
         self._data_dir, self._server = data_dir, Server(settings)
         self._thread = threading.Thread(target=self._work, name="shipper", daemon=True)
         self._finishing, self._abandoned = threading.Event(), threading.Event()

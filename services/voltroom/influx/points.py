@@ -35,7 +35,8 @@ class RunPoints:
     """Turns one run's messages, in their order, into lines. A second time gives the same lines."""
 
     def __init__(self, feeder: str, model: Json) -> None:
-        self._model = model
+        self._start, self._step_s = model.get("start"), model["step_s"]
+        self._band_pu = model["band_pu"]
         self._series = lru_cache(4096)(partial(series, feeder=feeder, run=model["run"]))
         self._rows = lru_cache(4096)(self._start_rows)
         self._curve_rows = lru_cache(16384)(self._start_curve_rows)
@@ -48,7 +49,7 @@ class RunPoints:
 
     def follow(self, state: Entry | None) -> None:
         """Count simulated time from this state, since an operator can make it jump."""
-        sent = orjson.loads(state.payload) if state else {"time": self._model.get("start")}
+        sent = orjson.loads(state.payload) if state else {"time": self._start}
         time, self._own_steps = sent["time"], _own_steps(sections(sent))
         self._clock_step = state.step if state else 0
         self._clock_s = datetime.fromisoformat(time).timestamp() if time else 0.0
@@ -71,7 +72,7 @@ class RunPoints:
         return point(self._series("recorder"), _numbers(said), when)
 
     def _moment(self, step: int, time_ns: int) -> Moment:
-        sim_time_s = self._clock_s + (step - self._clock_step) * self._model["step_s"]
+        sim_time_s = self._clock_s + (step - self._clock_step) * self._step_s
         return moment(step, sim_time_s, time_ns)
 
     def _state(self, entry: Entry) -> Iterator[bytes]:
@@ -82,7 +83,7 @@ class RunPoints:
         when = self._moment(entry.step, stamp)
         state = sent | true_values(sent)
         whole = {key: state[key] for key in state if key not in RESERVED} | _totals(state)
-        whole["band_low_pu"], whole["band_high_pu"] = self._model["band_pu"]
+        whole["band_low_pu"], whole["band_high_pu"] = self._band_pu
         whole["alarms"] = len(state.get("alarms", ()))
         yield point(self._series("feeder"), whole, when)
         if len(state.get("positions", ())) == len(self._devices) > 0:

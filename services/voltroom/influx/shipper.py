@@ -1,9 +1,10 @@
 """Batches from the journal to a server. The cursor moves only past what the server has answered."""
 
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from voltroom.influx.points import RunPoints
@@ -12,6 +13,7 @@ from voltroom.recorder.cursor import Cursor
 from voltroom.recorder.journal import Entry, Journal
 
 BATCH_BYTES = 1_000_000  # of line protocol: about the 5,000 lines that InfluxDB recommends
+IDLE_RUN_KEPT_S = 60.0
 _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 
 
@@ -19,6 +21,16 @@ class Batch(NamedTuple):
     lines: dict[int, bytes]  # by message id
     unreadable: dict[int, str]
     last_id: int
+
+
+@dataclass
+class _OpenRun:
+    """Kept between batches, since a large feeder's model and states are slow to read again."""
+
+    run: str
+    points: RunPoints
+    last_id: int | None = None  # of the message that `points` has got to
+    used_s: float = 0.0
 
 
 class Shipper:
@@ -29,7 +41,7 @@ class Shipper:
         self.cursor = Cursor(journal, server.settings.destination)
         self.messages = self.points = 0
         self._journal, self._server, self._on_set_aside = journal, server, on_set_aside
-        self._points_of = lru_cache(maxsize=16)(self._read_model)
+        self._open_runs: dict[str, _OpenRun] = {}  # one of each feeder
 
     def ship(self, run: str) -> Iterator[None]:
         """Send what waits of a run, and yield after each batch. A failed server's error passes."""
@@ -47,27 +59,24 @@ class Shipper:
 
     def retry_set_aside(self, run: str) -> None:
         for message_id, entry in self.cursor.set_aside(run):
-            batch = self._batch(run, iter([(message_id, entry)]))
+            batch = self._batch(run, message_id - 1, [(message_id, entry)])
             if rejected := self._send(list(batch.lines.items())) | batch.unreadable:
                 self._on_set_aside(run, 1, rejected[message_id])
             else:
                 self.cursor.release(message_id)
 
     def batch_after(self, run: str, message_id: int) -> Batch | None:
-        with self._journal.entries_after(run, message_id) as waiting:
-            batch = self._batch(run, waiting)
+        batch = self._batch(run, message_id, self._journal.entries_after(run, message_id))
         return batch if batch.last_id else None
 
-    def _batch(self, run: str, waiting: Iterator[tuple[int, Entry]]) -> Batch:
+    def _batch(self, run: str, after_id: int, waiting: Iterable[tuple[int, Entry]]) -> Batch:
         lines, unreadable, size, message_id = {}, {}, 0, 0
-        points = None
+        opened = None
         for message_id, entry in waiting:
             try:
-                if points is None:
-                    points = self._points_of(entry.feeder, run)
-                    with suppress(*_UNREADABLE):  # that state was set aside in its turn
-                        points.follow(self._journal.state_before(run, message_id))
-                lines[message_id] = points.lines(message_id, entry)
+                opened = opened or self._open(entry.feeder, run, after_id)
+                opened.last_id = message_id
+                lines[message_id] = opened.points.lines(message_id, entry)
             except _UNREADABLE as error:
                 unreadable[message_id] = f"its {entry.kind} message cannot be read: {error!r}"
                 continue
@@ -75,8 +84,24 @@ class Shipper:
                 break
         return Batch(lines, unreadable, message_id)
 
-    def _read_model(self, feeder: str, run: str) -> RunPoints:
-        return RunPoints(feeder, self._journal.model(run))
+    def _open(self, feeder: str, run: str, after_id: int) -> _OpenRun:
+        """Ready for the message that follows `after_id`."""
+        now_s = time.monotonic()
+        opened = self._open_runs.get(feeder)
+        if opened is None or opened.run != run:
+            self._forget_idle_runs(now_s)
+            opened = _OpenRun(run, RunPoints(feeder, self._journal.model(run)))
+            self._open_runs[feeder] = opened
+        opened.used_s = now_s
+        if opened.last_id != after_id:
+            with suppress(*_UNREADABLE):  # that state was set aside in its turn
+                opened.points.follow(self._journal.state_before(run, after_id + 1))
+        return opened
+
+    def _forget_idle_runs(self, now_s: float) -> None:
+        for feeder, opened in list(self._open_runs.items()):
+            if now_s - opened.used_s > IDLE_RUN_KEPT_S:
+                del self._open_runs[feeder]
 
     def _send(self, messages: Sequence[tuple[int, bytes]]) -> dict[int, str]:
         """Returns the rejected ones, found by halving. A point written twice is stored once."""

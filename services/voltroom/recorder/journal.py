@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +13,7 @@ from voltroom_simulator.errors import InputError
 FILE_NAME = "journal.sqlite"
 FORMAT_VERSION = 1  # kept in SQLite's user_version
 _LAST = 2**63 - 1
+_PAGE_BYTES = 256_000
 _OF_A_GAP = "first_step", "last_step", "cause"
 
 _SCHEMA = f"""
@@ -107,12 +108,16 @@ class Journal:
         select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ?"
         return map(Entry._make, self.database.execute(f"{select} ORDER BY step, id", (run, kind)))
 
-    @contextmanager
-    def entries_after(self, run: str, message_id: int) -> Iterator[Iterator[tuple[int, Entry]]]:
-        """A run's later messages with their ids, in order of arrival."""
-        select = f"SELECT id, {COLUMNS} FROM message WHERE run = ? AND id > ? ORDER BY id"
-        with closing(self.database.execute(select, (run, message_id))) as rows:
-            yield ((row[0], Entry._make(row[1:])) for row in rows)
+    def entries_after(self, run: str, message_id: int) -> Iterator[tuple[int, Entry]]:
+        """A run's later messages with their ids, in order of arrival, up to its newest now.
+
+        The caller may take hours over them. No query stays open meanwhile, as SQLite could then
+        not reuse its log, which would grow with all that a recorder writes.
+        """
+        (last_id,) = self.database.execute("SELECT max(id) FROM message").fetchone()
+        while page := self._page(run, message_id, last_id):
+            message_id = page[-1][0]
+            yield from page
 
     def newest(self, run: str, kind: str, step: int = _LAST) -> Entry | None:
         """The last to arrive of the latest step that is not after `step`."""
@@ -202,6 +207,18 @@ class Journal:
                 "`voltroom runs` lists them."
             )
         return found[0]
+
+    def _page(self, run: str, after_id: int, last_id: int) -> list[tuple[int, Entry]]:
+        select = f"SELECT id, {COLUMNS} FROM message WHERE run = ? AND id > ? AND id <= ?"
+        page, page_bytes = [], 0
+        query = self.database.execute(f"{select} ORDER BY id", (run, after_id, last_id))
+        with closing(query) as rows:
+            for message_id, *fields in rows:
+                page.append((message_id, entry := Entry(*fields)))
+                page_bytes += len(entry.payload)
+                if page_bytes >= _PAGE_BYTES:
+                    break
+        return page
 
     def _describe(self, run: str) -> dict[str, Any]:
         model, steps = self.model(run), self.count(run, "state")

@@ -104,7 +104,8 @@ class _ByStep:
     def at(self, step: int) -> list[bytes]:
         found = []
         while self._next and self._next.step <= step:
-            found += [self._next.payload] * (self._next.step == step)
+            if self._next.step == step:
+                found.append(self._next.payload)
             self._next = next(self._entries, None)
         return found
 

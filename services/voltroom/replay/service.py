@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 from time import time
-from typing import Any
 
 import orjson
 
@@ -19,6 +18,7 @@ from voltroom_simulator.errors import InputError
 
 CONNECT_WITHIN_S = 10.0
 _MOST_BACKLOG = 40
+_PUBLISHED = ("model", "state", "setpoints", "events")
 
 
 class ReplayService:
@@ -59,12 +59,12 @@ class ReplayService:
         await self._link.connected.wait()
         total = self._journal.count(self._recorded_run, "state")
         self._pace.restart()
-        with self._journal.entries_after(self._recorded_run, 0) as entries:
-            for _, entry in entries:
-                if entry.kind == "state":
-                    await self._wait_for_turn()
-                    self.steps += 1
-                    self.show_progress(self.name, self.steps, total)
+        for _, entry in self._journal.entries_after(self._recorded_run, 0):
+            if entry.kind == "state":
+                await self._wait_for_turn()
+                self.steps += 1
+                self.show_progress(self.name, self.steps, total)
+            if entry.kind in _PUBLISHED:
                 self._publish(entry)
 
     async def _wait_for_turn(self) -> None:
@@ -75,15 +75,13 @@ class ReplayService:
             await asyncio.sleep(0.002)
 
     def _publish(self, entry: Entry) -> None:
-        changes: dict[str, dict[str, Any]] = {
-            "model": {"name": self.name, "speed": self.speed, "replay_of": self._recorded_run},
-            "state": {"published_s": time()},
-            "setpoints": {},
-            "events": {},
-        }
         try:
-            fields = orjson.loads(entry.payload) | changes[entry.kind] | {"run": self.run_id}
-        except (orjson.JSONDecodeError, TypeError, KeyError):  # never a message, or a status
+            fields = orjson.loads(entry.payload) | {"run": self.run_id}
+        except (orjson.JSONDecodeError, TypeError):  # the journal keeps what is no JSON object too
             return
+        if entry.kind == "model":
+            fields |= {"name": self.name, "speed": self.speed, "replay_of": self._recorded_run}
+        elif entry.kind == "state":
+            fields["published_s"] = time()
         send = self._link.keep_retained if entry.kind == "model" else self._link.publish
         send(topic(self.name, entry.kind), orjson.dumps(fields))

@@ -4,6 +4,7 @@ from rig.recordings import Recording
 from rig.scenarios import steady
 from voltroom.mqtt.link import Message
 from voltroom.recorder.filing import Filing
+from voltroom.recorder.journal import Entry, Journal
 
 
 def with_band(model, high_pu):
@@ -33,3 +34,19 @@ def test_a_restarted_recorder_knows_the_model_that_the_broker_repeats(journal):
     assert filing.entries(Message("ieee33", "model", changed, True), 1.0) == []
     (entry,) = filing.entries(Message("ieee33", "model", recording.model, True), 1.0)
     assert entry.step == 4
+
+
+def test_a_slow_reader_does_not_make_sqlites_log_grow(journal, tmp_path):
+    """As a replay does beside a recorder. SQLite reuses its log from 1,000 pages, or 4 MB, on."""
+
+    def write(steps):
+        for step in steps:
+            journal.append([Entry("a", "r", "state", step, "", 0, 0, None, bytes(100_000))])
+
+    write(range(10))
+    with Journal(tmp_path) as reader:
+        replayed = reader.entries_after("r", 0)
+        first = next(replayed)
+        write(range(10, 160))
+        assert (tmp_path / "journal.sqlite-wal").stat().st_size < 5_000_000
+        assert [entry.step for _, entry in (first, *replayed)] == list(range(10))

@@ -8,8 +8,8 @@ from voltroom_simulator.errors import InputError
 
 
 def ids(journal, run):
-    with journal.entries_after(run, 0) as entries:
-        return [message_id for message_id, entry in entries if entry.kind != "model"]
+    entries = journal.entries_after(run, 0)
+    return [message_id for message_id, entry in entries if entry.kind != "model"]
 
 
 def shrink(journal, share, destination="here"):

@@ -1,0 +1,47 @@
+"""What the shipper keeps between batches."""
+
+import pytest
+
+from rig.recordings import Recording
+from rig.scenarios import steady
+from voltroom.influx import shipper as shipping
+from voltroom.influx.server import Server
+from voltroom.influx.settings import InfluxSettings
+
+
+@pytest.fixture
+def shipper(journal):
+    """It only builds batches, so its server is never asked."""
+    return shipping.Shipper(journal, Server(InfluxSettings("http://127.0.0.1:1")), print)
+
+
+@pytest.fixture
+def models_read(journal):
+    queries = []
+    journal.database.set_trace_callback(queries.append)
+    return lambda: sum("kind = 'model'" in query for query in queries)
+
+
+def test_twenty_feeders_in_turn_have_their_models_read_once(journal, shipper, models_read):
+    runs = [Recording(journal, steady(name=f"f{k}"), f"run-{k}").run for k in range(20)]
+    for run in runs * 2:
+        assert shipper.batch_after(run, 0).lines
+    assert models_read() == 20
+
+
+def test_a_run_that_has_gone_quiet_is_forgotten(journal, shipper, models_read, monkeypatch):
+    monkeypatch.setattr(shipping, "IDLE_RUN_KEPT_S", -1.0)
+    old, new = (Recording(journal, steady(name=run), run).run for run in ("old", "new"))
+    for run in (old, new, old):
+        shipper.batch_after(run, 0)
+    assert models_read() == 3
+
+
+def test_lines_are_the_same_however_batches_are_cut_or_repeated(journal, shipper, monkeypatch):
+    run = Recording(journal, steady()).play(5).run
+    whole = shipper.batch_after(run, 0).lines
+    monkeypatch.setattr(shipping, "BATCH_BYTES", 1)
+    befores = [0, *whole][:-1]
+    for order in (befores, befores[::-1]):
+        singly = [shipper.batch_after(run, before).lines for before in order]
+        assert {key: lines for each in singly for key, lines in each.items()} == whole
