@@ -10,7 +10,7 @@ from rig.waiting import until
 from voltroom import messages
 from voltroom.mqtt import outbox
 from voltroom.mqtt.address import broker_address
-from voltroom.recorder import gaps, limit, service
+from voltroom.recorder import gaps, limit, service, writer
 from voltroom.recorder.journal import Journal
 from voltroom.simulator.service import SimulatorService
 
@@ -88,7 +88,7 @@ def test_what_the_journals_limit_drops_unshipped_is_one_gap(record, monkeypatch)
 
 
 def test_a_journal_that_stays_full_bounds_the_memory_and_reports_the_rest(record, monkeypatch):
-    monkeypatch.setattr(service, "MOST_WAITING_BYTES", 300_000)
+    monkeypatch.setattr(writer, "MOST_WAITING_BYTES", 300_000)
     journals = []
 
     def fill(journal):

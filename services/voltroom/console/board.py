@@ -51,12 +51,8 @@ class Board:
         elif kind == "clock":
             self._clock = decode(Clock, payload) if payload else None
             self._heard_s = time.monotonic()
-        elif not payload:
-            self.services.pop(kind.removeprefix("status/"), None)
-        elif (name := kind.removeprefix("status/")) in self.services or (
-            len(self.services) < _MOST_SERVICES
-        ):
-            self.services[name] = str(json_object(payload).get("status"))[:20]
+        else:
+            self._take_status(kind.removeprefix("status/"), payload)
 
     @property
     def clock(self) -> Clock | None:
@@ -113,6 +109,12 @@ class Board:
                 key: run.trend.recent(key, _RECENT_ROWS) for key in ("v_min_pu", "v_max_pu")
             },
         }
+
+    def _take_status(self, service: str, payload: bytes) -> None:
+        if not payload:
+            self.services.pop(service, None)
+        elif service in self.services or len(self.services) < _MOST_SERVICES:
+            self.services[service] = str(json_object(payload).get("status"))[:20]
 
     def _take_model(self, payload: bytes) -> None:
         if not payload:  # the retained message was cleared: the feeder is gone

@@ -130,10 +130,7 @@ class Feeders:
             if len(message.payload) > MAX_MESSAGE_BYTES:
                 raise InputError(f"it has more than {MAX_MESSAGE_BYTES:,} bytes.")
             if name not in self.boards:
-                if len(self.boards) >= MAX_FEEDERS:
-                    raise InputError(f"the console follows {MAX_FEEDERS} feeders at most.")
-                self.boards[name] = Board(name)
-                self.wake_all()
+                self._add_board(name)
             if message.kind == "events":
                 self._take_event(self.boards[name], json_object(message.payload))
             else:
@@ -141,10 +138,22 @@ class Feeders:
         except InputError as error:
             log.warning("Not shown, from %s/%s: %s", name, message.kind, error)
             return
-        if message.kind == "model" and self._own in (None, name):
+        if message.kind == "model" and not message.payload:  # cleared: the feeder is gone
+            self.link.withdraw_from(name)
+        elif message.kind == "model" and self._own in (None, name):
             self.link.announce_to(name)
         if message.kind != "setpoints" and name in self._changes:
             self._changes.pop(name).set()
+
+    def _add_board(self, name: str) -> None:
+        """At the limit, it takes the place of a feeder that has no model."""
+        if len(self.boards) >= MAX_FEEDERS:
+            gone = next((each for each in self.boards.values() if each.run is None), None)
+            if gone is None:
+                raise InputError(f"the console follows {MAX_FEEDERS} feeders at most.")
+            del self.boards[gone.name]
+        self.boards[name] = Board(name)
+        self.wake_all()
 
     def _take_event(self, board: Board, event: dict[str, Any]) -> None:
         if board.run:

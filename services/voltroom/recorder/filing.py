@@ -59,6 +59,7 @@ class Run:
     model: Entry | None = None  # the one in force
     fresh_arrivals_s: dict[int, float] = field(default_factory=dict)  # by step; monotonic
     plants: int = 0
+    next_health_s: float = 0.0  # when the journal's size is next noted in this run; monotonic
 
     def entry(self, kind: str, key: str, received_s: float, payload: bytes) -> Entry:
         """Timed by the simulator's clock, so that a message that has waited keeps its place."""
