@@ -82,8 +82,10 @@ class OpenDssGrid:
             self._set_generator(self._generators[plant], made_kva[plant])
         self._made_kva = made_kva
         self._network.engine.solve()
-        self._voltage = self._network.nodes.voltages_pu() * self.energised[: self._node_count]
-        v_pu = np.abs(self._voltage)
+        voltage = self._network.nodes.voltages_pu() * self.energised[: self._node_count]
+        v_pu = np.abs(voltage)
+        self._refuse_collapse(v_pu)
+        self._voltage = voltage
         self._v_pu = np.append(v_pu, v_pu[self._phases].mean(axis=1))
         return self._v_pu[self.plant_bus]
 
@@ -136,6 +138,22 @@ class OpenDssGrid:
                 dloss[part, plant] = (self._network.loss_kva().real - loss_kw) / step_kva
         self._dv_dp, self._dv_dq = dv[:, self.plant_bus]
         return Linearised(*point, *dv, *dloss)
+
+    def _refuse_collapse(self, v_pu: FloatArray) -> None:
+        """The engine converges at any load, since at a low voltage it makes loads impedances.
+
+        A load at under half the source's voltage is past the most that its lines can carry.
+        """
+        nodes = slice(self._node_count)
+        is_low = (v_pu < self.source_pu / 2) & self.energised[nodes] & (self.load_kva[nodes] != 0)
+        if not is_low.any():
+            return
+        # A node that only has too high a base voltage in the model still gets its power.
+        drawn_kva = self._network.loads.drawn_kva() + self._added_kva[nodes]
+        is_starved = np.abs(drawn_kva) < np.abs(self.load_kva[nodes]) * self.source_pu**2 / 2
+        if (is_low & is_starved).any():
+            self._network.engine.start_afresh()
+            raise NoSolutionError("the feeder cannot carry this load and generation")
 
     def _follow_switches(self) -> None:
         self.energised, self._live_branches = live_parts(self.feeder, self._closed)

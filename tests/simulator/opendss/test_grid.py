@@ -104,6 +104,19 @@ def test_a_load_can_be_added_where_the_model_has_none(tmp_path):
     assert_as_in_the_engine(simulation, lane(tmp_path), added)
 
 
+def test_a_run_is_unsolved_during_a_collapse_and_recovers(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    assert not act(simulation, do="load", scale=50).solved
+    act(simulation, do="load", scale=1)
+    assert_as_in_the_engine(simulation, lane(tmp_path))
+
+
+def test_a_deep_sag_at_the_source_is_no_collapse(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    act(simulation, do="source_voltage", v_pu=0.3)
+    assert_as_in_the_engine(simulation, lane(tmp_path), "vsource.source.pu=0.3")
+
+
 def test_switches_and_capacitors_can_be_worked(tmp_path):
     file = lane(tmp_path)
     simulation = simulate(file, [scenarios.plant("end", 1e-6)])

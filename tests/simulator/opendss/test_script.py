@@ -4,6 +4,7 @@ import pytest
 
 from rig.opendss import CIRCUIT, ENDING, engine_v_pu, lane, published
 from voltroom import InputError, power_flow
+from voltroom_simulator.errors import NoSolutionError
 
 GENERATOR = "New Generator.g bus1=end kv=12.47 kw=10"
 
@@ -21,6 +22,22 @@ def test_load_scale_and_source_voltage_act_as_the_engines_own(tmp_path):
     expected = engine_v_pu(lane(tmp_path), "set loadmult=0.6", "vsource.source.pu=1.04")
     ours = v_pu(lane(tmp_path), load_scale=0.6, source_pu=1.04)
     assert ours == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_load_past_collapse_has_no_solution_though_the_engine_converges(tmp_path):
+    # Its lines can carry about 5 MW to the mill, which asks for 30.
+    assert engine_v_pu(lane(tmp_path), "set loadmult=50")["end.1"] < 0.5
+    with pytest.raises(NoSolutionError):
+        power_flow(lane(tmp_path), load_scale=50)
+
+
+def test_a_bus_with_too_high_a_base_voltage_is_not_taken_for_a_collapse(tmp_path):
+    shop = (
+        "New Transformer.t buses=[end shop] kvs=[12.47 0.48] kvas=[100 100]\n"
+        "New Load.shop bus1=shop kv=0.48 kw=50"
+    )
+    file = lane(tmp_path, shop)
+    assert v_pu(file)["shop.1"] == pytest.approx(0.48 / 12.47, rel=0.05)
 
 
 def test_a_model_from_windows_finds_its_files(tmp_path):
