@@ -156,7 +156,8 @@ def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
     near, far, r, x = (
         column_cells([row], columns[role].place)[0].strip() for role in ("from", "to", "r", "x")
     )
-    return is_totals_row(row) or not any(map(is_number, (near, far, r, x)))
+    telling = row if near and far else (near, far, r, x)
+    return is_totals_row(row) or not any(map(is_number, telling))
 
 
 def _closed(table: _Table) -> BoolArray:

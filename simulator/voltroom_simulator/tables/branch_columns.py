@@ -37,7 +37,7 @@ _ROLES = {  # the first that matches
 _IMPEDANCE = (
     (r"(ohms?|ω) (per )?km", "ohm/km", 1.0),
     (r"(ohms?|ω) (per )?(mi|mile)", "ohm/km", 1 / 1.609344),
-    (r"[rx]?(ohms?|ω)(?! (per|k?ft|m)\b)", "ohm", 1.0),
+    (r"[rx]?(ohms?|ω)(?! (per|(\d+ )?(k?ft|f[eo]+t|k?m|(kilo)?met\w+))\b)", "ohm", 1.0),
     (r"[rx]?pu|p u|per unit", "pu", 1.0),
 )
 _REACTIVE = (("q?kv ?ar", "kvar", 1.0), ("q?mv ?ar", "kvar", 1e3), ("var", "kvar", 1e-3))
