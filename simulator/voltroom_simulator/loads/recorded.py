@@ -24,6 +24,7 @@ from voltroom_simulator.tables.zones import DAY_MS, instant, offsets_at
 
 _KW_PER_UNIT = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "kwh": 1.0, "mwh": 1e3, "wh": 1e-3}
 _FACTOR = r"factor|pu|p u|per unit|scale|multiplier|mult"
+_UNIT = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
 _FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})(?![a-z])"
 _NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
@@ -136,7 +137,7 @@ def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[
 
 
 def _only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
-    said = rf"\b({what}|demand|power|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
+    said = rf"\b({what}|demand|power)\b|{_UNIT}"
     likely = [column for column in columns if re.search(said, words(" ".join(column)))] or columns
     if len(likely) != 1:
         listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
@@ -150,25 +151,17 @@ def _factors(
     series: Series, column: Column, feeder: Feeder, buses: list[int] | None, what: Quantity
 ) -> FloatArray:
     where = f'{series.file_name}, column "{column.name}"'
-    values = np.where(np.isin(series.values[column], _MISSING_CODES), np.nan, series.values[column])
+    values = series.without_codes(column, _MISSING_CODES)
     if np.isnan(values).all():
         raise InputError(f"{where}: there are no numbers in it. Fill it in, or remove it.")
-    pattern = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
-    match = re.search(pattern, words(" ".join(column)))
-    if not match:
-        match = re.search(pattern, words(" ".join([*series.facts, series.file_name])))
-        series.notes.append(
-            f"The unit, {match[1]}, is taken from the file's title or name."
-            if match
-            else f"No unit is given: the values are taken as factors on the {_NOMINAL[what]}."
-        )
-    if match and (unit := match[1]) in _KW_PER_UNIT:
+    unit = _unit(series, column, what)
+    if unit in _KW_PER_UNIT:
         nominal_kw = feeder.load_kw[buses or slice(None)].sum()
         if nominal_kw == 0 and np.nanmax(np.abs(values)) > 0:
             raise InputError(f"{where}: the feeder has no load there to scale. Give it one.")
         hours = series.interval_ms / 3.6e6 if unit.endswith("h") else 1.0
         values = values * (_KW_PER_UNIT[unit] / hours / (nominal_kw or 1.0))
-    elif "%" in " ".join(column):
+    elif unit == "%":
         values = values / 100
     if (largest := np.nanmax(np.abs(values))) > _LARGEST_FACTOR:
         raise InputError(
@@ -176,6 +169,25 @@ def _factors(
             "unit in the heading: factor, kW or MW."
         )
     return values
+
+
+def _unit(series: Series, column: Column, what: Quantity) -> str:
+    """From the heading, or else with a note from the file's title or name."""
+    heading = " ".join(column)
+    stated = re.search(_UNIT, words(heading))
+    if stated and stated[1] in _KW_PER_UNIT:
+        return stated[1]
+    if "%" in heading:
+        return "%"
+    if stated:
+        return "factor"
+    if titled := re.search(_UNIT, words(" ".join([*series.facts, series.file_name]))):
+        series.notes.append(f"The unit, {titled[1]}, is taken from the file's title or name.")
+        return titled[1]
+    series.notes.append(
+        f"No unit is given: the values are taken as factors on the {_NOMINAL[what]}."
+    )
+    return "factor"
 
 
 def _placed(

@@ -38,10 +38,14 @@ def _tahsai_factors(feeder: Feeder) -> FloatArray:
     """Recorded hourly means: bus by bus on their own feeder, and their total on any other."""
     table = np.loadtxt(DATA / "tahsai34.hourly_load_mw.csv", delimiter=",", skiprows=1)
     load_kw = 1000 * table[:, 1:].T
-    if feeder.name != "tahsai34":
-        peak_kw = load_feeder("tahsai34").load_kw.sum()
-        return np.asarray(load_kw.sum(axis=1, keepdims=True) / peak_kw)
-    buses = [feeder.bus_index(f"{bus:.0f}", 'load profile "tahsai"') for bus in table[:, 0]]
+    published = load_feeder("tahsai34")  # without a scenario's extra loads
+    recorded_ids = [f"{bus:.0f}" for bus in table[:, 0]]
+    if feeder.name != published.name:
+        return np.asarray(load_kw.sum(axis=1, keepdims=True) / published.load_kw.sum())
+    own_buses, published_buses = (
+        [each.bus_index(bus_id, 'load profile "tahsai"') for bus_id in recorded_ids]
+        for each in (feeder, published)
+    )
     factors = np.ones((len(load_kw), len(feeder.bus_ids)))
-    factors[:, buses] = load_kw / feeder.load_kw[buses]
+    factors[:, own_buses] = load_kw / published.load_kw[published_buses]
     return factors

@@ -76,6 +76,9 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
     if header is None or _filled_width(rows[header]) < 2:
         return Layout(rows[:first], [Column(f"column {n + 1}") for n in range(width)], first)
     names = [" ".join(cell.split()) for cell in rows[header]]
+    if header and _is_upper_half(rows[header - 1], names):
+        halves = zip_longest(rows[header - 1], names, fillvalue="")
+        names = [" ".join(f"{upper} {lower}".split()) for upper, lower in halves]
     names[0] = names[0].lstrip("# ")
     if names[0] == "" and len(names) > width and rows[header][0].startswith("#"):
         del names[0]  # "# time ghi", separated by spaces
@@ -108,6 +111,14 @@ def _names_above(row: Row, below: Row) -> bool:
         and (shape_of(under) or (TIME_WORDS.search(words(cell)) and is_number(under)))
         for cell, under in zip(row, below, strict=False)
     )
+
+
+def _is_upper_half(row: Row, names: list[str]) -> bool:
+    """Whether the names are wrapped over two rows, as Davis puts `Hi` and `Low` above `Temp`."""
+    lower = [name for name in names if name]
+    upper = [cell for cell in row if cell.strip()]
+    names_repeat = len(set(lower)) < len(lower)
+    return names_repeat and 2 * len(upper) > len(lower) and not row[0].strip()
 
 
 def _filled_width(row: Row) -> int:

@@ -39,6 +39,9 @@ class LongTable:
         value = next((place for place, name in names.items() if re.fullmatch(pattern, name)), None)
         if value is None:
             return None
+        has_numbers = any(map(is_number, column_cells(sample, value)))
+        if names[value] == "state" and not has_numbers and "entityid" not in names.values():
+            return None  # a station's address
 
         def is_key(place: int) -> bool:
             is_text = not any(is_number(c) or is_blank(c) for c in column_cells(sample[:5], place))

@@ -17,6 +17,12 @@ _END_STAMPS = (
     r"^toa5\b|utc.offset.seconds"  # Campbell loggers and Open-Meteo
     r"|(hour|interval|period).ending|end of (the )?(hour|interval|period)|preceding hour"
 )
+_NUMBER = r"\d+(?:[.,]\d+)?"
+_COORDINATE = (
+    rf"(?P<before>[-+nsew]?) ?(?P<degrees>{_NUMBER})"
+    rf"(?: ?(?:°|deg\w*)(?: ?(?P<minutes>{_NUMBER}) ?['′](?: ?(?P<seconds>{_NUMBER}) ?[\"'′]+)?)?)?"
+    r"(?: ?(?P<after>s|w|south|west)\b)?"
+)
 
 
 def facts(rows: list[Row]) -> list[str]:
@@ -39,19 +45,29 @@ def site(lines: list[str]) -> tuple[float, float] | None:
     text = "\n".join(map(without_brackets, lines))
     found = []
     for name, limit_deg in (("lat(?:itude)?", 90), ("lon(?:g|gitude)?", 180)):
-        match = re.search(rf"\b{name}[ :=]+([-+]?\d+(?:[.,]\d+)?)(?: ?°? ?([sw])\b)?", text)
-        if not match or abs(degrees := float(match[1].replace(",", "."))) > limit_deg:
+        match = re.search(rf"\b{name}[ :=]+{_COORDINATE}", text)
+        if not match or abs(degrees := _degrees(match)) > limit_deg:
             return None
-        found.append(-abs(degrees) if match[2] else degrees)
+        found.append(degrees)
     return found[0], found[1]
+
+
+def _degrees(coordinate: re.Match[str]) -> float:
+    degrees, minutes, seconds = (
+        float((coordinate[part] or "0").replace(",", "."))
+        for part in ("degrees", "minutes", "seconds")
+    )
+    sign = -1 if coordinate["after"] or coordinate["before"] in ("-", "s", "w") else 1
+    return sign * (degrees + minutes / 60 + seconds / 3600)
 
 
 def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
     """From the time columns' headings, or else from the preamble."""
     if offset := re.search(r"(?:utc|gmt) ?[-+] ?\d\d?(?::?\d\d)?", plain(heading)):
         return _zone_or_none(offset[0].replace(" ", ""))
-    if name := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", heading.replace("Date/Time", "")):
-        return _zone_or_none(name[0])
+    for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", heading):
+        if name != "Date/Time" and (zone := _zone_or_none(name)):  # a failed look-up is slow
+            return zone
     for word in words(heading).split():
         if word in ABBREVIATION_HOURS and len(word) > 1:
             return parse_zone(word)

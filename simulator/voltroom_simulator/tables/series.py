@@ -1,7 +1,7 @@
 """A table of records as a time series: true instants in order, with a value for each column."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -57,6 +57,10 @@ class Series:
         # An interval that ends as the clocks change began under the offset before.
         before_ms: IntArray = np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
         return self.start_ms + before_ms
+
+    def without_codes(self, column: Column, missing_codes: Sequence[float]) -> FloatArray:
+        """A copy of the column's values, with NaN for each code that stands for a missing one."""
+        return np.where(np.isin(self.values[column], missing_codes), np.nan, self.values[column])
 
     def grid_for(self, rows: slice) -> tuple[int, bool]:
         """The interval of an even grid for these records, and whether they lie on it already."""

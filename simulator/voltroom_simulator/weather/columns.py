@@ -33,13 +33,17 @@ _KINDS = {  # the first that matches
 }
 _PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
 _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3}
-_NOT_A_MEAN = r"\b(max\w*|(?<!\d )min(imum|ima)?|std\w*|sd|peak|cum\w*|accum\w*|daily|today)\b"
+_NOT_A_MEAN = (
+    r"\b(max\w*|(?<!\d )min(imum|ima)?|hi|high|low|std\w*|sd|peak|cum\w*|accum\w*|daily|today)\b"
+)
 _AIR = (
     r"air|amb|outdoor|outside|\bout\b|dry|bulbo seco|luft|aussen|\b2 m\b|\b(ta|tt|tre)\b|气温|気温"
     r"|环境温度"
 )
 _NOT_AIR = r"modul|panel|cell|dew|orvalho|soil|wet|water|apparent|feel|indoor|inside|logger"
-_BARE_TEMPERATURE = r"\btemp\w*( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*( \w+)?$"
+_BARE_TEMPERATURE = r"(\btemp\w*|^t)( (avg|mean|deg|degc|c|f|k|celsius|fahrenheit))*( \w+)?$"
+# A name such as T or T2 is a temperature only by its unit or its legend.
+_TEMPERATURE_SYMBOL = r"t( \d+)? ((deg ?)?[cfk]$|temp)"
 _NOT_MEASURED = r"\b(forecast\w*|model\w*|expected|predicted|estimated|simulated)\b"
 _LABELS = ("id", "name", "tags", "host", "station", "site", "sensor")
 _TRIED_COLUMNS = 3
@@ -50,6 +54,8 @@ def kind_of(column: Column) -> str:
     has_unit = unit_in(" ".join(column)) is not None
     if re.search(_PLANT_OUTPUT, text) and not (has_unit or re.search(r"irrad|radia|ghi", text)):
         return "other"
+    if re.match(_TEMPERATURE_SYMBOL, words(" ".join(column))):
+        return "temperature"
     for kind, pattern in _KINDS.items():
         if re.search(pattern, text):
             return kind
@@ -64,6 +70,14 @@ class Choice:
     irradiances: list[Column]  # best first
     equals: list[Column]  # as good as the best
     by_kind: dict[str, Column]  # components, the zenith angle and air temperature
+    kinds: dict[Column, str]  # of every column
+
+    @property
+    def unexplained(self) -> list[Column]:
+        """Columns that are not read, and might be the air's temperature."""
+        read = self.to_read()
+        unsure = (c for c, kind in self.kinds.items() if kind in ("temperature", "unknown"))
+        return [c for c in unsure if c not in read and squeezed(c.name) not in _LABELS]
 
     def to_read(self) -> list[Column]:
         return list(
@@ -79,7 +93,7 @@ def choose_columns(
     kinds = {column: kind_of(column) for column in columns}
     by_kind = {"temperature": air} if (air := _air_temperature(kinds)) else {}
     if not needs_default:
-        return Choice(named, [], [], by_kind)
+        return Choice(named, [], [], by_kind, kinds)
     ranks = {c: _rank(c, kind) for c, kind in kinds.items() if kind in _RANKS}
     ranked = sorted(ranks, key=ranks.__getitem__)
     means = [c for c in reversed(columns) if not re.search(_NOT_A_MEAN, words(c.name))]
@@ -100,7 +114,7 @@ def choose_columns(
                 else f"{file_name} has times but no values. Export it with an irradiance column."
             )
     equals = [column for column in ranked[1:] if ranks[column] == ranks[ranked[0]]]
-    return Choice(named, ranked[:_TRIED_COLUMNS], equals, by_kind)
+    return Choice(named, ranked[:_TRIED_COLUMNS], equals, by_kind, kinds)
 
 
 def _rank(column: Column, kind: str) -> tuple[bool, int, bool, bool]:
@@ -119,7 +133,8 @@ def _air_temperature(kinds: dict[Column, str]) -> Column | None:
     texts = {c: t for c, t in texts.items() if not re.search(f"{_NOT_AIR}|{_NOT_A_MEAN}", t)}
     said = [column for column, text in texts.items() if re.search(_AIR, text)]
     bare = [c for c in texts if re.search(_BARE_TEMPERATURE, words(without_brackets(c.name)))]
-    return next(iter(said + [c for c in bare if len(texts) == 1]), None)
+    # One that does not say that it is the air's counts only if it has no rival.
+    return next(iter(said or (bare if len(texts) == 1 else [])), None)
 
 
 def _find(file_name: str, columns: list[Column], name: str) -> Column:

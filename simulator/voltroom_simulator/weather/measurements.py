@@ -1,4 +1,4 @@
-"""A table's columns as irradiance in W/m² and air temperature in °C, with NaN where missing."""
+"""A table's columns as irradiance in W/m², with NaN where missing."""
 
 import re
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from voltroom_simulator.weather import sun
 from voltroom_simulator.weather.columns import Choice, kind_of
 from voltroom_simulator.weather.units import J_CM2, KW_M2, W_M2, Unit, parse_unit, unit_in
 
-_MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -6999, -7999, -9999, -9999.9, 9999, 99999)
+MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -6999, -7999, -9999, -9999.9, 9999, 99999)
 _LOWEST_W_M2, _HIGHEST_W_M2 = -50.0, 2200.0  # a night's thermal offset; the brightest cloud edge
 _KNOWN_UNITS = (  # publishers that leave the unit to their manual
     (r"(gs|ds) 10|f[gd] lberg", J_CM2),
@@ -32,8 +32,7 @@ class Irradiance:
 
 
 def named_irradiance(series: Series, column: Column, unit_name: str | None) -> Irradiance:
-    values = series.values[column]
-    values = np.where(np.isin(values, _MISSING_CODES), np.nan, values)
+    values = series.without_codes(column, MISSING_CODES)
     if np.isnan(values).all():
         raise InputError(
             f'{series.file_name}: column "{column.name}" has no values. Export it again, or '
@@ -89,22 +88,6 @@ def default_irradiance(
             "--column names another."
         )
     return named_irradiance(series, best, unit_name)
-
-
-def air_temperature_c(series: Series, column: Column) -> FloatArray | None:
-    values = series.values[column]
-    values = np.where(np.isin(values, _MISSING_CODES), np.nan, values)
-    if np.isnan(values).all():
-        return None
-    typical = np.nanmedian(values)
-    if re.search(r"\b(f|degf|fahrenheit)\b", words(" ".join(column))):
-        values = (values - 32) / 1.8
-    elif 200 < typical < 330:
-        values = values - 273.15
-    elif typical > 50:
-        series.notes.append(f'"{column.name}" is too high for °C and has no unit: it is not used.')
-        return None
-    return np.where((values > -90) & (values < 70), values, np.nan)
 
 
 def _is_tilted(column: Column) -> bool:

@@ -13,6 +13,7 @@ from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.series import Series, read_series
 from voltroom_simulator.tables.zones import DAY_MS
 from voltroom_simulator.weather import measurements, sun
+from voltroom_simulator.weather.air_temperature import air_temperature_c
 from voltroom_simulator.weather.columns import Choice, choose_columns
 from voltroom_simulator.weather.measurements import Irradiance
 from voltroom_simulator.weather.publishers import publisher_blocks
@@ -60,13 +61,12 @@ def read_source(settings: WeatherSettings, columns: Sequence[str | None] = (None
         else measurements.default_irradiance(series, choice, settings.unit, site)
         for name in names
     ]
-    air = choice.by_kind.get("temperature")
-    temp_air_c = measurements.air_temperature_c(series, air) if air else None
+    temp_air_c = air_temperature_c(series, choice, settings)
     default = next((i for i, name in zip(irradiances, names, strict=True) if not name), None)
     diffuse_share = _diffuse_share(series, choice, default)
     series = replace(series, stamps=series.stamps or _unstated_stamps(series, irradiances[0], site))
-    series.values.clear()
-    air_name = air.name if air and temp_air_c is not None else None
+    series.values.clear()  # a large file's raw columns are not kept beside the converted ones
+    air_name = None if temp_air_c is None else choice.by_kind["temperature"].name
     return Source(series, irradiances, diffuse_share, temp_air_c, air_name, site)
 
 

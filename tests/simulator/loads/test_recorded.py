@@ -55,6 +55,12 @@ def test_each_bus_follows_its_own_column_and_the_rest_stay_nominal(read, header,
     np.testing.assert_allclose(read(header, rows).factors(0, 3600, 2), expected)
 
 
+def test_per_cent_in_the_heading_outranks_a_unit_in_the_title(read):
+    load = read("Feeder with a peak of 3715 kW\ntime,load (%)", ["10:00,50", "11:00,80"])
+    np.testing.assert_allclose(load.factors(0, 3600, 2), [[0.5], [0.8]])
+    assert not any("unit" in note for note in load.notes)
+
+
 def test_a_table_with_hours_across_its_header_gives_its_printed_megawatts():
     feeder = branch_table.read_branch_table(DATA / "tahsai34.csv")
     load = read_load_profile(DATA / "tahsai34.hourly_load_mw.csv", feeder, START, 12 * 3600)

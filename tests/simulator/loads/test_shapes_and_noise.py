@@ -13,6 +13,13 @@ def test_the_tahsai_shape_gives_each_bus_its_recorded_mean_at_its_peak_power_fac
     assert simulation.state.load_kvar[bus] == pytest.approx(1378.7 * 1022 / 1650)
 
 
+def test_the_tahsai_shape_keeps_an_extra_load():
+    load = {"profile": "tahsai", "extra": [{"bus": "24", "kw": 1650}]}  # as much again as its peak
+    simulation = simulate(steady(feeder="tahsai34", pv=[], load=load, start="13:30"))
+    bus = simulation.model.feeder.bus_ids.index("24")
+    assert simulation.state.load_kw[bus] == pytest.approx(2 * 1378.7)
+
+
 def test_a_shape_follows_the_clock_of_the_replayed_day():
     weather = {"ghi_w_m2": 0, "tz": "Asia/Bangkok"}
     tables = steady(pv=[], load={"profile": "residential"}, weather=weather, step_s=3600)

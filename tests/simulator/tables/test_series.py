@@ -65,6 +65,8 @@ def values(found):
         ("time", lambda t: 45464 + (t.hour + 0.5) / 24),
         ("time", lambda t: t.astimezone(ZoneInfo("Asia/Kathmandu")).isoformat()),
         ("time (UTC+7)", lambda t: f"{t + timedelta(hours=7):%Y-%m-%d %H:%M}"),
+        ("Fecha/Hora (EST)", lambda t: f"{t - timedelta(hours=5):%Y-%m-%d %H:%M}"),
+        ("time (America/Argentina/Salta)", lambda t: f"{t - timedelta(hours=3):%Y-%m-%d %H:%M}"),
         ("Date/Time (Europe/Rome)", lambda t: f"{t + timedelta(hours=2):%Y-%m-%d %H:%M}"),
     ],
 )

@@ -57,6 +57,7 @@ FORMATS = {
     "influx shell": table(
         "name,tags,time,mean", lambda t, g: f"roof,,{t.timestamp():.0f}000000000,{g}"
     ),
+    "a state that is a place": table("time,Town,State,GHI", lambda t, g: f"{t:{ISO}},Vail,CO,{g}"),
     "era5": table("valid_time,ssrd", lambda t, g: f"{t:{ISO}},{3600 * g}"),
     "one heading over the time's parts": table(
         "Year Month Day Hours Minutes in YYYY,MM,DD,HH24,MI format in Local time,Global irradiance",
@@ -213,15 +214,6 @@ def test_home_assistant_states_hold_until_they_change(tmp_path):
     w_m2, temp_c = replay(tmp_path / "a").sample(0, 1800, 1)
     assert w_m2[0, 0] == pytest.approx((600 * 4.5 + 900 * 20.5 + 300 * 5) / 30)
     assert temp_c[0] == pytest.approx(21.5)
-
-
-@pytest.mark.parametrize(
-    ("heading", "value"), [("Air temp (°F)", 86), ("t2m", 303.15), ("Temperature", 30)]
-)
-def test_air_temperature_is_used_and_module_temperature_is_not(tmp_path, heading, value):
-    text = table(f"time,Module temp,ghi,{heading}", lambda t, g: f"{t:{ISO}},55,{g},{value}")
-    (tmp_path / "a").write_text(text, encoding="utf-8")
-    assert replay(tmp_path / "a").sample(43_200, 1, 1)[1][0] == pytest.approx(30)
 
 
 @pytest.mark.parametrize(

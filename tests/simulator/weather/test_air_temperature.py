@@ -1,0 +1,59 @@
+"""Each logger's way of writing 30 °C, beside temperatures that are not the air's."""
+
+import pytest
+
+from voltroom_simulator.weather.replay import Sensor, open_weather
+from voltroom_simulator.weather.settings import WeatherSettings
+
+STAMP = "2024-06-21T{hour}:00Z"
+DAVIS = (
+    "\t\tTemp\tHi\tLow\tOut\tDew\tSolar\tSolar\tHi Solar\tIn\n"
+    "Date\tTime\tOut\tTemp\tTemp\tHum\tPt.\tRad.\tEnergy\tRad.\tTemp"
+)
+KNMI = (
+    "# T : Temperatuur (in 0.1 graden Celsius) op 1.50 m / Temperature (in 0.1 degrees Celsius)\n"
+    "# TD : Dauwpuntstemperatuur (in 0.1 graden Celsius) / Dew point temperature\n"
+    "# Q : Globale straling (in J/cm2) per uurvak\n"
+    "# STN,YYYYMMDD,   HH,   DD,   TD,    T, T10N,    Q"
+)
+LAYOUTS = {
+    "fahrenheit": ("time,Module temp,ghi,Air temp (°F)", STAMP + ",55,500,86"),
+    "f for fahrenheit": ("time,ghi,temp_f", STAMP + ",500,86"),
+    "kelvin": ("time,Module temp,ghi,t2m", STAMP + ",55,500,303.15"),
+    "bare": ("time,Module temp,ghi,Temperature", STAMP + ",55,500,30"),
+    "fluxnet's f for filled": ("time,SW_IN_F,TA_F", STAMP + ",500,30"),
+    "bsrn": ("Date/Time\tSWD [W/m**2]\tT2 [°C]\tRH [%]", STAMP + "\t500\t30\t60"),
+    "davis": (DAVIS, "21/06/24\t{hour}:00\t30\t31\t29\t60\t21\t500\t43\t620\t24"),
+    "weatherlink": (
+        "time,Inside Temp - °C,High Temp - °C,Temp - °C,High Solar Rad - W/m^2,Solar Rad - W/m^2",
+        STAMP + ",24,31,30,620,500",
+    ),
+    "knmi": (KNMI, "260,20240621,{hour},220,210,300,,180"),
+}
+
+
+def replay(folder, head, row, **settings):
+    rows = [row.format(hour=hour) for hour in (10, 11, 12)]
+    (folder / "a").write_text("\n".join([head, *rows]), encoding="utf-8")
+    return open_weather(WeatherSettings(file=folder / "a", **settings), [Sensor()], 1)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_the_airs_temperature_is_found(tmp_path, name):
+    w_m2, temp_c = replay(tmp_path, *LAYOUTS[name]).sample(3600, 3600, 1)
+    assert (w_m2[0, 0], temp_c[0]) == pytest.approx((500, 30))
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"), [("Module temp", 55), ("Lämpötila", 30), ("temp_air", ""), ("Temp", 86)]
+)
+def test_a_default_in_place_of_what_may_be_the_temperature_is_said(tmp_path, heading, cell):
+    weather = replay(tmp_path, f"time,ghi,{heading}", f"{STAMP},500,{cell}")
+    assert weather.sample(0, 3600, 1)[1][0] == pytest.approx(25)
+    assert sum("25 °C is used" in note for note in weather.notes) == 1
+
+
+def test_a_temperature_that_the_user_gave_needs_no_note(tmp_path):
+    weather = replay(tmp_path, "time,ghi,Module temp", f"{STAMP},500,55", temp_air_c=12)
+    assert weather.sample(0, 3600, 1)[1][0] == pytest.approx(12)
+    assert not any("°C" in note for note in weather.notes)
