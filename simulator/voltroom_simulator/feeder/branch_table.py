@@ -9,10 +9,10 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.errors import InputError
+from voltroom_simulator.feeder.branch_columns import BranchColumn, find_branch_columns
 from voltroom_simulator.feeder.drafting import base_ohm
 from voltroom_simulator.feeder.equipment import SWITCH_PU, Capacitor, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder, refuse_too_many_buses
-from voltroom_simulator.tables.branch_columns import BranchColumn, find_branch_columns
 from voltroom_simulator.tables.delimited import Row
 from voltroom_simulator.tables.headings import as_id
 from voltroom_simulator.tables.numbers import NumberReader, is_number, is_totals_row

@@ -1,41 +1,30 @@
 """A recorded profile of a feeder's load or a machine's output, as factors on the nominal power."""
 
 import math
-import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.loads.columns import (
+    Quantity,
+    as_factors,
+    bus_columns,
+    may_be_real_power,
+    only_column,
+)
 from voltroom_simulator.read_once import read_once
-from voltroom_simulator.tables import grid
+from voltroom_simulator.tables import slots
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.dates import TimeOptions
-from voltroom_simulator.tables.headings import as_id, without_brackets, words
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.scan import refuse_size
 from voltroom_simulator.tables.series import Series, read_series
 from voltroom_simulator.tables.zones import DAY_MS, instant, offsets_at
-
-_KW_PER_UNIT = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "kwh": 1.0, "mwh": 1e3, "wh": 1e-3}
-_FACTOR = r"factor|pu|p u|per unit|scale|multiplier|mult"
-_UNIT = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
-_FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})(?![a-z])"
-_NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
-_MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
-_LARGEST_FACTOR = 20.0
-
-Quantity = Literal["load", "output"]
-_NOMINAL = {"load": "nominal load", "output": "machine's rating"}
-_COLUMNS_WANTED = {
-    "load": "load_kw or load_mw for the whole feeder, or one for each bus, named like bus_17_kw",
-    "output": "output_kw or output_mw, for one unit",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,35 +54,33 @@ def read_load_profile(
     bus_of: dict[Column, list[int]] = {}
 
     def choose(columns: list[Column]) -> list[Column]:
-        real = [c for c in columns if not re.search(_NOT_REAL_POWER, words(" ".join(c)))]
+        real = list(filter(may_be_real_power, columns))
         if what == "load":
-            bus_of.update(_bus_columns(path.name, real, feeder))
-        return list(bus_of) or [_only_column(path.name, real, what)]
+            bus_of.update(bus_columns(path.name, real, feeder))
+        return list(bus_of) or [only_column(path.name, real, what)]
 
     options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, has_flags=False)
     series = read_series(path, options, choose)
     interval_ms, regular = series.grid_for(slice(None))
-    max_gap_s = grid.longest_short_gap_s(series.interval_ms / 1000)
-    refuse_size(path.name, grid.slot_count(series.start_ms, interval_ms), len(series.values))
-    factors = np.column_stack(
-        [
-            grid.on_grid(series.start_ms, values, interval_ms)
-            if regular
-            else grid.held_on_grid(
-                series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600)
-            )
-            for values in (_factors(series, c, feeder, bus_of.get(c), what) for c in series.values)
-        ]
-    )
+    max_gap_s = slots.longest_short_gap_s(series.interval_ms / 1000)
+    refuse_size(path.name, slots.slot_count(series.start_ms, interval_ms), len(series.values))
+
+    def on_grid(column: Column) -> FloatArray:
+        values = as_factors(series, column, feeder, bus_of.get(column), what)
+        if regular:
+            return slots.on_grid(series.start_ms, values, interval_ms)
+        return slots.held_on_grid(series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600))
+
+    factors = np.column_stack([on_grid(column) for column in series.values])
     factors, lead_s, loop = _placed(series, factors, interval_ms, start, duration_s, what)
     first = 0 if loop else max(0, int(lead_s * 1000 // interval_ms))
     stop = len(factors) if loop else math.ceil((lead_s + duration_s) * 1000 / interval_ms)
     stop = max(stop, first + 1)
     for place, column in enumerate(series.values):
         missing = np.isnan(factors[:, place])
-        gaps = [(a, b) for a, b in grid.runs(missing) if a < stop and b > first]
+        gaps = [(a, b) for a, b in slots.runs(missing) if a < stop and b > first]
         _account_for_gaps(series, column, gaps, interval_ms, max_gap_s)
-    filled = np.column_stack([grid.interpolated(values)[first:stop] for values in factors.T])
+    filled = np.column_stack([slots.interpolated(values)[first:stop] for values in factors.T])
     if loop:
         filled = _to_whole_days(series, filled, interval_ms)
     buses = [bus for group in bus_of.values() for bus in group]
@@ -107,87 +94,6 @@ def read_load_profile(
         [place for place, group in enumerate(bus_of.values()) for _ in group],
         len(feeder.bus_ids),
     )
-
-
-def _bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, list[int]]:
-    """Headings such as `17`, `bus 17` and `bus_17_kw`. An unbalanced bus is all its nodes."""
-    ids = {bus_id: [bus] for bus, bus_id in enumerate(feeder.bus_ids)}
-    for node in np.flatnonzero(feeder.phase).tolist():
-        ids.setdefault(feeder.bus_ids[node].partition(".")[0], []).append(node)
-    found: dict[int, Column] = {}
-    groups = {}
-    for column in columns:
-        bare = as_id(without_brackets(column.name))
-        rest = re.sub(_FILLER, "", bare).strip(" _-.:")
-        without_unit = re.sub(r"(?i)[ _][km]?wh?$", "", bare)
-        names = (column.name, bare, without_unit, rest)
-        spelt = names if feeder.is_balanced else map(str.lower, names)
-        bus_id = next((name for name in spelt if name in ids), None)
-        if bus_id is None and not (rest.isdigit() or re.match(r"(bus|node) ", words(bare))):
-            continue
-        where = f'{file_name}, column "{column.name}"'
-        groups[column] = ids[bus_id] if bus_id else [feeder.bus_index(rest, where)]
-        for bus in groups[column]:
-            if found.setdefault(bus, column) is not column:
-                raise InputError(
-                    f'{file_name}: columns "{found[bus].name}" and "{column.name}" are for the '
-                    "same bus. Remove one."
-                )
-    return groups
-
-
-def _only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
-    said = rf"\b({what}|demand|power)\b|{_UNIT}"
-    likely = [column for column in columns if re.search(said, words(" ".join(column)))] or columns
-    if len(likely) != 1:
-        listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
-        raise InputError(
-            f"{file_name} has {listed}. Give one column named factor, {_COLUMNS_WANTED[what]}."
-        )
-    return likely[0]
-
-
-def _factors(
-    series: Series, column: Column, feeder: Feeder, buses: list[int] | None, what: Quantity
-) -> FloatArray:
-    where = f'{series.file_name}, column "{column.name}"'
-    values = series.without_codes(column, _MISSING_CODES)
-    if np.isnan(values).all():
-        raise InputError(f"{where}: there are no numbers in it. Fill it in, or remove it.")
-    unit = _unit(series, column, what)
-    if unit in _KW_PER_UNIT:
-        nominal_kw = feeder.load_kw[buses or slice(None)].sum()
-        if nominal_kw == 0 and np.nanmax(np.abs(values)) > 0:
-            raise InputError(f"{where}: the feeder has no load there to scale. Give it one.")
-        hours = series.interval_ms / 3.6e6 if unit.endswith("h") else 1.0
-        values = values * (_KW_PER_UNIT[unit] / hours / (nominal_kw or 1.0))
-    elif unit == "%":
-        values = values / 100
-    if (largest := np.nanmax(np.abs(values))) > _LARGEST_FACTOR:
-        raise InputError(
-            f"{where}: the {what} reaches {largest:,.0f} times the {_NOMINAL[what]}. Put the right "
-            "unit in the heading: factor, kW or MW."
-        )
-    return values
-
-
-def _unit(series: Series, column: Column, what: Quantity) -> str:
-    """From the heading, or else with a note from the file's title or name."""
-    heading = " ".join(column)
-    stated = re.search(_UNIT, words(heading))
-    if stated and stated[1] in _KW_PER_UNIT:
-        return stated[1]
-    if "%" in heading:
-        return "%"
-    if stated:
-        return "factor"
-    if titled := re.search(_UNIT, words(" ".join([*series.facts, series.file_name]))):
-        series.notes.append(f"The unit, {titled[1]}, is taken from the file's title or name.")
-        return titled[1]
-    series.notes.append(
-        f"No unit is given: the values are taken as factors on the {_NOMINAL[what]}."
-    )
-    return "factor"
 
 
 def _placed(
@@ -234,7 +140,7 @@ def _account_for_gaps(
     first, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
     duration_s = (stop - first) * interval_ms / 1000
     since = instant(int(series.start_ms[0]) + first * interval_ms, series.zone_at(0))
-    longest = f"{grid.spoken(duration_s)} from {since:%Y-%m-%d %H:%M}"
+    longest = f"{slots.spoken(duration_s)} from {since:%Y-%m-%d %H:%M}"
     if duration_s > max_gap_s:
         raise InputError(
             f'{series.file_name}: "{column.name}" has a gap of {longest}. Fill it in, or choose '
@@ -252,7 +158,7 @@ def _to_whole_days(series: Series, factors: FloatArray, interval_ms: int) -> Flo
         return factors
     refuse_size(series.file_name, len(factors) + extra, factors.shape[1])
     series.notes.append(
-        f"For the {grid.spoken(extra * interval_ms / 1000)} of the day without records, the "
+        f"For the {slots.spoken(extra * interval_ms / 1000)} of the day without records, the "
         "nearest one holds."
     )
     return np.vstack(

@@ -11,10 +11,10 @@ import numpy as np
 
 from voltroom_simulator.arrays import IntArray
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.tables.stamps import ABSENT, UNORDERED
-from voltroom_simulator.tables.zones import day_number, distinct
+from voltroom_simulator.tables.distinct import distinct
+from voltroom_simulator.tables.stamps import ABSENT, NO_YEAR, UNORDERED
+from voltroom_simulator.tables.zones import day_number
 
-_NO_YEAR = 9999
 _BUDDHIST_ERA_YEARS = 543
 _ORDER_IN_HEADING = {
     "ymd": r"[yja]{2,4}\W?mm?\W?[dt]",
@@ -45,7 +45,7 @@ def day_numbers(
     """Days since 1970. `where` names the file, and a row's line. A dropped row is `ABSENT`."""
     written, which = distinct(codes)
     unique: list[int] = written.tolist()
-    if any(code // 10_000 == _NO_YEAR for code in unique) and options.day is None:
+    if any(code // 10_000 == NO_YEAR for code in unique) and options.day is None:
         raise InputError(f"{where(None)} has no year. Give a date with --day YYYY-MM-DD.")
     readings = {
         order: [_date(code, order, options.day) for code in unique]
@@ -91,7 +91,7 @@ def _date(code: int, order: str, given_day: date | None) -> date | None:
     year, month, day = code % 10**8 // 10_000, code // 100 % 100, code % 100
     if code >= UNORDERED["/"] and order != "mdy":
         year, month, day = (year, day, month) if order == "dmy" else (month, day, year)
-    if year == _NO_YEAR and given_day:
+    if year == NO_YEAR and given_day:
         year = given_day.year
     elif year < 100:
         year += 2000 if year < 69 else 1900

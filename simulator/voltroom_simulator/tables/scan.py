@@ -95,14 +95,14 @@ def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> 
         by_column = {c: np.where(key == named[c], values[0], np.nan)[kept] for c in wanted}
         date, clock_ms, offset_ms, lines = date[kept], clock_ms[kept], offset_ms[kept], lines[kept]
     return Scan(
-        time,
-        " ".join(" ".join(columns[place]) for place in time.places.values()),
-        preamble.facts(layout.preamble + reader.footer),
-        Stamps(date, clock_ms, offset_ms),
-        lines,
-        by_column,
-        any(_STATION_NAMES.fullmatch(squeezed(column.name)) for column in offered),
-        notes,
+        time=time,
+        time_heading=" ".join(" ".join(columns[place]) for place in time.places.values()),
+        facts=preamble.facts(layout.preamble + reader.footer),
+        stamps=Stamps(date, clock_ms, offset_ms),
+        lines=lines,
+        values=by_column,
+        names_stations=any(_STATION_NAMES.fullmatch(squeezed(column.name)) for column in offered),
+        notes=notes,
     )
 
 
@@ -117,6 +117,7 @@ def _without_totals(rows: list[Row]) -> list[Row]:
 def _offered(
     columns: list[Column], sample: list[Row], time: TimeColumns, facts: list[str]
 ) -> dict[Column, int]:
+    """The columns that are not times, and their places. Their names in `columns` follow suit."""
     offered: dict[Column, int] = {}
     for place, column in enumerate(columns):
         cells = column_cells(sample[:5], place)
@@ -144,6 +145,7 @@ class _RecordReader:
         self._file_name = file_name
         self._names = [column.name for column in columns]
         self._time, self._numbers, self._places, self._long = time, numbers, places, long
+        # The blocks of: dates, clocks, offsets, lines, a long table's sensors, and each column.
         self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(places))]
         self._records = 0
         self._untimed, self._too_wide, self._not_numbers = _Faults(), _Faults(), _Faults()
@@ -167,12 +169,7 @@ class _RecordReader:
         times = (stamps.date[kept], stamps.clock_ms[kept], stamps.offset_ms[kept])
         values = (self._values(rows, place, lines) for place in self._places)
         keys = self._long.number_rows(rows) if self._long else kept[:0]
-        arrays: list[NDArray[Any]] = [
-            *times,
-            lines.astype(np.int32),
-            keys,
-            *values,
-        ]
+        arrays: list[NDArray[Any]] = [*times, lines.astype(np.int32), keys, *values]
         for part, array in zip(self._parts, arrays, strict=True):
             part.append(array)
 

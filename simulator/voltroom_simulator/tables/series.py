@@ -14,10 +14,10 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble, zones
 from voltroom_simulator.tables.dates import TimeOptions, date_in, day_numbers
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.grid import is_regular, record_interval_ms, slot_count
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.rows import row_blocks
 from voltroom_simulator.tables.scan import MAX_RECORDS, Chooser, Scan, refuse_size, scan_table
+from voltroom_simulator.tables.slots import is_regular, record_interval_ms, slot_count
 from voltroom_simulator.tables.stamps import ABSENT
 from voltroom_simulator.tables.text import count_lines
 from voltroom_simulator.tables.zones import DAY_MS
@@ -93,7 +93,7 @@ def read_series(
     days = _days(path.name, scan, options)
     kept = days != ABSENT
     wall_ms = np.where(kept, days, days.max()) * DAY_MS + clock_ms
-    del days
+    del days  # here and below, arrays of up to 40 million records are freed or reused
     file_zone, zone_is_known = _file_zone(scan, options)
     offset_ms = scan.stamps.offset_ms
     if scan.time.is_unix:
@@ -111,8 +111,8 @@ def read_series(
                 f"Left out {(~shown).sum():,} record(s) at times that the clocks of {file_zone} "
                 "skipped. If the logger keeps standard time, give --tz as an offset, like UTC-4."
             )
-    wall_ms -= offset_ms
-    stamp_ms, rows, values = _in_order(path.name, wall_ms, kept, scan)
+    utc_ms = np.subtract(wall_ms, offset_ms, out=wall_ms)
+    stamp_ms, rows, values = _in_order(path.name, utc_ms, kept, scan)
     zone = zones.parse_zone(options.tz) if options.tz else file_zone
     offset_ms = zones.offsets_at(stamp_ms, zone) if zone else offset_ms[rows]
     interval_ms = record_interval_ms(stamp_ms)
@@ -125,18 +125,18 @@ def read_series(
         or ("end" if ends_at_24 or ends_at_midnight else None)
     )
     return Series(
-        path.name,
-        stamp_ms,
-        offset_ms,
-        zone,
-        zone_is_known,
-        stamps,
-        interval_ms,
-        values,
-        scan.facts,
-        scan.time.has_date,
-        "changed" in scan.time_heading.lower(),
-        scan.notes,
+        file_name=path.name,
+        stamp_ms=stamp_ms,
+        offset_ms=offset_ms,
+        zone=zone,
+        zone_is_known=zone_is_known,
+        stamps=stamps,
+        interval_ms=interval_ms,
+        values=values,
+        facts=scan.facts,
+        has_dates=scan.time.has_date,
+        only_changes="changed" in scan.time_heading.lower(),
+        notes=scan.notes,
     )
 
 

@@ -16,14 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voltroom_simulator.arrays import BoolArray, IntArray
+from voltroom_simulator.tables.distinct import distinct
 from voltroom_simulator.tables.zones import ABBREVIATION_HOURS
 
 ABSENT = -(2**31)
+NO_YEAR = 9999
 # A date is kept as year × 10⁴ + month × 100 + day. Where it was written with the year last, the
 # order of the other two is not yet known, and one of these is added to tell its separator.
 UNORDERED = {"/": 10**8, ".": 2 * 10**8, "-": 3 * 10**8}
 
 _MAX_CHARACTERS = 64
+_ZERO = ord("0")
 _MONTH_NAMES = (
     "jan|ene|gen", "feb|fev|fév", "mar|mär|mrz", "apr|abr|avr", "may|mai|mag|mei", "jun|juin|giu",
     "jul|juil|lug", "aug|ago|aoû", "sep|set", "oct|okt|out|ott", "nov", "dec|dez|dic|déc",
@@ -98,10 +101,9 @@ def parse_stamps(cells: Sequence[str]) -> Stamps:
         cells = [unicodedata.normalize("NFKC", cell) for cell in cells]
     width = min(max([1, *map(len, cells)]), _MAX_CHARACTERS)
     codes = np.array(cells, dtype=f"U{width}").view(np.uint32).reshape(len(cells), width)
-    shapes = np.where(codes - 48 < 10, np.uint32(48), codes).view(f"U{width}")[:, 0]
-    heads = np.flatnonzero(np.concatenate([[True], shapes[1:] != shapes[:-1]])[: len(cells)])
-    kinds, kind_of_run = np.unique(shapes[heads], return_inverse=True)
-    kind_of_cell = np.repeat(kind_of_run, np.diff(heads, append=len(cells)))
+    is_digit = codes - _ZERO < 10  # unsigned, so what is below a 0 wraps round
+    shapes = np.where(is_digit, np.uint32(_ZERO), codes).view(f"U{width}")[:, 0]
+    kinds, kind_of_cell = distinct(shapes)
     for kind, shape in enumerate(kinds.tolist()):
         if match := _match(shape):
             rows = np.flatnonzero(kind_of_cell == kind)
@@ -111,9 +113,8 @@ def parse_stamps(cells: Sequence[str]) -> Stamps:
 
 @lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
-    if "0" not in shape or re.fullmatch(
-        r" *0*[.,]?0* *", shape
-    ):  # bare numbers are judged by their column
+    is_bare_number = re.fullmatch(r" *0*[.,]?0* *", shape)  # which is judged by its column
+    if "0" not in shape or is_bare_number:
         return None
     text = shape.lower().replace("−", "-").replace("\u202f", " ").replace("\xa0", " ").rstrip()
     start = len(text) - len(text.lstrip(" \t'"))
@@ -129,7 +130,7 @@ def _fill(stamps: Stamps, rows: IntArray, match: re.Match[str], codes: NDArray[n
     def field(name: str) -> IntArray:
         value = np.zeros(len(rows), dtype=np.int64)
         for place in range(*match.span(name)) if name in found else ():
-            value = 10 * value + (codes[:, place] - 48)
+            value = 10 * value + (codes[:, place] - _ZERO)
         return value
 
     if "year" in found:

@@ -12,7 +12,7 @@ from voltroom_simulator.tables.headings import without_brackets, words
 from voltroom_simulator.tables.layout import TIME_WORDS, Column
 from voltroom_simulator.tables.numbers import NumberReader
 from voltroom_simulator.tables.rows import column_cells
-from voltroom_simulator.tables.stamps import ABSENT, Stamps, parse_stamps, shape_of
+from voltroom_simulator.tables.stamps import ABSENT, NO_YEAR, Stamps, parse_stamps, shape_of
 from voltroom_simulator.tables.zones import ABBREVIATION_HOURS, DAY_MS
 
 _PARTS = {
@@ -89,10 +89,12 @@ def find_time_columns(
     found: dict[str, list[tuple[int, str]]] = {}
     for place, column in enumerate(columns):
         cells = [cell for cell in column_cells(sample, place) if cell.strip()]
-        if cells and not _NOT_THE_RECORDS_TIME.search(words(column.name).removeprefix("min")):
+        name = words(column.name).removeprefix("min")  # there it is the minute, not a minimum
+        if cells and not _NOT_THE_RECORDS_TIME.search(name):
             role, form = _role(column, cells, numbers, taken=set(found))
             found.setdefault(role, []).append((place, form))
-    if not any(found):  # when a record was stored is its time, if it has no other
+    has_a_time = any(role for role in found)  # other columns have the role ""
+    if not has_a_time:  # when a record was stored is its time, if it has no other
         stored = (k for k, column in enumerate(columns) if words(column.name) == "created at")
         for place in stored:
             role, form = _role(columns[place], column_cells(sample, place), numbers, taken=set())
@@ -235,12 +237,12 @@ def _from_numbers(values: FloatArray, form: str) -> Stamps:
 
 
 def _date_from_parts(parts: dict[str, FloatArray], count: int) -> IntArray:
-    """With no year column the year is 9999, and with no date at all the date is 0."""
+    """With no year column the year is `NO_YEAR`, and with no date at all the date is 0."""
     if "doy" not in parts and "day" not in parts:
         return np.zeros(count, dtype=np.int64)
-    year = parts.get("year", np.full(count, 9999.0))
+    year = parts.get("year", np.full(count, float(NO_YEAR)))
     if "day" in parts:
-        possible = (year <= 9999) & (parts["month"] <= 12) & (parts["day"] <= 31)
+        possible = (year <= NO_YEAR) & (parts["month"] <= 12) & (parts["day"] <= 31)
         return _whole(np.where(possible, year * 1e4 + parts["month"] * 100 + parts["day"], np.nan))
     leap = (year % 4 == 0) & (year != 1900)
     day = np.floor(parts["doy"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, IntArray
 from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.tables.distinct import distinct
 
 DAY_MS = 86_400_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -102,10 +103,3 @@ def wall_offsets(wall_ms: IntArray, zone: tzinfo) -> tuple[IntArray, BoolArray]:
             second = rows[1:][np.cumsum(went_back) > 0]
         offsets[second] = late[second]
     return offsets, early >= late
-
-
-def distinct(values: IntArray) -> tuple[IntArray, IntArray]:
-    """The distinct values, and each value's place among them. Quick where they come in runs."""
-    heads = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-    found, which = np.unique(values[heads], return_inverse=True)
-    return found, np.repeat(which, np.diff(heads, append=len(values)))

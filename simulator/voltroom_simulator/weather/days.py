@@ -7,8 +7,7 @@ import numpy as np
 
 from voltroom_simulator.arrays import FloatArray, IntArray
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.tables import grid
-from voltroom_simulator.tables.grid import longest_short_gap_s, spoken
+from voltroom_simulator.tables import slots
 from voltroom_simulator.tables.scan import refuse_size
 from voltroom_simulator.tables.zones import DAY_MS, date_of, day_number, instant
 from voltroom_simulator.weather.gaps import Gap, fill_gaps
@@ -26,7 +25,6 @@ class Days:
     last_day: date
     start: datetime
     interval_s: float
-    is_regular: bool
     w_m2: FloatArray  # [slots, columns]
     diffuse_share: FloatArray | None  # [slots], NaN where unknown
     temp_air_c: FloatArray  # [slots]
@@ -35,12 +33,16 @@ class Days:
     peak_w_m2: float
     notes: list[str]
 
+    @property
+    def duration_s(self) -> float:
+        return len(self.w_m2) * self.interval_s
+
     def time_at(self, offset_s: float) -> datetime:
         moment = self.start.astimezone(UTC) + timedelta(seconds=offset_s)
         return moment.astimezone(self.start.tzinfo)
 
     def describe(self, gap: Gap) -> str:
-        return f"{spoken(gap.duration_s)} from {self.time_at(gap.offset_s):%Y-%m-%d %H:%M:%S}"
+        return f"{slots.spoken(gap.duration_s)} from {self.time_at(gap.offset_s):%Y-%m-%d %H:%M:%S}"
 
 
 class Calendar:
@@ -98,17 +100,19 @@ class Calendar:
         interval_ms, is_regular = series.grid_for(rows)
         interval_s = interval_ms / 1000
         refuse_size(
-            series.file_name, grid.slot_count(times_ms, interval_ms), len(source.irradiances)
+            series.file_name, slots.slot_count(times_ms, interval_ms), len(source.irradiances)
         )
         max_gap_s = self._settings.max_gap_s
         if max_gap_s is None:
-            max_gap_s = longest_short_gap_s(interval_s if is_regular else series.interval_ms / 1000)
+            max_gap_s = slots.longest_short_gap_s(
+                interval_s if is_regular else series.interval_ms / 1000
+            )
 
         def gridded(values: FloatArray) -> FloatArray:
             if is_regular:
-                return grid.on_grid(times_ms, values[rows], interval_ms)
+                return slots.on_grid(times_ms, values[rows], interval_ms)
             hold_ms = 1000 * max(max_gap_s, 3600 if series.only_changes else 0)
-            return grid.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
+            return slots.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
 
         noon_s = (self._noon_ms - times_ms[0]) / 1000
         # An energy was converted with the whole file's interval, which these days may not have.
@@ -134,21 +138,22 @@ class Calendar:
             w_m2 = np.pad(w_m2, ((0, night), (0, 0)))
             temp_air_c = np.append(temp_air_c, np.linspace(temp_air_c[-1], temp_air_c[0], night))
             share = None if share is None else np.append(share, np.full(night, np.nan))
-            notes.append(f"The loop is dark for the {spoken(night * interval_s)} without records.")
+            notes.append(
+                f"The loop is dark for the {slots.spoken(night * interval_s)} without records."
+            )
         recorded = source.irradiances[0].w_m2[rows]
         return Days(
-            first,
-            first + timedelta(days=count - 1),
-            instant(times_ms[0], series.zone_at(rows.start)),
-            interval_s,
-            is_regular,
-            w_m2,
-            share,
-            temp_air_c,
-            [gaps for _, gaps in filled],
-            int(np.isfinite(recorded).sum()),
-            float(np.nanmax(recorded, initial=0.0)) * scales[0],
-            notes,
+            first_day=first,
+            last_day=first + timedelta(days=count - 1),
+            start=instant(times_ms[0], series.zone_at(rows.start)),
+            interval_s=interval_s,
+            w_m2=w_m2,
+            diffuse_share=share,
+            temp_air_c=temp_air_c,
+            gaps=[gaps for _, gaps in filled],
+            samples=int(np.isfinite(recorded).sum()),
+            peak_w_m2=float(np.nanmax(recorded, initial=0.0)) * scales[0],
+            notes=notes,
         )
 
 
@@ -159,11 +164,12 @@ def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[s
         return default
     if missing.mean() > 0.05:
         notes.append(f"Interpolated the air temperature over {missing.mean():.1%} of the time.")
-    return grid.interpolated(recorded)
+    return slots.interpolated(recorded)
 
 
-def gap_notes(source: Source, days: Days) -> list[str]:
-    notes = []
+def all_notes(source: Source, days: Days) -> list[str]:
+    """On the whole file, on these days, and on their gaps."""
+    notes = [*source.series.notes, *days.notes]
     for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
         for kind, done in (
             ("short", "Filled {} short gap(s) in {} with a straight line"),

@@ -14,10 +14,10 @@ from voltroom_simulator.read_once import read_once
 from voltroom_simulator.tables.curve import Curve
 from voltroom_simulator.tables.zones import parse_zone, start_of_day
 from voltroom_simulator.weather.clouds import Clouds
-from voltroom_simulator.weather.days import Calendar, Days, gap_notes
+from voltroom_simulator.weather.days import Calendar, Days, all_notes
 from voltroom_simulator.weather.settings import WeatherSettings
 from voltroom_simulator.weather.source import Source, read_source
-from voltroom_simulator.weather.tilt import TiltGain
+from voltroom_simulator.weather.tilt import Plane, TiltGain
 
 _SMOOTH_FROM_S = 300.0
 _DAY_S = 86_400.0
@@ -71,7 +71,7 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
     source = read_source(settings, names)
     days = Calendar(source, settings).chosen()
     _refuse_long_gaps(source, days)
-    notes = [*source.series.notes, *days.notes, *gap_notes(source, days)]
+    notes = all_notes(source, days)
     if not days.w_m2.any():
         notes.append(f"There is no light at all on {days.first_day}. --day chooses another day.")
     smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
@@ -87,7 +87,7 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
     span = f"{days.first_day}" + (f" to {days.last_day}" if settings.days > 1 else "")
     return Weather(
         days.start,
-        math.inf if loop else len(days.w_m2) * days.interval_s,
+        math.inf if loop else days.duration_s,
         _labelled(f"{settings.file.name if settings.file else 'Chiang Mai'}, {span}", settings),
         _few(notes),
         irradiance,
@@ -133,7 +133,7 @@ def _refuse_long_gaps(source: Source, days: Days) -> None:
         if long := [gap for gap in gaps if gap.kind == "long"]:
             gap = max(long, key=lambda gap: gap.duration_s)
             fill = f", or set max_gap_s = {math.ceil(gap.duration_s)} in [weather] to bridge it"
-            is_whole = gap.duration_s >= len(days.w_m2) * days.interval_s
+            is_whole = gap.duration_s >= days.duration_s
             raise InputError(
                 f'{source.series.file_name}: "{irradiance.name}" has a gap of '
                 f"{days.describe(gap)}. Choose another day with --day{'' if is_whole else fill}."
@@ -142,7 +142,7 @@ def _refuse_long_gaps(source: Source, days: Days) -> None:
 
 def _planes(
     source: Source, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
-) -> list[tuple[int, float, float]]:
+) -> list[Plane]:
     """Each sensor's plane, or none if nothing needs transposing."""
     tilts_deg = []
     for sensor, column in zip(sensors, columns, strict=True):

@@ -4,7 +4,7 @@ from typing import Any
 
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.tables.curve import Curve
-from voltroom_simulator.weather.days import Calendar, gap_notes
+from voltroom_simulator.weather.days import Calendar, all_notes
 from voltroom_simulator.weather.settings import WeatherSettings
 from voltroom_simulator.weather.source import read_source
 
@@ -18,7 +18,6 @@ def weather_report(
     source = read_source(settings)
     calendar = Calendar(source, settings)
     days, irradiance = calendar.chosen(), source.irradiances[0]
-    duration_s = len(days.w_m2) * days.interval_s
     gaps = sorted(days.gaps[0], key=lambda gap: gap.kind != "long")[:_MAX_GAPS]
     report = {
         "file": source.series.file_name,
@@ -34,7 +33,7 @@ def weather_report(
         "stamps": source.series.stamps,
         "step_s": days.interval_s,
         "start": days.start.isoformat(),
-        "end": days.time_at(duration_s).isoformat(),
+        "end": days.time_at(days.duration_s).isoformat(),
         "latitude": source.site[0] if source.site else None,
         "longitude": source.site[1] if source.site else None,
         "days": len(calendar.days),
@@ -48,7 +47,7 @@ def weather_report(
             }
             for gap in sorted(gaps)
         ],
-        "notes": [*source.series.notes, *days.notes, *gap_notes(source, days)],
+        "notes": all_notes(source, days),
     }
     curve = Curve(days.w_m2, days.interval_s)
-    return report, curve.means(0.0, duration_s / plot_points, plot_points)[:, 0]
+    return report, curve.means(0.0, days.duration_s / plot_points, plot_points)[:, 0]

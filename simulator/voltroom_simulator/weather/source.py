@@ -8,9 +8,9 @@ from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables import preamble
 from voltroom_simulator.tables.dates import TimeOptions
-from voltroom_simulator.tables.grid import ratio
 from voltroom_simulator.tables.layout import Column
 from voltroom_simulator.tables.series import Series, read_series
+from voltroom_simulator.tables.slots import ratio
 from voltroom_simulator.tables.zones import DAY_MS
 from voltroom_simulator.weather import measurements, sun
 from voltroom_simulator.weather.air_temperature import air_temperature_c
@@ -73,9 +73,8 @@ def read_source(settings: WeatherSettings, columns: Sequence[str | None] = (None
 def _diffuse_share(series: Series, choice: Choice, total: Irradiance | None) -> FloatArray | None:
     if total is None or "diffuse" not in choice.by_kind:
         return None
-    diffuse = series.values[choice.by_kind["diffuse"]] * total.unit.to_w_m2(
-        series.interval_ms / 1e3
-    )
+    to_w_m2 = total.unit.to_w_m2(series.interval_ms / 1000)
+    diffuse = series.values[choice.by_kind["diffuse"]] * to_w_m2
     usable = (total.w_m2 > 0) & (diffuse > 0) & (diffuse < 1.2 * total.w_m2)
     return ratio(diffuse, total.w_m2, usable)
 
@@ -83,12 +82,9 @@ def _diffuse_share(series: Series, choice: Choice, total: Irradiance | None) -> 
 def _unstated_stamps(series: Series, light: Irradiance, site: sun.Site | None) -> str:
     stamp_ms, interval_ms = series.stamp_ms, series.interval_ms
     has_a_week = stamp_ms[-1] - stamp_ms[0] >= 7 * DAY_MS
-    if site and series.zone_is_known and has_a_week and interval_ms >= 1_800_000:
-        seen = (
-            None
-            if light.is_tilted
-            else sun.stamps_by_the_sun(stamp_ms, interval_ms, light.w_m2, site)
-        )
+    sun_can_tell = series.zone_is_known and has_a_week and not light.is_tilted
+    if site and sun_can_tell and interval_ms >= 1_800_000:
+        seen = sun.stamps_by_the_sun(stamp_ms, interval_ms, light.w_m2, site)
         # Readings taken on the hour are centred too, but their day still starts at midnight.
         on_the_half = (stamp_ms[0] + series.offset_ms[0]) % interval_ms == interval_ms // 2
         if seen == "end" or (seen == "middle" and on_the_half):

@@ -5,7 +5,7 @@ import numpy as np
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.curve import Curve
-from voltroom_simulator.tables.grid import ratio
+from voltroom_simulator.tables.slots import ratio
 from voltroom_simulator.weather import sun
 from voltroom_simulator.weather.days import Days
 
@@ -34,7 +34,7 @@ class TiltGain:
     ) -> None:
         from pvlib import irradiance
 
-        duration_s = len(days.w_m2) * days.interval_s
+        duration_s = days.duration_s
         count = max(1, round(duration_s / _KNOT_S))
         if count * len(planes) > _MAX_VALUES:
             raise InputError(

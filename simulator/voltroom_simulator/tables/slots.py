@@ -1,4 +1,4 @@
-"""Records at any times, put on an even grid with NaN where there is none."""
+"""Records at any times, put on an even grid of slots, with NaN where there is none."""
 
 from collections.abc import Iterator
 
@@ -24,8 +24,8 @@ def is_regular(times_ms: IntArray, interval_ms: int) -> bool:
     """Whether the records keep to one grid, give or take jitter and missing ones."""
     steps = np.diff(times_ms) / interval_ms
     whole = np.rint(steps)
-    on_grid = (np.abs(steps - whole) < 0.2) & (whole >= 1)
-    return bool(on_grid.mean() >= 0.98) if len(steps) else True
+    fits = (np.abs(steps - whole) < 0.2) & (whole >= 1)
+    return bool(fits.mean() >= 0.98) if len(steps) else True
 
 
 def slot_count(times_ms: IntArray, interval_ms: int) -> int:
