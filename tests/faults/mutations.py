@@ -6,12 +6,19 @@ import math
 from hypothesis import strategies as st
 
 LEFT_OUT = object()
-AWKWARD = [
+_NUMBERS_AND_TEXTS = [
     *(0, 1, -1, 2, 0.5, 1e-9, 5e-324, 1e6, 1e15, 1e308, -1e308, 2**63, math.inf, math.nan),
     *("", " ", "a", "1", "\x00", "é/#", "~nobody", "x" * 300, "25:61", "0001-01-01", "9999-12-31"),
-    *(True, False, [], [[]], [0, 0], {}, {"a": 1}, LEFT_OUT),
 ]
-_CELLS = [*(str(each).encode() for each in AWKWARD[:25]), b'"', b"\xff", b"1;5", b"\n", b"1e999"]
+AWKWARD = [*_NUMBERS_AND_TEXTS, True, False, [], [[]], [0, 0], {}, {"a": 1}, LEFT_OUT]
+_CELLS = [
+    *(str(each).encode() for each in _NUMBERS_AND_TEXTS),
+    b'"',
+    b"\xff",
+    b"1;5",
+    b"\n",
+    b"1e999",
+]
 _CELLS += [b"24:00", b"9999-12-31 23:59", b"0001-01-01T00:00+14:00", b"2020-02-30", b"\r", b"\t"]
 
 

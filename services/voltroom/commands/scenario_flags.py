@@ -34,9 +34,12 @@ FLAGS: Flags = {
     "unit": ("weather.unit", text_flag("UNIT", "That column's unit.")),
     "date_order": (
         "weather.date_order",
-        text_flag("ORDER", "How the file writes dates: dmy or mdy."),
+        text_flag("dmy|mdy|ymd", "How to read a date such as 01/02/2024."),
     ),
-    "stamps": ("weather.stamps", text_flag("start|end", "Which end of an interval is stamped.")),
+    "stamps": (
+        "weather.stamps",
+        text_flag("start|middle|end", "What a stamp marks of its interval."),
+    ),
     "max_gap": (
         "weather.max_gap_s",
         Annotated[float | None, Option(metavar="SECONDS", help="Fill gaps up to this long.")],

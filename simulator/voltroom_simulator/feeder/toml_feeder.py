@@ -48,9 +48,9 @@ class _Reading:
         source = self._place(file.source_bus or file.bus[0].id, "source_bus")
         coordinates = {bus.id: (bus.x, bus.y) for bus in file.bus if bus.x is not None}
         feeder = self._draft.feeder(name, source, coordinates=coordinates, source_pu=file.source_pu)
-        for bus in feeder.unreached_buses():
+        if (unreached := feeder.unreached_buses()).size:
             raise InputError(
-                f'bus "{feeder.bus_ids[bus]}" is not connected to the source, bus '
+                f'bus "{feeder.bus_ids[unreached[0]]}" is not connected to the source, bus '
                 f'"{feeder.bus_ids[source]}". Add a line to it, or close a switch.'
             )
         return feeder.with_equipment(file.capacitor, file.regulator)
@@ -73,9 +73,9 @@ class _Reading:
             if (on_it := switches.get(frozenset(branch[:2]))) is None:
                 draft.add(branch)
             elif on_it.closed:
-                draft.add(branch, [on_it.id or f"{on_it.from_bus}-{on_it.to_bus}"])
+                draft.add(branch, [on_it.name])
             else:
-                draft.add_tie(branch, on_it.id or f"{on_it.from_bus}-{on_it.to_bus}")
+                draft.add_tie(branch, on_it.name)
 
     def _line(self, line: Line, where: str) -> Branch:
         near, far = self._ends_at_one_voltage(line, where)

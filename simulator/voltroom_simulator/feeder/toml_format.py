@@ -76,6 +76,10 @@ class SwitchSettings(Link):
     id: Id | None = None
     closed: Flag = True
 
+    @property
+    def name(self) -> str:
+        return self.id or f"{self.from_bus}-{self.to_bus}"
+
 
 class FeederFile(Checked):
     version: Literal[1] = 1

@@ -52,9 +52,10 @@ def assemble_opendss(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
     grid = OpenDssGrid(network, terminals)
     plants = ratings_of(scenario.pv, grid.plant_bus)
     grid.source_pu, grid.load_kva = scenario.source_pu, scenario.load.scale * grid.feeder.load_kva
+    probed = plants.controlled if has_too_many else np.ones(plant_count, np.bool_)
     try:
         come_to_rest(grid, *np.zeros((2, plant_count)))
-        linearised = grid.linearise(plants, plants.controlled | (not has_too_many))
+        linearised = grid.linearise(plants, probed)
     except NoSolutionError:
         raise InputError(
             f"{Path(scenario.feeder).name} has no solution with load.scale = "

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from voltroom_simulator.errors import InputError, some_of
 from voltroom_simulator.feeder.network import refuse_too_many_buses
-from voltroom_simulator.opendss.engine import Engine
+from voltroom_simulator.opendss.engine import Engine, in_one_line
 from voltroom_simulator.opendss.script import Script
 
 _TOLERANCE_PU = 1e-7
@@ -31,7 +31,7 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
             engine.select(name).Enabled(False)
         dss.Solution.BuildYMatrix(2, True)
     except engine.Refusal as error:
-        raise InputError(f"{path.name}: {' '.join(str(error).split())}") from None
+        raise InputError(f"{path.name}: {in_one_line(error)}") from None
     if script.redefined:
         script.notes.append(
             f"Defined twice, and the later values hold: {some_of(script.redefined)}."

@@ -1,5 +1,6 @@
 """An OpenDSS engine of one's own, with no shell, no editor, and a scratch folder for its output."""
 
+import re
 import weakref
 from collections.abc import Iterator
 from tempfile import TemporaryDirectory
@@ -81,6 +82,11 @@ class Engine:
 
 def as_complex(pairs: list[float]) -> ComplexArray:
     return np.array(pairs, np.float64).view(np.complex128)
+
+
+def in_one_line(error: Exception) -> str:
+    """A message of the engine's, without its number."""
+    return re.sub(r"^\(#\d+\) ", "", " ".join(str(error).split()))[:400]
 
 
 def _release(dss: Any, scratch: TemporaryDirectory[str]) -> None:

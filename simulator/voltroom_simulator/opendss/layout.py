@@ -42,9 +42,9 @@ def lay_out(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> 
     ties: list[_Conductor] = []
     first_slot, element = 0, dss.CktElement
     indices = {  # the engine's search by name slows down as the model grows
-        f"{class_name}.{name.lower()}": (kind, index)
+        f"{class_name}.{short_name.lower()}": (kind, index)
         for class_name, kind in (("line", dss.Lines), ("transformer", dss.Transformers))
-        for index, name in enumerate(kind.AllNames() if kind.Count() else (), 1)
+        for index, short_name in enumerate(kind.AllNames() if kind.Count() else (), 1)
     }
     for element_name in dss.PDElements.AllNames() if dss.PDElements.Count() else ():
         if element_name.lower() in indices:

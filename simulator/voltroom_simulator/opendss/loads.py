@@ -29,7 +29,7 @@ class Loads:
         self._load = np.repeat(np.arange(len(places)), list(map(len, places)))[self._conductors]
         self._phase_count = np.maximum(np.bincount(self._load, minlength=len(places)), 1)
         shares_kva = (self._own_kva / self._phase_count)[self._load]
-        self.nominal_kva = sum_at(self._node, shares_kva, self._node_count)
+        self.nominal_kva = _sum_at(self._node, shares_kva, self._node_count)
 
     def scale_to(self, load_kva: ComplexArray) -> ComplexArray:
         """Scale the loads at each node. Returns what scaling cannot give, such as a new load."""
@@ -52,9 +52,9 @@ class Loads:
         for index in self._indices:
             select(index)
             pairs += powers()
-        return sum_at(self._node, as_complex(pairs)[self._conductors], self._node_count)
+        return _sum_at(self._node, as_complex(pairs)[self._conductors], self._node_count)
 
 
-def sum_at(places: IntArray, values: ComplexArray, count: int) -> ComplexArray:
+def _sum_at(places: IntArray, values: ComplexArray, count: int) -> ComplexArray:
     real, imaginary = (np.bincount(places, part, count) for part in (values.real, values.imag))
     return complex_of(real.astype(np.float64), imaginary.astype(np.float64))

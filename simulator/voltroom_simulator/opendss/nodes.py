@@ -1,7 +1,6 @@
 """A circuit's phase nodes, which stand in for buses, and the terminals of plants on them."""
 
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -29,7 +28,7 @@ class Nodes:
         self._dss = dss = engine.dss
         self.coordinates: dict[str, tuple[float, float]] = {}
         self._of_bus: dict[str, list[int]] = {}
-        kept, places = [], count()
+        kept = []
         for index in range(dss.Circuit.NumBuses()):
             dss.Circuit.SetActiveBusi(index)
             bus, base_kv = dss.Bus.Name(), dss.Bus.kVBase()
@@ -43,7 +42,7 @@ class Nodes:
         self.ids = tuple(node_id for node_id, _, _ in kept)
         self.phase = np.array([phase for _, phase, _ in kept], np.int64)
         self.to_ground_kv = np.array([base_kv for _, _, base_kv in kept], np.float64)
-        self._places = dict(zip(self.ids, places, strict=False))
+        self._places = {node_id: place for place, node_id in enumerate(self.ids)}
         self.follow_the_engine()
 
     def follow_the_engine(self) -> None:

@@ -16,8 +16,10 @@ from voltroom_simulator.pv.settings import PlantSettings
 
 def take_own_plants(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
     """They leave the circuit, with their controls, since Voltroom's inverters take their place."""
-    for name in engine.names("ExpControl"):
-        raise InputError(f"{file_name}: {name} is not a control that Voltroom has. Disable it.")
+    if unknown := engine.names("ExpControl"):
+        raise InputError(
+            f"{file_name}: {unknown[0]} is not a control that Voltroom has. Disable it."
+        )
     systems, controls = engine.names("PVSystem"), engine.names("InvControl")
     control_of: dict[str, str] = {}
     for control in controls:

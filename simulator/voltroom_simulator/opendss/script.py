@@ -11,7 +11,7 @@ from pathlib import Path
 
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import refuse_too_many_buses
-from voltroom_simulator.opendss.engine import Engine
+from voltroom_simulator.opendss.engine import Engine, in_one_line
 from voltroom_simulator.opendss.syntax import (
     FILE_PROPERTY,
     VALUE,
@@ -38,13 +38,7 @@ _BUILDING = {
 # Every other option is about reports, plots, or a study that the scenario replaces.
 _CIRCUIT_OPTIONS = {
     *("type", "element", "class", "object", "terminal", "bus", "year", "%growth", "frequency"),
-    *(
-        "basefrequency",
-        "defaultbasefrequency",
-        "voltagebases",
-        "loadmult",
-        "genmult",
-    ),
+    *("basefrequency", "defaultbasefrequency", "voltagebases", "loadmult", "genmult"),
     *("controlmode", "allowduplicates", "allocationfactors", "cfactors", "numallociterations"),
     *("cktmodel", "earthmodel", "longlinecorrection", "keeplist", "reduceoption", "keepload"),
     *("zmag", "zonelock"),
@@ -84,7 +78,7 @@ class Script:
             try:
                 self._run_line(line)
             except (LineError, self._engine.Refusal) as error:
-                raise InputError(f"{path.name}, line {number}: {_in_one_line(error)}") from None
+                raise InputError(f"{path.name}, line {number}: {in_one_line(error)}") from None
         self._open_files.pop()
 
     def _run_line(self, line: str) -> None:
@@ -208,7 +202,3 @@ class Script:
         if not name or not path.exists():
             raise LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')
         return path
-
-
-def _in_one_line(error: Exception) -> str:
-    return re.sub(r"^\(#\d+\) ", "", " ".join(str(error).split()))[:400]

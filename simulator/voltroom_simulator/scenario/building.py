@@ -27,11 +27,9 @@ def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     if scenario.dynamics:
         grid = DynamicGrid(model, scenario.source_pu, scenario.dynamics, scenario.frequency_hz)
         return scenario, model, grid
-    return (
-        scenario,
-        model,
-        (MachineGrid if model.machines else BalancedGrid)(model, scenario.source_pu),
-    )
+    if model.machines:
+        return scenario, model, MachineGrid(model, scenario.source_pu)
+    return scenario, model, BalancedGrid(model, scenario.source_pu)
 
 
 def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:

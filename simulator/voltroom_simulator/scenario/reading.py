@@ -78,11 +78,16 @@ def _find(path: str | Path) -> Path:
     return built_in[str(path)] if str(path) in built_in and not Path(path).is_file() else Path(path)
 
 
+def names_a_file(key: str, value: Any) -> bool:
+    takes_a_path = key in _BUILT_IN_NAMES and isinstance(value, str | Path)
+    return takes_a_path and value not in _BUILT_IN_NAMES[key]
+
+
 def _absolute(key: str, value: Any) -> Any:
-    is_path = key in _BUILT_IN_NAMES and isinstance(value, str | Path)
-    is_path = is_path and value not in _BUILT_IN_NAMES[key]
+    if not names_a_file(key, value):
+        return value
     # Path.expanduser raises if no user has that home.
-    return str(Path(os.path.expanduser(value)).absolute()) if is_path else value  # noqa: PTH111
+    return str(Path(os.path.expanduser(value)).absolute())  # noqa: PTH111
 
 
 def _read_tables(file: Path) -> dict[str, Any]:

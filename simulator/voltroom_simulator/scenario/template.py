@@ -3,15 +3,15 @@
 import json
 import math
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from voltroom_simulator.feeder.loading import BUILT_IN_KV
-from voltroom_simulator.scenario.fixed_curves import PRESETS
+from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.placement import UNCONTROLLED_PEAK_PU, place_plants
-from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.scenario.reading import load_scenario, names_a_file
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.weather.report import weather_report
@@ -67,13 +67,9 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
         "controller.name": "optimal",
         "controller.objective": "energy",
     } | given
-    for key, names in {
-        "feeder": BUILT_IN_KV,
-        "weather.file": (),
-        "controller.curves": PRESETS,
-    }.items():
-        if values.get(key) and values[key] not in names:
-            values[key] = _path_from(folder, Path(values[key]))
+    for key, value in values.items():
+        if names_a_file(key, value):
+            values[key] = _path_from(folder, Path(value))
     comments = dict(_COMMENTS)
     comments["weather.file"] = f"Read as {_text(weather['column'])}, in {weather['unit']}."
     if high_pu > scenario.band_pu[1]:
@@ -82,23 +78,32 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
         )
 
     lines = ["# A Voltroom scenario. Play it with `voltroom run`, or `voltroom compare`."]
-    lines += _tables(values, comments)
-    if plants:
-        lines += [
-            "",
-            f"# These plants were placed far from the source, and sized to lift it to about "
-            f"{UNCONTROLLED_PEAK_PU} pu.\n# Put your own in their place.",
-        ]
-    else:
-        lines += ["", f"# The feeder's file has {len(feeder.own_plants)} plant(s). To add one:"]
-        lines += ["# [[pv]]", '# id = "new"', f"# bus = {_text(feeder.own_plants[0].settings.bus)}"]
-        lines += ["# rated_kw = 1000", _MORE_KEYS]
-    for number, plant in enumerate(plants):
-        lines += ["[[pv]]", f"id = {_text(plant.id)}", f"bus = {_text(plant.bus)}"]
-        lines += [f"rated_kw = {plant.rated_kw:g}", *([] if number else [_MORE_KEYS]), ""]
+    lines += [*_tables(values, comments), "", *_plant_lines(feeder, plants)]
     text = "\n".join(lines).rstrip() + "\n"
     Simulation(Scenario.model_validate(tomllib.loads(text), context={"folder": folder}))
     return text
+
+
+def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
+    if not placed:
+        return [
+            f"# The feeder's file has {len(feeder.own_plants)} plant(s). To add one:",
+            "# [[pv]]",
+            '# id = "new"',
+            f"# bus = {_text(feeder.own_plants[0].settings.bus)}",
+            "# rated_kw = 1000",
+            _MORE_KEYS,
+        ]
+    lines = [
+        "# These plants were placed far from the source, and sized to lift it to about "
+        f"{UNCONTROLLED_PEAK_PU} pu.",
+        "# Put your own in their place.",
+    ]
+    for plant in placed:
+        lines += ["[[pv]]", f"id = {_text(plant.id)}", f"bus = {_text(plant.bus)}"]
+        lines.append(f"rated_kw = {plant.rated_kw:g}")
+        lines += [_MORE_KEYS, ""] if plant is placed[0] else [""]
+    return lines
 
 
 def _tables(values: Mapping[str, Any], comments: Mapping[str, str]) -> list[str]:
