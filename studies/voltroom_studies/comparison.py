@@ -6,6 +6,7 @@ from pathlib import Path
 
 from voltroom_controllers.own_class import OwnClass, OwnController, import_class
 from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
+from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
@@ -28,7 +29,7 @@ def compare(
     `note` hears of anything that was assumed about the inputs, such as a filled gap.
     `report` is where to write an HTML report, if anywhere.
     """
-    entrants = dict(map(_entrant, controllers))
+    entrants = _entrants(controllers)
     summaries: dict[str, Summary] = {}
     traces: dict[str, DayTrace] = {}
     noted: set[tuple[str, str]] = set()
@@ -42,7 +43,7 @@ def compare(
 
     for name, own_class in entrants.items():
         settings = with_controller(scenario, name=EXTERNAL if own_class else name)
-        if name == "curves":
+        if settings.controller.name == "curves":
             from voltroom_studies.curve_design.study import with_curves
 
             settings = with_curves(settings, note)
@@ -65,6 +66,15 @@ def compare(
 
         write_comparison(Path(report), scenario, summaries, traces)
     return summaries
+
+
+def _entrants(controllers: Sequence[str | OwnClass]) -> dict[str, OwnClass | None]:
+    entrants: dict[str, OwnClass | None] = {}
+    for name, own_class in map(_entrant, dict.fromkeys(controllers)):
+        if name in entrants:
+            raise InputError(f'two controllers are named "{name}". Rename a class.')
+        entrants[name] = own_class
+    return entrants
 
 
 def _entrant(given: str | OwnClass) -> tuple[str, OwnClass | None]:

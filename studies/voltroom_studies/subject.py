@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.feeder.loading import BUILT_IN_KV
 from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenario
 from voltroom_simulator.scenario.settings import Scenario
@@ -44,8 +44,16 @@ def open_subject(
 def _is_a_scenario(subject: str | Path) -> bool:
     if subject in BUILT_IN_KV:
         return False
-    if (path := Path(subject)).suffix.lower() != ".toml":
-        return str(subject) in (file.stem for file in BUILT_IN.glob("*.toml"))
+    path, scenarios = Path(subject), sorted(file.stem for file in BUILT_IN.glob("*.toml"))
+    if str(subject) in scenarios:
+        return True
+    if not path.suffix and not path.exists():
+        raise InputError(
+            f'"{subject}" is no built-in feeder, built-in scenario or file. '
+            + suggestion(str(subject), [*BUILT_IN_KV, *scenarios])
+        )
+    if path.suffix.lower() != ".toml":
+        return False
     try:
         return "bus" not in tomllib.loads(read_text(path, MAX_BYTES))  # a feeder's file lists them
     except (tomllib.TOMLDecodeError, RecursionError):

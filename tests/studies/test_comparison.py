@@ -46,6 +46,11 @@ def test_a_class_can_be_given_from_python(scenario):
     assert kvarh == pytest.approx(360 * 100 / 3600, rel=0.02)  # state 0 is on its own curve
 
 
+def test_one_class_does_not_hide_another_of_the_same_name(scenario):
+    with pytest.raises(InputError, match='two controllers are named "Absorbing"'):
+        compare(scenario, [Absorbing, type("Absorbing", (Absorbing,), {})])
+
+
 @pytest.mark.parametrize(
     ("entrant", "cause"),
     [

@@ -89,8 +89,9 @@ def conform(
     written = reports.write_reports(campaign, out)
     output.result(reports.as_data(campaign), reports.HEADER, reports.rows(campaign))
     passes = sum(result.passed for result in campaign.results)
-    verdict = f"{'PASS' if campaign.passed else 'FAIL'}: {passes} of {campaign.count} tests passed."
-    output.say(f"{verdict} {campaign.cut_short or ''}".rstrip())
+    verdict = "PASS" if campaign.passed else "FAIL"
+    tally = f"{subject} passed {passes} of {campaign.count} tests"
+    output.say(f"{verdict}: {tally}. {campaign.cut_short or ''}".rstrip())
     output.say(f"Reports: {', '.join(map(str, written))}")
     if not campaign.passed:
         raise Exit(1)

@@ -104,7 +104,8 @@ class Network:
     ) -> ComplexArray:
         """Solve, let each generator's Q follow its voltage, and repeat for those still moving."""
         bank, output_kw = self._bank, self._output_kw
-        steady_kva = output_kw * (1 + 1j * bank.q_per_p * (bank.mode == FIXED_FACTOR))
+        fixed_kvar = np.clip(output_kw * bank.q_per_p, -bank.q_max_kvar, bank.q_max_kvar)
+        steady_kva = output_kw + 1j * fixed_kvar * (bank.mode == FIXED_FACTOR)
         holders = self._all_holders(len(pv_kva), new_holders)
         buses, place = np.unique(holders.bus, return_inverse=True)
         dv_dq, q_kvar = self._dv_dq(buses), np.zeros(holders.bus.shape)

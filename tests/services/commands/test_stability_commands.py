@@ -37,6 +37,7 @@ def test_each_study_prints_json_and_writes_a_report_with_plots(
     ("line", "expected"),
     [
         ("stability das15 --buses 99", 'no bus "99"'),
+        ("stability tahsai34-colapse", 'Did you mean "tahsai34-collapse"'),
         ("stability das15 --sun -1", "--sun"),
         ("stability master.dss", "unbalanced"),
         ("machines das15 --v-pu 1", "synchronous"),

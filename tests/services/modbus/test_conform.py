@@ -53,7 +53,9 @@ def test_the_steps_are_those_of_the_procedure():
 
 
 def test_our_inverter_passes(voltroom):
-    data = voltroom("conform", "--json").result()
+    process = voltroom("conform", "--json")
+    data = process.result()
+    assert "PASS: the built-in inverter passed 18 of 18" in process.stderr
     assert data["passed"] and len(data["tests"]) == 18
     assert data["tests"][0]["measured_response_s"] == approx(5, rel=0.01)
 

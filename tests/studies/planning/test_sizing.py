@@ -113,6 +113,16 @@ def test_it_says_so_when_no_sample_has_a_solution(tmp_path):
     assert (result["prevented_by"], result["nearest"]["mean_loss_kw"]) == ("no_solution", None)
 
 
+def test_pv_can_be_the_answer_on_a_feeder_that_has_no_solution_without_it(tmp_path):
+    """The line's nose is at 4,142 kW. A plant that matches the load leaves it with no current."""
+    (feeder := tmp_path / "line.csv").write_text(
+        "from,to,r_ohm,x_ohm,p_kw,q_kvar\n1,2,5,5,6000,0\n"
+    )
+    asked = {"buses": 2, "sizes_kw": 6000, "overrides": {"kv": 10, "weather.ghi_w_m2": 1000}}
+    answer = study_size(feeder, report=tmp_path / "size.html", **asked, **CERTAIN)["answer"]
+    assert answer["mean_loss_kw"] == pytest.approx(0, abs=1e-6) and answer["saved_kw"] is None
+
+
 def test_a_branchs_rating_caps_the_plant_behind_it(tmp_path):
     feeder = tmp_path / "spur.csv"
     feeder.write_text(
@@ -165,6 +175,7 @@ def test_the_best_power_factor_is_chosen():
 MACHINES = {
     "induction": {"kind": "induction", "rated_kw": 500, "capacitor_kvar": 100},
     "fixed factor": {"kind": "synchronous", "rated_kw": 500, "power_factor": 0.9},
+    "clipped": {"kind": "synchronous", "rated_kw": 500, "power_factor": 0.8, "q_max_kvar": 50},
     "holds voltage": {"kind": "synchronous", "rated_kw": 500, "v_pu": 1.0},
     "at its limit": {"kind": "synchronous", "rated_kw": 500, "v_pu": 1.04, "q_max_kvar": 200},
 }

@@ -79,7 +79,7 @@ def study_size(
         < rows[best]["held_interval_pct"][1]
     ):
         setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
-    if holds and rows[best]["saved_kw"] < 0:
+    if holds and (rows[best]["saved_kw"] or 0) < 0:  # None: no solution without the PV
         setting.notes.append("Even this raises the losses: they are least with no new PV.")
     along = (outcomes[design] for design in line)
     obstacle = limit_that_prevents(outcomes[best], along, trial.allowed_failures)
