@@ -49,11 +49,11 @@ class Campaign:
     def passed(self) -> bool:
         return len(self.results) == self.count and all(each.passed for each in self.results)
 
-    def run_built_in(self, tell: Callable[[Result], None] = lambda _: None) -> None:
+    def run_built_in(self) -> None:
         for curve in self.curves:
             step_s = curve.response_s / SAMPLES_PER_RESPONSE
             bench = BuiltInBench(bench_scenario(self.plant, curve.command(), step_s))
-            self._run(bench, step_s, curve, tell)
+            self._run(bench, step_s, curve, lambda _: None)
 
     def controlled_scenario(self) -> Scenario:
         """For an outside controller. The inverter does nothing by itself."""
