@@ -41,6 +41,21 @@ def open_subject(
         raise InputError(describe(error)) from None
 
 
+def without_watches(scenario: Scenario) -> Scenario:
+    """With no live stability indices or harmonics, which cost time and change no voltage."""
+    off = {
+        name: getattr(scenario, name).model_copy(update={"enabled": False})
+        for name in ("stability", "harmonics")
+    }
+    return scenario.model_copy(update=off)
+
+
+def without_devices(scenario: Scenario) -> Scenario:
+    """With a simulated plant in place of each real one."""
+    plants = tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv)
+    return scenario.model_copy(update={"pv": plants})
+
+
 def _is_a_scenario(subject: str | Path) -> bool:
     if subject in BUILT_IN_KV:
         return False

@@ -34,7 +34,7 @@ def study_harmonics(
     distortion = Distortion(network, model.plants, settings, model.machines)
     voltage_pct, current_pct = distortion.at(point.state)
     thd_pct, shares = total_pct(voltage_pct), share_of_current_limit(current_pct)
-    ranked = np.argsort(-thd_pct, kind="stable")[: len(thd_pct) - len(network.dark)].tolist()
+    ranked = np.argsort(-thd_pct, kind="stable").tolist()
     capacitor_kvar = network.shunt_kvar + network.fixed_kvar
     capacitors = [bus for bus in np.argsort(-capacitor_kvar).tolist() if capacitor_kvar[bus] > 0]
     scanned = scanned or [ranked[0], *capacitors][:_MOST_SCANNED]

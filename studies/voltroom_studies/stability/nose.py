@@ -10,18 +10,20 @@ from voltroom_simulator.arrays import ComplexArray
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import BASE_KVA
 from voltroom_simulator.machines.flow import Solution
+from voltroom_simulator.machines.power_flow import FlowWithMachines
 from voltroom_simulator.stability.continuation import Curve, Point, first_point
 from voltroom_simulator.stability.indices import (
     BRANCH_INDICES,
     branch_name,
+    branches_of,
     indices_at,
-    live_branches_of,
 )
-from voltroom_studies.stability.modes import weakest_mode
+from voltroom_studies.stability.modes import Mode, weakest_mode
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 _TRACED_BUSES = 3
 _STRIDE_PU = 0.015
+_NO_MODE = "The reduced Jacobian has no real least eigenvalue."
 
 
 def study_stability(
@@ -40,30 +42,24 @@ def study_stability(
         )
 
     result = point.figures()
-    branches, unknown = live_branches_of(network), np.full(len(ids), np.nan + 0j)
+    branches, unknown = branches_of(network), np.full(len(ids), np.nan + 0j)
     now = flow.steady.solve(*powers, source_pu) if point.state.solved else None
     if not now:
         result["notes"].append("The feeder has collapsed at this load: only its nose is given.")
     voltage = now.voltage if now else unknown
     indices, at_nose = indices_at(branches, voltage), indices_at(branches, nose.voltage)
-    ranked = np.argsort(at_nose.bus_vsi, kind="stable")[: len(ids) - 1 - len(network.dark)]
+    ranked = np.argsort(at_nose.bus_vsi, kind="stable")[:-1]  # the source has none
     chosen = chosen or ranked[:_TRACED_BUSES].tolist()
 
-    eigenvalues, shares = {}, {}
-    for name, solution in (("", now), ("nose_", Solution(nose.voltage, nose.inner))):
-        mode = None
-        if solution:
-            flow.inner = solution.inner
-            if not (mode := weakest_mode(flow, solution.voltage)):
-                result["notes"].append("The reduced Jacobian has no real least eigenvalue.")
-        eigenvalues[f"{name}eigenvalue_kvar_per_pu"] = mode and mode.eigenvalue_kvar_per_pu
-        shares[f"{name}participation"] = mode.participation if mode else unknown.real
+    mode = _mode_at(flow, now, result["notes"]) if now else None
+    nose_mode = _mode_at(flow, Solution(nose.voltage, nose.inner), result["notes"])
     by_bus = {
         "v_pu": np.abs(voltage),
         "vsi": indices.bus_vsi,
         "nose_v_pu": np.abs(nose.voltage),
         "nose_vsi": at_nose.bus_vsi,
-        **shares,
+        "participation": mode.participation if mode else unknown.real,
+        "nose_participation": nose_mode.participation if nose_mode else unknown.real,
     }
     by_branch = dict(zip(BRANCH_INDICES, indices.by_branch, strict=True))
     by_branch["nose_pqvsi"] = at_nose.pqvsi
@@ -75,7 +71,8 @@ def study_stability(
         "load_margin_pct": 100 * (nose.scale - 1),
         "weakest_bus": ids[ranked[0]],
         "critical_branch": names[0],
-        **eigenvalues,
+        "eigenvalue_kvar_per_pu": mode and mode.eigenvalue_kvar_per_pu,
+        "nose_eigenvalue_kvar_per_pu": nose_mode and nose_mode.eigenvalue_kvar_per_pu,
         "ranking": _rows("bus", [ids[bus] for bus in ranked], by_bus, ranked),
         "branches": _rows("branch", names, by_branch, worst_first),
         "pv_curves": _pv_curves(curve, first, nose, {ids[bus]: bus for bus in chosen}),
@@ -86,6 +83,13 @@ def study_stability(
 
         write_stability(report, point, result)
     return result
+
+
+def _mode_at(flow: FlowWithMachines, solution: Solution, notes: list[str]) -> Mode | None:
+    flow.inner = solution.inner
+    if not (mode := weakest_mode(flow, solution.voltage)) and _NO_MODE not in notes:
+        notes.append(_NO_MODE)
+    return mode
 
 
 def _rows(key: str, names: list[str], columns: dict[str, Any], order: Any) -> list[dict[str, Any]]:

@@ -19,6 +19,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.state import State
 from voltroom_simulator.weather.settings import WeatherSettings
+from voltroom_studies.subject import without_devices, without_watches
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class OperatingPoint:
     scenario: Scenario
     model: Model
     state: State  # which may be unsolved
-    network: Feeder  # with taps, capacitors and switches where they came to rest
+    network: Feeder  # with taps and capacitors where they came to rest
     load_kva: ComplexArray
     generation_kva: ComplexArray  # PV, by bus
     output_kw: FloatArray  # by machine
@@ -57,26 +58,20 @@ class OperatingPoint:
         }
 
     def in_words(self) -> str:
-        f = self.figures()
         return (
-            f"The source is at {f['source_pu']:g} pu. Loads draw {f['load_kw']:,.0f} kW, PV gives "
-            f"{f['pv_kw']:,.0f} kW and machines give {f['machines_kw']:,.0f} kW."
-        )
+            "The source is at {source_pu:g} pu. Loads draw {load_kw:,.0f} kW, PV gives "
+            "{pv_kw:,.0f} kW and machines give {machines_kw:,.0f} kW."
+        ).format_map(self.figures())
 
 
-def without_watches(scenario: Scenario, **changes: Any) -> Scenario:
-    """For a study's own run, which needs no live indices. It refuses an unbalanced feeder."""
+def for_a_study(scenario: Scenario, **changes: Any) -> Scenario:
+    """The scenario that a stability study plays. It refuses an unbalanced feeder."""
     if is_opendss(scenario.feeder):
         raise InputError(
             f"{scenario.feeder_name} is an OpenDSS model, and this study is not defined on an "
             "unbalanced feeder. Give a built-in one, a branch table, or a TOML or pandapower file."
         )
-    off = {
-        name: getattr(scenario, name).model_copy(update={"enabled": False})
-        for name in ("stability", "harmonics")
-    }
-    plants = tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv)
-    return scenario.model_copy(update=off | {"pv": plants} | changes)
+    return without_devices(without_watches(scenario)).model_copy(update=changes)
 
 
 def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> OperatingPoint:
@@ -86,7 +81,7 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
     if sun_w_m2 is not None:
         kept = scenario.weather.model_dump(include={"day", "tz", "temp_air_c"})
         changes["weather"] = WeatherSettings(ghi_w_m2=sun_w_m2, **kept)
-    simulation = Simulation(without_watches(scenario, **changes))
+    simulation = Simulation(for_a_study(scenario, **changes))
     state, model, grid = simulation.state, simulation.model, simulation.grid
     made_kva = complex_of(state.p_kw, state.q_kvar) if state.solved else state.available_kw + 0j
     generation_kva = np.zeros(len(state.v_pu), np.complex128)
@@ -100,8 +95,8 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
         model,
         state,
         at_positions(model.feeder, state.positions),
-        complex_of(state.load_kw, state.load_kvar) * grid.energised,
-        generation_kva * grid.energised,
+        complex_of(state.load_kw, state.load_kvar),
+        generation_kva,
         grid.output_kw if isinstance(grid, MachineGrid) else np.empty(0),
         tuple(notes),
     )

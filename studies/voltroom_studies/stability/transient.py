@@ -11,13 +11,14 @@ import numpy as np
 from voltroom_controllers.controller import answer
 from voltroom_controllers.registry import EXTERNAL, make_controller
 from voltroom_simulator.actions import Load
+from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.errors import InputError, NoSolutionError
 from voltroom_simulator.inverters.commands import default_valid_s
 from voltroom_simulator.machines.settings import DynamicsSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.state import State
-from voltroom_studies.stability.operating_point import plain, without_watches
+from voltroom_studies.stability.operating_point import for_a_study, plain
 
 MAX_VALUES = 5_000_000
 _AFTER_THE_LAST_ACTION_S = 30.0
@@ -49,7 +50,7 @@ def study_transient(
     if samples * (20 + 3 * len(names) + 5 * len(scenario.machine)) > MAX_VALUES:
         raise InputError(f"{samples:,} samples are too many. Shorten --duration or widen --sample.")
     dynamics = scenario.dynamics or DynamicsSettings()
-    fine = without_watches(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
+    fine = for_a_study(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
     simulation = Simulation(fine)
     places = [simulation.model.feeder.bus_index(name, "--buses") for name in names]
     if scenario.schedule and simulation.actions_unreached == len(scenario.schedule):
@@ -74,17 +75,16 @@ def study_transient(
                 notes.append(event.message)
             elif event.kind in _TOLD:
                 # An action starts with the step that first shows it.
-                time_s = round((state.step - event.kind.startswith("action")) * sample_s, 6)
+                step = state.step - 1 if event.kind.startswith("action") else state.step
+                time_s = round(step * sample_s, 6)
                 events.append({"time_s": time_s, "kind": event.kind, "message": event.message})
 
     if not scenario.schedule:
         notes.append("Nothing is scheduled. Give --load-bus with --load-kw, or --output-kw.")
     by_bus, lowest_pu = np.array(of_buses), np.array(lowest)
-    recent = max(2, round(1 / sample_s) + 1)
-    moved_pu = np.ptp(np.column_stack([by_bus[-recent:, 0], lowest_pu[-recent:]]), axis=0).max()
-    at_rest = moved_pu <= _AT_REST_PU_PER_S * (min(recent, len(lowest)) - 1) * sample_s
     failure = next((each for each in events if each["kind"] in _OUTCOME_OF), None)
-    calm = "settles" if at_rest else "still_moving"
+    voltages_pu = np.column_stack([by_bus[:, 0], lowest_pu])
+    calm = "settles" if _is_at_rest(voltages_pu, sample_s) else "still_moving"
     result = {
         "feeder": scenario.feeder_name,
         "outcome": _OUTCOME_OF[failure["kind"]] if failure else calm,
@@ -105,6 +105,13 @@ def study_transient(
 
         write_transient(report, result)
     return result
+
+
+def _is_at_rest(voltages_pu: FloatArray, sample_s: float) -> bool:
+    """Over the last second of [sample, bus]."""
+    recent_pu = voltages_pu[-max(2, round(1 / sample_s) + 1) :]
+    span_s = (len(recent_pu) - 1) * sample_s
+    return bool(np.ptp(recent_pu, axis=0).max() <= _AT_REST_PU_PER_S * span_s)
 
 
 def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:

@@ -12,7 +12,7 @@ from voltroom_simulator.errors import InputError, NoSolutionError, suggestion
 from voltroom_simulator.machines.bank import bank_of, output_kw_of
 from voltroom_simulator.machines.flow import Solution
 from voltroom_simulator.machines.settings import MachineSettings
-from voltroom_simulator.stability.indices import branch_name, indices_at, live_branches_of
+from voltroom_simulator.stability.indices import branch_name, branches_of, indices_at
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 MOST_UNASKED_BUSES = 300
@@ -57,8 +57,7 @@ def study_machines(
         raise InputError(describe(error)) from None
     buses = list(dict.fromkeys(buses or ([pattern.bus] if pattern else _every_bus(point, one))))
     for bus in buses:
-        if network.bus_index(bus, "--buses") in network.dark:
-            raise InputError(f'--buses: bus "{bus}" is cut off from the source.')
+        network.bus_index(bus, "--buses")
 
     at = None if load_bus is None else network.bus_index(load_bus, "--load-bus")
     kvar_per_kw = np.sqrt(1 - load_power_factor**2) / load_power_factor
@@ -78,7 +77,7 @@ def _every_bus(point: OperatingPoint, one: MachineSettings) -> list[str]:
     network = point.network
     if (count := len(network.bus_ids)) > MOST_UNASKED_BUSES:
         raise InputError(f"{network.name} has {count:,} buses. Name those to try with --buses.")
-    left_out = {network.bus_ids[bus] for bus in (network.source, *network.dark)}
+    left_out = {network.bus_ids[network.source]}
     left_out |= {each.bus for each in point.model.machines if each.v_pu and one.v_pu}
     return [bus for bus in network.bus_ids if bus not in left_out]
 
@@ -96,7 +95,7 @@ class _Counter:
         kept = [k for k, each in enumerate(point.model.machines) if each.id != replaced]
         self._others = [point.model.machines[k] for k in kept]
         self._others_kw, self._steady = point.output_kw[kept], point.flow(self._others).steady
-        self._branches = live_branches_of(point.network)
+        self._branches = branches_of(point.network)
         self.unit_kw = float(output_kw_of([one])[0])
         self._growth_kva = np.zeros_like(point.load_kva)
         if load_bus is not None:
@@ -110,8 +109,7 @@ class _Counter:
         point, steady, steps, solution = self._point, self._steady, [], None
         for units in range(1, max_units + 1):
             group = self._one.model_copy(update={"bus": bus, "units": units})
-            bank = bank_of(point.network, [*self._others, group])
-            steady.bank = bank.with_only(~np.isin(bank.bus, point.network.dark))
+            steady.bank = bank_of(point.network, [*self._others, group])
             output_kw = np.append(self._others_kw, units * self.unit_kw)
             powers = point.load_kva + units * self._growth_kva, point.generation_kva, output_kw
             try:

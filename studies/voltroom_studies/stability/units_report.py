@@ -1,11 +1,12 @@
 """The HTML report of how many generators a bus can take."""
 
+import math
 from pathlib import Path
 from typing import Any
 
-from voltroom_studies.report import COLOURS, figure, label
+from voltroom_studies.report import COLOURS, Report, figure, label
 from voltroom_studies.stability.operating_point import OperatingPoint
-from voltroom_studies.stability.pages import LIMIT_LINE, add_rows, bars, report_on
+from voltroom_studies.stability.pages import LIMIT_LINE, Rows, add_rows, bars, report_on
 
 _COLUMNS = {
     "bus": "Bus",
@@ -38,16 +39,21 @@ def write_machines(path: Path, point: OperatingPoint, result: dict[str, Any]) ->
         shown = {"most_units": "with a steady state", "most_units_in_band": "within the band"}
         report.plot(bars("Units", "bus", rows, shown))
     add_rows(report, _COLUMNS, rows, most=60)
-    if not (solved := [row for row in rows if row["steps"]]):
+    if solved := [row for row in rows if row["steps"]]:
+        _add_growth(report, solved, point.model.band_pu[0])
+    else:
         report.text("Not one unit has a steady state.")
-        return report.write(path)
+    report.write(path)
+
+
+def _add_growth(report: Report, solved: Rows, lowest_pu: float) -> None:
+    every = math.ceil(len(solved) / len(COLOURS))  # so that each line has its own colour
     report.heading("Unit by unit")
     for key, title in _PLOTS.items():
         plot = figure("Units", title)
-        for row in solved[:: -(-len(solved) // len(COLOURS))]:
+        for row in solved[::every]:
             x, y = ([step[name] for step in row["steps"]] for name in ("units", key))
             plot.add_scatter(x=x, y=y, name=f"bus {label(row['bus'])}")
         if key == "v_min_pu":
-            plot.add_hline(point.model.band_pu[0], line=LIMIT_LINE, annotation_text="band")
+            plot.add_hline(lowest_pu, line=LIMIT_LINE, annotation_text="band")
         report.plot(plot.update_layout(showlegend=True, height=300))
-    return report.write(path)
