@@ -22,7 +22,8 @@ from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.stability.continuation import Curve, first_point
 from voltroom_simulator.stability.indices import branches_of, indices_at
 from voltroom_studies.planning.holding import Holders, move_toward_setpoints
-from voltroom_studies.planning.setting import Setting, q_per_p, rating_kva
+from voltroom_studies.planning.plants import q_per_p
+from voltroom_studies.planning.setting import Setting, rating_kva
 
 VALUES_PER_BATCH = 100_000  # samples × buses: a batch stays near the processor's cache
 _MOST_ROUNDS = 200

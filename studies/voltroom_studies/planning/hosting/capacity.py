@@ -16,7 +16,9 @@ from voltroom_studies.planning.hosting.modes import Mode, controller_for, plant_
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.hosting.search import largest_within
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
-from voltroom_studies.planning.setting import Setting, with_plants
+from voltroom_studies.planning.plants import with_plants
+from voltroom_studies.planning.setting import Setting
+from voltroom_studies.subject import without_watches
 
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 MOST_TIMES_LOAD = 20.0
@@ -47,11 +49,13 @@ class Capacity:
         )
         self._readings: Readings = {}
         with remembering(self._readings):
-            for bus in (None, next(iter(self._shares))):
-                simulation = Simulation(self._quick(self.scenario(Case("unity", bus), 1.0)))
-            self.weather = simulation.conditions.weather.description
-            setting.notes += simulation.conditions.notes
-            if (simulation.conditions.steps or 0) < 2:
+            # Setting up a case of each kind reads all that any case will.
+            at_one_bus = Case("unity", next(iter(self._shares)))
+            Simulation(self._quick(self.scenario(Case("unity", None), 1.0)))
+            conditions = Simulation(self._quick(self.scenario(at_one_bus, 1.0))).conditions
+            self.weather = conditions.weather.description
+            setting.notes += conditions.notes
+            if (conditions.steps or 0) < 2:
                 raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
             self._without_pv = {
                 name: play_day(self._quick(with_controller(self._scenario, name=name)), options)
@@ -60,7 +64,7 @@ class Capacity:
             first = next(iter(self._without_pv.values()))
             if np.isnan(first.head_kvar).any():
                 raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-            if not self._play(Case("unity", bus), 1e-3).offered_kwh[-1]:
+            if not self._play(at_one_bus, 1e-3).offered_kwh[-1]:
                 raise InputError(
                     f"there is no light in {self.weather}. Give --day or --irradiance."
                 )
@@ -80,10 +84,8 @@ class Capacity:
         return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
 
     def __call__(self, case: Case) -> dict[str, Any]:
-        without_pv, load_kw = (
-            self._without_pv[self._controller_without_pv(case.mode)],
-            self._peak_load_kw,
-        )
+        without_pv = self._without_pv[self._controller_without_pv(case.mode)]
+        load_kw = self._peak_load_kw
         limits, existing = self._limits(without_pv), len(self._scenario.pv)
         allowance = self._lateness() if case.mode == "optimal" else 0.0
 
@@ -130,12 +132,7 @@ class Capacity:
         return play_day(self._quick(self.scenario(case, size_kw)), self._options)
 
     def _quick(self, scenario: Scenario) -> Scenario:
-        """In the study's steps, and with no watches, which change nothing that is judged."""
-        off = {
-            name: getattr(scenario, name).model_copy(update={"enabled": False})
-            for name in ("stability", "harmonics")
-        }
-        return scenario.model_copy(update={"step_s": self._options.step_s, **off})
+        return without_watches(scenario).model_copy(update={"step_s": self._options.step_s})
 
 
 def _kw(size_kw: float) -> float:
@@ -167,7 +164,8 @@ def _where_and_when(limit: str, day: Day, limits: DayLimits) -> dict[str, str | 
     if limit == "wasted_energy":
         return {"limit_at": None, "limit_time": None}
     if limit == "no_solution":
-        return {"limit_at": None, "limit_time": day.times[day.head_kvar.argmax()].isoformat()}
+        first_unsolved = np.isnan(day.head_kvar).argmax()
+        return {"limit_at": None, "limit_time": day.times[first_unsolved].isoformat()}
     column = DAY_LIMITS.index(limit)
     step = limits.excess(day.extremes)[:, column].argmax()
     names = day.branch_names if limit == "loading" else day.bus_ids

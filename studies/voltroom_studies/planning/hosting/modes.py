@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 from voltroom_simulator.inverters.commands import PlantCommand, ieee1547_default
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.planning.setting import new_plant
+from voltroom_studies.planning.plants import KVA_PER_KW, new_plant
 
 Mode = Literal[
     "unity", "fixed-q", "power-factor", "watt-pf", "watt-var", "volt-pf", "volt-var",
@@ -13,7 +13,6 @@ Mode = Literal[
 ]  # fmt: skip
 MODES: tuple[Mode, ...] = get_args(Mode)
 
-_KVA_PER_KW = 1.1
 _VOLT_WATT_SPAN_PU = 0.01
 
 
@@ -23,7 +22,7 @@ def plant_in(
     """`power_factor` is the lowest that the power factor modes go to."""
     if mode == "optimal":
         return new_plant(bus, rated_kw, model, None)
-    kva, (low_pu, high_pu) = _KVA_PER_KW * rated_kw, scenario.band_pu
+    kva, (low_pu, high_pu) = KVA_PER_KW * rated_kw, scenario.band_pu
     default, ramp_pu = ieee1547_default(rated_kw, kva, kva), (high_pu - low_pu) / 5
     functions: dict[Mode, dict[str, Any]] = {
         "unity": {"q_kvar": 0.0},

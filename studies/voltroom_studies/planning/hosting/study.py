@@ -11,7 +11,8 @@ from voltroom_studies.planning.hosting.capacity import LATENESS_STEP_S, Capacity
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of, write_answer
+from voltroom_studies.planning.outputs import check_outputs, write_answer
+from voltroom_studies.planning.setting import Setting, ids_of
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.subject import Subject
 
@@ -38,7 +39,7 @@ def study_hosting(
     """
     asked = checked_options(HostingOptions, options)
     setting = Setting(feeder, overrides, asked, daily=True)
-    setting.check_outputs(out, report)
+    check_outputs(setting.inputs, out, report)
     buses = _buses(setting)
     setting.choose_clearest_day()
     capacity = Capacity(setting, asked)

@@ -9,7 +9,8 @@ from voltroom_simulator.stability.indices import Branches, branches_of, fill_ind
 from voltroom_studies.planning.holding import Holders
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.setting import Setting, q_per_p
+from voltroom_studies.planning.plants import q_per_p
+from voltroom_studies.planning.setting import Setting
 from voltroom_studies.planning.siting.moments import Moments
 from voltroom_studies.planning.siting.options import Variant
 

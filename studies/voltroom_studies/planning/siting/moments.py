@@ -10,7 +10,8 @@ from voltroom_simulator.conditions import Conditions
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.scenario.building import assemble
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.setting import Setting, new_plant, with_plants
+from voltroom_studies.planning.plants import new_plant, with_plants
+from voltroom_studies.planning.setting import Setting
 
 MAX_VALUES = 20_000_000  # steps × buses
 

@@ -8,8 +8,15 @@ from voltroom_simulator.checked import PerUnit
 from voltroom_simulator.inverters.commands import PlantCommand
 from voltroom_studies.planning.economics import Prices
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes, Step
+from voltroom_studies.planning.plants import KVA_PER_KW
 
-_HOLDER_KVA_PER_KW = 1.1
+# The figure that decides between plants at one site. But for "vsi", it also ranks the sites.
+MEASURES = {
+    "voltage": "v_rms_deviation_pu",
+    "vsi": "v_rms_deviation_pu",
+    "pqvsi": "pqvsi",
+    "moi": "moi",
+}
 
 
 class Variant(NamedTuple):
@@ -23,7 +30,7 @@ class Variant(NamedTuple):
     def rated_kva(self) -> float:
         """Just enough for its power factor."""
         if self.power_factor is None:
-            return _HOLDER_KVA_PER_KW * self.size_kw
+            return KVA_PER_KW * self.size_kw
         return self.size_kw / abs(self.power_factor)
 
     @property

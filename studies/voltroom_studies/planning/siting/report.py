@@ -7,7 +7,8 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from voltroom_studies.planning.siting.study import MEASURES, mode_in_words
+from voltroom_studies.planning.siting.options import MEASURES
+from voltroom_studies.planning.siting.words import mode_in_words
 from voltroom_studies.report import COLOURS, Report, figure, label
 
 Row = Mapping[str, Any]

@@ -6,27 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.stability.indices import branch_name
+from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_studies.closed_loop import Progress
-from voltroom_studies.planning.economics import payback
-from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants, write_answer
-from voltroom_studies.planning.siting.judging import FIGURES, LIMITS, Judge
-from voltroom_studies.planning.siting.moments import Moments, daylight, peak_in_full_sun
-from voltroom_studies.planning.siting.options import SiteOptions, Variant
-from voltroom_studies.planning.siting.sweep import Ranking, Sweep, with_one_more
+from voltroom_studies.planning.outputs import check_outputs, write_answer
+from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
+from voltroom_studies.planning.setting import Setting
+from voltroom_studies.planning.siting.judging import Judge
+from voltroom_studies.planning.siting.moments import daylight, peak_in_full_sun
+from voltroom_studies.planning.siting.options import MEASURES, SiteOptions, Variant
+from voltroom_studies.planning.siting.rows import Rows
+from voltroom_studies.planning.siting.sweep import Sweep, with_one_more
+from voltroom_studies.planning.siting.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.subject import Subject
 
-# What decides between plants at one site. But for "vsi", it also ranks the sites.
-MEASURES = dict.fromkeys(("voltage", "vsi"), "v_rms_deviation_pu") | {
-    "pqvsi": "pqvsi",
-    "moi": "moi",
-}
 _MOST_SETS_LISTED = 100
 
 
@@ -48,10 +43,9 @@ def study_site(
     """
     asked = checked_options(SiteOptions, options)
     setting = Setting(feeder, overrides, asked, daily=asked.is_daily)
-    setting.check_outputs(out, report)
+    check_outputs(setting.inputs, out, report)
     network, candidates = Network(setting), setting.sites()
-    if len(candidates) < asked.plants:
-        raise InputError(f"{asked.plants} plants need as many buses, and have {len(candidates)}.")
+    require_a_bus_each(asked.plants, candidates)
     if asked.is_daily or out:
         setting.choose_clearest_day()
     moments = (
@@ -61,20 +55,21 @@ def study_site(
     variants = asked.variants(setting.peak_load_kw, network.source_pu)
     workers = Workers(client, progress)
     sweep = Sweep(judge, workers, variants, MEASURES[asked.by], moments.load_kva.size)
-    rows = _Rows(asked, network, moments, variants)
+    rows = Rows(asked, network, moments, variants)
 
     result: dict[str, Any] = {"by": asked.by, "weather": moments.description}
-    rankings = [sweep.rank(candidates[:, None])]
+    singles = sweep.rank(candidates[:, None])
     if asked.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()
-        order = np.argsort(vsi[rankings[0].sites[:, 0]], kind="stable")
-        rankings = [singles := rankings[0].in_order(order)]
-        rankings += [sweep.rank(singles.sites[:count].T) for count in range(2, asked.plants + 1)]
+        singles = singles.in_order(np.argsort(vsi[singles.sites[:, 0]], kind="stable"))
+        weakest = (singles.sites[:count].T for count in range(2, asked.plants + 1))
+        rankings = [singles, *map(sweep.rank, weakest)]
         ranking = [
             row | {"vsi": float(vsi[bus])}
             for row, (bus,) in zip(rows.best(singles), singles.sites, strict=True)
         ]
     else:
+        rankings = [singles]
         for count in range(2, asked.plants + 1):
             sites, are_all = with_one_more(rankings[-1].sites, candidates)
             rankings.append(sweep.rank(sites))
@@ -85,7 +80,7 @@ def study_site(
     last, by_plants = rankings[-1], [rows.best(each, 1)[0] for each in rankings]
     answer, limit = by_plants[-1], by_plants[-1]["limit"]
     result |= {
-        "conclusion": _conclusion(answer),
+        "conclusion": conclusion_of(answer),
         "answer": None if limit else answer,
         "prevented_by": limit,
         "ranking": ranking,
@@ -96,68 +91,15 @@ def study_site(
         "notes": setting.notes,
     }
     if out and not limit:
-        variant, count = variants[last.best_variant[0]], asked.plants
-        alike = variant.size_kw / count, asked.model, variant.command
-        plants = (
-            new_plant(bus, *alike, rated_kva=variant.rated_kva / count) for bus in answer["buses"]
-        )
+        plants = _plants(variants[last.best_variant[0]], answer["buses"], asked.model)
         write_answer(with_plants(setting.scenario, plants), out, result["conclusion"])
     if report:
         from voltroom_studies.planning.siting.report import write_siting
 
-        write_siting(Path(report), setting.scenario.feeder_name, result, rows.best(rankings[0]))
+        write_siting(Path(report), setting.scenario.feeder_name, result, rows.best(singles))
     return result
 
 
-class _Rows:
-    """Arrays of figures as a result's rows."""
-
-    def __init__(
-        self, asked: SiteOptions, network: Network, moments: Moments, variants: list[Variant]
-    ) -> None:
-        self._prices, self._feeder = asked.prices, network.feeder
-        self._times, self._variants = moments.times, variants
-
-    def best(self, ranking: Ranking, most: int | None = None) -> list[dict[str, Any]]:
-        sets = zip(*(each[:most] for each in ranking), strict=True)
-        return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
-
-    def row(self, sites: IntArray, which: int, figures: FloatArray) -> dict[str, Any]:
-        buses, variant = ids_of(self._feeder, sites), self._variants[which]
-        return {
-            "bus": buses[0],
-            "buses": buses,
-            **variant._asdict(),
-            "rated_kva": variant.rated_kva,
-            **self.figures(figures),
-            **payback(self._prices, variant.size_kw, variant.rated_kva),
-        }
-
-    def figures(self, figures: FloatArray) -> dict[str, Any]:
-        named: dict[str, Any] = {
-            name: float(value) if np.isfinite(value) else None
-            for name, value in zip(FIGURES, figures, strict=True)
-        }
-        step, branch = int(named.pop("pqvsi_step")), named["pqvsi_branch"]
-        return named | {
-            "loading_pct": named["loading_pct"] or None,
-            "pqvsi_time": self._times[step].isoformat() if self._times else None,
-            "pqvsi_branch": None if branch is None else branch_name(self._feeder, int(branch)),
-            "limit": LIMITS[int(named["limit"])],
-        }
-
-
-def mode_in_words(row: Mapping[str, Any]) -> str:
-    if row["hold_v_pu"]:
-        return f"holding {row['hold_v_pu']:g} pu"
-    return f"power factor {row['power_factor']:g}"
-
-
-def _conclusion(best: Mapping[str, Any]) -> str:
-    several = len(best["buses"]) > 1
-    where = f"{'shared between buses' if several else 'at bus'} {', '.join(best['buses'])}"
-    plant = f"{best['size_kw']:,g} kW {where}, {mode_in_words(best)}"
-    if best["limit"]:
-        return f"No answer: the best plant, {plant}, is stopped by {LIMIT_WORDS[best['limit']]}."
-    years = best["payback_years"]
-    return f"Best: {plant}." + (f" It repays its cost in {years:.1f} years." if years else "")
+def _plants(variant: Variant, buses: list[str], model: str) -> list[PlantSettings]:
+    each_kw, each_kva = variant.size_kw / len(buses), variant.rated_kva / len(buses)
+    return [new_plant(bus, each_kw, model, variant.command, rated_kva=each_kva) for bus in buses]

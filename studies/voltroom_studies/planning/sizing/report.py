@@ -8,7 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.arrays import FloatArray
-from voltroom_studies.planning.sizing.study import plants_in_words
+from voltroom_studies.planning.sizing.words import plants_in_words
 from voltroom_studies.report import COLOURS, Report, figure
 
 Row = Mapping[str, Any]

@@ -10,7 +10,8 @@ from voltroom_simulator.loads.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.pv.output import PvOutput
 from voltroom_simulator.tables.zones import DAY_MS
 from voltroom_simulator.weather.source import read_source
-from voltroom_studies.planning.setting import Setting, new_plant
+from voltroom_studies.planning.plants import new_plant
+from voltroom_studies.planning.setting import Setting
 from voltroom_studies.planning.sizing.options import SizeOptions
 
 _STREAM = 0x512E  # keeps this sequence apart from others that use the scenario's seed

@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 
-import numpy as np
-
 from voltroom_studies.planning.sizing.trial import CONDENSED_SAMPLES, Design, Trial, Verdict
 from voltroom_studies.planning.workers import Workers
 
@@ -83,12 +81,9 @@ class Search:
         unique, each = list(dict.fromkeys(designs)), self._designs_per_case
         new = [design for design in unique if design not in self.rough_kw]
         cases = [new[first : first + each] for first in range(0, len(new), each)]
-        for case, losses_kw in zip(
-            cases,
-            self._workers.map("sorting designs", self._trial.rough_losses_kw, cases),
-            strict=True,
-        ):
-            self.rough_kw.update(zip(case, np.asarray(losses_kw).tolist(), strict=True))
+        answers = self._workers.map("sorting designs", self._trial.rough_losses_kw, cases)
+        for case, losses_kw in zip(cases, answers, strict=True):
+            self.rough_kw.update(zip(case, losses_kw.tolist(), strict=True))
         return sorted(unique, key=lambda design: (self.rough_kw[design], design))
 
     def _first_that_holds(self, designs: Iterable[Design]) -> Design:
@@ -135,5 +130,5 @@ class Search:
 
     def _design(self, plants: list[tuple[int, float]], like: Design) -> Design:
         plants.sort(key=lambda plant: self._place[plant[0]])
-        buses, sizes_kw = (tuple(plant[k] for plant in plants) for k in (0, 1))
-        return Design(buses, sizes_kw, like.power_factor)  # type: ignore[arg-type]
+        buses, sizes_kw = tuple(bus for bus, _ in plants), tuple(kw for _, kw in plants)
+        return Design(buses, sizes_kw, like.power_factor)

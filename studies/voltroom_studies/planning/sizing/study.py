@@ -10,10 +10,11 @@ from voltroom_simulator.errors import InputError
 from voltroom_simulator.harmonics.settings import HarmonicSettings
 from voltroom_simulator.inverters.commands import PlantCommand
 from voltroom_studies.closed_loop import Progress
-from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.setting import Setting, ids_of, new_plant, with_plants, write_answer
+from voltroom_studies.planning.outputs import check_outputs, write_answer
+from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
+from voltroom_studies.planning.setting import Setting, ids_of
 from voltroom_studies.planning.sizing.findings import (
     Findings,
     limit_that_grows,
@@ -23,6 +24,7 @@ from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.samples import draw_samples
 from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.sizing.trial import Design, Trial
+from voltroom_studies.planning.sizing.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.subject import Subject
 
@@ -49,7 +51,7 @@ def study_size(
     """
     asked = checked_options(SizeOptions, options)
     setting = Setting(feeder, overrides, asked, daily=False)
-    setting.check_outputs(out, report)
+    check_outputs(setting.inputs, out, report)
     network = Network(setting)
     candidates, plants = _candidates(setting, network, asked)
     sizes_kw = asked.sizes_for(setting.peak_load_kw)
@@ -73,11 +75,8 @@ def study_size(
     binding = limit_that_grows(outcomes[best], outcomes[rival]) if holds and rival else None
     if holds and not binding and max(best.sizes_kw) == sizes_kw[-1] and len(sizes_kw) > 1:
         binding = "largest_size"
-    if (
-        rows[best]["held_interval_pct"][0]
-        < asked.confidence_pct
-        < rows[best]["held_interval_pct"][1]
-    ):
+    low_pct, high_pct = rows[best]["held_interval_pct"]
+    if low_pct < asked.confidence_pct < high_pct:
         setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
     if holds and (rows[best]["saved_kw"] or 0) < 0:  # None: no solution without the PV
         setting.notes.append("Even this raises the losses: they are least with no new PV.")
@@ -101,9 +100,10 @@ def study_size(
         "weather": weather,
         "notes": setting.notes,
     }
-    result = {"conclusion": _conclusion(result, rows[best])} | result
+    conclusion = conclusion_of(result)
+    result = {"conclusion": conclusion, **result}
     if out and holds:
-        _write_design(out, setting, asked, best, harmonics, _conclusion(result, rows[best]))
+        _write_design(out, setting, asked, best, harmonics, conclusion)
     if report:
         from voltroom_studies.planning.sizing.report import write_sizing
 
@@ -119,8 +119,7 @@ def _candidates(setting: Setting, network: Network, asked: SizeOptions) -> tuple
         vsi = network.vsi_near_collapse()[0]
         buses = buses[np.argsort(vsi[buses], kind="stable")[: asked.candidates]]
     plants = asked.plants or (len(buses) if asked.buses else 1)
-    if plants > len(buses):
-        raise InputError(f"{plants} plants need as many buses, and have {len(buses)}.")
+    require_a_bus_each(plants, buses)
     if plants > MAX_PLANTS:
         raise InputError(f"at most {MAX_PLANTS} plants are sized. Say how many with --plants.")
     return buses.tolist(), plants
@@ -135,10 +134,9 @@ def _passed_over(search: Search, best: Design) -> tuple[Design, Design | None]:
     ]
     if not better:
         return best, None
+    better.sort(key=lambda design: search.rough_kw[design])
     in_place = [design for design in better if design.buses == best.buses]
-    return min(better, key=search.rough_kw.__getitem__), max(
-        in_place or better, key=search.rough_kw.__getitem__
-    )
+    return better[0], (in_place or better)[-1]
 
 
 def _line_through(best: Design, asked: SizeOptions, sizes_kw: list[float]) -> list[Design]:
@@ -159,26 +157,6 @@ def _flat_kw(best: Mapping[str, Any], line: list[dict[str, Any]]) -> list[float]
         if row["feasible"] and row["mean_loss_kw"] <= _FLAT * best["mean_loss_kw"]
     ]
     return [min(as_good), max(as_good)]
-
-
-def plants_in_words(row: Mapping[str, Any]) -> str:
-    plants = zip(row["sizes_kw"], row["buses"], strict=True)
-    words = " + ".join(f"{size_kw:,g} kW at bus {bus}" for size_kw, bus in plants) or "no new PV"
-    return words + ("" if row["power_factor"] == 1 else f", power factor {row['power_factor']:g}")
-
-
-def _conclusion(result: Mapping[str, Any], best: Mapping[str, Any]) -> str:
-    if limit := result["prevented_by"]:
-        return (
-            f"Nothing is feasible: {LIMIT_WORDS[limit]} prevents it. The nearest, "
-            f"{plants_in_words(best)}, holds all limits in {best['held_pct']:.1f} % of samples, "
-            f"and {result['confidence_pct']:g} % are wanted. With no new PV they hold in "
-            f"{result['without_pv']['held_pct']:.1f} %."
-        )
-    limit = result["binding_limit"]
-    return f"Best: {plants_in_words(best)}, with a mean loss of {best['mean_loss_kw']:.4g} kW. " + (
-        f"What binds is {LIMIT_WORDS[limit]}." if limit else "No limit binds."
-    )
 
 
 def _write_design(

@@ -12,7 +12,7 @@ from voltroom_simulator.harmonics.settings import HarmonicSettings
 from voltroom_simulator.harmonics.spectra import share_of_current_limit, spectrum_pct
 from voltroom_simulator.powerflow.demand import load_at
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.setting import q_per_p
+from voltroom_studies.planning.plants import KVA_PER_KW, q_per_p
 from voltroom_studies.planning.sizing.options import SizeOptions
 from voltroom_studies.planning.sizing.samples import Samples
 
@@ -37,7 +37,7 @@ class Design(NamedTuple):
 
     @property
     def kva_per_kw(self) -> float:
-        return max(1.1, 1 / abs(self.power_factor))
+        return max(KVA_PER_KW, 1 / abs(self.power_factor))
 
 
 class Outcome(NamedTuple):

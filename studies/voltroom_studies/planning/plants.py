@@ -1,0 +1,43 @@
+"""The new plants that a study adds to its scenario."""
+
+import math
+from collections.abc import Iterable, Sized
+from typing import Any
+
+from voltroom_simulator.errors import InputError
+from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.scenario.settings import Scenario
+
+KVA_PER_KW = 1.1  # of an inverter with room for reactive power
+
+
+def require_a_bus_each(plants: int, buses: Sized) -> None:
+    if len(buses) < plants:
+        raise InputError(f"{plants} plants need as many buses, and have {len(buses)}.")
+
+
+def q_per_p(power_factor: float) -> float:
+    return math.sqrt(1 - power_factor**2) / power_factor
+
+
+def new_plant(
+    bus: str, rated_kw: float, model: str, command: PlantCommand | None, **more: Any
+) -> PlantSettings:
+    """With a command it keeps to that. With none it obeys the controller."""
+    own = {"controlled": False, "settings": command} if command else {}
+    given = {"id": f"new{bus}"[:180], "bus": bus, "rated_kw": float(rated_kw), "model": model}
+    return PlantSettings.model_validate(given | own | more)
+
+
+def with_plants(scenario: Scenario, plants: Iterable[PlantSettings]) -> Scenario:
+    """An answer can be studied again, so its plants' ids may be taken."""
+    taken, added = {plant.id for plant in scenario.pv}, []
+    for plant in plants:
+        plant_id, number = plant.id, 1
+        while plant_id in taken:
+            number += 1
+            plant_id = f"{plant.id}-{number}"
+        taken.add(plant_id)
+        added.append(plant if number == 1 else plant.model_copy(update={"id": plant_id}))
+    return scenario.model_copy(update={"pv": (*scenario.pv, *added)})

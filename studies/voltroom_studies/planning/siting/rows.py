@@ -1,0 +1,51 @@
+"""Arrays of figures as the rows of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.stability.indices import branch_name
+from voltroom_studies.planning.economics import payback
+from voltroom_studies.planning.network import Network
+from voltroom_studies.planning.setting import ids_of
+from voltroom_studies.planning.siting.judging import FIGURES, LIMITS
+from voltroom_studies.planning.siting.moments import Moments
+from voltroom_studies.planning.siting.options import SiteOptions, Variant
+from voltroom_studies.planning.siting.sweep import Ranking
+
+
+class Rows:
+    def __init__(
+        self, asked: SiteOptions, network: Network, moments: Moments, variants: list[Variant]
+    ) -> None:
+        self._prices, self._feeder = asked.prices, network.feeder
+        self._times, self._variants = moments.times, variants
+
+    def best(self, ranking: Ranking, most: int | None = None) -> list[dict[str, Any]]:
+        sets = zip(*(each[:most] for each in ranking), strict=True)
+        return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
+
+    def row(self, sites: IntArray, which: int, figures: FloatArray) -> dict[str, Any]:
+        buses, variant = ids_of(self._feeder, sites), self._variants[which]
+        return {
+            "bus": buses[0],
+            "buses": buses,
+            **variant._asdict(),
+            "rated_kva": variant.rated_kva,
+            **self.figures(figures),
+            **payback(self._prices, variant.size_kw, variant.rated_kva),
+        }
+
+    def figures(self, figures: FloatArray) -> dict[str, Any]:
+        named: dict[str, Any] = {
+            name: float(value) if np.isfinite(value) else None
+            for name, value in zip(FIGURES, figures, strict=True)
+        }
+        step, branch = int(named.pop("pqvsi_step")), named["pqvsi_branch"]
+        return named | {
+            "loading_pct": named["loading_pct"] or None,
+            "pqvsi_time": self._times[step].isoformat() if self._times else None,
+            "pqvsi_branch": None if branch is None else branch_name(self._feeder, int(branch)),
+            "limit": LIMITS[int(named["limit"])],
+        }
