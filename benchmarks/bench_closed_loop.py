@@ -1,70 +1,79 @@
-"""A closed loop with no network, beside OpenDSS. Targets: 10 times faster, and 3 under `optimal`.
+"""A closed-loop day with no network, beside OpenDSS. Targets: 10 times faster; 3 under `optimal`.
 
-ieee33 with six inverters, through an hour of clouds around noon in steps of 1 s. That is when
-the curves work hardest. Building the feeder is timed on both sides, and the peers are handed the
-available power ready-made. They compute no stability indices or harmonics, so ours is shown both
-without those and as it runs by default.
+ieee33 with six inverters, through a day of clouds in steps of 1 s. All sides play the day once,
+taking turns every ten minutes of it, so that they meet the same machine. Building the feeder is
+timed on both sides, and the peers are handed the available power ready-made. They compute no
+stability indices or harmonics, so ours is shown both without those and as it runs by default.
 """
 
-import statistics
-from collections.abc import Callable, Iterable
-from functools import partial
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from networks import SIX_PLANTS
 from opendss_peer import with_invcontrol, with_opender
-from timing import duration, seconds_per_call, spread
-from voltroom import compare
+from timing import duration, spread, verdict
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.arrays import FloatArray
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.state import State
 from voltroom_studies.closed_loop import play
 
-STEPS, ROUNDS, LOAD_SCALE = 3600, 5, 0.4
+TARGETS = {"ieee1547": 10, "optimal": 3}
+TURN_STEPS, LOAD_SCALE = 600, 0.4
 PEERS = {"opender": with_opender, "InvControl": with_invcontrol}
-TABLES = {
-    "start": "11:30",
-    "steps": STEPS,
+DAY = {
     "load": {"scale": LOAD_SCALE},
     "weather": {"day": "2007-04-20", "clouds": True},
-    "controller": {"name": "ieee1547"},
     "pv": SIX_PLANTS,
 }
-SCENARIO = Scenario.model_validate(TABLES)
-PLAIN = TABLES | {"stability": {"enabled": False}, "harmonics": {"enabled": False}}
-SCENARIOS = {"by default": SCENARIO, "the same job": Scenario.model_validate(PLAIN)}
+JOBS = {
+    "the same job": DAY | {"stability": {"enabled": False}, "harmonics": {"enabled": False}},
+    "by default": DAY,
+}
 
 
-def rms_deviation_pu(voltages: Iterable[FloatArray]) -> float:
-    return float(np.sqrt(np.mean((np.array(list(voltages)) - 1) ** 2)))
+def states_of(tables: dict[str, Any], controller: str) -> Iterator[State]:
+    scenario = Scenario.model_validate(tables | {"controller": {"name": controller}})
+    simulation = Simulation(scenario)
+    yield from play(simulation, make_controller(scenario.controller, simulation.model))
 
 
 def main() -> None:
     print(__doc__.splitlines()[0])
-    simulation = Simulation(SCENARIO)
-    states = list(play(simulation, make_controller(SCENARIO.controller, simulation.model)))
-    case = simulation.model, LOAD_SCALE, np.array([state.available_kw for state in states])
-    ours_pu = rms_deviation_pu(state.v_pu for state in states)
-    for name, peer in PEERS.items():
-        peer_pu = rms_deviation_pu(peer(*case))
-        print(f"RMS deviation: ours {ours_pu:.5f} pu, {name} {peer_pu:.5f} pu")
-        assert abs(peer_pu / ours_pu - 1) < 0.01
-    jobs: dict[str, Callable[[], object]] = {
-        f"{controller}, {doing}": partial(compare, scenario, [controller], note=lambda _: None)
-        for controller in ("ieee1547", "optimal")
-        for doing, scenario in SCENARIOS.items()
+    sun_kw = np.array([state.available_kw for state in states_of(DAY, "none")])
+    list(islice(states_of(DAY, "optimal"), 100))  # loads the compiled code
+    model = Simulation(Scenario.model_validate(DAY)).model
+    sides: dict[str, Iterator[FloatArray]] = {
+        f"{controller}, {job}": (state.v_pu for state in states_of(tables, controller))
+        for controller in TARGETS
+        for job, tables in JOBS.items()
     }
-    for name, peer in PEERS.items():
-        jobs[name] = lambda peer=peer: rms_deviation_pu(peer(*case))
-    rounds = [{name: seconds_per_call(job) for name, job in jobs.items()} for _ in range(ROUNDS)]
-    for name in jobs:
-        step_s = statistics.median(each[name] for each in rounds) / STEPS
-        line = f"{name:<24} {duration(step_s)} a step"
+    sides |= {name: peer(model, LOAD_SCALE, sun_kw) for name, peer in PEERS.items()}
+    turns_s: dict[str, list[float]] = {name: [] for name in sides}
+    squared = dict.fromkeys(sides, 0.0)
+    for _ in range(0, len(sun_kw), TURN_STEPS):
+        for name, side in sides.items():
+            started_s = time.perf_counter()
+            voltages = list(islice(side, TURN_STEPS))
+            turns_s[name].append(time.perf_counter() - started_s)
+            squared[name] += ((np.array(voltages) - 1) ** 2).mean(axis=1).sum()
+    rms_pu = {name: np.sqrt(total / len(sun_kw)) for name, total in squared.items()}
+    print(f"{len(sun_kw):,} steps. A ratio is the whole day's, then that of its turns.")
+    for name, spent_s in turns_s.items():
+        step = duration(sum(spent_s) / len(sun_kw))
+        print(f"{name:<24} {step} a step, RMS deviation {rms_pu[name]:.5f} pu")
         for peer in () if name in PEERS else PEERS:
-            line += f"; {peer} / ours = {spread([each[peer] / each[name] for each in rounds])}"
-        print(line)
+            ratio = sum(turns_s[peer]) / sum(spent_s)
+            turns = spread(np.divide(turns_s[peer], spent_s).tolist())
+            met = verdict(ratio >= TARGETS[name.partition(",")[0]]) if peer == "opender" else ""
+            print(f"    {peer} / ours = {ratio:.3g}; {turns} {met}")
+    for peer in PEERS:
+        assert abs(rms_pu[peer] / rms_pu["ieee1547, the same job"] - 1) < 0.01
 
 
 if __name__ == "__main__":
