@@ -17,7 +17,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
-    return np.asarray(real + 1j * imaginary, np.complex128)
+    joined = real.astype(np.complex128)
+    joined.imag = imaginary
+    return joined
+
+
+def extremes(values: FloatArray) -> tuple[float, float]:
+    """The least and the greatest. On a short array, several times quicker than min() and max()."""
+    return values.item(values.argmin()), values.item(values.argmax())
 
 
 def compiled(function: _Function) -> _Function:

@@ -80,13 +80,14 @@ class Conditions:
             self._prepare(step)
         row = step - self._first_step
         time = self._time(step)
-        load_kva = self._nominal_kva * self._factors[row]
+        factors = self._factors  # one for the whole feeder is several times quicker as a number
+        load_kva = self._nominal_kva * (factors[row] if factors.shape[1] > 1 else factors.item(row))
         if self._noise:
             hour = time.astimezone(self._zone).hour
             load_kva *= self._noise.factors(load_kva.real, hour, self._step_s)
         if self._added_kva is not None:
             load_kva += self._added_kva
-        temp_air_c = float(self._temp_air_c[row])
+        temp_air_c = self._temp_air_c.item(row)
         return Inputs(time, self._irradiance[row], temp_air_c, self._available_kw[row], load_kva)
 
     def local_time(self, step: int) -> datetime:
@@ -191,11 +192,16 @@ class Conditions:
         self._factors = self._load_factors(first_step, self._block_steps)
 
     def _time(self, step: int) -> datetime:
-        return self._origin + timedelta(seconds=(step - self._origin_step) * self._step_s)
+        return self._origin + timedelta(0, (step - self._origin_step) * self._step_s)
 
     def _hours(self, first_step: int, count: int) -> FloatArray:
+        """The local time of day at each step, to the second."""
+        first, last = self.local_time(first_step), self.local_time(first_step + count - 1)
+        if first.utcoffset() == last.utcoffset() and count * self._step_s < _DAY_S:
+            since_s = first.microsecond / 1e6 + self._step_s * np.arange(count)
+            return (_second_of_day(first) + np.floor(since_s + 5e-7)) % _DAY_S / 3600
         clocks = (self.local_time(first_step + k) for k in range(count))
-        return np.array([t.hour + t.minute / 60 + t.second / 3600 for t in clocks])
+        return np.array([_second_of_day(clock) / 3600 for clock in clocks])
 
     def _count_steps(
         self, step: int, settings: WeatherSettings, weather: Weather, offset_s: float
@@ -211,6 +217,10 @@ class Conditions:
         if asked and asked > recorded:
             return recorded, [f"The weather ends after {recorded} of the {asked} steps."]
         return asked or recorded, []
+
+
+def _second_of_day(clock: datetime) -> int:
+    return 3600 * clock.hour + 60 * clock.minute + clock.second
 
 
 def _offset_inside_s(weather: Weather, clock: time, day: int, what: str) -> float:

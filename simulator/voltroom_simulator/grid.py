@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray
+from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, compiled
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.events import Event
 from voltroom_simulator.feeder.network import Feeder
@@ -14,6 +14,7 @@ from voltroom_simulator.inverters.response import Step
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import by_bus, load_at, zip_weights
 from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.powerflow.sweep import size_of
 from voltroom_simulator.regulation import Regulation, at_positions, switch_positions
 from voltroom_simulator.stepping.quick_settling import settle_radial
 from voltroom_simulator.switchgear import capacitor_event, places_of, switch_event
@@ -191,11 +192,11 @@ class BalancedGrid:
     def measure(self) -> Measurements:
         source = self.feeder.source
         voltage, load_kva = self._where_live(self._voltage), self._where_live(self.load_kva)
-        v_pu, angle_deg = np.abs(voltage), np.degrees(np.arctan2(voltage.imag, voltage.real))
+        v_pu, angle_deg = _polar(voltage)
         if not self._constant_power:
             load_kva = load_at(v_pu, load_kva, self._flow.weights)
         _, loss_kva, head_kva = self._flow.flows(self._voltage)
-        head_kva += complex(load_kva[source] - self._generation_kva[source])
+        head_kva += load_kva.item(source) - self._generation_kva.item(source)
         head_kva += self._source_shunt_kva * self.source_pu**2 - self._source_fixed_kva
         return Measurements(v_pu, angle_deg, load_kva, loss_kva, head_kva)
 
@@ -207,3 +208,11 @@ class BalancedGrid:
 
     def unsolved(self) -> Measurements:
         return nothing_measured(self.load_kva)
+
+
+@compiled
+def _polar(voltage: ComplexArray) -> tuple[FloatArray, FloatArray]:
+    v_pu, angle_deg = np.zeros(len(voltage)), np.zeros(len(voltage))
+    for bus, each in enumerate(voltage):
+        v_pu[bus], angle_deg[bus] = size_of(each), np.degrees(np.arctan2(each.imag, each.real))
+    return v_pu, angle_deg

@@ -12,7 +12,14 @@ import numpy as np
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.optimal.outlook import Outlook, PublishedOutlooks, from_jacobian
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, complex_of
+from voltroom_simulator.arrays import (
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    compiled,
+    complex_of,
+)
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.model import Model
 from voltroom_simulator.powerflow.demand import by_bus, load_at
@@ -81,14 +88,11 @@ class Estimator:
             error_pu = _spread(outlook, self._zones, trusted, at_terminals_pu)
         else:
             error_pu = state.v_pu - now_pu
-        before_pu = error_pu if self._error_pu is None else self._error_pu
-        news_pu = error_pu - before_pu
-        at_plants_pu = news_pu[self._buses]
-        surprise = float(at_plants_pu.dot(at_plants_pu)) / len(at_plants_pu)
+        if self._error_pu is None:
+            self._error_pu = error_pu
+        surprise, self.highest_pu = _learn(error_pu, self._buses, now_pu, self._error_pu)
         self._variance += _SCATTER_SMOOTHING * (surprise - self._variance)
-        self._error_pu = before_pu + _SMOOTHING * news_pu
         outlook.v_pu = outlook.v_pu + self._error_pu
-        self.highest_pu = float((now_pu + self._error_pu).max())
         return outlook
 
     def _idle_sensitivities(self, flow: PowerFlow) -> FloatArray:
@@ -147,6 +151,20 @@ class Estimator:
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
         count, plants = len(self._load_kva), len(self._buses)
         return by_bus(self._buses, count, dispatch[:plants], dispatch[plants:])
+
+
+@compiled
+def _learn(
+    error_pu: FloatArray, buses: IntArray, now_pu: FloatArray, smoothed_pu: FloatArray
+) -> tuple[float, float]:
+    """Smooth the error in. Returns its mean squared news at `buses`, and the highest voltage."""
+    surprise = highest_pu = 0.0
+    for bus in buses:
+        surprise += (error_pu[bus] - smoothed_pu[bus]) ** 2
+    for bus in range(len(now_pu)):
+        smoothed_pu[bus] += _SMOOTHING * (error_pu[bus] - smoothed_pu[bus])
+        highest_pu = max(highest_pu, now_pu[bus] + smoothed_pu[bus])
+    return surprise / len(buses), highest_pu
 
 
 def _smoothed(old: float, new: float) -> float:

@@ -13,24 +13,55 @@ Block = tuple[FloatArray, FloatArray]
 
 
 @compiled
-def of_plants(
+def of_voltages_and_plants(
+    dv: FloatArray,
+    v_pu: FloatArray,
+    low_pu: float,
+    high_pu: float,
+    buses: IntArray,
     dispatch: FloatArray,
     offered_kw: FloatArray,
     free: BoolArray,
     rated_kva: FloatArray,
     q_max_kvar: FloatArray,
     unit_kva: float,
-) -> tuple[FloatArray, FloatArray, Block]:
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The limits that every QP has, as the solver takes them: rows, upper bounds, lower bounds.
+
+    The variables' own bounds come before those of the rows.
+    """
+    size, sides = len(dispatch) + SLACKS, len(buses)
+    rows = np.zeros((2 * sides + len(dispatch), size))
+    upper, lower = np.zeros(size + len(rows)), np.full(size + len(rows), -NO_LIMIT)
+    most = upper[size:]
+    _fill_soft(dv, v_pu, low_pu, buses, -1.0, unit_kva, LOW, rows, most)
+    _fill_soft(dv, v_pu, high_pu, buses, 1.0, unit_kva, HIGH, rows[sides:], most[sides:])
+    plants = dispatch, offered_kw, free, rated_kva, q_max_kvar, unit_kva
+    _fill_plants(*plants, lower, upper, rows[2 * sides :], most[2 * sides :])
+    return rows, upper, lower
+
+
+@compiled
+def _fill_plants(
+    dispatch: FloatArray,
+    offered_kw: FloatArray,
+    free: BoolArray,
+    rated_kva: FloatArray,
+    q_max_kvar: FloatArray,
+    unit_kva: float,
+    lowest: FloatArray,
+    highest: FloatArray,
+    rows: FloatArray,
+    room: FloatArray,
+) -> None:
     """Each variable's lowest and highest value, and two tangents to each plant's circle.
 
     One is where the sun meets the circle, and one where the plant last was. Real power may be
     given up to absorb more, but not to inject more.
     """
     count, size = len(free), 2 * len(free) + SLACKS
-    lowest, highest = np.zeros(size), np.zeros(size)
-    rows, room = np.zeros((2 * count, size)), np.zeros(2 * count)
-    for slack in range(2 * count, size):
-        highest[slack] = NO_LIMIT
+    for variable in range(size):
+        lowest[variable], highest[variable] = 0.0, 0.0 if variable < 2 * count else NO_LIMIT
     for p, q in zip(range(count), range(count, 2 * count)):  # noqa: B905 (numba has no `strict`)
         p_kw, q_kvar, sun_kw, kva = dispatch[p], dispatch[q], offered_kw[p], rated_kva[p]
         corner_kvar = rest_of_circle(kva, sun_kw)
@@ -50,15 +81,6 @@ def of_plants(
             lowest[p], highest[p] = -p_kw / unit_kva, (sun_kw - p_kw) / unit_kva
             lowest[q] = (-q_max_kvar[p] - q_kvar) / unit_kva
             highest[q] = (min(corner_kvar, q_max_kvar[p]) - q_kvar) / unit_kva
-    return lowest, highest, (rows, room)
-
-
-def of_voltages(task: Task, buses: IntArray, unit_kva: float) -> list[Block]:
-    dv, v_pu, (low_pu, high_pu) = task.outlook.dv, task.outlook.v_pu, task.band_pu
-    return [
-        _soft(dv, v_pu, low_pu, buses, -1.0, unit_kva, LOW),
-        _soft(dv, v_pu, high_pu, buses, 1.0, unit_kva, HIGH),
-    ]
 
 
 def of_ratings(task: Task, unit_kva: float) -> list[Block]:
@@ -85,7 +107,6 @@ def of_devices(task: Task, buses: IntArray, bands_pu: FloatArray, unit_kva: floa
     ]
 
 
-@compiled
 def _soft(
     slopes: FloatArray,
     now: FloatArray,
@@ -95,11 +116,26 @@ def _soft(
     unit_kva: float,
     slack: int,
 ) -> Block:
+    rows, most = np.zeros((len(which), slopes.shape[1] + SLACKS)), np.zeros(len(which))
+    _fill_soft(slopes, now, limit, which, outward, unit_kva, slack, rows, most)
+    return rows, most
+
+
+@compiled
+def _fill_soft(
+    slopes: FloatArray,
+    now: FloatArray,
+    limit: float,
+    which: IntArray,
+    outward: float,
+    unit_kva: float,
+    slack: int,
+    rows: FloatArray,
+    most: FloatArray,
+) -> None:
     """For some of the rows, `now + slopes × change` passes the limit by no more than the slack."""
     powers = slopes.shape[1]
-    rows, most = np.zeros((len(which), powers + SLACKS)), np.zeros(len(which))
     for row in range(len(which)):
         for column in range(powers):
             rows[row, column] = PER_PU * outward * unit_kva * slopes[which[row], column]
         rows[row, powers + slack], most[row] = -1.0, PER_PU * outward * (limit - now[which[row]])
-    return rows, most

@@ -11,6 +11,7 @@ from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.model import Linearised
 from voltroom_simulator.powerflow.demand import load_slope
 from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.powerflow.sweep import size_of
 
 
 class Loadings(NamedTuple):
@@ -84,7 +85,7 @@ def _losses(
     dv, gradient = np.zeros((len(voltage), columns)), np.zeros(columns)
     weighted = np.zeros((2 * len(r_pu), columns))
     for bus in range(len(voltage)):
-        by_shunt = 2 * shunt_kw[bus] * abs(voltage[bus])
+        by_shunt = 2 * shunt_kw[bus] * size_of(voltage[bus])
         for k in range(columns):
             dv[bus, k] = solved[2 * bus + 1, k]
             gradient[k] += by_shunt * dv[bus, k]
@@ -92,7 +93,7 @@ def _losses(
         i, j, r, x = from_bus[branch], to_bus[branch], r_pu[branch], x_pu[branch]
         series = complex(r, -x) * (np.sqrt(2 * BASE_KVA * max(r, 0.0)) / (r * r + x * x))
         near, far = series * ratio[branch] * voltage[i], series * voltage[j]
-        current, per_near, per_far = near - far, 1 / abs(voltage[i]), 1 / abs(voltage[j])
+        current, per_near, per_far = near - far, 1 / size_of(voltage[i]), 1 / size_of(voltage[j])
         for k in range(columns):
             change = near * complex(dv[i, k] * per_near, solved[2 * i, k])
             change -= far * complex(dv[j, k] * per_far, solved[2 * j, k])

@@ -9,7 +9,7 @@ from voltroom_controllers.optimal import limits
 from voltroom_controllers.optimal.objective import cheapen_taps, cost
 from voltroom_controllers.optimal.task import HIGH, LOW, PER_PU, SLACKS, Task
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import FloatArray, compiled
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.model import Model
 from voltroom_simulator.regulation import devices_of
@@ -46,27 +46,24 @@ class FleetProblem:
         hessian, gradient = cost(task, self._settings, self._levels, unit_kva)
         if self._taps_help:
             cheapen_taps(hessian, gradient)
-        lowest, highest, circles = limits.of_plants(
-            outlook.dispatch, task.offered_kw, task.free, *task.capability[1:], unit_kva
-        )
-        others = limits.of_ratings(task, unit_kva) + limits.of_devices(
-            task, *self._devices, unit_kva
-        )
+        voltages = outlook.dv, outlook.v_pu, low_pu, high_pu
+        plants = outlook.dispatch, task.offered_kw, task.free, *task.capability[1:], unit_kva
+        others = limits.of_ratings(task, unit_kva)
+        others += limits.of_devices(task, *self._devices, unit_kva)
         # On a large feeder few buses ever bind, so a bus joins when a solution puts it outside.
         for _ in range(_MOST_ROUNDS):
-            rows, most = zip(
-                *limits.of_voltages(task, self._watched, unit_kva), circles, *others, strict=True
-            )
-            upper = np.concatenate([highest, *most])
-            lower = np.empty(len(upper))
-            lower[: len(lowest)], lower[len(lowest) :] = lowest, -limits.NO_LIMIT
-            found = self._run(hessian, gradient, np.concatenate(rows), upper, lower)
-            change, slack = unit_kva * found[:-SLACKS], found[-SLACKS:] / PER_PU
-            v_pu = outlook.v_pu + outlook.dv.dot(change)
+            given = *voltages, self._watched, *plants
+            rows, upper, lower = limits.of_voltages_and_plants(*given)
+            for more_rows, most in others:
+                rows, upper = np.concatenate([rows, more_rows]), np.concatenate([upper, most])
+                lower = np.concatenate([lower, np.full(len(most), -limits.NO_LIMIT)])
+            found = self._run(hessian, gradient, rows, upper, lower)
+            now = outlook.dispatch, outlook.v_pu, outlook.dv
+            dispatch, v_pu, slack = _outcome(found, unit_kva, *now)
             is_whole = len(v_pu) <= _ALL_BUSES_UP_TO
             if is_whole or not self._watch_more(v_pu, low_pu - slack[LOW], high_pu + slack[HIGH]):
                 break
-        return Solution(outlook.dispatch + change, v_pu, slack)
+        return Solution(dispatch, v_pu, slack)
 
     def _run(
         self,
@@ -85,7 +82,7 @@ class FleetProblem:
             )
             if status > 0:
                 self._multipliers = info["lam"]
-                return np.asarray(found)
+                return found
         raise NoSolutionError(f"the QP solver stopped with status {status}")
 
     def _watch_more(self, v_pu: FloatArray, low_pu: float, high_pu: float) -> bool:
@@ -100,3 +97,21 @@ class FleetProblem:
         kept = self._watched[-_MOST_WATCHED:]
         self._watched = np.concatenate([kept, joining])
         return True
+
+
+@compiled
+def _outcome(
+    found: FloatArray, unit_kva: float, dispatch: FloatArray, v_pu: FloatArray, dv: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The QP's variables as a `Solution`'s fields."""
+    new_dispatch, new_v_pu, slack = np.zeros(len(dispatch)), np.zeros(len(v_pu)), np.zeros(SLACKS)
+    for k in range(len(dispatch)):
+        new_dispatch[k] = dispatch[k] + unit_kva * found[k]
+    for bus in range(len(v_pu)):
+        change_pu = 0.0
+        for k in range(len(dispatch)):
+            change_pu += dv[bus, k] * found[k]
+        new_v_pu[bus] = v_pu[bus] + unit_kva * change_pu
+    for kind in range(SLACKS):
+        slack[kind] = found[len(dispatch) + kind] / PER_PU
+    return new_dispatch, new_v_pu, slack

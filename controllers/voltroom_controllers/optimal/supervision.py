@@ -39,18 +39,21 @@ class Supervision:
             self.absent |= np.array(state.status) != "on"
         if "operator" in state.commander:
             self.absent |= np.array(state.commander) == "operator"
-        readings = np.array([state.terminal_v_pu, state.p_kw, state.q_kvar, state.available_kw])
+        readings = state.terminal_v_pu, state.p_kw, state.q_kvar, state.available_kw
         head = complex(state.head_kw, state.head_kvar), self._head_at_change_kva, self._moved_kva
-        _find_frozen(readings, self._seen, *head, self.absent, self.frozen)
+        _find_frozen(*readings, self._seen, *head, self.absent, self.frozen)
         if sent:
-            judged = self._ratings.controlled > (self.frozen | self.absent)
+            plants = self._ratings.rated_kva, self._ratings.controlled, self.frozen, self.absent
             memory = self._streaks, self._patience, self.astray
-            _find_astray(readings, *sent.points, self._ratings.rated_kva, judged, *memory)
+            _find_astray(self._seen, *sent.points, *plants, *memory)
 
 
 @compiled
 def _find_frozen(
-    readings: FloatArray,
+    v_pu: FloatArray,
+    p_kw: FloatArray,
+    q_kvar: FloatArray,
+    available_kw: FloatArray,
     seen: FloatArray,
     head_kva: complex,
     head_at_change_kva: ComplexArray,
@@ -61,9 +64,9 @@ def _find_frozen(
     """Readings that stay the same to the last digit while the feeder's power moves."""
     for k in range(len(frozen)):
         same = not absent[k]
-        for row in range(len(readings)):
-            same &= readings[row, k] == seen[row, k]
-            seen[row, k] = readings[row, k]
+        for row, reading in enumerate((v_pu[k], p_kw[k], q_kvar[k], available_kw[k])):
+            same &= reading == seen[row, k]
+            seen[row, k] = reading
         if same:
             seen[_UNCHANGED_STEPS, k] += 1
             has_moved = abs(head_kva - head_at_change_kva[k]) > moved_kva
@@ -80,19 +83,22 @@ def _find_astray(
     p_v_pu: FloatArray,
     p_kw: FloatArray,
     rated_kva: FloatArray,
-    judged: BoolArray,
+    controlled: BoolArray,
+    frozen: BoolArray,
+    absent: BoolArray,
     streaks: FloatArray,
     patience: int,
     astray: BoolArray,
 ) -> None:
     for k in range(len(astray)):
         v_pu, kva = readings[_V_PU, k], rated_kva[k]
+        is_judged = controlled[k] and not (frozen[k] or absent[k])
         due_kvar = on_curve(q_v_pu[k], q_kvar[k], q_v_pu.shape[1], v_pu)
         due_kw = min(
             on_curve(p_v_pu[k], p_kw[k], p_v_pu.shape[1], v_pu), readings[_AVAILABLE_KW, k]
         )
         due_kw = min(due_kw, rest_of_circle(kva, readings[_Q_KVAR, k]))
         for power, off in enumerate((readings[_P_KW, k] - due_kw, readings[_Q_KVAR, k] - due_kvar)):
-            side = np.sign(off) if judged[k] and abs(off) > _OFF_CURVE_SHARE * kva else 0.0
+            side = np.sign(off) if is_judged and abs(off) > _OFF_CURVE_SHARE * kva else 0.0
             streaks[k, power] = side + (streaks[k, power] if side * streaks[k, power] > 0 else 0.0)
         astray[k] = max(abs(streaks[k, 0]), abs(streaks[k, 1])) >= patience

@@ -22,6 +22,7 @@ RUNNING, CEASED, OFF, MEASURED = range(4)
 # All that `respond` takes but the voltages.
 Step = tuple[Programs, FloatArray, FloatArray, FloatArray, float]
 
+_LN_10 = float(np.log(10.0))
 _NUDGE_PU = 1e-7
 _HOLD_SPAN_PU = 5e-4  # the error at which a voltage-holding plant moves by q_max_kvar in a step
 _V_REF_RANGE_PU = (0.95, 1.05)
@@ -111,7 +112,7 @@ def _output(
     if np.isnan(held_v_pu):
         held_v_pu = v_ref_pu = v_pu
     held_v_pu = _within(held_v_pu, v_pu, program["hysteresis_pu"] / 2)
-    v_ref_pu = lag(v_ref_pu, v_pu, step_s, program["v_ref_time_s"] * np.log(10.0))
+    v_ref_pu = lag(v_ref_pu, v_pu, step_s, program["v_ref_time_s"] * _LN_10)
     centre_pu = program["v_ref_pu"]
     if program["v_ref_time_s"]:
         centre_pu = min(max(v_ref_pu, _V_REF_RANGE_PU[0]), _V_REF_RANGE_PU[1])
@@ -189,7 +190,7 @@ def lag(last: float, target: float, step_s: float, response_s: float) -> float:
     """First order, covering 90 % of a change in `response_s`."""
     if response_s == 0.0 or last == target:
         return target
-    return float(target + (last - target) * 10.0 ** (-step_s / response_s))
+    return float(target + (last - target) * np.exp(-_LN_10 * step_s / response_s))
 
 
 @compiled

@@ -1,10 +1,11 @@
 """Conditions that raise one event when they begin and one when they end."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.arrays import FloatArray, extremes
 from voltroom_simulator.events import Event, listed
 from voltroom_simulator.model import Model
 from voltroom_simulator.state import State
@@ -16,6 +17,7 @@ _CLEARED = {
     "no_solution": "The feeder has recovered from its collapse.",
     "unsettled": "The inverters' curves settle again.",
 }
+_OF_A_SOLVED_STATE = "overvoltage", "undervoltage", "supply_lost", "unsettled"
 
 
 class Alarms:
@@ -29,18 +31,11 @@ class Alarms:
     def update(self, state: State, settled: bool) -> list[Event]:
         (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu
         if state.solved:
-            # On a small feeder, these are several times quicker than min() and max().
-            lowest_pu, highest_pu = v_pu.item(v_pu.argmin()), v_pu.item(v_pu.argmax())
-            if settled and not self.active and low_pu <= lowest_pu and highest_pu <= high_pu:
-                return []
+            lowest_pu, highest_pu = extremes(v_pu)
             has_dark = lowest_pu == 0
-            holds = {
-                "overvoltage": highest_pu > high_pu,
-                "undervoltage": (_live(state).min() if has_dark else lowest_pu) < low_pu,
-                "supply_lost": has_dark,
-                "unsettled": not settled,
-            }
-            active = tuple(name for name, held in holds.items() if held)
+            is_low = (_live(state).min() if has_dark else lowest_pu) < low_pu
+            holds = highest_pu > high_pu, is_low, has_dark, not settled
+            active = tuple(compress(_OF_A_SOLVED_STATE, holds))
         else:  # unknown voltages neither raise nor clear a voltage alarm
             active = tuple(dict.fromkeys([*self.active, "no_solution"]))
         before, self.active = self.active, active

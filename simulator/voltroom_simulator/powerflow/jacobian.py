@@ -8,6 +8,7 @@ from scipy import sparse
 from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
+from voltroom_simulator.powerflow.sweep import size_of
 from voltroom_simulator.powerflow.tree_factors import TreeFactors, TreePattern
 
 
@@ -58,7 +59,7 @@ class Jacobian:
             self.admittance.data,
             self._source,
             voltage,
-            demand_slope_kva / BASE_KVA,
+            demand_slope_kva,
             self._matrix.data,
         )
         if self._tree:
@@ -103,7 +104,7 @@ def _fill(
     admittance: ComplexArray,
     source: int,
     voltage: ComplexArray,
-    demand_slope_pu: ComplexArray,
+    demand_slope_kva: ComplexArray,
     out: FloatArray,
 ) -> None:
     injected = np.zeros(len(voltage), np.complex128)
@@ -112,7 +113,7 @@ def _fill(
             i = rows[entry]
             injected[i] += voltage[i] * (admittance[entry] * voltage[j]).conjugate()
     for j in range(len(voltage)):
-        size, height = abs(voltage[j]), 2 * (starts[j + 1] - starts[j])
+        size, height = size_of(voltage[j]), 2 * (starts[j + 1] - starts[j])
         for entry in range(starts[j], starts[j + 1]):
             i = rows[entry]
             term = voltage[i] * (admittance[entry] * voltage[j]).conjugate()
@@ -121,7 +122,7 @@ def _fill(
                 by_angle, by_size = (1 + 0j, 1j) if i == j else (0j, 0j)
             elif i == j:
                 by_angle += 1j * injected[i]
-                by_size += injected[i] * (1 / size) + demand_slope_pu[i]
+                by_size += injected[i] * (1 / size) + demand_slope_kva[i] * (1 / BASE_KVA)
             at = 4 * starts[j] + 2 * (entry - starts[j])
             out[at], out[at + 1] = by_angle.real, by_angle.imag
             out[at + height], out[at + height + 1] = by_size.real, by_size.imag

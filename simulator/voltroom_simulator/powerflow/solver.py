@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
 from voltroom_simulator.errors import NoSolutionError
 from voltroom_simulator.feeder.network import BASE_KVA, Feeder
 from voltroom_simulator.powerflow.demand import zip_weights
@@ -26,7 +26,7 @@ class PowerFlow:
         self.weights = zip_weights() if weights is None else weights
         self.tolerance_pu = tolerance_pu
         self.ladder = ladder_of(feeder) if feeder.is_radial else None
-        self._z_pu = feeder.r_pu + 1j * feeder.x_pu
+        self._series_pu = 1 / complex_of(feeder.r_pu, feeder.x_pu)
         self._flat = np.ones(len(feeder.bus_ids), np.complex128)
 
     @cached_property
@@ -74,7 +74,7 @@ class PowerFlow:
             feeder.from_bus,
             feeder.to_bus,
             feeder.ratio,
-            self._z_pu,
+            self._series_pu,
             feeder.shunt_kw,
             feeder.source,
             voltage,
@@ -86,16 +86,16 @@ def _flows(
     from_bus: IntArray,
     to_bus: IntArray,
     ratio: FloatArray,
-    z_pu: ComplexArray,
+    series_pu: ComplexArray,
     shunt_kw: FloatArray,
     source: int,
     voltage: ComplexArray,
 ) -> tuple[ComplexArray, complex, complex]:
-    sent_kva = np.empty(len(z_pu), np.complex128)
+    sent_kva = np.empty(len(series_pu), np.complex128)
     loss_kva = head_kva = 0j
-    for k in range(len(z_pu)):
+    for k in range(len(series_pu)):
         near, far = ratio[k] * voltage[from_bus[k]], voltage[to_bus[k]]
-        current = ((near - far) / z_pu[k]).conjugate() * BASE_KVA
+        current = ((near - far) * series_pu[k]).conjugate() * BASE_KVA
         sent_kva[k] = near * current
         loss_kva += (near - far) * current
         if from_bus[k] == source:

@@ -105,6 +105,12 @@ def sweep(
 
 
 @compiled
+def size_of(v: complex) -> float:
+    """|V|, without the slow care that `abs` takes against overflow."""
+    return float(np.sqrt(v.real**2 + v.imag**2))
+
+
+@compiled
 def _drawn_current(p: float, q: float, v: complex) -> complex:
     """conj(S / V), without the slow general complex division."""
     inverse = 1.0 / (v.real**2 + v.imag**2)
@@ -126,12 +132,14 @@ def linear_response(
     It leaves out losses and angles, so it is good to a few per cent: enough to steer an iteration.
     """
     count = len(bus)
-    extra = extra_kva[bus] / BASE_KVA
-    slope = slope_kva_per_pu[bus] / BASE_KVA
+    extra, slope = np.empty(count, np.complex128), np.empty(count, np.complex128)
+    for k in range(count):
+        extra[k] = extra_kva[bus[k]] * (1 / BASE_KVA)
+        slope[k] = slope_kva_per_pu[bus[k]] * (1 / BASE_KVA)
     own = np.zeros(count)  # Δ|V| = own + follows × Δ|V|_parent
     follows = np.zeros(count)
     for k in range(count - 1, 0, -1):
-        size = abs(voltage[bus[k]])
+        size = size_of(voltage[bus[k]])
         stiffness = size - (z_pu[k].conjugate() * slope[k]).real
         if stiffness < 0.1 * size:  # a rising curve: do not follow it through the pole
             stiffness = 0.1 * size

@@ -6,9 +6,11 @@ from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compil
 from voltroom_simulator.inverters.program import Programs
 from voltroom_simulator.inverters.response import DP_DV, DQ_DV, P_KW, Q_KVAR, respond
 from voltroom_simulator.powerflow.demand import by_bus
-from voltroom_simulator.powerflow.sweep import linear_response, sweep
+from voltroom_simulator.powerflow.sweep import linear_response, size_of, sweep
 
 _MOST_STRIDES = 12
+# A power flow need be no closer than the curves are to it: at first this, then a share of the miss.
+_ROUGH_PU, _SHARE_OF_MISS = 1e-5, 1e-3
 
 
 @compiled
@@ -38,23 +40,26 @@ def settle_radial(
     """
     count, plants, least_miss = len(bus), len(plant_bus), np.inf
     assumed_v_pu, gap_pu = terminal_v_pu.copy(), np.zeros(plants)
+    enough_pu = _ROUGH_PU if plants else flow_tolerance_pu
     for _ in range(_MOST_STRIDES):
         output = respond(programs, bounds, last, available_kw, step_s, assumed_v_pu)
         made_kva = by_bus(plant_bus, count, output[P_KW], output[Q_KVAR])
         ladder = bus, parent, ratio, z_pu, shunt_pu, fixed_pu
-        if not sweep(*ladder, weights, load_kva, made_kva, flow_tolerance_pu, voltage):
+        if not sweep(*ladder, weights, load_kva, made_kva, enough_pu, voltage):
             break
         miss, extra_kva = 0.0, np.zeros(count, np.complex128)
         for k in range(plants):
-            terminal_v_pu[k] = abs(voltage[plant_bus[k]])
+            terminal_v_pu[k] = size_of(voltage[plant_bus[k]])
             gap_pu[k] = terminal_v_pu[k] - assumed_v_pu[k]
             miss += gap_pu[k] ** 2
             extra_kva[plant_bus[k]] += complex(output[DP_DV, k], output[DQ_DV, k]) * gap_pu[k]
-        if miss < tolerance_pu**2:
+        if enough_pu == flow_tolerance_pu and miss < tolerance_pu**2:
             return True, output, made_kva
         if not miss < least_miss:
             break
-        least_miss, slope_kva = miss, by_bus(plant_bus, count, output[DP_DV], output[DQ_DV])
+        least_miss = max(miss, enough_pu**2)
+        enough_pu = max(_SHARE_OF_MISS * min(np.sqrt(miss), 100 * enough_pu), flow_tolerance_pu)
+        slope_kva = by_bus(plant_bus, count, output[DP_DV], output[DQ_DV])
         change_pu = linear_response(bus, parent, ratio, z_pu, voltage, extra_kva, slope_kva)
         for k in range(plants):
             assumed_v_pu[k] += gap_pu[k] + change_pu[plant_bus[k]]
