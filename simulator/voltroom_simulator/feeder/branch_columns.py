@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.headings import words
-from voltroom_simulator.tables.numbers import is_number
+from voltroom_simulator.tables.headings import plain, words
+from voltroom_simulator.tables.numbers import is_number, parse_number
 
 
 class BranchColumn(NamedTuple):
@@ -27,6 +27,7 @@ _ROLES = {  # the first that matches
     "unused": r"\b[rx] 0\b|\b(coord\w*|position|zero)\b",
     "capacitor": r"\b(cap|capacitors?|shunt|qc)\b",
     "rating": r"\b(rating|rated|rate|ampacity|capacity|limit|[is] ?max|max [is])\b",
+    "not the far bus's load": r"\b(loss(es)?|flow)\b|\b(from|sending)\b.*\b([pq]|[km](w|var))\b",
     "r": r"\b(r|resistance|rohms?|rpu)\b",
     "x": r"\b(x|reactance|xohms?|xpu)\b",
     "q": r"\b(q|ql|qd|qload|reactive|q?[km]var)\b",
@@ -34,12 +35,14 @@ _ROLES = {  # the first that matches
     "length": r"\b(length|len|km)\b",
     "status": r"^(status|state|in service|closed)$",
 }
+_PER_LENGTH = r" (per|(\d+ )?(k?ft|f[eo]+t|mi|mile|k?m|(kilo)?met\w+))\b"
 _IMPEDANCE = (
     (r"(ohms?|ω) (per )?km", "ohm/km", 1.0),
     (r"(ohms?|ω) (per )?(mi|mile)", "ohm/km", 1 / 1.609344),
-    (r"[rx]?(ohms?|ω)(?! (per|(\d+ )?(k?ft|f[eo]+t|k?m|(kilo)?met\w+))\b)", "ohm", 1.0),
-    (r"[rx]?pu|p u|per unit", "pu", 1.0),
+    (rf"[rx]?(ohms?|ω)(?!{_PER_LENGTH})", "ohm", 1.0),
+    (rf"([rx]?pu|p u|per unit)(?!{_PER_LENGTH})", "pu", 1.0),
 )
+_PREFIXED_OHMS = r"\b(m|milli|k|kilo|μ|micro) (ohms?|ω)\b"
 _REACTIVE = (("q?kv ?ar", "kvar", 1.0), ("q?mv ?ar", "kvar", 1e3), ("var", "kvar", 1e-3))
 _UNITS = {
     "r": _IMPEDANCE,
@@ -48,8 +51,17 @@ _UNITS = {
     "q": _REACTIVE,
     "capacitor": _REACTIVE,
     "rating": (("kva", "kva", 1.0), ("mva", "kva", 1e3), ("ka", "a", 1e3), ("a|amps?", "a", 1.0)),
-    "length": (("km", "km", 1.0), ("m", "km", 1e-3), ("mi|miles?", "km", 1.609344)),
+    "length": (
+        ("km", "km", 1.0),
+        ("m", "km", 1e-3),
+        ("mi|miles?", "km", 1.609344),
+        ("ft|feet", "km", 0.0003048),
+    ),
 }
+_ANY_UNIT = "|".join(pattern for units in _UNITS.values() for pattern, _, _ in units)
+_UNIT_IN_A_CELL = re.compile(r"(?<=\d) ?[^\W\d_]\D*$")
+_POWER = r"(?P<size>\d[\d.,]*) ?(?P<prefix>[km])va\b"
+_NAMED_BASE = r"(base[ _]?mva|mva[ _]?base)[ :=]+(?P<size>\d[\d.,]*)(?P<prefix>)"
 _NAMES = {
     "from": "from_bus",
     "to": "to_bus",
@@ -75,7 +87,7 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
     header = found.index(max(found))
     where = f"{file_name}, line {header + 1}"
     below = next((n for n in range(header + 1, len(rows)) if "".join(rows[n]).strip()), header)
-    has_units = below > header and not any(map(is_number, rows[below]))
+    has_units = below > header and not any(map(is_quantity, rows[below]))
     headings = list(zip_longest(rows[header], rows[below] if has_units else [], fillvalue=""))
     roles = [_role(name) or _role(f"{name} {unit}") for name, unit in headings]
     columns: dict[str, BranchColumn] = {}
@@ -89,6 +101,33 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
         elif role in _REQUIRED or role == "length":
             raise InputError(f"{where}: a column is missing. Add one named {_NAMES[role]}.")
     return columns, (below if has_units else header) + 1
+
+
+def is_quantity(cell: str) -> bool:
+    """A number, with or without a unit after it."""
+    unit = _UNIT_IN_A_CELL.search(cell)
+    is_known = unit and re.fullmatch(_ANY_UNIT, words(unit[0]))
+    return is_number(cell[: unit.start()] if unit and is_known else cell)
+
+
+def without_unit(cell: str, role: str, column: BranchColumn) -> str:
+    """A cell may repeat its column's unit. Any other unit stays, and makes it no number."""
+    if cell[-1:].isdigit() or not (written := _UNIT_IN_A_CELL.search(cell)):
+        return cell
+    own = (pattern for pattern, *unit in _UNITS[role] if unit == [column.unit, column.scale])
+    return cell[: written.start()] if re.fullmatch("|".join(own), words(written[0])) else cell
+
+
+def stated_bases_kva(top_rows: list[Row], impedances: list[BranchColumn]) -> set[float]:
+    """The bases of per unit that the impedances' headings give, or the titles above them."""
+    titles = (plain(" ".join(row)) for row in top_rows)
+    texts = [title for title in titles if re.search(r"(?<!data)base(?! (load|case))", title)]
+    texts += [plain(column.heading) for column in impedances]
+    return {
+        parse_number(found["size"].rstrip(".,")) * (1 if found["prefix"] == "k" else 1000)
+        for text in texts
+        for found in list(re.finditer(_NAMED_BASE, text)) or re.finditer(_POWER, text)
+    }
 
 
 def _role(heading: str) -> str | None:
@@ -118,6 +157,8 @@ def _only_column(where: str, role: str, candidates: list[tuple[int, str, str]]) 
 def _units(role: str, text: str) -> list[tuple[str, float]]:
     if role not in _UNITS:
         return [("", 1.0)]
+    if re.search(_PREFIXED_OHMS, text):
+        return []
     return [
         (u, scale) for pattern, u, scale in _UNITS[role] if re.search(rf"\b({pattern})\b", text)
     ]

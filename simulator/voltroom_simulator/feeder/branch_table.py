@@ -2,26 +2,33 @@
 
 import re
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
 
 from voltroom_simulator.arrays import BoolArray, FloatArray
 from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.branch_columns import BranchColumn, find_branch_columns
+from voltroom_simulator.feeder.branch_columns import (
+    BranchColumn,
+    find_branch_columns,
+    is_quantity,
+    stated_bases_kva,
+    without_unit,
+)
 from voltroom_simulator.feeder.drafting import base_ohm
 from voltroom_simulator.feeder.equipment import SWITCH_PU, Capacitor, Switch
 from voltroom_simulator.feeder.network import BASE_KVA, MAX_BUSES, Feeder, refuse_too_many_buses
 from voltroom_simulator.tables.delimited import Row
-from voltroom_simulator.tables.headings import as_id
+from voltroom_simulator.tables.headings import as_id, plain
 from voltroom_simulator.tables.numbers import NumberReader, is_number, is_totals_row
 from voltroom_simulator.tables.rows import column_cells, row_blocks
 
 MAX_BYTES = 100_000_000
-_TABLE_BASE_KVA = 100_000.0
-_OPEN = {"0", "0.0", "false", "no", "open", "off"}
-_CLOSED = {"", "1", "1.0", "true", "yes", "closed", "on"}
+_USUAL_BASE_KVA = 100_000.0
+_BLANKS = ("", "-", "–", "—")
+_OPEN = {"0", "false", "no", "open", "off"}
+_CLOSED = {"", "1", "true", "yes", "closed", "on"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class _Table:
     rows: list[Row]
     lines: list[int]
     reader: NumberReader
+    base_kva: float  # of impedances in per unit
 
     def fault(self, row: int, message: str) -> InputError:
         return InputError(f"{self.file_name}, line {self.lines[row]}: {message}")
@@ -45,10 +53,10 @@ class _Table:
     def numbers(self, role: str, blank: float | None = None) -> FloatArray:
         if role not in self.columns:
             return np.full(len(self.rows), blank, dtype=np.float64)
-        cells = self.cells(role)
+        cells = [without_unit(cell, role, self.columns[role]) for cell in self.cells(role)]
         values = self.reader.read(cells) * self.columns[role].scale
         for row in np.flatnonzero(~(np.abs(values) < 1e12)).tolist():
-            if blank is None or cells[row] not in ("", "-"):
+            if blank is None or cells[row] not in _BLANKS:
                 found = f'"{cells[row][:40]}", which is not a usable number'
                 raise self.fault(
                     row,
@@ -66,7 +74,7 @@ class _Table:
 
 
 def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
-    """Impedances in ohms need `kv`, line to line. Those in per unit are on 100 MVA."""
+    """Impedances in ohms need `kv`, line to line. Per unit is on 100 MVA unless the file says."""
     if kv is not None and not 0.01 <= kv < 2000:
         raise InputError(f"--kv (the scenario's kv) is {kv:g}. Give kilovolts, such as 12.66.")
     table = _read_table(path)
@@ -76,7 +84,11 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         "the branch starts and ends at one bus. Correct an end.",
     )
     closed = _closed(table)
-    bus_ids = _ordered_buses(table, near, far)
+    notes = []
+    if table.base_kva != _USUAL_BASE_KVA:
+        notes.append(f"Per unit is on {table.base_kva / 1000:g} MVA, as the file says.")
+    source = _source(table, near, far, closed, notes)
+    bus_ids = _ordered_buses(table, near, far, source)
     place = {bus_id: index for index, bus_id in enumerate(bus_ids)}
     from_bus, to_bus = (np.array([place[b] for b in ends], dtype=np.int64) for ends in (near, far))
     r_pu, x_pu = _impedance_pu(table, "r", kv), _impedance_pu(table, "x", kv)
@@ -107,9 +119,10 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
             )
             for row in np.flatnonzero(~closed).tolist()
         ),
+        notes=tuple(notes),
     )
     if (unreached := feeder.unreached_buses()).size:
-        row = int(np.isin(to_bus, unreached).argmax())
+        row = int(np.isin([from_bus, to_bus], unreached).any(axis=0).argmax())
         bus = near[row] if from_bus[row] in unreached else far[row]
         raise table.fault(
             row,
@@ -128,7 +141,9 @@ def _read_table(path: Path) -> _Table:
         if len(rows) > 3 * MAX_BUSES:
             raise InputError(f"{path.name} has over {3 * MAX_BUSES:,} lines, the limit. Split it.")
     columns, first = find_branch_columns(path.name, rows)
-    numbered = [(n, row) for n, row in enumerate(rows[first:], first + 1) if _is_branch(row)]
+    top = rows[:first]  # which joined exports repeat further down
+    below = enumerate(rows[first:], first + 1)
+    numbered = [(n, row) for n, row in below if _is_branch(row) and row not in top]
     while numbered and _is_footer(numbered[-1][1], columns):
         numbered.pop()
     if not numbered:
@@ -136,14 +151,26 @@ def _read_table(path: Path) -> _Table:
     lines, kept = [n for n, _ in numbered], [row for _, row in numbered]
     numeric = (c.place for role, c in columns.items() if role not in ("from", "to"))
     sample = list(chain.from_iterable(column_cells(kept[:2000], index) for index in numeric))
-    table = _Table(path.name, columns, kept, lines, NumberReader(path.name, sample))
-    width = max(len(row) for row in rows[:first])
+    reader, base_kva = NumberReader(path.name, sample), _base_kva(path.name, top, columns)
+    table = _Table(path.name, columns, kept, lines, reader, base_kva)
+    width = max(map(len, top))
     table.refuse(
         np.array([any(map(is_number, row[width:])) for row in kept]),
         "the row has more values than the header has names. If commas mark decimals, "
         "separate the columns with semicolons.",
     )
     return table
+
+
+def _base_kva(file_name: str, top: list[Row], columns: dict[str, BranchColumn]) -> float:
+    in_pu = [column for column in columns.values() if column.unit == "pu"]
+    bases_kva = stated_bases_kva(top, in_pu) if in_pu else set()
+    if len(bases_kva) > 1 or not all(1 <= base_kva <= 1e9 for base_kva in bases_kva):
+        raise InputError(
+            f"{file_name}: its title and headings do not give one base for per unit. "
+            'Leave one, such as "Base: 10 MVA".'
+        )
+    return min(bases_kva, default=_USUAL_BASE_KVA)
 
 
 def _is_branch(row: Row) -> bool:
@@ -157,13 +184,13 @@ def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
         column_cells([row], columns[role].place)[0].strip() for role in ("from", "to", "r", "x")
     )
     telling = row if near and far else (near, far, r, x)
-    return is_totals_row(row) or not any(map(is_number, telling))
+    return is_totals_row(row) or not any(map(is_quantity, telling))
 
 
 def _closed(table: _Table) -> BoolArray:
     if "status" not in table.columns:
         return np.ones(len(table.rows), dtype=np.bool_)
-    states = [cell.lower() for cell in table.cells("status")]
+    states = [as_id(plain(cell)).rstrip(".") for cell in table.cells("status")]
     table.refuse(
         np.array([state not in _OPEN and state not in _CLOSED for state in states]),
         f"{table.columns['status'].heading} must be closed or open (or 1 or 0).",
@@ -171,13 +198,21 @@ def _closed(table: _Table) -> BoolArray:
     return np.array([state in _CLOSED for state in states])
 
 
-def _ordered_buses(table: _Table, near: list[str], far: list[str]) -> tuple[str, ...]:
-    ids = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
-    refuse_too_many_buses(table.file_name, len(ids))
-    fed = set(far)
-    unfed = [bus for bus in ids if bus not in fed]
-    # A table that counts from 0 has a bus 1 too, which is fed from bus 0.
-    sources = ["1"] if "1" in ids and unfed != ["0"] else unfed
+def _source(
+    table: _Table, near: list[str], far: list[str], closed: BoolArray, notes: list[str]
+) -> str:
+    fed = set(compress(far, closed))
+    sources = [bus for bus in dict.fromkeys(compress(near, closed)) if bus not in fed]
+    # Another number before bus 1 may be a branch that was written backwards. 0 or a name is not.
+    if len(sources) == 1 and (sources == ["0"] or not sources[0].isdigit()):
+        return sources[0]
+    if "1" in fed and len(sources) == 1:
+        notes.append(
+            f'Bus "1" is taken as the source, though it is fed from bus "{sources[0]}". '
+            'If that is the source, name it "0".'
+        )
+    if "1" in near or "1" in far:
+        return "1"
     if not sources:
         raise InputError(f'{table.file_name}: every bus is a to_bus. Name the source bus "1".')
     if len(sources) > 1:
@@ -186,9 +221,15 @@ def _ordered_buses(table: _Table, near: list[str], far: list[str]) -> tuple[str,
             f'no branch feeds bus "{sources[1]}" or bus "{sources[0]}", and only one can be the '
             'source. Connect the other, or name the source bus "1".',
         )
+    return sources[0]
+
+
+def _ordered_buses(table: _Table, near: list[str], far: list[str], source: str) -> tuple[str, ...]:
+    ids = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
+    refuse_too_many_buses(table.file_name, len(ids))
     if all(re.fullmatch(r"[0-9]{1,18}", bus) for bus in ids):
         ids.sort(key=int)
-    return (sources[0], *(bus for bus in ids if bus != sources[0]))
+    return (source, *(bus for bus in ids if bus != source))
 
 
 def _needed_kv(table: _Table, role: str, kv: float | None) -> float:
@@ -203,7 +244,7 @@ def _needed_kv(table: _Table, role: str, kv: float | None) -> float:
 def _impedance_pu(table: _Table, role: str, kv: float | None) -> FloatArray:
     values, unit = table.numbers(role), table.columns[role].unit
     if unit == "pu":
-        return values * (BASE_KVA / _TABLE_BASE_KVA)
+        return values * (BASE_KVA / table.base_kva)
     if unit == "ohm/km":
         values = values * table.numbers("length")
     return values / base_ohm(_needed_kv(table, role, kv))

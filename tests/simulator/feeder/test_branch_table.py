@@ -53,8 +53,16 @@ def test_ieee33_has_its_published_total_load():
         "".join(f'"{line}"\n' for line in CLEAN.splitlines()),
         HEADER.replace("\n", ",status\n")
         + "1,2,0.5,1,1200,600,1\n2,3,1.5,2,0,0,closed\n3,1,1,1,0,0,open",
+        HEADER.replace("\n", ",status\n") + "1,2,0.5,1,1200,600,1.00\n2,3,1.5,2,–,—,Closed.",
+        HEADER + "1,2,0.5,1,1200,600\n" + HEADER + "2,3,1.5,2,0,0",
+        HEADER + "1,2,0.5 Ω,1 ohm,1200 kW,600kVAr\n2,3,1.5 Ω,2 ohm,0 kW,0 kvar",
+        "from,to,Length (ft),R (ohm/mile),X (ohm/mile),p_kw,q_kvar,P loss (kW),Q flow (kvar)\n"
+        "1,2,2640,1,2,1200,600,7,7\n2,3,10560,.75,1,0,0,7,7",
     ],
-    ids=["clean", "european", "unit row", "per unit", "per km", "quoted lines", "open tie"],
+    ids=[
+        *("clean", "european", "unit row", "per unit", "per km", "quoted lines", "open tie"),
+        *("typed by hand", "header twice", "units in cells", "feet and results"),
+    ],
 )
 def test_a_table_reads_alike_however_it_was_written(read, text, encoding):
     assert_is_the_clean_feeder(read(text, encoding=encoding))
@@ -88,12 +96,49 @@ def test_ratings_and_capacitors_are_optional_for_each_row(read):
         (["10,2", "1,10"], ("1", "2", "10")),
         (["2,1", "2,3"], ("1", "2", "3")),
         (["0,1", "1,2"], ("0", "1", "2")),
+        (["sub,1", "1,2"], ("sub", "1", "2")),
         (["50,7", "7,20"], ("50", "7", "20")),
         (["mill,farm", "sub,mill"], ("sub", "mill", "farm")),
     ],
 )
 def test_the_source_comes_first(read, ends, order):
     assert read(HEADER + "".join(f"{pair},1,1,0,0\n" for pair in ends)).bus_ids == order
+
+
+def test_taking_bus_1_as_the_source_though_it_is_fed_has_a_note(read):
+    assert 'fed from bus "100"' in read(CLEAN + "100,1,1,1,0,0").notes[0]
+    assert not read(CLEAN).notes
+
+
+def test_a_limit_on_the_flow_is_a_rating(read):
+    feeder = read(HEADER.replace("\n", ",Flow limit (MVA)\n") + "1,2,1,1,0,0,5")
+    assert feeder.rating_kva.tolist() == [5000]
+
+
+def test_an_open_tie_to_the_source_does_not_feed_it(read):
+    rows = "sub,mill,1,1,0,0,1\nmill,farm,1,1,0,0,1\nfarm,sub,1,1,0,0,0"
+    assert read(HEADER.replace("\n", ",status\n") + rows).bus_ids == ("sub", "mill", "farm")
+
+
+def test_first_and_last_rows_without_a_bare_number_are_branches(read):
+    feeder = read(HEADER + "sub,mill,1 Ω,1 Ω,5 kW,1 kvar\nmill,farm,1 Ω,1 Ω,7 kW,1 kvar")
+    assert feeder.load_kw.tolist() == [0, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [
+        ("Base: 10 kV, 10 MVA", "pu"),
+        ("Sbase = 10000 kVA", "pu"),
+        ("baseMVA,10", "pu"),
+        ("Base load 5 MVA", "pu on 10 MVA"),
+    ],
+)
+def test_per_unit_is_on_the_base_that_the_file_states(read, title, unit):
+    header = f"from,to,R ({unit}),X ({unit}),p_kw,q_kvar"
+    feeder = read(f"{title}\n{header}\n1,2,0.05,0.1,1200,600\n2,3,0.15,0.2,0,0")
+    assert_is_the_clean_feeder(feeder)
+    assert "on 10 MVA" in feeder.notes[0]
 
 
 def test_a_loop_may_repeat_its_far_buss_load(read):
@@ -120,6 +165,15 @@ def test_a_loop_may_repeat_its_far_buss_load(read):
         (CLEAN.replace("r_ohm", "R"), 'column "R" has no unit'),
         (CLEAN.replace("r_ohm", "R (ohm/1000 ft)"), "has no unit that is known"),
         (CLEAN.replace("r_ohm", "R (ohms/meter)"), "has no unit that is known"),
+        (CLEAN.replace("r_ohm", "R (milli-ohm)"), "has no unit that is known"),
+        (CLEAN.replace("r_ohm", "R (pu/km)"), "has no unit that is known"),
+        (CLEAN.replace("1200", "1.2 MW"), 'line 2: to_bus_p_kw is "1.2 MW"'),
+        (CLEAN.replace("to_bus_p_kw", "from_bus_p_kw"), "Add one named to_bus_p_kw"),
+        ("Base 1 MVA\n" + CLEAN.replace("_ohm", " (pu on 10 MVA)"), "do not give one base"),
+        (
+            HEADER.replace("\n", ",status\n") + "1,2,1,1,0,0,1\n3,2,1,1,0,0,0",
+            'line 3: bus "3" is not connected',
+        ),
         (CLEAN.replace("x_ohm", "notes"), "Add one named x_ohm"),
         (HEADER, "no branches"),
         ("time,ghi\n1,2", "no header of a branch table"),
