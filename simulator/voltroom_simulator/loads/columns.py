@@ -17,6 +17,8 @@ _FACTOR = r"factor|pu|p u|per unit|scale|multiplier|mult"
 _UNIT = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
 _FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})(?![a-z])"
 _NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
+_SPELT_OUT = {"kilowatts?|kwe": "kw", "megawatts?|mwe": "mw", "watts?": "w"}
+_FEWEST_READINGS = 24  # fewer may well rise throughout, as on a morning
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
 _LARGEST_FACTOR = 20.0
 
@@ -61,7 +63,8 @@ def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[C
 
 def only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
     said = rf"\b({what}|demand|power)\b|{_UNIT}"
-    likely = [column for column in columns if re.search(said, words(" ".join(column)))] or columns
+    likely = [column for column in columns if re.search(said, _with_symbols(" ".join(column)))]
+    likely = likely or columns
     if len(likely) != 1:
         listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
         raise InputError(
@@ -79,6 +82,11 @@ def as_factors(
         raise InputError(f"{where}: there are no numbers in it. Fill it in, or remove it.")
     unit = _unit(series, column, what)
     if unit in _KW_PER_UNIT:
+        if unit.endswith("h") and _only_rises(values):
+            raise InputError(
+                f"{where}: it only ever rises, as a meter's running total does. Give each "
+                "interval's energy, or the power in kW."
+            )
         nominal_kw = feeder.load_kw[buses or slice(None)].sum()
         if nominal_kw == 0 and np.nanmax(np.abs(values)) > 0:
             raise InputError(f"{where}: the feeder has no load there to scale. Give it one.")
@@ -94,17 +102,33 @@ def as_factors(
     return values
 
 
+def _only_rises(values: FloatArray) -> bool:
+    changes = np.diff(values[~np.isnan(values)])
+    if len(changes) + 1 < _FEWEST_READINGS:
+        return False
+    return bool(changes.min() >= 0 and np.median(changes) > 0)
+
+
+def _with_symbols(heading: str) -> str:
+    """Its words, with `kilowatt-hours` as `kwh`."""
+    text = words(heading)
+    for spelt, symbol in _SPELT_OUT.items():
+        text = re.sub(rf"\b({spelt}) hours?\b", f"{symbol}h", text)
+        text = re.sub(rf"\b({spelt})\b", symbol, text)
+    return text
+
+
 def _unit(series: Series, column: Column, what: Quantity) -> str:
     """From the heading, or else with a note from the file's title or name."""
     heading = " ".join(column)
-    stated = re.search(_UNIT, words(heading))
+    stated = re.search(_UNIT, _with_symbols(heading))
     if stated and stated[1] in _KW_PER_UNIT:
         return stated[1]
     if "%" in heading:
         return "%"
     if stated:
         return "factor"
-    if titled := re.search(_UNIT, words(" ".join([*series.facts, series.file_name]))):
+    if titled := re.search(_UNIT, _with_symbols(" ".join([*series.facts, series.file_name]))):
         series.notes.append(f"The unit, {titled[1]}, is taken from the file's title or name.")
         return titled[1]
     series.notes.append(

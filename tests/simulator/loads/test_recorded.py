@@ -32,7 +32,16 @@ def days(*dates):
 
 @pytest.mark.parametrize(
     ("heading", "nominal"),
-    [("factor", 1), ("load_kw", 3715), ("Demand (MW)", 3.715), ("kWh", 3715 / 2), ("load %", 100)],
+    [
+        ("factor", 1),
+        ("load_kw", 3715),
+        ("Demand (MW)", 3.715),
+        ("kWh", 3715 / 2),
+        ("load %", 100),
+        ("Load (megawatts)", 3.715),
+        ("Demand (MWe)", 3.715),
+        ("Kilowatt-hours", 3715 / 2),
+    ],
 )
 def test_the_feeders_load_becomes_a_factor_on_its_nominal_load(read, heading, nominal):
     rows = [f"2024-06-21 10:00,{0.5 * nominal}", f"2024-06-21 10:30,{0.8 * nominal}"]
@@ -101,3 +110,10 @@ def test_a_short_gap_is_bridged_and_reported(read):
 def test_an_unusable_profile_is_refused(read, header, rows, message):
     with pytest.raises(InputError, match=message):
         read(header, rows)
+
+
+def test_a_meters_running_total_is_not_taken_for_each_hours_energy(read):
+    with pytest.raises(InputError, match="running total"):
+        read("time,Meter (kWh)", [f"{hour}:00,{1000 * hour}" for hour in range(24)])
+    steady = read("time,Meter (kWh)", [f"{hour}:00,3715" for hour in range(24)])
+    np.testing.assert_allclose(steady.factors(0, 3600, 1), [[1]])
