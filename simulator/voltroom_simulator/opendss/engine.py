@@ -3,6 +3,7 @@
 import re
 import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -30,6 +31,7 @@ class Engine:
             allow(False)
         scratch = TemporaryDirectory(prefix="voltroom-opendss-", ignore_cleanup_errors=True)
         basic.DataPath(scratch.name)
+        self.folder = Path(scratch.name)  # where its relative paths start
         # The library keeps every context alive, so the circuit's memory is given back by hand.
         weakref.finalize(self, _release, self.dss, scratch)
 

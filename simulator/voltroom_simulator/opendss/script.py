@@ -4,6 +4,7 @@ The engine is given one line at a time. That lets a message name the file and th
 model from Windows find its files, and keeps reports and shell commands from running.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.feeder.network import refuse_too_many_buses
+from voltroom_simulator.opendss.data_files import DataFiles
 from voltroom_simulator.opendss.engine import Engine, in_one_line
 from voltroom_simulator.opendss.syntax import (
     FILE_PROPERTY,
@@ -23,7 +25,7 @@ from voltroom_simulator.opendss.syntax import (
     refuse_libraries,
     unquoted,
 )
-from voltroom_simulator.tables.text import opening_bytes, read_text
+from voltroom_simulator.tables.text import read_text
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
 _MAX_DEPTH = 30
@@ -58,6 +60,7 @@ class Script:
         self._variables: dict[str, str] = {}
         self._open_files: list[Path] = []
         self._bytes_left = MAX_BYTES
+        self._data_files = DataFiles(engine.folder, MAX_BYTES)
         self._branch_count = 0
         self.redefined: list[str] = []
         self._made: set[str] = set()
@@ -172,17 +175,19 @@ class Script:
         dss = self._engine.dss
         self._engine.run("makebuslist")
         for _, line in code_lines(text):
+            if ";" in line:  # which separates where commas mark decimals
+                line = re.sub(r"(?<=\d),(?=\d)", ".", line)
             with suppress(ValueError):  # a header
                 name, first, second = map(unquoted, re.split(r"[\s,;]+", line)[:3])
                 x, y = (float(second), float(first)) if swap else (float(first), float(second))
-                if dss.Circuit.SetActiveBus(name) >= 0:
+                if math.isfinite(x + y) and dss.Circuit.SetActiveBus(name) >= 0:
                     dss.Bus.X(x)
                     dss.Bus.Y(y)
 
     def _with_files_found(self, text: str) -> str:
         def in_place(found: re.Match[str]) -> str:
-            opening_bytes(path := self._find(found[2]), MAX_BYTES)
-            return f"{found[1]}'{path}'"
+            name = self._data_files.name_for_the_engine(self._find(found[2]), found[1])
+            return f"{found[1]}'{name}'"
 
         return FILE_PROPERTY.sub(in_place, text) if "file" in text.lower() else text
 

@@ -9,6 +9,8 @@ VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,=]+)"""
 FILE_PROPERTY = re.compile(r"""(\b\w*file\s*=\s*)("[^"]*"|'[^']*'|[^\s,)\]}"']+)""", re.IGNORECASE)
 _PARAMETER = re.compile(rf"({VALUE})(?:\s*=\s*({VALUE})?)?")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*+""")
+# What comes of pasting from a document, or of joining files.
+_AS_TYPED = str.maketrans("\xa0\u202f\u3000\ufeff“”−", '    ""-')
 _LIBRARY_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
 _CLASSES_WITH_LIBRARIES = ("generator", "storage", "pvsystem", "capcontrol")
 
@@ -19,6 +21,7 @@ class LineError(Exception):
 
 def code_lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered, and without comments."""
+    text = text if text.isascii() else text.translate(_AS_TYPED)
     in_comment = False
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         in_comment |= line.startswith("/*")

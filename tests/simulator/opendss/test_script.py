@@ -1,3 +1,4 @@
+import struct
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,8 @@ import pytest
 from rig.opendss import CIRCUIT, ENDING, engine_v_pu, lane, published
 from voltroom import InputError, power_flow
 from voltroom_simulator.errors import NoSolutionError
+from voltroom_simulator.opendss.circuit import open_circuit
+from voltroom_simulator.opendss.network import Network
 
 GENERATOR = "New Generator.g bus1=end kv=12.47 kw=10"
 
@@ -47,6 +50,38 @@ def test_a_model_from_windows_finds_its_files(tmp_path):
     master = f'/* café\nExport */\nRedirect "parts\\net work.dss" ! all\n{ENDING}BusCoords XY.csv'
     (tmp_path / "Master.DSS").write_text(master, "cp1252", newline="\r\n")
     assert v_pu(tmp_path / "Master.DSS") == pytest.approx(engine_v_pu(lane(tmp_path)), abs=1e-6)
+
+
+def test_a_model_pasted_from_a_document_reads_like_a_typed_one(tmp_path):
+    typed = 'New Load.x bus1="end" kv=12.47 kw=90 kvar=-40'
+    pasted = "\ufeffNew Load.x bus1=“end” kv=12.47\xa0kw=90 kvar=−40"
+    (tmp_path / "pasted.dss").write_text(f"{CIRCUIT}{pasted}\n{ENDING}", "utf-8")
+    expected = engine_v_pu(lane(tmp_path, typed))
+    assert v_pu(tmp_path / "pasted.dss") == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("folder", "content", "written"),
+    [
+        ("Feeder (1)", b"0.5\n2\n", "mult=(file=shape)"),
+        ("O'Brien", struct.pack("<2f", 0.5, 2), "sngfile=shape"),
+        ("plain", "0.5\r\n2\r\n".encode("utf-8-sig"), "csvfile=shape"),
+        ("plain", "0.5\r\n2\r\n".encode("utf-16"), "mult=[file=shape]"),
+    ],
+    ids=["brackets", "apostrophe", "byte-order mark", "utf-16"],
+)
+def test_a_data_file_is_read_wherever_and_however_it_was_saved(tmp_path, folder, content, written):
+    (tmp_path / folder).mkdir()
+    (tmp_path / folder / "shape").write_bytes(content)
+    engine, _ = open_circuit(lane(tmp_path / folder, f"New Loadshape.s npts=2 {written}"))
+    engine.dss.LoadShape.Name("s")
+    assert list(engine.dss.LoadShape.PMult()) == [0.5, 2]
+
+
+def test_coordinates_may_have_decimal_commas_and_blanks(tmp_path):
+    (tmp_path / "xy.csv").write_text("head;1,5;2,25\nmid;NaN;3\n")
+    coordinates = Network(lane(tmp_path, "BusCoords xy.csv")).feeder.coordinates
+    assert coordinates == dict.fromkeys(["head.1", "head.2", "head.3"], (1.5, 2.25))
 
 
 def test_a_model_runs_no_command_and_writes_no_file(tmp_path, monkeypatch):
