@@ -80,6 +80,10 @@ def opening_bytes(path: Path, max_bytes: int) -> bytes:
         with path.open("rb") as stream:
             return stream.read(8)
     except FileNotFoundError:
+        if re.search(r"[\b\t\n\f\r]", str(path)):  # "data\feeder.csv" has a form feed in TOML
+            raise InputError(
+                f"{str(path)!r}: no such file. Write a path with / or in 'single quotes'."
+            ) from None
         raise InputError(f"{path}: no such file. Check the name and the folder.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None

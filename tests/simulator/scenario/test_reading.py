@@ -20,6 +20,13 @@ PLANT = '[[pv]]\nid = "a"\nbus = "17"\nrated_kw = 100\n'
         ("step_s = nan", "finite"),
         ("step_s = true", "valid number"),
         ("feeder = ", "not valid TOML.*line 1"),
+        ("feeder = ieee33", 'Put text in "quotes"'),
+        ("start = 10:30 am\n", 'Put text in "quotes"'),
+        ("seed = 1\nstep_s = 0,5", "line 2.*decimal point"),
+        ("[weather]\nloop = True", "lower case"),
+        ("seed = 1\nseed = 2", "each key once"),
+        (r'feeder = "C:\Users\mill.csv"', "single quotes"),
+        (r'feeder = "data\feeder.csv"', "no such file.*single quotes"),
         ("", "empty"),
         ('name = "a/b"', "MQTT topic"),
         ('start = "25:00"', "HH:MM"),
@@ -86,3 +93,11 @@ def test_a_scenario_copied_from_a_web_page_reads_like_a_clean_one(tmp_path):
     (tmp_path / "s.toml").write_text(text, "utf-8")
     scenario = load_scenario(tmp_path / "s.toml")
     assert (scenario.step_s, scenario.name) == (2, "a\xa0b")
+
+
+def test_curly_quotes_are_quotes_unless_they_are_inside_a_text(tmp_path):
+    text = 'feeder = “das15”  # it’s small\nstart = ‘10:30’\nname = "the “old” one"'
+    (tmp_path / "a.toml").write_text(text, "utf-8")
+    scenario = load_scenario(tmp_path / "a.toml")
+    assert (scenario.feeder, scenario.name) == ("das15", "the “old” one")
+    assert str(scenario.start).startswith("10:30")
