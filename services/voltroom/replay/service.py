@@ -12,8 +12,8 @@ from voltroom.mqtt.lease import only_simulator
 from voltroom.mqtt.link import Link
 from voltroom.mqtt.topics import topic
 from voltroom.recorder.journal import Entry, Journal
+from voltroom.simulator.herald import new_run_id
 from voltroom.simulator.pace import Pace
-from voltroom.simulator.service import new_run_id
 from voltroom_simulator.errors import InputError
 
 CONNECT_WITHIN_S = 10.0

@@ -2,18 +2,11 @@
 
 import asyncio
 import logging
-import secrets
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing, suppress
-from datetime import UTC, datetime
 
-from voltroom import messages
 from voltroom.lifetime import first_of
 from voltroom.messages.actions import Request
-from voltroom.messages.insight import CommandsInForce, totals_of
-from voltroom.messages.wire import encode
-from voltroom.monitoring.logs import log_event
 from voltroom.monitoring.vitals import Durations, Vitals, vitals_of
 from voltroom.mqtt.address import BrokerAddress
 from voltroom.mqtt.lease import only_simulator
@@ -22,8 +15,10 @@ from voltroom.mqtt.topics import topic
 from voltroom.simulator import resuming
 from voltroom.simulator.actions_desk import ActionsDesk, refusal_event
 from voltroom.simulator.anomalies import ClockWatch
+from voltroom.simulator.answers import Answers
 from voltroom.simulator.checkpoint import Checkpoint
 from voltroom.simulator.floodgate import Floodgate
+from voltroom.simulator.herald import Herald, new_run_id
 from voltroom.simulator.operations import Operations, origin_of
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.setpoints_desk import SetpointsDesk
@@ -35,13 +30,8 @@ from voltroom_simulator.summary import Summary
 
 log = logging.getLogger(__name__)
 
-REPEAT_STATE_0_S = 0.5
 _BACKLOG_THAT_YIELDS = 50
-_STEPS_TIMED = 1000
-
-
-def new_run_id() -> str:
-    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+_REPEATS_BEFORE_TELLING = 4
 
 
 class SimulatorService:
@@ -58,7 +48,7 @@ class SimulatorService:
         self.run_id = saved.run if saved else new_run_id()
         self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
         self.on_state: list[Callable[[], None]] = []  # each is called before a state is published
-        self._simulation, self._broker, self._timeout_s = simulation, broker, timeout_s
+        self._simulation, self._broker = simulation, broker
         scenario = simulation.scenario
         simulation.measure_branches()
         self._name = scenario.feeder_name
@@ -69,9 +59,8 @@ class SimulatorService:
             resuming.restore(saved, simulation, self._operations, self._pace)
         elif checkpoint:
             checkpoint.begin(self.run_id, self._origin)
-        self._first_step, self._state = simulation.state.step, saved.state if saved else b""
-        self._event_prefix = f"simulator-{saved.resumes}-" if saved else "simulator-"
-        self._in_force = CommandsInForce(simulation.fleet)
+        self._state = saved.state if saved else b""
+        self._answers = Answers(simulation, timeout_s)
         self._setpoints = SetpointsDesk(simulation, self.run_id)
         if saved:
             self._setpoints.obeyed = saved.setpoints
@@ -81,15 +70,11 @@ class SimulatorService:
         kinds = ["setpoints", "actions"]
         self._floodgates = {kind: Floodgate(kind, "dropped", f"{kind}_flood") for kind in kinds}
         self._link = Link(broker, "simulator", self._name, kinds, self._on_message)
-        self._model = self._operations.model
-        self._link.keep_retained(topic(self._name, "model"), self._model)
-        self._publish_clock()
-        self._woken, self._clock_watch = asyncio.Event(), ClockWatch()
-        self._is_answered = self._playing = False
-        self._unanswered_since_s: dict[int, float] = {}
-        self._patience_ends_s = 0.0
-        self._events_sent = self._repeats = self._refusals = 0
-        self._lags, self._latencies = Durations(), Durations()
+        self._herald = Herald(self._link, simulation, self.run_id, saved.resumes if saved else None)
+        self._herald.model(self._operations.model)
+        self._herald.clock(self._pace)
+        self._woken, self._clock_watch, self._lags = asyncio.Event(), ClockWatch(), Durations()
+        self._playing, self._repeats, self._refusals = False, 0, 0
 
     @property
     def lockstep(self) -> bool:
@@ -107,27 +92,19 @@ class SimulatorService:
             "refusals_total": self._refusals,
             "flood_messages_total": sum(gate.dropped for gate in self._floodgates.values()),
             "step_lag_seconds": self._lags,
-            "answer_latency_seconds": self._latencies,
+            "answer_latency_seconds": self._answers.latencies,
         }
         fault = self._checkpoint.fault if self._checkpoint else None
         return vitals_of("simulator", self._link, metrics, fault)
 
     def acknowledge(self, step: int) -> None:
         """Take the state of this step as answered. In lockstep, the next step can then start."""
-        if (since_s := self._unanswered_since_s.pop(step, None)) is not None:
-            self._simulation.tally.note_latency(latency_s := time.monotonic() - since_s)
-            self._latencies.add(latency_s)
-        if step == self._simulation.state.step:
-            self._is_answered = True
-            if self.lockstep:
-                self._woken.set()
+        self._answers.take(step)
+        if self.lockstep and self._answers.is_answered:
+            self._woken.set()
 
     def publish_event(self, event: Event) -> None:
-        self._events_sent += 1
-        event_id, state = f"{self._event_prefix}{self._events_sent}", self._simulation.state
-        payload = messages.encode_event(self.run_id, event_id, state.step, state.time, event)
-        self._link.publish(topic(self._name, "events"), payload)
-        log_event(event, self._name, self.run_id, state.step)
+        self._herald.event(event)
 
     async def serve(self, stop: asyncio.Event) -> None:
         """Play the scenario to its end, or until `stop` is set."""
@@ -150,7 +127,7 @@ class SimulatorService:
         self._playing = True
         self._pace.restart()
         if self._state:
-            message = f"Run {self.run_id} is resumed after step {self._first_step}."
+            message = f"Run {self.run_id} is resumed after step {self._simulation.state.step}."
             self.publish_event(Event("run_resumed", "warning", message))
             self._send_state()  # it may not have reached the broker, or been answered
         else:
@@ -159,7 +136,6 @@ class SimulatorService:
             self._publish_state(0.0)
         while not self._simulation.finished:
             await self._wait_for_turn()
-            self._is_answered = False
             self._simulation.advance()
             lag_s, is_late = self._pace.count_step()
             self._simulation.tally.late_steps += is_late
@@ -173,7 +149,7 @@ class SimulatorService:
         while True:
             self._woken.clear()
             wait_s: float | None
-            if self.lockstep and not self._is_answered:
+            if self.lockstep and not self._answers.is_answered:
                 wait_s = self._wait_for_answer_s()
             else:
                 self._actions.serve(before_answer=False)
@@ -185,24 +161,23 @@ class SimulatorService:
                     await self._woken.wait()
 
     def _wait_for_answer_s(self) -> float:
-        step, now_s = self._simulation.state.step, time.monotonic()
-        if now_s < self._patience_ends_s:
-            return self._patience_ends_s - now_s
-        if step > self._first_step:
-            self._simulation.tally.timeouts += 1
-            message = f"No answer to step {step} in {self._timeout_s:g} s."
+        if patience_s := self._answers.patience_s():
+            return patience_s
+        if not self._answers.is_first:
+            self._answers.give_up()
+            step, timeout_s = self._simulation.state.step, self._answers.timeout_s
+            message = f"No answer to step {step} in {timeout_s:g} s."
             self.publish_event(Event("timeout", "warning", message))
-            self._is_answered = True
             return 0.0
         self._repeats += 1
-        if self._repeats == 4:
+        if self._repeats == _REPEATS_BEFORE_TELLING:
             log.info("Waiting for a controller to answer on %s", topic(self._name, "setpoints"))
-        if self._repeats >= 4:  # the operator may have to pick a controller
+        if self._repeats >= _REPEATS_BEFORE_TELLING:  # the operator may have to pick a controller
             self._actions.serve(before_answer=True)
         if not self._link.backlog:
-            self._link.publish(topic(self._name, "state"), self._state)
-        self._patience_ends_s = now_s + REPEAT_STATE_0_S
-        return REPEAT_STATE_0_S
+            self._herald.state(self._state)
+        self._answers.expect()
+        return self._answers.patience_s()
 
     def _on_message(self, message: Message) -> None:
         if not self._playing or not self._floodgates[message.kind].admits(message.payload):
@@ -216,7 +191,7 @@ class SimulatorService:
         except InputError as error:
             self._answer(refusal_event("setpoints", error))
             return
-        self._publish_events(events)
+        self._herald.events(events)
         if answered is not None:
             self.acknowledge(answered)
 
@@ -229,59 +204,31 @@ class SimulatorService:
 
     def _on_paced(self) -> None:
         self._save()
-        self._publish_clock()
+        self._herald.clock(self._pace)
 
     def _on_action_done(self, request: Request) -> None:
         if self._checkpoint:
             self._checkpoint.add_action(self._simulation.state.step, request.action, request.upload)
-        if self._operations.model != self._model:
-            self._model = self._operations.model
-            self._link.keep_retained(topic(self._name, "model"), self._model)
+        self._herald.model(self._operations.model)
 
     def _save(self) -> None:
         if checkpoint := self._checkpoint:
             resuming.save(checkpoint, self._simulation, self._pace, self._setpoints, self._state)
-            self._publish_events(checkpoint.take_events())
-
-    def _publish_clock(self) -> None:
-        clock = {"run": self.run_id, "speed": self._pace.speed or "max"}
-        payload = encode(clock | {"paused": self._pace.paused})
-        self._link.keep_retained(topic(self._name, "clock"), payload)
+            self._herald.events(checkpoint.take_events())
 
     def _publish_state(self, lag_s: float) -> None:
-        state, tally = self._simulation.state, self._simulation.tally
-        more = {
-            "totals": totals_of(tally),
-            "in_force": self._in_force.encoded(),
-            "uncontrolled": self._uncontrolled.report,
-            "published_s": time.time(),
-            "lag_s": lag_s,
-            "late_steps": tally.late_steps,
-            "timeouts": tally.timeouts,
-        }
-        self._state = messages.encode_state(self.run_id, state, more)
+        self._state = self._herald.encoded_state(lag_s, self._uncontrolled.report)
         self._save()  # first, so that no step is ever published with two sets of values
         self._send_state()
 
     def _send_state(self) -> None:
         for listener in self.on_state:
             listener()
-        if dropped := self._link.outbox.take_dropped():
-            text = f"{dropped} messages were dropped while the broker was out of reach."
-            self.publish_event(Event("messages_dropped", "alarm", text, {"count": dropped}))
-        self._link.publish(topic(self._name, "state"), self._state)
-        now_s, step = time.monotonic(), self._simulation.state.step
-        is_first = step == self._first_step
-        self._patience_ends_s = now_s + (REPEAT_STATE_0_S if is_first else self._timeout_s)
-        if not is_first:  # the wait for the first answer is a controller's start, not its latency
-            self._unanswered_since_s[step] = now_s
-            self._unanswered_since_s.pop(step - _STEPS_TIMED, None)
-        self._publish_events([*self._simulation.take_events(), *self._clock_watch.events()])
+        self._herald.state(self._state)
+        self._answers.expect()
+        step = self._simulation.state.step
+        self._herald.events([*self._simulation.take_events(), *self._clock_watch.events()])
         for gate in self._floodgates.values():
             gate.next_step(step, len(self._simulation.scenario.pv))
-            self._publish_events(gate.take_events())
+            self._herald.events(gate.take_events())
         self.show_progress(self._name, step + 1, self._simulation.conditions.steps)
-
-    def _publish_events(self, events: Iterable[Event]) -> None:
-        for event in events:
-            self.publish_event(event)
