@@ -1,5 +1,6 @@
 """Harmonics in a run: solved once an interval, and told in every state's `harmonics` section."""
 
+import math
 from itertools import compress
 from typing import Any
 
@@ -84,7 +85,8 @@ class HarmonicWatch:
         shares = section["pv"]["share_of_limit"]
         if len(shares) and self._current.changes_above(share := float(shares.max()), 1.0):
             plant = self._model.plants.ids[shares.argmax()]
-            text = f"{plant}'s harmonic current is {share:.2f} times its IEC 61727 limit."
+            over_pct = math.ceil(100 * (share - 1))  # rounded up, so that it is never 0
+            text = f"{plant}'s harmonic current is {over_pct} % over its IEC 61727 limit."
             events.append(self._current.event(text, plant=plant, share_of_limit=share))
         self.alarms = self._voltage.active + self._current.active
         return events
