@@ -83,3 +83,24 @@ def test_a_session_falls_back_on_a_broker_without_mqtt_5():
                 return await visit(BrokerAddress(*listener.getsockname()), b"1", confirm=True)
 
     assert asyncio.run(talk()) == [b"1"]
+
+
+def test_a_hang_up_while_the_client_still_connects_is_one_plain_error(monkeypatch):
+    register = client.Client._on_socket_register_write
+
+    def once_it_is_closed(self, paho, userdata, sock):
+        until(lambda: paho.socket() is None)
+        register(self, paho, userdata, sock)
+
+    async def connect(port):
+        faults = []
+        asyncio.get_running_loop().set_exception_handler(lambda _, fault: faults.append(fault))
+        with pytest.raises(aiomqtt.MqttError, match="hung up"):
+            await client.new_client(BrokerAddress("127.0.0.1", port), "a").__aenter__()
+        await asyncio.sleep(0)
+        return faults
+
+    monkeypatch.setattr(client.Client, "_on_socket_register_write", once_it_is_closed)
+    with closing(Proxy(to_port=0)) as proxy:
+        proxy.cut()
+        assert asyncio.run(connect(proxy.port)) == []
