@@ -49,6 +49,11 @@ def _whole_number_as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
+def _whole_float_as_int(value: Any) -> Any:
+    """A JSON writer whose only numbers are floats spells 5 as 5.0."""
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
 def beside_its_file(path: Path, info: ValidationInfo) -> Path:
     """Resolve against the validation context's `folder`, which the reader of a file passes."""
     folder: Path = (info.context or {}).get("folder", Path())
@@ -68,6 +73,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
 Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_whole_number_as_text)]
+StepNumber = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole_float_as_int)]
 UserPath = Annotated[Path, AfterValidator(beside_its_file)]
 
 

@@ -18,6 +18,11 @@ def test_a_repeated_command_is_the_same_object_and_a_changed_one_is_new():
     assert (second.step, second.pv["b"].q_kvar) == (2, 3)
 
 
+@pytest.mark.parametrize("payload", [message(5.0), b"\xef\xbb\xbf" + message(5) + b"\r\n"])
+def test_a_step_written_as_a_float_or_a_file_saved_on_windows_is_taken(payload):
+    assert SetpointsReader().decode(payload).model_dump_json(include={"step"}) == '{"step":5}'
+
+
 @pytest.mark.parametrize(
     "payload",
     [
@@ -25,6 +30,8 @@ def test_a_repeated_command_is_the_same_object_and_a_changed_one_is_new():
         message(2, a={"q_kvar": float("nan")}),
         message(2, a={"q_kva": 1}),
         message(2, a=None),
+        message(2.5, a={"q_kvar": 1}),
+        message(True, a={"q_kvar": 1}),
         message(-1, a={"q_kvar": 1}),
         message(10**30, a={"q_kvar": "x"}),
         b'{"pv": []}',

@@ -1,5 +1,6 @@
 """What all payloads share: a version, JSON with null for NaN, and one wording of a refusal."""
 
+from codecs import BOM_UTF8
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
@@ -24,7 +25,7 @@ def encode(fields: Mapping[str, Any]) -> bytes:
 
 def decode(kind: type[_Model], payload: bytes) -> _Model:
     try:
-        return kind.model_validate_json(payload)
+        return kind.model_validate_json(payload.removeprefix(BOM_UTF8))  # as from a Windows file
     except ValidationError as error:
         raise InputError(describe(error)) from None
 

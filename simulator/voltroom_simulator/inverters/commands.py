@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from voltroom_simulator.checked import Checked, NonNegative, Number, PerUnit, Positive
+from voltroom_simulator.checked import Checked, NonNegative, Number, PerUnit, Positive, StepNumber
 from voltroom_simulator.inverters.standing import Flag, Standing
 
 MAX_CURVE_POINTS = 20
@@ -154,7 +154,7 @@ class Setpoints(Checked):
 
     version: Literal[1] = 1
     run: str | None = None
-    step: Annotated[int, Field(strict=True, ge=0)] | None = None
+    step: StepNumber | None = None
     valid_s: Positive | None = None
     pv: dict[str, PlantCommand] = Field(default_factory=dict)
     why: dict[str, Any] | None = None  # the controller's reasons, for the record
