@@ -15,6 +15,7 @@ from voltroom_simulator.opendss.network import Network
 from voltroom_simulator.powerflow.demand import zip_weights
 from voltroom_simulator.scenario.plants import ratings_of
 from voltroom_simulator.switchgear import position_names
+from voltroom_studies.results import RESULT_VERSION
 
 
 def power_flow(
@@ -45,6 +46,7 @@ def power_flow(
     angles = (measured.angle_deg + network.shift_deg).tolist()
     positions = zip(position_names(network), grid.positions, strict=True)
     return {
+        "version": RESULT_VERSION,
         "buses": [
             {"id": bus_id, "v_pu": v_pu, "angle_deg": math.remainder(angle, 360)}
             for bus_id, v_pu, angle in zip(

@@ -10,15 +10,14 @@ from voltroom_simulator.errors import InputError
 from voltroom_studies.conformance.campaign import Campaign
 from voltroom_studies.conformance.judging import Result
 from voltroom_studies.conformance.page import page_of
-
-VERSION = 1
+from voltroom_studies.results import RESULT_VERSION
 
 
 def as_data(campaign: Campaign) -> dict[str, Any]:
     plant = campaign.plant
     ratings = {"rated_kw": plant.rated_kw, "rated_kva": plant.kva, "q_max_kvar": plant.kvar}
     return {
-        "version": VERSION,
+        "version": RESULT_VERSION,
         "passed": campaign.passed,
         "subject": campaign.subject,
         "cut_short": campaign.cut_short,

@@ -19,6 +19,7 @@ from voltroom_studies.curve_design.clusters import Clustering, by_plants, by_poi
 from voltroom_studies.curve_design.fitting import fit_curve
 from voltroom_studies.curve_design.optima import Optima, find_optima
 from voltroom_studies.curve_design.verification import Day, variations, verify
+from voltroom_studies.results import RESULT_VERSION
 
 _RESPONSES_S = (5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 60.0, 90.0)
 
@@ -60,6 +61,7 @@ def design_curves(
 
         write_design(Path(report), scenario, optima, [best, *rejected], days)
     return {
+        "version": RESULT_VERSION,
         "clustered": best.clustered,
         "k": best.clustering.k,
         "elbow": [{"k": k, "sum_of_squares": s} for k, s in best.clustering.scatter.items()],

@@ -19,6 +19,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.state import State
 from voltroom_simulator.weather.settings import WeatherSettings
+from voltroom_studies.results import RESULT_VERSION
 from voltroom_studies.subject import without_devices, without_watches
 
 
@@ -48,7 +49,9 @@ class OperatingPoint:
             raise NoSolutionError("the feeder has collapsed at the instant that is studied")
 
     def figures(self) -> dict[str, Any]:
+        """The keys that each steady study's result starts with."""
         return {
+            "version": RESULT_VERSION,
             "feeder": self.scenario.feeder_name,
             "source_pu": self.scenario.source_pu,
             "load_kw": float(self.load_kva.real.sum()),

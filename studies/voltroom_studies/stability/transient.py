@@ -18,6 +18,7 @@ from voltroom_simulator.machines.settings import DynamicsSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.state import State
+from voltroom_studies.results import RESULT_VERSION
 from voltroom_studies.stability.operating_point import for_a_study, plain
 
 MAX_VALUES = 5_000_000
@@ -86,6 +87,7 @@ def study_transient(
     voltages_pu = np.column_stack([by_bus[:, 0], lowest_pu])
     calm = "settles" if _is_at_rest(voltages_pu, sample_s) else "still_moving"
     result = {
+        "version": RESULT_VERSION,
         "feeder": scenario.feeder_name,
         "outcome": _OUTCOME_OF[failure["kind"]] if failure else calm,
         "outcome_s": failure and failure["time_s"],

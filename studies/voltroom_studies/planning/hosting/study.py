@@ -14,6 +14,7 @@ from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.outputs import check_outputs, write_answer
 from voltroom_studies.planning.setting import Setting, ids_of
 from voltroom_studies.planning.workers import Workers
+from voltroom_studies.results import RESULT_VERSION
 from voltroom_studies.subject import Subject
 
 MOST_BUSES, MOST_UNBALANCED_BUSES = 60, 8  # unless they are named
@@ -64,6 +65,7 @@ def study_hosting(
     capacity_kw, worth = whole[best]["capacity_kw"], _worth_of_coordination(whole)
     conclusion = _conclusion(best, whole[best], worth)
     result = {
+        "version": RESULT_VERSION,
         "conclusion": conclusion,
         "answer": {"mode": best, "capacity_kw": capacity_kw} if capacity_kw else None,
         "prevented_by": None if capacity_kw else whole[best]["limit"],

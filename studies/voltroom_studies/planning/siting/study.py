@@ -20,6 +20,7 @@ from voltroom_studies.planning.siting.rows import Rows
 from voltroom_studies.planning.siting.sweep import Sweep, with_one_more
 from voltroom_studies.planning.siting.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
+from voltroom_studies.results import RESULT_VERSION
 from voltroom_studies.subject import Subject
 
 _MOST_SETS_LISTED = 100
@@ -57,7 +58,11 @@ def study_site(
     sweep = Sweep(judge, workers, variants, MEASURES[asked.by], moments.load_kva.size)
     rows = Rows(asked, network, moments, variants)
 
-    result: dict[str, Any] = {"by": asked.by, "weather": moments.description}
+    result: dict[str, Any] = {
+        "version": RESULT_VERSION,
+        "by": asked.by,
+        "weather": moments.description,
+    }
     singles = sweep.rank(candidates[:, None])
     if asked.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()

@@ -26,6 +26,7 @@ from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.sizing.trial import Design, Trial
 from voltroom_studies.planning.sizing.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
+from voltroom_studies.results import RESULT_VERSION
 from voltroom_studies.subject import Subject
 
 _SWEEP_POINTS = 20
@@ -101,7 +102,7 @@ def study_size(
         "notes": setting.notes,
     }
     conclusion = conclusion_of(result)
-    result = {"conclusion": conclusion, **result}
+    result = {"version": RESULT_VERSION, "conclusion": conclusion, **result}
     if out and holds:
         _write_design(out, setting, asked, best, harmonics, conclusion)
     if report:
