@@ -14,7 +14,7 @@ Power = Annotated[NonNegative, Field(le=1e7)]
 Impedance = Annotated[Number, Field(ge=1e-4, le=1e6)]
 
 _CIRCUIT = ("rs_pu", "xs_pu", "xm_pu", "rr_pu", "xr_pu", "rm_pu")
-_ONLY_FOR = {
+ONLY_FOR = {
     "induction": (*_CIRCUIT, "inertia_s", "capacitor_kvar"),
     "synchronous": ("power_factor", "v_pu", "q_max_kvar", "subtransient_x_pu"),
 }
@@ -48,7 +48,7 @@ class MachineSettings(Checked):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         given = {key for key, value in self if value != type(self).model_fields[key].default}
-        for kind, keys in _ONLY_FOR.items():
+        for kind, keys in ONLY_FOR.items():
             if kind != self.kind and (misplaced := sorted(given.intersection(keys))):
                 raise ValueError(f'{misplaced[0]} is only for a machine of kind = "{kind}".')
         if {"power_factor", "v_pu"} <= given:

@@ -11,11 +11,12 @@ from voltroom_simulator.checked import describe
 from voltroom_simulator.errors import InputError, NoSolutionError, suggestion
 from voltroom_simulator.machines.bank import bank_of, output_kw_of
 from voltroom_simulator.machines.flow import Solution
-from voltroom_simulator.machines.settings import MachineSettings
+from voltroom_simulator.machines.settings import ONLY_FOR, MachineSettings
 from voltroom_simulator.stability.indices import branch_name, branches_of, indices_at
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 MOST_UNASKED_BUSES = 300
+_SHARES_OF_THE_RATING = ("output_kw", "capacitor_kvar", "q_max_kvar")
 _AT_THE_MOST = (
     "v_machine_pu",
     "v_load_pu",
@@ -49,10 +50,10 @@ def study_machines(
     if not 0.1 <= abs(load_power_factor) <= 1:
         raise InputError("--load-power-factor must be 0.1 to 1, or −0.1 to −1 to lead.")
     pattern = machines[ids.index(like)] if like else None
-    settings = pattern.model_dump(exclude_defaults=True, exclude={"profile"}) if pattern else {}
-    settings |= {"id": like or "new", "bus": "any", "units": 1}
+    changes = {key: value for key, value in unit.items() if value is not None}
+    kept = _kept_of(pattern, changes) if pattern else {}
     try:
-        one = MachineSettings(**settings | {k: v for k, v in unit.items() if v is not None})
+        one = MachineSettings(**kept | changes | {"id": like or "new", "bus": "any", "units": 1})
     except ValidationError as error:
         raise InputError(describe(error)) from None
     buses = list(dict.fromkeys(buses or ([pattern.bus] if pattern else _every_bus(point, one))))
@@ -71,6 +72,20 @@ def study_machines(
 
         write_machines(report, point, result)
     return result
+
+
+def _kept_of(pattern: MachineSettings, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a machine's settings that still apply to a unit with these changes."""
+    dropped = {"profile"}
+    if changes.get("kind", pattern.kind) != pattern.kind:
+        dropped.update(ONLY_FOR[pattern.kind])
+    if changes.keys() & (modes := {"power_factor", "v_pu"}):
+        dropped |= modes
+    kept = pattern.model_dump(exclude_defaults=True, exclude=dropped)
+    scale = changes.get("rated_kw", pattern.rated_kw) / pattern.rated_kw
+    if not 0 < scale < np.inf:  # so that the refusal names the rating
+        return kept
+    return kept | {key: scale * kept[key] for key in _SHARES_OF_THE_RATING if key in kept}
 
 
 def _every_bus(point: OperatingPoint, one: MachineSettings) -> list[str]:

@@ -116,6 +116,32 @@ def test_a_scenarios_machine_is_counted_in_its_own_place():
     assert (result["bus"], result["most_units"]) == ("12", 10)
 
 
+HOLDER = {"kind": "synchronous", "v_pu": 1.0, "q_max_kvar": 800}
+
+
+@pytest.mark.parametrize(
+    ("own", "changes", "expected"),
+    [
+        (
+            {"output_kw": 600, "capacitor_kvar": 300},
+            {"rated_kw": 100},
+            {"rated_kw": 100, "output_kw": 60, "capacitor_kvar": 30},
+        ),
+        (HOLDER, {"rated_kw": 100}, HOLDER | {"rated_kw": 100, "q_max_kvar": 80}),
+        (HOLDER, {"power_factor": 1.0}, {"kind": "synchronous"}),
+        (HOLDER, {"kind": "induction"}, {}),
+        ({"kind": "synchronous", "power_factor": 0.9}, HOLDER, HOLDER),
+    ],
+)
+def test_a_changed_unit_counts_as_one_that_was_written_so(own, changes, expected):
+    def steps(settings, unit):
+        point = point_of("tahsai34", machine=[{"id": "g", "bus": "12", **settings}])
+        return study_machines(point, like="g", unit=unit, max_units=1)["buses"][0]["steps"]
+
+    (changed,), (written,) = steps(own, changes), steps(expected, {})
+    assert changed == approx(written)
+
+
 @pytest.mark.parametrize(
     ("case", "outcome"),
     [
