@@ -51,6 +51,7 @@ def test_each_study_prints_json_and_writes_a_report_with_plots(
         ("transient das15 --load-kw 5", "needs --load-bus"),
         ("transient das15 --load-bus 3", "needs --load-kw"),
         ("transient das15 --output-kw 5", "one machine"),
+        ("transient tahsai34-runaway --at 5", "--at needs"),
         ("transient das15 --duration 1e9", "too many"),
         ("transient das15 --duration nan", "--duration"),
         ("transient das15 --load-bus 3 --load-kw 5 --at -1", "at_s"),

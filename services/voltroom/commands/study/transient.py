@@ -12,6 +12,8 @@ from voltroom.commands.study import instant
 from voltroom.commands.study.flags import Subject, names
 from voltroom_simulator.errors import InputError
 
+_AT_S = 1.0
+
 
 @instant.with_flags
 def transient(
@@ -29,7 +31,7 @@ def transient(
     machine: Annotated[
         str | None, Option(metavar="ID", help="That machine.  [default: the only one]")
     ] = None,
-    at: Annotated[float, Option(metavar="SECONDS", help="When these steps come.")] = 1.0,
+    at: Annotated[float, Option(metavar="SECONDS", help="When these steps come.")] = _AT_S,
     duration: Annotated[
         float | None, Option(metavar="SECONDS", help="[default: 30 more than the last action]")
     ] = None,
@@ -64,6 +66,8 @@ def transient(
     if steps:
         schedule = tuple(parse_action(step | {"at_s": at}) for step in steps)
         settings = settings.model_copy(update={"schedule": schedule})
+    elif at != _AT_S:
+        raise InputError("--at needs a step to time: --load-kw, --load-kvar or --output-kw.")
     result = study_transient(settings, duration, sample, names(buses) or (), report)
     first, last = result["initial_v_pu"], result["final_v_pu"]
     output.result(
