@@ -6,7 +6,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from voltroom.commands import live_options as live
 from voltroom.commands import options
@@ -29,6 +29,7 @@ class Category(StrEnum):
 
 
 def conform(
+    context: Context,
     scenario: Annotated[
         str | None,
         Argument(metavar="[SCENARIO]", help="Test a plant of this one, with its own curves."),
@@ -65,6 +66,7 @@ def conform(
     from voltroom_studies.conformance.campaign import Campaign, curves_to_test
 
     output = Output(as_json)
+    _refuse_idle_flags(context, transport)
     tested, own = _plant_under_test(scenario, plant, category)
     curves = curves_to_test(tested, own, _functions(tests), further=transport is None)
     subject = f"a controller over {_TITLES[transport]}" if transport else "the built-in inverter"
@@ -95,6 +97,19 @@ def conform(
     output.say(f"Reports: {', '.join(map(str, written))}")
     if not campaign.passed:
         raise Exit(1)
+
+
+def _refuse_idle_flags(context: Context, transport: live.Transport | None) -> None:
+    """Or the built-in inverter's pass could be taken for that of the user's controller."""
+    for name in context.params:
+        source, word = context.get_parameter_source(name), name.partition("_")[0]
+        if not source or source.name != "COMMANDLINE":  # a variable may be meant for `run`
+            continue
+        flag = "--" + name.replace("_", "-")
+        if word in tuple(live.Transport) and word != transport:
+            raise InputError(f"{flag} needs --transport {word}, which tests your controller.")
+        if name in ("speed", "timeout") and not transport:
+            raise InputError(f"{flag} needs --transport, which tests your controller.")
 
 
 def _test_controller(

@@ -38,8 +38,15 @@ class Campaign:
                     f"{self.plant.id}: a type test needs a {curve.function} response_s from "
                     f"{_RESPONSES_S[0]:g} to {_RESPONSES_S[1]:g} s, not {curve.response_s:g}."
                 )
-            if len(procedure.voltage_steps(curve, self.limits_pu)) < 2:
-                raise InputError(f"--v-limits leaves no step of the {curve.function} test.")
+            if curve.number == 1 and procedure.is_flat(curve, self.limits_pu):
+                raise InputError(
+                    f"{self.plant.id}: its {curve.function} curve is flat at every step within "
+                    "--v-limits, so a device without it would pass. Widen them, or leave it out "
+                    "of --tests."
+                )
+        self.curves = [each for each in self.curves if not procedure.is_flat(each, self.limits_pu)]
+        if not self.curves:
+            raise InputError("--v-limits leaves no curve to test. Widen them.")
 
     @property
     def count(self) -> int:

@@ -80,6 +80,11 @@ def voltage_steps(curve: Characteristic, limits_pu: tuple[float, float]) -> list
     return [v_pu for v_pu, _ in groupby(within)]
 
 
+def is_flat(curve: Characteristic, limits_pu: tuple[float, float]) -> bool:
+    """Whether the test would ask for the same output at every step."""
+    return len({curve.at(v_pu, np.inf) for v_pu in voltage_steps(curve, limits_pu)}) < 2
+
+
 def _outward(knees_pu: tuple[float, ...], limit_pu: float, side: int) -> list[float]:
     """Either side of each knee, the middle of each line, and then just inside the limit."""
     nudge_pu = side * ACCURACY_PU

@@ -9,10 +9,13 @@ import numpy as np
 import paho.mqtt.client as paho
 import pytest
 from pytest import approx
+from typer.testing import CliRunner
 
 from rig import scenarios
 from rig.needs import REPOSITORY
 from rig.sunspec import Wire, address_of, scanned
+from voltroom.cli import app
+from voltroom_simulator.errors import InputError
 from voltroom_simulator.inverters.commands import PlantCommand, ieee1547_default
 from voltroom_simulator.pv.settings import PlantSettings
 from voltroom_studies.conformance.bench import BuiltInBench, bench_scenario
@@ -22,7 +25,8 @@ from voltroom_studies.conformance.procedure import voltage_steps
 PLANT = PlantSettings(id="pv1", bus="1", rated_kw=100, rated_kva=112)
 DEFAULT = ieee1547_default(100, 112, 112)
 V_PU, Q_SHARE = np.array([0.92, 0.98, 1.02, 1.08]), np.array([0.44, 0, 0, -0.44])
-BRIEFLY = "--json", "--tests", "volt-var", "--powers", 100, "--timeout", 60
+BRIEFLY = "--json", "--tests", "volt-var", "--powers", 100
+PATIENTLY = *BRIEFLY, "--timeout", 60
 
 
 def follow(share, v_pu, sign=1, response_s=5, shift_pu=0):
@@ -99,7 +103,7 @@ def test_a_controller_over_mqtt_passes_unless_it_is_wrong(voltroom, mosquitto, f
     client.loop_start()
     broker = f"mqtt://127.0.0.1:{mosquitto.port}"
     try:
-        process = voltroom("conform", *BRIEFLY, "--transport", "mqtt", "--mqtt", broker)
+        process = voltroom("conform", *PATIENTLY, "--transport", "mqtt", "--mqtt", broker)
         test = verdict(process, voltroom.folder)
     finally:
         client.disconnect()
@@ -109,7 +113,7 @@ def test_a_controller_over_mqtt_passes_unless_it_is_wrong(voltroom, mosquitto, f
 
 
 def over_modbus(voltroom, *flags):
-    process = voltroom("conform", *BRIEFLY, "--transport", "modbus", *flags)
+    process = voltroom("conform", *PATIENTLY, "--transport", "modbus", *flags)
     return process, int(process.printed(r"tcp://127\.0\.0\.1:(\d+)\s")[1])
 
 
@@ -153,3 +157,26 @@ def test_a_plant_of_a_scenario_is_tested_on_its_own_curve(voltroom):
     assert data["tests"][0]["curve"]["output"] == [200, -200]
     assert "<b>roof" not in (voltroom.folder / "conform" / "report.html").read_text()
     assert "volt-var" in voltroom("conform", "--tests", "voltvar").refusal()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--modbus-port 0", "needs --transport modbus"),
+        ("--mqtt-port 0", "needs --transport mqtt"),
+        ("--speed 1", "needs --transport"),
+        ("--v-limits 0.95,1.05", "volt-watt curve is flat"),
+        ("--v-limits 0.99,1.01 --tests volt-var", "volt-var curve is flat"),
+    ],
+)
+def test_a_pass_that_would_mislead_is_refused(flags, cause, tmp_path):
+    line = ["conform", "--out", str(tmp_path), *flags.split()]
+    with pytest.raises(InputError, match=cause):
+        CliRunner().invoke(app, line, catch_exceptions=False)
+
+
+def test_a_further_curve_beyond_the_limits_is_not_counted():
+    curves = curves_to_test(PLANT, DEFAULT, ["volt-watt"], further=True)
+    assert [curve.v_pu[0] for curve in curves] == [1.06, 1.05, 1.09]
+    campaign = Campaign("the built-in inverter", PLANT, curves, [100], (0.88, 1.08))
+    assert [curve.number for curve in campaign.curves] == [1, 2]
