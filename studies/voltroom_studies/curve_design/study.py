@@ -19,6 +19,7 @@ from voltroom_studies.curve_design.clusters import Clustering, by_plants, by_poi
 from voltroom_studies.curve_design.fitting import fit_curve
 from voltroom_studies.curve_design.optima import Optima, find_optima
 from voltroom_studies.curve_design.verification import Day, variations, verify
+from voltroom_studies.outputs import check_writable
 from voltroom_studies.results import RESULT_VERSION
 
 _RESPONSES_S = (5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 60.0, 90.0)
@@ -41,6 +42,7 @@ def design_curves(
 
     `out` is where to write them for the `curves` controller, and `report` where to write HTML.
     """
+    check_writable(out, report)
     if out:
         _refuse_to_replace_other_files(Path(out))
     others = variations(scenario)

@@ -6,6 +6,7 @@ from pathlib import Path
 from voltroom_simulator.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
+from voltroom_studies.outputs import check_writable
 
 _ANSWER_MARK = "A study's answer."
 
@@ -13,15 +14,7 @@ _ANSWER_MARK = "A study's answer."
 def check_outputs(
     inputs: Iterable[Path], out: str | Path | None, report: str | Path | None
 ) -> None:
-    """Before the work is done, not after."""
-    taken = [path.resolve() for path in inputs]
-    for path in (Path(each) for each in (out, report) if each):
-        if path.resolve() in taken:
-            raise InputError(f"{path} is one of this study's own files. Write to another.")
-        if path.is_dir() or not path.parent.is_dir():
-            why = "it is a folder" if path.is_dir() else "its folder does not exist"
-            raise InputError(f"cannot write {path}: {why}.")
-        taken.append(path.resolve())
+    check_writable(out, report, inputs=inputs)
     if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
         raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
 

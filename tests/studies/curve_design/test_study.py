@@ -27,6 +27,11 @@ def test_a_day_with_nothing_to_control_is_refused(tmp_path):
         design_curves(load_scenario(write(tmp_path, tables)))
 
 
+def test_the_report_is_not_written_over_the_curves(tmp_path):
+    with pytest.raises(InputError, match="one of this study's own files"):
+        design_curves(load_scenario(), out=tmp_path / "both", report=tmp_path / "both")
+
+
 def under_curves(tmp_path, text):
     (tmp_path / "mine.toml").write_text(text)
     tables = steady(300, pv=[plant(17, 1000)], steps=30, controller={"curves": "mine.toml"})
