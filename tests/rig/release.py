@@ -11,20 +11,24 @@ from contextlib import closing
 from pathlib import Path
 
 import tomli_w
+from prometheus_client.parser import text_string_to_metric_families
 
-from rig import interface
+from rig import interface, release_source
 from rig.console import Desk
 from rig.influx import InfluxDB
 from rig.needs import REPOSITORY
 from rig.processes import Shell
+from rig.release_json import OFFLINE_COMMANDS, keys_of, printed
 from rig.shipped import journalled
 from rig.waiting import until
 from rig.watcher import Watcher
 from voltroom import power_flow
+from voltroom.grafana.content import UID, dashboards
+from voltroom.influx.points import RunPoints
+from voltroom.recorder.journal import Journal
+from voltroom_simulator.inverters.commands import PlantCommand
 
 RELEASES = sorted(file.parent for file in REPOSITORY.glob("tests/release/*/scenario.toml"))
-# What lies below these differs with the run, or is listed as a format of its own.
-_NOT_ENTERED = {"why", "scenario", "files", "action", "in_force"}
 _SURE_EVENTS = {"run_started", "run_ended", "action"}
 
 
@@ -38,12 +42,21 @@ def promises(shell, release):
         "metric": interface.metrics(),
         "key": interface.accepted_keys(),
         "register": interface.registers(),
+        "variable": release_source.variables(),
+        "event": release_source.events(),
+        "binding": release_source.binding_limits(),
+        "grafana": (UID, *(board["uid"] for board in dashboards())),
     }
     declared = {f"{kind} {line}" for kind, lines in kinds.items() for line in lines}
-    return declared | {*_live(shell, release), *_stored(shell)}
+    influx = InfluxDB(shell.folder).start()
+    try:
+        shown = {*_live(shell, release, influx), *_stored(shell, influx)}
+    finally:
+        influx.stop()
+    return declared | shown | {*_printed(shell.folder, OFFLINE_COMMANDS)}
 
 
-def start_waiting(shell, release):
+def start_waiting(shell, release, *more_flags):
     """The release's scenario without its device. With no controller it waits at its first state."""
     tables = tomllib.loads((release / "scenario.toml").read_text("utf-8"))
     for plant in tables["pv"]:
@@ -51,12 +64,13 @@ def start_waiting(shell, release):
     (shell.folder / "scenario.toml").write_text(tomli_w.dumps(tables), "utf-8")
     shutil.copy(release / "curves.toml", shell.folder)
     flags = "--speed max --controller external --timeout 120 --checkpoint checkpoint.sqlite"
-    run = shell.run("scenario.toml", *flags.split())
-    return run, Desk(run.page_url, tables["name"])
+    run = shell.run("scenario.toml", *flags.split(), *more_flags)
+    page_url = run.printed(r'Console +(http://\S+/)[\s"]')[1]  # in a log of text or of JSON
+    return run, Desk(page_url, tables["name"])
 
 
-def _live(shell, release):
-    run, desk = start_waiting(shell, release)
+def _live(shell, release, influx):
+    run, desk = start_waiting(shell, release, "--influx", influx.url, "--log-format", "json")
     with closing(Watcher(run.mqtt_port)) as watcher:
         until(lambda: desk.state)
         desk.act("pause")
@@ -67,58 +81,74 @@ def _live(shell, release):
         yield from _answers(desk)
         for path in ("healthz", "metrics"):
             yield f"route monitor {path} {desk.http.get(run.monitor_url + path).status_code}"
-        yield from _fields("answer monitor", desk.http.get(f"{run.monitor_url}healthz").json())
+        yield from keys_of("answer monitor", desk.http.get(f"{run.monitor_url}healthz").json())
+        yield from _samples(desk.http.get(f"{run.monitor_url}metrics").text)
         for file in shell.folder.glob("checkpoint.sqlite*"):  # as a kill would leave it
             shutil.copy(file, shell.folder / file.name.replace("checkpoint", "killed"))
         desk.act("resume")
         summary = run.result()
     yield from (f"summary {key}" for key in summary)
+    yield from keys_of("log", [json.loads(line) for line in run.stderr.splitlines()])
     for message in watcher.heard:
         topic = message.topic.split("/", 2)[2]
         yield f"topic {topic}"
         if topic != "events" and not topic.startswith("lease/"):  # whose payload is internal
-            yield from _fields(f"topic {topic}", json.loads(message.payload))
+            yield from keys_of(f"topic {topic}", json.loads(message.payload))
     # The first events may go out before the watcher listens.
     for event in journalled(shell.folder / "voltroom-data", summary["run"], "events"):
         if event["kind"] in _SURE_EVENTS:
             event.pop("before_answer", None)  # it depends on who was quicker
-            yield from _fields(f"topic events[{event['kind']}]", event)
+            yield from keys_of(f"topic events[{event['kind']}]", event)
 
 
 def _answers(desk):
     paths = "healthz", "api/feeders", desk.path, "api/runs", "api/runs/latest"
     for path in (*paths, "api/runs/latest/steps/4"):
         answer = desk.http.get(path).raise_for_status().json()
-        yield from _fields(
+        yield from keys_of(
             f"answer /{path}", answer, 2 if path in ("api/feeders", "api/runs") else 1
         )
 
 
-def _fields(start, value, depth=3, joint=" "):
-    if isinstance(value, list):
-        for each in value:
-            yield from _fields(start, each, depth, joint)
-    elif isinstance(value, dict) and depth:
-        for key, each in value.items():
-            yield f"{start}{joint}{key}"
-            if key not in _NOT_ENTERED:
-                yield from _fields(f"{start}{joint}{key}", each, depth - 1, ".")
+def _samples(exposition):
+    for family in text_string_to_metric_families(exposition):
+        for name, labels, *_ in family.samples:
+            if name.startswith("voltroom_"):
+                pairs = ",".join(f"{key}={labels[key]}" for key in sorted(labels))
+                yield f"metric {name}{{{pairs}}} {family.type}"
 
 
-def _stored(shell):
+def _printed(folder, commands):
+    for command, flags in commands.items():
+        yield from keys_of(f"json {command}", printed(folder, f"{command} {flags}"))
+
+
+def _stored(shell, influx):
     for table in ("states", "setpoints", "events"):
-        shell("export", "--table", table, "-o", "table.csv", "--json").result()
+        yield from _printed(shell.folder, {"export": f"--table {table} -o table.csv"})
         with (shell.folder / "table.csv").open(encoding="utf-8", newline="") as file:
             for column in next(csv.reader(file)):
                 yield f"export {table} {re.sub(r'[.].*[.]', '.ID.', column)}"
-    influx = InfluxDB(shell.folder).start()
-    try:
-        shell("ship", "--influx", influx.url, "--json").result()
-        for kind in ("tag", "field"):
-            for each in influx.series(f"SHOW {kind} KEYS"):
-                yield from (f"influx {each['name']} {kind} {row[0]}" for row in each["values"])
-    finally:
-        influx.stop()
+    commands = {"runs": "", "replay": "--rerun", "ship": f"--influx {influx.url}"}
+    yield from _printed(shell.folder, commands)
+    influx.write(_lines_of_other_setpoints(shell.folder / "voltroom-data"))
+    for kind in ("tag", "field"):
+        for each in influx.series(f"SHOW {kind} KEYS"):
+            yield from (f"influx {each['name']} {kind} {row[0]}" for row in each["values"])
+
+
+def _lines_of_other_setpoints(data_dir):
+    """The points of a message with every function, and of one that cannot be read."""
+    with Journal(data_dir) as journal:
+        run = journal.find_run("latest")
+        model, entry = journal.model(run), journal.newest(run, "setpoints")
+    written = tomllib.loads(Path(__file__).with_name("release_command.toml").read_text("utf-8"))
+    command = PlantCommand.model_validate(written).model_dump()
+    assert "null" not in json.dumps(command), f"release_command.toml lacks a key: {command}"
+    whole = {"valid_s": 60, "via": "modbus", "pv": {model["pv"]["id"][0]: command}}
+    points = RunPoints(entry.feeder, model)
+    payloads = json.dumps(whole).encode(), b"nonsense"
+    return b"".join(points.lines(0, entry._replace(payload=each)) for each in payloads)
 
 
 def _keep(database, kept, first=""):
