@@ -9,6 +9,7 @@ import orjson
 
 MAX_TEXT_CHARACTERS = 10_000  # InfluxDB takes 64 kB in a field
 
+_ROWS_AT_ONCE = 1000  # until they are joined, a row's pieces take ten times its size
 _IN_A_NAME = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\n", "\r": r"\r"})
 _BACKSLASH_THAT_WOULD_ESCAPE = re.compile(r"\\(?=[,= ]|\Z)")
 _IN_NUMBERS = b"0123456789+-.eE,"
@@ -49,6 +50,12 @@ def table(starts: Sequence[bytes], columns: Mapping[str, Sequence[Any]], when: M
     count, width = len(starts), 2 * len(columns) + 3
     if not count or not columns:
         return b""
+    if count > _ROWS_AT_ONCE:
+        parts = (slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE))
+        return b"".join(
+            table(starts[part], {key: each[part] for key, each in columns.items()}, when)
+            for part in parts
+        )
     # Filling a list by columns keeps the work per value out of Python's loop.
     blank = [b"", when.first_fields]
     for key in columns:

@@ -45,14 +45,15 @@ class Shipper:
 
     def ship(self, run: str) -> Iterator[None]:
         """Send what waits of a run, and yield after each batch. A failed server's error passes."""
-        batch = self.batch_after(run, self.cursor.position(run))
         with ThreadPoolExecutor(1) as builder:
+            # The first too, since malloc keeps what each thread has once needed.
+            batch = builder.submit(self.batch_after, run, self.cursor.position(run)).result()
             while batch:
                 # The next batch is built while the server works on this one.
                 following = builder.submit(self.batch_after, run, batch.last_id)
                 rejected = self._send(list(batch.lines.items())) | batch.unreadable
-                sent, batch = batch, following.result()
-                self.cursor.advance(run, sent.last_id, rejected)
+                last_id, batch = batch.last_id, following.result()
+                self.cursor.advance(run, last_id, rejected)
                 if rejected:
                     self._on_set_aside(run, len(rejected), rejected[min(rejected)])
                 yield
@@ -107,6 +108,8 @@ class Shipper:
         """Returns the rejected ones, found by halving. A point written twice is stored once."""
         if not messages:
             return {}
+        if len(messages) > 1 and len(messages[-1][1]) >= BATCH_BYTES:  # too large to copy
+            return self._send(messages[:-1]) | self._send(messages[-1:])
         body = b"".join(lines for _, lines in messages)
         try:
             self._server.write(body)

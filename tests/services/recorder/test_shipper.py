@@ -4,6 +4,7 @@ import pytest
 
 from rig.recordings import Recording
 from rig.scenarios import steady
+from voltroom.influx import line_protocol
 from voltroom.influx import shipper as shipping
 from voltroom.influx.server import Server
 from voltroom.influx.settings import InfluxSettings
@@ -45,3 +46,13 @@ def test_lines_are_the_same_however_batches_are_cut_or_repeated(journal, shipper
     for order in (befores, befores[::-1]):
         singly = [shipper.batch_after(run, before).lines for before in order]
         assert {key: lines for each in singly for key, lines in each.items()} == whole
+
+
+def test_a_long_table_has_each_value_in_its_own_row():
+    rows = range(2501)
+    columns = {"a": [k + 0.5 for k in rows], "b": [k if k % 7 == 0 else None for k in rows]}
+    when = line_protocol.moment(3, 1.0, 9)
+    lines = line_protocol.table([b"m,k=%d" % k for k in rows], columns, when).decode()
+    assert lines.splitlines() == [
+        f"m,k={k} step=3,sim_time_s=1.0,a={k}.5{f',b={k}' * (k % 7 == 0)} 9" for k in rows
+    ]
