@@ -13,6 +13,7 @@ Json = Annotated[bool, Option("--json", help="One JSON object on stdout; all els
 ScenarioFile = Annotated[
     str | None, Argument(metavar="[SCENARIO]", help="A TOML file. The demo if left out.")
 ]
+RecordedRun = Annotated[str, Argument(help="A run's id, its first characters, or: latest.")]
 Kv = Annotated[float | None, Option(help="Line-to-line kV of a branch table in ohms.")]
 DataDir = Annotated[Path, Option(envvar="VOLTROOM_DATA_DIR", help="Where the journal is kept.")]
 MqttUrl = Annotated[
@@ -42,15 +43,18 @@ InfluxUrl = Annotated[
 ]
 
 
-def _can_hold_a_report(path: Path | None) -> Path | None:
+def check_may_write(path: Path, flag: str, *suffixes: str) -> None:
     """Checked before the work, which may be long. A slip must not replace a scenario or data."""
-    if path is None:
-        return None
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
         raise InputError(f"cannot write {path}: {cause}.")
-    if path.is_file() and path.stat().st_size and path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--report would replace {path}. Give a name that ends in .html.")
+    if path.is_file() and path.stat().st_size and path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} would replace {path}. Give a name that ends in {suffixes[0]}.")
+
+
+def _can_hold_a_report(path: Path | None) -> Path | None:
+    if path:
+        check_may_write(path, "--report", ".html", ".htm")
     return path
 
 

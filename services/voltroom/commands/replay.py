@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
 from voltroom.commands import options
 from voltroom.commands.output import Output, progress_bar
@@ -10,7 +10,7 @@ from voltroom_simulator.errors import InputError
 
 
 def replay(
-    run: Annotated[str, Argument(help="A run's id, its first characters, or: latest.")] = "latest",
+    run: options.RecordedRun = "latest",
     speed: Annotated[
         str | None, Option(metavar="X|max", help="Times real time.  [default: the run's own]")
     ] = None,
@@ -35,6 +35,8 @@ def replay(
     from voltroom.replay.service import ReplayService
 
     output = Output(as_json)
+    if rerun and speed:
+        raise InputError("--speed is for publishing. --rerun goes as fast as it can.")
     with Journal.existing(data_dir) as journal, progress_bar() as show:
         run = journal.find_run(run)
         if rerun:

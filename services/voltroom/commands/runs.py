@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from voltroom.commands.options import DEFAULT_DATA_DIR, DataDir, Json
+from voltroom.commands.options import DEFAULT_DATA_DIR, DataDir, Json, RecordedRun, check_may_write
 from voltroom.commands.output import Output, progress_bar
 from voltroom_simulator.errors import InputError
 
@@ -36,7 +36,7 @@ def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
 
 
 def export(
-    run: Annotated[str, Argument(help="A run's id, its first characters, or: latest.")] = "latest",
+    run: RecordedRun = "latest",
     table: Annotated[str, Option(help="states, setpoints or events.")] = "states",
     file: Annotated[
         Path | None, Option("--output", "--out", "-o", help="A CSV file. If left out, stdout.")
@@ -49,6 +49,8 @@ def export(
     from voltroom.recorder.journal import Journal
 
     output = Output(as_json)
+    if file:
+        check_may_write(file, "--output", ".csv")
     with Journal.existing(data_dir) as journal:
         run_id = journal.find_run(run)
         if file is None and not as_json:

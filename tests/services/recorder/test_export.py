@@ -55,3 +55,11 @@ def test_a_state_that_does_not_fit_its_model_is_named(journal):
     recording.hear("state", json.dumps(state).encode())
     with pytest.raises(InputError, match="step 1 cannot be read: bus has 1 values"):
         exported(journal, "states")
+
+
+def test_an_export_does_not_replace_the_journal(journal, voltroom, tmp_path):
+    Recording(journal, steady()).play(2)
+    assert (
+        "would replace" in voltroom("export", "--data-dir", tmp_path, "-o", journal.path).refusal()
+    )
+    assert len(journalled(tmp_path, "run-1", "state")) == 2
