@@ -1,16 +1,18 @@
 import json
 import logging
 import socket
+import subprocess
 
 import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from rig.needs import REPOSITORY
+from rig.needs import REPOSITORY, program
 from rig.scenarios import steady, write
 from rig.waiting import until
 from voltroom.monitoring import logs
-from voltroom.monitoring.vitals import METRICS
+from voltroom.monitoring.exposition import exposition
+from voltroom.monitoring.vitals import METRICS, Durations, Vitals
 
 SERVICES = ("simulator", "controller", "recorder", "console")
 
@@ -81,3 +83,13 @@ def test_repeated_lines_are_left_out_and_counted(log, capsys, monkeypatch):
 def test_every_metric_is_documented():
     page = (REPOSITORY / "docs/operations.md").read_text(encoding="utf-8")
     assert [name for name in METRICS if f"`{name}`" not in page] == []
+
+
+def test_prometheus_finds_no_fault_in_any_metric():
+    (durations := Durations()).add(0.03)
+    metrics = {name: durations if name.endswith("_seconds") else 1 for name in METRICS}
+    page = exposition([Vitals(service, metrics) for service in SERVICES])
+    assert page.count(b"# TYPE voltroom_") == len(METRICS)
+    check = [program("promtool"), "check", "metrics"]
+    checked = subprocess.run(check, input=page, capture_output=True)
+    assert (checked.returncode, checked.stderr) == (0, b"")
