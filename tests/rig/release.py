@@ -9,6 +9,7 @@ import tempfile
 import tomllib
 from contextlib import closing
 from pathlib import Path
+from typing import get_args
 
 import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
@@ -23,10 +24,15 @@ from rig.shipped import journalled
 from rig.waiting import until
 from rig.watcher import Watcher
 from voltroom import power_flow
+from voltroom.console.board import Status
+from voltroom.console.trend import COLUMNS
 from voltroom.grafana.content import UID, dashboards
 from voltroom.influx.points import RunPoints
+from voltroom.modbus.sunspec.feeder_map import COMMANDERS
+from voltroom.recorder.gaps import Cause
 from voltroom.recorder.journal import Journal
 from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.inverters.protection import STATUSES
 
 RELEASES = sorted(file.parent for file in REPOSITORY.glob("tests/release/*/scenario.toml"))
 _SURE_EVENTS = {"run_started", "run_ended", "action"}
@@ -45,6 +51,7 @@ def promises(shell, release):
         "variable": release_source.variables(),
         "event": release_source.events(),
         "binding": release_source.binding_limits(),
+        "value": _values(),
         "grafana": (UID, *(board["uid"] for board in dashboards())),
     }
     declared = {f"{kind} {line}" for kind, lines in kinds.items() for line in lines}
@@ -54,6 +61,18 @@ def promises(shell, release):
     finally:
         influx.stop()
     return declared | shown | {*_printed(shell.folder, OFFLINE_COMMANDS)}
+
+
+def _values():
+    """The words that a program compares a field with."""
+    fields = {
+        "pv.status": STATUSES,
+        "pv.commander": COMMANDERS,
+        "gap.cause": get_args(Cause),
+        "feeders.status": get_args(Status),
+        "trend.columns": COLUMNS,
+    }
+    return (f"{field} {word}" for field, words in fields.items() for word in words)
 
 
 def start_waiting(shell, release, *more_flags):
@@ -73,7 +92,8 @@ def _live(shell, release, influx):
     run, desk = start_waiting(shell, release, "--influx", influx.url, "--log-format", "json")
     with closing(Watcher(run.mqtt_port)) as watcher:
         until(lambda: desk.state)
-        desk.act("pause")
+        yield from keys_of("answer action", desk.act("pause"))
+        yield from keys_of("answer refusal", desk.post(do="nothing").json())
         desk.act("controller", name="optimal")
         desk.step(4)
         until(lambda: "uncontrolled" in desk.step())
