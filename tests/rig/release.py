@@ -140,7 +140,7 @@ def _samples(exposition):
 
 def _printed(folder, commands):
     for command, flags in commands.items():
-        yield from keys_of(f"json {command}", printed(folder, f"{command} {flags}"))
+        yield from keys_of(f"json {command}", printed(folder, f"{command} {flags}"), depth=4)
 
 
 def _stored(shell, influx):

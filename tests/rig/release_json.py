@@ -18,6 +18,14 @@ OFFLINE_COMMANDS = {
     "init": "first.toml",
     "compare": "--controllers none --start 12:00 --steps 2",
     "conform": "--tests volt-watt --powers 100",
+    "study site": "das15 --by vsi",
+    "study size": "das15 --buses 5 --sizes 100 --samples 100 --band 0.9,1.1",
+    "study hosting": "das15 --buses 5 --modes unity,optimal --step 3h",
+    "study curves": "--feeder das15 --step 1h --out designed.toml",
+    "study stability": "das15 --buses 5",
+    "study machines": "das15 --buses 5 --max-units 1",
+    "study transient": "tahsai34-undisturbed --output-kw 26000 --duration 2 --sample 0.5",
+    "study harmonics": "demo --buses 5",
 }
 
 

@@ -67,3 +67,4 @@ def test_a_rerun_tells_of_a_difference_and_of_a_changed_file(runs, shell, voltro
 
     (shell.folder / "ramp.csv").write_text(RAMP.replace("550", "551"))
     assert "ramp.csv has changed" in shell("replay", "--rerun").refusal()
+    assert "--speed is for publishing" in shell("replay", "--rerun", "--speed", 2).refusal()
