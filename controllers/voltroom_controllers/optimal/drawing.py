@@ -8,6 +8,7 @@ from voltroom_simulator.inverters.response import rest_of_circle
 
 SCALE_PU = 0.1, 1.9
 _LEAST_SPACING_PU = 0.0002
+_TIED_PU = 5e-5
 # Q(U) has reached this share of the rating, either way, this far inside the band.
 _GUARD_SHARE, _GUARD_PU = 0.45, 0.002
 _FLOOR_SHARE = 0.6  # absorbing more would cost more real power than P(U) does
@@ -79,15 +80,22 @@ def _terminal_limits_pu(
     limit_pu: float,
     outward: float,
 ) -> FloatArray:
-    """Each plant's voltage at which its own P takes the worst bus to a side of the band."""
-    worst, limits_pu = 0, np.zeros(len(buses))
+    """Each plant's voltage at which its own P takes a worst bus to a side of the band.
+
+    An optimum often has several buses on its limit, and rounding must not choose among them.
+    """
+    least_gap_pu, closest_dv = np.inf, np.full(dv.shape[1] // 2, -np.inf)
+    for each_pu in v_pu:
+        least_gap_pu = min(least_gap_pu, outward * (limit_pu - each_pu))
     for bus in range(len(v_pu)):
-        if outward * v_pu[bus] > outward * v_pu[worst]:
-            worst = bus
+        if outward * (limit_pu - v_pu[bus]) <= least_gap_pu + _TIED_PU:
+            for zone in range(len(closest_dv)):
+                closest_dv[zone] = max(closest_dv[zone], dv[bus, zone])
+    limits_pu = np.zeros(len(buses))
     for k in range(len(buses)):
         own_pu, own = v_pu[buses[k]], max(abs(dv[buses[k], zone_of[k]]), 1e-15)
-        coupling = min(max(dv[worst, zone_of[k]] / own, 1e-3), 1.0)
-        room_pu = min(outward * (limit_pu - own_pu), outward * (limit_pu - v_pu[worst]) / coupling)
+        coupling = min(max(closest_dv[zone_of[k]] / own, 1e-3), 1.0)
+        room_pu = min(outward * (limit_pu - own_pu), least_gap_pu / coupling)
         limits_pu[k] = own_pu + outward * room_pu
     return limits_pu
 

@@ -172,7 +172,8 @@ def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
     assert ours["v_rms_deviation_pu"] < none["v_rms_deviation_pu"]
 
 
-def test_optimal_does_not_push_regulators_that_aim_above_the_band():
-    flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03}
+@pytest.mark.parametrize("rounding_pu", [0, 1e-9])  # which must not decide the outcome
+def test_optimal_does_not_push_regulators_that_aim_above_the_band(rounding_pu):
+    flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03 + rounding_pu}
     ours = compare(load_scenario(None, flags), ["optimal"], note=print)["optimal"]
     assert ours["out_of_band_s"] <= 50 and ours["tap_operations"] < 25
