@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from voltroom_simulator.errors import InputError, suggestion
 from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.pv.settings import PlantSettings
 
+_ACCENT_FORMS: Final = "NFC", "NFD"
 BASE_KVA = 1000.0
 MAX_BUSES = 200_000
 BUS_POWERS = ("load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kw", "fixed_kvar")
@@ -93,7 +95,11 @@ class Feeder:
 
     @cached_property
     def _bus_indices(self) -> dict[str, int]:
-        return {bus_id: index for index, bus_id in enumerate(self.bus_ids)}
+        """An accent may be saved as one character or as two, and both name the bus."""
+        exact = {bus_id: index for index, bus_id in enumerate(self.bus_ids)}
+        accented = [bus_id for bus_id in exact if not bus_id.isascii()]
+        alike = {normalize(form, each): exact[each] for each in accented for form in _ACCENT_FORMS}
+        return alike | exact
 
     def bus_index(self, bus_id: str, wanted_by: str) -> int:
         """The bus's place in the arrays. `wanted_by` opens the error if there is no such bus."""

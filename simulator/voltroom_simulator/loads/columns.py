@@ -17,6 +17,7 @@ _FACTOR = r"factor|pu|p u|per unit|scale|multiplier|mult"
 _UNIT = rf"\b({_FACTOR}|{'|'.join(_KW_PER_UNIT)})\b"
 _FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_UNIT)})(?![a-z])"
 _NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
+_OTHER_UNIT = r"(?i)(?<![a-z])(gwh?|gigawatts?|amps?|amperes?)(?![a-z])|[(\[](k?a)[)\]]"
 _SPELT_OUT = {"kilowatts?|kwe": "kw", "megawatts?|mwe": "mw", "watts?": "w"}
 _FEWEST_READINGS = 24  # fewer may well rise throughout, as on a morning
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
@@ -128,6 +129,11 @@ def _unit(series: Series, column: Column, what: Quantity) -> str:
         return "%"
     if stated:
         return "factor"
+    if other := re.search(_OTHER_UNIT, heading):
+        raise InputError(
+            f'{series.file_name}, column "{column.name}": {other[1] or other[2]} is not a unit '
+            f"that a profile can have. Give the {what} in kW or MW, or as a factor."
+        )
     if titled := re.search(_UNIT, _with_symbols(" ".join([*series.facts, series.file_name]))):
         series.notes.append(f"The unit, {titled[1]}, is taken from the file's title or name.")
         return titled[1]

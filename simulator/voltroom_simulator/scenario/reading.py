@@ -91,6 +91,8 @@ def _absolute(key: str, value: Any) -> Any:
 
 
 def _read_tables(file: Path) -> dict[str, Any]:
+    if str(file) in BUILT_IN_KV and not file.is_file():
+        raise InputError(f"{file} is a feeder, where a scenario is wanted. Give it with --feeder.")
     if flag := _FLAG_FOR_SUFFIX.get(file.suffix.lower()):
         raise InputError(f"{file} is not a scenario, which is a TOML file. Give it with {flag}.")
     tables = toml_tables(file, read_text(file, MAX_BYTES), FORMAT_VERSION)

@@ -49,6 +49,12 @@ def test_the_feeders_load_becomes_a_factor_on_its_nominal_load(read, heading, no
     np.testing.assert_allclose(load.factors(0, 1200, 3), [[0.5], [0.65], [0.8]])
 
 
+@pytest.mark.parametrize("heading", ["load_gw", "Demand (GW)", "Load (A)", "Current [kA]", "Amps"])
+def test_a_unit_that_cannot_be_played_is_not_taken_for_a_factor(read, heading):
+    with pytest.raises(InputError, match="not a unit that a profile can have"):
+        read(f"time,{heading}", ["2024-06-21 10:00,2", "2024-06-21 10:30,3"], 3600)
+
+
 @pytest.mark.parametrize(
     ("header", "rows"),
     [

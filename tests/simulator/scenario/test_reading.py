@@ -101,3 +101,17 @@ def test_curly_quotes_are_quotes_unless_they_are_inside_a_text(tmp_path):
     scenario = load_scenario(tmp_path / "a.toml")
     assert (scenario.feeder, scenario.name) == ("das15", "the “old” one")
     assert str(scenario.start).startswith("10:30")
+
+
+def test_a_feeders_name_in_a_scenarios_place_says_which_flag_takes_it():
+    with pytest.raises(InputError, match=r"pea51 is a feeder.*--feeder"):
+        load_scenario("pea51")
+
+
+def test_a_bus_is_found_however_its_accent_was_saved(tmp_path):
+    table = "from,to,r_ohm,x_ohm,p_kw,q_kvar\nWerk,M\u00fchle,1,1,10,5\n"
+    (tmp_path / "f.csv").write_text(table, "utf-8")
+    plant = PLANT.replace("17", "Mu\u0308hle")
+    (tmp_path / "s.toml").write_text(f'feeder = "f.csv"\nkv = 11\n{plant}', "utf-8")
+    model = Simulation(load_scenario(tmp_path / "s.toml")).model
+    assert model.feeder.bus_ids[model.plants.bus[0]] == "M\u00fchle"
