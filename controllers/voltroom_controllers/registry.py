@@ -13,11 +13,11 @@ from voltroom_simulator.scenario.controller import ControllerSettings
 EXTERNAL = "external"  # a user's own program, on the setpoints topic
 
 _BUILT_IN: dict[str, Callable[[Model, ControllerSettings], Controller]] = {
-    "none": lambda model, _: no_control(model),
-    "ieee1547": lambda model, _: ieee1547(model),
-    "sensitivity": lambda model, _: SensitivityController(model),
     "optimal": OptimalController,
+    "sensitivity": lambda model, _: SensitivityController(model),
     "curves": lambda model, settings: designed_curves(model, settings.curves),
+    "ieee1547": lambda model, _: ieee1547(model),
+    "none": lambda model, _: no_control(model),
 }
 NAMES = (*_BUILT_IN, EXTERNAL)
 

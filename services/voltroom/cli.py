@@ -12,13 +12,14 @@ from voltroom.commands.compare import compare
 from voltroom.commands.conform import conform
 from voltroom.commands.console import console
 from voltroom.commands.control import control
+from voltroom.commands.export import export
 from voltroom.commands.flow import flow
 from voltroom.commands.grafana import grafana
 from voltroom.commands.init import init
 from voltroom.commands.record import record
 from voltroom.commands.replay import replay
 from voltroom.commands.run import run, simulate
-from voltroom.commands.runs import export, runs
+from voltroom.commands.runs import runs
 from voltroom.commands.ship import ship
 from voltroom.commands.study import study
 from voltroom.commands.weather import weather

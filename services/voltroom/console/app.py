@@ -19,11 +19,11 @@ from voltroom.console.guard import OPEN_PATH, refusal
 from voltroom.console.recordings import Recordings
 from voltroom.console.snapshot import as_json, json_object
 from voltroom.messages.actions import MAX_UPLOAD_BYTES
+from voltroom_controllers import registry
 from voltroom_simulator.errors import InputError
 
 MAX_ACTION_BYTES = 65_536
 MAX_STREAMS = 200
-_CONTROLLERS = ("optimal", "sensitivity", "curves", "ieee1547", "none", "external")
 _STATIC = Path(__file__).parent / "static"
 
 
@@ -46,7 +46,7 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
             raise RefusedError(503, f"{MAX_STREAMS} browsers are connected already.")
         session = {
             "role": request.scope["role"],
-            "controllers": _CONTROLLERS,
+            "controllers": registry.NAMES,
             "max_upload_bytes": MAX_UPLOAD_BYTES,
         }
         frames = stream.frames(feeders, feeder, session, closing)
