@@ -50,7 +50,10 @@ def replay(
             result = {"run": service.run_id, "replay_of": run, "steps": service.steps}
     output.figures("SUMMARY" if rerun else "replay", result)
     if result.get("same_numbers") is False:
-        output.say("The numbers differ. Only a lockstep run over MQTT, with no timeout, repeats.")
+        output.say(
+            "The numbers differ. Only a lockstep run over MQTT, with no timeout, is sure to "
+            "repeat, and only under the release that recorded it."
+        )
         raise Exit(1)
 
 

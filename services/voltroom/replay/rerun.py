@@ -58,6 +58,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
     return {
         "run": run,
         **simulation.tally.summary(),
+        "recorded_by_release": started.get("release"),
         "compared_steps": compared,
         "same_numbers": first_difference is None and step == last.step,
         "first_different_step": first_difference,

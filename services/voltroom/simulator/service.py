@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import closing, suppress
+from importlib.metadata import version
 
 from voltroom.lifetime import first_of
 from voltroom.messages.actions import Request
@@ -51,7 +52,7 @@ class SimulatorService:
         self._simulation, self._broker = simulation, broker
         scenario = simulation.scenario
         simulation.measure_branches()
-        self._name = scenario.feeder_name
+        self._name, self._release = scenario.feeder_name, version("voltroom")
         self._pace = Pace(scenario.step_s, scenario.speed)
         self._uncontrolled = UncontrolledDay(scenario)
         self._operations = Operations(simulation, self.run_id, self._uncontrolled.follow)
@@ -132,7 +133,8 @@ class SimulatorService:
             self._send_state()  # it may not have reached the broker, or been answered
         else:
             message = f"Run {self.run_id} started."
-            self.publish_event(Event("run_started", "info", message, self._origin))
+            details = self._origin | {"release": self._release}
+            self.publish_event(Event("run_started", "info", message, details))
             self._publish_state(0.0)
         while not self._simulation.finished:
             await self._wait_for_turn()

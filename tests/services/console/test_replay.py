@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from importlib.metadata import version
 
 import pytest
 from playwright.sync_api import expect
@@ -64,6 +65,7 @@ def test_a_rerun_tells_of_a_difference_and_of_a_changed_file(runs, shell, voltro
         )
     tampered = voltroom("replay", "--rerun", "--json")
     assert tampered.wait() == 1 and '"first_different_step": 7' in tampered.stdout
+    assert f'"recorded_by_release": "{version("voltroom")}"' in tampered.stdout
 
     (shell.folder / "ramp.csv").write_text(RAMP.replace("550", "551"))
     assert "ramp.csv has changed" in shell("replay", "--rerun").refusal()
