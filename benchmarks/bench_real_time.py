@@ -19,7 +19,8 @@ def play(
 ) -> tuple[Timeliness, float]:
     """Prints the figures, and returns them with the megabytes of all but InfluxDB."""
     steps = round(seconds / tables["step_s"])
-    shipping = ("--influx", room.influx().url) if with_influx else ()
+    influx = room.influx() if with_influx else None
+    shipping = ("--influx", influx.url) if influx else ()
     recorder = room.ready("record", "bench", "--data-dir", room.folder, *shipping)
     room.ready("control", "bench")
     watcher = room.watch("voltroom/bench/state", "voltroom/bench/setpoints")
@@ -30,6 +31,9 @@ def play(
             samples.append((time.monotonic(), now))
         time.sleep(0.5)
     assert simulator.result()["steps"] == steps + 1
+    if influx:
+        (stored,) = influx.rows("SELECT count(loss_kw) FROM feeder")
+        print(f"  {stored['count']:,} states were in InfluxDB when the run ended")
     recorder.stop()
     (run,) = room.shell("runs", "--json", "--data-dir", room.folder).result()["runs"]
     kept = timeliness(watcher)
