@@ -120,7 +120,7 @@ export class Batches extends Map {
 }
 
 // The room that labels have taken. The first to ask for a place gets it.
-export class Room {
+export class LabelSpace {
   constructor(width, height) {
     Object.assign(this, { width, height, boxes: [] });
   }

@@ -1,6 +1,6 @@
 // Draws the one-line diagram. Detail comes with room: lines first, then buses, arrows and names.
 
-import { Batches, Room, busMark, colour, disc, fill, grade, gradeColour, polyline, stroke, surface } from "./canvas.js";
+import { Batches, LabelSpace, busMark, colour, disc, fill, grade, gradeColour, polyline, stroke, surface } from "./canvas.js";
 import { nameBuses, nameDevices, nameExtremes } from "./diagram_names.js";
 import { clamp, extent, known } from "./display.js";
 import { flowOf, same } from "./network.js";
@@ -17,7 +17,7 @@ export function paintDiagram(canvas, view, layout, screen) {
     ...view, ...screen, pen, layout, model, width, height,
     levels: view.state.bus.v_pu.map((v) => grade(v, model.band_pu)),
     radius: clamp(screen.pitch * 0.12, 1.5, 5),
-    room: new Room(width, height),
+    room: new LabelSpace(width, height),
     segments: [],
     sees: (x, y) => x > -40 && x < width + 40 && y > -40 && y < height + 40,
   };
