@@ -38,11 +38,13 @@ def kill(name, stack, steps, random):
 
 
 def freeze(name, stack, steps, random):
+    before = stack.step()
     os.kill(stack.pid(name), signal.SIGSTOP)
     try:
         last(stack, name, steps)
     finally:
         os.kill(stack.pid(name), signal.SIGCONT)
+    stack.wait(lambda: stack.step() > before + steps + 2)  # past the steps that are overdue
 
 
 def spoil_link(how, name, stack, steps, random):
@@ -158,4 +160,5 @@ MAY_LOSE = {
     "kill simulator": "simulator_killed",
     "standby simulator": "simulator_killed",
 }
+MAY_LAG = ("freeze simulator",)
 RESTARTS_THE_CLOCK = ("kill simulator", "standby simulator")

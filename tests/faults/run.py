@@ -1,6 +1,7 @@
 """Every fault in a seeded order, on one run. `make faults` starts it."""
 
 import argparse
+import math
 import signal
 import sys
 import tempfile
@@ -9,11 +10,11 @@ from pathlib import Path
 from random import Random
 
 from faults import audit
-from faults.catalogue import FAULTS, MAY_LOSE, RESTARTS_THE_CLOCK
-from faults.stack import Stack
+from faults.catalogue import FAULTS, MAY_LAG, MAY_LOSE, RESTARTS_THE_CLOCK
+from faults.stack import PERIOD_S, Stack
 
 
-def fault_run(folder, names, seed, steps=(10, 60)):
+def fault_run(folder, names, seed, steps=(10, 60), most_lag_s=math.inf):
     """Each fault lasts a random number of `steps`. Raises `AssertionError` at the first failure."""
     random = Random(seed)
     with Stack(folder) as stack:
@@ -40,6 +41,7 @@ def fault_run(folder, names, seed, steps=(10, 60)):
                 flush=True,
             )
             assert {gap["cause"] for gap in gaps} <= {MAY_LOSE.get(name)}
+            assert lag_s <= most_lag_s or name in MAY_LAG, "The simulator did not keep time."
 
         summary = stack.services.pop("simulator").stop()
         stack.told("run_ended", reached)
@@ -63,6 +65,7 @@ def fault_run(folder, names, seed, steps=(10, 60)):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--most-lag-s", type=float, default=PERIOD_S, help="One step, if left out")
     parser.add_argument("faults", nargs="*", help=f"Only these, of: {'; '.join(FAULTS)}")
     asked = parser.parse_args()
     if unknown := set(asked.faults) - FAULTS.keys():
@@ -70,4 +73,4 @@ if __name__ == "__main__":
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped."))  # so that it tidies up
     logs = Path(tempfile.mkdtemp(prefix="voltroom-faults-"))
     print(f"Seed {asked.seed}. The logs are kept in {logs}")
-    fault_run(logs, asked.faults or FAULTS, asked.seed)
+    fault_run(logs, asked.faults or FAULTS, asked.seed, most_lag_s=asked.most_lag_s)
