@@ -1,13 +1,17 @@
 import asyncio
 from contextlib import AsyncExitStack, closing
+from functools import partial
 
 import pytest
 
 from rig.proxy import Proxy
 from rig.scenarios import simulate, steady
 from rig.waiting import until
+from voltroom.controller.service import ControllerService
+from voltroom.lifetime import running
 from voltroom.mqtt import lease
 from voltroom.mqtt.address import BrokerAddress
+from voltroom.mqtt.client import new_client
 from voltroom.mqtt.lease import Lease
 from voltroom.simulator.anomalies import RivalWatch
 from voltroom.simulator.service import SimulatorService
@@ -89,6 +93,38 @@ def test_a_second_simulator_is_refused_also_if_the_first_was_cut_off(mosquitto, 
 
     with closing(Proxy(mosquitto.port)) as link:
         asyncio.run(compete(link))
+
+
+@pytest.mark.parametrize("service", ["simulator", "controller"])
+def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
+    service, mosquitto, watch, monkeypatch
+):
+    """Its lease has an idle connection, which by itself learns of the cut only after 15 s."""
+    monkeypatch.setattr("voltroom.mqtt.link.new_client", partial(new_client, timeout=2))
+    watcher, roles = watch(mosquitto.port), []
+
+    async def answered_again(count):
+        goal = len(watcher.all("setpoints")) + count
+        await asyncio.to_thread(until, lambda: len(watcher.all("setpoints")) >= goal)
+
+    async def compete(link):
+        ports = {"simulator": mosquitto.port, "controller": mosquitto.port, service: link.port}
+        simulator = SimulatorService(simulate(steady(speed=50)), at(ports["simulator"]), 5)
+        controller = ControllerService(at(ports["controller"]), None, "ieee1547")
+        failed = asyncio.Event()
+        async with running(simulator.serve, failed), running(controller.serve, failed):
+            await answered_again(1)
+            link.silence()
+            link.mend()
+            controller.link.publish("voltroom/ieee33/probe", b"{}")  # so that it notices soon
+            await answered_again(10)
+            rival = Lease(at(mosquitto.port), service, "ieee33", lambda: roles.append(rival.role))
+            async with rival.sought(failed):
+                await asyncio.to_thread(until, lambda: roles)
+
+    with closing(Proxy(mosquitto.port)) as link:
+        asyncio.run(compete(link))
+    assert roles[0] == "standby"
 
 
 def test_two_own_controllers_are_an_alarm_only_if_they_share_a_plant():

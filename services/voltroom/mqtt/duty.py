@@ -48,7 +48,9 @@ class Duty:
 
     def seek(self, feeder: str) -> None:
         if feeder not in self._posts:
-            lease = Lease(self._broker, "controller", feeder, lambda: self._changed(feeder, lease))
+            lease = Lease(
+                self._broker, "controller", feeder, lambda: self._changed(feeder, lease), self._link
+            )
             post = self._posts[feeder] = _Post(lease, asyncio.Event())
             self._tasks.add(task := asyncio.create_task(self._stay(post)))
             task.add_done_callback(self._tasks.discard)

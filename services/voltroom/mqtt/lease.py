@@ -40,6 +40,7 @@ class Lease:
         service: str,
         feeder: str,
         on_change: Callable[[], None] = lambda: None,
+        beside: Link | None = None,
     ) -> None:
         self.role: Role = "asking"
         self.took_over = False  # from one that this process has stood by for
@@ -49,7 +50,9 @@ class Lease:
         self._other: str | None = None  # the holder, or a rival that has yet to give way
         self._unanswered, self._is_given_up = 0, False
         kinds = [f"lease/{service}"]
-        self._link = Link(broker, service, feeder, kinds, self._hear, shows_status=False)
+        self._link = Link(
+            broker, service, feeder, kinds, self._hear, shows_status=False, beside=beside
+        )
         self._link.will = self._topic, self._word("free")
 
     @asynccontextmanager
@@ -143,7 +146,7 @@ async def only_simulator(
         if lease.role == "standby":
             stop.set()
 
-    lease = Lease(broker, "simulator", feeder, on_change)
+    lease = Lease(broker, "simulator", feeder, on_change, beside=link)
     lease.on_rival_gone = link.repeat_retained
     async with lease.sought(on_failure=stop):
         await first_of(decided.wait(), stop.wait())

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakSet
 
 import aiomqtt
 
@@ -46,12 +47,16 @@ class Link:
         on_message: Callable[[Message], None] = lambda _: None,
         session: str | None = None,
         shows_status: bool = True,
+        beside: "Link | None" = None,
     ) -> None:
         """Subscribe to `kinds` of one feeder, or of every feeder if it is None.
 
         Under the name `session`, the broker keeps messages while this link is away, and sends
         again each one that was not confirmed through `acknowledgement`. Without `shows_status`,
         the service is shown as up only where it calls `announce_to`.
+
+        A link `beside` another connects anew whenever that one is lost. An idle connection
+        would otherwise be the last to learn of a silent cut.
         """
         if feeder is not None:
             try:
@@ -76,6 +81,10 @@ class Link:
         # The same on every connection, so that the broker ends one that was cut without a word.
         self._client_id = session or f"voltroom-{service}-{secrets.token_hex(4)}"
         self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
+        self._beside, self._companions = beside, WeakSet[Link]()
+        self._is_doubted = asyncio.Event()
+        if beside:
+            beside._companions.add(self)
 
     @property
     def backlog(self) -> int:
@@ -119,7 +128,7 @@ class Link:
     def announce_to(self, feeder: str) -> None:
         """Show as up on a feeder's status topic. A connection has one last will, so add one."""
         if self._status_topic is None and feeder not in self._presences:
-            presence = Link(self._broker, self._service, feeder)
+            presence = Link(self._broker, self._service, feeder, beside=self)
             self._presences[feeder] = presence, asyncio.create_task(presence._keep_connected())
 
     def withdraw_from(self, feeder: str) -> None:
@@ -165,7 +174,7 @@ class Link:
             except aiomqtt.MqttError as error:
                 if not self.connections:
                     raise_if_lasting(self._broker, error)
-                if not told and self._filters:
+                if not told and not (self._beside and self._beside.connections) and self._filters:
                     log.info("The %s is waiting for %s: %s", self._service, self._broker, error)
                     told = True
             self.connected.clear()
@@ -189,8 +198,15 @@ class Link:
 
     async def _converse(self, client: Client) -> None:
         self.connections += 1
+        self._is_doubted.clear()
         try:
-            await first_of(self._receive(client), self._send(client), client.lost())
+            await first_of(
+                self._receive(client), self._send(client), client.lost(), self._is_doubted.wait()
+            )
+        except aiomqtt.MqttError:
+            for companion in () if self._closing.is_set() else self._companions:
+                companion._is_doubted.set()
+            raise
         finally:
             self.connected.clear()
             self._unacknowledged = deque()
