@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
-from weakref import WeakSet
 
 import aiomqtt
 
@@ -81,10 +80,7 @@ class Link:
         # The same on every connection, so that the broker ends one that was cut without a word.
         self._client_id = session or f"voltroom-{service}-{secrets.token_hex(4)}"
         self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
-        self._beside, self._companions = beside, WeakSet[Link]()
-        self._is_doubted = asyncio.Event()
-        if beside:
-            beside._companions.add(self)
+        self._beside, self._next_loss = beside, asyncio.Event()
 
     @property
     def backlog(self) -> int:
@@ -198,14 +194,13 @@ class Link:
 
     async def _converse(self, client: Client) -> None:
         self.connections += 1
-        self._is_doubted.clear()
+        other_lost = [self._beside._next_loss.wait()] if self._beside else []
         try:
-            await first_of(
-                self._receive(client), self._send(client), client.lost(), self._is_doubted.wait()
-            )
+            await first_of(self._receive(client), self._send(client), client.lost(), *other_lost)
         except aiomqtt.MqttError:
-            for companion in () if self._closing.is_set() else self._companions:
-                companion._is_doubted.set()
+            if not self._closing.is_set():
+                self._next_loss.set()
+                self._next_loss = asyncio.Event()
             raise
         finally:
             self.connected.clear()
