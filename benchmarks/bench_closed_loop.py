@@ -17,11 +17,11 @@ from networks import SIX_PLANTS
 from opendss_peer import with_invcontrol, with_opender
 from timing import duration, spread, verdict
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.state import State
-from voltroom_studies.closed_loop import play
+from voltroom_studies.closed_loop.play import play
 
 TARGETS = {"ieee1547": 10, "optimal": 3}
 TURN_STEPS, LOAD_SCALE = 600, 0.4

@@ -16,7 +16,7 @@ import pandapower.networks
 
 from networks import SIX_PLANTS, cloudy_noon
 from timing import duration, race, seconds_per_call
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation

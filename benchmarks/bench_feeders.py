@@ -20,9 +20,9 @@ from memory import peak_mb
 from networks import feeder_of
 from voltroom import InputError, Simulation, load_scenario, power_flow
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.feeder.drafting import base_ohm
-from voltroom_simulator.feeder.network import MAX_BUSES
-from voltroom_studies.closed_loop import play
+from voltroom_simulator.network.builder import base_ohm
+from voltroom_simulator.network.feeder import MAX_BUSES
+from voltroom_studies.closed_loop.play import play
 
 KV = 12.66
 

@@ -26,7 +26,7 @@ def played(tables: dict[str, Any]) -> Simulation:
     while not simulation.finished:
         simulation.advance()
         simulation.take_events()
-    assert simulation.tally.summary()["unsolved_steps"] == 0
+    assert simulation.totals.summary()["unsolved_steps"] == 0
     return simulation
 
 

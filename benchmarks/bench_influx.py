@@ -14,9 +14,9 @@ from rig.influx import InfluxDB
 from rig.recordings import Recording
 from rig.scenarios import cloudy, plant
 from timing import race
-from voltroom.influx.server import Server
-from voltroom.influx.settings import InfluxSettings
-from voltroom.influx.shipper import Shipper
+from voltroom.recorder.influx.server import Server
+from voltroom.recorder.influx.settings import InfluxSettings
+from voltroom.recorder.influx.shipper import Shipper
 from voltroom.recorder.journal import Journal
 
 TARGET = 0.7

@@ -78,9 +78,9 @@ def first_read_after_a_step(ours: socket.socket, bare: socket.socket, pipe: Conn
 
 
 def unpolled_step(plants: int) -> None:
-    from voltroom.modbus.service import ModbusService
-    from voltroom.modbus.settings import ModbusSettings
-    from voltroom.mqtt.address import broker_address
+    from voltroom.protocols.modbus.service import ModbusService
+    from voltroom.protocols.modbus.settings import ModbusSettings
+    from voltroom.protocols.mqtt.address import broker_address
     from voltroom.simulator.service import SimulatorService
     from voltroom_simulator.simulation import Simulation
 

@@ -17,9 +17,9 @@ import numpy as np
 from bench_power_flow import TOLERANCE_PU, peer_model
 from networks import feeder_of
 from timing import race
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.powerflow.batch import BatchFlow
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.feeders.loading import load_feeder
+from voltroom_simulator.solvers.powerflow.batch import BatchFlow
 from voltroom_studies.planning.workers import cores
 
 STUDY = "study size pea51 --buses 38 --sizes 100:2000:100 --samples 5000 --background 15"

@@ -11,8 +11,8 @@ from power_grid_model import PowerGridModel, initialize_array
 
 from networks import feeder_of
 from timing import race
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 TOLERANCE_PU = 1e-8
 

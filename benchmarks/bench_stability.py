@@ -7,13 +7,13 @@ from tempfile import TemporaryDirectory
 
 from networks import cloudy_noon
 from timing import race
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.actions import parse_action
+from voltroom_simulator.scenario.actions import parse_action
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import play
+from voltroom_studies.closed_loop.play import play
 
 NOTHING = {"stability.enabled": False, "harmonics.enabled": False}
 INDICES = {"stability.margin_interval_s": 1e12, "harmonics.enabled": False}

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from memory import peak_mb
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
-from voltroom_simulator.weather.settings import WeatherSettings
 
 
 def write_seconds(path: Path, days: int) -> None:

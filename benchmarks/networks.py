@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.feeders.loading import load_feeder
 
 SIX_PLANTS = [
     {"id": f"pv{bus}", "bus": str(bus), "rated_kw": rated_kw, "model": "linear"}

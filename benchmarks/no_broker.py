@@ -7,15 +7,15 @@ import time
 from pathlib import Path
 
 from voltroom import messages
-from voltroom.console.board import Board
+from voltroom.console.feeder_status import FeederStatus
 from voltroom.controller.loop import ControlLoop
 from voltroom.messages.insight import CommandsInForce, totals_of
-from voltroom.mqtt.link import Message
+from voltroom.protocols.mqtt.link import Message
 from voltroom.recorder import limit
-from voltroom.recorder.filing import Filing
 from voltroom.recorder.gaps import GapFinder
+from voltroom.recorder.indexer import MessageIndexer
 from voltroom.recorder.journal import Journal
-from voltroom.simulator.setpoints_desk import SetpointsDesk
+from voltroom.simulator.setpoint_handler import SetpointHandler
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 
@@ -26,9 +26,9 @@ def main():
     stops = []
     signal.signal(signal.SIGTERM, lambda *_: stops.append(True))
     simulation = Simulation(load_scenario(sys.argv[1]))
-    in_force, desk = CommandsInForce(simulation.fleet), SetpointsDesk(simulation, RUN)
-    journal, filing, gaps = Journal(Path("voltroom-data")), Filing(), GapFinder([])
-    board, waiting = Board(RUN), []
+    in_force, desk = CommandsInForce(simulation.fleet), SetpointHandler(simulation, RUN)
+    journal, filing, gaps = Journal(Path("voltroom-data")), MessageIndexer(), GapFinder([])
+    board, waiting = FeederStatus(RUN), []
 
     def publish(kind, payload):
         message = Message(RUN, kind, payload, False)
@@ -43,7 +43,7 @@ def main():
     loop = ControlLoop(RUN, announced.model, announced.controller)
     while not stops:
         state = simulation.state
-        more = {"totals": totals_of(simulation.tally), "in_force": in_force.encoded()}
+        more = {"totals": totals_of(simulation.totals), "in_force": in_force.encoded()}
         sent = publish("state", messages.encode_state(RUN, state, more))
         answer = loop.answer(messages.decode_state(sent.payload, loop.model)[1])
         _, events = desk.take(publish("setpoints", messages.encode_setpoints(answer)), True)
@@ -58,7 +58,7 @@ def main():
             waiting.clear()
             limit.keep_within(journal, limit.limit_bytes(), None, lambda _: [])
         simulation.advance()
-    print(json.dumps(simulation.tally.summary()))
+    print(json.dumps(simulation.totals.summary()))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ import numpy as np
 import opender
 import opendssdirect
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.model import Model
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.model.model import Model
 
 
 def _circuit(model: Model, load_scale: float) -> opendssdirect.OpenDSSDirect:

@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from voltroom.modbus.service import ModbusService
-from voltroom.modbus.settings import ModbusSettings
-from voltroom.modbus.sunspec import feeder_map
-from voltroom.mqtt.address import broker_address
+from voltroom.protocols.modbus.service import ModbusService
+from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.modbus.sunspec import feeder_map
+from voltroom.protocols.mqtt.address import broker_address
 from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation

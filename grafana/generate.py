@@ -7,8 +7,8 @@ import boards
 import yaml
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
-from voltroom.grafana.content import TITLE, UID, data_source
-from voltroom.influx.settings import InfluxSettings
+from voltroom.recorder.grafana.content import TITLE, UID, data_source
+from voltroom.recorder.influx.settings import InfluxSettings
 
 HERE = Path(__file__).parent
 

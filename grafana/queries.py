@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from grafana_foundation_sdk.cog.variants import Dataquery
 from grafana_foundation_sdk.models.common import DataSourceRef
 
-from voltroom.grafana.content import UID
+from voltroom.recorder.grafana.content import UID
 
 SOURCE = DataSourceRef(type_val="influxdb", uid=UID)
 

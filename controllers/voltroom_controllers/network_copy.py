@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, complex_of
-from voltroom_simulator.machines.power_flow import FlowWithMachines
-from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.demand import load_at
-from voltroom_simulator.powerflow.solver import PowerFlow
-from voltroom_simulator.regulation import at_positions
-from voltroom_simulator.state import State
+from voltroom_simulator.base.arrays import ComplexArray, complex_of
+from voltroom_simulator.devices.load.demand import load_at
+from voltroom_simulator.devices.regulation import at_positions
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
+from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
 
 
 class NetworkCopy:
@@ -48,7 +48,7 @@ class NetworkCopy:
         return complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
 
 
-def without_dark_buses(state: State, model: Model) -> State:
+def without_de_energised_buses(state: State, model: Model) -> State:
     """A dead bus reads 0 pu. The copy hangs it on the source, so it is given that voltage."""
     if np.count_nonzero(state.v_pu) == len(state.v_pu):
         return state

@@ -13,11 +13,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import Setpoints
-from voltroom_simulator.model import Model
-from voltroom_simulator.state import State
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.setpoints import Setpoints
+from voltroom_simulator.model.state import State
 
 OwnClass = Callable[[Model], Any]
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from voltroom_controllers.controller import Controller
-from voltroom_controllers.fixed import designed_curves, ieee1547, no_control
+from voltroom_controllers.base import Controller
+from voltroom_controllers.local import designed_curves, ieee1547, no_control
 from voltroom_controllers.optimal.controller import OptimalController
 from voltroom_controllers.sensitivity import SensitivityController
-from voltroom_simulator.errors import InputError, suggestion
-from voltroom_simulator.model import Model
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 EXTERNAL = "external"  # a user's own program, on the setpoints topic

@@ -7,8 +7,8 @@ answered tap by tap until one side ran out of range, so they flatten the voltage
 import numpy as np
 from scipy import sparse
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.network.feeder import Feeder
 
 
 class RegulatedLevels:

@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from voltroom_controllers.network_copy import NetworkCopy, measured_voltages, without_dark_buses
+from voltroom_controllers.network_copy import (
+    NetworkCopy,
+    measured_voltages,
+    without_de_energised_buses,
+)
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
-from voltroom_simulator.model import Model
-from voltroom_simulator.powerflow.sensitivity import voltage_sensitivities
-from voltroom_simulator.state import State
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
+from voltroom_simulator.model.state import State
+from voltroom_simulator.solvers.powerflow.sensitivity import voltage_sensitivities
 
 # Aiming at the limit itself would leave a held bus a rounding error outside the band.
 MARGIN_PU = 1e-4
@@ -31,7 +35,7 @@ class SensitivityController:
     def decide(self, state: State) -> Setpoints:
         if not len(self._plants):
             return Setpoints()
-        state = without_dark_buses(state, self._model)
+        state = without_de_energised_buses(state, self._model)
         plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
             plan.choose_q(column, self._levels)

@@ -6,27 +6,27 @@ from typing import Protocol
 
 import numpy as np
 
-from voltroom_simulator.actions import Action
-from voltroom_simulator.conditions import Conditions
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.events import Event
-from voltroom_simulator.inverters.commands import PlantCommand, Setpoints, Source
-from voltroom_simulator.inverters.curve_table import Order
-from voltroom_simulator.inverters.fleet import Fleet
-from voltroom_simulator.inverters.standing import Standing
-from voltroom_simulator.links.network import Links, Parcel
-from voltroom_simulator.machines.operation import Operation
-from voltroom_simulator.observers.alarms import Alarms
-from voltroom_simulator.observers.curve_check import CurveCheck
-from voltroom_simulator.observers.hunting_watch import HuntingWatch
-from voltroom_simulator.observers.watches import watches_of
+from voltroom_simulator.analysis.alarms import Alarms
+from voltroom_simulator.analysis.curve_check import CurveCheck
+from voltroom_simulator.analysis.hunting_watch import HuntingWatch
+from voltroom_simulator.analysis.totals import RunTotals, Summary
+from voltroom_simulator.analysis.watches import watches_of
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.inverter.fleet import Fleet
+from voltroom_simulator.devices.machine.machines import Operation
+from voltroom_simulator.model.curve_table import Order
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.protection_settings import ProtectionSettings
+from voltroom_simulator.model.setpoints import PlantCommand, Setpoints, Source
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.executor import ActionExecutor
+from voltroom_simulator.scenario.input_profiles import InputProfiles
+from voltroom_simulator.scenario.links.links import Links, QueuedCommand
+from voltroom_simulator.scenario.receiver import SetpointReceiver
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.state import State
-from voltroom_simulator.stepping.acting import Actor
-from voltroom_simulator.stepping.intake import Intake
-from voltroom_simulator.stepping.physics import Stepper
-from voltroom_simulator.summary import Summary, Tally
+from voltroom_simulator.solvers.physics import Stepper
 
 
 class Observer(Protocol):
@@ -51,24 +51,24 @@ class Simulation:
             _without_control(scenario) if uncontrolled else scenario
         )
         self.scenario = scenario
-        self.conditions = Conditions(scenario, self.model)
-        self.tally = Tally(self.model)
+        self.inputs = InputProfiles(scenario, self.model)
+        self.totals = RunTotals(self.model)
         self.fleet = Fleet(self.model.plants, scenario)
         self._links = Links(scenario.link, self.model, self.fleet.index, scenario.seed)
-        parts = self.model.feeder, self.grid, self.fleet, self.conditions, self._links
-        self._machines = Operation(self.model, self.grid, self.conditions)
-        self._actor = Actor(
+        parts = self.model.feeder, self.grid, self.fleet, self.inputs, self._links
+        self._machines = Operation(self.model, self.grid, self.inputs)
+        self._actor = ActionExecutor(
             *parts, self._machines, scenario.step_s, scenario.frequency_hz, uncontrolled
         )
         self._actor.plan(scenario.schedule)
         self.actions_unreached = count = self._actor.unreached()
         if count:
-            self.conditions.notes.append(f"The run ends before {count} of its scheduled actions.")
+            self.inputs.notes.append(f"The run ends before {count} of its scheduled actions.")
         self._alarms = Alarms(self.model)
         self._curve_check = CurveCheck(self.model, self.fleet, scenario)
         self._observers: list[Observer] = []
-        self._events = [Event("input_note", "info", note) for note in self.conditions.notes]
-        self._intake = Intake(scenario, self.fleet, self._links, self._events)
+        self._events = [Event("input_note", "info", note) for note in self.inputs.notes]
+        self._intake = SetpointReceiver(scenario, self.fleet, self._links, self._events)
         self._stepper = Stepper(self.grid, self.fleet, self._events)
         self._measures_branches = False
         self._find_dark_plants()
@@ -80,11 +80,11 @@ class Simulation:
         if scenario.expect.hunting_s is not None:
             self.watch(HuntingWatch(self.model))
         if scenario.expect.latency_s is not None:
-            self.tally.sections.append(lambda: {"latency_s": self.tally.slowest_answer_s})
+            self.totals.sections.append(lambda: {"latency_s": self.totals.slowest_answer_s})
 
     @property
     def finished(self) -> bool:
-        return self.state.step + 1 == self.conditions.steps
+        return self.state.step + 1 == self.inputs.steps
 
     @property
     def reported(self) -> State:
@@ -109,10 +109,10 @@ class Simulation:
         valid_s: float | None = None,
     ) -> None:
         """Give one plant a command, for ever unless `valid_s`, or with None withdraw it."""
-        parcel = Parcel(self.fleet.index(plant_id), source, command, valid_s or math.inf)
+        parcel = QueuedCommand(self.fleet.index(plant_id), source, command, valid_s or math.inf)
         self._intake.send(parcel, self.state.step)
 
-    def configure(self, plant_id: str, standing: Standing) -> None:
+    def configure(self, plant_id: str, standing: ProtectionSettings) -> None:
         """Change those of the plant's own standing settings that are given."""
         self.fleet.configure(self.fleet.index(plant_id), standing)
 
@@ -138,7 +138,7 @@ class Simulation:
     def watch(self, observer: Observer) -> None:
         """Show the observer the present state, and every later one."""
         self._observers.append(observer)
-        self.tally.sections.append(observer.summary)
+        self.totals.sections.append(observer.summary)
         self._show(observer, self.state)
 
     def measure_branches(self) -> None:
@@ -149,7 +149,7 @@ class Simulation:
     def advance(self) -> State:
         step, step_s = self.state.step + 1, self.scenario.step_s
         if self.state.solved and (moves := self.grid.regulate(step_s)):
-            self.tally.count_operations(moves)
+            self.totals.count_operations(moves)
             self._events += moves
         self._follow_schedule()
         self._events += self.fleet.expire(step * step_s)
@@ -209,7 +209,7 @@ class Simulation:
         state.alarms += observer.alarms
 
     def _solve(self, step: int, step_s: float) -> State:
-        inputs = self.conditions.at(step)
+        inputs = self.inputs.at(step)
         self._events += self._curve_check.warnings(step)
         self.grid.load_kva = inputs.load_kva
         if self._machines.is_needed:
@@ -223,7 +223,7 @@ class Simulation:
             state.alarms += ("device_silent",)
         for observer in self._observers:
             self._show(observer, state)
-        self.tally.add(state)
+        self.totals.add(state)
         state.reported = self._links.report(state)
         return state
 

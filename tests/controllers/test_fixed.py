@@ -2,7 +2,7 @@ from pytest import approx
 
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
-from voltroom_controllers.fixed import ieee1547
+from voltroom_controllers.local import ieee1547
 
 
 def test_ieee1547_sends_each_plant_the_curve_of_its_category():

@@ -8,10 +8,10 @@ from rig.scenarios import plant, simulate, steady
 from voltroom import messages
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.powerflow.sensitivity import voltage_sensitivities
+from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import play
+from voltroom_simulator.solvers.powerflow.sensitivity import voltage_sensitivities
+from voltroom_studies.closed_loop.play import play
 
 INDUCTION = {"id": "g", "bus": "16", "rated_kw": 800, "capacitor_kvar": 300}
 HOLDING = {"id": "g", "bus": "16", "kind": "synchronous", "v_pu": 1.0, "output_kw": 200}

@@ -4,8 +4,8 @@ from scipy.optimize import minimize
 
 from rig.scenarios import plant, simulate, steady
 from voltroom_controllers.sensitivity import SensitivityController
-from voltroom_simulator.powerflow.solver import PowerFlow
-from voltroom_studies.closed_loop import play
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
+from voltroom_studies.closed_loop.play import play
 
 
 def settled(tables, steps=60):

@@ -20,17 +20,17 @@ from faults.mutations import damaged, tables, trees
 from rig.needs import REPOSITORY
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
-from voltroom.modbus.server.requests import Responder
-from voltroom.modbus.service import ModbusService
-from voltroom.modbus.settings import ModbusSettings
-from voltroom.mqtt.address import broker_address
-from voltroom.mqtt.link import Message
-from voltroom.simulator.actions_desk import ActionsDesk
+from voltroom.protocols.modbus.server.requests import Responder
+from voltroom.protocols.modbus.service import ModbusService
+from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.mqtt.address import broker_address
+from voltroom.protocols.mqtt.link import Message
+from voltroom.simulator.action_handler import ActionHandler
 from voltroom.simulator.operations import Operations
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.service import SimulatorService
-from voltroom.simulator.setpoints_desk import SetpointsDesk
-from voltroom_simulator.errors import InputError, NoSolutionError
+from voltroom.simulator.setpoint_handler import SetpointHandler
+from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 
@@ -140,21 +140,21 @@ def plays_on(simulation):
         messages.decode_state(messages.encode_state("r", state, {}), model)
         if state.solved:
             assert (np.hypot(state.p_kw, state.q_kvar) <= 1.000001 * model.plants.rated_kva).all()
-    json.dumps(simulation.tally.summary(), allow_nan=False)
+    json.dumps(simulation.totals.summary(), allow_nan=False)
     return state
 
 
 def take_setpoints(payload):
     simulation = valley()
     with result_or_refusal():
-        SetpointsDesk(simulation, "r").take(Message("a", "setpoints", payload, False), False)
+        SetpointHandler(simulation, "r").take(Message("a", "setpoints", payload, False), False)
     assert plays_on(simulation).solved  # this plant is too small to upset the feeder
 
 
 def take_request(payload):
     simulation, told = valley(), []
     with closing(Operations(simulation, "r")) as operations:
-        desk = ActionsDesk("r", operations, Pace(10, 1), told.append)
+        desk = ActionHandler("r", operations, Pace(10, 1), told.append)
         desk.take(Message("a", "actions", payload, False))
         desk.serve(before_answer=False)
         assert told[0].kind in ("action", "action_refused") and told[0].message

@@ -8,8 +8,8 @@ import pytest
 from rig.scenarios import simulate, steady
 from rig.waiting import until
 from voltroom import messages
-from voltroom.mqtt import outbox
-from voltroom.mqtt.address import broker_address
+from voltroom.protocols.mqtt import outbox
+from voltroom.protocols.mqtt.address import broker_address
 from voltroom.recorder import gaps, limit, service, writer
 from voltroom.recorder.journal import Journal
 from voltroom.simulator.service import SimulatorService

@@ -8,15 +8,15 @@ from rig.proxy import Proxy
 from rig.scenarios import simulate, steady
 from rig.waiting import until
 from voltroom.controller.service import ControllerService
-from voltroom.lifetime import running
-from voltroom.mqtt import lease
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.client import new_client
-from voltroom.mqtt.lease import Lease
+from voltroom.process.lifetime import running
+from voltroom.protocols.mqtt import lease
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.client import new_client
+from voltroom.protocols.mqtt.lease import Lease
 from voltroom.simulator.anomalies import RivalWatch
 from voltroom.simulator.service import SimulatorService
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.setpoints import Setpoints
 
 
 def at(port):
@@ -100,7 +100,7 @@ def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
     service, mosquitto, watch, monkeypatch
 ):
     """Its lease has an idle connection, which by itself learns of the cut only after 15 s."""
-    monkeypatch.setattr("voltroom.mqtt.link.new_client", partial(new_client, timeout=2))
+    monkeypatch.setattr("voltroom.protocols.mqtt.link.new_client", partial(new_client, timeout=2))
     watcher, roles = watch(mosquitto.port), []
 
     async def answered_again(count):

@@ -10,9 +10,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from rig.needs import REPOSITORY, program
 from rig.scenarios import steady, write
 from rig.waiting import until
-from voltroom.monitoring import logs
-from voltroom.monitoring.exposition import exposition
-from voltroom.monitoring.vitals import METRICS, Durations, Vitals
+from voltroom.process import logs
+from voltroom.process.exposition import exposition
+from voltroom.process.vitals import METRICS, Durations, Vitals
 
 SERVICES = ("simulator", "controller", "recorder", "console")
 

@@ -10,11 +10,11 @@ import pytest
 from pytest import approx
 
 from rig.scenarios import plant, simulate, steady
-from voltroom.mqtt.address import broker_address
+from voltroom.protocols.mqtt.address import broker_address
 from voltroom.recorder.journal import Journal
 from voltroom.simulator.checkpoint import Checkpoint
 from voltroom.simulator.service import SimulatorService
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 SCHEDULE = [
     {"at_s": 600, "do": "load", "bus": "18", "kw": 200},

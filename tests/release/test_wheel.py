@@ -11,12 +11,12 @@ import numpy
 
 from rig.needs import REPOSITORY
 from rig.waiting import until
-from voltroom.grafana.content import dashboards
+from voltroom.recorder.grafana.content import dashboards
 
 PACKAGES = "simulator", "controllers", "studies", "services"
 SHOW = """
 import json
-from voltroom.grafana import content
+from voltroom.recorder.grafana import content
 print(json.dumps([content.__file__, content.dashboards()]))
 """
 

@@ -1,8 +1,8 @@
 """One inverter on the source bus, where the voltage, frequency and sun are what a test says."""
 
 from rig.scenarios import plant, simulate, steady
-from voltroom_simulator.actions import parse_action
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.scenario.actions import parse_action
 
 
 def act(simulation, do, **fields):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from rig.scenarios import simulate
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
 
 
@@ -37,5 +37,5 @@ def played(tables, believing=lambda model: model, hearing=lambda state: state, s
         run.answers.append(answer(controller, hearing(simulation.reported)))
         simulation.apply(sending(run.answers[-1]) if sending else run.answers[-1])
         run.states.append(simulation.advance())
-    run.events, run.summary = simulation.take_events(), simulation.tally.summary()
+    run.events, run.summary = simulation.take_events(), simulation.totals.summary()
     return run

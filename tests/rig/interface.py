@@ -14,14 +14,14 @@ from rig.needs import REPOSITORY
 from voltroom.cli import app
 from voltroom.console.app import make_app
 from voltroom.messages.actions import Action, Request
-from voltroom.monitoring.vitals import METRICS
+from voltroom.process.vitals import METRICS
 from voltroom_controllers.registry import NAMES
-from voltroom_simulator.feeder.built_in import BUILT_IN_KV
-from voltroom_simulator.feeder.toml_format import FeederFile
+from voltroom_simulator.model.state import State
+from voltroom_simulator.readers.feeders.built_in import BUILT_IN_KV
+from voltroom_simulator.readers.feeders.toml_format import FeederFile
 from voltroom_simulator.scenario.fixed_curves import PRESETS, FixedCurves
 from voltroom_simulator.scenario.reading import BUILT_IN
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.state import State
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.siting.options import SiteOptions
 from voltroom_studies.planning.sizing.options import SizeOptions

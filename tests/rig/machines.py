@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.scenario.reading import load_scenario
 
 

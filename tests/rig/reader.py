@@ -24,7 +24,7 @@ from rig.processes import Shell
 from rig.waiting import accepts, free_port, until
 from rig.watcher import Watcher
 from voltroom.cli import app
-from voltroom.monitoring.routes import DEFAULT_PORTS as METRICS_PORTS
+from voltroom.process.health import DEFAULT_PORTS as METRICS_PORTS
 
 SHORTENED = {
     "compare": "--steps 30",

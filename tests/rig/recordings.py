@@ -4,9 +4,9 @@ import time
 
 from rig.scenarios import simulate
 from voltroom import messages
-from voltroom.mqtt.link import Message
-from voltroom.recorder.filing import Filing
-from voltroom_controllers.controller import answer
+from voltroom.protocols.mqtt.link import Message
+from voltroom.recorder.indexer import MessageIndexer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
 
 
@@ -14,7 +14,7 @@ class Recording:
     def __init__(self, journal, tables, run="run-1"):
         self.run, self.simulation = run, simulate(tables)
         self.feeder = self.simulation.scenario.feeder_name
-        self._journal, self._filing = journal, Filing()
+        self._journal, self._filing = journal, MessageIndexer()
         self._controller = make_controller(
             self.simulation.scenario.controller, self.simulation.model
         )

@@ -16,7 +16,7 @@ from pydantic import TypeAdapter
 
 from voltroom import messages, warm_up
 from voltroom.controller.loop import ControlLoop
-from voltroom_simulator.actions import Action
+from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 
@@ -69,7 +69,7 @@ class Rehearsal:
                 simulation.advance()
             if action:
                 simulation.act(TypeAdapter(Action).validate_python(action))
-        simulation.tally.summary()
+        simulation.totals.summary()
 
     def note(self, function, arguments):
         entry = [f"{function.__module__}:{function.__name__}"]
@@ -125,7 +125,7 @@ def _name_of(dtype):
 
 
 if __name__ == "__main__":
-    text = "# Written by tests/rig/rehearsal.py, and read by warm_up.py.\n"
+    text = "# Written by tests/rig/rehearsal.py, and read by voltroom.warm_up.\n"
     for part, entries in called_live().items():
         text += f"\n{part} = [\n" + "".join(f"  {json.dumps(each)},\n" for each in entries) + "]\n"
     warm_up.LIST.write_text(text, encoding="utf-8")

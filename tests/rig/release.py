@@ -24,15 +24,15 @@ from rig.shipped import journalled
 from rig.waiting import until
 from rig.watcher import Watcher
 from voltroom import power_flow
-from voltroom.console.board import Status
+from voltroom.console.feeder_status import Status
 from voltroom.console.trend import COLUMNS
-from voltroom.grafana.content import UID, dashboards
-from voltroom.influx.points import RunPoints
-from voltroom.modbus.sunspec.feeder_map import COMMANDERS
+from voltroom.protocols.modbus.sunspec.feeder_map import COMMANDERS
 from voltroom.recorder.gaps import Cause
+from voltroom.recorder.grafana.content import UID, dashboards
+from voltroom.recorder.influx.points import RunPoints
 from voltroom.recorder.journal import Journal
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.inverters.protection import STATUSES
+from voltroom_simulator.devices.inverter.protection import STATUSES
+from voltroom_simulator.model.setpoints import PlantCommand
 
 RELEASES = sorted(file.parent for file in REPOSITORY.glob("tests/release/*/scenario.toml"))
 _SURE_EVENTS = {"run_started", "run_ended", "action"}

@@ -6,7 +6,7 @@ import re
 from rig.needs import REPOSITORY
 
 # Calls that are given an event's kind, and the place of that argument.
-_GIVEN_A_KIND = {"Event": 0, "Latch": 0, "_tell": 0, "Floodgate": 2}
+_GIVEN_A_KIND = {"Event": 0, "Latch": 0, "_tell": 0, "RateLimiter": 2}
 
 
 def variables():
@@ -40,7 +40,7 @@ def events():
 
 def binding_limits():
     """What the `binding` of a `why` may hold."""
-    file = REPOSITORY / "controllers/voltroom_controllers/optimal/reasons.py"
+    file = REPOSITORY / "controllers/voltroom_controllers/optimal/explanation.py"
     module = ast.parse(file.read_text("utf-8"))
     for entry in _nodes(module, ast.Dict):
         if "limit" in (keys := [*_keys(entry, module)]):

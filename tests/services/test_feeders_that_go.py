@@ -6,8 +6,8 @@ from rig.scenarios import simulate, steady
 from rig.waiting import until
 from voltroom import messages
 from voltroom.console import feeders
-from voltroom.lifetime import running
-from voltroom.mqtt.address import broker_address
+from voltroom.process.lifetime import running
+from voltroom.protocols.mqtt.address import broker_address
 from voltroom.recorder.journal import Journal
 from voltroom.recorder.service import RecorderService
 

@@ -8,9 +8,9 @@ import pytest
 from rig.needs import REPOSITORY
 from rig.stand_in import StandIn
 from rig.waiting import free_port
-from voltroom.grafana.push import push
-from voltroom.influx.settings import InfluxSettings
-from voltroom_simulator.errors import InputError
+from voltroom.recorder.grafana.push import push
+from voltroom.recorder.influx.settings import InfluxSettings
+from voltroom_simulator.base.errors import InputError
 
 FILES = [json.loads(file.read_text()) for file in REPOSITORY.glob("grafana/dashboards/*.json")]
 INFLUX = InfluxSettings("http://db.example:8086", user="ana", password="s3cret")

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from voltroom.messages.setpoints import SetpointsReader, decode_setpoints
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 
 def message(step, **commands):

@@ -4,7 +4,7 @@ import pytest
 
 from rig.scenarios import cloudy, simulate
 from voltroom.simulator.uncontrolled import UncontrolledDay
-from voltroom_simulator.actions import parse_action
+from voltroom_simulator.scenario.actions import parse_action
 
 
 def test_with_no_time_to_spare_it_falls_behind_and_later_catches_up_exactly():
@@ -19,4 +19,4 @@ def test_with_no_time_to_spare_it_falls_behind_and_later_catches_up_exactly():
         day.keep_up(step + 1, spare_s=-1.0)
     assert day.use_pause(10, wait_s=0.001) == 0.001 and day.report["step"] == 0
     day.keep_up(10, math.inf)
-    assert day.report["totals"]["loss_kwh"] == pytest.approx(alone.tally.summary()["loss_kwh"])
+    assert day.report["totals"]["loss_kwh"] == pytest.approx(alone.totals.summary()["loss_kwh"])

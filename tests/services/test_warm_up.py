@@ -9,7 +9,7 @@ from voltroom import warm_up
 
 CALLER = """
 from callee import gain
-from voltroom_simulator.arrays import compiled
+from voltroom_simulator.base.arrays import compiled
 
 @compiled
 def amplified(x):
@@ -17,7 +17,7 @@ def amplified(x):
 """
 CALLEE = """
 from constants import GAIN
-from voltroom_simulator.arrays import compiled
+from voltroom_simulator.base.arrays import compiled
 
 @compiled
 def gain():
@@ -79,6 +79,6 @@ def test_blas_gets_one_thread_unless_the_user_has_chosen(voltroom, monkeypatch, 
 
 
 def test_a_recorder_does_without_the_compiler(voltroom):
-    script = "import sys, voltroom.recorder.service, voltroom.influx.background"
+    script = "import sys, voltroom.recorder.service, voltroom.recorder.influx.background"
     process = voltroom.python("-c", f"{script}; assert 'numba' not in sys.modules")
     assert process.wait() == 0, process.stderr

@@ -6,7 +6,7 @@ import pytest
 from rig.networks import solve_in_pandapower
 from rig.scenarios import plant, simulate, steady
 from voltroom import InputError, Setpoints
-from voltroom_simulator.feeder.loading import DATA
+from voltroom_simulator.readers.feeders.loading import DATA
 
 
 def meshed_ieee33(folder):
@@ -47,7 +47,7 @@ def test_collapse_raises_an_alarm_gives_no_voltage_and_ends_with_its_cause():
     assert np.isnan(states[0].v_pu).all() and np.isnan(states[0].loss_kw)
     events = [event for event in simulation.take_events() if event.kind == "no_solution"]
     assert [event.severity for event in events] == ["alarm", "info"]
-    summary = simulation.tally.summary()
+    summary = simulation.totals.summary()
     assert (summary["unsolved_steps"], summary["out_of_band_s"]) == (2, 20)
     assert summary["v_min_pu"] > 0.95
 
@@ -79,7 +79,7 @@ def test_stale_and_future_answers_are_refused():
     ],
 )
 def test_the_length_of_a_run(more, steps):
-    assert simulate(steady(**more)).conditions.steps == steps
+    assert simulate(steady(**more)).inputs.steps == steps
 
 
 def test_start_is_in_the_weathers_zone_and_state_times_are_utc():

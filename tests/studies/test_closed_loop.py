@@ -5,7 +5,7 @@ from rig.closed_loop import played
 from rig.scenarios import cloudy, reference_day, simulate, steady, write
 from voltroom import InputError, compare, load_scenario
 from voltroom_controllers.registry import make_controller
-from voltroom_studies.closed_loop import play
+from voltroom_studies.closed_loop.play import play
 
 
 def test_the_reference_day_with_no_control(tmp_path):
@@ -55,5 +55,5 @@ def test_the_loop_without_messages_gives_the_very_numbers_of_the_loop_with_them(
     for state, expected in zip(play(simulation, controller), by_message.states, strict=True):
         assert state.commander == expected.commander
         np.testing.assert_array_equal(state.q_kvar, expected.q_kvar)
-    assert simulation.tally.summary() == by_message.summary
+    assert simulation.totals.summary() == by_message.summary
     assert by_message.summary["unsolved_steps"] > 6

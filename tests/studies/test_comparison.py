@@ -5,7 +5,7 @@ import pytest
 from rig import needs
 from rig.scenarios import plant, steady, write
 from voltroom import InputError, Simulation, compare, load_scenario
-from voltroom_studies.day_trace import DayTrace
+from voltroom_studies.closed_loop.day_trace import DayTrace
 
 EXAMPLE = f"{needs.REPOSITORY}/examples/own_class.py:Integrator"
 

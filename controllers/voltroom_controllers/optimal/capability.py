@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.ratings import Ratings
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.model.ratings import Ratings
 
 
 class Capability(NamedTuple):

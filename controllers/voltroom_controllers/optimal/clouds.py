@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, FloatArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled
 
 _MEMORY_S, _MEMORY_STEPS = 300.0, 30  # a jump's half-life: the longer of the two
 _NEXT_JUMP = 1.5  # times the largest recent one

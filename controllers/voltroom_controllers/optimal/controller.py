@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from voltroom_controllers.network_copy import without_dark_buses
+from voltroom_controllers.network_copy import without_de_energised_buses
 from voltroom_controllers.optimal.clouds import CloudWatch
 from voltroom_controllers.optimal.curves import CurveMaker
-from voltroom_controllers.optimal.estimation import Estimator
+from voltroom_controllers.optimal.estimator import Estimator
+from voltroom_controllers.optimal.explanation import explain
+from voltroom_controllers.optimal.monitoring import Supervision
 from voltroom_controllers.optimal.planning import Plan, Planner
-from voltroom_controllers.optimal.reasons import explain
-from voltroom_controllers.optimal.supervision import Supervision
-from voltroom_controllers.optimal.task import HIGH
+from voltroom_controllers.optimal.qp_inputs import HIGH
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
-from voltroom_simulator.inverters.commands import Setpoints, default_valid_s
-from voltroom_simulator.inverters.curve_table import CurveTable
-from voltroom_simulator.model import Model
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.model.curve_table import CurveTable
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
+from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import ControllerSettings
-from voltroom_simulator.state import State
 
 # The plan stays this far inside the band, and farther when clouds or noise are about.
 MARGIN_PU = 1e-4
@@ -63,7 +63,7 @@ class OptimalController:
         steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
         self._last_step = state.step
         supervision.observe(state, self._sent)
-        state, free = without_dark_buses(state, self._model), supervision.free
+        state, free = without_de_energised_buses(state, self._model), supervision.free
         available_kw, present = self._present(state)
         brightest_kw = self._clouds.brightest_kw(available_kw, steps, supervision.absent)
         # Under a cloud the curves let go by themselves, so `energy` can plan for the sun's return

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from voltroom_controllers.optimal.drawing import SCALE_PU, draw
+from voltroom_controllers.optimal.curve_synthesis import SCALE_PU, draw
 from voltroom_controllers.optimal.planning import Plan
 from voltroom_controllers.optimal.slopes import NARROWEST_P_PU
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
-from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.hunting import reaction
-from voltroom_simulator.inverters.curve_table import CurveTable
-from voltroom_simulator.model import Model
+from voltroom_simulator.analysis.hunting import reaction
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.errors import NoSolutionError
+from voltroom_simulator.model.curve_table import CurveTable
+from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 _Q_RESPONSE_DELAYS, _P_RESPONSE_DELAYS = 7.0, 15.0  # response times, in inverter delays

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from voltroom_controllers.optimal.task import DEVICES, HIGH, LOW, OVERLOAD, PER_PU, SLACKS, Task
-from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
-from voltroom_simulator.inverters.response import rest_of_circle
+from voltroom_controllers.optimal.qp_inputs import (
+    DEVICES,
+    HIGH,
+    LOW,
+    OVERLOAD,
+    PER_PU,
+    SLACKS,
+    QpInputs,
+)
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.devices.inverter.response import rest_of_circle
 
 NO_LIMIT = 1e30
 _MOST_RATINGS = 150
@@ -83,14 +91,16 @@ def _fill_plants(
             highest[q] = (min(corner_kvar, q_max_kvar[p]) - q_kvar) / unit_kva
 
 
-def of_ratings(task: Task, unit_kva: float) -> list[Block]:
+def of_ratings(task: QpInputs, unit_kva: float) -> list[Block]:
     if not (loadings := task.outlook.loadings):
         return []
     fullest = np.sort(np.argsort(-loadings.now)[:_MOST_RATINGS])
     return [_soft(loadings.slopes, loadings.now, 0.999, fullest, 1.0, unit_kva, OVERLOAD)]
 
 
-def of_devices(task: Task, buses: IntArray, bands_pu: FloatArray, unit_kva: float) -> list[Block]:
+def of_devices(
+    task: QpInputs, buses: IntArray, bands_pu: FloatArray, unit_kva: float
+) -> list[Block]:
     """The plants should not push a device's voltage farther out than it would be without them."""
     if not len(buses):
         return []

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voltroom_controllers.optimal.outlook import Loadings
-from voltroom_controllers.optimal.task import DEVICES, PER_PU, SLACKS, Task
+from voltroom_controllers.optimal.linear_model import Loadings
+from voltroom_controllers.optimal.qp_inputs import DEVICES, PER_PU, SLACKS, QpInputs
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.arrays import FloatArray, compiled
+from voltroom_simulator.base.arrays import FloatArray, compiled
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 # The band's price is such that all the fleet's power is given up for 0.001 pu, and not for a bus
@@ -18,7 +18,7 @@ _NEARLY_FULL = 0.9  # of a branch's rating
 
 
 def cost(
-    task: Task, settings: ControllerSettings, levels: RegulatedLevels, unit_kva: float
+    task: QpInputs, settings: ControllerSettings, levels: RegulatedLevels, unit_kva: float
 ) -> tuple[FloatArray, FloatArray]:
     """The Hessian and the gradient."""
     outlook, rated_kva = task.outlook, task.capability.rated_kva
@@ -85,7 +85,9 @@ def _add_ratings_curvature(loadings: Loadings, unit_kva: float, hessian: FloatAr
     hessian[:-SLACKS, :-SLACKS] += (2 * unit_kva / per_kva * turning.T) @ turning
 
 
-def _add_unfairness(task: Task, unit_kva: float, hessian: FloatArray, gradient: FloatArray) -> None:
+def _add_unfairness(
+    task: QpInputs, unit_kva: float, hessian: FloatArray, gradient: FloatArray
+) -> None:
     lit = np.flatnonzero(task.free & (task.offered_kw > 0.01 * task.capability.rated_kw))
     if len(lit) > 1:
         unevenness = (np.eye(len(lit)) - 1 / len(lit)) / task.offered_kw[lit]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_controllers.optimal.capability import Capability
-from voltroom_controllers.optimal.outlook import Outlook
+from voltroom_controllers.optimal.linear_model import LinearModel
 from voltroom_controllers.optimal.problem import FleetProblem, Solution
-from voltroom_controllers.optimal.task import Task
+from voltroom_controllers.optimal.qp_inputs import QpInputs
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray, compiled
-from voltroom_simulator.inverters.response import rest_of_circle
-from voltroom_simulator.model import Model
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.devices.inverter.response import rest_of_circle
+from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 
@@ -23,7 +23,7 @@ class Plan(NamedTuple):
     free: BoolArray  # the others stay as they are
     p_kw: FloatArray
     q_kvar: FloatArray
-    task: Task
+    task: QpInputs
     solution: Solution
 
     @property
@@ -39,7 +39,7 @@ class Planner:
 
     def plan(
         self,
-        outlook: Outlook,
+        outlook: LinearModel,
         start: FloatArray,
         offered_kw: FloatArray,
         free: BoolArray,
@@ -48,12 +48,12 @@ class Planner:
         """`outlook` is taken at the plants' dispatch `start`."""
         zones, plants = self._zones, self._zones.plants
         if zones.are_plants:
-            acting, task = free, Task(outlook, plants, offered_kw, free, band_pu)
+            acting, task = free, QpInputs(outlook, plants, offered_kw, free, band_pu)
         else:
             # A zone stands for its free plants, or for all of them if none is free.
             free_zones = zones.total(free.astype(np.float64)) > 0
             acting = free | ~free_zones[zones.of]
-            task = Task(
+            task = QpInputs(
                 replace(outlook, dispatch=zones.total_dispatch(np.tile(acting, 2) * start)),
                 Capability(*(zones.total(acting * rating) for rating in plants)),
                 zones.total(acting * offered_kw),

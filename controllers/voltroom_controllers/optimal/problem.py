@@ -7,12 +7,12 @@ import numpy as np
 
 from voltroom_controllers.optimal import limits
 from voltroom_controllers.optimal.objective import cheapen_taps, cost
-from voltroom_controllers.optimal.task import HIGH, LOW, PER_PU, SLACKS, Task
+from voltroom_controllers.optimal.qp_inputs import HIGH, LOW, PER_PU, SLACKS, QpInputs
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.arrays import FloatArray, compiled
-from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.model import Model
-from voltroom_simulator.regulation import devices_of
+from voltroom_simulator.base.arrays import FloatArray, compiled
+from voltroom_simulator.base.errors import NoSolutionError
+from voltroom_simulator.devices.regulation import devices_of
+from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 _ALL_BUSES_UP_TO = 150
@@ -41,7 +41,7 @@ class FleetProblem:
         self._taps_help = bool(devices) and model.feeder.highest_held_pu <= model.band_pu[1]
         self._multipliers: FloatArray | None = None
 
-    def solve(self, task: Task) -> Solution:
+    def solve(self, task: QpInputs) -> Solution:
         outlook, unit_kva, (low_pu, high_pu) = task.outlook, self._unit_kva, task.band_pu
         hessian, gradient = cost(task, self._settings, self._levels, unit_kva)
         if self._taps_help:

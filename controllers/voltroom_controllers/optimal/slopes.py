@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray, compiled
-from voltroom_simulator.hunting import HUNTS_AT
-from voltroom_simulator.inverters.response import rest_of_circle
+from voltroom_simulator.analysis.hunting import HUNTS_AT
+from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
+from voltroom_simulator.devices.inverter.response import rest_of_circle
 
 # With a little left for a register's rounding.
 STEEPEST_Q_PER_PU = 21.5  # of the rating

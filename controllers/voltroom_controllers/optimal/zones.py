@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from voltroom_controllers.optimal.capability import Capability
-from voltroom_simulator.arrays import BoolArray, FloatArray, IntArray
-from voltroom_simulator.feeder.network import BASE_KVA
-from voltroom_simulator.model import Model
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.feeder import BASE_KVA
 
 
 class Zones:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 
 DEADBAND_PU = 0.002
 SEVERE_PU = 0.03  # this far out of band, an alarm is urgent and does not wait

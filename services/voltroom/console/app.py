@@ -20,7 +20,7 @@ from voltroom.console.recordings import Recordings
 from voltroom.console.snapshot import as_json, json_object
 from voltroom.messages.actions import MAX_UPLOAD_BYTES
 from voltroom_controllers import registry
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 MAX_ACTION_BYTES = 65_536
 MAX_STREAMS = 200

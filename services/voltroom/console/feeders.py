@@ -10,16 +10,16 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from voltroom import messages
-from voltroom.console.board import Board
+from voltroom.console.feeder_status import FeederStatus
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import json_object
 from voltroom.messages.actions import Request, encode_request, parse_action
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.link import Link, Message
-from voltroom.mqtt.topics import topic
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.topics import topic
 from voltroom.simulator.operations import action_event
-from voltroom_simulator.checked import Checked, Id, describe
-from voltroom_simulator.errors import InputError, suggestion
+from voltroom_simulator.base.checked import Checked, Id, describe
+from voltroom_simulator.base.errors import InputError, suggestion
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Feeders:
         """`own` is the feeder that the page opens on."""
         kinds = ["model", "clock", "state", "setpoints", "events", "status/+"]
         self.link = Link(broker, "console", own if only_own else None, kinds, self._on_message)
-        self.boards: dict[str, Board] = {}
+        self.boards: dict[str, FeederStatus] = {}
         self.streams = 0
         self._own = own
         self._changes: dict[str, asyncio.Event] = {}
@@ -65,7 +65,7 @@ class Feeders:
         names = self.names()
         return self._own or next(filter(self.is_playing, names), names[0] if names else None)
 
-    def find(self, name: str) -> tuple[Board, RunView]:
+    def find(self, name: str) -> tuple[FeederStatus, RunView]:
         if (board := self.boards.get(name)) is None or board.run is None:
             raise RefusedError(
                 404, f'No feeder is named "{name}". {suggestion(name, self.names())}'
@@ -152,10 +152,10 @@ class Feeders:
             if gone is None:
                 raise InputError(f"the console follows {MAX_FEEDERS} feeders at most.")
             del self.boards[gone.name]
-        self.boards[name] = Board(name)
+        self.boards[name] = FeederStatus(name)
         self.wake_all()
 
-    def _take_event(self, board: Board, event: dict[str, Any]) -> None:
+    def _take_event(self, board: FeederStatus, event: dict[str, Any]) -> None:
         if board.run:
             board.run.take_event(event)
         if (answer := self._answers.get(str(event.get("request")))) and not answer.done():

@@ -8,7 +8,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from voltroom.access import Accounts, Role, is_loopback
+from voltroom.process.access import Accounts, Role, is_loopback
 
 OPEN_PATH = "/healthz"
 _HEADERS = {

@@ -13,7 +13,7 @@ from voltroom.console.feeders import RefusedError
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import as_json, json_object, trimmed
 from voltroom.recorder.journal import Entry, Journal
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 _RUNS_KEPT = 4
 _MOST_EVENTS = 20_000

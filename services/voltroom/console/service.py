@@ -8,14 +8,14 @@ from pathlib import Path
 
 import uvicorn
 
-from voltroom.access import Accounts
 from voltroom.console.app import make_app
 from voltroom.console.feeders import Feeders
 from voltroom.console.guard import Guard, host_names
 from voltroom.console.recordings import Recordings
-from voltroom.monitoring.vitals import Vitals, vitals_of
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.ports import listen, url_of
+from voltroom.process.access import Accounts
+from voltroom.process.ports import listen, url_of
+from voltroom.process.vitals import Vitals, vitals_of
+from voltroom.protocols.mqtt.address import BrokerAddress
 
 # Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
 _SEND_BUFFER_BYTES = 128_000

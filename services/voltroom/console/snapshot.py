@@ -10,8 +10,8 @@ import orjson
 
 from voltroom.messages.insight import figures_of
 from voltroom.messages.state import true_values
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
 
 _PLANT_ARRAYS = ("p_kw", "q_kvar", "available_kw", "v_pu", "irradiance_w_m2")
 _PASSED_ON = (

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-from voltroom.console.board import Board
+from voltroom.console.feeder_status import FeederStatus
 from voltroom.console.feeders import Feeders
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import as_json
@@ -30,7 +30,7 @@ async def frames(
                 name = feeders.default()
             board, change = feeders.boards.get(name or ""), feeders.next_change(name)
             standing = {"feeder": name, "feeders": feeders.names(), "broker": feeders.is_connected}
-            news = follower.news(board or Board(""))
+            news = follower.news(board or FeederStatus(""))
             frame = b"data: " + as_json(first | standing | news) + b"\n\n"
             first, sent_s = {}, time.monotonic()
             yield frame
@@ -47,7 +47,7 @@ async def frames(
         feeders.streams -= 1
 
 
-def whole(board: Board) -> dict[str, Any]:
+def whole(board: FeederStatus) -> dict[str, Any]:
     return _Follower().news(board)
 
 
@@ -60,7 +60,7 @@ class _Follower:
         self._rows: dict[str, tuple[int, int]] = {}  # of each trend: its edition, and how many
         self._events = 0
 
-    def news(self, board: Board) -> dict[str, Any]:
+    def news(self, board: FeederStatus) -> dict[str, Any]:
         clock, run = board.clock, board.run
         news: dict[str, Any] = {
             "status": board.status,

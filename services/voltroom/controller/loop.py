@@ -3,13 +3,13 @@
 import secrets
 
 from voltroom import messages
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.events import Event
-from voltroom_simulator.inverters.commands import Setpoints
-from voltroom_simulator.model import Model
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.setpoints import Setpoints
+from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import ControllerSettings
-from voltroom_simulator.state import State
 
 _CLEARS_AFTER_STEPS = 10  # so that a passing cloud does not end and raise an alert again
 _CLEARED = {

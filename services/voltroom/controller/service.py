@@ -5,15 +5,15 @@ import logging
 from dataclasses import dataclass, replace
 
 from voltroom import messages
+from voltroom.controller.failover import ControllerFailover
 from voltroom.controller.loop import ControlLoop
-from voltroom.lifetime import first_of
-from voltroom.monitoring.vitals import Vitals
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.duty import Duty
-from voltroom.mqtt.link import Link, Message
-from voltroom.mqtt.topics import topic
+from voltroom.process.lifetime import first_of
+from voltroom.process.vitals import Vitals
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.topics import topic
 from voltroom_controllers.registry import EXTERNAL, check_name
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class ControllerService:
             check_name(name)
         kinds = ["model", "state"]
         self.link = Link(broker, "controller", feeder, kinds, self._on_message, shows_status=False)
-        self.duty = Duty(broker, self.link, lambda: self._has_work.set())
+        self.duty = ControllerFailover(broker, self.link, lambda: self._has_work.set())
         self.answers = 0
         self._name = name
         self._served: dict[str, _Served] = {}

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field, ValidationError
 
 from voltroom.messages.wire import Versioned, decode, encode
-from voltroom_simulator import actions as feeder_actions
-from voltroom_simulator.checked import Checked, Number, describe
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.checked import Checked, Number, describe
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.scenario import actions as feeder_actions
 
 MAX_UPLOAD_BYTES = 16_000_000
 MAX_BYTES = MAX_UPLOAD_BYTES * 4 // 3 + 100_000  # an upload travels as base64

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from voltroom.messages.wire import encode
-from voltroom_simulator.events import Event
+from voltroom_simulator.model.events import Event
 
 
 def encode_event(run: str, event_id: str, step: int, time: datetime, event: Event) -> bytes:

@@ -4,13 +4,13 @@ import math
 
 import orjson
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.inverters.fleet import Fleet
-from voltroom_simulator.inverters.standing import Standing
-from voltroom_simulator.summary import Tally
+from voltroom_simulator.analysis.totals import RunTotals
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.devices.inverter.fleet import Fleet
+from voltroom_simulator.model.protection_settings import ProtectionSettings
+from voltroom_simulator.model.setpoints import PlantCommand
 
-_STANDING = set(Standing.model_fields)
+_STANDING = set(ProtectionSettings.model_fields)
 
 
 def figures_of(
@@ -27,7 +27,7 @@ def figures_of(
     }
 
 
-def totals_of(tally: Tally) -> dict[str, float]:
+def totals_of(tally: RunTotals) -> dict[str, float]:
     summary = tally.own_summary()
     return {name: summary[name] for name in ("out_of_band_s", "loss_kwh", "curtailed_kwh")}
 

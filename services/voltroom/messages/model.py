@@ -7,16 +7,16 @@ import numpy as np
 from pydantic import BaseModel, FiniteFloat, PositiveFloat
 
 from voltroom.messages.wire import Versioned, check_lengths, decode, encode
-from voltroom_simulator.arrays import IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.equipment import Capacitor, Regulator, Switch
-from voltroom_simulator.feeder.network import BASE_KVA, Feeder
-from voltroom_simulator.inverters.commands import Category
-from voltroom_simulator.inverters.ratings import Ratings
-from voltroom_simulator.machines.settings import MachineSettings
-from voltroom_simulator.model import Linearised, Model
+from voltroom_simulator.base.arrays import IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.switchgear import position_names
+from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.model.model import Linearised, Model
+from voltroom_simulator.model.ratings import Ratings
+from voltroom_simulator.model.setpoints import Category
+from voltroom_simulator.network.equipment import Capacitor, Regulator, Switch
+from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.scenario.controller import ControllerSettings
-from voltroom_simulator.switchgear import position_names
 
 # A recorder reads models too, and is some 60 MB smaller for not importing numba.
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class AnnouncedModel:
 
 
 def encode_model(run: str, simulation: "Simulation") -> bytes:
-    scenario, conditions, model = simulation.scenario, simulation.conditions, simulation.model
+    scenario, conditions, model = simulation.scenario, simulation.inputs, simulation.model
     feeder, plants, weather = model.feeder, model.plants, conditions.weather
 
     def ids(buses: IntArray) -> list[str]:
@@ -202,9 +202,9 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     if feeder.is_balanced and len(feeder.unreached_buses()):
         raise InputError("some of its buses are not connected to the source.")
     if message.machines:
-        from voltroom_simulator.machines.bank import bank_of
+        from voltroom_simulator.devices.machine.arrays import machine_arrays
 
-        bank_of(feeder, message.machines)  # refuses one on an unknown bus
+        machine_arrays(feeder, message.machines)  # refuses one on an unknown bus
     ratings = Ratings(
         ids=tuple(plants.id),
         bus=indices(plants.bus),

@@ -5,8 +5,8 @@ from contextlib import suppress
 import orjson
 
 from voltroom.messages.wire import decode
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import PlantCommand, Setpoints
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 
 MAX_BYTES = 8_000_000
 

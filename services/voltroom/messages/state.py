@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import AwareDatetime, BaseModel
 
 from voltroom.messages.wire import Versioned, check_lengths, decode, encode
-from voltroom_simulator.arrays import complex_of
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.model import Model
-from voltroom_simulator.state import State
+from voltroom_simulator.base.arrays import complex_of
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
 
 Values = list[float | None]  # null where the power flow has no solution
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeVar
 import orjson
 from pydantic import BaseModel, ValidationError
 
-from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError
 
 _Model = TypeVar("_Model", bound=BaseModel)
 

@@ -11,8 +11,8 @@ from voltroom import messages
 from voltroom.messages.state import true_values
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.recorder.tables import Json, StateTables, event_of, sections
-from voltroom_simulator.errors import InputError, suggestion
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.setpoints import PlantCommand
 
 Row = list[Any]
 Entries = Callable[[], Iterator[Entry]]

@@ -1,16 +1,16 @@
 """Keeping a flood of setpoints from pushing the states out of the journal."""
 
-from voltroom.mqtt.link import Message
-from voltroom.recorder.filing import Run
-from voltroom.simulator.floodgate import Floodgate
-from voltroom_simulator.events import Event
+from voltroom.protocols.mqtt.link import Message
+from voltroom.protocols.mqtt.rate_limiter import RateLimiter
+from voltroom.recorder.indexer import Run
+from voltroom_simulator.model.events import Event
 
 
 class RecordingGates:
     """The simulator's own limit, for each feeder that plays."""
 
     def __init__(self) -> None:
-        self._gates: dict[str, Floodgate] = {}
+        self._gates: dict[str, RateLimiter] = {}
         self._published_s: dict[str, float] = {}
 
     @property
@@ -23,7 +23,9 @@ class RecordingGates:
 
     def next_step(self, run: Run) -> list[Event]:
         if run.feeder not in self._gates:
-            self._gates[run.feeder] = Floodgate("setpoints", "not recorded", "setpoints_unrecorded")
+            self._gates[run.feeder] = RateLimiter(
+                "setpoints", "not recorded", "setpoints_unrecorded"
+            )
         gate, published_s = self._gates[run.feeder], run.published_s or 0.0
         waited_s = published_s - self._published_s.get(run.feeder, published_s)
         self._published_s[run.feeder] = published_s

@@ -6,9 +6,9 @@ from typing import Literal
 
 import orjson
 
-from voltroom.recorder.filing import FRESH_WITHIN_S
+from voltroom.recorder.indexer import FRESH_WITHIN_S
 from voltroom.recorder.journal import Entry
-from voltroom_simulator.events import Event
+from voltroom_simulator.model.events import Event
 
 Cause = Literal[
     "recorder_away", "broker_away", "broker_dropped", "simulator_killed", "simulator_backlog",

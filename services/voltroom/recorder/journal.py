@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import orjson
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 FILE_NAME = "journal.sqlite"
 FORMAT_VERSION = 1  # kept in SQLite's user_version

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from voltroom.recorder.journal import Entry, Journal
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 VARIABLE = "VOLTROOM_JOURNAL_LIMIT_MB"
 DEFAULT_MB = 2000.0

@@ -6,24 +6,24 @@ import sqlite3
 import time
 from typing import TYPE_CHECKING
 
-from voltroom.influx.settings import influx_settings
-from voltroom.lifetime import first_of
-from voltroom.monitoring.logs import log_event
-from voltroom.monitoring.vitals import Vitals, vitals_of
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.link import Link, Message
-from voltroom.mqtt.topics import topic
+from voltroom.process.lifetime import first_of
+from voltroom.process.logs import log_event
+from voltroom.process.vitals import Vitals, vitals_of
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.topics import topic
 from voltroom.recorder.cursor import Cursor
-from voltroom.recorder.filing import Filing, Run
 from voltroom.recorder.floods import RecordingGates
 from voltroom.recorder.gaps import GapFinder
+from voltroom.recorder.indexer import MessageIndexer, Run
+from voltroom.recorder.influx.settings import influx_settings
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.recorder.writer import Writer, event_entry
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.events import Event
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
 
 if TYPE_CHECKING:
-    from voltroom.influx.background import BackgroundShipping
+    from voltroom.recorder.influx.background import BackgroundShipping
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class RecorderService:
         kinds = ["model", "state", "setpoints", "events", "status/+"]
         self.link = Link(broker, "recorder", feeder, kinds, self._on_message, session)
         latest = journal.latest_of_each_feeder()
-        self._journal, self._filing, self._gaps = journal, Filing(latest), GapFinder(latest)
+        self._journal, self._filing, self._gaps = journal, MessageIndexer(latest), GapFinder(latest)
         self._floodgates = RecordingGates()
         self._connections = 1
         # The broker sends only a few messages ahead of their acknowledgements, so hurry those.
@@ -55,7 +55,7 @@ class RecorderService:
         self._shipping: BackgroundShipping | None = None
         self._destination: str | None = None
         if influx_url:
-            from voltroom.influx import background
+            from voltroom.recorder.influx import background
 
             settings = influx_settings(influx_url)
             self._shipping = background.BackgroundShipping(journal.path.parent, settings)

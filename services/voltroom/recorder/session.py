@@ -5,9 +5,9 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from voltroom.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.recorder.journal import Journal
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 
 @contextmanager

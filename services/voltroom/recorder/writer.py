@@ -9,10 +9,10 @@ from voltroom import messages
 from voltroom.messages.wire import encode
 from voltroom.recorder import limit
 from voltroom.recorder.cursor import Cursor
-from voltroom.recorder.filing import Run
 from voltroom.recorder.gaps import gap_event
+from voltroom.recorder.indexer import Run
 from voltroom.recorder.journal import Entry, Journal
-from voltroom_simulator.events import Event
+from voltroom_simulator.model.events import Event
 
 log = logging.getLogger(__name__)
 

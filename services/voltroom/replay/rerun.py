@@ -14,11 +14,11 @@ from voltroom.controller.loop import ControlLoop
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.simulator.operations import Operations, digest_of
 from voltroom_controllers.registry import EXTERNAL
-from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.summary import Summary
 
 _COMPARED = ("time", "bus", "pv", "loss_kw", "head_kw", "positions")
 
@@ -57,7 +57,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
             simulation.take_events()
     return {
         "run": run,
-        **simulation.tally.summary(),
+        **simulation.totals.summary(),
         "recorded_by_release": started.get("release"),
         "compared_steps": compared,
         "same_numbers": first_difference is None and step == last.step,

@@ -6,15 +6,15 @@ from time import time
 
 import orjson
 
-from voltroom.lifetime import first_of
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.lease import only_simulator
-from voltroom.mqtt.link import Link
-from voltroom.mqtt.topics import topic
+from voltroom.process.lifetime import first_of
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.lease import only_simulator
+from voltroom.protocols.mqtt.link import Link
+from voltroom.protocols.mqtt.topics import topic
 from voltroom.recorder.journal import Entry, Journal
-from voltroom.simulator.herald import new_run_id
 from voltroom.simulator.pace import Pace
-from voltroom_simulator.errors import InputError
+from voltroom.simulator.publisher import new_run_id
+from voltroom_simulator.base.errors import InputError
 
 CONNECT_WITHIN_S = 10.0
 _MOST_BACKLOG = 40

@@ -2,8 +2,8 @@
 
 import time
 
-from voltroom_simulator.events import Event
-from voltroom_simulator.inverters.commands import Setpoints
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.setpoints import Setpoints
 
 _CLOCK_STEP_S = 2.0
 _CONTESTED_STEPS, _CALM_STEPS = 3, 10

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import orjson
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.events import Event
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
 
 log = logging.getLogger(__name__)
 

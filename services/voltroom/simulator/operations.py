@@ -21,10 +21,10 @@ from voltroom.messages.actions import (
     parse_action,
 )
 from voltroom_controllers.registry import check_name, make_controller
-from voltroom_simulator import actions
-from voltroom_simulator.checked import Checked, describe
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.events import Event
+from voltroom_simulator.base.checked import Checked, describe
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.scenario import actions
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation

@@ -7,18 +7,18 @@ from voltroom import messages
 from voltroom.simulator.checkpoint import Checkpoint, Saved
 from voltroom.simulator.operations import Operations
 from voltroom.simulator.pace import Pace
-from voltroom.simulator.setpoints_desk import SetpointsDesk
-from voltroom_simulator.errors import InputError
+from voltroom.simulator.setpoint_handler import SetpointHandler
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.simulation import Simulation
 
 
 def save(
-    checkpoint: Checkpoint, simulation: Simulation, pace: Pace, desk: SetpointsDesk, state: bytes
+    checkpoint: Checkpoint, simulation: Simulation, pace: Pace, desk: SetpointHandler, state: bytes
 ) -> None:
     progress = {
         "step": simulation.state.step,
         "alarms": simulation.state.alarms,
-        "totals": simulation.tally.totals(),
+        "totals": simulation.totals.totals(),
         "speed": pace.speed,
         "paused": pace.paused,
         "setpoints_step": desk.obeyed_step,
@@ -44,7 +44,7 @@ def restore(saved: Saved, simulation: Simulation, operations: Operations, pace: 
     act_before(progress["step"])
     simulation.skip_to(progress["step"])
     simulation.settle(progress["alarms"])
-    simulation.tally.restore(progress["totals"])
+    simulation.totals.restore(progress["totals"])
     act_before(progress["step"] + 1)
     simulation.take_events()  # all of these were told at the time
     pace.speed, pace.paused = progress["speed"], progress["paused"]

@@ -6,28 +6,28 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from importlib.metadata import version
 
-from voltroom.lifetime import first_of
 from voltroom.messages.actions import Request
-from voltroom.monitoring.vitals import Durations, Vitals, vitals_of
-from voltroom.mqtt.address import BrokerAddress
-from voltroom.mqtt.lease import only_simulator
-from voltroom.mqtt.link import Link, Message
-from voltroom.mqtt.topics import topic
+from voltroom.process.lifetime import first_of
+from voltroom.process.vitals import Durations, Vitals, vitals_of
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.lease import only_simulator
+from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.rate_limiter import RateLimiter
+from voltroom.protocols.mqtt.topics import topic
 from voltroom.simulator import resuming
-from voltroom.simulator.actions_desk import ActionsDesk, refusal_event
+from voltroom.simulator.action_handler import ActionHandler, refusal_event
 from voltroom.simulator.anomalies import ClockWatch
-from voltroom.simulator.answers import Answers
 from voltroom.simulator.checkpoint import Checkpoint
-from voltroom.simulator.floodgate import Floodgate
-from voltroom.simulator.herald import Herald, new_run_id
 from voltroom.simulator.operations import Operations, origin_of
 from voltroom.simulator.pace import Pace
-from voltroom.simulator.setpoints_desk import SetpointsDesk
+from voltroom.simulator.publisher import StatePublisher, new_run_id
+from voltroom.simulator.response_tracker import ResponseTracker
+from voltroom.simulator.setpoint_handler import SetpointHandler
 from voltroom.simulator.uncontrolled import UncontrolledDay
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.events import Event
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.summary import Summary
 
 log = logging.getLogger(__name__)
 
@@ -61,17 +61,19 @@ class SimulatorService:
         elif checkpoint:
             checkpoint.begin(self.run_id, self._origin)
         self._state = saved.state if saved else b""
-        self._answers = Answers(simulation, timeout_s)
-        self._setpoints = SetpointsDesk(simulation, self.run_id)
+        self._answers = ResponseTracker(simulation, timeout_s)
+        self._setpoints = SetpointHandler(simulation, self.run_id)
         if saved:
             self._setpoints.obeyed = saved.setpoints
             self._setpoints.obeyed_step = saved.progress["setpoints_step"]
-        self._actions = ActionsDesk(self.run_id, self._operations, self._pace, self._answer)
+        self._actions = ActionHandler(self.run_id, self._operations, self._pace, self._answer)
         self._actions.on_paced, self._actions.on_done = self._on_paced, self._on_action_done
         kinds = ["setpoints", "actions"]
-        self._floodgates = {kind: Floodgate(kind, "dropped", f"{kind}_flood") for kind in kinds}
+        self._floodgates = {kind: RateLimiter(kind, "dropped", f"{kind}_flood") for kind in kinds}
         self._link = Link(broker, "simulator", self._name, kinds, self._on_message)
-        self._herald = Herald(self._link, simulation, self.run_id, saved.resumes if saved else None)
+        self._herald = StatePublisher(
+            self._link, simulation, self.run_id, saved.resumes if saved else None
+        )
         self._herald.model(self._operations.model)
         self._herald.clock(self._pace)
         self._woken, self._clock_watch, self._lags = asyncio.Event(), ClockWatch(), Durations()
@@ -82,10 +84,10 @@ class SimulatorService:
         return self._pace.speed is None
 
     def summary(self) -> Summary:
-        return {"run": self.run_id, **self._simulation.tally.summary()}
+        return {"run": self.run_id, **self._simulation.totals.summary()}
 
     def vitals(self) -> Vitals:
-        tally = self._simulation.tally
+        tally = self._simulation.totals
         metrics: dict[str, float | Durations] = {
             "steps_total": tally.steps,
             "late_steps_total": tally.late_steps,
@@ -140,7 +142,7 @@ class SimulatorService:
             await self._wait_for_turn()
             self._simulation.advance()
             lag_s, is_late = self._pace.count_step()
-            self._simulation.tally.late_steps += is_late
+            self._simulation.totals.late_steps += is_late
             self._lags.add(lag_s)
             self._uncontrolled.keep_up(self._simulation.state.step, self._pace.spare_s(lag_s))
             self._publish_state(lag_s)
@@ -233,4 +235,4 @@ class SimulatorService:
         for gate in self._floodgates.values():
             gate.next_step(step, len(self._simulation.scenario.pv))
             self._herald.events(gate.take_events())
-        self.show_progress(self._name, step + 1, self._simulation.conditions.steps)
+        self.show_progress(self._name, step + 1, self._simulation.inputs.steps)

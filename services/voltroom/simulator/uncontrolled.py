@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from voltroom.messages.insight import figures_of, totals_of
-from voltroom_simulator.actions import Action
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
@@ -77,5 +77,5 @@ class UncontrolledDay:
             "time": state.time,
             "v_pu": state.v_pu.round(5),
             "figures": figures_of(state.v_pu, state.p_kw, state.q_kvar, state.loss_kw),
-            "totals": totals_of(self._simulation.tally),
+            "totals": totals_of(self._simulation.totals),
         }

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import is_opendss, load_feeder
-from voltroom_simulator.feeder.network import BASE_KVA, Feeder
-from voltroom_simulator.grid import BalancedGrid, Grid
-from voltroom_simulator.machines.dynamic_grid import DynamicGrid
-from voltroom_simulator.machines.grid import MachineGrid
-from voltroom_simulator.model import Model
-from voltroom_simulator.opendss.building import assemble_opendss
-from voltroom_simulator.powerflow.demand import zip_weights
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.load.demand import zip_weights
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.feeder import BASE_KVA, Feeder
+from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
+from voltroom_simulator.scenario.opendss_building import assemble_opendss
 from voltroom_simulator.scenario.plants import ratings_of, with_feeder_defaults
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
+from voltroom_simulator.solvers.grid import BalancedGrid, Grid
+from voltroom_simulator.solvers.machine_grid import MachineGrid
 
 _TRANSFORMER_BASE_KVA = 100_000
 

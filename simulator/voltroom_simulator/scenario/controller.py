@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from voltroom_simulator.checked import Checked, Positive
+from voltroom_simulator.base.checked import Checked, Positive
 from voltroom_simulator.scenario.fixed_curves import FixedCurves, preset_or_file
 
 

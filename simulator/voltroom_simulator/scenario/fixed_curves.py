@@ -6,10 +6,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, ValidationInfo, model_validator
 
-from voltroom_simulator.checked import Checked, Id, NonNegative, Number, beside_its_file, describe
-from voltroom_simulator.inverters.commands import Points, VoltVar
-from voltroom_simulator.tables.text import read_text
-from voltroom_simulator.tables.toml_file import checked_toml
+from voltroom_simulator.base.checked import (
+    Checked,
+    Id,
+    NonNegative,
+    Number,
+    beside_its_file,
+    describe,
+)
+from voltroom_simulator.model.setpoints import Points, VoltVar
+from voltroom_simulator.readers.tables.text import read_text
+from voltroom_simulator.readers.tables.toml_file import checked_toml
 
 MAX_BYTES = 10_000_000
 

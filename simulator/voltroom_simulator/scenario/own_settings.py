@@ -1,19 +1,19 @@
 """The settings that a plant falls back on."""
 
-from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand, ieee1547_default
-from voltroom_simulator.inverters.standing import Standing, ieee1547_standing
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.protection_settings import ProtectionSettings, ieee1547_protection
+from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand, ieee1547_default
 from voltroom_simulator.scenario.settings import Scenario
 
 
 def own_settings(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
     """What a plant does while it has no setpoints, with its standing settings."""
-    command, standing = _own_command(plant, scenario), plant.settings or Standing()
+    command, standing = _own_command(plant, scenario), plant.settings or ProtectionSettings()
     if (category := plant.ride_through or scenario.ride_through) != "off":
-        standing = standing.laid_over(ieee1547_standing(category, scenario.frequency_hz))
-    if not standing.has_standing:
+        standing = standing.laid_over(ieee1547_protection(category, scenario.frequency_hz))
+    if not standing.has_protection_settings:
         return command
-    return command.model_copy(update=dict(standing.laid_over(Standing())))
+    return command.model_copy(update=dict(standing.laid_over(ProtectionSettings())))
 
 
 def _own_command(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
@@ -30,4 +30,4 @@ def _own_command(plant: PlantSettings, scenario: Scenario) -> PlantCommand:
 
 def _is_only_standing(settings: PlantCommand) -> bool:
     given = settings.model_dump(exclude_defaults=True).keys()
-    return bool(given) and given <= Standing.model_fields.keys()
+    return bool(given) and given <= ProtectionSettings.model_fields.keys()

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError, NoSolutionError
-from voltroom_simulator.feeder.loading import is_opendss, load_feeder
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.grid import BalancedGrid, Grid, come_to_rest
-from voltroom_simulator.model import Model
-from voltroom_simulator.opendss.grid import OpenDssGrid
-from voltroom_simulator.opendss.network import Network
-from voltroom_simulator.powerflow.demand import zip_weights
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.devices.load.demand import zip_weights
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
 from voltroom_simulator.scenario.plants import ratings_of
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
+from voltroom_simulator.solvers.opendss.network import Network
 
 PLANTS = 6
 UNCONTROLLED_PEAK_PU = 1.08

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voltroom_simulator.arrays import IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.inverters.ratings import Ratings
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.arrays import IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.ratings import Ratings
+from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
 
 

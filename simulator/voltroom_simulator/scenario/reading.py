@@ -7,14 +7,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import BUILT_IN_KV, is_branch_table
-from voltroom_simulator.loads.shapes import SHAPE_NAMES
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_branch_table
+from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
+from voltroom_simulator.readers.tables.text import read_text
+from voltroom_simulator.readers.tables.toml_file import toml_tables
 from voltroom_simulator.scenario.fixed_curves import PRESETS
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
-from voltroom_simulator.tables.text import read_text
-from voltroom_simulator.tables.toml_file import toml_tables
 
 MAX_BYTES = 10_000_000
 BUILT_IN = Path(__file__).parent / "built_in"

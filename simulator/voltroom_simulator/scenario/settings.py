@@ -6,8 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from voltroom_simulator.actions import Action
-from voltroom_simulator.checked import (
+from voltroom_simulator.analysis.expectations import Expectations
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
+from voltroom_simulator.analysis.stability.settings import StabilitySettings
+from voltroom_simulator.base.checked import (
     Checked,
     Id,
     Number,
@@ -16,20 +18,22 @@ from voltroom_simulator.checked import (
     beside_its_file,
     lists_of_tables,
 )
-from voltroom_simulator.clock_time import ClockTime
-from voltroom_simulator.expectations import Expectations
-from voltroom_simulator.feeder.equipment import Capacitor, Regulator
-from voltroom_simulator.feeder.loading import BUILT_IN_KV
-from voltroom_simulator.harmonics.settings import HarmonicSettings
-from voltroom_simulator.inverters.standing import RideThrough
-from voltroom_simulator.links.settings import LinkSettings
-from voltroom_simulator.loads.settings import LoadSettings
-from voltroom_simulator.machines.settings import MAX_MACHINES, DynamicsSettings, MachineSettings
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.clock_time import ClockTime
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.machine_settings import (
+    MAX_MACHINES,
+    DynamicsSettings,
+    MachineSettings,
+)
+from voltroom_simulator.model.protection_settings import RideThrough
+from voltroom_simulator.network.equipment import Capacitor, Regulator
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
+from voltroom_simulator.readers.load.settings import LoadSettings
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.scenario.links.settings import LinkSettings
 from voltroom_simulator.scenario.naming import NOT_IN_A_TOPIC, checked_name
-from voltroom_simulator.stability.settings import StabilitySettings
-from voltroom_simulator.weather.settings import WeatherSettings
 
 FORMAT_VERSION = 1
 MAX_PLANTS = 10_000

@@ -6,9 +6,9 @@ from typing import Any
 
 import tomli_w
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.loading import BUILT_IN_KV
-from voltroom_simulator.loads.shapes import SHAPE_NAMES
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
+from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 

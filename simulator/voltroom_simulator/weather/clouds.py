@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.tables.curve import Curve
-from voltroom_simulator.weather.settings import CloudSettings
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.weather.settings import CloudSettings
 
 _PATTERN_S = 1 << 17  # about 36 hours, so that one day's clouds are not the next day's
 _BALANCE_S = 600.0  # shade and extra light cancel over about this long

@@ -5,14 +5,14 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.tables import slots
-from voltroom_simulator.tables.scan import refuse_size
-from voltroom_simulator.tables.zones import DAY_MS, date_of, day_number, instant
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables import slots
+from voltroom_simulator.readers.tables.scan import refuse_size
+from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.readers.weather.source import Source
 from voltroom_simulator.weather.gaps import Gap, fill_gaps
-from voltroom_simulator.weather.settings import WeatherSettings
-from voltroom_simulator.weather.source import Source
 from voltroom_simulator.weather.sun import brightest_time_ms
 
 _LIT_W_M2 = 5.0

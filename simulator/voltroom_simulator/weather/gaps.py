@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.tables.slots import interpolated, longest_short_gap_s, runs
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.readers.tables.slots import interpolated, longest_short_gap_s, runs
 
 _DAY_S = 86_400.0
 _HOUR_S = 3600.0

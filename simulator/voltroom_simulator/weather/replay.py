@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.read_once import read_once
-from voltroom_simulator.tables.curve import Curve
-from voltroom_simulator.tables.zones import parse_zone, start_of_day
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.read_once import read_once
+from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.tables.zones import parse_zone, start_of_day
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.readers.weather.source import Source, read_source
 from voltroom_simulator.weather.clouds import Clouds
 from voltroom_simulator.weather.days import Calendar, Days, all_notes
-from voltroom_simulator.weather.settings import WeatherSettings
-from voltroom_simulator.weather.source import Source, read_source
 from voltroom_simulator.weather.tilt import Plane, TiltGain
 
 _SMOOTH_FROM_S = 300.0

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.tables.curve import Curve
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.readers.weather.source import read_source
 from voltroom_simulator.weather.days import Calendar, all_notes
-from voltroom_simulator.weather.settings import WeatherSettings
-from voltroom_simulator.weather.source import read_source
 
 _MAX_GAPS = 100
 

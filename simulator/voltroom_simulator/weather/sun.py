@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.tables.zones import DAY_MS
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.readers.tables.zones import DAY_MS
 
 Site = tuple[float, float]  # latitude and longitude in degrees, positive north and east
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.tables.curve import Curve
-from voltroom_simulator.tables.slots import ratio
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.tables.slots import ratio
 from voltroom_simulator.weather import sun
 from voltroom_simulator.weather.days import Days
 

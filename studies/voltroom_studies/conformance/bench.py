@@ -5,13 +5,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from voltroom_simulator.actions import parse_action
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.actions import parse_action
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.state import State
 from voltroom_studies.conformance.procedure import HOLD_RESPONSES, Characteristic
 
 NAME = "conform"

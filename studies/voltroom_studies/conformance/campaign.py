@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import UNITY_POWER_FACTOR, PlantCommand
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.conformance import procedure
 from voltroom_studies.conformance.bench import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 from voltroom_studies.conformance.bench import Recording
 from voltroom_studies.conformance.procedure import ACCURACY_PU
 

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from voltroom_studies.conformance.campaign import Campaign
 from voltroom_studies.conformance.judging import TOLERANCE_SHARE, Result, steady_band
 from voltroom_studies.conformance.procedure import ACCURACY_PU, HOLD_RESPONSES
-from voltroom_studies.report import COLOURS, Report, figure
+from voltroom_studies.reporting.report import COLOURS, Report, figure
 
 _CAVEAT = (
     "This is a pre-test, and no certificate. Its tolerances are wide, so compare the measured "

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from voltroom_simulator.inverters.commands import PlantCommand, VoltVar, VoltWatt
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import PlantCommand, VoltVar, VoltWatt
 
 ACCURACY_PU = 0.015  # 1.5 times what a device must measure its voltage to
 HOLD_RESPONSES = 3

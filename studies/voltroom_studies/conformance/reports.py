@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 from voltroom_studies.conformance.campaign import Campaign
 from voltroom_studies.conformance.judging import Result
 from voltroom_studies.conformance.page import page_of
-from voltroom_studies.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION
 
 
 def as_data(campaign: Campaign) -> dict[str, Any]:

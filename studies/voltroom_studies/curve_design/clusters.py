@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_studies.curve_design.optima import Optima
 
 FEWEST, MOST = 2, 11

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_controllers.optimal.estimation import Estimator
+from voltroom_controllers.optimal.estimator import Estimator
 from voltroom_controllers.optimal.planning import Planner
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import steps_of
+from voltroom_studies.closed_loop.play import steps_of
 
 MOST_Q_SHARE = 0.44
 INTERVAL_S = 900.0

@@ -7,12 +7,12 @@ import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.cells import side_by_side
-from voltroom_studies.comparison_report import voltage_plot
+from voltroom_studies.comparison.report import voltage_plot
 from voltroom_studies.curve_design.optima import Optima
 from voltroom_studies.curve_design.study import Design
 from voltroom_studies.curve_design.verification import CASE_TITLES, STEP_S, Day
-from voltroom_studies.report import COLOURS, Report, figure
+from voltroom_studies.reporting.cells import side_by_side
+from voltroom_studies.reporting.report import COLOURS, Report, figure
 
 
 def write_design(

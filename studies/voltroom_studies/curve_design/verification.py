@@ -9,9 +9,9 @@ from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.fixed_curves import FixedCurves
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import play, with_controller
+from voltroom_studies.closed_loop.day_trace import DayTrace
+from voltroom_studies.closed_loop.play import play, with_controller
 from voltroom_studies.curve_design.optima import coarser
-from voltroom_studies.day_trace import DayTrace
 
 STEP_S = 60.0
 CASE_TITLES = {
@@ -57,7 +57,7 @@ def verify(scenario: Scenario, curves: FixedCurves | None) -> Day:
         if state.solved and state.step:  # state 0 comes before the curves
             head_kvar = max(head_kvar, state.head_kvar)
             most_q_per_kw = max(most_q_per_kw, float(np.abs(state.q_kvar / plants.rated_kw).max()))
-    summary = simulation.tally.summary()
+    summary = simulation.totals.summary()
     figures = {key: summary[key] for key in (*_FROM_THE_SUMMARY, "reactive_kvarh")}
     figures["peak_head_kvar"] = head_kvar if math.isfinite(head_kvar) else None
     figures["oversizing_pct"] = 100 * (math.hypot(1, most_q_per_kw) - 1)

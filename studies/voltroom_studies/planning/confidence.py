@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 
 _Z = 1.959964
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from voltroom_simulator.checked import Checked, NonNegative, Positive
+from voltroom_simulator.base.checked import Checked, NonNegative, Positive
 
 _HOURS_A_YEAR = 8760
 Price = Annotated[NonNegative, Field(le=1e15)]

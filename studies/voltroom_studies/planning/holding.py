@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
 
 _SWEEPS = 100
 _SETTLED_PU = 1e-9

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 
 LIMIT_WORDS = {
     "no_solution": "the power flow having no solution",

@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.grid import come_to_rest
-from voltroom_simulator.machines.bank import (
+from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.machine.arrays import (
     FIXED_FACTOR,
     HOLDS_VOLTAGE,
     INDUCTION,
-    bank_of,
+    machine_arrays,
     output_kw_of,
 )
-from voltroom_simulator.machines.flow import MachineFlow
-from voltroom_simulator.machines.induction import induction_q_kvar
-from voltroom_simulator.powerflow.batch import BatchFlow, Totals
-from voltroom_simulator.regulation import at_positions, devices_of
+from voltroom_simulator.devices.machine.induction import induction_q_kvar
+from voltroom_simulator.devices.regulation import at_positions, devices_of
 from voltroom_simulator.scenario.building import assemble
-from voltroom_simulator.stability.continuation import Curve, first_point
-from voltroom_simulator.stability.indices import branches_of, indices_at
+from voltroom_simulator.solvers.continuation import Curve, first_point
+from voltroom_simulator.solvers.grid import come_to_rest
+from voltroom_simulator.solvers.powerflow.batch import BatchFlow, Totals
+from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow
 from voltroom_studies.planning.holding import Holders, move_toward_setpoints
 from voltroom_studies.planning.plants import q_per_p
 from voltroom_studies.planning.setting import Setting, rating_kva
@@ -60,7 +60,10 @@ class Network:
         self.machines = model.machines
         if any(machine.profile for machine in self.machines):
             setting.notes.append("A machine with a recorded output is taken at its rating.")
-        self._bank, self._output_kw = bank_of(feeder, self.machines), output_kw_of(self.machines)
+        self._bank, self._output_kw = (
+            machine_arrays(feeder, self.machines),
+            output_kw_of(self.machines),
+        )
 
     @property
     def rows_per_batch(self) -> int:

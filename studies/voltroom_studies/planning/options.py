@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
-from voltroom_simulator.checked import Checked, Id, Number, Positive, describe
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.checked import Checked, Id, Number, Positive, describe
+from voltroom_simulator.base.errors import InputError
 
 
 def _as_a_list(given: Any) -> Any:

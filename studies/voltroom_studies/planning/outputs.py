@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
-from voltroom_studies.outputs import check_writable
+from voltroom_studies.reporting.outputs import check_writable
 
 _ANSWER_MARK = "A study's answer."
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sized
 from typing import Any
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.scenario.settings import Scenario
 
 KVA_PER_KW = 1.1  # of an inverter with room for reactive power

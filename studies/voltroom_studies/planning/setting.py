@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.actions import Capacitor
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.tables.zones import DAY_MS, date_of
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.readers.weather.source import read_source
+from voltroom_simulator.scenario.actions import Capacitor
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.tables.zones import DAY_MS, date_of
 from voltroom_simulator.weather.days import Calendar
-from voltroom_simulator.weather.settings import WeatherSettings
-from voltroom_simulator.weather.source import read_source
+from voltroom_studies.closed_loop.subject import Subject, open_subject, without_devices
 from voltroom_studies.planning.options import Options
-from voltroom_studies.subject import Subject, open_subject, without_devices
 
 _LIVE_PACE = {"step_s": 10.0, "speed": 60.0}
 _SWITCHED_OFF_KW = 1e-6

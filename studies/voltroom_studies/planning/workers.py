@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from voltroom_studies.closed_loop import Progress
+from voltroom_studies.closed_loop.play import Progress
 
 Case = TypeVar("Case")
 Answer = TypeVar("Answer")

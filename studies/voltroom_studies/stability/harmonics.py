@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, complex_of
-from voltroom_simulator.feeder.network import BASE_KVA
-from voltroom_simulator.harmonics.distortion import Distortion, live_or_nominal
-from voltroom_simulator.harmonics.elements import LAST_CIGRE_ORDER
-from voltroom_simulator.harmonics.spectra import (
+from voltroom_simulator.analysis.harmonics.distortion import Distortion, live_or_nominal
+from voltroom_simulator.analysis.harmonics.elements import LAST_CIGRE_ORDER
+from voltroom_simulator.analysis.harmonics.spectra import (
     CURRENT_LIMIT_PCT,
     ORDER_LIMITS_PCT,
     ORDERS,
     share_of_current_limit,
     total_pct,
 )
+from voltroom_simulator.base.arrays import FloatArray, complex_of
+from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 SCAN_ORDERS = np.arange(20, 20 * ORDERS[-1] + 1) / 20

@@ -5,7 +5,7 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from voltroom_studies.report import Report, figure, label
+from voltroom_studies.reporting.report import Report, figure, label
 from voltroom_studies.stability.operating_point import OperatingPoint
 from voltroom_studies.stability.pages import LIMIT_LINE, Rows, add_rows, bars, report_on
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray
-from voltroom_simulator.feeder.network import BASE_KVA
-from voltroom_simulator.machines.power_flow import FlowWithMachines
-from voltroom_simulator.powerflow.jacobian import admittance_pu
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray
+from voltroom_simulator.network.feeder import BASE_KVA
+from voltroom_simulator.solvers.powerflow.jacobian import admittance_pu
+from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
 
 _DENSE_UP_TO = 20  # buses; the iterative method needs more than a few
 

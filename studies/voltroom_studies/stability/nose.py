@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.feeder.network import BASE_KVA
-from voltroom_simulator.machines.flow import Solution
-from voltroom_simulator.machines.power_flow import FlowWithMachines
-from voltroom_simulator.stability.continuation import Curve, Point, first_point
-from voltroom_simulator.stability.indices import (
+from voltroom_simulator.analysis.stability.indices import (
     BRANCH_INDICES,
     branch_name,
     branches_of,
     indices_at,
 )
+from voltroom_simulator.base.arrays import ComplexArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.network.feeder import BASE_KVA
+from voltroom_simulator.solvers.continuation import Curve, Point, first_point
+from voltroom_simulator.solvers.powerflow.machine_flow import Solution
+from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
 from voltroom_studies.stability.modes import Mode, weakest_mode
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from voltroom_studies.report import figure, label
+from voltroom_studies.reporting.report import figure, label
 from voltroom_studies.stability.operating_point import OperatingPoint
 from voltroom_studies.stability.pages import add_rows, bars, report_on
 

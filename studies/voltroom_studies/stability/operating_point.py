@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, complex_of
-from voltroom_simulator.errors import InputError, NoSolutionError
-from voltroom_simulator.feeder.loading import is_opendss
-from voltroom_simulator.feeder.network import Feeder
-from voltroom_simulator.machines.grid import MachineGrid
-from voltroom_simulator.machines.power_flow import FlowWithMachines
-from voltroom_simulator.machines.settings import MachineSettings
-from voltroom_simulator.model import Model
-from voltroom_simulator.regulation import at_positions
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, complex_of
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.devices.regulation import at_positions
+from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.feeders.loading import is_opendss
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.state import State
-from voltroom_simulator.weather.settings import WeatherSettings
-from voltroom_studies.results import RESULT_VERSION
-from voltroom_studies.subject import without_devices, without_watches
+from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+from voltroom_studies.closed_loop.subject import without_devices, without_watches
+from voltroom_studies.reporting.results import RESULT_VERSION
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import EXTERNAL, make_controller
-from voltroom_simulator.actions import Load
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.errors import InputError, NoSolutionError
-from voltroom_simulator.inverters.commands import default_valid_s
-from voltroom_simulator.machines.settings import DynamicsSettings
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.model.machine_settings import DynamicsSettings
+from voltroom_simulator.model.setpoints import default_valid_s
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.actions import Load
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.state import State
-from voltroom_studies.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION
 from voltroom_studies.stability.operating_point import for_a_study, plain
 
 MAX_VALUES = 5_000_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from voltroom_studies.report import Report, figure, label
+from voltroom_studies.reporting.report import Report, figure, label
 
 # A plot's title, and the quantity of buses and that of machines which it shows.
 _PLOTS = (

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from voltroom_simulator.checked import describe
-from voltroom_simulator.errors import InputError, NoSolutionError, suggestion
-from voltroom_simulator.machines.bank import bank_of, output_kw_of
-from voltroom_simulator.machines.flow import Solution
-from voltroom_simulator.machines.settings import ONLY_FOR, MachineSettings
-from voltroom_simulator.stability.indices import branch_name, branches_of, indices_at
+from voltroom_simulator.analysis.stability.indices import branch_name, branches_of, indices_at
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError, NoSolutionError, suggestion
+from voltroom_simulator.devices.machine.arrays import machine_arrays, output_kw_of
+from voltroom_simulator.model.machine_settings import ONLY_FOR, MachineSettings
+from voltroom_simulator.solvers.powerflow.machine_flow import Solution
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 MOST_UNASKED_BUSES = 300
@@ -124,7 +124,7 @@ class _Counter:
         point, steady, steps, solution = self._point, self._steady, [], None
         for units in range(1, max_units + 1):
             group = self._one.model_copy(update={"bus": bus, "units": units})
-            steady.bank = bank_of(point.network, [*self._others, group])
+            steady.bank = machine_arrays(point.network, [*self._others, group])
             output_kw = np.append(self._others_kw, units * self.unit_kw)
             powers = point.load_kva + units * self._growth_kva, point.generation_kva, output_kw
             try:

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from voltroom_studies.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, Report, figure, label
 from voltroom_studies.stability.operating_point import OperatingPoint
 from voltroom_studies.stability.pages import LIMIT_LINE, Rows, add_rows, bars, report_on
 

@@ -9,7 +9,7 @@ from rig import needs
 from rig.closed_loop import played
 from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, simulate, steady
 from voltroom import compare, load_scenario
-from voltroom_controllers.controller import answer
+from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
 
 TIGHT = [plant(bus, 1.4 * kw, q_max_kvar=200) for bus, kw in SIX_PLANTS_KW.items()]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from voltroom_controllers.optimal.drawing import _terminal_limits_pu
+from voltroom_controllers.optimal.curve_synthesis import _terminal_limits_pu
 
 
 @pytest.mark.parametrize("rounding_pu", [-1e-9, 1e-9])

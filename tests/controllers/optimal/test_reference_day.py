@@ -5,7 +5,7 @@ import pytest
 
 from rig.closed_loop import played
 from rig.scenarios import UNSEEN_FEEDERS, UNSEEN_WEATHER, reference_day, unseen_day
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
 def assert_a_real_inverter_accepts_the_curves(run):

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from rig.closed_loop import played
 from rig.networks import random_feeder
 from rig.scenarios import steady
-from voltroom_simulator.powerflow.solver import PowerFlow
 from voltroom_simulator.scenario import building
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 SUN, LOAD_SCALE = 0.9, 0.3
 

@@ -11,9 +11,9 @@ from playwright.sync_api import expect
 from rig.console import Desk
 from rig.scenarios import steady, write
 from rig.waiting import until
-from voltroom.access import Accounts
-from voltroom.mqtt.broker import EmbeddedBroker
-from voltroom_simulator.errors import InputError
+from voltroom.process.access import Accounts
+from voltroom.protocols.mqtt.broker import EmbeddedBroker
+from voltroom_simulator.base.errors import InputError
 
 OPERATOR, VIEWER = ("operator", "turns the knobs"), ("viewer", "only-looks-ä")
 PASSWORDS = {"VOLTROOM_OPERATOR_PASSWORD": OPERATOR[1], "VOLTROOM_VIEWER_PASSWORD": VIEWER[1]}

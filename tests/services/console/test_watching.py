@@ -85,7 +85,7 @@ def test_the_day_without_control_is_drawn_behind_with_its_totals(page, desk):
     alone = simulate(cloudy(controller={"name": "none"}))
     for _ in range(state["uncontrolled"]["step"]):
         alone.advance()
-    totals = alone.tally.summary()
+    totals = alone.totals.summary()
     assert state["uncontrolled"]["step"] == state["step"]
     assert state["uncontrolled"]["v_pu"] == pytest.approx(alone.state.v_pu, abs=1e-5)
     assert number(page, "#lost-other") == pytest.approx(totals["loss_kwh"], abs=0.51)

@@ -1,9 +1,9 @@
 import pytest
 
 from rig.influx import InfluxDB
-from voltroom.influx.server import Server
-from voltroom.influx.settings import InfluxSettings
-from voltroom.influx.shipper import Shipper
+from voltroom.recorder.influx.server import Server
+from voltroom.recorder.influx.settings import InfluxSettings
+from voltroom.recorder.influx.shipper import Shipper
 from voltroom.recorder.journal import Journal
 
 

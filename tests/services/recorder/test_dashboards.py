@@ -13,9 +13,9 @@ from rig.processes import Shell
 from rig.recordings import Recording
 from rig.scenarios import cloudy, plant, steady, write
 from rig.shipped import assert_same_as_journal, journalled
-from voltroom.influx.server import Server
-from voltroom.influx.settings import InfluxSettings
-from voltroom.influx.shipper import Shipper
+from voltroom.recorder.influx.server import Server
+from voltroom.recorder.influx.settings import InfluxSettings
+from voltroom.recorder.influx.shipper import Shipper
 from voltroom.recorder.journal import Journal
 
 FILES = sorted(REPOSITORY.glob("grafana/dashboards/*.json"))

@@ -8,7 +8,7 @@ from rig.recordings import Recording
 from rig.scenarios import cloudy, steady
 from rig.shipped import journalled
 from voltroom.recorder.export import table_rows
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 
 def exported(journal, table):

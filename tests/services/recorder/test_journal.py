@@ -2,8 +2,8 @@ import json
 
 from rig.recordings import Recording
 from rig.scenarios import steady
-from voltroom.mqtt.link import Message
-from voltroom.recorder.filing import Filing
+from voltroom.protocols.mqtt.link import Message
+from voltroom.recorder.indexer import MessageIndexer
 from voltroom.recorder.journal import Entry, Journal
 
 
@@ -30,7 +30,7 @@ def test_a_restarted_recorder_knows_the_model_that_the_broker_repeats(journal):
     changed = with_band(recording.model, 1.07)
     recording.hear("model", changed)
     recording.play(2)
-    filing = Filing(journal.latest_of_each_feeder())
+    filing = MessageIndexer(journal.latest_of_each_feeder())
     assert filing.entries(Message("ieee33", "model", changed, True), 1.0) == []
     (entry,) = filing.entries(Message("ieee33", "model", recording.model, True), 1.0)
     assert entry.step == 4

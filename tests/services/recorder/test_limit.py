@@ -4,7 +4,7 @@ from rig.recordings import Recording
 from rig.scenarios import steady
 from voltroom.recorder import limit
 from voltroom.recorder.cursor import Cursor
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
 
 
 def ids(journal, run):

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from rig.recordings import Recording
 from rig.scenarios import cloudy, plant, steady
 from rig.shipped import assert_same_as_journal
-from voltroom.influx import line_protocol, shipper
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_simulator.inverters.standing import ieee1547_standing
+from voltroom.recorder.influx import line_protocol, shipper
+from voltroom_simulator.model.protection_settings import ieee1547_protection
+from voltroom_simulator.model.setpoints import PlantCommand
 
 IDS = ["a b", "a,b", 'say "x', "it's", "a=b", "โรงไฟฟ้า ๑", r"C:\pv\1", "#1", 'x=1,y="2" 3']
 
@@ -121,7 +121,7 @@ def test_every_kind_of_curve_and_setting_of_a_command_is_shipped(journal, influx
         "response_s" in each.get("properties", ()) and "minItems" in str(each)
         for each in known.values()
     )
-    command = curves | ieee1547_standing("III").model_dump(mode="json") | {"connected": True}
+    command = curves | ieee1547_protection("III").model_dump(mode="json") | {"connected": True}
     Recording(journal, steady()).hear("setpoints", json.dumps({"pv": {"pv17": command}}).encode())
     assert ship(influx.url) == []
     assert influx.rows("SELECT connected FROM setpoint", database)[0]["connected"] == 1

@@ -4,10 +4,10 @@ import pytest
 
 from rig.recordings import Recording
 from rig.scenarios import steady
-from voltroom.influx import line_protocol
-from voltroom.influx import shipper as shipping
-from voltroom.influx.server import Server
-from voltroom.influx.settings import InfluxSettings
+from voltroom.recorder.influx import line_protocol
+from voltroom.recorder.influx import shipper as shipping
+from voltroom.recorder.influx.server import Server
+from voltroom.recorder.influx.settings import InfluxSettings
 
 
 @pytest.fixture

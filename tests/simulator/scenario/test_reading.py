@@ -4,7 +4,7 @@ import pytest
 
 from rig.needs import REPOSITORY
 from voltroom import InputError, Simulation, compare, load_scenario
-from voltroom_simulator.feeder.loading import BUILT_IN_KV, DATA
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, DATA
 
 PLANT = '[[pv]]\nid = "a"\nbus = "17"\nrated_kw = 100\n'
 
@@ -61,7 +61,7 @@ def test_paths_are_beside_the_scenario_and_flags_override_it(tmp_path, monkeypat
     (tmp_path / "sun.csv").write_text("time,ghi\n2020-06-01T12:00Z,700\n2020-06-01T12:01Z,800\n")
     monkeypatch.chdir(tmp_path)
     simulation = Simulation(load_scenario("site/s.toml", {"weather.file": "sun.csv", "step_s": 30}))
-    assert (simulation.scenario.feeder_name, simulation.conditions.steps) == ("mine", 4)
+    assert (simulation.scenario.feeder_name, simulation.inputs.steps) == ("mine", 4)
     assert simulation.state.loss_kw == pytest.approx(61.79, abs=0.005)
 
 

@@ -2,8 +2,8 @@
 
 import pytest
 
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
-from voltroom_simulator.weather.settings import WeatherSettings
 
 STAMP = "2024-06-21T{hour}:00Z"
 DAVIS = (

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rig.needs import shared_file
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
-from voltroom_simulator.weather.settings import WeatherSettings
 
 
 def seconds(clouds, seed=1, sensors=None):

@@ -8,9 +8,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
-from voltroom_simulator.weather.settings import WeatherSettings
 
 LIGHT = [0] * 6 + [40, 210, 440, 660, 840, 1010, 1030, 960, 810, 600, 380, 90] + [0] * 6
 MIDNIGHT = datetime(2024, 6, 21, tzinfo=UTC)

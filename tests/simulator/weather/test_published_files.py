@@ -7,9 +7,9 @@ import pvlib
 import pytest
 
 from rig.needs import REPOSITORY, shared_file
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
 from voltroom_simulator.weather.report import weather_report
-from voltroom_simulator.weather.settings import WeatherSettings
 
 PVLIB_DATA = Path(pvlib.__file__).parent / "data"
 EXPECTED = REPOSITORY.parent / "shared" / "irradiance" / "expected.csv"

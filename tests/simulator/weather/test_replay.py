@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
-from voltroom_simulator.weather.settings import WeatherSettings
 
 SUNNY_DAY = date(2007, 4, 20)
 SUNNY_HOURS = [23.1, 194.4, 436.4, 661.4, 844.7, 969.2, 1016.1, 981.1, 867.8, 666.9, 477.2, 233.1]

@@ -9,8 +9,8 @@ from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import play
-from voltroom_studies.comparison import compare
+from voltroom_studies.closed_loop.play import play
+from voltroom_studies.comparison.study import compare
 from voltroom_studies.planning import workers
 from voltroom_studies.planning.hosting.modes import MODES
 from voltroom_studies.planning.hosting.search import largest_within

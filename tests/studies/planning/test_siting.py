@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from rig.scenarios import simulate
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.readers.feeders.loading import load_feeder
+from voltroom_simulator.readers.weather.source import CHIANG_MAI
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.weather.source import CHIANG_MAI
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.planning.siting import sweep
 from voltroom_studies.planning.siting.study import study_site
 

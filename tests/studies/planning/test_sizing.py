@@ -6,12 +6,12 @@ import pytest
 from scipy import stats
 
 from rig.scenarios import plant, simulate
-from voltroom_simulator.feeder.loading import load_feeder
-from voltroom_simulator.powerflow.batch import BatchFlow
-from voltroom_simulator.powerflow.solver import PowerFlow
+from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.solvers.powerflow.batch import BatchFlow
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.planning.confidence import mean_interval, share_interval
 from voltroom_studies.planning.sizing import search
 from voltroom_studies.planning.sizing.study import study_size

@@ -6,9 +6,9 @@ from pytest import approx
 
 from rig.machines import published
 from rig.scenarios import plant, steady
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.powerflow.jacobian import admittance_pu
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.powerflow.jacobian import admittance_pu
 from voltroom_studies.stability.harmonics import study_harmonics
 from voltroom_studies.stability.nose import study_stability
 from voltroom_studies.stability.operating_point import operating_point

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.errors import InputError, NoSolutionError
-from voltroom_simulator.read_once import Readings, remembering
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.base.read_once import Readings, remembering
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop import with_controller
+from voltroom_studies.closed_loop.play import with_controller
+from voltroom_studies.closed_loop.subject import without_watches
 from voltroom_studies.planning.hosting.day import Day, play_day
 from voltroom_studies.planning.hosting.modes import Mode, controller_for, plant_in
 from voltroom_studies.planning.hosting.options import HostingOptions
@@ -18,7 +19,6 @@ from voltroom_studies.planning.hosting.search import largest_within
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.planning.plants import with_plants
 from voltroom_studies.planning.setting import Setting
-from voltroom_studies.subject import without_watches
 
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 MOST_TIMES_LOAD = 20.0
@@ -52,7 +52,7 @@ class Capacity:
             # Setting up a case of each kind reads all that any case will.
             at_one_bus = Case("unity", next(iter(self._shares)))
             Simulation(self._quick(self.scenario(Case("unity", None), 1.0)))
-            conditions = Simulation(self._quick(self.scenario(at_one_bus, 1.0))).conditions
+            conditions = Simulation(self._quick(self.scenario(at_one_bus, 1.0))).inputs
             self.weather = conditions.weather.description
             setting.notes += conditions.notes
             if (conditions.steps or 0) < 2:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.analysis.stability.indices import branch_name
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.stability.indices import branch_name
-from voltroom_simulator.summary import Summary
-from voltroom_studies.closed_loop import play
+from voltroom_studies.closed_loop.play import play
 from voltroom_studies.planning.options import Options
 from voltroom_studies.planning.setting import rating_kva
 
@@ -31,7 +31,7 @@ class Day(NamedTuple):
 
 def play_day(scenario: Scenario, options: Options) -> Day:
     simulation = Simulation(scenario)
-    feeder, zone = simulation.model.feeder, simulation.conditions.weather.start.tzinfo
+    feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
     ratings_kva = rating_kva(feeder, options)
     if len(rated := np.flatnonzero(ratings_kva < np.inf)):
         simulation.measure_branches()
@@ -56,7 +56,7 @@ def play_day(scenario: Scenario, options: Options) -> Day:
         np.array(places),
         np.array(head_kvar),
         offered_kw * scenario.step_s / 3600,
-        simulation.tally.summary(),
+        simulation.totals.summary(),
         feeder.bus_ids,
         [branch_name(feeder, branch) for branch in rated.tolist()],
     )

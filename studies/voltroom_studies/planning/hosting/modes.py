@@ -2,8 +2,8 @@
 
 from typing import Any, Literal, get_args
 
-from voltroom_simulator.inverters.commands import PlantCommand, ieee1547_default
-from voltroom_simulator.pv.settings import PlantSettings
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import PlantCommand, ieee1547_default
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.planning.plants import KVA_PER_KW, new_plant
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from voltroom_simulator.checked import NonNegative, Number, Positive
+from voltroom_simulator.base.checked import NonNegative, Number, Positive
 from voltroom_studies.planning.hosting.modes import MODES, Mode
 from voltroom_studies.planning.options import Options, Several, Step
 

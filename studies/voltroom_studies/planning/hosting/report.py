@@ -7,7 +7,7 @@ from typing import Any
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, Report, figure, label
 
 Row = Mapping[str, Any]
 _SWEPT = {

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 
 PRECISION = 1.01
 _GROWTH = (1.3, 4.0)

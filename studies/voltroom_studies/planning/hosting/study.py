@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_studies.closed_loop import Progress
+from voltroom_studies.closed_loop.play import Progress
+from voltroom_studies.closed_loop.subject import Subject
 from voltroom_studies.planning.hosting.capacity import LATENESS_STEP_S, Capacity, Case
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
@@ -14,8 +15,7 @@ from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.outputs import check_outputs, write_answer
 from voltroom_studies.planning.setting import Setting, ids_of
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.results import RESULT_VERSION
-from voltroom_studies.subject import Subject
+from voltroom_studies.reporting.results import RESULT_VERSION
 
 MOST_BUSES, MOST_UNBALANCED_BUSES = 60, 8  # unless they are named
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray, IntArray, compiled
-from voltroom_simulator.errors import NoSolutionError
-from voltroom_simulator.stability.impact import burdens, impact_indices
-from voltroom_simulator.stability.indices import Branches, branches_of, fill_indices
+from voltroom_simulator.analysis.stability.impact import impact_indices, losses_and_drops
+from voltroom_simulator.analysis.stability.indices import Branches, branches_of, fill_indices
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_studies.planning.holding import Holders
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.planning.network import Network
@@ -90,7 +90,7 @@ class Judge:
         return np.column_stack(
             [
                 _deviation_and_pqvsi(self._branches, voltage),
-                burdens(self._branches, voltage),
+                losses_and_drops(self._branches, voltage),
                 totals.v_max_pu,
                 totals.v_min_pu,
                 totals.loading,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import ComplexArray, FloatArray
-from voltroom_simulator.conditions import Conditions
-from voltroom_simulator.errors import InputError
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.plants import new_plant, with_plants
 from voltroom_studies.planning.setting import Setting
@@ -32,7 +32,7 @@ def peak_in_full_sun(network: Network) -> Moments:
 def daylight(setting: Setting, network: Network, step_s: float) -> Moments:
     probe = new_plant(network.feeder.bus_ids[0], 1.0, setting.options.model, None)
     scenario = with_plants(setting.scenario, [probe]).model_copy(update={"step_s": step_s})
-    conditions = Conditions(scenario, assemble(scenario)[1])
+    conditions = InputProfiles(scenario, assemble(scenario)[1])
     setting.notes += conditions.notes
     if (steps := conditions.steps or 0) * len(network.load_kva) > MAX_VALUES:
         raise InputError(

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from voltroom_simulator.checked import PerUnit
-from voltroom_simulator.inverters.commands import PlantCommand
+from voltroom_simulator.base.checked import PerUnit
+from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_studies.planning.economics import Prices
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes, Step
 from voltroom_studies.planning.plants import KVA_PER_KW

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 
 from voltroom_studies.planning.siting.options import MEASURES
 from voltroom_studies.planning.siting.words import mode_in_words
-from voltroom_studies.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, Report, figure, label
 
 Row = Mapping[str, Any]
 _TITLES = {"v_rms_deviation_pu": "RMS deviation from 1 pu", "pqvsi": "Worst PQVSI", "moi": "MOI"}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.stability.indices import branch_name
+from voltroom_simulator.analysis.stability.indices import branch_name
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_studies.planning.economics import payback
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.setting import ids_of

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.pv.settings import PlantSettings
-from voltroom_studies.closed_loop import Progress
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_studies.closed_loop.play import Progress
+from voltroom_studies.closed_loop.subject import Subject
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.outputs import check_outputs, write_answer
@@ -20,8 +21,7 @@ from voltroom_studies.planning.siting.rows import Rows
 from voltroom_studies.planning.siting.sweep import Sweep, with_one_more
 from voltroom_studies.planning.siting.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.results import RESULT_VERSION
-from voltroom_studies.subject import Subject
+from voltroom_studies.reporting.results import RESULT_VERSION
 
 _MOST_SETS_LISTED = 100
 

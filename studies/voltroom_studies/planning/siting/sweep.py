@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_studies.planning.siting.judging import FIGURES, Judge
 from voltroom_studies.planning.siting.options import Variant
 from voltroom_studies.planning.workers import Workers

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray
-from voltroom_simulator.feeder.network import Feeder
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.network.feeder import Feeder
 from voltroom_studies.planning.confidence import mean_interval, share_interval
 from voltroom_studies.planning.setting import ids_of
 from voltroom_studies.planning.sizing.trial import LIMITS, MEASURES, Design, Outcome, Trial

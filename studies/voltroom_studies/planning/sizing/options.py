@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from voltroom_simulator.checked import NonNegative, Number, Positive
-from voltroom_simulator.harmonics.settings import HarmonicSettings, Spectrum
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings, Spectrum
+from voltroom_simulator.base.checked import NonNegative, Number, Positive
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes
 
 MAX_PLANTS = 8

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import FloatArray, IntArray
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.loads.shapes import SHAPE_NAMES, DailyShape
-from voltroom_simulator.pv.output import PvOutput
-from voltroom_simulator.tables.zones import DAY_MS
-from voltroom_simulator.weather.source import read_source
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.output import PvOutput
+from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
+from voltroom_simulator.readers.tables.zones import DAY_MS
+from voltroom_simulator.readers.weather.source import read_source
 from voltroom_studies.planning.plants import new_plant
 from voltroom_studies.planning.setting import Setting
 from voltroom_studies.planning.sizing.options import SizeOptions

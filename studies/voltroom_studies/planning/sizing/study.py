@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.errors import InputError
-from voltroom_simulator.harmonics.settings import HarmonicSettings
-from voltroom_simulator.inverters.commands import PlantCommand
-from voltroom_studies.closed_loop import Progress
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_studies.closed_loop.play import Progress
+from voltroom_studies.closed_loop.subject import Subject
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.outputs import check_outputs, write_answer
@@ -26,8 +27,7 @@ from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.sizing.trial import Design, Trial
 from voltroom_studies.planning.sizing.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.results import RESULT_VERSION
-from voltroom_studies.subject import Subject
+from voltroom_studies.reporting.results import RESULT_VERSION
 
 _SWEEP_POINTS = 20
 _FLAT = 1.01  # losses within this factor of the answer's are as good

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from voltroom_simulator.harmonics.network import HarmonicNetwork, injected_pu
-from voltroom_simulator.harmonics.settings import HarmonicSettings
-from voltroom_simulator.harmonics.spectra import share_of_current_limit, spectrum_pct
-from voltroom_simulator.powerflow.demand import load_at
+from voltroom_simulator.analysis.harmonics.network import HarmonicNetwork, injected_pu
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
+from voltroom_simulator.analysis.harmonics.spectra import share_of_current_limit, spectrum_pct
+from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from voltroom_simulator.devices.load.demand import load_at
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.plants import KVA_PER_KW, q_per_p
 from voltroom_studies.planning.sizing.options import SizeOptions

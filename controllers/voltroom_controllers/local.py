@@ -1,0 +1,51 @@
+"""Controllers that give the same commands whatever happens."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand, Setpoints
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.fixed_curves import FixedCurves
+
+
+class Fixed:
+    def __init__(self, model: Model, command_for: Callable[[int], PlantCommand]) -> None:
+        plants = np.flatnonzero(model.plants.controlled).tolist()
+        self.setpoints = Setpoints(pv={model.plants.ids[k]: command_for(k) for k in plants})
+
+    def decide(self, state: State) -> Setpoints:
+        return self.setpoints
+
+
+def no_control(model: Model) -> Fixed:
+    return Fixed(model, lambda _: UNITY_POWER_FACTOR)
+
+
+def ieee1547(model: Model) -> Fixed:
+    return Fixed(model, model.plants.default_curves)
+
+
+def designed_curves(model: Model, curves: FixedCurves | None) -> Fixed:
+    """The given Q(U) curves, with the default P(U). A plant with none keeps the default Q(U)."""
+    if curves is None:
+        raise InputError(
+            "the curves controller has no curves. Design them with `voltroom study curves`, "
+            "and name the file with --curves."
+        )
+    plants = model.plants
+    named = {plant: curve for curve in curves.curve for plant in curve.plants or ()}
+    if unknown := named.keys() - set(plants.ids):
+        hint = suggestion(min(unknown), plants.ids)
+        raise InputError(f'the curves name plant "{min(unknown)}", which is not here. {hint}')
+    for_the_rest = next((curve for curve in curves.curve if curve.plants is None), None)
+
+    def command_for(k: int) -> PlantCommand:
+        ratings = float(plants.rated_kva[k]), float(plants.q_max_kvar[k])
+        default = plants.default_curves(k)
+        curve = named.get(plants.ids[k], for_the_rest)
+        return default.model_copy(update={"volt_var": curve.volt_var(*ratings)} if curve else {})
+
+    return Fixed(model, command_for)

@@ -1,0 +1,106 @@
+"""The `why` of an answer: what binds, what is expected, and a sentence for each plant."""
+
+from typing import Any
+
+import numpy as np
+
+from voltroom_controllers.optimal.monitoring import Supervision
+from voltroom_controllers.optimal.planning import Plan
+from voltroom_controllers.optimal.qp_inputs import HIGH, LOW, OVERLOAD
+from voltroom_controllers.optimal.zones import Zones
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.model.model import Model
+
+_AT_LIMIT_PU = 5e-5
+_MOST_LISTED = 10
+_ABSENT = "planned around: it is off, or held by an operator"
+_ASTRAY = "planned around: it does not follow its setpoints"
+_AIMS = {"energy": "that gives the least losses", "deviation": "that flattens the voltage most"}
+
+
+def explain(
+    model: Model, zones: Zones, objective: str, plan: Plan, supervision: Supervision
+) -> dict[str, Any]:
+    solution = plan.solution
+    v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
+    holds_band = bool(low_pu <= v_pu.min() and v_pu.max() <= high_pu)
+    binding, causes = _binding(model, plan)
+    alerts = {}
+    if not holds_band:
+        worst = int(np.argmax(np.maximum(v_pu - high_pu, low_pu - v_pu)))
+        alerts["band_not_held"] = (
+            f"The plants cannot hold the band: bus {model.feeder.bus_ids[worst]} "
+            f"will be at {v_pu[worst]:.4f} pu at best."
+        )
+    if solution.slack[OVERLOAD] > 0.002:
+        alerts["rating_not_held"] = "The plants cannot keep every branch within its rating."
+    for kind, flags, text in (
+        ("plants_not_following", supervision.astray, "Not following setpoints, so planned around"),
+        ("measurements_frozen", supervision.frozen, "Measurements are frozen, so estimated"),
+    ):
+        if flags.any():
+            ids = [model.plants.ids[k] for k in np.flatnonzero(flags)[:_MOST_LISTED]]
+            alerts[kind] = f"{text}: {', '.join(ids)}."
+
+    sentences = {}
+    q_kvar, cut_kw = plan.q_kvar.tolist(), (plan.offered_kw - plan.p_kw).tolist()
+    texts, holds = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
+    strongest = np.argmax(holds, axis=0)[zones.of].tolist()
+    for k in np.flatnonzero(model.plants.controlled).tolist():
+        if not plan.free[k]:
+            sentences[model.plants.ids[k]] = _ABSENT if supervision.absent[k] else _ASTRAY
+            continue
+        doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
+        if cut_kw[k] > 1e-3 * model.plants.rated_kw[k]:
+            doing += f" and curtailing {cut_kw[k]:,.0f} kW"
+        sentences[model.plants.ids[k]] = f"{doing}: {texts[strongest[k]]}"
+    return {
+        "holds_band": holds_band,
+        "binding": binding,
+        "planned_sun_kw": float(plan.offered_kw.sum()),
+        "expected_v_min_pu": float(v_pu.min()),
+        "expected_v_max_pu": float(v_pu.max()),
+        "expected_v_pu": v_pu.round(5).tolist(),
+        "plants": sentences,
+        "alerts": alerts,
+    }
+
+
+def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple[str, FloatArray]]]:
+    """The limits that the solution touches; and for the network's, each zone's hold on them."""
+    task, solution = plan.task, plan.solution
+    feeder, outlook, count = model.feeder, task.outlook, len(task.free)
+    binding, causes = [], []
+    for limit, side, beyond_pu in (
+        ("v_max", "upper", solution.v_pu - task.band_pu[1] - solution.slack[HIGH]),
+        ("v_min", "lower", task.band_pu[0] - solution.slack[LOW] - solution.v_pu),
+    ):
+        for bus in _within_reach(np.flatnonzero(beyond_pu > -_AT_LIMIT_PU), outlook.dv):
+            binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
+            text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
+            causes.append((text, _relative(outlook.dv[bus, count:])))
+    if loadings := outlook.loadings:
+        for row in plan.full_branches[:_MOST_LISTED]:
+            ends = (end[loadings.branches[row]] for end in (feeder.from_bus, feeder.to_bus))
+            name = "-".join(feeder.bus_ids[bus] for bus in ends)
+            binding.append({"limit": "rating", "branch": name})
+            text = f"branch {name} is at its rating"
+            causes.append((text, _relative(loadings.slopes[row, :count])))
+    full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
+    full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
+    for k in np.flatnonzero(full & plan.free):
+        binding.append({"limit": "capability", "plant": model.plants.ids[k]})
+    return binding, causes
+
+
+def _within_reach(buses: IntArray, dv: FloatArray) -> IntArray:
+    """Those that the plants move most. A source at the limit is no reason for what they do."""
+    if len(buses) < 2:
+        return buses
+    reach = np.abs(dv[buses]).max(axis=1)
+    first = np.argsort(-reach, kind="stable")[:_MOST_LISTED]
+    return buses[first[reach[first] >= 0.05 * reach.max()]]
+
+
+def _relative(slopes: FloatArray) -> FloatArray:
+    return np.abs(slopes) / (np.abs(slopes).max() or 1.0)

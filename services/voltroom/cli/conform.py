@@ -1,0 +1,194 @@
+"""`voltroom conform`."""
+
+import logging
+import signal
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Exit, Option
+
+from voltroom.cli import live_options as live
+from voltroom.cli import options
+from voltroom.cli.output import Output
+from voltroom_simulator.base.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from voltroom_simulator.devices.pv.settings import PlantSettings
+    from voltroom_simulator.model.setpoints import PlantCommand
+    from voltroom_studies.conformance.campaign import Campaign
+
+_FUNCTIONS = ("volt-var", "volt-watt")
+_TITLES = {live.Transport.MQTT: "MQTT", live.Transport.MODBUS: "Modbus"}
+_REFUSALS_SHOWN = 5
+
+
+class Category(StrEnum):
+    A = "A"
+    B = "B"
+
+
+def conform(
+    context: Context,
+    scenario: Annotated[
+        str | None,
+        Argument(metavar="[SCENARIO]", help="Test a plant of this one, with its own curves."),
+    ] = None,
+    plant: Annotated[
+        str | None, Option(metavar="ID", help="Which plant.  [default: first]")
+    ] = None,
+    category: Annotated[
+        Category | None, Option(case_sensitive=False, help="Of the default curves.  [default: B]")
+    ] = None,
+    tests: Annotated[str, Option(metavar="A,B", help="Which functions.")] = ",".join(_FUNCTIONS),
+    powers: Annotated[str, Option(metavar="A,B", help="In % of rated power.")] = "100,66,20",
+    v_limits: Annotated[
+        str, Option(metavar="LOW,HIGH", help="The device's voltage limits, in pu.")
+    ] = "0.88,1.1",
+    transport: Annotated[
+        live.Transport | None, Option(help="Test your own controller, which connects this way.")
+    ] = None,
+    speed: options.Speed = "max",
+    timeout: options.Timeout = 5.0,
+    mqtt: options.MqttUrl = None,
+    mqtt_port: live.MqttPort = None,
+    mqtt_host: live.MqttHost = "127.0.0.1",
+    modbus_port: live.ModbusPort = None,
+    modbus_host: live.ModbusHost = None,
+    modbus_serial: live.ModbusSerial = None,
+    modbus_writers: live.ModbusWriters = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="For the reports.")] = Path("conform"),
+    as_json: options.Json = False,
+) -> None:
+    """Run the volt-var and volt-watt type tests. Exits 1 if one fails."""
+    from voltroom.cli.scenario_flags import live_scenario
+    from voltroom_studies.conformance import page, reports
+    from voltroom_studies.conformance.campaign import Campaign, curves_to_test
+
+    output = Output(as_json)
+    _refuse_idle_flags(context, transport)
+    tested, own = _plant_under_test(scenario, plant, category)
+    curves = curves_to_test(tested, own, _functions(tests), further=transport is None)
+    subject = f"a controller over {_TITLES[transport]}" if transport else "the built-in inverter"
+    campaign = Campaign(subject, tested, curves, _powers_pct(powers), _limits_pu(v_limits))
+    serving: dict[str, Any] = {"timeout_s": timeout}
+    if transport:
+        serving["speed"] = live_scenario(None, {}, None, "external", speed).speed or "max"
+    if transport == live.Transport.MQTT:
+        serving |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
+    else:
+        serving |= {"modbus_host": modbus_host, "modbus_port": modbus_port}
+        serving |= {"modbus_serial": modbus_serial, "modbus_writers": modbus_writers}
+    reports.make_folder(out)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if transport:
+            _test_controller(campaign, _TITLES[transport], serving, output)
+        else:
+            campaign.run_built_in()
+    except KeyboardInterrupt:
+        campaign.cut_short = "The tests were stopped."
+    written = reports.write_reports(campaign, out)
+    output.result(reports.as_data(campaign), page.HEADER, page.rows(campaign))
+    passes = sum(result.passed for result in campaign.results)
+    verdict = page.verdict_of(campaign.passed)
+    tally = f"{subject} passed {passes} of {campaign.count} tests"
+    output.say(f"{verdict}: {tally}. {campaign.cut_short or ''}".rstrip())
+    output.say(f"Reports: {', '.join(map(str, written))}")
+    if not campaign.passed:
+        raise Exit(1)
+
+
+def _refuse_idle_flags(context: Context, transport: live.Transport | None) -> None:
+    """Or the built-in inverter's pass could be taken for that of the user's controller."""
+    for name in context.params:
+        source, word = context.get_parameter_source(name), name.partition("_")[0]
+        if not source or source.name != "COMMANDLINE":  # a variable may be meant for `run`
+            continue
+        flag = "--" + name.replace("_", "-")
+        if word in tuple(live.Transport) and word != transport:
+            raise InputError(f"{flag} needs --transport {word}, which tests your controller.")
+        if name in ("speed", "timeout") and not transport:
+            raise InputError(f"{flag} needs --transport, which tests your controller.")
+
+
+def _test_controller(
+    campaign: "Campaign", road: str, serving: dict[str, Any], output: Output
+) -> None:
+    from voltroom.runtime.controlled_bench import ControlledBench, ControllerLostError
+    from voltroom.runtime.live_feeder import LiveFeeder
+
+    scenario, plant = campaign.controlled_scenario(), campaign.plant
+    if road == "Modbus":  # its one remark names a topic to answer on
+        logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
+    with LiveFeeder(scenario, **serving) as feeder:
+        pace = "lockstep" if serving["speed"] == "max" else f"{serving['speed']:g}× real time"
+        output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")
+        for curve in campaign.curves:
+            points = zip(curve.v_pu, curve.output, strict=True)
+            listed = ", ".join(f"{y:g} {curve.unit} at {v_pu:g} pu" for v_pu, y in points)
+            output.say(f"  {curve.function:<11} {listed}; 90 % in {curve.response_s:g} s")
+        output.say(f"  Time        steps of {scenario.step_s:g} s, {pace}")
+        output.say(f"  {road:<11} {feeder.addresses[road]}")
+        output.say("Waiting for your controller. Ctrl-C stops the tests.")
+        bench = ControlledBench(feeder)
+        try:
+            bench.wait_for_controller()
+            campaign.run_controlled(bench, lambda result: output.say(f"Done: {result.name}"))
+        except ControllerLostError as error:
+            campaign.cut_short = str(error)
+        finally:
+            refusals = (each.message for each in list(feeder.events) if "refused" in each.kind)
+            for message in list(dict.fromkeys(refusals))[:_REFUSALS_SHOWN]:
+                output.say(message)
+
+
+def _plant_under_test(
+    file: str | None, plant_id: str | None, category: Category | None
+) -> tuple["PlantSettings", "PlantCommand"]:
+    from voltroom_simulator.devices.pv.settings import PlantSettings
+    from voltroom_simulator.scenario.own_settings import own_settings
+    from voltroom_simulator.scenario.reading import load_scenario
+    from voltroom_simulator.scenario.settings import Scenario
+
+    if file:
+        scenario = load_scenario(file, {"controller.name": "external"})
+    else:  # with room for the default curve's Q at full power
+        scenario = Scenario(pv=(PlantSettings(id="pv1", bus="1", rated_kw=100, rated_kva=112),))
+    plants = {each.id: each for each in scenario.pv}
+    if not plants:
+        raise InputError(f"{file} has no [[pv]] table, so there is no plant to test.")
+    if plant_id is not None and plant_id not in plants:
+        raise InputError(f'--plant: unknown plant "{plant_id}". {suggestion(plant_id, plants)}')
+    plant = plants[plant_id] if plant_id else scenario.pv[0]
+    plant = plant.model_copy(update={"category": category.value} if category else {})
+    return plant, own_settings(plant, scenario)
+
+
+def _functions(text: str) -> list[str]:
+    names = text.lower().replace("_", "-").replace(",", " ").split() or [""]
+    for name in names:
+        if name not in _FUNCTIONS:
+            raise InputError(f'--tests: unknown test "{name}". {suggestion(name, _FUNCTIONS)}')
+    return names
+
+
+def _powers_pct(text: str) -> list[float]:
+    powers = _numbers(text.replace("%", ""))
+    if not powers or not all(1 < each <= 100 for each in powers):
+        raise InputError(f'--powers: "{text}" is not a list of percentages, such as 100,66,20.')
+    return list(dict.fromkeys(powers))
+
+
+def _limits_pu(text: str) -> tuple[float, float]:
+    limits = _numbers(text)
+    if len(limits) != 2 or not 0.5 <= limits[0] < 1 < limits[1] <= 1.5:
+        raise InputError(f'--v-limits: "{text}" is not two voltages around 1 pu, such as 0.88,1.1.')
+    return limits[0], limits[1]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        return []

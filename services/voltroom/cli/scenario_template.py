@@ -1,0 +1,132 @@
+"""A commented scenario for a user's feeder and weather, to start from."""
+
+import json
+import math
+import tomllib
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.scenario.placement import UNCONTROLLED_PEAK_PU, place_plants
+from voltroom_simulator.scenario.reading import load_scenario, names_a_file
+from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.weather.report import weather_report
+
+_PLOT_POINTS = 96
+_BRIGHT_SHARE = 0.3  # of the day's peak
+_COMMENTS = {
+    "feeder": "Paths are relative to this file.",
+    "kv": "Line to line.",
+    "source_pu": "The voltage at the source.",
+    "band_pu": "The voltages to keep between.",
+    "step_s": "Simulated seconds in a step.",
+    "start": "Remove this to play from the day's first record.",
+    "speed": 'Times real time, or "max".',
+    "seed": "For clouds and load noise.",
+    "load.scale": "A factor on every load.",
+    "load.profile": "Or constant, commercial, industrial, or a file.",
+    "weather.day": "Add days = 3 to play several, or loop = true.",
+    "weather.clouds": "Synthetic shadows, for records too coarse to show real ones.",
+    "controller.name": "Or none, ieee1547, sensitivity, curves, external.",
+    "controller.objective": 'Least energy lost, or "deviation" for the flattest voltage.',
+}
+_MORE_KEYS = """\
+# rated_kva = 1100    # The default is 1.1 times rated_kw.
+# tilt_deg = 20       # The default is flat. It needs latitude and longitude in [weather].
+# controlled = false  # It then keeps its own settings."""
+
+
+def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
+    """For a file in `folder`. It is known to run, or else this raises `InputError`."""
+    given = {key: value for key, value in overrides.items() if value is not None}
+    scenario = load_scenario(None, given | {"load.scale": 1.0, "pv": ()})
+    feeder, plants = place_plants(scenario)
+    weather, w_m2 = weather_report(scenario.weather, _PLOT_POINTS)
+    first, last = (datetime.fromisoformat(weather[key]) for key in ("start", "end"))
+    bright = first + (last - first) * int((w_m2 > _BRIGHT_SHARE * w_m2.max()).argmax()) / len(w_m2)
+    high_pu = max(scenario.band_pu[1], math.ceil(100 * feeder.highest_held_pu - 1e-6) / 100)
+    values = {
+        "version": FORMAT_VERSION,
+        "feeder": scenario.feeder,
+        "kv": None,
+        "source_pu": feeder.source_pu,
+        "band_pu": [scenario.band_pu[0], high_pu],
+        "step_s": 5,
+        "start": f"{bright:%H}:00" if bright.hour > first.hour else None,
+        "speed": 60,
+        "seed": 1,
+        "load.scale": 1.0,
+        "load.profile": "residential",
+        "weather.file": None,
+        "weather.day": weather["day"],
+        "weather.clouds": scenario.weather.clouds is not None,
+        "controller.name": "optimal",
+        "controller.objective": "energy",
+    } | given
+    for key, value in values.items():
+        if names_a_file(key, value):
+            values[key] = _path_from(folder, Path(value))
+    comments = dict(_COMMENTS)
+    comments["weather.file"] = f"Read as {_text(weather['column'])}, in {weather['unit']}."
+    if high_pu > scenario.band_pu[1]:
+        comments["band_pu"] = (
+            "Widened, since the feeder's own source or regulators hold it so high."
+        )
+
+    lines = ["# A Voltroom scenario. Play it with `voltroom run`, or `voltroom compare`."]
+    lines += [*_tables(values, comments), "", *_plant_lines(feeder, plants)]
+    text = "\n".join(lines).rstrip() + "\n"
+    Simulation(Scenario.model_validate(tomllib.loads(text), context={"folder": folder}))
+    return text
+
+
+def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
+    if not placed:
+        return [
+            f"# The feeder's file has {len(feeder.own_plants)} plant(s). To add one:",
+            "# [[pv]]",
+            '# id = "new"',
+            f"# bus = {_text(feeder.own_plants[0].settings.bus)}",
+            "# rated_kw = 1000",
+            _MORE_KEYS,
+        ]
+    lines = [
+        "# These plants were placed far from the source, and sized to lift it to about "
+        f"{UNCONTROLLED_PEAK_PU} pu.",
+        "# Put your own in their place.",
+    ]
+    for plant in placed:
+        lines += ["[[pv]]", f"id = {_text(plant.id)}", f"bus = {_text(plant.bus)}"]
+        lines.append(f"rated_kw = {plant.rated_kw:g}")
+        lines += [_MORE_KEYS, ""] if plant is placed[0] else [""]
+    return lines
+
+
+def _tables(values: Mapping[str, Any], comments: Mapping[str, str]) -> list[str]:
+    tables: dict[str, list[str]] = {}
+    for key, value in values.items():
+        if value is not None:
+            table, _, name = key.rpartition(".")
+            line = f"{name} = {_text(value)}"
+            line = f"{line:<26}  # {comments[key]}" if key in comments else line
+            tables.setdefault(table, ["", f"[{table}]"] if table else []).append(line)
+    return [line for lines in tables.values() for line in lines]
+
+
+def _text(value: Any) -> str:
+    """JSON's strings, numbers and lists are TOML's too."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _path_from(folder: Path, file: Path) -> str:
+    """Relative if the file is near, so that both can be moved together."""
+    file = file.expanduser().parent.resolve() / file.name
+    folder = folder.resolve()
+    for ups, shared in enumerate([folder, *folder.parents[:-1]][:3]):
+        if file.is_relative_to(shared):
+            return Path(*[".."] * ups, file.relative_to(shared)).as_posix()
+    return file.as_posix()

@@ -1,0 +1,46 @@
+"""Connecting to the Dask cluster that `--scheduler` names."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from voltroom_simulator.base.errors import InputError
+
+_PATIENCE_S = 10
+
+
+@contextmanager
+def cluster_at(address: str | None) -> Iterator[Any]:
+    """Yields a client, or None for no address."""
+    if not address:
+        yield None
+        return
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "voltroom[dask]"') from None
+    try:
+        client = Client(address, timeout=_PATIENCE_S)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f'no Dask scheduler answers at "{address}": {error}') from None
+    with client:
+        _check_workers(client, address)
+        try:
+            yield client
+        except KilledWorker:
+            raise InputError(
+                f"workers of {address} keep dying on one case. They may need more memory."
+            ) from None
+
+
+def _check_workers(client: Any, address: str) -> None:
+    from importlib.metadata import version
+
+    try:
+        client.wait_for_workers(1, timeout=6 * _PATIENCE_S)
+    except TimeoutError:
+        raise InputError(f"{address} has no workers. Start one: dask worker {address}") from None
+    ours = version("voltroom")
+    for worker, theirs in client.run(version, "voltroom", on_error="return").items():
+        if theirs != ours and not isinstance(theirs, OSError):  # one that has just died is no harm
+            raise InputError(f"worker {worker} does not have Voltroom {ours}. Install it there.")

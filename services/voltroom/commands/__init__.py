@@ -1,1 +1,0 @@
-"""The commands of the CLI: their flags, and how they print."""

@@ -1,1 +1,0 @@
-"""What every service shows of itself: its health, its metrics and its log."""

@@ -1,0 +1,1 @@
+"""What every service needs of its process: ports, passwords, signals, logs and health."""

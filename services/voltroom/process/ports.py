@@ -1,0 +1,37 @@
+"""Listening sockets, taken before anything starts so that a busy port is a clean refusal."""
+
+import errno
+import logging
+import os
+import socket
+
+from voltroom_simulator.base.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def url_of(listener: socket.socket) -> str:
+    """Where a web server on this socket is reached from its own machine."""
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+
+
+def listen(host: str, chosen: int | None, default: int, flag: str) -> socket.socket:
+    """A default port that is taken gives way to a free one; a chosen one is an error."""
+    port = default if chosen is None else chosen
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, backlog=256)
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+            raise InputError(f"cannot listen on {host} port {port}: {reason}.") from None
+        if chosen is not None:
+            raise InputError(
+                f"port {port} is in use. Choose another with {flag}, or 0 for any free one."
+            ) from None
+        log.info("Port %d is in use, so a free one is taken.", port)
+        return listen(host, 0, default, flag)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+    return listener

@@ -1,0 +1,36 @@
+"""Where a Modbus device is: `host:port`, or a serial line."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from voltroom.protocols.modbus.serial_line import SerialLine, serial_line
+from voltroom_simulator.base.errors import InputError
+
+STANDARD_PORT = 502
+
+
+class TcpAddress(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
+
+def device_address(text: str, given_in: str) -> TcpAddress | SerialLine:
+    text = text.strip()
+    if re.match(r"[/.]|COM\d+(,|$)", text):
+        return serial_line(text, given_in)
+    try:
+        url = urlsplit(text if "://" in text else f"tcp://{text}")
+        is_plain = url.path in ("", "/") and not (url.username or url.query or " " in text)
+        if url.scheme in ("tcp", "modbus") and url.hostname and url.port != 0 and is_plain:
+            url.hostname.encode("idna")
+            return TcpAddress(url.hostname, url.port or STANDARD_PORT)
+    except ValueError:
+        pass
+    raise InputError(
+        f'{given_in}: "{text}" is not a Modbus address. Write 192.168.1.20:502 or '
+        "/dev/ttyUSB0,19200,8E1."
+    )

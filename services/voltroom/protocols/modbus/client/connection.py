@@ -1,0 +1,105 @@
+"""A connection to a Modbus port or line. After any silence, the next request opens it anew."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from struct import pack, unpack
+
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from voltroom.protocols.modbus.address import TcpAddress
+from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.server.requests import MOST_READ
+
+_Client = AsyncModbusTcpClient | AsyncModbusSerialClient
+_GATEWAY_CODES = (10, 11)  # the gateway answers, and says that the device does not
+_WHOLE_PAIRS = MOST_READ - 1  # so that no request ends within a 32-bit value of an array
+
+
+class DeviceError(Exception):
+    """The device did not do what was asked."""
+
+
+class SilenceError(DeviceError):
+    pass
+
+
+class RefusedError(DeviceError):
+    pass
+
+
+class Connection:
+    def __init__(self, address: TcpAddress | SerialLine, timeout_s: float) -> None:
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # our errors say the same, once
+        self.address, self._timeout_s = address, timeout_s
+        self._client: _Client | None = None
+        self._turn = asyncio.Lock()
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()
+        self._client = None
+
+    async def read(self, unit: int, address: int, count: int) -> bytes:
+        data, most = b"", count if count <= MOST_READ else _WHOLE_PAIRS
+        for start in range(address, address + count, most or 1):
+            data += await self._read(unit, start, min(most, address + count - start))
+        return data
+
+    async def write(self, unit: int, address: int, data: bytes) -> None:
+        values = list(unpack(f">{len(data) // 2}H", data))
+        await self._ask(
+            lambda client: client.write_registers(address, values, device_id=unit),
+            f"a write at {address}",
+        )
+
+    async def _read(self, unit: int, address: int, count: int) -> bytes:
+        if address + count > 65_536:
+            raise RefusedError(f"there is no register {address + count - 1}")
+        response = await self._ask(
+            lambda client: client.read_holding_registers(address, count=count, device_id=unit),
+            f"a read at {address}",
+        )
+        if len(response.registers) != count:
+            raise RefusedError(f"it gave {len(response.registers)} registers for {count}")
+        return pack(f">{count}H", *response.registers)
+
+    async def _ask(self, send: Callable[[_Client], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
+        async with self._turn:
+            try:
+                response = await send(await self._connected())
+            except (ModbusException, OSError):
+                self.close()
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise asyncio.CancelledError from None  # pymodbus turns it into its own error
+                raise SilenceError(f"{self.address} does not answer") from None
+        if not response.isError():
+            return response
+        if response.exception_code in _GATEWAY_CODES:
+            raise SilenceError(f"{self.address} has no such unit")
+        raise RefusedError(f"it answered {what} with exception {response.exception_code}")
+
+    async def _connected(self) -> _Client:
+        if self._client and self._client.connected:
+            return self._client
+        self.close()
+        at, timeout_s = self.address, self._timeout_s
+        if isinstance(at, TcpAddress):
+            self._client = AsyncModbusTcpClient(
+                at.host, port=at.port, timeout=timeout_s, retries=0, reconnect_delay=0
+            )
+        else:
+            self._client = AsyncModbusSerialClient(
+                at.device,
+                baudrate=at.baud,
+                parity=at.parity,
+                stopbits=at.stop_bits,
+                timeout=timeout_s,
+                retries=0,
+                reconnect_delay=0,
+            )
+        if not await self._client.connect():
+            raise ConnectionError
+        return self._client

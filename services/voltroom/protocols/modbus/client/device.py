@@ -1,0 +1,128 @@
+"""A SunSpec device as a client sees it: its chain of models, read and written by point name."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from struct import unpack
+
+from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
+from voltroom.protocols.modbus.server.requests import MOST_WRITTEN
+from voltroom.protocols.modbus.sunspec import feeder_map
+from voltroom.protocols.modbus.sunspec.block import Block
+from voltroom.protocols.modbus.sunspec.layout import (
+    BASE_ADDRESS,
+    END_MODEL,
+    MARKER,
+    Layout,
+    Point,
+    published_layout,
+)
+
+_BASE_ADDRESSES = (BASE_ADDRESS, 0, 50_000)
+_MOST_MODELS = 200
+_MOST_CURVE_POINTS = 64
+_CURVES_USED = 2  # the one in force, and one to edit
+
+
+class Device:
+    """Nothing but the models' places is kept between reads, so a new scale factor is seen."""
+
+    def __init__(self, connection: Connection, unit: int) -> None:
+        self.connection, self.unit = connection, unit
+        self.models: dict[int, tuple[int, int]] = {}  # each one's address and size
+        self._layouts: dict[int, Layout] = {}
+
+    def forget(self) -> None:
+        """What answers next may be another device, or another firmware."""
+        self.models, self._layouts = {}, {}
+
+    async def scan(self) -> None:
+        if self.models:
+            return
+        address, found = await self._first_model(), dict[int, tuple[int, int]]()
+        with suppress(RefusedError):  # some devices have no end marker, or only half of it
+            for _ in range(_MOST_MODELS):
+                model_id, length = unpack(">HH", await self.connection.read(self.unit, address, 2))
+                if model_id in (END_MODEL, 0):
+                    break
+                found.setdefault(model_id, (address, length + 2))
+                address += length + 2
+        self.models = found
+
+    def first_of(self, *model_ids: int) -> int | None:
+        return next((model_id for model_id in model_ids if model_id in self.models), None)
+
+    async def read(self, model_id: int, through: str | None = None) -> Block:
+        """The model, or its start as far as a point. The rest is "not implemented"."""
+        if model_id not in self.models:
+            raise DeviceError(f"it has no model {model_id}")
+        (address, size), layout = self.models[model_id], await self._layout(model_id)
+        last = layout.points[through] if through else None
+        count = min(size, last.offset + last.size if last else layout.size)
+        data = await self.connection.read(self.unit, address, count)
+        if data[:2] != layout.blank[:2]:
+            self.forget()
+            raise DeviceError(f"its model {model_id} has moved")
+        block = Block(layout, address)
+        block.data[: len(data)] = data
+        return block
+
+    async def update(self, block: Block, values: Mapping[str, float]) -> None:
+        """Write the values that differ from the block's. One that it lacks is left out."""
+        points, before = block.layout.points, bytes(block.data)
+        offered = [points[name] for name in values if block.get(name) is not None]
+        block.update({point.name: values[point.name] for point in offered})
+        for run in _runs(offered):
+            changed = [
+                point
+                for point in run
+                if block.registers(point.name) != before[2 * point.offset :][: 2 * point.size]
+            ]
+            if changed:
+                await self._send(block, changed[0], changed[-1])
+
+    async def write(self, block: Block, values: Mapping[str, float]) -> None:
+        """Write the values whatever the block holds. Neighbours go in one request."""
+        block.update(values)
+        for run in _runs([block.layout.points[name] for name in values]):
+            await self._send(block, run[0], run[-1])
+
+    async def _send(self, block: Block, first: Point, last: Point) -> None:
+        data = bytes(block.registers(first.name, last.name))
+        try:
+            await self.connection.write(self.unit, block.address + first.offset, data)
+        except RefusedError as error:
+            raise RefusedError(f"{error} ({block.layout.id}.{first.name})") from None
+
+    async def _first_model(self) -> int:
+        for base in _BASE_ADDRESSES:
+            with suppress(RefusedError):
+                if await self.connection.read(self.unit, base, 2) == MARKER:
+                    return base + 2
+        raise DeviceError("it has no SunSpec marker at 40000, 0 or 50000")
+
+    async def _layout(self, model_id: int) -> Layout:
+        if model_id == feeder_map.LAYOUT.id:
+            return feeder_map.LAYOUT
+        if model_id not in self._layouts:
+            layout = published_layout(model_id)
+            if "NCrv" in layout.points:
+                data = await self.connection.read(self.unit, self.models[model_id][0], layout.size)
+                head = Block(layout, 0, memoryview(data))
+                if head["NPt"] > _MOST_CURVE_POINTS:
+                    raise DeviceError(f"its model {model_id} claims {head['NPt']:g} points")
+                curves = min(int(head["NCrv"]), _CURVES_USED)
+                layout = published_layout(model_id, curves, int(head["NPt"]))
+            self._layouts[model_id] = layout
+        return self._layouts[model_id]
+
+
+def _runs(points: list[Point]) -> list[list[Point]]:
+    runs: list[list[Point]] = []
+    for point in sorted(points, key=lambda each: each.offset):
+        last = runs[-1][-1] if runs else None
+        adjoins = last is not None and last.offset + last.size == point.offset
+        if adjoins and point.offset + point.size - runs[-1][0].offset <= MOST_WRITTEN:
+            runs[-1].append(point)
+        else:
+            runs.append([point])
+    return runs

@@ -1,0 +1,171 @@
+"""Real devices in the feeder: their P and Q come in, and their plants' commands go out."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from voltroom.process.lifetime import first_of
+from voltroom.protocols.modbus.address import TcpAddress, device_address
+from voltroom.protocols.modbus.client.commanding import Commander
+from voltroom.protocols.modbus.client.connection import Connection, DeviceError, SilenceError
+from voltroom.protocols.modbus.client.device import Device
+from voltroom.protocols.modbus.client.measuring import measure, read_nameplate
+from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.sunspec.block import BadSettingError, MissingPointError
+from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, nameplate_of
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.devices.inverter.external import ExternalDevice
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.model.state import State
+from voltroom_simulator.simulation import Simulation
+
+REVERSION_S = 60.0  # so that a device returns to its own settings if Voltroom goes away
+RENEW_S = 5.0
+_RELEASE_WITHIN_S = 2.0
+_FAULTS = (DeviceError, MissingPointError, BadSettingError)
+
+
+class ExternalService:
+    """It also adds to each state the voltage that a grid simulator should give each device."""
+
+    alarms = ()
+
+    def __init__(self, simulation: Simulation, report: Callable[[Event], None]) -> None:
+        self._connections: dict[TcpAddress | SerialLine, Connection] = {}  # devices may share one
+        self._plants = []
+        for k, settings in simulation.fleet.external.devices.items():
+            given_in = f"{simulation.model.plants.ids[k]}: external.address"
+            address = device_address(settings.address, given_in)
+            if address not in self._connections:
+                # Short enough that one dead unit does not make the others on its line seem so.
+                request_s = max(settings.timeout_s / 4, min(settings.timeout_s, 1.0))
+                self._connections[address] = Connection(address, request_s)
+            device = Device(self._connections[address], settings.unit)
+            self._plants.append(_Plant(simulation, k, settings, device, report))
+        simulation.watch(self)
+
+    def description(self) -> str:
+        return ", ".join(
+            f"{plant.id} is unit {plant.device.unit} at {plant.device.connection.address}"
+            for plant in self._plants
+        )
+
+    async def first_readings(self) -> None:
+        """Wait until each device has answered, or has been given up for silent."""
+        for plant in self._plants:
+            await plant.is_known.wait()
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        try:
+            await first_of(stop.wait(), *(job for plant in self._plants for job in plant.jobs()))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_RELEASE_WITHIN_S):
+                    await asyncio.gather(*(plant.forward(None) for plant in self._plants))
+        finally:
+            for connection in self._connections.values():
+                connection.close()
+
+    def observe(self, state: State) -> list[Event]:
+        v_pu = [float(state.terminal_v_pu[plant.k]) for plant in self._plants]
+        nominal_v = [plant.plate.nominal_v if plant.plate else math.nan for plant in self._plants]
+        state.extras["external"] = {
+            "id": [plant.id for plant in self._plants],
+            "v_pu": v_pu,
+            "line_v": [pu * volts for pu, volts in zip(v_pu, nominal_v, strict=True)],
+        }
+        return []
+
+    def summary(self) -> Summary:
+        return {"device_silences": sum(plant.silences for plant in self._plants)}
+
+
+class _Plant:
+    def __init__(
+        self,
+        simulation: Simulation,
+        k: int,
+        settings: ExternalDevice,
+        device: Device,
+        report: Callable[[Event], None],
+    ) -> None:
+        self.k, self.id, self.device = k, simulation.model.plants.ids[k], device
+        self._simulation, self._settings, self._report = simulation, settings, report
+        self.plate: Nameplate | None = None
+        self.is_known, self.silences = asyncio.Event(), 0
+        self._heard = asyncio.Event()
+        self._commander: Commander | None = None
+        self._sent: PlantCommand | None = None
+        self._renew_at_s = 0.0
+        self._faults: dict[str, str] = {}  # the last one reported, by kind
+
+    def jobs(self) -> list[asyncio.Task[None]]:
+        return [asyncio.create_task(job) for job in (self._poll(), self._watch_for_silence())]
+
+    async def forward(self, command: PlantCommand | None) -> None:
+        """None hands the device back to its own settings."""
+        is_due = command is not None and time.monotonic() >= self._renew_at_s
+        if self._commander is None or (command == self._sent and not is_due):
+            return
+        try:
+            if command is None:
+                await self._commander.release(self.device)
+            else:
+                await self._commander.send(self.device, command, REVERSION_S)
+            self._faults.pop("device_refused", None)
+        except SilenceError:
+            return
+        except _FAULTS as error:
+            self._tell("device_refused", f"The device of {self.id} did not take a command", error)
+        self._sent, self._renew_at_s = command, time.monotonic() + RENEW_S
+
+    async def _poll(self) -> None:
+        fleet = self._simulation.fleet
+        while True:
+            try:
+                await self._read()
+            except _FAULTS as error:
+                self.device.forget()
+                self.plate, self._renew_at_s = None, 0.0
+                self._tell("device_unreadable", f"The device of {self.id} gave no reading", error)
+            else:
+                self._faults.pop("device_unreadable", None)
+                is_own = fleet.commander[self.k] == "own"
+                await self.forward(None if is_own else fleet.in_force(self.k))
+            await asyncio.sleep(self._settings.poll_s)
+
+    async def _read(self) -> None:
+        scale = self._settings.scale
+        if self.plate is None:
+            as_planned = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
+            self.plate = await read_nameplate(self.device, as_planned._replace(nominal_v=math.nan))
+            self._commander = self._commander or Commander(self.plate, scale)
+            self._commander.plate = self.plate
+        p_kw, q_kvar, available_kw, *_ = await measure(self.device)
+        if p_kw is None or q_kvar is None:
+            missing = "real" if p_kw is None else "reactive"
+            raise DeviceError(f'its {missing} power reads "not implemented"')
+        available_kw = available_kw and scale * available_kw
+        self._simulation.feed(self.id, scale * p_kw, scale * q_kvar, available_kw)
+        self._heard.set()
+        self.is_known.set()
+
+    async def _watch_for_silence(self) -> None:
+        while True:
+            self._heard.clear()
+            try:
+                async with asyncio.timeout(self._settings.timeout_s + self._settings.poll_s):
+                    await self._heard.wait()
+            except TimeoutError:
+                self._simulation.lose(self.id)
+                self.silences += 1
+                self.is_known.set()
+                await self._heard.wait()
+
+    def _tell(self, kind: str, subject: str, error: Exception) -> None:
+        message = f"{subject}: {str(error).rstrip('.')}."
+        if self._faults.get(kind) != message:
+            self._faults[kind] = message
+            self._report(Event(kind, "warning", message, {"plant": self.id}))

@@ -1,0 +1,51 @@
+"""All of a simulator's Modbus: the inverters that it serves, and the devices that it polls."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from typing import TYPE_CHECKING, Self
+
+from voltroom.process.lifetime import first_of, running
+from voltroom.protocols.modbus.pacer import Pacer
+from voltroom.protocols.modbus.service import ModbusService
+from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom_simulator.simulation import Simulation
+
+if TYPE_CHECKING:
+    from voltroom.protocols.modbus.client.external import ExternalService
+
+
+class ModbusEndpoints:
+    """Takes its ports when made, and gives them back on exit. With no settings, it serves none."""
+
+    def __init__(self, simulation: Simulation, pacer: Pacer, serve: ModbusSettings | None) -> None:
+        self.addresses: dict[str, str] = {}
+        self.server: ModbusService | None = None
+        self._external: ExternalService | None = None
+        with ExitStack() as held:
+            if serve:
+                self.server = held.enter_context(ModbusService(simulation, pacer, serve))
+                self.addresses["Modbus"] = self.server.description()
+            if simulation.fleet.external.devices:
+                from voltroom.protocols.modbus.client import external  # pymodbus is slow to import
+
+                self._external = external.ExternalService(simulation, pacer.publish_event)
+                self.addresses["Devices"] = self._external.description()
+            self._held = held.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    @asynccontextmanager
+    async def running(self, stop: asyncio.Event) -> AsyncIterator[None]:
+        """The block starts once every device has answered or been given up."""
+        async with AsyncExitStack() as stack:
+            if self.server:
+                await stack.enter_async_context(running(self.server.serve, on_failure=stop))
+            if self._external:
+                await stack.enter_async_context(running(self._external.serve, on_failure=stop))
+                await first_of(self._external.first_readings(), stop.wait())
+            yield

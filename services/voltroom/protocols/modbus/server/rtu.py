@@ -1,0 +1,106 @@
+"""Modbus RTU on a serial line."""
+
+import asyncio
+import logging
+import os
+import threading
+from contextlib import suppress
+
+import serial  # type: ignore[import-untyped]
+from pymodbus.framer import FramerRTU
+
+from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.server.requests import WRITE_REGISTER, WRITE_REGISTERS, Responder
+from voltroom_simulator.base.errors import InputError
+
+log = logging.getLogger(__name__)
+
+BROADCAST = 0
+# Far more than the standard's 3.5 characters: a USB adapter hands over a frame in bursts.
+SILENCE_S = 0.05
+REOPEN_S = 1.0
+_LONGEST = 264
+
+
+def take_request(received: bytearray, silent: bool) -> bytes | None:
+    """Remove and return the first frame with a right CRC, and whatever noise lies before it."""
+    for start in range(len(received) - 3):
+        function, rest = received[start + 1], len(received) - start
+        if function in (15, WRITE_REGISTERS):
+            size = 9 + received[start + 6] if rest > 6 else _LONGEST
+        elif 1 <= function <= WRITE_REGISTER:
+            size = 8
+        else:  # of unknown length, so only silence ends it. Over 127 is another unit's answer.
+            size = rest if silent and function < 128 else _LONGEST + rest
+        frame = bytes(received[start : start + size])
+        if size <= rest and _with_crc(frame[:-2]) == frame:
+            del received[: start + size]
+            return frame[:-2]
+        if size > rest and start == 0 and not silent and function in (15, WRITE_REGISTERS):
+            return None  # its data may look like a frame
+    del received[: len(received) if silent else -_LONGEST]
+    return None
+
+
+def _with_crc(frame: bytes) -> bytes:
+    return frame + FramerRTU.compute_CRC(frame).to_bytes(2, "big")
+
+
+class RtuServer:
+    """Opens the line when made. A thread listens, and the event loop answers."""
+
+    def __init__(self, line: SerialLine, responder: Responder, inverter_count: int) -> None:
+        self._line, self._responder, self._inverter_count = line, responder, inverter_count
+        try:
+            self._port = serial.Serial(
+                line.device,
+                line.baud,
+                parity=line.parity,
+                stopbits=line.stop_bits,
+                timeout=max(SILENCE_S, 44 / line.baud),
+                write_timeout=1 + _LONGEST * 11 / line.baud,
+                exclusive=True,
+            )
+        except (OSError, ValueError) as error:
+            number = getattr(error, "errno", None)
+            reason = os.strerror(number) if number else "it is not a serial port"
+            raise InputError(f"--modbus-serial: cannot open {line.device}: {reason}.") from None
+
+    def close(self) -> None:
+        self._port.close()
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        stopping = threading.Event()
+        loop = asyncio.get_running_loop()
+        listening = asyncio.create_task(asyncio.to_thread(self._listen, loop, stopping))
+        try:
+            await stop.wait()
+        finally:
+            stopping.set()
+            await listening
+
+    def _listen(self, loop: asyncio.AbstractEventLoop, stopping: threading.Event) -> None:
+        received = bytearray()
+        while not stopping.is_set():
+            try:
+                heard = self._port.read(max(self._port.in_waiting, 1))
+                received += heard
+                while request := take_request(received, silent=not heard):
+                    answering = asyncio.run_coroutine_threadsafe(self._answer(request), loop)
+                    if response := answering.result():
+                        self._port.write(response)
+            except OSError as error:
+                log.warning("Lost %s: %s. It will be opened again.", self._line.device, error)
+                self._port.close()
+                while not self._port.is_open and not stopping.wait(REOPEN_S):
+                    with suppress(OSError):
+                        self._port.open()
+
+    async def _answer(self, frame: bytes) -> bytes | None:
+        unit_id, request = frame[0], frame[1:]
+        if unit_id == BROADCAST and request[0] in (WRITE_REGISTER, WRITE_REGISTERS):
+            for inverter_id in range(1, self._inverter_count + 1):
+                self._responder.respond(inverter_id, request)
+        if self._responder.find_unit(unit_id) is None:
+            return None  # it may be another device on the line
+        return _with_crc(bytes((unit_id,)) + self._responder.respond(unit_id, request))

@@ -1,0 +1,95 @@
+"""Modbus TCP framing.
+
+pymodbus's server is not used: its hook is not told the client's address, on which the right to
+write depends, and it needs every unit's registers before it starts.
+"""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from struct import Struct
+from typing import cast
+
+from voltroom.protocols.modbus.server.requests import Responder
+from voltroom.protocols.modbus.server.writers import Writers
+
+_HEADER = Struct(">HHHB")  # transaction, protocol, bytes that follow, unit
+_LONGEST = 260  # a little more than the standard's 254, so that too long a write gets its answer
+_REQUESTS_PER_TURN = 32
+
+
+@asynccontextmanager
+async def serving_tcp(
+    listener: socket.socket, responder: Responder, writers: Writers
+) -> AsyncIterator[None]:
+    # A server only answers, so it would never learn that a controller has lost its power.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # connections inherit it
+    clients: set[asyncio.Transport] = set()
+    server = await asyncio.get_running_loop().create_server(
+        lambda: _Client(responder, writers, clients), sock=listener, backlog=256
+    )
+    try:
+        yield
+    finally:
+        server.close()
+        for client in list(clients):
+            client.abort()
+        await asyncio.sleep(0)  # the sockets close on the loop's next turn
+
+
+class _Client(asyncio.Protocol):
+    def __init__(
+        self, responder: Responder, writers: Writers, clients: set[asyncio.Transport]
+    ) -> None:
+        self._responder, self._writers, self._clients = responder, writers, clients
+        self._received = bytearray()
+        self._is_reading_answers = True
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._clients.add(self._transport)
+        peer = transport.get_extra_info("peername")  # None if it has already gone
+        self._read_only_peer = peer[0] if peer else "a client"
+        if peer and self._writers.include(peer[0]):
+            self._read_only_peer = None
+
+    def connection_lost(self, _: Exception | None) -> None:
+        self._clients.discard(self._transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._received += data
+        self._answer()
+
+    def pause_writing(self) -> None:
+        self._is_reading_answers = False
+
+    def resume_writing(self) -> None:
+        self._is_reading_answers = True
+        self._answer()
+
+    def _answer(self) -> None:
+        """Answer a few requests, then yield: a client that floods must not make a step late."""
+        received, transport = self._received, self._transport
+        for _ in range(_REQUESTS_PER_TURN):
+            if transport.is_closing():
+                return
+            if not self._is_reading_answers:
+                transport.pause_reading()
+                return
+            if len(received) < _HEADER.size:
+                transport.resume_reading()
+                return
+            transaction, protocol, length, unit_id = _HEADER.unpack_from(received)
+            if protocol or not 2 <= length <= _LONGEST:  # not Modbus, or out of step for good
+                transport.close()
+                return
+            if len(received) < 6 + length:
+                transport.resume_reading()
+                return
+            request = bytes(received[_HEADER.size : 6 + length])
+            del received[: 6 + length]
+            response = self._responder.respond(unit_id, request, self._read_only_peer)
+            transport.write(_HEADER.pack(transaction, 0, len(response) + 1, unit_id) + response)
+        transport.pause_reading()
+        asyncio.get_running_loop().call_soon(self._answer)

@@ -1,0 +1,159 @@
+"""The simulation as Modbus devices. A unit is made when it is first asked for."""
+
+import asyncio
+import math
+from contextlib import AsyncExitStack, ExitStack
+from functools import partial
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from voltroom.process.ports import listen
+from voltroom.protocols.modbus.address import TcpAddress
+from voltroom.protocols.modbus.pacer import Pacer
+from voltroom.protocols.modbus.serial_line import serial_line
+from voltroom.protocols.modbus.server.requests import RefusalError, Responder, Unit
+from voltroom.protocols.modbus.server.tcp import serving_tcp
+from voltroom.protocols.modbus.server.writers import Writers
+from voltroom.protocols.modbus.settings import DEFAULT_PORT, ModbusSettings
+from voltroom.protocols.modbus.sunspec.feeder_map import (
+    BUSES_PER_PORT,
+    FEEDER_UNIT,
+    PLANTS_PER_PORT,
+)
+from voltroom.protocols.modbus.units.feeder import FeederUnit, Page
+from voltroom.protocols.modbus.units.inverter import InverterUnit
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.simulation import Simulation
+
+if TYPE_CHECKING:
+    from voltroom.protocols.modbus.server.rtu import RtuServer
+
+_REFUSALS_PER_STEP = 20
+_REFUSALS_REMEMBERED = 1000
+
+
+class ModbusService:
+    """Takes its ports and its serial line when made, and gives them back on exit."""
+
+    def __init__(self, simulation: Simulation, pacer: Pacer, settings: ModbusSettings) -> None:
+        self._simulation, self._pacer, self._settings = simulation, pacer, settings
+        self._writers = Writers(settings.writers)
+        self._plant_count = len(simulation.model.plants.ids)
+        pages = max(
+            math.ceil(self._plant_count / PLANTS_PER_PORT),
+            math.ceil(len(simulation.model.feeder.bus_ids) / BUSES_PER_PORT),
+        )
+        self._inverters: dict[int, InverterUnit] = {}
+        self._feeders: dict[int, FeederUnit] = {}
+        self._summed_kw, self._summed_step = np.zeros(self._plant_count), -1
+        self._refusals: set[str] = set()
+        self._refusals_left = _REFUSALS_PER_STEP
+        self._responders = [
+            Responder(partial(self.unit, page), partial(self._report_refusal, page))
+            for page in range(pages)
+        ]
+        self._rtu: RtuServer | None = None
+        with ExitStack() as held:
+            self._listeners, host = [], settings.host or "127.0.0.1"
+            for page in range(pages):
+                chosen = settings.port and settings.port + page
+                if (chosen or 0) > 65_535:
+                    raise InputError(f"--modbus-port: this feeder needs {pages} ports from there.")
+                listener = listen(host, chosen, DEFAULT_PORT + page, "--modbus-port")
+                self._listeners.append(held.enter_context(listener))
+            self.ports: list[int] = [each.getsockname()[1] for each in self._listeners]
+            self._bound_to = ip_address(self._listeners[0].getsockname()[0].partition("%")[0])
+            if settings.serial:
+                self._rtu = self._open_line(settings.serial)
+                held.callback(self._rtu.close)
+            self._held = held.pop_all()
+        pacer.on_state.append(self._after_step)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    @property
+    def address(self) -> TcpAddress:
+        """Where a client on this machine finds the first port."""
+        loopback = "::1" if self._bound_to.version == 6 else "127.0.0.1"
+        host = loopback if self._bound_to.is_unspecified else str(self._bound_to)
+        return TcpAddress(host, self.ports[0])
+
+    @property
+    def has_been_polled(self) -> bool:
+        return bool(self._inverters or self._feeders)
+
+    def description(self) -> str:
+        units = min(self._plant_count, PLANTS_PER_PORT)
+        parts = [f"inverters 1 to {units}"] if units > 1 else ["inverter 1"] * units
+        parts.append(f"feeder {FEEDER_UNIT}")
+        if len(self.ports) > 1:
+            parts.append(f"more on ports {' '.join(map(str, self.ports[1:]))}")
+        if self._settings.serial:
+            parts.append(f"RTU on {serial_line(self._settings.serial, '--modbus-serial')}")
+        if not self._bound_to.is_loopback and not self._writers.networks:
+            parts.append("read-only from other machines (see --modbus-writers)")
+        return f"{TcpAddress(str(self._bound_to), self.ports[0])}  {', '.join(parts)}"
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        async with AsyncExitStack() as stack:
+            for listener, responder in zip(self._listeners, self._responders, strict=True):
+                await stack.enter_async_context(serving_tcp(listener, responder, self._writers))
+            await (self._rtu.serve(stop) if self._rtu else stop.wait())
+
+    def unit(self, page: int, unit_id: int) -> Unit | None:
+        if unit_id == FEEDER_UNIT:
+            return self._feeder(page)
+        k = page * PLANTS_PER_PORT + unit_id - 1
+        is_served = 1 <= unit_id <= PLANTS_PER_PORT and k < self._plant_count
+        return self._inverter(k) if is_served else None
+
+    def _open_line(self, text: str) -> "RtuServer":
+        from voltroom.protocols.modbus.server.rtu import RtuServer  # pymodbus is slow to import
+
+        inverters = min(self._plant_count, PLANTS_PER_PORT)
+        return RtuServer(serial_line(text, "--modbus-serial"), self._responders[0], inverters)
+
+    def _inverter(self, k: int) -> InverterUnit:
+        if k not in self._inverters:
+            unit_id, report = k % PLANTS_PER_PORT + 1, self._pacer.publish_event
+            self._inverters[k] = InverterUnit(self._simulation, k, unit_id, self._summed_kw, report)
+        return self._inverters[k]
+
+    def _feeder(self, number: int) -> FeederUnit:
+        if number not in self._feeders:
+            page = Page(number, [*self.ports, 0][number + 1])
+            self._feeders[number] = FeederUnit(
+                self._simulation, self._pacer, page, lambda k, ma: self._inverter(k).set_analog(ma)
+            )
+        return self._feeders[number]
+
+    def _after_step(self) -> None:
+        state = self._simulation.state
+        if state.step == self._summed_step:
+            return
+        self._summed_step, self._refusals_left = state.step, _REFUSALS_PER_STEP
+        if state.solved:
+            self._summed_kw += state.p_kw
+        for inverter in self._inverters.values():
+            if inverter.deadlines_s:
+                inverter.run_timers()
+
+    def _report_refusal(self, page: int, unit_id: int, refusal: RefusalError) -> None:
+        """Once for each reason: a controller repeats a bad write many times a second."""
+        where = f"unit {unit_id}" + (f" on port {self.ports[page]}" if page else "")
+        message = f"A Modbus write to {where} is refused: {refusal}"
+        if message in self._refusals or not self._refusals_left:
+            return
+        if len(self._refusals) == _REFUSALS_REMEMBERED:
+            self._refusals.clear()
+        self._refusals.add(message)
+        self._refusals_left -= 1
+        details = {"unit": unit_id, "exception": int(refusal.code), "reason": str(refusal)}
+        self._pacer.publish_event(Event("modbus_refused", "warning", message, details))

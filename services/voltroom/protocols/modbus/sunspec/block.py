@@ -1,0 +1,100 @@
+"""One model's registers, read and written by point name in the point's own units."""
+
+import math
+from collections.abc import Mapping
+
+from voltroom.protocols.modbus.sunspec.layout import NUMBER_TYPES, Layout, Point
+
+_WIDEST_SCALE_FACTOR = 10
+
+
+class MissingPointError(LookupError):
+    """A point that is needed reads as "not implemented"."""
+
+
+class BadSettingError(ValueError):
+    """A point's value, or a curve, cannot be followed."""
+
+
+def scale_factor_for(largest: float, most: int = 32_767) -> int:
+    """The finest power of ten at which `largest` still fits a register."""
+    return max(math.ceil(math.log10(largest / most) - 1e-9), -_WIDEST_SCALE_FACTOR)
+
+
+class Block:
+    """A view of `data`, which starts at the model's ID. Its scale factors are read each time."""
+
+    def __init__(self, layout: Layout, address: int, data: memoryview | None = None) -> None:
+        self.layout, self.address = layout, address
+        self.data = memoryview(bytearray(layout.blank)) if data is None else data
+
+    def get(self, name: str) -> float | None:
+        """None if the point, or its scale factor, is not implemented."""
+        point = self.layout.points.get(name)
+        if point is None:
+            return None
+        kind = NUMBER_TYPES[point.type]
+        (raw,) = kind.packing.unpack_from(self.data, 2 * point.offset)
+        if raw == kind.not_implemented or not math.isfinite(raw):
+            return None
+        if (exponent := self._exponent(point)) is None:
+            return None
+        # Dividing keeps 9200 at −2 exactly 92, which multiplying by 0.01 does not.
+        return raw * 10**exponent if exponent >= 0 else raw / 10**-exponent
+
+    def __getitem__(self, name: str) -> float:
+        if (value := self.get(name)) is None:
+            raise MissingPointError(f"model {self.layout.id} does not implement {name}")
+        return value
+
+    def within(self, name: str, least: float, most: float) -> float:
+        """The point's value, or else `BadSettingError`."""
+        value = self.get(name)
+        if value is None or not least <= value <= most:
+            found = '"not implemented"' if value is None else f"{value:g}"
+            allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+            raise BadSettingError(f"{name} is {found}, and must be {allowed}.")
+        return value
+
+    def __setitem__(self, name: str, value: float | None) -> None:
+        """Store the nearest value that fits. None and NaN are "not implemented"."""
+        point = self.layout.points[name]
+        kind = NUMBER_TYPES[point.type]
+        if value is None or value != value:
+            raw = kind.not_implemented
+        else:
+            raw = min(max(value / self.resolution(name), kind.least), kind.most)
+            raw = raw if point.type.startswith("float") else min(round(raw), kind.most)
+        kind.packing.pack_into(self.data, 2 * point.offset, raw)
+
+    def update(self, values: Mapping[str, float | None], prefix: str = "") -> None:
+        for name, value in values.items():
+            self[prefix + name] = value
+
+    def resolution(self, name: str) -> float:
+        """What one count of the point stands for."""
+        point = self.layout.points[name]
+        if (exponent := self._exponent(point)) is None:
+            raise MissingPointError(f"model {self.layout.id} has no valid {point.scale_factor}")
+        return 10.0**exponent
+
+    def text(self, name: str) -> str:
+        return bytes(self.registers(name)).partition(b"\0")[0].decode(errors="ignore")
+
+    def set_text(self, name: str, text: str) -> None:
+        """Cut to fit, never within a character."""
+        registers = self.registers(name)
+        cut = text.encode(errors="replace")[: len(registers)].decode(errors="ignore").encode()
+        registers[:] = cut.ljust(len(registers), b"\0")
+
+    def registers(self, first: str, last: str | None = None) -> memoryview:
+        """The bytes from one point to another, both included."""
+        start, end = self.layout.points[first], self.layout.points[last or first]
+        return self.data[2 * start.offset : 2 * (end.offset + end.size)]
+
+    def _exponent(self, point: Point) -> int | None:
+        if point.scale_factor is None:
+            return 0
+        offset = 2 * self.layout.points[point.scale_factor].offset
+        (exponent,) = NUMBER_TYPES["sunssf"].packing.unpack_from(self.data, offset)
+        return exponent if abs(exponent) <= _WIDEST_SCALE_FACTOR else None

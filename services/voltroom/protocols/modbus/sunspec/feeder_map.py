@@ -1,0 +1,90 @@
+"""The feeder unit's registers: a vendor model in the SunSpec chain, and arrays around it."""
+
+from typing import Any, NamedTuple
+
+from voltroom.protocols.modbus.sunspec.layout import layout_of
+
+FEEDER_UNIT = 247
+PLANTS_PER_PORT = 246
+BUSES_PER_PORT = 5_000
+VERSION = 1
+
+
+def _point(name: str, kind: str, description: str, **more: Any) -> dict[str, Any]:
+    return {"name": name, "type": kind, "desc": description, **more}
+
+
+_POINTS = [
+    _point("ID", "uint16", "Model identifier."),
+    _point("L", "uint16", "Model length."),
+    _point("Step", "uint32", "The newest state's step, from 0."),
+    _point("Ack", "uint32", "Write a step here once it is answered.", access="RW"),
+    _point("Lockstep", "uint16", "1 if the next step waits for `Ack`."),
+    _point("Solved", "uint16", "0 if the power flow has no solution: its values are then NaN."),
+    _point("Time", "uint64", "Simulated time since 1970, UTC.", units="ms"),
+    _point("StepS", "float32", "Simulated time in a step.", units="s"),
+    _point("HeadKW", "float32", "Real power from the source.", units="kW"),
+    _point("HeadKvar", "float32", "Reactive power from the source.", units="kvar"),
+    _point("LossKW", "float32", "Real losses.", units="kW"),
+    _point("LossKvar", "float32", "Reactive losses.", units="kvar"),
+    _point("Hz", "float32", "Frequency.", units="Hz"),
+    _point("TmpAmb", "float32", "Air temperature.", units="C"),
+    _point("NBus", "uint16", "Buses on this port."),
+    _point("NPlant", "uint16", "Inverters on this port."),
+    _point("NPos", "uint16", "Taps, capacitors and switches."),
+    _point("NextPort", "uint16", "The TCP port with the next inverters and buses, or 0."),
+    _point("Ver", "uint16", "The version of this map."),
+    _point("Run", "string", "The run's id.", size=16),
+]
+LAYOUT = layout_of(64_900, {"label": "Feeder", "points": _POINTS})
+# Points, and the State's name for each.
+TOTALS = {
+    "HeadKW": "head_kw",
+    "HeadKvar": "head_kvar",
+    "LossKW": "loss_kw",
+    "LossKvar": "loss_kvar",
+    "Hz": "frequency_hz",
+    "TmpAmb": "temp_air_c",
+}
+
+
+class Array(NamedTuple):
+    name: str
+    address: int
+    end: int  # of the room that it has
+    dtype: str
+    description: str
+
+    @property
+    def width(self) -> int:
+        """In registers."""
+        return int(self.dtype[-1]) // 2
+
+
+BY_BUS = (
+    Array("v_pu", 0, 10_000, ">f4", "Each bus's voltage."),
+    Array("angle_deg", 10_000, 20_000, ">f4", "Each bus's angle."),
+    Array("load_kw", 20_000, 30_000, ">f4", "Each bus's real load."),
+    Array("load_kvar", 30_000, 40_000, ">f4", "Each bus's reactive load."),
+)
+PLANT_BUS = Array("plant_bus", 41_000, 42_000, ">u4", "Each inverter's bus, counted from 0.")
+ANALOG = Array("analog_ua", 42_000, 43_000, ">u2", "Each inverter's analogue input. 0 is none.")
+COMMANDERS = ("own", "mqtt", "modbus", "operator")
+COMMANDER = Array(
+    "commander",
+    43_000,
+    44_000,
+    ">u2",
+    "Who rules each inverter: 0 own, 1 MQTT, 2 Modbus, 3 operator.",
+)
+# By their names in a state's `machines` section.
+BY_MACHINE = {
+    "p_kw": Array("machine_kw", 44_000, 47_000, ">f4", "Each machine's real power."),
+    "q_kvar": Array("machine_kvar", 47_000, 50_000, ">f4", "Each machine's reactive power."),
+}
+POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
+ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, *BY_MACHINE.values(), POSITIONS)
+
+
+def array_at(address: int) -> Array | None:
+    return next((array for array in ARRAYS if array.address <= address < array.end), None)

@@ -1,0 +1,128 @@
+"""Models 123, 126 and 132: an older face of the functions that the 700 series holds."""
+
+from voltroom.protocols.modbus.sunspec import curves
+from voltroom.protocols.modbus.sunspec import functions as f
+from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
+from voltroom.protocols.modbus.sunspec.functions import Function
+from voltroom.protocols.modbus.sunspec.nameplate import (
+    VAR_AVAILABLE_PCT,
+    VAR_MAX_PCT,
+    VARS,
+    Nameplate,
+)
+from voltroom.protocols.modbus.units.chain import Chain, bad_value
+
+CURVES = 2
+
+_VAR_PERCENTAGES = ("VArWMaxPct", "VArMaxPct", "VArAvalPct")  # by VArPct_Mod, less 1
+_RAMP_TIMES = {
+    "WMaxLim_Ena": "WMaxLimPct_RmpTms",
+    "OutPFSet_Ena": "OutPFSet_RmpTms",
+    "VArPct_Ena": "VArPct_RmpTms",
+}
+_TWO_FACED = [function for function in f.COMMANDING if function.legacy_model]
+
+
+def prepare(chain: Chain, plate: Nameplate, points: int, connected: bool) -> None:
+    for model_id in (123, 126, 132):
+        chain[model_id].data[4:] = bytes(len(chain[model_id].data) - 4)
+    chain[123].update({"WMaxLimPct_SF": -2, "OutPFSet_SF": -4, "VArPct_SF": -2, "Conn": connected})
+    for model_id, legacy_id in curves.LEGACY_OF.items():
+        block, curve = chain[legacy_id], curves.read_curve(chain[model_id], 1)
+        block.update({"NCrv": CURVES, "NPt": points, "V_SF": -2, "DeptRef_SF": -2, "ActCrv": 1})
+        for index in range(1, CURVES + 1):
+            block.update(curves.curve_points(block, index, curve))
+    mirror(chain, plate, [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT])
+
+
+def response_s(chain: Chain) -> float:
+    """The longest ramp time among the setpoints that are enabled, as a time to 90 %."""
+    block = chain[123]
+    times_s = [block[ramp] for enable, ramp in _RAMP_TIMES.items() if block[enable]]
+    return max(times_s, default=0.0) / curves.TIME_TO_95_PCT
+
+
+def translate(chain: Chain, block: Block, names: list[str], written: list[Function]) -> list[str]:
+    """Carry a write over to the 700 series. Returns the names of the switches written there."""
+    switches = []
+    for name in names:
+        if not name.startswith("curve"):
+            block.within(name, *_range(name))
+    for function in written:
+        if function == f.CONNECTION:
+            continue
+        newer = chain[function.model]
+        if function.legacy_timer in names:
+            newer[function.timer] = block[function.legacy_timer]
+        if block.layout.id == 123:
+            _translate_setpoint(newer, block, function, names)
+        elif names == ["ActCrv"] and not block["ActCrv"]:
+            block["ModEna"], names = 0, ["ModEna"]
+        elif "ActCrv" in names or ("ModEna" in names and block["ModEna"]):
+            _select_curve(newer, block)
+        if function.legacy_enable in names:
+            newer[function.enable] = block[function.legacy_enable]
+            switches.append(function.enable)
+    return switches
+
+
+def _range(name: str) -> tuple[float, float]:
+    if name in _VAR_PERCENTAGES:
+        return -100, 100
+    ranges = {"WMaxLimPct": (0, 100), "OutPFSet": (-1, 1), "ModEna": (0, 1), "ActCrv": (0, CURVES)}
+    return ranges.get(name, (0, 65_534))
+
+
+def _translate_setpoint(newer: Block, block: Block, function: Function, names: list[str]) -> None:
+    if function == f.POWER_LIMIT and "WMaxLimPct" in names:
+        newer["WMaxLimPct"] = block["WMaxLimPct"]
+    if function == f.POWER_FACTOR and "OutPFSet" in names:
+        if abs(power_factor := block["OutPFSet"]) < 0.01:
+            raise bad_value(f"123.OutPFSet is {power_factor:g}, and must be 0.01 to 1 either way.")
+        # The EEI convention: a generator that absorbs has a positive power factor.
+        newer.update({"PFWInj.PF": abs(power_factor), "PFWInj.Ext": power_factor > 0})
+    if function == f.FIXED_VAR and {*names} & {*_VAR_PERCENTAGES, "VArPct_Mod"}:
+        mode = int(block["VArPct_Mod"])
+        newer["VarSetMod"] = max(mode - 1, 0)
+        newer["VarSetPct"] = block[_VAR_PERCENTAGES[mode - 1]] if mode else 0
+
+
+def _select_curve(newer: Block, block: Block) -> None:
+    if index := int(block["ActCrv"]):
+        newer.update(curves.curve_points(newer, 1, curves.read_curve(block, index)))
+
+
+def mirror(chain: Chain, plate: Nameplate, changed: list[Function]) -> None:
+    """Show every switch, and the settings of functions that changed in the 700 series."""
+    for function in _TWO_FACED:
+        assert function.legacy_model
+        newer, block = chain[function.model], chain[function.legacy_model]
+        block[function.legacy_enable] = newer[function.enable]
+        if function not in changed:
+            continue
+        block[function.legacy_timer] = newer[function.timer]
+        if function == f.POWER_LIMIT:
+            block["WMaxLimPct"] = newer["WMaxLimPct"]
+        elif function == f.POWER_FACTOR:
+            absorbs = newer["PFWInj.Ext"] or newer["PFWInj.PF"] == 1
+            block["OutPFSet"] = newer["PFWInj.PF"] * (1 if absorbs else -1)
+        elif function == f.FIXED_VAR:
+            _mirror_fixed_var(newer, block, plate)
+        elif block["ActCrv"] and not _is_in_force(newer, block):
+            block["ActCrv"] = 0
+
+
+def _mirror_fixed_var(newer: Block, block: Block, plate: Nameplate) -> None:
+    mode, pct = int(newer["VarSetMod"]), newer["VarSetPct"]
+    if mode > VAR_AVAILABLE_PCT:
+        q_kvar = newer["VarSet"] / 1000 if mode == VARS else pct / 100 * plate.rated_kva
+        mode, pct = VAR_MAX_PCT, 100 * q_kvar / plate.q_max_kvar if plate.q_max_kvar else 0
+    block.update({"VArPct_Mod": mode + 1, _VAR_PERCENTAGES[mode]: min(max(pct, -100), 100)})
+
+
+def _is_in_force(newer: Block, block: Block) -> bool:
+    """Whether the selected older curve has the points of the curve that the inverter follows."""
+    try:
+        return curves.read_curve(block, int(block["ActCrv"]))[:3] == curves.read_curve(newer, 1)[:3]
+    except BadSettingError:  # it is being edited
+        return False

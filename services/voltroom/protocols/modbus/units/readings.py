@@ -1,0 +1,178 @@
+"""What an inverter tells: its identity, its ratings and its measurements."""
+
+import math
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import NamedTuple
+
+from voltroom.protocols.modbus.sunspec.block import Block, scale_factor_for
+from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
+from voltroom.protocols.modbus.sunspec.states import OPERATING_STATES
+from voltroom.protocols.modbus.units.chain import Chain
+from voltroom_simulator.model.setpoints import PlantCommand
+
+SUNSPEC_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+_HIGHEST_PU = 1.5
+_LOWEST_PU_AT_FULL_POWER = 0.5
+_THROTTLED_BELOW = 0.999
+
+
+class Reading(NamedTuple):
+    """One plant in one state. What the power flow could not give is NaN."""
+
+    time: datetime
+    p_kw: float
+    q_kvar: float
+    available_kw: float
+    v_pu: float
+    frequency_hz: float
+    temp_air_c: float
+    energy_kwh: float
+    status: str
+    in_force: PlantCommand
+
+    @property
+    def is_connected(self) -> bool:
+        return self.status in ("on", "momentary_cessation")
+
+
+def identify(common: Block, model: str, serial_number: str, unit_id: int) -> None:
+    for name, text in (
+        ("Mn", "Voltroom"),
+        ("Md", model),
+        ("Vr", _version()),
+        ("SN", serial_number),
+    ):
+        common.set_text(name, text)
+    common["DA"] = unit_id
+
+
+@cache
+def _version() -> str:
+    return version("voltroom")
+
+
+def power_scale_factor(plate: Nameplate) -> int:
+    return scale_factor_for(1000 * plate.rated_kva)
+
+
+def show_ratings(chain: Chain, plate: Nameplate, nominal_hz: float) -> None:
+    """Choose the scale factors for this plant's size, and fill in what never changes."""
+    power = power_scale_factor(plate)
+    volts = scale_factor_for(_HIGHEST_PU * plate.nominal_v, 65_534)
+    amps = scale_factor_for(3 * plate.rated_a / _LOWEST_PU_AT_FULL_POWER)
+    w, va, var = 1000 * plate.rated_kw, 1000 * plate.rated_kva, 1000 * plate.q_max_kvar
+    sizes = {"W_SF": power, "VA_SF": power, "V_SF": volts, "A_SF": amps}
+    chain[701].update(sizes | {"Var_SF": power, "PF_SF": -4, "Hz_SF": -3, "Tmp_SF": -1})
+    chain[701].update({"TotWh_SF": min(power - 1, 0), "ACType": 2, "Alrm": 0})
+    chain[103].update(sizes | {"VAr_SF": power, "PF_SF": -2, "Hz_SF": -2, "Tmp_SF": -1})
+    chain[103].update({"WH_SF": max(power, 0), "Evt2": 0})
+
+    capacity = chain[702]
+    capacity.update(sizes | {"Var_SF": power, "PF_SF": -4})
+    ratings = {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var, "AMax": plate.rated_a}
+    ratings["VNom"] = plate.nominal_v
+    capacity.update(ratings | {f"{name}Rtg": value for name, value in ratings.items()})
+    modes = capacity.layout.points["CtrlModes"].symbols
+    served = (bit for name, bit in modes.items() if name not in ("DYN_REACT_CURR", "SCHEDULED"))
+    capacity["CtrlModes"] = sum(1 << bit for bit in served)
+    capacity["NorOpCatRtg"] = var >= 0.44 * va * (1 - 1e-9)  # category B, or else A
+
+    least_pf = math.sqrt(max(1 - (var / va) ** 2, 0.0))
+    chain[120].update(dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), power))
+    chain[120].update({"ARtg_SF": amps, "PFRtg_SF": -4, "DERTyp": 4, "WRtg": w, "VARtg": va})
+    chain[120].update({"ARtg": 3 * plate.rated_a, "VArRtgQ1": var, "VArRtgQ4": -var})
+    chain[120].update({"PFRtgQ1": -least_pf, "PFRtgQ4": least_pf})
+    chain[120].update(dict.fromkeys(("VArRtgQ2", "VArRtgQ3", "PFRtgQ2", "PFRtgQ3"), 0))
+    chain[121].update(dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), power))
+    chain[121].update({"VRef_SF": volts, "VRefOfs_SF": volts, "ECPNomHz_SF": -2, "VRefOfs": 0})
+    chain[121].update({"WMax": w, "VAMax": va, "VArMaxQ1": var, "VArMaxQ4": -var})
+    chain[121].update({"VRef": plate.nominal_v / math.sqrt(3), "ECPNomHz": nominal_hz})
+    chain[122].update({"WAval_SF": power, "VArAval_SF": power, "StorConn": 0})
+
+
+class _Terminals(NamedTuple):
+    w: float
+    var: float
+    va: float
+    pf: float  # with the sign of the real power
+    line_v: float
+    phase_v: float
+    phase_a: float
+
+
+def _terminals(reading: Reading, plate: Nameplate) -> _Terminals:
+    w, var, line_v = 1000 * reading.p_kw, 1000 * reading.q_kvar, reading.v_pu * plate.nominal_v
+    va, phase_v = math.hypot(w, var), line_v / math.sqrt(3)
+    phase_a = va / (3 * phase_v) if phase_v else 0.0
+    return _Terminals(w, var, va, w / va if va else 1.0, line_v, phase_v, phase_a)
+
+
+def _operating_state(reading: Reading) -> str:
+    if reading.status != "on":
+        return OPERATING_STATES[reading.status]
+    if reading.available_kw <= 0:
+        return "SLEEPING"
+    return "THROTTLED" if reading.p_kw < _THROTTLED_BELOW * reading.available_kw else "RUNNING"
+
+
+def _alarm_bits(reading: Reading) -> int:
+    grid_disconnect, manual_shutdown = 1 << 4, 1 << 6
+    if reading.in_force.connected is False:
+        return manual_shutdown
+    return grid_disconnect if reading.status == "tripped" else 0
+
+
+def show_701(block: Block, reading: Reading, plate: Nameplate) -> None:
+    at, state = _terminals(reading, plate), _operating_state(reading)
+    block.update({"W": at.w, "VA": at.va, "Var": at.var, "PF": at.pf, "A": 3 * at.phase_a})
+    block.update({"LLV": at.line_v, "LNV": at.phase_v, "Hz": reading.frequency_hz})
+    block.update({"WL1": at.w / 3, "VAL1": at.va / 3, "VarL1": at.var / 3, "PFL1": at.pf})
+    block.update({"AL1": at.phase_a, "VL1L2": at.line_v, "VL1": at.phase_v})
+    for first, last in (("WL2", "VL2"), ("WL3", "VL3")):  # the phases are balanced
+        block.registers(first, last)[:] = block.registers("WL1", "VL1")
+    block.update({"TotWhInj": 1000 * reading.energy_kwh, "TmpAmb": reading.temp_air_c})
+    block.update({"St": state != "OFF", "ConnSt": reading.is_connected})
+    block.update({"InvSt": block.layout.points["InvSt"].symbols[state], "DERMode": 1})
+    throttled_pct = 100 * (1 - reading.p_kw / reading.available_kw) if state == "THROTTLED" else 0
+    block.update({"Alrm": _alarm_bits(reading), "ThrotPct": throttled_pct})
+
+
+def show_103(block: Block, reading: Reading, plate: Nameplate) -> None:
+    at, state = _terminals(reading, plate), _operating_state(reading)
+    block.update({"W": at.w, "VA": at.va, "VAr": at.var, "PF": 100 * at.pf, "A": 3 * at.phase_a})
+    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), at.phase_a))
+    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), at.line_v))
+    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), at.phase_v))
+    block.update({"Hz": reading.frequency_hz, "TmpCab": reading.temp_air_c})
+    block["WH"] = 1000 * reading.energy_kwh % (2**32 * block.resolution("WH"))
+    block["St"] = block.layout.points["St"].symbols["MPPT" if state == "RUNNING" else state]
+    block["Evt1"] = _alarm_bits(reading)
+
+
+def show_122(block: Block, reading: Reading, plate: Nameplate) -> None:
+    room_kvar = math.sqrt(max(plate.rated_kva**2 - reading.p_kw**2, 0.0))
+    block["WAval"] = 1000 * reading.available_kw
+    block["VArAval"] = 1000 * min(room_kvar, plate.q_max_kvar)
+    is_available, is_operating = reading.status != "out", reading.status == "on"
+    block["PVConn"] = reading.is_connected | is_available << 1 | is_operating << 2
+    block.update({"ECPConn": reading.is_connected, "ActWh": 1000 * reading.energy_kwh})
+    since_2000_s = (reading.time - SUNSPEC_EPOCH).total_seconds()
+    block["Tms"] = since_2000_s if since_2000_s >= 0 else None
+    command, bits = reading.in_force, block.layout.points["StActCtl"].symbols
+    reactive = {
+        "Volt-VAr": command.volt_var,
+        "Watt-PF": command.watt_var or command.watt_pf,
+        "FixedPF": command.power_factor,
+        "FixedVAR": command.q_kvar,
+    }
+    active = [name for name, setting in reactive.items() if setting][:1]
+    if command.p_limit_kw is not None:
+        active.append("FixedW")
+    if command.volt_watt:
+        active.append("Volt-Watt")
+    block["StActCtl"] = sum(1 << bits[name] for name in active)
+
+
+SHOW = {701: show_701, 103: show_103, 122: show_122}

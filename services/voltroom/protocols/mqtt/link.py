@@ -1,0 +1,255 @@
+"""A service's connection to the broker. It reconnects, and publishing never waits."""
+
+import asyncio
+import logging
+import secrets
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import NamedTuple
+
+import aiomqtt
+
+from voltroom.messages.wire import encode
+from voltroom.process.lifetime import cancel, first_of
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.client import Client, new_client, raise_if_lasting, session_options
+from voltroom.protocols.mqtt.outbox import Outbox
+from voltroom.protocols.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.scenario.naming import checked_name
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 0.25
+FLUSH_PATIENCE_S = 3.0
+_IN_FLIGHT = 20
+# A restarted broker may have forgotten its subscribers, and would drop a backlog sent before them.
+_OTHERS_BACK_WITHIN_S = 4 * RETRY_S
+
+
+class Message(NamedTuple):
+    feeder: str
+    kind: str  # the rest of the topic, such as "state" or "status/recorder"
+    payload: bytes
+    retained: bool
+
+
+class Link:
+    def __init__(
+        self,
+        broker: BrokerAddress,
+        service: str,
+        feeder: str | None,
+        kinds: Sequence[str] = (),
+        on_message: Callable[[Message], None] = lambda _: None,
+        session: str | None = None,
+        shows_status: bool = True,
+        beside: "Link | None" = None,
+    ) -> None:
+        """Subscribe to `kinds` of one feeder, or of every feeder if it is None.
+
+        Under the name `session`, the broker keeps messages while this link is away, and sends
+        again each one that was not confirmed through `acknowledgement`. Without `shows_status`,
+        the service is shown as up only where it calls `announce_to`.
+
+        A link `beside` another connects anew whenever that one is lost. An idle connection
+        would otherwise be the last to learn of a silent cut.
+        """
+        if feeder is not None:
+            try:
+                checked_name(feeder)
+            except ValueError as error:
+                raise InputError(f"--name: {error}") from None
+        self.connected = asyncio.Event()  # and subscribed
+        self._broker, self._service, self._on_message = broker, service, on_message
+        self._filters = [topic(feeder or EVERY_FEEDER, kind) for kind in kinds]
+        self._status_topic: str | None = None
+        self._wants_statuses = "status/+" in kinds
+        self.will: tuple[str, bytes] | None = None  # retained. Set it before the link is opened
+        if feeder and shows_status:
+            self._status_topic = topic(feeder, f"status/{service}")
+            self.will = self._status_topic, self._status("down")
+        self.outbox, self.connections = Outbox(), 0
+        self._retained: dict[str, bytes] = {}
+        self._has_mail, self._closing = asyncio.Event(), asyncio.Event()
+        self._presences: dict[str, tuple[Link, asyncio.Task[None]]] = {}
+        self._leaving: set[asyncio.Task[None]] = set()
+        self._session = session
+        # The same on every connection, so that the broker ends one that was cut without a word.
+        self._client_id = session or f"voltroom-{service}-{secrets.token_hex(4)}"
+        self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
+        self._beside, self._next_loss = beside, asyncio.Event()
+
+    @property
+    def backlog(self) -> int:
+        """Messages that the broker has not yet acknowledged."""
+        return len(self.outbox)
+
+    def publish(self, name: str, payload: bytes) -> None:
+        """Queue a message. Past the backlog's limit it is dropped, and counted."""
+        self._queue(name, payload, retain=False)
+
+    def _queue(self, name: str, payload: bytes, retain: bool) -> None:
+        self.outbox.add((name, payload, retain))
+        self._has_mail.set()
+
+    def acknowledgement(self) -> Callable[[], None]:
+        """A function to call once the messages delivered so far are safe."""
+        pending, count = self._unacknowledged, len(self._unacknowledged)
+
+        def acknowledge() -> None:
+            # A message's number means nothing on a later connection.
+            for _ in range(count if pending is self._unacknowledged else 0):
+                pending.popleft()()
+
+        return acknowledge
+
+    def keep_retained(self, name: str, payload: bytes) -> None:
+        """Publish this in its turn, and again on every connection: a broker may have lost it."""
+        if self.connections or self.outbox:
+            self._queue(name, payload, retain=True)
+        else:
+            self._retained[name] = payload
+
+    def repeat_retained(self) -> None:
+        """For when someone else has written over them."""
+        newest = self._retained | {
+            name: payload for name, payload, retain in self.outbox.first(self.backlog) if retain
+        }
+        for name, payload in newest.items() if self.connections else ():
+            self._queue(name, payload, retain=True)
+
+    def announce_to(self, feeder: str) -> None:
+        """Show as up on a feeder's status topic. A connection has one last will, so add one."""
+        if self._status_topic is None and feeder not in self._presences:
+            presence = Link(self._broker, self._service, feeder, beside=self)
+            self._presences[feeder] = presence, asyncio.create_task(presence._keep_connected())
+
+    def withdraw_from(self, feeder: str) -> None:
+        if feeder in self._presences:
+            presence, task = self._presences.pop(feeder)
+            self._leaving.add(leaving := asyncio.create_task(presence._close(task)))
+            leaving.add_done_callback(self._leaving.discard)
+
+    @asynccontextmanager
+    async def open(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
+        """Stay connected for the block. A lasting failure sets the event, and is raised on exit."""
+        task = asyncio.create_task(self._keep_connected())
+        task.add_done_callback(lambda _: None if self._closing.is_set() else on_failure.set())
+        try:
+            yield
+        finally:
+            links = [(self, task), *self._presences.values()]
+            await asyncio.gather(*(link._close(each) for link, each in links), *self._leaving)
+
+    async def _close(self, task: asyncio.Task[None]) -> None:
+        self._closing.set()
+        self._has_mail.set()
+        while not task.done() and (self.connected.is_set() or self.outbox):
+            before = self.backlog
+            await asyncio.wait([task], timeout=FLUSH_PATIENCE_S)
+            if self.backlog >= before:
+                break
+        if self.outbox:
+            log.warning("The %s could not send its last %d messages.", self._service, self.backlog)
+        if task.done():
+            task.result()
+        await cancel(task)
+
+    async def _keep_connected(self) -> None:
+        told = False
+        while not (self._closing.is_set() and not self.outbox):
+            try:
+                async with self._connection() as client:
+                    if told:
+                        log.info("The %s is connected to %s.", self._service, self._broker)
+                    told = False
+                    await self._converse(client)
+            except aiomqtt.MqttError as error:
+                if not self.connections:
+                    raise_if_lasting(self._broker, error)
+                if not told and not (self._beside and self._beside.connections) and self._filters:
+                    log.info("The %s is waiting for %s: %s", self._service, self._broker, error)
+                    told = True
+            self.connected.clear()
+            if not self._closing.is_set() or self.outbox:
+                await asyncio.sleep(RETRY_S)
+
+    @asynccontextmanager
+    async def _connection(self) -> AsyncIterator[Client]:
+        will = aiomqtt.Will(*self.will, 1, True) if self.will else None
+        keeping = await session_options(self._broker) if self._session else {}
+        client = new_client(self._broker, self._client_id, will=will, **keeping)
+        client.pending_calls_threshold = 2 * _IN_FLIGHT
+        # aiomqtt acknowledges on arrival, and has no setting for it. The client inside it has.
+        client._client.manual_ack_set(self._session is not None)
+        try:
+            async with client:
+                yield client
+        except aiomqtt.MqttError:
+            client._client._sock_close()  # aiomqtt leaves it open if the broker never answered
+            raise
+
+    async def _converse(self, client: Client) -> None:
+        self.connections += 1
+        other_lost = [self._beside._next_loss.wait()] if self._beside else []
+        try:
+            await first_of(self._receive(client), self._send(client), client.lost(), *other_lost)
+        except aiomqtt.MqttError:
+            if not self._closing.is_set():
+                self._next_loss.set()
+                self._next_loss = asyncio.Event()
+            raise
+        finally:
+            self.connected.clear()
+            self._unacknowledged = deque()
+
+    async def _receive(self, client: Client) -> None:
+        while True:
+            self._deliver(client, await client.next_message())
+
+    def _deliver(self, client: Client, message: aiomqtt.Message) -> None:
+        name = message.topic.value
+        # Another process of this service has gone, and this one is still here.
+        is_denied = name == self._status_topic and message.payload == self._status("down")
+        if is_denied and not message.retain and not self._closing.is_set():
+            self._queue(name, self._status("up"), retain=True)
+        if name != self._status_topic or self._wants_statuses:
+            self._on_message(Message(*feeder_and_kind(name), message.payload, message.retain))
+        if self._session:
+            self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
+
+    async def _send(self, client: Client) -> None:
+        own = [self._status_topic] if self._status_topic and not self._wants_statuses else []
+        if filters := self._filters + own:
+            await client.subscribe([(name, 1) for name in filters])
+        for name, payload in self._retained.items():
+            await client.publish(name, payload, qos=1, retain=True)
+        await self._publish_status(client, "up")
+        self.connected.set()
+        if self.connections > 1 and self.backlog:
+            await asyncio.sleep(_OTHERS_BACK_WITHIN_S)
+        while self.outbox or not self._closing.is_set():
+            self._has_mail.clear()
+            if not self.outbox:
+                await self._has_mail.wait()
+                continue
+            batch = self.outbox.first(_IN_FLIGHT)
+            sending = [client.publish(name, payload, 1, retain) for name, payload, retain in batch]
+            await (asyncio.gather(*sending) if len(sending) > 1 else sending[0])
+            # Only now are they safe. After a broken connection they go again.
+            for name, payload, retain in batch:
+                if retain:
+                    self._retained[name] = payload
+                self.outbox.remove_first()
+        with suppress(aiomqtt.MqttError):
+            await self._publish_status(client, "down")
+
+    async def _publish_status(self, client: Client, status: str) -> None:
+        if self._status_topic:
+            await client.publish(self._status_topic, self._status(status), qos=1, retain=True)
+
+    def _status(self, status: str) -> bytes:
+        return encode({"service": self._service, "status": status})

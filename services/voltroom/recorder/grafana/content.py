@@ -1,0 +1,36 @@
+"""What Grafana is given, whether it is pushed or provisioned."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from voltroom.recorder.influx.settings import InfluxSettings
+
+UID = "voltroom"  # of the data source, and of the dashboards' folder
+TITLE = "Voltroom"
+
+
+def data_source(influx: InfluxSettings) -> dict[str, Any]:
+    """It speaks InfluxQL, which versions 1, 2 and 3 of InfluxDB share."""
+    # Grafana's own floor of 10 s would flatten a fast run.
+    options = {"dbName": influx.bucket, "httpMode": "POST", "timeInterval": "20ms"}
+    source = {"uid": UID, "name": TITLE, "type": "influxdb", "access": "proxy", "url": influx.url}
+    if influx.token:
+        options["httpHeaderName1"] = "Authorization"
+        secrets = {"httpHeaderValue1": f"Token {influx.token}"}
+        return source | {"jsonData": options, "secureJsonData": secrets}
+    if influx.user:
+        sign_in = {"basicAuth": True, "basicAuthUser": influx.user}
+        secrets = {"basicAuthPassword": influx.password or ""}
+        return source | sign_in | {"jsonData": options, "secureJsonData": secrets}
+    return source | {"jsonData": options}
+
+
+def dashboards() -> list[dict[str, Any]]:
+    here = Path(__file__).resolve()
+    # A wheel carries a copy of the checkout's grafana/dashboards.
+    folder = here.with_name("dashboards")
+    if not folder.is_dir():
+        folder = here.parents[4] / "grafana" / "dashboards"
+    files = sorted(file for file in folder.iterdir() if file.suffix == ".json")
+    return [json.loads(file.read_bytes()) for file in files]

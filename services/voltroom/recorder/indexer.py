@@ -1,0 +1,179 @@
+"""Deciding which run, step and moment a message belongs to."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Annotated
+
+from pydantic import BaseModel, Field
+
+from voltroom import messages
+from voltroom.messages.wire import Versioned, decode, encode
+from voltroom.protocols.mqtt.link import Message
+from voltroom.recorder.journal import Entry
+from voltroom_simulator.base.errors import InputError
+
+# A state older than this has waited in the broker, and its arrival says nothing of latency.
+FRESH_WITHIN_S = 2.0
+_STEPS_REMEMBERED = 1000
+
+Step = Annotated[int, Field(ge=0, lt=2**62)]
+
+
+class _Addressed(Versioned):
+    run: str | None = None
+    step: Step | None = None
+
+
+class _State(_Addressed):
+    time: datetime | None = None
+    published_s: Annotated[float, Field(gt=0, lt=9e9)] | None = None
+
+
+class _Totals(BaseModel):
+    steps: Step
+
+
+class _Event(_Addressed):
+    id: str | None = None
+    kind: str = ""
+    summary: _Totals | None = None
+
+
+class _Status(Versioned):
+    status: str
+
+
+@dataclass
+class Run:
+    """A feeder's present run, as of its latest state."""
+
+    feeder: str
+    id: str
+    step: int = 0
+    time: datetime = field(default_factory=lambda: datetime.now(UTC))  # simulated
+    published_s: float | None = None
+    received_s: float | None = None
+    model: Entry | None = None  # the one in force
+    fresh_arrivals_s: dict[int, float] = field(default_factory=dict)  # by step; monotonic
+    plants: int = 0
+    next_health_s: float = 0.0  # when the journal's size is next noted in this run; monotonic
+
+    def entry(self, kind: str, key: str, received_s: float, payload: bytes) -> Entry:
+        """Timed by the simulator's clock, so that a message that has waited keeps its place."""
+        time_s = received_s
+        if self.published_s is not None:
+            time_s = self.published_s + max(received_s - (self.received_s or received_s), 0.0)
+        return Entry(self.feeder, self.id, kind, self.step, key, received_s, time_s, None, payload)
+
+
+class MessageIndexer:
+    def __init__(self, latest: Iterable[Entry] = ()) -> None:
+        """`latest` is where the journal left off, since a resumed session sends no model first."""
+        self.runs: dict[str, Run] = {}  # by feeder
+        self._statuses: dict[str, dict[str, str]] = defaultdict(dict)
+        self._displaced: dict[str, Run] = {}
+        self._steady_s = 0.0
+        for entry in latest:
+            run = self._enter(entry.feeder, entry.run)
+            if entry.kind == "model":
+                run.model = entry
+            else:
+                run.step, run.published_s = entry.step, entry.time_s
+
+    def entries(
+        self, message: Message, received_s: float, steady_s: float | None = None
+    ) -> list[Entry]:
+        """What to journal for a message. Raises `InputError` if it belongs to no run.
+
+        Latency is timed by `steady_s`, a clock that is never stepped, if there is one.
+        """
+        self._steady_s = received_s if steady_s is None else steady_s
+        feeder, kind, payload = message.feeder, message.kind, message.payload
+        if kind == "model":
+            return self._model(feeder, payload, received_s)
+        if kind.startswith("status/"):
+            return self._status(feeder, kind.removeprefix("status/"), payload, received_s)
+        if message.retained:
+            return []
+        if feeder not in self.runs:
+            raise InputError("no model has come before it.")
+        if kind == "state":
+            return [self._state(feeder, payload, received_s)]
+        return [self._answer_or_event(self.runs[feeder], kind, payload, received_s)]
+
+    def _enter(self, feeder: str, run_id: str) -> Run:
+        if feeder not in self.runs or self.runs[feeder].id != run_id:
+            # Two simulators may overlap for a moment, and the first then goes on.
+            displaced = self._displaced.pop(feeder, None)
+            if feeder in self.runs:
+                self._displaced[feeder] = self.runs[feeder]
+            is_back = displaced is not None and displaced.id == run_id
+            self.runs[feeder] = displaced if displaced and is_back else Run(feeder, run_id)
+        return self.runs[feeder]
+
+    def _model(self, feeder: str, payload: bytes, received_s: float) -> list[Entry]:
+        announced = messages.decode_model(payload)
+        run = self._enter(feeder, announced.run)
+        run.plants = len(announced.model.plants.ids)
+        if run.model is None:
+            run.model = run.entry("model", "", received_s, payload)._replace(step=0)
+            services = self._statuses[feeder]
+            return [run.model, *(self._status_entry(run, each, received_s) for each in services)]
+        if payload == run.model.payload:  # the broker repeats it on every connection
+            return []
+        # The key holds the one before, since a paused run may go back and forth within a step.
+        changed = run.entry("model", _digest(run.model.key.encode() + payload), received_s, payload)
+        run.model = changed._replace(step=0 if run.published_s is None else run.step + 1)
+        return [run.model]
+
+    def _status(self, feeder: str, service: str, payload: bytes, received_s: float) -> list[Entry]:
+        if not payload:  # someone has cleared the retained message
+            return []
+        status, known = decode(_Status, payload).status, self._statuses[feeder]
+        is_news, known[service] = known.get(service) != status, status
+        run = self.runs.get(feeder)
+        return [self._status_entry(run, service, received_s)] if run and is_news else []
+
+    def _status_entry(self, run: Run, service: str, received_s: float) -> Entry:
+        payload = encode({"service": service, "status": self._statuses[run.feeder][service]})
+        return run.entry("status", f"{service} {received_s}", received_s, payload)
+
+    def _state(self, feeder: str, payload: bytes, received_s: float) -> Entry:
+        state = decode(_State, payload)
+        if state.run is None or state.step is None:
+            raise InputError("it has no run or no step.")
+        run = self._enter(feeder, state.run)
+        is_repeat = run.received_s is not None and state.step == run.step
+        if not is_repeat:  # lockstep repeats state 0, old stamp and all, until it is answered
+            run.step, run.time = state.step, state.time or run.time
+            run.published_s, run.received_s = state.published_s or received_s, received_s
+            if received_s - run.published_s < FRESH_WITHIN_S:
+                run.fresh_arrivals_s[state.step] = self._steady_s
+            if len(run.fresh_arrivals_s) > _STEPS_REMEMBERED:
+                del run.fresh_arrivals_s[next(iter(run.fresh_arrivals_s))]
+        entry = run.entry("state", "", received_s, payload)
+        return entry._replace(time_s=state.published_s or received_s)
+
+    def _answer_or_event(self, run: Run, kind: str, payload: bytes, received_s: float) -> Entry:
+        try:
+            head = decode(_Event if kind == "events" else _Addressed, payload)
+        except InputError:
+            head = _Addressed()  # kept all the same: it shows what a controller got wrong
+        key = _digest(payload)
+        entry = run.entry(kind, key, received_s, payload)
+        if head.step is not None:
+            entry = entry._replace(step=head.step)
+        if isinstance(head, _Event):
+            key = "end" if head.kind == "run_ended" and head.summary else f"id {head.id or key}"
+            return entry._replace(run=head.run or run.id, key=key)
+        # Setpoints belong to the run that received them, whichever they were meant for.
+        if head.run in (None, run.id) and head.step in run.fresh_arrivals_s:
+            return entry._replace(latency_s=self._steady_s - run.fresh_arrivals_s[entry.step])
+        return entry
+
+
+def _digest(payload: bytes) -> str:
+    return hashlib.blake2b(payload, digest_size=8).hexdigest()

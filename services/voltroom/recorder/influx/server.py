@@ -1,0 +1,219 @@
+"""An InfluxDB server of any version, and what its answers mean."""
+
+import re
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any, NamedTuple
+from urllib.parse import urlencode
+
+import orjson
+import urllib3
+
+from voltroom.recorder.influx.settings import InfluxSettings, reason_in
+from voltroom_simulator.base.errors import InputError
+
+WRITE_TIMEOUT_S = 30.0
+CHECK_TIMEOUT_S = 2.0
+MAX_RETRY_AFTER_S = 3600.0
+_FIRST_WITH_V2_API = (1, 8)
+_BAD_DATA = (400, 413, 422)
+
+
+class UnavailableError(Exception):
+    """The server is away or busy. The same write may succeed later."""
+
+    def __init__(self, message: str, retry_after_s: float | None = None) -> None:
+        super().__init__(message)
+        self.is_busy = retry_after_s is not None  # as against not there at all
+        self.retry_after_s = retry_after_s or 0.0
+
+
+class RefusedError(InputError):
+    """The settings are wrong. No write will succeed until someone mends them."""
+
+
+class RejectedError(Exception):
+    """The server will never take these lines."""
+
+
+class _Answer(NamedTuple):
+    status: int
+    text: str = ""
+    retry_after: str | None = None
+
+
+class Server:
+    def __init__(self, settings: InfluxSettings) -> None:
+        self.settings = settings
+        self._http = urllib3.PoolManager(retries=False)
+        self._is_checked = self._is_version_1 = False
+        self._client: Any = None  # influxdb-client's, unless the server has only /write
+
+    def check(self, timeout_s: float = CHECK_TIMEOUT_S) -> None:
+        """Learn the version, and try the sign-in and the bucket with a write of nothing."""
+        ping = self._request("GET", "/ping", timeout_s)
+        number = re.match(r"v?(\d+)\.(\d+)", ping.headers.get("X-Influxdb-Version", ""))
+        version = (int(number[1]), int(number[2])) if number else None
+        self._is_version_1 = version is not None and version[0] == 1
+        if version and version < _FIRST_WITH_V2_API:
+            self._client = None
+        elif self._client is None:
+            self._client = self._v2_client()
+        with suppress(RejectedError):  # some versions object to an empty write
+            self._write(b"", timeout_s)
+        self._is_checked = True
+
+    def write(self, lines: bytes) -> None:
+        if not self._is_checked:
+            self.check(WRITE_TIMEOUT_S)
+        try:
+            self._write(lines, WRITE_TIMEOUT_S)
+        except (UnavailableError, RefusedError):
+            self._is_checked = False  # it may come back as another version
+            raise
+
+    def _write(self, lines: bytes, timeout_s: float) -> None:
+        answer = self._post(lines, timeout_s)
+        if answer.status == 404 and re.search("database|bucket", answer.text):
+            self._create_bucket(timeout_s)
+            answer = self._post(lines, timeout_s)
+        if answer.status == 413 and (cut := _middle_line_end(lines)):
+            self._write(lines[:cut], timeout_s)
+            self._write(lines[cut:], timeout_s)
+        elif not 200 <= answer.status < 300:
+            raise self._failure(answer)
+
+    def _post(self, lines: bytes, timeout_s: float) -> _Answer:
+        if self._client is None:
+            path = "/write?" + urlencode({"db": self.settings.bucket, "precision": "ns"})
+            return _answer(self._request("POST", path, timeout_s, lines))
+        from influxdb_client import WriteService
+
+        return self._through_client(
+            lambda: WriteService(self._client.api_client).post_write(
+                self.settings.org,
+                self.settings.bucket,
+                lines,
+                precision="ns",
+                content_type="text/plain; charset=utf-8",
+                _request_timeout=int(timeout_s * 1000),
+            )
+        )
+
+    def _create_bucket(self, timeout_s: float) -> None:
+        bucket = self.settings.bucket
+        if self._is_version_1:
+            quoted = bucket.replace("\\", "\\\\").replace('"', '\\"')
+            path = "/query?" + urlencode({"q": f'CREATE DATABASE "{quoted}"'})
+            answer = _answer(self._request("POST", path, timeout_s))
+        else:
+            create = self._client.buckets_api().create_bucket
+            answer = self._through_client(lambda: create(bucket_name=bucket))
+        if _is_passing(answer.status):
+            raise self._failure(answer)
+        if answer.status >= 300 and "already exists" not in answer.text:
+            raise RefusedError(
+                f'InfluxDB at {self.settings.url} has no bucket or database "{bucket}", and would '
+                f"not create it ({self._said(answer)}). Create it, or set VOLTROOM_INFLUX_BUCKET."
+            )
+
+    def _failure(self, answer: _Answer) -> Exception:
+        where, said = f"InfluxDB at {self.settings.url}", self._said(answer)
+        if _is_passing(answer.status):
+            return UnavailableError(f"{where} answers {said}", _seconds(answer.retry_after))
+        if answer.status in (401, 403):
+            names = "_USER and VOLTROOM_INFLUX_PASSWORD" if self._is_version_1 else "_TOKEN"
+            return RefusedError(
+                f'{where} refused the sign-in to "{self.settings.bucket}" ({said}). '
+                f"Check VOLTROOM_INFLUX{names}."
+            )
+        if answer.status in (400, 404) and re.match("organi[sz]ation", answer.text):
+            return RefusedError(f"{where} answers {said}. Check VOLTROOM_INFLUX_ORG.")
+        if answer.status in _BAD_DATA:
+            return RejectedError(said)
+        return RefusedError(f"{where} takes no writes ({said}). Check --influx.")
+
+    def _said(self, answer: _Answer) -> str:
+        text = answer.text
+        for secret in (self.settings.token, self.settings.password):
+            text = text.replace(secret, "…") if secret else text
+        return " ".join([str(answer.status), *text[:300].split()])
+
+    def _v2_client(self) -> Any:
+        from influxdb_client import InfluxDBClient
+
+        settings = self.settings
+        # Version 1.8 takes its user and password in a token's place.
+        token = settings.token or (settings.user and f"{settings.user}:{settings.password or ''}")
+        return InfluxDBClient(settings.url, token, org=settings.org, timeout=10_000)
+
+    def _through_client(self, call: Any) -> _Answer:
+        from influxdb_client.client.exceptions import InfluxDBError
+
+        try:
+            call()
+        except InfluxDBError as error:
+            status = getattr(error, "status", 404)  # it has none if the organisation is unknown
+            if not status:
+                raise self._unreachable(error.reason) from None
+            body = getattr(error, "body", None) or error.message or ""
+            return _Answer(status, _message_in(body), error.retry_after)
+        except (urllib3.exceptions.HTTPError, OSError) as error:
+            raise self._unreachable(error) from None
+        return _Answer(204)
+
+    def _request(self, method: str, path: str, timeout_s: float, body: bytes = b"") -> Any:
+        settings, headers = self.settings, {}
+        if settings.user:
+            pair = f"{settings.user}:{settings.password or ''}"
+            headers = urllib3.make_headers(basic_auth=pair, basic_auth_encoding="utf-8")
+        elif settings.token:
+            headers = {"Authorization": f"Token {settings.token}"}
+        try:
+            return self._http.request(
+                method, settings.url + path, body=body or None, headers=headers, timeout=timeout_s
+            )
+        except (urllib3.exceptions.HTTPError, OSError) as error:
+            raise self._unreachable(error) from None
+
+    def _unreachable(self, error: object) -> Exception:
+        where = f"InfluxDB at {self.settings.url}"
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return RefusedError(
+                f"the certificate of {where} is not trusted. "
+                "Name its authority's file in SSL_CERT_FILE."
+            )
+        return UnavailableError(f"{where} does not answer ({reason_in(error)})")
+
+
+def _answer(response: Any) -> _Answer:
+    return _Answer(response.status, _message_in(response.data), response.headers.get("Retry-After"))
+
+
+def _message_in(body: bytes | str) -> str:
+    with suppress(ValueError, AttributeError):
+        said = orjson.loads(body)
+        return str(said.get("message") or said.get("error") or "")
+    return body if isinstance(body, str) else body.decode(errors="replace")
+
+
+def _is_passing(status: int) -> bool:
+    return status in (408, 429) or (status >= 500 and status != 501)
+
+
+def _middle_line_end(lines: bytes) -> int:
+    """Where to cut the lines in two, or 0 if there is only one."""
+    middle = len(lines) // 2
+    return lines.find(b"\n", middle, -1) + 1 or lines.rfind(b"\n", 0, middle) + 1
+
+
+def _seconds(retry_after: str | None) -> float:
+    """Retry-After is a number of seconds, or a date."""
+    text = (retry_after or "").strip()
+    try:
+        is_number = text.replace(".", "", 1).isdecimal()
+        wait_s = float(text) if is_number else parsedate_to_datetime(text).timestamp() - time.time()
+    except ValueError:
+        return 0.0
+    return min(max(wait_s, 0.0), MAX_RETRY_AFTER_S)

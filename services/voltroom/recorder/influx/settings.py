@@ -1,0 +1,74 @@
+"""Where InfluxDB is, and how to sign in to it."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+from voltroom_simulator.base.errors import InputError
+
+
+@dataclass(frozen=True)
+class InfluxSettings:
+    url: str  # safe to print: it never holds a password
+    bucket: str = "voltroom"  # a database, in versions 1 and 3
+    org: str = "voltroom"
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+
+    @property
+    def destination(self) -> str:
+        """What the journal keeps a cursor for."""
+        return f"{self.url} {self.org} {self.bucket}"
+
+
+def influx_settings(url: str) -> InfluxSettings:
+    """From a URL and the `VOLTROOM_INFLUX_*` variables."""
+    address, user, password = split_http_url(url, "--influx", "http://127.0.0.1:8086")
+    return InfluxSettings(
+        address,
+        _variable("BUCKET") or InfluxSettings.bucket,
+        _variable("ORG") or InfluxSettings.org,
+        user or _variable("USER"),
+        password or _variable("PASSWORD"),
+        token_from("VOLTROOM_INFLUX_TOKEN"),
+    )
+
+
+def split_http_url(url: str, flag: str, example: str) -> tuple[str, str | None, str | None]:
+    """The URL without its user and password, then those two."""
+    # The URL may hold a password, so the error does not repeat it.
+    malformed = InputError(f"{flag} is not a server's URL. Write it as {example}.")
+    try:
+        parts = urlsplit(url.strip() if "://" in url else f"http://{url.strip()}")
+        port = "" if parts.port is None else f":{parts.port}"
+        host = (parts.hostname or "").encode("idna").decode()
+    except ValueError:
+        raise malformed from None
+    is_plain = not (parts.query or parts.fragment or "@" in parts.path or " " in host)
+    if parts.scheme not in ("http", "https") or not host or not is_plain:
+        raise malformed
+    host = f"[{host}]" if ":" in host else host
+    user, password = (unquote(part) if part else None for part in (parts.username, parts.password))
+    return f"{parts.scheme}://{host}{port}{parts.path.rstrip('/')}", user, password
+
+
+def token_from(variable: str) -> str | None:
+    """Checked here, since an HTTP library's complaint about a header would print the token."""
+    token = os.environ.get(variable, "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"{variable} has a character that no token has. Copy it again.")
+    return token or None
+
+
+def reason_in(error: object) -> str:
+    """Why a connection failed, without the layers that HTTP libraries wrap around it."""
+    found = re.search(
+        r"\[Errno -?\d+\] ([^'\")]+)|(timed out|certificate verify failed)", str(error)
+    )
+    return found[1] or found[2] if found else str(error)
+
+
+def _variable(name: str) -> str | None:
+    return os.environ.get(f"VOLTROOM_INFLUX_{name}") or None

@@ -1,0 +1,1 @@
+"""Putting services together in one process."""

@@ -1,0 +1,211 @@
+"""A feeder that serves Modbus and MQTT from a thread, and steps when its caller says so."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import AsyncExitStack, ExitStack
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from voltroom.process.lifetime import cancel
+from voltroom.protocols.modbus.endpoints import ModbusEndpoints
+from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.mqtt.address import BrokerAddress, broker_address
+from voltroom.protocols.mqtt.broker import EmbeddedBroker
+from voltroom.simulator.service import SimulatorService
+from voltroom.warm_up import warm_up_for
+from voltroom_simulator.analysis.expectations import verdicts
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.actions import parse_action
+from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+
+_T = TypeVar("_T")
+_AT_ONCE = 1e12  # a speed at which no step waits
+_CONNECT_WITHIN_S = 30.0
+
+
+class _SteppedByHand(SimulatorService):
+    def __init__(self, simulation: Simulation, broker: BrokerAddress, timeout_s: float) -> None:
+        super().__init__(simulation, broker, timeout_s)
+        self.permits = asyncio.Semaphore(0)
+        self.published = asyncio.Event()
+        self.events: list[Event] = []
+        self.on_state.append(self._note_state)
+
+    def publish_event(self, event: Event) -> None:
+        self.events.append(event)
+        super().publish_event(event)
+
+    def _note_state(self) -> None:
+        self._simulation.totals.late_steps = 0  # the caller decides when a step is due
+        self.published.set()
+
+    async def _wait_for_turn(self) -> None:
+        await self.permits.acquire()
+        if (self._pace.wait_s() or 0.0) < 0:  # time spent with the caller is not made up
+            self._pace.restart()
+        await super()._wait_for_turn()
+
+
+class LiveFeeder:
+    """Use it in a `with` block. No built-in controller runs, and nothing is recorded.
+
+    With no `speed`, a step is taken at once. With a factor, it takes its share of real time, and
+    with "max" it first waits for the controller's answer. The other arguments are `run`'s flags.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario | str | Path | None = None,
+        *,
+        speed: float | Literal["max"] | None = None,
+        timeout_s: float = 5.0,
+        mqtt: str | None = None,
+        mqtt_host: str = "127.0.0.1",
+        mqtt_port: int | None = 0,
+        modbus_host: str | None = None,
+        modbus_port: int | None = 0,
+        modbus_serial: str | None = None,
+        modbus_writers: str | None = None,
+    ) -> None:
+        given = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        warm_up_for(given)
+        self._simulation = Simulation(_for_an_outside_controller(given, speed))
+        self.name = given.feeder_name
+        modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
+        with ExitStack() as held:
+            self._embedded = None if mqtt else EmbeddedBroker(mqtt_host, mqtt_port)
+            if self._embedded:
+                held.enter_context(self._embedded.listener)
+            self._broker = self._embedded.address if self._embedded else broker_address(mqtt)
+            self._service = _SteppedByHand(self._simulation, self._broker, timeout_s)
+            self._field = held.enter_context(
+                ModbusEndpoints(self._simulation, self._service, modbus)
+            )
+            self._held = held.pop_all()
+        assert self._field.server
+        self._modbus = self._field.server
+        self.mqtt_port: int = self._broker.port
+        self.modbus_port: int = self._modbus.ports[0]
+        self.addresses = {"MQTT": f"{self._broker}  topics voltroom/{self.name}/#"}
+        self.addresses |= self._field.addresses
+        self.events: list[Event] = self._service.events
+        self._stop = asyncio.Event()
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def __enter__(self) -> Self:
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._serving = asyncio.run_coroutine_threadsafe(self._serve(), self._loop)
+        try:
+            self._call(self._first_state)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if (loop := self._loop) is None:
+            return
+        self._loop = None
+        try:
+            loop.call_soon_threadsafe(self._stop.set)
+            self._serving.result()
+        finally:
+            asyncio.run_coroutine_threadsafe(_end_other_tasks(), loop).result()
+            loop.call_soon_threadsafe(loop.stop)
+            self._thread.join()
+            loop.close()
+            self._held.close()
+
+    @property
+    def state(self) -> State:
+        return self._simulation.state
+
+    @property
+    def has_controller(self) -> bool:
+        """Whether anything has read a register or sent a setpoint."""
+        return self._modbus.has_been_polled or "mqtt" in self.state.commander
+
+    def step(self, count: int = 1) -> State:
+        """Take `count` steps, and return the last state."""
+
+        async def take_steps() -> State:
+            for _ in range(count):
+                if self._simulation.finished:
+                    raise InputError(f"the scenario ends at step {self.state.step}.")
+                self._service.published.clear()
+                self._service.permits.release()
+                await self._service.published.wait()
+            return self.state
+
+        return self._call(take_steps)
+
+    def act(self, do: str, **keys: Any) -> None:
+        """Do what a `[[schedule]]` table can. It shows in the next state."""
+
+        async def act() -> None:
+            self._simulation.act(parse_action({"do": do, **keys}))
+
+        self._call(act)
+
+    def summary(self) -> Summary:
+        return self._service.summary()
+
+    def assert_expectations(self) -> None:
+        """Raise `AssertionError` unless the steps so far meet the scenario's `[expect]` table."""
+        judged = verdicts(self._simulation.scenario.expect, self.summary())
+        if not judged:
+            raise InputError("the scenario has no [expect] table.")
+        if failures := [verdict.message for verdict in judged if not verdict.passed]:
+            raise AssertionError(" ".join(failures))
+
+    def _call(self, work: Callable[[], Coroutine[Any, Any, _T]]) -> _T:
+        if self._loop is None:
+            raise InputError("the feeder is not running. Use it in a `with` block.")
+        working = asyncio.run_coroutine_threadsafe(work(), self._loop)
+        either: list[Future[Any]] = [working, self._serving]
+        try:
+            wait(either, return_when=FIRST_COMPLETED)
+            if not working.done():
+                self._serving.result()  # raises what ended it
+            return working.result(0)
+        finally:
+            working.cancel()
+
+    async def _first_state(self) -> None:
+        devices = self._simulation.fleet.external.devices.values()
+        try:
+            async with asyncio.timeout(_CONNECT_WITHIN_S + sum(d.timeout_s for d in devices)):
+                await self._service.published.wait()
+        except TimeoutError:
+            raise InputError(f"no broker answers at {self._broker}.") from None
+
+    async def _serve(self) -> None:
+        async with AsyncExitStack() as stack:
+            if self._embedded:
+                await stack.enter_async_context(self._embedded.running())
+            await stack.enter_async_context(self._field.running(self._stop))
+            await self._service.serve(self._stop)
+            await self._stop.wait()  # the registers stay readable after the last step
+
+
+def _for_an_outside_controller(scenario: Scenario, speed: float | str | None) -> Scenario:
+    if speed not in (None, "max") and not (isinstance(speed, int | float) and speed > 0):
+        raise InputError(f'{speed!r} is not a speed. Give a factor such as 60, or "max".')
+    name = "none" if scenario.controller.name == "none" else "external"
+    controller = scenario.controller.model_copy(update={"name": name})
+    factor = None if speed == "max" else speed or _AT_ONCE
+    return scenario.model_copy(update={"controller": controller, "speed": factor})
+
+
+async def _end_other_tasks() -> None:
+    await cancel(*(task for task in asyncio.all_tasks() if task is not asyncio.current_task()))
+    await asyncio.get_running_loop().shutdown_default_executor()

@@ -1,0 +1,3 @@
+from voltroom.warm_up import warm_up
+
+warm_up()

@@ -1,0 +1,1 @@
+"""What is computed from solved states: alarms, totals, stability, harmonics and hunting."""

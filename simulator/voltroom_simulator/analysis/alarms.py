@@ -1,0 +1,70 @@
+"""Conditions that raise one event when they begin and one when they end."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray, extremes
+from voltroom_simulator.model.events import Event, listed
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+
+_CLEARED = {
+    "overvoltage": "No bus is above the band any more.",
+    "undervoltage": "No bus is below the band any more.",
+    "supply_lost": "Every bus is supplied again.",
+    "no_solution": "The feeder has recovered from its collapse.",
+    "unsettled": "The inverters' curves settle again.",
+}
+_OF_A_SOLVED_STATE = "overvoltage", "undervoltage", "supply_lost", "unsettled"
+
+
+class Alarms:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.active: tuple[str, ...] = ()
+
+    def take_as_raised(self, kinds: Sequence[str]) -> None:
+        self.active = tuple(kind for kind in kinds if kind in _CLEARED)
+
+    def update(self, state: State, settled: bool) -> list[Event]:
+        (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu
+        if state.solved:
+            lowest_pu, highest_pu = extremes(v_pu)
+            has_dark = lowest_pu == 0
+            is_low = (_live(state).min() if has_dark else lowest_pu) < low_pu
+            holds = highest_pu > high_pu, is_low, has_dark, not settled
+            active = tuple(compress(_OF_A_SOLVED_STATE, holds))
+        else:  # unknown voltages neither raise nor clear a voltage alarm
+            active = tuple(dict.fromkeys([*self.active, "no_solution"]))
+        before, self.active = self.active, active
+        if active == before:
+            return []
+        return [
+            *(Event(k, "info", _CLEARED[k], {"active": False}) for k in before if k not in active),
+            *(self._raised(name, state) for name in active if name not in before),
+        ]
+
+    def _raised(self, name: str, state: State) -> Event:
+        if name == "no_solution":
+            message = "Voltage collapse: the feeder cannot carry this much power."
+            return Event(name, "alarm", message, {"active": True})
+        if name == "unsettled":
+            message = "The inverters' curves found no settled point. One may rise with voltage."
+            return Event(name, "alarm", message, {"active": True})
+        if name == "supply_lost":
+            dark = [self._model.feeder.bus_ids[bus] for bus in np.flatnonzero(state.v_pu == 0)]
+            message = f"Cut off from the source: bus {listed(dark)}."
+            return Event(name, "alarm", message, {"active": True, "buses": len(dark)})
+        above = name == "overvoltage"
+        bus = int(np.argmax(state.v_pu) if above else np.argmin(_live(state)))
+        bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])
+        side, limit_pu = ("above" if above else "below"), self._model.band_pu[above]
+        message = f"Bus {bus_id} is at {v_pu:.4f} pu, {side} {limit_pu:g} pu."
+        return Event(name, "alarm", message, {"active": True, "bus": bus_id, "v_pu": v_pu})
+
+
+def _live(state: State) -> FloatArray:
+    """The voltages, with a bus that is cut off never the lowest."""
+    return np.where(state.v_pu > 0, state.v_pu, np.inf)

@@ -1,0 +1,48 @@
+"""A scenario's `[expect]` table, and the verdicts on a run's summary."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from voltroom_simulator.base.checked import Checked, NonNegative, PerUnit
+
+_UNKNOWN_IN_A_COLLAPSE = ("v_min_pu", "v_max_pu", "curtailed_kwh", "loss_kwh")
+
+
+class Expectations(Checked):
+    """Each key is a figure of the summary, and the most that it may be: for v_min_pu, the least."""
+
+    out_of_band_s: NonNegative | None = None
+    v_min_pu: PerUnit | None = None
+    v_max_pu: PerUnit | None = None
+    curtailed_kwh: NonNegative | None = None
+    loss_kwh: NonNegative | None = None
+    hunting_s: NonNegative | None = None
+    latency_s: NonNegative | None = None
+    timeouts: NonNegative | None = None
+
+
+class Verdict(NamedTuple):
+    name: str
+    limit: float
+    measured: float | None
+    passed: bool
+    message: str
+
+
+def verdicts(expected: Expectations, summary: Mapping[str, Any]) -> list[Verdict]:
+    """One for each expectation that is stated. What could not be measured has failed."""
+    stated = expected.model_dump(exclude_none=True)
+    return [_verdict(name, limit, summary) for name, limit in stated.items()]
+
+
+def _verdict(name: str, limit: float, summary: Mapping[str, Any]) -> Verdict:
+    measured, is_floor = summary.get(name), name == "v_min_pu"
+    wanted = f"{'at least' if is_floor else 'at most'} {limit:g} is expected"
+    if name in _UNKNOWN_IN_A_COLLAPSE and (steps := summary.get("unsolved_steps")):
+        why = f"the feeder had collapsed in {steps:,} of the steps"
+        return Verdict(name, limit, None, False, f"{name} is not known, since {why}; {wanted}.")
+    if measured is None:
+        return Verdict(name, limit, None, False, f"{name} could not be measured, and {wanted}.")
+    rounded = round(measured, 9)  # three steps of 0.1 s are not more than 0.3 s
+    passed = rounded >= limit if is_floor else rounded <= limit
+    return Verdict(name, limit, measured, passed, f"{name} is {measured:g}, and {wanted}.")

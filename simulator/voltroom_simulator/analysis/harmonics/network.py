@@ -1,0 +1,169 @@
+"""Solving Y(h) V(h) = I(h) at every order, for one operating point or for many."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.analysis.harmonics import elements
+from voltroom_simulator.analysis.harmonics.elements import load_parts
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
+from voltroom_simulator.analysis.harmonics.spectra import CONVERTER_PCT, ORDERS
+from voltroom_simulator.analysis.harmonics.summation import exponents_of, sum_by_exponent
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.network.feeder import BASE_KVA, Feeder
+from voltroom_simulator.solvers.powerflow.elimination import (
+    Elimination,
+    factorise,
+    plan_elimination,
+    series_admittances,
+    substitute,
+)
+
+
+class _Passive(NamedTuple):
+    """All of Y(h) that does not depend on the operating point."""
+
+    own_pu: ComplexArray  # [bus, order]
+    mutual_pu: ComplexArray  # [link, order]
+    load_shapes: ComplexArray
+    fixed_q_pu: FloatArray
+    converter_share: FloatArray  # of each bus's load
+
+
+class HarmonicNetwork:
+    """A feeder with PV at `plant_bus`. `v_pu` and `load_kva` are the fundamental's, as solved."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        plant_bus: IntArray,
+        settings: HarmonicSettings,
+        machines: Sequence[MachineSettings] = (),
+    ) -> None:
+        self._feeder, self._settings, self._machines = feeder, settings, machines
+        self._plant_bus = plant_bus
+        self._plan = plan_elimination(feeder)
+        self._passive = self._passive_at(ORDERS.astype(np.float64))
+        self._background = CONVERTER_PCT[settings.background_spectrum] / 100
+        self._exponents = exponents_of(ORDERS) if settings.summation == "iec" else None
+
+    def voltages_pct(
+        self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
+    ) -> FloatArray:
+        """[bus, order], of each bus's fundamental. The currents are [plant, order]."""
+        squared = self._solve(v_pu[None], load_kva[None], plant_current_pu[None])[1]
+        return 100 * np.sqrt(squared) / v_pu[:, None]
+
+    def thd_pct(
+        self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
+    ) -> FloatArray:
+        """[sample, bus], from arrays that each have the sample as their first axis."""
+        return self._solve(v_pu, load_kva, plant_current_pu)[0]
+
+    def impedance_pu(
+        self, bus: int, orders: FloatArray, v_pu: FloatArray, load_kva: ComplexArray
+    ) -> ComplexArray:
+        """What a current injected at a bus meets, at orders that need not be whole."""
+        passive = self._passive_at(orders)
+        own, mutual = np.empty_like(passive.own_pu), np.empty_like(passive.mutual_pu)
+        _factorise_at(self._plan, passive, v_pu, load_kva, own, mutual)
+        values = np.zeros_like(own)
+        values[bus] = 1
+        substitute(self._plan, own, mutual, values, np.nan)
+        return values[bus]
+
+    def _solve(
+        self, v_pu: FloatArray, load_kva: ComplexArray, current_pu: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        v_pu, current_pu = np.ascontiguousarray(v_pu), np.ascontiguousarray(current_pu)
+        network = self._plan, self._passive, self._plant_bus, self._background, self._exponents
+        return _solve_samples(*network, v_pu, np.ascontiguousarray(load_kva), current_pu)
+
+    def _passive_at(self, orders: FloatArray) -> _Passive:
+        feeder, settings = self._feeder, self._settings
+        z_pu = elements.line_impedances_pu(feeder, orders)
+        own, mutual = series_admittances(feeder, self._plan, z_pu)
+        own += elements.shunts_pu(feeder, orders)
+        own += elements.machines_pu(feeder, self._machines, orders)
+        own[feeder.source] += elements.source_pu(
+            settings.short_circuit_mva, settings.x_over_r, orders
+        )
+        share = np.full(len(own), settings.background_pct / 100)
+        share[self._plant_bus] = 0
+        shapes = elements.load_shapes(orders)
+        return _Passive(own, mutual, shapes, feeder.fixed_kvar / BASE_KVA, share)
+
+
+def injected_pu(output_kva: FloatArray, v_pu: FloatArray, spectrum_pct: FloatArray) -> FloatArray:
+    """Plants' harmonic currents [..., order], from their apparent power and terminal voltage."""
+    return (output_kva / (100 * BASE_KVA * v_pu))[..., None] * spectrum_pct
+
+
+@compiled
+def _factorise_at(
+    plan: Elimination,
+    passive: _Passive,
+    v_pu: FloatArray,
+    load_kva: ComplexArray,
+    own: ComplexArray,
+    mutual: ComplexArray,
+) -> None:
+    own_pu, mutual_pu, shapes, fixed_q_pu, converter_share = passive
+    for bus in range(len(own)):
+        per_squared = 1 / v_pu[bus] ** 2
+        linear_pu = load_kva[bus] * ((1 - converter_share[bus]) * per_squared / BASE_KVA)
+        g, cigre, plain, c = load_parts(linear_pu, fixed_q_pu[bus] * per_squared)
+        for h in range(own.shape[1]):
+            b = cigre * shapes[1, h].imag + plain * shapes[2, h].imag + c * shapes[3, h].imag
+            own[bus, h] = own_pu[bus, h] + complex(g * shapes[0, h].real, g * shapes[0, h].imag + b)
+    for link in range(len(mutual)):
+        for h in range(own.shape[1]):
+            mutual[link, h] = mutual_pu[link, h]
+    factorise(plan, own, mutual)
+
+
+@compiled
+def _solve_samples(
+    plan: Elimination,
+    passive: _Passive,
+    plant_bus: IntArray,
+    background: FloatArray,
+    exponents: FloatArray | None,  # with None, numba leaves their sum uncompiled
+    v_pu: FloatArray,
+    load_kva: ComplexArray,
+    plant_current_pu: FloatArray,
+) -> tuple[FloatArray, FloatArray]:
+    """Every sample's THD, and the last one's squared voltages [bus, order]."""
+    buses, orders = passive.own_pu.shape
+    own, mutual = np.empty_like(passive.own_pu), np.empty_like(passive.mutual_pu)
+    values, squared = np.empty_like(own), np.empty((buses, orders))
+    thd_pct = np.empty(v_pu.shape)
+    for sample in range(len(v_pu)):
+        _factorise_at(plan, passive, v_pu[sample], load_kva[sample], own, mutual)
+        for bus in range(buses):
+            load = load_kva[sample, bus]
+            converter_kva = passive.converter_share[bus] * np.sqrt(load.real**2 + load.imag**2)
+            current_pu = converter_kva / (BASE_KVA * v_pu[sample, bus])
+            for h in range(orders):
+                values[bus, h] = current_pu * background[h]
+        for plant, bus in enumerate(plant_bus):
+            for h in range(orders):
+                own_pu, others_pu = plant_current_pu[sample, plant, h], values[bus, h].real
+                if exponents is not None and others_pu:
+                    alpha = exponents[h]
+                    values[bus, h] = (others_pu**alpha + own_pu**alpha) ** (1 / alpha)
+                else:
+                    values[bus, h] += own_pu
+        if exponents is not None:
+            sum_by_exponent(plan, own, mutual, exponents, values)
+        else:
+            substitute(plan, own, mutual, values, np.nan)
+        for bus in range(buses):
+            total = 0.0
+            for h in range(orders):
+                squared[bus, h] = values[bus, h].real ** 2 + values[bus, h].imag ** 2
+                total += squared[bus, h]
+            thd_pct[sample, bus] = 100 * np.sqrt(total) / v_pu[sample, bus]
+    return thd_pct, squared

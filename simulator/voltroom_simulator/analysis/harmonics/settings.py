@@ -1,0 +1,23 @@
+"""A scenario's `[harmonics]` table."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive
+
+Converter = Literal["6-pulse", "12-pulse"]
+Spectrum = Literal["measured", "6-pulse", "12-pulse"]
+
+
+class HarmonicSettings(Checked):
+    enabled: Annotated[bool, Field(strict=True)] = True
+    interval_s: NonNegative = 60.0
+    short_circuit_mva: Annotated[Number, Field(ge=0.001, le=1e9)] = 100.0
+    x_over_r: Annotated[Positive, Field(le=1e6)] = 10.0
+    background_pct: Annotated[NonNegative, Field(le=100)] = 0.0  # of each load, but at PV buses
+    background_spectrum: Converter = "6-pulse"
+    pv_spectrum: Spectrum = "measured"
+    plant_spectra: dict[Id, Spectrum] = Field(default_factory=dict)  # plants that differ
+    summation: Literal["in-phase", "iec"] = "in-phase"
+    thd_limit_pct: Positive = 5.0

@@ -1,0 +1,157 @@
+"""The same run without its PV, step by step, for PLI, QLI, VDI and MOI."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from voltroom_simulator.analysis.stability.impact import (
+    IMPACT_INDICES,
+    impact_indices,
+    losses_and_drops,
+)
+from voltroom_simulator.analysis.stability.indices import Branches
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.errors import NoSolutionError
+from voltroom_simulator.devices.regulation import devices_of
+from voltroom_simulator.devices.switchgear import position_names
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.solvers.grid import BalancedGrid, come_to_rest
+from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.powerflow.sweep import sweep
+
+_VOLTAGES_PER_BLOCK = 4096  # steps are weighed in blocks, which spreads the cost of the calls
+# A second power flow in every step of a large feeder would cost more than all the other indices.
+_BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S = 100, 10, 60.0
+
+
+class Baseline:
+    """It shares the run's loads, switching and machines, and has tap changers of its own."""
+
+    def __init__(self, model: Model, grid: BalancedGrid) -> None:
+        self._run, self._step_s = grid, model.step_s
+        self._grid = (MachineGrid if model.machines else BalancedGrid)(model, grid.source_pu)
+        self._automatic = len(devices_of(model.feeder))
+        self._names = position_names(model.feeder)
+        self._no_pv = np.zeros(len(model.plants.ids))
+        buses = len(model.feeder.bus_ids)
+        self._is_plain = not self._automatic and not model.machines
+        self._has_started = False
+        self._guess = np.ones(buses, np.complex128)
+        rows = max(1, _VOLTAGES_PER_BLOCK // buses)
+        self._with_pv, self._without_pv = np.empty((2, rows, buses), np.complex128)
+        self._source_pu = np.empty(rows)
+        self._rows = self._steps = 0
+        stride = min(buses // _BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S / model.step_s)
+        self._stride = max(1, int(stride))
+        self._sums, self._counts = np.zeros((2, len(IMPACT_INDICES)))
+
+    def rewire(self, branches: Branches) -> None:
+        """The run's network has changed, and these are its live branches."""
+        self._weigh()
+        self._branches = branches
+        now = zip(self._names, self._run.positions, self._grid.positions, strict=True)
+        for (kind, name), wanted, position in list(now)[self._automatic :]:
+            if wanted != position:
+                operate = self._grid.set_switch if kind == "switch" else self._grid.set_capacitor
+                operate(name, bool(wanted))
+        # Where nothing moves by itself, steps keep their loads and are solved a block at a time.
+        is_whole_tree = self._run.energised.all() and self._grid.flow.radial is not None
+        self._is_deferred = self._is_plain and is_whole_tree
+
+    def add(self) -> None:
+        """The run's last solution. A step that has none without PV is left out."""
+        run, row = self._run, self._rows
+        is_sampled, self._steps = self._steps % self._stride == 0, self._steps + 1
+        if self._is_deferred:
+            if not is_sampled:
+                return
+            self._without_pv[row], self._source_pu[row] = run.load_kva, run.source_pu
+        else:
+            try:
+                voltage = self._solve_now()
+            except NoSolutionError:
+                return
+            if not is_sampled:  # it was solved all the same, since its devices keep time
+                return
+            row = self._rows
+            self._without_pv[row] = voltage
+        self._with_pv[row], self._rows = run.voltage, row + 1
+        if self._rows == len(self._with_pv):
+            self._weigh()
+
+    def summary(self) -> Summary:
+        """Each index's mean over the steps where it is defined."""
+        self._weigh()
+        means = zip(IMPACT_INDICES, self._sums.tolist(), self._counts.tolist(), strict=True)
+        return {name: total / count if count else None for name, total, count in means}
+
+    def _solve_now(self) -> ComplexArray:
+        run, grid = self._run, self._grid
+        grid.load_kva, grid.source_pu = run.load_kva, run.source_pu
+        if isinstance(grid, MachineGrid) and isinstance(run, MachineGrid):
+            grid.output_kw, grid.in_service = run.output_kw, run.running
+            grid.begin(self._step_s)
+        if not self._has_started:
+            come_to_rest(grid, self._no_pv, self._no_pv)
+            self._has_started = True
+        else:
+            flow = grid.flow
+            if grid.regulate(self._step_s):
+                self._weigh(flow.feeder.ratio)
+            grid.solve(self._no_pv, self._no_pv)
+        return grid.voltage
+
+    def _weigh(self, ratio: FloatArray | None = None) -> None:
+        if not self._rows:
+            return
+        ratio = self._grid.flow.feeder.ratio if ratio is None else ratio
+        with_pv, without_pv = self._with_pv[: self._rows], self._without_pv[: self._rows]
+        if self._is_deferred:
+            self._solve_deferred(without_pv)
+        own_taps = self._branches._replace(ratio=ratio[: len(self._branches.ratio)])
+        ratios = impact_indices(
+            losses_and_drops(self._branches, with_pv), losses_and_drops(own_taps, without_pv)
+        )
+        # Added one by one, so that the last digit does not depend on when a summary was asked for.
+        is_defined = np.isfinite(ratios)
+        ratios[~is_defined] = 0
+        ratios[0] += self._sums
+        self._sums = ratios.cumsum(axis=0)[-1]
+        self._counts += is_defined.sum(axis=0)
+        self._rows = 0
+
+    def _solve_deferred(self, rows: ComplexArray) -> None:
+        """Turn loads into voltages in place: NaN where there are none."""
+        flow, loads_kva = self._grid.flow, rows.copy()
+        assert flow.radial is not None
+        if not _sweep_each(*flow.radial, flow.weights, self._source_pu, self._guess, rows):
+            for row in np.flatnonzero(np.isnan(rows[:, 0])):
+                with suppress(NoSolutionError):
+                    rows[row] = flow.solve(loads_kva[row], 0 * self._guess, self._source_pu[row])
+
+
+@compiled
+def _sweep_each(
+    bus: IntArray,
+    parent: IntArray,
+    ratio: FloatArray,
+    z_pu: ComplexArray,
+    shunt_pu: ComplexArray,
+    fixed_pu: ComplexArray,
+    weights: FloatArray,
+    source_pu: FloatArray,
+    guess: ComplexArray,
+    rows: ComplexArray,
+) -> bool:
+    """Each row's load becomes its voltages, or else NaN. `guess` follows the last solution."""
+    no_pv, all_solved = np.zeros(len(guess), np.complex128), True
+    for row in range(len(rows)):
+        guess[bus[0]] = source_pu[row]
+        solved = sweep(
+            bus, parent, ratio, z_pu, shunt_pu, fixed_pu, weights, rows[row], no_pv, 1e-8, guess
+        )
+        for i in range(len(guess)):
+            rows[row, i] = guess[i] if solved else complex(np.nan)
+        all_solved &= solved
+    return all_solved

@@ -1,0 +1,47 @@
+"""What PV does to losses and voltage drops: PLI, QLI, VDI, and MOI, which weighs the three."""
+
+import numpy as np
+
+from voltroom_simulator.analysis.stability.indices import Branches
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.network.feeder import BASE_KVA
+
+IMPACT_INDICES = ("pli", "qli", "vdi", "moi")
+_MOI_WEIGHTS = np.array([0.5, 0.25, 0.25])
+_NO_BURDEN = np.array([1e-9, 1e-9, 1e-20])
+
+
+def losses_and_drops(branches: Branches, voltages: ComplexArray) -> FloatArray:
+    """[case, 3] for voltages [case, bus]: loss in kW, loss in kvar, and Σ((PR + QX) / Vr)²."""
+    from_bus, to_bus, _, ratio, z_pu, _ = branches
+    return _each_burden(from_bus, to_bus, ratio, z_pu, np.ascontiguousarray(voltages))
+
+
+def impact_indices(with_pv: FloatArray, without_pv: FloatArray) -> FloatArray:
+    """[..., 4] as in `IMPACT_INDICES`, from two `burdens`. NaN where there was none to ease."""
+    ratios = with_pv / np.where(np.abs(without_pv) > _NO_BURDEN, without_pv, np.nan)
+    return np.concatenate([ratios, (ratios * _MOI_WEIGHTS).sum(-1, keepdims=True)], axis=-1)
+
+
+@compiled
+def _each_burden(
+    from_bus: IntArray,
+    to_bus: IntArray,
+    ratio: FloatArray,
+    z_pu: ComplexArray,
+    voltages: ComplexArray,
+) -> FloatArray:
+    out = np.empty((len(voltages), 3))
+    for case in range(len(voltages)):
+        loss_pu, drops = 0j, 0.0
+        for k in range(len(z_pu)):
+            near, far = ratio[k] * voltages[case, from_bus[k]], voltages[case, to_bus[k]]
+            z, drop = z_pu[k], near - far
+            loss_pu += z * ((drop.real**2 + drop.imag**2) / (z.real**2 + z.imag**2))
+            forward = ((near + far) * drop.conjugate() * z).real >= 0
+            receiving = far if forward else near
+            in_phase = (receiving * drop.conjugate()).real  # PR + QX, but for its sign
+            drops += in_phase**2 / (receiving.real**2 + receiving.imag**2)
+        out[case, 0], out[case, 1] = BASE_KVA * loss_pu.real, BASE_KVA * loss_pu.imag
+        out[case, 2] = drops
+    return out

@@ -1,0 +1,72 @@
+"""The load margin of a running feeder, found between steps a little at a time.
+
+Each step takes a fixed share of the search, not a share of time, so that runs repeat exactly.
+"""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import complex_of
+from voltroom_simulator.devices.load.demand import by_bus
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+from voltroom_simulator.solvers.continuation import Curve
+from voltroom_simulator.solvers.grid import BalancedGrid
+from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow, Solution
+from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+
+_BUS_SOLUTIONS_PER_STEP = 1000  # about half a millisecond
+_NO_MACHINES = np.empty(0)
+
+
+class Margin:
+    """`pct` is how much all loads could grow at `step`. Where it is None, `note` says why."""
+
+    def __init__(self, model: Model, grid: BalancedGrid, interval_s: float) -> None:
+        self._grid, self._plant_bus = grid, model.plants.bus
+        self._interval_steps = interval_s / model.step_s - 1e-6
+        self._solutions_per_step = max(1, _BUS_SOLUTIONS_PER_STEP // len(model.feeder.bus_ids))
+        self._steady: MachineFlow | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        self.pct: float | None = None
+        self.step: int | None = None
+        self.note = "The load margin is being found."
+        self._search: Generator[None, None, None] | None = None
+        self._due_step = 0.0
+
+    def work(self, state: State) -> bool:
+        """Go on with the search, or start one if it is due. True if there is a new result."""
+        if self._search is None:
+            if state.step < self._due_step:
+                return False
+            self._search, self._due_step = self._find(state), state.step + self._interval_steps
+        for count, _ in enumerate(self._search, 1):
+            if count == self._solutions_per_step and state.step:  # state 0 is never late
+                return False
+        self._search = None
+        return True
+
+    def _find(self, state: State) -> Generator[None, None, None]:
+        grid, load_kva = self._grid, complex_of(state.load_kw, state.load_kvar)
+        held_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
+        inner = output_kw = _NO_MACHINES
+        if isinstance(grid, MachineGrid) and isinstance(grid.flow, FlowWithMachines):
+            self._steady, inner, output_kw = grid.flow.steady, grid.inner, grid.output_kw
+        elif self._steady is None or self._steady.feeder is not grid.flow.feeder:
+            self._steady = MachineFlow(grid.flow.feeder)
+        pct, note = None, "There is no load to grow, so there is no load margin."
+        if np.count_nonzero(load_kva) > (load_kva[grid.flow.feeder.source] != 0):
+            curve = Curve(self._steady, held_kva, load_kva, output_kw)
+            first = curve.start(Solution(grid.voltage, inner), 1.0)
+            yield
+            if first is None:
+                pct, note = 0.0, "There is no stable steady state at these powers."
+            elif nose := (yield from curve.search(first)):
+                pct, note = 100 * (nose.scale - 1), ""
+            else:
+                note = "The load can grow without reaching a nose."
+        self.pct, self.note, self.step = pct, note, state.step

@@ -1,0 +1,115 @@
+"""A run's totals, kept as it goes so that memory stays flat."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray, compiled
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+
+Summary = dict[str, Any]
+
+# A checkpoint stores these by name.
+_TOTALS = (
+    "steps", "late_steps", "timeouts", "slowest_answer_s", "_unsolved_steps", "_steps_out_of_band",
+    "_v_min_pu", "_v_max_pu", "_squared_deviation", "_loss_kw", "_pv_kw", "_curtailed_kw",
+    "_reactive_kvar", "_operations",
+)  # fmt: skip
+
+
+class RunTotals:
+    """Every state counts for one step. An unsolved one is out of band and adds no energy."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.steps = self.late_steps = self.timeouts = 0
+        self._unsolved_steps = self._steps_out_of_band = 0
+        self._v_min_pu, self._v_max_pu = math.inf, -math.inf
+        self._squared_deviation = 0.0
+        self._operations: Counter[str] = Counter()
+        self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
+        self.slowest_answer_s: float | None = None
+        self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
+
+    def add(self, state: State) -> None:
+        self.steps += 1
+        if not state.solved:
+            self._unsolved_steps += 1
+            return
+        lowest, highest, squared, pv_kw, curtailed_kw, reactive_kvar = _totals(
+            state.v_pu, state.p_kw, state.q_kvar, state.available_kw
+        )
+        low_pu, high_pu = self._model.band_pu
+        self._steps_out_of_band += lowest < low_pu or highest > high_pu
+        self._v_min_pu, self._v_max_pu = min(self._v_min_pu, lowest), max(self._v_max_pu, highest)
+        self._squared_deviation += squared
+        self._loss_kw += state.loss_kw
+        self._pv_kw += pv_kw
+        self._curtailed_kw += curtailed_kw
+        self._reactive_kvar += reactive_kvar
+
+    def count_operations(self, moves: list[Event]) -> None:
+        for move in moves:
+            self._operations[move.kind] += 1
+
+    def note_latency(self, seconds: float) -> None:
+        """The wall time that a controller took to answer a state."""
+        self.slowest_answer_s = max(seconds, self.slowest_answer_s or 0.0)
+
+    def totals(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _TOTALS}
+
+    def restore(self, totals: dict[str, Any]) -> None:
+        """From `totals`, after a passage through JSON, which has null for an infinity."""
+        for name in _TOTALS:
+            if totals[name] is not None:
+                setattr(self, name, totals[name])
+        self._operations = Counter(self._operations)
+
+    def summary(self) -> Summary:
+        others = {name: value for section in self.sections for name, value in section().items()}
+        return self.own_summary() | others
+
+    def own_summary(self) -> Summary:
+        """Without the sections, which can be too dear to ask for at every step."""
+        step_s, solved = self._model.step_s, self.steps - self._unsolved_steps
+        return {
+            "steps": self.steps,
+            "late_steps": self.late_steps,
+            "timeouts": self.timeouts,
+            "unsolved_steps": self._unsolved_steps,
+            "v_min_pu": self._v_min_pu if solved else None,
+            "v_max_pu": self._v_max_pu if solved else None,
+            "v_rms_deviation_pu": math.sqrt(self._squared_deviation / solved) if solved else None,
+            "out_of_band_s": (self._steps_out_of_band + self._unsolved_steps) * step_s,
+            "loss_kwh": self._loss_kw * step_s / 3600,
+            "pv_kwh": self._pv_kw * step_s / 3600,
+            "curtailed_kwh": self._curtailed_kw * step_s / 3600,
+            "reactive_kvarh": self._reactive_kvar * step_s / 3600,
+            "tap_operations": self._operations["tap_changed"],
+            "capacitor_operations": self._operations["capacitor_switched"],
+        }
+
+
+@compiled
+def _totals(
+    v_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, available_kw: FloatArray
+) -> tuple[float, float, float, float, float, float]:
+    lowest, highest, squared, live = np.inf, 0.0, 0.0, 0
+    for each in v_pu:
+        if each > 0:  # a bus that is cut off has no voltage to judge
+            lowest, highest = min(lowest, each), max(highest, each)
+            squared, live = squared + (each - 1) ** 2, live + 1
+    return (
+        lowest,
+        highest,
+        squared / live,
+        p_kw.sum(),
+        np.maximum(available_kw - p_kw, 0.0).sum(),
+        np.abs(q_kvar).sum(),
+    )

@@ -1,0 +1,42 @@
+"""The observers of stability and harmonics that a scenario asks for."""
+
+from voltroom_simulator.analysis.harmonics.watch import HarmonicWatch
+from voltroom_simulator.analysis.stability.watch import StabilityWatch
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.grid import BalancedGrid, Grid
+
+
+class NotDefined:
+    """Says so in its section, in place of figures from a model that does not fit the feeder."""
+
+    alarms = ()
+
+    def __init__(self, section: str) -> None:
+        self._section = section
+
+    def observe(self, state: State) -> list[Event]:
+        state.extras[self._section] = {"note": "Not defined on an unbalanced feeder."}
+        return []
+
+    def summary(self) -> Summary:
+        return {}
+
+
+def watches_of(
+    scenario: Scenario, model: Model, grid: Grid
+) -> list[StabilityWatch | HarmonicWatch | NotDefined]:
+    watches: list[StabilityWatch | HarmonicWatch | NotDefined] = []
+    balanced = grid if isinstance(grid, BalancedGrid) else None
+    if (stability := scenario.stability).enabled:
+        watches.append(
+            StabilityWatch(model, balanced, stability) if balanced else NotDefined("stability")
+        )
+    if (harmonics := scenario.harmonics).enabled:
+        watches.append(
+            HarmonicWatch(model, balanced, harmonics) if balanced else NotDefined("harmonics")
+        )
+    return watches

@@ -1,0 +1,1 @@
+"""Errors, array types, checked input and the compiler's decorator."""

@@ -1,0 +1,41 @@
+"""Array types, and the decorator that compiles loops over them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    joined = real.astype(np.complex128)
+    joined.imag = imaginary
+    return joined
+
+
+def extremes(values: FloatArray) -> tuple[float, float]:
+    """The least and the greatest. On a short array, several times quicker than min() and max()."""
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with numba, cached on disk so that a second start is quick."""
+    import numba
+
+    from voltroom_simulator.base.code_cache import CodeFiles
+
+    # error_model="numpy": a division by zero gives inf, which callers detect, and costs no check.
+    lazy: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):  # with no folder to write in, every start compiles
+        lazy.enable_caching()
+        lazy._cache._cache_file = CodeFiles(function, Path(lazy.stats.cache_path))
+    return cast(_Function, lazy)

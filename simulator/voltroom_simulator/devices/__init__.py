@@ -1,0 +1,1 @@
+"""Everything that connects to the network, one kind to a module or folder."""

@@ -1,0 +1,66 @@
+"""Frequency droop: the real power that a plant may give while the frequency is off nominal."""
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import BoolArray, FloatArray
+from voltroom_simulator.devices.inverter.response import CURVE_LIMIT_KW, P_KW, PLAIN_LIMIT_KW
+from voltroom_simulator.model.protection_settings import Droop
+
+_RECOVERED_WITHIN_PU = 0.001
+
+
+class Droops:
+    def __init__(self, rated_kw: FloatArray, nominal_hz: float) -> None:
+        self._rated_kw, self._nominal_hz = rated_kw, nominal_hz
+        count = len(rated_kw)
+        self._over_hz, self._under_hz = np.full(count, np.inf), np.full(count, -np.inf)
+        self._over_kw_hz, self._under_kw_hz, self._response_s, self._p_min_kw = np.zeros((4, count))
+        self._side = np.zeros(count, np.int64)  # 1 above the deadband, -1 below it
+        self._before_kw = np.zeros(count)  # the output when the frequency left the deadband
+        self._allowed_kw = np.full(count, np.nan)
+        self._is_idle = True
+
+    def set(self, k: int, droop: Droop | None) -> None:
+        if not droop or not droop.enabled:
+            self._over_hz[k], self._under_hz[k], self._allowed_kw[k] = np.inf, -np.inf, np.nan
+            return
+        self._over_hz[k] = self._nominal_hz + droop.over_deadband_hz
+        self._under_hz[k] = self._nominal_hz - droop.under_deadband_hz
+        self._over_kw_hz[k] = self._rated_kw[k] / (self._nominal_hz * droop.over_droop)
+        self._under_kw_hz[k] = self._rated_kw[k] / (self._nominal_hz * droop.under_droop)
+        self._response_s[k], self._p_min_kw[k] = droop.response_s, droop.p_min_kw
+
+    def allowed_kw(
+        self,
+        hz: float,
+        available_kw: FloatArray,
+        entering: BoolArray,
+        last: FloatArray,
+        step_s: float,
+    ) -> FloatArray:
+        """After one more step, for each plant. NaN where droop does not act."""
+        if self._is_idle and hz == self._nominal_hz:
+            return self._allowed_kw
+        above_hz = np.maximum(hz - self._over_hz, 0.0)
+        below_hz = np.maximum(self._under_hz - hz, 0.0)
+        side = (above_hz > 0).astype(np.int64) - (below_hz > 0)
+        self._before_kw = np.where(side == self._side, self._before_kw, last[P_KW])
+        self._side = side
+        # A plant that is entering service has nothing to return to: its ramp takes over again.
+        free_kw = np.where(entering, last[P_KW], available_kw)
+        normal_kw = np.min([free_kw, *last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]]], 0)
+        lowered_kw = np.maximum(self._before_kw - above_hz * self._over_kw_hz, self._p_min_kw)
+        raised_kw = np.minimum(self._before_kw + below_hz * self._under_kw_hz, available_kw)
+        target_kw = np.choose(side + 1, (raised_kw, normal_kw, lowered_kw))
+        was_idle = np.isnan(self._allowed_kw)
+        from_kw = np.where(was_idle, last[P_KW], self._allowed_kw)
+        with np.errstate(divide="ignore"):
+            left_kw = (from_kw - target_kw) * 10.0 ** (-step_s / self._response_s)
+        recovered = was_idle | (np.abs(left_kw) < _RECOVERED_WITHIN_PU * self._rated_kw)
+        idle = (side == 0) & recovered
+        self._allowed_kw, self._is_idle = np.where(idle, np.nan, target_kw + left_kw), idle.all()
+        return self._allowed_kw
+
+    def forget(self, k: int) -> None:
+        """The plant has stopped, and starts again from nothing."""
+        self._allowed_kw[k], self._before_kw[k] = np.nan, 0.0

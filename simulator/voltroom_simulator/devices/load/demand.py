@@ -1,0 +1,56 @@
+"""What each bus draws, as a function of its voltage."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.checked import Checked, Number
+
+
+class Zip(Checked):
+    """Shares of a load that are constant impedance, constant current and constant power."""
+
+    z: Number = 0.0
+    i: Number = 0.0
+    p: Number = 0.0
+
+    @model_validator(mode="after")
+    def _sums_to_one(self) -> Self:
+        if abs((total := self.z + self.i + self.p) - 1) > 1e-6:
+            raise ValueError(f"z + i + p must be 1, and is {total:g}.")
+        return self
+
+
+CONSTANT_POWER = Zip(p=1.0)
+
+
+def zip_weights(real: Zip = CONSTANT_POWER, reactive: Zip | None = None) -> FloatArray:
+    """Rows for P and Q; columns are the coefficients of V⁰, V¹ and V²."""
+    return np.array([[shares.p, shares.i, shares.z] for shares in (real, reactive or real)])
+
+
+def load_at(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
+    """ZIP load, `P0 (w_p + w_i V + w_z V²)` and Q likewise, in the unit of `nominal`."""
+    real, reactive = (w[0] + v_pu * (w[1] + v_pu * w[2]) for w in weights)
+    return np.asarray(nominal.real * real + 1j * nominal.imag * reactive)
+
+
+@compiled
+def load_slope(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
+    """The derivative of `load_at` by voltage."""
+    slope = np.zeros(len(nominal), np.complex128)
+    for i in range(len(nominal)):
+        real = nominal[i].real * (weights[0, 1] + 2 * v_pu[i] * weights[0, 2])
+        slope[i] = complex(real, nominal[i].imag * (weights[1, 1] + 2 * v_pu[i] * weights[1, 2]))
+    return slope
+
+
+@compiled
+def by_bus(bus: IntArray, count: int, real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    """Devices' powers, summed at each of `count` buses."""
+    total = np.zeros(count, np.complex128)
+    for k in range(len(bus)):
+        total[bus[k]] += complex(real[k], imaginary[k])
+    return total

@@ -1,0 +1,56 @@
+"""An induction generator at rest: the stator Rs + jXs feeds Rm ∥ jXm ∥ (Rr/s + jXr)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, compiled
+from voltroom_simulator.network.feeder import BASE_KVA
+
+
+class Circuit(NamedTuple):
+    """Per unit on the machine's own rating."""
+
+    rs_pu: float
+    xs_pu: float
+    xm_pu: float
+    rr_pu: float
+    xr_pu: float
+    rm_pu: float
+
+    def terms(self, rated_kva: float) -> ComplexArray:
+        """n0, n1, d0, d1 of the admittance (n0 + n1 s) / (d0 + d1 s), on the feeder's base."""
+        core, stator = complex(1 / self.rm_pu, -1 / self.xm_pu), complex(self.rs_pu, self.xs_pu)
+        n0, n1 = core * self.rr_pu, 1 + 1j * self.xr_pu * core
+        d0, d1 = stator * n0 + self.rr_pu, stator * n1 + 1j * self.xr_pu
+        size = rated_kva / BASE_KVA
+        return np.array([size * n0, size * n1, d0, d1])
+
+
+@compiled
+def slip_for(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
+    """The slip nearest zero that gives this output. NaN if there is none: it pulls out."""
+    n0, n1, d0, d1 = terms[0], terms[1], terms[2], terms[3]
+    conductance = p_kw / (BASE_KVA * v_pu**2)
+    n0, n1 = n0 + conductance * d0, n1 + conductance * d1
+    a, c = (n1 * d1.conjugate()).real, (n0 * d0.conjugate()).real
+    b = (n0 * d1.conjugate() + n1 * d0.conjugate()).real
+    if b <= 0 or b * b < 4 * a * c:
+        return np.nan
+    return -2 * c / (b + np.sqrt(b * b - 4 * a * c))
+
+
+@compiled
+def output_at_slip(terms: ComplexArray, slip: float) -> tuple[complex, complex]:
+    """The power injected at 1 pu of voltage, in pu, and its derivative by slip."""
+    n0, n1, d0, d1 = terms[0], terms[1], terms[2], terms[3]
+    below = d0 + d1 * slip
+    admittance = (n0 + n1 * slip) / below
+    return -admittance.conjugate(), -((n1 - admittance * d1) / below).conjugate()
+
+
+@compiled
+def induction_q_kvar(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
+    """Negative, since the machine draws it. NaN if it pulls out."""
+    slip = slip_for(terms, p_kw, v_pu)
+    return np.nan if np.isnan(slip) else BASE_KVA * v_pu**2 * output_at_slip(terms, slip)[0].imag

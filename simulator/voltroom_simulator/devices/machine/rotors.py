@@ -1,0 +1,58 @@
+"""The third-order induction machine: a rotor flux, as the voltage E = jψ behind Xr, and a speed.
+
+The stator has no transient of its own. Quantities are per unit on the machine's own rating.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, compiled, complex_of
+from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.network.feeder import BASE_KVA
+
+
+class Rotors(NamedTuple):
+    """By machine. The air gap joins three admittances: the stator's, the core's and the rotor's."""
+
+    size: FloatArray  # the rating, on the feeder's base
+    stator: ComplexArray
+    core: ComplexArray
+    rotor: ComplexArray
+    gap_z: ComplexArray  # of the three in parallel
+    rr: FloatArray
+    inertia_s: FloatArray
+
+    def flux_at_rest(self, terminal: ComplexArray, slip: FloatArray) -> ComplexArray:
+        rotor_z = self.rr + slip / self.rotor
+        gap = terminal * self.stator / (self.stator + self.core + slip / rotor_z)
+        return gap * self.rr / rotor_z
+
+    def fastest_rate(self, radians_per_s: float, largest_slip: float) -> FloatArray:
+        """In 1/s: of the flux's decay and turning, or of the rotor's swing."""
+        transient = np.abs(self.rotor * (1 - self.rotor * self.gap_z))
+        swing = np.sqrt(radians_per_s * transient / self.inertia_s)
+        return np.maximum(radians_per_s * np.hypot(self.rr * transient, largest_slip), swing)
+
+
+def rotors_of(machines: Sequence[MachineSettings]) -> Rotors:
+    def each(name: str) -> FloatArray:
+        return np.array([getattr(machine, name) for machine in machines], np.float64)
+
+    stator = np.reciprocal(complex_of(each("rs_pu"), each("xs_pu")))
+    core = complex_of(1 / each("rm_pu"), -1 / each("xm_pu"))
+    rotor = complex_of(np.zeros(len(machines)), -1 / each("xr_pu"))
+    size, gap_z = each("units") * each("rated_kw") / BASE_KVA, np.reciprocal(stator + core + rotor)
+    return Rotors(size, stator, core, rotor, gap_z, each("rr_pu"), each("inertia_s"))
+
+
+@compiled
+def electrical(
+    rotors: Rotors, m: int, terminal: complex, flux: complex
+) -> tuple[complex, complex, float]:
+    """The power that it gives, the current out of its rotor, and the torque that brakes it."""
+    gap = (terminal * rotors.stator[m] + flux * rotors.rotor[m]) * rotors.gap_z[m]
+    current = (flux - gap) * rotors.rotor[m]
+    power = terminal * ((gap - terminal) * rotors.stator[m]).conjugate()
+    return power, current, (flux * current.conjugate()).real

@@ -1,0 +1,51 @@
+"""The AC power that each plant could give in given weather."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.datasheet import Datasheet
+from voltroom_simulator.devices.pv.settings import PlantSettings
+
+
+class PvOutput:
+    def __init__(self, plants: Sequence[PlantSettings]) -> None:
+        self._rated_kw = np.array([plant.rated_kw for plant in plants])
+        alike: dict[tuple[Datasheet, str], list[int]] = defaultdict(list)
+        for index, plant in enumerate(plants):
+            if plant.model == "single-diode":
+                alike[plant.module, plant.tracking].append(index)
+        self._arrays = [(group, _Arrays([plants[k] for k in group])) for group in alike.values()]
+
+    def available_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
+        """[step, plant], from irradiance [step, plant] and temperature [step], in time order."""
+        power_kw = self._rated_kw * irradiance_w_m2 / 1000
+        for group, arrays in self._arrays:
+            power_kw[:, group] = arrays.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
+        return np.clip(power_kw, 0.0, self._rated_kw)
+
+
+class _Arrays:
+    """Plants that share a module and a kind of tracker, and so are solved together."""
+
+    def __init__(self, plants: Sequence[PlantSettings]) -> None:
+        # Imported here so that `linear` plants do not wait a second for pvlib.
+        from voltroom_simulator.devices.pv.single_diode import Module, PerturbAndObserve
+
+        try:
+            self._module = Module(plants[0].module)
+        except InputError as error:
+            raise InputError(f'plant "{plants[0].id}": {error}') from error
+        self._module_w = (
+            self._module.max_power_w
+            if plants[0].tracking == "exact"
+            else PerturbAndObserve(self._module, len(plants)).power_w
+        )
+        self._kw_per_w = np.array([p.module_count * p.inverter_efficiency / 1000 for p in plants])
+
+    def ac_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
+        cell_temp_c = self._module.cell_temp_c(irradiance_w_m2, temp_air_c)
+        return self._kw_per_w * self._module_w(irradiance_w_m2, cell_temp_c)

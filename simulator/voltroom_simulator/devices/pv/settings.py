@@ -1,0 +1,81 @@
+"""A scenario's `[[pv]]` table."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive
+from voltroom_simulator.base.errors import suggestion
+from voltroom_simulator.devices.inverter.external import ExternalDevice
+from voltroom_simulator.devices.inverter.sma import SmaMode
+from voltroom_simulator.devices.pv.datasheet import MODULES, Datasheet
+from voltroom_simulator.model.protection_settings import RideThrough
+from voltroom_simulator.model.setpoints import REACTIVE_MODES, Category, PlantCommand
+
+Count = Annotated[int, Field(strict=True, gt=0)]
+_SINGLE_DIODE_KEYS = {"module", "modules_in_series", "strings", "tracking", "inverter_efficiency"}
+
+
+class PlantSettings(Checked):
+    id: Id
+    bus: Id
+    rated_kw: Annotated[Positive, Field(ge=1e-6, le=1e7)]
+    rated_kva: Annotated[Positive, Field(le=1e8)] | None = None
+    q_max_kvar: NonNegative | None = None
+    model: Literal["single-diode", "linear"] = "single-diode"
+    module: Datasheet = MODULES["kc200gt"]
+    modules_in_series: Count | None = None
+    strings: Count | None = None
+    tracking: Literal["exact", "perturb-and-observe"] = "exact"
+    inverter_efficiency: Annotated[Positive, Field(le=1)] = 0.99
+    transformer_x_pu: Positive | None = None  # on 100 MVA
+    column: str | None = None
+    position_m: Number | None = None
+    tilt_deg: Annotated[Number, Field(ge=0, le=90)] | None = None
+    azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = None
+    controlled: Annotated[bool, Field(strict=True)] = True
+    category: Category = "B"
+    ride_through: RideThrough | Literal["off"] | None = None  # the scenario's, if left out
+    settings: PlantCommand | None = None
+    sma: SmaMode | None = None
+    external: ExternalDevice | None = None
+
+    @field_validator("module", mode="before")
+    @classmethod
+    def _look_up_module(cls, module: Any) -> Any:
+        if not isinstance(module, str):
+            return module
+        if module.lower() not in MODULES:
+            raise ValueError(f'unknown module "{module}". {suggestion(module, MODULES)}')
+        return MODULES[module.lower()]
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.kva < self.rated_kw:
+            raise ValueError(f"rated_kva ({self.kva:g}) is below rated_kw ({self.rated_kw:g}).")
+        if self.kvar > self.kva * (1 + 1e-9):
+            raise ValueError(f"q_max_kvar ({self.kvar:g}) is above rated_kva ({self.kva:g}).")
+        if (self.modules_in_series is None) != (self.strings is None):
+            raise ValueError("give both modules_in_series and strings, or neither.")
+        if self.model == "linear" and (unused := _SINGLE_DIODE_KEYS & self.model_fields_set):
+            raise ValueError(f'{min(unused)} has no effect with model = "linear". Remove one.')
+        if self.sma and self.settings:
+            for mode in REACTIVE_MODES:
+                if getattr(self.settings, mode) is not None:
+                    raise ValueError(f"sma and settings.{mode} both set Q. Remove one.")
+        return self
+
+    @property
+    def kva(self) -> float:
+        return self.rated_kva or self.rated_kw * 11 / 10  # 1.1 × 1200 is not 1320 in floats
+
+    @property
+    def kvar(self) -> float:
+        return self.kva if self.q_max_kvar is None else self.q_max_kvar
+
+    @property
+    def module_count(self) -> float:
+        """The array as given, or else as many modules as make `rated_kw` on the datasheet."""
+        if self.modules_in_series and self.strings:
+            return self.modules_in_series * self.strings
+        return 1000 * self.rated_kw / (self.module.vmp_v * self.module.imp_a)

@@ -1,1 +1,0 @@
-"""Induction and synchronous generators, at rest and in motion."""

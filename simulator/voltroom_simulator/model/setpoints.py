@@ -1,0 +1,190 @@
+"""What an inverter can be told: by a controller as setpoints, or by a scenario as its own."""
+
+from itertools import pairwise
+from operator import lt
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from voltroom_simulator.base.checked import (
+    Checked,
+    NonNegative,
+    Number,
+    PerUnit,
+    Positive,
+    StepNumber,
+)
+from voltroom_simulator.model.protection_settings import Flag, ProtectionSettings
+
+MAX_CURVE_POINTS = 20
+
+Source = Literal["mqtt", "modbus", "operator"]
+Category = Literal["A", "B"]
+
+
+def _is_a_power_factor(value: float) -> float:
+    if not 0.01 <= abs(value) <= 1:
+        raise ValueError(f"{value:g} is not a power factor: 0.01 to 1, and negative to absorb.")
+    return value
+
+
+PowerFactor = Annotated[Number, AfterValidator(_is_a_power_factor)]  # signed as Q is
+_CURVE_LENGTH = Field(min_length=2, max_length=MAX_CURVE_POINTS)
+Points = Annotated[tuple[Number, ...], _CURVE_LENGTH]
+PowerFactors = Annotated[tuple[PowerFactor, ...], _CURVE_LENGTH]
+
+
+def _check_curve(xs: tuple[float, ...], ys: tuple[float, ...], x_name: str, name: str) -> None:
+    if len(xs) != len(ys):
+        raise ValueError(f"{x_name} has {len(xs)} points and {name} has {len(ys)}.")
+    if x_name == "v_pu" and (xs[0] < 0 or xs[-1] > 2):
+        raise ValueError("v_pu is per unit, and must lie between 0 and 2.")
+    if max(map(abs, ys)) > 1e12:
+        raise ValueError(f"{name} is too large to be a power.")
+    if max(-xs[0], xs[-1]) > 1e12:
+        raise ValueError(f"{x_name} is too large to be a power.")
+    if all(map(lt, xs, xs[1:])):
+        return
+    for (left, left_value), (right, right_value) in pairwise(zip(xs, ys, strict=True)):
+        # A repeated point is how a curve with no deadband is written.
+        if right < left or (right == left and right_value != left_value):
+            raise ValueError(
+                f"{x_name} must rise from point to point, and {right:g} follows {left:g}."
+            )
+
+
+class VoltVar(Checked):
+    """Q(U): straight lines between the points, and flat beyond the ends."""
+
+    v_pu: Points
+    q_kvar: Points
+    response_s: NonNegative = 5.0  # to 90 % of a change
+    hysteresis_pu: Annotated[NonNegative, Field(le=0.2)] | None = None  # the loop's whole width
+    v_ref_pu: PerUnit | None = None  # the curve is moved by this, less 1
+    v_ref_time_s: Positive | None = None  # the reference follows the voltage; a time constant
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        _check_curve(self.v_pu, self.q_kvar, "v_pu", "q_kvar")
+        return self
+
+
+class VoltWatt(Checked):
+    """P(U): a limit on real power."""
+
+    v_pu: Points
+    p_kw: Points
+    response_s: NonNegative = 10.0
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        _check_curve(self.v_pu, self.p_kw, "v_pu", "p_kw")
+        return self
+
+
+class WattVar(Checked):
+    """Q(P), read at the real power that is delivered."""
+
+    p_kw: Points
+    q_kvar: Points
+    response_s: NonNegative = 5.0
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        _check_curve(self.p_kw, self.q_kvar, "p_kw", "q_kvar")
+        return self
+
+
+class WattPf(Checked):
+    """cos φ(P). From injecting to absorbing, the line passes through 1."""
+
+    p_kw: Points
+    power_factor: PowerFactors
+    response_s: NonNegative = 5.0
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        _check_curve(self.p_kw, self.power_factor, "p_kw", "power_factor")
+        return self
+
+
+class VoltPf(Checked):
+    """cos φ(U)."""
+
+    v_pu: Points
+    power_factor: PowerFactors
+    response_s: NonNegative = 5.0
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        _check_curve(self.v_pu, self.power_factor, "v_pu", "power_factor")
+        return self
+
+
+# They exclude each other: the first that is given rules.
+REACTIVE_MODES = (
+    "volt_var",
+    "hold_v_pu",
+    "watt_var",
+    "watt_pf",
+    "volt_pf",
+    "power_factor",
+    "q_kvar",
+)
+
+
+class PlantCommand(ProtectionSettings):
+    """One plant's whole instruction. A function that is left out is off.
+
+    A standing setting that is left out stays the plant's own: silence must not lift protection.
+    """
+
+    q_kvar: Number | None = None
+    power_factor: PowerFactor | None = None
+    hold_v_pu: PerUnit | None = None
+    p_limit_kw: Number | None = None
+    response_s: NonNegative = 0.0  # of the plain setpoints above
+    volt_var: VoltVar | None = None
+    watt_var: WattVar | None = None
+    watt_pf: WattPf | None = None
+    volt_pf: VoltPf | None = None
+    volt_watt: VoltWatt | None = None
+    priority: Literal["p", "q"] | None = None  # which is kept at the kVA limit
+    q_of_available: Flag | None = None  # Q is scaled by the kvar that P leaves, over q_max_kvar
+    p_of_available: Flag | None = None  # P(U) is scaled by available over rated power
+    connected: Flag | None = None
+    analog_ma: Annotated[Number, Field(ge=0, le=24)] | None = None  # for SMA's analogue modes
+
+
+class Setpoints(Checked):
+    """A controller's answer to a state."""
+
+    version: Literal[1] = 1
+    run: str | None = None
+    step: StepNumber | None = None
+    valid_s: Positive | None = None
+    pv: dict[str, PlantCommand] = Field(default_factory=dict)
+    why: dict[str, Any] | None = None  # the controller's reasons, for the record
+    via: Literal["modbus"] | None = None  # a copy of what went by that road: recorded, not obeyed
+
+
+UNITY_POWER_FACTOR = PlantCommand(q_kvar=0.0)
+
+
+def default_valid_s(step_s: float) -> float:
+    return max(60.0, 5 * step_s)
+
+
+def ieee1547_default(
+    rated_kw: float, rated_kva: float, q_max_kvar: float, category: Category = "B"
+) -> PlantCommand:
+    """The default volt-var and volt-watt curves of IEEE 1547-2018."""
+    share, v_pu, response_s = {
+        "A": (0.25, (0.9, 1.0, 1.0, 1.1), 10.0),
+        "B": (0.44, (0.92, 0.98, 1.02, 1.08), 5.0),
+    }[category]
+    q_kvar = min(share * rated_kva, q_max_kvar)
+    return PlantCommand(
+        volt_var=VoltVar(v_pu=v_pu, q_kvar=(q_kvar, 0.0, 0.0, -q_kvar), response_s=response_s),
+        volt_watt=VoltWatt(v_pu=(1.06, 1.10), p_kw=(rated_kw, 0.0)),
+    )

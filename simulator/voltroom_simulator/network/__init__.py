@@ -1,0 +1,1 @@
+"""The feeder: its buses, branches, terminals and switching."""

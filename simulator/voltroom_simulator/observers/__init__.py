@@ -1,1 +1,0 @@
-"""What watches each state, and raises alarms."""

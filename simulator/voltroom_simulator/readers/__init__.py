@@ -1,0 +1,1 @@
+"""Readers of users' files: tables, weather, load profiles and feeders."""

@@ -1,0 +1,272 @@
+"""A feeder from a table with one row for each branch, and the load of its far bus."""
+
+import re
+from dataclasses import dataclass
+from itertools import chain, compress
+from pathlib import Path
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import BoolArray, FloatArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.network.builder import base_ohm
+from voltroom_simulator.network.equipment import SWITCH_PU, Capacitor, Switch
+from voltroom_simulator.network.feeder import BASE_KVA, MAX_BUSES, Feeder, refuse_too_many_buses
+from voltroom_simulator.readers.feeders.branch_columns import (
+    BranchColumn,
+    find_branch_columns,
+    is_quantity,
+    stated_bases_kva,
+    without_unit,
+)
+from voltroom_simulator.readers.tables.delimited import Row
+from voltroom_simulator.readers.tables.headings import as_id, plain
+from voltroom_simulator.readers.tables.numbers import NumberReader, is_number, is_totals_row
+from voltroom_simulator.readers.tables.rows import column_cells, row_blocks
+
+MAX_BYTES = 100_000_000
+_USUAL_BASE_KVA = 100_000.0
+_BLANKS = ("", "-", "–", "—")
+_OPEN = {"0", "false", "no", "open", "off"}
+_CLOSED = {"", "1", "true", "yes", "closed", "on"}
+
+
+@dataclass(frozen=True)
+class _Table:
+    file_name: str
+    columns: dict[str, BranchColumn]
+    rows: list[Row]
+    lines: list[int]
+    reader: NumberReader
+    base_kva: float  # of impedances in per unit
+
+    def fault(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.file_name}, line {self.lines[row]}: {message}")
+
+    def refuse(self, wrong: BoolArray, message: str) -> None:
+        if wrong.any():
+            raise self.fault(int(wrong.argmax()), message)
+
+    def cells(self, role: str) -> list[str]:
+        return [cell.strip() for cell in column_cells(self.rows, self.columns[role].place)]
+
+    def numbers(self, role: str, blank: float | None = None) -> FloatArray:
+        if role not in self.columns:
+            return np.full(len(self.rows), blank, dtype=np.float64)
+        cells = [without_unit(cell, role, self.columns[role]) for cell in self.cells(role)]
+        values = self.reader.read(cells) * self.columns[role].scale
+        for row in np.flatnonzero(~(np.abs(values) < 1e12)).tolist():
+            if blank is None or cells[row] not in _BLANKS:
+                found = f'"{cells[row][:40]}", which is not a usable number'
+                raise self.fault(
+                    row,
+                    f"{self.columns[role].heading} is {found if cells[row] else 'empty'}. "
+                    "Write a plain number there.",
+                )
+            values[row] = blank
+        return values
+
+    def bus_ids(self, role: str) -> list[str]:
+        ids = [as_id(cell) for cell in self.cells(role)]
+        if "" in ids:
+            raise self.fault(ids.index(""), f"{self.columns[role].heading} is empty. Name a bus.")
+        return ids
+
+
+def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
+    """Impedances in ohms need `kv`, line to line. Per unit is on 100 MVA unless the file says."""
+    if kv is not None and not 0.01 <= kv < 2000:
+        raise InputError(f"--kv (the scenario's kv) is {kv:g}. Give kilovolts, such as 12.66.")
+    table = _read_table(path)
+    near, far = table.bus_ids("from"), table.bus_ids("to")
+    table.refuse(
+        np.array([a == b for a, b in zip(near, far, strict=True)]),
+        "the branch starts and ends at one bus. Correct an end.",
+    )
+    closed = _closed(table)
+    notes = []
+    if table.base_kva != _USUAL_BASE_KVA:
+        notes.append(f"Per unit is on {table.base_kva / 1000:g} MVA, as the file says.")
+    source = _source(table, near, far, closed, notes)
+    bus_ids = _ordered_buses(table, near, far, source)
+    place = {bus_id: index for index, bus_id in enumerate(bus_ids)}
+    from_bus, to_bus = (np.array([place[b] for b in ends], dtype=np.int64) for ends in (near, far))
+    r_pu, x_pu = _impedance_pu(table, "r", kv), _impedance_pu(table, "x", kv)
+    table.refuse(r_pu < 0, "the resistance is negative. Correct its sign.")
+    table.refuse(
+        closed & (r_pu == 0) & (x_pu == 0),
+        "the branch has zero impedance. Give it a small one, or merge its two buses.",
+    )
+    rating_kva = _rating_kva(table, kv)
+    feeder = Feeder(
+        name=path.stem,
+        bus_ids=bus_ids,
+        base_kv=np.full(len(bus_ids), kv or 1.0, dtype=np.float64),
+        load_kw=_at_far_buses(table, "p", far, place),
+        load_kvar=_at_far_buses(table, "q", far, place),
+        from_bus=from_bus[closed],
+        to_bus=to_bus[closed],
+        r_pu=r_pu[closed],
+        x_pu=x_pu[closed],
+        rating_kva=rating_kva[closed],
+        switches=tuple(
+            Switch(
+                from_bus=near[row],
+                to_bus=far[row],
+                r_pu=float(r_pu[row]),
+                x_pu=float(x_pu[row] if r_pu[row] or x_pu[row] else SWITCH_PU),
+                rating_kva=float(rating_kva[row]) if rating_kva[row] < np.inf else None,
+            )
+            for row in np.flatnonzero(~closed).tolist()
+        ),
+        notes=tuple(notes),
+    )
+    if (unreached := feeder.unreached_buses()).size:
+        row = int(np.isin([from_bus, to_bus], unreached).any(axis=0).argmax())
+        bus = near[row] if from_bus[row] in unreached else far[row]
+        raise table.fault(
+            row,
+            f'bus "{bus}" is not connected to the source, bus "{bus_ids[0]}". '
+            "Add a branch to it, or remove its rows.",
+        )
+    kvar = _at_far_buses(table, "capacitor", far, place).tolist()
+    banks = zip(bus_ids, kvar, strict=True)
+    return feeder.with_equipment([Capacitor(bus=bus, kvar=size) for bus, size in banks if size])
+
+
+def _read_table(path: Path) -> _Table:
+    rows: list[Row] = []
+    for block in row_blocks(path, MAX_BYTES):
+        rows += block
+        if len(rows) > 3 * MAX_BUSES:
+            raise InputError(f"{path.name} has over {3 * MAX_BUSES:,} lines, the limit. Split it.")
+    columns, first = find_branch_columns(path.name, rows)
+    top = rows[:first]  # which joined exports repeat further down
+    below = enumerate(rows[first:], first + 1)
+    numbered = [(n, row) for n, row in below if _is_branch(row) and row not in top]
+    while numbered and _is_footer(numbered[-1][1], columns):
+        numbered.pop()
+    if not numbered:
+        raise InputError(f"{path.name} has no branches below its header. Add a row for each.")
+    lines, kept = [n for n, _ in numbered], [row for _, row in numbered]
+    numeric = (c.place for role, c in columns.items() if role not in ("from", "to"))
+    sample = list(chain.from_iterable(column_cells(kept[:2000], index) for index in numeric))
+    reader, base_kva = NumberReader(path.name, sample), _base_kva(path.name, top, columns)
+    table = _Table(path.name, columns, kept, lines, reader, base_kva)
+    width = max(map(len, top))
+    table.refuse(
+        np.array([any(map(is_number, row[width:])) for row in kept]),
+        "the row has more values than the header has names. If commas mark decimals, "
+        "separate the columns with semicolons.",
+    )
+    return table
+
+
+def _base_kva(file_name: str, top: list[Row], columns: dict[str, BranchColumn]) -> float:
+    in_pu = [column for column in columns.values() if column.unit == "pu"]
+    bases_kva = stated_bases_kva(top, in_pu) if in_pu else set()
+    if len(bases_kva) > 1 or not all(1 <= base_kva <= 1e9 for base_kva in bases_kva):
+        raise InputError(
+            f"{file_name}: its title and headings do not give one base for per unit. "
+            'Leave one, such as "Base: 10 MVA".'
+        )
+    return min(bases_kva, default=_USUAL_BASE_KVA)
+
+
+def _is_branch(row: Row) -> bool:
+    text = "".join(row).strip()
+    return bool(text) and not text.startswith(("#", "```"))
+
+
+def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
+    """A note or a row of totals. Anything more like a branch is checked as one."""
+    near, far, r, x = (
+        column_cells([row], columns[role].place)[0].strip() for role in ("from", "to", "r", "x")
+    )
+    telling = row if near and far else (near, far, r, x)
+    return is_totals_row(row) or not any(map(is_quantity, telling))
+
+
+def _closed(table: _Table) -> BoolArray:
+    if "status" not in table.columns:
+        return np.ones(len(table.rows), dtype=np.bool_)
+    states = [as_id(plain(cell)).rstrip(".") for cell in table.cells("status")]
+    table.refuse(
+        np.array([state not in _OPEN and state not in _CLOSED for state in states]),
+        f"{table.columns['status'].heading} must be closed or open (or 1 or 0).",
+    )
+    return np.array([state in _CLOSED for state in states])
+
+
+def _source(
+    table: _Table, near: list[str], far: list[str], closed: BoolArray, notes: list[str]
+) -> str:
+    fed = set(compress(far, closed))
+    sources = [bus for bus in dict.fromkeys(compress(near, closed)) if bus not in fed]
+    # Another number before bus 1 may be a branch that was written backwards. 0 or a name is not.
+    if len(sources) == 1 and (sources == ["0"] or not sources[0].isdigit()):
+        return sources[0]
+    if "1" in fed and len(sources) == 1:
+        notes.append(
+            f'Bus "1" is taken as the source, though it is fed from bus "{sources[0]}". '
+            'If that is the source, name it "0".'
+        )
+    if "1" in near or "1" in far:
+        return "1"
+    if not sources:
+        raise InputError(f'{table.file_name}: every bus is a to_bus. Name the source bus "1".')
+    if len(sources) > 1:
+        raise table.fault(
+            near.index(sources[1]),
+            f'no branch feeds bus "{sources[1]}" or bus "{sources[0]}", and only one can be the '
+            'source. Connect the other, or name the source bus "1".',
+        )
+    return sources[0]
+
+
+def _ordered_buses(table: _Table, near: list[str], far: list[str], source: str) -> tuple[str, ...]:
+    ids = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
+    refuse_too_many_buses(table.file_name, len(ids))
+    if all(re.fullmatch(r"[0-9]{1,18}", bus) for bus in ids):
+        ids.sort(key=int)
+    return (source, *(bus for bus in ids if bus != source))
+
+
+def _needed_kv(table: _Table, role: str, kv: float | None) -> float:
+    if kv is None:
+        raise InputError(
+            f"{table.file_name}: {table.columns[role].heading} needs the feeder's voltage. Give "
+            "it in kV, line to line, with --kv or the scenario key kv."
+        )
+    return kv
+
+
+def _impedance_pu(table: _Table, role: str, kv: float | None) -> FloatArray:
+    values, unit = table.numbers(role), table.columns[role].unit
+    if unit == "pu":
+        return values * (BASE_KVA / table.base_kva)
+    if unit == "ohm/km":
+        values = values * table.numbers("length")
+    return values / base_ohm(_needed_kv(table, role, kv))
+
+
+def _rating_kva(table: _Table, kv: float | None) -> FloatArray:
+    rating = table.numbers("rating", blank=0.0)
+    table.refuse(rating < 0, "the rating is negative. Correct it, or leave it empty.")
+    if "rating" in table.columns and table.columns["rating"].unit == "a":
+        rating = rating * np.sqrt(3) * _needed_kv(table, "rating", kv)
+    return np.where(rating > 0, rating, np.inf)
+
+
+def _at_far_buses(table: _Table, role: str, far: list[str], place: dict[str, int]) -> FloatArray:
+    """A bus that two branches feed has one load, which either row or both may give."""
+    by_bus = np.zeros(len(place))
+    for row, (bus, value) in enumerate(zip(far, table.numbers(role, 0.0).tolist(), strict=True)):
+        if value and by_bus[place[bus]] not in (0.0, value):
+            raise table.fault(
+                row,
+                f'an earlier row gives bus "{bus}" another {table.columns[role].heading}. '
+                "Give the bus's total in one row, and 0 in the others.",
+            )
+        by_bus[place[bus]] = value or by_bus[place[bus]]
+    return by_bus

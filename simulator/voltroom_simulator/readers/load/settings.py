@@ -1,0 +1,39 @@
+"""A scenario's `[load]` table."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, beside_its_file
+from voltroom_simulator.base.errors import suggestion
+from voltroom_simulator.devices.load.demand import CONSTANT_POWER, Zip
+from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
+
+
+class ExtraLoad(Checked):
+    """It joins the feeder's own load at its bus, and is scaled and shaped with it."""
+
+    bus: Id
+    kw: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
+    kvar: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
+
+
+class LoadSettings(Checked):
+    scale: Annotated[NonNegative, Field(le=1e6)] = 1.0
+    profile: str = "constant"  # a built-in shape, or else a file's path
+    noise: Annotated[NonNegative, Field(le=100)] = 0.0  # β, in √(MW/h)
+    zip: Zip = CONSTANT_POWER
+    zip_q: Zip | None = None  # as `zip`, unless given
+    extra: tuple[ExtraLoad, ...] = ()
+
+    @field_validator("profile")
+    @classmethod
+    def _is_a_shape_or_a_file(cls, profile: str, info: ValidationInfo) -> str:
+        if profile in SHAPE_NAMES:
+            return profile
+        path = beside_its_file(Path(profile), info)
+        if not path.exists() and not path.suffix:
+            hint = suggestion(profile, SHAPE_NAMES)
+            raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')
+        return str(path)

@@ -1,0 +1,74 @@
+"""Opening a model, and leaving it ready to be solved step by step."""
+
+from pathlib import Path
+
+from voltroom_simulator.base.errors import InputError, some_of
+from voltroom_simulator.network.feeder import refuse_too_many_buses
+from voltroom_simulator.readers.opendss.engine import Engine, in_one_line
+from voltroom_simulator.readers.opendss.script import Script
+
+_TOLERANCE_PU = 1e-7
+_MOST_ITERATIONS = 200
+# They would open lines behind the operator's back.
+_PROTECTION = ("Fuse", "Recloser", "Relay")
+
+
+def open_circuit(path: Path) -> tuple[Engine, list[str]]:
+    """The engine with the model in it, and notes on how it was read."""
+    engine = Engine()
+    dss, script = engine.dss, Script(engine)
+    script.run(path)
+    if not dss.Basic.NumCircuits():
+        raise InputError(f'{path.name} has no "New Circuit". Name the model\'s master file.')
+    try:
+        engine.run(f"set mode=snapshot tolerance={_TOLERANCE_PU} maxiterations={_MOST_ITERATIONS}")
+        _make_disabled_switches_open(engine)
+        engine.run("makebuslist")
+        refuse_too_many_buses(path.name, dss.Circuit.NumNodes(), "nodes")
+        _find_voltage_bases(engine, path, script.sets_voltage_bases)
+        protection = [name for kind in _PROTECTION for name in engine.names(kind)]
+        for name in protection:
+            engine.select(name).Enabled(False)
+        dss.Solution.BuildYMatrix(2, True)
+    except engine.Refusal as error:
+        raise InputError(f"{path.name}: {in_one_line(error)}") from None
+    if script.redefined:
+        script.notes.append(
+            f"Defined twice, and the later values hold: {some_of(script.redefined)}."
+        )
+    if protection:
+        script.notes.append(f"Protection does not operate: {some_of(protection)}.")
+    return engine, script.notes
+
+
+def _make_disabled_switches_open(engine: Engine) -> None:
+    """It is how many models write a tie, and an operator may want to close it."""
+    dss = engine.dss
+    engine.run("makebuslist")
+    nodes = set(dss.Circuit.AllNodeNames())
+    for index in range(dss.Lines.Count()):
+        dss.Lines.Idx(index + 1)
+        line = dss.CktElement
+        if line.Enabled() or not dss.Lines.IsSwitch():
+            continue
+        phases = range(1, line.NumPhases() + 1)
+        ends = (bus.lower().split(".") for bus in line.BusNames())
+        if all(f"{bus}.{node}" in nodes for bus, *given in ends for node in given or phases):
+            line.Enabled(True)
+            line.Open(1, 0)
+            line.Open(2, 0)
+
+
+def _find_voltage_bases(engine: Engine, path: Path, has_bases: bool) -> None:
+    dss = engine.dss
+    for bus in range(dss.Circuit.NumBuses()):
+        dss.Circuit.SetActiveBusi(bus)
+        if dss.Bus.kVBase() > 0:
+            continue
+        if not has_bases:
+            raise InputError(
+                f'{path.name}: bus "{dss.Bus.Name()}" has no base voltage. End the model with '
+                "Set VoltageBases=[…], which lists its line-to-line kV, and CalcVoltageBases."
+            )
+        engine.run("calcvoltagebases")
+        return

@@ -1,0 +1,96 @@
+"""An OpenDSS engine of one's own, with no shell, no editor, and a scratch folder for its output."""
+
+import re
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+
+
+class Engine:
+    """`dss` is OpenDSSDirect's interface, and `Refusal` is what its calls raise."""
+
+    def __init__(self) -> None:
+        try:
+            import opendssdirect
+        except ImportError:
+            raise InputError(
+                'an OpenDSS model needs the OpenDSS engine: pip install "voltroom[opendss]"'
+            ) from None
+        opendssdirect.Basic.AllowChangeDir(False)  # a new context would move the process
+        self.dss: Any = opendssdirect.NewContext()
+        self.Refusal: type[Exception] = opendssdirect.DSSException
+        basic = self.dss.Basic
+        for allow in (basic.AllowDOScmd, basic.AllowEditor, basic.AllowForms):
+            allow(False)
+        scratch = TemporaryDirectory(prefix="voltroom-opendss-", ignore_cleanup_errors=True)
+        basic.DataPath(scratch.name)
+        self.folder = Path(scratch.name)  # where its relative paths start
+        # The library keeps every context alive, so the circuit's memory is given back by hand.
+        weakref.finalize(self, _release, self.dss, scratch)
+
+    def run(self, command: str) -> None:
+        self.dss.Text.Command(command)
+
+    def each(self, kind: Any) -> Iterator[str]:
+        """Make each enabled element of a kind, such as `dss.Loads`, the active one in turn."""
+        more = kind.First()
+        while more:
+            yield kind.Name()
+            more = kind.Next()
+
+    def names(self, class_name: str) -> list[str]:
+        """The full names of the enabled elements of a class."""
+        self.dss.Circuit.SetActiveClass(class_name)
+        found = self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else []
+        names = (f"{class_name}.{name}" for name in found)
+        return [name for name in names if self.select(name).Enabled()]
+
+    def select(self, full_name: str) -> Any:
+        self.dss.Circuit.SetActiveElement(full_name)
+        return self.dss.CktElement
+
+    def text(self, full_name: str, property_name: str) -> str:
+        self.run(f'? "{full_name}.{property_name}"')
+        return str(self.dss.Text.Result())
+
+    def solve(self) -> None:
+        """One power flow, from the last one, with every control left where it is."""
+        if self._converges():
+            return
+        # The matrix holds the loads as they once were, which can be too far from what they are.
+        self.start_afresh()
+        if not self._converges():
+            self.start_afresh()
+            raise NoSolutionError("the feeder cannot carry this load and generation")
+
+    def start_afresh(self) -> None:
+        self.dss.Solution.BuildYMatrix(2, False)
+        self.dss.YMatrix.SolutionInitialized(False)
+
+    def _converges(self) -> bool:
+        try:
+            self.dss.Solution.SolveNoControl()
+        except self.Refusal:
+            return False
+        return bool(self.dss.Solution.Converged())
+
+
+def as_complex(pairs: list[float]) -> ComplexArray:
+    return np.array(pairs, np.float64).view(np.complex128)
+
+
+def in_one_line(error: Exception) -> str:
+    """A message of the engine's, without its number."""
+    return re.sub(r"^\(#\d+\) ", "", " ".join(str(error).split()))[:400]
+
+
+def _release(dss: Any, scratch: TemporaryDirectory[str]) -> None:
+    dss.Basic.ClearAll()
+    scratch.cleanup()

@@ -1,0 +1,84 @@
+"""A circuit's phase nodes, which stand in for buses, and the terminals of plants on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, IntArray
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.readers.opendss.engine import Engine, as_complex
+
+_PHASES = (1, 2, 3)  # by OpenDSS's custom, 0 is the ground and higher nodes are neutrals
+
+
+@dataclass(frozen=True)
+class Terminal:
+    """Three phases, two nodes with an inverter between them, or one phase and the ground."""
+
+    connection: str  # as OpenDSS writes it: "675.1.2.3"
+    nodes: tuple[int, ...]  # its phases' places
+
+    @property
+    def is_three_phase(self) -> bool:
+        return len(self.nodes) == 3
+
+
+class Nodes:
+    def __init__(self, engine: Engine) -> None:
+        self._dss = dss = engine.dss
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        self._of_bus: dict[str, list[int]] = {}
+        kept = []
+        for index in range(dss.Circuit.NumBuses()):
+            dss.Circuit.SetActiveBusi(index)
+            bus, base_kv = dss.Bus.Name(), dss.Bus.kVBase()
+            place = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else None
+            self._of_bus[bus] = sorted(dss.Bus.Nodes())
+            for node in self._of_bus[bus]:
+                if node in _PHASES:
+                    kept.append((f"{bus}.{node}", node, base_kv))
+                    if place:
+                        self.coordinates[f"{bus}.{node}"] = place
+        self.ids = tuple(node_id for node_id, _, _ in kept)
+        self.phase = np.array([phase for _, phase, _ in kept], np.int64)
+        self.to_ground_kv = np.array([base_kv for _, _, base_kv in kept], np.float64)
+        self._places = {node_id: place for place, node_id in enumerate(self.ids)}
+        self.follow_the_engine()
+
+    def follow_the_engine(self) -> None:
+        """Adding or removing an element may change the engine's order of the nodes."""
+        order = {name: place for place, name in enumerate(self._dss.Circuit.AllNodeNames())}
+        self._in_engine = np.array([order[node_id] for node_id in self.ids], np.int64)
+
+    def voltages_pu(self) -> ComplexArray:
+        volts = as_complex(self._dss.Circuit.AllBusVolts())[self._in_engine]
+        return np.asarray(volts / (1000 * self.to_ground_kv))
+
+    def of_active_element(self) -> IntArray:
+        """The place of each conductor's node, [terminal, conductor]; −1 if it is not a phase."""
+        element = self._dss.CktElement
+        buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
+        nodes, width = element.NodeOrder(), element.NumConductors()
+        places = [self._places.get(f"{buses[k // width]}.{n}", -1) for k, n in enumerate(nodes)]
+        return np.array(places, np.int64).reshape(-1, width)
+
+    def phases_of(self, bus: str) -> list[int]:
+        return [node for node in self._of_bus[bus] if node in _PHASES]
+
+    def terminal(self, written: str, wanted_by: str) -> Terminal:
+        """From "675", which is all the bus's phases, or from "675.1" or "675.1.2"."""
+        bus, *given = written.lower().split(".")
+        if bus not in self._of_bus:
+            hint = suggestion(bus, self._of_bus)
+            raise InputError(f'{wanted_by}: the model has no bus "{bus}". {hint}')
+        known = [str(node) for node in self._of_bus[bus]]
+        nodes = [node for node in given if node != "0"] or list(map(str, self.phases_of(bus)))
+        phases = [self._places[f"{bus}.{n}"] for n in nodes if f"{bus}.{n}" in self._places]
+        if not phases or len(set(nodes) & set(known)) < len(nodes):
+            raise InputError(
+                f'{wanted_by}: "{written}" is not a connection to bus "{bus}", whose nodes are '
+                f'{", ".join(known)}. Write "{bus}" for all its phases, or "{bus}.{known[0]}".'
+            )
+        if len(phases) > 1:
+            nodes = [str(self.phase[place]) for place in sorted(phases)]
+        return Terminal(".".join([bus, *nodes]), tuple(sorted(phases)))

@@ -1,0 +1,107 @@
+"""A model's PVSystem elements as plants, with what their InvControl tells them."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.network.feeder import OwnPlant
+from voltroom_simulator.readers.opendss.engine import Engine
+
+
+def take_own_plants(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
+    """They leave the circuit, with their controls, since Voltroom's inverters take their place."""
+    if unknown := engine.names("ExpControl"):
+        raise InputError(
+            f"{file_name}: {unknown[0]} is not a control that Voltroom has. Disable it."
+        )
+    systems, controls = engine.names("PVSystem"), engine.names("InvControl")
+    control_of: dict[str, str] = {}
+    for control in controls:
+        listed = re.findall(r"[^\s,\[\]]+", engine.text(control, "derlist").lower())
+        if others := [name for name in listed if not name.startswith("pvsystem.")]:
+            raise InputError(f"{file_name}: {control} controls {others[0]}, which is not PV.")
+        control_of |= dict.fromkeys(listed or map(str.lower, systems), control)
+    plants = []
+    for name in systems:
+        try:
+            plants.append(OwnPlant(_plant(engine, name, control_of.get(name.lower()))))
+        except ValidationError as error:
+            raise InputError(f"{file_name}: {name}: {describe(error)}") from None
+        except InputError as error:
+            raise InputError(f"{file_name}: {error}") from None
+    for name in (*controls, *systems):
+        engine.select(name).Enabled(False)
+    return tuple(plants)
+
+
+def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
+    def number(property_name: str) -> float:
+        return float(engine.text(name, property_name))
+
+    element = engine.select(name)
+    bus = element.BusNames()[0].partition(".")[0]
+    connection = ".".join([bus, *(str(node) for node in element.NodeOrder() if node)])
+    rated_kva, peak_kw = number("kva"), number("pmpp")
+    rated_kw = min(peak_kw * min(number("%pmpp"), 100) / 100, rated_kva)
+    q_max_kvar = min(number("kvarmax"), number("kvarmaxabs"), rated_kva)
+    settings: dict[str, Any] = {"q_kvar": number("kvar")}
+    if not _has_fixed_kvar(engine, name):
+        settings = {"power_factor": number("pf")}
+    if control:
+        settings = _with_curves(engine, control, settings, peak_kw, rated_kva, q_max_kvar)
+    return PlantSettings.model_validate(
+        {
+            "id": name.partition(".")[2],
+            "bus": connection,
+            "rated_kw": rated_kw,
+            "rated_kva": rated_kva,
+            "q_max_kvar": q_max_kvar,
+            "model": "linear",
+            "position_m": 0.0,
+            "settings": settings,
+        }
+    )
+
+
+def _has_fixed_kvar(engine: Engine, name: str) -> bool:
+    """Of kvar and pf, the one that was set last rules."""
+    engine.select(name)
+    in_order = [key.lower() for key in json.loads(engine.dss.Element.ToJSON())]
+    return [key for key in in_order if key in ("kvar", "pf")][-1:] == ["kvar"]
+
+
+def _with_curves(
+    engine: Engine,
+    control: str,
+    settings: dict[str, Any],
+    peak_kw: float,
+    rated_kva: float,
+    q_max_kvar: float,
+) -> dict[str, Any]:
+    def curve(property_name: str, scale: float) -> tuple[list[float], list[float]]:
+        if not (name := engine.text(control, property_name)):
+            raise InputError(f"{control} has no {property_name}. Give it one.")
+        curves = engine.dss.XYCurves
+        curves.Name(name)
+        return np.clip(curves.XArray(), 0, 2).tolist(), [scale * y for y in curves.YArray()]
+
+    mode = (engine.text(control, "combimode") or engine.text(control, "mode")).lower()
+    if mode not in ("voltvar", "voltwatt", "vv_vw"):
+        raise InputError(
+            f"{control} is in mode {mode.upper()}, and Voltroom takes over VOLTVAR, VOLTWATT "
+            "and VV_VW. Disable it, and give the plant's settings in the scenario."
+        )
+    if mode != "voltwatt":
+        v_pu, q_kvar = curve("vvc_curve1", q_max_kvar)
+        settings = {"volt_var": {"v_pu": v_pu, "q_kvar": q_kvar}}
+    if mode != "voltvar":
+        of_kva = engine.text(control, "voltwattyaxis").lower() == "kvaratingpu"
+        v_pu, p_kw = curve("voltwatt_curve", rated_kva if of_kva else peak_kw)
+        settings = settings | {"volt_watt": {"v_pu": v_pu, "p_kw": p_kw}}
+    return settings

@@ -1,0 +1,139 @@
+"""Where a table of records begins, and what its columns are called."""
+
+import math
+import re
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
+
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.delimited import Row
+from voltroom_simulator.readers.tables.headings import words
+from voltroom_simulator.readers.tables.numbers import is_blank, is_number
+from voltroom_simulator.readers.tables.stamps import shape_of
+
+TIME_WORDS = re.compile(
+    r"\b(time\w*|date\w*|datum|data|zeit\w*|uhrzeit|fecha|hora|heure|ora|year|yr|hour|hr|period"
+    r"|interval|epoch|unix\w*|last changed|tmstamp|tijd|время|时间|時刻|เวลา)\b"
+)
+_SEARCH_ROWS = 400
+_SEARCH_CELLS = 40
+_HEADER_ROWS = 5
+_PURE_UNIT = re.compile(r"(deg )?[cfk]|[kmw]?[wj]h? m 2|[km]w|m s|ts|rn|avg|smp|tot|")
+
+
+class Column(NamedTuple):
+    name: str
+    detail: str = ""  # the unit and processing rows below the name
+
+
+@dataclass(frozen=True)
+class Layout:
+    preamble: list[Row]
+    columns: list[Column]
+    first_record: int
+
+
+def upright(rows: list[Row]) -> list[Row]:
+    """A table whose times run across its header, turned so that they run down."""
+    for n, row in enumerate(rows[:20]):
+        others = [place for place, cell in enumerate(row) if cell.strip() and not shape_of(cell)]
+        times = sum(bool(cell.strip()) for cell in row) - len(others)
+        if others and times > 3 * len(others):
+            filled = [other for other in rows[n:] if any(cell.strip() for cell in other[1:])]
+            turned = [*map(list, zip_longest(*filled, fillvalue=""))]
+            return [*rows[:n], turned[others[0]], *(r for r in turned if shape_of(r[0]))]
+    return rows
+
+
+def find_layout(file_name: str, rows: list[Row]) -> Layout:
+    runs: list[list[int]] = [[]]
+    for n, row in enumerate(rows[:_SEARCH_ROWS]):
+        if _is_record(row):
+            runs[-1].append(n)
+        elif "".join(row).strip():
+            runs.append([])
+    longest = max(runs, key=len)
+    if not longest:
+        raise InputError(
+            f"{file_name} has no rows with a time and a value in its first {_SEARCH_ROWS} lines. "
+            "Give a table with rows such as: 2024-06-21 12:00,812.5"
+        )
+    # A table of station details is short or narrow, and a stray line may have split the records.
+    least_width = 0.7 * _filled_width(rows[longest[-1]])
+    run = next(
+        run
+        for run in runs
+        if run is longest or (len(run) > 4 and _filled_width(rows[run[-1]]) >= least_width)
+    )
+    if len(run) > 1 and _names_above(rows[run[0]], rows[run[1]]):
+        run = run[1:]
+    first = run[0]
+    used = {p for n in run[:20] for p, cell in enumerate(rows[n]) if cell.strip()}
+    width = max(used) + 1
+    above = [n for n in range(first) if "".join(rows[n]).strip()][-_HEADER_ROWS:]
+    header = max(reversed(above), key=lambda n: _name_score(rows[n], used), default=None)
+    if header is None or _filled_width(rows[header]) < 2:
+        return Layout(rows[:first], [Column(f"column {n + 1}") for n in range(width)], first)
+    names = [" ".join(cell.split()) for cell in rows[header]]
+    if header and _is_upper_half(rows[header - 1], names):
+        halves = zip_longest(rows[header - 1], names, fillvalue="")
+        names = [" ".join(f"{upper} {lower}".split()) for upper, lower in halves]
+    names[0] = names[0].lstrip("# ")
+    if names[0] == "" and len(names) > width and rows[header][0].startswith("#"):
+        del names[0]  # "# time ghi", separated by spaces
+    if len(names) == width - 1 and _date_then_clock(rows[first]):
+        names.insert(1, "time")  # a space both separates the columns and is inside the stamp
+    below = [row for row in rows[header + 1 : first] if not _is_record(row)]
+    details = (" ".join(row[n] for row in below if n < len(row)) for n in range(len(names)))
+    columns = [Column(name, detail.strip()) for name, detail in zip(names, details, strict=True)]
+    return Layout(rows[:header], columns, first)
+
+
+def _is_typed(cell: str) -> bool:
+    return is_number(cell) or shape_of(cell) is not None
+
+
+def _is_record(row: Row) -> bool:
+    cells = [cell for cell in row[:_SEARCH_CELLS] if not is_blank(cell)]
+    if not cells or row[0].startswith("#"):
+        return False
+    if any(map(shape_of, cells)):
+        return True
+    numbers = sum(map(is_number, cells))
+    return numbers >= 0.6 * len(cells) or (numbers >= 2 and not TIME_WORDS.search(words(row[0])))
+
+
+def _names_above(row: Row, below: Row) -> bool:
+    """Whether a row of mostly numbers is a header all the same, as in `time,2,3,4`."""
+    return any(
+        not _is_typed(cell)
+        and (shape_of(under) or (TIME_WORDS.search(words(cell)) and is_number(under)))
+        for cell, under in zip(row, below, strict=False)
+    )
+
+
+def _is_upper_half(row: Row, names: list[str]) -> bool:
+    """Whether the names are wrapped over two rows, as Davis puts `Hi` and `Low` above `Temp`."""
+    lower = [name for name in names if name]
+    upper = [cell for cell in row if cell.strip()]
+    names_repeat = len(set(lower)) < len(lower)
+    return names_repeat and 2 * len(upper) > len(lower) and not row[0].strip()
+
+
+def _filled_width(row: Row) -> int:
+    return max((n + 1 for n, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _name_score(row: Row, used: set[int]) -> float:
+    """Names mention time, or else differ from each other; titles are narrow, and units repeat."""
+    texts = [words(cell) for place, cell in enumerate(row) if place in used and cell.strip()]
+    names = {text for text in texts if not _PURE_UNIT.fullmatch(text)}
+    if 2 * len(names) > len(used) and any(map(TIME_WORDS.search, names)):
+        return math.inf
+    return len(names)
+
+
+def _date_then_clock(row: Row) -> bool:
+    shapes = [shape_of(cell) for cell in row[:2]]
+    return shapes == [(True, False, False), (False, True, False)]

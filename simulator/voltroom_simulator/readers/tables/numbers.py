@@ -1,0 +1,108 @@
+"""Numbers as people write them: decimal commas, grouped thousands, and odd minus signs."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
+
+_LARGEST = 1e30  # beyond it lie only loggers' codes for overflow
+# A mark is surely the decimal one unless 1-3 digits precede it and exactly three follow.
+_DECIMAL = (
+    r"(?m)^ *[-+−(]?(?:(?:0|\d{4,}|\d+(?:[Y'’ \xa0\u202f]\d{3})+)?X\d+|\d+X(?:\d\d?|\d{4,}))"
+    r"(?:[eE][-+]?\d+)?[-)]? *$"
+)
+_PROOF = {
+    mark: re.compile(_DECIMAL.replace("X", re.escape(mark)).replace("Y", other))
+    for mark, other in (".,", ",.")
+}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{other}\d*)?")
+    for mark, other in (".,", ",.")
+}
+_EITHER_WAY = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
+_HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d *$")
+_SHOWN_UNIT = re.compile(r"(?i)(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
+_NO_VALUE = re.compile(r"(?i)-*|nan|n/?a|#n/a|null|none|unavailable|unknown|undefined|missing")
+
+
+def is_blank(cell: str) -> bool:
+    """Empty, or one of the words that programs write for a missing value."""
+    return _NO_VALUE.fullmatch(cell.strip()) is not None
+
+
+def is_totals_row(row: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"(?i)(grand )?(totals?|sum(me)?):?", cell.strip()) for cell in row)
+
+
+def parse_number(cell: str, decimal: str = ".") -> float:
+    """The value, or NaN. `decimal` only decides cells such as 1,234 that read either way."""
+    text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("−", "-")
+    scale = 1.0
+    if unit := _SHOWN_UNIT.search(text):
+        text, scale = text[: unit.start()], 1000.0 if unit[1] else 1.0
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
+    for group in ",.":
+        surely_grouped = text.count(",") + text.count(".") > 1
+        if (group != decimal or surely_grouped) and _GROUPED[group].fullmatch(text):
+            text = text.replace(group, "")
+            break
+    try:
+        value = float(text.replace(",", ".").replace("_", "?")) * scale
+    except ValueError:
+        return math.nan
+    return value if abs(value) < _LARGEST else math.nan
+
+
+def is_number(cell: str) -> bool:
+    return not math.isnan(parse_number(cell))
+
+
+class NumberReader:
+    """Reads one table's numbers, and learns its decimal mark from the cells that prove it."""
+
+    def __init__(self, file_name: str, sample: Sequence[str]) -> None:
+        self._file_name = file_name
+        self._decimal = _proven_mark("\n".join(sample))
+
+    def read(self, cells: Sequence[str]) -> FloatArray:
+        """One column's values, with NaN for whatever is not a finite number."""
+        text = "\n".join(cells)
+        self._decimal = self._decimal or _proven_mark(text)
+        decimal = self._decimal or self._likely_mark(text)
+        if "_" not in text and (decimal == "." or "." not in text):
+            simple = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+            try:
+                values = np.array([cell or "nan" for cell in simple], dtype=np.float64)
+            except ValueError:
+                pass
+            else:
+                return np.where(np.abs(values) < _LARGEST, values, np.nan)
+        known = {cell: parse_number(cell, decimal) for cell in set(cells)}
+        return np.array([known[cell] for cell in cells], dtype=np.float64)
+
+    def _likely_mark(self, text: str) -> str:
+        doubtful = _EITHER_WAY.search(text)
+        if not doubtful:
+            return "."
+        if _HUNDREDS.search(text):  # 987 beside 1.012: whole numbers, with grouped thousands
+            return "," if doubtful[1] == "." else "."
+        if doubtful[1] == ",":
+            raise InputError(
+                f'{self._file_name}: the comma in "{doubtful[0].strip()}" could mark decimals or '
+                "thousands. Save the file with decimal points and no thousands separator."
+            )
+        return "."
+
+
+def _proven_mark(text: str) -> str | None:
+    counts = {mark: len(proof.findall(text)) for mark, proof in _PROOF.items() if mark in text}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None

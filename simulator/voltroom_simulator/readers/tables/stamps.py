@@ -1,0 +1,161 @@
+"""Written dates and clock times, a column at a time.
+
+Cells are grouped by shape, which is the text with every digit as 0. A shape is matched once, and
+its fields are then cut from all of its cells together. Formats may so be mixed, and a year of
+seconds is read as fast as with one fixed format.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voltroom_simulator.base.arrays import BoolArray, IntArray
+from voltroom_simulator.readers.tables.distinct import distinct
+from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS
+
+ABSENT = -(2**31)
+NO_YEAR = 9999
+# A date is kept as year × 10⁴ + month × 100 + day. Where it was written with the year last, the
+# order of the other two is not yet known, and one of these is added to tell its separator.
+UNORDERED = {"/": 10**8, ".": 2 * 10**8, "-": 3 * 10**8}
+
+_MAX_CHARACTERS = 64
+_ZERO = ord("0")
+_MONTH_NAMES = (
+    "jan|ene|gen", "feb|fev|fév", "mar|mär|mrz", "apr|abr|avr", "may|mai|mag|mei", "jun|juin|giu",
+    "jul|juil|lug", "aug|ago|aoû", "sep|set", "oct|okt|out|ott", "nov", "dec|dez|dic|déc",
+)  # fmt: skip
+_NAME = rf"(?P<name>(?:{'|'.join(_MONTH_NAMES)})[^\W\d]*)"
+_DATES = (
+    r"(?P<year>0000)[-/.年] ?(?P<month>00?)[-/.月] ?(?P<day>00?)[日.]?",
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)",
+    r"(?P<month>00?)(?P<mark>[-/.]) ?(?P<day>00?)(?P=mark) ?(?P<year>0000|00(?!0))",
+    rf"(?P<day>00?)(?:st|nd|rd|th)?[-/. ]*{_NAME}[-/., ]*(?P<year>0000|00(?!0))",
+    rf"{_NAME}[-/. ]*(?P<day>00?)(?:st|nd|rd|th)?[-/., ]+(?P<year>0000)",
+    rf"(?P<year>0000)[-/. ]{_NAME}[-/. ](?P<day>00?)",
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
+_HALF = r" ?(?P<half>[ap])(?:\.? ?m\.?)?"
+_FRACTION = r"(?:[.,](?P<fraction>0{1,3})0*)?"
+_COLONS = rf"(?P<hour>00?)[:h](?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?:{_HALF})?"
+_HOUR_ONLY = rf"(?P<hour>00?){_HALF}"
+_PACKED = rf"(?P<hour>00?)(?:[-.]?(?P<minute>00)(?:[-.]?(?P<second>00){_FRACTION})?)?"
+_ABBREVIATION = rf" ?(?P<zone>{'|'.join(ABBREVIATION_HOURS)})"
+_ZONE = (
+    rf"(?:{_ABBREVIATION})?(?: ?(?P<sign>[-+])(?P<hours>00?)(?::?(?P<minutes>00))?)?"
+    r"(?(sign) ?(?:[\[(].*|[a-z]{3,5})?)"
+)
+_START = rf"{_WEEKDAY}(?:0|{_NAME})"
+_PATTERNS = [
+    *(
+        rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? +(?:at |- )?){clock}{_ZONE}(?P<until>/0000.*)?)?"
+        for date in _DATES
+        for clock in (_COLONS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
+    ),
+    rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_COLONS}(?:{_ABBREVIATION})? (?P<year>0000)",  # Unix date
+    r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
+    _COLONS + _ZONE,
+    _HOUR_ONLY + "(?<=[m.])" + _ZONE,  # "5 A" is a current
+    _PACKED + _ABBREVIATION,
+]
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """What each cell says, with `ABSENT` for what it does not."""
+
+    date: IntArray
+    clock_ms: IntArray
+    offset_ms: IntArray
+
+    @classmethod
+    def absent(cls, count: int) -> Self:
+        return cls(*np.full((3, count), ABSENT, dtype=np.int64))
+
+
+class Shape(NamedTuple):
+    has_date: bool
+    has_clock: bool
+    is_range: bool
+
+
+def shape_of(cell: str) -> Shape | None:
+    """What kind of stamp the cell is, if it is one."""
+    match = _match(re.sub(r"\d", "0", cell[:_MAX_CHARACTERS]))
+    if match is None:
+        return None
+    found = match.groupdict()
+    return Shape(bool(found.get("year")), bool(found.get("hour")), bool(found.get("until")))
+
+
+def parse_stamps(cells: Sequence[str]) -> Stamps:
+    stamps = Stamps.absent(len(cells))
+    if not "".join(cells).isascii():
+        cells = [unicodedata.normalize("NFKC", cell) for cell in cells]
+    width = min(max([1, *map(len, cells)]), _MAX_CHARACTERS)
+    codes = np.array(cells, dtype=f"U{width}").view(np.uint32).reshape(len(cells), width)
+    is_digit = codes - _ZERO < 10  # unsigned, so what is below a 0 wraps round
+    shapes = np.where(is_digit, np.uint32(_ZERO), codes).view(f"U{width}")[:, 0]
+    kinds, kind_of_cell = distinct(shapes)
+    for kind, shape in enumerate(kinds.tolist()):
+        if match := _match(shape):
+            rows = np.flatnonzero(kind_of_cell == kind)
+            _fill(stamps, rows, match, codes[rows])
+    return stamps
+
+
+@lru_cache(maxsize=4096)
+def _match(shape: str) -> re.Match[str] | None:
+    is_bare_number = re.fullmatch(r" *0*[.,]?0* *", shape)  # which is judged by its column
+    if "0" not in shape or is_bare_number:
+        return None
+    text = shape.lower().replace("−", "-").replace("\u202f", " ").replace("\xa0", " ").rstrip()
+    start = len(text) - len(text.lstrip(" \t'"))
+    if not re.compile(_START).match(text, start):  # such as a heading: spare it compiling them all
+        return None
+    matches = (re.compile(pattern).fullmatch(text, start) for pattern in _PATTERNS)
+    return next(filter(None, matches), None)
+
+
+def _fill(stamps: Stamps, rows: IntArray, match: re.Match[str], codes: NDArray[np.uint32]) -> None:
+    found = {name: text for name, text in match.groupdict().items() if text}
+
+    def field(name: str) -> IntArray:
+        value = np.zeros(len(rows), dtype=np.int64)
+        for place in range(*match.span(name)) if name in found else ():
+            value = 10 * value + (codes[:, place] - _ZERO)
+        return value
+
+    if "year" in found:
+        year, month = field("year"), field("month")
+        if "name" in found:
+            month += next(n for n, p in enumerate(_MONTH_NAMES, 1) if re.match(p, found["name"]))
+        mark = UNORDERED[found["mark"]] if "mark" in found else 0
+        stamps.date[rows] = mark + year * 10_000 + month * 100 + field("day")
+    if "hour" in found:
+        clock_ms, possible = _clock_ms(field, found)
+        stamps.clock_ms[rows] = np.where(possible, clock_ms, ABSENT)
+    if "sign" in found:
+        minutes = (60 * field("hours") + field("minutes")) * (-1 if found["sign"] == "-" else 1)
+        stamps.offset_ms[rows] = 60_000 * minutes
+        stamps.clock_ms[rows[np.abs(minutes) > 14 * 60]] = ABSENT
+    elif "zone" in found:
+        stamps.offset_ms[rows] = 3_600_000 * ABBREVIATION_HOURS[found["zone"]]
+
+
+def _clock_ms(
+    field: Callable[[str], IntArray], found: dict[str, str]
+) -> tuple[IntArray, BoolArray]:
+    hour, minute, second = field("hour"), field("minute"), field("second")
+    if "half" in found:
+        hour = hour % 12 + (12 if found["half"] == "p" else 0)
+    fraction_ms = field("fraction") * 10 ** (3 - len(found.get("fraction", "")))
+    clock_ms = ((hour * 60 + minute) * 60 + second) * 1000 + fraction_ms
+    return clock_ms, (hour <= 24) & (minute < 60) & (second <= 60)

@@ -1,0 +1,154 @@
+"""The one place that opens and decodes a user's text file."""
+
+import codecs
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from voltroom_simulator.base.errors import InputError
+
+_SNIFF_BYTES = 1 << 16
+_BLOCK_CHARACTERS = 1 << 20
+_MAX_LINE_CHARACTERS = 1 << 24
+_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_OTHER_SCRIPTS = ["cp932", "gb18030", "cp949", "big5", "cp874", "cp1251", "cp1253"]
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("voltroom-cp1252", _as_windows_1252)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The whole file, without a byte-order mark, and with every line end as a newline."""
+    with _decoded(path, max_bytes) as stream:
+        text = stream.read(max_bytes + 1)
+    _refuse_beyond(path, len(text), max_bytes)
+    return text.lstrip("\ufeff")
+
+
+def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
+    """The file's lines, about a megabyte at a time."""
+    with _decoded(path, max_bytes) as stream:
+        total = 0
+        while block := stream.read(_BLOCK_CHARACTERS):
+            rest = stream.readline(_MAX_LINE_CHARACTERS)
+            if len(rest) == _MAX_LINE_CHARACTERS:
+                raise InputError(f"{path.name} has a line of over 16 MB, so it is not a table.")
+            total += len(block) + len(rest)
+            _refuse_beyond(path, total, max_bytes)  # an archive may unpack to any size
+            # Loggers that lose power pad with NULs; joined exports have a mark in the middle.
+            block = (block + rest).replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
+            yield block.removesuffix("\n").split("\n")
+
+
+def count_lines(path: Path) -> int:
+    """Without decoding, and so quick enough to refuse a huge file before reading it."""
+    with path.open("rb") as stream:
+        return sum(block.count(b"\n") for block in iter(lambda: stream.read(1 << 20), b""))
+
+
+def opening_text(path: Path, max_bytes: int) -> str:
+    """Enough of the start to tell what kind of file it is."""
+    with _decoded(path, max_bytes) as stream:
+        return stream.read(_SNIFF_BYTES).lstrip("\ufeff")
+
+
+def opening_bytes(path: Path, max_bytes: int) -> bytes:
+    """The first bytes, once the file is known to exist and to be within the limit."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file in it.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
+        _refuse_beyond(path, path.stat().st_size, max_bytes)
+        with path.open("rb") as stream:
+            return stream.read(8)
+    except FileNotFoundError:
+        if re.search(r"[\b\t\n\f\r]", str(path)):  # "data\feeder.csv" has a form feed in TOML
+            raise InputError(
+                f"{str(path)!r}: no such file. Write a path with / or in 'single quotes'."
+            ) from None
+        raise InputError(f"{path}: no such file. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _refuse_beyond(path: Path, size_bytes: int, max_bytes: int) -> None:
+    if size_bytes > max_bytes:
+        raise InputError(
+            f"{path.name} is larger than the limit of {max_bytes / 1e6:,g} MB for this kind of "
+            "file. Check that it is the right file, or cut it down."
+        )
+
+
+@contextmanager
+def _decoded(path: Path, max_bytes: int) -> Iterator[IO[str]]:
+    magic = opening_bytes(path, max_bytes)
+    try:
+        with ExitStack() as stack:
+            raw = _unpacked(path, magic, stack)
+            encoding = _encoding(path, raw.read(_SNIFF_BYTES))
+            raw.seek(0)
+            errors = "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
+            yield stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
+        raise InputError(f"{path.name} is damaged ({error}). Save or fetch it again.") from None
+
+
+def _unpacked(path: Path, magic: bytes, stack: ExitStack) -> IO[bytes]:
+    if magic.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], stack.enter_context(gzip.open(path)))
+    if not magic.startswith(b"PK\x03\x04"):
+        return stack.enter_context(path.open("rb"))
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+    if len(members) != 1 or members[0].flag_bits & 1:
+        raise InputError(
+            f"{path.name} is an archive of {len(members)} files, or is locked. "
+            "Unpack it and name the file you mean, or save the table as CSV or .xlsx."
+        )
+    return stack.enter_context(archive.open(members[0]))
+
+
+def _encoding(path: Path, opening: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if opening.startswith(mark):
+            return encoding
+    even_nuls, odd_nuls = opening[::2].count(0), opening[1::2].count(0)
+    if max(even_nuls, odd_nuls) > len(opening) / 4 > 10 * min(even_nuls, odd_nuls):
+        return "utf-16-le" if odd_nuls > even_nuls else "utf-16-be"
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", opening))
+    if controls > len(opening) / 100 or b"\0" in opening[:16]:
+        raise InputError(f"{path.name} is not a text file. Save or export it as text (UTF-8).")
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(opening)
+    invalid = text.count("\ufffd")
+    valid = len(re.findall(r"[^\0-\x7f]", text)) - invalid
+    # Mostly valid UTF-8 is no accident: the rest was pasted in from elsewhere.
+    return "utf-8" if valid >= invalid else _code_page(opening)
+
+
+def _code_page(opening: bytes) -> str:
+    """Western text has its accents one or two at a time; other scripts come in runs."""
+    lines = [line for line in opening.splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
+    if not lines:
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(b"\n".join(lines), cp_isolation=_OTHER_SCRIPTS).best()
+    return match.encoding if match else "cp1252"

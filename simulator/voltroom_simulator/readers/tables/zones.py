@@ -1,0 +1,105 @@
+"""Time zones: by name, offset or abbreviation, and applied to whole arrays of times."""
+
+import re
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import BoolArray, IntArray
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.readers.tables.distinct import distinct
+
+DAY_MS = 86_400_000
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_QUARTER_HOUR_MS = 900_000  # clocks change on quarter hours
+# IST and BST are left out, since each has several meanings. CST is North America's.
+ABBREVIATION_HOURS = {
+    **{"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2},
+    **{"eest": 3, "sast": 2, "ict": 7, "awst": 8, "jst": 9, "kst": 9, "acst": 9.5, "aest": 10},
+    **{"aedt": 11, "nzst": 12, "nzdt": 13, "hst": -10, "akst": -9, "pst": -8, "pdt": -7},
+    **{"mst": -7, "mdt": -6, "cst": -6, "cdt": -5, "est": -5, "edt": -4, "brt": -3},
+}
+
+
+def fixed_zone(hours: float) -> tzinfo:
+    return timezone(timedelta(hours=hours))
+
+
+def parse_zone(text: str) -> tzinfo:
+    """`Asia/Bangkok`, `UTC+7`, `-03:30` or `MST`."""
+    name = text.strip().lower().replace("−", "-")
+    offset = re.fullmatch(r"(?:utc|gmt)? ?([-+]?)(\d\d?(?:\.\d+)?)(?::?([0-5]\d))?", name)
+    if offset and (hours := float(offset[2]) + int(offset[3] or 0) / 60) <= 14:
+        return fixed_zone(-hours if offset[1] == "-" else hours)
+    if name in ABBREVIATION_HOURS and name not in ("cet", "eet"):  # those two have summer time
+        return fixed_zone(ABBREVIATION_HOURS[name])
+    try:
+        return ZoneInfo(text.strip())
+    except (KeyError, ValueError, OSError):
+        known = {key.lower(): key for key in sorted(available_timezones())}
+    if name in known:
+        return ZoneInfo(known[name])
+    hint = suggestion(name, known)
+    raise InputError(
+        f'"{text}" is not a time zone. Give a name such as Asia/Bangkok, or an offset such as '
+        f"UTC+7. {hint if hint.startswith('Did') else ''}".strip()
+    )
+
+
+def start_of_day(day: date, zone: tzinfo) -> datetime:
+    """Midnight, or the day's first instant where the clocks skip midnight."""
+    return datetime(day.year, day.month, day.day, tzinfo=zone).astimezone(UTC).astimezone(zone)
+
+
+def day_number(day: date) -> int:
+    return (day - EPOCH.date()).days
+
+
+def date_of(number: int) -> date:
+    return EPOCH.date() + timedelta(days=int(number))
+
+
+def instant(utc_ms: int, zone: tzinfo) -> datetime:
+    return (EPOCH + timedelta(milliseconds=int(utc_ms))).astimezone(zone)
+
+
+def _offset_ms(moment: datetime) -> int:
+    return round((moment.utcoffset() or timedelta()).total_seconds() * 1000)
+
+
+def offsets_at(utc_ms: IntArray, zone: tzinfo) -> IntArray:
+    """The zone's offset at each instant, in milliseconds."""
+    if isinstance(zone, timezone):
+        return np.broadcast_to(np.int64(_offset_ms(instant(0, zone))), utc_ms.shape)
+    quarters, which = distinct(utc_ms // _QUARTER_HOUR_MS)
+    offsets = [_offset_ms(instant(q * _QUARTER_HOUR_MS, zone)) for q in quarters.tolist()]
+    return np.array(offsets, dtype=np.int64)[which]
+
+
+def wall_offsets(wall_ms: IntArray, zone: tzinfo) -> tuple[IntArray, BoolArray]:
+    """The offset of each clock reading, and whether the zone's clocks ever showed it.
+
+    Where the clocks go back and a reading comes twice, the order of the rows tells which is which.
+    """
+    if isinstance(zone, timezone):
+        return offsets_at(wall_ms, zone), np.ones(len(wall_ms), dtype=np.bool_)
+    quarters, which = distinct(wall_ms // _QUARTER_HOUR_MS)
+    readings = [instant(q * _QUARTER_HOUR_MS, UTC).replace(tzinfo=zone) for q in quarters.tolist()]
+    early, late = (
+        np.array([_offset_ms(reading.replace(fold=fold)) for reading in readings])[which]
+        for fold in (0, 1)
+    )
+    repeated = np.flatnonzero(early > late)
+    if wall_ms[0] > wall_ms[-1]:
+        repeated = repeated[::-1]
+    offsets = early.copy()
+    for day in np.unique(wall_ms[repeated] // DAY_MS):
+        rows = repeated[wall_ms[repeated] // DAY_MS == day]
+        went_back = np.diff(wall_ms[rows]) <= 0
+        if went_back.sum() > 1:  # shuffled rows: only a second appearance can be told apart
+            second = np.delete(rows, np.unique(wall_ms[rows], return_index=True)[1])
+        else:
+            second = rows[1:][np.cumsum(went_back) > 0]
+        offsets[second] = late[second]
+    return offsets, early >= late

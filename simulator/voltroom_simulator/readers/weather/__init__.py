@@ -1,0 +1,1 @@
+"""Reading a weather file: its columns, units and publisher."""

@@ -1,0 +1,101 @@
+"""Formats whose columns have no names. pvlib reads them, and they go on as ordinary rows."""
+
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.delimited import Row
+from voltroom_simulator.readers.tables.rows import row_blocks
+from voltroom_simulator.readers.tables.series import MAX_BYTES
+from voltroom_simulator.readers.tables.text import opening_bytes, opening_text, read_text
+
+_MAX_BYTES = 200_000_000
+
+
+def publisher_blocks(path: Path) -> Iterator[list[Row]] | None:
+    """The file as a table with a header, if it is EPW, SURFRAD or TMY2."""
+    if opening_bytes(path, MAX_BYTES).startswith((b"PK", b"\xd0\xcf")):
+        return None
+    opening = opening_text(path, MAX_BYTES)
+    for name, signature, read in _FORMATS:
+        if re.match(signature, opening):
+            text = _epw_text(path) if name == "EPW" else read_text(path, _MAX_BYTES)
+            return iter([_through_pvlib(path.name, name, text, read)])
+    return None
+
+
+def _through_pvlib(
+    file_name: str, kind: str, text: str, read: Callable[[Any, str], list[Row]]
+) -> list[Row]:
+    from pvlib import iotools
+
+    # pvlib opens a path in the system's encoding, so it gets a plain copy.
+    lines = [line for line in text.splitlines() if line.strip(" \t,")]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "weather"
+        copy.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+        try:
+            return read(iotools, str(copy))
+        except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+            cause = str(error).strip().split("\n")[0][:100]
+            raise InputError(
+                f"{file_name} starts like {kind} but is damaged ({cause}). Fetch it again."
+            ) from None
+
+
+def _epw_text(path: Path) -> str:
+    """With commas and decimal points again, if a spreadsheet has had the file."""
+    rows = (row for block in row_blocks(path, _MAX_BYTES) for row in block)
+    return "\n".join(
+        ",".join(cell.strip().replace(",", ".").replace('"', "") for cell in row).rstrip(",")
+        for row in rows
+    )
+
+
+def _table(
+    latitude: float, longitude: float, zone_hours: float, columns: dict[str, Any]
+) -> list[Row]:
+    facts = [f"latitude: {latitude}", f"longitude: {longitude}", f"time zone: {zone_hours}"]
+    records = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [*([fact] for fact in facts), list(columns), *([*map(str, row)] for row in records)]
+
+
+def _irradiances(frame: Any, *names: str) -> dict[str, Any]:
+    return {f"{name.lower()} (W/m2)": frame[name] for name in names}
+
+
+def _epw(iotools: Any, path: str) -> list[Row]:
+    frame, site = iotools.read_epw(path)
+    # Hours count from 1. An hourly file writes 0 or 60 for the minute, meaning the same.
+    minutes = frame["minute"] if frame["minute"].nunique() > 1 else 60
+    columns = {name: frame[name] for name in ("year", "month", "day")}
+    columns["hour ending"] = frame["hour"] - 1 + minutes / 60
+    columns |= _irradiances(frame, "ghi", "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
+    return _table(site["latitude"], site["longitude"], site["TZ"], columns)
+
+
+def _surfrad(iotools: Any, path: str) -> list[Row]:
+    frame, site = iotools.read_surfrad(path)
+    columns = {"time": frame.index.strftime("%Y-%m-%d %H:%M")}
+    columns["dw_solar ghi (W/m2)"] = frame["ghi"]  # the publisher's name and pvlib's
+    columns |= _irradiances(frame, "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
+    # Every station is in the west, whichever sign the file has.
+    return _table(site["latitude"], -abs(site["longitude"]), 0, columns)
+
+
+def _tmy2(iotools: Any, path: str) -> list[Row]:
+    frame, site = iotools.read_tmy2(path)
+    columns = {"year": frame["year"] + 1900, "month": frame["month"], "day": frame["day"]}
+    columns["hour ending"] = frame["hour"]
+    columns |= _irradiances(frame, "GHI", "DNI", "DHI") | {"temp_air (C)": frame["DryBulb"] / 10}
+    return _table(site["latitude"], site["longitude"], site["TZ"], columns)
+
+
+_FORMATS = (
+    ("EPW", r'(?s)\s*"?LOCATION"?[,;\t].*\n"?DATA PERIODS', _epw),
+    ("SURFRAD", r"\s*.*\n\s*-?[\d.]+\s+-?[\d.]+\s+\d+\s+m\s+version\s+\d", _surfrad),
+    ("TMY2", r"\s*\d{5} .{22} [A-Z]{2} +-?\d+ [NS] +\d+ +\d+ [EW] ", _tmy2),
+)

@@ -1,0 +1,65 @@
+"""Units of irradiance, and of energy per interval."""
+
+import re
+from typing import NamedTuple
+
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.headings import plain
+
+
+class Unit(NamedTuple):
+    name: str
+    scale: float  # to W/m², or for an energy to J/m²
+    is_energy: bool
+
+    def to_w_m2(self, interval_s: float) -> float:
+        return self.scale / interval_s if self.is_energy else self.scale
+
+
+_UNITS = {
+    "w": Unit("W/m2", 1.0, False),
+    "kw": Unit("kW/m2", 1e3, False),
+    "wh": Unit("Wh/m2", 3600.0, True),
+    "kwh": Unit("kWh/m2", 3.6e6, True),
+    "j": Unit("J/m2", 1.0, True),
+    "kj": Unit("kJ/m2", 1e3, True),
+    "mj": Unit("MJ/m2", 1e6, True),
+    "jcm": Unit("J/cm2", 1e4, True),
+    "mwcm": Unit("mW/cm2", 10.0, False),
+    "ly": Unit("Ly", 41_840.0, True),
+    "btu": Unit("Btu/ft2", 11_356.5, True),
+}
+W_M2, KW_M2, J_CM2 = _UNITS["w"], _UNITS["kw"], _UNITS["jcm"]
+_PER_AREA = re.compile(
+    r"(?<![a-z])((?:k[ _]?)?wh?|mw|(?:[km][ _]?)?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
+    r"(?:(c?m)[ _^*]*-?[2?\ufffd]|sq[ ._]*m|square[ _]met|(?<=/)(c?m|hr)\b)"
+)
+_CUSTOMARY = re.compile(r"(?<![a-z])(?:(ly|langleys?)(?![a-z])|btu\b[^,)\]]*ft[ ^*]*-?2)")
+# An energy for each of these is a power, whatever the records' interval.
+_PER_TIME = re.compile(r"(?:[/·.*-] ?|per )(h|hr|hour|d|day|min)\b")
+_SECONDS_IN = {"h": 3600.0, "d": 86_400.0, "m": 60.0}
+
+
+def unit_in(text: str) -> Unit | None:
+    """The unit that a heading or a description names: `[W/m^2]`, `_w_m2`, `(kJ m-2)`."""
+    for match in _PER_AREA.finditer(text := plain(text)):
+        key = re.sub("[ _]", "", match[1]) + ("cm" if "cm" in (match[2], match[3]) else "")
+        if key in _UNITS:
+            return _as_rate(_UNITS[key], _PER_TIME.match(text, match.end()))
+    if found := _CUSTOMARY.search(text):
+        per = _PER_TIME.search(found[0]) or _PER_TIME.match(text, found.end())
+        return _as_rate(_UNITS["ly" if found[1] else "btu"], per)
+    return None
+
+
+def _as_rate(unit: Unit, per: re.Match[str] | None) -> Unit:
+    if not (per and unit.is_energy):
+        return unit
+    return Unit(f"{unit.name}/{per[1]}", unit.scale / _SECONDS_IN[per[1][0]], False)
+
+
+def parse_unit(text: str) -> Unit:
+    if unit := unit_in(text) or _UNITS.get(plain(text)):
+        return unit
+    names = ", ".join(unit.name for unit in _UNITS.values())
+    raise InputError(f'"{text}" is not a unit of irradiance. Choose from: {names}.')

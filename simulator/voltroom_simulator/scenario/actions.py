@@ -1,0 +1,163 @@
+"""What can be done to a running feeder: by its scenario's schedule, or by an operator."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
+
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive, describe
+from voltroom_simulator.base.clock_time import ClockTime
+from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.protection_settings import Flag
+from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.scenario.links.settings import Direction, PlantIds
+
+_Power = Annotated[Number, Field(ge=-1e7, le=1e7)]
+_Duration = Annotated[Positive, Field(le=1e9)]
+
+
+class _Timed(Checked):
+    at_s: Annotated[NonNegative, Field(le=1e12)] | None = None  # from the start of the run
+    at: ClockTime | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.at_s is not None or self.at is not None
+
+    @model_validator(mode="after")
+    def _has_one_time(self) -> Self:
+        if self.at_s is not None and self.at is not None:
+            raise ValueError("give at_s or at, not both.")
+        return self
+
+
+class SourceVoltage(_Timed):
+    do: Literal["source_voltage"]
+    v_pu: Annotated[Number, Field(ge=0.05, le=1.5)]
+
+
+class Frequency(_Timed):
+    do: Literal["frequency"]
+    hz: Annotated[Number, Field(ge=5, le=500)]
+
+
+class Load(_Timed):
+    """`scale` replaces the last one. `kw` and `kvar` add to what was added before."""
+
+    do: Literal["load"]
+    bus: Id | None = None
+    scale: Annotated[NonNegative, Field(le=100)] | None = None
+    kw: _Power | None = None
+    kvar: _Power | None = None
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        adds = self.kw is not None or self.kvar is not None
+        if adds == (self.scale is not None) or (adds and self.bus is None):
+            raise ValueError("give either scale, or a bus with kw and kvar.")
+        return self
+
+
+class Service(_Timed):
+    do: Literal["outage", "restore"]
+    plant: Id
+
+
+class Hold(_Timed):
+    do: Literal["hold"]
+    plant: Id
+    command: PlantCommand
+
+
+class Release(_Timed):
+    do: Literal["release"]
+    plant: Id
+
+
+class Cloud(_Timed):
+    do: Literal["cloud"]
+    plants: PlantIds | None = None
+    opacity: Annotated[Number, Field(ge=0, le=1)] = 0.7  # the share of light that it takes
+    for_s: _Duration = 60.0
+
+
+class Sun(_Timed):
+    do: Literal["sun"]
+    w_m2: Annotated[Number, Field(ge=0, le=2000)] | None = None  # None: the weather's again
+
+
+class Link(_Timed):
+    do: Literal["link"]
+    plants: PlantIds | None = None  # all of them, and the feeder's own measurements
+    direction: Direction = "both"
+    working: Flag = False
+    for_s: _Duration | None = None
+
+
+class Switch(_Timed):
+    do: Literal["switch"]
+    id: Id
+    closed: Flag
+
+
+class Capacitor(_Timed):
+    do: Literal["capacitor"]
+    id: Id
+    on: Flag | None = None  # None: back to its own control
+
+
+class Machine(_Timed):
+    """With neither key, it returns to its own output."""
+
+    do: Literal["machine"]
+    id: Id
+    output_kw: Annotated[NonNegative, Field(le=1e7)] | None = None  # of one unit
+    on: Flag | None = None
+
+
+class Jump(_Timed):
+    do: Literal["jump"]
+    to: ClockTime
+
+
+class Weather(_Timed):
+    do: Literal["weather"]
+    weather: WeatherSettings
+
+
+_AnyAction = (
+    SourceVoltage
+    | Frequency
+    | Load
+    | Service
+    | Hold
+    | Release
+    | Cloud
+    | Sun
+    | Link
+    | Switch
+    | Capacitor
+    | Machine
+    | Jump
+    | Weather
+)
+_NAMES = [n for kind in get_args(_AnyAction) for n in get_args(kind.model_fields["do"].annotation)]
+
+
+def _names_an_action(given: Any) -> Any:
+    if isinstance(given, Mapping) and (name := given.get("do")) not in _NAMES:
+        fault = "say what, with do." if name is None else f'unknown action "{str(name)[:60]}".'
+        raise ValueError(f"{fault} {suggestion(str(name or ''), _NAMES)}")
+    return given
+
+
+Action = Annotated[_AnyAction, Field(discriminator="do"), BeforeValidator(_names_an_action)]
+_ACTION: TypeAdapter[Action] = TypeAdapter(Action)
+
+
+def parse_action(given: Mapping[str, Any]) -> Action:
+    try:
+        return _ACTION.validate_python(given)
+    except ValidationError as error:
+        raise InputError(describe(error)) from None

@@ -1,0 +1,1 @@
+"""Power flow, continuation and dynamics, and the OpenDSS engine."""

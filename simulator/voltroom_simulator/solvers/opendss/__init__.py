@@ -1,0 +1,1 @@
+"""An unbalanced feeder, solved by the OpenDSS engine."""

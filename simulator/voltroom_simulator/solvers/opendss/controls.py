@@ -1,0 +1,161 @@
+"""A circuit's own regulators and capacitors, worked by OpenDSS's controls with their delays."""
+
+import math
+
+import numpy as np
+
+from voltroom_simulator.devices.regulation import move_event
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.network.equipment import Capacitor, Regulator
+from voltroom_simulator.readers.opendss.engine import Engine
+from voltroom_simulator.readers.opendss.nodes import Nodes
+
+_OFF, _STATIC, _TIMED = -1, 0, 2  # OpenDSS's control modes
+_BY_VOLTAGE = 1  # a capacitor control's type
+_MOST_IDLE_ACTIONS = 100
+
+
+class Controls:
+    def __init__(self, engine: Engine, nodes: Nodes) -> None:
+        self._dss = dss = engine.dss
+        self._is_off = dss.Solution.ControlMode() == _OFF
+        self.regulators = tuple(
+            _regulator(engine, nodes, name) for name in list(engine.each(dss.RegControls))
+        )
+        bands_v = {
+            dss.CapControls.Capacitor(): _band_v(engine) for _ in engine.each(dss.CapControls)
+        }
+        banks = [_capacitor(engine, nodes, bands_v) for _ in engine.each(dss.Capacitors)]
+        self.switched_capacitors = tuple(each for each in banks if each and each.is_switched)
+        self.fixed_capacitors = tuple(each for each in banks if each and not each.is_switched)
+        self._banks = (*self.switched_capacitors, *self.fixed_capacitors)
+        self._held: dict[str, bool] = {}
+        self._time_s = 0.0
+        self.positions = self._read_positions()
+        self._saved_states = {bank.name: self._states(bank.name) for bank in self.fixed_capacitors}
+
+    def hold_capacitor(self, name: str, on: bool | None) -> None:
+        if on is not None:
+            self._held[name] = on
+        elif self._held.pop(name, None) is not None and name in self._saved_states:
+            self._dss.Capacitors.Name(name)
+            self._dss.Capacitors.States(self._saved_states[name])
+        self._enforce_holds()
+        self.positions = self._read_positions()
+
+    def operate(self, step_s: float, live: list[bool]) -> list[Event]:
+        """Let `step_s` pass at the last solution. A regulator that is not `live` stays put."""
+        if self._is_off:
+            return []
+        dss, solution, before = self._dss, self._dss.Solution, self.positions
+        mode = _STATIC if step_s == math.inf else _TIMED
+        if solution.ControlMode() != mode:
+            solution.ControlMode(mode)
+            dss.CtrlQueue.ClearQueue()
+        solution.DblHour(self._time_s / 3600)
+        solution.SampleControlDevices()
+        if mode == _TIMED:
+            self._time_s += step_s
+            solution.DblHour((self._time_s + 1e-6) / 3600)
+        # At rest the soonest action is taken alone, and it may be one that changes nothing.
+        for _ in range(_MOST_IDLE_ACTIONS if mode == _STATIC else 1):
+            if not dss.CtrlQueue.QueueSize() or self.positions != before:
+                break
+            solution.DoControlActions()
+            self._enforce_holds()
+            for regulator, tap, is_live in zip(self.regulators, before, live, strict=False):
+                if not is_live:
+                    dss.RegControls.Name(regulator.name)
+                    dss.RegControls.TapNumber(tap)
+            self.positions = self._read_positions()
+        devices: list[Regulator | Capacitor] = [*self.regulators, *self._banks]
+        changes = zip(devices, before, self.positions, strict=True)
+        return [move_event(device, now) for device, then, now in changes if now != then]
+
+    def _enforce_holds(self) -> None:
+        for name, on in self._held.items():
+            if (states := self._states(name)) != [on] * len(states):
+                self._dss.Capacitors.States([int(on)] * len(states))
+            if on and self._dss.CktElement.IsOpen(1, 0):  # a control switches off by opening it
+                self._dss.CktElement.Close(1, 0)
+
+    def _states(self, bank: str) -> list[int]:
+        self._dss.Capacitors.Name(bank)
+        return list(self._dss.Capacitors.States())
+
+    def _read_positions(self) -> tuple[int, ...]:
+        positions = []
+        for regulator in self.regulators:
+            self._dss.RegControls.Name(regulator.name)
+            positions.append(self._dss.RegControls.TapNumber())
+        for bank in self._banks:
+            is_on = any(self._states(bank.name)) and not self._dss.CktElement.IsOpen(1, 0)
+            positions.append(int(is_on))
+        return tuple(positions)
+
+
+def _regulator(engine: Engine, nodes: Nodes, name: str) -> Regulator:
+    """What a diagram and a controller need to know of it. The engine has the rest."""
+    control, transformer = engine.dss.RegControls, engine.dss.Transformers
+    control.Name(name)
+    winding, tap, delay_s = control.Winding(), control.TapNumber(), control.Delay()
+    aim_v, band_v = (control.PTRatio() * v for v in (control.ForwardVreg(), control.ForwardBand()))
+    # With these it watches a voltage that is no node's.
+    looks_elsewhere = control.ForwardR() or control.ForwardX() or control.MonitoredBus()
+    transformer.Name(control.Transformer())
+    transformer.Wdg(winding)
+    step_pu = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
+    lowest, highest = (
+        round((end - 1) / step_pu) for end in (transformer.MinTap(), transformer.MaxTap())
+    )
+    places = nodes.of_active_element()
+    ends = places[1 if winding == 1 else 0], places[winding - 1]
+    near, far = (int(end[end >= 0][0]) for end in ends)
+    base_v = 1000 * nodes.to_ground_kv[far] * (math.sqrt(3) if transformer.IsDelta() else 1)
+    step_pu = min(step_pu, 0.05)
+    return Regulator(
+        id=name,
+        from_bus=nodes.ids[near],
+        to_bus=nodes.ids[far],
+        setpoint_pu=1.0 if looks_elsewhere else _plausible_pu(aim_v / base_v),
+        deadband_pu=1.0 if looks_elsewhere else max(float(band_v / base_v), step_pu),
+        delay_s=max(delay_s, 0.0),
+        step_pu=step_pu,
+        min_tap=max(min(lowest, tap), -100),
+        max_tap=min(max(highest, tap), 100),
+        tap=tap,
+    )
+
+
+def _band_v(engine: Engine) -> tuple[float, float]:
+    """The voltages beyond which the active capacitor control switches, whatever else it watches."""
+    control = engine.dss.CapControls
+    if control.Mode() == _BY_VOLTAGE:
+        low_v, high_v = control.ONSetting(), control.OFFSetting()
+    elif control.UseVoltOverride():
+        low_v, high_v = control.Vmin(), control.Vmax()
+    else:
+        return 0.0, math.inf
+    return low_v * control.PTRatio(), high_v * control.PTRatio()
+
+
+def _capacitor(
+    engine: Engine, nodes: Nodes, bands_v: dict[str, tuple[float, float]]
+) -> Capacitor | None:
+    """The active one, unless it is in series."""
+    bank, places = engine.dss.Capacitors, nodes.of_active_element()
+    phases = places[0][places[0] >= 0]
+    if not len(phases) or (places[1:] >= 0).any():
+        return None
+    bus, name, kvar = nodes.ids[phases[0]], bank.Name(), bank.kvar()
+    if name not in bands_v or kvar <= 0:
+        return Capacitor(id=name, bus=bus, kvar=kvar)
+    base_v = 1000 * nodes.to_ground_kv[phases[0]] * (math.sqrt(3) if bank.IsDelta() else 1)
+    low_pu, high_pu = (_plausible_pu(v / base_v) for v in bands_v[name])
+    if low_pu >= high_pu:
+        low_pu, high_pu = 0.5, 1.5
+    return Capacitor(id=name, bus=bus, kvar=kvar, on_below_pu=low_pu, off_above_pu=high_pu)
+
+
+def _plausible_pu(v_pu: float) -> float:
+    return float(np.clip(v_pu, 0.5, 1.5))

@@ -1,0 +1,60 @@
+"""An OpenDSS model, opened: its engine, and all that Voltroom knows about the circuit in it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.errors import InputError, some_of
+from voltroom_simulator.readers.opendss.circuit import open_circuit
+from voltroom_simulator.readers.opendss.layout import lay_out
+from voltroom_simulator.readers.opendss.nodes import Nodes
+from voltroom_simulator.readers.opendss.own_plants import take_own_plants
+from voltroom_simulator.solvers.opendss.controls import Controls
+from voltroom_simulator.solvers.opendss.loads import Loads
+
+_STEADY_SOURCES = ("Generator", "Storage")
+
+
+class Network:
+    """With `pv_as_saved`, the model's PV systems stay OpenDSS's, at their output in the file."""
+
+    def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
+        self.engine, notes = open_circuit(path)
+        engine = self.engine
+        own_plants = () if pv_as_saved else take_own_plants(engine, path.name)
+        if not pv_as_saved:
+            if steady := [name for kind in _STEADY_SOURCES for name in engine.names(kind)]:
+                notes.append(f"These keep their output in the model: {some_of(steady)}.")
+            if engine.dss.LoadShape.Count() > 1:  # the engine has one of its own
+                notes.append("The model's load shapes are not played: the scenario's load is.")
+            engine.dss.Solution.BuildYMatrix(2, True)
+        self.nodes = Nodes(engine)
+        self.loads = Loads(engine, self.nodes)
+        try:
+            self.controls = Controls(engine, self.nodes)
+            self.layout = lay_out(engine, self.nodes, path.stem, self.loads.nominal_kva)
+        except ValidationError as error:
+            element = engine.dss.CktElement.Name()
+            raise InputError(f"{path.name}: {element}: {describe(error)}") from None
+        if dark := [self.nodes.ids[node] for node in self.layout.feeder.unreached_buses()]:
+            notes.append(f"These nodes are without supply: {some_of(dark)}.")
+        self.feeder = replace(
+            self.layout.feeder,
+            regulators=self.controls.regulators,
+            switched_capacitors=self.controls.switched_capacitors,
+            fixed_capacitors=self.controls.fixed_capacitors,
+            own_plants=own_plants,
+            notes=tuple(notes),
+        )
+
+    def note(self, text: str) -> None:
+        self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
+
+    def set_source_pu(self, source_pu: float) -> None:
+        self.engine.dss.Vsources.First()
+        self.engine.dss.Vsources.PU(source_pu)
+
+    def loss_kva(self) -> complex:
+        return complex(*self.engine.dss.Circuit.Losses()) / 1000

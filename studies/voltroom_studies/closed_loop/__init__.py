@@ -1,0 +1,1 @@
+"""Playing a scenario under a controller, with no network between them."""

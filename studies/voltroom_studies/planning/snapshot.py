@@ -1,0 +1,60 @@
+"""One power flow of a feeder on its own."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.load.demand import zip_weights
+from voltroom_simulator.devices.switchgear import position_names
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder, refuse_kv
+from voltroom_simulator.scenario.plants import ratings_of
+from voltroom_simulator.solvers.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
+from voltroom_simulator.solvers.opendss.network import Network
+from voltroom_studies.reporting.results import RESULT_VERSION
+
+
+def power_flow(
+    feeder: str | Path,
+    load_scale: float = 1.0,
+    source_pu: float | None = None,
+    kv: float | None = None,
+) -> dict[str, Any]:
+    """Bus voltages and losses, once regulators and switched capacitors have come to rest.
+
+    The source is at the file's own voltage, or 1 pu. Raises `NoSolutionError` past collapse.
+    """
+    if not 0 <= load_scale < math.inf:
+        raise InputError(f"the load scale must be 0 or more, and is {load_scale:g}.")
+    if source_pu is not None and not 0.5 <= source_pu <= 1.5:
+        raise InputError(f"the source voltage must be 0.5 to 1.5 pu, and is {source_pu:g}.")
+    grid: Grid
+    if is_opendss(feeder):
+        refuse_kv(Path(feeder), kv)
+        grid = OpenDssGrid(Network(Path(feeder), pv_as_saved=True), [])
+    else:
+        balanced, no_plants = load_feeder(feeder, kv), ratings_of([], np.empty(0, np.int64))
+        model = Model(balanced, no_plants, zip_weights(), band_pu=(0.5, 1.5), step_s=1.0)
+        grid = BalancedGrid(model, balanced.source_pu)
+    grid.load_kva, grid.source_pu = load_scale * grid.load_kva, source_pu or grid.source_pu
+    come_to_rest(grid, *np.zeros((2, 0)))
+    network, measured = grid.feeder, grid.measure()
+    angles = (measured.angle_deg + network.shift_deg).tolist()
+    positions = zip(position_names(network), grid.positions, strict=True)
+    return {
+        "version": RESULT_VERSION,
+        "buses": [
+            {"id": bus_id, "v_pu": v_pu, "angle_deg": math.remainder(angle, 360)}
+            for bus_id, v_pu, angle in zip(
+                network.bus_ids, measured.v_pu.tolist(), angles, strict=True
+            )
+        ],
+        "loss_kw": measured.loss_kva.real,
+        "loss_kvar": measured.loss_kva.imag,
+        "taps": {name: tap for (kind, name), tap in positions if kind == "regulator"},
+        "notes": list(network.notes),
+    }

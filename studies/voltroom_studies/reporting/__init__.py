@@ -1,0 +1,1 @@
+"""What the studies' results and reports have in common."""

@@ -1,0 +1,76 @@
+"""A self-contained HTML report: text, tables and plots, with nothing fetched from elsewhere."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import plotly.graph_objects as go
+from plotly.offline import get_plotlyjs
+
+from voltroom_simulator.base.errors import InputError
+from voltroom_studies.reporting.cells import cell
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666")
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f262d; max-width: 1000px; margin: 2em auto;
+       padding: 0 1em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0 }
+th, td { padding: 4px 12px; border-bottom: 1px solid #dde1e5; text-align: right }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+def label(text: str) -> str:
+    """A user's text for a plot. Plotly reads some HTML tags in its labels."""
+    return escape(text, quote=False)
+
+
+def figure(x_title: str, y_title: str) -> go.Figure:
+    layout = {
+        "template": "plotly_white",
+        "colorway": COLOURS,
+        "height": 380,
+        "margin": {"l": 60, "r": 20, "t": 20, "b": 50},
+        "xaxis_title": x_title,
+        "yaxis_title": y_title,
+    }
+    return go.Figure().update_layout(**layout)
+
+
+class Report:
+    """All text given to it is shown as text."""
+
+    def __init__(self, title: str) -> None:
+        self._title = escape(title)
+        self._parts = [f"<h1>{self._title}</h1>"]
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def text(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        def row(tag: str, values: Sequence[Any]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
+
+        lines = [row("th", header), *(row("td", values) for values in rows)]
+        self._parts.append(f"<table>{''.join(lines)}</table>")
+
+    def plot(self, plot: go.Figure) -> None:
+        config = {"displaylogo": False, "showSendToCloud": False}  # a feeder's data stays here
+        self._parts.append(plot.to_html(full_html=False, include_plotlyjs=False, config=config))
+
+    def write(self, path: Path) -> None:
+        page = (
+            f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>{self._title}'
+            f'</title><link rel="icon" href="data:,"><style>{_STYLE}</style>'
+            f"<script>{get_plotlyjs()}</script></head><body>{''.join(self._parts)}</body></html>"
+        )
+        try:
+            path.write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,63 @@
+import asyncio
+import random
+import socket
+import time
+
+import pytest
+
+from rig.scenarios import steady, write
+from rig.waiting import until
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.protocols.mqtt.broker import embedded_broker
+from voltroom.protocols.mqtt.link import Link
+
+
+@pytest.fixture
+def port(voltroom, tmp_path):
+    return voltroom.run(write(tmp_path, steady()), "--speed", 100).mqtt_port
+
+
+def test_a_new_client_gets_only_the_retained_messages_that_it_asks_for(port, watch):
+    assert watch(port).first("model")["name"] == "ieee33"
+    newcomer = watch(port, ["voltroom/ieee33/state"])
+    until(lambda: len(newcomer.all("state")) > 2)
+    assert {message.topic for message in newcomer.heard} == {"voltroom/ieee33/state"}
+
+
+def test_messages_sent_just_before_leaving_are_delivered(port, watch):
+    watcher = watch(port, ["t"])
+    with socket.create_connection(("127.0.0.1", port)) as client:
+        client.sendall(b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x3c\x00\x01c")  # CONNECT
+        assert client.recv(4) == b"\x20\x02\x00\x00"
+        publishes = b"".join(b"\x30\x04\x00\x01t" + bytes([k]) for k in range(50))
+        client.sendall(publishes + b"\xe0\x00")  # and DISCONNECT
+    until(lambda: len(watcher.heard) == 50, 10)
+    assert [message.payload[0] for message in watcher.heard] == list(range(50))
+
+
+def test_a_message_too_large_for_the_socket_passes_whole_and_in_its_turn():
+    payloads = [b"before", random.Random(1).randbytes(20_000_000), b"", b"after"]
+
+    async def echoed():
+        heard = []
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            address = BrokerAddress(*listener.getsockname())
+            link = Link(address, "test", "a", ["state"], lambda each: heard.append(each.payload))
+            async with embedded_broker(listener), link.open(on_failure=asyncio.Event()):
+                for payload in payloads:
+                    link.publish("voltroom/a/state", payload)
+                await asyncio.to_thread(until, lambda: len(heard) == len(payloads))
+        return heard
+
+    assert asyncio.run(echoed()) == payloads
+
+
+def test_a_packet_that_pauses_beyond_the_keep_alive_is_read_whole(port, watch):
+    watcher = watch(port, ["t"])
+    with socket.create_connection(("127.0.0.1", port)) as client:
+        client.sendall(b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x01\x00\x01c")  # keep-alive: 1 s
+        assert client.recv(4) == b"\x20\x02\x00\x00"
+        client.sendall(b"\x30\x05\x00\x01")
+        time.sleep(2.5)  # the pause is the input
+        client.sendall(b"tab")
+        assert until(lambda: watcher.heard)[0].payload == b"ab"

@@ -1,0 +1,106 @@
+import asyncio
+import socket
+from contextlib import closing
+
+import aiomqtt
+import pytest
+
+from rig.mosquitto import Mosquitto
+from rig.proxy import Proxy
+from rig.waiting import until
+from voltroom.protocols.mqtt import client
+from voltroom.protocols.mqtt.address import BrokerAddress, broker_address
+from voltroom.protocols.mqtt.broker import embedded_broker
+from voltroom.protocols.mqtt.link import Link
+
+
+def test_a_changed_retained_message_keeps_its_place_and_outlives_the_broker(mosquitto, watch):
+    early = watch(mosquitto.port)
+
+    def heard_after_a_restart():
+        mosquitto.stop()
+        return watch(mosquitto.start().port).first("model")
+
+    async def talk():
+        link = Link(broker_address(mosquitto.url), "simulator", None)
+        link.keep_retained("voltroom/a/model", b'{"n": 0}')
+        async with link.open(on_failure=asyncio.Event()):
+            link.publish("voltroom/a/state", b'{"n": 1}')
+            link.keep_retained("voltroom/a/model", b'{"n": 2}')
+            link.publish("voltroom/a/state", b'{"n": 3}')
+            await asyncio.to_thread(until, lambda: len(early.heard) == 4 and not link.backlog)
+            return await asyncio.to_thread(heard_after_a_restart)
+
+    assert asyncio.run(talk()) == {"n": 2}
+    assert [each.payload for each in early.heard[:4]] == [b'{"n": %d}' % n for n in range(4)]
+
+
+async def visit(address, send=None, confirm=False):
+    """Resume one session, and return what arrives up to the echo of `send`."""
+    heard = []
+    link = Link(address, "recorder", "a", ["state"], lambda each: heard.append(each.payload), "s")
+    async with link.open(on_failure=asyncio.Event()):
+        await asyncio.wait_for(link.connected.wait(), 60)
+        if send:
+            link.publish("voltroom/a/state", send)
+            await asyncio.to_thread(until, lambda: send in heard)
+        if confirm:
+            link.acknowledgement()()
+    return heard
+
+
+def test_a_session_gets_again_what_it_heard_but_did_not_confirm(mosquitto):
+    address = broker_address(mosquitto.url)
+    assert asyncio.run(visit(address, b"1")) == [b"1"]
+    assert asyncio.run(visit(address, b"2", confirm=True)) == [b"1", b"2"]
+    assert asyncio.run(visit(address, b"3")) == [b"3"]
+
+
+def test_the_broker_forgets_an_abandoned_session(tmp_path, monkeypatch, request):
+    log = tmp_path / "broker.log"
+    broker = Mosquitto(tmp_path, f"allow_anonymous true\nlog_dest file {log}").start()
+    request.addfinalizer(broker.stop)
+    monkeypatch.setattr(client, "SESSION_EXPIRY_S", 1)
+    asyncio.run(visit(broker_address(broker.url), b"1"))
+    until(lambda: "Expiring client s" in log.read_text())
+    assert asyncio.run(visit(broker_address(broker.url), b"2")) == [b"2"]
+
+
+def test_a_proxy_that_hangs_up_is_tried_again_without_waiting_for_its_answer(mosquitto):
+    async def connect(port):
+        with pytest.raises(aiomqtt.MqttError, match="hung up"):
+            await client.session_options(BrokerAddress("127.0.0.1", port))
+
+    with closing(Proxy(mosquitto.port)) as link:
+        link.cut()
+        asyncio.run(connect(link.port))
+
+
+def test_a_session_falls_back_on_a_broker_without_mqtt_5():
+    async def talk():
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            async with embedded_broker(listener):
+                return await visit(BrokerAddress(*listener.getsockname()), b"1", confirm=True)
+
+    assert asyncio.run(talk()) == [b"1"]
+
+
+def test_a_hang_up_while_the_client_still_connects_is_one_plain_error(monkeypatch):
+    register = client.Client._on_socket_register_write
+
+    def once_it_is_closed(self, paho, userdata, sock):
+        until(lambda: paho.socket() is None)
+        register(self, paho, userdata, sock)
+
+    async def connect(port):
+        faults = []
+        asyncio.get_running_loop().set_exception_handler(lambda _, fault: faults.append(fault))
+        with pytest.raises(aiomqtt.MqttError, match="hung up"):
+            await client.new_client(BrokerAddress("127.0.0.1", port), "a").__aenter__()
+        await asyncio.sleep(0)
+        return faults
+
+    monkeypatch.setattr(client.Client, "_on_socket_register_write", once_it_is_closed)
+    with closing(Proxy(to_port=0)) as proxy:
+        proxy.cut()
+        assert asyncio.run(connect(proxy.port)) == []

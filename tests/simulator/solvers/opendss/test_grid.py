@@ -1,0 +1,179 @@
+import numpy as np
+import pytest
+
+from rig import scenarios
+from rig.opendss import engine_v_pu, lane, published
+from voltroom import InputError, compare, load_scenario
+from voltroom.messages.model import decode_model, encode_model
+from voltroom_simulator.scenario.actions import parse_action
+
+ROOF = "New PVSystem.roof bus1=farm.2 phases=1 kv=7.2 pmpp=300 kva=400 irradiance=1"
+REGULATOR = """\
+New Transformer.reg phases=1 buses=[farm.2 hill.2] kvs=[7.2 7.2] kvas=[2000 2000] xhl=0.1
+New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60 delay=30
+New Load.hill bus1=hill.2 phases=1 kv=7.2 kw=20"""
+
+
+def simulate(file, pv=(), **more):
+    tables = {"feeder": str(file), "controller": {"name": "none"}, **more}
+    return scenarios.simulate(scenarios.steady(load_scale=1.0, pv=list(pv)) | tables)
+
+
+def assert_as_in_the_engine(simulation, file, *commands, within_pu=1e-6):
+    ours = dict(zip(simulation.model.feeder.bus_ids, simulation.state.v_pu, strict=True))
+    expected = engine_v_pu(file, *commands)
+    assert {node: ours[node] for node in expected} == pytest.approx(expected, abs=within_pu)
+
+
+def act(simulation, **action):
+    simulation.act(parse_action(action))
+    return simulation.advance()
+
+
+def test_plants_of_one_and_three_phases_give_the_engines_voltages(tmp_path):
+    plants = [scenarios.plant("end", 900), scenarios.plant("end.3", 200)]
+    simulation = simulate(lane(tmp_path), plants)
+    assert_as_in_the_engine(
+        simulation,
+        lane(tmp_path),
+        "new load.a bus1=end kv=12.47 kw=-900 kvar=0 conn=delta vmaxpu=2",
+        "new load.b bus1=end.3 phases=1 kv=7.2 kw=-200 kvar=0 vmaxpu=2",
+    )
+    state = simulation.state
+    assert state.head_kw + 1100 == pytest.approx(state.load_kw.sum() + state.loss_kw, abs=0.01)
+
+
+def test_a_plant_across_a_240_v_service_gives_the_engines_voltages(tmp_path):
+    service = (
+        "New Transformer.pole phases=1 windings=3 buses=[farm.2 house.1.0 house.0.2] "
+        "kvs=[7.2 0.12 0.12] kvas=[25 25 25] xhl=2 xht=2 xlt=1.4"
+    )
+    file = lane(tmp_path, service)
+    file.write_text(file.read_text().replace("[12.47]", "[12.47 0.208]"))
+    roof = "new load.a bus1=house.1.2 phases=1 kv=0.24 kw=-15 kvar=0 vmaxpu=2"
+    assert_as_in_the_engine(simulate(file, [scenarios.plant("house.1.2", 15)]), file, roof)
+
+
+@pytest.mark.parametrize("setting", ["", "pf=-0.9", "pf=0.9 kvar=-80", "kvar=50 pf=0.95"])
+def test_the_models_own_pv_keeps_its_reactive_setting(setting, tmp_path):
+    file = lane(tmp_path, f"{ROOF} vmaxpu=2 {setting}")
+    simulation = simulate(file, controller={"name": "external"})
+    assert simulation.model.plants.ids == ("roof",)
+    assert_as_in_the_engine(simulation, file, within_pu=1e-5)
+
+
+def test_the_models_own_pv_follows_its_volt_var_curve(tmp_path):
+    curve = "New XYCurve.vv npts=4 xarray=[0.5 1.0 1.1 1.5] yarray=[0 0 -1 -1]"
+    control = (
+        "New InvControl.c mode=voltvar vvc_curve1=vv refreactivepower=varmax deltaq_factor=0.3 "
+        "varchangetolerance=1e-5 voltagechangetolerance=1e-6"
+    )
+    file = lane(tmp_path, f"Set MaxControlIter=200\n{ROOF} vmaxpu=2\n{curve}\n{control}")
+    simulation = simulate(file, controller={"name": "external"})
+    assert simulation.state.q_kvar[0] < -50
+    assert_as_in_the_engine(simulation, file, within_pu=5e-5)
+
+
+def test_a_control_that_cannot_be_taken_over_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"InvControl\.c is in mode DYNAMICREACCURR"):
+        simulate(lane(tmp_path, f"{ROOF}\nNew InvControl.c mode=dynamicreaccurr"))
+
+
+def test_the_models_regulator_waits_out_its_delay(tmp_path):
+    simulation = simulate(lane(tmp_path, REGULATOR))
+    start = simulation.state.positions[0]
+    taps = [act(simulation, do="source_voltage", v_pu=0.98).positions[0]]
+    taps += [simulation.advance().positions[0] for _ in range(12)]
+    assert taps[:3] == [start] * 3
+    assert taps[3] > start
+    hill = simulation.model.feeder.bus_index("hill.2", "")
+    assert 7199.6 * simulation.state.v_pu[hill] / 60 == pytest.approx(120, abs=1)
+
+
+def test_a_recorded_load_names_a_bus_or_one_of_its_nodes(tmp_path):
+    (tmp_path / "load.csv").write_text("time,End_kw,farm.2_kw\n00:00,300,30\n12:00,300,30\n")
+    simulation = simulate(lane(tmp_path), load={"profile": str(tmp_path / "load.csv")})
+    changes = "load.mill.kw=300 kvar=125", "load.farm.kw=30 kvar=10"
+    assert_as_in_the_engine(simulation, lane(tmp_path), *changes)
+
+
+def test_a_load_can_be_added_where_the_model_has_none(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    act(simulation, do="load", bus="mid.3", kw=200, kvar=80)
+    added = "new load.a bus1=mid.3 phases=1 kv=7.2 kw=200 kvar=80 vminpu=0.5"
+    assert_as_in_the_engine(simulation, lane(tmp_path), added)
+
+
+def test_a_run_is_unsolved_during_a_collapse_and_recovers(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    assert not act(simulation, do="load", scale=50).solved
+    act(simulation, do="load", scale=1)
+    assert_as_in_the_engine(simulation, lane(tmp_path))
+
+
+def test_a_deep_sag_at_the_source_is_no_collapse(tmp_path):
+    simulation = simulate(lane(tmp_path))
+    act(simulation, do="source_voltage", v_pu=0.3)
+    assert_as_in_the_engine(simulation, lane(tmp_path), "vsource.source.pu=0.3")
+
+
+def test_switches_and_capacitors_can_be_worked(tmp_path):
+    file = lane(tmp_path)
+    simulation = simulate(file, [scenarios.plant("end", 1e-6)])
+    dark = act(simulation, do="switch", id="cut", closed=False)
+    assert dark.v_pu[simulation.model.feeder.bus_index("end.1", "")] == 0
+    assert dark.load_kw.sum() < 170
+    act(simulation, do="switch", id="tie", closed=True)
+    act(simulation, do="capacitor", id="bank", on=False)
+    changes = "open line.cut", "enable line.tie", "disable capacitor.bank"
+    assert_as_in_the_engine(simulation, file, *changes)
+
+
+def test_the_model_message_predicts_the_engine_without_the_files(tmp_path):
+    file = lane(tmp_path, "New Line.lost bus1=here bus2=there\nSetKvBase here 12.47")
+    simulation = simulate(file, [scenarios.plant("farm", 200)])
+    model = decode_model(encode_model("run", simulation)).model
+    without, given = (
+        engine_v_pu(file, f"new load.a bus1=farm.2 phases=1 kv=7.2 kw=-100 kvar={kvar} vmaxpu=2")
+        for kvar in (0, -20)
+    )
+    for node in ("farm.2", "end.1", "end.3"):
+        dv_dq = model.linearised.dv_dq[model.feeder.bus_index(node, ""), 0]
+        assert 20 * dv_dq == pytest.approx(given[node] - without[node], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("bus", "expected"), [("ned", 'Did you mean "end"'), ("farm.1", "whose nodes are 2")]
+)
+def test_a_plant_on_a_missing_node_is_refused(bus, expected, tmp_path):
+    with pytest.raises(InputError, match=expected):
+        simulate(lane(tmp_path), [scenarios.plant(bus, 10)])
+
+
+@pytest.mark.parametrize(("nodes", "high_pu"), [(13, 1.05), (123, 1.05), (8500, 1.07)])
+def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_pu):
+    flags = {"feeder": published(nodes), "steps": 40, "step_s": 10, "band_pu": (0.95, high_pu)}
+    summaries = compare(load_scenario(None, flags), ["none", "optimal"])
+    none, optimal = summaries["none"], summaries["optimal"]
+    assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
+    assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"]
+    assert np.isfinite(optimal["loss_kwh"])
+
+
+@pytest.mark.parametrize(
+    ("nodes", "name"), [(13, "optimal"), (13, "sensitivity"), (123, "optimal")]
+)
+def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
+    flags = {"feeder": published(nodes), "steps": 60, "step_s": 10}
+    scenario = load_scenario(None, flags | {"controller.objective": "deviation"})
+    none, ours = compare(scenario, ["none", name]).values()
+    assert ours["tap_operations"] <= 1.5 * none["tap_operations"]
+    assert ours["out_of_band_s"] < none["out_of_band_s"] / 10
+    assert ours["v_rms_deviation_pu"] < none["v_rms_deviation_pu"]
+
+
+@pytest.mark.parametrize("rounding_pu", [0, 1e-9])  # which must not decide the outcome
+def test_optimal_does_not_push_regulators_that_aim_above_the_band(rounding_pu):
+    flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03 + rounding_pu}
+    ours = compare(load_scenario(None, flags), ["optimal"], note=print)["optimal"]
+    assert ours["out_of_band_s"] <= 50 and ours["tap_operations"] < 25
