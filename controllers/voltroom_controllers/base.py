@@ -14,7 +14,7 @@ _Decision = TypeVar("_Decision")
 
 
 class Controller(Protocol):
-    """It may also have `steer(state)`: the same decision in a form that is quicker to make."""
+    """It may also have `compute(state)`: the same decision in a form that is quicker to make."""
 
     def decide(self, state: State) -> Setpoints:
         """The answer to a solved state. The caller fills in `run` and `step`."""
@@ -28,7 +28,7 @@ def answer(controller: Controller, state: State, run: str | None = None) -> Setp
 
 def order(controller: Controller, state: State) -> Order:
     """The same answer for a simulation in this process, which needs no message."""
-    return _asked(getattr(controller, "steer", controller.decide), state)
+    return _asked(getattr(controller, "compute", controller.decide), state)
 
 
 def _asked(decide: Callable[[State], _Decision], state: State) -> _Decision | Setpoints:

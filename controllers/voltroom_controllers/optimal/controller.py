@@ -48,14 +48,14 @@ class OptimalController:
         self._sent: CurveTable | None = None
 
     def decide(self, state: State) -> Setpoints:
-        curves = self.steer(state)
+        curves = self.compute(state)
         if not (isinstance(curves, CurveTable) and self._plan):
             return Setpoints()
         model, objective = self._model, self._settings.objective
         why = explain(model, self._zones, objective, self._plan, self._supervision)
         return curves.setpoints(model.plants, why)
 
-    def steer(self, state: State) -> CurveTable | Setpoints:
+    def compute(self, state: State) -> CurveTable | Setpoints:
         """The decision itself, with no message around it and no reasons."""
         if not self._has_work:
             return Setpoints()
