@@ -25,8 +25,7 @@ from voltroom.protocols.modbus.service import ModbusService
 from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.protocols.mqtt.link import Message
-from voltroom.simulator.action_handler import ActionHandler
-from voltroom.simulator.operations import Operations
+from voltroom.simulator.actions import ActionHandler, OperatorActions
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.service import SimulatorService
 from voltroom.simulator.setpoint_handler import SetpointHandler
@@ -153,7 +152,7 @@ def take_setpoints(payload):
 
 def take_request(payload):
     simulation, told = valley(), []
-    with closing(Operations(simulation, "r")) as operations:
+    with closing(OperatorActions(simulation, "r")) as operations:
         desk = ActionHandler("r", operations, Pace(10, 1), told.append)
         desk.take(Message("a", "actions", payload, False))
         desk.serve(before_answer=False)

@@ -99,9 +99,9 @@ def test_a_journal_that_stays_full_bounds_the_memory_and_reports_the_rest(record
         send(*range(50), padding=20_000)
         sender.first("events", kind="journal_unwritable", active=True)
         until(lambda: recorder._filing.runs["a"].step == 49)
-        assert recorder.vitals().faults and recorder.vitals().metrics["unwritten_messages"] < 25
+        assert recorder.health().faults and recorder.health().metrics["unwritten_messages"] < 25
         journals[0].database.execute("PRAGMA max_page_count = 10000")
-        until(lambda: not recorder.vitals().metrics["unwritten_messages"])
+        until(lambda: not recorder.health().metrics["unwritten_messages"])
         send(50)
         send(50, kind="run_ended")
 
@@ -120,7 +120,7 @@ def test_a_full_backlog_drops_one_stretch_and_says_so_first(mosquitto, watch, mo
     def script():
         watcher.first("state")
         with mosquitto.frozen():
-            until(lambda: simulator.vitals().metrics["dropped_messages_total"] > 5)
+            until(lambda: simulator.health().metrics["dropped_messages_total"] > 5)
         told = watcher.first("events", kind="messages_dropped")
         return watcher.first("state", step=told["step"])["step"]
 

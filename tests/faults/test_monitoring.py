@@ -11,8 +11,7 @@ from rig.needs import REPOSITORY, program
 from rig.scenarios import steady, write
 from rig.waiting import until
 from voltroom.process import logs
-from voltroom.process.exposition import exposition
-from voltroom.process.vitals import METRICS, Durations, Vitals
+from voltroom.process.health import METRICS, Health, Histogram, prometheus_text
 
 SERVICES = ("simulator", "controller", "recorder", "console")
 
@@ -86,9 +85,9 @@ def test_every_metric_is_documented():
 
 
 def test_prometheus_finds_no_fault_in_any_metric():
-    (durations := Durations()).add(0.03)
+    (durations := Histogram()).add(0.03)
     metrics = {name: durations if name.endswith("_seconds") else 1 for name in METRICS}
-    page = exposition([Vitals(service, metrics) for service in SERVICES])
+    page = prometheus_text([Health(service, metrics) for service in SERVICES])
     assert page.count(b"# TYPE voltroom_") == len(METRICS)
     check = [program("promtool"), "check", "metrics"]
     checked = subprocess.run(check, input=page, capture_output=True)

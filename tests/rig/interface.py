@@ -14,7 +14,7 @@ from rig.needs import REPOSITORY
 from voltroom.cli import app
 from voltroom.console.app import make_app
 from voltroom.messages.actions import Action, Request
-from voltroom.process.vitals import METRICS
+from voltroom.process.health import METRICS
 from voltroom_controllers.registry import NAMES
 from voltroom_simulator.model.state import State
 from voltroom_simulator.readers.feeders.built_in import BUILT_IN_KV

@@ -18,14 +18,14 @@ def console(
 ) -> None:
     """Serve the page alone."""
     from voltroom.console.service import ConsoleService
-    from voltroom.process.health import Monitor
+    from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.mqtt.address import broker_address
 
     output = Output(as_json, log_format.of("console"))
     service = ConsoleService(broker_address(mqtt), name, http_host, http_port, name is not None)
     service.data_dir = data_dir
-    monitor = Monitor("console", metrics_host, metrics_port, [service.vitals])
+    monitor = HealthServer("console", metrics_host, metrics_port, [service.health])
     output.say(f"Console  {service.url}")
     output.say(f"Health   {monitor.address}")
     run_until_signalled(monitor.beside(service.serve))

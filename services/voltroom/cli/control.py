@@ -31,7 +31,7 @@ def control(
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
     from voltroom.controller.service import ControllerService
-    from voltroom.process.health import Monitor
+    from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.mqtt.address import broker_address
     from voltroom.warm_up import warm_up
@@ -44,7 +44,7 @@ def control(
         else ControllerService(broker, name, controller)
     )
     service.duty.await_feeder(name)
-    monitor = Monitor("control", metrics_host, metrics_port, [service.vitals])
+    monitor = HealthServer("control", metrics_host, metrics_port, [service.health])
     warm_up("controller")
     output.say(f"Health  {monitor.address}")
     run_until_signalled(monitor.beside(service.serve))

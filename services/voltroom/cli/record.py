@@ -16,7 +16,7 @@ def record(
     as_json: options.Json = False,
 ) -> None:
     """Run the recorder alone: journal every state, setpoint and event, and ship them."""
-    from voltroom.process.health import Monitor
+    from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.mqtt.address import broker_address
     from voltroom.recorder.journal import Journal
@@ -27,7 +27,7 @@ def record(
     address = broker_address(mqtt)
     with Journal(data_dir) as journal, claim_session(journal, address, name) as session:
         service = RecorderService(address, name, journal, influx, session)
-        monitor = Monitor("record", metrics_host, metrics_port, [service.vitals])
+        monitor = HealthServer("record", metrics_host, metrics_port, [service.health])
         output.say(f"Journal  {journal.path}")
         output.say(f"Health   {monitor.address}")
         run_until_signalled(monitor.beside(service.serve))

@@ -52,7 +52,7 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Run everything in one process: broker, simulator, controller, journal and page."""
-    from voltroom.process.health import Monitor
+    from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.runtime.all_in_one import AllInOneRunner, RunnerSettings
 
@@ -78,7 +78,7 @@ def run(
         _opened(checkpoint) as kept,
         AllInOneRunner(simulation, replace(settings, checkpoint=kept)) as room,
     ):
-        monitor = Monitor("run", metrics_host, metrics_port, room.vitals)
+        monitor = HealthServer("run", metrics_host, metrics_port, room.health)
         addresses = room.addresses | {"Health": monitor.address}
         _introduce(output, simulation, room.simulator.run_id, addresses)
         if not no_browser:
@@ -112,7 +112,7 @@ def simulate(
     """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
     import asyncio
 
-    from voltroom.process.health import Monitor
+    from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.modbus.endpoints import ModbusEndpoints
     from voltroom.protocols.mqtt.address import broker_address
@@ -132,7 +132,7 @@ def simulate(
         service = SimulatorService(simulation, broker, timeout, kept)
         served = None if modbus == ModbusSettings() else modbus
         field = held.enter_context(ModbusEndpoints(simulation, service, served))
-        monitor = Monitor("simulate", metrics_host, metrics_port, [service.vitals])
+        monitor = HealthServer("simulate", metrics_host, metrics_port, [service.health])
         addresses = field.addresses | {"Health": monitor.address}
         _introduce(output, simulation, service.run_id, addresses)
         service.show_progress = held.enter_context(progress_bar())

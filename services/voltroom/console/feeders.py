@@ -17,7 +17,7 @@ from voltroom.messages.actions import Request, encode_request, parse_action
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.topics import topic
-from voltroom.simulator.operations import action_event
+from voltroom.simulator.actions import action_event
 from voltroom_simulator.base.checked import Checked, Id, describe
 from voltroom_simulator.base.errors import InputError, suggestion
 

@@ -13,8 +13,8 @@ from voltroom.console.feeders import Feeders
 from voltroom.console.guard import Guard, host_names
 from voltroom.console.recordings import Recordings
 from voltroom.process.access import Accounts
+from voltroom.process.health import Health, health_of
 from voltroom.process.ports import listen, url_of
-from voltroom.process.vitals import Vitals, vitals_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 
 # Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
@@ -40,9 +40,9 @@ class ConsoleService:
         self._names = host_names(self.listener.getsockname()[0])
         self.url = url_of(self.listener)
 
-    def vitals(self) -> Vitals:
+    def health(self) -> Health:
         metrics = {"feeders": len(self._feeders.names()), "browsers": self._feeders.streams}
-        return vitals_of("console", self.link, metrics)
+        return health_of("console", self.link, metrics)
 
     async def serve(self, stop: asyncio.Event) -> None:
         app = make_app(self._feeders, Recordings(self.data_dir), stop)

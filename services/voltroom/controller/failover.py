@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
-from voltroom.process.vitals import Vitals, vitals_of
+from voltroom.process.health import Health, health_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.lease import Lease
 from voltroom.protocols.mqtt.link import Link
@@ -37,10 +37,10 @@ class ControllerFailover:
         """A takeover, to be published with the first answer."""
         return [self._events.pop(feeder)] if feeder in self._events else []
 
-    def vitals(self, answers: int) -> Vitals:
+    def health(self, answers: int) -> Health:
         roles = [post.lease.role for post in self._posts.values()]
         counts = {"feeders": roles.count("holder"), "standby_feeders": roles.count("standby")}
-        return vitals_of("controller", self._link, {"answers_total": answers, **counts})
+        return health_of("controller", self._link, {"answers_total": answers, **counts})
 
     def await_feeder(self, feeder: str | None) -> None:
         """Seek this feeder's lease from the start, before any simulator plays it."""

@@ -9,8 +9,8 @@ import logging
 from voltroom import messages
 from voltroom.controller.failover import ControllerFailover
 from voltroom.controller.loop import ControlLoop
+from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of
-from voltroom.process.vitals import Vitals
 from voltroom.protocols.modbus.address import TcpAddress
 from voltroom.protocols.modbus.client.commanding import Commander
 from voltroom.protocols.modbus.client.connection import DeviceError, SilenceError
@@ -53,8 +53,8 @@ class ModbusController:
         async with self.link.open(on_failure=stop), self.duty.kept():
             await first_of(self._keep_controlling(), stop.wait())
 
-    def vitals(self) -> Vitals:
-        return self.duty.vitals(self.answers)
+    def health(self) -> Health:
+        return self.duty.health(self.answers)
 
     def _review(self) -> None:
         if self._loop and self.duty.is_in_charge(self._feeder):

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from voltroom import messages
 from voltroom.controller.failover import ControllerFailover
 from voltroom.controller.loop import ControlLoop
+from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of
-from voltroom.process.vitals import Vitals
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.topics import topic
@@ -49,8 +49,8 @@ class ControllerService:
         async with self.link.open(on_failure=stop), self.duty.kept():
             await first_of(self._answer_states(), stop.wait())
 
-    def vitals(self) -> Vitals:
-        return self.duty.vitals(self.answers)
+    def health(self) -> Health:
+        return self.duty.health(self.answers)
 
     def _on_message(self, message: Message) -> None:
         if message.kind == "state":

@@ -1,17 +1,102 @@
-"""`/healthz` and `/metrics`. They are answered by the services' own loop, so a hung one is silent.
+"""A service's faults and metrics, and the server of `/healthz` and `/metrics`.
 
-A web framework would add its imports to the start of every service, for two fixed answers.
+The services' own event loop answers, so a hung process is silent. Metrics are read only when
+someone asks. A web framework would add its imports to every start, for two fixed answers.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from http import HTTPStatus
+from itertools import accumulate
+from types import SimpleNamespace
+from typing import Protocol
 
 from voltroom.messages.wire import encode
 from voltroom.process.lifetime import Serve
 from voltroom.process.ports import listen, url_of
-from voltroom.process.vitals import Vitals
+
+BOUNDS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+
+
+class Histogram:
+    """A histogram's counts: one for each of `BOUNDS_S`, and one for all that is longer."""
+
+    def __init__(self) -> None:
+        self.counts, self.sum_s = [0] * (len(BOUNDS_S) + 1), 0.0
+
+    def add(self, duration_s: float) -> None:
+        self.counts[bisect_left(BOUNDS_S, duration_s)] += 1
+        self.sum_s += duration_s
+
+
+# Each is exported as voltroom_<name>. One that ends in _total is a counter.
+METRICS = {
+    "healthy": "1 if the service has no fault.",
+    "broker_connected": "1 while the broker is connected.",
+    "broker_connections_total": "Connections made to the broker.",
+    "backlog_messages": "Messages that the broker has yet to acknowledge.",
+    "dropped_messages_total": "Messages dropped because the backlog was full.",
+    "flood_messages_total": "Messages dropped because their topic was flooded.",
+    "steps_total": "Steps of the run.",
+    "late_steps_total": "Steps that were late.",
+    "timeouts_total": "Lockstep steps that got no answer.",
+    "refusals_total": "Setpoints and actions that were refused.",
+    "step_lag_seconds": "From when a step was due until it was done.",
+    "answer_latency_seconds": "From a state until the simulator had its answer.",
+    "answers_total": "States answered.",
+    "feeders": "Feeders that a controller is in charge of, or that a console follows.",
+    "standby_feeders": "Feeders that a controller stands by for.",
+    "recorded_messages_total": "Messages written to the journal.",
+    "unwritten_messages": "Messages that wait to be written to the journal.",
+    "gap_steps_total": "Steps reported as missing.",
+    "journal_bytes": "The journal's size.",
+    "influx_up": "1 while InfluxDB takes writes.",
+    "browsers": "Browsers that follow the console.",
+}
+
+
+@dataclass(frozen=True)
+class Health:
+    service: str
+    metrics: Mapping[str, float | Histogram]
+    faults: list[str] = field(default_factory=list)  # what keeps it from doing its job
+
+
+class _Outbox(Protocol):
+    dropped: int
+
+
+class BrokerLink(Protocol):
+    """What the health report reads of a service's connection to the broker."""
+
+    connected: asyncio.Event
+    connections: int
+
+    @property
+    def backlog(self) -> int: ...
+
+    @property
+    def outbox(self) -> _Outbox: ...
+
+
+def health_of(
+    service: str, link: BrokerLink, metrics: Mapping[str, float | Histogram], *faults: str | None
+) -> Health:
+    """With what all services have in common: a broker."""
+    is_connected = link.connected.is_set()
+    found = [each for each in (None if is_connected else "no broker", *faults) if each]
+    common = {
+        "healthy": not found,
+        "broker_connected": is_connected,
+        "broker_connections_total": link.connections,
+        "backlog_messages": link.backlog,
+        "dropped_messages_total": link.outbox.dropped,
+    }
+    return Health(service, {**common, **metrics}, found)
+
 
 DEFAULT_PORTS = {"run": 9450, "simulate": 9451, "control": 9452, "record": 9453, "console": 9454}
 _MOST_REQUEST_BYTES = 16_384
@@ -20,11 +105,11 @@ _REQUEST_WITHIN_S = 5.0
 _JSON, _PROMETHEUS = "application/json", "text/plain; version=0.0.4; charset=utf-8"
 
 
-class Monitor:
+class HealthServer:
     """Takes its port when made."""
 
     def __init__(
-        self, command: str, host: str, port: int | None, services: Sequence[Callable[[], Vitals]]
+        self, command: str, host: str, port: int | None, services: Sequence[Callable[[], Health]]
     ) -> None:
         self._listener = listen(host, port, DEFAULT_PORTS[command], "--metrics-port")
         self._services, self._clients = services, 0
@@ -66,14 +151,29 @@ class Monitor:
             return HTTPStatus.NOT_FOUND, _JSON, encode({"error": "Ask for /healthz or /metrics."})
         services = [read() for read in self._services]
         if path == b"/metrics":
-            return HTTPStatus.OK, _PROMETHEUS, await asyncio.to_thread(_metrics, services)
+            return HTTPStatus.OK, _PROMETHEUS, await asyncio.to_thread(prometheus_text, services)
         faults = {each.service: each.faults for each in services}
         is_healthy = not any(faults.values())
         status = HTTPStatus.OK if is_healthy else HTTPStatus.SERVICE_UNAVAILABLE
         return status, _JSON, encode({"healthy": is_healthy, "faults": faults})
 
 
-def _metrics(services: Sequence[Vitals]) -> bytes:
-    from voltroom.process.exposition import exposition  # only once somebody asks
+def prometheus_text(services: Sequence[Health]) -> bytes:
+    """The services' metrics and the process's own, in Prometheus's text format."""
+    from prometheus_client import PROCESS_COLLECTOR, core, generate_latest  # slow to import
 
-    return exposition(services)
+    families: list[core.Metric] = []
+    bounds = [*map(str, BOUNDS_S), "+Inf"]
+    for name, meaning in METRICS.items():
+        kind = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
+        numbers = kind(f"voltroom_{name}", meaning, labels=["service"])
+        histograms = core.HistogramMetricFamily(f"voltroom_{name}", meaning, labels=["service"])
+        for each in services:
+            if isinstance(value := each.metrics.get(name), Histogram):
+                buckets = list(zip(bounds, accumulate(value.counts), strict=True))
+                histograms.add_metric([each.service], buckets, value.sum_s)
+            elif value is not None:
+                numbers.add_metric([each.service], float(value))
+        families += (family for family in (numbers, histograms) if family.samples)
+    families += PROCESS_COLLECTOR.collect()
+    return generate_latest(SimpleNamespace(collect=lambda: families))

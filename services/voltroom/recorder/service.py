@@ -6,9 +6,9 @@ import sqlite3
 import time
 from typing import TYPE_CHECKING
 
+from voltroom.process.health import Health, health_of
 from voltroom.process.lifetime import first_of
 from voltroom.process.logs import log_event
-from voltroom.process.vitals import Vitals, vitals_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.topics import topic
@@ -84,7 +84,7 @@ class RecorderService:
             count, path = self._writer.unwritten, self._journal.path
             raise InputError(f"{count} messages are not in {path}: {self._failure}.")
 
-    def vitals(self) -> Vitals:
+    def health(self) -> Health:
         """InfluxDB's absence is no fault of the recorder's: the journal keeps what it misses."""
         metrics = {
             "recorded_messages_total": self.recorded,
@@ -96,7 +96,7 @@ class RecorderService:
         if self._shipping:
             metrics["influx_up"] = not self._shipping.fault
         fault = f"cannot write the journal: {self._failure}" if self._failure else None
-        return vitals_of("recorder", self.link, metrics, fault)
+        return health_of("recorder", self.link, metrics, fault)
 
     async def catch_up(self, run: str) -> None:
         """Wait for the run's last event, for as long as its messages keep coming."""

@@ -12,7 +12,8 @@ from pydantic import ValidationError
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
 from voltroom.recorder.journal import Entry, Journal
-from voltroom.simulator.operations import Operations, digest_of
+from voltroom.simulator.actions import OperatorActions
+from voltroom.simulator.run_record import digest_of
 from voltroom_controllers.registry import EXTERNAL
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.checked import describe
@@ -65,7 +66,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
     }
 
 
-class _Desk(Operations):
+class _Desk(OperatorActions):
     """The operator and the controller, who starts anew on each change of model as it does live."""
 
     _controlled_model = b""

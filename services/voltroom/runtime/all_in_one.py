@@ -10,8 +10,8 @@ from typing import Protocol, Self
 
 from voltroom.console.service import ConsoleService
 from voltroom.controller.service import ControllerService
+from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of, running
-from voltroom.process.vitals import Vitals
 from voltroom.protocols.modbus.endpoints import ModbusEndpoints
 from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.mqtt.address import broker_address
@@ -47,7 +47,7 @@ class RunnerSettings:
 class _Service(Protocol):
     link: Link
 
-    def vitals(self) -> Vitals: ...
+    def health(self) -> Health: ...
 
     async def serve(self, stop: asyncio.Event) -> None: ...
 
@@ -85,7 +85,7 @@ class AllInOneRunner:
                 # A trial answer loads the compiled code now, not during the first step.
                 answer(make_controller(scenario.controller, simulation.model), simulation.state)
             self._held = held.pop_all()
-        self.vitals = [self.simulator.vitals, *(each.vitals for each in self._services)]
+        self.health = [self.simulator.health, *(each.health for each in self._services)]
         self.addresses = {
             "Console": self._console.url,
             "MQTT": f"{self._broker}  topics voltroom/{name}/#",

@@ -2,7 +2,7 @@
 
 import time
 
-from voltroom.process.vitals import Durations
+from voltroom.process.health import Histogram
 from voltroom_simulator.simulation import Simulation
 
 _REPEAT_FIRST_S = 0.5
@@ -13,7 +13,7 @@ class ResponseTracker:
     """The first state has no timeout: it is sent again and again, until a controller is there."""
 
     def __init__(self, simulation: Simulation, timeout_s: float) -> None:
-        self.timeout_s, self.latencies = timeout_s, Durations()
+        self.timeout_s, self.latencies = timeout_s, Histogram()
         self._simulation, self._first_step = simulation, simulation.state.step
         self._answered_step: int | None = None
         self._sent_s: dict[int, float] = {}

@@ -4,8 +4,8 @@ from collections import deque
 from contextlib import suppress
 
 from voltroom import messages
+from voltroom.simulator.actions import OperatorActions
 from voltroom.simulator.checkpoint import Checkpoint, Saved
-from voltroom.simulator.operations import Operations
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.setpoint_handler import SetpointHandler
 from voltroom_simulator.base.errors import InputError
@@ -26,7 +26,7 @@ def save(
     checkpoint.save(progress, desk.obeyed, state)
 
 
-def restore(saved: Saved, simulation: Simulation, operations: Operations, pace: Pace) -> None:
+def restore(saved: Saved, simulation: Simulation, operations: OperatorActions, pace: Pace) -> None:
     """Bring a new simulation to the saved step, without solving those before it."""
     progress, actions = saved.progress, deque(saved.actions)
 

@@ -7,21 +7,21 @@ from contextlib import closing, suppress
 from importlib.metadata import version
 
 from voltroom.messages.actions import Request
+from voltroom.process.health import Health, Histogram, health_of
 from voltroom.process.lifetime import first_of
-from voltroom.process.vitals import Durations, Vitals, vitals_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.lease import only_simulator
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
 from voltroom.protocols.mqtt.topics import topic
 from voltroom.simulator import resuming
-from voltroom.simulator.action_handler import ActionHandler, refusal_event
+from voltroom.simulator.actions import ActionHandler, OperatorActions, refusal_event
 from voltroom.simulator.anomalies import ClockWatch
 from voltroom.simulator.checkpoint import Checkpoint
-from voltroom.simulator.operations import Operations, origin_of
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.publisher import StatePublisher, new_run_id
 from voltroom.simulator.response_tracker import ResponseTracker
+from voltroom.simulator.run_record import run_record
 from voltroom.simulator.setpoint_handler import SetpointHandler
 from voltroom.simulator.uncontrolled import UncontrolledDay
 from voltroom_simulator.analysis.totals import Summary
@@ -44,7 +44,7 @@ class SimulatorService:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         """If the checkpoint has an unfinished run of this scenario, that one goes on."""
-        self._origin, self._checkpoint = origin_of(simulation.scenario), checkpoint
+        self._origin, self._checkpoint = run_record(simulation.scenario), checkpoint
         saved = checkpoint and checkpoint.unfinished(self._origin)
         self.run_id = saved.run if saved else new_run_id()
         self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
@@ -55,7 +55,7 @@ class SimulatorService:
         self._name, self._release = scenario.feeder_name, version("voltroom")
         self._pace = Pace(scenario.step_s, scenario.speed)
         self._uncontrolled = UncontrolledDay(scenario)
-        self._operations = Operations(simulation, self.run_id, self._uncontrolled.follow)
+        self._operations = OperatorActions(simulation, self.run_id, self._uncontrolled.follow)
         if saved:
             resuming.restore(saved, simulation, self._operations, self._pace)
         elif checkpoint:
@@ -76,7 +76,7 @@ class SimulatorService:
         )
         self._herald.model(self._operations.model)
         self._herald.clock(self._pace)
-        self._woken, self._clock_watch, self._lags = asyncio.Event(), ClockWatch(), Durations()
+        self._woken, self._clock_watch, self._lags = asyncio.Event(), ClockWatch(), Histogram()
         self._playing, self._repeats, self._refusals = False, 0, 0
 
     @property
@@ -86,9 +86,9 @@ class SimulatorService:
     def summary(self) -> Summary:
         return {"run": self.run_id, **self._simulation.totals.summary()}
 
-    def vitals(self) -> Vitals:
+    def health(self) -> Health:
         tally = self._simulation.totals
-        metrics: dict[str, float | Durations] = {
+        metrics: dict[str, float | Histogram] = {
             "steps_total": tally.steps,
             "late_steps_total": tally.late_steps,
             "timeouts_total": tally.timeouts,
@@ -98,7 +98,7 @@ class SimulatorService:
             "answer_latency_seconds": self._answers.latencies,
         }
         fault = self._checkpoint.fault if self._checkpoint else None
-        return vitals_of("simulator", self._link, metrics, fault)
+        return health_of("simulator", self._link, metrics, fault)
 
     def acknowledge(self, step: int) -> None:
         """Take the state of this step as answered. In lockstep, the next step can then start."""
