@@ -18,13 +18,22 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
-# Steps are prepared in blocks: large enough to vectorise, small enough not to make a step late.
 _VALUES_PER_BLOCK = 1024
+_MAX_BLOCK_STEPS = 128
+"""Steps are computed ahead in blocks of at most this many values (steps × plants) and steps. Both
+are judgements: a longer block spreads numpy's overhead over more steps, but delays the one step
+that computes it. Results do not depend on them.
+"""
 _DEFAULT_SPACING_M = 300.0
+"""The distance along the wind between plants that give no position. It is a judgement: far enough
+apart that a synthetic cloud does not shade every plant at once.
+"""
 _DAY_S = 86_400
 
 
 class Inputs(NamedTuple):
+    """The weather and the load of one step. Arrays are by plant, but `load_kva` is by bus."""
+
     time: datetime
     irradiance_w_m2: FloatArray
     temp_air_c: float
@@ -32,7 +41,9 @@ class Inputs(NamedTuple):
     load_kva: ComplexArray  # at 1 pu
 
 
-class _Shade(NamedTuple):
+class _CloudShadow(NamedTuple):
+    """A `cloud` action, which removes the fraction `opacity` of some plants' irradiance."""
+
     first_step: int
     steps: float
     plants: list[int]
@@ -40,7 +51,11 @@ class _Shade(NamedTuple):
 
 
 class InputProfiles:
-    """A change names the first step that it acts on, which must not have been asked for yet."""
+    """The clock, irradiance, air temperature, available PV power and load of a run.
+
+    A method that changes them takes the first step that the change applies to. That step must not
+    have been read yet.
+    """
 
     def __init__(self, scenario: Scenario, model: Model) -> None:
         self._scenario, self._step_s, self._feeder = scenario, scenario.step_s, model.feeder
@@ -57,30 +72,38 @@ class InputProfiles:
         self._nominal_kva = scenario.load.scale * model.feeder.load_kva
         self._added_kva: ComplexArray | None = None
         self._noise = LoadNoise(scenario.load.noise, scenario.seed) if scenario.load.noise else None
-        self._shades: list[_Shade] = []
+        self._shadows: list[_CloudShadow] = []
         self._fixed_w_m2: float | None = None
-        self._block_steps = max(1, min(128, _VALUES_PER_BLOCK // max(len(self._sensors), 1)))
+        steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
+        self._block_steps = max(1, min(_MAX_BLOCK_STEPS, steps_that_fit))
+        self._first_step = self._next_step = 0
 
         weather = open_weather(scenario.weather, self._sensors, scenario.seed)
         self._zone = weather.start.tzinfo
         offset_s = 0.0
         if scenario.start is not None:
-            offset_s = _offset_inside_s(weather, scenario.start, 0, "start")
+            offset_s = _offset_in_weather_s(weather, scenario.start, 0, "start")
         self.start = weather.start.astimezone(UTC) + timedelta(seconds=offset_s)
         self.notes = [
             *model.feeder.notes,
             *weather.notes,
-            *self._play(0, scenario.weather, weather, offset_s, self.start),
+            *self._start_playing(0, scenario.weather, weather, offset_s, self.start),
         ]
-        self._prepare(0)
+        self._prepare_block(0)
 
     def at(self, step: int) -> Inputs:
-        """Ask once for each step, in order: the load noise and the trackers have memory."""
-        if self._is_stale or not 0 <= step - self._first_step < self._block_steps:
-            self._prepare(step)
+        """Return the inputs of a step.
+
+        Read each step once, in order, because the load noise and the maximum power point trackers
+        have memory. Neither advances through steps that are skipped.
+        """
+        is_past_block = step >= self._first_step + self._block_steps
+        if self._is_stale or is_past_block or step != self._next_step:
+            self._prepare_block(step)
+        self._next_step = step + 1
         row = step - self._first_step
         time = self._time(step)
-        factors = self._factors  # one for the whole feeder is several times quicker as a number
+        factors = self._factors  # a single factor multiplies several times faster as a scalar
         load_kva = self._nominal_kva * (factors[row] if factors.shape[1] > 1 else factors.item(row))
         if self._noise:
             hour = time.astimezone(self._zone).hour
@@ -94,57 +117,63 @@ class InputProfiles:
         return self._time(step).astimezone(self._zone)
 
     def scale_load(self, bus: int | None, scale: float) -> None:
+        """Set the load of one bus, or of all, to `scale` times the scenario's."""
         buses = slice(None) if bus is None else bus
         self._nominal_kva[buses] = scale * self._scenario.load.scale * self._feeder.load_kva[buses]
 
     def add_load(self, bus: int, kva: complex) -> None:
+        """Add a load that follows no profile and has no noise."""
         if self._added_kva is None:
             self._added_kva = np.zeros_like(self._nominal_kva)
         self._added_kva[bus] += kva
 
     def shade(self, step: int, plants: list[int], opacity: float, for_s: float) -> None:
-        self._shades.append(_Shade(step, round(for_s / self._step_s, 9), plants, opacity))
+        """Multiply these plants' irradiance by 1 − `opacity` for `for_s` seconds from `step`."""
+        self._shadows.append(_CloudShadow(step, round(for_s / self._step_s, 9), plants, opacity))
         self._is_stale = True
 
     def fix_sun(self, w_m2: float | None) -> None:
+        """Hold every plant's irradiance at `w_m2`, or with None return to the weather's."""
         self._fixed_w_m2, self._is_stale = w_m2, True
 
     def jump(self, step: int, to: time) -> None:
-        """To another time of the day that is playing."""
+        """Move the clock to another time of the day that is playing."""
         weather, now = self.weather, self.local_time(step - 1)
-        played_s = self._offset_s + (step - 1 - self._origin_step) * self._step_s
+        elapsed_s = self._offset_s + (step - 1 - self._origin_step) * self._step_s
         first = weather.start
-        day = ((first + timedelta(seconds=max(played_s, 0.0))).date() - first.date()).days
-        offset_s = _offset_inside_s(weather, to, day, "the time")
+        day = ((first + timedelta(seconds=max(elapsed_s, 0.0))).date() - first.date()).days
+        offset_s = _offset_in_weather_s(weather, to, day, "the time")
         clock = datetime.combine(now.date(), to, self._zone).astimezone(UTC)
-        self._play(step, self._settings, weather, offset_s, clock)
+        self._start_playing(step, self._settings, weather, offset_s, clock)
 
     def open(self, settings: WeatherSettings) -> tuple[Weather, list[str]]:
-        """Other weather for the same plants, and what was assumed about it."""
+        """Open other weather for the same plants. Return it with notes on what was assumed."""
         seed = self._scenario.seed
         try:
             weather = open_weather(settings, self._sensors, seed)
         except InputError:
             if not any(sensor.column for sensor in self._sensors):
                 raise
-            alike = [sensor._replace(column=None) for sensor in self._sensors]
-            weather = open_weather(settings, alike, seed)
+            shared = [sensor._replace(column=None) for sensor in self._sensors]
+            weather = open_weather(settings, shared, seed)
             return weather, [*weather.notes, "The plants' own columns are missing: all share one."]
         return weather, list(weather.notes)
 
     def change_weather(self, step: int, settings: WeatherSettings) -> list[str]:
-        """Play it from the present time of day, or else from its start. The date stays."""
+        """Play other weather from the present time of day, or from its start if it does not cover
+        that time. The date does not change.
+        """
         weather, notes = self.open(settings)
         clock = self.local_time(step)
         try:
-            offset_s = _offset_inside_s(weather, clock.time(), 0, "the time")
+            offset_s = _offset_in_weather_s(weather, clock.time(), 0, "the time")
         except InputError:
             offset_s, clock = 0.0, datetime.combine(clock.date(), weather.start.time(), self._zone)
             notes.append(f"The clock jumps to {clock:%H:%M}, where this weather starts.")
-        self._play(step, settings, weather, offset_s, clock.astimezone(UTC))
+        self._start_playing(step, settings, weather, offset_s, clock.astimezone(UTC))
         return notes
 
-    def _play(
+    def _start_playing(
         self,
         step: int,
         settings: WeatherSettings,
@@ -175,7 +204,9 @@ class InputProfiles:
         self._is_stale = True
         return notes
 
-    def _prepare(self, first_step: int) -> None:
+    def _prepare_block(self, first_step: int) -> None:
+        # The trackers ran to the end of the old block, which may not all have been used.
+        self._pv.rewind(max(0, min(first_step, self._next_step) - self._first_step))
         self._first_step, self._is_stale = first_step, False
         offset_s = self._offset_s + (first_step - self._origin_step) * self._step_s
         irradiance, self._temp_air_c = self.weather.sample(
@@ -184,10 +215,15 @@ class InputProfiles:
         self._irradiance = np.array(irradiance, order="C")
         if self._fixed_w_m2 is not None:
             self._irradiance[:] = self._fixed_w_m2
-        self._shades = [each for each in self._shades if each.first_step + each.steps > first_step]
-        for shade in self._shades:
-            left = shade.first_step + shade.steps - first_step - np.arange(self._block_steps)
-            self._irradiance[:, shade.plants] *= 1 - shade.opacity * np.clip(left, 0, 1)[:, None]
+        self._shadows = [
+            each for each in self._shadows if each.first_step + each.steps > first_step
+        ]
+        for shadow in self._shadows:
+            steps_left = (
+                shadow.first_step + shadow.steps - first_step - np.arange(self._block_steps)
+            )
+            shaded_fraction = np.clip(steps_left, 0, 1)[:, None]
+            self._irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
         self._available_kw = self._pv.available_kw(self._irradiance, self._temp_air_c)
         self._factors = self._load_factors(first_step, self._block_steps)
 
@@ -195,7 +231,7 @@ class InputProfiles:
         return self._origin + timedelta(0, (step - self._origin_step) * self._step_s)
 
     def _hours(self, first_step: int, count: int) -> FloatArray:
-        """The local time of day at each step, to the second."""
+        """Return the local time of day at each step, in hours, rounded down to the second."""
         first, last = self.local_time(first_step), self.local_time(first_step + count - 1)
         if first.utcoffset() == last.utcoffset() and count * self._step_s < _DAY_S:
             since_s = first.microsecond / 1e6 + self._step_s * np.arange(count)
@@ -206,25 +242,26 @@ class InputProfiles:
     def _count_steps(
         self, step: int, settings: WeatherSettings, weather: Weather, offset_s: float
     ) -> tuple[int | None, list[str]]:
-        asked = self._scenario.steps
+        """Return the number of steps (None if endless), and a note if the weather cuts it short."""
+        requested = self._scenario.steps
         if settings.ghi_w_m2 is not None:  # constant weather never runs out
-            remaining_s = math.inf if asked else weather.duration_s
+            remaining_s = math.inf if requested else weather.duration_s
         else:
             remaining_s = weather.duration_s - offset_s
         if remaining_s == math.inf:
-            return asked, []
+            return requested, []
         recorded = step + max(1, math.ceil(remaining_s / self._step_s - 1e-6))
-        if asked and asked > recorded:
-            return recorded, [f"The weather ends after {recorded} of the {asked} steps."]
-        return asked or recorded, []
+        if requested and requested > recorded:
+            return recorded, [f"The weather ends after {recorded} of the {requested} steps."]
+        return requested or recorded, []
 
 
 def _second_of_day(clock: datetime) -> int:
     return 3600 * clock.hour + 60 * clock.minute + clock.second
 
 
-def _offset_inside_s(weather: Weather, clock: time, day: int, what: str) -> float:
-    """How far into the weather this time is, on the day that is `day` after its first."""
+def _offset_in_weather_s(weather: Weather, clock: time, day: int, what: str) -> float:
+    """Return the seconds from the weather's start to `clock`, `day` days after its first day."""
     first = weather.start
     wanted = datetime.combine(first.date() + timedelta(days=day), clock, first.tzinfo)
     offset_s = wanted.timestamp() - first.timestamp()

@@ -27,6 +27,12 @@ class PvOutput:
             power_kw[:, group] = arrays.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
         return np.clip(power_kw, 0.0, self._rated_kw)
 
+    def rewind(self, steps_kept: int) -> None:
+        """Undo what the last `available_kw` did to the trackers after its first `steps_kept`."""
+        for _, arrays in self._arrays:
+            if arrays.trackers:
+                arrays.trackers.rewind(steps_kept)
+
 
 class _Arrays:
     """Plants that share a module and a kind of tracker, and so are solved together."""
@@ -39,13 +45,11 @@ class _Arrays:
             self._module = Module(plants[0].module)
         except InputError as error:
             raise InputError(f'plant "{plants[0].id}": {error}') from error
-        self._module_w = (
-            self._module.max_power_w
-            if plants[0].tracking == "exact"
-            else PerturbAndObserve(self._module, len(plants)).power_w
-        )
+        is_exact = plants[0].tracking == "exact"
+        self.trackers = None if is_exact else PerturbAndObserve(self._module, len(plants))
         self._kw_per_w = np.array([p.module_count * p.inverter_efficiency / 1000 for p in plants])
 
     def ac_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
         cell_temp_c = self._module.cell_temp_c(irradiance_w_m2, temp_air_c)
-        return self._kw_per_w * self._module_w(irradiance_w_m2, cell_temp_c)
+        module_w = self.trackers.power_w if self.trackers else self._module.max_power_w
+        return self._kw_per_w * module_w(irradiance_w_m2, cell_temp_c)

@@ -14,8 +14,8 @@ from voltroom_simulator.devices.pv.datasheet import Datasheet
 BOLTZMANN_EV_PER_K = 8.617333262e-5
 SILICON_GAP_EV = 1.12
 REFERENCE_K = 298.15
-DARK_W_M2 = 1e-3
-TRACKING_STEP_OF_VOC = 0.0037
+NIGHT_W_M2 = 1e-3
+PERTURBATION_OF_VOC = 0.0037
 
 
 class Diode(NamedTuple):
@@ -37,7 +37,7 @@ class Module:
         return temp_air_c + irradiance_w_m2 * (self.sheet.noct_c - 20) / 800
 
     def diode(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> Diode:
-        lit_w_m2 = np.maximum(irradiance_w_m2, DARK_W_M2)
+        lit_w_m2 = np.maximum(irradiance_w_m2, NIGHT_W_M2)
         if self._fitted is None:
             return _without_shunt(self.sheet, lit_w_m2, cell_temp_c + 273.15)
         return Diode(*pvsystem.calcparams_desoto(lit_w_m2, cell_temp_c, **self._fitted))
@@ -45,34 +45,48 @@ class Module:
     def max_power_w(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> FloatArray:
         diode = self.diode(irradiance_w_m2, cell_temp_c)
         power_w = pvsystem.max_power_point(*diode, method="newton")["p_mp"]
-        return np.where(irradiance_w_m2 > DARK_W_M2, power_w, 0.0)
+        return np.where(irradiance_w_m2 > NIGHT_W_M2, power_w, 0.0)
+
+
+class _TrackerState(NamedTuple):
+    voltage_v: FloatArray
+    perturbation_v: FloatArray
+    last_power_w: FloatArray
 
 
 class PerturbAndObserve:
-    """Trackers that move their voltage once a step, and turn round when the power falls."""
+    """Perturb-and-observe maximum power point trackers, one for each of `count` arrays.
+
+    Once a step, V ← V + ΔV, and ΔV changes sign whenever the power V I(V) has fallen. A tracker
+    starts at the datasheet's Vmp, and returns there at night.
+    Source: Hengsritawat 2011, section 2.3.
+    """
 
     def __init__(self, module: Module, count: int) -> None:
         self._module = module
-        self._voltage_v = np.full(count, module.sheet.vmp_v)
-        self._move_v = np.full(count, TRACKING_STEP_OF_VOC * module.sheet.voc_v)
-        self._power_w = np.zeros(count)
+        start = module.sheet.vmp_v, PERTURBATION_OF_VOC * module.sheet.voc_v, 0.0
+        # The state before each step of the last call, and after its last step.
+        self._states = [_TrackerState(*(np.full(count, each) for each in start))]
 
     def power_w(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> FloatArray:
-        """Module power, [step, tracker], over the next steps."""
+        """Advance through the next steps, and return one module's power, [step, tracker]."""
         diode = np.broadcast_arrays(*self._module.diode(irradiance_w_m2, cell_temp_c))
-        tracked_w = np.empty_like(irradiance_w_m2)
-        for step in range(len(tracked_w)):
-            current_a = pvsystem.i_from_v(self._voltage_v, *(each[step] for each in diode))
-            tracked_w[step] = power_w = np.maximum(self._voltage_v * current_a, 0.0)
-            self._move_v[power_w < self._power_w] *= -1
+        is_night = irradiance_w_m2 <= NIGHT_W_M2
+        del self._states[:-1]
+        for step in range(len(is_night)):
+            voltage_v, delta_v, last_power_w = self._states[-1]
+            current_a = pvsystem.i_from_v(voltage_v, *(each[step] for each in diode))
+            power_w = np.maximum(voltage_v * current_a, 0.0)
+            delta_v = np.where(power_w < last_power_w, -delta_v, delta_v)
             # Beyond open circuit there is no slope to climb, so head down until power returns.
-            self._move_v[power_w == 0] = -np.abs(self._move_v[power_w == 0])
-            dark = irradiance_w_m2[step] <= DARK_W_M2
-            self._voltage_v = np.where(
-                dark, self._module.sheet.vmp_v, np.abs(self._voltage_v + self._move_v)
-            )
-            self._power_w = power_w
-        return np.where(irradiance_w_m2 > DARK_W_M2, tracked_w, 0.0)
+            delta_v = np.where(power_w == 0, -np.abs(delta_v), delta_v)
+            next_v = np.where(is_night[step], self._module.sheet.vmp_v, np.abs(voltage_v + delta_v))
+            self._states.append(_TrackerState(next_v, delta_v, power_w))
+        return np.where(is_night, 0.0, [state.last_power_w for state in self._states[1:]])
+
+    def rewind(self, steps_kept: int) -> None:
+        """Undo all but the first `steps_kept` steps of the last call of `power_w`."""
+        del self._states[steps_kept + 1 :]
 
 
 def _fit_de_soto(sheet: Datasheet) -> dict[str, float]:
