@@ -34,9 +34,9 @@ def main():
         message = Message(RUN, kind, payload, False)
         waiting.extend(filing.entries(message, time.time(), time.monotonic()))
         if kind == "events":
-            board.run.take_event(json.loads(payload))
+            board.run.apply_event(json.loads(payload))
         else:
-            board.take(message)
+            board.apply(message)
         return message
 
     announced = messages.decode_model(publish("model", messages.encode_model(RUN, simulation))[2])

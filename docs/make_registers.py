@@ -35,9 +35,9 @@ def chains():
     """Every register of a small inverter, a large one and the feeder, once each has been read."""
     pv = [{"id": str(kw), "bus": "1", "rated_kw": kw} for kw in (3, 30_000)]
     simulation = Simulation(Scenario.model_validate({"pv": pv, "weather": {"ghi_w_m2": 500}}))
-    pacer = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
-    with ModbusService(simulation, pacer, ModbusSettings(port=0)) as service:
-        pacer.on_state[0]()
+    stepper = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
+    with ModbusService(simulation, stepper, ModbusSettings(port=0)) as service:
+        stepper.on_state[0]()
         units = [service.unit(0, unit_id) for unit_id in (1, 2, feeder_map.FEEDER_UNIT)]
     for unit in units:
         for block in unit.chain.blocks.values():

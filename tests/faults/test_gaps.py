@@ -8,7 +8,7 @@ import pytest
 from rig.scenarios import simulate, steady
 from rig.waiting import until
 from voltroom import messages
-from voltroom.protocols.mqtt import outbox
+from voltroom.protocols.mqtt import link
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.recorder import gaps, limit, service, writer
 from voltroom.recorder.journal import Journal
@@ -112,7 +112,7 @@ def test_a_journal_that_stays_full_bounds_the_memory_and_reports_the_rest(record
 
 
 def test_a_full_backlog_drops_one_stretch_and_says_so_first(mosquitto, watch, monkeypatch):
-    monkeypatch.setattr(outbox, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(link, "MAX_OUTBOX_BYTES", 100_000)
     watcher = watch(mosquitto.port)
     simulation = simulate(steady(speed=200))
     simulator = SimulatorService(simulation, broker_address(mosquitto.url), 5)

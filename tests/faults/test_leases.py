@@ -34,7 +34,7 @@ def test_of_five_that_start_together_one_holds_and_then_one_takes_over(mosquitto
     async def compete():
         seeking = {Lease(at(mosquitto.port), "controller", "a"): AsyncExitStack() for _ in range(5)}
         for each, stack in seeking.items():
-            await stack.enter_async_context(each.sought(asyncio.Event()))
+            await stack.enter_async_context(each.contend(asyncio.Event()))
         while seeking:
             await seeking.pop(await settled(list(seeking))).aclose()
 
@@ -48,7 +48,7 @@ def test_a_lease_that_outlived_its_holder_is_taken_as_the_later_one(mosquitto, w
     watcher.publish("voltroom/a/lease/controller", left, retain=True)
 
     async def seek():
-        async with (mine := Lease(at(mosquitto.port), "controller", "a")).sought(asyncio.Event()):
+        async with (mine := Lease(at(mosquitto.port), "controller", "a")).contend(asyncio.Event()):
             await asyncio.to_thread(until, lambda: mine.role == "holder")
 
     asyncio.run(seek())
@@ -119,7 +119,7 @@ def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
             controller.link.publish("voltroom/ieee33/probe", b"{}")  # so that it notices soon
             await answered_again(10)
             rival = Lease(at(mosquitto.port), service, "ieee33", lambda: roles.append(rival.role))
-            async with rival.sought(failed):
+            async with rival.contend(failed):
                 await asyncio.to_thread(until, lambda: roles)
 
     with closing(Proxy(mosquitto.port)) as link:

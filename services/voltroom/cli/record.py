@@ -20,8 +20,7 @@ def record(
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.mqtt.address import broker_address
     from voltroom.recorder.journal import Journal
-    from voltroom.recorder.service import RecorderService
-    from voltroom.recorder.session import claim_session
+    from voltroom.recorder.service import RecorderService, claim_session
 
     output = Output(as_json, log_format.of("record"))
     address = broker_address(mqtt)

@@ -72,8 +72,7 @@ def ship(
 
 def _persist(work: Callable[[], None], progress: Callable[[], int]) -> None:
     """Try again while the server is away, until it has taken nothing for too long."""
-    from voltroom.recorder.influx.backoff import Backoff
-    from voltroom.recorder.influx.server import UnavailableError
+    from voltroom.recorder.influx.server import Backoff, UnavailableError
 
     backoff, done, since_s = Backoff(), progress(), time.monotonic()
     while True:

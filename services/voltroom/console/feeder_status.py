@@ -36,23 +36,23 @@ class FeederStatus:
         self._clock: Clock | None = None
         self._heard_s = time.monotonic()
 
-    def take(self, message: Message) -> None:
+    def apply(self, message: Message) -> None:
         """For all but events. Raises `InputError` for a message that cannot be shown."""
         kind, payload, run = message.kind, message.payload, self.run
         if kind == "state":
             # In lockstep, state 0 is repeated until a controller answers.
-            if run and (run.take_state(payload) or (run.state and run.state.step == 0)):
+            if run and (run.apply_state(payload) or (run.state and run.state.step == 0)):
                 self._heard_s = time.monotonic()
         elif kind == "setpoints":
             if run:
-                run.take_setpoints(payload)
+                run.apply_setpoints(payload)
         elif kind == "model":
-            self._take_model(payload)
+            self._apply_model(payload)
         elif kind == "clock":
             self._clock = decode(Clock, payload) if payload else None
             self._heard_s = time.monotonic()
         else:
-            self._take_status(kind.removeprefix("status/"), payload)
+            self._apply_status(kind.removeprefix("status/"), payload)
 
     @property
     def clock(self) -> Clock | None:
@@ -110,16 +110,16 @@ class FeederStatus:
             },
         }
 
-    def _take_status(self, service: str, payload: bytes) -> None:
+    def _apply_status(self, service: str, payload: bytes) -> None:
         if not payload:
             self.services.pop(service, None)
         elif service in self.services or len(self.services) < _MOST_SERVICES:
             self.services[service] = str(json_object(payload).get("status"))[:20]
 
-    def _take_model(self, payload: bytes) -> None:
+    def _apply_model(self, payload: bytes) -> None:
         if not payload:  # the retained message was cleared: the feeder is gone
             self.run = None
         elif self.run is None or self.run.run != messages.decode_model(payload).run:
             self.run = RunView(payload)
         elif payload != self.run.model_payload:
-            self.run.take_model(payload)
+            self.run.apply_model(payload)

@@ -132,9 +132,9 @@ class Feeders:
             if name not in self.boards:
                 self._add_board(name)
             if message.kind == "events":
-                self._take_event(self.boards[name], json_object(message.payload))
+                self._apply_event(self.boards[name], json_object(message.payload))
             else:
-                self.boards[name].take(message)
+                self.boards[name].apply(message)
         except InputError as error:
             log.warning("Not shown, from %s/%s: %s", name, message.kind, error)
             return
@@ -155,9 +155,9 @@ class Feeders:
         self.boards[name] = FeederStatus(name)
         self.wake_all()
 
-    def _take_event(self, board: FeederStatus, event: dict[str, Any]) -> None:
+    def _apply_event(self, board: FeederStatus, event: dict[str, Any]) -> None:
         if board.run:
-            board.run.take_event(event)
+            board.run.apply_event(event)
         if (answer := self._answers.get(str(event.get("request")))) and not answer.done():
             answer.set_result(event)
         if event.get("kind") == "run_ended":

@@ -33,7 +33,7 @@ class _Recording:
         for message_id, entry in journal.entries_after(self.view.run, self._last_id):
             self._last_id = message_id
             with suppress(InputError):
-                self._take(entry)
+                self._apply(entry)
 
     def model_at(self, step: int) -> tuple[int, orjson.Fragment]:
         return self._models[bisect_right(self._models, step, key=lambda each: each[0]) - 1]
@@ -42,14 +42,14 @@ class _Recording:
         place = bisect_right(self._alarms, step, key=lambda each: each[0]) - 1
         return orjson.Fragment(self._alarms[place][1])
 
-    def _take(self, entry: Entry) -> None:
+    def _apply(self, entry: Entry) -> None:
         view = self.view
         if entry.kind == "model" and entry.payload != view.model_payload:
-            view.take_model(entry.payload)
+            view.apply_model(entry.payload)
             self._models.append((entry.step, view.model))
         elif entry.kind == "events":
-            view.take_event(json_object(entry.payload))
-        elif entry.kind == "state" and view.take_state(entry.payload) and self.first_step is None:
+            view.apply_event(json_object(entry.payload))
+        elif entry.kind == "state" and view.apply_state(entry.payload) and self.first_step is None:
             self.first_step = entry.step
         if view.state and (alarms := as_json(view.annunciator.alarms)) != self._alarms[-1][1]:
             self._alarms.append((view.state.step, trimmed(alarms)))

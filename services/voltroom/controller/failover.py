@@ -73,7 +73,7 @@ class ControllerFailover:
             await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def _stay(self, post: _Post) -> None:
-        async with post.lease.sought(on_failure=post.left):
+        async with post.lease.contend(on_failure=post.left):
             await post.left.wait()
 
     def _changed(self, feeder: str, lease: Lease) -> None:

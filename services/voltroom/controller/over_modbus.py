@@ -12,8 +12,8 @@ from voltroom.controller.loop import ControlLoop
 from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.client.commanding import Commander
-from voltroom.protocols.modbus.client.connection import DeviceError, SilenceError
+from voltroom.protocols.modbus.client.commanding import CommandWriter
+from voltroom.protocols.modbus.client.connection import DeviceError, NoResponseError
 from voltroom.protocols.modbus.client.feeder_reader import FeederReader
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, MissingPointError
 from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
@@ -45,7 +45,7 @@ class ModbusController:
         self._model_payload = b""
         self._loop: ControlLoop | None = None
         self._may_control = asyncio.Event()
-        self._commanders: dict[int, Commander] = {}
+        self._commanders: dict[int, CommandWriter] = {}
         self._answered: tuple[str, int] | None = None
         self._complaints: dict[str, str] = {}  # the last one logged, by its subject
 
@@ -100,7 +100,7 @@ class ModbusController:
     async def _control(self, loop: ControlLoop, reader: FeederReader) -> None:
         poll_s = _SOONEST_POLL_S
         while loop is self._loop and self._may_control.is_set():
-            head = await reader.head()
+            head = await reader.header()
             if head.text("Run") == loop.run and (loop.run, head["Step"]) != self._answered:
                 await self._answer(loop, reader, head)
                 poll_s = _SOONEST_POLL_S
@@ -132,10 +132,10 @@ class ModbusController:
             if (command := setpoints.pv.get(plant_id)) is None:
                 continue
             if k not in self._commanders:
-                self._commanders[k] = Commander(nameplate_of(loop.model, k))
+                self._commanders[k] = CommandWriter(nameplate_of(loop.model, k))
             try:
                 await self._commanders[k].send(reader.inverters[k], command, valid_s)
-            except SilenceError:
+            except NoResponseError:
                 raise
             except (DeviceError, MissingPointError, BadSettingError) as error:
                 self._complain(f"{plant_id} did not take its setpoints", str(error))

@@ -1,9 +1,12 @@
 """The recorder on MQTT."""
 
 import asyncio
+import hashlib
 import logging
 import sqlite3
 import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from voltroom.process.health import Health, health_of
@@ -11,13 +14,12 @@ from voltroom.process.lifetime import first_of
 from voltroom.process.logs import log_event
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.rate_limiter import RateLimiter
 from voltroom.protocols.mqtt.topics import topic
-from voltroom.recorder.cursor import Cursor
-from voltroom.recorder.floods import RecordingGates
 from voltroom.recorder.gaps import GapFinder
 from voltroom.recorder.indexer import MessageIndexer, Run
 from voltroom.recorder.influx.settings import influx_settings
-from voltroom.recorder.journal import Entry, Journal
+from voltroom.recorder.journal import Cursor, Entry, Journal
 from voltroom.recorder.writer import Writer, event_entry
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
@@ -29,6 +31,33 @@ log = logging.getLogger(__name__)
 
 COMMIT_EVERY_S = 0.1
 QUIET_S = 3.0
+
+
+class RecordingGates:
+    """The simulator's own limit, for each feeder that plays."""
+
+    def __init__(self) -> None:
+        self._gates: dict[str, RateLimiter] = {}
+        self._published_s: dict[str, float] = {}
+
+    @property
+    def dropped(self) -> int:
+        return sum(gate.dropped for gate in self._gates.values())
+
+    def admit(self, message: Message) -> bool:
+        gate = self._gates.get(message.feeder) if message.kind == "setpoints" else None
+        return gate is None or gate.admits(message.payload)
+
+    def next_step(self, run: Run) -> list[Event]:
+        if run.feeder not in self._gates:
+            self._gates[run.feeder] = RateLimiter(
+                "setpoints", "not recorded", "setpoints_unrecorded"
+            )
+        gate, published_s = self._gates[run.feeder], run.published_s or 0.0
+        waited_s = published_s - self._published_s.get(run.feeder, published_s)
+        self._published_s[run.feeder] = published_s
+        gate.next_step(run.step, run.plants, max(waited_s, 0.0))
+        return gate.take_events()
 
 
 class RecorderService:
@@ -139,17 +168,17 @@ class RecorderService:
             return
         run = self._filing.runs[entry.feeder]
         if gap := self._gaps.gap_before(entry):
-            self._tell(run if run.id == entry.run else Run(run.feeder, entry.run), gap)
+            self._emit(run if run.id == entry.run else Run(run.feeder, entry.run), gap)
         self._writer.keep(entry)
         if entry.kind == "state":
             self._last_heard_s[entry.run] = time.monotonic()
             for event in self._floodgates.next_step(run):
-                self._tell(run, event)
+                self._emit(run, event)
         elif entry.key == "end":
             self._ended_runs.add(entry.run)
             self._last_heard_s.pop(entry.run, None)
 
-    def _tell(self, run: Run, event: Event, is_logged: bool = False) -> None:
+    def _emit(self, run: Run, event: Event, is_logged: bool = False) -> None:
         self._writer.keep(entry := event_entry(run, event))
         self.link.publish(topic(run.feeder, "events"), entry.payload)
         if not is_logged:
@@ -172,7 +201,7 @@ class RecorderService:
             event = Event("journal_unwritable", "info", message, {"active": False})
         log.log(logging.ERROR if failure else logging.INFO, "%s", message)
         for run in self._playing():
-            self._tell(run, event, is_logged=True)
+            self._emit(run, event, is_logged=True)
 
     async def _commit(self) -> None:
         self._is_urgent.clear()
@@ -192,7 +221,7 @@ class RecorderService:
         while self._shipping and self._shipping.events and (playing := self._playing()):
             event = self._shipping.events.popleft()
             for run in playing:
-                self._tell(run, event, is_logged=True)
+                self._emit(run, event, is_logged=True)
 
     async def _finish_shipping(self) -> None:
         if not self._shipping or not self._destination:
@@ -202,3 +231,26 @@ class RecorderService:
         runs = self._journal.run_ids()
         if left := sum(cursor.waiting(run) + len(cursor.set_aside_ids(run)) for run in runs):
             log.warning("%d messages are not in InfluxDB yet. `voltroom ship` sends them.", left)
+
+
+@contextmanager
+def claim_session(journal: Journal, broker: BrokerAddress, feeder: str | None) -> Iterator[str]:
+    """The same name after every restart, and one that no other recorder has."""
+    # The path tells a copy of the journal from its original.
+    owner = f"{journal.identity()} {journal.path.resolve()} {feeder or ''}"
+    name = f"voltroom-recorder-{_digest(owner)}"
+    lock_file = journal.path.with_name(f"recorder-{_digest(f'{name} {broker}')}.lock")
+    # SQLite's lock works on every system, and ends with the process however that ends.
+    with closing(sqlite3.connect(lock_file, timeout=0)) as lock:
+        try:
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError:
+            raise InputError(
+                f"another `voltroom record` already writes these messages to {journal.path}. "
+                "Stop it, or choose another --data-dir."
+            ) from None
+        yield name
+
+
+def _digest(text: str) -> str:
+    return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()

@@ -8,10 +8,9 @@ import time
 from voltroom import messages
 from voltroom.messages.wire import encode
 from voltroom.recorder import limit
-from voltroom.recorder.cursor import Cursor
 from voltroom.recorder.gaps import gap_event
 from voltroom.recorder.indexer import Run
-from voltroom.recorder.journal import Entry, Journal
+from voltroom.recorder.journal import Cursor, Entry, Journal
 from voltroom_simulator.model.events import Event
 
 log = logging.getLogger(__name__)

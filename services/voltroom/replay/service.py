@@ -8,7 +8,7 @@ import orjson
 
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.lease import only_simulator
+from voltroom.protocols.mqtt.lease import exclusive_simulator
 from voltroom.protocols.mqtt.link import Link
 from voltroom.protocols.mqtt.topics import topic
 from voltroom.recorder.journal import Entry, Journal
@@ -45,7 +45,7 @@ class ReplayService:
         try:
             async with (
                 asyncio.timeout(CONNECT_WITHIN_S) as patience,
-                only_simulator(self._broker, self.name, self._link, stop) as may_play,
+                exclusive_simulator(self._broker, self.name, self._link, stop) as may_play,
             ):
                 patience.reschedule(None)
                 if may_play:

@@ -10,7 +10,7 @@ from voltroom.messages.actions import Request
 from voltroom.process.health import Health, Histogram, health_of
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.lease import only_simulator
+from voltroom.protocols.mqtt.lease import exclusive_simulator
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
 from voltroom.protocols.mqtt.topics import topic
@@ -111,7 +111,7 @@ class SimulatorService:
 
     async def serve(self, stop: asyncio.Event) -> None:
         """Play the scenario to its end, or until `stop` is set."""
-        async with only_simulator(self._broker, self._name, self._link, stop) as may_play:
+        async with exclusive_simulator(self._broker, self._name, self._link, stop) as may_play:
             try:
                 with closing(self._operations):
                     if may_play:

@@ -3,7 +3,7 @@ import pytest
 from rig.recordings import Recording
 from rig.scenarios import steady
 from voltroom.recorder import limit
-from voltroom.recorder.cursor import Cursor
+from voltroom.recorder.journal import Cursor
 from voltroom_simulator.base.errors import InputError
 
 

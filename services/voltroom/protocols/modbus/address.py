@@ -4,7 +4,6 @@ import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from voltroom.protocols.modbus.serial_line import SerialLine, serial_line
 from voltroom_simulator.base.errors import InputError
 
 STANDARD_PORT = 502
@@ -16,6 +15,27 @@ class TcpAddress(NamedTuple):
 
     def __str__(self) -> str:
         return f"tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
+
+class SerialLine(NamedTuple):
+    device: str
+    baud: int = 9600
+    parity: str = "N"
+    stop_bits: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.device},{self.baud},8{self.parity}{self.stop_bits}"
+
+
+def serial_line(text: str, given_in: str) -> SerialLine:
+    parts = re.fullmatch(r"([^,]+)(?:, *([1-9]\d{1,6})(?:, *8([NEOneo])([12]))?)?", text.strip())
+    if not parts:
+        raise InputError(
+            f'{given_in}: "{text}" is not a serial line. Write /dev/ttyUSB0 or '
+            "/dev/ttyUSB0,19200,8E1."
+        )
+    device, baud, parity, stop_bits = parts.groups()
+    return SerialLine(device, int(baud or 9600), (parity or "N").upper(), int(stop_bits or 1))
 
 
 def device_address(text: str, given_in: str) -> TcpAddress | SerialLine:

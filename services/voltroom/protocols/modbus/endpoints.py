@@ -6,30 +6,32 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from typing import TYPE_CHECKING, Self
 
 from voltroom.process.lifetime import first_of, running
-from voltroom.protocols.modbus.pacer import Pacer
 from voltroom.protocols.modbus.service import ModbusService
 from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.modbus.units.feeder import Stepper
 from voltroom_simulator.simulation import Simulation
 
 if TYPE_CHECKING:
-    from voltroom.protocols.modbus.client.external import ExternalService
+    from voltroom.protocols.modbus.client.external import DevicePoller
 
 
 class ModbusEndpoints:
     """Takes its ports when made, and gives them back on exit. With no settings, it serves none."""
 
-    def __init__(self, simulation: Simulation, pacer: Pacer, serve: ModbusSettings | None) -> None:
+    def __init__(
+        self, simulation: Simulation, stepper: Stepper, serve: ModbusSettings | None
+    ) -> None:
         self.addresses: dict[str, str] = {}
         self.server: ModbusService | None = None
-        self._external: ExternalService | None = None
+        self._external: DevicePoller | None = None
         with ExitStack() as held:
             if serve:
-                self.server = held.enter_context(ModbusService(simulation, pacer, serve))
+                self.server = held.enter_context(ModbusService(simulation, stepper, serve))
                 self.addresses["Modbus"] = self.server.description()
             if simulation.fleet.external.devices:
                 from voltroom.protocols.modbus.client import external  # pymodbus is slow to import
 
-                self._external = external.ExternalService(simulation, pacer.publish_event)
+                self._external = external.DevicePoller(simulation, stepper.publish_event)
                 self.addresses["Devices"] = self._external.description()
             self._held = held.pop_all()
 

@@ -10,19 +10,16 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from voltroom.process.ports import listen
-from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.pacer import Pacer
-from voltroom.protocols.modbus.serial_line import serial_line
+from voltroom.protocols.modbus.address import TcpAddress, serial_line
 from voltroom.protocols.modbus.server.requests import RefusalError, Responder, Unit
-from voltroom.protocols.modbus.server.tcp import serving_tcp
-from voltroom.protocols.modbus.server.writers import Writers
+from voltroom.protocols.modbus.server.tcp import Writers, serving_tcp
 from voltroom.protocols.modbus.settings import DEFAULT_PORT, ModbusSettings
 from voltroom.protocols.modbus.sunspec.feeder_map import (
     BUSES_PER_PORT,
     FEEDER_UNIT,
     PLANTS_PER_PORT,
 )
-from voltroom.protocols.modbus.units.feeder import FeederUnit, Page
+from voltroom.protocols.modbus.units.feeder import FeederUnit, Page, Stepper
 from voltroom.protocols.modbus.units.inverter import InverterUnit
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
@@ -38,8 +35,8 @@ _REFUSALS_REMEMBERED = 1000
 class ModbusService:
     """Takes its ports and its serial line when made, and gives them back on exit."""
 
-    def __init__(self, simulation: Simulation, pacer: Pacer, settings: ModbusSettings) -> None:
-        self._simulation, self._pacer, self._settings = simulation, pacer, settings
+    def __init__(self, simulation: Simulation, stepper: Stepper, settings: ModbusSettings) -> None:
+        self._simulation, self._stepper, self._settings = simulation, stepper, settings
         self._writers = Writers(settings.writers)
         self._plant_count = len(simulation.model.plants.ids)
         pages = max(
@@ -70,7 +67,7 @@ class ModbusService:
                 self._rtu = self._open_line(settings.serial)
                 held.callback(self._rtu.close)
             self._held = held.pop_all()
-        pacer.on_state.append(self._after_step)
+        stepper.on_state.append(self._after_step)
 
     def __enter__(self) -> Self:
         return self
@@ -122,7 +119,7 @@ class ModbusService:
 
     def _inverter(self, k: int) -> InverterUnit:
         if k not in self._inverters:
-            unit_id, report = k % PLANTS_PER_PORT + 1, self._pacer.publish_event
+            unit_id, report = k % PLANTS_PER_PORT + 1, self._stepper.publish_event
             self._inverters[k] = InverterUnit(self._simulation, k, unit_id, self._summed_kw, report)
         return self._inverters[k]
 
@@ -130,7 +127,10 @@ class ModbusService:
         if number not in self._feeders:
             page = Page(number, [*self.ports, 0][number + 1])
             self._feeders[number] = FeederUnit(
-                self._simulation, self._pacer, page, lambda k, ma: self._inverter(k).set_analog(ma)
+                self._simulation,
+                self._stepper,
+                page,
+                lambda k, ma: self._inverter(k).set_analog(ma),
             )
         return self._feeders[number]
 
@@ -156,4 +156,4 @@ class ModbusService:
         self._refusals.add(message)
         self._refusals_left -= 1
         details = {"unit": unit_id, "exception": int(refusal.code), "reason": str(refusal)}
-        self._pacer.publish_event(Event("modbus_refused", "warning", message, details))
+        self._stepper.publish_event(Event("modbus_refused", "warning", message, details))

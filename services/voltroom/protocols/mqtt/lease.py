@@ -56,7 +56,7 @@ class Lease:
         self._link.will = self._topic, self._word("free")
 
     @asynccontextmanager
-    async def sought(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
+    async def contend(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
         async with self._link.open(on_failure):
             asking = asyncio.create_task(self._keep_asking())
             try:
@@ -132,7 +132,7 @@ class Lease:
 
 
 @asynccontextmanager
-async def only_simulator(
+async def exclusive_simulator(
     broker: BrokerAddress, feeder: str, link: Link, stop: asyncio.Event
 ) -> AsyncIterator[bool]:
     """Open the link unless another simulator plays this feeder. False if stopped before that.
@@ -148,7 +148,7 @@ async def only_simulator(
 
     lease = Lease(broker, "simulator", feeder, on_change, beside=link)
     lease.on_rival_gone = link.repeat_retained
-    async with lease.sought(on_failure=stop):
+    async with lease.contend(on_failure=stop):
         await first_of(decided.wait(), stop.wait())
         if stop.is_set():
             yield False

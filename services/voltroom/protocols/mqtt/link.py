@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import aiomqtt
@@ -15,7 +16,6 @@ from voltroom.messages.wire import encode
 from voltroom.process.lifetime import cancel, first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.client import Client, new_client, raise_if_lasting, session_options
-from voltroom.protocols.mqtt.outbox import Outbox
 from voltroom.protocols.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.naming import checked_name
@@ -27,6 +27,8 @@ FLUSH_PATIENCE_S = 3.0
 _IN_FLIGHT = 20
 # A restarted broker may have forgotten its subscribers, and would drop a backlog sent before them.
 _OTHERS_BACK_WITHIN_S = 4 * RETRY_S
+MAX_OUTBOX_BYTES = 128_000_000
+_LEAST_BYTES = 4096  # what the JSON encoder sets aside for even a short message
 
 
 class Message(NamedTuple):
@@ -34,6 +36,45 @@ class Message(NamedTuple):
     kind: str  # the rest of the topic, such as "state" or "status/recorder"
     payload: bytes
     retained: bool
+
+
+Letter = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
+
+
+class Outbox:
+    """Once full it drops until it is half empty, so that an outage makes one gap and not many."""
+
+    def __init__(self) -> None:
+        self.dropped = 0
+        self._letters: deque[Letter] = deque()
+        self._bytes = self._dropped_told = 0
+        self._is_full = False
+
+    def __len__(self) -> int:
+        return len(self._letters)
+
+    def add(self, letter: Letter) -> None:
+        """A retained message is never dropped: there are few, and the rest depend on them."""
+        if self._is_full and not letter[2]:
+            self.dropped += 1
+            return
+        self._letters.append(letter)
+        self._bytes += max(len(letter[1]), _LEAST_BYTES)
+        self._is_full = self._is_full or self._bytes > MAX_OUTBOX_BYTES
+
+    def first(self, count: int) -> list[Letter]:
+        return list(islice(self._letters, count))
+
+    def remove_first(self) -> None:
+        self._bytes -= max(len(self._letters.popleft()[1]), _LEAST_BYTES)
+        self._is_full = self._is_full and self._bytes > MAX_OUTBOX_BYTES / 2
+
+    def take_dropped(self) -> int:
+        """How many were dropped, told once there is room again to say so."""
+        if self._is_full:
+            return 0
+        untold, self._dropped_told = self.dropped - self._dropped_told, self.dropped
+        return untold
 
 
 class Link:

@@ -11,8 +11,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from voltroom.recorder.influx.backoff import Backoff
-from voltroom.recorder.influx.server import RefusedError, Server, UnavailableError
+from voltroom.recorder.influx.server import Backoff, RefusedError, Server, UnavailableError
 from voltroom.recorder.influx.settings import InfluxSettings
 from voltroom.recorder.influx.shipper import Shipper
 from voltroom.recorder.journal import Journal
@@ -98,7 +97,7 @@ class BackgroundShipping:
         self._progress_s = time.monotonic()
         self._backoff.reset()
         if self.fault:
-            self._tell(Event(self.fault, "info", "InfluxDB takes writes again.", _ENDED))
+            self._emit(Event(self.fault, "info", "InfluxDB takes writes again.", _ENDED))
             self.fault = None
 
     def _note_failure(self, error: Exception) -> None:
@@ -111,7 +110,7 @@ class BackgroundShipping:
             self.events.append(Event(self.fault, "info", "InfluxDB's answer changed.", _ENDED))
         self.fault = kind
         message = f"{str(error).rstrip('.')}. Messages wait in the journal."
-        self._tell(Event(kind, "alarm" if is_refusal else "warning", message, {"active": True}))
+        self._emit(Event(kind, "alarm" if is_refusal else "warning", message, {"active": True}))
 
     def _note_set_aside(self, run: str, count: int, reason: str) -> None:
         # The report is itself shipped, and may be rejected in its turn.
@@ -121,8 +120,8 @@ class BackgroundShipping:
                 f"{count} messages of run {run} are set aside, and the rest go on: {reason}. "
                 "`voltroom ship` tries them again."
             )
-            self._tell(Event("influx_rejected", "alarm", message, {"count": count}))
+            self._emit(Event("influx_rejected", "alarm", message, {"count": count}))
 
-    def _tell(self, event: Event) -> None:
+    def _emit(self, event: Event) -> None:
         log.log(logging.INFO if event.severity == "info" else logging.WARNING, "%s", event.message)
         self.events.append(event)

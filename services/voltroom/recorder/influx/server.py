@@ -1,5 +1,6 @@
 """An InfluxDB server of any version, and what its answers mean."""
 
+import random
 import re
 import time
 from contextlib import suppress
@@ -16,6 +17,8 @@ from voltroom_simulator.base.errors import InputError
 WRITE_TIMEOUT_S = 30.0
 CHECK_TIMEOUT_S = 2.0
 MAX_RETRY_AFTER_S = 3600.0
+FIRST_BACKOFF_S = 0.25
+LONGEST_BACKOFF_S = 10.0
 _FIRST_WITH_V2_API = (1, 8)
 _BAD_DATA = (400, 413, 422)
 
@@ -35,6 +38,21 @@ class RefusedError(InputError):
 
 class RejectedError(Exception):
     """The server will never take these lines."""
+
+
+class Backoff:
+    def __init__(self) -> None:
+        self._ceiling_s = FIRST_BACKOFF_S
+
+    def next_s(self, retry_after_s: float = 0.0) -> float:
+        """Twice as long each time, and never less than the server asked for."""
+        # The jitter keeps several recorders from returning at the same moment.
+        wait_s = self._ceiling_s * random.uniform(0.75, 1.0)
+        self._ceiling_s = min(2 * self._ceiling_s, LONGEST_BACKOFF_S)
+        return max(wait_s, retry_after_s)
+
+    def reset(self) -> None:
+        self._ceiling_s = FIRST_BACKOFF_S
 
 
 class _Answer(NamedTuple):

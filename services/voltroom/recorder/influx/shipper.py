@@ -7,10 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from voltroom.recorder.cursor import Cursor
 from voltroom.recorder.influx.points import RunPoints
 from voltroom.recorder.influx.server import RejectedError, Server
-from voltroom.recorder.journal import Entry, Journal
+from voltroom.recorder.journal import Cursor, Entry, Journal
 
 BATCH_BYTES = 1_000_000  # of line protocol: about the 5,000 lines that InfluxDB recommends
 IDLE_RUN_KEPT_S = 60.0

@@ -73,19 +73,19 @@ def test_the_controller_reconnects_after_silence(tmp_path, monkeypatch):
 
 def test_a_reading_that_is_not_implemented_keeps_its_last_value(live, monkeypatch):
     def show(block, reading, plate):
-        readings.show_701(block, reading, plate)
+        readings.store_701(block, reading, plate)
         block.update({"W": None, "LLV": None, "LNV": None} if reading.p_kw < 500 else {})
 
-    monkeypatch.setitem(readings.SHOW, 701, show)
+    monkeypatch.setitem(readings.MEASUREMENT_MODELS, 701, show)
     feeder = live(pv=[plant(17, 1000)])
     model = scenarios.simulate(steady(pv=[plant(17, 1000)])).model
 
     async def read_after_a_cloud():
         reader = FeederReader(TcpAddress("127.0.0.1", feeder.modbus_port), model)
-        await reader.state(await reader.head())
+        await reader.state(await reader.header())
         feeder.act("sun", w_m2=100)
         feeder.step()
-        state = await reader.state(await reader.head())
+        state = await reader.state(await reader.header())
         reader.close()
         return state
 
@@ -148,7 +148,7 @@ def test_the_controller_learns_of_outages_holds_and_machines_from_registers(live
 
     async def read():
         with closing(reader):
-            return await reader.state(await reader.head())
+            return await reader.state(await reader.header())
 
     state = asyncio.run(read())
     assert (state.status, state.commander) == (("out", "on", "on"), ("own", "operator", "own"))

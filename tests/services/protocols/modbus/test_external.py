@@ -70,10 +70,10 @@ def test_a_new_scale_factor_is_followed_and_not_implemented_is_missing(live, mon
 
     def show(block, reading, plate):
         block["W_SF"] = changes.get("W_SF", 2)
-        readings.show_701(block, reading, plate)
+        readings.store_701(block, reading, plate)
         block.update(changes)
 
-    monkeypatch.setitem(readings.SHOW, 701, show)
+    monkeypatch.setitem(readings.MEASUREMENT_MODELS, 701, show)
     pv = with_device(f"127.0.0.1:{device.modbus_port}", timeout_s=0.3, fallback="hold")
     feeder = live(pv=pv, step_s=1)
     until_output([feeder, device], 800, 0)

@@ -17,7 +17,7 @@ from rig.scenarios import plant
 from rig.sunspec import Wire, address_of, fresh, scanned
 from rig.waiting import until
 from voltroom.protocols.modbus.server.rtu import take_request
-from voltroom.protocols.modbus.server.writers import Writers
+from voltroom.protocols.modbus.server.tcp import Writers
 from voltroom_simulator.base.errors import InputError
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_SUCH_UNIT = 1, 2, 3, 11

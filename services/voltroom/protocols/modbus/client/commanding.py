@@ -24,14 +24,14 @@ _LONGEST_TIMER_S = 65_534
 _SWITCHED = (*f.REACTIVE, f.POWER_LIMIT, f.VOLT_WATT)
 
 
-class Commander:
+class CommandWriter:
     """Each function that it touches gets a reversion timer, which every `send` restarts."""
 
     _device: Device  # the one given last: what has been touched outlives a connection
 
-    def __init__(self, plate: Nameplate, scale: float = 1.0) -> None:
-        """`plate` is the device's. A command's powers are `scale` times the device's."""
-        self.plate, self._scale = plate, scale
+    def __init__(self, nameplate: Nameplate, scale: float = 1.0) -> None:
+        """`nameplate` is the device's. A command's powers are `scale` times the device's."""
+        self.nameplate, self._scale = nameplate, scale
         self._touched: set[Function] = set()
         self._has_disconnected = False
         self._blocks: dict[int, Block] = {}
@@ -101,22 +101,22 @@ class Commander:
     def _setpoint(
         self, function: Function, block: Block, command: PlantCommand
     ) -> dict[str, float]:
-        plate, is_legacy = self.plate.scaled(self._scale), block.layout.id == 123
+        nameplate, is_legacy = self.nameplate.scaled(self._scale), block.layout.id == 123
         if function == f.POWER_LIMIT:
-            limit_pct = 100 * (command.p_limit_kw or 0.0) / plate.rated_kw
+            limit_pct = 100 * (command.p_limit_kw or 0.0) / nameplate.rated_kw
             return _needing(block, {"WMaxLimPct": min(max(limit_pct, 0), 100)})
         if function == f.POWER_FACTOR:
             factor = command.power_factor or 1.0
             if is_legacy:  # there, a generator that absorbs has a positive power factor
                 return _needing(block, {"OutPFSet": 1 if abs(factor) == 1 else -factor})
             return _needing(block, {"PFWInj.PF": abs(factor), "PFWInj.Ext": factor < 0})
-        q_kvar = min(max(command.q_kvar or 0.0, -plate.q_max_kvar), plate.q_max_kvar)
-        q_pct = 100 * q_kvar / plate.q_max_kvar if plate.q_max_kvar else 0.0
+        q_kvar = min(max(command.q_kvar or 0.0, -nameplate.q_max_kvar), nameplate.q_max_kvar)
+        q_pct = 100 * q_kvar / nameplate.q_max_kvar if nameplate.q_max_kvar else 0.0
         reference = VAR_AVAILABLE_PCT if command.q_of_available else VAR_MAX_PCT
         if is_legacy:
             name = "VArAvalPct" if command.q_of_available else "VArMaxPct"
             if block.get(name) is None and not command.q_of_available:
-                name, reference, q_pct = "VArWMaxPct", W_MAX_PCT, 100 * q_kvar / plate.rated_kw
+                name, reference, q_pct = "VArWMaxPct", W_MAX_PCT, 100 * q_kvar / nameplate.rated_kw
             values = _needing(block, {name: min(max(q_pct, -100), 100)})
             return values | {"VArPct_Mod": reference + 1}
         values = {"VarSetMod": reference, "VarSetPct": q_pct}
@@ -126,7 +126,7 @@ class Commander:
 
     async def _send_curve(self, function: Function, block: Block, command: PlantCommand) -> None:
         device, model_id = self._device, block.layout.id
-        curve = curves.curve_of(function.model, command, self.plate.scaled(self._scale))
+        curve = curves.curve_of(function.model, command, self.nameplate.scaled(self._scale))
         assert curve
         is_legacy = model_id != function.model
         index = 1 if is_legacy else 2

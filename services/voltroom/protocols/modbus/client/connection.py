@@ -9,8 +9,7 @@ from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
-from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.address import SerialLine, TcpAddress
 from voltroom.protocols.modbus.server.requests import MOST_READ
 
 _Client = AsyncModbusTcpClient | AsyncModbusSerialClient
@@ -22,7 +21,7 @@ class DeviceError(Exception):
     """The device did not do what was asked."""
 
 
-class SilenceError(DeviceError):
+class NoResponseError(DeviceError):
     pass
 
 
@@ -74,11 +73,11 @@ class Connection:
                 self.close()
                 if (task := asyncio.current_task()) and task.cancelling():
                     raise asyncio.CancelledError from None  # pymodbus turns it into its own error
-                raise SilenceError(f"{self.address} does not answer") from None
+                raise NoResponseError(f"{self.address} does not answer") from None
         if not response.isError():
             return response
         if response.exception_code in _GATEWAY_CODES:
-            raise SilenceError(f"{self.address} has no such unit")
+            raise NoResponseError(f"{self.address} has no such unit")
         raise RefusedError(f"it answered {what} with exception {response.exception_code}")
 
     async def _connected(self) -> _Client:

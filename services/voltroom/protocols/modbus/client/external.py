@@ -1,4 +1,4 @@
-"""Real devices in the feeder: their P and Q come in, and their plants' commands go out."""
+"""Real devices in the simulated feeder. Their P and Q are polled, and their commands forwarded."""
 
 import asyncio
 import math
@@ -7,12 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from voltroom.process.lifetime import first_of
-from voltroom.protocols.modbus.address import TcpAddress, device_address
-from voltroom.protocols.modbus.client.commanding import Commander
-from voltroom.protocols.modbus.client.connection import Connection, DeviceError, SilenceError
-from voltroom.protocols.modbus.client.device import Device
-from voltroom.protocols.modbus.client.measuring import measure, read_nameplate
-from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.address import SerialLine, TcpAddress, device_address
+from voltroom.protocols.modbus.client.commanding import CommandWriter
+from voltroom.protocols.modbus.client.connection import Connection, DeviceError, NoResponseError
+from voltroom.protocols.modbus.client.device import Device, measure, read_nameplate
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, MissingPointError
 from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, nameplate_of
 from voltroom_simulator.analysis.totals import Summary
@@ -22,14 +20,25 @@ from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
 
-REVERSION_S = 60.0  # so that a device returns to its own settings if Voltroom goes away
+REVERSION_S = 60.0
 RENEW_S = 5.0
+"""Each command is sent with a reversion timer, and sent again at this interval.
+
+A device thus returns to its own settings within a minute if Voltroom dies. Both are judgements:
+about ten renewals in a row can be lost before a device reverts.
+"""
+
 _RELEASE_WITHIN_S = 2.0
-_FAULTS = (DeviceError, MissingPointError, BadSettingError)
+"""How long an exit waits to hand the devices back. A judgement: their timers do it otherwise."""
+
+_DEVICE_FAULTS = (DeviceError, MissingPointError, BadSettingError)
 
 
-class ExternalService:
-    """It also adds to each state the voltage that a grid simulator should give each device."""
+class DevicePoller:
+    """Polls every real device of a scenario.
+
+    It also adds to each state the voltage that a grid simulator should give each device.
+    """
 
     alarms = ()
 
@@ -44,7 +53,7 @@ class ExternalService:
                 request_s = max(settings.timeout_s / 4, min(settings.timeout_s, 1.0))
                 self._connections[address] = Connection(address, request_s)
             device = Device(self._connections[address], settings.unit)
-            self._plants.append(_Plant(simulation, k, settings, device, report))
+            self._plants.append(_ExternalPlant(simulation, k, settings, device, report))
         simulation.watch(self)
 
     def description(self) -> str:
@@ -54,13 +63,15 @@ class ExternalService:
         )
 
     async def first_readings(self) -> None:
-        """Wait until each device has answered, or has been given up for silent."""
+        """Wait until each device has answered or timed out."""
         for plant in self._plants:
-            await plant.is_known.wait()
+            await plant.first_poll_done.wait()
 
     async def serve(self, stop: asyncio.Event) -> None:
         try:
-            await first_of(stop.wait(), *(job for plant in self._plants for job in plant.jobs()))
+            await first_of(
+                stop.wait(), *(job for plant in self._plants for job in plant.start_tasks())
+            )
             with suppress(TimeoutError):
                 async with asyncio.timeout(_RELEASE_WITHIN_S):
                     await asyncio.gather(*(plant.forward(None) for plant in self._plants))
@@ -70,7 +81,9 @@ class ExternalService:
 
     def observe(self, state: State) -> list[Event]:
         v_pu = [float(state.terminal_v_pu[plant.k]) for plant in self._plants]
-        nominal_v = [plant.plate.nominal_v if plant.plate else math.nan for plant in self._plants]
+        nominal_v = [
+            plant.nameplate.nominal_v if plant.nameplate else math.nan for plant in self._plants
+        ]
         state.extras["external"] = {
             "id": [plant.id for plant in self._plants],
             "v_pu": v_pu,
@@ -79,10 +92,12 @@ class ExternalService:
         return []
 
     def summary(self) -> Summary:
-        return {"device_silences": sum(plant.silences for plant in self._plants)}
+        return {"device_silences": sum(plant.timeouts for plant in self._plants)}
 
 
-class _Plant:
+class _ExternalPlant:
+    """A plant whose powers are those of a real device, multiplied by its `scale`."""
+
     def __init__(
         self,
         simulation: Simulation,
@@ -93,32 +108,32 @@ class _Plant:
     ) -> None:
         self.k, self.id, self.device = k, simulation.model.plants.ids[k], device
         self._simulation, self._settings, self._report = simulation, settings, report
-        self.plate: Nameplate | None = None
-        self.is_known, self.silences = asyncio.Event(), 0
-        self._heard = asyncio.Event()
-        self._commander: Commander | None = None
+        self.nameplate: Nameplate | None = None
+        self.first_poll_done, self.timeouts = asyncio.Event(), 0
+        self._has_reading = asyncio.Event()
+        self._writer: CommandWriter | None = None
         self._sent: PlantCommand | None = None
         self._renew_at_s = 0.0
         self._faults: dict[str, str] = {}  # the last one reported, by kind
 
-    def jobs(self) -> list[asyncio.Task[None]]:
-        return [asyncio.create_task(job) for job in (self._poll(), self._watch_for_silence())]
+    def start_tasks(self) -> list[asyncio.Task[None]]:
+        return [asyncio.create_task(job) for job in (self._poll(), self._watch_for_timeout())]
 
     async def forward(self, command: PlantCommand | None) -> None:
-        """None hands the device back to its own settings."""
+        """Send a command that is new or due for renewal. None releases the device."""
         is_due = command is not None and time.monotonic() >= self._renew_at_s
-        if self._commander is None or (command == self._sent and not is_due):
+        if self._writer is None or (command == self._sent and not is_due):
             return
         try:
             if command is None:
-                await self._commander.release(self.device)
+                await self._writer.release(self.device)
             else:
-                await self._commander.send(self.device, command, REVERSION_S)
+                await self._writer.send(self.device, command, REVERSION_S)
             self._faults.pop("device_refused", None)
-        except SilenceError:
+        except NoResponseError:
             return
-        except _FAULTS as error:
-            self._tell("device_refused", f"The device of {self.id} did not take a command", error)
+        except _DEVICE_FAULTS as error:
+            self._report_fault("device_refused", "did not take a command", error)
         self._sent, self._renew_at_s = command, time.monotonic() + RENEW_S
 
     async def _poll(self) -> None:
@@ -126,10 +141,10 @@ class _Plant:
         while True:
             try:
                 await self._read()
-            except _FAULTS as error:
+            except _DEVICE_FAULTS as error:
                 self.device.forget()
-                self.plate, self._renew_at_s = None, 0.0
-                self._tell("device_unreadable", f"The device of {self.id} gave no reading", error)
+                self.nameplate, self._renew_at_s = None, 0.0
+                self._report_fault("device_unreadable", "gave no reading", error)
             else:
                 self._faults.pop("device_unreadable", None)
                 is_own = fleet.commander[self.k] == "own"
@@ -138,34 +153,37 @@ class _Plant:
 
     async def _read(self) -> None:
         scale = self._settings.scale
-        if self.plate is None:
-            as_planned = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
-            self.plate = await read_nameplate(self.device, as_planned._replace(nominal_v=math.nan))
-            self._commander = self._commander or Commander(self.plate, scale)
-            self._commander.plate = self.plate
+        if self.nameplate is None:
+            from_scenario = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
+            self.nameplate = await read_nameplate(
+                self.device, from_scenario._replace(nominal_v=math.nan)
+            )
+            self._writer = self._writer or CommandWriter(self.nameplate, scale)
+            self._writer.nameplate = self.nameplate
         p_kw, q_kvar, available_kw, *_ = await measure(self.device)
         if p_kw is None or q_kvar is None:
             missing = "real" if p_kw is None else "reactive"
             raise DeviceError(f'its {missing} power reads "not implemented"')
         available_kw = available_kw and scale * available_kw
         self._simulation.feed(self.id, scale * p_kw, scale * q_kvar, available_kw)
-        self._heard.set()
-        self.is_known.set()
+        self._has_reading.set()
+        self.first_poll_done.set()
 
-    async def _watch_for_silence(self) -> None:
+    async def _watch_for_timeout(self) -> None:
         while True:
-            self._heard.clear()
+            self._has_reading.clear()
             try:
                 async with asyncio.timeout(self._settings.timeout_s + self._settings.poll_s):
-                    await self._heard.wait()
+                    await self._has_reading.wait()
             except TimeoutError:
                 self._simulation.lose(self.id)
-                self.silences += 1
-                self.is_known.set()
-                await self._heard.wait()
+                self.timeouts += 1
+                self.first_poll_done.set()
+                await self._has_reading.wait()
 
-    def _tell(self, kind: str, subject: str, error: Exception) -> None:
-        message = f"{subject}: {str(error).rstrip('.')}."
+    def _report_fault(self, kind: str, what: str, error: Exception) -> None:
+        """Publish a warning, unless it repeats the last one of its kind."""
+        message = f"The device of {self.id} {what}: {str(error).rstrip('.')}."
         if self._faults.get(kind) != message:
             self._faults[kind] = message
             self._report(Event(kind, "warning", message, {"plant": self.id}))

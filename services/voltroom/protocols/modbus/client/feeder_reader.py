@@ -1,4 +1,4 @@
-"""A whole state, put together from the feeder unit and every inverter's own registers."""
+"""Reads a whole state over Modbus, from the feeder unit and every inverter's own registers."""
 
 from datetime import UTC, datetime
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from voltroom.protocols.modbus.address import TcpAddress
 from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
-from voltroom.protocols.modbus.client.device import Device
-from voltroom.protocols.modbus.client.measuring import measure
+from voltroom.protocols.modbus.client.device import Device, measure
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.feeder_map import FEEDER_UNIT, Array
@@ -17,61 +16,68 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 
 TIMEOUT_S = 3.0
-_TRIES_FOR_ONE_STEP = 2
-_MOST_PORTS = 100
+"""The wait for one response. A judgement: it allows for a simulator that is busy with a step."""
+
+_READ_ATTEMPTS = 2
+"""One retry. A feeder that takes longer than a step to read would never give a clean one."""
+
+_MAX_PORTS = 100
+"""A guard against a loop of `NextPort`. It allows for 24,600 plants."""
 
 
 class FeederReader:
+    """A controller's Modbus connections to a simulated feeder, one for each of its ports."""
+
     def __init__(self, address: TcpAddress, model: Model) -> None:
         self._address, self._model = address, model
         self.inverters: list[Device] = []
         self._pages: list[tuple[Device, int]] = []  # each port's feeder unit, and its buses
         count = len(model.plants.ids)
         self._nominal_v = np.array([nameplate_of(model, k).nominal_v for k in range(count)])
-        self._last_heard = np.zeros((3, count))  # P, Q and available power
+        self._last_known = np.zeros((3, count))  # P, Q and available power
 
     def close(self) -> None:
         for feeder, _ in self._pages:
             feeder.connection.close()
         self._pages, self.inverters = [], []
 
-    async def head(self) -> Block:
-        """The feeder unit's model, which has the step counter."""
+    async def header(self) -> Block:
+        """Read the feeder unit's vendor model, which has the step counter."""
         if not self._pages:
-            await self._follow_ports()
+            await self._connect_pages()
         return await self._pages[0][0].read(feeder_map.LAYOUT.id)
 
-    async def acknowledge(self, head: Block, step: int) -> None:
-        await self._pages[0][0].write(head, {"Ack": step})
+    async def acknowledge(self, header: Block, step: int) -> None:
+        await self._pages[0][0].write(header, {"Ack": step})
 
-    async def state(self, head: Block) -> State:
-        """It takes many requests. If a step falls among them, they are made once more."""
-        for _ in range(_TRIES_FOR_ONE_STEP):
-            state = await self._read(head)
-            if head["Lockstep"] or (head := await self.head())["Step"] == state.step:
+    async def state(self, header: Block) -> State:
+        """Read a state. If the simulator steps between the requests, they are made once more."""
+        for _ in range(_READ_ATTEMPTS):
+            state = await self._read(header)
+            if header["Lockstep"] or (header := await self.header())["Step"] == state.step:
                 break
         return state
 
-    async def _follow_ports(self) -> None:
+    async def _connect_pages(self) -> None:
         port = self._address.port
-        while port and len(self._pages) < _MOST_PORTS:
+        while port and len(self._pages) < _MAX_PORTS:
             connection = Connection(self._address._replace(port=port), TIMEOUT_S)
             feeder = Device(connection, FEEDER_UNIT)
             self._pages.append((feeder, 0))  # so that `close` finds it, whatever happens next
             await feeder.scan()
-            head = await feeder.read(feeder_map.LAYOUT.id)
-            self._pages[-1], port = (feeder, int(head["NBus"])), int(head["NextPort"])
-            self.inverters += [Device(connection, 1 + n) for n in range(int(head["NPlant"]))]
+            header = await feeder.read(feeder_map.LAYOUT.id)
+            self._pages[-1], port = (feeder, int(header["NBus"])), int(header["NextPort"])
+            self.inverters += [Device(connection, 1 + n) for n in range(int(header["NPlant"]))]
         served = sum(buses for _, buses in self._pages), len(self.inverters)
         if served != (len(self._model.feeder.bus_ids), len(self._model.plants.ids)):
             raise DeviceError(f"{self._address} serves another feeder")
 
-    async def _read(self, head: Block) -> State:
+    async def _read(self, header: Block) -> State:
         by_bus = {
-            array.name: np.concatenate([await _values(*page, array) for page in self._pages])
+            array.name: np.concatenate([await _read_array(*page, array) for page in self._pages])
             for array in feeder_map.BY_BUS
         }
-        positions = await _values(self._pages[0][0], int(head["NPos"]), feeder_map.POSITIONS)
+        positions = await _read_array(self._pages[0][0], int(header["NPos"]), feeder_map.POSITIONS)
         measured = np.full((4, len(self.inverters)), np.nan)
         status = ["on"] * len(self.inverters)
         for k, inverter in enumerate(self.inverters):
@@ -80,19 +86,19 @@ class FeederReader:
                 measured[:, k], status[k] = np.array(reading[:4], np.float64), reading.status
             except RefusedError:
                 inverter.forget()
-        # What is missing keeps its last value, but a terminal has its bus to stand in for it.
+        # A missing power keeps its last value, and a missing voltage is taken from the bus.
         p_kw, _, available_kw, line_v = measured
         available_kw[:] = np.where(np.isnan(available_kw), p_kw, available_kw)
-        heard = self._last_heard = np.where(np.isnan(measured[:3]), self._last_heard, measured[:3])
+        known = self._last_known = np.where(np.isnan(measured[:3]), self._last_known, measured[:3])
         at_bus_pu = by_bus["v_pu"][self._model.plants.bus]
-        totals = {field: head.get(name) for name, field in feeder_map.TOTALS.items()}
+        totals = {field: header.get(name) for name, field in feeder_map.TOTALS.items()}
         return State(
-            step=int(head["Step"]),
-            time=datetime.fromtimestamp(head["Time"] / 1000, UTC),
-            solved=bool(head["Solved"]),
-            p_kw=heard[0],
-            q_kvar=heard[1],
-            available_kw=heard[2],
+            step=int(header["Step"]),
+            time=datetime.fromtimestamp(header["Time"] / 1000, UTC),
+            solved=bool(header["Solved"]),
+            p_kw=known[0],
+            q_kvar=known[1],
+            available_kw=known[2],
             terminal_v_pu=np.where(np.isnan(line_v), at_bus_pu, line_v / self._nominal_v),
             irradiance_w_m2=np.full(len(self.inverters), np.nan),
             positions=tuple(map(int, positions)),
@@ -107,15 +113,17 @@ class FeederReader:
         codes: list[float] = []
         for feeder, _ in self._pages:
             count = min(len(self.inverters) - len(codes), feeder_map.PLANTS_PER_PORT)
-            codes += (await _values(feeder, count, feeder_map.COMMANDER)).tolist()
-        return tuple(feeder_map.COMMANDERS[int(code)] for code in codes)
+            codes += (await _read_array(feeder, count, feeder_map.COMMANDER)).tolist()
+        return tuple(feeder_map.commander_name(int(code)) for code in codes)
 
     async def _machines(self) -> dict[str, dict[str, FloatArray]]:
         feeder, count = self._pages[0][0], len(self._model.machines)
         arrays = feeder_map.BY_MACHINE.items()
-        return {"machines": {name: await _values(feeder, count, array) for name, array in arrays}}
+        return {
+            "machines": {name: await _read_array(feeder, count, array) for name, array in arrays}
+        }
 
 
-async def _values(feeder: Device, count: int, array: Array) -> FloatArray:
+async def _read_array(feeder: Device, count: int, array: Array) -> FloatArray:
     data = await feeder.connection.read(feeder.unit, array.address, count * array.width)
     return np.frombuffer(data, array.dtype).astype(np.float64)

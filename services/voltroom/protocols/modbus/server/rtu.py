@@ -9,7 +9,7 @@ from contextlib import suppress
 import serial  # type: ignore[import-untyped]
 from pymodbus.framer import FramerRTU
 
-from voltroom.protocols.modbus.serial_line import SerialLine
+from voltroom.protocols.modbus.address import SerialLine
 from voltroom.protocols.modbus.server.requests import WRITE_REGISTER, WRITE_REGISTERS, Responder
 from voltroom_simulator.base.errors import InputError
 

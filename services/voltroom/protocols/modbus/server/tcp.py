@@ -8,15 +8,37 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from ipaddress import IPv6Address, ip_address, ip_network
 from struct import Struct
 from typing import cast
 
 from voltroom.protocols.modbus.server.requests import Responder
-from voltroom.protocols.modbus.server.writers import Writers
+from voltroom_simulator.base.errors import InputError
 
 _HEADER = Struct(">HHHB")  # transaction, protocol, bytes that follow, unit
 _LONGEST = 260  # a little more than the standard's 254, so that too long a write gets its answer
 _REQUESTS_PER_TURN = 32
+
+
+class Writers:
+    """Loopback, and the addresses or networks in a comma-separated list."""
+
+    def __init__(self, listed: str | None) -> None:
+        self.networks = []
+        for entry in (listed or "").replace(",", " ").split():
+            try:
+                self.networks.append(ip_network(entry, strict=False))
+            except ValueError:
+                raise InputError(
+                    f'--modbus-writers: "{entry}" is not an address or a network. '
+                    "Write them as 192.168.1.20,10.0.0.0/24."
+                ) from None
+
+    def include(self, peer: str) -> bool:
+        address = ip_address(peer.partition("%")[0])
+        if isinstance(address, IPv6Address) and address.ipv4_mapped:
+            address = address.ipv4_mapped
+        return address.is_loopback or any(address in network for network in self.networks)
 
 
 @asynccontextmanager

@@ -28,6 +28,10 @@ class Block:
         self.layout, self.address = layout, address
         self.data = memoryview(bytearray(layout.blank)) if data is None else data
 
+    def overlaps(self, address: int, count: int = 1) -> bool:
+        """Whether any of `count` registers from `address` belongs to this model."""
+        return self.address - count < address < self.address + self.layout.size
+
     def get(self, name: str) -> float | None:
         """None if the point, or its scale factor, is not implemented."""
         point = self.layout.points.get(name)

@@ -41,23 +41,25 @@ def prefix(block: Block, index: int) -> str:
     return f"{group}[{index}]."
 
 
-def curve_of(model_id: int, command: PlantCommand, plate: Nameplate) -> Curve | None:
+def curve_of(model_id: int, command: PlantCommand, nameplate: Nameplate) -> Curve | None:
     """The command's curve for model 705, 706 or 712, if it has one."""
     if model_id == 706:
         if (volt_watt := command.volt_watt) is None:
             return None
-        points = _percentages(volt_watt.v_pu, 1, volt_watt.p_kw, plate.rated_kw, 0)
+        points = _percentages(volt_watt.v_pu, 1, volt_watt.p_kw, nameplate.rated_kw, 0)
         return Curve(*points, int(bool(command.p_of_available)), volt_watt.response_s)
     reference = VAR_AVAILABLE_PCT if command.q_of_available else VAR_MAX_PCT
     priority = KEEP_P if command.priority == "p" else KEEP_Q
     if model_id == 712:
         if (watt_var := command.watt_var) is None:
             return None
-        points = _percentages(watt_var.p_kw, plate.rated_kw, watt_var.q_kvar, plate.q_max_kvar)
+        points = _percentages(
+            watt_var.p_kw, nameplate.rated_kw, watt_var.q_kvar, nameplate.q_max_kvar
+        )
         return Curve(*points, reference, watt_var.response_s, priority)
     if (volt_var := command.volt_var) is None:
         return None
-    points = _percentages(volt_var.v_pu, 1, volt_var.q_kvar, plate.q_max_kvar)
+    points = _percentages(volt_var.v_pu, 1, volt_var.q_kvar, nameplate.q_max_kvar)
     v_ref = 100 * (volt_var.v_ref_pu or 1), volt_var.v_ref_time_s or 0.0
     return Curve(*points, reference, volt_var.response_s, priority, *v_ref)
 

@@ -70,12 +70,13 @@ BY_BUS = (
 PLANT_BUS = Array("plant_bus", 41_000, 42_000, ">u4", "Each inverter's bus, counted from 0.")
 ANALOG = Array("analog_ua", 42_000, 43_000, ">u2", "Each inverter's analogue input. 0 is none.")
 COMMANDERS = ("own", "mqtt", "modbus", "operator")
+OTHER_COMMANDER = 255
 COMMANDER = Array(
     "commander",
     43_000,
     44_000,
     ">u2",
-    "Who rules each inverter: 0 own, 1 MQTT, 2 Modbus, 3 operator.",
+    "Each inverter's control source: 0 own, 1 MQTT, 2 Modbus, 3 operator, 255 any other.",
 )
 # By their names in a state's `machines` section.
 BY_MACHINE = {
@@ -84,6 +85,16 @@ BY_MACHINE = {
 }
 POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
 ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, *BY_MACHINE.values(), POSITIONS)
+
+
+def commander_code(name: str) -> int:
+    """The register value for the name of a control source."""
+    return COMMANDERS.index(name) if name in COMMANDERS else OTHER_COMMANDER
+
+
+def commander_name(code: int) -> str:
+    """The control source that a register value stands for, or "other"."""
+    return COMMANDERS[code] if code < len(COMMANDERS) else "other"
 
 
 def array_at(address: int) -> Array | None:

@@ -56,3 +56,11 @@ def functions_written(model_id: int, names: list[str]) -> list[Function]:
         return any(name.startswith(stem) for name in names)
 
     return [function for function in (*COMMANDING, DROOP) if is_written(function)]
+
+
+OPERATING_STATES = {
+    "tripped": "FAULT",
+    "waiting": "STARTING",
+    "momentary_cessation": "STANDBY",
+    "out": "OFF",
+}

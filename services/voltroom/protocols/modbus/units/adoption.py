@@ -49,7 +49,7 @@ def reversion_curve(block: Block) -> int:
     return _index(block, "RvrtCrv")
 
 
-def take_request(block: Block, check: Check) -> str | None:
+def adopt_requested(block: Block, check: Check) -> str | None:
     """Adopt the curve that a client has just asked for, if any. Returns why it failed."""
     if "RvrtTms" in block.layout.points:
         reversion_curve(block)

@@ -60,7 +60,7 @@ class Chain:
             raise bad_address(f"the registers are {BASE_ADDRESS} to {self._last_address}.")
         return bytes(self.image[start : start + 2 * count])
 
-    def store(self, address: int, data: bytes) -> tuple[Block, list[str]]:
+    def write(self, address: int, data: bytes) -> tuple[Block, list[str]]:
         """Put a client's registers in place, and name the points. If refused, none is stored."""
         block = self._block_at(address)
         start = 2 * (address - block.address)
@@ -86,7 +86,7 @@ class Chain:
 
     def _block_at(self, address: int) -> Block:
         for block in self.blocks.values():
-            if block.address <= address < block.address + block.layout.size:
+            if block.overlaps(address):
                 return block
         raise bad_address(f"register {address} cannot be written.")
 

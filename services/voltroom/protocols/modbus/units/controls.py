@@ -1,16 +1,29 @@
 """Models 704, 705, 706 and 712: taking a client's writes, switching modes, and reverting."""
 
+from typing import Any
+
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
-from voltroom.protocols.modbus.units import adoption, command_fields, legacy, own_settings
+from voltroom.protocols.modbus.sunspec.nameplate import (
+    VAR_AVAILABLE_PCT,
+    VAR_MAX_PCT,
+    VARS,
+    Nameplate,
+)
+from voltroom.protocols.modbus.units import adoption, legacy
 from voltroom.protocols.modbus.units.chain import Chain, bad_value
-from voltroom.protocols.modbus.units.command_fields import OWN_MODE, Fields
 from voltroom.protocols.modbus.units.readings import power_scale_factor
 from voltroom_simulator.model.protection_settings import ProtectionSettings
-from voltroom_simulator.model.setpoints import REACTIVE_MODES, PlantCommand
+from voltroom_simulator.model.setpoints import (
+    REACTIVE_MODES,
+    PlantCommand,
+    VoltVar,
+    VoltWatt,
+    WattVar,
+    ieee1547_default,
+)
 
 # The points of each function of model 704 that take their "Rvrt" twin's value when time runs out.
 _REVERTING = {
@@ -19,27 +32,36 @@ _REVERTING = {
     f.POWER_LIMIT: {"WMaxLimPct": "WMaxLimPctRvrt"},
     f.FIXED_WATT: {"WSet": "WSetRvrt", "WSetPct": "WSetPctRvrt"},
 }
+CURVES, POINTS = 3, 10
+OWN_MODE = Function("a mode that SunSpec has no model for", 0, "")
+
+_UNDER_EXCITED = _WATTS = 1
+_WATT_VAR_RESPONSE_S = 0.0  # model 712 has no response time
+_REACTIVE_FIELDS = (*REACTIVE_MODES, "priority", "q_of_available")
+
+Fields = dict[str, Any]
 
 
 class Controls:
     """The registers start as the plant's own settings. What is left so is followed exactly."""
 
-    def __init__(self, chain: Chain, plate: Nameplate, own: PlantCommand) -> None:
-        self._chain, self._plate = chain, plate
+    def __init__(self, chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
+        self._chain, self._nameplate = chain, nameplate
         self._own = own.model_copy(update=dict(ProtectionSettings()))
         # The last one rules. Those before it are suspended, and read as disabled.
         self.modes = _own_modes(own)
         self.analog_ma: float | None = None
-        own_settings.show(chain, plate, own)
-        self._show_modes()
+        _store_setpoints(chain, nameplate, own)
+        _store_curves(chain, nameplate, own)
+        self._store_modes()
         for function, twins in _REVERTING.items():
             twins = twins | {function.enable: f"{function.stem}EnaRvrt"}
             chain[704].update({twin: chain[704][name] for name, twin in twins.items()})
             chain[704].update({"RvrtTms": 0, "RvrtRem": 0}, function.stem)
-        legacy.prepare(chain, plate, own_settings.POINTS, connected=own.connected is not False)
+        legacy.prepare(chain, nameplate, POINTS, connected=own.connected is not False)
         self._at_start = self._settings()
 
-    def leave_mode_to_the_plant(self) -> None:
+    def omit_own_reactive_mode(self) -> None:
         """An SMA preset adds its own reactive function, and would remark on being sent it."""
         self._own = self._own.model_copy(update=dict.fromkeys(REACTIVE_MODES))
 
@@ -51,7 +73,7 @@ class Controls:
                 changed |= now
         return self._own.model_copy(update=changed) if changed else None
 
-    def take(self, block: Block, names: list[str], written: list[Function]) -> str | None:
+    def apply_write(self, block: Block, names: list[str], written: list[Function]) -> str | None:
         """Act on points that were just stored. Returns why an adoption failed, if one did."""
         failure = None
         if block.layout.id < 700:
@@ -59,11 +81,11 @@ class Controls:
         elif block.layout.id == 704:
             self._check_setpoints(names)
         else:
-            failure = adoption.take_request(block, curves.read_curve)
+            failure = adoption.adopt_requested(block, curves.read_curve)
         self._switch_modes(
             [each for each in written if each in f.REACTIVE and each.enable in names]
         )
-        legacy.mirror(self._chain, self._plate, written if block.layout.id >= 700 else [])
+        legacy.mirror(self._chain, self._nameplate, written if block.layout.id >= 700 else [])
         return failure
 
     def revert(self, function: Function) -> str | None:
@@ -84,8 +106,8 @@ class Controls:
             self.modes = [mode for mode in self.modes if mode != function]
         elif function not in self.modes:
             self.modes = [function, *self.modes]
-        self._show_modes()
-        legacy.mirror(self._chain, self._plate, [function])
+        self._store_modes()
+        legacy.mirror(self._chain, self._nameplate, [function])
         return failure
 
     def _switch_modes(self, written: list[Function]) -> None:
@@ -95,36 +117,36 @@ class Controls:
             raise bad_value(f"{newly[0].name} and {newly[1].name} exclude each other.")
         kept = [mode for mode in self.modes if mode not in written or mode in asked]
         self.modes = [mode for mode in kept if mode not in newly] + newly
-        self._show_modes()
+        self._store_modes()
 
-    def _show_modes(self) -> None:
+    def _store_modes(self) -> None:
         for mode in f.REACTIVE:
             self._chain[mode.model][mode.enable] = [mode] == self.modes[-1:]
 
     def _check_setpoints(self, names: list[str]) -> None:
-        block, plate = self._chain[704], self._plate
+        block, nameplate = self._chain[704], self._nameplate
         limits = {
             "PFWInj.PF": (0.01, 1),
             "WMaxLimPct": (0, 100),
-            "WSet": (0, 1000 * plate.rated_kva),
+            "WSet": (0, 1000 * nameplate.rated_kva),
             "WSetPct": (0, 100),
-            "VarSet": (-1000 * plate.rated_kva, 1000 * plate.rated_kva),
+            "VarSet": (-1000 * nameplate.rated_kva, 1000 * nameplate.rated_kva),
             "VarSetPct": (-100, 100),
             "VarSetPri": (curves.KEEP_P, curves.KEEP_Q),
         }
         for name in names:
             least, most = limits.get(name.replace("Rvrt", ""), (0, float("inf")))
             # A client knows the ratings only as the registers round them.
-            allowance = 10.0 ** power_scale_factor(plate) if abs(most) > 100 else 0
+            allowance = 10.0 ** power_scale_factor(nameplate) if abs(most) > 100 else 0
             block.within(name, least and least - allowance, most + allowance)
 
     def _settings(self) -> list[Fields]:
         """One entry for each function that can differ from the plant's own."""
-        chain, plate = self._chain, self._plate
+        chain, nameplate = self._chain, self._nameplate
         return [
-            command_fields.reactive(chain, plate, self.modes[-1] if self.modes else None),
-            command_fields.power_limit(chain, plate),
-            command_fields.volt_watt(chain, plate),
+            _reactive(chain, nameplate, self.modes[-1] if self.modes else None),
+            _power_limit(chain, nameplate),
+            _volt_watt(chain, nameplate),
             {"response_s": legacy.response_s(chain)},
             {"analog_ma": self.analog_ma},
             {"connected": bool(chain[123]["Conn"])},
@@ -134,3 +156,116 @@ class Controls:
 def _own_modes(own: PlantCommand) -> list[Function]:
     ruling = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
     return [f.BY_MODE.get(ruling, OWN_MODE)] if ruling else []
+
+
+def _store_setpoints(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
+    block = chain[704]
+    fine = power_scale_factor(nameplate) - 2
+    block.update(dict.fromkeys(("WMaxLimPct_SF", "WSetPct_SF", "VarSetPct_SF"), -2))
+    block.update({"PF_SF": -4, "WSet_SF": fine, "VarSet_SF": fine})
+    power_factor, q_kvar = own.power_factor or 1.0, own.q_kvar or 0.0
+    block.update({"PFWInj.PF": abs(power_factor), "PFWInj.Ext": power_factor < 0})
+    block.update({"VarSetMod": VARS if q_kvar else VAR_MAX_PCT, "VarSet": 1000 * q_kvar})
+    block["VarSetPct"] = _pct(q_kvar, nameplate.q_max_kvar, -100)
+    block["VarSetPri"] = own.priority == "q"
+    limit_kw = nameplate.rated_kw if own.p_limit_kw is None else own.p_limit_kw
+    block["WMaxLimPctEna"] = own.p_limit_kw is not None
+    block["WMaxLimPct"] = _pct(limit_kw, nameplate.rated_kw, 0)
+    block.update({"WSetEna": 0, "WSetMod": 0, "WSet": 1000 * nameplate.rated_kw, "WSetPct": 100})
+
+
+def _store_curves(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
+    q_kvar = min(0.44 * nameplate.rated_kva, nameplate.q_max_kvar)
+    p_kw = 0.2 * nameplate.rated_kw, 0.5 * nameplate.rated_kw, nameplate.rated_kw
+    standard = ieee1547_default(
+        nameplate.rated_kw, nameplate.rated_kva, nameplate.q_max_kvar
+    ).model_copy(update={"watt_var": WattVar(p_kw=p_kw, q_kvar=(0.0, 0.0, -q_kvar))})
+    for model_id in (705, 706, 712):
+        block = chain[model_id]
+        block.registers("Ena", [*block.layout.points][-1])[:] = bytes(len(block.data) - 4)
+        scale_factors = {"V_SF": -2, "W_SF": -2, "DeptRef_SF": -2, "RspTms_SF": -3}
+        block.update({k: v for k, v in scale_factors.items() if k in block.layout.points})
+        block["NPt"] = POINTS
+        if model_id == 705:
+            block.update({"Crv[1].VRefAuto": None, "Crv[1].VRefAutoTms": 300})
+        curve = curves.curve_of(model_id, own, nameplate)
+        if curve is None or len(set(curve.x_pct)) < 2:
+            curve = curves.curve_of(model_id, standard, nameplate)
+        assert curve
+        block.update(curves.curve_points(block, 1, _thinned(curve)))
+        adoption.prepare_stored(block, CURVES)
+    chain[706]["Ena"] = own.volt_watt is not None
+
+
+def _pct(value: float, base: float, least_pct: float) -> float:
+    return min(max(100 * value / base, least_pct), 100) if base else 0.0
+
+
+def _thinned(curve: curves.Curve) -> curves.Curve:
+    """For show, where a plant's own curve has more points than the model or lies beyond it."""
+    count = len(curve.x_pct)
+    kept = sorted({round(n * (count - 1) / (POINTS - 1)) for n in range(POINTS)})
+    return curve._replace(
+        x_pct=[curve.x_pct[n] for n in kept], y_pct=[curve.y_pct[n] for n in kept]
+    )
+
+
+def _power_limit(chain: Chain, nameplate: Nameplate) -> Fields:
+    block, limits_kw = chain[704], []
+    if block["WMaxLimPctEna"]:
+        limits_kw.append(block["WMaxLimPct"] / 100 * nameplate.rated_kw)
+    if block["WSetEna"]:
+        in_watts = block["WSetMod"] == _WATTS
+        share = block["WSet"] / 1000 / nameplate.rated_kw if in_watts else block["WSetPct"] / 100
+        limits_kw.append(min(share, 1) * nameplate.rated_kw)
+    return {"p_limit_kw": min(limits_kw, default=None)}
+
+
+def _reactive(chain: Chain, nameplate: Nameplate, mode: Function | None) -> Fields:
+    """`mode` is the one that rules. The fields of all others are None."""
+    block, fields = chain[704], dict.fromkeys(_REACTIVE_FIELDS)
+    if mode is None:
+        return fields | {"q_kvar": 0.0}
+    if mode == OWN_MODE:
+        return fields
+    if mode == f.POWER_FACTOR:
+        sign = -1 if block["PFWInj.Ext"] == _UNDER_EXCITED else 1
+        return fields | {"power_factor": sign * block["PFWInj.PF"]}
+    if mode == f.FIXED_VAR:
+        reference, priority = block["VarSetMod"], block["VarSetPri"]
+        q_kvar = block["VarSetPct"] / 100 * nameplate.kvar_at_100_pct(reference)
+        fields["q_kvar"] = block["VarSet"] / 1000 if reference == VARS else q_kvar
+    else:
+        curve = curves.read_curve(chain[mode.model], 1)
+        reference, priority = curve.reference, curve.priority
+        fields |= _reactive_curve(nameplate, mode, curve)
+    fields["q_of_available"] = reference == VAR_AVAILABLE_PCT or None
+    return fields | {"priority": "q" if priority == curves.KEEP_Q else "p"}
+
+
+def _reactive_curve(nameplate: Nameplate, mode: Function, curve: curves.Curve) -> Fields:
+    base_kvar = nameplate.kvar_at_100_pct(curve.reference)
+    q_kvar = tuple(y / 100 * base_kvar for y in curve.y_pct)
+    if mode == f.WATT_VAR:
+        p_kw = tuple(x / 100 * nameplate.rated_kw for x in curve.x_pct)
+        return {"watt_var": WattVar(p_kw=p_kw, q_kvar=q_kvar, response_s=_WATT_VAR_RESPONSE_S)}
+    volt_var = VoltVar(
+        v_pu=tuple(x / 100 for x in curve.x_pct),
+        q_kvar=q_kvar,
+        response_s=curve.response_s,
+        v_ref_pu=None if curve.v_ref_pct == 100 else curve.v_ref_pct / 100,
+        v_ref_time_s=curve.v_ref_time_s or None,
+    )
+    return {"volt_var": volt_var}
+
+
+def _volt_watt(chain: Chain, nameplate: Nameplate) -> Fields:
+    if not chain[706]["Ena"]:
+        return {"volt_watt": None, "p_of_available": None}
+    curve = curves.read_curve(chain[706], 1)
+    followed = VoltWatt(
+        v_pu=tuple(x / 100 for x in curve.x_pct),
+        p_kw=tuple(max(y, 0) / 100 * nameplate.rated_kw for y in curve.y_pct),
+        response_s=curve.response_s,
+    )
+    return {"volt_watt": followed, "p_of_available": bool(curve.reference) or None}

@@ -1,54 +1,75 @@
 """Unit 247: the step counter, the feeder head, and arrays by bus. Each port serves one page."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voltroom.protocols.modbus.pacer import Pacer
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.feeder_map import BUSES_PER_PORT, PLANTS_PER_PORT, Array
 from voltroom.protocols.modbus.sunspec.layout import published_layout
 from voltroom.protocols.modbus.units.chain import Chain, bad_address, bad_value
-from voltroom.protocols.modbus.units.readings import identify
+from voltroom.protocols.modbus.units.readings import store_identity
+from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
 
-_MOST_MICROAMPS = 24_000
+_MAX_MICROAMPS = 24_000
+"""The top of the analogue input: a 4–20 mA loop, with a fifth more for over-range."""
+
+
+class Stepper(Protocol):
+    """What the Modbus side needs from the service that steps the simulation."""
+
+    run_id: str
+    on_state: list[Callable[[], None]]  # called straight after each step
+
+    @property
+    def lockstep(self) -> bool: ...
+
+    def acknowledge(self, step: int) -> None: ...
+
+    def publish_event(self, event: Event) -> None: ...
 
 
 class Page(NamedTuple):
+    """One TCP port's share of a feeder that has too many plants or buses for a single port."""
+
     number: int  # from 0
     next_port: int  # 0 on the last page
 
 
 class FeederUnit:
+    """The registers of `feeder_map` for one page."""
+
     def __init__(
         self,
         simulation: Simulation,
-        pacer: Pacer,
+        stepper: Stepper,
         page: Page,
         set_analog_ma: Callable[[int, float | None], None],
     ) -> None:
-        self._simulation, self._pacer, self._set_analog_ma = simulation, pacer, set_analog_ma
+        self._simulation, self._stepper, self._set_analog_ma = simulation, stepper, set_analog_ma
         model, scenario = simulation.model, simulation.scenario
         self._buses = slice(page.number * BUSES_PER_PORT, (page.number + 1) * BUSES_PER_PORT)
         self._plants = slice(page.number * PLANTS_PER_PORT, (page.number + 1) * PLANTS_PER_PORT)
         self._analog_ua = np.zeros(len(model.plants.ids[self._plants]), np.uint16)
         self.chain = Chain([published_layout(1), feeder_map.LAYOUT])
-        identify(self.chain[1], "Simulated feeder", scenario.feeder_name, feeder_map.FEEDER_UNIT)
+        store_identity(
+            self.chain[1], "Simulated feeder", scenario.feeder_name, feeder_map.FEEDER_UNIT
+        )
         self._block = block = self.chain[feeder_map.LAYOUT.id]
-        block.set_text("Run", pacer.run_id)
+        block.set_text("Run", stepper.run_id)
         block.update({"Ver": feeder_map.VERSION, "StepS": model.step_s, "Ack": 0})
         block.update({"NBus": len(model.feeder.bus_ids[self._buses]), "NextPort": page.next_port})
         block.update({"NPlant": len(self._analog_ua), "NPos": len(simulation.state.positions)})
         self.chain.seal(lambda model_id, _: model_id == 1)
         block["Ack"] = None
-        self._shown: tuple[State, bool] | None = None
+        self._refreshed_for: tuple[State, bool] | None = None
 
     def read(self, address: int, count: int) -> bytes:
         if (array := feeder_map.array_at(address)) is None:
-            self._show()
+            self._refresh()
             return self.chain.read(address, count)
         values = self._values(array)
         first, skipped = divmod(address - array.address, array.width)
@@ -64,26 +85,28 @@ class FeederUnit:
             raise bad_address(f"{array.name} is read-only.")
         self._check_within(array, address, len(data) // 2, len(self._analog_ua))
         microamps = np.frombuffer(data, array.dtype)
-        if microamps.max() > _MOST_MICROAMPS:
-            raise bad_value(f"{array.name} is in µA, up to {_MOST_MICROAMPS}.")
+        if microamps.max() > _MAX_MICROAMPS:
+            raise bad_value(f"{array.name} is in µA, up to {_MAX_MICROAMPS}.")
         for place, value in enumerate(microamps.tolist(), address - array.address):
             self._analog_ua[place] = value
             self._set_analog_ma(self._plants.start + place, value / 1000 or None)
 
     def _acknowledge(self, address: int, data: bytes) -> None:
+        """Handle a write to `Ack`, with which a controller lets a lockstep run go on."""
         before, newest = self._block.get("Ack"), self._simulation.state.step
-        self.chain.store(address, data)
+        self.chain.write(address, data)
         step = self._block.get("Ack")
         if step is None or step > newest:
             self._block["Ack"] = before
             raise bad_value("Ack names a step that has not happened yet.")
-        self._pacer.acknowledge(int(step))
+        self._stepper.acknowledge(int(step))
 
-    def _show(self) -> None:
-        state, lockstep = self._simulation.reported, self._pacer.lockstep
-        if self._shown == (state, lockstep):
+    def _refresh(self) -> None:
+        """Put the newest state in the vendor model, unless it is there already."""
+        state, lockstep = self._simulation.reported, self._stepper.lockstep
+        if self._refreshed_for == (state, lockstep):
             return
-        self._shown = state, lockstep
+        self._refreshed_for = state, lockstep
         self._block.update({"Step": state.step, "Lockstep": lockstep, "Solved": state.solved})
         self._block.update({"Time": 1000 * max(state.time.timestamp(), 0.0)})
         self._block.update({name: getattr(state, of) for name, of in feeder_map.TOTALS.items()})
@@ -95,7 +118,7 @@ class FeederUnit:
             return self._simulation.model.plants.bus[self._plants]
         state = self._simulation.reported
         if array == feeder_map.COMMANDER:
-            return tuple(map(feeder_map.COMMANDERS.index, state.commander[self._plants]))
+            return tuple(map(feeder_map.commander_code, state.commander[self._plants]))
         for name, by_machine in feeder_map.BY_MACHINE.items():
             if array == by_machine:
                 return np.asarray(state.extras.get("machines", {}).get(name, ()))

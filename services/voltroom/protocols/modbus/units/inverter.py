@@ -1,4 +1,8 @@
-"""One plant as a SunSpec device. Measurements are put in registers only when someone reads them."""
+"""One simulated plant as a SunSpec device.
+
+Measurements are put in registers only when a client reads them. A write becomes a command for the
+plant, or a change to its protection settings.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +16,7 @@ from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
 from voltroom.protocols.modbus.sunspec.functions import Function
 from voltroom.protocols.modbus.sunspec.layout import Layout, published_layout
 from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
-from voltroom.protocols.modbus.units import controls, legacy, own_settings, protection, readings
+from voltroom.protocols.modbus.units import controls, legacy, protection, readings
 from voltroom.protocols.modbus.units.chain import Chain, bad_value
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.checked import describe
@@ -21,14 +25,17 @@ from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.simulation import Simulation
 
-_STANDING_MODELS = (703, 707, 708, 709, 710, 711)
+_PROTECTION_MODELS = (703, 707, 708, 709, 710, 711)
 
 
 @cache
 def inverter_layouts() -> list[Layout]:
-    """Model 103 comes first, since many older controllers look for it only there."""
+    """The models that an inverter serves, in the order of their addresses.
+
+    Model 103 follows the common model, since many older controllers look for it only there.
+    """
     counts = {
-        **dict.fromkeys((705, 706, 712), (own_settings.CURVES, own_settings.POINTS)),
+        **dict.fromkeys((705, 706, 712), (controls.CURVES, controls.POINTS)),
         **dict.fromkeys(range(707, 712), (protection.CURVES, protection.POINTS)),
         **dict.fromkeys((126, 132), (legacy.CURVES,)),
     }
@@ -37,10 +44,13 @@ def inverter_layouts() -> list[Layout]:
 
 
 def _is_fixed(model_id: int, name: str) -> bool:
+    """Whether a point is read-only here although SunSpec defines it as writable."""
     return model_id in (1, 121, 702) or name.startswith(("Crv[1].", "Ctl[1].", "WRmpRef"))
 
 
 class InverterUnit:
+    """The registers of plant `k`, and the reversion timers of its functions."""
+
     def __init__(
         self,
         simulation: Simulation,
@@ -49,47 +59,49 @@ class InverterUnit:
         summed_kw: FloatArray,
         report: Callable[[Event], None],
     ) -> None:
-        """`summed_kw` is each plant's power summed over the steps, which the caller keeps up."""
+        """`summed_kw` is each plant's power summed over the steps. The caller updates it."""
         self._simulation, self._k, self._summed_kw, self._report = simulation, k, summed_kw, report
         model, fleet = simulation.model, simulation.fleet
         self.plant_id, nominal_hz = model.plants.ids[k], simulation.scenario.frequency_hz
-        self._plate = plate = nameplate_of(model, k)
+        self._nameplate = nameplate = nameplate_of(model, k)
         self.chain = chain = Chain(inverter_layouts())
-        readings.identify(chain[1], "Simulated inverter", self.plant_id, unit_id)
-        readings.show_ratings(chain, plate, nominal_hz)
-        self._standing, self._revision = fleet.standing(k), fleet.revision
-        self._protection = protection.Protection(chain, plate, nominal_hz, self._standing)
-        self._controls = controls.Controls(chain, plate, fleet.own(k))
+        readings.store_identity(chain[1], "Simulated inverter", self.plant_id, unit_id)
+        readings.store_ratings(chain, nameplate, nominal_hz)
+        self._protection_settings, self._revision = fleet.standing(k), fleet.revision
+        self._protection = protection.Protection(
+            chain, nameplate, nominal_hz, self._protection_settings
+        )
+        self._controls = controls.Controls(chain, nameplate, fleet.own(k))
         if simulation.scenario.pv[k].sma:
-            self._controls.leave_mode_to_the_plant()
+            self._controls.omit_own_reactive_mode()
         chain.seal(_is_fixed)
         self.command: PlantCommand | None = None
         self.deadlines_s: dict[Function, float] = {}  # in simulated time
-        self._measuring = [(chain[model_id], show) for model_id, show in readings.SHOW.items()]
-        self._shown_steps: dict[Block, int] = {}
+        self._measurement_blocks = [
+            (chain[model_id], store) for model_id, store in readings.MEASUREMENT_MODELS.items()
+        ]
+        self._refreshed_steps: dict[Block, int] = {}
 
     def read(self, address: int, count: int) -> bytes:
         step = self._simulation.state.step
-        for block, show in self._measuring:
-            is_asked = (
-                address < block.address + block.layout.size and block.address < address + count
-            )
-            if is_asked and self._shown_steps.get(block) != step:
-                show(block, self._reading(), self._plate)
-                self._shown_steps[block] = step
-        self._show_standing()
+        for block, store in self._measurement_blocks:
+            if block.overlaps(address, count) and self._refreshed_steps.get(block) != step:
+                store(block, self._reading(), self._nameplate)
+                self._refreshed_steps[block] = step
+        self._refresh_protection()
         return self.chain.read(address, count)
 
     def write(self, address: int, data: bytes) -> None:
-        self._show_standing()
+        """Apply a client's write. If it is refused, every register is put back."""
+        self._refresh_protection()
         image, modes = bytes(self.chain.image), self._controls.modes
         try:
-            block, names = self.chain.store(address, data)
+            block, names = self.chain.write(address, data)
             if not self._simulation.model.plants.controlled[self._k]:
                 reason = f"{self.plant_id} has controlled = false."
                 raise RefusalError(ExceptionCode.ILLEGAL_FUNCTION, reason)
             written = f.functions_written(block.layout.id, names)
-            standing, failure = self._take(block, names, written)
+            settings, failure = self._apply_write(block, names, written)
             command = self._controls.command() if written else self.command
         except Exception as error:
             self.chain.image[:], self._controls.modes = image, modes
@@ -101,55 +113,58 @@ class InverterUnit:
             self.deadlines_s.pop(function, None)
             if timeout_s := self.chain[function.model][function.timer]:
                 self.deadlines_s[function] = self._elapsed_s + timeout_s
-            self._show_time_left(function)
-        self._obey(command, standing, failure, renews=bool(written))
+            self._store_time_left(function)
+        self._send_to_plant(command, settings, failure, renews=bool(written))
 
     def set_analog(self, analog_ma: float | None) -> None:
+        """Set the plant's 4–20 mA input, or with None disconnect it."""
         self._controls.analog_ma = analog_ma
-        self._obey(self._controls.command(), ProtectionSettings(), None, renews=True)
+        self._send_to_plant(self._controls.command(), ProtectionSettings(), None, renews=True)
 
     def run_timers(self) -> None:
-        """Call after each step. A function reverts before the first step that it cannot see out."""
+        """Revert each function whose timer would run out during the next step."""
         next_step_ends_s = self._elapsed_s + (1 - 1e-6) * self._simulation.scenario.step_s
         for function, deadline_s in list(self.deadlines_s.items()):
             if deadline_s < next_step_ends_s:
                 del self.deadlines_s[function]
                 if function == f.DROOP:
-                    standing, failure = self._protection.revert_droop()
+                    settings, failure = self._protection.revert_droop()
                 else:
-                    standing, failure = ProtectionSettings(), self._controls.revert(function)
+                    settings, failure = ProtectionSettings(), self._controls.revert(function)
                 message = f"{self.plant_id}: the reversion timer of {function.name} ran out."
                 self._report(Event("modbus_reverted", "warning", message, {"plant": self.plant_id}))
-                self._obey(self._controls.command(), standing, failure, renews=True)
-            self._show_time_left(function)
+                self._send_to_plant(self._controls.command(), settings, failure, renews=True)
+            self._store_time_left(function)
 
     @property
     def _elapsed_s(self) -> float:
         return self._simulation.state.step * self._simulation.scenario.step_s
 
-    def _take(
+    def _apply_write(
         self, block: Block, names: list[str], written: list[Function]
     ) -> tuple[ProtectionSettings, str | None]:
-        if block.layout.id in _STANDING_MODELS:
+        """Returns the protection settings that changed, and why a curve was not adopted."""
+        if block.layout.id in _PROTECTION_MODELS:
             if "RvrtTms" in names and block.get("RvrtTms") is None:
                 raise BadSettingError('RvrtTms cannot be "not implemented".')
-            return self._protection.take(block, names, self._standing)
-        standing = ProtectionSettings()
+            return self._protection.apply_write(block, names, self._protection_settings)
+        settings = ProtectionSettings()
         if block.layout.id == 704 and {*names} & {*protection.RAMP_POINTS}:
-            standing, _ = self._protection.take(block, names, self._standing)
-        return standing, self._controls.take(block, names, written)
+            settings, _ = self._protection.apply_write(block, names, self._protection_settings)
+        return settings, self._controls.apply_write(block, names, written)
 
-    def _obey(
+    def _send_to_plant(
         self,
         command: PlantCommand | None,
-        standing: ProtectionSettings,
+        settings: ProtectionSettings,
         failure: str | None,
         renews: bool,
     ) -> None:
+        """Pass new settings to the simulation, and the command too if `renews`."""
         simulation, details = self._simulation, {"plant": self.plant_id}
-        if standing.has_protection_settings:
-            simulation.configure(self.plant_id, standing)
-            self._standing = simulation.fleet.standing(self._k)
+        if settings.has_protection_settings:
+            simulation.configure(self.plant_id, settings)
+            self._protection_settings = simulation.fleet.standing(self._k)
         if renews:
             # The command expires with its first timer, in case a bad link loses what follows it.
             deadline_s = min(self.deadlines_s.values(), default=math.inf)
@@ -160,19 +175,19 @@ class InverterUnit:
             message = f"{self.plant_id}: {failure}"
             self._report(Event("modbus_curve_failed", "warning", message, details))
 
-    def _show_time_left(self, function: Function) -> None:
+    def _store_time_left(self, function: Function) -> None:
         if function != f.CONNECTION:
             left_s = max(self.deadlines_s.get(function, 0.0) - self._elapsed_s, 0.0)
             self.chain[function.model][f"{function.stem}RvrtRem"] = math.ceil(left_s - 1e-6)
 
-    def _show_standing(self) -> None:
-        """Others can change these settings too."""
+    def _refresh_protection(self) -> None:
+        """Update the protection registers if another control source has changed the settings."""
         fleet = self._simulation.fleet
         if fleet.revision != self._revision:
             self._revision = fleet.revision
-            if (standing := fleet.standing(self._k)) != self._standing:
-                self._standing = standing
-                self._protection.show(standing)
+            if (settings := fleet.standing(self._k)) != self._protection_settings:
+                self._protection_settings = settings
+                self._protection.store(settings)
 
     def _reading(self) -> readings.Reading:
         state, k = self._simulation.reported, self._k

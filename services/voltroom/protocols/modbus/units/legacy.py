@@ -23,7 +23,7 @@ _RAMP_TIMES = {
 _TWO_FACED = [function for function in f.COMMANDING if function.legacy_model]
 
 
-def prepare(chain: Chain, plate: Nameplate, points: int, connected: bool) -> None:
+def prepare(chain: Chain, nameplate: Nameplate, points: int, connected: bool) -> None:
     for model_id in (123, 126, 132):
         chain[model_id].data[4:] = bytes(len(chain[model_id].data) - 4)
     chain[123].update({"WMaxLimPct_SF": -2, "OutPFSet_SF": -4, "VArPct_SF": -2, "Conn": connected})
@@ -32,7 +32,7 @@ def prepare(chain: Chain, plate: Nameplate, points: int, connected: bool) -> Non
         block.update({"NCrv": CURVES, "NPt": points, "V_SF": -2, "DeptRef_SF": -2, "ActCrv": 1})
         for index in range(1, CURVES + 1):
             block.update(curves.curve_points(block, index, curve))
-    mirror(chain, plate, [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT])
+    mirror(chain, nameplate, [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT])
 
 
 def response_s(chain: Chain) -> float:
@@ -92,7 +92,7 @@ def _select_curve(newer: Block, block: Block) -> None:
         newer.update(curves.curve_points(newer, 1, curves.read_curve(block, index)))
 
 
-def mirror(chain: Chain, plate: Nameplate, changed: list[Function]) -> None:
+def mirror(chain: Chain, nameplate: Nameplate, changed: list[Function]) -> None:
     """Show every switch, and the settings of functions that changed in the 700 series."""
     for function in _TWO_FACED:
         assert function.legacy_model
@@ -107,16 +107,16 @@ def mirror(chain: Chain, plate: Nameplate, changed: list[Function]) -> None:
             absorbs = newer["PFWInj.Ext"] or newer["PFWInj.PF"] == 1
             block["OutPFSet"] = newer["PFWInj.PF"] * (1 if absorbs else -1)
         elif function == f.FIXED_VAR:
-            _mirror_fixed_var(newer, block, plate)
+            _mirror_fixed_var(newer, block, nameplate)
         elif block["ActCrv"] and not _is_in_force(newer, block):
             block["ActCrv"] = 0
 
 
-def _mirror_fixed_var(newer: Block, block: Block, plate: Nameplate) -> None:
+def _mirror_fixed_var(newer: Block, block: Block, nameplate: Nameplate) -> None:
     mode, pct = int(newer["VarSetMod"]), newer["VarSetPct"]
     if mode > VAR_AVAILABLE_PCT:
-        q_kvar = newer["VarSet"] / 1000 if mode == VARS else pct / 100 * plate.rated_kva
-        mode, pct = VAR_MAX_PCT, 100 * q_kvar / plate.q_max_kvar if plate.q_max_kvar else 0
+        q_kvar = newer["VarSet"] / 1000 if mode == VARS else pct / 100 * nameplate.rated_kva
+        mode, pct = VAR_MAX_PCT, 100 * q_kvar / nameplate.q_max_kvar if nameplate.q_max_kvar else 0
     block.update({"VArPct_Mod": mode + 1, _VAR_PERCENTAGES[mode]: min(max(pct, -100), 100)})
 
 

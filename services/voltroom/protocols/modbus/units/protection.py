@@ -33,39 +33,39 @@ class Protection:
     """A function that is off shows the defaults of IEEE 1547 category III, disabled."""
 
     def __init__(
-        self, chain: Chain, plate: Nameplate, nominal_hz: float, now: ProtectionSettings
+        self, chain: Chain, nameplate: Nameplate, nominal_hz: float, now: ProtectionSettings
     ) -> None:
-        self._chain, self._plate, self._nominal_hz = chain, plate, nominal_hz
+        self._chain, self._nameplate, self._nominal_hz = chain, nameplate, nominal_hz
         self._default = ieee1547_protection("III", nominal_hz)
         chain[703].update({"V_SF": -2, "Hz_SF": -3})
         chain[711].update({"Db_SF": -3, "K_SF": -4, "RspTms_SF": -3})
         for model_id in _STAGES_OF:
             chain[model_id].update({"V_SF": -2} if model_id in _CEASING_OF else {"Hz_SF": -3})
             chain[model_id].update({"Tms_SF": -3, "NPt": POINTS})
-        self.show(now)
+        self.store(now)
         for model_id in (*_STAGES_OF, 711):
             adoption.prepare_stored(chain[model_id], CURVES)
 
-    def show(self, now: ProtectionSettings) -> None:
-        chain, plate = self._chain, self._plate
+    def store(self, now: ProtectionSettings) -> None:
+        chain, nameplate = self._chain, self._nameplate
         ramp = now.ramp if now.ramp and now.ramp.enabled else Ramp()
         for name, rate, base in (
-            ("WRmp", ramp.up_kw_s, plate.rated_kw),
-            ("VarRmp", ramp.kvar_s, plate.q_max_kvar),
+            ("WRmp", ramp.up_kw_s, nameplate.rated_kw),
+            ("VarRmp", ramp.kvar_s, nameplate.q_max_kvar),
         ):
             chain[704][name] = max(100 * rate / base, 1) if rate and base else 0
         chain[704]["WRmpRef"] = _W_MAX
         entry = now.enter_service if now.enter_service and now.enter_service.enabled else None
-        self._show_enter_service(entry or EnterService())
+        self._store_enter_service(entry or EnterService())
         for model_id in _STAGES_OF:
-            self._show_trip(chain[model_id], now.trip if now.trip and now.trip.enabled else Trip())
+            self._store_trip(chain[model_id], now.trip if now.trip and now.trip.enabled else Trip())
         droop = now.droop or Droop(enabled=False)
         control = {"DbOf": droop.over_deadband_hz, "DbUf": droop.under_deadband_hz}
         control |= {"KOf": droop.over_droop, "KUf": droop.under_droop, "RspTms": droop.response_s}
-        chain[711].update(control | {"PMin": 100 * droop.p_min_kw / plate.rated_kw}, "Ctl[1].")
+        chain[711].update(control | {"PMin": 100 * droop.p_min_kw / nameplate.rated_kw}, "Ctl[1].")
         chain[711]["Ena"] = droop.enabled
 
-    def take(
+    def apply_write(
         self, block: Block, names: list[str], now: ProtectionSettings
     ) -> tuple[ProtectionSettings, str | None]:
         """The settings that a write changes, and why an adoption failed, if one did."""
@@ -74,7 +74,7 @@ class Protection:
             return ProtectionSettings(enter_service=self._enter_service()), None
         if model_id == 704:
             return ProtectionSettings(ramp=self._ramp(names, now)), None
-        failure = adoption.take_request(block, self._droop if model_id == 711 else self._trip)
+        failure = adoption.adopt_requested(block, self._droop if model_id == 711 else self._trip)
         if not {*names} & {"Ena", "AdptCrvReq", "AdptCtlReq"}:
             return ProtectionSettings(), None
         if model_id == 711:
@@ -95,8 +95,11 @@ class Protection:
         return ProtectionSettings(droop=self._droop(block, 1)), failure
 
     def _ramp(self, names: list[str], now: ProtectionSettings) -> Ramp:
-        block, plate = self._chain[704], self._plate
-        bases = {"WRmp": ("up_kw_s", plate.rated_kw), "VarRmp": ("kvar_s", plate.q_max_kvar)}
+        block, nameplate = self._chain[704], self._nameplate
+        bases = {
+            "WRmp": ("up_kw_s", nameplate.rated_kw),
+            "VarRmp": ("kvar_s", nameplate.q_max_kvar),
+        }
         rates = {
             field: block.within(name, 0, math.inf) / 100 * base or None
             for name, (field, base) in bases.items()
@@ -104,7 +107,7 @@ class Protection:
         }
         return (now.ramp if now.ramp and now.ramp.enabled else Ramp()).model_copy(update=rates)
 
-    def _show_enter_service(self, entry: EnterService) -> None:
+    def _store_enter_service(self, entry: EnterService) -> None:
         low_hz, high_hz = entry.hz or enter_service_hz(self._nominal_hz)
         values = {"": entry.permit, "VLo": 100 * entry.v_pu[0], "VHi": 100 * entry.v_pu[1]}
         values |= {"HzLo": low_hz, "HzHi": high_hz, "DlyTms": entry.delay_s}
@@ -133,7 +136,7 @@ class Protection:
             over_droop=value("KOf", 0.0001, math.inf),
             under_droop=value("KUf", 0.0001, math.inf),
             response_s=value("RspTms", 0, math.inf),
-            p_min_kw=max(value("PMin", -100, 100), 0) / 100 * self._plate.rated_kw,
+            p_min_kw=max(value("PMin", -100, 100), 0) / 100 * self._nameplate.rated_kw,
         )
 
     def _axis(self, block: Block) -> tuple[str, float, float, int]:
@@ -143,7 +146,7 @@ class Protection:
             return "V", 0.01, 100, side
         return "Hz", 1, self._nominal_hz, side
 
-    def _show_trip(self, block: Block, trip: Trip) -> None:
+    def _store_trip(self, block: Block, trip: Trip) -> None:
         name, unit, nominal, side = self._axis(block)
         field, ceasing = _STAGES_OF[block.layout.id], _CEASING_OF.get(block.layout.id)
         block["Ena"] = is_on = bool(getattr(trip, field) or (ceasing and getattr(trip, ceasing)))

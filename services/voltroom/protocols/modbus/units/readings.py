@@ -7,8 +7,8 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 from voltroom.protocols.modbus.sunspec.block import Block, scale_factor_for
+from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES
 from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
-from voltroom.protocols.modbus.sunspec.states import OPERATING_STATES
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom_simulator.model.setpoints import PlantCommand
 
@@ -37,7 +37,7 @@ class Reading(NamedTuple):
         return self.status in ("on", "momentary_cessation")
 
 
-def identify(common: Block, model: str, serial_number: str, unit_id: int) -> None:
+def store_identity(common: Block, model: str, serial_number: str, unit_id: int) -> None:
     for name, text in (
         ("Mn", "Voltroom"),
         ("Md", model),
@@ -53,16 +53,16 @@ def _version() -> str:
     return version("voltroom")
 
 
-def power_scale_factor(plate: Nameplate) -> int:
-    return scale_factor_for(1000 * plate.rated_kva)
+def power_scale_factor(nameplate: Nameplate) -> int:
+    return scale_factor_for(1000 * nameplate.rated_kva)
 
 
-def show_ratings(chain: Chain, plate: Nameplate, nominal_hz: float) -> None:
+def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None:
     """Choose the scale factors for this plant's size, and fill in what never changes."""
-    power = power_scale_factor(plate)
-    volts = scale_factor_for(_HIGHEST_PU * plate.nominal_v, 65_534)
-    amps = scale_factor_for(3 * plate.rated_a / _LOWEST_PU_AT_FULL_POWER)
-    w, va, var = 1000 * plate.rated_kw, 1000 * plate.rated_kva, 1000 * plate.q_max_kvar
+    power = power_scale_factor(nameplate)
+    volts = scale_factor_for(_HIGHEST_PU * nameplate.nominal_v, 65_534)
+    amps = scale_factor_for(3 * nameplate.rated_a / _LOWEST_PU_AT_FULL_POWER)
+    w, va, var = 1000 * nameplate.rated_kw, 1000 * nameplate.rated_kva, 1000 * nameplate.q_max_kvar
     sizes = {"W_SF": power, "VA_SF": power, "V_SF": volts, "A_SF": amps}
     chain[701].update(sizes | {"Var_SF": power, "PF_SF": -4, "Hz_SF": -3, "Tmp_SF": -1})
     chain[701].update({"TotWh_SF": min(power - 1, 0), "ACType": 2, "Alrm": 0})
@@ -71,8 +71,14 @@ def show_ratings(chain: Chain, plate: Nameplate, nominal_hz: float) -> None:
 
     capacity = chain[702]
     capacity.update(sizes | {"Var_SF": power, "PF_SF": -4})
-    ratings = {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var, "AMax": plate.rated_a}
-    ratings["VNom"] = plate.nominal_v
+    ratings = {
+        "WMax": w,
+        "VAMax": va,
+        "VarMaxInj": var,
+        "VarMaxAbs": var,
+        "AMax": nameplate.rated_a,
+    }
+    ratings["VNom"] = nameplate.nominal_v
     capacity.update(ratings | {f"{name}Rtg": value for name, value in ratings.items()})
     modes = capacity.layout.points["CtrlModes"].symbols
     served = (bit for name, bit in modes.items() if name not in ("DYN_REACT_CURR", "SCHEDULED"))
@@ -82,13 +88,13 @@ def show_ratings(chain: Chain, plate: Nameplate, nominal_hz: float) -> None:
     least_pf = math.sqrt(max(1 - (var / va) ** 2, 0.0))
     chain[120].update(dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), power))
     chain[120].update({"ARtg_SF": amps, "PFRtg_SF": -4, "DERTyp": 4, "WRtg": w, "VARtg": va})
-    chain[120].update({"ARtg": 3 * plate.rated_a, "VArRtgQ1": var, "VArRtgQ4": -var})
+    chain[120].update({"ARtg": 3 * nameplate.rated_a, "VArRtgQ1": var, "VArRtgQ4": -var})
     chain[120].update({"PFRtgQ1": -least_pf, "PFRtgQ4": least_pf})
     chain[120].update(dict.fromkeys(("VArRtgQ2", "VArRtgQ3", "PFRtgQ2", "PFRtgQ3"), 0))
     chain[121].update(dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), power))
     chain[121].update({"VRef_SF": volts, "VRefOfs_SF": volts, "ECPNomHz_SF": -2, "VRefOfs": 0})
     chain[121].update({"WMax": w, "VAMax": va, "VArMaxQ1": var, "VArMaxQ4": -var})
-    chain[121].update({"VRef": plate.nominal_v / math.sqrt(3), "ECPNomHz": nominal_hz})
+    chain[121].update({"VRef": nameplate.nominal_v / math.sqrt(3), "ECPNomHz": nominal_hz})
     chain[122].update({"WAval_SF": power, "VArAval_SF": power, "StorConn": 0})
 
 
@@ -102,8 +108,8 @@ class _Terminals(NamedTuple):
     phase_a: float
 
 
-def _terminals(reading: Reading, plate: Nameplate) -> _Terminals:
-    w, var, line_v = 1000 * reading.p_kw, 1000 * reading.q_kvar, reading.v_pu * plate.nominal_v
+def _terminals(reading: Reading, nameplate: Nameplate) -> _Terminals:
+    w, var, line_v = 1000 * reading.p_kw, 1000 * reading.q_kvar, reading.v_pu * nameplate.nominal_v
     va, phase_v = math.hypot(w, var), line_v / math.sqrt(3)
     phase_a = va / (3 * phase_v) if phase_v else 0.0
     return _Terminals(w, var, va, w / va if va else 1.0, line_v, phase_v, phase_a)
@@ -124,8 +130,8 @@ def _alarm_bits(reading: Reading) -> int:
     return grid_disconnect if reading.status == "tripped" else 0
 
 
-def show_701(block: Block, reading: Reading, plate: Nameplate) -> None:
-    at, state = _terminals(reading, plate), _operating_state(reading)
+def store_701(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+    at, state = _terminals(reading, nameplate), _operating_state(reading)
     block.update({"W": at.w, "VA": at.va, "Var": at.var, "PF": at.pf, "A": 3 * at.phase_a})
     block.update({"LLV": at.line_v, "LNV": at.phase_v, "Hz": reading.frequency_hz})
     block.update({"WL1": at.w / 3, "VAL1": at.va / 3, "VarL1": at.var / 3, "PFL1": at.pf})
@@ -139,8 +145,8 @@ def show_701(block: Block, reading: Reading, plate: Nameplate) -> None:
     block.update({"Alrm": _alarm_bits(reading), "ThrotPct": throttled_pct})
 
 
-def show_103(block: Block, reading: Reading, plate: Nameplate) -> None:
-    at, state = _terminals(reading, plate), _operating_state(reading)
+def store_103(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+    at, state = _terminals(reading, nameplate), _operating_state(reading)
     block.update({"W": at.w, "VA": at.va, "VAr": at.var, "PF": 100 * at.pf, "A": 3 * at.phase_a})
     block.update(dict.fromkeys(("AphA", "AphB", "AphC"), at.phase_a))
     block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), at.line_v))
@@ -151,10 +157,10 @@ def show_103(block: Block, reading: Reading, plate: Nameplate) -> None:
     block["Evt1"] = _alarm_bits(reading)
 
 
-def show_122(block: Block, reading: Reading, plate: Nameplate) -> None:
-    room_kvar = math.sqrt(max(plate.rated_kva**2 - reading.p_kw**2, 0.0))
+def store_122(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+    room_kvar = math.sqrt(max(nameplate.rated_kva**2 - reading.p_kw**2, 0.0))
     block["WAval"] = 1000 * reading.available_kw
-    block["VArAval"] = 1000 * min(room_kvar, plate.q_max_kvar)
+    block["VArAval"] = 1000 * min(room_kvar, nameplate.q_max_kvar)
     is_available, is_operating = reading.status != "out", reading.status == "on"
     block["PVConn"] = reading.is_connected | is_available << 1 | is_operating << 2
     block.update({"ECPConn": reading.is_connected, "ActWh": 1000 * reading.energy_kwh})
@@ -175,4 +181,4 @@ def show_122(block: Block, reading: Reading, plate: Nameplate) -> None:
     block["StActCtl"] = sum(1 << bits[name] for name in active)
 
 
-SHOW = {701: show_701, 103: show_103, 122: show_122}
+MEASUREMENT_MODELS = {701: store_701, 103: store_103, 122: store_122}
