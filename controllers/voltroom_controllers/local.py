@@ -8,7 +8,7 @@ from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand, Setpoints
 from voltroom_simulator.model.state import State
-from voltroom_simulator.scenario.fixed_curves import FixedCurves
+from voltroom_simulator.scenario.controller import FixedCurves
 
 
 class Fixed:

@@ -7,7 +7,7 @@ import pytest
 
 import voltroom
 from rig.manual import blocks
-from voltroom_simulator.scenario.fixed_curves import FixedCurves
+from voltroom_simulator.scenario.controller import FixedCurves
 
 
 def each(*languages):

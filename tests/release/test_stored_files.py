@@ -17,7 +17,7 @@ from rig.shipped import assert_same_as_journal, journalled
 from rig.waiting import until
 from voltroom import InputError, Simulation, load_scenario, power_flow
 from voltroom.messages import decode_model, decode_setpoints, decode_state
-from voltroom_simulator.readers.feeders.toml_format import FeederFile
+from voltroom_simulator.readers.feeders.toml_feeder import FeederFile
 
 
 @pytest.fixture(params=RELEASES, ids=lambda release: release.name)

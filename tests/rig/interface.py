@@ -17,9 +17,9 @@ from voltroom.messages.actions import Action, Request
 from voltroom.process.health import METRICS
 from voltroom_controllers.registry import NAMES
 from voltroom_simulator.model.state import State
-from voltroom_simulator.readers.feeders.built_in import BUILT_IN_KV
-from voltroom_simulator.readers.feeders.toml_format import FeederFile
-from voltroom_simulator.scenario.fixed_curves import PRESETS, FixedCurves
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
+from voltroom_simulator.readers.feeders.toml_feeder import FeederFile
+from voltroom_simulator.scenario.controller import PRESETS, FixedCurves
 from voltroom_simulator.scenario.reading import BUILT_IN
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.planning.hosting.options import HostingOptions

@@ -62,7 +62,7 @@ def conform(
 ) -> None:
     """Run the volt-var and volt-watt type tests. Exits 1 if one fails."""
     from voltroom.cli.scenario_flags import live_scenario
-    from voltroom_studies.conformance import page, reports
+    from voltroom_studies.conformance import reports
     from voltroom_studies.conformance.campaign import Campaign, curves_to_test
 
     output = Output(as_json)
@@ -89,9 +89,9 @@ def conform(
     except KeyboardInterrupt:
         campaign.cut_short = "The tests were stopped."
     written = reports.write_reports(campaign, out)
-    output.result(reports.as_data(campaign), page.HEADER, page.rows(campaign))
+    output.result(reports.as_data(campaign), reports.HEADER, reports.rows(campaign))
     passes = sum(result.passed for result in campaign.results)
-    verdict = page.verdict_of(campaign.passed)
+    verdict = reports.verdict_of(campaign.passed)
     tally = f"{subject} passed {passes} of {campaign.count} tests"
     output.say(f"{verdict}: {tally}. {campaign.cut_short or ''}".rstrip())
     output.say(f"Reports: {', '.join(map(str, written))}")

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from voltroom.process import logs
-from voltroom_studies.reporting.cells import cell
+from voltroom_studies.reporting.results import cell
 
 
 class Output:

@@ -39,3 +39,10 @@ def compiled(function: _Function) -> _Function:
         lazy.enable_caching()
         lazy._cache._cache_file = CodeFiles(function, Path(lazy.stats.cache_path))
     return cast(_Function, lazy)
+
+
+def unique_of_runs(values: NDArray[Any]) -> tuple[NDArray[Any], IntArray]:
+    """The distinct values, and each value's place among them. Only each run's first is sorted."""
+    heads = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]])[: len(values)])
+    found, which = np.unique(values[heads], return_inverse=True)
+    return found, np.repeat(which, np.diff(heads, append=len(values)))

@@ -1,5 +1,7 @@
-"""The base of every pydantic model that checks outside input, and its error wording."""
+"""Checking outside input with pydantic: the base model, common field types, and error wording."""
 
+import re
+from datetime import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,7 +56,7 @@ def _whole_float_as_int(value: Any) -> Any:
     return int(value) if type(value) is float and value.is_integer() else value
 
 
-def beside_its_file(path: Path, info: ValidationInfo) -> Path:
+def resolve_user_path(path: Path, info: ValidationInfo) -> Path:
     """Resolve against the validation context's `folder`, which the reader of a file passes."""
     folder: Path = (info.context or {}).get("folder", Path())
     from_windows = folder / str(path).replace("\\", "/")
@@ -74,7 +76,7 @@ NonNegative = Annotated[Number, Field(ge=0)]
 PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
 Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_whole_number_as_text)]
 StepNumber = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole_float_as_int)]
-UserPath = Annotated[Path, AfterValidator(beside_its_file)]
+UserPath = Annotated[Path, AfterValidator(resolve_user_path)]
 
 
 def describe(error: ValidationError) -> str:
@@ -91,3 +93,25 @@ def describe(error: ValidationError) -> str:
     elif fault["type"] != "value_error":
         what = f"{what[0].lower()}{what[1:]} (got {repr(fault['input'])[:60]})."
     return f"{where[1:]}: {what}" if where else what
+
+
+def _parse_clock_time(given: Any) -> time:
+    if isinstance(given, time):
+        return given
+    if clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(given).strip()):
+        hour, minute, second = map(int, clock.groups("0"))
+        return time(hour, minute, second)
+    raise ValueError(f'"{given}" is not a time of day. Write it as HH:MM.')
+
+
+ClockTime = Annotated[time, BeforeValidator(_parse_clock_time)]
+
+
+NOT_IN_A_TOPIC = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+
+
+def checked_feeder_name(name: str) -> str:
+    """A feeder's name is one level of an MQTT topic."""
+    if not name or NOT_IN_A_TOPIC.search(name):
+        raise ValueError(f"{name!r} cannot be part of an MQTT topic. Leave out /, + and #.")
+    return name

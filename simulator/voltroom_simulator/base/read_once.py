@@ -9,15 +9,15 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-Readings = dict[str, Any]
+ReadCache = dict[str, Any]
 
 _Arguments = ParamSpec("_Arguments")
 _Content = TypeVar("_Content")
-_readings: ContextVar[Readings | None] = ContextVar("readings", default=None)
+_readings: ContextVar[ReadCache | None] = ContextVar("readings", default=None)
 
 
 @contextmanager
-def remembering(readings: Readings) -> Iterator[None]:
+def caching_reads(readings: ReadCache) -> Iterator[None]:
     token = _readings.set(readings)
     try:
         yield
@@ -26,7 +26,7 @@ def remembering(readings: Readings) -> Iterator[None]:
 
 
 def read_once(read: Callable[_Arguments, _Content]) -> Callable[_Arguments, _Content]:
-    """For a reader whose result is never changed. Outside `remembering` it reads every time."""
+    """For a reader whose result is never changed. Outside `caching_reads` it reads every time."""
 
     @wraps(read)
     def remembered(*given: _Arguments.args, **named: _Arguments.kwargs) -> _Content:

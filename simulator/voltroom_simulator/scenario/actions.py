@@ -5,8 +5,15 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
-from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive, describe
-from voltroom_simulator.base.clock_time import ClockTime
+from voltroom_simulator.base.checked import (
+    Checked,
+    ClockTime,
+    Id,
+    NonNegative,
+    Number,
+    Positive,
+    describe,
+)
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.protection_settings import Flag
 from voltroom_simulator.model.setpoints import PlantCommand

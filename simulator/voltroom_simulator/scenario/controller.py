@@ -1,11 +1,90 @@
-"""A scenario's `[controller]` table. It reaches the controller in the model message."""
+"""A scenario's `[controller]` table, and the fixed Q(U) curves that it can name."""
 
-from typing import Annotated, Literal
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, model_validator
 
-from voltroom_simulator.base.checked import Checked, Positive
-from voltroom_simulator.scenario.fixed_curves import FixedCurves, preset_or_file
+from voltroom_simulator.base.checked import (
+    Checked,
+    Id,
+    NonNegative,
+    Number,
+    Positive,
+    describe,
+    resolve_user_path,
+)
+from voltroom_simulator.model.setpoints import Points, VoltVar
+from voltroom_simulator.readers.tables.text import read_text
+from voltroom_simulator.readers.tables.toml_file import checked_toml
+
+MAX_BYTES = 10_000_000
+
+# Ruangchan 2019, for a 22 kV feeder with 103 loads: four voltages, and the largest Q / S.
+PRESETS = {
+    "ruangchan-1": ((0.97, 1.03, 1.03, 1.08), 0.16),
+    "ruangchan-2": ((1.01, 1.03, 1.03, 1.05), 0.24),
+    "ruangchan-3": ((0.94, 0.97, 1.03, 1.06), 0.27),
+    "ruangchan-4": ((0.95, 0.97, 1.03, 1.05), 0.40),
+    "ruangchan-5": ((0.95, 0.96, 1.04, 1.05), 0.33),
+}
+
+
+class FixedCurve(Checked):
+    plants: tuple[Id, ...] | None = None  # None: every plant that no other curve names
+    v_pu: Points
+    q_share: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]  # of a plant's kVA
+    response_s: NonNegative = 5.0
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        try:
+            self.volt_var(1.0, 1.0)
+        except ValidationError as error:
+            raise ValueError(describe(error).replace("q_kvar", "q_share")) from None
+        return self
+
+    def volt_var(self, rated_kva: float, q_max_kvar: float) -> VoltVar:
+        q_kvar = (min(max(share * rated_kva, -q_max_kvar), q_max_kvar) for share in self.q_share)
+        return VoltVar(v_pu=self.v_pu, q_kvar=tuple(q_kvar), response_s=self.response_s)
+
+
+class FixedCurves(Checked):
+    version: Literal[1] = 1
+    curve: Annotated[tuple[FixedCurve, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _gives_a_plant_one_curve(self) -> Self:
+        named: set[str | None] = set()
+        for curve in self.curve:
+            for plant in (None,) if curve.plants is None else curve.plants:
+                if plant in named:
+                    whom = "name no plants" if plant is None else f'are for plant "{plant}"'
+                    raise ValueError(f"two curves {whom}.")
+                named.add(plant)
+        return self
+
+    def as_toml(self) -> str:
+        lines = ["# Q(U) curves for the `curves` controller.", f"version = {self.version}"]
+        for curve in self.curve:
+            keys = curve.model_dump(exclude_none=True).items()
+            lines += ["", "[[curve]]"]
+            lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys]
+        return "\n".join(lines) + "\n"
+
+
+def preset_or_file(given: Any, info: ValidationInfo) -> Any:
+    """The curves that a scenario names. A message has no folder, and so can name no file."""
+    if not isinstance(given, str):
+        return given
+    if given in PRESETS:
+        v_pu, share = PRESETS[given]
+        return {"curve": [{"v_pu": v_pu, "q_share": (share, 0.0, 0.0, -share)}]}
+    if not info.context:
+        raise ValueError(f'"{given}" is not a preset. Choose from: {", ".join(PRESETS)}.')
+    path = resolve_user_path(Path(given), info)
+    return checked_toml(FixedCurves, path, read_text(path, MAX_BYTES))
 
 
 class ControllerSettings(Checked):

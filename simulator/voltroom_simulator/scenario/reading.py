@@ -13,7 +13,7 @@ from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_branch_ta
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 from voltroom_simulator.readers.tables.text import read_text
 from voltroom_simulator.readers.tables.toml_file import toml_tables
-from voltroom_simulator.scenario.fixed_curves import PRESETS
+from voltroom_simulator.scenario.controller import PRESETS
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 MAX_BYTES = 10_000_000

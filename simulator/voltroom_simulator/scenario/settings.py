@@ -10,15 +10,17 @@ from voltroom_simulator.analysis.expectations import Expectations
 from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
 from voltroom_simulator.analysis.stability.settings import StabilitySettings
 from voltroom_simulator.base.checked import (
+    NOT_IN_A_TOPIC,
     Checked,
+    ClockTime,
     Id,
     Number,
     PerUnit,
     Positive,
-    beside_its_file,
+    checked_feeder_name,
     lists_of_tables,
+    resolve_user_path,
 )
-from voltroom_simulator.base.clock_time import ClockTime
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.machine_settings import (
     MAX_MACHINES,
@@ -33,7 +35,6 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.scenario.links.settings import LinkSettings
-from voltroom_simulator.scenario.naming import NOT_IN_A_TOPIC, checked_name
 
 FORMAT_VERSION = 1
 MAX_PLANTS = 10_000
@@ -42,7 +43,7 @@ MAX_YEARS = 1000
 
 class Scenario(Checked):
     version: Literal[1] = 1
-    name: Annotated[Id, AfterValidator(checked_name)] | None = None
+    name: Annotated[Id, AfterValidator(checked_feeder_name)] | None = None
     feeder: str = "ieee33"  # a built-in name, or else a file's path
     kv: Positive | None = None
     source_pu: PerUnit = 1.0
@@ -71,7 +72,7 @@ class Scenario(Checked):
     @field_validator("feeder")
     @classmethod
     def _resolve_feeder_file(cls, feeder: str, info: ValidationInfo) -> str:
-        return feeder if feeder in BUILT_IN_KV else str(beside_its_file(Path(feeder), info))
+        return feeder if feeder in BUILT_IN_KV else str(resolve_user_path(Path(feeder), info))
 
     @field_validator("speed", mode="before")
     @classmethod

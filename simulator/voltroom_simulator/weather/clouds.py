@@ -3,7 +3,7 @@
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.tables.resampling import Interpolant
 from voltroom_simulator.readers.weather.settings import CloudSettings
 
 _PATTERN_S = 1 << 17  # about 36 hours, so that one day's clouds are not the next day's
@@ -18,7 +18,7 @@ _BLUR_M = 8.0
 class Clouds:
     def __init__(self, settings: CloudSettings, positions_m: FloatArray, seed: int) -> None:
         pattern = _light_pattern(settings, seed)
-        self._pattern = Curve(pattern[:, None], 1.0, loop=True)
+        self._pattern = Interpolant(pattern[:, None], 1.0, loop=True)
         self._excess = max(float(pattern.max()) - 1, 1e-9)
         self._delays_s = positions_m / settings.wind_m_s
 

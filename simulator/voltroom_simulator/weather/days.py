@@ -2,18 +2,58 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import slots
-from voltroom_simulator.readers.tables.scan import refuse_size
+from voltroom_simulator.readers.tables import resampling
+from voltroom_simulator.readers.tables.resampling import interpolated, longest_short_gap_s, runs
+from voltroom_simulator.readers.tables.series import refuse_size
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
+from voltroom_simulator.readers.weather.record import WeatherRecord
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.source import Source
-from voltroom_simulator.weather.gaps import Gap, fill_gaps
-from voltroom_simulator.weather.sun import brightest_time_ms
+from voltroom_simulator.readers.weather.sun import brightest_time_ms
+
+_DAY_S = 86_400.0
+_HOUR_S = 3600.0
+
+
+class Gap(NamedTuple):
+    offset_s: float
+    duration_s: float
+    kind: Literal["night", "short", "long"]
+
+
+def fill_gaps(
+    w_m2: FloatArray, interval_s: float, noon_s: float, max_gap_s: float
+) -> tuple[FloatArray, list[Gap]]:
+    """Nights and long gaps become 0. `noon_s` is the offset of any noon from the first slot."""
+    missing = np.isnan(w_m2)
+    if missing.all():
+        return np.zeros(len(w_m2)), [Gap(0.0, len(w_m2) * interval_s, "long")]
+    filled, gaps = interpolated(w_m2), []
+    for start, stop in runs(missing):
+        offset_s, duration_s = start * interval_s, (stop - start) * interval_s
+        beside_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
+        after_noon_s = (offset_s - noon_s) % _DAY_S
+        from_noon_s = min(after_noon_s, _DAY_S - after_noon_s - duration_s)
+        is_short = duration_s <= max_gap_s
+        # An hour's mean can be bright although the hour after it is dark.
+        dim_w_m2 = 20 + 100 * interval_s / _HOUR_S
+        at_an_end = start == 0 or stop == len(w_m2)
+        is_night = (from_noon_s > 2 * _HOUR_S and beside_w_m2 <= dim_w_m2) or (
+            from_noon_s > 4.5 * _HOUR_S and beside_w_m2 <= 3.5 * dim_w_m2
+        )
+        if is_night and (at_an_end or duration_s > longest_short_gap_s(interval_s)):
+            gaps.append(Gap(offset_s, duration_s, "night"))
+        else:
+            gaps.append(Gap(offset_s, duration_s, "short" if is_short else "long"))
+        if gaps[-1].kind != "short":
+            filled[start:stop] = 0.0
+    return filled, gaps
+
 
 _LIT_W_M2 = 5.0
 _NEARBY_DAYS = 7
@@ -42,13 +82,14 @@ class Days:
         return moment.astimezone(self.start.tzinfo)
 
     def describe(self, gap: Gap) -> str:
-        return f"{slots.spoken(gap.duration_s)} from {self.time_at(gap.offset_s):%Y-%m-%d %H:%M:%S}"
+        start = self.time_at(gap.offset_s)
+        return f"{resampling.spoken(gap.duration_s)} from {start:%Y-%m-%d %H:%M:%S}"
 
 
 class Calendar:
     """The days of a source."""
 
-    def __init__(self, source: Source, settings: WeatherSettings) -> None:
+    def __init__(self, source: WeatherRecord, settings: WeatherSettings) -> None:
         self._source, self._settings = source, settings
         series = source.series
         # Where the clocks go back at midnight, a day does not begin twice.
@@ -100,19 +141,19 @@ class Calendar:
         interval_ms, is_regular = series.grid_for(rows)
         interval_s = interval_ms / 1000
         refuse_size(
-            series.file_name, slots.slot_count(times_ms, interval_ms), len(source.irradiances)
+            series.file_name, resampling.slot_count(times_ms, interval_ms), len(source.irradiances)
         )
         max_gap_s = self._settings.max_gap_s
         if max_gap_s is None:
-            max_gap_s = slots.longest_short_gap_s(
+            max_gap_s = resampling.longest_short_gap_s(
                 interval_s if is_regular else series.interval_ms / 1000
             )
 
         def gridded(values: FloatArray) -> FloatArray:
             if is_regular:
-                return slots.on_grid(times_ms, values[rows], interval_ms)
+                return resampling.on_grid(times_ms, values[rows], interval_ms)
             hold_ms = 1000 * max(max_gap_s, 3600 if series.only_changes else 0)
-            return slots.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
+            return resampling.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
 
         noon_s = (self._noon_ms - times_ms[0]) / 1000
         # An energy was converted with the whole file's interval, which these days may not have.
@@ -139,7 +180,7 @@ class Calendar:
             temp_air_c = np.append(temp_air_c, np.linspace(temp_air_c[-1], temp_air_c[0], night))
             share = None if share is None else np.append(share, np.full(night, np.nan))
             notes.append(
-                f"The loop is dark for the {slots.spoken(night * interval_s)} without records."
+                f"The loop is dark for the {resampling.spoken(night * interval_s)} without records."
             )
         recorded = source.irradiances[0].w_m2[rows]
         return Days(
@@ -164,10 +205,10 @@ def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[s
         return default
     if missing.mean() > 0.05:
         notes.append(f"Interpolated the air temperature over {missing.mean():.1%} of the time.")
-    return slots.interpolated(recorded)
+    return resampling.interpolated(recorded)
 
 
-def all_notes(source: Source, days: Days) -> list[str]:
+def all_notes(source: WeatherRecord, days: Days) -> list[str]:
     """On the whole file, on these days, and on their gaps."""
     notes = [*source.series.notes, *days.notes]
     for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):

@@ -11,10 +11,10 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.base.read_once import read_once
-from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.tables.resampling import Interpolant
 from voltroom_simulator.readers.tables.zones import parse_zone, start_of_day
+from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.source import Source, read_source
 from voltroom_simulator.weather.clouds import Clouds
 from voltroom_simulator.weather.days import Calendar, Days, all_notes
 from voltroom_simulator.weather.tilt import Plane, TiltGain
@@ -40,9 +40,9 @@ class Weather:
     duration_s: float
     description: str
     notes: tuple[str, ...]
-    _irradiance: Curve
+    _irradiance: Interpolant
     _column_of_sensor: IntArray
-    _temperature: Curve
+    _temperature: Interpolant
     _clouds: Clouds | None
     _tilt: tuple[TiltGain, IntArray] | None = None  # with each sensor's plane
 
@@ -68,14 +68,14 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
     if settings.ghi_w_m2 is not None:
         return _constant(settings, settings.ghi_w_m2, sensors, clouds)
     names = list(dict.fromkeys(sensor.column for sensor in sensors)) or [None]
-    source = read_source(settings, names)
+    source = read_weather_record(settings, names)
     days = Calendar(source, settings).chosen()
     _refuse_long_gaps(source, days)
     notes = all_notes(source, days)
     if not days.w_m2.any():
         notes.append(f"There is no light at all on {days.first_day}. --day chooses another day.")
     smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
-    irradiance = Curve(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
+    irradiance = Interpolant(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
     columns = [names.index(sensor.column) for sensor in sensors]
     tilt = None
     if planes := _planes(source, sensors, columns, notes):
@@ -92,7 +92,9 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
         _few(notes),
         irradiance,
         np.array(columns, dtype=np.int64),
-        Curve(days.temp_air_c[:, None], days.interval_s, smooth=smooth, loop=loop, signed=True),
+        Interpolant(
+            days.temp_air_c[:, None], days.interval_s, smooth=smooth, loop=loop, signed=True
+        ),
         clouds,
         tilt,
     )
@@ -109,9 +111,9 @@ def _constant(
         math.inf if settings.loop else settings.days * _DAY_S,
         _labelled(f"constant {w_m2:g} W/m²", settings),
         ("The weather is constant: plants' columns and tilts have no effect.",) if unused else (),
-        Curve(np.full((1, 1), w_m2), 1.0),
+        Interpolant(np.full((1, 1), w_m2), 1.0),
         np.zeros(len(sensors), dtype=np.int64),
-        Curve(np.full((1, 1), settings.temp_air_c), 1.0, signed=True),
+        Interpolant(np.full((1, 1), settings.temp_air_c), 1.0, signed=True),
         clouds,
     )
 
@@ -128,7 +130,7 @@ def _few(notes: list[str]) -> tuple[str, ...]:
     return unique if extra <= 0 else (*unique[:_MAX_NOTES], f"There are {extra} more such notes.")
 
 
-def _refuse_long_gaps(source: Source, days: Days) -> None:
+def _refuse_long_gaps(source: WeatherRecord, days: Days) -> None:
     for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
         if long := [gap for gap in gaps if gap.kind == "long"]:
             gap = max(long, key=lambda gap: gap.duration_s)
@@ -141,7 +143,7 @@ def _refuse_long_gaps(source: Source, days: Days) -> None:
 
 
 def _planes(
-    source: Source, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
+    source: WeatherRecord, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
 ) -> list[Plane]:
     """Each sensor's plane, or none if nothing needs transposing."""
     tilts_deg = []

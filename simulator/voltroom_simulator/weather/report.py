@@ -3,9 +3,9 @@
 from typing import Any
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.readers.tables.curve import Curve
+from voltroom_simulator.readers.tables.resampling import Interpolant
+from voltroom_simulator.readers.weather.record import read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.source import read_source
 from voltroom_simulator.weather.days import Calendar, all_notes
 
 _MAX_GAPS = 100
@@ -15,7 +15,7 @@ def weather_report(
     settings: WeatherSettings, plot_points: int
 ) -> tuple[dict[str, Any], FloatArray]:
     """The facts, ready for JSON, and the chosen day's irradiance as `plot_points` means."""
-    source = read_source(settings)
+    source = read_weather_record(settings)
     calendar = Calendar(source, settings)
     days, irradiance = calendar.chosen(), source.irradiances[0]
     gaps = sorted(days.gaps[0], key=lambda gap: gap.kind != "long")[:_MAX_GAPS]
@@ -49,5 +49,5 @@ def weather_report(
         ],
         "notes": all_notes(source, days),
     }
-    curve = Curve(days.w_m2, days.interval_s)
+    curve = Interpolant(days.w_m2, days.interval_s)
     return report, curve.means(0.0, days.duration_s / plot_points, plot_points)[:, 0]

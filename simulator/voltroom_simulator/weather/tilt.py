@@ -4,9 +4,8 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.curve import Curve
-from voltroom_simulator.readers.tables.slots import ratio
-from voltroom_simulator.weather import sun
+from voltroom_simulator.readers.tables.resampling import Interpolant, ratio
+from voltroom_simulator.readers.weather import sun
 from voltroom_simulator.weather.days import Days
 
 _KNOT_S = 300.0
@@ -26,7 +25,7 @@ class TiltGain:
     def __init__(
         self,
         days: Days,
-        horizontal: Curve,
+        horizontal: Interpolant,
         planes: list[Plane],
         measured_column: int | None,
         site: sun.Site,
@@ -64,8 +63,8 @@ class TiltGain:
             model="haydavies",
         )["poa_global"]
         on_plane = np.where(tilt == 0, ghi[:, column], on_plane)
-        self._on_plane = Curve(on_plane, knot_s, smooth=True, loop=loop)
-        self._on_ground = Curve(ghi, knot_s, smooth=True, loop=loop)
+        self._on_plane = Interpolant(on_plane, knot_s, smooth=True, loop=loop)
+        self._on_ground = Interpolant(ghi, knot_s, smooth=True, loop=loop)
         self._column = column
 
     def means(self, offset_s: float, step_s: float, count: int) -> FloatArray:
@@ -83,6 +82,6 @@ def _measured_diffuse(
     light = days.w_m2[:, column]
     known = np.where(np.isnan(share), 0.0, light)
     stacked = np.column_stack([light, known, known * np.nan_to_num(share)])
-    curve = Curve(stacked, days.interval_s, smooth=days.interval_s >= _KNOT_S)
+    curve = Interpolant(stacked, days.interval_s, smooth=days.interval_s >= _KNOT_S)
     total, covered, diffuse = curve.means(0.0, knot_s, count).T
     return ratio(diffuse * total, covered, covered > 0.5 * total)

@@ -22,24 +22,24 @@ class DayTrace:
         self.v_min_pu: list[float] = []
         self.pv_kw: list[float] = []
         self.pv_kvar: list[float] = []
-        self.spent_kwh: list[float] = []  # lost and curtailed, so far
-        self._spent_kwh = 0.0
+        self.loss_and_curtailed_kwh: list[float] = []  # lost and curtailed, so far
+        self._total_kwh = 0.0
 
     def add(self, state: State) -> None:
         supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
         highest_pu, lowest_pu = np.fmax.reduce(supplied_pu), np.fmin.reduce(supplied_pu)
         if state.solved:
-            self._spent_kwh += self._step_h * (
+            self._total_kwh += self._step_h * (
                 state.loss_kw + (state.available_kw - state.p_kw).sum()
             )
         if state.step % self._stride:
             self.v_max_pu[-1] = np.fmax(self.v_max_pu[-1], highest_pu)
             self.v_min_pu[-1] = np.fmin(self.v_min_pu[-1], lowest_pu)
-            self.spent_kwh[-1] = self._spent_kwh
+            self.loss_and_curtailed_kwh[-1] = self._total_kwh
             return
         self.clock.append(state.time.astimezone(self._zone).replace(tzinfo=None))
         self.v_max_pu.append(highest_pu)
         self.v_min_pu.append(lowest_pu)
         self.pv_kw.append(state.p_kw.sum())
         self.pv_kvar.append(state.q_kvar.sum())
-        self.spent_kwh.append(self._spent_kwh)
+        self.loss_and_curtailed_kwh.append(self._total_kwh)

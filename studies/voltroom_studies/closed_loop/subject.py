@@ -50,7 +50,7 @@ def without_watches(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update=off)
 
 
-def without_devices(scenario: Scenario) -> Scenario:
+def without_external_plants(scenario: Scenario) -> Scenario:
     """With a simulated plant in place of each real one."""
     plants = tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv)
     return scenario.model_copy(update={"pv": plants})

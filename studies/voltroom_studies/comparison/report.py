@@ -8,8 +8,8 @@ import plotly.graph_objects as go
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.day_trace import DayTrace
-from voltroom_studies.reporting.cells import side_by_side
 from voltroom_studies.reporting.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.results import side_by_side
 
 
 def write_comparison(
@@ -25,7 +25,7 @@ def write_comparison(
     report.heading("Highest and lowest voltage")
     report.plot(voltage_plot(traces, scenario.band_pu))
     for title, unit, series in (
-        ("Energy lost and curtailed", "kWh so far", "spent_kwh"),
+        ("Energy lost and curtailed", "kWh so far", "loss_and_curtailed_kwh"),
         ("PV output", "kW", "pv_kw"),
         ("Reactive power of the plants", "kvar injected", "pv_kvar"),
     ):

@@ -15,7 +15,7 @@ from voltroom_studies.conformance.bench import (
     bench_scenario,
     record,
 )
-from voltroom_studies.conformance.judging import Result, judge
+from voltroom_studies.conformance.criteria import Result, judge
 from voltroom_studies.conformance.procedure import Characteristic
 
 _RESPONSES_S = (0.1, 100.0)

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+import numpy as np
+import plotly.graph_objects as go
+
 from voltroom_simulator.base.errors import InputError
 from voltroom_studies.conformance.campaign import Campaign
-from voltroom_studies.conformance.judging import Result
-from voltroom_studies.conformance.page import page_of
+from voltroom_studies.conformance.criteria import TOLERANCE_SHARE, Result, steady_band
+from voltroom_studies.conformance.procedure import ACCURACY_PU, HOLD_RESPONSES
+from voltroom_studies.reporting.report import COLOURS, Report, figure
 from voltroom_studies.reporting.results import RESULT_VERSION
 
 
@@ -82,3 +86,108 @@ def _junit(campaign: Campaign) -> bytes:
         SubElement(case, "error", message=re.sub(r"[\x00-\x1f]", " ", campaign.cut_short))
     indent(root)
     return tostring(root, "utf-8", xml_declaration=True) + b"\n"
+
+
+_CAVEAT = (
+    "This is a pre-test, and no certificate. Its tolerances are wide, so compare the measured "
+    "curve and response time with the settings too."
+)
+HEADER = ("Test", "Verdict", "Failed steps", "Worst error, % of kVA", "Tr set, s", "Tr measured, s")
+_FAILED = "#D55E00"
+_FAILURES_SHOWN = 6
+
+
+def rows(campaign: Campaign) -> list[list[Any]]:
+    return [
+        [
+            result.name,
+            verdict_of(result.passed),
+            f"{sum(not step.passed for step in result.steps)} of {len(result.steps)}",
+            f"{100 * result.worst_error / campaign.plant.kva:.2f}",
+            f"{result.recording.curve.response_s:g}",
+            result.response_s and f"{result.response_s:.3g}",
+        ]
+        for result in campaign.results
+    ]
+
+
+def verdict_of(passed: bool) -> str:
+    return "PASS" if passed else "FAIL"
+
+
+def page_of(campaign: Campaign) -> Report:
+    plant, (low_pu, high_pu) = campaign.plant, campaign.limits_pu
+    report = Report(f"Type tests of {campaign.subject}: {verdict_of(campaign.passed)}")
+    if campaign.cut_short:
+        report.text(f"Only {len(campaign.results)} of {campaign.count} ran. {campaign.cut_short}")
+    report.text(
+        f"Inverter {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA, from {low_pu:g} to "
+        f"{high_pu:g} pu. Each voltage is held for {HOLD_RESPONSES} response times (Tr). The "
+        f"tolerances are {ACCURACY_PU:g} pu and {TOLERANCE_SHARE * plant.kva:g} kW or kvar."
+    )
+    report.text(_CAVEAT)
+    report.table(HEADER, rows(campaign))
+    for curve in campaign.curves:
+        if not (results := [each for each in campaign.results if each.recording.curve is curve]):
+            continue
+        verdict = verdict_of(all(each.passed for each in results))
+        report.heading(f"{curve.function.capitalize()} curve {curve.number}: {verdict}")
+        failures = [f"{each.name}. {text}" for each in results for text in each.failures()]
+        for failure in failures[:_FAILURES_SHOWN]:
+            report.text(failure[0].upper() + failure[1:])
+        if len(failures) > _FAILURES_SHOWN:
+            report.text(f"report.json has {len(failures) - _FAILURES_SHOWN} more.")
+        report.plot(_curve_plot(campaign, results))
+        report.plot(_time_plot(next((each for each in results if not each.passed), results[0])))
+    return report
+
+
+def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
+    fullest = max((each.recording for each in results), key=lambda each: each.available_kw)
+    plot = figure("Voltage, pu", f"At the end of each step, {fullest.curve.unit}")
+    v_pu = np.linspace(*campaign.limits_pu, 221).tolist()
+    least, most = zip(*(steady_band(fullest, v, campaign.plant.kva) for v in v_pu), strict=True)
+    shading = {"fill": "toself", "fillcolor": "#e8edf1", "line_width": 0, "hoverinfo": "skip"}
+    allowed = f"allowed at {fullest.power_pct:g} %"
+    plot.add_scatter(x=v_pu + v_pu[::-1], y=least + most[::-1], name=allowed, **shading)
+    expected = [fullest.curve.at(v, fullest.available_kw) for v in v_pu]
+    plot.add_scatter(x=v_pu, y=expected, name="curve", line_color=COLOURS[-1])
+    for number, result in enumerate(results):
+        plot.add_scatter(
+            x=[step.v_pu for step in result.steps],
+            y=[step.steady.measured for step in result.steps],
+            name=f"{result.recording.power_pct:g} % power",
+            mode="markers",
+            marker={"color": COLOURS[::2][number % 3], "size": max(13 - 4 * number, 5)},
+        )
+    failed = [step for each in results for step in each.steps if not step.steady.passed]
+    _mark_failures(plot, [(step.v_pu, step.steady.measured) for step in failed])
+    return plot
+
+
+def _time_plot(result: Result) -> go.Figure:
+    recording = result.recording
+    plot = figure("Time, s", f"At {recording.power_pct:g} % power, {recording.curve.unit}")
+    hold_s = recording.step_s * (recording.output.shape[1] - 1)
+    starts_s = hold_s * np.arange(len(result.steps) + 1)
+    expected = [step.expected for step in (*result.steps, result.steps[-1])]
+    plot.add_scatter(
+        x=starts_s, y=expected, name="curve", mode="lines", line_shape="hv", line_color=COLOURS[-1]
+    )
+    output = np.append(recording.output[0, 0], recording.output[:, 1:])
+    plot.add_scatter(x0=0, dx=recording.step_s, y=output, name="measured", line_color=COLOURS[0])
+    failed = [
+        (start_s + after_s, check.measured)
+        for start_s, step in zip(starts_s, result.steps, strict=False)
+        for after_s, check in ((recording.curve.response_s, step.response), (hold_s, step.steady))
+        if not check.passed
+    ]
+    _mark_failures(plot, failed)
+    return plot
+
+
+def _mark_failures(plot: go.Figure, points: list[tuple[float, float]]) -> None:
+    if points:
+        x, y = zip(*points, strict=True)
+        marker = {"color": _FAILED, "symbol": "x", "size": 10}
+        plot.add_scatter(x=x, y=y, name="failed", mode="markers", marker=marker)

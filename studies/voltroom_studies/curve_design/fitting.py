@@ -4,7 +4,7 @@ import numpy as np
 
 from voltroom_controllers.optimal.slopes import STEEPEST_Q_PER_PU
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.scenario.fixed_curves import FixedCurve
+from voltroom_simulator.scenario.controller import FixedCurve
 
 _DEFAULT_SLOPE = 0.44 / 0.06  # of IEEE 1547, category B
 _GENTLEST_SLOPE = 1.0

@@ -11,8 +11,8 @@ from voltroom_studies.comparison.report import voltage_plot
 from voltroom_studies.curve_design.optima import Optima
 from voltroom_studies.curve_design.study import Design
 from voltroom_studies.curve_design.verification import CASE_TITLES, STEP_S, Day
-from voltroom_studies.reporting.cells import side_by_side
 from voltroom_studies.reporting.report import COLOURS, Report, figure
+from voltroom_studies.reporting.results import side_by_side
 
 
 def write_design(

@@ -12,15 +12,14 @@ from voltroom_simulator.analysis.hunting import Loops
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.building import assemble
-from voltroom_simulator.scenario.fixed_curves import FixedCurves
+from voltroom_simulator.scenario.controller import FixedCurves
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.play import Progress, with_controller
 from voltroom_studies.curve_design.clusters import Clustering, by_plants, by_points
 from voltroom_studies.curve_design.fitting import fit_curve
 from voltroom_studies.curve_design.optima import Optima, find_optima
 from voltroom_studies.curve_design.verification import Day, variations, verify
-from voltroom_studies.reporting.outputs import check_writable
-from voltroom_studies.reporting.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION, check_writable
 
 _RESPONSES_S = (5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 60.0, 90.0)
 

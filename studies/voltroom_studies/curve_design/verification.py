@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltroom_controllers.registry import make_controller
-from voltroom_simulator.scenario.fixed_curves import FixedCurves
+from voltroom_simulator.scenario.controller import FixedCurves
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.day_trace import DayTrace

@@ -21,9 +21,9 @@ from voltroom_simulator.solvers.continuation import Curve, first_point
 from voltroom_simulator.solvers.grid import come_to_rest
 from voltroom_simulator.solvers.powerflow.batch import BatchFlow, Totals
 from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow
+from voltroom_studies.planning.base_case import BaseCase, rating_kva
 from voltroom_studies.planning.holding import Holders, move_toward_setpoints
 from voltroom_studies.planning.plants import q_per_p
-from voltroom_studies.planning.setting import Setting, rating_kva
 
 VALUES_PER_BATCH = 100_000  # samples × buses: a batch stays near the processor's cache
 _MOST_ROUNDS = 200
@@ -33,7 +33,7 @@ _SETTLED_PU = 1e-7
 class Network:
     """Tap changers and switched capacitors stay where they rest at peak load with no sun."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: BaseCase) -> None:
         if not setting.feeder.is_balanced:
             raise InputError(
                 f"{setting.feeder.name} is unbalanced, and this study needs a balanced feeder. "

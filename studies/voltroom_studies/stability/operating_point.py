@@ -19,7 +19,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.machine_grid import MachineGrid
 from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
-from voltroom_studies.closed_loop.subject import without_devices, without_watches
+from voltroom_studies.closed_loop.subject import without_external_plants, without_watches
 from voltroom_studies.reporting.results import RESULT_VERSION
 
 
@@ -74,7 +74,7 @@ def for_a_study(scenario: Scenario, **changes: Any) -> Scenario:
             f"{scenario.feeder_name} is an OpenDSS model, and this study is not defined on an "
             "unbalanced feeder. Give a built-in one, a branch table, or a TOML or pandapower file."
         )
-    return without_devices(without_watches(scenario)).model_copy(update=changes)
+    return without_external_plants(without_watches(scenario)).model_copy(update=changes)
 
 
 def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> OperatingPoint:

@@ -5,7 +5,7 @@ import signal
 import pytest
 from distributed import Client, LocalCluster
 
-from voltroom_simulator.readers.weather.source import CHIANG_MAI
+from voltroom_simulator.readers.weather.record import CHIANG_MAI
 from voltroom_studies.planning.hosting.study import study_hosting
 from voltroom_studies.planning.siting.study import study_site
 from voltroom_studies.planning.sizing.study import study_size

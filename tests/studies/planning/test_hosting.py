@@ -12,8 +12,8 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play
 from voltroom_studies.comparison.study import compare
 from voltroom_studies.planning import workers
-from voltroom_studies.planning.hosting.modes import MODES
-from voltroom_studies.planning.hosting.search import largest_within
+from voltroom_studies.planning.hosting.capacity import largest_within
+from voltroom_studies.planning.hosting.options import MODES
 from voltroom_studies.planning.hosting.study import study_hosting
 
 LIGHT_LOAD = {"load.scale": 0.4}  # so that the band holds before any PV is added

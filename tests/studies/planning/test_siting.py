@@ -6,7 +6,7 @@ import pytest
 
 from rig.scenarios import simulate
 from voltroom_simulator.readers.feeders.loading import load_feeder
-from voltroom_simulator.readers.weather.source import CHIANG_MAI
+from voltroom_simulator.readers.weather.record import CHIANG_MAI
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow

@@ -8,7 +8,7 @@ from typer import Option
 from voltroom.cli.options import Json, ReportFile, ScenarioFile
 from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.scenario_flags import Overrides, with_scenario_flags
-from voltroom_studies.reporting.cells import side_by_side
+from voltroom_studies.reporting.results import side_by_side
 
 
 @with_scenario_flags

@@ -17,8 +17,8 @@ from voltroom.process.lifetime import cancel, first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.client import Client, new_client, raise_if_lasting, session_options
 from voltroom.protocols.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
+from voltroom_simulator.base.checked import checked_feeder_name
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.scenario.naming import checked_name
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +100,7 @@ class Link:
         """
         if feeder is not None:
             try:
-                checked_name(feeder)
+                checked_feeder_name(feeder)
             except ValueError as error:
                 raise InputError(f"--name: {error}") from None
         self.connected = asyncio.Event()  # and subscribed

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, beside_its_file
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, resolve_user_path
 from voltroom_simulator.base.errors import suggestion
 from voltroom_simulator.devices.load.demand import CONSTANT_POWER, Zip
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
@@ -32,7 +32,7 @@ class LoadSettings(Checked):
     def _is_a_shape_or_a_file(cls, profile: str, info: ValidationInfo) -> str:
         if profile in SHAPE_NAMES:
             return profile
-        path = beside_its_file(Path(profile), info)
+        path = resolve_user_path(Path(profile), info)
         if not path.exists() and not path.suffix:
             hint = suggestion(profile, SHAPE_NAMES)
             raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')

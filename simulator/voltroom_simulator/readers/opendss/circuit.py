@@ -30,7 +30,7 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
         for name in protection:
             engine.select(name).Enabled(False)
         dss.Solution.BuildYMatrix(2, True)
-    except engine.Refusal as error:
+    except engine.DssError as error:
         raise InputError(f"{path.name}: {in_one_line(error)}") from None
     if script.redefined:
         script.notes.append(

@@ -14,7 +14,7 @@ from voltroom_simulator.base.errors import InputError, NoSolutionError
 
 
 class Engine:
-    """`dss` is OpenDSSDirect's interface, and `Refusal` is what its calls raise."""
+    """`dss` is OpenDSSDirect's interface, and `DssError` is what its calls raise."""
 
     def __init__(self) -> None:
         try:
@@ -25,7 +25,7 @@ class Engine:
             ) from None
         opendssdirect.Basic.AllowChangeDir(False)  # a new context would move the process
         self.dss: Any = opendssdirect.NewContext()
-        self.Refusal: type[Exception] = opendssdirect.DSSException
+        self.DssError: type[Exception] = opendssdirect.DSSException
         basic = self.dss.Basic
         for allow in (basic.AllowDOScmd, basic.AllowEditor, basic.AllowForms):
             allow(False)
@@ -65,19 +65,19 @@ class Engine:
         if self._converges():
             return
         # The matrix holds the loads as they once were, which can be too far from what they are.
-        self.start_afresh()
+        self.reinitialise()
         if not self._converges():
-            self.start_afresh()
+            self.reinitialise()
             raise NoSolutionError("the feeder cannot carry this load and generation")
 
-    def start_afresh(self) -> None:
+    def reinitialise(self) -> None:
         self.dss.Solution.BuildYMatrix(2, False)
         self.dss.YMatrix.SolutionInitialized(False)
 
     def _converges(self) -> bool:
         try:
             self.dss.Solution.SolveNoControl()
-        except self.Refusal:
+        except self.DssError:
             return False
         return bool(self.dss.Solution.Converged())
 

@@ -35,7 +35,7 @@ class Layout:
         return np.asarray(self.signs * powers_kva[self.slots])
 
 
-def lay_out(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> Layout:
+def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> Layout:
     dss = engine.dss
     sources = [k for _ in engine.each(dss.Vsources) for k in nodes.of_active_element()[0] if k >= 0]
     closed = [_Conductor(sources[0], other) for other in dict.fromkeys(sources[1:])]

@@ -14,7 +14,7 @@ from voltroom_simulator.network.feeder import OwnPlant
 from voltroom_simulator.readers.opendss.engine import Engine
 
 
-def take_own_plants(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
+def extract_pv_systems(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
     """They leave the circuit, with their controls, since Voltroom's inverters take their place."""
     if unknown := engine.names("ExpControl"):
         raise InputError(

@@ -6,26 +6,113 @@ model from Windows find its files, and keeps reports and shell commands from run
 
 import math
 import re
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.network.feeder import refuse_too_many_buses
-from voltroom_simulator.readers.opendss.data_files import DataFiles
 from voltroom_simulator.readers.opendss.engine import Engine, in_one_line
-from voltroom_simulator.readers.opendss.syntax import (
-    FILE_PROPERTY,
-    VALUE,
-    LineError,
-    code_lines,
-    in_full,
-    parameters,
-    refuse_climbing,
-    refuse_libraries,
-    unquoted,
-)
-from voltroom_simulator.readers.tables.text import read_text
+from voltroom_simulator.readers.tables.text import opening_bytes, read_text
+
+VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,=]+)"""
+FILE_PROPERTY = re.compile(r"""(\b\w*file\s*=\s*)("[^"]*"|'[^']*'|[^\s,)\]}"']+)""", re.IGNORECASE)
+_PARAMETER = re.compile(rf"({VALUE})(?:\s*=\s*({VALUE})?)?")
+_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*+""")
+# What comes of pasting from a document, or of joining files.
+_AS_TYPED = str.maketrans("\xa0\u202f\u3000\ufeff“”−", '    ""-')
+_LIBRARY_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
+_CLASSES_WITH_LIBRARIES = ("generator", "storage", "pvsystem", "capcontrol")
+
+
+class LineError(Exception):
+    """What is wrong with the line that is being run."""
+
+
+def code_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered, and without comments."""
+    text = text if text.isascii() else text.translate(_AS_TYPED)
+    in_comment = False
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        in_comment |= line.startswith("/*")
+        if in_comment:
+            in_comment = "*/" not in line
+        elif (code := _BEFORE_COMMENT.match(line)) and (command := code[0].strip(" \t,\x1a")):
+            yield number, command
+
+
+def parameters(text: str) -> list[tuple[str, str]]:
+    """Each name and value. A value that is given by its position has the name ""."""
+    return [
+        (unquoted(found[1]).lower(), found[2] or "")
+        if found.end() > found.end(1)
+        else ("", found[1])
+        for found in _PARAMETER.finditer(text)
+    ]
+
+
+def refuse_libraries(class_name: str, properties: str) -> None:
+    """Some classes load a user's compiled model, by a property that can be cut short or unnamed."""
+    if class_name.lower() not in _CLASSES_WITH_LIBRARIES:
+        return
+    if re.search(r",\s*,|^\s*=", properties):
+        raise LineError(f"a {class_name} has a property with no name. Name each one.")
+    for name, value in parameters(properties):
+        if not name or "@" in name:
+            raise LineError(f"write the name of the {class_name}'s property before {value[:40]}.")
+        short = name.rpartition(".")[2]
+        if len(short) > 1 and any(each.startswith(short) for each in _LIBRARY_PROPERTIES):
+            raise LineError(f"{name} loads a compiled model, which is never done here. Remove it.")
+
+
+def refuse_climbing(text: str) -> None:
+    """The engine names the files that it writes after elements."""
+    if ".." in text and re.search(r"\.\.[/\\]", FILE_PROPERTY.sub("", text)):
+        raise LineError('a name has "../" in it. Rename it.')
+
+
+def in_full(word: str, names: Sequence[str], kind: str) -> str:
+    """OpenDSS takes any beginning of a name for the first name that begins so."""
+    word = word.lower()
+    if word in names:
+        return word
+    for name in names:
+        if word and name.startswith(word):
+            return name
+    raise LineError(f'"{word[:40]}" is not an OpenDSS {kind}. {suggestion(word, names)}')
+
+
+def unquoted(value: str) -> str:
+    return value[1:-1].strip() if value[:1] in tuple("\"'([{") else value
+
+
+_ENDS_A_VALUE = re.compile(r"""['")\]}]""")
+_BINARY_PROPERTIES = ("sngfile", "dblfile")
+
+
+class DataFiles:
+    """The engine takes no byte-order mark, nor a path such as `Feeder (1)`. It gets a copy then."""
+
+    def __init__(self, engine_folder: Path, max_bytes: int) -> None:
+        self._folder, self._max_bytes = engine_folder, max_bytes
+        self._copies: dict[Path, str] = {}
+
+    def name_for_the_engine(self, path: Path, property_name: str) -> str:
+        opening = opening_bytes(path, self._max_bytes)
+        is_binary = property_name.lower().startswith(_BINARY_PROPERTIES)
+        needs_decoding = not is_binary and (not opening.isascii() or b"\0" in opening)
+        if not needs_decoding and not _ENDS_A_VALUE.search(str(path)):
+            return str(path)
+        if path not in self._copies:
+            name = f"copy{len(self._copies)}-{_ENDS_A_VALUE.sub('_', path.name)}"
+            if needs_decoding:
+                (self._folder / name).write_text(read_text(path, self._max_bytes), "utf-8")
+            else:
+                shutil.copyfile(path, self._folder / name)
+            self._copies[path] = name
+        return self._copies[path]
+
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
 _MAX_DEPTH = 30
@@ -80,7 +167,7 @@ class Script:
         for number, line in code_lines(text):
             try:
                 self._run_line(line)
-            except (LineError, self._engine.Refusal) as error:
+            except (LineError, self._engine.DssError) as error:
                 raise InputError(f"{path.name}, line {number}: {in_one_line(error)}") from None
         self._open_files.pop()
 
@@ -97,7 +184,7 @@ class Script:
             try:
                 with self._known_to_be_new(element.lower() if command == "new" else ""):
                     self._build(f"{command} {rest}", element, target[2])
-            except self._engine.Refusal as error:
+            except self._engine.DssError as error:
                 if error.args[0] != _DUPLICATE or element.lower().startswith("circuit."):
                     raise
                 self._build(f"edit {rest}", element, target[2])  # as OpenDSS goes on to do
@@ -111,7 +198,7 @@ class Script:
         elif command in ("set", "solve"):
             self._set(rest)
             if command == "solve":
-                with suppress(self._engine.Refusal):  # it is solved again, and judged then
+                with suppress(self._engine.DssError):  # it is solved again, and judged then
                     self._engine.run("solve")
         elif command == "cd":
             self._change_folder(rest)

@@ -6,9 +6,9 @@ from datetime import UTC, tzinfo
 from itertools import pairwise
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.delimited import Row
 from voltroom_simulator.readers.tables.headings import plain, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_number, parse_number
+from voltroom_simulator.readers.tables.rows import Row
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, fixed_zone, parse_zone
 
 _UTC_PUBLISHERS = r"pvgis|universal time|\bin utc\b|time.standard\W+utc|times? (are |is )?utc"

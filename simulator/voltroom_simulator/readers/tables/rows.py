@@ -1,14 +1,26 @@
 """Any table file as rows of text cells. Its content tells its kind; its suffix does not."""
 
+import csv
+import json
 import re
+import warnings
+import zipfile
+from collections import Counter
 from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.delimited import Row, split_blocks
-from voltroom_simulator.readers.tables.json_table import json_rows
-from voltroom_simulator.readers.tables.text import line_blocks, opening_bytes, opening_text
-from voltroom_simulator.readers.tables.workbook import is_workbook, workbook_blocks
+from voltroom_simulator.readers.tables.text import (
+    line_blocks,
+    opening_bytes,
+    opening_text,
+    read_text,
+)
+
+Row = list[str]
 
 
 def row_blocks(path: Path, max_bytes: int) -> Iterator[list[Row]]:
@@ -34,3 +46,237 @@ def column_cells(rows: list[Row], column: int) -> list[str]:
         return [row[column] for row in rows]
     except IndexError:
         return [row[column] if column < len(row) else "" for row in rows]
+
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be part of a value, the later
+_SNIFF_LINES = 500
+
+
+def split_blocks(blocks: Iterator[list[str]]) -> Iterator[list[Row]]:
+    """One row for each line, so that a row's place gives its line number."""
+    first = next(blocks, [])
+    sample = _data_lines(first[:_SNIFF_LINES])
+    wrapped = _mostly_wrapped(sample)
+    separator = _separator([_unwrap(line) for line in sample] if wrapped else sample)
+    # A spreadsheet that expected another separator pads each line with its own.
+    padding = ";,\t".replace(separator, "")
+    padded = any(line.endswith(tuple(padding)) for line in sample)
+    for lines in chain([first], blocks):
+        if wrapped:
+            lines = [_unwrap(line) for line in lines]
+        if padded:
+            lines = [line.rstrip(padding) for line in lines]
+        yield _split(lines, separator)
+
+
+def _data_lines(lines: list[str]) -> list[str]:
+    """Titles, comments and footers are prose, and would outvote a short table."""
+    filled = [line for line in lines if line.strip(' \t,;"') and not line.startswith("#")]
+    numeric = [
+        line for line in filled if 4 * sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
+    ]
+    return numeric or filled
+
+
+def _unwrap(line: str) -> str:
+    quoted = re.fullmatch(r'"((?:[^"]|"")*)"[;,\t ]*', line)
+    return quoted[1].replace('""', '"') if quoted else line
+
+
+def _mostly_wrapped(lines: list[str]) -> bool:
+    return 2 * sum(_unwrap(line) != line for line in lines) > len(lines)
+
+
+def _separator(lines: list[str]) -> str:
+    agreeing = {}
+    for separator in _SEPARATORS:
+        rows = _split([line.rstrip(" \t;,") for line in lines], separator)
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        agreeing[separator] = widths.total() if separator != " " else max([0, *widths.values()])
+    best = max(agreeing.values())
+    return next(s for s in _SEPARATORS if agreeing[s] >= 0.6 * best) if best else ","
+
+
+def _split(lines: list[str], separator: str) -> list[Row]:
+    if separator == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    if '"' not in "".join(lines):
+        return [line.split(separator) for line in lines]
+    reader = csv.reader(
+        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    rows: list[Row] = []
+    try:
+        for row in reader:
+            rows.append(row)
+            while len(rows) < reader.line_num:  # a cell with a line break in it
+                rows.append([])
+    except csv.Error:  # a stray quote must not swallow the lines after it
+        return [_split_alone(line, separator) for line in lines]
+    return rows
+
+
+def _split_alone(line: str, separator: str) -> Row:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return line.split(separator)
+
+
+MAX_UNPACKED_BYTES = 1_000_000_000
+_BLOCK_ROWS = 20_000
+_SNIFF_ROWS = 200
+
+
+def is_workbook(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except (zipfile.BadZipFile, OSError):
+        return False
+
+
+def workbook_blocks(path: Path) -> Iterator[list[Row]]:
+    """The first sheet that holds a table of numbers: a cover or notes sheet is passed over."""
+    blocks = _sheet_blocks(path)
+    first = next(blocks, [])
+    blocks = chain([first], blocks)
+    if any(any(row[1:]) for row in first):
+        return blocks
+    # A CSV file that Excel opened with the wrong separator has each line in column A.
+    return split_blocks([row[0] if row else "" for row in rows] for rows in blocks)
+
+
+def _sheet_blocks(path: Path) -> Iterator[list[Row]]:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{path.name} unpacks to over the limit of 1 GB. Save it as CSV.")
+    try:
+        with path.open("rb") as stream:  # by stream, since openpyxl judges a path by its suffix
+            with warnings.catch_warnings(action="ignore"):
+                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            counts = [_numeric_rows(sheet) for sheet in sheets]
+            sheet = next(s for s, n in zip(sheets, counts, strict=True) if 2 * n >= max(counts))
+            rows = sheet.iter_rows(values_only=True)
+            while block := [[_text(cell) for cell in row] for row in islice(rows, _BLOCK_ROWS)]:
+                yield block
+    except Exception as error:  # openpyxl passes on whatever its XML and zip layers raise
+        raise InputError(
+            f"{path.name} cannot be read as a workbook ({error}). Save it again, or as CSV."
+        ) from None
+
+
+def _numeric_rows(sheet: Any) -> int:
+    sheet.reset_dimensions()  # some programs record a wrong size
+    rows = islice(sheet.iter_rows(values_only=True), _SNIFF_ROWS)
+    return sum(sum(c.isdigit() for cell in row for c in _text(cell)) >= 4 for row in rows)
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, time):
+        cell = timedelta(
+            hours=cell.hour, minutes=cell.minute, seconds=cell.second + cell.microsecond / 1e6
+        )
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(cell, datetime):
+        # Excel keeps times as fractions of a day, and a dragged series drifts off the second.
+        if not 10_000 < cell.microsecond < 990_000:
+            cell = (cell + timedelta(seconds=0.5)).replace(microsecond=0)
+        return cell.isoformat()
+    return "" if cell is None else str(cell)
+
+
+MAX_JSON_BYTES = 200_000_000  # a document has to be in memory whole
+_MAX_JSON_METADATA = 200
+_MAX_JSON_COLUMNS = 2000
+
+_Columns = dict[str, list[Any]]
+
+
+def json_rows(path: Path) -> list[Row]:
+    try:
+        document = _parse_json(read_text(path, MAX_JSON_BYTES))
+        holder, table = max(_json_tables(document), key=lambda t: _length(t[1]), default=(None, {}))
+        facts = [
+            [fact] for fact in islice(_json_metadata(document, holder, ""), _MAX_JSON_METADATA)
+        ]
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path.name}, line {error.lineno}: the JSON is broken ({error.msg}). Fetch it again."
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path.name} is nested too deeply to be a table.") from None
+    if not table:
+        raise InputError(f"{path.name} holds no list of records. Export the data as CSV.")
+    rows = zip(*table.values(), strict=True)
+    return [*facts, list(table), *(["" if v is None else str(v) for v in row] for row in rows)]
+
+
+def _parse_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        return [json.loads(line) for line in text.splitlines() if line.strip()]
+
+
+def _length(table: _Columns) -> int:
+    return len(next(iter(table.values())))
+
+
+def _is_scalar(value: Any) -> bool:
+    return not isinstance(value, dict | list)
+
+
+def _json_tables(node: Any) -> Iterator[tuple[Any, _Columns]]:
+    if _is_scalar(node) or not node:
+        return
+    table = _from_records(node) if isinstance(node, list) else _from_columns(node)
+    if table and 1 < len(table) <= _MAX_JSON_COLUMNS:
+        yield node, table
+    if not table or _length(table) < 100:
+        for child in node if isinstance(node, list) else node.values():
+            yield from _json_tables(child)
+
+
+def _from_records(items: list[Any]) -> _Columns:
+    if all(isinstance(item, list) for item in items):  # one list of records for each sensor
+        items = list(chain.from_iterable(items))
+    if not all(isinstance(item, dict) for item in items):
+        return {}
+    keys = dict.fromkeys(key for item in items for key in item if _is_scalar(item[key]))
+    return {key: [item.get(key) for item in items] for key in islice(keys, _MAX_JSON_COLUMNS + 1)}
+
+
+def _from_columns(node: dict[str, Any]) -> _Columns:
+    names, rows = node.get("columns"), node.get("values", node.get("data"))
+    if isinstance(names, list) and isinstance(rows, list):
+        whole = [row for row in rows if isinstance(row, list) and len(row) == len(names)]
+        return {str(name): [row[n] for row in whole] for n, name in enumerate(names)}
+    lists = {k: v for k, v in node.items() if isinstance(v, list) and v and _is_scalar(v[0])}
+    if lists:
+        longest = max(map(len, lists.values()))
+        return {name: values for name, values in lists.items() if len(values) == longest}
+    first = next(iter(node.values()))
+    keyed_by_time = isinstance(first, dict) and first and all(k[:4].isdigit() for k in first)
+    if keyed_by_time and all(isinstance(series, dict) for series in node.values()):
+        return {"time": list(first)} | {n: [s.get(t) for t in first] for n, s in node.items()}
+    return {}
+
+
+def _json_metadata(node: Any, table: Any, trail: str) -> Iterator[str]:
+    if node is table:
+        return
+    if _is_scalar(node):
+        yield f"{trail.strip()}: {node}"
+    elif isinstance(node, dict):
+        for key, child in node.items():
+            yield from _json_metadata(child, table, f"{trail} {key}")
+    elif trail.endswith("coordinates") and len(node) >= 2:  # GeoJSON
+        yield from (f"longitude: {node[0]}", f"latitude: {node[1]}")

@@ -7,12 +7,17 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.delimited import Row
 from voltroom_simulator.readers.tables.headings import without_brackets, words
 from voltroom_simulator.readers.tables.layout import TIME_WORDS, Column
 from voltroom_simulator.readers.tables.numbers import NumberReader
-from voltroom_simulator.readers.tables.rows import column_cells
-from voltroom_simulator.readers.tables.stamps import ABSENT, NO_YEAR, Stamps, parse_stamps, shape_of
+from voltroom_simulator.readers.tables.rows import Row, column_cells
+from voltroom_simulator.readers.tables.timestamps import (
+    ABSENT,
+    NO_YEAR,
+    Stamps,
+    parse_stamps,
+    shape_of,
+)
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, DAY_MS
 
 _PARTS = {

@@ -6,9 +6,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import BoolArray, IntArray
+from voltroom_simulator.base.arrays import BoolArray, IntArray, unique_of_runs
 from voltroom_simulator.base.errors import InputError, suggestion
-from voltroom_simulator.readers.tables.distinct import distinct
 
 DAY_MS = 86_400_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -72,7 +71,7 @@ def offsets_at(utc_ms: IntArray, zone: tzinfo) -> IntArray:
     """The zone's offset at each instant, in milliseconds."""
     if isinstance(zone, timezone):
         return np.broadcast_to(np.int64(_offset_ms(instant(0, zone))), utc_ms.shape)
-    quarters, which = distinct(utc_ms // _QUARTER_HOUR_MS)
+    quarters, which = unique_of_runs(utc_ms // _QUARTER_HOUR_MS)
     offsets = [_offset_ms(instant(q * _QUARTER_HOUR_MS, zone)) for q in quarters.tolist()]
     return np.array(offsets, dtype=np.int64)[which]
 
@@ -84,7 +83,7 @@ def wall_offsets(wall_ms: IntArray, zone: tzinfo) -> tuple[IntArray, BoolArray]:
     """
     if isinstance(zone, timezone):
         return offsets_at(wall_ms, zone), np.ones(len(wall_ms), dtype=np.bool_)
-    quarters, which = distinct(wall_ms // _QUARTER_HOUR_MS)
+    quarters, which = unique_of_runs(wall_ms // _QUARTER_HOUR_MS)
     readings = [instant(q * _QUARTER_HOUR_MS, UTC).replace(tzinfo=zone) for q in quarters.tolist()]
     early, late = (
         np.array([_offset_ms(reading.replace(fold=fold)) for reading in readings])[which]

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.delimited import Row
-from voltroom_simulator.readers.tables.rows import row_blocks
+from voltroom_simulator.readers.tables.rows import Row, row_blocks
 from voltroom_simulator.readers.tables.series import MAX_BYTES
 from voltroom_simulator.readers.tables.text import opening_bytes, opening_text, read_text
 

@@ -152,7 +152,7 @@ class OpenDssGrid:
         drawn_kva = self._network.loads.drawn_kva() + self._added_kva[nodes]
         is_starved = np.abs(drawn_kva) < np.abs(self.load_kva[nodes]) * self.source_pu**2 / 2
         if (is_low & is_starved).any():
-            self._network.engine.start_afresh()
+            self._network.engine.reinitialise()
             raise NoSolutionError("the feeder cannot carry this load and generation")
 
     def _follow_switches(self) -> None:
@@ -160,7 +160,7 @@ class OpenDssGrid:
         fed = (self.feeder.bus_index(each.from_bus, each.name) for each in self.feeder.regulators)
         self._live_regulators = [bool(self.energised[bus]) for bus in fed]
         self._set_kva = np.full_like(self._set_kva, np.nan)
-        self._network.engine.start_afresh()
+        self._network.engine.reinitialise()
         self._network.nodes.follow_the_engine()
 
     def _set_loads(self) -> None:
@@ -172,7 +172,7 @@ class OpenDssGrid:
             if bus not in self._added_loads:
                 terminal = self._network.nodes.terminal(self.feeder.bus_ids[bus], "a load")
                 self._added_loads[bus] = self._new_generator(terminal)
-                self._network.engine.start_afresh()
+                self._network.engine.reinitialise()
                 self._network.nodes.follow_the_engine()
             self._set_generator(self._added_loads[bus], -self._added_kva[bus])
 

@@ -8,9 +8,9 @@ from pydantic import ValidationError
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, some_of
 from voltroom_simulator.readers.opendss.circuit import open_circuit
-from voltroom_simulator.readers.opendss.layout import lay_out
+from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.nodes import Nodes
-from voltroom_simulator.readers.opendss.own_plants import take_own_plants
+from voltroom_simulator.readers.opendss.own_plants import extract_pv_systems
 from voltroom_simulator.solvers.opendss.controls import Controls
 from voltroom_simulator.solvers.opendss.loads import Loads
 
@@ -23,7 +23,7 @@ class Network:
     def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
         self.engine, notes = open_circuit(path)
         engine = self.engine
-        own_plants = () if pv_as_saved else take_own_plants(engine, path.name)
+        own_plants = () if pv_as_saved else extract_pv_systems(engine, path.name)
         if not pv_as_saved:
             if steady := [name for kind in _STEADY_SOURCES for name in engine.names(kind)]:
                 notes.append(f"These keep their output in the model: {some_of(steady)}.")
@@ -34,7 +34,7 @@ class Network:
         self.loads = Loads(engine, self.nodes)
         try:
             self.controls = Controls(engine, self.nodes)
-            self.layout = lay_out(engine, self.nodes, path.stem, self.loads.nominal_kva)
+            self.layout = read_layout(engine, self.nodes, path.stem, self.loads.nominal_kva)
         except ValidationError as error:
             element = engine.dss.CktElement.Name()
             raise InputError(f"{path.name}: {element}: {describe(error)}") from None

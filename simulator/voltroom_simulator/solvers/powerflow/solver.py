@@ -31,9 +31,7 @@ class PowerFlow:
 
     @cached_property
     def jacobian(self) -> "Jacobian":
-        from voltroom_simulator.solvers.powerflow.jacobian import (
-            Jacobian,  # scipy is slow to import
-        )
+        from voltroom_simulator.solvers.powerflow.jacobian import Jacobian
 
         return Jacobian(self.feeder)
 

@@ -1,5 +1,7 @@
 """The hosting capacity of one bus, or of the whole feeder, in one mode."""
 
+import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -7,18 +9,16 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
-from voltroom_simulator.base.read_once import Readings, remembering
+from voltroom_simulator.base.read_once import ReadCache, caching_reads
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import with_controller
 from voltroom_studies.closed_loop.subject import without_watches
+from voltroom_studies.planning.base_case import BaseCase
 from voltroom_studies.planning.hosting.day import Day, play_day
-from voltroom_studies.planning.hosting.modes import Mode, controller_for, plant_in
-from voltroom_studies.planning.hosting.options import HostingOptions
-from voltroom_studies.planning.hosting.search import largest_within
+from voltroom_studies.planning.hosting.options import HostingOptions, Mode, controller_for, plant_in
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.planning.plants import with_plants
-from voltroom_studies.planning.setting import Setting
 
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 MOST_TIMES_LOAD = 20.0
@@ -36,7 +36,7 @@ class Case(NamedTuple):
 class Capacity:
     """It carries what was read from the scenario's files, so that a worker needs none of them."""
 
-    def __init__(self, setting: Setting, options: HostingOptions) -> None:
+    def __init__(self, setting: BaseCase, options: HostingOptions) -> None:
         self._scenario, self._options = setting.scenario, options
         self._peak_load_kw, feeder = setting.peak_load_kw, setting.feeder
         loads = [
@@ -47,8 +47,8 @@ class Capacity:
         self.optimal_holds_loading = (
             feeder.is_balanced and options.max_loading_pct == 100 and not options.rating_kva
         )
-        self._readings: Readings = {}
-        with remembering(self._readings):
+        self._readings: ReadCache = {}
+        with caching_reads(self._readings):
             # Setting up a case of each kind reads all that any case will.
             at_one_bus = Case("unity", next(iter(self._shares)))
             Simulation(self._quick(self.scenario(Case("unity", None), 1.0)))
@@ -102,7 +102,7 @@ class Capacity:
             wasted_pct = figures_at(size_kw)["wasted_pct"] - self._options.max_waste_pct
             return np.array([unsolved, *np.fmax.reduce(by_step), wasted_pct - 1e-6])
 
-        with remembering(self._readings):
+        with caching_reads(self._readings):
             bounds_kw = _LEAST_TIMES_LOAD * load_kw, min(MOST_TIMES_LOAD * load_kw, 1e7)
             capacity_kw, too_much_kw = largest_within(excess_at, load_kw, *bounds_kw)
             row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
@@ -170,3 +170,49 @@ def _where_and_when(limit: str, day: Day, limits: DayLimits) -> dict[str, str | 
     step = limits.excess(day.extremes)[:, column].argmax()
     names = day.branch_names if limit == "loading" else day.bus_ids
     return {"limit_at": names[day.places[step, column]], "limit_time": day.times[step].isoformat()}
+
+
+PRECISION = 1.01
+_GROWTH = (1.3, 4.0)
+
+
+def largest_within(
+    excess_at: Callable[[float], FloatArray], first: float, least: float, most: float
+) -> tuple[float, float | None]:
+    """A size that holds, and one within `PRECISION` of it that does not, unless `most` holds.
+
+    `excess_at` gives each limit's excess, positive where it is broken. Sizes have three digits.
+    """
+    held, held_excess, broke, broke_excess = 0.0, excess_at(0.0), math.inf, np.empty(0)
+    size, streak = _rounded(first), 0  # how often in a row the same end has moved
+    while True:
+        if ((excess := excess_at(size)) > 0).any():
+            broke, broke_excess, streak = size, excess, min(streak, 0) - 1
+        else:
+            line = held, held_excess, size, excess
+            held, held_excess, streak = size, excess, max(streak, 0) + 1
+        if broke == math.inf:
+            if held >= _rounded(most):
+                return held, None
+            wanted = min(max(1.05 * _crossing(*line), _GROWTH[0] * held), _GROWTH[1] * held, most)
+        elif broke <= PRECISION * max(least, held):
+            return held, broke
+        else:
+            wanted = _crossing(held, held_excess, broke, broke_excess)
+            # A limit that is flat and then steep would draw the line to one end for ever.
+            if abs(streak) > 1 or not wanted < broke:
+                wanted = math.sqrt(held * broke) if held else broke / 4
+            wanted = min(max(wanted, held * 1.008, least), broke / 1.008)
+        if not held < (size := _rounded(wanted)) < broke:
+            return held, broke
+
+
+def _crossing(small: float, small_excess: FloatArray, large: float, excess: FloatArray) -> float:
+    """Where the first limit that grows would be met, along straight lines."""
+    grows = np.isfinite(excess - small_excess) & (excess > small_excess)
+    share = -small_excess[grows] / (excess - small_excess)[grows]
+    return small + (large - small) * float(share.min(initial=math.inf))
+
+
+def _rounded(size: float) -> float:
+    return float(f"{size:.3g}")

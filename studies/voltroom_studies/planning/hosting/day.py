@@ -12,8 +12,8 @@ from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play
+from voltroom_studies.planning.base_case import rating_kva
 from voltroom_studies.planning.options import Options
-from voltroom_studies.planning.setting import rating_kva
 
 
 class Day(NamedTuple):

@@ -1,12 +1,62 @@
 """What `study hosting` can be asked."""
 
-from typing import Annotated
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field
 
 from voltroom_simulator.base.checked import NonNegative, Number, Positive
-from voltroom_studies.planning.hosting.modes import MODES, Mode
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.setpoints import PlantCommand, ieee1547_default
+from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.planning.options import Options, Several, Step
+from voltroom_studies.planning.plants import KVA_PER_KW, new_plant
+
+Mode = Literal[
+    "unity", "fixed-q", "power-factor", "watt-pf", "watt-var", "volt-pf", "volt-var",
+    "volt-watt", "ieee1547", "hold-voltage", "optimal",
+]  # fmt: skip
+MODES: tuple[Mode, ...] = get_args(Mode)
+
+_VOLT_WATT_SPAN_PU = 0.01
+
+
+def plant_in(
+    mode: Mode, bus: str, rated_kw: float, model: str, power_factor: float, scenario: Scenario
+) -> PlantSettings:
+    """`power_factor` is the lowest that the power factor modes go to."""
+    if mode == "optimal":
+        return new_plant(bus, rated_kw, model, None)
+    kva, (low_pu, high_pu) = KVA_PER_KW * rated_kw, scenario.band_pu
+    default, ramp_pu = ieee1547_default(rated_kw, kva, kva), (high_pu - low_pu) / 5
+    functions: dict[Mode, dict[str, Any]] = {
+        "unity": {"q_kvar": 0.0},
+        "fixed-q": {"q_kvar": -0.25 * kva},
+        "power-factor": {"power_factor": -power_factor},
+        "watt-pf": {
+            "watt_pf": {"p_kw": (rated_kw / 2, rated_kw), "power_factor": (1, -power_factor)}
+        },
+        # The standard's category B.
+        "watt-var": {"watt_var": {"p_kw": (rated_kw / 2, rated_kw), "q_kvar": (0, -0.44 * kva)}},
+        "volt-pf": {
+            "volt_pf": {
+                "v_pu": (low_pu, low_pu + ramp_pu, high_pu - ramp_pu, high_pu),
+                "power_factor": (power_factor, 1, 1, -power_factor),
+            }
+        },
+        "volt-var": {"volt_var": default.volt_var},
+        # The standard's own curve starts above the usual band, and so could never hold it.
+        "volt-watt": {
+            "volt_watt": {"v_pu": (high_pu - _VOLT_WATT_SPAN_PU, high_pu), "p_kw": (rated_kw, 0)}
+        },
+        "ieee1547": {"volt_var": default.volt_var, "volt_watt": default.volt_watt},
+        "hold-voltage": {"hold_v_pu": scenario.source_pu, "priority": "p"},
+    }
+    return new_plant(bus, rated_kw, model, PlantCommand.model_validate(functions[mode]))
+
+
+def controller_for(mode: Mode) -> str:
+    """What the existing controlled plants obey."""
+    return "optimal" if mode == "optimal" else "ieee1547"
 
 
 class HostingOptions(Options):

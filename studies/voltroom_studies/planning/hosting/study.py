@@ -8,12 +8,11 @@ import numpy as np
 
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject
+from voltroom_studies.planning.base_case import BaseCase, check_outputs, ids_of, write_answer
 from voltroom_studies.planning.hosting.capacity import LATENESS_STEP_S, Capacity, Case
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.outputs import check_outputs, write_answer
-from voltroom_studies.planning.setting import Setting, ids_of
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -39,7 +38,7 @@ def study_hosting(
     arguments are as for `study_site`.
     """
     asked = checked_options(HostingOptions, options)
-    setting = Setting(feeder, overrides, asked, daily=True)
+    setting = BaseCase(feeder, overrides, asked, daily=True)
     check_outputs(setting.inputs, out, report)
     buses = _buses(setting)
     setting.choose_clearest_day()
@@ -89,7 +88,7 @@ def study_hosting(
     return result
 
 
-def _buses(setting: Setting) -> list[str]:
+def _buses(setting: BaseCase) -> list[str]:
     feeder, named = setting.feeder, setting.options.buses
     if named is not None:
         return ids_of(feeder, setting.sites()) if feeder.is_balanced else list(named)

@@ -8,7 +8,7 @@ from typing import Any
 import plotly.graph_objects as go
 
 from voltroom_studies.planning.siting.options import MEASURES
-from voltroom_studies.planning.siting.words import mode_in_words
+from voltroom_studies.planning.siting.results import mode_in_words
 from voltroom_studies.reporting.report import COLOURS, Report, figure, label
 
 Row = Mapping[str, Any]

@@ -9,17 +9,19 @@ import numpy as np
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject
+from voltroom_studies.planning.base_case import BaseCase, check_outputs, write_answer
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.outputs import check_outputs, write_answer
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
-from voltroom_studies.planning.setting import Setting
-from voltroom_studies.planning.siting.judging import Judge
-from voltroom_studies.planning.siting.moments import daylight, peak_in_full_sun
 from voltroom_studies.planning.siting.options import MEASURES, SiteOptions, Variant
-from voltroom_studies.planning.siting.rows import Rows
-from voltroom_studies.planning.siting.sweep import Sweep, with_one_more
-from voltroom_studies.planning.siting.words import conclusion_of
+from voltroom_studies.planning.siting.results import Rows, conclusion_of
+from voltroom_studies.planning.siting.sweep import (
+    Judge,
+    Sweep,
+    daylight,
+    peak_in_full_sun,
+    with_one_more,
+)
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -43,7 +45,7 @@ def study_site(
     where to write the answer as a scenario, and `client` is a Dask client to run on.
     """
     asked = checked_options(SiteOptions, options)
-    setting = Setting(feeder, overrides, asked, daily=asked.is_daily)
+    setting = BaseCase(feeder, overrides, asked, daily=asked.is_daily)
     check_outputs(setting.inputs, out, report)
     network, candidates = Network(setting), setting.sites()
     require_a_bus_each(asked.plants, candidates)

@@ -8,7 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_studies.planning.sizing.words import plants_in_words
+from voltroom_studies.planning.sizing.results import plants_in_words
 from voltroom_studies.reporting.report import COLOURS, Report, figure
 
 Row = Mapping[str, Any]

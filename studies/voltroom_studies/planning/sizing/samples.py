@@ -9,9 +9,9 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.pv.output import PvOutput
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.tables.zones import DAY_MS
-from voltroom_simulator.readers.weather.source import read_source
+from voltroom_simulator.readers.weather.record import read_weather_record
+from voltroom_studies.planning.base_case import BaseCase
 from voltroom_studies.planning.plants import new_plant
-from voltroom_studies.planning.setting import Setting
 from voltroom_studies.planning.sizing.options import SizeOptions
 
 _STREAM = 0x512E  # keeps this sequence apart from others that use the scenario's seed
@@ -36,7 +36,7 @@ class Samples(NamedTuple):
         return Samples(*(np.array([each[rows].mean(axis=0) for rows in groups]) for each in self))
 
 
-def draw_samples(setting: Setting, options: SizeOptions) -> tuple[Samples, str]:
+def draw_samples(setting: BaseCase, options: SizeOptions) -> tuple[Samples, str]:
     """The samples, and where their weather comes from."""
     scenario, count = setting.scenario, options.samples
     random = np.random.default_rng([scenario.seed, _STREAM])
@@ -60,7 +60,7 @@ def draw_samples(setting: Setting, options: SizeOptions) -> tuple[Samples, str]:
 
 
 def _weather(
-    setting: Setting, random: np.random.Generator, count: int
+    setting: BaseCase, random: np.random.Generator, count: int
 ) -> tuple[FloatArray, FloatArray, FloatArray, str]:
     """Irradiance [sample, plant], air temperature and hour of the day, with a description."""
     weather = setting.scenario.weather
@@ -76,7 +76,7 @@ def _weather(
         )
 
     names = list(dict.fromkeys(columns))
-    source = read_source(weather, names)
+    source = read_weather_record(weather, names)
     series, by_name = source.series, dict(zip(names, source.irradiances, strict=True))
     setting.notes += series.notes
     hour = (series.local_ms + series.interval_ms // 2) % DAY_MS / 3.6e6

@@ -11,21 +11,20 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject
+from voltroom_studies.planning.base_case import BaseCase, check_outputs, ids_of, write_answer
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
-from voltroom_studies.planning.outputs import check_outputs, write_answer
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
-from voltroom_studies.planning.setting import Setting, ids_of
-from voltroom_studies.planning.sizing.findings import (
+from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
+from voltroom_studies.planning.sizing.results import (
     Findings,
+    conclusion_of,
     limit_that_grows,
     limit_that_prevents,
 )
-from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.samples import draw_samples
 from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.sizing.trial import Design, Trial
-from voltroom_studies.planning.sizing.words import conclusion_of
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -51,7 +50,7 @@ def study_size(
     are as for `study_site`.
     """
     asked = checked_options(SizeOptions, options)
-    setting = Setting(feeder, overrides, asked, daily=False)
+    setting = BaseCase(feeder, overrides, asked, daily=False)
     check_outputs(setting.inputs, out, report)
     network = Network(setting)
     candidates, plants = _candidates(setting, network, asked)
@@ -113,7 +112,7 @@ def study_size(
     return result
 
 
-def _candidates(setting: Setting, network: Network, asked: SizeOptions) -> tuple[list[int], int]:
+def _candidates(setting: BaseCase, network: Network, asked: SizeOptions) -> tuple[list[int], int]:
     """The buses to choose from, and how many to choose."""
     buses = setting.sites()
     if asked.buses is None:
@@ -162,7 +161,7 @@ def _flat_kw(best: Mapping[str, Any], line: list[dict[str, Any]]) -> list[float]
 
 def _write_design(
     out: str | Path,
-    setting: Setting,
+    setting: BaseCase,
     asked: SizeOptions,
     best: Design,
     harmonics: HarmonicSettings,

@@ -7,7 +7,7 @@ from rig.bench import act
 from rig.machines import play_out, published
 from rig.scenarios import simulate, steady
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.base.read_once import remembering
+from voltroom_simulator.base.read_once import caching_reads
 from voltroom_simulator.simulation import Simulation
 
 WIND = {"id": "wind", "bus": "30", "units": 2, "rated_kw": 400}
@@ -106,6 +106,6 @@ def test_a_wrong_record_of_output_is_not_called_a_load(heading, row, expected, t
 def test_two_machines_on_one_bus_share_a_record_in_kw_whatever_their_ratings(tmp_path):
     (record := tmp_path / "wind.csv").write_text("time,P1 (kW)\n00:00,100\n12:00,100\n")
     small = WIND | {"profile": str(record)}
-    with remembering({}):
+    with caching_reads({}):
         state = simulate(steady(machine=[small, small | {"id": "large", "rated_kw": 800}])).state
     assert state.extras["machines"]["p_kw"] == approx([200, 200])

@@ -4,9 +4,9 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import scan, series
-from voltroom_simulator.readers.tables.dates import TimeOptions
+from voltroom_simulator.readers.tables import series
 from voltroom_simulator.readers.tables.series import read_series
+from voltroom_simulator.readers.tables.timestamps import TimeOptions
 
 HOURS = [datetime(2024, 6, 21, hour, 30, tzinfo=UTC) for hour in range(24)]
 
@@ -170,11 +170,10 @@ def test_a_broken_table_is_refused_with_its_cause(read, rows, message):
 
 
 def test_the_limit_on_records_is_above_a_leap_year_of_seconds_and_is_kept(read, monkeypatch):
-    assert scan.MAX_RECORDS > 366 * 86_400
-    monkeypatch.setattr(scan, "MAX_RECORDS", 20)
+    assert series.MAX_RECORDS > 366 * 86_400
+    monkeypatch.setattr(series, "MAX_RECORDS", 20)
     rows = [f"{t.isoformat()},1" for t in HOURS]
     with pytest.raises(InputError, match="limit of 20 records"):
         read("time,ghi", rows)
-    monkeypatch.setattr(series, "MAX_RECORDS", 20)
     with pytest.raises(InputError, match="limit of 20 records"):
         read("no table", ["counted before it is parsed"] * 30)

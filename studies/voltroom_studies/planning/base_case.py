@@ -1,6 +1,6 @@
 """The scenario that a study starts from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,22 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of
+from voltroom_simulator.readers.weather.record import read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.source import read_source
 from voltroom_simulator.scenario.actions import Capacitor
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.weather.days import Calendar
-from voltroom_studies.closed_loop.subject import Subject, open_subject, without_devices
+from voltroom_studies.closed_loop.subject import Subject, open_subject, without_external_plants
 from voltroom_studies.planning.options import Options
+from voltroom_studies.reporting.results import check_writable
 
 _LIVE_PACE = {"step_s": 10.0, "speed": 60.0}
 _SWITCHED_OFF_KW = 1e-6
 
 
-class Setting:
+class BaseCase:
     """`scenario` is the feeder as it stands, in normal service, with the options applied."""
 
     def __init__(
@@ -48,7 +50,7 @@ class Setting:
         scenario, model, _ = assemble(scenario)
         self.feeder = feeder = model.feeder
         self.notes += feeder.notes
-        self.scenario = without_devices(scenario)
+        self.scenario = without_external_plants(scenario)
         if not options.capacitors:
             self.scenario = self.scenario.model_copy(update={"schedule": _capacitors_out(feeder)})
         self.peak_load_kw = float(scenario.load.scale * np.maximum(feeder.load_kw, 0).sum())
@@ -101,7 +103,7 @@ def _capacitors_out(feeder: Feeder) -> tuple[Capacitor, ...]:
 
 def _clearest_day(weather: WeatherSettings) -> date | None:
     """Of a record of several days, the one with the most sun and no long gap."""
-    source = read_source(weather)
+    source = read_weather_record(weather)
     calendar, numbers = Calendar(source, weather), source.series.local_ms // DAY_MS
     if len(calendar.days) < 2:
         return None
@@ -115,3 +117,27 @@ def _clearest_day(weather: WeatherSettings) -> date | None:
 def _switched_off(plant: PlantSettings) -> PlantSettings:
     off = PlantSettings(id=plant.id, bus=plant.bus, rated_kw=_SWITCHED_OFF_KW, model="linear")
     return off.model_copy(update={"controlled": False})
+
+
+_ANSWER_MARK = "A study's answer."
+
+
+def check_outputs(
+    inputs: Iterable[Path], out: str | Path | None, report: str | Path | None
+) -> None:
+    check_writable(out, report, inputs=inputs)
+    if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
+        raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
+
+
+def write_answer(scenario: Scenario, out: str | Path, conclusion: str) -> None:
+    write_scenario(scenario, Path(out), f"{_ANSWER_MARK} {conclusion}")
+
+
+def _may_be_replaced(path: Path) -> bool:
+    mark = f"# {_ANSWER_MARK}".encode()
+    try:
+        with path.open("rb") as file:
+            return file.read(len(mark)) in (mark, b"")
+    except OSError:
+        return False

@@ -1,14 +1,14 @@
 """A design's outcome as figures with confidence intervals, and the limit that binds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.network.feeder import Feeder
-from voltroom_studies.planning.confidence import mean_interval, share_interval
-from voltroom_studies.planning.setting import ids_of
+from voltroom_studies.planning.base_case import ids_of
+from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.sizing.trial import LIMITS, MEASURES, Design, Outcome, Trial
 
 
@@ -75,3 +75,40 @@ def _mean(name: str, values_kw: FloatArray) -> dict[str, Any]:
     if np.isnan(values_kw).any():  # not one sample has a solution
         return {f"{name}_kw": None, f"{name}_interval_kw": None}
     return {f"{name}_kw": float(values_kw.mean()), f"{name}_interval_kw": mean_interval(values_kw)}
+
+
+_Z = 1.959964
+
+
+def mean_interval(values: FloatArray) -> list[float]:
+    half = _Z * values.std(ddof=1) / np.sqrt(len(values))
+    return [float(values.mean() - half), float(values.mean() + half)]
+
+
+def share_interval(share: float, count: int) -> list[float]:
+    """Wilson's, which stays sensible at a share of 0 or 1."""
+    weight = _Z**2 / count
+    middle = (share + weight / 2) / (1 + weight)
+    half = (weight * share * (1 - share) + weight**2 / 4) ** 0.5 / (1 + weight)
+    return [max(0.0, min(middle - half, share)), min(1.0, max(middle + half, share))]
+
+
+def plants_in_words(row: Mapping[str, Any]) -> str:
+    plants = zip(row["sizes_kw"], row["buses"], strict=True)
+    words = " + ".join(f"{size_kw:,g} kW at bus {bus}" for size_kw, bus in plants) or "no new PV"
+    return words + ("" if row["power_factor"] == 1 else f", power factor {row['power_factor']:g}")
+
+
+def conclusion_of(result: Mapping[str, Any]) -> str:
+    best = result["answer"] or result["nearest"]
+    if limit := result["prevented_by"]:
+        return (
+            f"Nothing is feasible: {LIMIT_WORDS[limit]} prevents it. The nearest, "
+            f"{plants_in_words(best)}, holds all limits in {best['held_pct']:.1f} % of samples, "
+            f"and {result['confidence_pct']:g} % are wanted. With no new PV they hold in "
+            f"{result['without_pv']['held_pct']:.1f} %."
+        )
+    limit = result["binding_limit"]
+    return f"Best: {plants_in_words(best)}, with a mean loss of {best['mean_loss_kw']:.4g} kW. " + (
+        f"What binds is {LIMIT_WORDS[limit]}." if limit else "No limit binds."
+    )

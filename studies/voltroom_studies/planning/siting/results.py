@@ -1,18 +1,18 @@
 """Arrays of figures as the rows of a result."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from voltroom_simulator.analysis.stability.indices import branch_name
 from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_studies.planning.base_case import ids_of
 from voltroom_studies.planning.economics import payback
+from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.setting import ids_of
-from voltroom_studies.planning.siting.judging import FIGURES, LIMITS
-from voltroom_studies.planning.siting.moments import Moments
 from voltroom_studies.planning.siting.options import SiteOptions, Variant
-from voltroom_studies.planning.siting.sweep import Ranking
+from voltroom_studies.planning.siting.sweep import FIGURES, LIMITS, Moments, Ranking
 
 
 class Rows:
@@ -49,3 +49,19 @@ class Rows:
             "pqvsi_branch": None if branch is None else branch_name(self._feeder, int(branch)),
             "limit": LIMITS[int(named["limit"])],
         }
+
+
+def mode_in_words(row: Mapping[str, Any]) -> str:
+    if row["hold_v_pu"]:
+        return f"holding {row['hold_v_pu']:g} pu"
+    return f"power factor {row['power_factor']:g}"
+
+
+def conclusion_of(best: Mapping[str, Any]) -> str:
+    several = len(best["buses"]) > 1
+    where = f"{'shared between buses' if several else 'at bus'} {', '.join(best['buses'])}"
+    plant = f"{best['size_kw']:,g} kW {where}, {mode_in_words(best)}"
+    if best["limit"]:
+        return f"No answer: the best plant, {plant}, is stopped by {LIMIT_WORDS[best['limit']]}."
+    years = best["payback_years"]
+    return f"Best: {plant}." + (f" It repays its cost in {years:.1f} years." if years else "")

@@ -7,18 +7,16 @@ from pathlib import Path
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import preamble
-from voltroom_simulator.readers.tables.dates import TimeOptions
 from voltroom_simulator.readers.tables.layout import Column
+from voltroom_simulator.readers.tables.resampling import ratio
 from voltroom_simulator.readers.tables.series import Series, read_series
-from voltroom_simulator.readers.tables.slots import ratio
+from voltroom_simulator.readers.tables.timestamps import TimeOptions
 from voltroom_simulator.readers.tables.zones import DAY_MS
-from voltroom_simulator.readers.weather import measurements
-from voltroom_simulator.readers.weather.air_temperature import air_temperature_c
+from voltroom_simulator.readers.weather import measurements, sun
 from voltroom_simulator.readers.weather.columns import Choice, choose_columns
-from voltroom_simulator.readers.weather.measurements import Irradiance
+from voltroom_simulator.readers.weather.measurements import Irradiance, air_temperature_c
 from voltroom_simulator.readers.weather.publishers import publisher_blocks
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.weather import sun
 
 CHIANG_MAI = Path(__file__).parent / "data" / "chiang_mai_2007.csv"
 _CHIANG_MAI_SITE = (18.79, 98.98)
@@ -26,7 +24,7 @@ _COARSEST_MS = 3 * 3_600_000
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class WeatherRecord:
     series: Series
     irradiances: list[Irradiance]  # one for each column asked for
     diffuse_share: FloatArray | None  # of the default column
@@ -35,7 +33,9 @@ class Source:
     site: sun.Site | None
 
 
-def read_source(settings: WeatherSettings, columns: Sequence[str | None] = (None,)) -> Source:
+def read_weather_record(
+    settings: WeatherSettings, columns: Sequence[str | None] = (None,)
+) -> WeatherRecord:
     """`None` among the columns stands for the settings' column, or else the file's best."""
     path = settings.file or CHIANG_MAI
     names = [column or settings.column for column in columns]
@@ -68,7 +68,7 @@ def read_source(settings: WeatherSettings, columns: Sequence[str | None] = (None
     series = replace(series, stamps=series.stamps or _unstated_stamps(series, irradiances[0], site))
     series.values.clear()  # a large file's raw columns are not kept beside the converted ones
     air_name = None if temp_air_c is None else choice.by_kind["temperature"].name
-    return Source(series, irradiances, diffuse_share, temp_air_c, air_name, site)
+    return WeatherRecord(series, irradiances, diffuse_share, temp_air_c, air_name, site)
 
 
 def _diffuse_share(series: Series, choice: Choice, total: Irradiance | None) -> FloatArray | None:

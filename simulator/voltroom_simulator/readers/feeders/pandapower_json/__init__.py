@@ -1,1 +1,0 @@
-"""Networks saved by pandapower.to_json, read as plain data."""
