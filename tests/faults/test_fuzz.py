@@ -146,16 +146,16 @@ def plays_on(simulation):
 def take_setpoints(payload):
     simulation = valley()
     with result_or_refusal():
-        SetpointHandler(simulation, "r").take(Message("a", "setpoints", payload, False), False)
+        SetpointHandler(simulation, "r").handle(Message("a", "setpoints", payload, False), False)
     assert plays_on(simulation).solved  # this plant is too small to upset the feeder
 
 
 def take_request(payload):
     simulation, told = valley(), []
     with closing(OperatorActions(simulation, "r")) as operations:
-        desk = ActionHandler("r", operations, Pace(10, 1), told.append)
-        desk.take(Message("a", "actions", payload, False))
-        desk.serve(before_answer=False)
+        handler = ActionHandler("r", operations, Pace(10, 1), told.append)
+        handler.handle(Message("a", "actions", payload, False))
+        handler.run_queued(before_answer=False)
         assert told[0].kind in ("action", "action_refused") and told[0].message
         for event in told:
             messages.encode_event("r", "id", 0, simulation.state.time, event)

@@ -7,14 +7,14 @@ import pytest
 from rig.proxy import Proxy
 from rig.scenarios import simulate, steady
 from rig.waiting import until
-from voltroom.controller.service import ControllerService
+from voltroom.controller.service import MqttController
 from voltroom.process.lifetime import running
 from voltroom.protocols.mqtt import lease
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.client import new_client
 from voltroom.protocols.mqtt.lease import Lease
-from voltroom.simulator.anomalies import RivalWatch
 from voltroom.simulator.service import SimulatorService
+from voltroom.simulator.setpoint_handler import ConflictDetector
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.setpoints import Setpoints
 
@@ -110,7 +110,7 @@ def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
     async def compete(link):
         ports = {"simulator": mosquitto.port, "controller": mosquitto.port, service: link.port}
         simulator = SimulatorService(simulate(steady(speed=50)), at(ports["simulator"]), 5)
-        controller = ControllerService(at(ports["controller"]), None, "ieee1547")
+        controller = MqttController(at(ports["controller"]), None, "ieee1547")
         failed = asyncio.Event()
         async with running(simulator.serve, failed), running(controller.serve, failed):
             await answered_again(1)
@@ -129,7 +129,7 @@ def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
 
 def test_two_own_controllers_are_an_alarm_only_if_they_share_a_plant():
     def alarms(*plants):
-        rivals = RivalWatch()
+        rivals = ConflictDetector()
         answers = [
             Setpoints(step=step, pv={plant: {"q_kvar": k}})
             for step in range(30)

@@ -13,8 +13,10 @@ from rig.scenarios import plant, simulate, steady
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.recorder.journal import Journal
 from voltroom.simulator.checkpoint import Checkpoint
+from voltroom.simulator.run_record import run_record
 from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.scenario.settings import Scenario
 
 SCHEDULE = [
     {"at_s": 600, "do": "load", "bus": "18", "kw": 200},
@@ -97,23 +99,23 @@ def test_a_resumed_run_is_the_unbroken_one(mosquitto, watch, tmp_path):
 
 def test_a_run_of_another_scenario_is_not_resumed(tmp_path):
     with Checkpoint(tmp_path / "file") as checkpoint:
-        checkpoint.begin("a", {"seed": 1})
+        checkpoint.begin("a", run_record(Scenario(seed=1)))
         checkpoint.save({}, b"", b"state")
     with Checkpoint(tmp_path / "file") as checkpoint:
-        assert checkpoint.unfinished({"seed": 2}) is None
-        assert checkpoint.unfinished({"seed": 1}).run == "a"
+        assert checkpoint.unfinished_run(run_record(Scenario(seed=2))) is None
+        assert checkpoint.unfinished_run(run_record(Scenario(seed=1))).run == "a"
 
 
 def test_a_full_disk_is_one_alarm_and_loses_no_action(tmp_path):
     with Checkpoint(tmp_path / "file") as checkpoint:
-        checkpoint.begin("a", {})
+        checkpoint.begin("a", run_record(Scenario()))
         checkpoint._database.execute("PRAGMA max_page_count = 8")
         checkpoint.add_action(1, {"do": "irradiance"}, "x" * 100_000)
         checkpoint.save({}, b"", b"older")
         checkpoint._database.execute("PRAGMA max_page_count = 1000")
         checkpoint.save({}, b"", b"newer")
         assert [event.details["active"] for event in checkpoint.take_events()] == [True, False]
-        saved = checkpoint.unfinished({})
+        saved = checkpoint.unfinished_run(run_record(Scenario()))
     assert (len(saved.actions), saved.state) == (1, b"newer")
 
 

@@ -30,7 +30,7 @@ def control(
     as_json: options.Json = False,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
-    from voltroom.controller.service import ControllerService
+    from voltroom.controller.service import MqttController
     from voltroom.process.health import HealthServer
     from voltroom.process.lifetime import run_until_signalled
     from voltroom.protocols.mqtt.address import broker_address
@@ -41,9 +41,9 @@ def control(
     service = (
         _over_modbus(broker, name, modbus, controller)
         if modbus
-        else ControllerService(broker, name, controller)
+        else MqttController(broker, name, controller)
     )
-    service.duty.await_feeder(name)
+    service.failover.seek_at_start = name
     monitor = HealthServer("control", metrics_host, metrics_port, [service.health])
     warm_up("controller")
     output.say(f"Health  {monitor.address}")

@@ -1,16 +1,15 @@
-"""A built-in controller whose measurements and commands are registers.
+"""A built-in controller that reads its measurements and writes its commands over Modbus.
 
-The broker gives it the feeder's model, and gets a copy of its setpoints for the journal.
+The broker gives it the feeder's model, and gets a record of its setpoints for the journal.
 """
 
 import asyncio
 import logging
+from contextlib import closing
 
 from voltroom import messages
-from voltroom.controller.failover import ControllerFailover
 from voltroom.controller.loop import ControlLoop
-from voltroom.process.health import Health
-from voltroom.process.lifetime import first_of
+from voltroom.controller.service import ControllerService
 from voltroom.protocols.modbus.address import TcpAddress
 from voltroom.protocols.modbus.client.commanding import CommandWriter
 from voltroom.protocols.modbus.client.connection import DeviceError, NoResponseError
@@ -18,129 +17,92 @@ from voltroom.protocols.modbus.client.feeder_reader import FeederReader
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, MissingPointError
 from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.link import Link, Message
-from voltroom.protocols.mqtt.topics import topic
-from voltroom_controllers.registry import EXTERNAL
-from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
 
 log = logging.getLogger(__name__)
 
 RETRY_S = 0.5
+"""The wait before connecting again. A judgement: a returning server waits at most this long."""
+
+_MIN_POLL_S, _MAX_POLL_S = 0.0005, 0.02
+"""The wait between polls for a new step, which doubles from the first to the second.
+
+Both are judgements. The first sets the speed of lockstep. The second bounds the latency that
+polling adds in real time, at 50 requests a second.
+"""
+
 _WAITING = "The controller is waiting for Modbus"
-_SOONEST_POLL_S, _LATEST_POLL_S = 0.0005, 0.02
 
 
-class ModbusController:
+class ModbusController(ControllerService):
+    """Polls one feeder's registers for each new step, and writes the answer to its inverters."""
+
     def __init__(
         self, broker: BrokerAddress, feeder: str, address: TcpAddress, name: str | None = None
     ) -> None:
-        """`name` overrides the controller that the scenario asks for."""
-        self.answers, self._name = 0, name
-        self.link = Link(
-            broker, "controller", feeder, ["model"], self._on_model, shows_status=False
-        )
-        self.duty = ControllerFailover(broker, self.link, self._review)
+        super().__init__(broker, feeder, name)
         self._feeder, self._address = feeder, address
-        self._model_payload = b""
-        self._loop: ControlLoop | None = None
-        self._may_control = asyncio.Event()
-        self._commanders: dict[int, CommandWriter] = {}
+        self._writers: dict[int, CommandWriter] = {}
         self._answered: tuple[str, int] | None = None
-        self._complaints: dict[str, str] = {}  # the last one logged, by its subject
+        self._warnings: dict[str, str] = {}  # the last reason logged, by its subject
 
-    async def serve(self, stop: asyncio.Event) -> None:
-        async with self.link.open(on_failure=stop), self.duty.kept():
-            await first_of(self._keep_controlling(), stop.wait())
+    def _on_new_run(self) -> None:
+        self._writers = {}
 
-    def health(self) -> Health:
-        return self.duty.health(self.answers)
+    def _active_loop(self) -> ControlLoop | None:
+        """The feeder's control loop, unless it has none or another controller is in charge."""
+        run = self._runs.get(self._feeder)
+        return run.loop if run and self.failover.is_in_charge(self._feeder) else None
 
-    def _review(self) -> None:
-        if self._loop and self.duty.is_in_charge(self._feeder):
-            self._may_control.set()
-        else:
-            self._may_control.clear()
-
-    def _on_model(self, message: Message) -> None:
-        if message.payload == self._model_payload:
-            return
-        try:
-            announced, earlier = messages.decode_model(message.payload), self._loop
-            self._model_payload, self._loop = message.payload, None
-            self._review()
-            if (name := self._name or announced.controller.name) != EXTERNAL:
-                settings = announced.controller.model_copy(update={"name": name})
-                self._loop = ControlLoop(announced.run, announced.model, settings)
-                if earlier and earlier.run == announced.run:
-                    self._loop.inherit_alerts(earlier)
-                else:
-                    self._commanders = {}
-                self.duty.seek(self._feeder)
-                self._review()
-            else:
-                self.duty.leave(self._feeder)
-        except InputError as error:
-            log.warning("The model of %s is refused: %s", self._feeder, error)
-
-    async def _keep_controlling(self) -> None:
-        while await self._may_control.wait():
-            if (loop := self._loop) is None:
+    async def _answer_states(self) -> None:
+        while await self._has_work.wait():
+            if (loop := self._active_loop()) is None:
+                self._has_work.clear()
                 continue
-            reader = FeederReader(self._address, loop.model)
             try:
-                await self._control(loop, reader)
+                with closing(FeederReader(self._address, loop.model)) as reader:
+                    await self._poll(loop, reader)
             except (DeviceError, MissingPointError) as error:
-                self._complain(_WAITING, str(error))
-                reader.close()
+                self._warn_once(_WAITING, str(error))
                 await asyncio.sleep(RETRY_S)
-            finally:
-                reader.close()
 
-    async def _control(self, loop: ControlLoop, reader: FeederReader) -> None:
-        poll_s = _SOONEST_POLL_S
-        while loop is self._loop and self._may_control.is_set():
+    async def _poll(self, loop: ControlLoop, reader: FeederReader) -> None:
+        poll_s = _MIN_POLL_S
+        while loop is self._active_loop():
             head = await reader.header()
             if head.text("Run") == loop.run and (loop.run, head["Step"]) != self._answered:
                 await self._answer(loop, reader, head)
-                poll_s = _SOONEST_POLL_S
+                poll_s = _MIN_POLL_S
             else:
                 await asyncio.sleep(poll_s)
-                poll_s = min(2 * poll_s, _LATEST_POLL_S)
+                poll_s = min(2 * poll_s, _MAX_POLL_S)
 
     async def _answer(self, loop: ControlLoop, reader: FeederReader, head: Block) -> None:
         state = await reader.state(head)
-        if head["Lockstep"]:
-            setpoints = loop.answer(state)
-        else:  # in a thread, so that a simulator in this process does not wait for it
-            setpoints = await asyncio.to_thread(loop.answer, state)
+        setpoints = await self._decide(loop, state, bool(head["Lockstep"]))
         await self._send(loop, reader, setpoints)
-        for change in self.duty.take_events(self._feeder):
-            loop.add_event(state, change)
-        for event in loop.take_events():
-            self.link.publish(topic(self._feeder, "events"), event)
-        copy = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))
-        self.link.publish(topic(self._feeder, "setpoints"), copy)
+        record = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))
+        self._publish(self._feeder, loop, state, record)
         await reader.acknowledge(head, state.step)
         self._answered = loop.run, state.step
         self.answers += 1
-        self._complaints.pop(_WAITING, None)
+        self._warnings.pop(_WAITING, None)
 
     async def _send(self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints) -> None:
         valid_s = setpoints.valid_s or default_valid_s(loop.model.step_s)
         for k, plant_id in enumerate(loop.model.plants.ids):
             if (command := setpoints.pv.get(plant_id)) is None:
                 continue
-            if k not in self._commanders:
-                self._commanders[k] = CommandWriter(nameplate_of(loop.model, k))
+            if k not in self._writers:
+                self._writers[k] = CommandWriter(nameplate_of(loop.model, k))
             try:
-                await self._commanders[k].send(reader.inverters[k], command, valid_s)
+                await self._writers[k].send(reader.inverters[k], command, valid_s)
             except NoResponseError:
                 raise
             except (DeviceError, MissingPointError, BadSettingError) as error:
-                self._complain(f"{plant_id} did not take its setpoints", str(error))
+                self._warn_once(f"{plant_id} did not take its setpoints", str(error))
 
-    def _complain(self, subject: str, reason: str) -> None:
-        if self._complaints.get(subject) != reason:
-            self._complaints[subject] = reason
+    def _warn_once(self, subject: str, reason: str) -> None:
+        if self._warnings.get(subject) != reason:
+            self._warnings[subject] = reason
             log.warning("%s: %s.", subject, reason.rstrip("."))

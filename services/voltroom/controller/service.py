@@ -1,25 +1,28 @@
-"""A built-in controller on MQTT. All that it knows comes from the model and state topics."""
+"""A built-in controller as a service: what every transport shares, and control over MQTT."""
 
 import asyncio
 import logging
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 from voltroom import messages
 from voltroom.controller.failover import ControllerFailover
 from voltroom.controller.loop import ControlLoop
-from voltroom.process.health import Health
+from voltroom.process.health import Health, health_of
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.topics import topic
 from voltroom_controllers.registry import EXTERNAL, check_name
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.setpoints import Setpoints
+from voltroom_simulator.model.state import State
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class _Served:
+class ControlledRun:
     """One feeder's run under control."""
 
     model_payload: bytes
@@ -29,90 +32,121 @@ class _Served:
     last_answer: bytes = b""
 
 
-class ControllerService:
+class ControllerService(ABC):
+    """Follows each feeder's model, holds its lease, and publishes the answers to its states.
+
+    A subclass gets the states and delivers the setpoints over one transport.
+    """
+
+    _TOPICS: tuple[str, ...] = ("model",)
+
     def __init__(self, broker: BrokerAddress, feeder: str | None, name: str | None = None) -> None:
-        """`name` overrides the controller that each feeder's scenario asks for."""
+        """Control one feeder, or with None all. `name` overrides each scenario's controller."""
         if name == EXTERNAL:
             raise InputError('"external" is your own program. Run it in place of this command.')
         if name is not None:
             check_name(name)
-        kinds = ["model", "state"]
-        self.link = Link(broker, "controller", feeder, kinds, self._on_message, shows_status=False)
-        self.duty = ControllerFailover(broker, self.link, lambda: self._has_work.set())
-        self.answers = 0
-        self._name = name
-        self._served: dict[str, _Served] = {}
-        self._newest_states: dict[str, bytes] = {}  # a slow controller skips the older ones
+        self.answers, self._name = 0, name
+        self._runs: dict[str, ControlledRun] = {}  # by feeder
         self._has_work = asyncio.Event()
+        self.link = Link(
+            broker, "controller", feeder, self._TOPICS, self._on_message, shows_status=False
+        )
+        self.failover = ControllerFailover(broker, self.link, self._has_work.set)
 
     async def serve(self, stop: asyncio.Event) -> None:
-        async with self.link.open(on_failure=stop), self.duty.kept():
+        async with self.link.open(on_failure=stop), self.failover.running():
             await first_of(self._answer_states(), stop.wait())
 
     def health(self) -> Health:
-        return self.duty.health(self.answers)
+        metrics = {"answers_total": self.answers, **self.failover.metrics()}
+        return health_of("controller", self.link, metrics)
+
+    @abstractmethod
+    async def _answer_states(self) -> None:
+        """Answer states until cancelled. A new model or a change of lease sets `_has_work`."""
 
     def _on_message(self, message: Message) -> None:
-        if message.kind == "state":
-            self._newest_states[message.feeder] = message.payload
-            self._has_work.set()
-            return
         try:
-            self._take_model(message.feeder, message.payload)
+            self._follow_model(message.feeder, message.payload)
         except InputError as error:
             log.warning("The model of %s is refused: %s", message.feeder, error)
 
-    def _take_model(self, feeder: str, payload: bytes) -> None:
-        """A model may change within a run, as when an operator picks another controller."""
-        earlier = self._served.get(feeder)
+    def _follow_model(self, feeder: str, payload: bytes) -> None:
+        """Start a control loop for a model. It changes within a run if an operator acts on it."""
+        earlier = self._runs.get(feeder)
         if earlier and earlier.model_payload == payload:
             return
         announced = messages.decode_model(payload)
-        self._served.pop(feeder, None)
+        self._runs.pop(feeder, None)
         name = self._name or announced.controller.name
         if name == EXTERNAL:
             log.info("%s asks for an external controller, and is left alone.", feeder)
-            self.duty.leave(feeder)
+            self.failover.release(feeder)
             return
         settings = announced.controller.model_copy(update={"name": name})
         loop = ControlLoop(announced.run, announced.model, settings)
         if earlier and earlier.loop.run == loop.run:
             loop.inherit_alerts(earlier.loop)
-            self._served[feeder] = replace(earlier, model_payload=payload, loop=loop)
+            self._runs[feeder] = replace(earlier, model_payload=payload, loop=loop)
         else:
-            self._served[feeder] = _Served(payload, loop, announced.lockstep)
-        self.duty.seek(feeder)
+            self._runs[feeder] = ControlledRun(payload, loop, announced.lockstep)
+            self._on_new_run()
+        self.failover.seek(feeder)
+        self._has_work.set()
+
+    def _on_new_run(self) -> None:  # noqa: B027 (a subclass may have nothing to forget)
+        """Forget what was kept of the feeder's last run."""
+
+    async def _decide(self, loop: ControlLoop, state: State, lockstep: bool) -> Setpoints:
+        """Compute the answer. In real time a thread does, so a simulator here does not wait."""
+        return loop.answer(state) if lockstep else await asyncio.to_thread(loop.answer, state)
+
+    def _publish(self, feeder: str, loop: ControlLoop, state: State, answer: bytes) -> None:
+        """Publish an answer, after the events of the takeover and the alerts that came with it."""
+        for takeover in self.failover.take_events(feeder):
+            loop.add_event(state, takeover)
+        for event in loop.take_events():
+            self.link.publish(topic(feeder, "events"), event)
+        self.link.publish(topic(feeder, "setpoints"), answer)
+
+
+class MqttController(ControllerService):
+    """A controller that knows only what the model and state topics carry."""
+
+    _TOPICS = ("model", "state")
+
+    def __init__(self, broker: BrokerAddress, feeder: str | None, name: str | None = None) -> None:
+        super().__init__(broker, feeder, name)
+        self._newest_states: dict[str, bytes] = {}  # a slow controller skips the older ones
+
+    def _on_message(self, message: Message) -> None:
+        if message.kind == "state":
+            self._newest_states[message.feeder] = message.payload
+            self._has_work.set()
+        else:
+            super()._on_message(message)
 
     async def _answer_states(self) -> None:
         while await self._has_work.wait():
             self._has_work.clear()
             for feeder in list(self._newest_states):
-                if not self.duty.is_in_charge(feeder):  # a standby keeps the newest at hand
+                if not self.failover.is_in_charge(feeder):  # a standby keeps the newest at hand
                     continue
                 payload = self._newest_states.pop(feeder)
                 try:
-                    if feeder in self._served:
-                        await self._answer(feeder, self._served[feeder], payload)
+                    if feeder in self._runs:
+                        await self._answer(feeder, self._runs[feeder], payload)
                 except InputError as error:
                     log.warning("A state of %s is refused: %s", feeder, error)
 
-    async def _answer(self, feeder: str, served: _Served, payload: bytes) -> None:
-        loop = served.loop
-        run, state = messages.decode_state(payload, loop.model)
-        if run != loop.run or state.step < served.answered_step:
+    async def _answer(self, feeder: str, run: ControlledRun, payload: bytes) -> None:
+        run_id, state = messages.decode_state(payload, run.loop.model)
+        if run_id != run.loop.run or state.step < run.answered_step:
             return
-        if state.step > served.answered_step:  # a repeated state gets the same answer again
-            if served.lockstep:
-                setpoints = loop.answer(state)
-            else:  # in a thread, so that a simulator in this process does not wait for it
-                setpoints = await asyncio.to_thread(loop.answer, state)
-            served.answered_step = state.step
-            served.last_answer = messages.encode_setpoints(setpoints)
+        if state.step > run.answered_step:  # a repeated state gets the same answer again
+            setpoints = await self._decide(run.loop, state, run.lockstep)
+            run.answered_step, run.last_answer = state.step, messages.encode_setpoints(setpoints)
             self.answers += 1
-        if not self.duty.is_in_charge(feeder):
-            return
-        for change in self.duty.take_events(feeder):
-            loop.add_event(state, change)
-        for event in loop.take_events():
-            self.link.publish(topic(feeder, "events"), event)
-        self.link.publish(topic(feeder, "setpoints"), served.last_answer)
+        if self.failover.is_in_charge(feeder):
+            self._publish(feeder, run.loop, state, run.last_answer)

@@ -61,13 +61,13 @@ class ReplayService:
         self._pace.restart()
         for _, entry in self._journal.entries_after(self._recorded_run, 0):
             if entry.kind == "state":
-                await self._wait_for_turn()
+                await self._wait_until_due()
                 self.steps += 1
                 self.show_progress(self.name, self.steps, total)
             if entry.kind in _PUBLISHED:
                 self._publish(entry)
 
-    async def _wait_for_turn(self) -> None:
+    async def _wait_until_due(self) -> None:
         if self.steps:
             await asyncio.sleep(self._pace.wait_s() or 0.0)
             self._pace.count_step()

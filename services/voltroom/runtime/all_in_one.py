@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Protocol, Self
 
 from voltroom.console.service import ConsoleService
-from voltroom.controller.service import ControllerService
+from voltroom.controller.service import MqttController
 from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of, running
 from voltroom.protocols.modbus.endpoints import ModbusEndpoints
@@ -122,7 +122,7 @@ class AllInOneRunner:
 
     def _controller(self, name: str, over_modbus: bool) -> _Service:
         if not over_modbus:
-            return ControllerService(self._broker, name)
+            return MqttController(self._broker, name)
         from voltroom.controller.over_modbus import ModbusController  # pymodbus is slow to import
 
         assert self._field.server

@@ -43,14 +43,14 @@ class _SteppedByHand(SimulatorService):
         super().publish_event(event)
 
     def _note_state(self) -> None:
-        self._simulation.totals.late_steps = 0  # the caller decides when a step is due
+        self.simulation.totals.late_steps = 0  # the caller decides when a step is due
         self.published.set()
 
-    async def _wait_for_turn(self) -> None:
+    async def _wait_until_due(self) -> None:
         await self.permits.acquire()
         if (self._pace.wait_s() or 0.0) < 0:  # time spent with the caller is not made up
             self._pace.restart()
-        await super()._wait_for_turn()
+        await super()._wait_until_due()
 
 
 class LiveFeeder:

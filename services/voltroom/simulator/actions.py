@@ -32,30 +32,37 @@ from voltroom_simulator.scenario import actions
 from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.simulation import Simulation
 
+_MAX_QUEUED = 100
+"""Actions that may wait for a step. A judgement: far more than a person would send."""
+
 
 def action_event(message: str, action: Checked, **more: Any) -> Event:
+    """The event that records an operator's action."""
     written = action.model_dump(mode="json", exclude_none=True)
     return Event("action", "info", message, {"action": written, "by": "operator", **more})
 
 
 class OperatorActions:
+    """Carries out an operator's actions on a simulation, alike in a live run and in its rerun."""
+
     def __init__(
         self,
         simulation: Simulation,
         run: str,
-        tell: Callable[[int, actions.Action], None] = lambda *_: None,
+        on_action: Callable[[int, actions.Action], None] = lambda *_: None,
     ) -> None:
-        """`tell` hears of each action on the feeder, with the step that it follows."""
-        self._simulation, self._run, self._tell = simulation, run, tell
+        """`on_action` is given each action on the feeder, with the step that it follows."""
+        self._simulation, self._run, self._on_action = simulation, run, on_action
         self._uploads: list[tempfile.TemporaryDirectory[str]] = []
         self.model = messages.encode_model(run, simulation)  # an action may change it
 
     def close(self) -> None:
+        """Delete the uploaded files."""
         for folder in self._uploads:
             folder.cleanup()
 
     def do(self, fields: dict[str, Any], upload: str | None = None) -> list[Event]:
-        """The action's own event, then those that follow from it. Raises `InputError`."""
+        """Carry out one action. Returns its event and those it causes. Raises `InputError`."""
         action = parse_action(fields)
         if isinstance(action, Pacing | Speed):
             return []
@@ -71,7 +78,7 @@ class OperatorActions:
 
     def _act(self, action: actions.Action) -> list[Event]:
         done = self._simulation.act(action)
-        self._tell(self._simulation.state.step, action)
+        self._on_action(self._simulation.state.step, action)
         return [done, *(each for each in self._simulation.take_events() if each is not done)]
 
     def _change_controller(self, action: ChangeController) -> Event:
@@ -87,8 +94,10 @@ class OperatorActions:
         if settings.name == "curves":  # the one that can lack what it needs
             make_controller(settings, self._simulation.model)
         self._simulation.scenario = scenario.model_copy(update={"controller": settings})
-        aim = f", with the objective {settings.objective}" if settings.name == "optimal" else ""
-        return action_event(f"The controller is now {settings.name}{aim}.", action)
+        objective = (
+            f", with the objective {settings.objective}" if settings.name == "optimal" else ""
+        )
+        return action_event(f"The controller is now {settings.name}{objective}.", action)
 
     def _play_upload(self, action: PlayUpload, upload: str) -> list[Event]:
         try:
@@ -112,28 +121,31 @@ class OperatorActions:
         return [replace(e, message=e.message.replace(str(file), file.name)) for e in (done, *notes)]
 
 
-_MOST_WAITING = 100
-
-
 def refusal_event(what: str, error: InputError, request: Request | None = None) -> Event:
+    """The event that says why a message was refused. `what` is "action" or "setpoints"."""
     reason = str(error)[:500]
     details = {"reason": reason} | ({"request": request.request} if request else {})
     return Event(f"{what}_refused", "warning", f"{what.capitalize()} refused: {reason}", details)
 
 
 class ActionHandler:
-    """A change of pace is made at once. The rest waits for the answer, so a rerun is exact."""
+    """The simulator's end of the actions topic. It answers each request with an event.
+
+    A change of pace is made at once. Any other action is queued until the controller has answered
+    the current state, so that a rerun meets it at the same point.
+    """
 
     def __init__(
-        self, run: str, operations: OperatorActions, pace: Pace, tell: Callable[[Event], None]
+        self, run: str, operator: OperatorActions, pace: Pace, publish: Callable[[Event], None]
     ) -> None:
-        self.on_paced: Callable[[], None] = lambda: None
-        self.on_done: Callable[[Request], None] = lambda _: None  # before its event is told
-        self._run, self._operations, self._pace, self._tell = run, operations, pace, tell
-        self._waiting: deque[Request] = deque()
-        self._seen: deque[str] = deque(maxlen=_MOST_WAITING)
+        self.on_pace_change: Callable[[], None] = lambda: None
+        self.on_done: Callable[[Request], None] = lambda _: None  # before its event is published
+        self._run, self._operator, self._pace, self._publish = run, operator, pace, publish
+        self._queued: deque[Request] = deque()
+        self._seen: deque[str] = deque(maxlen=_MAX_QUEUED)
 
-    def take(self, message: Message) -> None:
+    def handle(self, message: Message) -> None:
+        """Check a request, and then queue it, change the pace, or refuse it."""
         request = None
         try:
             if message.retained:
@@ -147,30 +159,31 @@ class ActionHandler:
                 raise InputError(f"stale: it is for another run. This one is {self._run}.")
             if isinstance(action := parse_action(request.action), Pacing | Speed):
                 self._confirm(request, action_event(self._pace.change(action), action))
-                self.on_paced()
-            elif len(self._waiting) < _MOST_WAITING:
-                self._waiting.append(request)
+                self.on_pace_change()
+            elif len(self._queued) < _MAX_QUEUED:
+                self._queued.append(request)
             else:
-                raise InputError(f"{_MOST_WAITING} actions are waiting already.")
+                raise InputError(f"{_MAX_QUEUED} actions are waiting already.")
         except InputError as error:
-            self._tell(refusal_event("action", error, request))
+            self._publish(refusal_event("action", error, request))
 
-    def serve(self, before_answer: bool) -> None:
-        while self._waiting:
-            request = self._waiting.popleft()
+    def run_queued(self, before_answer: bool) -> None:
+        """Carry out the queued actions. `before_answer` goes in their events, for a rerun."""
+        while self._queued:
+            request = self._queued.popleft()
             try:
-                done, *consequences = self._operations.do(request.action, request.upload)
+                done, *consequences = self._operator.do(request.action, request.upload)
             except InputError as error:
-                self._tell(refusal_event("action", error, request))
+                self._publish(refusal_event("action", error, request))
             else:
                 self.on_done(request)
                 if before_answer:
                     done = replace(done, details={**done.details, "before_answer": True})
                 self._confirm(request, done)
                 for event in consequences:
-                    self._tell(event)
+                    self._publish(event)
             if request.action.get("do") in ("irradiance", "jump"):  # files were read meanwhile
                 self._pace.restart()
 
     def _confirm(self, request: Request, event: Event) -> None:
-        self._tell(replace(event, details={**event.details, "request": request.request}))
+        self._publish(replace(event, details={**event.details, "request": request.request}))

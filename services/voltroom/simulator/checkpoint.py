@@ -1,21 +1,29 @@
-"""What a simulator keeps on disk so that it can go on with its run after being killed."""
+"""What a simulator keeps on disk so that it can resume its run after being killed."""
 
 import logging
 import sqlite3
 import threading
+from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import orjson
 
+from voltroom import messages
+from voltroom.simulator.actions import OperatorActions
+from voltroom.simulator.pace import Pace
+from voltroom.simulator.run_record import is_same_run
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
+from voltroom_simulator.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1  # kept in SQLite's user_version
-_APPLICATION_ID = 0x56524350  # "VRCP": tells it from a journal, or anyone else's database
-_LOOK_AGAIN_S = 0.2
+_APPLICATION_ID = 0x56524350  # "VRCP": sets it apart from a journal, or anyone else's database
+_LOCK_RETRY_S = 0.2
+"""How often a standby tries the lock. A judgement: it adds up to this much to a takeover."""
 _NUMPY = orjson.OPT_SERIALIZE_NUMPY
 _SCHEMA = f"""
 BEGIN;
@@ -32,17 +40,23 @@ COMMIT;
 Json = dict[str, Any]
 
 
-class Saved(NamedTuple):
+class SavedRun(NamedTuple):
+    """An unfinished run, as read from a checkpoint."""
+
     run: str
     resumes: int  # this one included
     actions: list[tuple[int, Json, str | None]]  # the step that each followed, and its upload
     progress: Json
-    setpoints: bytes  # the last that were obeyed
+    setpoints: bytes  # the last message that was applied
     state: bytes
 
 
 class Checkpoint:
-    """One process has the file at a time. Another waits here for as long as that one lives."""
+    """An SQLite file with a run's record, its operator's actions and its latest step.
+
+    One process holds the file at a time. A second one waits in the constructor until the first
+    ends.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -54,7 +68,7 @@ class Checkpoint:
             self._database = self._wait_for_file()
             self._prepare()
         except (OSError, sqlite3.Error) as error:
-            raise self.unusable(error.strerror if isinstance(error, OSError) else error) from None
+            raise self._unusable(error.strerror if isinstance(error, OSError) else error) from None
 
     def __enter__(self) -> Self:
         return self
@@ -62,33 +76,34 @@ class Checkpoint:
     def __exit__(self, *_: object) -> None:
         self._database.close()
 
-    def unusable(self, reason: object) -> InputError:
+    def _unusable(self, reason: object) -> InputError:
         return InputError(
             f"cannot use the checkpoint {self.path}: {str(reason).rstrip('.')}. "
             "Name another file, or delete this one to start a new run."
         )
 
-    def unfinished(self, origin: Json) -> Saved | None:
-        """The run that was cut short, if it is of this scenario."""
+    def unfinished_run(self, record: Json) -> SavedRun | None:
+        """The run that was interrupted, if its scenario and files are those of `record`."""
         try:
             found = self._database.execute("SELECT run.*, latest.* FROM run, latest").fetchone()
             if found is None:
                 return None
-            run, its_origin, resumes, _, progress, setpoints, state = found
-            if orjson.loads(its_origin) != origin:
+            run, saved_record, resumes, _, progress, setpoints, state = found
+            if not is_same_run(orjson.loads(saved_record), record):
                 log.warning("Run %s is not resumed: its scenario or files have changed.", run)
                 return None
             rows = self._database.execute("SELECT * FROM action ORDER BY rowid")
             actions = [(step, orjson.loads(action), upload) for step, action, upload in rows]
-            saved = Saved(run, resumes + 1, actions, orjson.loads(progress), setpoints, state)
+            saved = SavedRun(run, resumes + 1, actions, orjson.loads(progress), setpoints, state)
         except (sqlite3.Error, ValueError) as error:
-            raise self.unusable(error) from None
-        self._write("UPDATE run SET resumes = ?", saved.resumes)
+            raise self._unusable(error) from None
+        self._write("UPDATE run SET resumes = ?, origin = ?", saved.resumes, orjson.dumps(record))
         return saved
 
-    def begin(self, run: str, origin: Json) -> None:
+    def begin(self, run: str, record: Json) -> None:
+        """Replace whatever the file holds with a new run."""
         self.clear()
-        self._write("INSERT INTO run VALUES (?, ?, 0)", run, orjson.dumps(origin))
+        self._write("INSERT INTO run VALUES (?, ?, 0)", run, orjson.dumps(record))
 
     def clear(self) -> None:
         self._unwritten = [("DELETE FROM latest", ()), ("DELETE FROM action", ())]
@@ -98,6 +113,7 @@ class Checkpoint:
         self._write("INSERT INTO action VALUES (?, ?, ?)", step, orjson.dumps(action), upload)
 
     def save(self, progress: Json, setpoints: bytes, state: bytes) -> None:
+        """Replace the latest step."""
         replace = "INSERT OR REPLACE INTO latest VALUES (1, ?, ?, ?)"
         self._write(replace, orjson.dumps(progress, option=_NUMPY), setpoints, state)
         if self.fault:
@@ -108,7 +124,7 @@ class Checkpoint:
         return events
 
     def _write(self, statement: str, *values: object) -> None:
-        """A full disk does not stop the run. What could not be written goes with the next."""
+        """Write one statement. On a full disk, keep it for the next write and raise an alarm."""
         self._unwritten.append((statement, values))
         try:
             with self._database:
@@ -126,8 +142,8 @@ class Checkpoint:
         self._unwritten, self.fault = [], None
 
     def _wait_for_file(self) -> sqlite3.Connection:
-        """SQLite's lock works on every system, and ends with the process however that ends."""
-        is_told = False
+        """Wait for SQLite's lock, which works on every system and always ends with its process."""
+        is_logged = False
         while True:
             database = sqlite3.connect(self.path, timeout=0)
             try:
@@ -138,21 +154,62 @@ class Checkpoint:
                     raise
             else:
                 return database
-            if not is_told:
+            if not is_logged:
                 log.info("Another process has %s, so this simulator stands by.", self.path)
-            is_told = True
-            threading.Event().wait(_LOOK_AGAIN_S)  # time.sleep fails under libfaketime 0.9.10
+            is_logged = True
+            threading.Event().wait(_LOCK_RETRY_S)  # time.sleep fails under libfaketime 0.9.10
 
     def _prepare(self) -> None:
-        asked = "PRAGMA application_id", "PRAGMA user_version", "SELECT count(*) FROM sqlite_master"
-        application, version, tables = (self._database.execute(q).fetchone()[0] for q in asked)
+        """Refuse a file of another kind or a later format, and make the tables of a new one."""
+        queries = (
+            "PRAGMA application_id",
+            "PRAGMA user_version",
+            "SELECT count(*) FROM sqlite_master",
+        )
+        application, version, tables = (self._database.execute(q).fetchone()[0] for q in queries)
         if tables and application != _APPLICATION_ID:
             raise InputError(f"{self.path} is not a checkpoint. Name another file.")
         if version > FORMAT_VERSION:
-            raise self.unusable(f"it has format {version}, and this reads up to {FORMAT_VERSION}")
+            raise self._unusable(f"it has format {version}, and this reads up to {FORMAT_VERSION}")
         # A write survives a killed process. Waiting for the disk as well would make steps late.
         self._database.executescript(
             "PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 100;"
         )
         if not tables:
             self._database.executescript(_SCHEMA)
+
+
+def progress_of(simulation: Simulation, pace: Pace, setpoints_step: int) -> Json:
+    """The parts of a run that `restore` needs besides its actions and its last setpoints."""
+    return {
+        "step": simulation.state.step,
+        "alarms": simulation.state.alarms,
+        "totals": simulation.totals.totals(),
+        "speed": pace.speed,
+        "paused": pace.paused,
+        "setpoints_step": setpoints_step,
+    }
+
+
+def restore(saved: SavedRun, simulation: Simulation, operator: OperatorActions, pace: Pace) -> None:
+    """Bring a new simulation to the saved step, without solving those before it."""
+    progress, actions = saved.progress, deque(saved.actions)
+
+    def act_before(end_step: int) -> None:
+        while actions and actions[0][0] < end_step:
+            step, action, upload = actions.popleft()
+            simulation.skip_to(step)
+            operator.do(action, upload)
+
+    if saved.setpoints:  # at their own step, so that they expire when they would have
+        act_before(progress["setpoints_step"])
+        simulation.skip_to(progress["setpoints_step"])
+        with suppress(InputError):
+            simulation.apply(messages.decode_setpoints(saved.setpoints))
+    act_before(progress["step"])
+    simulation.skip_to(progress["step"])
+    simulation.settle(progress["alarms"])
+    simulation.totals.restore(progress["totals"])
+    act_before(progress["step"] + 1)
+    simulation.take_events()  # all of these were published at the time
+    pace.speed, pace.paused = progress["speed"], progress["paused"]

@@ -1,4 +1,4 @@
-"""What a run tells the broker: its model, its clock, its states and its events."""
+"""Publishing a run's model, clock, states and events."""
 
 import secrets
 import time
@@ -18,10 +18,13 @@ from voltroom_simulator.simulation import Simulation
 
 
 def new_run_id() -> str:
+    """An id that sorts by time: the UTC date and time, and six random hex digits."""
     return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
 
 
 class StatePublisher:
+    """Encodes a run's messages, numbers its events, and sends them to the broker."""
+
     def __init__(self, link: Link, simulation: Simulation, run: str, resumes: int | None) -> None:
         """`resumes` keeps the ids of a resumed run's events apart from those before it."""
         self._link, self._simulation, self._run = link, simulation, run
@@ -30,41 +33,41 @@ class StatePublisher:
         self._events_sent, self._model = 0, b""
         self._in_force = CommandsInForce(simulation.fleet)
 
-    def model(self, payload: bytes) -> None:
+    def publish_model(self, payload: bytes) -> None:
         if payload != self._model:
             self._model = payload
             self._link.keep_retained(topic(self._name, "model"), payload)
 
-    def clock(self, pace: Pace) -> None:
+    def publish_clock(self, pace: Pace) -> None:
         clock = {"run": self._run, "speed": pace.speed or "max", "paused": pace.paused}
         self._link.keep_retained(topic(self._name, "clock"), encode(clock))
 
-    def encoded_state(self, lag_s: float, uncontrolled: dict[str, Any]) -> bytes:
-        tally = self._simulation.totals
+    def encode_state(self, lag_s: float, uncontrolled: dict[str, Any]) -> bytes:
+        totals = self._simulation.totals
         more = {
-            "totals": totals_of(tally),
+            "totals": totals_of(totals),
             "in_force": self._in_force.encoded(),
             "uncontrolled": uncontrolled,
             "published_s": time.time(),
             "lag_s": lag_s,
-            "late_steps": tally.late_steps,
-            "timeouts": tally.timeouts,
+            "late_steps": totals.late_steps,
+            "timeouts": totals.timeouts,
         }
         return messages.encode_state(self._run, self._simulation.state, more)
 
-    def state(self, payload: bytes) -> None:
+    def publish_state(self, payload: bytes) -> None:
         if dropped := self._link.outbox.take_dropped():
             text = f"{dropped} messages were dropped while the broker was out of reach."
-            self.event(Event("messages_dropped", "alarm", text, {"count": dropped}))
+            self.publish_event(Event("messages_dropped", "alarm", text, {"count": dropped}))
         self._link.publish(topic(self._name, "state"), payload)
 
-    def event(self, event: Event) -> None:
+    def publish_event(self, event: Event) -> None:
         self._events_sent += 1
         event_id, state = f"{self._event_prefix}{self._events_sent}", self._simulation.state
         payload = messages.encode_event(self._run, event_id, state.step, state.time, event)
         self._link.publish(topic(self._name, "events"), payload)
         log_event(event, self._name, self._run, state.step)
 
-    def events(self, events: Iterable[Event]) -> None:
+    def publish_events(self, events: Iterable[Event]) -> None:
         for event in events:
-            self.event(event)
+            self.publish_event(event)
