@@ -1,6 +1,8 @@
 """A controller's own copy of the network, kept at the tap positions that the states report."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +11,8 @@ from voltroom_simulator.devices.load.demand import load_at
 from voltroom_simulator.devices.regulation import at_positions
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
+from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
 
 
 class NetworkCopy:
@@ -24,18 +26,14 @@ class NetworkCopy:
             self._positions = state.positions
             feeder = at_positions(self._model.feeder, state.positions)
             machines, weights = self._model.machines, self._model.zip_weights
-            self._flow = (
-                FlowWithMachines(feeder, machines, weights)
-                if machines
-                else PowerFlow(feeder, weights, tolerance_pu=1e-9)
-            )
-        if isinstance(self._flow, FlowWithMachines):
-            self._flow.follow(state.extras.get("machines"))
+            self._flow = PowerFlow(feeder, weights, 1e-9, machines)
+        if self._model.machines:
+            self._follow_machines(state.extras.get("machines") or {})
         return self._flow
 
     def machines_kva(self, voltage: ComplexArray) -> complex:
         """What all the machines give in the copy's last solution, which is `voltage`."""
-        if not isinstance(self._flow, FlowWithMachines):
+        if not self._model.machines:
             return 0j
         return complex(self._flow.machine_kva(voltage).sum())
 
@@ -46,6 +44,15 @@ class NetworkCopy:
             return complex_of(state.load_kw, state.load_kvar)
         share = load_at(state.v_pu, np.full(len(state.v_pu), 1 + 1j), weights)
         return complex_of(state.load_kw / share.real, state.load_kvar / share.imag)
+
+    def _follow_machines(self, reported: Mapping[str, Any]) -> None:
+        """Operate the machines as a state's `machines` section has them, if it has their powers."""
+        flow = self._flow
+        p_kw, q_kvar = (np.array(reported.get(name, ()), np.float64) for name in ("p_kw", "q_kvar"))
+        if p_kw.shape == q_kvar.shape == flow.output_kw.shape and np.isfinite(p_kw + q_kvar).all():
+            flow.operate(p_kw, (p_kw != 0) | (q_kvar != 0))
+            is_induction = [machine.kind == "induction" for machine in self._model.machines]
+            flow.slip_or_q = np.where(is_induction, flow.slip_or_q, q_kvar / BASE_KVA)
 
 
 def without_de_energised_buses(state: State, model: Model) -> State:

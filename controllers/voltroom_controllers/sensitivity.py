@@ -12,7 +12,7 @@ from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 from voltroom_simulator.model.state import State
-from voltroom_simulator.solvers.powerflow.sensitivity import voltage_sensitivities
+from voltroom_simulator.solvers.powerflow.solver import voltage_sensitivities
 
 # Aiming at the limit itself would leave a held bus a rounding error outside the band.
 MARGIN_PU = 1e-4

@@ -10,7 +10,7 @@ from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.solvers.powerflow.sensitivity import voltage_sensitivities
+from voltroom_simulator.solvers.powerflow.solver import voltage_sensitivities
 from voltroom_studies.closed_loop.play import play
 
 INDUCTION = {"id": "g", "bus": "16", "rated_kw": 800, "capacitor_kvar": 300}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 
 KV = 20.0
 
@@ -52,3 +52,11 @@ def solve_in_pandapower(feeder, generation_kva, source_pu=1.0, **load_shares):
     pp.runpp(net, tolerance_mva=1e-10, max_iteration=100, numba=False, init="flat")
     result = net.res_bus
     return (result.vm_pu * np.exp(1j * np.radians(result.va_degree))).to_numpy(), net
+
+
+def admittance_pu(feeder):
+    """The dense bus admittance matrix, shunts included."""
+    buses = np.eye(len(feeder.bus_ids))
+    incidence = feeder.ratio[:, None] * buses[feeder.from_bus] - buses[feeder.to_bus]
+    series = incidence.T / (feeder.r_pu + 1j * feeder.x_pu) @ incidence
+    return series + np.diag(feeder.shunt_kw + 1j * feeder.shunt_kvar) / BASE_KVA

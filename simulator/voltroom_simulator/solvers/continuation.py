@@ -13,42 +13,34 @@ import numpy as np
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
-from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow, Solution
-from voltroom_simulator.solvers.powerflow.machine_newton import correct
+from voltroom_simulator.solvers.powerflow.newton import FIXED_SCALE, newton
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 _ITERATIONS = 8
 _MOST_POINTS = 400
 _LONGEST_STRIDE_PU = 0.2
 _SHORTEST_STRIDE_PU = 1e-7
 _NOSE_TOLERANCE = 1e-9  # of the scale
-_HELD = np.empty(0, np.complex128)
 
 
 class Point(NamedTuple):
     scale: float
     voltage: ComplexArray
-    inner: FloatArray
+    slip_or_q: FloatArray
     heading: ComplexArray  # the voltages' change for each pu of progress
     climb: float  # the scale's; negative past the nose
     stable: bool
 
 
 class Curve:
-    """The solutions where the buses draw `held_kva + scale × growth_kva`."""
+    """The solutions where the buses draw `fixed_kva + scale × growth_kva`."""
 
-    def __init__(
-        self,
-        flow: MachineFlow,
-        held_kva: ComplexArray,
-        growth_kva: ComplexArray,
-        output_kw: FloatArray,
-    ) -> None:
-        drawn_pu, growth_pu = flow.drawn_pu(held_kva), growth_kva * (1 / BASE_KVA)
-        self._problem = flow.plan, flow.wiring, flow.bank, output_kw, drawn_pu, growth_pu
+    def __init__(self, flow: PowerFlow, fixed_kva: ComplexArray, growth_kva: ComplexArray) -> None:
+        self._equations = flow.equations(fixed_kva, growth_kva * (1 / BASE_KVA))
 
-    def start(self, solution: Solution, scale: float) -> Point | None:
+    def start(self, voltage: ComplexArray, slip_or_q: FloatArray, scale: float) -> Point | None:
         """The point at a known solution. None if it is not stable, or if nothing grows."""
-        point = self._correct(solution.voltage.copy(), solution.inner.copy(), scale, _HELD)
+        point = self._correct(voltage.copy(), slip_or_q.copy(), scale, FIXED_SCALE)
         return point if point and point.stable else None
 
     def search(self, point: Point) -> Generator[None, None, Point | None]:
@@ -102,19 +94,20 @@ class Curve:
     def _advance(self, point: Point, stride_pu: float) -> Point | None:
         guess = point.voltage + stride_pu * point.heading
         scale = point.scale + stride_pu * point.climb
-        return self._correct(guess, point.inner.copy(), scale, point.heading)
+        return self._correct(guess, point.slip_or_q.copy(), scale, point.heading)
 
     def _correct(
-        self, voltage: ComplexArray, inner: FloatArray, scale: float, across: ComplexArray
+        self, voltage: ComplexArray, slip_or_q: FloatArray, scale: float, normal: ComplexArray
     ) -> Point | None:
-        tangent = np.empty_like(voltage)
-        scale, stable = correct(*self._problem, across, _ITERATIONS, voltage, inner, tangent, scale)
+        scale, stable, tangent = newton(
+            self._equations, voltage, slip_or_q, scale, normal, _ITERATIONS
+        )
         if math.isnan(scale) or not 0 < (fastest := float(np.abs(tangent).max())) < math.inf:
             return None
         climb = 1 / fastest
-        if len(across) and np.vdot(across, tangent).real < 0:
+        if len(normal) and np.vdot(normal, tangent).real < 0:
             climb = -climb
-        return Point(scale, voltage, inner, climb * tangent, climb, stable)
+        return Point(scale, voltage, slip_or_q, climb * tangent, climb, stable)
 
 
 def _progress_pu(start: Point, end: Point) -> float:
@@ -134,22 +127,20 @@ def find_nose(
     """
     load_kva = feeder.load_kva if load_kva is None else load_kva
     generation_kva = np.zeros_like(load_kva) if generation_kva is None else generation_kva
-    flow, no_machines = MachineFlow(feeder), np.empty(0)
-    curve = Curve(flow, -generation_kva, load_kva, no_machines)
-    first = first_point(curve, flow, load_kva, generation_kva, no_machines, source_pu)
+    curve, first = load_growth_curve(PowerFlow(feeder), load_kva, generation_kva, source_pu)
     return first and curve.nose(first)
 
 
-def first_point(
-    curve: Curve,
-    flow: MachineFlow,
-    load_kva: ComplexArray,
-    generation_kva: ComplexArray,
-    output_kw: FloatArray,
-    source_pu: float,
-) -> Point | None:
-    """Where a curve of growing load can start: at no load, or else at the load as it is."""
+def load_growth_curve(
+    flow: PowerFlow, load_kva: ComplexArray, generation_kva: ComplexArray, source_pu: float
+) -> tuple[Curve, Point | None]:
+    """The curve on which all loads grow together, and its first point.
+
+    That is at no load or, if the feeder has no solution there, at the load as it is.
+    """
+    curve = Curve(flow, -generation_kva, load_kva)
     try:
-        return curve.start(flow.solve(0 * load_kva, generation_kva, output_kw, source_pu), 0.0)
+        scale, voltage = 0.0, flow.solve(0 * load_kva, generation_kva, source_pu)
     except NoSolutionError:
-        return curve.start(flow.solve(load_kva, generation_kva, output_kw, source_pu), 1.0)
+        scale, voltage = 1.0, flow.solve(load_kva, generation_kva, source_pu)
+    return curve, curve.start(voltage, flow.slip_or_q, scale)

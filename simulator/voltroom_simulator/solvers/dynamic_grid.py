@@ -7,7 +7,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, complex_of
 from voltroom_simulator.base.errors import InputError, NoSolutionError
-from voltroom_simulator.devices.load.demand import by_bus, load_at
+from voltroom_simulator.devices.load.demand import by_bus, load_at, zip_coefficients
 from voltroom_simulator.devices.machine.arrays import OFF
 from voltroom_simulator.devices.machine.rotors import electrical
 from voltroom_simulator.model.events import Event
@@ -17,6 +17,7 @@ from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_simulator.solvers.dynamics import System, integrate
 from voltroom_simulator.solvers.grid import Measurements
 from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.powerflow.elimination import admittance_matrix
 
 _SHORTEST_SUBSTEP_S = 1e-4
 _RADIANS_PER_SUBSTEP = 1.5  # of the fastest motion. The method is stable up to 2.8.
@@ -104,21 +105,19 @@ class DynamicGrid(MachineGrid):
 
     def _run_step(self, start: _Instant, step_s: float) -> tuple[_Instant, ComplexArray]:
         """Where it ends, and what each machine then gives."""
-        steady, settings = self._flow.steady, self._settings
-        load_pu = self._where_live(self.load_kva)[:, None] / BASE_KVA
+        flow, settings = self._flow, self._settings
         system = System(
-            steady.plan,
-            self._own_pu,
-            steady.wiring.mutual_pu.reshape(-1, 1),
-            complex_of(load_pu.real * self._weights[0], load_pu.imag * self._weights[1]),
-            (self._pv_kva + steady.feeder.fixed_kva) / BASE_KVA,
+            flow.admittances.plan,
+            self._admittance,
+            zip_coefficients(self._where_live(self.load_kva) / BASE_KVA, self._weights),
+            (self._pv_kva + flow.feeder.fixed_kva) / BASE_KVA,
             self.output_kw / BASE_KVA,
             self._supply_z_pu,
             float(self.source_pu),
             self._radians_per_s,
             settings.load_recovery_s,
         )
-        bank = steady.bank._replace(mode=steady.bank.mode.copy())
+        bank = flow.machines._replace(mode=flow.machines.mode.copy())
         states, voltage = start.states.copy(), start.voltage.copy()
         made_pu = np.empty(len(self.bus), np.complex128)
         timing = float(step_s), math.ceil(step_s / self._substep_s - 1e-9)
@@ -129,7 +128,7 @@ class DynamicGrid(MachineGrid):
 
     def _at_rest(self) -> ComplexArray:
         """The states at which the present voltages and the last steady slips do not move."""
-        v_pu, inner = np.abs(self._voltage), self._flow.inner
+        v_pu, inner = np.abs(self._voltage), self._flow.slip_or_q
         load_kva = load_at(v_pu, self._where_live(self.load_kva), self._weights)
         terminal, slip = self._voltage[self.bus], inner * self._is_induction
         flux = np.where(self._is_induction, self._rotors.flux_at_rest(terminal, slip), inner)
@@ -174,5 +173,7 @@ class DynamicGrid(MachineGrid):
         super()._follow_positions()
         feeder = self._flow.feeder
         shunts_pu = complex_of(feeder.shunt_kw, feeder.shunt_kvar) / BASE_KVA
-        self._own_pu = (self._flow.steady.wiring.own_pu + shunts_pu).reshape(-1, 1)
+        z_pu = complex_of(feeder.r_pu, feeder.x_pu)[:, None]
+        self._admittance = admittance_matrix(feeder, self._flow.admittances.plan, z_pu)
+        self._admittance.diagonal[:, 0] += shunts_pu
         self._supply_z_pu = feeder.distance_pu()[self.bus]

@@ -21,7 +21,12 @@ from voltroom_simulator.devices.machine.arrays import (
 )
 from voltroom_simulator.devices.machine.rotors import Rotors, electrical
 from voltroom_simulator.network.feeder import BASE_KVA
-from voltroom_simulator.solvers.powerflow.elimination import Elimination, factorise, substitute
+from voltroom_simulator.solvers.powerflow.elimination import (
+    Elimination,
+    Matrix,
+    factorise,
+    substitute,
+)
 
 _LOSS_LAG_S = 1.0
 _EXCITER_S = 0.5
@@ -35,8 +40,7 @@ class System(NamedTuple):
     """All that is held over a step, in pu."""
 
     plan: Elimination
-    own: ComplexArray  # [bus, 1]: the branches and shunts
-    mutual: ComplexArray  # [link, 1]
+    admittance: Matrix  # of the branches and shunts, with one case
     demand: ComplexArray  # [bus, 3]: the coefficients of V⁰, V¹ and V² in what the load wants
     injected: ComplexArray  # constant power, by bus
     output: FloatArray  # by machine
@@ -99,7 +103,9 @@ def _solve_network(
     made: ComplexArray,
 ) -> bool:
     buses = len(voltage)
-    own, mutual, power = system.own.copy(), system.mutual.copy(), system.injected.copy()
+    own, upper, lower = system.admittance
+    own, power = own.copy(), system.injected.copy()
+    factors = Matrix(own, upper.copy(), lower.copy())
     sources, values = np.zeros(buses, np.complex128), np.empty_like(own)
     for i in range(buses):
         own[i, 0] += states[i].conjugate()
@@ -115,7 +121,7 @@ def _solve_network(
             q = p * bank.q_per_p[m] if bank.mode[m] == FIXED_FACTOR else flux.real
             made[m] = complex(p, min(max(q, -limit), limit))
             power[i] += made[m]
-    factorise(system.plan, own, mutual)
+    factorise(system.plan, factors)
     for _ in range(_ITERATIONS):
         is_linear, moving = True, 0
         for i in range(buses):
@@ -124,7 +130,8 @@ def _solve_network(
                 squared = max(voltage[i].real ** 2 + voltage[i].imag ** 2, _FULL_POWER_ABOVE_PU**2)
                 values[i, 0] += power[i].conjugate() * voltage[i] * (1 / squared)
                 is_linear = False
-        substitute(system.plan, own, mutual, values, system.source_pu)
+        values[system.plan.order[-1], 0] = system.source_pu
+        substitute(system.plan, factors, values, True)
         for i in range(buses):
             change, voltage[i] = values[i, 0] - voltage[i], values[i, 0]
             moving += not change.real**2 + change.imag**2 < _TOLERANCE_PU**2

@@ -170,12 +170,12 @@ class BalancedGrid:
     ) -> tuple[FloatArray, FloatArray] | None:
         """The fleet's settled output and terminal voltages; or None, and nothing has changed."""
         flow = self._flow
-        if flow.radial is None or self._has_dark_buses:
+        if flow.sweep_network is None or self._has_dark_buses:
             return None
         voltage, terminal_v_pu = self._voltage.copy(), guess_v_pu.copy()
         voltage[self.feeder.source] = self.source_pu
         settled, output, made_kva = settle_radial(
-            *(*step, *flow.radial, flow.weights, flow.tolerance_pu),
+            *(*step, flow.sweep_network, flow.weights, flow.tolerance_pu),
             *(self._plant_bus, self.load_kva, self.tolerance_pu, voltage, terminal_v_pu),
         )
         if not settled:

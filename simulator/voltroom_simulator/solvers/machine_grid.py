@@ -11,7 +11,7 @@ from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.grid import BalancedGrid
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
 class Shafts(NamedTuple):
@@ -24,8 +24,6 @@ class Shafts(NamedTuple):
 
 class MachineGrid(BalancedGrid):
     """Set `output_kw` and `in_service`; then `begin` a step, solve it, and `finish` it."""
-
-    _flow: FlowWithMachines
 
     def __init__(self, model: Model, source_pu: float) -> None:
         self._machines = model.machines
@@ -43,7 +41,7 @@ class MachineGrid(BalancedGrid):
     @property
     def inner(self) -> FloatArray:
         """Of the last solution: each induction machine's slip, or a synchronous one's Q in pu."""
-        return self._flow.inner
+        return self._flow.slip_or_q
 
     @property
     def available(self) -> BoolArray:
@@ -80,8 +78,8 @@ class MachineGrid(BalancedGrid):
         self._made_kva = made_kva
         np.add.at(self._generation_kva, self.bus, made_kva)
 
-    def _flow_of(self, feeder: Feeder) -> FlowWithMachines:
-        return FlowWithMachines(feeder, self._machines, self._weights)
+    def _flow_of(self, feeder: Feeder) -> PowerFlow:
+        return PowerFlow(feeder, self._weights, machines=self._machines)
 
     def _follow_positions(self) -> None:
         super()._follow_positions()

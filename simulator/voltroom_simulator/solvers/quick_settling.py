@@ -6,7 +6,12 @@ from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, c
 from voltroom_simulator.devices.inverter.response import DP_DV, DQ_DV, P_KW, Q_KVAR, respond
 from voltroom_simulator.devices.load.demand import by_bus
 from voltroom_simulator.model.program import Programs
-from voltroom_simulator.solvers.powerflow.sweep import linear_response, magnitude, sweep
+from voltroom_simulator.solvers.powerflow.sweep import (
+    RadialNetwork,
+    linear_response,
+    magnitude,
+    sweep,
+)
 
 _MOST_STRIDES = 12
 # A power flow need be no closer than the curves are to it: at first this, then a share of the miss.
@@ -20,12 +25,7 @@ def settle_radial(
     last: FloatArray,
     available_kw: FloatArray,
     step_s: float,
-    bus: IntArray,
-    parent: IntArray,
-    ratio: FloatArray,
-    z_pu: ComplexArray,
-    shunt_pu: ComplexArray,
-    fixed_pu: ComplexArray,
+    network: RadialNetwork,
     weights: FloatArray,
     flow_tolerance_pu: float,
     plant_bus: IntArray,
@@ -38,14 +38,13 @@ def settle_radial(
 
     `voltage` and `terminal_v_pu` are guesses, which become the solution in place.
     """
-    count, plants, least_miss = len(bus), len(plant_bus), np.inf
+    count, plants, least_miss = len(voltage), len(plant_bus), np.inf
     assumed_v_pu, gap_pu = terminal_v_pu.copy(), np.zeros(plants)
     enough_pu = _ROUGH_PU if plants else flow_tolerance_pu
     for _ in range(_MOST_STRIDES):
         output = respond(programs, bounds, last, available_kw, step_s, assumed_v_pu)
         made_kva = by_bus(plant_bus, count, output[P_KW], output[Q_KVAR])
-        ladder = bus, parent, ratio, z_pu, shunt_pu, fixed_pu
-        if not sweep(*ladder, weights, load_kva, made_kva, enough_pu, voltage):
+        if not sweep(network, weights, load_kva, made_kva, enough_pu, voltage):
             break
         miss, extra_kva = 0.0, np.zeros(count, np.complex128)
         for k in range(plants):
@@ -60,7 +59,7 @@ def settle_radial(
         least_miss = max(miss, enough_pu**2)
         enough_pu = max(_SHARE_OF_MISS * min(np.sqrt(miss), 100 * enough_pu), flow_tolerance_pu)
         slope_kva = by_bus(plant_bus, count, output[DP_DV], output[DQ_DV])
-        change_pu = linear_response(bus, parent, ratio, z_pu, voltage, extra_kva, slope_kva)
+        change_pu = linear_response(network, voltage, extra_kva, slope_kva)
         for k in range(plants):
             assumed_v_pu[k] += gap_pu[k] + change_pu[plant_bus[k]]
     return False, last, load_kva

@@ -17,10 +17,10 @@ from voltroom_simulator.devices.machine.arrays import (
 from voltroom_simulator.devices.machine.induction import induction_q_kvar
 from voltroom_simulator.devices.regulation import at_positions, devices_of
 from voltroom_simulator.scenario.building import assemble
-from voltroom_simulator.solvers.continuation import Curve, first_point
+from voltroom_simulator.solvers.continuation import load_growth_curve
 from voltroom_simulator.solvers.grid import come_to_rest
 from voltroom_simulator.solvers.powerflow.batch import BatchFlow, Totals
-from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.planning.base_case import BaseCase, rating_kva
 from voltroom_studies.planning.holding import Holders, move_toward_setpoints
 from voltroom_studies.planning.plants import q_per_p
@@ -92,9 +92,8 @@ class Network:
 
     def vsi_near_collapse(self) -> tuple[FloatArray, float]:
         """Each bus's VSI as the growing load is about to collapse the feeder, and that factor."""
-        flow, no_pv = MachineFlow(self.feeder, self._bank), np.zeros_like(self.load_kva)
-        curve = Curve(flow, no_pv, self.load_kva, self._output_kw)
-        first = first_point(curve, flow, self.load_kva, no_pv, self._output_kw, self.source_pu)
+        flow, no_pv = PowerFlow(self.feeder, machines=self.machines), np.zeros_like(self.load_kva)
+        curve, first = load_growth_curve(flow, self.load_kva, no_pv, self.source_pu)
         if not (nose := first and curve.nose(first)):
             raise InputError(f"{self.feeder.name} does not collapse as its load grows. Name buses.")
         return indices_at(branches_of(self.feeder), nose.voltage).bus_vsi, nose.scale
@@ -116,7 +115,11 @@ class Network:
         made_kva = pv_kva.copy()
         np.add.at(made_kva.T, bank.bus, steady_kva[:, None])
         induction = np.flatnonzero(bank.mode == INDUCTION)
-        machines = bank.terms[induction], output_kw[induction], bank.capacitor_kvar[induction]
+        machines = (
+            bank.admittance_terms[induction],
+            output_kw[induction],
+            bank.capacitor_kvar[induction],
+        )
 
         voltage = np.repeat(source_pu[:, None], pv_kva.shape[1], axis=1).astype(np.complex128)
         rows = np.arange(len(voltage))

@@ -1,15 +1,19 @@
 """Modal analysis: the least eigenvalue of the reduced Jacobian ∂Q/∂V, and who takes part in it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigs, splu
+from scipy.sparse.linalg import LinearOperator, eigs
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray
 from voltroom_simulator.network.feeder import BASE_KVA
-from voltroom_simulator.solvers.powerflow.jacobian import admittance_pu
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+from voltroom_simulator.solvers.powerflow.elimination import (
+    Elimination,
+    Matrix,
+    factorise,
+    substitute,
+)
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 _DENSE_UP_TO = 20  # buses; the iterative method needs more than a few
 
@@ -19,16 +23,20 @@ class Mode(NamedTuple):
     participation: FloatArray  # by bus; the sum is 1
 
 
-def weakest_mode(flow: FlowWithMachines, voltage: ComplexArray) -> Mode | None:
+def weakest_mode(flow: PowerFlow, voltage: ComplexArray) -> Mode | None:
     """None where reactive power moves no voltage, or where the mode is not real.
 
     The reduced Jacobian's inverse is the V-Q block of the full one's, so neither is ever formed.
     """
     free = np.delete(np.arange(len(voltage)), flow.feeder.source)
+    plan, jacobian = flow.admittances.plan, flow.jacobian(voltage)
+    diagonal, upper, lower = (blocks.transpose(0, 2, 1).copy() for blocks in jacobian)
+    both = jacobian, Matrix(diagonal, lower, upper)  # the transpose gives the left eigenvector
+    if any(np.isnan(factorise(plan, matrix)) for matrix in both):
+        return None
     try:
-        factors = splu(_jacobian(flow, voltage, free))
-        (value, right), (_, left) = (_largest(factors, len(free), side) for side in "NT")
-    except RuntimeError:  # it is singular, or no mode stands out
+        (value, right), (_, left) = (_largest_eigenpair(plan, factors, free) for factors in both)
+    except RuntimeError:  # no mode stands out
         return None
     if abs(value) < 1e-12 or abs(value.imag) > 1e-6 * abs(value):
         return None
@@ -37,22 +45,17 @@ def weakest_mode(flow: FlowWithMachines, voltage: ComplexArray) -> Mode | None:
     return Mode(BASE_KVA / value.real, shares)
 
 
-def _jacobian(flow: FlowWithMachines, voltage: ComplexArray, free: IntArray) -> Any:
-    """∂(P, Q)/∂(angle, |V|) as a matrix, since the solver's own factors cannot be transposed."""
-    admittance, diagonal = admittance_pu(flow.feeder), sparse.diags_array
-    terms = diagonal(voltage) @ (admittance @ diagonal(voltage)).conj()
-    injected = diagonal(terms.sum(axis=1))
-    by_size = (injected + terms) @ diagonal(1 / np.abs(voltage))
-    by_size -= diagonal(1j * flow.dq_dv_kvar(voltage) / BASE_KVA)
-    both = sparse.hstack(
-        [each.tocsr()[free][:, free] for each in (1j * (injected - terms), by_size)]
-    )
-    return sparse.vstack([both.real, both.imag], format="csc")
+def _largest_eigenpair(
+    plan: Elimination, factors: Matrix, free: IntArray
+) -> tuple[complex, ComplexArray]:
+    """The largest eigenvalue of ∂|V|/∂Q among the `free` buses, and its eigenvector."""
+    count = len(free)
 
-
-def _largest(factors: Any, count: int, side: str) -> tuple[complex, ComplexArray]:
     def dv_for(dq: FloatArray) -> FloatArray:
-        return factors.solve(np.concatenate([np.zeros(count), dq.ravel()]), side)[count:]
+        values = np.zeros((count + 1, 2, 1))
+        values[free, 1, 0] = dq.ravel()
+        substitute(plan, factors, values, True)
+        return values[free, 1, 0]
 
     if count <= _DENSE_UP_TO:
         values, vectors = np.linalg.eig(np.column_stack([dv_for(dq) for dq in np.eye(count)]))

@@ -15,9 +15,8 @@ from voltroom_simulator.analysis.stability.indices import (
 from voltroom_simulator.base.arrays import ComplexArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.feeder import BASE_KVA
-from voltroom_simulator.solvers.continuation import Curve, Point, first_point
-from voltroom_simulator.solvers.powerflow.machine_flow import Solution
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+from voltroom_simulator.solvers.continuation import Curve, Point, load_growth_curve
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.stability.modes import Mode, weakest_mode
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
@@ -33,9 +32,8 @@ def study_stability(
     network, flow = point.network, point.flow()
     ids, source_pu = network.bus_ids, point.scenario.source_pu
     chosen = [network.bus_index(bus, "--buses") for bus in dict.fromkeys(buses)]
-    curve = Curve(flow.steady, -point.generation_kva, point.load_kva, point.output_kw)
-    powers = point.load_kva, point.generation_kva, point.output_kw
-    first = first_point(curve, flow.steady, *powers, source_pu)
+    powers = point.load_kva, point.generation_kva
+    curve, first = load_growth_curve(flow, *powers, source_pu)
     if not first or not (nose := curve.nose(first)):
         raise InputError(
             f"{network.name} has no nose: it has no load whose growth would end in one."
@@ -43,16 +41,18 @@ def study_stability(
 
     result = point.figures()
     branches, unknown = branches_of(network), np.full(len(ids), np.nan + 0j)
-    now = flow.steady.solve(*powers, source_pu) if point.state.solved else None
-    if not now:
+    solved = point.state.solved
+    if not solved:
         result["notes"].append("The feeder has collapsed at this load: only its nose is given.")
-    voltage = now.voltage if now else unknown
+    voltage = flow.solve(*powers, source_pu) if solved else unknown
     indices, at_nose = indices_at(branches, voltage), indices_at(branches, nose.voltage)
     ranked = np.argsort(at_nose.bus_vsi, kind="stable")[:-1]  # the source has none
     chosen = chosen or ranked[:_TRACED_BUSES].tolist()
 
-    mode = _mode_at(flow, now, result["notes"]) if now else None
-    nose_mode = _mode_at(flow, Solution(nose.voltage, nose.inner), result["notes"])
+    qv_curves = [_qv_curve(point, flow, voltage, bus) for bus in chosen] if solved else []
+    mode = _mode_at(flow, voltage, result["notes"]) if solved else None
+    flow.slip_or_q = nose.slip_or_q
+    nose_mode = _mode_at(flow, nose.voltage, result["notes"])
     by_bus = {
         "v_pu": np.abs(voltage),
         "vsi": indices.bus_vsi,
@@ -63,7 +63,7 @@ def study_stability(
     }
     by_branch = dict(zip(BRANCH_INDICES, indices.by_branch, strict=True))
     by_branch["nose_pqvsi"] = at_nose.pqvsi
-    worst_first = np.argsort(-(indices if now else at_nose).pqvsi, kind="stable")
+    worst_first = np.argsort(-(indices if solved else at_nose).pqvsi, kind="stable")
     names = [branch_name(network, k) for k in worst_first]
     result |= {
         "collapse_load_scale": nose.scale,
@@ -76,7 +76,7 @@ def study_stability(
         "ranking": _rows("bus", [ids[bus] for bus in ranked], by_bus, ranked),
         "branches": _rows("branch", names, by_branch, worst_first),
         "pv_curves": _pv_curves(curve, first, nose, {ids[bus]: bus for bus in chosen}),
-        "qv_curves": [_qv_curve(point, now, bus) for bus in chosen] if now else [],
+        "qv_curves": qv_curves,
     }
     if report:
         from voltroom_studies.stability.nose_report import write_stability
@@ -85,9 +85,8 @@ def study_stability(
     return result
 
 
-def _mode_at(flow: FlowWithMachines, solution: Solution, notes: list[str]) -> Mode | None:
-    flow.inner = solution.inner
-    if not (mode := weakest_mode(flow, solution.voltage)) and _NO_MODE not in notes:
+def _mode_at(flow: PowerFlow, voltage: ComplexArray, notes: list[str]) -> Mode | None:
+    if not (mode := weakest_mode(flow, voltage)) and _NO_MODE not in notes:
         notes.append(_NO_MODE)
     return mode
 
@@ -117,15 +116,17 @@ def _pv_curves(curve: Curve, first: Point, nose: Point, buses: dict[str, int]) -
     return {"load_scale": scales.tolist(), "v_pu": dict(zip(buses, voltages.tolist(), strict=True))}
 
 
-def _qv_curve(point: OperatingPoint, now: Solution, bus: int) -> dict[str, Any]:
+def _qv_curve(
+    point: OperatingPoint, flow: PowerFlow, voltage: ComplexArray, bus: int
+) -> dict[str, Any]:
     """One bus draws more and more reactive power, and all else is held."""
     growth_kva: ComplexArray = np.zeros_like(point.load_kva)
     growth_kva[bus] = 1j * BASE_KVA
     held_kva = point.load_kva - point.generation_kva
-    curve = Curve(point.flow().steady, held_kva, growth_kva, point.output_kw)
+    curve = Curve(flow, held_kva, growth_kva)
     traced: dict[str, Any] = {"bus": point.network.bus_ids[bus], "margin_kvar": None}
     traced |= {"drawn_kvar": [], "v_pu": []}
-    if (first := curve.start(now, 0.0)) and (nose := curve.nose(first)):
+    if (first := curve.start(voltage, flow.slip_or_q, 0.0)) and (nose := curve.nose(first)):
         scales, voltages = _through_nose(curve, first, nose, [bus])
         traced |= {"margin_kvar": BASE_KVA * nose.scale, "v_pu": voltages[0].tolist()}
         traced["drawn_kvar"] = (BASE_KVA * scales).tolist()

@@ -18,7 +18,7 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.machine_grid import MachineGrid
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.closed_loop.subject import without_external_plants, without_watches
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -36,11 +36,11 @@ class OperatingPoint:
     output_kw: FloatArray  # by machine
     notes: tuple[str, ...]
 
-    def flow(self, machines: Sequence[MachineSettings] | None = None) -> FlowWithMachines:
+    def flow(self, machines: Sequence[MachineSettings] | None = None) -> PowerFlow:
         """With its own machines at their output, or else with these."""
         if machines is not None:
-            return FlowWithMachines(self.network, machines)
-        flow = FlowWithMachines(self.network, self.model.machines)
+            return PowerFlow(self.network, machines=machines)
+        flow = PowerFlow(self.network, machines=self.model.machines)
         flow.output_kw = self.output_kw
         return flow
 

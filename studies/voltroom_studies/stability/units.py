@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from voltroom_simulator.analysis.stability.indices import branch_name, branches_of, indices_at
+from voltroom_simulator.base.arrays import ComplexArray
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, NoSolutionError, suggestion
-from voltroom_simulator.devices.machine.arrays import machine_arrays, output_kw_of
+from voltroom_simulator.devices.machine.arrays import output_kw_of
 from voltroom_simulator.model.machine_settings import ONLY_FOR, MachineSettings
-from voltroom_simulator.solvers.powerflow.machine_flow import Solution
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 MOST_UNASKED_BUSES = 300
@@ -109,30 +109,30 @@ class _Counter:
         self._point, self._one, self._load_bus = point, one, load_bus
         kept = [k for k, each in enumerate(point.model.machines) if each.id != replaced]
         self._others = [point.model.machines[k] for k in kept]
-        self._others_kw, self._steady = point.output_kw[kept], point.flow(self._others).steady
+        self._others_kw, self._flow = point.output_kw[kept], point.flow(self._others)
         self._branches = branches_of(point.network)
         self.unit_kw = float(output_kw_of([one])[0])
         self._growth_kva = np.zeros_like(point.load_kva)
         if load_bus is not None:
             self._growth_kva[load_bus] = self.unit_kw * load_per_kw
         # With no steady state to begin with, every bus would seem to take nothing.
-        powers = point.load_kva, point.generation_kva, self._others_kw, point.scenario.source_pu
         if not replaced:
-            self._steady.solve(*powers)
+            self._flow.output_kw = self._others_kw
+            self._flow.solve(point.load_kva, point.generation_kva, point.scenario.source_pu)
 
     def at(self, bus: str, max_units: int) -> dict[str, Any]:
-        point, steady, steps, solution = self._point, self._steady, [], None
+        point, flow, steps, voltage = self._point, self._flow, [], None
         for units in range(1, max_units + 1):
-            group = self._one.model_copy(update={"bus": bus, "units": units})
-            steady.bank = machine_arrays(point.network, [*self._others, group])
-            output_kw = np.append(self._others_kw, units * self.unit_kw)
-            powers = point.load_kva + units * self._growth_kva, point.generation_kva, output_kw
+            group, last = self._one.model_copy(update={"bus": bus, "units": units}), flow.slip_or_q
+            flow.set_machines([*self._others, group])
+            flow.output_kw, flow.slip_or_q = np.append(self._others_kw, units * self.unit_kw), last
+            powers = point.load_kva + units * self._growth_kva, point.generation_kva
             try:
-                solution = steady.solve(*powers, point.scenario.source_pu, solution)
+                voltage = flow.solve(*powers, point.scenario.source_pu, voltage)
             except NoSolutionError:
                 break
-            q_kvar = steady.machine_kva(solution, output_kw)[-1].imag
-            steps.append({"units": units, "q_kvar": float(q_kvar), **self._figures(solution)})
+            q_kvar = flow.machine_kva(voltage)[-1].imag
+            steps.append({"units": units, "q_kvar": float(q_kvar), **self._figures(voltage)})
         low_pu, high_pu = point.model.band_pu
         inside = [low_pu <= each["v_min_pu"] and each["v_max_pu"] <= high_pu for each in steps]
         return {
@@ -145,16 +145,16 @@ class _Counter:
             "steps": steps,
         }
 
-    def _figures(self, solution: Solution) -> dict[str, Any]:
-        v_pu, pqvsi = np.abs(solution.voltage), indices_at(self._branches, solution.voltage).pqvsi
+    def _figures(self, voltage: ComplexArray) -> dict[str, Any]:
+        v_pu, pqvsi = np.abs(voltage), indices_at(self._branches, voltage).pqvsi
         worst = int(np.nan_to_num(pqvsi, nan=-1).argmax())
         index = plain(pqvsi[worst])
         return {
-            "v_machine_pu": float(v_pu[self._steady.bank.bus[-1]]),
+            "v_machine_pu": float(v_pu[self._flow.machines.bus[-1]]),
             "v_load_pu": None if self._load_bus is None else float(v_pu[self._load_bus]),
             "v_min_pu": float(v_pu.min()),
             "v_max_pu": float(v_pu.max()),
-            "slip": float(solution.inner[-1]) if self._one.kind == "induction" else None,
+            "slip": float(self._flow.slip_or_q[-1]) if self._one.kind == "induction" else None,
             "pqvsi": index,
             "critical_branch": None if index is None else branch_name(self._point.network, worst),
         }

@@ -5,10 +5,10 @@ import pytest
 from pytest import approx
 
 from rig.machines import published
+from rig.networks import admittance_pu
 from rig.scenarios import plant, steady
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.solvers.powerflow.jacobian import admittance_pu
 from voltroom_studies.stability.harmonics import study_harmonics
 from voltroom_studies.stability.nose import study_stability
 from voltroom_studies.stability.operating_point import operating_point
@@ -56,7 +56,7 @@ def test_curves_of_a_lone_line_follow_its_equation_on_both_sides_of_the_nose(tmp
 @pytest.mark.parametrize("name", ["das15", "pea51"])
 def test_the_least_mode_is_that_of_a_reduced_jacobian_found_by_differences(name):
     point = point_of(name, load_scale=3)
-    admittance, state = admittance_pu(point.network).toarray(), point.state
+    admittance, state = admittance_pu(point.network), point.state
     at, count = np.concatenate([np.radians(state.angle_deg), state.v_pu]), len(state.v_pu)
 
     def powers(x):

@@ -15,9 +15,10 @@ from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.powerflow.elimination import (
     Elimination,
+    Matrix,
+    admittance_matrix,
     factorise,
     plan_elimination,
-    series_admittances,
     substitute,
 )
 
@@ -67,11 +68,10 @@ class HarmonicNetwork:
     ) -> ComplexArray:
         """What a current injected at a bus meets, at orders that need not be whole."""
         passive = self._passive_at(orders)
-        own, mutual = np.empty_like(passive.own_pu), np.empty_like(passive.mutual_pu)
-        _factorise_at(self._plan, passive, v_pu, load_kva, own, mutual)
-        values = np.zeros_like(own)
+        factors, values = _empty_factors(passive), np.zeros_like(passive.own_pu)
+        _factorise_at(self._plan, passive, v_pu, load_kva, factors)
         values[bus] = 1
-        substitute(self._plan, own, mutual, values, np.nan)
+        substitute(self._plan, factors, values, False)
         return values[bus]
 
     def _solve(
@@ -84,7 +84,7 @@ class HarmonicNetwork:
     def _passive_at(self, orders: FloatArray) -> _Passive:
         feeder, settings = self._feeder, self._settings
         z_pu = elements.line_impedances_pu(feeder, orders)
-        own, mutual = series_admittances(feeder, self._plan, z_pu)
+        own, mutual, _ = admittance_matrix(feeder, self._plan, z_pu)
         own += elements.shunts_pu(feeder, orders)
         own += elements.machines_pu(feeder, self._machines, orders)
         own[feeder.source] += elements.source_pu(
@@ -102,14 +102,20 @@ def injected_pu(output_kva: FloatArray, v_pu: FloatArray, spectrum_pct: FloatArr
 
 
 @compiled
+def _empty_factors(passive: _Passive) -> Matrix:
+    mutual_pu = passive.mutual_pu
+    return Matrix(np.empty_like(passive.own_pu), np.empty_like(mutual_pu), np.empty_like(mutual_pu))
+
+
+@compiled
 def _factorise_at(
     plan: Elimination,
     passive: _Passive,
     v_pu: FloatArray,
     load_kva: ComplexArray,
-    own: ComplexArray,
-    mutual: ComplexArray,
+    factors: Matrix,
 ) -> None:
+    own, upper, lower = factors
     own_pu, mutual_pu, shapes, fixed_q_pu, converter_share = passive
     for bus in range(len(own)):
         per_squared = 1 / v_pu[bus] ** 2
@@ -118,10 +124,10 @@ def _factorise_at(
         for h in range(own.shape[1]):
             b = cigre * shapes[1, h].imag + plain * shapes[2, h].imag + c * shapes[3, h].imag
             own[bus, h] = own_pu[bus, h] + complex(g * shapes[0, h].real, g * shapes[0, h].imag + b)
-    for link in range(len(mutual)):
+    for link in range(len(upper)):
         for h in range(own.shape[1]):
-            mutual[link, h] = mutual_pu[link, h]
-    factorise(plan, own, mutual)
+            upper[link, h] = lower[link, h] = mutual_pu[link, h]
+    factorise(plan, factors)
 
 
 @compiled
@@ -137,11 +143,11 @@ def _solve_samples(
 ) -> tuple[FloatArray, FloatArray]:
     """Every sample's THD, and the last one's squared voltages [bus, order]."""
     buses, orders = passive.own_pu.shape
-    own, mutual = np.empty_like(passive.own_pu), np.empty_like(passive.mutual_pu)
-    values, squared = np.empty_like(own), np.empty((buses, orders))
+    factors = _empty_factors(passive)
+    values, squared = np.empty_like(passive.own_pu), np.empty((buses, orders))
     thd_pct = np.empty(v_pu.shape)
     for sample in range(len(v_pu)):
-        _factorise_at(plan, passive, v_pu[sample], load_kva[sample], own, mutual)
+        _factorise_at(plan, passive, v_pu[sample], load_kva[sample], factors)
         for bus in range(buses):
             load = load_kva[sample, bus]
             converter_kva = passive.converter_share[bus] * np.sqrt(load.real**2 + load.imag**2)
@@ -157,9 +163,9 @@ def _solve_samples(
                 else:
                     values[bus, h] += own_pu
         if exponents is not None:
-            sum_by_exponent(plan, own, mutual, exponents, values)
+            sum_by_exponent(plan, factors, exponents, values)
         else:
-            substitute(plan, own, mutual, values, np.nan)
+            substitute(plan, factors, values, False)
         for bus in range(buses):
             total = 0.0
             for h in range(orders):

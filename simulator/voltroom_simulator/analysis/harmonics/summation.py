@@ -3,7 +3,7 @@
 import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
-from voltroom_simulator.solvers.powerflow.elimination import Elimination, substitute
+from voltroom_simulator.solvers.powerflow.elimination import Elimination, Matrix, substitute
 
 
 def exponents_of(orders: IntArray) -> FloatArray:
@@ -13,17 +13,16 @@ def exponents_of(orders: IntArray) -> FloatArray:
 @compiled
 def sum_by_exponent(
     plan: Elimination,
-    own: ComplexArray,
-    mutual: ComplexArray,
+    factors: Matrix,
     exponents: FloatArray,
     values: ComplexArray,
 ) -> None:
     """Turn currents [bus, order] into the sizes of voltages, in place, on a factorised network."""
     total = np.zeros(values.shape)
     if len(plan.later) == len(plan.order) - 1:
-        _add_on_a_tree(plan, own, mutual, exponents, values, total)
+        _add_on_a_tree(plan, factors, exponents, values, total)
     else:
-        _add_source_by_source(plan, own, mutual, exponents, values, total)
+        _add_source_by_source(plan, factors, exponents, values, total)
     for bus in range(len(values)):
         for h in range(len(exponents)):
             alpha = exponents[h]
@@ -39,13 +38,13 @@ def _raised(z: complex, alpha: float) -> float:
 @compiled
 def _add_on_a_tree(
     plan: Elimination,
-    own: ComplexArray,
-    mutual: ComplexArray,
+    factors: Matrix,
     exponents: FloatArray,
     currents: ComplexArray,
     total: FloatArray,
 ) -> None:
     """A transfer impedance is a product along the path, so one pass each way sums all sources."""
+    own, mutual, _ = factors
     order, parent, count = plan.order, plan.later, len(plan.order)
     beyond, passed = np.empty(count), np.empty(count)
     z_pu, seen = np.empty(count, np.complex128), np.empty(count)  # each bus's own impedance
@@ -70,8 +69,7 @@ def _add_on_a_tree(
 @compiled
 def _add_source_by_source(
     plan: Elimination,
-    own: ComplexArray,
-    mutual: ComplexArray,
+    factors: Matrix,
     exponents: FloatArray,
     currents: ComplexArray,
     total: FloatArray,
@@ -82,7 +80,7 @@ def _add_source_by_source(
             alone[source, h] = currents[source, h]
             any_current |= currents[source, h] != 0
         if any_current:
-            substitute(plan, own, mutual, alone, np.nan)
+            substitute(plan, factors, alone, False)
             for bus in range(len(currents)):
                 for h in range(len(exponents)):
                     total[bus, h] += _raised(alone[bus, h], exponents[h])

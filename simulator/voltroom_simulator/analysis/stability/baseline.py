@@ -11,14 +11,14 @@ from voltroom_simulator.analysis.stability.impact import (
 )
 from voltroom_simulator.analysis.stability.indices import Branches
 from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, compiled
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.regulation import devices_of
 from voltroom_simulator.devices.switchgear import position_names
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.solvers.grid import BalancedGrid, come_to_rest
 from voltroom_simulator.solvers.machine_grid import MachineGrid
-from voltroom_simulator.solvers.powerflow.sweep import sweep
+from voltroom_simulator.solvers.powerflow.sweep import RadialNetwork, sweep
 
 _VOLTAGES_PER_BLOCK = 4096  # steps are weighed in blocks, which spreads the cost of the calls
 # A second power flow in every step of a large feeder would cost more than all the other indices.
@@ -56,7 +56,7 @@ class Baseline:
                 operate = self._grid.set_switch if kind == "switch" else self._grid.set_capacitor
                 operate(name, bool(wanted))
         # Where nothing moves by itself, steps keep their loads and are solved a block at a time.
-        is_whole_tree = self._run.energised.all() and self._grid.flow.radial is not None
+        is_whole_tree = self._run.energised.all() and self._grid.flow.sweep_network is not None
         self._is_deferred = self._is_plain and is_whole_tree
 
     def add(self) -> None:
@@ -124,8 +124,8 @@ class Baseline:
     def _solve_deferred(self, rows: ComplexArray) -> None:
         """Turn loads into voltages in place: NaN where there are none."""
         flow, loads_kva = self._grid.flow, rows.copy()
-        assert flow.radial is not None
-        if not _sweep_each(*flow.radial, flow.weights, self._source_pu, self._guess, rows):
+        assert flow.sweep_network is not None
+        if not _sweep_each(flow.sweep_network, flow.weights, self._source_pu, self._guess, rows):
             for row in np.flatnonzero(np.isnan(rows[:, 0])):
                 with suppress(NoSolutionError):
                     rows[row] = flow.solve(loads_kva[row], 0 * self._guess, self._source_pu[row])
@@ -133,24 +133,18 @@ class Baseline:
 
 @compiled
 def _sweep_each(
-    bus: IntArray,
-    parent: IntArray,
-    ratio: FloatArray,
-    z_pu: ComplexArray,
-    shunt_pu: ComplexArray,
-    fixed_pu: ComplexArray,
+    network: RadialNetwork,
     weights: FloatArray,
     source_pu: FloatArray,
     guess: ComplexArray,
     rows: ComplexArray,
 ) -> bool:
     """Each row's load becomes its voltages, or else NaN. `guess` follows the last solution."""
+    source = network[0][0]
     no_pv, all_solved = np.zeros(len(guess), np.complex128), True
     for row in range(len(rows)):
-        guess[bus[0]] = source_pu[row]
-        solved = sweep(
-            bus, parent, ratio, z_pu, shunt_pu, fixed_pu, weights, rows[row], no_pv, 1e-8, guess
-        )
+        guess[source] = source_pu[row]
+        solved = sweep(network, weights, rows[row], no_pv, 1e-8, guess)
         for i in range(len(guess)):
             rows[row, i] = guess[i] if solved else complex(np.nan)
         all_solved &= solved

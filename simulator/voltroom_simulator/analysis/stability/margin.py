@@ -14,11 +14,8 @@ from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.continuation import Curve
 from voltroom_simulator.solvers.grid import BalancedGrid
 from voltroom_simulator.solvers.machine_grid import MachineGrid
-from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow, Solution
-from voltroom_simulator.solvers.powerflow.with_machines import FlowWithMachines
 
 _BUS_SOLUTIONS_PER_STEP = 1000  # about half a millisecond
-_NO_MACHINES = np.empty(0)
 
 
 class Margin:
@@ -28,7 +25,6 @@ class Margin:
         self._grid, self._plant_bus = grid, model.plants.bus
         self._interval_steps = interval_s / model.step_s - 1e-6
         self._solutions_per_step = max(1, _BUS_SOLUTIONS_PER_STEP // len(model.feeder.bus_ids))
-        self._steady: MachineFlow | None = None
         self.forget()
 
     def forget(self) -> None:
@@ -53,15 +49,11 @@ class Margin:
     def _find(self, state: State) -> Generator[None, None, None]:
         grid, load_kva = self._grid, complex_of(state.load_kw, state.load_kvar)
         held_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
-        inner = output_kw = _NO_MACHINES
-        if isinstance(grid, MachineGrid) and isinstance(grid.flow, FlowWithMachines):
-            self._steady, inner, output_kw = grid.flow.steady, grid.inner, grid.output_kw
-        elif self._steady is None or self._steady.feeder is not grid.flow.feeder:
-            self._steady = MachineFlow(grid.flow.feeder)
+        slip_or_q = grid.inner if isinstance(grid, MachineGrid) else grid.flow.slip_or_q
         pct, note = None, "There is no load to grow, so there is no load margin."
         if np.count_nonzero(load_kva) > (load_kva[grid.flow.feeder.source] != 0):
-            curve = Curve(self._steady, held_kva, load_kva, output_kw)
-            first = curve.start(Solution(grid.voltage, inner), 1.0)
+            curve = Curve(grid.flow, held_kva, load_kva)
+            first = curve.start(grid.voltage, slip_or_q, 1.0)
             yield
             if first is None:
                 pct, note = 0.0, "There is no stable steady state at these powers."

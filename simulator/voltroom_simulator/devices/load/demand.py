@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
 from voltroom_simulator.base.checked import Checked, Number
 
 
@@ -35,6 +35,11 @@ def load_at(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> Com
     """ZIP load, `P0 (w_p + w_i V + w_z V²)` and Q likewise, in the unit of `nominal`."""
     real, reactive = (w[0] + v_pu * (w[1] + v_pu * w[2]) for w in weights)
     return np.asarray(nominal.real * real + 1j * nominal.imag * reactive)
+
+
+def zip_coefficients(nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
+    """The coefficients of V⁰, V¹ and V² in `load_at`, [bus, 3]."""
+    return complex_of(nominal.real[:, None] * weights[0], nominal.imag[:, None] * weights[1])
 
 
 @compiled

@@ -19,7 +19,7 @@ class MachineArrays(NamedTuple):
 
     bus: IntArray
     mode: IntArray
-    terms: ComplexArray  # [machine, 4], as `Circuit.terms` gives them
+    admittance_terms: ComplexArray  # [machine, 4], as `Circuit.terms` gives them
     capacitor_kvar: FloatArray  # at 1 pu
     q_per_p: FloatArray
     v_pu: FloatArray
@@ -46,7 +46,7 @@ def machine_arrays(feeder: Feeder, machines: Sequence[MachineSettings] = ()) -> 
     return MachineArrays(
         bus=np.array(buses, np.int64),
         mode=np.array([_mode(m) for m in machines], np.int64),
-        terms=np.array(terms, np.complex128).reshape(-1, 4),
+        admittance_terms=np.array(terms, np.complex128).reshape(-1, 4),
         capacitor_kvar=np.array([m.units * m.capacitor_kvar for m in machines], np.float64),
         q_per_p=np.array([m.q_per_p for m in machines], np.float64),
         v_pu=np.array([m.v_pu or 1.0 for m in machines], np.float64),

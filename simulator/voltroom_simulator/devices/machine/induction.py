@@ -7,6 +7,9 @@ import numpy as np
 from voltroom_simulator.base.arrays import ComplexArray, compiled
 from voltroom_simulator.network.feeder import BASE_KVA
 
+_PERTURBATION_PU = 1e-6
+"""Near the cube root of the rounding error, which is the best step for a central difference."""
+
 
 class Circuit(NamedTuple):
     """Per unit on the machine's own rating."""
@@ -54,3 +57,12 @@ def induction_q_kvar(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
     """Negative, since the machine draws it. NaN if it pulls out."""
     slip = slip_for(terms, p_kw, v_pu)
     return np.nan if np.isnan(slip) else BASE_KVA * v_pu**2 * output_at_slip(terms, slip)[0].imag
+
+
+def induction_dq_dv_kvar(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
+    """∂Q/∂|V| at constant P, in kvar per pu, by a central difference.
+
+    It is 0 past pull-out, where a machine may be during a transient and has no steady slope.
+    """
+    low, high = (induction_q_kvar(terms, p_kw, v_pu + sign * _PERTURBATION_PU) for sign in (-1, 1))
+    return 0.0 if np.isnan(high - low) else (high - low) / (2 * _PERTURBATION_PU)

@@ -1,30 +1,53 @@
-"""Gaussian elimination on a feeder's own pattern, planned once and then run compiled.
+"""Sparse LU factorisation of a matrix that has the pattern of a feeder's admittance matrix.
 
-A general sparse solver spends far longer on its call than a small feeder's arithmetic takes, and
-harmonics, dynamics and the search for the nose each need thousands of solutions.
+The order of elimination and its fill-in are planned once for a feeder, and the arithmetic is
+compiled. A general sparse solver spends far longer on its call than a small feeder's arithmetic
+takes, and harmonics, dynamics and continuation each need thousands of solutions. There is no
+pivoting: an admittance matrix, like a Jacobian short of the nose, has a strong diagonal.
 """
 
 import heapq
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import ComplexArray, IntArray, compiled
 from voltroom_simulator.network.feeder import Feeder
 
+Entries = NDArray[Any]
+"""The entries of a matrix or of right-hand sides, by bus or by link, in one of two forms.
+
+Complex, [n, case]: independent systems side by side, such as one for each harmonic order.
+Real, [n, 2, column]: one system of 2 × 2 blocks, such as a Jacobian, with any number of right-hand
+sides. numba settles each test of `ndim` when it compiles, so neither form pays for the other.
+"""
+
 
 class Elimination(NamedTuple):
-    """A link joins a bus to one that is eliminated later. A radial feeder has one to a bus."""
+    """The order in which buses are eliminated, and the off-diagonal entries that this needs.
+
+    A link joins a bus to one that is eliminated later. It stands for a branch or for fill-in.
+    """
 
     order: IntArray  # the buses, with the source last
     starts: IntArray  # the links of `order[k]` are `starts[k]` up to `starts[k + 1]`
     later: IntArray  # by link: the bus at its other end
     fills: IntArray  # for each pair of one bus's links in turn, the link between their other ends
-    branch_link: IntArray
+    branch_link: IntArray  # by branch
+
+
+class Matrix(NamedTuple):
+    """A sparse matrix on the pattern of an `Elimination`, or its LU factors."""
+
+    diagonal: Entries  # by bus
+    upper: Entries  # by link: in the row of the bus that is eliminated first
+    lower: Entries  # by link: in the row of the other bus
 
 
 def plan_elimination(feeder: Feeder) -> Elimination:
+    """The order of elimination for a feeder: leaves first if radial, else by minimum degree."""
     if feeder.is_radial:
         order, count = feeder.tree.order[::-1].copy(), len(feeder.bus_ids)
         starts = np.minimum(np.arange(count + 1), count - 1)
@@ -33,7 +56,7 @@ def plan_elimination(feeder: Feeder) -> Elimination:
         return Elimination(order, starts, feeder.tree.parent[order[:-1]], no_fills, branch_link)
 
     ends = list(zip(feeder.from_bus.tolist(), feeder.to_bus.tolist(), strict=True))
-    remaining = _least_connected_first(len(feeder.bus_ids), ends, feeder.source)
+    remaining = _minimum_degree_order(len(feeder.bus_ids), ends, feeder.source)
     place = {bus: k for k, bus in enumerate(remaining)}
     rows = [sorted(others, key=place.__getitem__) for others in remaining.values()]
     pairs = [(bus, other) for bus, row in zip(remaining, rows, strict=True) for other in row]
@@ -48,10 +71,10 @@ def plan_elimination(feeder: Feeder) -> Elimination:
     return Elimination(*(np.array(part, np.int64) for part in parts))
 
 
-def _least_connected_first(
+def _minimum_degree_order(
     count: int, ends: list[tuple[int, int]], source: int
 ) -> dict[int, set[int]]:
-    """Each bus in its turn, with the neighbours that it still has by then."""
+    """The buses in order of elimination, each with the neighbours that it still has by then."""
     neighbours: list[set[int]] = [set() for _ in range(count)]
     for near, far in ends:
         neighbours[near].add(far)
@@ -70,20 +93,64 @@ def _least_connected_first(
     return done | {source: set()}
 
 
-def series_admittances(
-    feeder: Feeder, plan: Elimination, z_pu: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """The branches' part of the admittance matrix, [bus, case] and [link, case].
+def admittance_matrix(feeder: Feeder, plan: Elimination, z_pu: ComplexArray) -> Matrix:
+    """The bus admittance matrix without shunts, for series impedances [branch, case].
 
-    `z_pu` is [branch, case].
+    A branch with ratio t adds t²/z at its `from` bus, 1/z at its `to` bus and −t/z between them.
     """
     series, ratio = 1 / z_pu, feeder.ratio[:, None]
-    own = np.zeros((len(feeder.bus_ids), z_pu.shape[1]), np.complex128)
+    diagonal = np.zeros((len(feeder.bus_ids), z_pu.shape[1]), np.complex128)
     mutual = np.zeros((len(plan.later), z_pu.shape[1]), np.complex128)
-    np.add.at(own, feeder.from_bus, ratio**2 * series)
-    np.add.at(own, feeder.to_bus, series)
+    np.add.at(diagonal, feeder.from_bus, ratio**2 * series)
+    np.add.at(diagonal, feeder.to_bus, series)
     np.add.at(mutual, plan.branch_link, -ratio * series)
-    return own, mutual
+    return Matrix(diagonal, mutual, mutual.copy())
+
+
+@compiled
+def factorise(plan: Elimination, matrix: Matrix) -> float:
+    """Factorise in place: each pivot is inverted, and the rest of its row is divided by it.
+
+    For 2 × 2 blocks it returns the least determinant of a pivot, leaving out the source's. That is
+    negative for a Jacobian past the nose, and NaN for a singular one.
+    """
+    order, starts, later, fills, _ = plan
+    diagonal, upper, lower = matrix
+    least, pair = np.inf, 0
+    for k in range(len(order) - 1):
+        bus = order[k]
+        determinant = _invert(diagonal, bus)
+        least = np.minimum(least, determinant if abs(determinant) > 0 else np.nan)
+        for link in range(starts[k], starts[k + 1]):
+            _multiply(diagonal, bus, upper, link)
+            _subtract_product(diagonal, later[link], lower, link, upper, link)
+        for link in range(starts[k], starts[k + 1] - 1):
+            for second in range(link + 1, starts[k + 1]):
+                _subtract_product(upper, fills[pair], lower, link, upper, second)
+                _subtract_product(lower, fills[pair], lower, second, upper, link)
+                pair += 1
+    _invert(diagonal, order[-1])
+    return least
+
+
+@compiled
+def substitute(plan: Elimination, factors: Matrix, values: Entries, slack_source: bool) -> None:
+    """Turn right-hand sides into solutions in place, by forward and back substitution.
+
+    With `slack_source`, the source's row of `values` is its part of the solution, and is kept.
+    """
+    order, starts, later, _, _ = plan
+    diagonal, upper, lower = factors
+    slack = order[-1] if slack_source else -1
+    for k in range(len(order) - slack_source):
+        bus = order[k]
+        _multiply(diagonal, bus, values, bus)
+        for link in range(starts[k], starts[k + 1]):
+            if later[link] != slack:
+                _subtract_product(values, later[link], lower, link, values, bus)
+    for k in range(len(order) - 2, -1, -1):
+        for link in range(starts[k], starts[k + 1]):
+            _subtract_product(values, order[k], upper, link, values, later[link])
 
 
 @compiled
@@ -94,47 +161,59 @@ def reciprocal(z: complex) -> complex:
 
 
 @compiled
-def factorise(plan: Elimination, own: ComplexArray, mutual: ComplexArray) -> None:
-    """In place: `own` becomes the pivots' reciprocals, and `mutual` the links' multipliers."""
-    order, starts, later, fills, _ = plan
-    cases, pair = own.shape[1], 0
-    for k in range(len(order)):
-        bus = order[k]
-        for case in range(cases):
-            own[bus, case] = reciprocal(own[bus, case])
-        for link in range(starts[k], starts[k + 1]):
-            other = later[link]
-            for case in range(cases):
-                multiplier = mutual[link, case] * own[bus, case]
-                own[other, case] -= multiplier * mutual[link, case]
-                mutual[link, case] = multiplier
-            for second in range(link + 1, starts[k + 1]):
-                for case in range(cases):
-                    mutual[fills[pair], case] -= mutual[link, case] * mutual[second, case]
-                pair += 1
+def set_block(blocks: Entries, n: int, first: complex, second: complex) -> None:
+    """Fill a 2 × 2 block with two columns, each given as a complex number."""
+    blocks[n, 0, 0], blocks[n, 1, 0] = first.real, first.imag
+    blocks[n, 0, 1], blocks[n, 1, 1] = second.real, second.imag
 
 
 @compiled
-def substitute(
-    plan: Elimination, own: ComplexArray, mutual: ComplexArray, values: ComplexArray, held_pu: float
+def column(blocks: Entries, n: int, k: int) -> complex:
+    """Column k of a real block, as a complex number."""
+    return complex(blocks[n, 0, k], blocks[n, 1, k])
+
+
+@compiled
+def _invert(x: Entries, row: int) -> float:
+    """x[row] = x[row]⁻¹. Returns a block's determinant."""
+    i = np.uint64(row)  # unsigned indices spare numba's check for negative ones
+    if x.ndim == 2:
+        for case in range(x.shape[1]):
+            x[i, case] = reciprocal(x[i, case])
+        return 1.0
+    a, b, c, d = x[i, 0, 0], x[i, 0, 1], x[i, 1, 0], x[i, 1, 1]
+    determinant = a * d - b * c
+    scale = 1 / determinant
+    x[i, 0, 0], x[i, 0, 1], x[i, 1, 0], x[i, 1, 1] = d * scale, -b * scale, -c * scale, a * scale
+    return float(determinant)
+
+
+@compiled
+def _multiply(m: Entries, m_row: int, x: Entries, x_row: int) -> None:
+    """x[x_row] = m[m_row] x[x_row]."""
+    i, j = np.uint64(m_row), np.uint64(x_row)
+    if m.ndim == 2:
+        for case in range(x.shape[1]):
+            x[j, case] *= m[i, case]
+    else:
+        a, b, c, d = m[i, 0, 0], m[i, 0, 1], m[i, 1, 0], m[i, 1, 1]
+        for k in range(x.shape[2]):
+            top, bottom = x[j, 0, k], x[j, 1, k]
+            x[j, 0, k], x[j, 1, k] = a * top + b * bottom, c * top + d * bottom
+
+
+@compiled
+def _subtract_product(
+    y: Entries, y_row: int, m: Entries, m_row: int, x: Entries, x_row: int
 ) -> None:
-    """Turn injected currents into voltages, in place. The source holds `held_pu`, unless NaN."""
-    order, starts, later, _, _ = plan
-    cases = own.shape[1]
-    for k in range(len(order)):
-        bus = order[k]
-        for link in range(starts[k], starts[k + 1]):
-            other = later[link]
-            for case in range(cases):
-                values[other, case] -= mutual[link, case] * values[bus, case]
-        for case in range(cases):
-            values[bus, case] *= own[bus, case]
-    if not np.isnan(held_pu):
-        for case in range(cases):
-            values[order[-1], case] = held_pu
-    for k in range(len(order) - 2, -1, -1):
-        bus = order[k]
-        for link in range(starts[k], starts[k + 1]):
-            other = later[link]
-            for case in range(cases):
-                values[bus, case] -= mutual[link, case] * values[other, case]
+    """y[y_row] −= m[m_row] x[x_row]."""
+    n, i, j = np.uint64(y_row), np.uint64(m_row), np.uint64(x_row)
+    if m.ndim == 2:
+        for case in range(x.shape[1]):
+            y[n, case] -= m[i, case] * x[j, case]
+    else:
+        a, b, c, d = m[i, 0, 0], m[i, 0, 1], m[i, 1, 0], m[i, 1, 1]
+        for k in range(x.shape[2]):
+            top, bottom = x[j, 0, k], x[j, 1, k]
+            y[n, 0, k] -= a * top + b * bottom
+            y[n, 1, k] -= c * top + d * bottom

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -6,11 +8,10 @@ from rig.machines import network, random_mesh
 from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.devices.load.demand import Zip, zip_weights
-from voltroom_simulator.devices.machine.arrays import machine_arrays, output_kw_of
+from voltroom_simulator.devices.machine.arrays import machine_arrays
 from voltroom_simulator.devices.machine.induction import Circuit, induction_q_kvar, slip_for
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.readers.feeders.loading import load_feeder
-from voltroom_simulator.solvers.powerflow.machine_flow import MachineFlow
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 TAHSAI = load_feeder("tahsai34")
@@ -20,13 +21,11 @@ MEGAWATT_UNIT = Circuit(0.0338, 0.05, 2.87, 0.04, 0.34, 181.0)  # of Martianto 2
 
 
 def solve(feeder, machines, load_kva=None, weights=None):
-    flow, output_kw = (
-        MachineFlow(feeder, machine_arrays(feeder, machines), weights),
-        output_kw_of(machines),
-    )
+    flow = PowerFlow(feeder, weights, machines=machines)
     load_kva = feeder.load_kva if load_kva is None else load_kva
-    solution = flow.solve(load_kva, 0 * load_kva, output_kw)
-    return solution, flow.machine_kva(solution, output_kw)
+    voltage = flow.solve(load_kva, 0 * load_kva)
+    solution = SimpleNamespace(voltage=voltage, slip_or_q=flow.slip_or_q)
+    return solution, flow.machine_kva(voltage)
 
 
 def tahsai_with(units, q_per_p=0.0, **keys):
@@ -57,7 +56,7 @@ def test_induction_units_on_tahsai34_give_the_checked_figures(units, keys, v_mac
 
 
 def test_the_slip_is_the_published_one():
-    assert tahsai_with(7, LAGGING).inner[0] == approx(-0.07908, abs=1e-5)
+    assert tahsai_with(7, LAGGING).slip_or_q[0] == approx(-0.07908, abs=1e-5)
     assert slip_for(MEGAWATT_UNIT.terms(7000), 7000, 0.91896) == approx(-0.07908, abs=1e-5)
 
 

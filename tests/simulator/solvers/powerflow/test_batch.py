@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rig.networks import random_feeder, solve_in_pandapower
+from rig.networks import admittance_pu, random_feeder, solve_in_pandapower
 from voltroom_simulator.devices.load.demand import Zip, zip_weights
 from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.solvers.powerflow.batch import BatchFlow
-from voltroom_simulator.solvers.powerflow.batch_mesh import mesh_of
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
@@ -91,7 +90,9 @@ def test_constant_impedance_loads_are_solved_at_any_size():
         40 * feeder.load_kva, 0 * feeder.load_kva
     )
     as_shunts = replace(feeder, shunt_kw=40 * feeder.load_kw, shunt_kvar=-40 * feeder.load_kvar)
-    assert voltage[0] == pytest.approx(mesh_of(as_shunts).unloaded_pu)  # one linear solve
+    admittance, expected = admittance_pu(as_shunts), np.ones(15, complex)
+    expected[1:] = np.linalg.solve(admittance[1:, 1:], -admittance[1:, 0])  # the source is first
+    assert voltage[0] == pytest.approx(expected)
 
 
 def test_threads_do_not_change_a_digit():

@@ -8,9 +8,8 @@ import voltroom
 from rig.needs import REPOSITORY
 from rig.networks import random_feeder, solve_in_pandapower
 from voltroom_simulator.devices.load.demand import Zip, zip_weights
-from voltroom_simulator.solvers.powerflow import newton
-from voltroom_simulator.solvers.powerflow.sensitivity import voltage_sensitivities
-from voltroom_simulator.solvers.powerflow.solver import PowerFlow
+from voltroom_simulator.solvers.powerflow import solver
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow, voltage_sensitivities
 
 
 def nominal(feeder):
@@ -89,7 +88,7 @@ def test_zip_loads_agree_with_pandapower(ties):
 
 
 def test_a_radial_feeder_is_solved_by_the_sweep_alone(monkeypatch):
-    monkeypatch.delattr(newton, "newton")
+    monkeypatch.delattr(solver, "newton")
     feeder, generation_kva = with_everything(1, ties=0)
     weights = zip_weights(Zip(z=0.5, i=0.2, p=0.3))
     assert np.abs(PowerFlow(feeder, weights).solve(nominal(feeder), generation_kva)).min() > 0.9
