@@ -10,17 +10,11 @@ import typer
 
 from voltroom.cli.compare import compare
 from voltroom.cli.conform import conform
-from voltroom.cli.console import console
-from voltroom.cli.control import control
-from voltroom.cli.export import export
 from voltroom.cli.flow import flow
 from voltroom.cli.grafana import grafana
 from voltroom.cli.init import init
-from voltroom.cli.record import record
-from voltroom.cli.replay import replay
-from voltroom.cli.run import run, simulate
-from voltroom.cli.runs import runs
-from voltroom.cli.ship import ship
+from voltroom.cli.live import console, control, record, run, simulate
+from voltroom.cli.recorded import export, replay, runs, ship
 from voltroom.cli.study import study
 from voltroom.cli.weather import weather
 from voltroom.process import logs

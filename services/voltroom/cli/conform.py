@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
-from voltroom.cli import live_options as live
 from voltroom.cli import options
 from voltroom.cli.output import Output
 from voltroom_simulator.base.errors import InputError, suggestion
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
     from voltroom_studies.conformance.campaign import Campaign
 
 _FUNCTIONS = ("volt-var", "volt-watt")
-_TITLES = {live.Transport.MQTT: "MQTT", live.Transport.MODBUS: "Modbus"}
+_TITLES = {options.Transport.MQTT: "MQTT", options.Transport.MODBUS: "Modbus"}
 _REFUSALS_SHOWN = 5
 
 
@@ -46,17 +45,17 @@ def conform(
         str, Option(metavar="LOW,HIGH", help="The device's voltage limits, in pu.")
     ] = "0.88,1.1",
     transport: Annotated[
-        live.Transport | None, Option(help="Test your own controller, which connects this way.")
+        options.Transport | None, Option(help="Test your own controller, which connects this way.")
     ] = None,
     speed: options.Speed = "max",
     timeout: options.Timeout = 5.0,
     mqtt: options.MqttUrl = None,
-    mqtt_port: live.MqttPort = None,
-    mqtt_host: live.MqttHost = "127.0.0.1",
-    modbus_port: live.ModbusPort = None,
-    modbus_host: live.ModbusHost = None,
-    modbus_serial: live.ModbusSerial = None,
-    modbus_writers: live.ModbusWriters = None,
+    mqtt_port: options.MqttPort = None,
+    mqtt_host: options.MqttHost = "127.0.0.1",
+    modbus_port: options.ModbusPort = None,
+    modbus_host: options.ModbusHost = None,
+    modbus_serial: options.ModbusSerial = None,
+    modbus_writers: options.ModbusWriters = None,
     out: Annotated[Path, Option(metavar="FOLDER", help="For the reports.")] = Path("conform"),
     as_json: options.Json = False,
 ) -> None:
@@ -74,7 +73,7 @@ def conform(
     serving: dict[str, Any] = {"timeout_s": timeout}
     if transport:
         serving["speed"] = live_scenario(None, {}, None, "external", speed).speed or "max"
-    if transport == live.Transport.MQTT:
+    if transport == options.Transport.MQTT:
         serving |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
     else:
         serving |= {"modbus_host": modbus_host, "modbus_port": modbus_port}
@@ -99,14 +98,14 @@ def conform(
         raise Exit(1)
 
 
-def _refuse_idle_flags(context: Context, transport: live.Transport | None) -> None:
+def _refuse_idle_flags(context: Context, transport: options.Transport | None) -> None:
     """Or the built-in inverter's pass could be taken for that of the user's controller."""
     for name in context.params:
         source, word = context.get_parameter_source(name), name.partition("_")[0]
         if not source or source.name != "COMMANDLINE":  # a variable may be meant for `run`
             continue
         flag = "--" + name.replace("_", "-")
-        if word in tuple(live.Transport) and word != transport:
+        if word in tuple(options.Transport) and word != transport:
             raise InputError(f"{flag} needs --transport {word}, which tests your controller.")
         if name in ("speed", "timeout") and not transport:
             raise InputError(f"{flag} needs --transport, which tests your controller.")

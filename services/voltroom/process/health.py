@@ -6,8 +6,8 @@ someone asks. A web framework would add its imports to every start, for two fixe
 
 import asyncio
 from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from itertools import accumulate
@@ -15,7 +15,6 @@ from types import SimpleNamespace
 from typing import Protocol
 
 from voltroom.messages.wire import encode
-from voltroom.process.lifetime import Serve
 from voltroom.process.ports import listen, url_of
 
 BOUNDS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
@@ -111,19 +110,17 @@ class HealthServer:
     def __init__(
         self, command: str, host: str, port: int | None, services: Sequence[Callable[[], Health]]
     ) -> None:
-        self._listener = listen(host, port, DEFAULT_PORTS[command], "--metrics-port")
+        self.listener = listen(host, port, DEFAULT_PORTS[command], "--metrics-port")
         self._services, self._clients = services, 0
-        self.address = f"{url_of(self._listener)}healthz  and /metrics"
+        self.address = f"{url_of(self.listener)}healthz  and /metrics"
 
-    def beside(self, serve: Serve) -> Serve:
-        async def serve_both(stop: asyncio.Event) -> None:
-            server = await asyncio.start_server(
-                self._converse, sock=self._listener, limit=_MOST_REQUEST_BYTES
-            )
-            with closing(server):
-                await serve(stop)
-
-        return serve_both
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        server = await asyncio.start_server(
+            self._converse, sock=self.listener, limit=_MOST_REQUEST_BYTES
+        )
+        with closing(server):
+            yield
 
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         hang_ups = OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError

@@ -4,15 +4,14 @@ import asyncio
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
 from voltroom.process.lifetime import cancel
-from voltroom.protocols.modbus.endpoints import ModbusEndpoints
 from voltroom.protocols.modbus.settings import ModbusSettings
-from voltroom.protocols.mqtt.address import BrokerAddress, broker_address
-from voltroom.protocols.mqtt.broker import EmbeddedBroker
+from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom.runtime.builder import ServiceGroup
 from voltroom.simulator.service import SimulatorService
 from voltroom.warm_up import warm_up_for
 from voltroom_simulator.analysis.expectations import verdicts
@@ -80,21 +79,15 @@ class LiveFeeder:
         self.name = given.feeder_name
         modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
         with ExitStack() as held:
-            self._embedded = None if mqtt else EmbeddedBroker(mqtt_host, mqtt_port)
-            if self._embedded:
-                held.enter_context(self._embedded.listener)
-            self._broker = self._embedded.address if self._embedded else broker_address(mqtt)
-            self._service = _SteppedByHand(self._simulation, self._broker, timeout_s)
-            self._field = held.enter_context(
-                ModbusEndpoints(self._simulation, self._service, modbus)
-            )
-            self._held = held.pop_all()
-        assert self._field.server
-        self._modbus = self._field.server
-        self.mqtt_port: int = self._broker.port
+            services = held.enter_context(ServiceGroup(mqtt, embed_at=(mqtt_host, mqtt_port)))
+            services.list_topics(self.name)
+            self._service = _SteppedByHand(self._simulation, services.broker, timeout_s)
+            services.add_simulator(self._service, modbus)
+            held.pop_all()
+        self._services, self._modbus = services, services.modbus_server
+        self.mqtt_port: int = services.broker.port
         self.modbus_port: int = self._modbus.ports[0]
-        self.addresses = {"MQTT": f"{self._broker}  topics voltroom/{self.name}/#"}
-        self.addresses |= self._field.addresses
+        self.addresses = services.addresses
         self.events: list[Event] = self._service.events
         self._stop = asyncio.Event()
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -123,7 +116,7 @@ class LiveFeeder:
             loop.call_soon_threadsafe(loop.stop)
             self._thread.join()
             loop.close()
-            self._held.close()
+            self._services.close()
 
     @property
     def state(self) -> State:
@@ -186,13 +179,10 @@ class LiveFeeder:
             async with asyncio.timeout(_CONNECT_WITHIN_S + sum(d.timeout_s for d in devices)):
                 await self._service.published.wait()
         except TimeoutError:
-            raise InputError(f"no broker answers at {self._broker}.") from None
+            raise InputError(f"no broker answers at {self._services.broker}.") from None
 
     async def _serve(self) -> None:
-        async with AsyncExitStack() as stack:
-            if self._embedded:
-                await stack.enter_async_context(self._embedded.running())
-            await stack.enter_async_context(self._field.running(self._stop))
+        async with self._services.servers_running(self._stop):
             await self._service.serve(self._stop)
             await self._stop.wait()  # the registers stay readable after the last step
 

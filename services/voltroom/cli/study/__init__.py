@@ -1,17 +1,8 @@
-"""`voltroom study`: offline questions about a feeder. Each study is a module here."""
+"""`voltroom study`: offline questions about a feeder."""
 
 import typer
 
-from voltroom.cli.study import (
-    curves,
-    harmonics,
-    hosting,
-    machines,
-    site,
-    size,
-    stability,
-    transient,
-)
+from voltroom.cli.study import curves, planning, stability
 
 study = typer.Typer(
     help="Answer a question about a feeder offline, with a report.",
@@ -19,10 +10,10 @@ study = typer.Typer(
     rich_markup_mode=None,
 )
 study.command()(curves.curves)
-study.command()(site.site)
-study.command()(size.size)
-study.command()(hosting.hosting)
+study.command()(planning.site)
+study.command()(planning.size)
+study.command()(planning.hosting)
 study.command()(stability.stability)
-study.command()(machines.machines)
-study.command()(transient.transient)
-study.command()(harmonics.harmonics)
+study.command()(stability.machines)
+study.command()(stability.transient)
+study.command()(stability.harmonics)

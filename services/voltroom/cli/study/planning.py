@@ -1,4 +1,4 @@
-"""The flags that `study site`, `size` and `hosting` share, and how each of them is run."""
+"""The studies of new PV: `site`, `size` and `hosting`, and the flags that they share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from voltroom.cli.options import Json, ReportFile
 from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.scenario_flags import (
     FLAGS,
@@ -17,7 +18,16 @@ from voltroom.cli.scenario_flags import (
     with_scenario_flags,
 )
 from voltroom.cli.study.cluster import cluster_at
-from voltroom.cli.study.flags import OF_THE_FEEDER, exactly, number_flag, of_harmonics
+from voltroom.cli.study.flags import (
+    OF_THE_FEEDER,
+    Subject,
+    exactly,
+    names,
+    number_flag,
+    numbers,
+    of_harmonics,
+)
+from voltroom_simulator.base.errors import InputError
 
 AnswerFile = Annotated[
     Path, Option(metavar="FILE", help="Where to write the answer, as a scenario to run.")
@@ -81,3 +91,182 @@ def conclude(output: Output, result: dict[str, Any], out: Path, report: Path | N
     output.say(result["conclusion"])
     playing = f" Play the answer with: voltroom run {out}" if result["answer"] else ""
     output.say(f"Wrote {report}.{playing}")
+
+
+_ROWS = 10
+
+
+@with_day_flags
+def site(
+    feeder: Subject,
+    *,
+    by: Annotated[str, Option(metavar="voltage|vsi|pqvsi|moi", help="What ranks.")] = "voltage",
+    plants: Annotated[int, Option(help="1, 2 or 3. They share a size equally.")] = 1,
+    buses: Annotated[str | None, Option(metavar="A,B", help="Try only these.")] = None,
+    sizes: Annotated[
+        str | None, Option(metavar="KW,KW", help="Of all plants together; or FIRST:LAST:STEP.")
+    ] = None,
+    power_factors: PowerFactors = None,
+    hold: Annotated[str | None, Option(metavar="PU,PU", help="Voltages to try holding.")] = None,
+    price: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=X",
+            help="modules_per_kwp, other_per_kwp, inverter_per_kva, energy_per_kwh or "
+            "capacity_factor. Repeat the flag for each.",
+        ),
+    ] = None,
+    out: AnswerFile = Path("site.toml"),
+    report: ReportFile = Path("site.html"),
+    overrides: Overrides,
+    as_json: Json = False,
+) -> None:
+    """Rank the buses for new PV, with its cost and payback."""
+    from voltroom_studies.planning.siting.options import MEASURES
+    from voltroom_studies.planning.siting.results import mode_in_words
+    from voltroom_studies.planning.siting.study import study_site
+
+    output = Output(as_json)
+    result = run_study(
+        study_site,
+        feeder,
+        overrides,
+        by=by,
+        plants=plants,
+        buses=names(buses),
+        sizes_kw=numbers("--sizes", sizes),
+        power_factors=numbers("--power-factors", power_factors),
+        hold_v_pu=numbers("--hold", hold),
+        prices=dict(map(_price, price or ())),
+        out=out,
+        report=report,
+    )
+    shown = ("size_kw", "vsi" if by == "vsi" else MEASURES[by], "loss_kw", "payback_years", "limit")
+    rows = result["ranking"][:_ROWS]
+    table = [[" + ".join(row["buses"]), mode_in_words(row), *map(row.get, shown)] for row in rows]
+    output.result(result, ["bus", "mode", *shown], table)
+    conclude(output, result, out, report)
+
+
+def _price(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(
+            f'--price "{text}" is not NAME=NUMBER, as in energy_per_kwh=4.2.'
+        ) from None
+
+
+@with_sample_flags
+def size(
+    feeder: Subject,
+    *,
+    buses: Annotated[
+        str | None, Option(metavar="A,B", help="The sites, or those to choose from.")
+    ] = None,
+    plants: Annotated[
+        int | None, Option(help="How many.  [default: one a named bus, or 1]")
+    ] = None,
+    candidates: Annotated[int, Option(help="Choose among this many of the weakest buses.")] = 100,
+    sizes: Annotated[
+        str | None, Option(metavar="KW,KW", help="Of a plant; or FIRST:LAST:STEP.")
+    ] = None,
+    power_factors: PowerFactors = None,
+    samples: Annotated[int, Option(help="Operating points to draw.")] = 5000,
+    confidence: Annotated[float, Option(metavar="PCT", help="How often all limits hold.")] = 95,
+    load_sigma: Annotated[float, Option(metavar="PCT", help="The load's spread.")] = 10,
+    source_sigma: Annotated[float, Option(metavar="PU", help="The source's spread.")] = 0.015,
+    out: AnswerFile = Path("size.toml"),
+    report: ReportFile = Path("size.html"),
+    overrides: Overrides,
+    as_json: Json = False,
+) -> None:
+    """Choose sites and sizes for the least mean loss, within limits."""
+    from voltroom_studies.planning.sizing.study import study_size
+
+    output = Output(as_json)
+    result = run_study(
+        study_size,
+        feeder,
+        overrides,
+        buses=names(buses),
+        plants=plants,
+        candidates=candidates,
+        sizes_kw=numbers("--sizes", sizes),
+        power_factors=numbers("--power-factors", power_factors),
+        samples=samples,
+        confidence_pct=confidence,
+        load_sigma_pct=load_sigma,
+        source_sigma_pu=source_sigma,
+        out=out,
+        report=report,
+    )
+    best = result["answer"] or result["nearest"]
+    table = [
+        [
+            name,
+            each.get("limit"),
+            each.get("at_confidence"),
+            each["held_pct"],
+            *each["held_interval_pct"],
+        ]
+        for name, each in (best["limits"] | {"all": best}).items()
+    ]
+    output.result(result, ["", "limit", f"at {confidence:g} %", "holds %", "from", "to"], table)
+    conclude(output, result, out, report)
+
+
+_SHOWN = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
+
+
+@with_day_flags
+def hosting(
+    feeder: Subject,
+    *,
+    modes: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="unity, fixed-q, power-factor, watt-pf, watt-var, volt-pf, volt-var, volt-watt, "
+            "ieee1547, hold-voltage, optimal.  [default: all]",
+        ),
+    ] = None,
+    buses: Annotated[
+        str | None, Option(metavar="A,B|none", help="The buses to try one by one.  [default: all]")
+    ] = None,
+    power_factor: Annotated[float, Option(help="The lowest, in the modes that set one.")] = 0.95,
+    max_waste: Annotated[
+        float, Option(metavar="PCT", help="The limit on new PV's energy curtailed or lost.")
+    ] = 10,
+    out: AnswerFile = Path("hosting.toml"),
+    report: ReportFile = Path("hosting.html"),
+    overrides: Overrides,
+    as_json: Json = False,
+) -> None:
+    """How much PV the feeder and each bus can take, in each inverter mode."""
+    from voltroom_studies.planning.hosting.study import study_hosting
+
+    output = Output(as_json)
+    result = run_study(
+        study_hosting,
+        feeder,
+        overrides,
+        modes=names(modes),
+        buses=() if buses == "none" else names(buses),
+        power_factor=power_factor,
+        max_waste_pct=max_waste,
+        out=out,
+        report=report,
+    )
+    whole = result["modes"]
+    if result["buses"] and not as_json:
+        by_bus = [
+            [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
+            for each in result["buses"]
+        ]
+        output.result(result, ["bus, kW", *whole], by_bus)
+        output.say("")
+    table = [[mode, *map(row.get, _SHOWN)] for mode, row in whole.items()]
+    output.result(result, ["whole feeder", *_SHOWN], table)
+    conclude(output, result, out, report)

@@ -16,7 +16,8 @@ from voltroom.protocols.modbus.client.feeder_reader import FeederReader
 from voltroom.protocols.modbus.server import tcp
 from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.modbus.units import readings
-from voltroom.runtime.all_in_one import AllInOneRunner, RunnerSettings
+from voltroom.runtime.builder import ServiceGroup
+from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.base.errors import InputError
 
 MACHINE = {"id": "wind", "bus": "6", "rated_kw": 300}
@@ -25,14 +26,18 @@ MACHINE = {"id": "wind", "bus": "6", "rated_kw": 300}
 def played(tables, folder, over_modbus, beside=None):
     """Every state of a run, and its summary."""
     simulation, states = scenarios.simulate(tables | {"speed": "max"}), []
-    ports = {"mqtt_port": 0, "http_port": 0, "modbus": ModbusSettings(port=0)}
-    settings = RunnerSettings(folder, timeout_s=60, controls_over_modbus=over_modbus, **ports)
-    with AllInOneRunner(simulation, settings) as room:
-        room.simulator.on_state.append(lambda: states.append(simulation.state))
+    feeder = simulation.scenario.feeder_name
+    with ServiceGroup(None, embed_at=("127.0.0.1", 0)) as services:
+        simulator = SimulatorService(simulation, services.broker, timeout_s=60)
+        services.add_simulator(simulator, ModbusSettings(port=0))
+        services.add_recorder(feeder, folder, None)
+        address = services.modbus_server.address if over_modbus else None
+        services.add_controller(feeder, modbus=address)
+        simulator.on_state.append(lambda: states.append(simulation.state))
         if beside:
-            room.simulator.on_state.append(lambda: beside(room, simulation.state.step))
-        asyncio.run(room.serve(asyncio.Event()))
-    return states, room.simulator.summary()
+            simulator.on_state.append(lambda: beside(services, simulation.state.step))
+        asyncio.run(services.serve(asyncio.Event()))
+    return states, simulator.summary()
 
 
 @pytest.mark.parametrize("controller", ["optimal", "sensitivity", "ieee1547", "none"])

@@ -1,0 +1,216 @@
+"""The commands on recorded runs: `runs`, `export`, `replay` and `ship`."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from voltroom.cli.options import (
+    DEFAULT_DATA_DIR,
+    DataDir,
+    InfluxUrl,
+    Json,
+    MqttUrl,
+    Name,
+    RecordedRun,
+    check_may_write,
+)
+from voltroom.cli.output import Output, progress_bar
+from voltroom_simulator.base.errors import InputError
+
+_GAPS_SHOWN = 5
+
+
+def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
+    """List the recorded runs, oldest first."""
+    from voltroom.recorder.journal import Journal
+
+    output = Output(as_json)
+    found = []
+    if Journal.exists(data_dir):
+        with Journal(data_dir) as journal:
+            found = journal.runs()
+    if not found and not as_json:
+        output.say(f"No runs are recorded in {data_dir}.")
+        return
+    header = ["run", "feeder", "controller", "start", "steps", "missing_steps", "ended"]
+    output.result({"runs": found}, header, ([run[key] for key in header] for run in found))
+    for run in () if as_json else found:
+        for gap in run["gaps"][:_GAPS_SHOWN]:
+            steps = f"steps {gap['first_step']} to {gap['last_step']}"
+            output.say(f"Gap in {run['run']}: {steps}, {gap['cause']}")
+        if len(run["gaps"]) > _GAPS_SHOWN:
+            output.say(f"It has {len(run['gaps'])} gaps. --json lists them all.")
+
+
+def export(
+    run: RecordedRun = "latest",
+    table: Annotated[str, Option(help="states, setpoints or events.")] = "states",
+    file: Annotated[
+        Path | None, Option("--output", "--out", "-o", help="A CSV file. If left out, stdout.")
+    ] = None,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    as_json: Json = False,
+) -> None:
+    """Write a recorded run as CSV."""
+    from voltroom.recorder.export import table_rows, write_csv
+    from voltroom.recorder.journal import Journal
+
+    output = Output(as_json)
+    if file:
+        check_may_write(file, "--output", ".csv")
+    with Journal.existing(data_dir) as journal:
+        run_id = journal.find_run(run)
+        if file is None and not as_json:
+            write_csv(table_rows(journal, run_id, table), sys.stdout)
+            return
+        file = file or Path(f"{run_id}-{table}.csv")
+        with progress_bar() as show:
+            rows = table_rows(journal, run_id, table, show)
+            try:
+                with file.open("w", encoding="utf-8", newline="") as stream:
+                    count = write_csv(rows, stream)
+            except OSError as error:
+                raise InputError(f"cannot write {file}: {error.strerror}.") from None
+    output.figures("export", {"run": run_id, "file": str(file), "rows": count})
+
+
+def replay(
+    run: RecordedRun = "latest",
+    speed: Annotated[
+        str | None, Option(metavar="X|max", help="Times real time.  [default: the run's own]")
+    ] = None,
+    name: Name = None,
+    mqtt: MqttUrl = None,
+    rerun: Annotated[
+        bool,
+        Option(
+            "--rerun",
+            help="Publish nothing: compute the run again with its operator's actions, "
+            "and exit 1 if any number differs.",
+        ),
+    ] = False,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    as_json: Json = False,
+) -> None:
+    """Publish a recorded run to MQTT again, or compute it again."""
+    from voltroom.process.lifetime import run_until_signalled
+    from voltroom.protocols.mqtt.address import broker_address
+    from voltroom.recorder.journal import Journal
+    from voltroom.replay.rerun import rerun as compute_again
+    from voltroom.replay.service import ReplayService
+
+    output = Output(as_json)
+    if rerun and speed:
+        raise InputError("--speed is for publishing. --rerun goes as fast as it can.")
+    with Journal.existing(data_dir) as journal, progress_bar() as show:
+        run = journal.find_run(run)
+        if rerun:
+            result = compute_again(journal, run, show)
+        else:
+            broker = broker_address(mqtt)
+            service = ReplayService(journal, run, broker, name, _factor(speed))
+            output.say(f"Publishing run {run} to {broker}, topics voltroom/{service.name}/#")
+            service.show_progress = show
+            run_until_signalled(service.serve)
+            result = {"run": service.run_id, "replay_of": run, "steps": service.steps}
+    output.figures("SUMMARY" if rerun else "replay", result)
+    if result.get("same_numbers") is False:
+        output.say(
+            "The numbers differ. Only a lockstep run over MQTT, with no timeout, is sure to "
+            "repeat, and only under the release that recorded it."
+        )
+        raise Exit(1)
+
+
+def _factor(speed: str | None) -> float | str | None:
+    if speed in (None, "max"):
+        return speed
+    try:
+        factor = float(str(speed).rstrip("x×"))
+    except ValueError:
+        factor = 0.0
+    if not 0 < factor < float("inf"):
+        raise InputError(f'--speed "{speed}" is not a speed. Give a factor such as 60, or max.')
+    return factor
+
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S = 60.0
+
+
+def ship(
+    run: Annotated[
+        str | None, Argument(help="A run's id, its first characters, or: latest. All if left out.")
+    ] = None,
+    influx: InfluxUrl = None,
+    again: Annotated[bool, Option("--again", help="Also send what was sent before.")] = False,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    as_json: Json = False,
+) -> None:
+    """Send recorded runs to InfluxDB. Exits 1 if the server rejects a part."""
+    from voltroom.recorder.influx.server import Server, UnavailableError
+    from voltroom.recorder.influx.settings import influx_settings
+    from voltroom.recorder.influx.shipper import Shipper
+    from voltroom.recorder.journal import Journal
+
+    output = Output(as_json)
+    if not influx:
+        raise InputError("say where to ship to, with --influx URL or VOLTROOM_INFLUX_URL.")
+    server = Server(influx_settings(influx))
+    reasons: dict[str, str] = {}
+
+    def keep_first_reason(run_id: str, count: int, reason: str) -> None:
+        reasons.setdefault(run_id, reason)
+
+    with Journal.existing(data_dir) as journal, progress_bar() as show:
+        runs = [journal.find_run(run)] if run else journal.run_ids()
+        shipper = Shipper(journal, server, keep_first_reason)
+
+        def send(run_id: str) -> None:
+            shipper.retry_set_aside(run_id)
+            total, before = shipper.cursor.waiting(run_id), shipper.messages
+            for _ in shipper.ship(run_id):
+                show(run_id, shipper.messages - before, total)
+
+        try:
+            server.check(timeout_s=10.0)
+        except UnavailableError as error:
+            if not error.is_busy or error.retry_after_s > PATIENCE_S:
+                raise InputError(f"{error}. Check --influx, or try later.") from None
+            time.sleep(error.retry_after_s)
+        for run_id in runs:
+            if again:
+                shipper.cursor.rewind(run_id)
+            _persist(partial(send, run_id), lambda: shipper.messages)
+        set_aside = {run_id: len(shipper.cursor.set_aside_ids(run_id)) for run_id in runs}
+    for run_id, reason in reasons.items():
+        log.warning("%d messages of run %s are set aside: %s", set_aside[run_id], run_id, reason)
+    sent = {"runs": len(runs), "messages": shipper.messages, "points": shipper.points}
+    output.figures("ship", sent | {"set_aside": sum(set_aside.values())})
+    if any(set_aside.values()):
+        raise Exit(1)
+
+
+def _persist(work: Callable[[], None], progress: Callable[[], int]) -> None:
+    """Try again while the server is away, until it has taken nothing for too long."""
+    from voltroom.recorder.influx.server import Backoff, UnavailableError
+
+    backoff, done, since_s = Backoff(), progress(), time.monotonic()
+    while True:
+        try:
+            return work()
+        except UnavailableError as error:
+            if progress() > done:
+                backoff, done, since_s = Backoff(), progress(), time.monotonic()
+            wait_s = backoff.next_s(error.retry_after_s)
+            if time.monotonic() + wait_s > since_s + PATIENCE_S:
+                raise InputError(f"{error}. Run this again later: it resumes here.") from None
+            log.info("%s. Trying again in %.1f s.", error, wait_s)
+            time.sleep(wait_s)

@@ -1,0 +1,173 @@
+"""The one place where services are put together in a process.
+
+Services in one process still talk only through the broker or Modbus. Each is imported when it is
+added, so that a process does not wait for the libraries of the others.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from voltroom.process.health import Health, HealthServer
+from voltroom.process.lifetime import first_of, running
+from voltroom.protocols.modbus.address import TcpAddress
+from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.mqtt.address import broker_address
+from voltroom.protocols.mqtt.link import Link
+from voltroom_simulator.base.errors import InputError
+
+if TYPE_CHECKING:
+    from voltroom.console.service import ConsoleService
+    from voltroom.controller.service import ControllerService
+    from voltroom.protocols.modbus.endpoints import ModbusEndpoints
+    from voltroom.protocols.modbus.service import ModbusService
+    from voltroom.protocols.mqtt.broker import EmbeddedBroker
+    from voltroom.recorder.service import RecorderService
+    from voltroom.simulator.service import SimulatorService
+
+CONNECT_WITHIN_S = 10.0
+"""How long the services beside a simulator may take to reach the broker.
+
+A judgement: long enough for a busy machine, and short enough to report a wrong address soon.
+"""
+
+
+class _Service(Protocol):
+    link: Link
+
+    def health(self) -> Health: ...
+
+    async def serve(self, stop: asyncio.Event) -> None: ...
+
+
+class ServiceGroup(ExitStack):
+    """The services of one process: a simulator with any others, or one other service alone.
+
+    Add them in a `with` block, and then call `serve`. Each takes its ports and files when it is
+    added, so a busy port is refused before anything runs. The end of the block releases them.
+    """
+
+    def __init__(self, mqtt_url: str | None, embed_at: tuple[str, int | None] | None = None):
+        """With no URL, an embedded broker listens at `embed_at`, a host and a port, if given."""
+        super().__init__()
+        self.addresses: dict[str, str] = {}  # by label, for the user
+        self._modbus: ModbusEndpoints | None = None
+        self._services: list[_Service] = []  # all but the simulator, in the order of starting
+        self._simulator: SimulatorService | None = None
+        self._recorder: RecorderService | None = None
+        self._health_server: HealthServer | None = None
+        self._embedded: EmbeddedBroker | None = None
+        if embed_at and not mqtt_url:
+            from voltroom.protocols.mqtt import broker
+
+            self._embedded = broker.EmbeddedBroker(*embed_at)
+            self.enter_context(self._embedded.listener)
+        self.broker = self._embedded.address if self._embedded else broker_address(mqtt_url)
+
+    @property
+    def modbus_server(self) -> "ModbusService":
+        """The server of a simulator that was added with Modbus settings."""
+        assert self._modbus and self._modbus.server
+        return self._modbus.server
+
+    def list_topics(self, feeder: str) -> None:
+        """Add the broker and the feeder's topics to `addresses`."""
+        self.addresses["MQTT"] = f"{self.broker}  topics voltroom/{feeder}/#"
+
+    def add_simulator(self, simulator: "SimulatorService", modbus: ModbusSettings | None) -> None:
+        """Add a simulator, the polling of its external devices, and with settings its registers."""
+        from voltroom.protocols.modbus.endpoints import ModbusEndpoints
+
+        self._simulator = simulator
+        self._modbus = self.enter_context(ModbusEndpoints(simulator.simulation, simulator, modbus))
+        self.addresses |= self._modbus.addresses
+
+    def add_controller(
+        self, feeder: str | None, name: str | None = None, modbus: TcpAddress | None = None
+    ) -> "ControllerService":
+        """Add a built-in controller. It works over MQTT, unless given a Modbus address."""
+        from voltroom.controller.service import ControllerService, MqttController
+
+        controller: ControllerService
+        if modbus and feeder:
+            from voltroom.controller.over_modbus import ModbusController
+
+            controller = ModbusController(self.broker, feeder, modbus, name)
+        else:
+            controller = MqttController(self.broker, feeder, name)
+        self._services.append(controller)
+        return controller
+
+    def add_recorder(
+        self, feeder: str | None, data_dir: Path, influx_url: str | None
+    ) -> "RecorderService":
+        """Add a recorder. If it runs apart from the simulator, the broker keeps it a session."""
+        from voltroom.recorder.journal import Journal
+        from voltroom.recorder.service import RecorderService, claim_session
+
+        journal, session = self.enter_context(Journal(data_dir)), None
+        if not self._simulator:
+            session = self.enter_context(claim_session(journal, self.broker, feeder))
+        self._recorder = RecorderService(self.broker, feeder, journal, influx_url, session)
+        self._services.insert(0, self._recorder)  # first to start, and last to stop
+        self.addresses["Journal"] = str(journal.path)
+        return self._recorder
+
+    def add_console(
+        self, feeder: str | None, data_dir: Path, host: str, port: int | None, only_feeder: bool
+    ) -> "ConsoleService":
+        """Add the web page. With `only_feeder`, it shows no other feeder on the broker."""
+        from voltroom.console.service import ConsoleService
+
+        console = ConsoleService(self.broker, feeder, host, port, only_feeder)
+        self.enter_context(console.listener)
+        console.data_dir = data_dir
+        self._services.append(console)
+        self.addresses["Console"] = console.url
+        return console
+
+    def add_health_server(self, command: str, host: str, port: int | None) -> None:
+        """Serve `/healthz` and `/metrics` for the services added so far."""
+        reports = [each.health for each in (self._simulator, *self._services) if each]
+        self._health_server = HealthServer(command, host, port, reports)
+        self.enter_context(self._health_server.listener)
+        self.addresses["Health"] = self._health_server.address
+
+    @asynccontextmanager
+    async def servers_running(self, stop: asyncio.Event) -> AsyncIterator[None]:
+        """Keep the health server, the embedded broker and Modbus up for the block."""
+        async with AsyncExitStack() as stack:
+            for server in (self._health_server, self._embedded):
+                if server:
+                    await stack.enter_async_context(server.running())
+            if self._modbus:
+                await stack.enter_async_context(self._modbus.running(stop))
+            yield
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        """Run until `stop` is set, or until the simulator has finished and all is recorded."""
+        async with self.servers_running(stop), AsyncExitStack() as stack:
+            if not self._simulator:
+                (service,) = self._services
+                await service.serve(stop)
+                return
+            for service in self._services:
+                await stack.enter_async_context(running(service.serve, on_failure=stop))
+            await first_of(self._all_subscribed(), stop.wait())  # so that none misses step 0
+            if not stop.is_set():
+                await self._simulator.serve(stop)
+                if self._recorder:
+                    await self._recorder.catch_up(self._simulator.run_id)
+
+    async def _all_subscribed(self) -> None:
+        try:
+            async with asyncio.timeout(CONNECT_WITHIN_S):
+                for service in self._services:
+                    await service.link.connected.wait()
+        except TimeoutError:
+            raise InputError(
+                f"no broker answers at {self.broker}. "
+                "Start it, or leave out --mqtt to use the embedded one."
+            ) from None
