@@ -57,8 +57,7 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
         dropped.remove("kv")  # another table is most likely at the same voltage
     for key in dropped:
         _table_of(tables, key).pop(key.rpartition(".")[2], None)
-    for key, value in given.items():
-        _table_of(tables, key)[key.rpartition(".")[2]] = value
+    set_dotted_keys(tables, given)
 
     try:
         scenario = Scenario.model_validate(tables, context={"folder": file.parent})
@@ -101,6 +100,12 @@ def _read_tables(file: Path) -> dict[str, Any]:
     if not tables:
         raise InputError(f'{file} is empty. A scenario needs at least: feeder = "ieee33"')
     return tables
+
+
+def set_dotted_keys(tables: dict[str, Any], values: Mapping[str, Any]) -> None:
+    """Set keys such as "weather.day" in nested tables, adding any table that is missing."""
+    for key, value in values.items():
+        _table_of(tables, key)[key.rpartition(".")[2]] = value
 
 
 def _table_of(tables: dict[str, Any], dotted_key: str) -> dict[str, Any]:

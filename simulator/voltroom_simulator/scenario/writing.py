@@ -6,9 +6,9 @@ from typing import Any
 
 import tomli_w
 
-from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
+from voltroom_simulator.readers.tables.text import write_text
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 
@@ -26,10 +26,7 @@ def write_scenario(scenario: Scenario, path: Path, comment: str) -> None:
     parts = [f"# {''.join(filter(str.isprintable, comment))}\n{tomli_w.dumps(plain)}"]
     for key, entries in lists.items():
         parts += [f"[[{key}]]\n{_entry(key, entry)}" for entry in entries]
-    try:
-        path.write_text("\n".join(parts), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}.") from None
+    write_text(path, "\n".join(parts))
 
 
 def _is_tables(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A run, thinned for plotting. Each point keeps the extreme voltages of the steps it stands for."""
+"""A run's voltages, PV power and losses, thinned for plotting."""
 
 from datetime import datetime
 
@@ -8,21 +8,24 @@ from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import steps_of
 
-MOST_POINTS = 1500
+MAX_POINTS = 1500
+"""The length of a trace. It is a judgement: over a point a pixel in a 1,000-pixel report."""
 
 
 class DayTrace:
+    """Time series of a run. Each point keeps the extreme voltages of the steps that it covers."""
+
     def __init__(self, simulation: Simulation) -> None:
         steps, self._step_h = steps_of(simulation), simulation.model.step_s / 3600
         self._zone = simulation.inputs.weather.start.tzinfo
         self.weather = simulation.inputs.weather.description
-        self._stride = -(-steps // MOST_POINTS)
+        self._steps_per_point = -(-steps // MAX_POINTS)
         self.clock: list[datetime] = []  # local time
         self.v_max_pu: list[float] = []
         self.v_min_pu: list[float] = []
         self.pv_kw: list[float] = []
         self.pv_kvar: list[float] = []
-        self.loss_and_curtailed_kwh: list[float] = []  # lost and curtailed, so far
+        self.loss_and_curtailed_kwh: list[float] = []  # cumulative
         self._total_kwh = 0.0
 
     def add(self, state: State) -> None:
@@ -32,7 +35,7 @@ class DayTrace:
             self._total_kwh += self._step_h * (
                 state.loss_kw + (state.available_kw - state.p_kw).sum()
             )
-        if state.step % self._stride:
+        if state.step % self._steps_per_point:
             self.v_max_pu[-1] = np.fmax(self.v_max_pu[-1], highest_pu)
             self.v_min_pu[-1] = np.fmin(self.v_min_pu[-1], lowest_pu)
             self.loss_and_curtailed_kwh[-1] = self._total_kwh

@@ -1,4 +1,4 @@
-"""What a study is about: a bare feeder, or a scenario with all that stands on it."""
+"""The subject of a study: a feeder on its own, or a whole scenario."""
 
 import tomllib
 from collections.abc import Mapping
@@ -11,16 +11,20 @@ from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
 from voltroom_simulator.readers.tables.text import read_text
-from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenario
+from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenario, set_dotted_keys
 from voltroom_simulator.scenario.settings import Scenario
 
 Subject = str | Path | Scenario
 
 
 def open_subject(
-    subject: Subject, overrides: Mapping[str, Any] = {}, if_bare: Mapping[str, Any] = {}
+    subject: Subject, overrides: Mapping[str, Any] = {}, feeder_defaults: Mapping[str, Any] = {}
 ) -> Scenario:
-    """Both mappings have a scenario's dotted keys. `if_bare` is for what a feeder does not say."""
+    """Return the subject as a scenario.
+
+    Both mappings have a scenario's dotted keys. `feeder_defaults` applies only if the subject is a
+    feeder on its own.
+    """
     given = {key: value for key, value in overrides.items() if value is not None}
     if isinstance(subject, Scenario):
         if given:
@@ -29,12 +33,7 @@ def open_subject(
     if _is_a_scenario(subject):
         return load_scenario(subject, given)
     tables: dict[str, Any] = {"feeder": str(subject)}
-    for key, value in {**if_bare, **given}.items():
-        *path, name = key.split(".")
-        table = tables
-        for step in path:
-            table = table.setdefault(step, {})
-        table[name] = value
+    set_dotted_keys(tables, {**feeder_defaults, **given})
     try:
         return Scenario.model_validate(tables)
     except ValidationError as error:
@@ -42,7 +41,7 @@ def open_subject(
 
 
 def without_watches(scenario: Scenario) -> Scenario:
-    """With no live stability indices or harmonics, which cost time and change no voltage."""
+    """Turn off the live stability indices and harmonics, which cost time and change no voltage."""
     off = {
         name: getattr(scenario, name).model_copy(update={"enabled": False})
         for name in ("stability", "harmonics")
@@ -51,7 +50,7 @@ def without_watches(scenario: Scenario) -> Scenario:
 
 
 def without_external_plants(scenario: Scenario) -> Scenario:
-    """With a simulated plant in place of each real one."""
+    """Replace each real, external plant with a simulated one."""
     plants = tuple(plant.model_copy(update={"external": None}) for plant in scenario.pv)
     return scenario.model_copy(update={"pv": plants})
 
@@ -72,4 +71,4 @@ def _is_a_scenario(subject: str | Path) -> bool:
     try:
         return "bus" not in tomllib.loads(read_text(path, MAX_BYTES))  # a feeder's file lists them
     except (tomllib.TOMLDecodeError, RecursionError):
-        return True  # the scenario's reader words the refusal
+        return True  # so that `load_scenario` reports the fault

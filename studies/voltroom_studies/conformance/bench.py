@@ -1,4 +1,4 @@
-"""One inverter on a stiff source, taken through a test's voltages."""
+"""The test bench: one inverter on a stiff source, stepped through a test's voltages."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -12,19 +12,26 @@ from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.actions import parse_action
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.conformance.procedure import HOLD_RESPONSES, Characteristic
+from voltroom_studies.conformance.procedure import HOLD_RESPONSE_TIMES, Characteristic
 
 NAME = "conform"
 SAMPLES_PER_RESPONSE = 10
+"""Simulation steps in one response time. It is a judgement: more resolve the response better, but
+each is a round trip to an outside controller.
+"""
 
 
 class Bench(Protocol):
+    """A simulation that a test can act on and advance, offline or with an outside controller."""
+
     def act(self, do: str, **keys: Any) -> None: ...
 
     def step(self) -> State: ...
 
 
 class BuiltInBench:
+    """A bench for Voltroom's own inverter, with no network."""
+
     def __init__(self, scenario: Scenario) -> None:
         self._simulation = Simulation(scenario)
 
@@ -37,6 +44,8 @@ class BuiltInBench:
 
 @dataclass(frozen=True)
 class Recording:
+    """The inverter's output through one test of one curve at one power level."""
+
     curve: Characteristic
     power_pct: float
     available_kw: float
@@ -45,9 +54,14 @@ class Recording:
     output: FloatArray  # [hold, sample]. Each hold's sample 0 is from just before its step.
 
 
-def bench_scenario(plant: PlantSettings, own: PlantCommand, step_s: float) -> Scenario:
-    """The plant is on the source bus of an unloaded feeder, so it cannot move its own voltage."""
+def nameplate(plant: PlantSettings) -> dict[str, Any]:
+    """Return the plant's id and ratings, under a scenario's keys."""
     ratings = {"rated_kw": plant.rated_kw, "rated_kva": plant.kva, "q_max_kvar": plant.kvar}
+    return {"id": plant.id, **ratings}
+
+
+def bench_scenario(plant: PlantSettings, settings: PlantCommand, step_s: float) -> Scenario:
+    """Put the plant on the source bus of an unloaded feeder, where it cannot move its voltage."""
     return Scenario.model_validate(
         {
             "name": NAME,
@@ -58,7 +72,7 @@ def bench_scenario(plant: PlantSettings, own: PlantCommand, step_s: float) -> Sc
             "stability": {"enabled": False},
             "harmonics": {"enabled": False},
             "controller": {"name": "external"},
-            "pv": [{"id": plant.id, "bus": "1", "model": "linear", "settings": own, **ratings}],
+            "pv": [{**nameplate(plant), "bus": "1", "model": "linear", "settings": settings}],
         }
     )
 
@@ -70,7 +84,8 @@ def record(
     steps_pu: list[float],
     power_pct: float,
 ) -> Recording:
-    samples = round(HOLD_RESPONSES * curve.response_s / step_s)
+    """Hold each voltage in turn, and record the inverter's Q or P."""
+    samples = round(HOLD_RESPONSE_TIMES * curve.response_s / step_s)
     bench.act("sun", w_m2=10 * power_pct)
     bench.act("source_voltage", v_pu=steps_pu[0])
     for _ in range(2 * samples):  # to settle from whatever came before

@@ -1,4 +1,4 @@
-"""A set of type tests, run one after another, and what came of them."""
+"""A set of type tests, run one after another, with their results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,14 +15,19 @@ from voltroom_studies.conformance.bench import (
     bench_scenario,
     record,
 )
-from voltroom_studies.conformance.criteria import Result, judge
+from voltroom_studies.conformance.criteria import Result, evaluate
 from voltroom_studies.conformance.procedure import Characteristic
 
-_RESPONSES_S = (0.1, 100.0)
+_MIN_RESPONSE_S, _MAX_RESPONSE_S = 0.1, 100.0
+"""The response times that can be tested. The range is a judgement that covers the procedure's own
+curves, 0.5 to 90 s.
+"""
 
 
 @dataclass
 class Campaign:
+    """Every curve at every power level, for one inverter."""
+
     subject: str
     plant: PlantSettings
     curves: list[Characteristic]
@@ -33,10 +38,10 @@ class Campaign:
 
     def __post_init__(self) -> None:
         for curve in self.curves:
-            if not _RESPONSES_S[0] <= curve.response_s <= _RESPONSES_S[1]:
+            if not _MIN_RESPONSE_S <= curve.response_s <= _MAX_RESPONSE_S:
                 raise InputError(
                     f"{self.plant.id}: a type test needs a {curve.function} response_s from "
-                    f"{_RESPONSES_S[0]:g} to {_RESPONSES_S[1]:g} s, not {curve.response_s:g}."
+                    f"{_MIN_RESPONSE_S:g} to {_MAX_RESPONSE_S:g} s, not {curve.response_s:g}."
                 )
             if curve.number == 1 and procedure.is_flat(curve, self.limits_pu):
                 raise InputError(
@@ -57,35 +62,44 @@ class Campaign:
         return len(self.results) == self.count and all(each.passed for each in self.results)
 
     def run_built_in(self) -> None:
+        """Test Voltroom's own inverter."""
         for curve in self.curves:
             step_s = curve.response_s / SAMPLES_PER_RESPONSE
             bench = BuiltInBench(bench_scenario(self.plant, curve.command(), step_s))
             self._run(bench, step_s, curve, lambda _: None)
 
     def controlled_scenario(self) -> Scenario:
-        """For an outside controller. The inverter does nothing by itself."""
+        """Return the bench for an outside controller, on which the inverter has no curve itself."""
         step_s = min(curve.response_s for curve in self.curves) / SAMPLES_PER_RESPONSE
         return bench_scenario(self.plant, UNITY_POWER_FACTOR, step_s)
 
-    def run_controlled(self, bench: Bench, tell: Callable[[Result], None] = lambda _: None) -> None:
+    def run_controlled(
+        self, bench: Bench, on_result: Callable[[Result], None] = lambda _: None
+    ) -> None:
+        """Test the outside controller that is connected to `bench`."""
         for curve in self.curves:
-            self._run(bench, self.controlled_scenario().step_s, curve, tell)
+            self._run(bench, self.controlled_scenario().step_s, curve, on_result)
 
     def _run(
-        self, bench: Bench, step_s: float, curve: Characteristic, tell: Callable[[Result], None]
+        self,
+        bench: Bench,
+        step_s: float,
+        curve: Characteristic,
+        on_result: Callable[[Result], None],
     ) -> None:
         steps_pu = procedure.voltage_steps(curve, self.limits_pu)
         for power_pct in self.powers_pct:
             recording = record(bench, step_s, curve, steps_pu, power_pct)
-            self.results.append(judge(recording, self.plant.kva))
-            tell(self.results[-1])
+            self.results.append(evaluate(recording, self.plant.kva))
+            on_result(self.results[-1])
 
 
 def curves_to_test(
-    plant: PlantSettings, own: PlantCommand, functions: Sequence[str], further: bool
+    plant: PlantSettings, settings: PlantCommand, functions: Sequence[str], further: bool
 ) -> list[Characteristic]:
-    curves = procedure.characteristics_of(own, plant)
-    curves += procedure.further_characteristics(plant) if further else []
+    """Return the plant's curves for these functions, and with `further` the extreme ones too."""
+    curves = procedure.characteristics_of(settings, plant)
+    curves += procedure.extreme_characteristics(plant) if further else []
     chosen = [curve for curve in curves if curve.function in functions]
     if not chosen:
         raise InputError(f"{plant.id} has no {' or '.join(functions)} curve in its own settings.")

@@ -1,4 +1,4 @@
-"""What is tested: the curves, and the voltages that each is held at."""
+"""The test procedure: which curves are tested, and at which voltages."""
 
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -9,8 +9,10 @@ import numpy as np
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand, VoltVar, VoltWatt
 
-ACCURACY_PU = 0.015  # 1.5 times what a device must measure its voltage to
-HOLD_RESPONSES = 3
+ACCURACY_PU = 0.015
+"""The voltage tolerance a: 1.5 times the accuracy that a device's measurement must have."""
+HOLD_RESPONSE_TIMES = 3
+"""How many response times each voltage is held. A first-order response is then 99.9 % done."""
 
 Function = Literal["volt-var", "volt-watt"]
 
@@ -30,6 +32,7 @@ class Characteristic:
         return "kvar" if self.function == "volt-var" else "kW"
 
     def at(self, v_pu: float, available_kw: float) -> float:
+        """Return the expected steady output at a voltage."""
         output = float(np.interp(v_pu, self.v_pu, self.output))
         return output if self.function == "volt-var" else min(max(output, 0.0), available_kw)
 
@@ -41,7 +44,7 @@ class Characteristic:
 
 
 def characteristics_of(command: PlantCommand, plant: PlantSettings) -> list[Characteristic]:
-    """The command's own curves, each as number 1."""
+    """Return the curves in a command, each as curve number 1 of its function."""
     found = []
     if volt_var := command.volt_var:
         v_pu = tuple(each + (volt_var.v_ref_pu or 1) - 1 for each in volt_var.v_pu)
@@ -53,8 +56,8 @@ def characteristics_of(command: PlantCommand, plant: PlantSettings) -> list[Char
     return found
 
 
-def further_characteristics(plant: PlantSettings) -> list[Characteristic]:
-    """The steepest and quickest settings that a device must accept, and the slowest."""
+def extreme_characteristics(plant: PlantSettings) -> list[Characteristic]:
+    """Return curves 2 and 3: the steepest, quickest and slowest that a device must accept."""
     kvar, to_zero = plant.kvar, (plant.rated_kw, 0.0)
     injecting, absorbing = (kvar, kvar / 2, kvar / 2, -kvar), (kvar, -kvar / 2, -kvar / 2, -kvar)
     return [
@@ -66,29 +69,37 @@ def further_characteristics(plant: PlantSettings) -> list[Characteristic]:
 
 
 def voltage_steps(curve: Characteristic, limits_pu: tuple[float, float]) -> list[float]:
-    """The first is where the device starts, and is not judged."""
+    """Return the test's voltages in pu. The first is the starting point, and is not evaluated.
+
+    With a = `ACCURACY_PU`, and the device's limits VL and VH:
+
+      volt-var:  V3−a, V3+a, (V3+V4)/2, V4−a, V4+a, VH−a, back to 1, then likewise toward VL
+      volt-watt: VL+a, V1−a, V1+a, (V1+V2)/2, V2−a, V2+a, VH−a, and back
+
+    Steps beyond the limits are left out.
+    """
     low_pu, high_pu = limits_pu
     if curve.function == "volt-watt":
-        out = [low_pu + ACCURACY_PU, *_outward(curve.v_pu, high_pu, 1)]
+        out = [low_pu + ACCURACY_PU, *_steps_toward_limit(curve.v_pu, high_pu, 1)]
         steps = out + out[-2::-1]
     else:
         per_side = max((len(curve.v_pu) + 1) // 2, 2)  # of four knees: V3 and V4, or V2 and V1
-        upper = _outward(curve.v_pu[-per_side:], high_pu, 1)
-        lower = _outward(curve.v_pu[:per_side][::-1], low_pu, -1)
+        upper = _steps_toward_limit(curve.v_pu[-per_side:], high_pu, 1)
+        lower = _steps_toward_limit(curve.v_pu[:per_side][::-1], low_pu, -1)
         steps = [1.0, *upper, *upper[-2::-1], 1.0, *lower, *lower[-2::-1], 1.0]
     within = (v_pu for step in steps if low_pu <= (v_pu := round(step, 6)) <= high_pu)
     return [v_pu for v_pu, _ in groupby(within)]
 
 
 def is_flat(curve: Characteristic, limits_pu: tuple[float, float]) -> bool:
-    """Whether the test would ask for the same output at every step."""
+    """Tell whether the test would expect the same output at every step."""
     return len({curve.at(v_pu, np.inf) for v_pu in voltage_steps(curve, limits_pu)}) < 2
 
 
-def _outward(knees_pu: tuple[float, ...], limit_pu: float, side: int) -> list[float]:
-    """Either side of each knee, the middle of each line, and then just inside the limit."""
-    nudge_pu = side * ACCURACY_PU
-    steps = [knees_pu[0] - nudge_pu, knees_pu[0] + nudge_pu]
-    for near_pu, far_pu in pairwise(knees_pu):
-        steps += [(near_pu + far_pu) / 2, far_pu - nudge_pu, far_pu + nudge_pu]
-    return [*steps, limit_pu - nudge_pu]
+def _steps_toward_limit(knees_pu: tuple[float, ...], limit_pu: float, side: int) -> list[float]:
+    """Return voltages either side of each knee, midway between knees, and just inside the limit."""
+    offset_pu = side * ACCURACY_PU
+    steps = [knees_pu[0] - offset_pu, knees_pu[0] + offset_pu]
+    for inner_pu, outer_pu in pairwise(knees_pu):
+        steps += [(inner_pu + outer_pu) / 2, outer_pu - offset_pu, outer_pu + offset_pu]
+    return [*steps, limit_pu - offset_pu]

@@ -1,4 +1,4 @@
-"""A campaign's results as files: JSON, JUnit XML and the page."""
+"""A campaign's results as a table, JSON, JUnit XML and an HTML page with plots."""
 
 import json
 import re
@@ -10,22 +10,23 @@ import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.text import write_text
+from voltroom_studies.conformance.bench import nameplate
 from voltroom_studies.conformance.campaign import Campaign
-from voltroom_studies.conformance.criteria import TOLERANCE_SHARE, Result, steady_band
-from voltroom_studies.conformance.procedure import ACCURACY_PU, HOLD_RESPONSES
+from voltroom_studies.conformance.criteria import TOLERANCE_OF_KVA, Result, steady_band
+from voltroom_studies.conformance.procedure import ACCURACY_PU, HOLD_RESPONSE_TIMES
 from voltroom_studies.reporting.report import COLOURS, Report, figure
 from voltroom_studies.reporting.results import RESULT_VERSION
 
 
 def as_data(campaign: Campaign) -> dict[str, Any]:
-    plant = campaign.plant
-    ratings = {"rated_kw": plant.rated_kw, "rated_kva": plant.kva, "q_max_kvar": plant.kvar}
+    """Return the content of report.json."""
     return {
         "version": RESULT_VERSION,
         "passed": campaign.passed,
         "subject": campaign.subject,
         "cut_short": campaign.cut_short,
-        "plant": {"id": plant.id, **ratings},
+        "plant": nameplate(campaign.plant),
         "tests": [_test_data(result) for result in campaign.results],
     }
 
@@ -38,13 +39,11 @@ def make_folder(folder: Path) -> None:
 
 
 def write_reports(campaign: Campaign, folder: Path) -> list[Path]:
+    """Write the HTML, JSON and JUnit reports, and return their paths."""
     page, data, junit = (folder / name for name in ("report.html", "report.json", "junit.xml"))
-    page_of(campaign).write(page)
-    try:
-        data.write_text(json.dumps(as_data(campaign), indent=1) + "\n", encoding="utf-8")
-        junit.write_bytes(_junit(campaign))
-    except OSError as error:
-        raise InputError(f"cannot write {error.filename}: {error.strerror}.") from None
+    _html_report(campaign).write(page)
+    write_text(data, json.dumps(as_data(campaign), indent=1) + "\n")
+    write_text(junit, _junit(campaign))
     return [page, data, junit]
 
 
@@ -70,7 +69,7 @@ def _test_data(result: Result) -> dict[str, Any]:
     }
 
 
-def _junit(campaign: Campaign) -> bytes:
+def _junit(campaign: Campaign) -> str:
     failed, unfinished = sum(not each.passed for each in campaign.results), bool(campaign.cut_short)
     counts = {"tests": len(campaign.results) + unfinished, "failures": failed, "errors": unfinished}
     attributes = {name: str(int(count)) for name, count in counts.items()}
@@ -85,7 +84,8 @@ def _junit(campaign: Campaign) -> bytes:
         case = SubElement(suite, "testcase", classname="conform", name="every test was run")
         SubElement(case, "error", message=re.sub(r"[\x00-\x1f]", " ", campaign.cut_short))
     indent(root)
-    return tostring(root, "utf-8", xml_declaration=True) + b"\n"
+    xml: bytes = tostring(root, "utf-8", xml_declaration=True)
+    return xml.decode() + "\n"
 
 
 _CAVEAT = (
@@ -93,11 +93,12 @@ _CAVEAT = (
     "curve and response time with the settings too."
 )
 HEADER = ("Test", "Verdict", "Failed steps", "Worst error, % of kVA", "Tr set, s", "Tr measured, s")
-_FAILED = "#D55E00"
+_FAILED_COLOUR = "#D55E00"
 _FAILURES_SHOWN = 6
 
 
 def rows(campaign: Campaign) -> list[list[Any]]:
+    """Return the summary table, with a row for each test under `HEADER`."""
     return [
         [
             result.name,
@@ -115,15 +116,15 @@ def verdict_of(passed: bool) -> str:
     return "PASS" if passed else "FAIL"
 
 
-def page_of(campaign: Campaign) -> Report:
+def _html_report(campaign: Campaign) -> Report:
     plant, (low_pu, high_pu) = campaign.plant, campaign.limits_pu
     report = Report(f"Type tests of {campaign.subject}: {verdict_of(campaign.passed)}")
     if campaign.cut_short:
         report.text(f"Only {len(campaign.results)} of {campaign.count} ran. {campaign.cut_short}")
     report.text(
         f"Inverter {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA, from {low_pu:g} to "
-        f"{high_pu:g} pu. Each voltage is held for {HOLD_RESPONSES} response times (Tr). The "
-        f"tolerances are {ACCURACY_PU:g} pu and {TOLERANCE_SHARE * plant.kva:g} kW or kvar."
+        f"{high_pu:g} pu. Each voltage is held for {HOLD_RESPONSE_TIMES} response times (Tr). The "
+        f"tolerances are {ACCURACY_PU:g} pu and {TOLERANCE_OF_KVA * plant.kva:g} kW or kvar."
     )
     report.text(_CAVEAT)
     report.table(HEADER, rows(campaign))
@@ -143,14 +144,16 @@ def page_of(campaign: Campaign) -> Report:
 
 
 def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
-    fullest = max((each.recording for each in results), key=lambda each: each.available_kw)
-    plot = figure("Voltage, pu", f"At the end of each step, {fullest.curve.unit}")
+    highest_power = max((each.recording for each in results), key=lambda each: each.available_kw)
+    plot = figure("Voltage, pu", f"At the end of each step, {highest_power.curve.unit}")
     v_pu = np.linspace(*campaign.limits_pu, 221).tolist()
-    least, most = zip(*(steady_band(fullest, v, campaign.plant.kva) for v in v_pu), strict=True)
+    least, most = zip(
+        *(steady_band(highest_power, v, campaign.plant.kva) for v in v_pu), strict=True
+    )
     shading = {"fill": "toself", "fillcolor": "#e8edf1", "line_width": 0, "hoverinfo": "skip"}
-    allowed = f"allowed at {fullest.power_pct:g} %"
+    allowed = f"allowed at {highest_power.power_pct:g} %"
     plot.add_scatter(x=v_pu + v_pu[::-1], y=least + most[::-1], name=allowed, **shading)
-    expected = [fullest.curve.at(v, fullest.available_kw) for v in v_pu]
+    expected = [highest_power.curve.at(v, highest_power.available_kw) for v in v_pu]
     plot.add_scatter(x=v_pu, y=expected, name="curve", line_color=COLOURS[-1])
     for number, result in enumerate(results):
         plot.add_scatter(
@@ -189,5 +192,5 @@ def _time_plot(result: Result) -> go.Figure:
 def _mark_failures(plot: go.Figure, points: list[tuple[float, float]]) -> None:
     if points:
         x, y = zip(*points, strict=True)
-        marker = {"color": _FAILED, "symbol": "x", "size": 10}
+        marker = {"color": _FAILED_COLOUR, "symbol": "x", "size": 10}
         plot.add_scatter(x=x, y=y, name="failed", mode="markers", marker=marker)

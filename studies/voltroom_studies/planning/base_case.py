@@ -1,4 +1,4 @@
-"""The scenario that a study starts from."""
+"""The scenario that a planning study starts from, and writing its answer as another."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
@@ -23,19 +23,24 @@ from voltroom_studies.closed_loop.subject import Subject, open_subject, without_
 from voltroom_studies.planning.options import Options
 from voltroom_studies.reporting.results import check_writable
 
-_LIVE_PACE = {"step_s": 10.0, "speed": 60.0}
+_LIVE_TIMING = {"step_s": 10.0, "speed": 60.0}
+"""The step and speed at which an answer for a bare feeder plays under `voltroom run`."""
 _SWITCHED_OFF_KW = 1e-6
+"""The smallest rating that a plant can have, which stands for none."""
 
 
 class BaseCase:
-    """`scenario` is the feeder as it stands, in normal service, with the options applied."""
+    """The feeder before any new PV: in normal service, with the study's options applied.
+
+    `notes` collects what the study assumed, and `inputs` names the files that it must not replace.
+    """
 
     def __init__(
         self, subject: Subject, overrides: Mapping[str, Any], options: Options, daily: bool
     ) -> None:
-        shape = "tahsai" if subject == "tahsai34" else "residential"
-        if_bare = _LIVE_PACE | ({"load.profile": shape} if daily else {})
-        given = open_subject(subject, overrides, if_bare)
+        load_shape = "tahsai" if subject == "tahsai34" else "residential"
+        feeder_defaults = _LIVE_TIMING | ({"load.profile": load_shape} if daily else {})
+        given = open_subject(subject, overrides, feeder_defaults)
         self.options = options
         self.notes: list[str] = []
         if given.schedule or given.link:
@@ -62,7 +67,7 @@ class BaseCase:
         self.inputs = [Path(each) for each in named if isinstance(each, str | Path)]
 
     def sites(self) -> IntArray:
-        """The buses that were asked for, or else all but the source and plants' own."""
+        """Return the candidate buses: those named, or all but the source and plants' own buses."""
         feeder = self.feeder
         if self.options.buses is None:
             own = {plant.id for plant in self.scenario.pv if plant.transformer_x_pu}
@@ -75,10 +80,10 @@ class BaseCase:
         return np.array(buses, np.int64)
 
     def choose_clearest_day(self) -> None:
-        """Play whole days: those that the scenario names, or else the clearest."""
+        """Set the scenario to play whole days: those that it names, or else the clearest."""
         weather = self.scenario.weather
-        is_open = weather.day is None and weather.ghi_w_m2 is None and weather.days == 1
-        if is_open and (day := _clearest_day(weather)):
+        is_unspecified = weather.day is None and weather.ghi_w_m2 is None and weather.days == 1
+        if is_unspecified and (day := _clearest_day(weather)):
             weather = weather.model_copy(update={"day": day})
         if weather.loop:
             weather = weather.model_copy(update={"loop": False})
@@ -87,6 +92,7 @@ class BaseCase:
 
 
 def rating_kva(feeder: Feeder, options: Options) -> FloatArray:
+    """Return each branch's rating, with the option's value for a branch that has none."""
     return np.where(np.isinf(feeder.rating_kva), options.rating_kva or np.inf, feeder.rating_kva)
 
 
@@ -102,13 +108,15 @@ def _capacitors_out(feeder: Feeder) -> tuple[Capacitor, ...]:
 
 
 def _clearest_day(weather: WeatherSettings) -> date | None:
-    """Of a record of several days, the one with the most sun and no long gap."""
+    """Return the day with the most insolation and no long gap, or None if there is no choice."""
     source = read_weather_record(weather)
-    calendar, numbers = Calendar(source, weather), source.series.local_ms // DAY_MS
+    calendar, day_numbers = Calendar(source, weather), source.series.local_ms // DAY_MS
     if len(calendar.days) < 2:
         return None
-    light = np.bincount(numbers - numbers.min(), np.nan_to_num(source.irradiances[0].w_m2))
-    for day in map(date_of, numbers.min() + np.argsort(-light)):
+    insolation = np.bincount(
+        day_numbers - day_numbers.min(), np.nan_to_num(source.irradiances[0].w_m2)
+    )
+    for day in map(date_of, day_numbers.min() + np.argsort(-insolation)):
         if day in calendar.days and all(gap.kind != "long" for gap in calendar.cut(day, 1).gaps[0]):
             return day
     return None
@@ -125,12 +133,14 @@ _ANSWER_MARK = "A study's answer."
 def check_outputs(
     inputs: Iterable[Path], out: str | Path | None, report: str | Path | None
 ) -> None:
+    """Refuse output paths that cannot be written, or that would replace a user's own scenario."""
     check_writable(out, report, inputs=inputs)
     if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
         raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
 
 
 def write_answer(scenario: Scenario, out: str | Path, conclusion: str) -> None:
+    """Write a study's answer as a scenario, marked so that a later study may replace it."""
     write_scenario(scenario, Path(out), f"{_ANSWER_MARK} {conclusion}")
 
 

@@ -1,4 +1,4 @@
-"""What a plant costs, what it earns, and how soon it has paid for itself."""
+"""The cost, revenue and payback time of a PV plant."""
 
 from typing import Annotated
 
@@ -11,7 +11,7 @@ Price = Annotated[NonNegative, Field(le=1e15)]
 
 
 class Prices(Checked):
-    """In any one currency. The defaults are Tong's, in Thai baht of 2014."""
+    """Prices in any one currency. The defaults are in Thai baht, from Tong 2014, section 6.2.5."""
 
     modules_per_kwp: Price = 24_750.0
     other_per_kwp: Price = 8_250.0
@@ -21,7 +21,14 @@ class Prices(Checked):
 
 
 def payback(prices: Prices, size_kwp: float, inverter_kva: float) -> dict[str, float | None]:
-    """Simple payback, with no interest and no running costs."""
+    """Return the cost, yearly revenue and simple payback time, with no interest or running costs.
+
+      cost    = kWp × (modules + other) + kVA × inverter
+      revenue = kWp × capacity factor × 8760 h × energy price
+      payback = cost / revenue, in years
+
+    Source: Tong 2014, section 6.2.5.
+    """
     cost = size_kwp * (prices.modules_per_kwp + prices.other_per_kwp)
     cost += inverter_kva * prices.inverter_per_kva
     revenue = size_kwp * prices.capacity_factor * _HOURS_A_YEAR * prices.energy_per_kwh

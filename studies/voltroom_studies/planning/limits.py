@@ -1,4 +1,4 @@
-"""The limits that new PV can meet, by the names that results use."""
+"""The limits on new PV, under the names that results use."""
 
 import numpy as np
 
@@ -15,30 +15,33 @@ LIMIT_WORDS = {
     "largest_size": "the largest size that was tried",
 }
 DAY_LIMITS = ("high_voltage", "low_voltage", "loading")
-_ROUNDING = 1e-6
+_TOLERANCE = 1e-6
+"""A margin in pu, so that the power flow's own error does not count as a violation."""
 
 
 class DayLimits:
-    """Where the feeder is already past a limit at some step, new PV may not make it worse.
+    """The voltage band and the loading limit at each step of a day.
 
-    Extremes are [..., step, 3]: the highest voltage, the lowest, and the highest loading.
+    Where the feeder violates a limit without new PV, the value it has then becomes that step's
+    limit. Arrays of extremes are [..., step, 3]: the highest and lowest voltage in pu, and the
+    highest loading as a fraction of the rating.
     """
 
-    _OUTWARD = np.array([1.0, -1.0, 1.0])
+    _SIGNS = np.array([1.0, -1.0, 1.0])
 
     def __init__(
         self, band_pu: tuple[float, float], max_loading_pct: float, without_pv: FloatArray
     ) -> None:
-        limits = np.array([band_pu[1], band_pu[0], max_loading_pct / 100]) * self._OUTWARD
-        self._allowed = np.fmax(limits, without_pv * self._OUTWARD) + _ROUNDING
-        is_past = (without_pv * self._OUTWARD > limits + _ROUNDING).any(axis=0)
+        limits = np.array([band_pu[1], band_pu[0], max_loading_pct / 100]) * self._SIGNS
+        self._allowed = np.fmax(limits, without_pv * self._SIGNS) + _TOLERANCE
+        is_violated = (without_pv * self._SIGNS > limits + _TOLERANCE).any(axis=0)
         self.notes = [
             f"Without new PV the feeder is already past {LIMIT_WORDS[name]}. At those times new "
             "PV only has to make it no worse."
-            for name, past in zip(DAY_LIMITS, is_past, strict=True)
-            if past
+            for name, violated in zip(DAY_LIMITS, is_violated, strict=True)
+            if violated
         ]
 
     def excess(self, extremes: FloatArray) -> FloatArray:
-        """Positive where a limit is broken."""
-        return extremes * self._OUTWARD - self._allowed
+        """Return how far each extreme is beyond its limit. It is negative within the limit."""
+        return extremes * self._SIGNS - self._allowed

@@ -36,6 +36,8 @@ Step = Annotated[Number, Field(ge=0.1, le=10_800)]
 
 
 class Options(Checked):
+    """The options common to the siting, sizing and hosting studies."""
+
     buses: Several[Id] | None = None
     model: Literal["linear", "single-diode"] = "linear"
     existing: bool = True  # the scenario's own PV and machines
@@ -48,7 +50,7 @@ _Options = TypeVar("_Options", bound=Options)
 
 
 def checked_options(kind: type[_Options], given: Mapping[str, Any]) -> _Options:
-    """None stands for the default."""
+    """Validate a study's options, or raise `InputError`. None stands for the default."""
     try:
         return kind.model_validate({key: each for key, each in given.items() if each is not None})
     except ValidationError as error:

@@ -9,7 +9,10 @@ from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.scenario.settings import Scenario
 
-KVA_PER_KW = 1.1  # of an inverter with room for reactive power
+KVA_PER_KW = 1.1
+"""An inverter's rating over its plant's, as for a scenario's plant. It leaves 0.42 of the kVA for
+reactive power at full output.
+"""
 
 
 def require_a_bus_each(plants: int, buses: Sized) -> None:
@@ -18,20 +21,21 @@ def require_a_bus_each(plants: int, buses: Sized) -> None:
 
 
 def q_per_p(power_factor: float) -> float:
+    """Return Q / P = √(1 − pf²) / pf. A negative power factor absorbs reactive power."""
     return math.sqrt(1 - power_factor**2) / power_factor
 
 
 def new_plant(
     bus: str, rated_kw: float, model: str, command: PlantCommand | None, **more: Any
 ) -> PlantSettings:
-    """With a command it keeps to that. With none it obeys the controller."""
+    """Return a plant that follows `command`, or with None obeys the controller."""
     own = {"controlled": False, "settings": command} if command else {}
     given = {"id": f"new{bus}"[:180], "bus": bus, "rated_kw": float(rated_kw), "model": model}
     return PlantSettings.model_validate(given | own | more)
 
 
 def with_plants(scenario: Scenario, plants: Iterable[PlantSettings]) -> Scenario:
-    """An answer can be studied again, so its plants' ids may be taken."""
+    """Add plants to a scenario, numbering any whose id is taken, as by an earlier answer."""
     taken, added = {plant.id for plant in scenario.pv}, []
     for plant in plants:
         plant_id, number = plant.id, 1

@@ -24,7 +24,7 @@ def power_flow(
     source_pu: float | None = None,
     kv: float | None = None,
 ) -> dict[str, Any]:
-    """Bus voltages and losses, once regulators and switched capacitors have come to rest.
+    """Solve a feeder's bus voltages and losses, once taps and switched capacitors have settled.
 
     The source is at the file's own voltage, or 1 pu. Raises `NoSolutionError` past collapse.
     """

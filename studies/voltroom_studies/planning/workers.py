@@ -1,6 +1,6 @@
 """Running a study's cases on this machine's cores, or on a Dask cluster.
 
-A case is answered by a pure function, so where and how often it runs changes no number.
+Each case is computed by a pure function, so no result depends on where or how often it runs.
 """
 
 import os
@@ -15,60 +15,64 @@ from voltroom_studies.closed_loop.play import Progress
 Case = TypeVar("Case")
 Answer = TypeVar("Answer")
 
-_CASES_WORTH_A_PROCESS = 15  # it takes a few seconds to start
+_MIN_CASES_PER_PROCESS = 15
+"""A process takes a few seconds to start. This many cases are judged enough to repay that."""
 
 
 def cores() -> int:
-    """Those that this process may use, which in a container is not all that there are."""
+    """Count the cores that this process may use, which in a container may not be all of them."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
-    """`client` is a `distributed.Client`. Without one, threads run the compiled solver."""
+    """Maps a function over cases: on `client`, a `distributed.Client`, or else locally."""
 
     def __init__(self, client: Any = None, progress: Progress | None = None) -> None:
         self._client, self._progress = client, progress
         self._done: Counter[str] = Counter()
-        self._asked: Counter[str] = Counter()
+        self._submitted: Counter[str] = Counter()
         self._sent: dict[object, Any] = {}
 
     def map(
         self,
-        task: str,
-        work: Callable[[Case], Answer],
+        label: str,
+        function: Callable[[Case], Answer],
         cases: Sequence[Case],
         in_processes: bool = False,
     ) -> list[Answer]:
-        """The answers in the order of the cases. Calls with the same `task` share a bar.
+        """Return the answers in the order of the cases.
 
-        `in_processes` is for work that holds Python's lock, which threads would only queue for.
+        Calls with the same `label` share a progress bar. Local work runs on threads, which suits
+        the compiled solver. Set `in_processes` for a function that holds the GIL.
         """
-        self._asked[task] += len(cases)
+        self._submitted[label] += len(cases)
         if self._client:
-            coming = self._on_cluster(work, cases)
+            results = self._on_cluster(function, cases)
         elif not in_processes:
-            coming = _on_threads(work, cases)
-        elif cores() > 1 and len(cases) >= _CASES_WORTH_A_PROCESS * 2:
-            coming = _in_processes(work, cases)
+            results = _on_threads(function, cases)
+        elif cores() > 1 and len(cases) >= _MIN_CASES_PER_PROCESS * 2:
+            results = _in_processes(function, cases)
         else:
-            coming = (work(case) for case in cases)
+            results = (function(case) for case in cases)
         answers = []
-        for answer in coming:
+        for answer in results:
             answers.append(answer)
-            self._done[task] += 1
+            self._done[label] += 1
             if self._progress:
-                self._progress(task, self._done[task], self._asked[task])
+                self._progress(label, self._done[label], self._submitted[label])
         return answers
 
     def _on_cluster(
-        self, work: Callable[[Case], Answer], cases: Sequence[Case]
+        self, function: Callable[[Case], Answer], cases: Sequence[Case]
     ) -> Iterator[Answer]:
-        # The work holds all the samples, so it is sent once. As a task, and not by `scatter`,
-        # it can be made again when the worker that held it dies.
-        if work not in self._sent:
-            self._sent[work] = self._client.submit(_same, _Sealed(work), pure=False)
-        sealed = [_Sealed(case) for case in cases]
-        futures = self._client.map(_answer, sealed, work=self._sent[work], pure=False)
+        # The function holds all the samples, so it is sent once. As a task, unlike by `scatter`,
+        # it is recomputed if the worker that held it dies.
+        if function not in self._sent:
+            self._sent[function] = self._client.submit(_identity, _Opaque(function), pure=False)
+        wrapped = [_Opaque(case) for case in cases]
+        futures = self._client.map(
+            _run_on_cluster, wrapped, function=self._sent[function], pure=False
+        )
         try:
             for future in futures:
                 yield future.result()
@@ -76,49 +80,51 @@ class Workers:
             self._client.cancel(futures)
 
 
-def _on_threads(work: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
+def _on_threads(function: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
     pool = ThreadPoolExecutor(cores())
     try:
-        yield from pool.map(work, cases)
+        yield from pool.map(function, cases)
     finally:
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the whole queue
 
 
-def _in_processes(work: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
+def _in_processes(function: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
     import loky  # unlike multiprocessing's, its workers do not run the caller's script again
 
-    count = min(cores(), len(cases) // _CASES_WORTH_A_PROCESS)
+    count = min(cores(), len(cases) // _MIN_CASES_PER_PROCESS)
     one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    pool = loky.ProcessPoolExecutor(count, initializer=_take, initargs=(work,), env=one_thread)
+    pool = loky.ProcessPoolExecutor(
+        count, initializer=_init_process, initargs=(function,), env=one_thread
+    )
     try:
-        for future in [pool.submit(_do, case) for case in cases]:
+        for future in [pool.submit(_run_in_process, case) for case in cases]:
             yield future.result()
     finally:
         pool.shutdown(kill_workers=True)
 
 
-_work_of_this_process: list[Callable[[Any], Any]] = []
+_process_function: list[Callable[[Any], Any]] = []
 
 
-def _take(work: Callable[[Any], Any]) -> None:
+def _init_process(function: Callable[[Any], Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
-    _work_of_this_process.append(work)
+    _process_function.append(function)
 
 
-def _do(case: Any) -> Any:
-    return _work_of_this_process[0](case)
+def _run_in_process(case: Any) -> Any:
+    return _process_function[0](case)
 
 
-class _Sealed:
-    """Dask looks inside tuples and dataclasses for tasks, and rebuilds them. Not inside this."""
+class _Opaque:
+    """A wrapper that stops Dask from searching its content for tasks, and rebuilding it."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
 
-def _same(work: _Sealed) -> _Sealed:
-    return work
+def _identity(function: _Opaque) -> _Opaque:
+    return function
 
 
-def _answer(case: _Sealed, work: _Sealed) -> Any:
-    return work.content(case.content)
+def _run_on_cluster(case: _Opaque, function: _Opaque) -> Any:
+    return function.content(case.content)

@@ -8,11 +8,13 @@ from typing import Any
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.text import write_text
 from voltroom_studies.reporting.results import cell
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666")
+"""Okabe and Ito's palette, whose colours stay distinct under colour blindness."""
+DASHED = {"dash": "dash", "width": 1}
+"""The style of a line that marks a limit or a reference value."""
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f262d; max-width: 1000px; margin: 2em auto;
@@ -24,11 +26,12 @@ th:first-child, td:first-child { text-align: left }
 
 
 def label(text: str) -> str:
-    """A user's text for a plot. Plotly reads some HTML tags in its labels."""
+    """Escape a user's text for a plot, since Plotly interprets some HTML tags in labels."""
     return escape(text, quote=False)
 
 
 def figure(x_title: str, y_title: str) -> go.Figure:
+    """Return an empty plot in the reports' common style."""
     layout = {
         "template": "plotly_white",
         "colorway": COLOURS,
@@ -41,7 +44,7 @@ def figure(x_title: str, y_title: str) -> go.Figure:
 
 
 class Report:
-    """All text given to it is shown as text."""
+    """An HTML page that is built from top to bottom. All text given to it is escaped."""
 
     def __init__(self, title: str) -> None:
         self._title = escape(title)
@@ -50,8 +53,8 @@ class Report:
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
-    def text(self, text: str) -> None:
-        self._parts.append(f"<p>{escape(text)}</p>")
+    def text(self, *paragraphs: str) -> None:
+        self._parts += (f"<p>{escape(text)}</p>" for text in paragraphs)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         def row(tag: str, values: Sequence[Any]) -> str:
@@ -70,7 +73,4 @@ class Report:
             f'</title><link rel="icon" href="data:,"><style>{_STYLE}</style>'
             f"<script>{get_plotlyjs()}</script></head><body>{''.join(self._parts)}</body></html>"
         )
-        try:
-            path.write_text(page, encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}.") from None
+        write_text(path, page)

@@ -1,4 +1,4 @@
-"""What the results that users store have in common. docs/results.md lists their keys."""
+"""What the studies' results share: their version, table cells, and a check of output paths."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -6,10 +6,13 @@ from typing import Any
 
 from voltroom_simulator.base.errors import InputError
 
-RESULT_VERSION = 1  # new keys leave it as it is
+Row = Mapping[str, Any]
+RESULT_VERSION = 1
+"""The version of stored results, whose keys docs/results.md lists. New keys do not change it."""
 
 
 def cell(value: Any) -> str:
+    """Format a value for a table. A float gets fewer decimals as it gets larger."""
     if isinstance(value, float):
         decimals = 5 if 0 < abs(value) < 2 else 2 if 2 <= abs(value) < 10 else 1
         return f"{value:,.{decimals}f}"
@@ -17,17 +20,18 @@ def cell(value: Any) -> str:
 
 
 def side_by_side(columns: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
-    """A row for each key that any of the columns has."""
+    """Turn named columns into table rows, with a row for each key that any column has."""
     keys = dict.fromkeys(key for column in columns.values() for key in column)
     return [[key, *(column.get(key) for column in columns.values())] for key in keys]
 
 
 def check_writable(*outputs: str | Path | None, inputs: Iterable[Path] = ()) -> None:
-    taken = [path.resolve() for path in inputs]
+    """Before a study starts, refuse an output path that is unusable or is one of its inputs."""
+    in_use = [path.resolve() for path in inputs]
     for path in (Path(each) for each in outputs if each):
-        if path.resolve() in taken:
+        if path.resolve() in in_use:
             raise InputError(f"{path} is one of this study's own files. Write to another.")
         if path.is_dir() or not path.parent.is_dir():
             why = "it is a folder" if path.is_dir() else "its folder does not exist"
             raise InputError(f"cannot write {path}: {why}.")
-        taken.append(path.resolve())
+        in_use.append(path.resolve())

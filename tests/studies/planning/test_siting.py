@@ -96,7 +96,7 @@ def test_prices_can_be_changed():
 
 @pytest.mark.parametrize("most_sets", [6000, 50])
 def test_the_best_three_sites_are_those_of_a_plain_search(most_sets, monkeypatch):
-    monkeypatch.setattr(sweep, "MOST_SETS", most_sets)
+    monkeypatch.setattr(sweep, "MAX_SETS", most_sets)
     feeder = load_feeder("das15")
     flow = PowerFlow(feeder)
 

@@ -138,7 +138,7 @@ def test_a_branchs_rating_caps_the_plant_behind_it(tmp_path):
 @pytest.mark.parametrize("most_designs", [10**6, 0], ids=["whole", "descent"])
 @pytest.mark.parametrize("band_pu", [(0.85, 1.1), (0.975, 1.1), (0.85, 1.0001)], ids=str)
 def test_sites_and_sizes_are_those_of_a_plain_search(band_pu, most_designs, monkeypatch):
-    monkeypatch.setattr(search, "MOST_DESIGNS", most_designs)
+    monkeypatch.setattr(search, "MAX_DESIGNS", most_designs)
     feeder, sizes_kw = load_feeder("das15"), (200, 400, 600, 800, 1000)
     designs = list(product(combinations(range(1, 15), 2), product(sizes_kw, repeat=2)))
     made_kva = np.zeros((len(designs), 15), complex)

@@ -26,7 +26,7 @@ with_harmonic_flags = partial(with_scenario_flags, flags=of_harmonics("harmonics
 def open_scenario(subject: str, overrides: Overrides) -> "Scenario":
     from voltroom_studies.closed_loop.subject import open_subject
 
-    return open_subject(subject, overrides, if_bare={"weather.ghi_w_m2": 0})
+    return open_subject(subject, overrides, feeder_defaults={"weather.ghi_w_m2": 0})
 
 
 def open_point(subject: str, overrides: Overrides, sun: float | None) -> "OperatingPoint":

@@ -152,3 +152,11 @@ def _code_page(opening: bytes) -> str:
 
     match = from_bytes(b"\n".join(lines), cp_isolation=_OTHER_SCRIPTS).best()
     return match.encoding if match else "cp1252"
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file, or raise `InputError` with the reason."""
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.") from None

@@ -1,4 +1,4 @@
-"""Playing a scenario through the live loop, and keeping what its limits are judged on."""
+"""Playing a scenario in closed loop, and keeping the values that its limits apply to."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -16,46 +16,50 @@ from voltroom_studies.planning.base_case import rating_kva
 from voltroom_studies.planning.options import Options
 
 
-class Day(NamedTuple):
-    """Steps with no solution are NaN. State 0 is left out: it comes before any setpoints."""
+class DayResult(NamedTuple):
+    """A day's extremes at each step, NaN where there is no solution.
+
+    State 0 is left out, because it comes before any setpoints.
+    """
 
     times: list[datetime]
     extremes: FloatArray  # [step, 3], as `DayLimits` takes them
-    places: IntArray  # [step, 3]: the two buses and the branch
+    locations: IntArray  # [step, 3]: the two buses and the branch
     head_kvar: FloatArray
-    offered_kwh: FloatArray  # by plant
+    available_kwh: FloatArray  # by plant
     summary: Summary
     bus_ids: tuple[str, ...]
     branch_names: list[str]  # of the rated ones
 
 
-def play_day(scenario: Scenario, options: Options) -> Day:
+def play_day(scenario: Scenario, options: Options) -> DayResult:
+    """Play the scenario under its own controller."""
     simulation = Simulation(scenario)
     feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
     ratings_kva = rating_kva(feeder, options)
     if len(rated := np.flatnonzero(ratings_kva < np.inf)):
         simulation.measure_branches()
-    near, far, per_kva = feeder.from_bus[rated], feeder.to_bus[rated], 1 / ratings_kva[rated]
+    from_bus, to_bus, per_kva = feeder.from_bus[rated], feeder.to_bus[rated], 1 / ratings_kva[rated]
     states = play(simulation, make_controller(scenario.controller, simulation.model))
-    offered_kw = next(states).available_kw.copy()
-    times, extremes, places, head_kvar = [], [], [], []
+    available_kw = next(states).available_kw.copy()
+    times, extremes, locations, head_kvar = [], [], [], []
     for state in states:
-        v_pu, loading = np.where(state.v_pu == 0, 1.0, state.v_pu), np.zeros(1)  # 0 is a dark bus
+        v_pu, loading = np.where(state.v_pu == 0, 1.0, state.v_pu), np.zeros(1)  # 0: de-energised
         if state.branch_kva is not None:
             # Above 1 pu the power reaches a rating first, and below it the current does.
-            terminal_pu = np.maximum(np.maximum(v_pu[near], v_pu[far]), 1.0)
-            loading = np.abs(state.branch_kva[rated]) * per_kva * terminal_pu / v_pu[near]
-        places.append(at := (v_pu.argmax(), v_pu.argmin(), loading.argmax()))
+            terminal_pu = np.maximum(np.maximum(v_pu[from_bus], v_pu[to_bus]), 1.0)
+            loading = np.abs(state.branch_kva[rated]) * per_kva * terminal_pu / v_pu[from_bus]
+        locations.append(at := (v_pu.argmax(), v_pu.argmin(), loading.argmax()))
         extremes.append((v_pu[at[0]], v_pu[at[1]], loading[at[2]]))
         times.append(state.time.astimezone(zone))
         head_kvar.append(state.head_kvar)
-        offered_kw += state.available_kw
-    return Day(
+        available_kw += state.available_kw
+    return DayResult(
         times,
         np.array(extremes).reshape(-1, 3),
-        np.array(places),
+        np.array(locations),
         np.array(head_kvar),
-        offered_kw * scenario.step_s / 3600,
+        available_kw * scenario.step_s / 3600,
         simulation.totals.summary(),
         feeder.bus_ids,
         [branch_name(feeder, branch) for branch in rated.tolist()],

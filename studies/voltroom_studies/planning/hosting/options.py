@@ -1,4 +1,4 @@
-"""What `study hosting` can be asked."""
+"""The options of `study hosting`, and the inverter modes that it compares."""
 
 from typing import Annotated, Any, Literal, get_args
 
@@ -18,12 +18,15 @@ Mode = Literal[
 MODES: tuple[Mode, ...] = get_args(Mode)
 
 _VOLT_WATT_SPAN_PU = 0.01
+"""The `volt-watt` mode curtails from full output to none over this span below the band's top. It is
+a judgement: a wider curve curtails sooner, and a narrower one is steeper.
+"""
 
 
-def plant_in(
+def plant_for_mode(
     mode: Mode, bus: str, rated_kw: float, model: str, power_factor: float, scenario: Scenario
 ) -> PlantSettings:
-    """`power_factor` is the lowest that the power factor modes go to."""
+    """Return a new plant that runs in `mode`. No power factor mode goes below `power_factor`."""
     if mode == "optimal":
         return new_plant(bus, rated_kw, model, None)
     kva, (low_pu, high_pu) = KVA_PER_KW * rated_kw, scenario.band_pu
@@ -35,7 +38,7 @@ def plant_in(
         "watt-pf": {
             "watt_pf": {"p_kw": (rated_kw / 2, rated_kw), "power_factor": (1, -power_factor)}
         },
-        # The standard's category B.
+        # IEEE 1547's default for category B.
         "watt-var": {"watt_var": {"p_kw": (rated_kw / 2, rated_kw), "q_kvar": (0, -0.44 * kva)}},
         "volt-pf": {
             "volt_pf": {
@@ -44,7 +47,7 @@ def plant_in(
             }
         },
         "volt-var": {"volt_var": default.volt_var},
-        # The standard's own curve starts above the usual band, and so could never hold it.
+        # IEEE 1547's default curve starts above the usual band, and so could never hold it.
         "volt-watt": {
             "volt_watt": {"v_pu": (high_pu - _VOLT_WATT_SPAN_PU, high_pu), "p_kw": (rated_kw, 0)}
         },
@@ -55,11 +58,13 @@ def plant_in(
 
 
 def controller_for(mode: Mode) -> str:
-    """What the existing controlled plants obey."""
+    """Name the controller that the existing controlled plants obey while `mode` is studied."""
     return "optimal" if mode == "optimal" else "ieee1547"
 
 
 class HostingOptions(Options):
+    """The options of `study_hosting`. The 80 % loading limit is Ruangchan's (2019)."""
+
     modes: Annotated[Several[Mode], Field(min_length=1)] = MODES
     power_factor: Annotated[Number, Field(ge=0.5, le=1)] = 0.95
     max_loading_pct: Positive = 80.0

@@ -7,9 +7,9 @@ from typing import Any
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.reporting.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure, label
+from voltroom_studies.reporting.results import Row
 
-Row = Mapping[str, Any]
 _SWEPT = {
     "v_max_pu": "Highest voltage, pu",
     "v_min_pu": "Lowest voltage, pu",
@@ -21,34 +21,33 @@ _SWEPT = {
 
 
 def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
-    whole = result["modes"]
+    by_mode = result["modes"]
     swept = {key: name for key, name in _SWEPT.items() if result["without_pv"][key] is not None}
     report = Report(f"Hosting capacity of {scenario.feeder_name}")
     report.text(result["conclusion"])
     report.text(f"Weather: {result['weather']}. Peak load: {result['peak_load_kw']:,.0f} kW.")
-    for note in result["notes"]:
-        report.text(note)
+    report.text(*result["notes"])
     report.heading("PV at every load point")
-    report.plot(_bars(whole))
+    report.plot(_bars(by_mode))
     report.table(
         ["Mode", "kW", "Limit met first", *swept.values()],
         [
             [mode, f"{row['capacity_kw']:,g}", _limit(row), *(_short(row, key) for key in swept)]
-            for mode, row in whole.items()
+            for mode, row in by_mode.items()
         ],
     )
     report.heading("As the PV grows")
     for key, name in swept.items():
-        plot = _growth(whole, key, name)
+        plot = _sweep_plot(by_mode, key, name)
         if limit_pu := dict(zip(("v_min_pu", "v_max_pu"), scenario.band_pu, strict=True)).get(key):
-            plot.add_hline(limit_pu, line={"dash": "dash", "width": 1})
+            plot.add_hline(limit_pu, line=DASHED)
         report.plot(plot)
     if buses := result["buses"]:
         report.heading("One plant at one bus")
         report.text("Point at a mark for the limit that is met first.")
         report.plot(_by_bus(buses))
         report.table(
-            ["Bus, kW", *whole],
+            ["Bus, kW", *by_mode],
             [
                 [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
                 for each in buses
@@ -73,21 +72,23 @@ def _line(mode: str, k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "dash": "dot" if k >= len(COLOURS) else "solid"}
 
 
-def _bars(whole: Mapping[str, Row]) -> go.Figure:
+def _bars(by_mode: Mapping[str, Row]) -> go.Figure:
     plot = figure("", "Capacity, MW")
-    for limit in dict.fromkeys(row["limit"] for row in whole.values()):
-        alike = {
-            mode: row["capacity_kw"] / 1000 for mode, row in whole.items() if row["limit"] == limit
+    for limit in dict.fromkeys(row["limit"] for row in by_mode.values()):
+        capacities_mw = {
+            mode: row["capacity_kw"] / 1000
+            for mode, row in by_mode.items()
+            if row["limit"] == limit
         }
-        sizes_mw, name = list(alike.values()), limit.replace("_", " ")
-        plot.add_bar(x=list(alike), y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
+        sizes_mw, name = list(capacities_mw.values()), limit.replace("_", " ")
+        plot.add_bar(x=list(capacities_mw), y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
     plot.update_layout(barmode="overlay", legend_title="Limit met first")
     return plot.update_xaxes(categoryorder="total ascending")
 
 
-def _growth(whole: Mapping[str, Row], key: str, name: str) -> go.Figure:
+def _sweep_plot(by_mode: Mapping[str, Row], key: str, name: str) -> go.Figure:
     plot = figure("New PV, MW", name)
-    for k, (mode, row) in enumerate(whole.items()):
+    for k, (mode, row) in enumerate(by_mode.items()):
         sizes_mw = [level["size_kw"] / 1000 for level in row["sweep"]]
         values = [level[key] for level in row["sweep"]]
         plot.add_scatter(x=sizes_mw, y=values, name=mode, mode="lines", line=_line(mode, k))

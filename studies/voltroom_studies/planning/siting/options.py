@@ -1,4 +1,4 @@
-"""What `study site` can be asked, and the kinds of plant that follow from it."""
+"""The options of `study site`, and the sizes and modes of plant that it tries."""
 
 from typing import Annotated, Literal, NamedTuple
 
@@ -10,17 +10,17 @@ from voltroom_studies.planning.economics import Prices
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes, Step
 from voltroom_studies.planning.plants import KVA_PER_KW
 
-# The figure that decides between plants at one site. But for "vsi", it also ranks the sites.
 MEASURES = {
     "voltage": "v_rms_deviation_pu",
     "vsi": "v_rms_deviation_pu",
     "pqvsi": "pqvsi",
     "moi": "moi",
 }
+"""The figure that chooses the best plant at a site. Except with "vsi", it also ranks the sites."""
 
 
-class Variant(NamedTuple):
-    """The size is that of all plants together, which share it equally."""
+class PlantOption(NamedTuple):
+    """A size and a reactive power mode. Several plants share the size equally."""
 
     size_kw: float
     power_factor: float | None
@@ -28,7 +28,7 @@ class Variant(NamedTuple):
 
     @property
     def rated_kva(self) -> float:
-        """Just enough for its power factor."""
+        """The inverter rating, which at a fixed power factor is just enough for full output."""
         if self.power_factor is None:
             return KVA_PER_KW * self.size_kw
         return self.size_kw / abs(self.power_factor)
@@ -41,6 +41,8 @@ class Variant(NamedTuple):
 
 
 class SiteOptions(Options):
+    """The options of `study_site`."""
+
     by: Literal["voltage", "vsi", "pqvsi", "moi"] = "voltage"
     plants: Annotated[Count, Field(le=3)] = 1
     sizes_kw: Sizes | None = None
@@ -53,11 +55,18 @@ class SiteOptions(Options):
     def is_daily(self) -> bool:
         return self.by in ("pqvsi", "moi")
 
-    def variants(self, peak_load_kw: float, source_pu: float) -> list[Variant]:
+    def plant_options(self, peak_load_kw: float, source_pu: float) -> list[PlantOption]:
+        """Return every size in every mode.
+
+        By default a snapshot tries 25 % of the peak load at unity power factor (Eth 2014, section
+        4.2). The defaults for a day are a judgement: a spread of sizes around the peak load.
+        """
         shares = (0.25, 0.5, 0.75, 1.0, 1.25) if self.is_daily else (0.25,)
         sizes_kw = self.sizes_kw or [float(f"{share * peak_load_kw:.3g}") for share in shares]
-        factors, held = self.power_factors or (), self.hold_v_pu or ()
-        if not factors and not held:
-            factors, held = ((1.0, 0.9, 0.8), (source_pu,)) if self.is_daily else ((1.0,), ())
-        modes = [*((factor, None) for factor in factors), *((None, v_pu) for v_pu in held)]
-        return [Variant(size_kw, *mode) for mode in modes for size_kw in sorted(sizes_kw)]
+        factors, voltages_pu = self.power_factors or (), self.hold_v_pu or ()
+        if not factors and not voltages_pu:
+            factors, voltages_pu = (
+                ((1.0, 0.9, 0.8), (source_pu,)) if self.is_daily else ((1.0,), ())
+            )
+        modes = [*((factor, None) for factor in factors), *((None, v_pu) for v_pu in voltages_pu)]
+        return [PlantOption(size_kw, *mode) for mode in modes for size_kw in sorted(sizes_kw)]

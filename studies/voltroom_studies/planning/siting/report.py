@@ -1,19 +1,18 @@
 """The HTML report of `study site`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import plotly.graph_objects as go
 
 from voltroom_studies.planning.siting.options import MEASURES
 from voltroom_studies.planning.siting.results import mode_in_words
-from voltroom_studies.reporting.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure, label
+from voltroom_studies.reporting.results import Row
 
-Row = Mapping[str, Any]
 _TITLES = {"v_rms_deviation_pu": "RMS deviation from 1 pu", "pqvsi": "Worst PQVSI", "moi": "MOI"}
-_MOST_BARS, _MOST_ROWS = 60, 20
+_MAX_BARS, _MAX_ROWS = 60, 20
 
 
 def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> None:
@@ -31,7 +30,7 @@ def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> 
         report.text("One plant, the best for that bus. Less is better; the line is with no new PV.")
         report.plot(_bars(singles, key, measure, result["without_pv"][key]))
     report.heading("Ranking")
-    _table(report, result["ranking"][:_MOST_ROWS], key, measure)
+    _table(report, result["ranking"][:_MAX_ROWS], key, measure)
     if len(sweep := result["sweep"]) > 1:
         report.heading(f"Size and mode at {', '.join(sweep[0]['buses'])}")
         report.text("A cross marks a plant that breaks a limit.")
@@ -54,8 +53,7 @@ def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> 
         ],
     )
     report.table(["Price", ""], [[price, f"{each:,g}"] for price, each in result["prices"].items()])
-    for note in result["notes"]:
-        report.text(note)
+    report.text(*result["notes"])
     report.write(path)
 
 
@@ -68,21 +66,21 @@ def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
 
 
 def _bars(rows: Sequence[Row], key: str, measure: str, without_pv: float | None) -> go.Figure:
-    plot, rows = figure("Bus", measure), rows[:_MOST_BARS]
+    plot, rows = figure("Bus", measure), rows[:_MAX_BARS]
     for name, colour, breaks in (("within limits", 0, False), ("breaks a limit", 5, True)):
-        alike = [row for row in rows if bool(row["limit"]) == breaks]
-        buses, values = [label(row["bus"]) for row in alike], [row[key] for row in alike]
+        group = [row for row in rows if bool(row["limit"]) == breaks]
+        buses, values = [label(row["bus"]) for row in group], [row[key] for row in group]
         plot.add_bar(x=buses, y=values, name=name, marker_color=COLOURS[colour])
     if without_pv is not None:
-        plot.add_hline(without_pv, line={"dash": "dash", "width": 1})
+        plot.add_hline(without_pv, line=DASHED)
     order = [label(row["bus"]) for row in rows]
     return plot.update_xaxes(type="category", categoryarray=order).update_layout(barmode="overlay")
 
 
 def _curves(sweep: Sequence[Row], key: str, measure: str) -> go.Figure:
     plot = figure("Size, kW", measure)
-    for mode, alike in groupby(sweep, mode_in_words):
-        rows = list(alike)
+    for mode, group in groupby(sweep, mode_in_words):
+        rows = list(group)
         marker = {"symbol": ["x" if row["limit"] else "circle" for row in rows], "size": 9}
         sizes_kw, values = ([row[each] for row in rows] for each in ("size_kw", key))
         plot.add_scatter(x=sizes_kw, y=values, name=mode, mode="lines+markers", marker=marker)

@@ -1,6 +1,5 @@
-"""Arrays of figures as the rows of a result."""
+"""The findings of `study site`, as rows and in sentences."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,30 +10,38 @@ from voltroom_studies.planning.base_case import ids_of
 from voltroom_studies.planning.economics import payback
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.siting.options import SiteOptions, Variant
-from voltroom_studies.planning.siting.sweep import FIGURES, LIMITS, Moments, Ranking
+from voltroom_studies.planning.siting.options import PlantOption, SiteOptions
+from voltroom_studies.planning.siting.sweep import FIGURES, LIMITS, OperatingPoints, Ranking
+from voltroom_studies.reporting.results import Row
 
 
-class Rows:
+class ResultRows:
+    """Turns arrays of figures into the rows of a result, with names and payback."""
+
     def __init__(
-        self, asked: SiteOptions, network: Network, moments: Moments, variants: list[Variant]
+        self,
+        chosen: SiteOptions,
+        network: Network,
+        points: OperatingPoints,
+        plant_options: list[PlantOption],
     ) -> None:
-        self._prices, self._feeder = asked.prices, network.feeder
-        self._times, self._variants = moments.times, variants
+        self._prices, self._feeder = chosen.prices, network.feeder
+        self._times, self._plant_options = points.times, plant_options
 
-    def best(self, ranking: Ranking, most: int | None = None) -> list[dict[str, Any]]:
-        sets = zip(*(each[:most] for each in ranking), strict=True)
+    def best(self, ranking: Ranking, max_rows: int | None = None) -> list[dict[str, Any]]:
+        """Return a row for each set of sites, with its best plant option."""
+        sets = zip(*(each[:max_rows] for each in ranking), strict=True)
         return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
 
     def row(self, sites: IntArray, which: int, figures: FloatArray) -> dict[str, Any]:
-        buses, variant = ids_of(self._feeder, sites), self._variants[which]
+        buses, option = ids_of(self._feeder, sites), self._plant_options[which]
         return {
             "bus": buses[0],
             "buses": buses,
-            **variant._asdict(),
-            "rated_kva": variant.rated_kva,
+            **option._asdict(),
+            "rated_kva": option.rated_kva,
             **self.figures(figures),
-            **payback(self._prices, variant.size_kw, variant.rated_kva),
+            **payback(self._prices, option.size_kw, option.rated_kva),
         }
 
     def figures(self, figures: FloatArray) -> dict[str, Any]:
@@ -51,13 +58,13 @@ class Rows:
         }
 
 
-def mode_in_words(row: Mapping[str, Any]) -> str:
+def mode_in_words(row: Row) -> str:
     if row["hold_v_pu"]:
         return f"holding {row['hold_v_pu']:g} pu"
     return f"power factor {row['power_factor']:g}"
 
 
-def conclusion_of(best: Mapping[str, Any]) -> str:
+def conclusion_of(best: Row) -> str:
     several = len(best["buses"]) > 1
     where = f"{'shared between buses' if several else 'at bus'} {', '.join(best['buses'])}"
     plant = f"{best['size_kw']:,g} kW {where}, {mode_in_words(best)}"

@@ -13,10 +13,10 @@ from voltroom_studies.planning.base_case import BaseCase, check_outputs, write_a
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
-from voltroom_studies.planning.siting.options import MEASURES, SiteOptions, Variant
-from voltroom_studies.planning.siting.results import Rows, conclusion_of
+from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions
+from voltroom_studies.planning.siting.results import ResultRows, conclusion_of
 from voltroom_studies.planning.siting.sweep import (
-    Judge,
+    SiteEvaluator,
     Sweep,
     daylight,
     peak_in_full_sun,
@@ -25,7 +25,7 @@ from voltroom_studies.planning.siting.sweep import (
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
-_MOST_SETS_LISTED = 100
+_MAX_SETS_LISTED = 100
 
 
 def study_site(
@@ -44,32 +44,34 @@ def study_site(
     capacitors, rating_kva, max_loading_pct. `overrides` has a scenario's dotted keys. `out` is
     where to write the answer as a scenario, and `client` is a Dask client to run on.
     """
-    asked = checked_options(SiteOptions, options)
-    setting = BaseCase(feeder, overrides, asked, daily=asked.is_daily)
-    check_outputs(setting.inputs, out, report)
-    network, candidates = Network(setting), setting.sites()
-    require_a_bus_each(asked.plants, candidates)
-    if asked.is_daily or out:
-        setting.choose_clearest_day()
-    moments = (
-        daylight(setting, network, asked.step_s) if asked.is_daily else peak_in_full_sun(network)
+    chosen = checked_options(SiteOptions, options)
+    base_case = BaseCase(feeder, overrides, chosen, daily=chosen.is_daily)
+    check_outputs(base_case.inputs, out, report)
+    network, candidates = Network(base_case), base_case.sites()
+    require_a_bus_each(chosen.plants, candidates)
+    if chosen.is_daily or out:
+        base_case.choose_clearest_day()
+    points = (
+        daylight(base_case, network, chosen.step_s)
+        if chosen.is_daily
+        else peak_in_full_sun(network)
     )
-    judge = Judge(setting, network, moments)
-    variants = asked.variants(setting.peak_load_kw, network.source_pu)
+    evaluator = SiteEvaluator(base_case, network, points)
+    plant_options = chosen.plant_options(base_case.peak_load_kw, network.source_pu)
     workers = Workers(client, progress)
-    sweep = Sweep(judge, workers, variants, MEASURES[asked.by], moments.load_kva.size)
-    rows = Rows(asked, network, moments, variants)
+    sweep = Sweep(evaluator, workers, plant_options, MEASURES[chosen.by], points.load_kva.size)
+    rows = ResultRows(chosen, network, points, plant_options)
 
     result: dict[str, Any] = {
         "version": RESULT_VERSION,
-        "by": asked.by,
-        "weather": moments.description,
+        "by": chosen.by,
+        "weather": points.description,
     }
     singles = sweep.rank(candidates[:, None])
-    if asked.by == "vsi":
+    if chosen.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()
         singles = singles.in_order(np.argsort(vsi[singles.sites[:, 0]], kind="stable"))
-        weakest = (singles.sites[:count].T for count in range(2, asked.plants + 1))
+        weakest = (singles.sites[:count].T for count in range(2, chosen.plants + 1))
         rankings = [singles, *map(sweep.rank, weakest)]
         ranking = [
             row | {"vsi": float(vsi[bus])}
@@ -77,12 +79,14 @@ def study_site(
         ]
     else:
         rankings = [singles]
-        for count in range(2, asked.plants + 1):
-            sites, are_all = with_one_more(rankings[-1].sites, candidates)
+        for count in range(2, chosen.plants + 1):
+            sites, is_exhaustive = with_one_more(rankings[-1].sites, candidates)
             rankings.append(sweep.rank(sites))
-            if not are_all:
-                setting.notes.append(f"Sets of {count} buses were built on the best smaller sets.")
-        ranking = rows.best(rankings[-1], _MOST_SETS_LISTED if asked.plants > 1 else None)
+            if not is_exhaustive:
+                base_case.notes.append(
+                    f"Sets of {count} buses were built on the best smaller sets."
+                )
+        ranking = rows.best(rankings[-1], _MAX_SETS_LISTED if chosen.plants > 1 else None)
 
     last, by_plants = rankings[-1], [rows.best(each, 1)[0] for each in rankings]
     answer, limit = by_plants[-1], by_plants[-1]["limit"]
@@ -93,20 +97,20 @@ def study_site(
         "ranking": ranking,
         "sweep": [rows.row(last.sites[0], *each) for each in enumerate(last.figures[0])],
         "by_plants": by_plants,
-        "without_pv": rows.figures(judge.without_pv),
-        "prices": asked.prices.model_dump(),
-        "notes": setting.notes,
+        "without_pv": rows.figures(evaluator.without_pv),
+        "prices": chosen.prices.model_dump(),
+        "notes": base_case.notes,
     }
     if out and not limit:
-        plants = _plants(variants[last.best_variant[0]], answer["buses"], asked.model)
-        write_answer(with_plants(setting.scenario, plants), out, result["conclusion"])
+        plants = _plants(plant_options[last.best_option[0]], answer["buses"], chosen.model)
+        write_answer(with_plants(base_case.scenario, plants), out, result["conclusion"])
     if report:
         from voltroom_studies.planning.siting.report import write_siting
 
-        write_siting(Path(report), setting.scenario.feeder_name, result, rows.best(singles))
+        write_siting(Path(report), base_case.scenario.feeder_name, result, rows.best(singles))
     return result
 
 
-def _plants(variant: Variant, buses: list[str], model: str) -> list[PlantSettings]:
-    each_kw, each_kva = variant.size_kw / len(buses), variant.rated_kva / len(buses)
-    return [new_plant(bus, each_kw, model, variant.command, rated_kva=each_kva) for bus in buses]
+def _plants(option: PlantOption, buses: list[str], model: str) -> list[PlantSettings]:
+    each_kw, each_kva = option.size_kw / len(buses), option.rated_kva / len(buses)
+    return [new_plant(bus, each_kw, model, option.command, rated_kva=each_kva) for bus in buses]

@@ -1,4 +1,4 @@
-"""Trying every kind of plant at every set of sites, and ranking the sets."""
+"""Solving every size and mode of plant at every set of sites, and ranking the sets."""
 
 import math
 from datetime import datetime
@@ -18,13 +18,16 @@ from voltroom_studies.planning.holding import Holders
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.plants import new_plant, q_per_p, with_plants
-from voltroom_studies.planning.siting.options import Variant
+from voltroom_studies.planning.siting.options import PlantOption
 from voltroom_studies.planning.workers import Workers
 
-MAX_VALUES = 20_000_000  # steps × buses
+MAX_VALUES = 20_000_000
+"""The limit on steps × buses. It keeps each complex array within 320 MB."""
 
 
-class Moments(NamedTuple):
+class OperatingPoints(NamedTuple):
+    """The load and sunlight at which sites are compared: one snapshot, or a day's steps."""
+
     description: str
     times: list[datetime] | None
     load_kva: ComplexArray  # [step, bus]
@@ -32,31 +35,35 @@ class Moments(NamedTuple):
     kw_per_kwp: FloatArray  # [step], of a new plant
 
 
-def peak_in_full_sun(network: Network) -> Moments:
+def peak_in_full_sun(network: Network) -> OperatingPoints:
+    """Return the snapshot with peak load and every plant at its rating."""
     existing_kva = network.existing_kva(network.plants.rated_kw[None])
-    return Moments("full sun, at peak load", None, network.load_kva[None], existing_kva, np.ones(1))
+    return OperatingPoints(
+        "full sun, at peak load", None, network.load_kva[None], existing_kva, np.ones(1)
+    )
 
 
-def daylight(setting: BaseCase, network: Network, step_s: float) -> Moments:
-    probe = new_plant(network.feeder.bus_ids[0], 1.0, setting.options.model, None)
-    scenario = with_plants(setting.scenario, [probe]).model_copy(update={"step_s": step_s})
-    conditions = InputProfiles(scenario, assemble(scenario)[1])
-    setting.notes += conditions.notes
-    if (steps := conditions.steps or 0) * len(network.load_kva) > MAX_VALUES:
+def daylight(base_case: BaseCase, network: Network, step_s: float) -> OperatingPoints:
+    """Return the steps of the base case's weather at which a new plant would generate."""
+    unit_plant = new_plant(network.feeder.bus_ids[0], 1.0, base_case.options.model, None)
+    scenario = with_plants(base_case.scenario, [unit_plant]).model_copy(update={"step_s": step_s})
+    profiles = InputProfiles(scenario, assemble(scenario)[1])
+    base_case.notes += profiles.notes
+    if (steps := profiles.steps or 0) * len(network.load_kva) > MAX_VALUES:
         raise InputError(
             f"{steps:,} steps of {len(network.load_kva):,} buses are more than the "
             f"{MAX_VALUES:,} values that a study holds. Give fewer --days or a longer --step."
         )
-    lit = [each for each in map(conditions.at, range(steps)) if each.available_kw[-1] > 0]
-    if not lit:
+    daytime = [each for each in map(profiles.at, range(steps)) if each.available_kw[-1] > 0]
+    if not daytime:
         raise InputError(
-            f"there is no light in {conditions.weather.description}. Give --day or --irradiance."
+            f"there is no light in {profiles.weather.description}. Give --day or --irradiance."
         )
-    available_kw = np.array([each.available_kw for each in lit])
-    return Moments(
-        conditions.weather.description,
-        [each.time.astimezone(conditions.weather.start.tzinfo) for each in lit],
-        np.array([each.load_kva for each in lit]),
+    available_kw = np.array([each.available_kw for each in daytime])
+    return OperatingPoints(
+        profiles.weather.description,
+        [each.time.astimezone(profiles.weather.start.tzinfo) for each in daytime],
+        np.array([each.load_kva for each in daytime]),
         network.existing_kva(available_kw[:, :-1]),
         available_kw[:, -1],
     )
@@ -68,42 +75,55 @@ FIGURES = (
 )  # fmt: skip
 LIMITS = (None, *DAY_LIMITS, "no_solution")  # by the number in the "limit" figure
 
-# Columns of what each step gives.
-_SQUARED, _PQVSI, _BRANCH = range(3)
-_BURDENS, _EXTREMES, _LOSS = slice(3, 6), slice(6, 9), 9
+# Columns of the array that holds each step's results.
+_SQUARED_DEVIATION, _PQVSI, _BRANCH = range(3)
+_MOI_TERMS, _EXTREMES, _LOSS = slice(3, 6), slice(6, 9), 9
 
 
-class Judge:
-    def __init__(self, setting: BaseCase, network: Network, moments: Moments) -> None:
-        self._network, self._moments = network, moments
+class SiteEvaluator:
+    """Computes the `FIGURES` of one plant option at many sets of sites.
+
+    Over the n buses and all operating points, with V in pu:
+
+      v_rms_deviation_pu = √(mean of Σ (1 − V)² / n)      Eth 2014, sections 3.3 and 4.2
+      pqvsi = that of the worst branch at the worst step  Tong 2014, section 3.2.4
+      moi = mean of 0.5 PLI + 0.25 QLI + 0.25 VDI         Tong 2014, section 5.2
+
+    PLI, QLI and VDI are the real loss, the reactive loss and the sum of squared voltage drops, each
+    with the new PV over that without.
+    """
+
+    def __init__(self, base_case: BaseCase, network: Network, points: OperatingPoints) -> None:
+        self._network, self._points = network, points
         self._branches = branches_of(network.feeder)
-        self._without_pv = self._steps(np.empty((1, 0), np.int64), Variant(0.0, 1.0, None))[0]
+        no_sites = np.empty((1, 0), np.int64)
+        self._without_pv = self._solve_steps(no_sites, PlantOption(0.0, 1.0, None))[0]
         if np.isnan(self._without_pv[:, _LOSS]).all():
             raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-        limits = setting.scenario.band_pu, setting.options.max_loading_pct
+        limits = base_case.scenario.band_pu, base_case.options.max_loading_pct
         self._limits = DayLimits(*limits, self._without_pv[:, _EXTREMES])
-        setting.notes += self._limits.notes
+        base_case.notes += self._limits.notes
 
     @property
     def without_pv(self) -> FloatArray:
         return self._figures(self._without_pv[None])[0]
 
-    def __call__(self, case: tuple[IntArray, Variant]) -> FloatArray:
-        """[set, figure] for sites [set, plant]. One step with no solution spoils its set."""
-        return self._figures(self._steps(*case))
+    def __call__(self, case: tuple[IntArray, PlantOption]) -> FloatArray:
+        """Return [set, figure] for sites [set, plant]. One unsolved step makes its set NaN."""
+        return self._figures(self._solve_steps(*case))
 
     def _figures(self, steps: FloatArray) -> FloatArray:
         sets, worst_step = np.arange(len(steps)), steps[..., _PQVSI].argmax(axis=1)
         extremes, loss_kw = steps[..., _EXTREMES], steps[..., _LOSS].mean(axis=1)
         is_broken = self._limits.excess(extremes).max(axis=1) > 0
         limit = np.where(is_broken.any(axis=1), 1 + is_broken.argmax(axis=1), 0)
-        impacts = impact_indices(steps[..., _BURDENS], self._without_pv[:, _BURDENS])
-        has_burden = np.isfinite(impact_indices(*[self._without_pv[:, _BURDENS]] * 2)[:, 0])
+        impacts = impact_indices(steps[..., _MOI_TERMS], self._without_pv[:, _MOI_TERMS])
+        is_defined = np.isfinite(impact_indices(*[self._without_pv[:, _MOI_TERMS]] * 2)[:, 0])
         return np.column_stack(
             [
-                np.sqrt(steps[..., _SQUARED].mean(axis=1)),
+                np.sqrt(steps[..., _SQUARED_DEVIATION].mean(axis=1)),
                 steps[sets, worst_step, _PQVSI],
-                impacts[:, has_burden].mean(axis=1),
+                impacts[:, is_defined].mean(axis=1),
                 loss_kw,
                 extremes[..., 0].max(axis=1),
                 extremes[..., 1].min(axis=1),
@@ -114,27 +134,29 @@ class Judge:
             ]
         )
 
-    def _steps(self, sites: IntArray, variant: Variant) -> FloatArray:
-        """[set, step, column]."""
-        steps, each = len(self._moments.kw_per_kwp), self._network.rows_per_batch
+    def _solve_steps(self, sites: IntArray, option: PlantOption) -> FloatArray:
+        """Return each step's results, [set, step, column]."""
+        steps, each = len(self._points.kw_per_kwp), self._network.rows_per_batch
         of_set, of_step = np.divmod(np.arange(len(sites) * steps), steps)
         parts = [
-            self._rows(sites[of_set[first : first + each]], of_step[first : first + each], variant)
+            self._solve_batch(
+                sites[of_set[first : first + each]], of_step[first : first + each], option
+            )
             for first in range(0, len(of_set), each)
         ]
         return np.concatenate(parts).reshape(len(sites), steps, -1)
 
-    def _rows(self, sites: IntArray, step: IntArray, variant: Variant) -> FloatArray:
-        network, moments, plants = self._network, self._moments, max(sites.shape[1], 1)
-        p_kw = moments.kw_per_kwp[step, None] * variant.size_kw / plants
-        pv_kva, holders = moments.existing_kva[step], None
-        made_kva = p_kw * (1 + 1j * q_per_p(variant.power_factor or 1))
-        pv_kva[np.arange(len(step))[:, None], sites] += made_kva
-        if variant.hold_v_pu:
-            room_kvar = np.sqrt((variant.rated_kva / plants) ** 2 - p_kw**2)
-            v_pu = np.full(sites.shape, variant.hold_v_pu)
-            holders = Holders(sites, v_pu, np.repeat(room_kvar, plants, axis=1))
-        voltage, totals = network.solve(moments.load_kva[step], pv_kva, network.source_pu, holders)
+    def _solve_batch(self, sites: IntArray, step: IntArray, option: PlantOption) -> FloatArray:
+        network, points, plants = self._network, self._points, max(sites.shape[1], 1)
+        p_kw = points.kw_per_kwp[step, None] * option.size_kw / plants
+        pv_kva, holders = points.existing_kva[step], None
+        generation_kva = p_kw * (1 + 1j * q_per_p(option.power_factor or 1))
+        pv_kva[np.arange(len(step))[:, None], sites] += generation_kva
+        if option.hold_v_pu:
+            q_max_kvar = np.sqrt((option.rated_kva / plants) ** 2 - p_kw**2)
+            v_pu = np.full(sites.shape, option.hold_v_pu)
+            holders = Holders(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
+        voltage, totals = network.solve(points.load_kva[step], pv_kva, network.source_pu, holders)
         return np.column_stack(
             [
                 _deviation_and_pqvsi(self._branches, voltage),
@@ -149,7 +171,7 @@ class Judge:
 
 @compiled
 def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArray:
-    """For each sample: the mean of (1 − V)², the worst PQVSI, and its branch."""
+    """Return, for each sample, the mean of (1 − V)², the worst PQVSI, and its branch."""
     from_bus, to_bus, far_bus, ratio, z_pu, end_b_pu = branches
     out = np.zeros((len(voltages), 3))
     by_branch, bus_vsi = np.empty((5, len(z_pu))), np.empty(voltages.shape[1])
@@ -158,7 +180,7 @@ def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArr
             out[row] = np.nan
             continue
         for v in voltage:
-            out[row, _SQUARED] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / len(voltage)
+            out[row, _SQUARED_DEVIATION] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / len(voltage)
         fill_indices(from_bus, to_bus, far_bus, ratio, z_pu, end_b_pu, voltage, by_branch, bus_vsi)
         for k in range(len(z_pu)):
             if by_branch[0, k] > out[row, _PQVSI]:
@@ -166,39 +188,52 @@ def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArr
     return out
 
 
-MOST_SETS = 6000  # above this, only the best smaller sets are extended
-_VALUES_PER_CASE = 1_000_000  # sets × steps × buses
+MAX_SETS = 6000
+"""With more sets of sites than this, only the best smaller sets are extended. It is a judgement on
+run time, and covers every three of 33 buses (5,456).
+"""
+_VALUES_PER_CASE = 1_000_000
+"""The sets × steps × buses that a worker gets at once. It is a judgement: large enough to outweigh
+the dispatch, and small enough to share between cores.
+"""
 
 
 class Ranking(NamedTuple):
-    """Best first."""
+    """Sets of sites with their figures, best first."""
 
     sites: IntArray  # [set, plant]
     figures: FloatArray  # [set, variant, figure]
-    best_variant: IntArray
+    best_option: IntArray
 
     def in_order(self, order: IntArray) -> "Ranking":
-        return Ranking(self.sites[order], self.figures[order], self.best_variant[order])
+        return Ranking(self.sites[order], self.figures[order], self.best_option[order])
 
 
 class Sweep:
+    """Ranks sets of sites by the figure `by`, each with its best plant option."""
+
     def __init__(
-        self, judge: Judge, workers: Workers, variants: list[Variant], by: str, values_per_set: int
+        self,
+        evaluator: SiteEvaluator,
+        workers: Workers,
+        plant_options: list[PlantOption],
+        by: str,
+        values_per_set: int,
     ) -> None:
-        self._judge, self._workers, self._variants = judge, workers, variants
+        self._evaluator, self._workers, self._plant_options = evaluator, workers, plant_options
         self._by = FIGURES.index(by)
         self._sets_per_case = max(1, _VALUES_PER_CASE // values_per_set)
 
     def rank(self, sites: IntArray) -> Ranking:
-        """Plants that keep to the limits come before all that do not."""
+        """Rank sites [set, plant]. Plants within the limits come before all that break one."""
         parts = np.array_split(sites, -(-len(sites) // self._sets_per_case))
-        cases = [(part, variant) for variant in self._variants for part in parts]
-        task = ("one plant", "two plants", "three plants")[sites.shape[1] - 1]
-        answers = np.concatenate(self._workers.map(task, self._judge, cases))
-        figures = answers.reshape(len(self._variants), len(sites), -1).swapaxes(0, 1)
+        cases = [(part, option) for option in self._plant_options for part in parts]
+        label = ("one plant", "two plants", "three plants")[sites.shape[1] - 1]
+        answers = np.concatenate(self._workers.map(label, self._evaluator, cases))
+        figures = answers.reshape(len(self._plant_options), len(sites), -1).swapaxes(0, 1)
         score = np.nan_to_num(figures[..., self._by], nan=np.inf)
         breaks = figures[..., FIGURES.index("limit")] > 0
-        # Many sets share one worst PQVSI, on a branch that none of them relieves. Losses part them.
+        # Many sets share a worst PQVSI, on a branch that none of them relieves. Losses break ties.
         keys = np.array([figures[..., FIGURES.index("loss_kw")], score.round(7), breaks])
         best = np.lexsort(keys)[:, 0]
         order = np.lexsort(keys[:, np.arange(len(sites)), best])
@@ -206,10 +241,15 @@ class Sweep:
 
 
 def with_one_more(ranked: IntArray, candidates: IntArray) -> tuple[IntArray, bool]:
-    """Sets with one more plant than those in `ranked`, and whether these are all there are."""
+    """Return sets with one more plant than those in `ranked`, and whether that is all of them."""
     plants = ranked.shape[1] + 1
-    if math.comb(len(candidates), plants) <= MOST_SETS:
+    if math.comb(len(candidates), plants) <= MAX_SETS:
         return np.array(list(combinations(candidates, plants))), True
-    leaders = ranked[: max(3, MOST_SETS // len(candidates))].tolist()
-    sets = [sorted([*few, bus]) for few in leaders for bus in candidates.tolist() if bus not in few]
+    best_sets = ranked[: max(3, MAX_SETS // len(candidates))].tolist()
+    sets = [
+        sorted([*buses, bus])
+        for buses in best_sets
+        for bus in candidates.tolist()
+        if bus not in buses
+    ]
     return np.unique(sets, axis=0), False

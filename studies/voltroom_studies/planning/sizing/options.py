@@ -1,4 +1,4 @@
-"""What `study size` can be asked."""
+"""The options of `study size`."""
 
 import math
 from typing import Annotated, Literal
@@ -10,10 +10,16 @@ from voltroom_simulator.base.checked import NonNegative, Number, Positive
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes
 
 MAX_PLANTS = 8
+"""A judgement on run time: the search compares every pair of plants at each move."""
 _LARGEST_TIMES_LOAD = 2.0
+"""The largest default size over the peak load. It is a judgement, meant to lie beyond the size with
+the least loss.
+"""
 
 
 class SizeOptions(Options):
+    """The options of `study_size`. The sampling's defaults are Hengsritawat's (2011)."""
+
     plants: Annotated[Count, Field(le=MAX_PLANTS)] | None = None  # one at each of `buses`, or 1
     candidates: Annotated[Count, Field(le=1000)] = 100  # the weakest, where no buses are named
     sizes_kw: Sizes | None = None  # for each plant
@@ -30,7 +36,7 @@ class SizeOptions(Options):
     thd_limit_pct: Positive | None = None
 
     def sizes_for(self, peak_load_kw: float) -> list[float]:
-        """By default, round steps of about a twentieth of the load, up to twice the load."""
+        """Return the sizes to try: by default, round steps of about a twentieth of the load."""
         if self.sizes_kw:
             return sorted(self.sizes_kw)
         decade = 10.0 ** math.floor(math.log10(wanted_kw := peak_load_kw / 20))
@@ -39,7 +45,8 @@ class SizeOptions(Options):
         count = math.ceil(_LARGEST_TIMES_LOAD * peak_load_kw / step_kw)
         return [round(k * step_kw, 9) for k in range(1, count + 1)]
 
-    def harmonics_over(self, own: HarmonicSettings) -> HarmonicSettings:
+    def harmonics_overriding(self, own: HarmonicSettings) -> HarmonicSettings:
+        """Return the scenario's harmonic settings with these options applied."""
         names = ("background_pct", "summation", "short_circuit_mva", "thd_limit_pct")
         given = self.model_dump(include=set(names), exclude_none=True)
         return own.model_copy(update=given)

@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_studies.planning.sizing.results import plants_in_words
-from voltroom_studies.reporting.report import COLOURS, Report, figure
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure
+from voltroom_studies.reporting.results import Row
 
-Row = Mapping[str, Any]
 _TITLES = {
     "high_voltage": "Highest voltage, pu",
     "low_voltage": "Lowest voltage, pu",
@@ -57,12 +56,11 @@ def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, Flo
     low_kw, high_kw = result["flat_kw"] or (0, 0)
     if low_kw < high_kw:
         report.text(f"From {low_kw:,g} to {high_kw:,g} kW the loss is within 1 % of the answer's.")
-    report.plot(_losses(result["sweep"], best))
-    report.plot(_shares(result["sweep"], confidence_pct))
+    report.plot(_loss_plot(result["sweep"], best))
+    report.plot(_compliance_plot(result["sweep"], confidence_pct))
     report.heading("Losses, sample by sample")
-    report.plot(_spread(losses_kw))
-    for note in result["notes"]:
-        report.text(note)
+    report.plot(_distribution_plot(losses_kw))
+    report.text(*result["notes"])
     report.write(path)
 
 
@@ -81,7 +79,7 @@ def _held(row: Row) -> str:
     return "{:.1f} [{:.1f}, {:.1f}]".format(row["held_pct"], *row["held_interval_pct"])
 
 
-def _losses(sweep: Sequence[Row], best: Row) -> go.Figure:
+def _loss_plot(sweep: Sequence[Row], best: Row) -> go.Figure:
     plot = figure("New PV in all, kW", "Mean loss, kW")
     for name, colour, feasible in (("limits hold", 0, True), ("limits fail", 5, False)):
         rows = [row for row in sweep if row["feasible"] == feasible and row["mean_loss_kw"]]
@@ -94,10 +92,10 @@ def _losses(sweep: Sequence[Row], best: Row) -> go.Figure:
             marker_color=COLOURS[colour],
             showlegend=True,
         )
-    return plot.add_vline(best["total_kw"], line={"dash": "dash", "width": 1})
+    return plot.add_vline(best["total_kw"], line=DASHED)
 
 
-def _shares(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
+def _compliance_plot(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
     plot = figure("New PV in all, kW", "Samples in which it holds, %")
     sizes_kw = [row["total_kw"] for row in sweep]
     together = {"name": "all together", "mode": "lines", "line": {"color": "#ccc", "width": 6}}
@@ -105,10 +103,10 @@ def _shares(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
     for limit in _TITLES:
         if min(shares := [row["limits"][limit]["held_pct"] for row in sweep]) < 100:
             plot.add_scatter(x=sizes_kw, y=shares, name=limit.replace("_", " "), mode="lines")
-    return plot.add_hline(confidence_pct, line={"dash": "dash", "width": 1})
+    return plot.add_hline(confidence_pct, line=DASHED)
 
 
-def _spread(losses_kw: Mapping[str, FloatArray]) -> go.Figure:
+def _distribution_plot(losses_kw: Mapping[str, FloatArray]) -> go.Figure:
     plot, percent = figure("Loss, kW", "Samples with less, %"), np.linspace(0, 100, 201)
     for name, values_kw in losses_kw.items():
         plot.add_scatter(x=np.percentile(values_kw, percent), y=percent, name=name)

@@ -1,104 +1,126 @@
-"""Choosing sites and sizes together.
+"""The search for the best sites and sizes together.
 
-Designs are sorted by a rough loss, which is cheap, and then tried on all samples in that order
-until the best that holds is known. A small space is searched whole, and a large one by descent.
+Designs are sorted by a cheap estimate of their loss, then evaluated on all samples in that order
+until the best feasible one is known. A small space is searched exhaustively, and a large one by
+local descent.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 
-from voltroom_studies.planning.sizing.trial import CONDENSED_SAMPLES, Design, Trial, Verdict
+from voltroom_studies.planning.sizing.evaluator import (
+    CONDENSED_SAMPLES,
+    Design,
+    DesignEvaluator,
+    Verdict,
+)
 from voltroom_studies.planning.workers import Workers
 
-MOST_DESIGNS = 5000
-_ROUGHNESS = 1.0005  # a rough loss this much above the best may still hide a better one
+MAX_DESIGNS = 5000
+"""The largest space that is searched exhaustively. It is a judgement on run time."""
+_ESTIMATE_MARGIN = 1.0005
+"""A design is still evaluated if its estimated loss is within this ratio of the best feasible
+one's. It is a judgement: more covers a larger error in the estimate, and costs time.
+"""
 _FIRST_GROUP, _LARGEST_GROUP = 4, 256
-_NEAREST = 8
+"""Designs are evaluated in parallel, in groups that grow between these sizes. Both are judgements:
+a large group keeps more workers busy, but runs on past the answer.
+"""
+_NEAREST_COUNT = 8
+"""If nothing is feasible, this many designs are evaluated in full to name the nearest. It is a
+judgement.
+"""
 
 
 class Search:
+    """Finds the best design, and remembers every estimate and verdict on the way."""
+
     def __init__(
         self,
-        trial: Trial,
+        evaluator: DesignEvaluator,
         workers: Workers,
         candidates: Sequence[int],
         sizes_kw: Sequence[float],
         rows_per_batch: int,
     ) -> None:
         self._workers, self._candidates, self._sizes_kw = workers, candidates, sizes_kw
-        self._trial = trial
+        self._evaluator = evaluator
         self._designs_per_case = max(1, rows_per_batch // CONDENSED_SAMPLES)
         self._place = {bus: place for place, bus in enumerate(candidates)}
-        self.rough_kw: dict[Design, float] = {}
+        self.estimated_loss_kw: dict[Design, float] = {}
         self.verdicts: dict[Design, Verdict] = {}
 
-    def is_whole(self, plants: int) -> bool:
+    def is_exhaustive(self, plants: int) -> bool:
         sets = math.comb(len(self._candidates), plants)
-        return plants == 1 or sets * len(self._sizes_kw) ** plants <= MOST_DESIGNS
+        return plants == 1 or sets * len(self._sizes_kw) ** plants <= MAX_DESIGNS
 
     def best(self, plants: int, power_factor: float) -> Design:
-        """The least loss that holds. If none does, the design that came nearest."""
-        if self.verdicts[design := self._descend(plants, power_factor)].holds:
+        """Return the feasible design with the least loss, or else the one nearest to feasible."""
+        if self.verdicts[design := self._descend(plants, power_factor)].is_feasible:
             return design
-        # A verdict that stopped early gives only a rough share.
+        # A verdict that stopped early gives only a rough fraction.
         tried = (each for each in self.verdicts if each.power_factor == power_factor)
-        nearest = sorted(tried, key=self.merit)[:_NEAREST]
-        verdicts = self._workers.map("trying designs", self._trial.whole_verdict, nearest)
+        nearest = sorted(tried, key=self.merit)[:_NEAREST_COUNT]
+        verdicts = self._workers.map("trying designs", self._evaluator.full_verdict, nearest)
         self.verdicts.update(zip(nearest, verdicts, strict=True))
         return min(nearest, key=self.merit)
 
     def _descend(self, plants: int, power_factor: float) -> Design:
-        if self.is_whole(plants):
+        if self.is_exhaustive(plants):
             sets = combinations(self._candidates, plants)
             choices = product(sets, product(self._sizes_kw, repeat=plants))
-            return self._first_that_holds(Design(*each, power_factor) for each in choices)
-        design = self._least_rough(plants, power_factor)
-        while (better := self._first_that_holds(self._neighbours(design))) != design:
+            return self._best_feasible(Design(*each, power_factor) for each in choices)
+        design = self._least_estimated_loss(plants, power_factor)
+        while (better := self._best_feasible(self._neighbours(design))) != design:
             if design in self.verdicts and not self._is_clearly_better(better, design):
                 return min(design, better, key=self.merit)
             design = better
         return design
 
     def merit(self, design: Design) -> tuple[bool, float, float]:
-        """Less is better."""
-        holds, failed_share, loss_kw = self.verdicts[design]
-        return not holds, loss_kw if holds else failed_share, self.rough_kw[design]
+        """Return a sort key, with feasible designs first by loss, and the rest by failures."""
+        is_feasible, failed_fraction, loss_kw = self.verdicts[design]
+        return (
+            not is_feasible,
+            loss_kw if is_feasible else failed_fraction,
+            self.estimated_loss_kw[design],
+        )
 
     def _is_clearly_better(self, new: Design, old: Design) -> bool:
         return self.merit(new)[:2] < self.merit(old)[:2]
 
-    def _least_rough(self, plants: int, power_factor: float) -> Design:
-        """Add one plant at a time, and after each let all of them move."""
+    def _least_estimated_loss(self, plants: int, power_factor: float) -> Design:
+        """Add one plant at a time, and after each descend to the least estimated loss."""
         design = Design((), (), power_factor)
         for _ in range(plants):
-            design = self._by_rough_loss(self._with_one_more(design))[0]
-            while (better := self._by_rough_loss(self._neighbours(design))[0]) != design:
+            design = self._by_estimated_loss(self._with_one_more(design))[0]
+            while (better := self._by_estimated_loss(self._neighbours(design))[0]) != design:
                 design = better
         return design
 
-    def _by_rough_loss(self, designs: Iterable[Design]) -> list[Design]:
+    def _by_estimated_loss(self, designs: Iterable[Design]) -> list[Design]:
         unique, each = list(dict.fromkeys(designs)), self._designs_per_case
-        new = [design for design in unique if design not in self.rough_kw]
+        new = [design for design in unique if design not in self.estimated_loss_kw]
         cases = [new[first : first + each] for first in range(0, len(new), each)]
-        answers = self._workers.map("sorting designs", self._trial.rough_losses_kw, cases)
+        answers = self._workers.map("sorting designs", self._evaluator.estimate_losses_kw, cases)
         for case, losses_kw in zip(cases, answers, strict=True):
-            self.rough_kw.update(zip(case, losses_kw.tolist(), strict=True))
-        return sorted(unique, key=lambda design: (self.rough_kw[design], design))
+            self.estimated_loss_kw.update(zip(case, losses_kw.tolist(), strict=True))
+        return sorted(unique, key=lambda design: (self.estimated_loss_kw[design], design))
 
-    def _first_that_holds(self, designs: Iterable[Design]) -> Design:
-        ordered, worth_trying_kw = self._by_rough_loss(designs), math.inf
+    def _best_feasible(self, designs: Iterable[Design]) -> Design:
+        ordered, cutoff_kw = self._by_estimated_loss(designs), math.inf
         first, count = 0, _FIRST_GROUP  # fixed, so that the workers change no result
         while group := [
             each
             for each in ordered[first : first + count]
-            if self.rough_kw[each] <= worth_trying_kw
+            if self.estimated_loss_kw[each] <= cutoff_kw
         ]:
             new = [design for design in group if design not in self.verdicts]
-            verdicts = self._workers.map("trying designs", self._trial.verdict, new)
+            verdicts = self._workers.map("trying designs", self._evaluator.verdict, new)
             self.verdicts.update(zip(new, verdicts, strict=True))
-            for design in (design for design in group if self.verdicts[design].holds):
-                worth_trying_kw = min(worth_trying_kw, _ROUGHNESS * self.rough_kw[design])
+            for design in (design for design in group if self.verdicts[design].is_feasible):
+                cutoff_kw = min(cutoff_kw, _ESTIMATE_MARGIN * self.estimated_loss_kw[design])
             first, count = first + count, min(count + count // 2, _LARGEST_GROUP)
         return min((design for design in ordered if design in self.verdicts), key=self.merit)
 
@@ -110,7 +132,7 @@ class Search:
                     yield self._design([*plants, (bus, size_kw)], design)
 
     def _neighbours(self, design: Design) -> Iterator[Design]:
-        """One plant anywhere; any two resized; or one moved while another changes a little."""
+        """Yield the moves: one plant anywhere, two resized, or one moved and two adjusted."""
         plants = list(zip(design.buses, design.sizes_kw, strict=True))
         free = [bus for bus in self._candidates if bus not in design.buses]
         for k in range(len(plants)):
@@ -121,10 +143,12 @@ class Search:
                 resized = zip((pair[0][0], pair[1][0]), sizes_kw, strict=True)
                 yield self._design([*rest, *resized], design)
             for (_, moved_kw), (bus, kept_kw) in (pair, pair[::-1]):
-                for to, to_kw, size_kw in product(free, self._near(moved_kw), self._near(kept_kw)):
+                for to, to_kw, size_kw in product(
+                    free, self._adjacent_sizes(moved_kw), self._adjacent_sizes(kept_kw)
+                ):
                     yield self._design([*rest, (to, to_kw), (bus, size_kw)], design)
 
-    def _near(self, size_kw: float) -> Sequence[float]:
+    def _adjacent_sizes(self, size_kw: float) -> Sequence[float]:
         place = self._sizes_kw.index(size_kw)
         return self._sizes_kw[max(place - 2, 0) : place + 3]
 

@@ -1,4 +1,4 @@
-"""`study size`: the sites and sizes with the least mean loss that hold every limit."""
+"""`study size`: the sites and sizes with the least mean loss that satisfy every limit."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,21 +15,24 @@ from voltroom_studies.planning.base_case import BaseCase, check_outputs, ids_of,
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
+from voltroom_studies.planning.sizing.evaluator import Design, DesignEvaluator
 from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.results import (
-    Findings,
+    ResultRows,
+    binding_limit,
     conclusion_of,
-    limit_that_grows,
-    limit_that_prevents,
+    preventing_limit,
 )
 from voltroom_studies.planning.sizing.samples import draw_samples
 from voltroom_studies.planning.sizing.search import Search
-from voltroom_studies.planning.sizing.trial import Design, Trial
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
 _SWEEP_POINTS = 20
-_FLAT = 1.01  # losses within this factor of the answer's are as good
+_FLAT_RATIO = 1.01
+"""Choices of presentation: the sizes that the report plots, and the ratio to the answer's loss
+within which another size is reported as equally good.
+"""
 
 
 def study_size(
@@ -49,133 +52,140 @@ def study_size(
     thd_limit_pct, model, existing, capacitors, rating_kva, max_loading_pct. The other arguments
     are as for `study_site`.
     """
-    asked = checked_options(SizeOptions, options)
-    setting = BaseCase(feeder, overrides, asked, daily=False)
-    check_outputs(setting.inputs, out, report)
-    network = Network(setting)
-    candidates, plants = _candidates(setting, network, asked)
-    sizes_kw = asked.sizes_for(setting.peak_load_kw)
-    samples, weather = draw_samples(setting, asked)
-    harmonics = asked.harmonics_over(setting.scenario.harmonics)
-    trial = Trial(network, samples, setting.scenario.band_pu, harmonics, asked)
+    chosen = checked_options(SizeOptions, options)
+    base_case = BaseCase(feeder, overrides, chosen, daily=False)
+    check_outputs(base_case.inputs, out, report)
+    network = Network(base_case)
+    candidates, plants = _candidates(base_case, network, chosen)
+    sizes_kw = chosen.sizes_for(base_case.peak_load_kw)
+    samples, weather = draw_samples(base_case, chosen)
+    harmonics = chosen.harmonics_overriding(base_case.scenario.harmonics)
+    evaluator = DesignEvaluator(network, samples, base_case.scenario.band_pu, harmonics, chosen)
     workers = Workers(client, progress)
 
-    search = Search(trial, workers, candidates, sizes_kw, network.rows_per_batch)
-    each_best = [search.best(plants, factor) for factor in asked.power_factors]
+    search = Search(evaluator, workers, candidates, sizes_kw, network.rows_per_batch)
+    each_best = [search.best(plants, factor) for factor in chosen.power_factors]
     best = min(each_best, key=search.merit)
-    least_loss, rival = _passed_over(search, best)
-    line = _line_through(best, asked, sizes_kw)
+    least_loss, next_better = _better_but_infeasible(search, best)
+    sweep = _size_sweep(best, chosen, sizes_kw)
     no_pv = Design((), (), 1.0)
-    shown = list(dict.fromkeys([no_pv, *each_best, least_loss, rival or best, *line]))
-    outcomes = dict(zip(shown, workers.map("figures", trial.outcome, shown), strict=True))
-    findings = Findings(trial, network.feeder, outcomes[no_pv])
-    rows = {design: findings.row(design, outcome) for design, outcome in outcomes.items()}
+    shown = list(dict.fromkeys([no_pv, *each_best, least_loss, next_better or best, *sweep]))
+    outcomes = dict(zip(shown, workers.map("figures", evaluator.outcome, shown), strict=True))
+    result_rows = ResultRows(evaluator, network.feeder, outcomes[no_pv])
+    rows = {design: result_rows.row(design, outcome) for design, outcome in outcomes.items()}
 
-    holds = rows[best]["feasible"]
-    binding = limit_that_grows(outcomes[best], outcomes[rival]) if holds and rival else None
-    if holds and not binding and max(best.sizes_kw) == sizes_kw[-1] and len(sizes_kw) > 1:
+    feasible = rows[best]["feasible"]
+    binding = (
+        binding_limit(outcomes[best], outcomes[next_better]) if feasible and next_better else None
+    )
+    if feasible and not binding and max(best.sizes_kw) == sizes_kw[-1] and len(sizes_kw) > 1:
         binding = "largest_size"
     low_pct, high_pct = rows[best]["held_interval_pct"]
-    if low_pct < asked.confidence_pct < high_pct:
-        setting.notes.append("It is too near the confidence to be sure: another seed may differ.")
-    if holds and (rows[best]["saved_kw"] or 0) < 0:  # None: no solution without the PV
-        setting.notes.append("Even this raises the losses: they are least with no new PV.")
-    along = (outcomes[design] for design in line)
-    obstacle = limit_that_prevents(outcomes[best], along, trial.allowed_failures)
+    if low_pct < chosen.confidence_pct < high_pct:
+        base_case.notes.append("It is too near the confidence to be sure: another seed may differ.")
+    if feasible and (rows[best]["saved_kw"] or 0) < 0:  # None: no solution without the PV
+        base_case.notes.append("Even this raises the losses: they are least with no new PV.")
+    along = (outcomes[design] for design in sweep)
+    obstacle = preventing_limit(outcomes[best], along, evaluator.allowed_failures)
     result = {
-        "answer": rows[best] if holds else None,
+        "answer": rows[best] if feasible else None,
         "binding_limit": binding,
-        "prevented_by": None if holds else obstacle,
-        "nearest": None if holds else rows[best],
-        "flat_kw": _flat_kw(rows[best], [rows[each] for each in line]) if holds else None,
+        "prevented_by": None if feasible else obstacle,
+        "nearest": None if feasible else rows[best],
+        "flat_kw": _flat_range_kw(rows[best], [rows[each] for each in sweep]) if feasible else None,
         "without_limits": rows[least_loss],
         "without_pv": rows[no_pv],
         "by_power_factor": [rows[each] for each in each_best],
-        "sweep": [rows[each] for each in line],
+        "sweep": [rows[each] for each in sweep],
         "candidates": ids_of(network.feeder, candidates),
-        "exhaustive": search.is_whole(plants),
-        "samples": asked.samples,
-        "confidence_pct": asked.confidence_pct,
-        "seed": setting.scenario.seed,
+        "exhaustive": search.is_exhaustive(plants),
+        "samples": chosen.samples,
+        "confidence_pct": chosen.confidence_pct,
+        "seed": base_case.scenario.seed,
         "weather": weather,
-        "notes": setting.notes,
+        "notes": base_case.notes,
     }
     conclusion = conclusion_of(result)
     result = {"version": RESULT_VERSION, "conclusion": conclusion, **result}
-    if out and holds:
-        _write_design(out, setting, asked, best, harmonics, conclusion)
+    if out and feasible:
+        _write_design(out, base_case, chosen, best, harmonics, conclusion)
     if report:
         from voltroom_studies.planning.sizing.report import write_sizing
 
         losses_kw = {"no new PV": outcomes[no_pv].loss_kw, "with it": outcomes[best].loss_kw}
-        write_sizing(Path(report), setting.scenario.feeder_name, result, losses_kw)
+        write_sizing(Path(report), base_case.scenario.feeder_name, result, losses_kw)
     return result
 
 
-def _candidates(setting: BaseCase, network: Network, asked: SizeOptions) -> tuple[list[int], int]:
-    """The buses to choose from, and how many to choose."""
-    buses = setting.sites()
-    if asked.buses is None:
+def _candidates(
+    base_case: BaseCase, network: Network, chosen: SizeOptions
+) -> tuple[list[int], int]:
+    """Return the candidate buses, by default the weakest by bus VSI, and how many to choose."""
+    buses = base_case.sites()
+    if chosen.buses is None:
         vsi = network.vsi_near_collapse()[0]
-        buses = buses[np.argsort(vsi[buses], kind="stable")[: asked.candidates]]
-    plants = asked.plants or (len(buses) if asked.buses else 1)
+        buses = buses[np.argsort(vsi[buses], kind="stable")[: chosen.candidates]]
+    plants = chosen.plants or (len(buses) if chosen.buses else 1)
     require_a_bus_each(plants, buses)
     if plants > MAX_PLANTS:
         raise InputError(f"at most {MAX_PLANTS} plants are sized. Say how many with --plants.")
     return buses.tolist(), plants
 
 
-def _passed_over(search: Search, best: Design) -> tuple[Design, Design | None]:
-    """The least loss were there no limits; and the next better design, which a limit stops."""
+def _better_but_infeasible(search: Search, best: Design) -> tuple[Design, Design | None]:
+    """Return the best design if there were no limits, and the next better one than `best`."""
     better = [
         design
         for design, verdict in search.verdicts.items()
-        if not verdict.holds and search.rough_kw[design] < search.rough_kw[best]
+        if not verdict.feasible
+        and search.estimated_loss_kw[design] < search.estimated_loss_kw[best]
     ]
     if not better:
         return best, None
-    better.sort(key=lambda design: search.rough_kw[design])
+    better.sort(key=lambda design: search.estimated_loss_kw[design])
     in_place = [design for design in better if design.buses == best.buses]
     return better[0], (in_place or better)[-1]
 
 
-def _line_through(best: Design, asked: SizeOptions, sizes_kw: list[float]) -> list[Design]:
-    """The same sites, larger and smaller together."""
+def _size_sweep(best: Design, chosen: SizeOptions, sizes_kw: list[float]) -> list[Design]:
+    """Return designs at the same sites, with all sizes scaled together."""
     if len(best.buses) == 1:
-        far = sizes_kw.index(best.sizes_kw[0]) * 2
-        line_kw = sizes_kw if asked.sizes_kw else sizes_kw[: max(far, _SWEEP_POINTS)]
-        return [best._replace(sizes_kw=(size_kw,)) for size_kw in line_kw]
+        count = sizes_kw.index(best.sizes_kw[0]) * 2
+        sweep_kw = sizes_kw if chosen.sizes_kw else sizes_kw[: max(count, _SWEEP_POINTS)]
+        return [best._replace(sizes_kw=(size_kw,)) for size_kw in sweep_kw]
     factors = np.arange(1, _SWEEP_POINTS + 1) / (_SWEEP_POINTS / 2)
     scaled_kw = np.outer(factors, best.sizes_kw).round(9).tolist()
     return [best._replace(sizes_kw=tuple(each)) for each in scaled_kw]
 
 
-def _flat_kw(best: Mapping[str, Any], line: list[dict[str, Any]]) -> list[float]:
+def _flat_range_kw(best: Mapping[str, Any], sweep: list[dict[str, Any]]) -> list[float]:
     as_good = [
         row["total_kw"]
-        for row in (best, *line)
-        if row["feasible"] and row["mean_loss_kw"] <= _FLAT * best["mean_loss_kw"]
+        for row in (best, *sweep)
+        if row["feasible"] and row["mean_loss_kw"] <= _FLAT_RATIO * best["mean_loss_kw"]
     ]
     return [min(as_good), max(as_good)]
 
 
 def _write_design(
     out: str | Path,
-    setting: BaseCase,
-    asked: SizeOptions,
+    base_case: BaseCase,
+    chosen: SizeOptions,
     best: Design,
     harmonics: HarmonicSettings,
     conclusion: str,
 ) -> None:
     command = PlantCommand(power_factor=best.power_factor)
     plants = [
-        new_plant(bus, size_kw, asked.model, command, rated_kva=round(best.kva_per_kw * size_kw, 6))
-        for bus, size_kw in zip(ids_of(setting.feeder, best.buses), best.sizes_kw, strict=True)
+        new_plant(
+            bus, size_kw, chosen.model, command, rated_kva=round(best.kva_per_kw * size_kw, 6)
+        )
+        for bus, size_kw in zip(ids_of(base_case.feeder, best.buses), best.sizes_kw, strict=True)
     ]
-    setting.choose_clearest_day()
-    scenario = with_plants(setting.scenario, plants)
-    if asked.pv_spectrum:
-        own = {plant.id: asked.pv_spectrum for plant in scenario.pv[-len(plants) :]}
+    base_case.choose_clearest_day()
+    scenario = with_plants(base_case.scenario, plants)
+    if chosen.pv_spectrum:
+        own = {plant.id: chosen.pv_spectrum for plant in scenario.pv[-len(plants) :]}
         harmonics = harmonics.model_copy(update={"plant_spectra": harmonics.plant_spectra | own})
     if harmonics.model_fields_set:
         scenario = scenario.model_copy(update={"harmonics": harmonics})
