@@ -15,7 +15,7 @@ from rig.scenarios import SIX_PLANTS_KW
 FLOOD_A_STEP = 400
 
 
-def last(stack, name, steps):
+def keep_fault_for(stack, name, steps):
     if name == "simulator":
         time.sleep(steps * PERIOD_S)  # this is the fault's length, and no wait for anything
     else:
@@ -26,28 +26,28 @@ def kill(name, stack, steps, random):
     before = stack.step()
     if server := {"mosquitto": stack.mosquitto, "influxdb": stack.influx}.get(name):
         server.kill()
-        last(stack, name, steps)
+        keep_fault_for(stack, name, steps)
         server.start()
         return
     stack.services[name].popen.kill()
     stack.services[name].wait()
-    last(stack, name, steps)
+    keep_fault_for(stack, name, steps)
     stack.start(name)
     if name == "simulator":
-        stack.told("run_resumed", before)
+        stack.wait_for_event("run_resumed", before)
 
 
 def freeze(name, stack, steps, random):
     before = stack.step()
     os.kill(stack.pid(name), signal.SIGSTOP)
     try:
-        last(stack, name, steps)
+        keep_fault_for(stack, name, steps)
     finally:
         os.kill(stack.pid(name), signal.SIGCONT)
     stack.wait(lambda: stack.step() > before + steps + 2)  # past the steps that are overdue
 
 
-def spoil_link(how, name, stack, steps, random):
+def break_link(how, name, stack, steps, random):
     link = stack.links[name]
     if how == "delay":
         link.delay_s = random.uniform(0.1, 0.6)
@@ -63,7 +63,7 @@ def fill_disk(stack, steps, random):
         health = stack.services["recorder"].monitor_url + "healthz"
         stack.wait(lambda: "cannot write the journal" in stack.get(health).text)
         stack.let_steps_pass(steps)
-    stack.told("journal_unwritable", before, active=False)
+    stack.wait_for_event("journal_unwritable", before, active=False)
 
 
 def step_clocks(names, sign, stack, steps, random):
@@ -71,7 +71,7 @@ def step_clocks(names, sign, stack, steps, random):
     for name in names:
         stack.set_clock(name, stack.clock_offsets_s[name] + by_s)
     if "simulator" in names:
-        assert abs(stack.told("clock_stepped", before)["by_s"] - by_s) < 1
+        assert abs(stack.wait_for_event("clock_stepped", before)["by_s"] - by_s) < 1
     stack.let_steps_pass(steps)
 
 
@@ -83,7 +83,7 @@ def second_controller(stack, steps, random):
     assert stack.metric(second, "answers_total") == 0
     first.popen.kill()
     stack.services["controller"] = second
-    stack.told("controller_takeover", before)
+    stack.wait_for_event("controller_takeover", before)
 
 
 def second_controller_for_a_frozen_one(stack, steps, random):
@@ -91,7 +91,7 @@ def second_controller_for_a_frozen_one(stack, steps, random):
     second.printed("stands by")
     before = stack.step()
     first.popen.send_signal(signal.SIGSTOP)
-    stack.told("controller_takeover", before)
+    stack.wait_for_event("controller_takeover", before)
     stack.let_steps_pass(steps)
     first.popen.send_signal(signal.SIGCONT)
     stack.wait(lambda: stack.metric(second, "standby_feeders") == 1)
@@ -110,7 +110,7 @@ def standby_simulator(stack, steps, random):
     before = stack.step()
     first.popen.kill()
     stack.services["simulator"] = second
-    stack.told("run_resumed", before)
+    stack.wait_for_event("run_resumed", before)
 
 
 def flood(stack, steps, random):
@@ -132,7 +132,7 @@ def flood(stack, steps, random):
             client.loop(0.1)
         stack.let_steps_pass(1)
     client.disconnect()
-    assert stack.told("setpoints_flood", before, active=False)["count"] > 0
+    assert stack.wait_for_event("setpoints_flood", before, active=False)["count"] > 0
 
 
 _PROCESSES, _LINKS = (*COMMANDS, "mosquitto", "influxdb"), (*COMMANDS, "influxdb")
@@ -140,7 +140,7 @@ FAULTS = {
     **{f"kill {name}": partial(kill, name) for name in _PROCESSES},
     **{f"freeze {name}": partial(freeze, name) for name in _PROCESSES},
     **{
-        f"{how} {name} link": partial(spoil_link, how, name)
+        f"{how} {name} link": partial(break_link, how, name)
         for how in ("cut", "silence", "delay")
         for name in _LINKS
     },
@@ -154,7 +154,7 @@ FAULTS = {
     "standby simulator": standby_simulator,
     "flood": flood,
 }
-# Any other fault must lose nothing. A kill can catch a message between two hands.
+# Any other fault must lose nothing. A kill can catch a message in transit.
 MAY_LOSE = {
     "kill mosquitto": "broker_away",
     "kill simulator": "simulator_killed",

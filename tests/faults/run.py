@@ -1,7 +1,6 @@
 """Every fault in a seeded order, on one run. `make faults` starts it."""
 
 import argparse
-import math
 import signal
 import sys
 import tempfile
@@ -14,9 +13,12 @@ from faults.catalogue import FAULTS, MAY_LAG, MAY_LOSE, RESTARTS_THE_CLOCK
 from faults.stack import PERIOD_S, Stack
 
 
-def fault_run(folder, names, seed, steps=(10, 60), most_lag_s=math.inf):
-    """Each fault lasts a random number of `steps`. Raises `AssertionError` at the first failure."""
-    random = Random(seed)
+def fault_run(folder, names, seed, steps=(10, 60)):
+    """Each fault lasts a random number of `steps`. Raises `AssertionError` at the first failure.
+
+    Returns the worst lag under each fault. Only a quiet machine can judge that, so the caller does.
+    """
+    random, lags_s = Random(seed), {}
     with Stack(folder) as stack:
         stack.start_all()
         reached = audit.wait_until_all_work(stack)
@@ -41,10 +43,10 @@ def fault_run(folder, names, seed, steps=(10, 60), most_lag_s=math.inf):
                 flush=True,
             )
             assert {gap["cause"] for gap in gaps} <= {MAY_LOSE.get(name)}
-            assert lag_s <= most_lag_s or name in MAY_LAG, "The simulator did not keep time."
+            lags_s[name] = lag_s
 
         summary = stack.services.pop("simulator").stop()
-        stack.told("run_ended", reached)
+        stack.wait_for_event("run_ended", reached)
         stack.wait(lambda: stack.influx.rows("SELECT message FROM event WHERE kind = 'run_ended'"))
         gaps, _ = audit.check_steps(stack, 0, summary["steps"] - 1)
         for service in stack.services.values():
@@ -57,9 +59,10 @@ def fault_run(folder, names, seed, steps=(10, 60), most_lag_s=math.inf):
         assert not crashes
     disk = "a tmpfs" if stack.disk.is_real else "a limit on file size"
     print(
-        f"Passed {len(names)} faults in {summary['steps']} steps: {missing} lost and reported, "
+        f"Survived {len(names)} faults in {summary['steps']} steps: {missing} lost and reported, "
         f"{summary['late_steps']} late. The disk was {disk}."
     )
+    return lags_s
 
 
 if __name__ == "__main__":
@@ -73,4 +76,7 @@ if __name__ == "__main__":
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped."))  # so that it tidies up
     logs = Path(tempfile.mkdtemp(prefix="voltroom-faults-"))
     print(f"Seed {asked.seed}. The logs are kept in {logs}")
-    fault_run(logs, asked.faults or FAULTS, asked.seed, most_lag_s=asked.most_lag_s)
+    lags_s = fault_run(logs, asked.faults or FAULTS, asked.seed)
+    if late := [name for name in lags_s if lags_s[name] > asked.most_lag_s and name not in MAY_LAG]:
+        sys.exit(f"Failed: a step lagged by over {asked.most_lag_s:g} s under: {'; '.join(late)}.")
+    print("Passed.")

@@ -22,7 +22,7 @@ SCENARIO = cloudy(step_s=1, speed=1 / PERIOD_S, name=NAME, controller={"name": "
 COMMANDS = {
     "recorder": "record", "controller": "control", "console": "console", "simulator": "simulate",
 }  # fmt: skip
-PATIENCE_S = 150
+TIMEOUT_S = 150
 
 
 class Stack(ExitStack):
@@ -74,8 +74,8 @@ class Stack(ExitStack):
 
     def set_clock(self, name, offset_s):
         self.clock_offsets_s[name] = offset_s
-        (draft := self.folder / "clock").write_text(f"{offset_s:+d}\n")
-        draft.replace(self.folder / f"{name}.clock")
+        (new_file := self.folder / "clock").write_text(f"{offset_s:+d}\n")
+        new_file.replace(self.folder / f"{name}.clock")
 
     def pid(self, name):
         servers = {"mosquitto": self.mosquitto, "influxdb": self.influx}
@@ -87,7 +87,7 @@ class Stack(ExitStack):
                 assert service.popen.poll() in (None, -signal.SIGKILL), service.stderr
             return condition()
 
-        return until(checked, PATIENCE_S, every_s=0.1)
+        return until(checked, TIMEOUT_S, every_s=0.1)
 
     def get(self, url):
         try:
@@ -104,7 +104,7 @@ class Stack(ExitStack):
         return next(sample.value for sample in samples if sample.name == f"voltroom_{name}")
 
     def step(self):
-        """The simulator's own word, which needs no broker."""
+        """The simulator's step, read from its metrics, which need no broker."""
         return int(self.metric(self.services["simulator"], "steps_total")) - 1
 
     def let_steps_pass(self, count):
@@ -119,7 +119,7 @@ class Stack(ExitStack):
             rows = journal.execute(select, (self.run, kind, from_step)).fetchall()
         return [json.loads(payload) for (payload,) in rows]
 
-    def told(self, kind, from_step, **matching):
+    def wait_for_event(self, kind, from_step, **matching):
         """Wait for such an event in the journal."""
         wanted = ({"kind": kind} | matching).items()
         return self.wait(

@@ -151,13 +151,13 @@ def take_setpoints(payload):
 
 
 def take_request(payload):
-    simulation, told = valley(), []
-    with closing(OperatorActions(simulation, "r")) as operations:
-        handler = ActionHandler("r", operations, Pace(10, 1), told.append)
+    simulation, events = valley(), []
+    with closing(OperatorActions(simulation, "r")) as operator:
+        handler = ActionHandler("r", operator, Pace(10, 1), events.append)
         handler.handle(Message("a", "actions", payload, False))
         handler.run_queued(before_answer=False)
-        assert told[0].kind in ("action", "action_refused") and told[0].message
-        for event in told:
+        assert events[0].kind in ("action", "action_refused") and events[0].message
+        for event in events:
             messages.encode_event("r", "id", 0, simulation.state.time, event)
         plays_on(simulation)
 

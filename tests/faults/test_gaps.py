@@ -1,4 +1,4 @@
-"""The recorder, hearing a run with pieces cut out of it."""
+"""The recorder, given a run with steps missing."""
 
 import asyncio
 import json
@@ -121,8 +121,8 @@ def test_a_full_backlog_drops_one_stretch_and_says_so_first(mosquitto, watch, mo
         watcher.first("state")
         with mosquitto.frozen():
             until(lambda: simulator.health().metrics["dropped_messages_total"] > 5)
-        told = watcher.first("events", kind="messages_dropped")
-        return watcher.first("state", step=told["step"])["step"]
+        report = watcher.first("events", kind="messages_dropped")
+        return watcher.first("state", step=report["step"])["step"]
 
     async def serve():
         stop = asyncio.Event()
@@ -135,6 +135,6 @@ def test_a_full_backlog_drops_one_stretch_and_says_so_first(mosquitto, watch, mo
 
     last_step = asyncio.run(serve())
     heard = [json.loads(each.payload) for each in watcher.heard]
-    told = next(k for k, each in enumerate(heard) if each.get("kind") == "messages_dropped")
-    steps = [each["step"] for each in heard[:told] if "solved" in each]
+    report = next(k for k, each in enumerate(heard) if each.get("kind") == "messages_dropped")
+    steps = [each["step"] for each in heard[:report] if "solved" in each]
     assert steps == list(range(len(steps))) and last_step > len(steps)

@@ -61,23 +61,23 @@ def test_a_second_simulator_is_refused_also_if_the_first_was_cut_off(mosquitto, 
     def simulator(port):
         return SimulatorService(simulate(steady(speed=50)), at(port), 5)
 
-    async def heard(kind, **matching):
+    async def received(kind, **matching):
         await asyncio.to_thread(watcher.first, kind, **matching)
 
     async def compete(link):
         first, stop = simulator(link.port), asyncio.Event()
         playing = asyncio.create_task(first.serve(stop))
-        await heard("state")
+        await received("state")
         with pytest.raises(InputError, match='another simulator is playing "ieee33"'):
             await simulator(mosquitto.port).serve(asyncio.Event())
         assert {each["run"] for each in watcher.all("model")} == {first.run_id}
         assert not watcher.all("status/simulator", status="down")
 
         link.cut()
-        await heard("lease/simulator", lease="free")
+        await received("lease/simulator", lease="free")
         later = simulator(mosquitto.port)
         intruding = asyncio.create_task(later.serve(asyncio.Event()))
-        await heard("state", run=later.run_id)
+        await received("state", run=later.run_id)
         link.mend()
         with pytest.raises(InputError, match="another simulator"):
             await intruding
@@ -129,13 +129,13 @@ def test_a_service_that_is_back_from_a_silent_cut_defends_its_lease(
 
 def test_two_own_controllers_are_an_alarm_only_if_they_share_a_plant():
     def alarms(*plants):
-        rivals = ConflictDetector()
+        detector = ConflictDetector()
         answers = [
             Setpoints(step=step, pv={plant: {"q_kvar": k}})
             for step in range(30)
             for k, plant in enumerate(plants if step < 10 else plants[:1])
         ]
-        return [event.details["active"] for each in answers for event in rivals.events(each)]
+        return [event.details["active"] for each in answers for event in detector.events(each)]
 
     assert alarms("pv1", "pv1") == [True, False]
     assert alarms("pv1", "pv2") == []

@@ -73,7 +73,7 @@ def log(monkeypatch):
 def test_repeated_lines_are_left_out_and_counted(log, capsys, monkeypatch):
     for number in range(251):
         if number == 250:
-            monkeypatch.setattr(logs, "_WITHIN_S", 0.0)
+            monkeypatch.setattr(logs, "_WINDOW_S", 0.0)
         log.warning("Bad message %d.", number)
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == 101 and "250. (150 lines like this were left out.)" in lines[-1]

@@ -28,6 +28,4 @@ def library(relative):
 def shared_file(relative):
     """Third-party data that the repository may not hold, read in place."""
     path = REPOSITORY.parent / "shared" / relative
-    if not path.exists():
-        pytest.skip(f"../shared/{relative} is not beside this checkout")
-    return path
+    return path if path.exists() else _missing(f"../shared/{relative} is not beside this checkout")

@@ -64,7 +64,7 @@ def _options(
 
 
 def _limit_blas_threads() -> None:
-    """Our matrices are small, so more threads only spin. Studies spread their cases themselves."""
+    """Give BLAS one thread, unless the user has chosen. On small matrices, more only spin."""
     names = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL")]
     names.append("VECLIB_MAXIMUM_THREADS")
     if not any(name in os.environ for name in names):
@@ -72,6 +72,7 @@ def _limit_blas_threads() -> None:
 
 
 def main() -> None:
+    """Run the command line. Bad input ends it with one line on stderr, and exit status 2."""
     _limit_blas_threads()
     gc.set_threshold(200_000)  # imports make little garbage, and looking for it slows the start
     try:

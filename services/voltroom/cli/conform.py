@@ -65,24 +65,24 @@ def conform(
     from voltroom_studies.conformance.campaign import Campaign, curves_to_test
 
     output = Output(as_json)
-    _refuse_idle_flags(context, transport)
+    _refuse_unused_flags(context, transport)
     tested, own = _plant_under_test(scenario, plant, category)
     curves = curves_to_test(tested, own, _functions(tests), further=transport is None)
     subject = f"a controller over {_TITLES[transport]}" if transport else "the built-in inverter"
     campaign = Campaign(subject, tested, curves, _powers_pct(powers), _limits_pu(v_limits))
-    serving: dict[str, Any] = {"timeout_s": timeout}
+    feeder_options: dict[str, Any] = {"timeout_s": timeout}
     if transport:
-        serving["speed"] = live_scenario(None, {}, None, "external", speed).speed or "max"
+        feeder_options["speed"] = live_scenario(None, {}, None, "external", speed).speed or "max"
     if transport == options.Transport.MQTT:
-        serving |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
+        feeder_options |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
     else:
-        serving |= {"modbus_host": modbus_host, "modbus_port": modbus_port}
-        serving |= {"modbus_serial": modbus_serial, "modbus_writers": modbus_writers}
+        feeder_options |= {"modbus_host": modbus_host, "modbus_port": modbus_port}
+        feeder_options |= {"modbus_serial": modbus_serial, "modbus_writers": modbus_writers}
     reports.make_folder(out)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if transport:
-            _test_controller(campaign, _TITLES[transport], serving, output)
+            _test_controller(campaign, _TITLES[transport], feeder_options, output)
         else:
             campaign.run_built_in()
     except KeyboardInterrupt:
@@ -91,15 +91,18 @@ def conform(
     output.result(reports.as_data(campaign), reports.HEADER, reports.rows(campaign))
     passes = sum(result.passed for result in campaign.results)
     verdict = reports.verdict_of(campaign.passed)
-    tally = f"{subject} passed {passes} of {campaign.count} tests"
-    output.say(f"{verdict}: {tally}. {campaign.cut_short or ''}".rstrip())
+    score = f"{subject} passed {passes} of {campaign.count} tests"
+    output.say(f"{verdict}: {score}. {campaign.cut_short or ''}".rstrip())
     output.say(f"Reports: {', '.join(map(str, written))}")
     if not campaign.passed:
         raise Exit(1)
 
 
-def _refuse_idle_flags(context: Context, transport: options.Transport | None) -> None:
-    """Or the built-in inverter's pass could be taken for that of the user's controller."""
+def _refuse_unused_flags(context: Context, transport: options.Transport | None) -> None:
+    """Refuse flags of a transport that is not chosen.
+
+    Otherwise the built-in inverter's pass could be taken for that of the user's controller.
+    """
     for name in context.params:
         source, word = context.get_parameter_source(name), name.partition("_")[0]
         if not source or source.name != "COMMANDLINE":  # a variable may be meant for `run`
@@ -112,23 +115,27 @@ def _refuse_idle_flags(context: Context, transport: options.Transport | None) ->
 
 
 def _test_controller(
-    campaign: "Campaign", road: str, serving: dict[str, Any], output: Output
+    campaign: "Campaign", protocol: str, feeder_options: dict[str, Any], output: Output
 ) -> None:
     from voltroom.runtime.controlled_bench import ControlledBench, ControllerLostError
     from voltroom.runtime.live_feeder import LiveFeeder
 
     scenario, plant = campaign.controlled_scenario(), campaign.plant
-    if road == "Modbus":  # its one remark names a topic to answer on
+    if protocol == "Modbus":  # its only log line names a topic to answer on
         logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
-    with LiveFeeder(scenario, **serving) as feeder:
-        pace = "lockstep" if serving["speed"] == "max" else f"{serving['speed']:g}× real time"
+    with LiveFeeder(scenario, **feeder_options) as feeder:
+        pace = (
+            "lockstep"
+            if feeder_options["speed"] == "max"
+            else f"{feeder_options['speed']:g}× real time"
+        )
         output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")
         for curve in campaign.curves:
             points = zip(curve.v_pu, curve.output, strict=True)
             listed = ", ".join(f"{y:g} {curve.unit} at {v_pu:g} pu" for v_pu, y in points)
             output.say(f"  {curve.function:<11} {listed}; 90 % in {curve.response_s:g} s")
         output.say(f"  Time        steps of {scenario.step_s:g} s, {pace}")
-        output.say(f"  {road:<11} {feeder.addresses[road]}")
+        output.say(f"  {protocol:<11} {feeder.addresses[protocol]}")
         output.say("Waiting for your controller. Ctrl-C stops the tests.")
         bench = ControlledBench(feeder)
         try:
@@ -152,7 +159,7 @@ def _plant_under_test(
 
     if file:
         scenario = load_scenario(file, {"controller.name": "external"})
-    else:  # with room for the default curve's Q at full power
+    else:  # rated for the default curve's Q at full power
         scenario = Scenario(pv=(PlantSettings(id="pv1", bus="1", rated_kw=100, rated_kva=112),))
     plants = {each.id: each for each in scenario.pv}
     if not plants:

@@ -48,25 +48,28 @@ def run(
     checkpoint: options.CheckpointFile = None,
     metrics_port: options.MetricsPort = None,
     metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.Logs.TEXT,
+    log_format: options.LogFormat = options.LogStyle.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run everything in one process: broker, simulator, controller, journal and page."""
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
-    output = Output(as_json, log_format.of("run"))
+    output = Output(as_json, log_format.json_command("run"))
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    simulation = _warmed_up(
+    simulation = _new_simulation(
         live_scenario(scenario, overrides, name, controller, speed), "controller"
     )
     feeder = simulation.scenario.feeder_name
     modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
-    with _opened(checkpoint) as kept, ServiceGroup(mqtt, (mqtt_host, mqtt_port)) as services:
+    with (
+        _open_checkpoint(checkpoint) as saved,
+        ServiceGroup(mqtt, (mqtt_host, mqtt_port)) as services,
+    ):
         page = services.add_console(feeder, data_dir, http_host, http_port, only_feeder=False)
         services.list_topics(feeder)
-        simulator = SimulatorService(simulation, services.broker, timeout, kept)
+        simulator = SimulatorService(simulation, services.broker, timeout, saved)
         services.add_simulator(simulator, modbus)
         services.add_recorder(feeder, data_dir, influx)
         # Even beside a user's own controller, since an operator may pick a built-in one.
@@ -98,19 +101,21 @@ def simulate(
     checkpoint: options.CheckpointFile = None,
     metrics_port: options.MetricsPort = None,
     metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.Logs.TEXT,
+    log_format: options.LogFormat = options.LogStyle.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
-    output = Output(as_json, log_format.of("simulate"))
-    simulation = _warmed_up(live_scenario(scenario, overrides, name, controller, speed))
+    output = Output(as_json, log_format.json_command("simulate"))
+    simulation = _new_simulation(live_scenario(scenario, overrides, name, controller, speed))
     modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
     with ServiceGroup(mqtt) as services:
-        kept = services.enter_context(_opened(checkpoint))  # a standby waits here, with no port
-        simulator = SimulatorService(simulation, services.broker, timeout, kept)
+        saved = services.enter_context(
+            _open_checkpoint(checkpoint)
+        )  # a standby waits here, with no port
+        simulator = SimulatorService(simulation, services.broker, timeout, saved)
         services.add_simulator(simulator, None if modbus == ModbusSettings() else modbus)
         services.add_health_server("simulate", metrics_host, metrics_port)
         _print_start(output, simulator, services.addresses)
@@ -130,7 +135,7 @@ def control(
     ] = None,
     metrics_port: options.MetricsPort = None,
     metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.Logs.TEXT,
+    log_format: options.LogFormat = options.LogStyle.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
@@ -138,7 +143,7 @@ def control(
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.warm_up import warm_up
 
-    output = Output(as_json, log_format.of("control"))
+    output = Output(as_json, log_format.json_command("control"))
     address = device_address(modbus, "--modbus") if modbus else None
     if not isinstance(address, TcpAddress | None) or (address and not name):
         raise InputError("--modbus needs HOST:PORT, and the feeder's --name.")
@@ -158,13 +163,13 @@ def record(
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
     metrics_port: options.MetricsPort = None,
     metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.Logs.TEXT,
+    log_format: options.LogFormat = options.LogStyle.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Run the recorder alone: journal every state, setpoint and event, and ship them."""
     from voltroom.runtime.builder import ServiceGroup
 
-    output = Output(as_json, log_format.of("record"))
+    output = Output(as_json, log_format.json_command("record"))
     with ServiceGroup(mqtt) as services:
         recorder = services.add_recorder(name, data_dir, influx)
         services.add_health_server("record", metrics_host, metrics_port)
@@ -180,13 +185,13 @@ def console(
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
     metrics_port: options.MetricsPort = None,
     metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.Logs.TEXT,
+    log_format: options.LogFormat = options.LogStyle.TEXT,
     as_json: options.Json = False,
 ) -> None:
     """Serve the page alone."""
     from voltroom.runtime.builder import ServiceGroup
 
-    output = Output(as_json, log_format.of("console"))
+    output = Output(as_json, log_format.json_command("console"))
     with ServiceGroup(mqtt) as services:
         page = services.add_console(name, data_dir, http_host, http_port, name is not None)
         services.add_health_server("console", metrics_host, metrics_port)
@@ -194,7 +199,7 @@ def console(
     output.figures("console", {"url": page.url})
 
 
-def _warmed_up(scenario: "Scenario", *other_parts: str) -> "Simulation":
+def _new_simulation(scenario: "Scenario", *other_parts: str) -> "Simulation":
     from voltroom.warm_up import warm_up_for
     from voltroom_simulator.simulation import Simulation
 
@@ -202,7 +207,7 @@ def _warmed_up(scenario: "Scenario", *other_parts: str) -> "Simulation":
     return Simulation(scenario)
 
 
-def _opened(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
+def _open_checkpoint(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
     from voltroom.simulator.checkpoint import Checkpoint
 
     return Checkpoint(checkpoint) if checkpoint else nullcontext()
@@ -250,17 +255,17 @@ def _print_summary(output: Output, simulator: "SimulatorService") -> None:
     from voltroom_simulator.analysis.expectations import verdicts
 
     simulation, summary = simulator.simulation, simulator.summary()
-    judged = verdicts(simulation.scenario.expect, summary)
+    results = verdicts(simulation.scenario.expect, summary)
     # A run that was cut short must not pass a build. One with no end can only be stopped.
     is_cut_short = simulation.inputs.steps is not None and not simulation.finished
-    passed = all(verdict.passed for verdict in judged) and not is_cut_short
-    report = {"passed": passed, "expectations": [verdict._asdict() for verdict in judged]}
-    output.result(summary | report if judged else summary, ["SUMMARY", ""], summary.items())
-    for verdict in judged:
+    passed = all(verdict.passed for verdict in results) and not is_cut_short
+    report = {"passed": passed, "expectations": [verdict._asdict() for verdict in results]}
+    output.result(summary | report if results else summary, ["SUMMARY", ""], summary.items())
+    for verdict in results:
         output.say(f"{'PASS' if verdict.passed else 'FAIL'}  {verdict.message}")
-    if judged and is_cut_short:
+    if results and is_cut_short:
         output.say("FAIL  The run was stopped before its end.")
-    if judged and not passed:
+    if results and not passed:
         raise Exit(1)
 
 

@@ -45,7 +45,7 @@ InfluxUrl = Annotated[
 
 
 def check_may_write(path: Path, flag: str, *suffixes: str) -> None:
-    """Checked before the work, which may be long. A slip must not replace a scenario or data."""
+    """Refuse, before the work starts, a path that is unwritable or holds another kind of file."""
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
         raise InputError(f"cannot write {path}: {cause}.")
@@ -53,7 +53,7 @@ def check_may_write(path: Path, flag: str, *suffixes: str) -> None:
         raise InputError(f"{flag} would replace {path}. Give a name that ends in {suffixes[0]}.")
 
 
-def _can_hold_a_report(path: Path | None) -> Path | None:
+def _checked_report_path(path: Path | None) -> Path | None:
     if path:
         check_may_write(path, "--report", ".html", ".htm")
     return path
@@ -63,7 +63,7 @@ ReportFile = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        callback=_can_hold_a_report,
+        callback=_checked_report_path,
         help="Where to write the HTML report with plots.",
     ),
 ]
@@ -74,12 +74,13 @@ class Transport(StrEnum):
     MODBUS = "modbus"
 
 
-class Logs(StrEnum):
+class LogStyle(StrEnum):
     TEXT = "text"
     JSON = "json"
 
-    def of(self, command: str) -> str | None:
-        return command if self == Logs.JSON else None
+    def json_command(self, command: str) -> str | None:
+        """The command's name if its log is to be JSON, as `Output` takes it."""
+        return command if self == LogStyle.JSON else None
 
 
 def _port(variable: str, description: str) -> Any:
@@ -109,7 +110,9 @@ MetricsPort = Annotated[
     int | None, _port("METRICS_PORT", "The port of /healthz and /metrics.  [default: 9450 to 9454]")
 ]
 MetricsHost = Annotated[str, _text("METRICS_HOST", "ADDRESS", "Where those two are served.")]
-LogFormat = Annotated[Logs, Option(envvar="VOLTROOM_LOG_FORMAT", help="Of the lines on stderr.")]
+LogFormat = Annotated[
+    LogStyle, Option(envvar="VOLTROOM_LOG_FORMAT", help="Of the lines on stderr.")
+]
 CheckpointFile = Annotated[
     Path | None,
     _text("CHECKPOINT", "FILE", "Keep each step here, and resume a run that was killed."),

@@ -1,4 +1,4 @@
-"""How commands print: a result as JSON or as a table, remarks, and progress."""
+"""How commands print: a result as JSON or as a table, notes, and progress."""
 
 import json
 import logging
@@ -12,14 +12,15 @@ from voltroom_studies.reporting.results import cell
 
 
 class Output:
-    """With `--json`, stdout holds the one result and nothing else."""
+    """A command's output. With `--json`, stdout holds the one result and nothing else."""
 
-    def __init__(self, as_json: bool, json_log_of: str | None = None) -> None:
+    def __init__(self, as_json: bool, json_log_command: str | None = None) -> None:
         """`json_log_of` is the command's name, if its log is wanted as JSON."""
         self.as_json = as_json
-        logs.set_up(json_log_of)
+        logs.set_up(json_log_command)
 
     def say(self, text: str) -> None:
+        """Print a line for a person, or log it if the log is JSON."""
         if logs.is_json():
             logging.getLogger("voltroom").info("%s", " ".join(text.split()))
         else:
@@ -39,6 +40,7 @@ class Output:
             print("  ".join([first.ljust(widths[0]), *right]).rstrip())
 
     def figures(self, title: str, data: Mapping[str, Any]) -> None:
+        """Print a flat result, one row for each key."""
         self.result(data, [title, ""], data.items())
 
 

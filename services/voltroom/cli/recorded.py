@@ -114,7 +114,7 @@ def replay(
             result = compute_again(journal, run, show)
         else:
             broker = broker_address(mqtt)
-            service = ReplayService(journal, run, broker, name, _factor(speed))
+            service = ReplayService(journal, run, broker, name, _parse_speed(speed))
             output.say(f"Publishing run {run} to {broker}, topics voltroom/{service.name}/#")
             service.show_progress = show
             run_until_signalled(service.serve)
@@ -128,7 +128,7 @@ def replay(
         raise Exit(1)
 
 
-def _factor(speed: str | None) -> float | str | None:
+def _parse_speed(speed: str | None) -> float | str | None:
     if speed in (None, "max"):
         return speed
     try:
@@ -142,7 +142,8 @@ def _factor(speed: str | None) -> float | str | None:
 
 log = logging.getLogger(__name__)
 
-PATIENCE_S = 60.0
+GIVE_UP_AFTER_S = 60.0
+"""How long `ship` retries with no progress. A judgement: it outlasts a server's restart."""
 
 
 def ship(
@@ -182,13 +183,13 @@ def ship(
         try:
             server.check(timeout_s=10.0)
         except UnavailableError as error:
-            if not error.is_busy or error.retry_after_s > PATIENCE_S:
+            if not error.is_busy or error.retry_after_s > GIVE_UP_AFTER_S:
                 raise InputError(f"{error}. Check --influx, or try later.") from None
             time.sleep(error.retry_after_s)
         for run_id in runs:
             if again:
                 shipper.cursor.rewind(run_id)
-            _persist(partial(send, run_id), lambda: shipper.messages)
+            _retry(partial(send, run_id), lambda: shipper.messages)
         set_aside = {run_id: len(shipper.cursor.set_aside_ids(run_id)) for run_id in runs}
     for run_id, reason in reasons.items():
         log.warning("%d messages of run %s are set aside: %s", set_aside[run_id], run_id, reason)
@@ -198,7 +199,7 @@ def ship(
         raise Exit(1)
 
 
-def _persist(work: Callable[[], None], progress: Callable[[], int]) -> None:
+def _retry(work: Callable[[], None], progress: Callable[[], int]) -> None:
     """Try again while the server is away, until it has taken nothing for too long."""
     from voltroom.recorder.influx.server import Backoff, UnavailableError
 
@@ -210,7 +211,7 @@ def _persist(work: Callable[[], None], progress: Callable[[], int]) -> None:
             if progress() > done:
                 backoff, done, since_s = Backoff(), progress(), time.monotonic()
             wait_s = backoff.next_s(error.retry_after_s)
-            if time.monotonic() + wait_s > since_s + PATIENCE_S:
+            if time.monotonic() + wait_s > since_s + GIVE_UP_AFTER_S:
                 raise InputError(f"{error}. Run this again later: it resumes here.") from None
             log.info("%s. Trying again in %.1f s.", error, wait_s)
             time.sleep(wait_s)

@@ -92,7 +92,7 @@ def live_scenario(
     controller: str | None,
     speed: str | None = None,
 ) -> "Scenario":
-    """The scenario under the shared flags and those of a live run."""
+    """Load a scenario, with the shared flags and those of a live run laid over it."""
     from voltroom_controllers.registry import check_name
     from voltroom_simulator.scenario.reading import load_scenario
 
@@ -112,6 +112,7 @@ def live_scenario(
 
 
 def seconds_of(text: str) -> float:
+    """Read a duration such as 20ms or 5min."""
     parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
     if not parts or parts[2] not in _SECONDS_IN:
         raise InputError(f'--step "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')

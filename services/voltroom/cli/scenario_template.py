@@ -17,7 +17,8 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.weather.report import weather_report
 
 _PLOT_POINTS = 96
-_BRIGHT_SHARE = 0.3  # of the day's peak
+_BRIGHT_SHARE = 0.3
+"""The run starts at this share of the peak irradiance. A judgement, to skip the dull dawn."""
 _COMMENTS = {
     "feeder": "Paths are relative to this file.",
     "kv": "Line to line.",
@@ -41,7 +42,7 @@ _MORE_KEYS = """\
 
 
 def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
-    """For a file in `folder`. It is known to run, or else this raises `InputError`."""
+    """The text of a scenario file in `folder`. Raises `InputError` unless it would run."""
     given = {key: value for key, value in overrides.items() if value is not None}
     scenario = load_scenario(None, given | {"load.scale": 1.0, "pv": ()})
     feeder, plants = place_plants(scenario)
@@ -71,7 +72,7 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
         if names_a_file(key, value):
             values[key] = _path_from(folder, Path(value))
     comments = dict(_COMMENTS)
-    comments["weather.file"] = f"Read as {_text(weather['column'])}, in {weather['unit']}."
+    comments["weather.file"] = f"Read as {_toml(weather['column'])}, in {weather['unit']}."
     if high_pu > scenario.band_pu[1]:
         comments["band_pu"] = (
             "Widened, since the feeder's own source or regulators hold it so high."
@@ -90,7 +91,7 @@ def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
             f"# The feeder's file has {len(feeder.own_plants)} plant(s). To add one:",
             "# [[pv]]",
             '# id = "new"',
-            f"# bus = {_text(feeder.own_plants[0].settings.bus)}",
+            f"# bus = {_toml(feeder.own_plants[0].settings.bus)}",
             "# rated_kw = 1000",
             _MORE_KEYS,
         ]
@@ -100,7 +101,7 @@ def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
         "# Put your own in their place.",
     ]
     for plant in placed:
-        lines += ["[[pv]]", f"id = {_text(plant.id)}", f"bus = {_text(plant.bus)}"]
+        lines += ["[[pv]]", f"id = {_toml(plant.id)}", f"bus = {_toml(plant.bus)}"]
         lines.append(f"rated_kw = {plant.rated_kw:g}")
         lines += [_MORE_KEYS, ""] if plant is placed[0] else [""]
     return lines
@@ -111,19 +112,19 @@ def _tables(values: Mapping[str, Any], comments: Mapping[str, str]) -> list[str]
     for key, value in values.items():
         if value is not None:
             table, _, name = key.rpartition(".")
-            line = f"{name} = {_text(value)}"
+            line = f"{name} = {_toml(value)}"
             line = f"{line:<26}  # {comments[key]}" if key in comments else line
             tables.setdefault(table, ["", f"[{table}]"] if table else []).append(line)
     return [line for lines in tables.values() for line in lines]
 
 
-def _text(value: Any) -> str:
-    """JSON's strings, numbers and lists are TOML's too."""
+def _toml(value: Any) -> str:
+    """A value as TOML, whose strings, numbers and lists are written as JSON's are."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _path_from(folder: Path, file: Path) -> str:
-    """Relative if the file is near, so that both can be moved together."""
+    """A file's path as seen from `folder`: relative if it is near, so both can move together."""
     file = file.expanduser().parent.resolve() / file.name
     folder = folder.resolve()
     for ups, shared in enumerate([folder, *folder.parents[:-1]][:3]):

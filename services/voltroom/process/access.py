@@ -12,6 +12,7 @@ from voltroom_simulator.base.errors import InputError
 Role = Literal["viewer", "operator"]
 
 MIN_PASSWORD_LENGTH = 8
+"""A judgement: the customary minimum, which refuses only the weakest passwords."""
 _VARIABLES = {"operator": "VOLTROOM_OPERATOR_PASSWORD", "viewer": "VOLTROOM_VIEWER_PASSWORD"}
 
 
@@ -34,6 +35,7 @@ class Accounts:
         return cls(passwords)
 
     def role_of(self, user: str | None, password: str | None) -> Role | None:
+        """The role that these credentials give, or None if they are wrong."""
         if not self.passwords:
             return "operator"
         expected = self.passwords.get(user or "")
@@ -52,6 +54,7 @@ class Accounts:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether every address of this host is on loopback."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -18,6 +18,7 @@ from voltroom.messages.wire import encode
 from voltroom.process.ports import listen, url_of
 
 BOUNDS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+"""A histogram's upper bounds: a 1-2-5 series from 1 ms to lockstep's default timeout."""
 
 
 class Histogram:
@@ -59,6 +60,8 @@ METRICS = {
 
 @dataclass(frozen=True)
 class Health:
+    """One service's metrics and faults at an instant."""
+
     service: str
     metrics: Mapping[str, float | Histogram]
     faults: list[str] = field(default_factory=list)  # what keeps it from doing its job
@@ -84,7 +87,7 @@ class BrokerLink(Protocol):
 def health_of(
     service: str, link: BrokerLink, metrics: Mapping[str, float | Histogram], *faults: str | None
 ) -> Health:
-    """With what all services have in common: a broker."""
+    """A service's health: its own metrics and faults, and those of its link to the broker."""
     is_connected = link.connected.is_set()
     found = [each for each in (None if is_connected else "no broker", *faults) if each]
     common = {
@@ -98,14 +101,13 @@ def health_of(
 
 
 DEFAULT_PORTS = {"run": 9450, "simulate": 9451, "control": 9452, "record": 9453, "console": 9454}
-_MOST_REQUEST_BYTES = 16_384
-_MOST_CLIENTS = 50
-_REQUEST_WITHIN_S = 5.0
+_MAX_REQUEST_BYTES, _MAX_CLIENTS, _REQUEST_TIMEOUT_S = 16_384, 50, 5.0
+"""Limits on clients. They are judgements, far above what Prometheus or a health check needs."""
 _JSON, _PROMETHEUS = "application/json", "text/plain; version=0.0.4; charset=utf-8"
 
 
 class HealthServer:
-    """Takes its port when made."""
+    """A minimal HTTP server of `/healthz` and `/metrics`. It takes its port when it is made."""
 
     def __init__(
         self, command: str, host: str, port: int | None, services: Sequence[Callable[[], Health]]
@@ -117,23 +119,25 @@ class HealthServer:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         server = await asyncio.start_server(
-            self._converse, sock=self.listener, limit=_MOST_REQUEST_BYTES
+            self._serve_client, sock=self.listener, limit=_MAX_REQUEST_BYTES
         )
         with closing(server):
             yield
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        hang_ups = OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
+    async def _serve_client(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        disconnects = OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
         self._clients += 1
         try:
-            with closing(writer), suppress(*hang_ups):
-                if self._clients > _MOST_CLIENTS:
+            with closing(writer), suppress(*disconnects):
+                if self._clients > _MAX_CLIENTS:
                     return
-                async with asyncio.timeout(_REQUEST_WITHIN_S):
+                async with asyncio.timeout(_REQUEST_TIMEOUT_S):
                     method, _, rest = (await reader.readuntil(b"\r\n\r\n")).partition(b" ")
-                status, kind, body = await self._answer(method, rest.partition(b" ")[0])
+                status, media_type, body = await self._answer(method, rest.partition(b" ")[0])
                 head = (
-                    f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: {kind}\r\n"
+                    f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: {media_type}\r\n"
                     f"Content-Length: {len(body)}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n"
                 )
                 writer.write(head.encode() + (b"" if method == b"HEAD" else body))

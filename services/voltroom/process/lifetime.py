@@ -22,12 +22,12 @@ def run_until_signalled(serve: Serve) -> None:
 
     # A full collection over all that numba and pandas have imported would make a step late.
     gc.freeze()
-    gc.set_threshold(2000)  # often, so that each collection is short
+    gc.set_threshold(2000)  # a judgement: often enough that each collection is short
     asyncio.run(main())
 
 
 async def cancel(*tasks: asyncio.Future[Any]) -> None:
-    """Cancel and wait. It insists, as Python 3.11's `wait_for` can swallow a cancellation."""
+    """Cancel tasks and wait. It repeats, as Python 3.11's `wait_for` can swallow a cancellation."""
     while running := [task for task in tasks if not task.done()]:
         for task in running:
             task.cancel()

@@ -11,14 +11,14 @@ log = logging.getLogger(__name__)
 
 
 def url_of(listener: socket.socket) -> str:
-    """Where a web server on this socket is reached from its own machine."""
+    """The URL at which a web server on this socket is reached from its own machine."""
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     return f"http://{f'[{host}]' if ':' in host else host}:{port}/"
 
 
 def listen(host: str, chosen: int | None, default: int, flag: str) -> socket.socket:
-    """A default port that is taken gives way to a free one; a chosen one is an error."""
+    """Open a listening socket. A busy default port gives way to a free one. A chosen one fails."""
     port = default if chosen is None else chosen
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET

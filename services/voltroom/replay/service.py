@@ -1,4 +1,4 @@
-"""A recorded run, published to MQTT again under a new id."""
+"""Publishing a recorded run to MQTT again."""
 
 import asyncio
 from collections.abc import Callable
@@ -17,12 +17,19 @@ from voltroom.simulator.publisher import new_run_id
 from voltroom_simulator.base.errors import InputError
 
 CONNECT_WITHIN_S = 10.0
-_MOST_BACKLOG = 40
+"""A judgement: long enough for a busy machine, and short enough to report a wrong address soon."""
+
+_MAX_BACKLOG = 40
+"""Unsent messages at which the replay waits. Twice those in flight keeps the link busy."""
+
 _PUBLISHED = ("model", "state", "setpoints", "events")
 
 
 class ReplayService:
-    """With a new id, a recorder keeps the two apart, and no live simulator obeys its setpoints."""
+    """Publishes a recorded run's messages at a chosen speed, under a new run id.
+
+    The new id lets a recorder keep the two runs apart, and no live simulator applies its setpoints.
+    """
 
     def __init__(
         self,
@@ -44,10 +51,10 @@ class ReplayService:
     async def serve(self, stop: asyncio.Event) -> None:
         try:
             async with (
-                asyncio.timeout(CONNECT_WITHIN_S) as patience,
+                asyncio.timeout(CONNECT_WITHIN_S) as timeout,
                 exclusive_simulator(self._broker, self.name, self._link, stop) as may_play,
             ):
-                patience.reschedule(None)
+                timeout.reschedule(None)
                 if may_play:
                     await first_of(self._play(), stop.wait())
         except TimeoutError:
@@ -71,7 +78,7 @@ class ReplayService:
         if self.steps:
             await asyncio.sleep(self._pace.wait_s() or 0.0)
             self._pace.count_step()
-        while self._link.backlog > _MOST_BACKLOG:
+        while self._link.backlog > _MAX_BACKLOG:
             await asyncio.sleep(0.002)
 
     def _publish(self, entry: Entry) -> None:

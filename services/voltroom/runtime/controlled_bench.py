@@ -1,19 +1,23 @@
-"""The type tests' inverter, live, under a user's controller."""
+"""The bench of the type tests for a user's own controller."""
 
 from typing import Any
 
 from voltroom.runtime.live_feeder import LiveFeeder
 from voltroom_simulator.model.state import State
 
-MOST_TIMEOUTS_IN_A_ROW = 3
+MAX_TIMEOUTS_IN_A_ROW = 3
+"""A judgement: a controller may miss a step or two, and one that has gone is noticed soon."""
 
 
 class ControllerLostError(Exception):
-    pass
+    """The controller under test has stopped answering."""
 
 
 class ControlledBench:
-    """Gives up on a controller that has gone, as each of thousands of steps would wait for it."""
+    """Steps a live feeder for the type tests, while a user's controller commands its inverter.
+
+    It gives up on a controller that has gone, since each of thousands of steps would wait for it.
+    """
 
     def __init__(self, feeder: LiveFeeder) -> None:
         self._feeder = feeder
@@ -31,6 +35,6 @@ class ControlledBench:
         state, timeouts = self._feeder.step(), self._feeder.summary()["timeouts"]
         self._in_a_row = self._in_a_row + 1 if timeouts > self._timeouts else 0
         self._timeouts = timeouts
-        if self._in_a_row == MOST_TIMEOUTS_IN_A_ROW:
+        if self._in_a_row == MAX_TIMEOUTS_IN_A_ROW:
             raise ControllerLostError(f"The controller left {self._in_a_row} steps unanswered.")
         return state

@@ -25,11 +25,14 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
 _T = TypeVar("_T")
-_AT_ONCE = 1e12  # a speed at which no step waits
+_UNPACED_SPEED = 1e12  # so high that no step waits
 _CONNECT_WITHIN_S = 30.0
+"""The wait for the first state. A judgement, and generous, as tests run on busy machines."""
 
 
-class _SteppedByHand(SimulatorService):
+class _ManualSimulator(SimulatorService):
+    """A simulator that takes one step for each release of `permits`."""
+
     def __init__(self, simulation: Simulation, broker: BrokerAddress, timeout_s: float) -> None:
         super().__init__(simulation, broker, timeout_s)
         self.permits = asyncio.Semaphore(0)
@@ -53,7 +56,10 @@ class _SteppedByHand(SimulatorService):
 
 
 class LiveFeeder:
-    """Use it in a `with` block. No built-in controller runs, and nothing is recorded.
+    """A live feeder for testing a controller from Python, which steps when `step` is called.
+
+    Use it in a `with` block. It serves Modbus and MQTT from a thread. No built-in controller runs,
+    and nothing is recorded.
 
     With no `speed`, a step is taken at once. With a factor, it takes its share of real time, and
     with "max" it first waits for the controller's answer. The other arguments are `run`'s flags.
@@ -75,13 +81,13 @@ class LiveFeeder:
     ) -> None:
         given = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
         warm_up_for(given)
-        self._simulation = Simulation(_for_an_outside_controller(given, speed))
+        self._simulation = Simulation(_for_external_controller(given, speed))
         self.name = given.feeder_name
         modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
         with ExitStack() as held:
             services = held.enter_context(ServiceGroup(mqtt, embed_at=(mqtt_host, mqtt_port)))
             services.list_topics(self.name)
-            self._service = _SteppedByHand(self._simulation, services.broker, timeout_s)
+            self._service = _ManualSimulator(self._simulation, services.broker, timeout_s)
             services.add_simulator(self._service, modbus)
             held.pop_all()
         self._services, self._modbus = services, services.modbus_server
@@ -150,17 +156,19 @@ class LiveFeeder:
         self._call(act)
 
     def summary(self) -> Summary:
+        """The summary of the steps so far."""
         return self._service.summary()
 
     def assert_expectations(self) -> None:
         """Raise `AssertionError` unless the steps so far meet the scenario's `[expect]` table."""
-        judged = verdicts(self._simulation.scenario.expect, self.summary())
-        if not judged:
+        results = verdicts(self._simulation.scenario.expect, self.summary())
+        if not results:
             raise InputError("the scenario has no [expect] table.")
-        if failures := [verdict.message for verdict in judged if not verdict.passed]:
+        if failures := [verdict.message for verdict in results if not verdict.passed]:
             raise AssertionError(" ".join(failures))
 
     def _call(self, work: Callable[[], Coroutine[Any, Any, _T]]) -> _T:
+        """Run a coroutine on the services' thread, and return its result or what ended them."""
         if self._loop is None:
             raise InputError("the feeder is not running. Use it in a `with` block.")
         working = asyncio.run_coroutine_threadsafe(work(), self._loop)
@@ -187,12 +195,12 @@ class LiveFeeder:
             await self._stop.wait()  # the registers stay readable after the last step
 
 
-def _for_an_outside_controller(scenario: Scenario, speed: float | str | None) -> Scenario:
+def _for_external_controller(scenario: Scenario, speed: float | str | None) -> Scenario:
     if speed not in (None, "max") and not (isinstance(speed, int | float) and speed > 0):
         raise InputError(f'{speed!r} is not a speed. Give a factor such as 60, or "max".')
     name = "none" if scenario.controller.name == "none" else "external"
     controller = scenario.controller.model_copy(update={"name": name})
-    factor = None if speed == "max" else speed or _AT_ONCE
+    factor = None if speed == "max" else speed or _UNPACED_SPEED
     return scenario.model_copy(update={"controller": controller, "speed": factor})
 
 

@@ -27,7 +27,12 @@ if TYPE_CHECKING:
     from voltroom_simulator.scenario.settings import Scenario
 
 LIST = Path(__file__).with_name("functions.toml")
-_MOST_PROCESSES, _FUNCTIONS_WORTH_A_PROCESS = 6, 5
+_MAX_PROCESSES, _FUNCTIONS_PER_PROCESS = 6, 5
+"""The most compiling processes, and the missing functions that justify one more.
+
+Both are judgements. Each process has to import numba and the packages first, and holds them in
+memory.
+"""
 
 # The function's "module:name", then its arguments: "float64", "float64 2C" for an array of two
 # dimensions in C order, or for a named tuple a list of its class and its fields.
@@ -35,36 +40,38 @@ Entry = list[Any]
 
 
 def warm_up_for(scenario: "Scenario", *other_parts: str) -> None:
+    """Load the compiled code that simulating this scenario needs, and that of `other_parts`."""
     has_machines = scenario.machine or scenario.dynamics
     warm_up("simulator", *other_parts, *(["machines"] if has_machines else []))
 
 
 def warm_up(*parts: str) -> None:
-    """`parts` are the list's keys. With none, it is all of them."""
+    """Load or compile the functions under these keys of the list, or with no key all of them."""
     import_module("scipy.sparse.linalg")  # or the step at which a tie closes would wait for it
     entries = _entries(parts)
-    missing = [k for k, entry in enumerate(entries) if not _loads(entry)]
+    missing = [k for k, entry in enumerate(entries) if not _load_from_disk(entry)]
     if not missing:
         return
     announce_compiling()
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    count = min(cores, _MOST_PROCESSES, 1 + len(missing) // _FUNCTIONS_WORTH_A_PROCESS)
+    count = min(cores, _MAX_PROCESSES, 1 + len(missing) // _FUNCTIONS_PER_PROCESS)
     if by_bus.stats.cache_path is None:  # type: ignore[attr-defined]
         count = 1  # there is no folder to hand code over in
     with ExitStack() as others:
         for share in (missing[k::count] for k in range(1, count)):
-            others.enter_context(_compiling_elsewhere(parts, share))
+            others.enter_context(_start_compiler_process(parts, share))
         compile_entries(parts, missing[::count])
     compile_entries(parts, missing)  # loads the others' work, or does it if they have failed
 
 
 def compile_entries(parts: Sequence[str], numbers: Sequence[int]) -> None:
+    """Compile the entries at these positions among those of `parts`."""
     entries = _entries(parts)
     for number in numbers:
         _compile(entries[number])
 
 
-def _compiling_elsewhere(parts: Sequence[str], numbers: list[int]) -> subprocess.Popen[bytes]:
+def _start_compiler_process(parts: Sequence[str], numbers: list[int]) -> subprocess.Popen[bytes]:
     code = f"from voltroom.warm_up import compile_entries; compile_entries({parts!r}, {numbers})"
     return subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL)
 
@@ -83,6 +90,7 @@ def _compile(entry: Entry) -> None:
 
 
 def _type_of(written: Any) -> Any:
+    """The numba type of an argument, as the list writes it."""
     types: Any = numba.types
     if isinstance(written, list):
         kind, *fields = written
@@ -98,7 +106,7 @@ class _NotOnDiskError(Exception):
     pass
 
 
-class _Refusal(event.Listener):  # type: ignore[misc]
+class _ForbidCompiling(event.Listener):  # type: ignore[misc]
     def on_start(self, event: Any) -> None:
         raise _NotOnDiskError
 
@@ -106,9 +114,10 @@ class _Refusal(event.Listener):  # type: ignore[misc]
         pass
 
 
-def _loads(entry: Entry) -> bool:
+def _load_from_disk(entry: Entry) -> bool:
+    """Load an entry's cached code without compiling. Returns whether there was any."""
     try:
-        with event.install_listener("numba:compile", _Refusal()):
+        with event.install_listener("numba:compile", _ForbidCompiling()):
             _compile(entry)
     except _NotOnDiskError:
         return False

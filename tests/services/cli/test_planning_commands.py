@@ -57,7 +57,7 @@ def test_reports_draw_offline_and_keep_a_buss_name_as_text(study, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_one_clear_error(study, monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE_S", 0.5)
+    monkeypatch.setattr(cluster, "_TIMEOUT_S", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         for address in (f"tcp://127.0.0.1:{deaf.getsockname()[1]}", "nonsense://"):

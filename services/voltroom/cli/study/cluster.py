@@ -6,12 +6,13 @@ from typing import Any
 
 from voltroom_simulator.base.errors import InputError
 
-_PATIENCE_S = 10
+_TIMEOUT_S = 10
+"""The wait for the scheduler. A judgement. Workers, which may be starting, get six times that."""
 
 
 @contextmanager
 def cluster_at(address: str | None) -> Iterator[Any]:
-    """Yields a client, or None for no address."""
+    """Yield a client of the Dask cluster at this address, or None if there is no address."""
     if not address:
         yield None
         return
@@ -20,7 +21,7 @@ def cluster_at(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "voltroom[dask]"') from None
     try:
-        client = Client(address, timeout=_PATIENCE_S)
+        client = Client(address, timeout=_TIMEOUT_S)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f'no Dask scheduler answers at "{address}": {error}') from None
     with client:
@@ -37,7 +38,7 @@ def _check_workers(client: Any, address: str) -> None:
     from importlib.metadata import version
 
     try:
-        client.wait_for_workers(1, timeout=6 * _PATIENCE_S)
+        client.wait_for_workers(1, timeout=6 * _TIMEOUT_S)
     except TimeoutError:
         raise InputError(f"{address} has no workers. Start one: dask worker {address}") from None
     ours = version("voltroom")

@@ -9,17 +9,17 @@ from typer import Argument, Option
 from voltroom.cli.scenario_flags import FLAGS, Flags, text_flag
 from voltroom_simulator.base.errors import InputError
 
-_MOST_IN_A_RANGE = 1000
+_MAX_IN_A_RANGE = 1000  # so that a mistyped step is refused
 
 
 def number_flag(metavar: str, description: str) -> Any:
     return Annotated[float | None, Option(metavar=metavar, help=description)]
 
 
-Subject = Annotated[
+FeederOrScenario = Annotated[
     str, Argument(metavar="FEEDER|SCENARIO", help="A built-in feeder or scenario, or a file.")
 ]
-OF_THE_FEEDER: Flags = {
+FEEDER_FLAGS: Flags = {
     "kv": FLAGS["kv"],
     "source_pu": ("source_pu", number_flag("PU", "The source's voltage.")),
     "load_scale": ("load.scale", number_flag("X", "A factor on every load.")),
@@ -34,7 +34,8 @@ _HARMONICS: Flags = {
 }
 
 
-def of_harmonics(prefix: str) -> Flags:
+def harmonic_flags(prefix: str) -> Flags:
+    """The flags of a harmonic study, with `prefix` before each one's key."""
     return {flag: (prefix + key, declared) for flag, (key, declared) in _HARMONICS.items()}
 
 
@@ -43,14 +44,14 @@ def names(text: str | None) -> list[str] | None:
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:
-    """From "1,0.95", or from "100:2000:100", which is first, last and step."""
+    """Read a list such as "1,0.95", or a range such as "100:2000:100": first, last and step."""
     if text is None:
         return None
     try:
         if ":" not in text:
             return [float(each) for each in re.split(r"\s*,\s*", text.replace("−", "-"))]
         first, last, step = map(float, text.split(":"))
-        if 0 <= (count := math.floor((last - first) / step + 1e-9)) < _MOST_IN_A_RANGE:
+        if 0 <= (count := math.floor((last - first) / step + 1e-9)) < _MAX_IN_A_RANGE:
             return [round(first + k * step, 9) for k in range(count + 1)]
     except (ValueError, ArithmeticError):
         pass
@@ -60,7 +61,8 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
     )
 
 
-def exactly(count: int, flag: str, text: str | None) -> list[float] | None:
+def n_numbers(count: int, flag: str, text: str | None) -> list[float] | None:
+    """Read a list of exactly `count` numbers."""
     if (given := numbers(flag, text)) and len(given) != count:
         raise InputError(f'{flag} takes {count} numbers with commas between, and got "{text}".')
     return given

@@ -19,13 +19,13 @@ from voltroom.cli.scenario_flags import (
 )
 from voltroom.cli.study.cluster import cluster_at
 from voltroom.cli.study.flags import (
-    OF_THE_FEEDER,
-    Subject,
-    exactly,
+    FEEDER_FLAGS,
+    FeederOrScenario,
+    harmonic_flags,
+    n_numbers,
     names,
     number_flag,
     numbers,
-    of_harmonics,
 )
 from voltroom_simulator.base.errors import InputError
 
@@ -44,7 +44,7 @@ def _switch(name: str, description: str) -> Any:
 _WEATHER = ("irradiance", "day", "tz", "column", "unit", "date_order", "stamps", "max_gap")
 # A key that starts with a dot is an option of the study. The others are the scenario's.
 _SHARED: Flags = {
-    **OF_THE_FEEDER,
+    **FEEDER_FLAGS,
     "band": ("band_pu", text_flag("LOW,HIGH", "The voltage band.  [default: 0.95,1.05]")),
     "load_profile": ("load.profile", text_flag("SHAPE|FILE", "How the load varies over a day.")),
     "zip": ("load.zip", text_flag("Z,I,P", "The load's constant impedance, current and power.")),
@@ -67,17 +67,18 @@ _OVER_DAYS: Flags = {
     "days": ("weather.days", Annotated[int | None, Option(min=1, help="Study this many days.")]),
     "step": (".step_s", text_flag("15min", "Time between the steps of a day.")),
 }
-with_sample_flags = partial(with_scenario_flags, flags=_SHARED | of_harmonics("."))
+with_sample_flags = partial(with_scenario_flags, flags=_SHARED | harmonic_flags("."))
 with_day_flags = partial(with_scenario_flags, flags=_SHARED | _OVER_DAYS)
 
 
 def run_study(
     study: Callable[..., dict[str, Any]], subject: str, flags: Overrides, **own: Any
 ) -> dict[str, Any]:
+    """Split the flags into scenario overrides and the study's options, and run the study."""
     options = {key[1:]: value for key, value in flags.items() if key.startswith(".")}
     overrides = {key: value for key, value in flags.items() if not key.startswith(".")}
-    overrides["band_pu"] = exactly(2, "--band", overrides["band_pu"])
-    if shares := exactly(3, "--zip", overrides["load.zip"]):
+    overrides["band_pu"] = n_numbers(2, "--band", overrides["band_pu"])
+    if shares := n_numbers(3, "--zip", overrides["load.zip"]):
         overrides["load.zip"] = dict(zip("zip", shares, strict=True))
     if options.get("step_s"):
         options["step_s"] = seconds_of(options["step_s"])
@@ -85,7 +86,9 @@ def run_study(
         return study(subject, overrides=overrides, progress=show, client=client, **options, **own)
 
 
-def conclude(output: Output, result: dict[str, Any], out: Path, report: Path | None) -> None:
+def print_conclusion(
+    output: Output, result: dict[str, Any], out: Path, report: Path | None
+) -> None:
     for note in result["notes"]:
         output.say(f"Note: {note}")
     output.say(result["conclusion"])
@@ -93,12 +96,12 @@ def conclude(output: Output, result: dict[str, Any], out: Path, report: Path | N
     output.say(f"Wrote {report}.{playing}")
 
 
-_ROWS = 10
+_SITES_SHOWN = 10
 
 
 @with_day_flags
 def site(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     by: Annotated[str, Option(metavar="voltage|vsi|pqvsi|moi", help="What ranks.")] = "voltage",
     plants: Annotated[int, Option(help="1, 2 or 3. They share a size equally.")] = 1,
@@ -142,10 +145,10 @@ def site(
         report=report,
     )
     shown = ("size_kw", "vsi" if by == "vsi" else MEASURES[by], "loss_kw", "payback_years", "limit")
-    rows = result["ranking"][:_ROWS]
+    rows = result["ranking"][:_SITES_SHOWN]
     table = [[" + ".join(row["buses"]), mode_in_words(row), *map(row.get, shown)] for row in rows]
     output.result(result, ["bus", "mode", *shown], table)
-    conclude(output, result, out, report)
+    print_conclusion(output, result, out, report)
 
 
 def _price(text: str) -> tuple[str, float]:
@@ -160,7 +163,7 @@ def _price(text: str) -> tuple[str, float]:
 
 @with_sample_flags
 def size(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     buses: Annotated[
         str | None, Option(metavar="A,B", help="The sites, or those to choose from.")
@@ -214,15 +217,15 @@ def size(
         for name, each in (best["limits"] | {"all": best}).items()
     ]
     output.result(result, ["", "limit", f"at {confidence:g} %", "holds %", "from", "to"], table)
-    conclude(output, result, out, report)
+    print_conclusion(output, result, out, report)
 
 
-_SHOWN = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
+_HOSTING_COLUMNS = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
 
 
 @with_day_flags
 def hosting(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     modes: Annotated[
         str | None,
@@ -267,6 +270,6 @@ def hosting(
         ]
         output.result(result, ["bus, kW", *whole], by_bus)
         output.say("")
-    table = [[mode, *map(row.get, _SHOWN)] for mode, row in whole.items()]
-    output.result(result, ["whole feeder", *_SHOWN], table)
-    conclude(output, result, out, report)
+    table = [[mode, *map(row.get, _HOSTING_COLUMNS)] for mode, row in whole.items()]
+    output.result(result, ["whole feeder", *_HOSTING_COLUMNS], table)
+    print_conclusion(output, result, out, report)

@@ -9,45 +9,49 @@ from typer import Option
 from voltroom.cli.options import Json, ReportFile
 from voltroom.cli.output import Output
 from voltroom.cli.scenario_flags import FLAGS, Overrides, with_scenario_flags
-from voltroom.cli.study.flags import OF_THE_FEEDER, Subject, names, of_harmonics
+from voltroom.cli.study.flags import FEEDER_FLAGS, FeederOrScenario, harmonic_flags, names
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:
     from voltroom_simulator.scenario.settings import Scenario
     from voltroom_studies.stability.operating_point import OperatingPoint
 
-Sun = Annotated[float | None, Option(metavar="W/M2", help="Irradiance, in place of the weather's.")]
+Irradiance = Annotated[
+    float | None, Option(metavar="W/M2", help="Irradiance, in place of the weather's.")
+]
 
-_INSTANT = OF_THE_FEEDER | {"start": FLAGS["start"]}
-with_flags = partial(with_scenario_flags, flags=_INSTANT)
-with_harmonic_flags = partial(with_scenario_flags, flags=of_harmonics("harmonics.") | _INSTANT)
+_POINT_FLAGS = FEEDER_FLAGS | {"start": FLAGS["start"]}
+with_point_flags = partial(with_scenario_flags, flags=_POINT_FLAGS)
+with_harmonic_flags = partial(
+    with_scenario_flags, flags=harmonic_flags("harmonics.") | _POINT_FLAGS
+)
 
 
-def open_scenario(subject: str, overrides: Overrides) -> "Scenario":
+def load_study_scenario(subject: str, overrides: Overrides) -> "Scenario":
     from voltroom_studies.closed_loop.subject import open_subject
 
     return open_subject(subject, overrides, feeder_defaults={"weather.ghi_w_m2": 0})
 
 
-def open_point(subject: str, overrides: Overrides, sun: float | None) -> "OperatingPoint":
+def load_operating_point(subject: str, overrides: Overrides, sun: float | None) -> "OperatingPoint":
     from voltroom_studies.stability.operating_point import operating_point
 
     if sun is not None and not 0 <= sun <= 2000:
         raise InputError(f"--sun must be 0 to 2000 W/m², and is {sun:g}.")
-    return operating_point(open_scenario(subject, overrides), sun)
+    return operating_point(load_study_scenario(subject, overrides), sun)
 
 
 _BUS_COLUMNS = ("bus", "v_pu", "vsi", "nose_v_pu", "nose_vsi", "nose_participation")
 
 
-@with_flags
+@with_point_flags
 def stability(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     buses: Annotated[
         str | None, Option(metavar="A,B", help="Trace curves at these.  [default: the weakest]")
     ] = None,
-    sun: Sun = None,
+    sun: Irradiance = None,
     report: ReportFile = Path("stability.html"),
     overrides: Overrides,
     as_json: Json = False,
@@ -56,7 +60,7 @@ def stability(
     from voltroom_studies.stability.nose import study_stability
 
     output = Output(as_json)
-    point = open_point(feeder, overrides, sun)
+    point = load_operating_point(feeder, overrides, sun)
     result = study_stability(point, names(buses) or (), report)
     output.result(
         result, _BUS_COLUMNS, ([row[k] for k in _BUS_COLUMNS] for row in result["ranking"][:10])
@@ -80,9 +84,9 @@ _MACHINE_COLUMNS = (
 )
 
 
-@with_flags
+@with_point_flags
 def machines(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     buses: Annotated[
         str | None, Option(metavar="A,B", help="Try only these.  [default: all]")
@@ -105,7 +109,7 @@ def machines(
     load_bus: Annotated[str | None, Option(help="Add as much load here as the units give.")] = None,
     load_power_factor: Annotated[float, Option(help="That load's; negative leads.")] = 1.0,
     max_units: Annotated[int, Option(min=1, max=10_000, help="Stop counting here.")] = 100,
-    sun: Sun = None,
+    sun: Irradiance = None,
     report: ReportFile = Path("machines.html"),
     overrides: Overrides,
     as_json: Json = False,
@@ -116,7 +120,7 @@ def machines(
     output = Output(as_json)
     if load_power_factor != 1 and load_bus is None:
         raise InputError("--load-power-factor needs --load-bus, where the load grows.")
-    point = open_point(feeder, overrides, sun)
+    point = load_operating_point(feeder, overrides, sun)
     if machine is None and not buses and len(point.model.machines) == 1:
         machine = point.model.machines[0].id
     unit = {"kind": kind, "rated_kw": rated_kw, "capacitor_kvar": capacitor_kvar}
@@ -135,12 +139,12 @@ def machines(
     output.say(f"Units are {result['kind']}, of {result['unit_kw']:,g} kW. Wrote {report}")
 
 
-_AT_S = 1.0
+_DEFAULT_AT_S = 1.0
 
 
-@with_flags
+@with_point_flags
 def transient(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     buses: Annotated[
         str | None, Option(metavar="A,B", help="Plot these, beside those of machines and steps.")
@@ -154,7 +158,7 @@ def transient(
     machine: Annotated[
         str | None, Option(metavar="ID", help="That machine.  [default: the only one]")
     ] = None,
-    at: Annotated[float, Option(metavar="SECONDS", help="When these steps come.")] = _AT_S,
+    at: Annotated[float, Option(metavar="SECONDS", help="When these steps come.")] = _DEFAULT_AT_S,
     duration: Annotated[
         float | None, Option(metavar="SECONDS", help="[default: 30 more than the last action]")
     ] = None,
@@ -171,7 +175,7 @@ def transient(
 
     output = Output(as_json)
     dynamics = {"dynamics.substep_s": substep, "dynamics.load_recovery_s": load_recovery}
-    settings = open_scenario(feeder, overrides | dynamics)
+    settings = load_study_scenario(feeder, overrides | dynamics)
     steps: list[dict[str, Any]] = []
     if load_kw is not None or load_kvar is not None:
         if load_bus is None:
@@ -189,7 +193,7 @@ def transient(
     if steps:
         schedule = tuple(parse_action(step | {"at_s": at}) for step in steps)
         settings = settings.model_copy(update={"schedule": schedule})
-    elif at != _AT_S:
+    elif at != _DEFAULT_AT_S:
         raise InputError("--at needs a step to time: --load-kw, --load-kvar or --output-kw.")
     result = study_transient(settings, duration, sample, names(buses) or (), report)
     first, last = result["initial_v_pu"], result["final_v_pu"]
@@ -204,12 +208,12 @@ def transient(
 
 @with_harmonic_flags
 def harmonics(
-    feeder: Subject,
+    feeder: FeederOrScenario,
     *,
     buses: Annotated[
         str | None, Option(metavar="A,B", help="Scan these.  [default: the worst, and capacitors']")
     ] = None,
-    sun: Sun = None,
+    sun: Irradiance = None,
     report: ReportFile = Path("harmonics.html"),
     overrides: Overrides,
     as_json: Json = False,
@@ -218,7 +222,7 @@ def harmonics(
     from voltroom_studies.stability.harmonics import study_harmonics
 
     output = Output(as_json)
-    point = open_point(feeder, overrides, sun)
+    point = load_operating_point(feeder, overrides, sun)
     result = study_harmonics(point, names(buses) or (), report)
     rows = ([row["bus"], f"{row['thd_pct']:.2f}"] for row in result["buses"][:10])
     output.result(result, ["bus", "thd_pct"], rows)
