@@ -137,7 +137,7 @@ def _better_but_infeasible(search: Search, best: Design) -> tuple[Design, Design
     better = [
         design
         for design, verdict in search.verdicts.items()
-        if not verdict.feasible
+        if not verdict.is_feasible
         and search.estimated_loss_kw[design] < search.estimated_loss_kw[best]
     ]
     if not better:
