@@ -16,12 +16,15 @@ from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
 class NetworkCopy:
+    """The power flow that a controller computes with, which follows the reported states."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._is_constant_power = not model.zip_weights[:, 1:].any()
         self._positions: tuple[int, ...] | None = None
 
     def flow(self, state: State) -> PowerFlow:
+        """The power flow at a state's taps, capacitors, switches and machine outputs."""
         if state.positions != self._positions:
             self._positions = state.positions
             feeder = at_positions(self._model.feeder, state.positions)
@@ -32,7 +35,7 @@ class NetworkCopy:
         return self._flow
 
     def machines_kva(self, voltage: ComplexArray) -> complex:
-        """What all the machines give in the copy's last solution, which is `voltage`."""
+        """The machines' total power in the copy's last solution, which is `voltage`."""
         if not self._model.machines:
             return 0j
         return complex(self._flow.machine_kva(voltage).sum())
@@ -56,7 +59,10 @@ class NetworkCopy:
 
 
 def without_de_energised_buses(state: State, model: Model) -> State:
-    """A dead bus reads 0 pu. The copy hangs it on the source, so it is given that voltage."""
+    """A state in which de-energised buses are at the source's voltage, and their plants idle.
+
+    Such a bus is measured at 0 pu, but the copy connects it to the source by a dummy branch.
+    """
     if np.count_nonzero(state.v_pu) == len(state.v_pu):
         return state
     source_pu, live = state.v_pu[model.feeder.source], state.terminal_v_pu > 0
@@ -71,4 +77,5 @@ def without_de_energised_buses(state: State, model: Model) -> State:
 
 
 def measured_voltages(state: State) -> ComplexArray:
+    """A state's complex bus voltages, in pu."""
     return np.asarray(state.v_pu * np.exp(1j * np.radians(state.angle_deg)), np.complex128)

@@ -1,7 +1,10 @@
-"""Following the power flow by continuation as demand grows, to the nose of its curve and past it.
+"""Continuation power flow: the solutions as demand grows, up to the nose and past it.
 
-Progress is measured along the curve, in pu of voltage, so that the nose is a point like any other.
-Loads draw constant power, generation is held, and machines follow their own laws.
+Each point is predicted along the tangent, and corrected by Newton's method at right angles to it,
+with the scale on the demand as one more unknown. Distance along the curve is measured in pu of
+voltage, so the equations stay regular at the nose. Loads draw constant power, generation is fixed,
+and machines follow their own equations. The P-V and Q-V curves are those of Martianto 2008, section
+4.3.
 """
 
 import math
@@ -16,24 +19,37 @@ from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.powerflow.newton import FIXED_SCALE, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
-_ITERATIONS = 8
-_MOST_POINTS = 400
-_LONGEST_STRIDE_PU = 0.2
-_SHORTEST_STRIDE_PU = 1e-7
-_NOSE_TOLERANCE = 1e-9  # of the scale
+_CORRECTOR_ITERATIONS = 8
+"""A judgement: after a good prediction Newton's method needs about half as many, and it is cheaper
+to halve the step than to go on.
+"""
+
+_MAX_POINTS = 400
+"""Ends a curve that has no nose. It is several times the points of a traced curve."""
+
+_MAX_STEP_PU = 0.2
+"""A judgement: a nose lies near 0.5 pu, so a few such steps reach it without passing far beyond."""
+
+_MIN_STEP_PU = 1e-7
+"""The tolerance of Newton's method, below which a step cannot be resolved."""
+
+_NOSE_TOLERANCE = 1e-9
+"""Of the scale, relative. This costs little, since the error is quadratic in distance."""
 
 
 class Point(NamedTuple):
+    """One solution on a curve, with the curve's direction there."""
+
     scale: float
     voltage: ComplexArray
     slip_or_q: FloatArray
-    heading: ComplexArray  # the voltages' change for each pu of progress
-    climb: float  # the scale's; negative past the nose
+    tangent: ComplexArray  # dV/ds, where s is the distance along the curve
+    scale_slope: float  # dscale/ds, which is negative past the nose
     stable: bool
 
 
 class Curve:
-    """The solutions where the buses draw `fixed_kva + scale × growth_kva`."""
+    """The solutions at which the buses draw `fixed_kva + scale × growth_kva`."""
 
     def __init__(self, flow: PowerFlow, fixed_kva: ComplexArray, growth_kva: ComplexArray) -> None:
         self._equations = flow.equations(fixed_kva, growth_kva * (1 / BASE_KVA))
@@ -44,34 +60,35 @@ class Curve:
         return point if point and point.stable else None
 
     def search(self, point: Point) -> Generator[None, None, Point | None]:
-        """Returns the nose, or None if the curve has none. It pauses after each solution."""
-        stride_pu, beyond = _LONGEST_STRIDE_PU, None
-        for _ in range(_MOST_POINTS):
-            ahead = self._advance(point, stride_pu)
+        """Search for the nose, yielding after each solution. Returns it, or else None."""
+        step_pu, beyond = _MAX_STEP_PU, None
+        for _ in range(_MAX_POINTS):
+            ahead = self._advance(point, step_pu)
             yield
-            if ahead is None or (not ahead.stable and ahead.climb > 0):  # or on another curve
-                stride_pu /= 2
-                if stride_pu < _SHORTEST_STRIDE_PU:
+            if ahead is None or (not ahead.stable and ahead.scale_slope > 0):  # it left the curve
+                step_pu /= 2
+                if step_pu < _MIN_STEP_PU:
                     return point  # a corner, as where a generator meets its limit
                 continue
-            if ahead.climb > 0:
+            if ahead.scale_slope > 0:
                 behind, point = point, ahead
                 other = beyond or behind
             else:
                 other = beyond = ahead
-            # The climb falls almost in a straight line, to zero at the nose.
-            gap_pu = _progress_pu(point, other)
-            bend = (point.climb - other.climb) / gap_pu if gap_pu else math.inf
-            if bend <= 0:
+            # dscale/ds falls almost linearly, and is zero at the nose.
+            gap_pu = _distance_pu(point, other)
+            curvature = (point.scale_slope - other.scale_slope) / gap_pu if gap_pu else math.inf
+            if curvature <= 0:
                 continue
-            to_nose_pu = point.climb / bend
-            if point.climb * to_nose_pu < _NOSE_TOLERANCE * abs(point.scale):
+            to_nose_pu = point.scale_slope / curvature
+            if point.scale_slope * to_nose_pu < _NOSE_TOLERANCE * abs(point.scale):
                 return point
             # Stopping just short keeps the next point on the stable side.
-            stride_pu = min(to_nose_pu * (0.99 if ahead is point else 0.9), _LONGEST_STRIDE_PU)
+            step_pu = min(to_nose_pu * (0.99 if ahead is point else 0.9), _MAX_STEP_PU)
         return None
 
     def nose(self, point: Point) -> Point | None:
+        """The nose, or None if the curve has none: `search` run to its end."""
         search = self.search(point)
         while True:
             try:
@@ -79,40 +96,42 @@ class Curve:
             except StopIteration as finished:
                 return finished.value
 
-    def trace(self, point: Point, stride_pu: float, lowest_pu: float = 0.2) -> Iterator[Point]:
+    def trace(self, point: Point, spacing_pu: float, lowest_pu: float = 0.2) -> Iterator[Point]:
         """Points from this one on, until a voltage is below `lowest_pu` or the scale below zero."""
-        step_pu = stride_pu
-        for _ in range(_MOST_POINTS):
+        step_pu = spacing_pu
+        for _ in range(_MAX_POINTS):
             yield point
             while (ahead := self._advance(point, step_pu)) is None:
-                if (step_pu := step_pu / 2) < stride_pu / 1000:
+                if (step_pu := step_pu / 2) < spacing_pu / 1000:
                     return
             if ahead.scale < 0 or np.abs(ahead.voltage).min() < lowest_pu:
                 return
-            point, step_pu = ahead, min(2 * step_pu, stride_pu)
+            point, step_pu = ahead, min(2 * step_pu, spacing_pu)
 
-    def _advance(self, point: Point, stride_pu: float) -> Point | None:
-        guess = point.voltage + stride_pu * point.heading
-        scale = point.scale + stride_pu * point.climb
-        return self._correct(guess, point.slip_or_q.copy(), scale, point.heading)
+    def _advance(self, point: Point, step_pu: float) -> Point | None:
+        """One predictor and corrector step. None if it does not converge."""
+        guess = point.voltage + step_pu * point.tangent
+        scale = point.scale + step_pu * point.scale_slope
+        return self._correct(guess, point.slip_or_q.copy(), scale, point.tangent)
 
     def _correct(
         self, voltage: ComplexArray, slip_or_q: FloatArray, scale: float, normal: ComplexArray
     ) -> Point | None:
         scale, stable, tangent = newton(
-            self._equations, voltage, slip_or_q, scale, normal, _ITERATIONS
+            self._equations, voltage, slip_or_q, scale, normal, _CORRECTOR_ITERATIONS
         )
-        if math.isnan(scale) or not 0 < (fastest := float(np.abs(tangent).max())) < math.inf:
+        if math.isnan(scale) or not 0 < (largest := float(np.abs(tangent).max())) < math.inf:
             return None
-        climb = 1 / fastest
+        scale_slope = 1 / largest
         if len(normal) and np.vdot(normal, tangent).real < 0:
-            climb = -climb
-        return Point(scale, voltage, slip_or_q, climb * tangent, climb, stable)
+            scale_slope = -scale_slope
+        return Point(scale, voltage, slip_or_q, scale_slope * tangent, scale_slope, stable)
 
 
-def _progress_pu(start: Point, end: Point) -> float:
-    moved = np.vdot(start.heading, end.voltage - start.voltage).real
-    return float(moved / np.vdot(start.heading, start.heading).real)
+def _distance_pu(start: Point, end: Point) -> float:
+    """How far `end` lies from `start`, along the tangent at `start`."""
+    moved = np.vdot(start.tangent, end.voltage - start.voltage).real
+    return float(moved / np.vdot(start.tangent, start.tangent).real)
 
 
 def find_nose(

@@ -1,10 +1,20 @@
-"""Machines and recovering loads in time, by fourth-order Runge-Kutta on an algebraic network.
+"""Machine and load dynamics, integrated by fourth-order Runge-Kutta with an algebraic network.
+
+In per unit, with the induction machine of `devices.machine.rotors`:
+
+    rotor flux    dE/dt = −jω₀ (Rr I_r + s E)
+    shaft         2H ds/dt = Te − Tm, where s is the slip
+    load          T d(G − jB)/dt = S₀(|V|) − |V|² (G − jB), so that it recovers to its ZIP demand S₀
+
+Source: Martianto 2008, sections 3.2 and 5.1 to 5.3.
+
+Two parts are Voltroom's own. The turbine's torque Tm is the output asked for plus the stator's and
+core's losses, which it follows with a lag, so a machine in steady state gives exactly what it gives
+in the power flow. A synchronous machine is a source of P and Q, and if it holds a voltage,
+T_exciter dQ/dt = (V_set − |V|) / |Z_supply| within its reactive limit.
 
 The states are one complex vector: each bus's load at 1 pu, G − jB; then each machine's flux; then
 each machine's slip + j losses. A machine that holds a voltage keeps its Q in place of a flux.
-
-The turbine's torque is the output asked for plus the stator's and core's losses, which it follows
-with a lag. A machine at rest therefore gives exactly what it gives in the power flow.
 """
 
 from typing import NamedTuple
@@ -27,21 +37,39 @@ from voltroom_simulator.solvers.powerflow.elimination import (
     factorise,
     substitute,
 )
+from voltroom_simulator.solvers.powerflow.sweep import magnitude
 
 _LOSS_LAG_S = 1.0
+"""A judgement: slower than the flux, so that Tm is nearly constant in an electrical transient."""
+
 _EXCITER_S = 0.5
-_FULL_POWER_ABOVE_PU = 0.5  # below it, a source of constant power acts as an admittance
-_ITERATIONS = 300
+"""A judgement of how fast a voltage regulator acts. It is not from a data sheet."""
+
+_FULL_POWER_ABOVE_PU = 0.5
+"""Below this voltage a source of constant power acts as an admittance, so that its current stays
+finite. A judgement: it is about the voltage of the nose.
+"""
+
+_MAX_ITERATIONS = 300
+"""Of the network's fixed point, which slows down near collapse. A judgement: enough to reach the
+tolerance while each iteration removes a tenth of the error.
+"""
+
 _TOLERANCE_PU = 1e-12
+"""Of the network's voltages. It is well below `_AT_REST_PU`, so that rest can be detected."""
+
 _AT_REST_PU = 1e-9
+"""A step ends early once the states would move by less than this in the rest of it. That is a
+hundredth of the tolerance to which a dynamic run settles its terminal voltages.
+"""
 
 
 class System(NamedTuple):
-    """All that is held over a step, in pu."""
+    """The network and the inputs, which are constant over one step. All is in per unit."""
 
     plan: Elimination
     admittance: Matrix  # of the branches and shunts, with one case
-    demand: ComplexArray  # [bus, 3]: the coefficients of V⁰, V¹ and V² in what the load wants
+    demand: ComplexArray  # [bus, 3]: the coefficients of V⁰, V¹ and V² in the load's steady demand
     injected: ComplexArray  # constant power, by bus
     output: FloatArray  # by machine
     supply_z: FloatArray  # by machine: the impedance to the source, which tunes its exciter
@@ -53,7 +81,7 @@ class System(NamedTuple):
 @compiled
 def integrate(
     system: System,
-    bank: MachineArrays,
+    machines: MachineArrays,
     rotors: Rotors,
     duration_s: float,
     substeps: int,
@@ -61,68 +89,75 @@ def integrate(
     collapse_pu: float,
     states: ComplexArray,
     voltage: ComplexArray,
-    made: ComplexArray,
+    output_pu: ComplexArray,
 ) -> bool:
-    """Advance `states` in place, and turn `bank.mode` off where a machine trips. False on collapse.
+    """Advance `states` in place by `duration_s`. Returns False if the voltage collapses.
 
-    `voltage` is a guess, and then the solution. `made` receives each machine's power.
+    `voltage` is a guess, and then the solution. `output_pu` receives each machine's power. A
+    machine whose slip reaches `trip_slip` is turned off in `machines.mode`.
     """
     rates, trial = np.empty((4, len(states)), np.complex128), np.empty_like(states)
-    h, first_slip = duration_s / substeps, len(states) - len(made)
+    h, first_slip = duration_s / substeps, len(states) - len(output_pu)
     for done in range(substeps + 1):
         for stage in range(4):
-            reach = h if stage == 3 else h / 2
+            lead_s = h if stage == 3 else h / 2
             for k in range(len(states)):
-                trial[k] = states[k] + reach * rates[stage - 1, k] if stage else states[k]
-            if not _solve_network(system, bank, rotors, trial, voltage, made):
+                trial[k] = states[k] + lead_s * rates[stage - 1, k] if stage else states[k]
+            if not _solve_network(system, machines, rotors, trial, voltage, output_pu):
                 return False
-            fastest = _fill_rates(system, bank, rotors, trial, voltage, made, rates[stage])
+            rate_norm = _fill_rates(
+                system, machines, rotors, trial, voltage, output_pu, rates[stage]
+            )
             if stage == 0:
                 for i in range(len(voltage)):
                     if not voltage[i].real ** 2 + voltage[i].imag ** 2 >= collapse_pu**2:
                         return False
-                # Nothing moves any more, so the rest of a long step need not be walked through.
-                ahead_s = min((substeps - done) * h, 10 * max(system.load_recovery_s, 1.0))
-                if fastest * ahead_s < _AT_REST_PU:
+                # At a steady state the rest of a long step can be skipped.
+                remaining_s = min((substeps - done) * h, 10 * max(system.load_recovery_s, 1.0))
+                if rate_norm * remaining_s < _AT_REST_PU:
                     return True
         for k in range(len(states)):
             states[k] += h / 6 * (rates[0, k] + 2 * (rates[1, k] + rates[2, k]) + rates[3, k])
-        for m in range(len(made)):
-            if bank.mode[m] == INDUCTION and abs(states[first_slip + m].real) >= trip_slip:
-                bank.mode[m] = OFF
-    return False  # the rates are not numbers
+        for m in range(len(output_pu)):
+            if machines.mode[m] == INDUCTION and abs(states[first_slip + m].real) >= trip_slip:
+                machines.mode[m] = OFF
+    return False  # the rates are NaN
 
 
 @compiled
 def _solve_network(
     system: System,
-    bank: MachineArrays,
+    machines: MachineArrays,
     rotors: Rotors,
     states: ComplexArray,
     voltage: ComplexArray,
-    made: ComplexArray,
+    output_pu: ComplexArray,
 ) -> bool:
+    """The voltages for given states, by the fixed point V = Y⁻¹ I(V). False if it diverges.
+
+    Loads are admittances, and an induction machine is its Norton equivalent.
+    """
     buses = len(voltage)
-    own, upper, lower = system.admittance
-    own, power = own.copy(), system.injected.copy()
-    factors = Matrix(own, upper.copy(), lower.copy())
-    sources, values = np.zeros(buses, np.complex128), np.empty_like(own)
+    diagonal, upper, lower = system.admittance
+    diagonal, power = diagonal.copy(), system.injected.copy()
+    factors = Matrix(diagonal, upper.copy(), lower.copy())
+    sources, values = np.zeros(buses, np.complex128), np.empty_like(diagonal)
     for i in range(buses):
-        own[i, 0] += states[i].conjugate()
-    for m in range(len(made)):
-        i, flux, made[m] = bank.bus[m], states[buses + m], 0j
-        if bank.mode[m] == INDUCTION:
+        diagonal[i, 0] += states[i].conjugate()
+    for m in range(len(output_pu)):
+        i, flux, output_pu[m] = machines.bus[m], states[buses + m], 0j
+        if machines.mode[m] == INDUCTION:
             stator, gap_z = rotors.stator[m], rotors.gap_z[m]
-            own[i, 0] += rotors.size[m] * stator * (1 - stator * gap_z)
-            own[i, 0] += 1j * bank.capacitor_kvar[m] / BASE_KVA
+            diagonal[i, 0] += rotors.size[m] * stator * (1 - stator * gap_z)
+            diagonal[i, 0] += 1j * machines.capacitor_kvar[m] / BASE_KVA
             sources[i] += rotors.size[m] * stator * rotors.rotor[m] * gap_z * flux
-        elif bank.mode[m] != OFF:
-            p, limit = system.output[m], bank.q_max_kvar[m] / BASE_KVA
-            q = p * bank.q_per_p[m] if bank.mode[m] == FIXED_FACTOR else flux.real
-            made[m] = complex(p, min(max(q, -limit), limit))
-            power[i] += made[m]
+        elif machines.mode[m] != OFF:
+            p, limit = system.output[m], machines.q_max_kvar[m] / BASE_KVA
+            q = p * machines.q_per_p[m] if machines.mode[m] == FIXED_FACTOR else flux.real
+            output_pu[m] = complex(p, min(max(q, -limit), limit))
+            power[i] += output_pu[m]
     factorise(system.plan, factors)
-    for _ in range(_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         is_linear, moving = True, 0
         for i in range(buses):
             values[i, 0] = sources[i]
@@ -143,38 +178,39 @@ def _solve_network(
 @compiled
 def _fill_rates(
     system: System,
-    bank: MachineArrays,
+    machines: MachineArrays,
     rotors: Rotors,
     states: ComplexArray,
     voltage: ComplexArray,
-    made: ComplexArray,
+    output_pu: ComplexArray,
     rates: ComplexArray,
 ) -> float:
-    """Returns the size of all the rates together."""
-    buses, machines, demand = len(voltage), len(made), system.demand
+    """Fill `rates` with the states' derivatives, and return their Euclidean norm."""
+    buses, machine_count, demand = len(voltage), len(output_pu), system.demand
     for i in range(buses):
-        size = np.sqrt(voltage[i].real ** 2 + voltage[i].imag ** 2)
-        wanted = demand[i, 0] + size * (demand[i, 1] + size * demand[i, 2])
-        rates[i] = (wanted - size**2 * states[i]) * (1 / system.load_recovery_s)
-    for m in range(machines):
-        terminal, flux = voltage[bank.bus[m]], states[buses + m]
-        slip, losses = states[buses + machines + m].real, states[buses + machines + m].imag
-        of_flux = of_shaft = 0j
-        if bank.mode[m] == INDUCTION:
+        v_mag = magnitude(voltage[i])
+        demand_pu = demand[i, 0] + v_mag * (demand[i, 1] + v_mag * demand[i, 2])
+        rates[i] = (demand_pu - v_mag**2 * states[i]) * (1 / system.load_recovery_s)
+    for m in range(machine_count):
+        terminal, flux = voltage[machines.bus[m]], states[buses + m]
+        shaft = states[buses + machine_count + m]
+        slip, losses = shaft.real, shaft.imag
+        flux_rate = shaft_rate = 0j
+        if machines.mode[m] == INDUCTION:
             power, current, torque = electrical(rotors, m, terminal, flux)
-            capacitor = bank.capacitor_kvar[m] / BASE_KVA * abs(terminal) ** 2
-            made[m] = rotors.size[m] * power + 1j * capacitor
-            of_flux = -1j * system.radians_per_s * (rotors.rr[m] * current + slip * flux)
+            capacitor = machines.capacitor_kvar[m] / BASE_KVA * abs(terminal) ** 2
+            output_pu[m] = rotors.size[m] * power + 1j * capacitor
+            flux_rate = -1j * system.radians_per_s * (rotors.rr[m] * current + slip * flux)
             turbine = system.output[m] / rotors.size[m] + losses
-            of_shaft = complex(
+            shaft_rate = complex(
                 (torque - turbine) / (2 * rotors.inertia_s[m]),
                 (torque - power.real - losses) / _LOSS_LAG_S,
             )
-        elif bank.mode[m] == HOLDS_VOLTAGE:
-            q = flux.real + (bank.v_pu[m] - abs(terminal)) / system.supply_z[m]
-            limit = bank.q_max_kvar[m] / BASE_KVA
-            of_flux = complex((min(max(q, -limit), limit) - flux.real) / _EXCITER_S)
-        rates[buses + m], rates[buses + machines + m] = of_flux, of_shaft
+        elif machines.mode[m] == HOLDS_VOLTAGE:
+            q = flux.real + (machines.v_pu[m] - abs(terminal)) / system.supply_z[m]
+            limit = machines.q_max_kvar[m] / BASE_KVA
+            flux_rate = complex((min(max(q, -limit), limit) - flux.real) / _EXCITER_S)
+        rates[buses + m], rates[buses + machine_count + m] = flux_rate, shaft_rate
     squared = 0.0
     for rate in rates:
         squared += rate.real**2 + rate.imag**2

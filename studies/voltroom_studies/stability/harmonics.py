@@ -20,14 +20,22 @@ from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 SCAN_ORDERS = np.arange(20, 20 * ORDERS[-1] + 1) / 20
-_MOST_SCANNED = 4
-_ORDERS_AT_ONCE = 64  # which bounds the memory on a large feeder
+"""Steps of 0.05 in order. Each peak is then refined between its two neighbours."""
+
+_MAX_SCANNED_BUSES = 4
+"""How many buses are scanned by default: few enough to read in one plot."""
+
+_ORDERS_AT_ONCE = 64
+"""Bounds the memory of a scan: an array for 10,000 buses is then 10 MB."""
 
 
 def study_harmonics(
     point: OperatingPoint, buses: Sequence[str] = (), report: Path | None = None
 ) -> dict[str, Any]:
-    """The impedance is scanned at `buses`, or else at the most distorted and at capacitors."""
+    """Voltage and current spectra at an operating point, and scans of the impedance.
+
+    The scans are at `buses`, or else at the most distorted bus and at capacitors.
+    """
     network, model, settings = point.network, point.model, point.scenario.harmonics
     scanned = [network.bus_index(bus, "--buses") for bus in buses]
     point.require_solution()
@@ -37,7 +45,7 @@ def study_harmonics(
     ranked = np.argsort(-thd_pct, kind="stable").tolist()
     capacitor_kvar = network.shunt_kvar + network.fixed_kvar
     capacitors = [bus for bus in np.argsort(-capacitor_kvar).tolist() if capacitor_kvar[bus] > 0]
-    scanned = scanned or [ranked[0], *capacitors][:_MOST_SCANNED]
+    scanned = scanned or [ranked[0], *capacitors][:_MAX_SCANNED_BUSES]
     worst_pct, over = float(thd_pct[ranked[0]]), int((thd_pct > settings.thd_limit_pct).sum())
     result: dict[str, Any] = point.figures() | {
         "settings": settings.model_dump(exclude={"enabled", "interval_s"}),
@@ -72,13 +80,14 @@ def study_harmonics(
     if not worst_pct:
         result["notes"].append("Nothing injects harmonics. Give --background, or PV in the sun.")
     if report:
-        from voltroom_studies.stability.harmonics_report import write_harmonics
+        from voltroom_studies.stability.reports import write_harmonics
 
         write_harmonics(report, point, result)
     return result
 
 
 def _scan(point: OperatingPoint, distortion: Distortion, bus: int) -> dict[str, Any]:
+    """A bus's driving-point impedance by order, and its peaks, which are parallel resonances."""
     state, base_ohm = point.state, 1000 * point.network.base_kv[bus] ** 2 / BASE_KVA
     fundamental = live_or_nominal(state.v_pu), complex_of(state.load_kw, state.load_kvar)
 

@@ -1,4 +1,10 @@
-"""Modal analysis: the least eigenvalue of the reduced Jacobian ∂Q/∂V, and who takes part in it."""
+"""Modal analysis of the reduced Jacobian J_R = ∂Q/∂|V| at constant P.
+
+    J_R = J_QV − J_Qθ J_Pθ⁻¹ J_PV
+
+Its least eigenvalue falls to 0 at the nose. A bus's participation factor is the product of its
+entries in that mode's right and left eigenvectors. Source: Martianto 2008, section 4.3.
+"""
 
 from typing import NamedTuple
 
@@ -15,18 +21,21 @@ from voltroom_simulator.solvers.powerflow.elimination import (
 )
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
-_DENSE_UP_TO = 20  # buses; the iterative method needs more than a few
+_DENSE_UP_TO = 20
+"""Up to this many buses a dense eigensolver is used: ARPACK's default subspace has 20 vectors."""
 
 
 class Mode(NamedTuple):
+    """The least eigenvalue of the reduced Jacobian, and each bus's participation in it."""
+
     eigenvalue_kvar_per_pu: float  # it falls to 0 at the nose
     participation: FloatArray  # by bus; the sum is 1
 
 
 def weakest_mode(flow: PowerFlow, voltage: ComplexArray) -> Mode | None:
-    """None where reactive power moves no voltage, or where the mode is not real.
+    """The mode with the least eigenvalue. None if it is not real, or if Q moves no voltage.
 
-    The reduced Jacobian's inverse is the V-Q block of the full one's, so neither is ever formed.
+    The inverse of J_R is the V-Q block of the full Jacobian's inverse, so neither is ever formed.
     """
     free = np.delete(np.arange(len(voltage)), flow.feeder.source)
     plan, jacobian = flow.admittances.plan, flow.jacobian(voltage)

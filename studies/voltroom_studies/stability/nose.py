@@ -1,4 +1,7 @@
-"""How far a feeder is from collapse: P-V and Q-V curves, its weak buses, and its weakest mode."""
+"""The voltage stability study: P-V and Q-V curves, the weak buses, and the weakest mode.
+
+Source: Martianto 2008, section 4.3.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,14 +24,18 @@ from voltroom_studies.stability.modes import Mode, weakest_mode
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
 _TRACED_BUSES = 3
-_STRIDE_PU = 0.015
+"""How many of the weakest buses get curves by default: few enough to read in one plot."""
+
+_STEP_LENGTH_PU = 0.015
+"""The spacing of a curve's points in voltage. It gives about fifty, enough for a smooth plot."""
+
 _NO_MODE = "The reduced Jacobian has no real least eigenvalue."
 
 
 def study_stability(
     point: OperatingPoint, buses: Sequence[str] = (), report: Path | None = None
 ) -> dict[str, Any]:
-    """Curves are traced at `buses`, or else at the weakest. All loads grow together."""
+    """Grow all loads together to the nose. Curves are traced at `buses`, or else at the weakest."""
     network, flow = point.network, point.flow()
     ids, source_pu = network.bus_ids, point.scenario.source_pu
     chosen = [network.bus_index(bus, "--buses") for bus in dict.fromkeys(buses)]
@@ -79,7 +86,7 @@ def study_stability(
         "qv_curves": qv_curves,
     }
     if report:
-        from voltroom_studies.stability.nose_report import write_stability
+        from voltroom_studies.stability.reports import write_stability
 
         write_stability(report, point, result)
     return result
@@ -97,9 +104,9 @@ def _rows(key: str, names: list[str], columns: dict[str, Any], order: Any) -> li
 
 
 def _through_nose(curve: Curve, first: Point, nose: Point, buses: list[int]) -> tuple[Any, Any]:
-    """Scales, and voltages [bus, point], with the nose among them."""
+    """Trace a curve: its scales and its voltages [bus, point], with the nose inserted."""
     scales, voltages, is_past = [], [], False
-    for each in curve.trace(first, _STRIDE_PU):
+    for each in curve.trace(first, _STEP_LENGTH_PU):
         is_first_past = not is_past and not each.stable
         is_past |= is_first_past
         for point in (nose, each) if is_first_past else (each,):
@@ -119,11 +126,11 @@ def _pv_curves(curve: Curve, first: Point, nose: Point, buses: dict[str, int]) -
 def _qv_curve(
     point: OperatingPoint, flow: PowerFlow, voltage: ComplexArray, bus: int
 ) -> dict[str, Any]:
-    """One bus draws more and more reactive power, and all else is held."""
+    """The Q-V curve of a bus: it draws more and more reactive power while all else is fixed."""
     growth_kva: ComplexArray = np.zeros_like(point.load_kva)
     growth_kva[bus] = 1j * BASE_KVA
-    held_kva = point.load_kva - point.generation_kva
-    curve = Curve(flow, held_kva, growth_kva)
+    fixed_kva = point.load_kva - point.generation_kva
+    curve = Curve(flow, fixed_kva, growth_kva)
     traced: dict[str, Any] = {"bus": point.network.bus_ids[bus], "margin_kvar": None}
     traced |= {"drawn_kvar": [], "v_pu": []}
     if (first := curve.start(voltage, flow.slip_or_q, 0.0)) and (nose := curve.nose(first)):

@@ -1,4 +1,4 @@
-"""The instant that a steady study is about: a scenario's first state, or a feeder at its load."""
+"""The operating point of a steady-state study: a scenario's first state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from voltroom_studies.reporting.results import RESULT_VERSION
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """Loads and plants are held at the powers that they have here."""
+    """One instant of a scenario, with its loads and plants fixed at the powers they have then."""
 
     scenario: Scenario
     model: Model
@@ -37,7 +37,7 @@ class OperatingPoint:
     notes: tuple[str, ...]
 
     def flow(self, machines: Sequence[MachineSettings] | None = None) -> PowerFlow:
-        """With its own machines at their output, or else with these."""
+        """Its power flow, with its own machines at their output, or else with `machines`."""
         if machines is not None:
             return PowerFlow(self.network, machines=machines)
         flow = PowerFlow(self.network, machines=self.model.machines)
@@ -45,6 +45,7 @@ class OperatingPoint:
         return flow
 
     def require_solution(self) -> None:
+        """Raise `NoSolutionError` if the feeder has collapsed at this instant."""
         if not self.state.solved:
             raise NoSolutionError("the feeder has collapsed at the instant that is studied")
 
@@ -61,6 +62,7 @@ class OperatingPoint:
         }
 
     def in_words(self) -> str:
+        """The source voltage and the total powers, as sentences for a report."""
         return (
             "The source is at {source_pu:g} pu. Loads draw {load_kw:,.0f} kW, PV gives "
             "{pv_kw:,.0f} kW and machines give {machines_kw:,.0f} kW."
@@ -78,7 +80,10 @@ def for_a_study(scenario: Scenario, **changes: Any) -> Scenario:
 
 
 def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> OperatingPoint:
-    """With no load noise, and the plants on their own settings. `sun_w_m2` replaces the weather."""
+    """A scenario's first state, with no load noise and the plants on their own settings.
+
+    `sun_w_m2` replaces the weather with a constant irradiance.
+    """
     changes: dict[str, Any] = {"load": scenario.load.model_copy(update={"noise": 0.0})}
     changes |= {"steps": 1, "schedule": (), "dynamics": None}
     if sun_w_m2 is not None:
@@ -86,9 +91,9 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
         changes["weather"] = WeatherSettings(ghi_w_m2=sun_w_m2, **kept)
     simulation = Simulation(for_a_study(scenario, **changes))
     state, model, grid = simulation.state, simulation.model, simulation.grid
-    made_kva = complex_of(state.p_kw, state.q_kvar) if state.solved else state.available_kw + 0j
+    plant_kva = complex_of(state.p_kw, state.q_kvar) if state.solved else state.available_kw + 0j
     generation_kva = np.zeros(len(state.v_pu), np.complex128)
-    np.add.at(generation_kva, model.plants.bus, made_kva)
+    np.add.at(generation_kva, model.plants.bus, plant_kva)
     notes = [event.message for event in simulation.take_events() if event.kind == "input_note"]
     if model.plants.ids and not state.available_kw.any():
         flags = "--start or --sun" if scenario.weather.ghi_w_m2 is None else "--sun"

@@ -1,4 +1,7 @@
-"""One event played offline with dynamics, and sampled finely enough to see it."""
+"""The transient study: a scenario's events played with machine and load dynamics, finely sampled.
+
+Source: Martianto 2008, sections 5.1 to 5.3.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,11 +25,17 @@ from voltroom_studies.reporting.results import RESULT_VERSION
 from voltroom_studies.stability.operating_point import for_a_study, plain
 
 MAX_VALUES = 5_000_000
+"""The most numbers in a result. A judgement, which keeps its JSON to about 100 MB."""
+
 _AFTER_THE_LAST_ACTION_S = 30.0
+"""How long the study goes on by default. A judgement: 30 default load recovery times."""
+
 _AT_REST_PU_PER_S = 2e-5
-_OF_A_MACHINE = ("speed_pu", "torque_pu", "p_kw", "q_kvar", "v_pu")
+"""A voltage that drifts by less has settled. A judgement: it is 0.0012 pu in a minute."""
+
+_MACHINE_QUANTITIES = ("speed_pu", "torque_pu", "p_kw", "q_kvar", "v_pu")
 _OUTCOME_OF = {"machine_trip": "runs_away", "no_solution": "collapses"}
-_TOLD = ("action", "action_refused", "machine_connected", *_OUTCOME_OF)
+_REPORTED_EVENTS = ("action", "action_refused", "machine_connected", *_OUTCOME_OF)
 
 
 def study_transient(
@@ -53,7 +62,7 @@ def study_transient(
     dynamics = scenario.dynamics or DynamicsSettings()
     fine = for_a_study(scenario, step_s=sample_s, steps=samples, dynamics=dynamics)
     simulation = Simulation(fine)
-    places = [simulation.model.feeder.bus_index(name, "--buses") for name in names]
+    bus_numbers = [simulation.model.feeder.bus_index(name, "--buses") for name in names]
     if scenario.schedule and simulation.actions_unreached == len(scenario.schedule):
         raise InputError(
             f"nothing that is scheduled happens in the first {duration_s:g} s. Give a longer "
@@ -62,19 +71,21 @@ def study_transient(
     if not simulation.state.solved:
         raise NoSolutionError("the feeder has collapsed before anything is done to it")
 
-    of_buses, of_machines, lowest, notes = [], [], [], []
+    bus_samples, machine_samples, lowest, notes = [], [], [], []
     events: list[dict[str, Any]] = []
     for state in _play(simulation, scenario):
-        at_buses = np.array([state.v_pu[places], state.load_kw[places], state.load_kvar[places]])
+        at_buses = np.array(
+            [state.v_pu[bus_numbers], state.load_kw[bus_numbers], state.load_kvar[bus_numbers]]
+        )
         # A collapsed state has what the loads ask for, which they do not get.
-        of_buses.append(at_buses if state.solved else np.full_like(at_buses, np.nan))
+        bus_samples.append(at_buses if state.solved else np.full_like(at_buses, np.nan))
         if scenario.machine:
-            of_machines.append([state.extras["machines"][name] for name in _OF_A_MACHINE])
+            machine_samples.append([state.extras["machines"][name] for name in _MACHINE_QUANTITIES])
         lowest.append(state.v_pu[state.v_pu != 0].min())
         for event in simulation.take_events():
             if event.kind == "input_note":
                 notes.append(event.message)
-            elif event.kind in _TOLD:
+            elif event.kind in _REPORTED_EVENTS:
                 # An action starts with the step that first shows it.
                 step = state.step - 1 if event.kind.startswith("action") else state.step
                 time_s = round(step * sample_s, 6)
@@ -82,14 +93,14 @@ def study_transient(
 
     if not scenario.schedule:
         notes.append("Nothing is scheduled. Give --load-bus with --load-kw, or --output-kw.")
-    by_bus, lowest_pu = np.array(of_buses), np.array(lowest)
+    by_bus, lowest_pu = np.array(bus_samples), np.array(lowest)
     failure = next((each for each in events if each["kind"] in _OUTCOME_OF), None)
     voltages_pu = np.column_stack([by_bus[:, 0], lowest_pu])
-    calm = "settles" if _is_at_rest(voltages_pu, sample_s) else "still_moving"
+    otherwise = "settles" if _is_at_rest(voltages_pu, sample_s) else "still_moving"
     result = {
         "version": RESULT_VERSION,
         "feeder": scenario.feeder_name,
-        "outcome": _OUTCOME_OF[failure["kind"]] if failure else calm,
+        "outcome": _OUTCOME_OF[failure["kind"]] if failure else otherwise,
         "outcome_s": failure and failure["time_s"],
         "v_min_pu": float(np.nanmin(lowest_pu)),
         "initial_v_pu": dict(zip(names, plain(by_bus[0, 0]), strict=True)),
@@ -100,24 +111,26 @@ def study_transient(
         "time_s": np.round(np.arange(len(lowest)) * sample_s, 6).tolist(),
         "lowest_v_pu": plain(lowest_pu),
         "buses": _traces(names, ("v_pu", "load_kw", "load_kvar"), by_bus),
-        "machines": _traces([m.id for m in scenario.machine], _OF_A_MACHINE, np.array(of_machines)),
+        "machines": _traces(
+            [m.id for m in scenario.machine], _MACHINE_QUANTITIES, np.array(machine_samples)
+        ),
     }
     if report:
-        from voltroom_studies.stability.transient_report import write_transient
+        from voltroom_studies.stability.reports import write_transient
 
         write_transient(report, result)
     return result
 
 
 def _is_at_rest(voltages_pu: FloatArray, sample_s: float) -> bool:
-    """Over the last second of [sample, bus]."""
+    """Whether the voltages [sample, bus] were steady over the last second."""
     recent_pu = voltages_pu[-max(2, round(1 / sample_s) + 1) :]
     span_s = (len(recent_pu) - 1) * sample_s
     return bool(np.ptp(recent_pu, axis=0).max() <= _AT_REST_PU_PER_S * span_s)
 
 
 def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
-    """The controller keeps the scenario's own pace, however fine the samples are."""
+    """Each state of the run. The controller acts at the scenario's step, not at every sample."""
     settings, controller = scenario.controller, None
     if simulation.model.plants.ids and settings.name != EXTERNAL:
         controller = make_controller(settings, replace(simulation.model, step_s=scenario.step_s))
@@ -132,7 +145,7 @@ def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
 
 
 def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, dict[str, Any]]:
-    """From values [sample, name, id]."""
+    """Time series by id and name, from values [sample, name, id]."""
     return {
         each: {name: plain(values[:, row, k]) for row, name in enumerate(names)}
         for k, each in enumerate(ids)

@@ -10,10 +10,10 @@ from rig.scenarios import plant, steady
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.stability.harmonics import study_harmonics
+from voltroom_studies.stability.machines import study_machines
 from voltroom_studies.stability.nose import study_stability
 from voltroom_studies.stability.operating_point import operating_point
 from voltroom_studies.stability.transient import study_transient
-from voltroom_studies.stability.units import study_machines
 
 
 def point_of(feeder, load_scale=1, pv=(), **more):

@@ -115,7 +115,7 @@ def machines(
     as_json: Json = False,
 ) -> None:
     """Find how many induction or synchronous generators a bus can take."""
-    from voltroom_studies.stability.units import study_machines
+    from voltroom_studies.stability.machines import study_machines
 
     output = Output(as_json)
     if load_power_factor != 1 and load_bus is None:

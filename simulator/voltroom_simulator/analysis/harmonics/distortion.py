@@ -17,12 +17,17 @@ from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 
 
 class Spectra(NamedTuple):
+    """The harmonic voltages and currents of one state."""
+
     voltage_pct: FloatArray  # [bus, order], of its fundamental; NaN at a bus that is cut off
     current_pct: FloatArray  # [plant, order], of its rated current
 
 
 class Distortion:
-    """`network` is the feeder at its present positions, and `machines` are those that run."""
+    """Solves the harmonics of states that share one network.
+
+    `network` is the feeder at its present positions, and `machines` are those that run.
+    """
 
     def __init__(
         self,
@@ -35,11 +40,12 @@ class Distortion:
             hint = suggestion(plant_id, plants.ids)
             raise InputError(f'harmonics.plant_spectra: unknown plant "{plant_id}". {hint}')
         self.harmonics = HarmonicNetwork(network, plants.bus, settings, machines)
-        self._plants, self._dark = plants, network.de_energised
+        self._plants, self._de_energised = plants, network.de_energised
         names = [settings.plant_spectra.get(each, settings.pv_spectrum) for each in plants.ids]
         self._plants_with = {name: np.flatnonzero(np.array(names) == name) for name in set(names)}
 
     def at(self, state: State) -> Spectra:
+        """The spectra for a solved state's voltages, loads and PV output."""
         plants, v_pu = self._plants, live_or_nominal(state.v_pu)
         spectra_pct = np.empty((len(plants.ids), len(ORDERS)))
         for name, which in self._plants_with.items():
@@ -47,10 +53,10 @@ class Distortion:
         current_pu = injected_pu(np.hypot(state.p_kw, state.q_kvar), v_pu[plants.bus], spectra_pct)
         load_kva = complex_of(state.load_kw, state.load_kvar)
         voltage_pct = self.harmonics.voltages_pct(v_pu, load_kva, current_pu)
-        voltage_pct[self._dark] = np.nan
+        voltage_pct[self._de_energised] = np.nan
         return Spectra(voltage_pct, current_pu * (100 * BASE_KVA / plants.rated_kva)[:, None])
 
 
 def live_or_nominal(v_pu: FloatArray) -> FloatArray:
-    """A bus that is cut off has nothing on it, so any voltage serves there but zero."""
+    """Voltages with 1 pu in place of a de-energised bus's 0, so that they can be divided by."""
     return np.where(v_pu > 0, v_pu, 1.0)

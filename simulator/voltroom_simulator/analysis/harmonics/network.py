@@ -1,4 +1,10 @@
-"""Solving Y(h) V(h) = I(h) at every order, for one operating point or for many."""
+"""Harmonic power flow by current injection: Y(h) V(h) = I(h) at each order h, in per unit.
+
+Y(h) is built from the models in `elements`, with the loads at their solved fundamental voltage. The
+sources are the PV plants and the share of each other bus's load that is a converter. They add in
+phase, which is the worst case, or by the law in `summation`. Source: Hengsritawat 2011, sections
+4.4 and 4.5.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,9 +30,9 @@ from voltroom_simulator.solvers.powerflow.elimination import (
 
 
 class _Passive(NamedTuple):
-    """All of Y(h) that does not depend on the operating point."""
+    """The part of Y(h) that does not depend on the operating point."""
 
-    own_pu: ComplexArray  # [bus, order]
+    self_pu: ComplexArray  # [bus, order]
     mutual_pu: ComplexArray  # [link, order]
     load_shapes: ComplexArray
     fixed_q_pu: FloatArray
@@ -34,7 +40,10 @@ class _Passive(NamedTuple):
 
 
 class HarmonicNetwork:
-    """A feeder with PV at `plant_bus`. `v_pu` and `load_kva` are the fundamental's, as solved."""
+    """The harmonic model of a feeder with PV at `plant_bus`.
+
+    Its methods take `v_pu` and `load_kva` from the solved power flow at the fundamental.
+    """
 
     def __init__(
         self,
@@ -53,22 +62,22 @@ class HarmonicNetwork:
     def voltages_pct(
         self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
     ) -> FloatArray:
-        """[bus, order], of each bus's fundamental. The currents are [plant, order]."""
+        """Voltages [bus, order] in % of each bus's fundamental, for currents [plant, order]."""
         squared = self._solve(v_pu[None], load_kva[None], plant_current_pu[None])[1]
         return 100 * np.sqrt(squared) / v_pu[:, None]
 
     def thd_pct(
         self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
     ) -> FloatArray:
-        """[sample, bus], from arrays that each have the sample as their first axis."""
+        """Voltage THD [sample, bus], from arrays that each have the sample as their first axis."""
         return self._solve(v_pu, load_kva, plant_current_pu)[0]
 
     def impedance_pu(
         self, bus: int, orders: FloatArray, v_pu: FloatArray, load_kva: ComplexArray
     ) -> ComplexArray:
-        """What a current injected at a bus meets, at orders that need not be whole."""
+        """The driving-point impedance of a bus, at orders that need not be whole numbers."""
         passive = self._passive_at(orders)
-        factors, values = _empty_factors(passive), np.zeros_like(passive.own_pu)
+        factors, values = _empty_factors(passive), np.zeros_like(passive.self_pu)
         _factorise_at(self._plan, passive, v_pu, load_kva, factors)
         values[bus] = 1
         substitute(self._plan, factors, values, False)
@@ -84,16 +93,16 @@ class HarmonicNetwork:
     def _passive_at(self, orders: FloatArray) -> _Passive:
         feeder, settings = self._feeder, self._settings
         z_pu = elements.line_impedances_pu(feeder, orders)
-        own, mutual, _ = admittance_matrix(feeder, self._plan, z_pu)
-        own += elements.shunts_pu(feeder, orders)
-        own += elements.machines_pu(feeder, self._machines, orders)
-        own[feeder.source] += elements.source_pu(
+        diagonal, mutual, _ = admittance_matrix(feeder, self._plan, z_pu)
+        diagonal += elements.shunts_pu(feeder, orders)
+        diagonal += elements.machines_pu(feeder, self._machines, orders)
+        diagonal[feeder.source] += elements.source_pu(
             settings.short_circuit_mva, settings.x_over_r, orders
         )
-        share = np.full(len(own), settings.background_pct / 100)
+        share = np.full(len(diagonal), settings.background_pct / 100)
         share[self._plant_bus] = 0
         shapes = elements.load_shapes(orders)
-        return _Passive(own, mutual, shapes, feeder.fixed_kvar / BASE_KVA, share)
+        return _Passive(diagonal, mutual, shapes, feeder.fixed_kvar / BASE_KVA, share)
 
 
 def injected_pu(output_kva: FloatArray, v_pu: FloatArray, spectrum_pct: FloatArray) -> FloatArray:
@@ -104,7 +113,9 @@ def injected_pu(output_kva: FloatArray, v_pu: FloatArray, spectrum_pct: FloatArr
 @compiled
 def _empty_factors(passive: _Passive) -> Matrix:
     mutual_pu = passive.mutual_pu
-    return Matrix(np.empty_like(passive.own_pu), np.empty_like(mutual_pu), np.empty_like(mutual_pu))
+    return Matrix(
+        np.empty_like(passive.self_pu), np.empty_like(mutual_pu), np.empty_like(mutual_pu)
+    )
 
 
 @compiled
@@ -115,17 +126,20 @@ def _factorise_at(
     load_kva: ComplexArray,
     factors: Matrix,
 ) -> None:
-    own, upper, lower = factors
-    own_pu, mutual_pu, shapes, fixed_q_pu, converter_share = passive
-    for bus in range(len(own)):
+    """Add the loads of one operating point to Y(h), and factorise it into `factors`."""
+    diagonal, upper, lower = factors
+    self_pu, mutual_pu, shapes, fixed_q_pu, converter_share = passive
+    for bus in range(len(diagonal)):
         per_squared = 1 / v_pu[bus] ** 2
         linear_pu = load_kva[bus] * ((1 - converter_share[bus]) * per_squared / BASE_KVA)
         g, cigre, plain, c = load_parts(linear_pu, fixed_q_pu[bus] * per_squared)
-        for h in range(own.shape[1]):
+        for h in range(diagonal.shape[1]):
             b = cigre * shapes[1, h].imag + plain * shapes[2, h].imag + c * shapes[3, h].imag
-            own[bus, h] = own_pu[bus, h] + complex(g * shapes[0, h].real, g * shapes[0, h].imag + b)
+            diagonal[bus, h] = self_pu[bus, h] + complex(
+                g * shapes[0, h].real, g * shapes[0, h].imag + b
+            )
     for link in range(len(upper)):
-        for h in range(own.shape[1]):
+        for h in range(diagonal.shape[1]):
             upper[link, h] = lower[link, h] = mutual_pu[link, h]
     factorise(plan, factors)
 
@@ -142,9 +156,9 @@ def _solve_samples(
     plant_current_pu: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Every sample's THD, and the last one's squared voltages [bus, order]."""
-    buses, orders = passive.own_pu.shape
+    buses, orders = passive.self_pu.shape
     factors = _empty_factors(passive)
-    values, squared = np.empty_like(passive.own_pu), np.empty((buses, orders))
+    values, squared = np.empty_like(passive.self_pu), np.empty((buses, orders))
     thd_pct = np.empty(v_pu.shape)
     for sample in range(len(v_pu)):
         _factorise_at(plan, passive, v_pu[sample], load_kva[sample], factors)
@@ -156,12 +170,12 @@ def _solve_samples(
                 values[bus, h] = current_pu * background[h]
         for plant, bus in enumerate(plant_bus):
             for h in range(orders):
-                own_pu, others_pu = plant_current_pu[sample, plant, h], values[bus, h].real
+                plant_pu, others_pu = plant_current_pu[sample, plant, h], values[bus, h].real
                 if exponents is not None and others_pu:
                     alpha = exponents[h]
-                    values[bus, h] = (others_pu**alpha + own_pu**alpha) ** (1 / alpha)
+                    values[bus, h] = (others_pu**alpha + plant_pu**alpha) ** (1 / alpha)
                 else:
-                    values[bus, h] += own_pu
+                    values[bus, h] += plant_pu
         if exponents is not None:
             sum_by_exponent(plan, factors, exponents, values)
         else:

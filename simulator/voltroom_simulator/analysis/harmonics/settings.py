@@ -11,6 +11,8 @@ Spectrum = Literal["measured", "6-pulse", "12-pulse"]
 
 
 class HarmonicSettings(Checked):
+    """The supply's fault level, the sources of harmonics, and the limit on voltage THD."""
+
     enabled: Annotated[bool, Field(strict=True)] = True
     interval_s: NonNegative = 60.0
     short_circuit_mva: Annotated[Number, Field(ge=0.001, le=1e9)] = 100.0

@@ -1,4 +1,7 @@
-"""What converters inject at each order, and the limits on it. Figures are per cent."""
+"""The harmonic currents that converters inject, and their limits, in per cent.
+
+Source of the spectra: Hengsritawat 2011, section 2.4.
+"""
 
 from functools import cache
 from pathlib import Path
@@ -8,7 +11,9 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray
 
 ORDERS = np.arange(2, 34)
-CURRENT_LIMIT_PCT = 5.0  # IEC 61727, of the inverter's rated current
+CURRENT_LIMIT_PCT = 5.0
+"""IEC 61727's limit on the total, in % of the inverter's rated current."""
+
 
 _MEASURED_AT_W_M2 = (200.0, 600.0, 1000.0)
 _LEVELS = np.arange(3.0)
@@ -19,37 +24,45 @@ CONVERTER_PCT = {
     "6-pulse": _SIX_PULSE_PCT,
     "12-pulse": _SIX_PULSE_PCT * np.isin(ORDERS, (11, 13, 23, 25)),
 }
+"""By order, in % of the fundamental. A 12-pulse converter keeps only the orders 12k ± 1."""
+
 
 ORDER_LIMITS_PCT = np.where(
     ORDERS % 2 == 1,
     np.select([ORDERS <= 9, ORDERS <= 15, ORDERS <= 21], [4.0, 2.0, 1.5], 0.6),
     np.where(ORDERS <= 8, 1.0, 0.5),
 )
+"""IEC 61727's limit on each order, in % of the inverter's rated current."""
 
 
 @cache
 def _measured_pct() -> FloatArray:
-    """[level, order], from a PV farm (Hengsritawat 2011)."""
+    """The spectra measured at a PV farm, [irradiance level, order]."""
     file = Path(__file__).parent / "data" / "pv_harmonic_spectra.csv"
     return np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:].T
 
 
 def spectrum_pct(name: str, irradiance_w_m2: FloatArray) -> FloatArray:
-    """[..., order], of the fundamental current. `name` is "measured", "6-pulse" or "12-pulse".
+    """A plant's current spectrum [..., order], in % of its fundamental current.
 
-    The measured spectrum is linear between its levels of irradiance, and held beyond them.
+    `name` is "measured", "6-pulse" or "12-pulse". The measured spectrum is interpolated linearly
+    between its levels of irradiance, and is constant beyond them.
     """
     if name != "measured":
         return np.ones_like(irradiance_w_m2)[..., None] * CONVERTER_PCT[name]
-    place = np.asarray(np.interp(irradiance_w_m2, _MEASURED_AT_W_M2, _LEVELS))
-    return np.maximum(1 - np.abs(place[..., None] - _LEVELS), 0) @ _measured_pct()
+    level = np.asarray(np.interp(irradiance_w_m2, _MEASURED_AT_W_M2, _LEVELS))
+    return np.maximum(1 - np.abs(level[..., None] - _LEVELS), 0) @ _measured_pct()
 
 
 def total_pct(by_order_pct: FloatArray) -> FloatArray:
+    """Total harmonic distortion, √(Σ xₕ²), over the last axis."""
     return np.sqrt(np.einsum("...h,...h->...", by_order_pct, by_order_pct))
 
 
 def share_of_current_limit(of_rated_pct: FloatArray) -> FloatArray:
-    """For currents [..., order]: the worst of the total and of each order. Above 1 fails."""
+    """Currents [..., order] over their IEC 61727 limits: the worst of the total and each order.
+
+    A plant fails above 1.
+    """
     worst_order = (of_rated_pct / ORDER_LIMITS_PCT).max(axis=-1)
     return np.maximum(worst_order, total_pct(of_rated_pct) / CURRENT_LIMIT_PCT)

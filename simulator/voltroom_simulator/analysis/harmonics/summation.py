@@ -1,4 +1,7 @@
-"""IEC 61000-3-6's sum of sources whose angles are unknown: V = (Σ |Z I|^α)^(1/α)."""
+"""The summation law of IEC 61000-3-6, for sources whose phase angles are unknown.
+
+At each order, V = (Σ |Z I|^α)^(1/α) over the sources, where Z is the transfer impedance.
+"""
 
 import numpy as np
 
@@ -7,6 +10,7 @@ from voltroom_simulator.solvers.powerflow.elimination import Elimination, Matrix
 
 
 def exponents_of(orders: IntArray) -> FloatArray:
+    """α by order: 1 below order 5, 1.4 up to order 10, and 2 above."""
     return np.select([orders < 5, orders <= 10], [1.0, 1.4], 2.0)
 
 
@@ -17,7 +21,7 @@ def sum_by_exponent(
     exponents: FloatArray,
     values: ComplexArray,
 ) -> None:
-    """Turn currents [bus, order] into the sizes of voltages, in place, on a factorised network."""
+    """Turn currents [bus, order] into voltage magnitudes in place, on a factorised network."""
     total = np.zeros(values.shape)
     if len(plan.later) == len(plan.order) - 1:
         _add_on_a_tree(plan, factors, exponents, values, total)
@@ -31,6 +35,7 @@ def sum_by_exponent(
 
 @compiled
 def _raised(z: complex, alpha: float) -> float:
+    """|z|^α."""
     squared = z.real**2 + z.imag**2
     return squared if alpha == 2 else squared ** (alpha / 2)
 
@@ -43,27 +48,30 @@ def _add_on_a_tree(
     currents: ComplexArray,
     total: FloatArray,
 ) -> None:
-    """A transfer impedance is a product along the path, so one pass each way sums all sources."""
-    own, mutual, _ = factors
+    """Σ |Z I|^α on a radial feeder, in one pass each way.
+
+    That is enough because a transfer impedance is a product of factors along the path.
+    """
+    inverse_pivot, multiplier, _ = factors
     order, parent, count = plan.order, plan.later, len(plan.order)
-    beyond, passed = np.empty(count), np.empty(count)
-    z_pu, seen = np.empty(count, np.complex128), np.empty(count)  # each bus's own impedance
+    downstream, transfer = np.empty(count), np.empty(count)
+    z_pu, z_raised = np.empty(count, np.complex128), np.empty(count)  # driving-point: Z and |Z|^α
     for h, alpha in enumerate(exponents):
         for bus in range(count):
-            beyond[bus] = _raised(currents[bus, h], alpha)
+            downstream[bus] = _raised(currents[bus, h], alpha)
         for k in range(count - 1):
-            passed[k] = _raised(mutual[k, h], alpha)
-            beyond[parent[k]] += passed[k] * beyond[order[k]]
+            transfer[k] = _raised(multiplier[k, h], alpha)
+            downstream[parent[k]] += transfer[k] * downstream[order[k]]
         for k in range(count - 1, -1, -1):
-            bus, from_elsewhere = order[k], 0.0
-            z_pu[bus] = own[bus, h]
+            bus, from_upstream = order[k], 0.0
+            z_pu[bus] = inverse_pivot[bus, h]
             if k < count - 1:
-                above = parent[k]
-                z_pu[bus] += mutual[k, h] * mutual[k, h] * z_pu[above]
-                others = total[above, h] - seen[above] * passed[k] * beyond[bus]
-                from_elsewhere = passed[k] * max(others, 0.0)
-            seen[bus] = _raised(z_pu[bus], alpha)
-            total[bus, h] = seen[bus] * beyond[bus] + from_elsewhere
+                up = parent[k]
+                z_pu[bus] += multiplier[k, h] * multiplier[k, h] * z_pu[up]
+                others = total[up, h] - z_raised[up] * transfer[k] * downstream[bus]
+                from_upstream = transfer[k] * max(others, 0.0)
+            z_raised[bus] = _raised(z_pu[bus], alpha)
+            total[bus, h] = z_raised[bus] * downstream[bus] + from_upstream
 
 
 @compiled
@@ -74,13 +82,14 @@ def _add_source_by_source(
     currents: ComplexArray,
     total: FloatArray,
 ) -> None:
+    """Σ |Z I|^α on a meshed feeder, with one solution for each source."""
     for source in range(len(currents)):
-        alone, any_current = np.zeros_like(currents), False
+        single, any_current = np.zeros_like(currents), False
         for h in range(len(exponents)):
-            alone[source, h] = currents[source, h]
+            single[source, h] = currents[source, h]
             any_current |= currents[source, h] != 0
         if any_current:
-            substitute(plan, factors, alone, False)
+            substitute(plan, factors, single, False)
             for bus in range(len(currents)):
                 for h in range(len(exponents)):
-                    total[bus, h] += _raised(alone[bus, h], exponents[h])
+                    total[bus, h] += _raised(single[bus, h], exponents[h])

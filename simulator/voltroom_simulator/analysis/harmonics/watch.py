@@ -1,4 +1,4 @@
-"""Harmonics in a run: solved once an interval, and told in every state's `harmonics` section."""
+"""Harmonics in a run: solved once an interval, and reported in each state's `harmonics` section."""
 
 import math
 from itertools import compress
@@ -21,18 +21,21 @@ _ORDER_IDS = [f"{order:02}" for order in ORDERS]
 
 
 class HarmonicWatch:
+    """Computes voltage and current distortion during a run, and raises their alarms."""
+
     def __init__(self, model: Model, grid: BalancedGrid, settings: HarmonicSettings) -> None:
         self._model, self._grid, self._settings = model, grid, settings
         self._interval_steps = settings.interval_s / model.step_s - 1e-6
         self._due_step = 0.0
-        self._arrangement: object = None
-        self._rewire()
+        self._topology: object = None
+        self._follow_network()
         self._voltage = Latch("voltage_distortion", "Voltage THD is within its limit again.")
         self._current = Latch("current_distortion", "Every plant's current is within its limits.")
         self.alarms: tuple[str, ...] = ()
         self._worst_thd_pct: float | None = None
 
     def observe(self, state: State) -> list[Event]:
+        """Add the latest `harmonics` section to a state, and return the alarms' events."""
         if not state.solved:
             self._due_step = 0.0
             state.extras["harmonics"] = {"note": "The feeder has collapsed."}
@@ -46,18 +49,19 @@ class HarmonicWatch:
         return events
 
     def summary(self) -> Summary:
+        """The run's worst voltage THD."""
         return {"thd_max_pct": self._worst_thd_pct}
 
-    def _rewire(self) -> None:
+    def _follow_network(self) -> None:
         grid, model = self._grid, self._model
         running = grid.running.tolist() if isinstance(grid, MachineGrid) else []
-        if (grid.positions, running) != self._arrangement:
-            self._arrangement = grid.positions, running
+        if (grid.positions, running) != self._topology:
+            self._topology = grid.positions, running
             machines = list(compress(model.machines, running))
             self._distortion = Distortion(grid.flow.feeder, model.plants, self._settings, machines)
 
     def _solve(self, state: State) -> dict[str, Any]:
-        self._rewire()
+        self._follow_network()
         spectra = self._distortion.at(state)
         thd_pct, current_pct = map(total_pct, spectra)
         worst = int(np.where(state.v_pu > 0, thd_pct, -1).argmax())

@@ -1,1 +1,1 @@
-"""How far a feeder is from voltage collapse."""
+"""Voltage stability in a run: indices, the load margin, and the effect of PV on losses."""

@@ -1,4 +1,4 @@
-"""The same run without its PV, step by step, for PLI, QLI, VDI and MOI."""
+"""The baseline of PLI, QLI, VDI and MOI: the same run without its PV, solved step by step."""
 
 from contextlib import suppress
 
@@ -20,13 +20,26 @@ from voltroom_simulator.solvers.grid import BalancedGrid, come_to_rest
 from voltroom_simulator.solvers.machine_grid import MachineGrid
 from voltroom_simulator.solvers.powerflow.sweep import RadialNetwork, sweep
 
-_VOLTAGES_PER_BLOCK = 4096  # steps are weighed in blocks, which spreads the cost of the calls
-# A second power flow in every step of a large feeder would cost more than all the other indices.
-_BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S = 100, 10, 60.0
+_VOLTAGES_PER_BLOCK = 4096
+"""Steps × buses that are evaluated in one call. A judgement: it spreads the cost of the call over
+many steps of a small feeder, in a buffer of 64 kB.
+"""
+
+_BUSES_PER_STEP, _MAX_INTERVAL_STEPS, _MAX_INTERVAL_S = 100, 10, 60.0
+"""A large feeder is sampled once in every (buses / 100) steps, but at least every 10 steps and 60
+s, since a second power flow in each step would cost more than all the other indices. The three are
+judgements, which trade that cost against the sampling error of a mean over the run.
+"""
+
+_TOLERANCE_PU = 1e-8
+"""Looser than the run's own power flow, since only means of ratios are reported."""
 
 
 class Baseline:
-    """It shares the run's loads, switching and machines, and has tap changers of its own."""
+    """A copy of the run's grid with no PV, and the running means of the indices against it.
+
+    It shares the run's loads, switching and machines, and has tap changers of its own.
+    """
 
     def __init__(self, model: Model, grid: BalancedGrid) -> None:
         self._run, self._step_s = grid, model.step_s
@@ -35,34 +48,36 @@ class Baseline:
         self._names = position_names(model.feeder)
         self._no_pv = np.zeros(len(model.plants.ids))
         buses = len(model.feeder.bus_ids)
-        self._is_plain = not self._automatic and not model.machines
+        self._is_passive = not self._automatic and not model.machines
         self._has_started = False
         self._guess = np.ones(buses, np.complex128)
         rows = max(1, _VOLTAGES_PER_BLOCK // buses)
         self._with_pv, self._without_pv = np.empty((2, rows, buses), np.complex128)
         self._source_pu = np.empty(rows)
         self._rows = self._steps = 0
-        stride = min(buses // _BUSES_PER_STEP, _LONGEST_STRIDE, _LONGEST_GAP_S / model.step_s)
-        self._stride = max(1, int(stride))
+        interval = min(
+            buses // _BUSES_PER_STEP, _MAX_INTERVAL_STEPS, _MAX_INTERVAL_S / model.step_s
+        )
+        self._interval_steps = max(1, int(interval))
         self._sums, self._counts = np.zeros((2, len(IMPACT_INDICES)))
 
-    def rewire(self, branches: Branches) -> None:
-        """The run's network has changed, and these are its live branches."""
-        self._weigh()
+    def follow_network(self, branches: Branches) -> None:
+        """Follow a change of the run's network, whose live branches are now `branches`."""
+        self._accumulate()
         self._branches = branches
         now = zip(self._names, self._run.positions, self._grid.positions, strict=True)
         for (kind, name), wanted, position in list(now)[self._automatic :]:
             if wanted != position:
                 operate = self._grid.set_switch if kind == "switch" else self._grid.set_capacitor
                 operate(name, bool(wanted))
-        # Where nothing moves by itself, steps keep their loads and are solved a block at a time.
+        # With no automatic devices, the steps' loads are stored and solved a block at a time.
         is_whole_tree = self._run.energised.all() and self._grid.flow.sweep_network is not None
-        self._is_deferred = self._is_plain and is_whole_tree
+        self._is_deferred = self._is_passive and is_whole_tree
 
     def add(self) -> None:
-        """The run's last solution. A step that has none without PV is left out."""
+        """Include the run's last solution. A step with no solution without PV is left out."""
         run, row = self._run, self._rows
-        is_sampled, self._steps = self._steps % self._stride == 0, self._steps + 1
+        is_sampled, self._steps = self._steps % self._interval_steps == 0, self._steps + 1
         if self._is_deferred:
             if not is_sampled:
                 return
@@ -72,17 +87,17 @@ class Baseline:
                 voltage = self._solve_now()
             except NoSolutionError:
                 return
-            if not is_sampled:  # it was solved all the same, since its devices keep time
+            if not is_sampled:  # it is still solved, because its tap changers' timers must run
                 return
             row = self._rows
             self._without_pv[row] = voltage
         self._with_pv[row], self._rows = run.voltage, row + 1
         if self._rows == len(self._with_pv):
-            self._weigh()
+            self._accumulate()
 
     def summary(self) -> Summary:
         """Each index's mean over the steps where it is defined."""
-        self._weigh()
+        self._accumulate()
         means = zip(IMPACT_INDICES, self._sums.tolist(), self._counts.tolist(), strict=True)
         return {name: total / count if count else None for name, total, count in means}
 
@@ -98,11 +113,12 @@ class Baseline:
         else:
             flow = grid.flow
             if grid.regulate(self._step_s):
-                self._weigh(flow.feeder.ratio)
+                self._accumulate(flow.feeder.ratio)
             grid.solve(self._no_pv, self._no_pv)
         return grid.voltage
 
-    def _weigh(self, ratio: FloatArray | None = None) -> None:
+    def _accumulate(self, ratio: FloatArray | None = None) -> None:
+        """Add the buffered steps to the sums. `ratio` is the baseline's taps during them."""
         if not self._rows:
             return
         ratio = self._grid.flow.feeder.ratio if ratio is None else ratio
@@ -139,12 +155,12 @@ def _sweep_each(
     guess: ComplexArray,
     rows: ComplexArray,
 ) -> bool:
-    """Each row's load becomes its voltages, or else NaN. `guess` follows the last solution."""
+    """Turn each row's loads into voltages, or NaN. `guess` follows the last solution."""
     source = network[0][0]
     no_pv, all_solved = np.zeros(len(guess), np.complex128), True
     for row in range(len(rows)):
         guess[source] = source_pu[row]
-        solved = sweep(network, weights, rows[row], no_pv, 1e-8, guess)
+        solved = sweep(network, weights, rows[row], no_pv, _TOLERANCE_PU, guess)
         for i in range(len(guess)):
             rows[row, i] = guess[i] if solved else complex(np.nan)
         all_solved &= solved

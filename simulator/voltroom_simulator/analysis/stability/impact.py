@@ -1,4 +1,12 @@
-"""What PV does to losses and voltage drops: PLI, QLI, VDI, and MOI, which weighs the three."""
+"""What PV does to losses and voltage drops. Each index is below 1 where PV helps.
+
+    PLI = real loss with PV / real loss without
+    QLI = reactive loss with PV / reactive loss without
+    VDI = the same ratio of Σ ((P R + Q X) / Vr)² over the branches, Vr being the receiving voltage
+    MOI = 0.5 PLI + 0.25 QLI + 0.25 VDI
+
+Source: Tong 2014, section 5.2.
+"""
 
 import numpy as np
 
@@ -8,23 +16,27 @@ from voltroom_simulator.network.feeder import BASE_KVA
 
 IMPACT_INDICES = ("pli", "qli", "vdi", "moi")
 _MOI_WEIGHTS = np.array([0.5, 0.25, 0.25])
-_NO_BURDEN = np.array([1e-9, 1e-9, 1e-20])
+_NEGLIGIBLE = np.array([1e-9, 1e-9, 1e-20])
+"""Losses (kW, kvar) and squared drops (pu²) below these are rounding, and give no ratio."""
 
 
 def losses_and_drops(branches: Branches, voltages: ComplexArray) -> FloatArray:
-    """[case, 3] for voltages [case, bus]: loss in kW, loss in kvar, and Σ((PR + QX) / Vr)²."""
+    """Loss in kW, loss in kvar and Σ((PR + QX) / Vr)², as [case, 3], for voltages [case, bus]."""
     from_bus, to_bus, _, ratio, z_pu, _ = branches
-    return _each_burden(from_bus, to_bus, ratio, z_pu, np.ascontiguousarray(voltages))
+    return _losses_and_drops(from_bus, to_bus, ratio, z_pu, np.ascontiguousarray(voltages))
 
 
 def impact_indices(with_pv: FloatArray, without_pv: FloatArray) -> FloatArray:
-    """[..., 4] as in `IMPACT_INDICES`, from two `burdens`. NaN where there was none to ease."""
-    ratios = with_pv / np.where(np.abs(without_pv) > _NO_BURDEN, without_pv, np.nan)
+    """PLI, QLI, VDI and MOI, as [..., 4], from two results of `losses_and_drops`.
+
+    An index is NaN where its figure without PV is zero.
+    """
+    ratios = with_pv / np.where(np.abs(without_pv) > _NEGLIGIBLE, without_pv, np.nan)
     return np.concatenate([ratios, (ratios * _MOI_WEIGHTS).sum(-1, keepdims=True)], axis=-1)
 
 
 @compiled
-def _each_burden(
+def _losses_and_drops(
     from_bus: IntArray,
     to_bus: IntArray,
     ratio: FloatArray,

@@ -1,6 +1,7 @@
-"""The load margin of a running feeder, found between steps a little at a time.
+"""The load margin of a running feeder: 100 (λ − 1) %, where λ times all loads is the nose.
 
-Each step takes a fixed share of the search, not a share of time, so that runs repeat exactly.
+The continuation is spread over several steps. Each step takes a fixed number of its solutions,
+rather than a fixed time, so that runs repeat exactly.
 """
 
 from collections.abc import Generator
@@ -15,26 +16,33 @@ from voltroom_simulator.solvers.continuation import Curve
 from voltroom_simulator.solvers.grid import BalancedGrid
 from voltroom_simulator.solvers.machine_grid import MachineGrid
 
-_BUS_SOLUTIONS_PER_STEP = 1000  # about half a millisecond
+_BUS_SOLUTIONS_PER_STEP = 1000
+"""Buses × continuation points in one step. A judgement: it keeps the search under a millisecond a
+step, and still lets a small feeder's search end within one step.
+"""
 
 
 class Margin:
-    """`pct` is how much all loads could grow at `step`. Where it is None, `note` says why."""
+    """The search for the load margin, and its latest result.
+
+    `pct` is how much all loads could grow at `step`. Where it is None, `note` says why.
+    """
 
     def __init__(self, model: Model, grid: BalancedGrid, interval_s: float) -> None:
         self._grid, self._plant_bus = grid, model.plants.bus
         self._interval_steps = interval_s / model.step_s - 1e-6
         self._solutions_per_step = max(1, _BUS_SOLUTIONS_PER_STEP // len(model.feeder.bus_ids))
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
+        """Drop the result and any search in progress, as after a collapse."""
         self.pct: float | None = None
         self.step: int | None = None
         self.note = "The load margin is being found."
         self._search: Generator[None, None, None] | None = None
         self._due_step = 0.0
 
-    def work(self, state: State) -> bool:
+    def advance(self, state: State) -> bool:
         """Go on with the search, or start one if it is due. True if there is a new result."""
         if self._search is None:
             if state.step < self._due_step:
@@ -48,11 +56,11 @@ class Margin:
 
     def _find(self, state: State) -> Generator[None, None, None]:
         grid, load_kva = self._grid, complex_of(state.load_kw, state.load_kvar)
-        held_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
+        fixed_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
         slip_or_q = grid.inner if isinstance(grid, MachineGrid) else grid.flow.slip_or_q
         pct, note = None, "There is no load to grow, so there is no load margin."
         if np.count_nonzero(load_kva) > (load_kva[grid.flow.feeder.source] != 0):
-            curve = Curve(grid.flow, held_kva, load_kva)
+            curve = Curve(grid.flow, fixed_kva, load_kva)
             first = curve.start(grid.voltage, slip_or_q, 1.0)
             yield
             if first is None:

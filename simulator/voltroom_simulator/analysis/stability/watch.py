@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from voltroom_simulator.analysis.stability.baseline import Baseline
 from voltroom_simulator.analysis.stability.impact import IMPACT_INDICES
 from voltroom_simulator.analysis.stability.indices import (
     BRANCH_INDICES,
+    Branches,
     branch_name,
     fill_indices,
     live_branches_of,
@@ -29,16 +30,18 @@ from voltroom_simulator.solvers.grid import BalancedGrid
 _COLLAPSED = "The feeder has collapsed."
 _NO_FLOW = "No branch carries power, so no branch index is defined."
 _NO_REACTANCE = "FVSI, LQP and Lmn are not defined where X = 0."
-_NOTHING = dict.fromkeys(
+_UNDEFINED = dict.fromkeys(
     (*BRANCH_INDICES, "critical_branch", "vsi", "weakest_bus", "load_margin_pct", "margin_step")
 )
 
 
 class StabilityWatch:
+    """Computes the stability indices and the load margin of each state, and raises their alarms."""
+
     def __init__(self, model: Model, grid: BalancedGrid, settings: StabilitySettings) -> None:
         self._feeder, self._grid, self._settings = model.feeder, grid, settings
-        whole = with_ties_closed(model.feeder)
-        self._names = [branch_name(whole, k) for k in range(len(whole.from_bus))]
+        with_ties = with_ties_closed(model.feeder)
+        self._names = [branch_name(with_ties, k) for k in range(len(with_ties.from_bus))]
         self._limits = settings.model_dump(include={"index_limit", "vsi_limit", "margin_limit_pct"})
         self._margin = Margin(model, grid, settings.margin_interval_s)
         self._baseline = Baseline(model, grid) if model.plants.ids else None
@@ -51,20 +54,21 @@ class StabilityWatch:
         self._worst_at: tuple[datetime, str] | None = None
 
     def observe(self, state: State) -> list[Event]:
+        """Add the `stability` section to a state, and return the alarms' events."""
         if not state.solved:  # unknown voltages neither raise nor clear an alarm
-            self._margin.forget()
+            self._margin.reset()
             self._least_margin_pct = 0.0
-            section = {**_NOTHING, **self._limits, "collapsed": True, "note": _COLLAPSED}
+            section = {**_UNDEFINED, **self._limits, "collapsed": True, "note": _COLLAPSED}
             state.extras["stability"] = section
             return []
         if state.positions != self._positions:
-            self._rewire(state.positions)
+            self._follow_network(state.positions)
         by_branch, by_bus = np.empty(len(self._names)), np.empty(len(state.v_pu))
         pqvsi, fvsi, lqp, lmn, vcpi, vsi, critical, weakest = _worst_indices(
-            *self._branches, self._places, self._grid.voltage, by_branch, by_bus
+            self._branches, self._branch_numbers, self._grid.voltage, by_branch, by_bus
         )
         margin = self._margin
-        has_new_margin = margin.work(state)
+        has_new_margin = margin.advance(state)
         state.extras["stability"] = section = {
             "pqvsi": pqvsi,
             "fvsi": fvsi,
@@ -92,12 +96,13 @@ class StabilityWatch:
             if not state.step:
                 self._baseline.summary()  # compiles its loops before a step is due
         settings = self._settings
-        is_calm = pqvsi <= settings.index_limit and vsi >= settings.vsi_limit
-        if is_calm and not (self.alarms or has_new_margin):
+        is_within_limits = pqvsi <= settings.index_limit and vsi >= settings.vsi_limit
+        if is_within_limits and not (self.alarms or has_new_margin):
             return []
         return self._update_alarms(section, pqvsi, vsi, has_new_margin)
 
     def summary(self) -> Summary:
+        """The run's worst PQVSI, its least load margin, and the means of PLI, QLI, VDI and MOI."""
         time, branch = self._worst_at or (None, None)
         margin_pct = self._least_margin_pct
         return {
@@ -108,13 +113,14 @@ class StabilityWatch:
             **(self._baseline.summary() if self._baseline else dict.fromkeys(IMPACT_INDICES)),
         }
 
-    def _rewire(self, positions: tuple[int, ...]) -> None:
+    def _follow_network(self, positions: tuple[int, ...]) -> None:
         self._positions = positions
         live = live_parts(self._feeder, switch_positions(self._feeder, positions))[1]
-        self._places = np.flatnonzero(live)
-        self._branches = live_branches_of(self._grid.flow.feeder)
+        self._branch_numbers = np.flatnonzero(live)
+        branches = live_branches_of(self._grid.flow.feeder)
+        self._branches = cast(Branches, tuple(branches))  # numba takes a plain tuple sooner
         if self._baseline:
-            self._baseline.rewire(self._branches)
+            self._baseline.follow_network(branches)
 
     def _update_alarms(
         self, section: dict[str, Any], pqvsi: float, vsi: float, has_new_margin: bool
@@ -140,30 +146,25 @@ class StabilityWatch:
 
 @compiled
 def _worst_indices(
-    from_bus: IntArray,
-    to_bus: IntArray,
-    far_bus: IntArray,
-    ratio: FloatArray,
-    z_pu: ComplexArray,
-    end_b_pu: FloatArray,
-    places: IntArray,
+    branches: Branches,
+    branch_numbers: IntArray,
     voltage: ComplexArray,
     pqvsi: FloatArray,
     bus_vsi: FloatArray,
 ) -> tuple[float, float, float, float, float, float, int, int]:
     """The worst of each index, infinite if none is defined; the critical branch; the weakest bus.
 
-    `places` says where each live branch is in `pqvsi`, which is filled in, as `bus_vsi` is.
+    It fills `pqvsi` and `bus_vsi`. `branch_numbers` gives each live branch's index in `pqvsi`.
     """
-    by_branch, worst = np.empty((5, len(places))), np.full(5, -np.inf)
-    fill_indices(from_bus, to_bus, far_bus, ratio, z_pu, end_b_pu, voltage, by_branch, bus_vsi)
+    by_branch, worst = np.empty((5, len(branch_numbers))), np.full(5, -np.inf)
+    fill_indices(branches, voltage, by_branch, bus_vsi)
     lowest, critical, weakest = np.inf, -1, -1
     for k in range(len(pqvsi)):
         pqvsi[k] = np.nan
-    for k in range(len(places)):
-        pqvsi[places[k]] = by_branch[0, k]
+    for k in range(len(branch_numbers)):
+        pqvsi[branch_numbers[k]] = by_branch[0, k]
         if by_branch[0, k] > worst[0]:
-            critical = places[k]
+            critical = branch_numbers[k]
         for row in range(5):
             if by_branch[row, k] > worst[row]:
                 worst[row] = by_branch[row, k]

@@ -1,4 +1,10 @@
-"""What each bus draws, as a function of its voltage."""
+"""The ZIP load model: demand as a function of the voltage V, in per unit.
+
+    P = P₀ (w_p + w_i V + w_z V²)
+
+P₀ is the demand at 1 pu, and the weights are the shares of constant power, constant current and
+constant impedance. Q follows the same law with weights of its own.
+"""
 
 from typing import Self
 
@@ -27,12 +33,12 @@ CONSTANT_POWER = Zip(p=1.0)
 
 
 def zip_weights(real: Zip = CONSTANT_POWER, reactive: Zip | None = None) -> FloatArray:
-    """Rows for P and Q; columns are the coefficients of V⁰, V¹ and V²."""
+    """The ZIP weights as an array. Its rows are P and Q, and its columns w_p, w_i and w_z."""
     return np.array([[shares.p, shares.i, shares.z] for shares in (real, reactive or real)])
 
 
 def load_at(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
-    """ZIP load, `P0 (w_p + w_i V + w_z V²)` and Q likewise, in the unit of `nominal`."""
+    """The demand at the voltages `v_pu`, in the unit of `nominal`, which is the demand at 1 pu."""
     real, reactive = (w[0] + v_pu * (w[1] + v_pu * w[2]) for w in weights)
     return np.asarray(nominal.real * real + 1j * nominal.imag * reactive)
 
@@ -44,7 +50,7 @@ def zip_coefficients(nominal: ComplexArray, weights: FloatArray) -> ComplexArray
 
 @compiled
 def load_slope(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> ComplexArray:
-    """The derivative of `load_at` by voltage."""
+    """The derivative of `load_at` by voltage: P₀ (w_i + 2 w_z V), and Q likewise."""
     slope = np.zeros(len(nominal), np.complex128)
     for i in range(len(nominal)):
         real = nominal[i].real * (weights[0, 1] + 2 * v_pu[i] * weights[0, 2])
@@ -54,7 +60,7 @@ def load_slope(v_pu: FloatArray, nominal: ComplexArray, weights: FloatArray) -> 
 
 @compiled
 def by_bus(bus: IntArray, count: int, real: FloatArray, imaginary: FloatArray) -> ComplexArray:
-    """Devices' powers, summed at each of `count` buses."""
+    """The complex powers of devices, summed at each of `count` buses."""
     total = np.zeros(count, np.complex128)
     for k in range(len(bus)):
         total[bus[k]] += complex(real[k], imaginary[k])

@@ -1,4 +1,10 @@
-"""An induction generator at rest: the stator Rs + jXs feeds Rm ∥ jXm ∥ (Rr/s + jXr)."""
+"""The steady-state model of an induction generator.
+
+The stator Rs + jXs feeds Rm ∥ jXm ∥ (Rr/s + jXr), where the slip s is negative when generating. The
+admittance at the terminals is then Y(s) = (n0 + n1 s) / (d0 + d1 s), and the machine injects S =
+−|V|² conj(Y(s)). For a given P this is a quadratic in s, and with no real root the machine pulls
+out. Source: Martianto 2008, section 3.1.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +18,7 @@ _PERTURBATION_PU = 1e-6
 
 
 class Circuit(NamedTuple):
-    """Per unit on the machine's own rating."""
+    """The equivalent circuit, in per unit on the machine's own rating."""
 
     rs_pu: float
     xs_pu: float
@@ -22,17 +28,17 @@ class Circuit(NamedTuple):
     rm_pu: float
 
     def terms(self, rated_kva: float) -> ComplexArray:
-        """n0, n1, d0, d1 of the admittance (n0 + n1 s) / (d0 + d1 s), on the feeder's base."""
+        """The terms n0, n1, d0 and d1 of Y(s), in per unit on the feeder's base."""
         core, stator = complex(1 / self.rm_pu, -1 / self.xm_pu), complex(self.rs_pu, self.xs_pu)
         n0, n1 = core * self.rr_pu, 1 + 1j * self.xr_pu * core
         d0, d1 = stator * n0 + self.rr_pu, stator * n1 + 1j * self.xr_pu
-        size = rated_kva / BASE_KVA
-        return np.array([size * n0, size * n1, d0, d1])
+        rating_pu = rated_kva / BASE_KVA
+        return np.array([rating_pu * n0, rating_pu * n1, d0, d1])
 
 
 @compiled
 def slip_for(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
-    """The slip nearest zero that gives this output. NaN if there is none: it pulls out."""
+    """The slip nearest zero that gives this output, or NaN if the machine pulls out."""
     n0, n1, d0, d1 = terms[0], terms[1], terms[2], terms[3]
     conductance = p_kw / (BASE_KVA * v_pu**2)
     n0, n1 = n0 + conductance * d0, n1 + conductance * d1
@@ -47,14 +53,14 @@ def slip_for(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
 def output_at_slip(terms: ComplexArray, slip: float) -> tuple[complex, complex]:
     """The power injected at 1 pu of voltage, in pu, and its derivative by slip."""
     n0, n1, d0, d1 = terms[0], terms[1], terms[2], terms[3]
-    below = d0 + d1 * slip
-    admittance = (n0 + n1 * slip) / below
-    return -admittance.conjugate(), -((n1 - admittance * d1) / below).conjugate()
+    denominator = d0 + d1 * slip
+    admittance = (n0 + n1 * slip) / denominator
+    return -admittance.conjugate(), -((n1 - admittance * d1) / denominator).conjugate()
 
 
 @compiled
 def induction_q_kvar(terms: ComplexArray, p_kw: float, v_pu: float) -> float:
-    """Negative, since the machine draws it. NaN if it pulls out."""
+    """The reactive power injected at this output, which is negative. NaN if it pulls out."""
     slip = slip_for(terms, p_kw, v_pu)
     return np.nan if np.isnan(slip) else BASE_KVA * v_pu**2 * output_at_slip(terms, slip)[0].imag
 

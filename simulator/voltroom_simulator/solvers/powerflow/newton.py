@@ -215,7 +215,7 @@ def _linearise_machine(
     else:
         error_pu = machines.v_pu[m] - v_pu
         wanted_pu = x + min(limit_pu, self_pu) * error_pu
-        if abs(wanted_pu) > limit_pu:
+        if abs(wanted_pu) >= limit_pu:
             q_pu = limit_pu if wanted_pu > 0 else -limit_pu
         else:
             gain = VOLTAGE_CONTROL_GAIN * self_pu

@@ -14,9 +14,8 @@ from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_studies.planning.base_case import BaseCase
-from voltroom_studies.planning.holding import Holders
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
-from voltroom_studies.planning.network import Network
+from voltroom_studies.planning.network import Network, VoltageControl
 from voltroom_studies.planning.plants import new_plant, q_per_p, with_plants
 from voltroom_studies.planning.siting.options import PlantOption
 from voltroom_studies.planning.workers import Workers
@@ -149,14 +148,14 @@ class SiteEvaluator:
     def _solve_batch(self, sites: IntArray, step: IntArray, option: PlantOption) -> FloatArray:
         network, points, plants = self._network, self._points, max(sites.shape[1], 1)
         p_kw = points.kw_per_kwp[step, None] * option.size_kw / plants
-        pv_kva, holders = points.existing_kva[step], None
+        pv_kva, control = points.existing_kva[step], None
         generation_kva = p_kw * (1 + 1j * q_per_p(option.power_factor or 1))
         pv_kva[np.arange(len(step))[:, None], sites] += generation_kva
         if option.hold_v_pu:
             q_max_kvar = np.sqrt((option.rated_kva / plants) ** 2 - p_kw**2)
             v_pu = np.full(sites.shape, option.hold_v_pu)
-            holders = Holders(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
-        voltage, totals = network.solve(points.load_kva[step], pv_kva, network.source_pu, holders)
+            control = VoltageControl(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
+        voltage, totals = network.solve(points.load_kva[step], pv_kva, network.source_pu, control)
         return np.column_stack(
             [
                 _deviation_and_pqvsi(self._branches, voltage),
@@ -172,7 +171,7 @@ class SiteEvaluator:
 @compiled
 def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArray:
     """Return, for each sample, the mean of (1 − V)², the worst PQVSI, and its branch."""
-    from_bus, to_bus, far_bus, ratio, z_pu, end_b_pu = branches
+    z_pu = branches.z_pu
     out = np.zeros((len(voltages), 3))
     by_branch, bus_vsi = np.empty((5, len(z_pu))), np.empty(voltages.shape[1])
     for row, voltage in enumerate(voltages):
@@ -181,7 +180,7 @@ def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArr
             continue
         for v in voltage:
             out[row, _SQUARED_DEVIATION] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / len(voltage)
-        fill_indices(from_bus, to_bus, far_bus, ratio, z_pu, end_b_pu, voltage, by_branch, bus_vsi)
+        fill_indices(branches, voltage, by_branch, bus_vsi)
         for k in range(len(z_pu)):
             if by_branch[0, k] > out[row, _PQVSI]:
                 out[row, _PQVSI], out[row, _BRANCH] = by_branch[0, k], k

@@ -1,4 +1,7 @@
-"""How many like generators a bus can take before the feeder has no steady state."""
+"""The machine study: how many identical generators a bus takes before there is no steady state.
+
+Source: Martianto 2008, chapter 6.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,9 +18,13 @@ from voltroom_simulator.devices.machine.arrays import output_kw_of
 from voltroom_simulator.model.machine_settings import ONLY_FOR, MachineSettings
 from voltroom_studies.stability.operating_point import OperatingPoint, plain
 
-MOST_UNASKED_BUSES = 300
-_SHARES_OF_THE_RATING = ("output_kw", "capacitor_kvar", "q_max_kvar")
-_AT_THE_MOST = (
+MAX_DEFAULT_BUSES = 300
+"""The largest feeder on which every bus is tried by default. A judgement: the time grows with the
+square of the number of buses.
+"""
+
+_SCALED_WITH_RATING = ("output_kw", "capacitor_kvar", "q_max_kvar")
+_FIGURES_AT_LIMIT = (
     "v_machine_pu",
     "v_load_pu",
     "v_min_pu",
@@ -49,69 +56,79 @@ def study_machines(
         raise InputError(f'--machine: unknown machine "{like}". {suggestion(like, ids)}')
     if not 0.1 <= abs(load_power_factor) <= 1:
         raise InputError("--load-power-factor must be 0.1 to 1, or −0.1 to −1 to lead.")
-    pattern = machines[ids.index(like)] if like else None
+    template = machines[ids.index(like)] if like else None
     changes = {key: value for key, value in unit.items() if value is not None}
-    kept = _kept_of(pattern, changes) if pattern else {}
+    kept = _inherited_settings(template, changes) if template else {}
     try:
-        one = MachineSettings(**kept | changes | {"id": like or "new", "bus": "any", "units": 1})
+        one_unit = MachineSettings(
+            **kept | changes | {"id": like or "new", "bus": "any", "units": 1}
+        )
     except ValidationError as error:
         raise InputError(describe(error)) from None
-    buses = list(dict.fromkeys(buses or ([pattern.bus] if pattern else _every_bus(point, one))))
+    buses = list(
+        dict.fromkeys(buses or ([template.bus] if template else _every_bus(point, one_unit)))
+    )
     for bus in buses:
         network.bus_index(bus, "--buses")
 
     at = None if load_bus is None else network.bus_index(load_bus, "--load-bus")
     kvar_per_kw = np.sqrt(1 - load_power_factor**2) / load_power_factor
-    counter = _Counter(point, one, like, at, complex(1, kvar_per_kw))
+    counter = _UnitCounter(point, one_unit, like, at, complex(1, kvar_per_kw))
     rows = [counter.at(bus, max_units) for bus in buses]
     rows.sort(key=lambda row: -row["most_units"])
-    result = point.figures() | {"unit_kw": counter.unit_kw, "kind": one.kind, "load_bus": load_bus}
+    result = point.figures() | {
+        "unit_kw": counter.unit_kw,
+        "kind": one_unit.kind,
+        "load_bus": load_bus,
+    }
     result |= {"bus": rows[0]["bus"], "most_units": rows[0]["most_units"], "buses": rows}
     if report:
-        from voltroom_studies.stability.units_report import write_machines
+        from voltroom_studies.stability.reports import write_machines
 
         write_machines(report, point, result)
     return result
 
 
-def _kept_of(pattern: MachineSettings, changes: Mapping[str, Any]) -> dict[str, Any]:
+def _inherited_settings(template: MachineSettings, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a machine's settings that still apply to a unit with these changes."""
     dropped = {"profile"}
-    if changes.get("kind", pattern.kind) != pattern.kind:
-        dropped.update(ONLY_FOR[pattern.kind])
+    if changes.get("kind", template.kind) != template.kind:
+        dropped.update(ONLY_FOR[template.kind])
     if changes.keys() & (modes := {"power_factor", "v_pu"}):
         dropped |= modes
-    kept = pattern.model_dump(exclude_defaults=True, exclude=dropped)
-    scale = changes.get("rated_kw", pattern.rated_kw) / pattern.rated_kw
+    kept = template.model_dump(exclude_defaults=True, exclude=dropped)
+    scale = changes.get("rated_kw", template.rated_kw) / template.rated_kw
     if not 0 < scale < np.inf:  # so that the refusal names the rating
         return kept
-    return kept | {key: scale * kept[key] for key in _SHARES_OF_THE_RATING if key in kept}
+    return kept | {key: scale * kept[key] for key in _SCALED_WITH_RATING if key in kept}
 
 
-def _every_bus(point: OperatingPoint, one: MachineSettings) -> list[str]:
+def _every_bus(point: OperatingPoint, one_unit: MachineSettings) -> list[str]:
     network = point.network
-    if (count := len(network.bus_ids)) > MOST_UNASKED_BUSES:
+    if (count := len(network.bus_ids)) > MAX_DEFAULT_BUSES:
         raise InputError(f"{network.name} has {count:,} buses. Name those to try with --buses.")
     left_out = {network.bus_ids[network.source]}
-    left_out |= {each.bus for each in point.model.machines if each.v_pu and one.v_pu}
+    left_out |= {each.bus for each in point.model.machines if each.v_pu and one_unit.v_pu}
     return [bus for bus in network.bus_ids if bus not in left_out]
 
 
-class _Counter:
+class _UnitCounter:
+    """Adds units at a bus, one by one, until the power flow has no solution."""
+
     def __init__(
         self,
         point: OperatingPoint,
-        one: MachineSettings,
+        one_unit: MachineSettings,
         replaced: str | None,
         load_bus: int | None,
         load_per_kw: complex,
     ) -> None:
-        self._point, self._one, self._load_bus = point, one, load_bus
+        self._point, self._unit, self._load_bus = point, one_unit, load_bus
         kept = [k for k, each in enumerate(point.model.machines) if each.id != replaced]
         self._others = [point.model.machines[k] for k in kept]
         self._others_kw, self._flow = point.output_kw[kept], point.flow(self._others)
         self._branches = branches_of(point.network)
-        self.unit_kw = float(output_kw_of([one])[0])
+        self.unit_kw = float(output_kw_of([one_unit])[0])
         self._growth_kva = np.zeros_like(point.load_kva)
         if load_bus is not None:
             self._growth_kva[load_bus] = self.unit_kw * load_per_kw
@@ -121,9 +138,10 @@ class _Counter:
             self._flow.solve(point.load_kva, point.generation_kva, point.scenario.source_pu)
 
     def at(self, bus: str, max_units: int) -> dict[str, Any]:
+        """The result's row for one bus."""
         point, flow, steps, voltage = self._point, self._flow, [], None
         for units in range(1, max_units + 1):
-            group, last = self._one.model_copy(update={"bus": bus, "units": units}), flow.slip_or_q
+            group, last = self._unit.model_copy(update={"bus": bus, "units": units}), flow.slip_or_q
             flow.set_machines([*self._others, group])
             flow.output_kw, flow.slip_or_q = np.append(self._others_kw, units * self.unit_kw), last
             powers = point.load_kva + units * self._growth_kva, point.generation_kva
@@ -141,7 +159,7 @@ class _Counter:
             "most_kw": len(steps) * self.unit_kw,
             "limit": "largest_size" if len(steps) == max_units else "no_solution",
             "most_units_in_band": max((n for n, ok in enumerate(inside, 1) if ok), default=0),
-            **{key: steps[-1][key] if steps else None for key in _AT_THE_MOST},
+            **{key: steps[-1][key] if steps else None for key in _FIGURES_AT_LIMIT},
             "steps": steps,
         }
 
@@ -154,7 +172,7 @@ class _Counter:
             "v_load_pu": None if self._load_bus is None else float(v_pu[self._load_bus]),
             "v_min_pu": float(v_pu.min()),
             "v_max_pu": float(v_pu.max()),
-            "slip": float(self._flow.slip_or_q[-1]) if self._one.kind == "induction" else None,
+            "slip": float(self._flow.slip_or_q[-1]) if self._unit.kind == "induction" else None,
             "pqvsi": index,
             "critical_branch": None if index is None else branch_name(self._point.network, worst),
         }
