@@ -32,7 +32,7 @@ def table(header, rows):
 
 
 def chains():
-    """Every register of a small inverter, a large one and the feeder, once each has been read."""
+    """The registers of a small inverter, a large one and the feeder, once each has been read."""
     pv = [{"id": str(kw), "bus": "1", "rated_kw": kw} for kw in (3, 30_000)]
     simulation = Simulation(Scenario.model_validate({"pv": pv, "weather": {"ghi_w_m2": 500}}))
     stepper = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
@@ -46,15 +46,16 @@ def chains():
 
 
 def model_section(chain, other, block):
+    """One model's table. `other` is an inverter of another size, to compare scale factors with."""
     model_id, points, rows = block.layout.id, block.layout.points, []
     editable = "Crv[2]." if "Crv[2].ReadOnly" in points else "Ctl[2]."
     for name, point in points.items():
         is_text = point.type == "string"
-        is_there = bool(block.text(name)) if is_text else block.get(name) is not None
+        is_implemented = bool(block.text(name)) if is_text else block.get(name) is not None
         is_repeat = re.search(
             r"Pt\[(?!1\])|curve\[(?!1\])|(Crv|Ctl)\[(?!2\])|\.(V|W|VAr)(?!1$)\d+$", name
         )
-        if not is_there or is_repeat or name in ("ID", "L"):
+        if not is_implemented or is_repeat or name in ("ID", "L"):
             continue
         meaning = ", ".join(f"{value} {symbol}" for symbol, value in point.symbols.items())
         is_writable = chain.is_writable(model_id, point)
@@ -70,9 +71,9 @@ def model_section(chain, other, block):
     for first, second in (("Crv[1].", editable), ("Ctl[1].", editable), ("curve[1].", "curve[2].")):
         if starts := [(name, point) for name, point in points.items() if name.startswith(first)]:
             name, point = starts[0]
-            stride = points[name.replace(first, second)].offset - point.offset
+            curve_size = points[name.replace(first, second)].offset - point.offset
             count = sum(each.endswith(name[len(first) - 2 :]) for each in points)
-            text += f" It has {count} curves of {stride} registers,"
+            text += f" It has {count} curves of {curve_size} registers,"
             text += f" from {block.address + point.offset}. One is shown, without repeated points."
     header = ["Address", "Point", "Type", "Scale factor", "Access", "Unit or values"]
     return f"{text}\n\n{table(header, rows)}"
@@ -97,6 +98,7 @@ def feeder_section(chain):
 
 
 def page():
+    """The text of registers.md."""
     small, large, feeder = chains()
     end = 40_000 + len(small.image) // 2 - 2
     opening = (

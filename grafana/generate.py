@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-import boards
+import dashboards
 import yaml
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
@@ -29,7 +29,7 @@ def files() -> dict[str, str]:
         )
     }
     encoder = JSONEncoder(indent=1, sort_keys=True)
-    for make in boards.ALL:
+    for make in dashboards.ALL:
         written[f"dashboards/{make.__name__}.json"] = encoder.encode(make()) + "\n"
     return written
 

@@ -13,16 +13,16 @@ from grafana_foundation_sdk.builders import (
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.xychart import SeriesMapping, XYShowMode
-from queries import SOURCE, THIS_RUN, AnnotationTarget, Query, lettered, matches
+from queries import SOURCE, THIS_RUN, AnnotationTarget, Query, matches, row_for_each, with_ref_ids
 
-# Grafana's names for units.
-KW, KWH, KVAR, PU, COUNT = "kwatt", "kwatth", "kvoltampreact", "suffix: pu", "none"
+PU = "suffix: pu"
+"""Grafana's name for the unit."""
 
 IN_BAND = {None: "red", 0.95: "green", 1.05: "red"}
-NONE_IS_GOOD = {None: "green", 1: "red"}
 
 
 def chart(title, unit, *queries: Query, width=12, about="", steps=False):
+    """A time series panel. With `steps`, a value holds until the next."""
     shape = options.LineInterpolation.STEP_AFTER if steps else options.LineInterpolation.LINEAR
     return (
         _panel(timeseries.Panel(), title, queries, width, 8, about)
@@ -34,6 +34,7 @@ def chart(title, unit, *queries: Query, width=12, about="", steps=False):
 
 
 def voltage_chart(title, *queries: Query, **more):
+    """A time series panel in pu, with dashed lines at 0.95 and 1.05."""
     dashed = common.GraphThresholdsStyleConfig().mode(options.GraphThresholdsStyleMode.DASHED)
     return (
         chart(title, PU, *queries, **more)
@@ -45,52 +46,57 @@ def voltage_chart(title, *queries: Query, **more):
     )
 
 
-def figure(title, unit, query: Query, colours=None, width=4, about=""):
+def stat_panel(title, unit, query: Query, colours=None, width=4):
+    """A panel with one large value. `colours` gives the colour from each threshold upwards."""
     panel = (
-        _panel(stat.Panel(), title, (query,), width, 4, about)
+        _panel(stat.Panel(), title, (query,), width, 4, "")
         .unit(unit)
         .graph_mode(options.BigValueGraphMode.NONE)
-        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .reduce_options(_last_value())
         .thresholds(_thresholds(colours or {None: "text"}))
     )
     return panel.decimals(3) if unit == PU else panel
 
 
-def named(panel):
-    """A figure that is a text. By default, Grafana looks only at numbers."""
-    return panel.reduce_options(
-        common.ReduceDataOptions().calcs(["lastNotNull"]).fields("/^value$/")
-    )
+def as_text(panel):
+    """Make a stat panel show a text. By default, Grafana looks only at numbers."""
+    return panel.reduce_options(_last_value().fields("/^value$/"))
 
 
-def bars(title, unit, tag, query: Query, width=12):
+def bars(title, unit, tag, measurement, field, width=12, name=None):
+    """A bar for each value of a tag, with the latest value of a field."""
+    query = row_for_each(tag, measurement, {name or title: f'last("{field}")'}, "$timeFilter")
     panel = _panel(barchart.Panel(), title, (query,), width, 8, "The latest values.")
     no_time = model.DataTransformerConfig("organize", options={"excludeByName": {"Time": True}})
     panel.unit(unit).x_field(tag).with_transformation(no_time)
     return panel.legend(_legend().show_legend(False))
 
 
-def timeline(title, *queries: Query, width=12, about="", words=None):
+def timeline(title, *queries: Query, width=12, about="", labels=None):
+    """A state timeline. `labels` is as in `with_labels`."""
     panel = _panel(statetimeline.Panel(), title, queries, width, 8, about).merge_values(True)
     panel.color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC))
-    return worded(panel, words) if words else panel
+    return with_labels(panel, labels) if labels else panel
 
 
-def listing(title, query: Query, width=12, about=""):
+def table_panel(title, query: Query, width=12, about=""):
     return _panel(table.Panel(), title, (query,), width, 8, about)
 
 
-def worded(panel, words: dict[int, tuple[str, str]]):
+def with_labels(panel, labels: dict[int, tuple[str, str]]):
     """Show each of these numbers as a word, in a colour."""
     results = {
         str(value): model.ValueMappingResult(text=text, color=colour)
-        for value, (text, colour) in words.items()
+        for value, (text, colour) in labels.items()
     }
     return panel.mappings([model.ValueMap(options=results)])
 
 
 def points_on_curve(title, unit, points: Query, curve: Query, about=""):
-    """Each query has the columns Voltage and then Operating point, or Curve."""
+    """An XY chart of operating points against a curve.
+
+    Each query has the column Voltage, and then Operating point or Curve.
+    """
 
     def matcher(kind, value):
         return xychart.MatcherConfig().id(kind).options(value)
@@ -121,11 +127,16 @@ def points_on_curve(title, unit, points: Query, curve: Query, about=""):
     return panel
 
 
-def board(name, title, panels, *variables):
-    """`variables` are tags to choose by, besides the feeder and the run."""
+def make_dashboard(name, title, panels, *variables):
+    """A dashboard of these panels, where a string starts a row.
+
+    `variables` are tags to choose by, besides the feeder and the run.
+    """
     intervals = ["1s", "5s", "10s", "1m"]
     others = dashboard.DashboardLink("Voltroom").type(model.DashboardLinkType.DASHBOARDS)
     others.build().placement = None  # the SDK's default hides the links in a menu
+    runs = variable("run", "feeder", where=matches("feeder"))
+    runs.sort(model.VariableSort.ALPHABETICAL_DESC)
     built = (
         dashboard.Dashboard(title)
         .uid(f"voltroom-{name}")
@@ -137,13 +148,7 @@ def board(name, title, panels, *variables):
         .link(others.tags(["voltroom"]).include_vars(True).keep_time(True))
         .with_variable(variable("feeder", "feeder", where=""))
         # All runs at first, so that one that starts later appears without a reload.
-        .with_variable(
-            every(
-                variable("run", "feeder", where=matches("feeder")).sort(
-                    model.VariableSort.ALPHABETICAL_DESC
-                )
-            )
-        )
+        .with_variable(multi_select(runs))
         .annotation(_events("Alarms", "red", "=~ /^(alarm|warning)$/", shown=True))
         .annotation(_events("Other events", "blue", "!~ /^(alarm|warning)$/", shown=False))
     )
@@ -158,6 +163,7 @@ def board(name, title, panels, *variables):
 
 
 def variable(tag, measurement, where=THIS_RUN):
+    """A drop-down list of a tag's values."""
     query = f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}"'
     return (
         dashboard.QueryVariable(tag)
@@ -169,7 +175,8 @@ def variable(tag, measurement, where=THIS_RUN):
     )
 
 
-def every(choice):
+def multi_select(choice):
+    """Let a variable take several values, and start with all of them."""
     chosen = model.VariableOption(text="All", value="$__all")
     return choice.multi(True).include_all(True).all_value(".*").current(chosen)
 
@@ -185,8 +192,12 @@ def _events(name, colour, severities, shown):
 
 
 def _panel(panel, title, queries, width, height, about):
-    panel.title(title).datasource(SOURCE).span(width).height(height).targets(lettered(queries))
+    panel.title(title).datasource(SOURCE).span(width).height(height).targets(with_ref_ids(queries))
     return panel.description(about) if about else panel
+
+
+def _last_value():
+    return common.ReduceDataOptions().calcs(["lastNotNull"])
 
 
 def _legend():

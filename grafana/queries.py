@@ -11,7 +11,10 @@ SOURCE = DataSourceRef(type_val="influxdb", uid=UID)
 
 
 def matches(tag: str) -> str:
-    """As a regular expression, since only there does Grafana escape whatever an id may hold."""
+    """The condition that a tag has its variable's value.
+
+    It is a regular expression, since only there does Grafana escape whatever an id may hold.
+    """
     return f'"{tag}" =~ /^${{{tag}:regex}}$/'
 
 
@@ -21,7 +24,7 @@ THIS_PLANT = matches("plant")
 
 @dataclass(frozen=True)
 class Query(Dataquery):
-    """Both the SDK's query and its builder."""
+    """An InfluxQL query. It serves as both the SDK's query and its builder."""
 
     text: str
     alias: str = "$col"
@@ -49,6 +52,7 @@ class AnnotationTarget(Query):
 
 
 def select(measurement: str, columns: dict[str, str], *conditions: str, rest: str = "") -> str:
+    """A SELECT over the chosen feeder and run. `columns` maps labels to expressions."""
     chosen = ", ".join(f'{expression} AS "{label}"' for label, expression in columns.items())
     where = " AND ".join([THIS_RUN, *conditions])
     return f'SELECT {chosen} FROM "{measurement}" WHERE {where} {rest}'.rstrip()
@@ -70,20 +74,23 @@ def for_each(
 
 
 def latest(measurement: str, expression: str, *conditions: str) -> Query:
+    """One value, from the dashboard's time range."""
     return Query(select(measurement, {"value": expression}, *conditions, "$timeFilter"))
 
 
 def newest_rows(
     measurement: str, columns: dict[str, str], *conditions: str, count: int = 100
 ) -> Query:
+    """A table of the newest points."""
     rest = f"ORDER BY time DESC LIMIT {count}"
     return Query(select(measurement, columns, *conditions, "$timeFilter", rest=rest), shape="table")
 
 
 def row_for_each(tag: str, measurement: str, columns: dict[str, str], *conditions: str) -> Query:
+    """A table with a row for each value of a tag."""
     text = select(measurement, columns, *conditions, rest=f'GROUP BY "{tag}"')
     return Query(text, shape="table")
 
 
-def lettered(queries: tuple[Query, ...]) -> list[Query]:
+def with_ref_ids(queries: tuple[Query, ...]) -> list[Query]:
     return [replace(query, ref_id=chr(ord("A") + k)) for k, query in enumerate(queries)]

@@ -18,7 +18,7 @@ NOT_RUN = {
     r"make (bench|faults)|\S*python benchmarks/": "It takes minutes of a quiet machine.",
     r"export VOLTROOM_GRAFANA|voltroom grafana": "It needs a Grafana server.",
     r"dask |voltroom .* --scheduler": "It plays a year. test_cluster.py runs a real cluster.",
-    r"chart\(": "It is a line for grafana/boards.py.",
+    r"chart\(": "It is a line for grafana/dashboards.py.",
 }
 
 

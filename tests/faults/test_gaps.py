@@ -88,7 +88,7 @@ def test_what_the_journals_limit_drops_unshipped_is_one_gap(record, monkeypatch)
 
 
 def test_a_journal_that_stays_full_bounds_the_memory_and_reports_the_rest(record, monkeypatch):
-    monkeypatch.setattr(writer, "MOST_WAITING_BYTES", 300_000)
+    monkeypatch.setattr(writer, "MAX_WAITING_BYTES", 300_000)
     journals = []
 
     def fill(journal):
@@ -98,7 +98,7 @@ def test_a_journal_that_stays_full_bounds_the_memory_and_reports_the_rest(record
     def script(send, sender, recorder):
         send(*range(50), padding=20_000)
         sender.first("events", kind="journal_unwritable", active=True)
-        until(lambda: recorder._filing.runs["a"].step == 49)
+        until(lambda: recorder._indexer.runs["a"].step == 49)
         assert recorder.health().faults and recorder.health().metrics["unwritten_messages"] < 25
         journals[0].database.execute("PRAGMA max_page_count = 10000")
         until(lambda: not recorder.health().metrics["unwritten_messages"])

@@ -14,7 +14,7 @@ class Recording:
     def __init__(self, journal, tables, run="run-1"):
         self.run, self.simulation = run, simulate(tables)
         self.feeder = self.simulation.scenario.feeder_name
-        self._journal, self._filing = journal, MessageIndexer()
+        self._journal, self._indexer = journal, MessageIndexer()
         self._controller = make_controller(
             self.simulation.scenario.controller, self.simulation.model
         )
@@ -23,7 +23,7 @@ class Recording:
         self.hear("model", self.model)
 
     def hear(self, kind, payload):
-        entries = self._filing.entries(Message(self.feeder, kind, payload, False), time.time())
+        entries = self._indexer.entries(Message(self.feeder, kind, payload, False), time.time())
         self._journal.append(entries)
 
     def state(self, published_s=None):

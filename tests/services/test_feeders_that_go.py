@@ -23,7 +23,7 @@ def test_a_cleared_feeder_keeps_no_connection_and_no_place(mosquitto, watch, tmp
             for service in ("console", "recorder"):
                 watcher.first(f"old/status/{service}", status=status)
         watcher.publish("voltroom/new/model", model, retain=True)
-        until(lambda: "new" in console.boards)
+        until(lambda: "new" in console.by_name)
 
     async def serve(journal):
         console = feeders.Feeders(broker, None, False)

@@ -79,6 +79,6 @@ def test_blas_gets_one_thread_unless_the_user_has_chosen(voltroom, monkeypatch, 
 
 
 def test_a_recorder_does_without_the_compiler(voltroom):
-    script = "import sys, voltroom.recorder.service, voltroom.recorder.influx.background"
+    script = "import sys, voltroom.recorder.service, voltroom.recorder.influx.shipper"
     process = voltroom.python("-c", f"{script}; assert 'numba' not in sys.modules")
     assert process.wait() == 0, process.stderr

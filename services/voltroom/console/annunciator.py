@@ -1,7 +1,7 @@
-"""Alarms as an operator meets them: ranked, delayed, steadied, and kept until acknowledged.
+"""The alarm list: alarms are ranked, delayed, held against chatter, and kept until acknowledged.
 
-A condition is one alarm however many buses share it, and however often it comes back before it
-is acknowledged. Times are simulated, so a replay gives the same alarms.
+A condition is one alarm however many buses share it, and however often it comes back before it is
+acknowledged. Times are simulated, so a replay gives the same alarms.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,24 +13,43 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray
 
 DEADBAND_PU = 0.002
-SEVERE_PU = 0.03  # this far out of band, an alarm is urgent and does not wait
+"""How far inside the band a voltage must return to clear its alarm.
+
+A judgement: it is 2 % of the usual band, so that ripple at the limit raises one alarm and not many.
+"""
+
+SEVERE_PU = 0.03
+"""This far out of band, an alarm is urgent and is not delayed. A judgement."""
+
 RAISE_AFTER_S = 10.0
 CLEAR_AFTER_S = 120.0
-CLEAR_IN_DEADBAND_AFTER_S = 600.0  # a good controller may rest just inside the limit
+"""The on-delay and off-delay of an alarm.
+
+Judgements, which trade promptness for a list that passing clouds do not fill.
+"""
+
+CLEAR_IN_DEADBAND_AFTER_S = 600.0
+"""A good controller may rest just inside the limit, where an alarm would stay active all day.
+
+So it also clears after this long within the band. The length is a judgement.
+"""
+
 URGENT, HIGH, LOW = 1, 2, 3
 
-# Any other condition that a service reports is of high priority, and clears after the delay.
 _PRIORITIES = {
     "no_solution": URGENT, "supply_lost": URGENT,
     "plants_not_following": LOW, "measurements_frozen": LOW, "voltage_distortion": LOW,
     "current_distortion": LOW,
 }  # fmt: skip
+"""Any other condition that a service reports is of high priority."""
 _CLEAR_AT_ONCE = ("no_solution", "supply_lost", "device_silent")
 VOLTAGE_KINDS = ("overvoltage", "undervoltage")
-_SAID_BY_THE_VOLTAGE_ALARMS = (*VOLTAGE_KINDS, "band_not_held")
+_COVERED_BY_VOLTAGE_ALARMS = (*VOLTAGE_KINDS, "band_not_held")
 
 
 class Condition(NamedTuple):
+    """Something that is wrong at this step, and becomes an alarm if it lasts for `delay_s`."""
+
     priority: int
     message: str
     delay_s: float = 0.0
@@ -40,6 +59,8 @@ class Condition(NamedTuple):
 
 @dataclass
 class Alarm:
+    """One row of the alarm list. `count` is how often it has become active."""
+
     id: str
     priority: int
     message: str
@@ -51,16 +72,18 @@ class Alarm:
 
 
 class Annunciator:
+    """The alarms of one run. An alarm leaves the list once it is inactive and acknowledged."""
+
     def __init__(self) -> None:
         self._alarms: dict[str, Alarm] = {}
         self._worst: dict[str, float] = {}
         self._began_s: dict[str, float] = {}
-        self._last_held_s: dict[str, float] = {}
-        self._last_beyond_s: dict[str, float] = {}
+        self._last_present_s: dict[str, float] = {}
+        self._last_violated_s: dict[str, float] = {}
 
     @property
     def alarms(self) -> list[Alarm]:
-        """Those that want attention most come first, but a collapse leads while it lasts."""
+        """The alarms, most pressing first. A collapse leads for as long as it lasts."""
 
         def rank(alarm: Alarm) -> tuple[bool, bool, bool, int]:
             return not alarm.active, alarm.id != "no_solution", alarm.acknowledged, alarm.priority
@@ -70,26 +93,29 @@ class Annunciator:
     def is_active(self, name: str) -> bool:
         return name in self._alarms and self._alarms[name].active
 
-    def update(self, elapsed_s: float, time_s: float, holding: Mapping[str, Condition]) -> None:
-        """`elapsed_s` times the delays: unlike the time of day, it never jumps."""
-        self._began_s = {name: self._began_s.get(name, elapsed_s) for name in holding}
-        for name, condition in holding.items():
-            self._last_held_s[name] = elapsed_s
+    def update(self, elapsed_s: float, time_s: float, conditions: Mapping[str, Condition]) -> None:
+        """Raise and clear alarms from the conditions that hold now.
+
+        `elapsed_s` times the delays, since unlike the time of day it never jumps.
+        """
+        self._began_s = {name: self._began_s.get(name, elapsed_s) for name in conditions}
+        for name, condition in conditions.items():
+            self._last_present_s[name] = elapsed_s
             if condition.excess >= 0:
-                self._last_beyond_s[name] = elapsed_s
+                self._last_violated_s[name] = elapsed_s
             elif not self.is_active(name):
                 continue
             if self.is_active(name) or elapsed_s - self._began_s[name] >= condition.delay_s:
                 self._raise(name, condition, time_s)
         for name, alarm in list(self._alarms.items()):
             delay_s = 0.0 if name in _CLEAR_AT_ONCE else CLEAR_AFTER_S
-            is_over = name not in holding and elapsed_s - self._last_held_s[name] >= delay_s
-            if is_over or elapsed_s - self._last_beyond_s[name] >= CLEAR_IN_DEADBAND_AFTER_S:
+            is_over = name not in conditions and elapsed_s - self._last_present_s[name] >= delay_s
+            if is_over or elapsed_s - self._last_violated_s[name] >= CLEAR_IN_DEADBAND_AFTER_S:
                 alarm.active = False
                 self._drop_if_done(alarm)
 
     def acknowledge(self, name: str | None) -> None:
-        """One alarm, or with None all of them."""
+        """Acknowledge one alarm, or with None all of them."""
         for alarm in list(self._alarms.values()):
             if name in (None, alarm.id):
                 alarm.acknowledged = True
@@ -113,18 +139,18 @@ class Annunciator:
 
 
 def voltage_conditions(
-    v_pu: FloatArray, bus_ids: Sequence[str], band_pu: tuple[float, float], panel: Annunciator
+    v_pu: FloatArray, bus_ids: Sequence[str], band_pu: tuple[float, float], annunciator: Annunciator
 ) -> dict[str, Condition]:
-    """Buses with no voltage are NaN, and count for neither."""
+    """Overvoltage and undervoltage, each at its worst bus. A de-energised bus, NaN, is neither."""
     found = {}
-    for name, way, limit_pu, excess_pu in (
+    for name, direction, limit_pu, excess_pu in (
         ("overvoltage", "above", band_pu[1], v_pu - band_pu[1]),
         ("undervoltage", "below", band_pu[0], band_pu[0] - v_pu),
     ):
-        if not (excess_pu > (-DEADBAND_PU if panel.is_active(name) else 0.0)).any():
+        if not (excess_pu > (-DEADBAND_PU if annunciator.is_active(name) else 0.0)).any():
             continue
         bus, others = int(np.nanargmax(excess_pu)), int((excess_pu > 0).sum()) - 1
-        message = f"Bus {bus_ids[bus]} reached {v_pu[bus]:.4f} pu, {way} {limit_pu:g}"
+        message = f"Bus {bus_ids[bus]} reached {v_pu[bus]:.4f} pu, {direction} {limit_pu:g}"
         if others > 0:
             message += f", with {others:,} more {'buses' if others > 1 else 'bus'}"
         priority, delay_s = (URGENT, 0.0) if excess_pu[bus] > SEVERE_PU else (HIGH, RAISE_AFTER_S)
@@ -133,9 +159,9 @@ def voltage_conditions(
 
 
 def reported_conditions(messages: Mapping[str, str]) -> dict[str, Condition]:
-    """What the services say is wrong, by kind. These are raised at once."""
+    """The conditions for alarms that the services report, by kind. They have no delay."""
     return {
         name: Condition(_PRIORITIES.get(name, HIGH), message)
         for name, message in messages.items()
-        if name not in _SAID_BY_THE_VOLTAGE_ALARMS
+        if name not in _COVERED_BY_VOLTAGE_ALARMS
     }

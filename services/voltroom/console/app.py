@@ -1,6 +1,7 @@
 """The console's HTTP routes."""
 
 import asyncio
+from http import HTTPStatus
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +15,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from voltroom.console import stream
-from voltroom.console.feeders import Feeders, RefusedError
+from voltroom.console.feeder_status import FeederStatus
+from voltroom.console.feeders import Feeders
 from voltroom.console.guard import OPEN_PATH, refusal
 from voltroom.console.recordings import Recordings
 from voltroom.console.snapshot import as_json, json_object
@@ -24,12 +26,15 @@ from voltroom_simulator.base.errors import InputError
 
 MAX_ACTION_BYTES = 65_536
 MAX_STREAMS = 200
+"""Bounds on the size of an action and the number of browsers. Judgements, far above normal use."""
+
 _STATIC = Path(__file__).parent / "static"
 
 
 def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -> FastAPI:
+    """The routes of the page and its API. Setting `closing` ends every stream."""
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)  # those pages need a CDN
-    for kind in (InputError, RefusedError, RequestValidationError, HTTPException, ClientDisconnect):
+    for kind in (InputError, RequestValidationError, HTTPException, ClientDisconnect):
         app.add_exception_handler(kind, _refuse)
 
     @app.get("/")
@@ -43,7 +48,7 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
     @app.get("/api/stream")
     async def follow(request: Request, feeder: str | None = None) -> Response:
         if feeders.streams >= MAX_STREAMS:
-            raise RefusedError(503, f"{MAX_STREAMS} browsers are connected already.")
+            raise HTTPException(503, f"{MAX_STREAMS} browsers are connected already.")
         session = {
             "role": request.scope["role"],
             "controllers": registry.NAMES,
@@ -55,13 +60,13 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
 
     @app.get("/api/feeders")
     async def overview() -> Response:
-        boards = sorted((feeders.boards[name] for name in feeders.names()), key=lambda b: b.rank())
-        listed = [board.overview() for board in boards]
+        known = (feeders.by_name[name] for name in feeders.names())
+        listed = [feeder.overview() for feeder in sorted(known, key=FeederStatus.rank)]
         return _json({"feeders": listed, "broker": feeders.is_connected})
 
     @app.get("/api/feeders/{name}")
     async def one_feeder(name: str) -> Response:
-        return _json(stream.whole(feeders.find(name)[0]))
+        return _json(stream.Subscriber().changes(feeders.find(name)[0]))
 
     @app.post("/api/feeders/{name}/actions")
     async def act(name: str, request: Request) -> Response:
@@ -78,7 +83,7 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
 
     @app.get("/api/runs/{run}")
     def one_run(run: str) -> Response:
-        return _json(recordings.whole(run))
+        return _json(recordings.overview(run))
 
     @app.get("/api/runs/{run}/steps/{step}")
     def one_step(
@@ -96,7 +101,8 @@ def _json(fields: dict[str, Any]) -> Response:
 
 
 async def _body(request: Request, limit: int) -> bytes:
-    too_large = RefusedError(413, f"The limit for this request is {limit:,} bytes.")
+    """Read a request's body, and refuse it as soon as it is over the limit."""
+    too_large = HTTPException(413, f"The limit for this request is {limit:,} bytes.")
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
     body = bytearray()
@@ -108,10 +114,10 @@ async def _body(request: Request, limit: int) -> bytes:
 
 
 async def _refuse(_: Request, error: Exception) -> Response:
-    if isinstance(error, RefusedError):
-        return refusal(error.status, str(error))
+    """Turn an error into the API's JSON refusal."""
     if isinstance(error, HTTPException):
-        return refusal(error.status_code, f"{error.detail}.")
+        is_phrase = error.detail == HTTPStatus(error.status_code).phrase  # such as "Not Found"
+        return refusal(error.status_code, f"{error.detail}." if is_phrase else error.detail)
     if isinstance(error, RequestValidationError):
         fault = error.errors()[0]
         return refusal(400, f"Refused: {fault['loc'][-1]}: {fault['msg']}.")

@@ -15,34 +15,48 @@ from voltroom.protocols.mqtt.link import Message
 STALE_AFTER_PERIODS = 3
 STALE_AFTER_S = 3.0  # at the least
 STALE_IN_LOCKSTEP_S = 10.0
-_MOST_SERVICES = 20
+"""A feeder is stale after three missed states, but at least 3 s. Lockstep has no period.
+
+All are judgements between a prompt warning and a false one on a busy machine.
+"""
+
+_MAX_SERVICES = 20
+"""A bound on memory, since any MQTT client may publish a status."""
+
 _RECENT_ROWS = 240
+"""The points in the overview's small chart of voltage."""
+
 _NO_ALARM = 9
+"""A priority below that of every alarm."""
 
 Status = Literal["live", "paused", "waiting", "stale", "down", "ended"]
 
 
 class Clock(Versioned):
+    """The simulator's retained message about its pace."""
+
     run: str
     speed: PositiveFloat | Literal["max"]
     paused: bool
 
 
 class FeederStatus:
+    """One feeder's present run, its clock, and which of its services are up."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.run: RunView | None = None
         self.services: dict[str, str] = {}
         self._clock: Clock | None = None
-        self._heard_s = time.monotonic()
+        self._last_message_s = time.monotonic()
 
     def apply(self, message: Message) -> None:
-        """For all but events. Raises `InputError` for a message that cannot be shown."""
+        """Apply any message but an event. Raises `InputError` for one that cannot be shown."""
         kind, payload, run = message.kind, message.payload, self.run
         if kind == "state":
             # In lockstep, state 0 is repeated until a controller answers.
             if run and (run.apply_state(payload) or (run.state and run.state.step == 0)):
-                self._heard_s = time.monotonic()
+                self._last_message_s = time.monotonic()
         elif kind == "setpoints":
             if run:
                 run.apply_setpoints(payload)
@@ -50,19 +64,19 @@ class FeederStatus:
             self._apply_model(payload)
         elif kind == "clock":
             self._clock = decode(Clock, payload) if payload else None
-            self._heard_s = time.monotonic()
+            self._last_message_s = time.monotonic()
         else:
             self._apply_status(kind.removeprefix("status/"), payload)
 
     @property
     def clock(self) -> Clock | None:
-        """None where nothing would answer an action, as in a run that is published again."""
+        """This run's clock, or None where nothing would answer an action, as in a replay."""
         is_current = self.run and self._clock and self._clock.run == self.run.run
         return self._clock if is_current else None
 
     @property
     def silent_s(self) -> float:
-        return time.monotonic() - self._heard_s
+        return time.monotonic() - self._last_message_s
 
     @property
     def status(self) -> Status:
@@ -75,14 +89,14 @@ class FeederStatus:
             return "waiting"
         if clock and clock.paused:
             return "paused"
-        patience_s = STALE_IN_LOCKSTEP_S
+        timeout_s = STALE_IN_LOCKSTEP_S
         if (speed := clock.speed if clock else run.speed) != "max":
             period_s = run.announced.model.step_s / speed
-            patience_s = max(STALE_AFTER_PERIODS * period_s, STALE_AFTER_S)
-        return "stale" if self.silent_s > patience_s else "live"
+            timeout_s = max(STALE_AFTER_PERIODS * period_s, STALE_AFTER_S)
+        return "stale" if self.silent_s > timeout_s else "live"
 
     def rank(self) -> tuple[int, int, float]:
-        """Worst first: those in alarm, those not heard from, the rest, and those that ended."""
+        """A sort key, worst first: in alarm, silent, healthy, and ended."""
         run, status = self.run, self.status
         if run is None or run.state is None or status not in ("live", "paused"):
             return (3 if status == "ended" else 1), _NO_ALARM, 0.0
@@ -93,6 +107,7 @@ class FeederStatus:
         return (0 if priority < _NO_ALARM or margin_pu < 0 else 2), priority, margin_pu
 
     def overview(self) -> dict[str, Any]:
+        """The feeder's row in the list of all feeders."""
         assert self.run
         run, model = self.run, self.run.announced.model
         return {
@@ -113,7 +128,7 @@ class FeederStatus:
     def _apply_status(self, service: str, payload: bytes) -> None:
         if not payload:
             self.services.pop(service, None)
-        elif service in self.services or len(self.services) < _MOST_SERVICES:
+        elif service in self.services or len(self.services) < _MAX_SERVICES:
             self.services[service] = str(json_object(payload).get("status"))[:20]
 
     def _apply_model(self, payload: bytes) -> None:

@@ -1,4 +1,4 @@
-"""What every request passes first: its Host, its Origin, and its password."""
+"""The checks that every request passes first: its Host, its Origin and its password."""
 
 import base64
 import os
@@ -31,10 +31,13 @@ def host_names(address: str) -> set[str] | None:
 
 
 def refusal(status: int, reason: str, headers: dict[str, str] | None = None) -> Response:
+    """An error response in the API's form."""
     return JSONResponse({"error": reason}, status, headers)
 
 
 class Guard:
+    """ASGI middleware that refuses a request, or passes it on with its `role` in the scope."""
+
     def __init__(self, app: ASGIApp, accounts: Accounts, names: set[str] | None) -> None:
         self._app, self._accounts, self._names = app, accounts, names
 

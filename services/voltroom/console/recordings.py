@@ -8,28 +8,30 @@ from pathlib import Path
 from typing import Any
 
 import orjson
+from starlette.exceptions import HTTPException
 
-from voltroom.console.feeders import RefusedError
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import as_json, json_object, trimmed
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.base.errors import InputError
 
-_RUNS_KEPT = 4
-_MOST_EVENTS = 20_000
+_CACHED_RUNS = 4
+_MAX_EVENTS = 20_000
+"""Bounds on the memory for recorded runs. Judgements: a run that was evicted is read again."""
 
 
 class _Recording:
-    """A run that is still playing is read on from where it was left."""
+    """A recorded run's view, with its model and alarms at each step."""
 
     def __init__(self, model: Entry) -> None:
-        self.view = RunView(model.payload, _MOST_EVENTS)
+        self.view = RunView(model.payload, _MAX_EVENTS)
         self.first_step: int | None = None
         self._models = [(0, self.view.model)]
         self._alarms = [(-1, b"[]")]  # the list, from each step at which it changed
         self._last_id = 0
 
-    def read_on(self, journal: Journal) -> None:
+    def read_new(self, journal: Journal) -> None:
+        """Read the entries journalled since the last call. The run may still be playing."""
         for message_id, entry in journal.entries_after(self.view.run, self._last_id):
             self._last_id = message_id
             with suppress(InputError):
@@ -56,11 +58,11 @@ class _Recording:
 
 
 class Recordings:
-    """Its methods read the disk, and are for worker threads."""
+    """The runs in a journal. Its methods read the disk, so call them in a worker thread."""
 
     def __init__(self, data_dir: Path | None) -> None:
         self._data_dir = data_dir
-        self._kept: dict[str, _Recording] = {}
+        self._cache: dict[str, _Recording] = {}
         self._lock = threading.Lock()
 
     def runs(self) -> list[dict[str, Any]]:
@@ -69,12 +71,13 @@ class Recordings:
         with Journal(self._data_dir) as journal:
             return journal.runs()
 
-    def whole(self, wanted: str) -> dict[str, Any]:
+    def overview(self, wanted: str) -> dict[str, Any]:
+        """A run's model, range of steps, trends and events."""
         with self._open(wanted) as (journal, recording):
-            recording.read_on(journal)
+            recording.read_new(journal)
             view = recording.view
             if view.state is None:
-                raise RefusedError(404, f"No state of run {view.run} is recorded.")
+                raise HTTPException(404, f"No state of run {view.run} is recorded.")
             return {
                 "model": recording.model_at(0)[1],
                 "first_step": recording.first_step,
@@ -89,11 +92,13 @@ class Recordings:
         with self._open(wanted) as (journal, recording):
             view = recording.view
             if view.state is None or step > view.state.step:
-                recording.read_on(journal)
+                recording.read_new(journal)
             if (entry := journal.newest(view.run, "state", step)) is None:
-                raise RefusedError(404, f"Run {view.run} has no state at step {step}.")
-            answer = journal.newest(view.run, "setpoints", entry.step - 1)
-            state = view.snapshot(json_object(entry.payload), answer.payload if answer else b"")
+                raise HTTPException(404, f"Run {view.run} has no state at step {step}.")
+            setpoints = journal.newest(view.run, "setpoints", entry.step - 1)
+            state = view.snapshot(
+                json_object(entry.payload), setpoints.payload if setpoints else b""
+            )
             since_step, model = recording.model_at(entry.step)
             return {
                 "state": state.encoded,
@@ -105,14 +110,16 @@ class Recordings:
     @contextmanager
     def _open(self, wanted: str) -> Iterator[tuple[Journal, _Recording]]:
         if self._data_dir is None or not Journal.exists(self._data_dir):
-            raise RefusedError(404, "Nothing is recorded in this console's --data-dir.")
+            raise HTTPException(404, "Nothing is recorded in this console's --data-dir.")
         with self._lock, Journal(self._data_dir) as journal:
             try:
-                run = wanted if wanted in self._kept else journal.find_run(wanted)
+                run = wanted if wanted in self._cache else journal.find_run(wanted)
             except InputError:
-                raise RefusedError(404, f'No one recorded run matches "{wanted}".') from None
-            recording = self._kept.pop(run, None) or _Recording(next(journal.entries(run, "model")))
-            self._kept[run] = recording
-            if len(self._kept) > _RUNS_KEPT:
-                del self._kept[next(iter(self._kept))]
+                raise HTTPException(404, f'No one recorded run matches "{wanted}".') from None
+            recording = self._cache.pop(run, None) or _Recording(
+                next(journal.entries(run, "model"))
+            )
+            self._cache[run] = recording
+            if len(self._cache) > _CACHED_RUNS:
+                del self._cache[next(iter(self._cache))]
             yield journal, recording

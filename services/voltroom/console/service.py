@@ -17,11 +17,16 @@ from voltroom.process.health import Health, health_of
 from voltroom.process.ports import listen, url_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 
-# Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
 _SEND_BUFFER_BYTES = 128_000
+"""Left to grow, the kernel's buffer would hold minutes of old frames for a slow browser.
+
+The size is a judgement between that lag and the throughput of a distant browser.
+"""
 
 
 class ConsoleService:
+    """Follows the broker's feeders and serves the page. It takes its port when it is made."""
+
     def __init__(
         self,
         broker: BrokerAddress,
@@ -58,13 +63,13 @@ class ConsoleService:
             await stop.wait()
             self._feeders.wake_all()
             await asyncio.sleep(0.1)  # for each browser's last frame
-            server.hang_up()
+            server.shut_down()
             await serving
 
 
 class _EmbeddedServer(uvicorn.Server):
-    def hang_up(self) -> None:
-        """A browser that has stopped reading must not hold up the exit."""
+    def shut_down(self) -> None:
+        """Stop, and drop each browser that has stopped reading, as it would hold up the exit."""
         self.should_exit = True
         for connection in list(self.server_state.connections):
             if connection.transport.get_write_buffer_size():

@@ -10,8 +10,12 @@ import orjson
 from voltroom.console.snapshot import as_json, trimmed
 
 MAX_ROWS = 6000
-_KEPT_WHOLE = 2000  # the newest rows
+_UNMERGED_ROWS = 2000  # the newest rows
 _OLD_BUCKETS = 2000
+"""Past `MAX_ROWS`, all but the newest rows are merged into this many stretches of time.
+
+Judgements: each part has about one row for each pixel of a wide chart.
+"""
 
 COLUMNS = (
     "time_s", "step", "v_min_pu", "v_max_pu", "pv_kw", "available_kw", "q_kvar", "load_kw",
@@ -20,8 +24,10 @@ COLUMNS = (
 
 
 class Trend:
+    """The rows of a run's trend charts, in order of time, with the values of `COLUMNS`."""
+
     def __init__(self) -> None:
-        self.edition = 0  # rises when rows that a browser may hold are changed
+        self.revision = 0  # rises when rows that a browser may hold are changed
         self._rows: list[list[float]] = []
         self._encoded: list[bytes] = []  # once, however many browsers read them
 
@@ -33,7 +39,7 @@ class Trend:
         if self._rows and row[0] <= self._rows[-1][0]:  # after a jump back, that time is replayed
             kept = bisect_left(self._rows, row[0], key=lambda each: each[0])
             del self._rows[kept:], self._encoded[kept:]
-            self.edition += 1
+            self.revision += 1
         self._rows.append(row)
         self._encoded.append(trimmed(as_json(row)))
         if len(self._rows) > MAX_ROWS:
@@ -45,12 +51,13 @@ class Trend:
         return {"rows": rows} if seen else {"rows": rows, "columns": COLUMNS}
 
     def recent(self, name: str, count: int) -> list[float]:
+        """The newest values of one column."""
         column = COLUMNS.index(name)
         return [row[column] for row in self._rows[-count:]]
 
     def _merge_old_rows(self) -> None:
         """Keep one row of each stretch of time, with the stretch's extremes of voltage."""
-        old = np.array(self._rows[:-_KEPT_WHOLE])
+        old = np.array(self._rows[:-_UNMERGED_ROWS])
         bucket = (old[:, 0] - old[0, 0]) * _OLD_BUCKETS // (old[-1, 0] - old[0, 0])
         firsts = np.unique(bucket, return_index=True)[1]
         merged = old[firsts]
@@ -58,6 +65,6 @@ class Trend:
             if name in ("v_min_pu", "v_max_pu"):
                 merged[:, k] = (np.fmin if "min" in name else np.fmax).reduceat(old[:, k], firsts)
         rows = merged.tolist()
-        self._rows[:-_KEPT_WHOLE] = rows
-        self._encoded[:-_KEPT_WHOLE] = (trimmed(as_json(row)) for row in rows)
-        self.edition += 1
+        self._rows[:-_UNMERGED_ROWS] = rows
+        self._encoded[:-_UNMERGED_ROWS] = (trimmed(as_json(row)) for row in rows)
+        self.revision += 1

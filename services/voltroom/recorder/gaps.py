@@ -1,4 +1,4 @@
-"""Noticing that steps are missing, and saying why."""
+"""Finds steps that are missing from a recording, and names the likely cause."""
 
 import time
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ Cause = Literal[
     "journal_unwritable", "journal_limit",
 ]  # fmt: skip
 
-_IN_WORDS: dict[Cause, str] = {
+_DESCRIPTIONS: dict[Cause, str] = {
     "recorder_away": "the recorder was not running, and the broker kept nothing for it",
     "broker_away": "the broker restarted or was out of reach",
     "broker_dropped": "the broker dropped messages, as it does when its queue is full",
@@ -24,37 +24,43 @@ _IN_WORDS: dict[Cause, str] = {
     "journal_unwritable": "the journal could not be written, and too much was waiting",
     "journal_limit": "the journal reached its limit with messages unshipped",
 }
-# The simulator sends these before the first state that follows its loss.
-_TOLD_BY: dict[str, Cause] = {
+_CAUSE_BY_EVENT: dict[str, Cause] = {
     "run_resumed": "simulator_killed",
     "messages_dropped": "simulator_backlog",
 }
+"""The events that the simulator sends before the first state that follows a loss of its own."""
+
 _SUSPECTED_FOR_S = 10.0
+"""The least time for which an outage is blamed for gaps. A judgement: a gap shows up late."""
+
 _RUNS_REMEMBERED = 10_000
+"""A bound on memory, far above the runs that play at once."""
 
 
 def gap_event(first_step: int, last_step: int, cause: Cause) -> Event:
+    """The alarm that these steps, both included, are missing."""
     steps = f"Steps {first_step} to {last_step} are"
     steps = f"Step {first_step} is" if first_step == last_step else steps
     details = {"first_step": first_step, "last_step": last_step, "cause": cause}
-    return Event("gap", "alarm", f"{steps} missing: {_IN_WORDS[cause]}.", details)
+    return Event("gap", "alarm", f"{steps} missing: {_DESCRIPTIONS[cause]}.", details)
 
 
 class GapFinder:
-    """It is shown every entry that will be journalled. One that comes twice makes no gap."""
+    """Follows each run's steps. It must see every entry that is journalled, and ignores repeats."""
 
     def __init__(self, latest: Iterable[Entry]) -> None:
         self.missing_steps = 0
         self._last_steps = {each.run: each.step for each in latest if each.kind == "state"}
-        self._told: dict[str, Cause] = {}
+        self._reported: dict[str, Cause] = {}
         self._suspected: Cause | None = "recorder_away"
         self._suspected_s = time.monotonic()
 
     def suspect(self, cause: Cause) -> None:
-        """It stands until states come fresh again, since a broker first sends what it did keep."""
+        """Blame gaps on this until states are fresh again. A broker first sends what it kept."""
         self._suspected, self._suspected_s = cause, time.monotonic()
 
     def gap_before(self, entry: Entry) -> Event | None:
+        """The event for any steps that are missing just before this entry."""
         if entry.kind == "state":
             gap = self._gap_before(entry.run, entry.step, entry.step)
             is_over = self._suspected and time.monotonic() - self._suspected_s > _SUSPECTED_FOR_S
@@ -63,19 +69,20 @@ class GapFinder:
             return gap
         if entry.key == "end":
             return self._gap_before(entry.run, entry.step + 1, entry.step)
-        is_simulators = entry.key.startswith("id simulator-")
-        if is_simulators and (cause := _TOLD_BY.get(orjson.loads(entry.payload).get("kind"))):
-            self._told[entry.run] = cause
+        if entry.key.startswith("id simulator-"):
+            kind = orjson.loads(entry.payload).get("kind")
+            if kind in _CAUSE_BY_EVENT:
+                self._reported[entry.run] = _CAUSE_BY_EVENT[kind]
         return None
 
     def _gap_before(self, run: str, step: int, reached_step: int) -> Event | None:
         first = self._last_steps.get(run, -1) + 1
         if reached_step < first:
             return None
-        self._last_steps[run], told = reached_step, self._told.pop(run, None)
+        self._last_steps[run], reported = reached_step, self._reported.pop(run, None)
         if len(self._last_steps) > _RUNS_REMEMBERED:
             del self._last_steps[next(iter(self._last_steps))]
         if step == first:
             return None
         self.missing_steps += step - first
-        return gap_event(first, step - 1, told or self._suspected or "broker_dropped")
+        return gap_event(first, step - 1, reported or self._suspected or "broker_dropped")

@@ -1,4 +1,4 @@
-"""Deciding which run, step and moment a message belongs to."""
+"""Turns MQTT messages into journal entries, by finding each one's run, step and time."""
 
 import hashlib
 from collections import defaultdict
@@ -17,17 +17,23 @@ from voltroom_simulator.base.errors import InputError
 
 # A state older than this has waited in the broker, and its arrival says nothing of latency.
 FRESH_WITHIN_S = 2.0
+"""An older state has waited in the broker, so its arrival cannot time a controller's latency.
+
+A judgement, which also allows for some difference between two machines' clocks.
+"""
+
 _STEPS_REMEMBERED = 1000
+"""An answer that comes more steps late than this gets no latency. A bound on memory."""
 
 Step = Annotated[int, Field(ge=0, lt=2**62)]
 
 
-class _Addressed(Versioned):
+class _Header(Versioned):
     run: str | None = None
     step: Step | None = None
 
 
-class _State(_Addressed):
+class _State(_Header):
     time: datetime | None = None
     published_s: Annotated[float, Field(gt=0, lt=9e9)] | None = None
 
@@ -36,7 +42,7 @@ class _Totals(BaseModel):
     steps: Step
 
 
-class _Event(_Addressed):
+class _Event(_Header):
     id: str | None = None
     kind: str = ""
     summary: _Totals | None = None
@@ -62,7 +68,7 @@ class Run:
     next_health_s: float = 0.0  # when the journal's size is next noted in this run; monotonic
 
     def entry(self, kind: str, key: str, received_s: float, payload: bytes) -> Entry:
-        """Timed by the simulator's clock, so that a message that has waited keeps its place."""
+        """An entry of this run, timed by the simulator's clock so a late one keeps its place."""
         time_s = received_s
         if self.published_s is not None:
             time_s = self.published_s + max(received_s - (self.received_s or received_s), 0.0)
@@ -70,27 +76,29 @@ class Run:
 
 
 class MessageIndexer:
+    """Keeps each feeder's present run, and files messages under it."""
+
     def __init__(self, latest: Iterable[Entry] = ()) -> None:
         """`latest` is where the journal left off, since a resumed session sends no model first."""
         self.runs: dict[str, Run] = {}  # by feeder
         self._statuses: dict[str, dict[str, str]] = defaultdict(dict)
         self._displaced: dict[str, Run] = {}
-        self._steady_s = 0.0
+        self._monotonic_s = 0.0
         for entry in latest:
-            run = self._enter(entry.feeder, entry.run)
+            run = self._switch_to(entry.feeder, entry.run)
             if entry.kind == "model":
                 run.model = entry
             else:
                 run.step, run.published_s = entry.step, entry.time_s
 
     def entries(
-        self, message: Message, received_s: float, steady_s: float | None = None
+        self, message: Message, received_s: float, monotonic_s: float | None = None
     ) -> list[Entry]:
         """What to journal for a message. Raises `InputError` if it belongs to no run.
 
-        Latency is timed by `steady_s`, a clock that is never stepped, if there is one.
+        Latency is timed by `monotonic_s`, a clock that is never stepped, if there is one.
         """
-        self._steady_s = received_s if steady_s is None else steady_s
+        self._monotonic_s = received_s if monotonic_s is None else monotonic_s
         feeder, kind, payload = message.feeder, message.kind, message.payload
         if kind == "model":
             return self._model(feeder, payload, received_s)
@@ -102,9 +110,10 @@ class MessageIndexer:
             raise InputError("no model has come before it.")
         if kind == "state":
             return [self._state(feeder, payload, received_s)]
-        return [self._answer_or_event(self.runs[feeder], kind, payload, received_s)]
+        return [self._setpoints_or_event(self.runs[feeder], kind, payload, received_s)]
 
-    def _enter(self, feeder: str, run_id: str) -> Run:
+    def _switch_to(self, feeder: str, run_id: str) -> Run:
+        """Make this the feeder's present run."""
         if feeder not in self.runs or self.runs[feeder].id != run_id:
             # Two simulators may overlap for a moment, and the first then goes on.
             displaced = self._displaced.pop(feeder, None)
@@ -116,7 +125,7 @@ class MessageIndexer:
 
     def _model(self, feeder: str, payload: bytes, received_s: float) -> list[Entry]:
         announced = messages.decode_model(payload)
-        run = self._enter(feeder, announced.run)
+        run = self._switch_to(feeder, announced.run)
         run.plants = len(announced.model.plants.ids)
         if run.model is None:
             run.model = run.entry("model", "", received_s, payload)._replace(step=0)
@@ -125,7 +134,7 @@ class MessageIndexer:
         if payload == run.model.payload:  # the broker repeats it on every connection
             return []
         # The key holds the one before, since a paused run may go back and forth within a step.
-        changed = run.entry("model", _digest(run.model.key.encode() + payload), received_s, payload)
+        changed = run.entry("model", digest(run.model.key.encode() + payload), received_s, payload)
         run.model = changed._replace(step=0 if run.published_s is None else run.step + 1)
         return [run.model]
 
@@ -133,9 +142,9 @@ class MessageIndexer:
         if not payload:  # someone has cleared the retained message
             return []
         status, known = decode(_Status, payload).status, self._statuses[feeder]
-        is_news, known[service] = known.get(service) != status, status
+        has_changed, known[service] = known.get(service) != status, status
         run = self.runs.get(feeder)
-        return [self._status_entry(run, service, received_s)] if run and is_news else []
+        return [self._status_entry(run, service, received_s)] if run and has_changed else []
 
     def _status_entry(self, run: Run, service: str, received_s: float) -> Entry:
         payload = encode({"service": service, "status": self._statuses[run.feeder][service]})
@@ -145,35 +154,37 @@ class MessageIndexer:
         state = decode(_State, payload)
         if state.run is None or state.step is None:
             raise InputError("it has no run or no step.")
-        run = self._enter(feeder, state.run)
+        run = self._switch_to(feeder, state.run)
         is_repeat = run.received_s is not None and state.step == run.step
         if not is_repeat:  # lockstep repeats state 0, old stamp and all, until it is answered
             run.step, run.time = state.step, state.time or run.time
             run.published_s, run.received_s = state.published_s or received_s, received_s
             if received_s - run.published_s < FRESH_WITHIN_S:
-                run.fresh_arrivals_s[state.step] = self._steady_s
+                run.fresh_arrivals_s[state.step] = self._monotonic_s
             if len(run.fresh_arrivals_s) > _STEPS_REMEMBERED:
                 del run.fresh_arrivals_s[next(iter(run.fresh_arrivals_s))]
         entry = run.entry("state", "", received_s, payload)
         return entry._replace(time_s=state.published_s or received_s)
 
-    def _answer_or_event(self, run: Run, kind: str, payload: bytes, received_s: float) -> Entry:
+    def _setpoints_or_event(self, run: Run, kind: str, payload: bytes, received_s: float) -> Entry:
         try:
-            head = decode(_Event if kind == "events" else _Addressed, payload)
+            header = decode(_Event if kind == "events" else _Header, payload)
         except InputError:
-            head = _Addressed()  # kept all the same: it shows what a controller got wrong
-        key = _digest(payload)
+            header = _Header()  # kept all the same: it shows what a controller got wrong
+        key = digest(payload)
         entry = run.entry(kind, key, received_s, payload)
-        if head.step is not None:
-            entry = entry._replace(step=head.step)
-        if isinstance(head, _Event):
-            key = "end" if head.kind == "run_ended" and head.summary else f"id {head.id or key}"
-            return entry._replace(run=head.run or run.id, key=key)
+        if header.step is not None:
+            entry = entry._replace(step=header.step)
+        if isinstance(header, _Event):
+            is_end = header.kind == "run_ended" and header.summary
+            key = "end" if is_end else f"id {header.id or key}"
+            return entry._replace(run=header.run or run.id, key=key)
         # Setpoints belong to the run that received them, whichever they were meant for.
-        if head.run in (None, run.id) and head.step in run.fresh_arrivals_s:
-            return entry._replace(latency_s=self._steady_s - run.fresh_arrivals_s[entry.step])
+        if header.run in (None, run.id) and header.step in run.fresh_arrivals_s:
+            return entry._replace(latency_s=self._monotonic_s - run.fresh_arrivals_s[entry.step])
         return entry
 
 
-def _digest(payload: bytes) -> str:
+def digest(payload: bytes) -> str:
+    """A short hash, as 16 hexadecimal digits."""
     return hashlib.blake2b(payload, digest_size=8).hexdigest()

@@ -12,9 +12,11 @@ from voltroom_simulator.base.errors import InputError
 
 FILE_NAME = "journal.sqlite"
 FORMAT_VERSION = 1  # kept in SQLite's user_version
-_LAST = 2**63 - 1
+_MAX_INTEGER = 2**63 - 1
 _PAGE_BYTES = 256_000
-_OF_A_GAP = "first_step", "last_step", "cause"
+"""What `entries_after` reads in one query. A judgement of memory against the number of queries."""
+
+_GAP_FIELDS = "first_step", "last_step", "cause"
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -52,6 +54,8 @@ COMMIT;
 
 
 class Entry(NamedTuple):
+    """One row of the journal: a message, and where it belongs."""
+
     feeder: str
     run: str
     kind: str  # model, state, setpoints, events, status or health
@@ -67,7 +71,7 @@ COLUMNS = ", ".join(Entry._fields)
 
 
 class Journal:
-    """Use it from one thread at a time. Several processes may share the file."""
+    """An open journal, for one thread at a time. Several processes may share the file."""
 
     def __init__(self, data_dir: Path) -> None:
         self.path = data_dir / FILE_NAME
@@ -87,6 +91,7 @@ class Journal:
 
     @classmethod
     def existing(cls, data_dir: Path) -> Self:
+        """Open a journal without creating one."""
         if not cls.exists(data_dir):
             raise InputError(f"no runs are recorded in {data_dir}. Give --data-dir.")
         return cls(data_dir)
@@ -97,6 +102,15 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         self.database.close()
 
+    def value(self, select: str, *parameters: object) -> Any:
+        """The first column of a query's first row, or None if it has no rows."""
+        return (self.database.execute(select, parameters).fetchone() or (None,))[0]
+
+    def first_entry(self, clauses: str, *parameters: object) -> Entry | None:
+        """The first message that the SQL after `FROM message` selects."""
+        select = f"SELECT {COLUMNS} FROM message {clauses} LIMIT 1"
+        return next(map(Entry._make, self.database.execute(select, parameters).fetchall()), None)
+
     def append(self, entries: Sequence[Entry]) -> int:
         """Commit the entries together. Returns how many were new: a repeat is kept once."""
         insert = f"INSERT OR IGNORE INTO message ({COLUMNS}) VALUES (?,?,?,?,?,?,?,?,?)"
@@ -104,9 +118,9 @@ class Journal:
             return self.database.executemany(insert, entries).rowcount
 
     def entries(self, run: str, kind: str) -> Iterator[Entry]:
-        """In order of step, and within a step in order of arrival."""
-        select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ?"
-        return map(Entry._make, self.database.execute(f"{select} ORDER BY step, id", (run, kind)))
+        """A run's messages of one kind, in order of step and then of arrival."""
+        select = f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ? ORDER BY step, id"
+        return map(Entry._make, self.database.execute(select, (run, kind)))
 
     def entries_after(self, run: str, message_id: int) -> Iterator[tuple[int, Entry]]:
         """A run's later messages with their ids, in order of arrival, up to its newest now.
@@ -114,27 +128,20 @@ class Journal:
         The caller may take hours over them. No query stays open meanwhile, as SQLite could then
         not reuse its log, which would grow with all that a recorder writes.
         """
-        (last_id,) = self.database.execute("SELECT max(id) FROM message").fetchone()
+        last_id = self.value("SELECT max(id) FROM message")
         while page := self._page(run, message_id, last_id):
             message_id = page[-1][0]
             yield from page
 
-    def newest(self, run: str, kind: str, step: int = _LAST) -> Entry | None:
-        """The last to arrive of the latest step that is not after `step`."""
-        select = (
-            f"SELECT {COLUMNS} FROM message WHERE run = ? AND kind = ? AND step <= ?"
-            " ORDER BY step DESC, id DESC LIMIT 1"
-        )
-        found = self.database.execute(select, (run, kind, min(step, _LAST))).fetchone()
-        return Entry._make(found) if found else None
+    def newest(self, run: str, kind: str, step: int = _MAX_INTEGER) -> Entry | None:
+        """The last message of a kind, of the latest step that is not after `step`."""
+        clauses = "WHERE run = ? AND kind = ? AND step <= ? ORDER BY step DESC, id DESC"
+        return self.first_entry(clauses, run, kind, min(step, _MAX_INTEGER))
 
     def state_before(self, run: str, message_id: int) -> Entry | None:
-        select = (
-            f"SELECT {COLUMNS} FROM message INDEXED BY message_of_run"
-            " WHERE run = ? AND id < ? AND kind = 'state' ORDER BY id DESC LIMIT 1"
-        )
-        found = self.database.execute(select, (run, message_id)).fetchone()
-        return Entry._make(found) if found else None
+        """The run's last state that arrived before this message."""
+        clauses = "WHERE run = ? AND id < ? AND kind = 'state' ORDER BY id DESC"
+        return self.first_entry(f"INDEXED BY message_of_run {clauses}", run, message_id)
 
     def latest_of_each_feeder(self) -> list[Entry]:
         """The last model and the last state of each feeder's newest run."""
@@ -149,42 +156,38 @@ class Journal:
         rows = self.database.execute(f"{select} AND key GLOB 'id gap-*' ORDER BY step, id", (run,))
         events = (orjson.loads(payload) for (payload,) in rows)
         found: list[dict[str, Any]] = []
-        widening: dict[str, dict[str, Any]] = {}  # the latest of each cause
+        latest: dict[str, dict[str, Any]] = {}  # the latest of each cause
         for event in events:
-            gap = {key: event.get(key) for key in _OF_A_GAP}
+            gap = {key: event.get(key) for key in _GAP_FIELDS}
             if tuple(map(type, gap.values())) != (int, int, str):  # anyone may send an event
                 continue
-            earlier = widening.get(gap["cause"])
+            earlier = latest.get(gap["cause"])
             if earlier and gap["first_step"] <= earlier["last_step"] + 1:
                 earlier["last_step"] = max(earlier["last_step"], gap["last_step"])
             else:
                 found.append(gap)
-                widening[gap["cause"]] = gap
+                latest[gap["cause"]] = gap
         return found
 
     def identity(self) -> str:
-        return str(self.database.execute("SELECT id FROM identity").fetchone()[0])
+        """A random id that the journal was given when it was created."""
+        return str(self.value("SELECT id FROM identity"))
 
     def used_bytes(self) -> int:
         """The file's size, less the freed space that new messages will take."""
-        pages, free_pages, page_bytes = (
-            self.database.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("page_count", "freelist_count", "page_size")
-        )
-        return int((pages - free_pages) * page_bytes)
+        pages = self.value("PRAGMA page_count") - self.value("PRAGMA freelist_count")
+        return int(pages * self.value("PRAGMA page_size"))
 
     def count(self, run: str, kind: str) -> int:
-        select = "SELECT count(*) FROM message WHERE run = ? AND kind = ?"
-        return int(self.database.execute(select, (run, kind)).fetchone()[0])
+        return int(self.value("SELECT count(*) FROM message WHERE run = ? AND kind = ?", run, kind))
 
     def model(self, run: str) -> dict[str, Any]:
-        """The run's first. One that changed later has the first step that it holds for."""
+        """The run's first model. A later one is filed under the first step that it holds for."""
         select = "SELECT payload FROM message WHERE run = ? AND kind = 'model' ORDER BY step, id"
-        (payload,) = self.database.execute(f"{select} LIMIT 1", (run,)).fetchone()
-        return dict(orjson.loads(payload))
+        return dict(orjson.loads(self.value(f"{select} LIMIT 1", run)))
 
     def run_ids(self) -> list[str]:
-        """Oldest first. A model alone is no run: a broker may retain one that is long over."""
+        """The runs, oldest first. A model alone is no run: a broker may retain one long after."""
         select = (
             "SELECT run FROM message AS model WHERE kind = 'model' AND key = '' AND EXISTS"
             " (SELECT 1 FROM message WHERE run = model.run"
@@ -193,6 +196,7 @@ class Journal:
         return [run for (run,) in self.database.execute(select)]
 
     def runs(self) -> list[dict[str, Any]]:
+        """A description of each run, oldest first."""
         return [self._describe(run) for run in self.run_ids()]
 
     def find_run(self, wanted: str) -> str:
@@ -242,8 +246,7 @@ class Journal:
         }
 
     def _prepare(self) -> None:
-        (version,) = self.database.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
+        if (version := self.value("PRAGMA user_version")) > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format {version}, and this Voltroom reads up to "
                 f"{FORMAT_VERSION}. Upgrade Voltroom."
@@ -257,68 +260,71 @@ class Journal:
 
 
 class Cursor:
+    """How far each run has been shipped to one destination. It is kept in the journal.
+
+    A message that the destination rejects is set aside, so that the rest can go on.
+    """
+
     def __init__(self, journal: Journal, destination: str) -> None:
-        self._journal, self._database, self._destination = journal, journal.database, destination
+        self._journal, self._database, self.destination = journal, journal.database, destination
 
     def position(self, run: str) -> int:
         """The id of the run's last message that was shipped or set aside."""
         select = "SELECT message_id FROM cursor WHERE run = ? AND destination = ?"
-        found = self._database.execute(select, (run, self._destination)).fetchone()
-        return found[0] if found else 0
+        return int(self._journal.value(select, run, self.destination) or 0)
 
     def advance(self, run: str, message_id: int, rejected: Mapping[int, str]) -> None:
+        """Move past a batch, and set aside its rejected messages, given by id with the reason."""
         with self._database:
             self._database.execute(
                 "INSERT INTO cursor VALUES (?, ?, ?) ON CONFLICT (run, destination)"
                 " DO UPDATE SET message_id = max(message_id, excluded.message_id)",
-                (run, self._destination, message_id),
+                (run, self.destination, message_id),
             )
             self._database.executemany(
                 "INSERT OR REPLACE INTO set_aside SELECT id, ?, ? FROM message WHERE id = ?",
-                [(self._destination, reason, each) for each, reason in rejected.items()],
+                [(self.destination, reason, each) for each, reason in rejected.items()],
             )
 
     def rewind(self, run: str) -> None:
+        """Mark the whole run as not shipped."""
         with self._database:
             self._database.execute(
-                "DELETE FROM cursor WHERE run = ? AND destination = ?", (run, self._destination)
+                "DELETE FROM cursor WHERE run = ? AND destination = ?", (run, self.destination)
             )
             self._database.execute(
                 "DELETE FROM set_aside WHERE destination = ?"
                 " AND (SELECT run FROM message WHERE id = message_id) = ?",
-                (self._destination, run),
+                (self.destination, run),
             )
 
     def waiting_runs(self) -> list[str]:
-        """Oldest first."""
+        """The runs that have messages to ship, oldest first."""
         select = "SELECT 1 FROM message WHERE run = ? AND id > ? LIMIT 1"
-        return [
-            run
-            for run in self._journal.run_ids()
-            if self._database.execute(select, (run, self.position(run))).fetchone()
-        ]
+        runs = self._journal.run_ids()
+        return [run for run in runs if self._journal.value(select, run, self.position(run))]
 
     def waiting(self, run: str) -> int:
+        """The number of the run's messages that are still to be shipped."""
         select = "SELECT count(*) FROM message WHERE run = ? AND id > ?"
-        return int(self._database.execute(select, (run, self.position(run))).fetchone()[0])
+        return int(self._journal.value(select, run, self.position(run)))
 
     def set_aside(self, run: str) -> Iterator[tuple[int, Entry]]:
-        select = f"SELECT {COLUMNS} FROM message WHERE id = ?"
         for message_id in self.set_aside_ids(run):
-            if row := self._database.execute(select, (message_id,)).fetchone():
-                yield message_id, Entry._make(row)
+            if entry := self._journal.first_entry("WHERE id = ?", message_id):
+                yield message_id, entry
 
     def set_aside_ids(self, run: str) -> list[int]:
         select = (
             "SELECT id FROM set_aside CROSS JOIN message ON id = message_id"
             " WHERE destination = ? AND run = ? ORDER BY message_id"
         )
-        return [each for (each,) in self._database.execute(select, (self._destination, run))]
+        return [each for (each,) in self._database.execute(select, (self.destination, run))]
 
     def release(self, message_id: int) -> None:
-        """A message that was set aside has now been taken."""
+        """Record that a message that was set aside has now been shipped."""
         with self._database:
             self._database.execute(
                 "DELETE FROM set_aside WHERE message_id = ? AND destination = ?",
-                (message_id, self._destination),
+                (message_id, self.destination),
             )

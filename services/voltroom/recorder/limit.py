@@ -1,4 +1,4 @@
-"""The journal's size limit. What has been shipped goes first, and the rest never goes quietly."""
+"""The journal's size limit. Shipped messages are dropped first. Dropping others raises an alarm."""
 
 import math
 import os
@@ -11,17 +11,20 @@ from voltroom_simulator.base.errors import InputError
 
 VARIABLE = "VOLTROOM_JOURNAL_LIMIT_MB"
 DEFAULT_MB = 2000.0
-SMALLEST_MB = 1.0
-_MOST_FREED_BYTES = 16_000_000  # at a time, so that no commit is held up for long
+"""A judgement between how long a run can stay unshipped and what it takes of a laptop's disk."""
 
-# With no destination, a message counts as shipped once any database has it.
+MIN_MB = 1.0
+_MAX_FREED_BYTES = 16_000_000
+"""A trim frees a tenth of the limit, but at most this, so that no commit is held up for long."""
+
 _SHIPPED = """
     id <= (SELECT coalesce(max(message_id), 0) FROM cursor
            WHERE run = :run AND destination = coalesce(:destination, destination))
     AND NOT EXISTS (SELECT 1 FROM set_aside
            WHERE message_id = id AND destination = coalesce(:destination, destination))
 """
-# It hops from run to run along the index, where GROUP BY would read every message.
+"""The condition that a message is shipped: to any database, if the destination is NULL."""
+
 _RUNS_OLDEST_FIRST = """
     WITH RECURSIVE runs (name) AS (
         SELECT min(run) FROM message
@@ -30,11 +33,12 @@ _RUNS_OLDEST_FIRST = """
     SELECT name FROM runs WHERE name IS NOT NULL
     ORDER BY (SELECT min(id) FROM message WHERE run = name)
 """
+"""It hops from run to run along the index, where GROUP BY would read every message."""
+
 _FIRST_LOST_STEP = """
     SELECT min(step) FROM message INDEXED BY message_of_run
     WHERE run = ? AND id <= ? AND (kind = 'state' OR key GLOB 'id gap-*')
 """
-# A model stays for as long as its run has messages, or may get more.
 _FORGET_EMPTY_RUNS = """
     DELETE FROM message WHERE id IN (
         SELECT id FROM message AS model WHERE kind = 'model'
@@ -42,37 +46,38 @@ _FORGET_EMPTY_RUNS = """
         AND run NOT IN (SELECT run FROM (
             SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder)))
 """
+"""A model stays for as long as its run has messages, or may get more."""
 
 
 @dataclass
 class _Loss:
+    """The range of one run's steps that were dropped without being shipped."""
+
     first_step: int = 2**62
     last_state: Entry | None = None
 
-    def note(self, journal: Journal, run: str, last_id: int) -> None:
-        """A gap's own event may be among the lost, so the new gap takes that one in."""
-        (first_step,) = journal.database.execute(_FIRST_LOST_STEP, (run, last_id)).fetchone()
-        if first_step is not None:
+    def extend(self, journal: Journal, run: str, last_id: int) -> None:
+        """Add the messages up to `last_id`, and any earlier gap whose event is among them."""
+        if (first_step := journal.value(_FIRST_LOST_STEP, run, last_id)) is not None:
             self.first_step = min(self.first_step, first_step)
         self.last_state = journal.state_before(run, last_id + 1) or self.last_state
 
 
 def limit_bytes() -> int:
+    """The journal's limit, from the environment."""
     text = os.environ.get(VARIABLE) or str(DEFAULT_MB)
     try:
         megabytes = float(text)
     except ValueError:
         megabytes = math.nan
-    if not SMALLEST_MB <= megabytes < 1e12:
-        raise InputError(
-            f'{VARIABLE} is "{text}". Give a number of megabytes, {SMALLEST_MB:g} or more.'
-        )
+    if not MIN_MB <= megabytes < 1e12:
+        raise InputError(f'{VARIABLE} is "{text}". Give a number of megabytes, {MIN_MB:g} or more.')
     return int(megabytes * 1e6)
 
 
 def keep_within(
     journal: Journal,
-    most_bytes: int,
+    max_bytes: int,
     destination: str | None,
     alarm: Callable[[int], Sequence[Entry]],
     gap: Callable[[Entry, int], Sequence[Entry]] = lambda *_: (),
@@ -82,13 +87,13 @@ def keep_within(
     `alarm` makes entries of that number. `gap` does so of a run's last state that was lost, and
     of the first step of that loss. They are committed together with the loss.
     """
-    if journal.used_bytes() <= most_bytes:
+    if journal.used_bytes() <= max_bytes:
         return 0
-    target_bytes = most_bytes - min(most_bytes // 10, _MOST_FREED_BYTES)
+    target_bytes = max_bytes - min(max_bytes // 10, _MAX_FREED_BYTES)
     with journal.database as database:
         database.execute("BEGIN IMMEDIATE")
         _drop(journal, target_bytes, _SHIPPED, destination)
-        is_enough = journal.used_bytes() <= most_bytes
+        is_enough = journal.used_bytes() <= max_bytes
         losses: dict[str, _Loss] = {}
         lost = 0 if is_enough else _drop(journal, target_bytes, "1", destination, losses)
         database.execute(_FORGET_EMPTY_RUNS)
@@ -114,6 +119,7 @@ def _drop(
     destination: str | None,
     losses: dict[str, _Loss] | None = None,
 ) -> int:
+    """Delete the oldest messages that meet `condition`, down to the target. Returns how many."""
     database, dropped = journal.database, 0
     select = (
         "SELECT id, length(payload) FROM message INDEXED BY message_of_run"
@@ -122,9 +128,8 @@ def _drop(
     for (run,) in database.execute(_RUNS_OLDEST_FIRST).fetchall():
         while (excess_bytes := journal.used_bytes() - target_bytes) > 0:
             oldest = []
-            with closing(
-                database.execute(select, {"run": run, "destination": destination})
-            ) as rows:
+            rows = database.execute(select, {"run": run, "destination": destination})
+            with closing(rows):
                 for message_id, size in rows:
                     oldest.append((message_id,))
                     if (excess_bytes := excess_bytes - size) <= 0:
@@ -132,6 +137,6 @@ def _drop(
             if not oldest:
                 break
             if losses is not None:
-                losses.setdefault(run, _Loss()).note(journal, run, oldest[-1][0])
+                losses.setdefault(run, _Loss()).extend(journal, run, oldest[-1][0])
             dropped += database.executemany("DELETE FROM message WHERE id = ?", oldest).rowcount
     return dropped

@@ -1,10 +1,10 @@
-"""The recorder on MQTT."""
+"""The recorder service: it journals every message of its feeders, and ships them if asked."""
 
 import asyncio
-import hashlib
 import logging
 import sqlite3
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
 from voltroom.protocols.mqtt.topics import topic
 from voltroom.recorder.gaps import GapFinder
-from voltroom.recorder.indexer import MessageIndexer, Run
+from voltroom.recorder.indexer import MessageIndexer, Run, digest
 from voltroom.recorder.influx.settings import influx_settings
 from voltroom.recorder.journal import Cursor, Entry, Journal
 from voltroom.recorder.writer import Writer, event_entry
@@ -25,42 +25,48 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 
 if TYPE_CHECKING:
-    from voltroom.recorder.influx.background import BackgroundShipping
+    from voltroom.recorder.influx.shipper import BackgroundShipping
 
 log = logging.getLogger(__name__)
 
 COMMIT_EVERY_S = 0.1
-QUIET_S = 3.0
+"""A judgement between the cost of a commit and what a kill loses without a broker session."""
+
+CATCH_UP_TIMEOUT_S = 3.0
+"""How long `catch_up` waits after a run's last state. A judgement: it delays only an exit."""
 
 
-class RecordingGates:
-    """The simulator's own limit, for each feeder that plays."""
+class SetpointRateLimits:
+    """The simulator's rate limit on setpoints, applied again to each feeder's recording.
+
+    Without it, a flood of setpoints would push the states out of the journal.
+    """
 
     def __init__(self) -> None:
-        self._gates: dict[str, RateLimiter] = {}
+        self._limiters: dict[str, RateLimiter] = defaultdict(
+            lambda: RateLimiter("setpoints", "not recorded", "setpoints_unrecorded")
+        )
         self._published_s: dict[str, float] = {}
 
     @property
     def dropped(self) -> int:
-        return sum(gate.dropped for gate in self._gates.values())
+        return sum(limiter.dropped for limiter in self._limiters.values())
 
-    def admit(self, message: Message) -> bool:
-        gate = self._gates.get(message.feeder) if message.kind == "setpoints" else None
-        return gate is None or gate.admits(message.payload)
+    def admits(self, message: Message) -> bool:
+        limiter = self._limiters.get(message.feeder) if message.kind == "setpoints" else None
+        return limiter is None or limiter.admits(message.payload)
 
     def next_step(self, run: Run) -> list[Event]:
-        if run.feeder not in self._gates:
-            self._gates[run.feeder] = RateLimiter(
-                "setpoints", "not recorded", "setpoints_unrecorded"
-            )
-        gate, published_s = self._gates[run.feeder], run.published_s or 0.0
+        limiter, published_s = self._limiters[run.feeder], run.published_s or 0.0
         waited_s = published_s - self._published_s.get(run.feeder, published_s)
         self._published_s[run.feeder] = published_s
-        gate.next_step(run.step, run.plants, max(waited_s, 0.0))
-        return gate.take_events()
+        limiter.next_step(run.step, run.plants, max(waited_s, 0.0))
+        return limiter.take_events()
 
 
 class RecorderService:
+    """Subscribes to one feeder, or with None to all, and writes their messages to the journal."""
+
     def __init__(
         self,
         broker: BrokerAddress,
@@ -73,23 +79,24 @@ class RecorderService:
         kinds = ["model", "state", "setpoints", "events", "status/+"]
         self.link = Link(broker, "recorder", feeder, kinds, self._on_message, session)
         latest = journal.latest_of_each_feeder()
-        self._journal, self._filing, self._gaps = journal, MessageIndexer(latest), GapFinder(latest)
-        self._floodgates = RecordingGates()
+        self._journal = journal
+        self._indexer, self._gaps = MessageIndexer(latest), GapFinder(latest)
+        self._rate_limits = SetpointRateLimits()
         self._connections = 1
         # The broker sends only a few messages ahead of their acknowledgements, so hurry those.
-        self._is_urgent, self._has_session = asyncio.Event(), session is not None
-        self._last_heard_s: dict[str, float] = {}  # of each run that has not ended
+        self._commit_now, self._has_session = asyncio.Event(), session is not None
+        self._last_state_s: dict[str, float] = {}  # of each run that has not ended
         self._ended_runs: set[str] = set()
         self._failure: sqlite3.Error | None = None
         self._shipping: BackgroundShipping | None = None
-        self._destination: str | None = None
+        self._cursor: Cursor | None = None
         if influx_url:
-            from voltroom.recorder.influx import background
+            from voltroom.recorder.influx import shipper  # urllib3 is slow to import
 
             settings = influx_settings(influx_url)
-            self._shipping = background.BackgroundShipping(journal.path.parent, settings)
-            self._destination = settings.destination
-        self._writer = Writer(journal, self._destination)
+            self._shipping = shipper.BackgroundShipping(journal.path.parent, settings)
+            self._cursor = Cursor(journal, settings.destination)
+        self._writer = Writer(journal, self._cursor)
 
     @property
     def recorded(self) -> int:
@@ -101,7 +108,7 @@ class RecorderService:
         try:
             async with self.link.open(on_failure=stop):
                 while not stop.is_set():
-                    if not self._is_urgent.is_set() or self._failure:
+                    if not self._commit_now.is_set() or self._failure:
                         await self._pause(stop)
                     self._publish_shipping_events()
                     await self._commit()
@@ -119,7 +126,7 @@ class RecorderService:
             "recorded_messages_total": self.recorded,
             "unwritten_messages": self._writer.unwritten,
             "gap_steps_total": self._gaps.missing_steps,
-            "flood_messages_total": self._floodgates.dropped,
+            "flood_messages_total": self._rate_limits.dropped,
             "journal_bytes": self._writer.journal_bytes,
         }
         if self._shipping:
@@ -129,30 +136,31 @@ class RecorderService:
 
     async def catch_up(self, run: str) -> None:
         """Wait for the run's last event, for as long as its messages keep coming."""
-        asked_s = time.monotonic()
+        start_s = time.monotonic()
         while run not in self._ended_runs:
-            if time.monotonic() - max(asked_s, self._last_heard_s.get(run, 0.0)) > QUIET_S:
+            last_s = max(start_s, self._last_state_s.get(run, 0.0))
+            if time.monotonic() - last_s > CATCH_UP_TIMEOUT_S:
                 log.warning("The run's end did not reach the journal. See `voltroom runs`.")
                 return
             await asyncio.sleep(0.01)
 
     async def _pause(self, stop: asyncio.Event) -> None:
-        sooner = () if self._failure else (self._is_urgent.wait(),)
-        await first_of(asyncio.sleep(COMMIT_EVERY_S), stop.wait(), *sooner)
+        early = () if self._failure else (self._commit_now.wait(),)
+        await first_of(asyncio.sleep(COMMIT_EVERY_S), stop.wait(), *early)
 
     def _on_message(self, message: Message) -> None:
         if self._has_session:
-            self._is_urgent.set()
+            self._commit_now.set()
         if self.link.connections > self._connections:
             self._connections = self.link.connections
             self._gaps.suspect("broker_away")
         if message.kind == "model" and not message.payload:  # cleared: the feeder is gone
             self.link.withdraw_from(message.feeder)
             return
-        if not self._floodgates.admit(message):
+        if not self._rate_limits.admits(message):
             return
         try:
-            entries = self._filing.entries(message, time.time(), time.monotonic())
+            entries = self._indexer.entries(message, time.time(), time.monotonic())
         except InputError as error:
             log.warning("Not recorded, from %s/%s: %s", message.feeder, message.kind, error)
             return
@@ -162,72 +170,72 @@ class RecorderService:
             self._record(entry)
 
     def _record(self, entry: Entry) -> None:
-        is_vital = entry.kind == "model" or entry.key == "end"
-        if self._writer.is_full and not is_vital:
+        is_essential = entry.kind == "model" or entry.key == "end"
+        if self._writer.is_full and not is_essential:
             self._gaps.suspect("journal_unwritable")
             return
-        run = self._filing.runs[entry.feeder]
+        run = self._indexer.runs[entry.feeder]
         if gap := self._gaps.gap_before(entry):
             self._emit(run if run.id == entry.run else Run(run.feeder, entry.run), gap)
-        self._writer.keep(entry)
+        self._writer.add(entry)
         if entry.kind == "state":
-            self._last_heard_s[entry.run] = time.monotonic()
-            for event in self._floodgates.next_step(run):
+            self._last_state_s[entry.run] = time.monotonic()
+            for event in self._rate_limits.next_step(run):
                 self._emit(run, event)
         elif entry.key == "end":
             self._ended_runs.add(entry.run)
-            self._last_heard_s.pop(entry.run, None)
+            self._last_state_s.pop(entry.run, None)
 
     def _emit(self, run: Run, event: Event, is_logged: bool = False) -> None:
-        self._writer.keep(entry := event_entry(run, event))
+        """Journal and publish one of the recorder's own events."""
+        self._writer.add(entry := event_entry(run, event))
         self.link.publish(topic(run.feeder, "events"), entry.payload)
         if not is_logged:
             log_event(event, run.feeder, run.id, run.step, in_text_too=True)
 
-    def _playing(self) -> list[Run]:
-        return [run for run in self._filing.runs.values() if run.id in self._last_heard_s]
+    def _active_runs(self) -> list[Run]:
+        return [run for run in self._indexer.runs.values() if run.id in self._last_state_s]
 
-    def _note_journal(self, failure: sqlite3.Error | None) -> None:
+    def _report_journal_status(self, failure: sqlite3.Error | None) -> None:
+        """Raise or end the alarm that the journal cannot be written."""
         was_failing, self._failure = self._failure is not None, failure
         if failure or was_failing:
             self._gaps.suspect("journal_unwritable")  # the broker's queue may overflow meanwhile
         if bool(failure) == was_failing:
             return
+        message = "The journal is written again."
         if failure:
             message = f"Cannot write {self._journal.path}: {failure}. Messages wait."
-            event = Event("journal_unwritable", "alarm", message, {"active": True})
-        else:
-            message = "The journal is written again."
-            event = Event("journal_unwritable", "info", message, {"active": False})
+        details = {"active": bool(failure)}
+        event = Event("journal_unwritable", "alarm" if failure else "info", message, details)
         log.log(logging.ERROR if failure else logging.INFO, "%s", message)
-        for run in self._playing():
+        for run in self._active_runs():
             self._emit(run, event, is_logged=True)
 
     async def _commit(self) -> None:
-        self._is_urgent.clear()
+        self._commit_now.clear()
         acknowledge = self.link.acknowledgement()
         try:
-            alarms = await self._writer.commit(self._filing.runs)
+            alarms = await self._writer.commit(self._indexer.runs)
         except sqlite3.Error as error:
-            self._note_journal(error)
+            self._report_journal_status(error)
             return
-        self._note_journal(None)
+        self._report_journal_status(None)
         acknowledge()
         for alarm in alarms:
             self.link.publish(topic(alarm.feeder, "events"), alarm.payload)
 
     def _publish_shipping_events(self) -> None:
-        """An event needs a run, so these wait for one that is playing."""
-        while self._shipping and self._shipping.events and (playing := self._playing()):
+        """Publish the shipper's events. An event needs a run, so they wait until one plays."""
+        while self._shipping and self._shipping.events and (active_runs := self._active_runs()):
             event = self._shipping.events.popleft()
-            for run in playing:
+            for run in active_runs:
                 self._emit(run, event, is_logged=True)
 
     async def _finish_shipping(self) -> None:
-        if not self._shipping or not self._destination:
+        if not self._shipping or not (cursor := self._cursor):
             return
-        await self._shipping.finish(self._last_heard_s.keys() | self._ended_runs)
-        cursor = Cursor(self._journal, self._destination)
+        await self._shipping.finish(self._last_state_s.keys() | self._ended_runs)
         runs = self._journal.run_ids()
         if left := sum(cursor.waiting(run) + len(cursor.set_aside_ids(run)) for run in runs):
             log.warning("%d messages are not in InfluxDB yet. `voltroom ship` sends them.", left)
@@ -235,11 +243,15 @@ class RecorderService:
 
 @contextmanager
 def claim_session(journal: Journal, broker: BrokerAddress, feeder: str | None) -> Iterator[str]:
-    """The same name after every restart, and one that no other recorder has."""
+    """The name under which the broker keeps this recorder's messages while it is away.
+
+    It is the same after every restart. A lock keeps any other recorder from using it.
+    """
     # The path tells a copy of the journal from its original.
     owner = f"{journal.identity()} {journal.path.resolve()} {feeder or ''}"
-    name = f"voltroom-recorder-{_digest(owner)}"
-    lock_file = journal.path.with_name(f"recorder-{_digest(f'{name} {broker}')}.lock")
+    name = f"voltroom-recorder-{digest(owner.encode(errors='replace'))}"
+    lock_id = digest(f"{name} {broker}".encode(errors="replace"))
+    lock_file = journal.path.with_name(f"recorder-{lock_id}.lock")
     # SQLite's lock works on every system, and ends with the process however that ends.
     with closing(sqlite3.connect(lock_file, timeout=0)) as lock:
         try:
@@ -250,7 +262,3 @@ def claim_session(journal: Journal, broker: BrokerAddress, feeder: str | None) -
                 "Stop it, or choose another --data-dir."
             ) from None
         yield name
-
-
-def _digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()

@@ -16,17 +16,21 @@ from voltroom_simulator.model.events import Event
 log = logging.getLogger(__name__)
 
 HEALTH_EVERY_S = 5.0
-MOST_WAITING_BYTES = 128_000_000
-_BYTES_OF_AN_ENTRY = 500  # beside its payload
+"""How often the journal's size is recorded. A judgement: it changes slowly, and costs queries."""
+
+MAX_WAITING_BYTES = 128_000_000
+"""The memory that may fill while the journal is unwritable: the same as a link's outbox."""
+
+_ENTRY_OVERHEAD_BYTES = 500  # beside its payload
 
 
 class Writer:
-    """It also keeps the journal within its limit, and notes its size there now and then."""
+    """Buffers entries and commits them. It also enforces the size limit and records the size."""
 
-    def __init__(self, journal: Journal, destination: str | None) -> None:
-        """`destination` is the database that the journal is shipped to, if any."""
+    def __init__(self, journal: Journal, cursor: Cursor | None) -> None:
+        """`cursor` is that of the database that the journal is shipped to, if any."""
         self.recorded, self.journal_bytes = 0, journal.used_bytes()
-        self._journal, self._destination = journal, destination
+        self._journal, self._cursor = journal, cursor
         self._limit_bytes = limit.limit_bytes()
         self._waiting: list[Entry] = []
         self._waiting_bytes = 0
@@ -37,16 +41,16 @@ class Writer:
 
     @property
     def is_full(self) -> bool:
-        return self._waiting_bytes > MOST_WAITING_BYTES
+        return self._waiting_bytes > MAX_WAITING_BYTES
 
-    def keep(self, entry: Entry) -> None:
+    def add(self, entry: Entry) -> None:
         self._waiting.append(entry)
         self._waiting_bytes += _bytes_of(entry)
 
     async def commit(self, runs: dict[str, Run]) -> list[Entry]:
-        """Returns the alarms that it has journalled. After `sqlite3.Error` all of it still waits.
+        """Write all that waits, and return any alarms of the size limit.
 
-        `runs` has each feeder's present run.
+        `runs` has each feeder's present run. After `sqlite3.Error`, the entries still wait.
         """
         if not (batch := list(self._waiting)):
             return []
@@ -83,14 +87,14 @@ class Writer:
             run = Run(last.feeder, last.run, last.step, published_s=last.time_s)
             return [event_entry(run, gap_event(first_step, last.step, "journal_limit"))]
 
-        limit.keep_within(self._journal, self._limit_bytes, self._destination, alarm, gap)
+        destination = self._cursor.destination if self._cursor else None
+        limit.keep_within(self._journal, self._limit_bytes, destination, alarm, gap)
         return alarms
 
     def _health_entry(self, run: Run) -> Entry:
         self.journal_bytes = self._journal.used_bytes()
         health = {"journal_bytes": self.journal_bytes, "limit_bytes": self._limit_bytes}
-        if self._destination:
-            cursor = Cursor(self._journal, self._destination)
+        if cursor := self._cursor:
             health["waiting_messages"] = cursor.waiting(run.id)
             health["set_aside_messages"] = len(cursor.set_aside_ids(run.id))
         now_s = time.time()
@@ -98,7 +102,7 @@ class Writer:
 
 
 def event_entry(run: Run, event: Event) -> Entry:
-    """The recorder's own event, filed as its echo from the broker will be, so it is kept once."""
+    """An entry for the recorder's own event. Its echo from the broker gets the same key."""
     event_id = f"recorder-{secrets.token_hex(6)}"
     step = run.step
     if event.kind == "gap":  # filed at its first step, which the size limit relies on
@@ -109,4 +113,4 @@ def event_entry(run: Run, event: Event) -> Entry:
 
 
 def _bytes_of(entry: Entry) -> int:
-    return len(entry.payload) + _BYTES_OF_AN_ENTRY
+    return len(entry.payload) + _ENTRY_OVERHEAD_BYTES

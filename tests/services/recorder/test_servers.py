@@ -13,9 +13,9 @@ from rig.scenarios import cloudy, plant, steady
 from rig.shipped import assert_same_as_journal, journalled
 from rig.stand_in import StandIn
 from rig.waiting import free_port, until
-from voltroom.recorder.influx.background import BackgroundShipping
 from voltroom.recorder.influx.server import Backoff, RefusedError, Server, UnavailableError
 from voltroom.recorder.influx.settings import InfluxSettings, influx_settings
+from voltroom.recorder.influx.shipper import BackgroundShipping
 from voltroom.recorder.journal import Cursor
 from voltroom_simulator.base.errors import InputError
 

@@ -18,6 +18,8 @@ class TcpAddress(NamedTuple):
 
 
 class SerialLine(NamedTuple):
+    """A serial device and its settings, written as `/dev/ttyUSB0,19200,8E1`."""
+
     device: str
     baud: int = 9600
     parity: str = "N"
@@ -28,6 +30,7 @@ class SerialLine(NamedTuple):
 
 
 def serial_line(text: str, given_in: str) -> SerialLine:
+    """Parse a serial line. `given_in` names the flag or key, for the error message."""
     parts = re.fullmatch(r"([^,]+)(?:, *([1-9]\d{1,6})(?:, *8([NEOneo])([12]))?)?", text.strip())
     if not parts:
         raise InputError(
@@ -39,6 +42,7 @@ def serial_line(text: str, given_in: str) -> SerialLine:
 
 
 def device_address(text: str, given_in: str) -> TcpAddress | SerialLine:
+    """Parse a TCP address or a serial line. `given_in` names the flag or key."""
     text = text.strip()
     if re.match(r"[/.]|COM\d+(,|$)", text):
         return serial_line(text, given_in)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 from voltroom.process.lifetime import first_of, running
 from voltroom.protocols.modbus.service import ModbusService
@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from voltroom.protocols.modbus.client.external import DevicePoller
 
 
-class ModbusEndpoints:
-    """Takes its ports when made, and gives them back on exit. With no settings, it serves none."""
+class ModbusEndpoints(ExitStack):
+    """The Modbus server and the poller of real devices, each only if the run has one.
+
+    It takes its ports when it is made, and releases them on exit.
+    """
 
     def __init__(
         self, simulation: Simulation, stepper: Stepper, serve: ModbusSettings | None
     ) -> None:
+        super().__init__()
         self.addresses: dict[str, str] = {}
         self.server: ModbusService | None = None
         self._external: DevicePoller | None = None
@@ -33,17 +37,11 @@ class ModbusEndpoints:
 
                 self._external = external.DevicePoller(simulation, stepper.publish_event)
                 self.addresses["Devices"] = self._external.description()
-            self._held = held.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._held.close()
+            self.push(held.pop_all())
 
     @asynccontextmanager
     async def running(self, stop: asyncio.Event) -> AsyncIterator[None]:
-        """The block starts once every device has answered or been given up."""
+        """Serve and poll during the block, which starts once each device is read or timed out."""
         async with AsyncExitStack() as stack:
             if self.server:
                 await stack.enter_async_context(running(self.server.serve, on_failure=stop))

@@ -1,11 +1,14 @@
-"""The simulation as Modbus devices. A unit is made when it is first asked for."""
+"""Serves the simulation as Modbus units: one for each inverter, and one for the feeder.
+
+A unit is made at its first request, so a run that nobody polls pays almost nothing.
+"""
 
 import asyncio
 import math
 from contextlib import AsyncExitStack, ExitStack
 from functools import partial
 from ipaddress import ip_address
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +17,8 @@ from voltroom.protocols.modbus.address import TcpAddress, serial_line
 from voltroom.protocols.modbus.server.requests import RefusalError, Responder, Unit
 from voltroom.protocols.modbus.server.tcp import Writers, serving_tcp
 from voltroom.protocols.modbus.settings import DEFAULT_PORT, ModbusSettings
-from voltroom.protocols.modbus.sunspec.feeder_map import (
-    BUSES_PER_PORT,
-    FEEDER_UNIT,
-    PLANTS_PER_PORT,
-)
+from voltroom.protocols.modbus.sunspec import feeder_map
+from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
 from voltroom.protocols.modbus.units.feeder import FeederUnit, Page, Stepper
 from voltroom.protocols.modbus.units.inverter import InverterUnit
 from voltroom_simulator.base.errors import InputError
@@ -30,19 +30,20 @@ if TYPE_CHECKING:
 
 _REFUSALS_PER_STEP = 20
 _REFUSALS_REMEMBERED = 1000
+"""Bounds on the events and the memory that refused writes can cost. Both are judgements."""
 
 
-class ModbusService:
-    """Takes its ports and its serial line when made, and gives them back on exit."""
+class ModbusService(ExitStack):
+    """The Modbus server. It takes its ports and serial line when made, and frees them on exit."""
 
     def __init__(self, simulation: Simulation, stepper: Stepper, settings: ModbusSettings) -> None:
-        self._simulation, self._stepper, self._settings = simulation, stepper, settings
+        super().__init__()
+        self._simulation, self._stepper = simulation, stepper
         self._writers = Writers(settings.writers)
         self._plant_count = len(simulation.model.plants.ids)
-        pages = max(
-            math.ceil(self._plant_count / PLANTS_PER_PORT),
-            math.ceil(len(simulation.model.feeder.bus_ids) / BUSES_PER_PORT),
-        )
+        self._first_page_units = min(self._plant_count, PLANTS_PER_PORT)
+        bus_pages = len(simulation.model.feeder.bus_ids) / feeder_map.BUSES_PER_PORT
+        pages = math.ceil(max(self._plant_count / PLANTS_PER_PORT, bus_pages))
         self._inverters: dict[int, InverterUnit] = {}
         self._feeders: dict[int, FeederUnit] = {}
         self._summed_kw, self._summed_step = np.zeros(self._plant_count), -1
@@ -64,16 +65,13 @@ class ModbusService:
             self.ports: list[int] = [each.getsockname()[1] for each in self._listeners]
             self._bound_to = ip_address(self._listeners[0].getsockname()[0].partition("%")[0])
             if settings.serial:
-                self._rtu = self._open_line(settings.serial)
+                from voltroom.protocols.modbus.server import rtu  # pymodbus is slow to import
+
+                line = serial_line(settings.serial, "--modbus-serial")
+                self._rtu = rtu.RtuServer(line, self._responders[0], self._first_page_units)
                 held.callback(self._rtu.close)
-            self._held = held.pop_all()
+            self.push(held.pop_all())
         stepper.on_state.append(self._after_step)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._held.close()
 
     @property
     def address(self) -> TcpAddress:
@@ -87,13 +85,14 @@ class ModbusService:
         return bool(self._inverters or self._feeders)
 
     def description(self) -> str:
-        units = min(self._plant_count, PLANTS_PER_PORT)
+        """The line that tells a user where the units are."""
+        units = self._first_page_units
         parts = [f"inverters 1 to {units}"] if units > 1 else ["inverter 1"] * units
-        parts.append(f"feeder {FEEDER_UNIT}")
+        parts.append(f"feeder {feeder_map.FEEDER_UNIT}")
         if len(self.ports) > 1:
             parts.append(f"more on ports {' '.join(map(str, self.ports[1:]))}")
-        if self._settings.serial:
-            parts.append(f"RTU on {serial_line(self._settings.serial, '--modbus-serial')}")
+        if self._rtu:
+            parts.append(f"RTU on {self._rtu.line}")
         if not self._bound_to.is_loopback and not self._writers.networks:
             parts.append("read-only from other machines (see --modbus-writers)")
         return f"{TcpAddress(str(self._bound_to), self.ports[0])}  {', '.join(parts)}"
@@ -105,36 +104,28 @@ class ModbusService:
             await (self._rtu.serve(stop) if self._rtu else stop.wait())
 
     def unit(self, page: int, unit_id: int) -> Unit | None:
-        if unit_id == FEEDER_UNIT:
+        """The unit with this id on the port numbered `page` from 0, or None."""
+        if unit_id == feeder_map.FEEDER_UNIT:
             return self._feeder(page)
         k = page * PLANTS_PER_PORT + unit_id - 1
         is_served = 1 <= unit_id <= PLANTS_PER_PORT and k < self._plant_count
         return self._inverter(k) if is_served else None
 
-    def _open_line(self, text: str) -> "RtuServer":
-        from voltroom.protocols.modbus.server.rtu import RtuServer  # pymodbus is slow to import
-
-        inverters = min(self._plant_count, PLANTS_PER_PORT)
-        return RtuServer(serial_line(text, "--modbus-serial"), self._responders[0], inverters)
-
     def _inverter(self, k: int) -> InverterUnit:
         if k not in self._inverters:
-            unit_id, report = k % PLANTS_PER_PORT + 1, self._stepper.publish_event
-            self._inverters[k] = InverterUnit(self._simulation, k, unit_id, self._summed_kw, report)
+            report = self._stepper.publish_event
+            self._inverters[k] = InverterUnit(self._simulation, k, self._summed_kw, report)
         return self._inverters[k]
 
     def _feeder(self, number: int) -> FeederUnit:
         if number not in self._feeders:
             page = Page(number, [*self.ports, 0][number + 1])
-            self._feeders[number] = FeederUnit(
-                self._simulation,
-                self._stepper,
-                page,
-                lambda k, ma: self._inverter(k).set_analog(ma),
-            )
+            unit = FeederUnit(self._simulation, self._stepper, page, self._inverter)
+            self._feeders[number] = unit
         return self._feeders[number]
 
     def _after_step(self) -> None:
+        """Add the step to each plant's energy, and run the reversion timers."""
         state = self._simulation.state
         if state.step == self._summed_step:
             return
@@ -146,7 +137,7 @@ class ModbusService:
                 inverter.run_timers()
 
     def _report_refusal(self, page: int, unit_id: int, refusal: RefusalError) -> None:
-        """Once for each reason: a controller repeats a bad write many times a second."""
+        """Publish a refusal once for each reason, since a controller may repeat it often."""
         where = f"unit {unit_id}" + (f" on port {self.ports[page]}" if page else "")
         message = f"A Modbus write to {where} is refused: {refusal}"
         if message in self._refusals or not self._refusals_left:

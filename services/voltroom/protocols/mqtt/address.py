@@ -13,6 +13,8 @@ _DEFAULT_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883}
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """A broker's host and port, with the credentials and TLS context to use there."""
+
     host: str
     port: int
     user: str | None = None
@@ -20,13 +22,13 @@ class BrokerAddress:
     tls: ssl.SSLContext | None = None
 
     def __str__(self) -> str:
-        """Safe to print: it never holds the password."""
+        """The URL, which is safe to print since it never holds the password."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
 def broker_address(url: str | None) -> BrokerAddress:
-    """From a URL, with the user, password and TLS files of the `VOLTROOM_MQTT_*` variables."""
+    """Parse a broker's URL, and add the credentials and TLS files of `VOLTROOM_MQTT_*`."""
     url = url or DEFAULT_URL
     # The URL may hold a password, so the error does not repeat it.
     malformed = InputError("--mqtt is not a broker's URL. Write mqtt://host:port or mqtts://…")

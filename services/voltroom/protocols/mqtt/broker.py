@@ -1,4 +1,4 @@
-"""The embedded broker: amqtt, with two of its faults mended and a shorter way out for messages."""
+"""The embedded broker: amqtt with access control, two bug fixes and a faster publish."""
 
 import asyncio
 import io
@@ -26,21 +26,30 @@ _CONFIG = {
     "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
 }
 MAX_PACKET_BYTES = 32_000_000
+"""The largest packet taken. A judgement that bounds memory, yet passes models and uploads."""
+
 _MAX_CONNECT_BYTES = 65_536
 _SIGN_IN_WITHIN_S = 30.0
+"""What a client may cost before it has signed in. Both are judgements, generous to any client."""
+
 _CONNECT, _PUBLISH, _PUBACK = 1, 3, 4
 _NOT_AUTHORISED = b"\x20\x02\x00\x05"
 
 
-class Gate(ReaderAdapter):  # type: ignore[misc]
-    """Hands on whole packets. At one that is not allowed, the stream ends."""
+class PacketFilter(ReaderAdapter):  # type: ignore[misc]
+    """Checks a client's sign-in, role and packet sizes before amqtt reads its packets.
+
+    amqtt checks a password only after it has closed any session with the same client id, and it
+    reads a packet of any size. At a packet that is not allowed, the stream ends.
+    """
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
         self._packet, self._header = io.BytesIO(), b""
-        self._may_publish = self._is_shut = False
+        self._may_publish = self._is_closed = False
 
-    async def admit(self, accounts: Accounts) -> bool:
+    async def authenticate(self, accounts: Accounts) -> bool:
+        """Read the CONNECT packet, and return whether the client may stay."""
         try:
             async with asyncio.timeout(_SIGN_IN_WITHIN_S):
                 packet = await self._next_packet(_MAX_CONNECT_BYTES)
@@ -61,10 +70,10 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
         if (data := self._packet.read(n)) or n == 0:
             return data
         packet = await self._next_packet(MAX_PACKET_BYTES)
-        while packet[0] >> 4 == _PUBACK:  # nothing waits for one: see `broker._publish`
+        while packet[0] >> 4 == _PUBACK:  # nothing waits for one: see `_publish`
             packet = await self._next_packet(MAX_PACKET_BYTES)
         if packet[0] >> 4 == _PUBLISH and not self._may_publish:
-            raise self._shut()
+            raise self._close()
         self._packet = io.BytesIO(packet)
         return self._packet.read(n)
 
@@ -72,8 +81,8 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
         self._reader.feed_eof()
 
     async def _next_packet(self, limit: int) -> bytes:
-        if self._is_shut:
-            raise self._shut()
+        if self._is_closed:
+            raise self._close()
         # Kept between calls, as amqtt cancels a read at each keep-alive interval and reads on.
         self._header = self._header or await self._reader.readexactly(2)
         while self._header[-1] & 0x80 and len(self._header) < 5:
@@ -81,22 +90,22 @@ class Gate(ReaderAdapter):  # type: ignore[misc]
         header = self._header
         size = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(header[1:]))
         if size > limit or header[-1] & 0x80:
-            raise self._shut()
+            raise self._close()
         body, self._header = await self._reader.readexactly(size), b""
         return header + body
 
-    def _shut(self) -> ConnectionResetError:
-        self._is_shut = True
+    def _close(self) -> ConnectionResetError:
+        self._is_closed = True
         self._writer.close()
         return ConnectionResetError()
 
 
 async def _publish(
-    handler: Any, amqtts_way: Any, topic: str, data: bytes, qos: int, retain: bool
+    handler: Any, amqtt_publish: Any, topic: str, data: bytes, qos: int, retain: bool
 ) -> None:
-    """amqtt waits for each acknowledgement, but never sends again. So just write the packet."""
+    """Write a PUBLISH packet. amqtt would wait for its acknowledgement, though it never resends."""
     if qos == 2:
-        await amqtts_way(topic, data, qos, retain)
+        await amqtt_publish(topic, data, qos, retain)
     elif handler.session and handler.writer:
         name = topic.encode()
         number = handler.session.next_packet_id.to_bytes(2) if qos else b""
@@ -105,9 +114,11 @@ async def _publish(
         handler.writer.write(b"".join([header.to_bytes(), start, data]))
 
 
-class _MendedBroker(Broker):  # type: ignore[misc]
+class _PatchedBroker(Broker):  # type: ignore[misc]
+    """amqtt's broker, with three private methods overridden."""
+
     async def _publish_session_retained_messages(self, session: Any) -> None:
-        """The first thing that amqtt does with a new connection's handler."""
+        """Install `_publish`. This is the first call that amqtt makes for a new connection."""
         handler = self._get_handler(session)
         handler.mqtt_publish = partial(_publish, handler, handler.mqtt_publish)
         await super()._publish_session_retained_messages(session)
@@ -115,13 +126,13 @@ class _MendedBroker(Broker):  # type: ignore[misc]
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Any
     ) -> None:
-        """amqtt offers a new client the retained messages of everyone's subscriptions."""
+        """Send only a client's own retained messages. amqtt sends those of all subscriptions."""
         subscribers = self._subscriptions.get(subscription[0], ())
         if any(other.client_id == session.client_id for other, _ in subscribers):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
     async def _client_message_loop(self, client_session: Any, handler: Any) -> None:
-        """amqtt drops what a client sent just before it left, though it has acknowledged it."""
+        """Deliver what a client sent just before it left, which amqtt acknowledges and drops."""
         await super()._client_message_loop(client_session, handler)
         undelivered = client_session.delivered_message_queue
         while not undelivered.empty():
@@ -131,7 +142,10 @@ class _MendedBroker(Broker):  # type: ignore[misc]
 
 
 class EmbeddedBroker:
-    """Takes its port when made. With passwords set, every client has to sign in."""
+    """The broker of an all-in-one run. It takes its port when it is made.
+
+    With passwords set, every client has to sign in.
+    """
 
     def __init__(self, host: str, port: int | None) -> None:
         self._accounts = Accounts.from_environment()
@@ -153,17 +167,18 @@ class EmbeddedBroker:
 async def embedded_broker(
     listener: socket.socket, accounts: Accounts | None = None
 ) -> AsyncIterator[None]:
-    for chatty in ("amqtt", "transitions"):
-        logging.getLogger(chatty).setLevel(logging.CRITICAL)
-    broker = _MendedBroker(_CONFIG)
+    """Run a broker on a listening socket during the block."""
+    for library in ("amqtt", "transitions"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    broker = _PatchedBroker(_CONFIG)
     await broker.start()
 
     async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # Python 3.11 logs a traceback for a connection's task that ends by cancellation.
         with closing(writer), suppress(asyncio.CancelledError):
-            gate = Gate(reader, writer)
-            if await gate.admit(accounts or Accounts()):
-                await broker.external_connected(gate, StreamWriterAdapter(writer), "default")
+            packets = PacketFilter(reader, writer)
+            if await packets.authenticate(accounts or Accounts()):
+                await broker.external_connected(packets, StreamWriterAdapter(writer), "default")
 
     server = await asyncio.start_server(connected, sock=listener)
     try:

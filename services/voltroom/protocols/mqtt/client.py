@@ -15,32 +15,41 @@ from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom_simulator.base.errors import InputError
 
 SESSION_EXPIRY_S = 7 * 86_400
-_UNACKNOWLEDGED = 1000  # what a broker may send ahead within a session
-# MQTT 3.1.1's codes, and their numbers in MQTT 5.
+"""How long a broker keeps an absent recorder's messages. A judgement: it covers a week away."""
+
+_RECEIVE_MAXIMUM = 1000
+"""The messages that a broker may send ahead of a session's acknowledgements.
+
+A judgement: the recorder acknowledges only after a commit, so this bounds a commit's size.
+"""
+
 _NOT_AUTHORISED = (4, 5, 134, 135)
 _UNSUPPORTED_VERSION = (1, 132)
+"""A broker's codes for refusing a connection: those of MQTT 3.1.1, then those of MQTT 5."""
+
 _HUNG_UP = "It hung up without an answer"
 
 # The client library's own lines would repeat ours at every retry.
-_quiet = logging.getLogger("voltroom.protocols.mqtt.client")
-_quiet.setLevel(logging.CRITICAL)
+_library_log = logging.getLogger("voltroom.protocols.mqtt.client")
+_library_log.setLevel(logging.CRITICAL)
 
 
 class Client(aiomqtt.Client):
     """aiomqtt with fewer turns of the event loop to a message, which lockstep waits for."""
 
     async def next_message(self) -> aiomqtt.Message:
-        """Unlike `messages`, it makes no task, and so does not notice `lost`."""
+        """Wait for a message. Unlike `messages` it makes no task, and so misses a disconnection."""
         return await self._queue.get()
 
     async def lost(self) -> None:
+        """Wait until the connection is lost, and then raise `MqttError`."""
         await asyncio.shield(self._disconnected)
         raise aiomqtt.MqttError("Disconnected")
 
-    def _on_disconnect(self, *said: Any, **named: Any) -> None:
-        """A proxy before a dead broker hangs up at once, and aiomqtt would wait 10 s more."""
+    def _on_disconnect(self, *args: Any, **kwargs: Any) -> None:
+        """Fail at once if the peer hangs up while connecting. aiomqtt would wait 10 s more."""
         if self._connected.done():
-            super()._on_disconnect(*said, **named)
+            super()._on_disconnect(*args, **kwargs)
         else:
             self._connected.set_exception(aiomqtt.MqttError(_HUNG_UP))
             self._connected.exception()  # seen, in case nobody waits for it any more
@@ -55,7 +64,7 @@ class Client(aiomqtt.Client):
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
 
-        def ask_the_loop() -> None:
+        def watch_for_writable() -> None:
             # The other end may have hung up since, and the loop cannot watch a closed socket.
             if client.socket() is sock and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
@@ -63,15 +72,16 @@ class Client(aiomqtt.Client):
         def begin() -> None:
             if client.socket() is sock:
                 write()
-            ask_the_loop()
+            watch_for_writable()
 
         if asyncio._get_running_loop() is self._loop:
             self._loop.call_soon(begin)
         else:  # it connects in a thread
-            self._loop.call_soon_threadsafe(ask_the_loop)
+            self._loop.call_soon_threadsafe(watch_for_writable)
 
 
 def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
+    """A client that is not yet connected. `name` is its MQTT client id."""
     return Client(
         broker.host,
         broker.port,
@@ -80,7 +90,7 @@ def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
         tls_context=broker.tls,
         identifier=name,
         keepalive=15,
-        logger=_quiet,
+        logger=_library_log,
         # Without this, a small message waits 40 ms for the last one's acknowledgement.
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         **options,
@@ -88,31 +98,35 @@ def new_client(broker: BrokerAddress, name: str, **options: Any) -> Client:
 
 
 async def session_options(broker: BrokerAddress) -> dict[str, Any]:
-    """Only MQTT 5 can ask a broker to forget a session that nobody comes back for."""
+    """The options for a persistent session, after probing whether the broker speaks MQTT 5.
+
+    Only MQTT 5 can ask a broker to forget a session that nobody comes back for.
+    """
     version_5 = aiomqtt.ProtocolVersion.V5
 
-    async def visit(**options: Any) -> None:
+    async def probe(**options: Any) -> None:
         async with new_client(broker, f"voltroom-{secrets.token_hex(4)}", **options):
             pass
 
-    for is_there in (False, True):
+    for is_reachable in (False, True):
         try:
             # Asked with no properties first, since those make amqtt hang instead of refusing.
-            await visit(protocol=version_5)
+            await probe(protocol=version_5)
             break
         except aiomqtt.MqttError as error:
             is_silent = str(error) in ("Operation timed out", _HUNG_UP)
-            if _code_of(error) in _UNSUPPORTED_VERSION or (is_silent and is_there):
+            if _code_of(error) in _UNSUPPORTED_VERSION or (is_silent and is_reachable):
                 return {"clean_session": False}
             if not is_silent:
                 raise
-        await visit()  # silence may just mean that the broker is away
-    asked = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-    asked.SessionExpiryInterval, asked.ReceiveMaximum = SESSION_EXPIRY_S, _UNACKNOWLEDGED
-    return {"protocol": version_5, "clean_start": False, "properties": asked}
+        await probe()  # silence may just mean that the broker is away
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.SessionExpiryInterval, properties.ReceiveMaximum = SESSION_EXPIRY_S, _RECEIVE_MAXIMUM
+    return {"protocol": version_5, "clean_start": False, "properties": properties}
 
 
-def raise_if_lasting(broker: BrokerAddress, error: aiomqtt.MqttError) -> None:
+def raise_if_permanent(broker: BrokerAddress, error: aiomqtt.MqttError) -> None:
+    """Raise `InputError` for a failure that retrying cannot cure: the sign-in or a certificate."""
     if _code_of(error) in _NOT_AUTHORISED:
         raise InputError(
             f"the broker at {broker} refused the sign-in. "

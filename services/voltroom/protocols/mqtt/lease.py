@@ -1,7 +1,7 @@
-"""Which process does a service's job for a feeder. They agree on it through the broker.
+"""A lease that lets only one process run a service for a feeder. It is agreed through the broker.
 
-The holder retains `held`, and says it again to anyone else who speaks. Its last will is `free`.
-One that wants the lease sends `ask`, and takes it if it is free or if nobody answers. When two
+The holder retains `held`, and repeats it in reply to any other process. Its last will is `free`. A
+process that wants the lease sends `ask`, and takes it if it is free or nobody replies. When two
 hold it, as after a cut link, the one that took it first keeps it.
 """
 
@@ -22,112 +22,121 @@ from voltroom.protocols.mqtt.topics import topic
 from voltroom_simulator.base.errors import InputError
 
 ASK_EVERY_S = 1.0
-UNANSWERED_ASKS = 5  # counted and not timed, so that one's own freeze does not oust the holder
+UNANSWERED_ASKS = 5
+"""A silent holder loses the lease after about 5 s.
+
+A judgement between a quick takeover and ousting a holder that is only busy. Asks are counted and
+not timed, so that a standby that was itself frozen does not take over.
+"""
 
 Role = Literal["asking", "holder", "standby"]
 
 
-class _Word(Versioned):
+class _LeaseMessage(Versioned):
     instance: str
     lease: Literal["ask", "held", "free"]
     since_s: Annotated[float, Field(ge=0, lt=1e12)] = 0.0
 
 
 class Lease:
+    """One process's part in the lease of `service` for `feeder`. `on_change` follows `role`."""
+
     def __init__(
         self,
         broker: BrokerAddress,
         service: str,
         feeder: str,
         on_change: Callable[[], None] = lambda: None,
-        beside: Link | None = None,
+        parent: Link | None = None,
     ) -> None:
         self.role: Role = "asking"
         self.took_over = False  # from one that this process has stood by for
         self.on_rival_gone: Callable[[], None] = lambda: None  # it may have left retained messages
-        self._on_change, self._topic = on_change, topic(feeder, f"lease/{service}")
+        kind = f"lease/{service}"
+        self._on_change, self._topic = on_change, topic(feeder, kind)
         self._instance, self._since_s, self._latest_since_s = secrets.token_hex(8), 0.0, 0.0
         self._other: str | None = None  # the holder, or a rival that has yet to give way
-        self._unanswered, self._is_given_up = 0, False
-        kinds = [f"lease/{service}"]
+        self._unanswered, self._is_released = 0, False
         self._link = Link(
-            broker, service, feeder, kinds, self._hear, shows_status=False, beside=beside
+            broker, service, feeder, [kind], self._on_message, shows_status=False, parent=parent
         )
-        self._link.will = self._topic, self._word("free")
+        self._link.will = self._topic, self._payload("free")
 
     @asynccontextmanager
     async def contend(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
+        """Ask for the lease, or hold it, during the block. It is released at the end."""
         async with self._link.open(on_failure):
             asking = asyncio.create_task(self._keep_asking())
             try:
                 yield
             finally:
                 await cancel(asking)
-                self._is_given_up = True
+                self._is_released = True
                 if self._since_s and self._link.connected.is_set():
-                    self._link.keep_retained(self._topic, self._word("free"))
+                    self._link.keep_retained(self._topic, self._payload("free"))
 
     async def _keep_asking(self) -> None:
         while await self._link.connected.wait():
             if self.role != "holder" and not self._link.backlog:
                 if self._unanswered >= UNANSWERED_ASKS:
-                    self._take()
+                    self._acquire()
                 else:
                     self._unanswered += 1
-                    self._link.publish(self._topic, self._word("ask"))
+                    self._link.publish(self._topic, self._payload("ask"))
             connections = self._link.connections
             await asyncio.sleep(ASK_EVERY_S)
             if not self._link.connected.is_set() or connections != self._link.connections:
                 self._unanswered = 0
 
-    def _hear(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
         try:
-            word = decode(_Word, message.payload)
+            claim = decode(_LeaseMessage, message.payload)
         except InputError:
             return
-        if self._is_given_up:
+        if self._is_released:
             return
-        self._latest_since_s = max(self._latest_since_s, word.since_s)
-        if word.instance == self._instance:
+        self._latest_since_s = max(self._latest_since_s, claim.since_s)
+        if claim.instance == self._instance:
             # What the broker retains has come before this echo.
-            if word.lease == "ask" and self.role != "holder" and self._other is None:
-                self._take()
+            if claim.lease == "ask" and self.role != "holder" and self._other is None:
+                self._acquire()
         elif self.role == "holder":
-            self._defend(word, message.retained)
-        elif word.lease == "held":
-            self._other = word.instance
-            if not message.retained:  # a retained word may have outlived its speaker
+            self._resolve_conflict(claim, message.retained)
+        elif claim.lease == "held":
+            self._other = claim.instance
+            if not message.retained:  # a retained claim may be that of a dead process
                 self._unanswered = 0
-                self._become("standby")
-        elif word.lease == "free" and word.instance == self._other:
-            self._take()
+                self._set_role("standby")
+        elif claim.lease == "free" and claim.instance == self._other:
+            self._acquire()
 
-    def _defend(self, word: _Word, is_retained: bool) -> None:
-        if word.lease == "held" and not is_retained:
-            self._other = word.instance
-            if (word.since_s, word.instance) < (self._since_s, self._instance):
+    def _resolve_conflict(self, claim: _LeaseMessage, is_retained: bool) -> None:
+        """As the holder, yield to an earlier holder, or else repeat the claim."""
+        if claim.lease == "held" and not is_retained:
+            self._other = claim.instance
+            if (claim.since_s, claim.instance) < (self._since_s, self._instance):
                 self._unanswered = 0
-                self._link.keep_retained(self._topic, self._word("free"))
-                self._become("standby")
+                self._link.keep_retained(self._topic, self._payload("free"))
+                self._set_role("standby")
                 return
-        elif word.lease == "free" and (word.since_s or word.instance == self._other):
+        elif claim.lease == "free" and (claim.since_s or claim.instance == self._other):
             self._other = None
             self.on_rival_gone()
-        self._link.keep_retained(self._topic, self._word("held"))
+        self._link.keep_retained(self._topic, self._payload("held"))
 
-    def _take(self) -> None:
+    def _acquire(self) -> None:
         self.took_over, self._other = self.role == "standby", None
         # Later than every holder that it has heard of, even if its own clock is behind theirs.
         self._since_s = max(time.time(), self._latest_since_s + 0.001)
-        self._link.keep_retained(self._topic, self._word("held"))
-        self._become("holder")
+        self._link.keep_retained(self._topic, self._payload("held"))
+        self._set_role("holder")
 
-    def _become(self, role: Role) -> None:
+    def _set_role(self, role: Role) -> None:
         if role != self.role:
             self.role = role
             self._on_change()
 
-    def _word(self, lease: str) -> bytes:
+    def _payload(self, lease: str) -> bytes:
         return encode({"instance": self._instance, "lease": lease, "since_s": self._since_s})
 
 
@@ -146,7 +155,7 @@ async def exclusive_simulator(
         if lease.role == "standby":
             stop.set()
 
-    lease = Lease(broker, "simulator", feeder, on_change, beside=link)
+    lease = Lease(broker, "simulator", feeder, on_change, parent=link)
     lease.on_rival_gone = link.repeat_retained
     async with lease.contend(on_failure=stop):
         await first_of(decided.wait(), stop.wait())

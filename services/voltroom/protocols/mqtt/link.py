@@ -15,7 +15,7 @@ import aiomqtt
 from voltroom.messages.wire import encode
 from voltroom.process.lifetime import cancel, first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.client import Client, new_client, raise_if_lasting, session_options
+from voltroom.protocols.mqtt.client import Client, new_client, raise_if_permanent, session_options
 from voltroom.protocols.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.base.checked import checked_feeder_name
 from voltroom_simulator.base.errors import InputError
@@ -23,61 +23,80 @@ from voltroom_simulator.base.errors import InputError
 log = logging.getLogger(__name__)
 
 RETRY_S = 0.25
-FLUSH_PATIENCE_S = 3.0
-_IN_FLIGHT = 20
-# A restarted broker may have forgotten its subscribers, and would drop a backlog sent before them.
-_OTHERS_BACK_WITHIN_S = 4 * RETRY_S
+"""The pause between attempts to connect. A judgement: short, since a state may be waiting."""
+
+FLUSH_TIMEOUT_S = 3.0
+"""On exit, how long the outbox may make no progress before it is abandoned. A judgement."""
+
+_MAX_IN_FLIGHT = 20
+"""The messages sent before their acknowledgements are awaited. It equals paho's default limit."""
+
+_RESUBSCRIBE_WAIT_S = 4 * RETRY_S
+"""After a reconnection, a backlog waits for four of the other services' attempts to connect.
+
+A restarted broker may have forgotten its subscribers, and would drop what came before them.
+"""
+
 MAX_OUTBOX_BYTES = 128_000_000
-_LEAST_BYTES = 4096  # what the JSON encoder sets aside for even a short message
+"""The memory that an outage may take. A judgement: more would ride out a longer outage."""
+
+_MIN_MESSAGE_BYTES = 4096  # what the JSON encoder sets aside for even a short message
 
 
 class Message(NamedTuple):
+    """A message as it is received, with its topic split."""
+
     feeder: str
     kind: str  # the rest of the topic, such as "state" or "status/recorder"
     payload: bytes
     retained: bool
 
 
-Letter = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
+Outgoing = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
 
 
 class Outbox:
-    """Once full it drops until it is half empty, so that an outage makes one gap and not many."""
+    """Messages that the broker has not yet acknowledged, up to a limit.
+
+    Once full, it drops new ones until it is half empty, so an outage makes one gap and not many.
+    """
 
     def __init__(self) -> None:
         self.dropped = 0
-        self._letters: deque[Letter] = deque()
-        self._bytes = self._dropped_told = 0
+        self._messages: deque[Outgoing] = deque()
+        self._bytes = self._dropped_reported = 0
         self._is_full = False
 
     def __len__(self) -> int:
-        return len(self._letters)
+        return len(self._messages)
 
-    def add(self, letter: Letter) -> None:
-        """A retained message is never dropped: there are few, and the rest depend on them."""
-        if self._is_full and not letter[2]:
+    def add(self, message: Outgoing) -> None:
+        """Queue or drop a message. A retained one is never dropped, as the rest depend on it."""
+        if self._is_full and not message[2]:
             self.dropped += 1
             return
-        self._letters.append(letter)
-        self._bytes += max(len(letter[1]), _LEAST_BYTES)
+        self._messages.append(message)
+        self._bytes += max(len(message[1]), _MIN_MESSAGE_BYTES)
         self._is_full = self._is_full or self._bytes > MAX_OUTBOX_BYTES
 
-    def first(self, count: int) -> list[Letter]:
-        return list(islice(self._letters, count))
+    def first(self, count: int) -> list[Outgoing]:
+        return list(islice(self._messages, count))
 
     def remove_first(self) -> None:
-        self._bytes -= max(len(self._letters.popleft()[1]), _LEAST_BYTES)
+        self._bytes -= max(len(self._messages.popleft()[1]), _MIN_MESSAGE_BYTES)
         self._is_full = self._is_full and self._bytes > MAX_OUTBOX_BYTES / 2
 
     def take_dropped(self) -> int:
-        """How many were dropped, told once there is room again to say so."""
+        """The number dropped since the last call, or 0 while there is no room to report it."""
         if self._is_full:
             return 0
-        untold, self._dropped_told = self.dropped - self._dropped_told, self.dropped
-        return untold
+        unreported, self._dropped_reported = self.dropped - self._dropped_reported, self.dropped
+        return unreported
 
 
 class Link:
+    """A service's subscriptions, outbox and status topic, kept up across reconnections."""
+
     def __init__(
         self,
         broker: BrokerAddress,
@@ -87,7 +106,7 @@ class Link:
         on_message: Callable[[Message], None] = lambda _: None,
         session: str | None = None,
         shows_status: bool = True,
-        beside: "Link | None" = None,
+        parent: "Link | None" = None,
     ) -> None:
         """Subscribe to `kinds` of one feeder, or of every feeder if it is None.
 
@@ -95,7 +114,7 @@ class Link:
         again each one that was not confirmed through `acknowledgement`. Without `shows_status`,
         the service is shown as up only where it calls `announce_to`.
 
-        A link `beside` another connects anew whenever that one is lost. An idle connection
+        A link with a `parent` reconnects whenever the parent's is lost. An idle connection
         would otherwise be the last to learn of a silent cut.
         """
         if feeder is not None:
@@ -114,27 +133,24 @@ class Link:
             self.will = self._status_topic, self._status("down")
         self.outbox, self.connections = Outbox(), 0
         self._retained: dict[str, bytes] = {}
-        self._has_mail, self._closing = asyncio.Event(), asyncio.Event()
-        self._presences: dict[str, tuple[Link, asyncio.Task[None]]] = {}
-        self._leaving: set[asyncio.Task[None]] = set()
+        self._has_outgoing, self._closing = asyncio.Event(), asyncio.Event()
+        self._status_links: dict[str, tuple[Link, asyncio.Task[None]]] = {}
+        self._closing_tasks: set[asyncio.Task[None]] = set()
         self._session = session
-        # The same on every connection, so that the broker ends one that was cut without a word.
+        # The same on every connection, so that the broker ends one that was silently cut.
         self._client_id = session or f"voltroom-{service}-{secrets.token_hex(4)}"
         self._unacknowledged: deque[Callable[[], object]] = deque()  # of the present connection
-        self._beside, self._next_loss = beside, asyncio.Event()
+        self._parent, self._next_loss = parent, asyncio.Event()
 
     @property
     def backlog(self) -> int:
         """Messages that the broker has not yet acknowledged."""
         return len(self.outbox)
 
-    def publish(self, name: str, payload: bytes) -> None:
-        """Queue a message. Past the backlog's limit it is dropped, and counted."""
-        self._queue(name, payload, retain=False)
-
-    def _queue(self, name: str, payload: bytes, retain: bool) -> None:
+    def publish(self, name: str, payload: bytes, retain: bool = False) -> None:
+        """Queue a message. If the outbox is full it is dropped and counted, unless retained."""
         self.outbox.add((name, payload, retain))
-        self._has_mail.set()
+        self._has_outgoing.set()
 
     def acknowledgement(self) -> Callable[[], None]:
         """A function to call once the messages delivered so far are safe."""
@@ -150,47 +166,54 @@ class Link:
     def keep_retained(self, name: str, payload: bytes) -> None:
         """Publish this in its turn, and again on every connection: a broker may have lost it."""
         if self.connections or self.outbox:
-            self._queue(name, payload, retain=True)
+            self.publish(name, payload, retain=True)
         else:
             self._retained[name] = payload
 
     def repeat_retained(self) -> None:
-        """For when someone else has written over them."""
+        """Publish the retained messages again, after another process has written over them."""
         newest = self._retained | {
             name: payload for name, payload, retain in self.outbox.first(self.backlog) if retain
         }
         for name, payload in newest.items() if self.connections else ():
-            self._queue(name, payload, retain=True)
+            self.publish(name, payload, retain=True)
 
     def announce_to(self, feeder: str) -> None:
-        """Show as up on a feeder's status topic. A connection has one last will, so add one."""
-        if self._status_topic is None and feeder not in self._presences:
-            presence = Link(self._broker, self._service, feeder, beside=self)
-            self._presences[feeder] = presence, asyncio.create_task(presence._keep_connected())
+        """Show the service as up on a feeder's status topic.
+
+        This takes a further connection, since each has only one last will.
+        """
+        if self._status_topic is None and feeder not in self._status_links:
+            link = Link(self._broker, self._service, feeder, parent=self)
+            self._status_links[feeder] = link, asyncio.create_task(link._keep_connected())
 
     def withdraw_from(self, feeder: str) -> None:
-        if feeder in self._presences:
-            presence, task = self._presences.pop(feeder)
-            self._leaving.add(leaving := asyncio.create_task(presence._close(task)))
-            leaving.add_done_callback(self._leaving.discard)
+        """Undo `announce_to`: show the service as down for this feeder."""
+        if feeder in self._status_links:
+            status_link, task = self._status_links.pop(feeder)
+            self._closing_tasks.add(closing := asyncio.create_task(status_link._close(task)))
+            closing.add_done_callback(self._closing_tasks.discard)
 
     @asynccontextmanager
     async def open(self, on_failure: asyncio.Event) -> AsyncIterator[None]:
-        """Stay connected for the block. A lasting failure sets the event, and is raised on exit."""
+        """Stay connected during the block.
+
+        A permanent failure sets the event, and is raised on exit.
+        """
         task = asyncio.create_task(self._keep_connected())
         task.add_done_callback(lambda _: None if self._closing.is_set() else on_failure.set())
         try:
             yield
         finally:
-            links = [(self, task), *self._presences.values()]
-            await asyncio.gather(*(link._close(each) for link, each in links), *self._leaving)
+            links = [(self, task), *self._status_links.values()]
+            await asyncio.gather(*(link._close(each) for link, each in links), *self._closing_tasks)
 
     async def _close(self, task: asyncio.Task[None]) -> None:
         self._closing.set()
-        self._has_mail.set()
+        self._has_outgoing.set()
         while not task.done() and (self.connected.is_set() or self.outbox):
             before = self.backlog
-            await asyncio.wait([task], timeout=FLUSH_PATIENCE_S)
+            await asyncio.wait([task], timeout=FLUSH_TIMEOUT_S)
             if self.backlog >= before:
                 break
         if self.outbox:
@@ -200,20 +223,21 @@ class Link:
         await cancel(task)
 
     async def _keep_connected(self) -> None:
-        told = False
+        has_logged_outage = False
         while not (self._closing.is_set() and not self.outbox):
             try:
                 async with self._connection() as client:
-                    if told:
+                    if has_logged_outage:
                         log.info("The %s is connected to %s.", self._service, self._broker)
-                    told = False
-                    await self._converse(client)
+                    has_logged_outage = False
+                    await self._exchange(client)
             except aiomqtt.MqttError as error:
                 if not self.connections:
-                    raise_if_lasting(self._broker, error)
-                if not told and not (self._beside and self._beside.connections) and self._filters:
+                    raise_if_permanent(self._broker, error)
+                parent_logs = self._parent and self._parent.connections
+                if self._filters and not has_logged_outage and not parent_logs:
                     log.info("The %s is waiting for %s: %s", self._service, self._broker, error)
-                    told = True
+                    has_logged_outage = True
             self.connected.clear()
             if not self._closing.is_set() or self.outbox:
                 await asyncio.sleep(RETRY_S)
@@ -221,9 +245,9 @@ class Link:
     @asynccontextmanager
     async def _connection(self) -> AsyncIterator[Client]:
         will = aiomqtt.Will(*self.will, 1, True) if self.will else None
-        keeping = await session_options(self._broker) if self._session else {}
-        client = new_client(self._broker, self._client_id, will=will, **keeping)
-        client.pending_calls_threshold = 2 * _IN_FLIGHT
+        session = await session_options(self._broker) if self._session else {}
+        client = new_client(self._broker, self._client_id, will=will, **session)
+        client.pending_calls_threshold = 2 * _MAX_IN_FLIGHT
         # aiomqtt acknowledges on arrival, and has no setting for it. The client inside it has.
         client._client.manual_ack_set(self._session is not None)
         try:
@@ -233,9 +257,10 @@ class Link:
             client._client._sock_close()  # aiomqtt leaves it open if the broker never answered
             raise
 
-    async def _converse(self, client: Client) -> None:
+    async def _exchange(self, client: Client) -> None:
+        """Send and receive until this connection or the parent's is lost, or the link closes."""
         self.connections += 1
-        other_lost = [self._beside._next_loss.wait()] if self._beside else []
+        other_lost = [self._parent._next_loss.wait()] if self._parent else []
         try:
             await first_of(self._receive(client), self._send(client), client.lost(), *other_lost)
         except aiomqtt.MqttError:
@@ -254,9 +279,9 @@ class Link:
     def _deliver(self, client: Client, message: aiomqtt.Message) -> None:
         name = message.topic.value
         # Another process of this service has gone, and this one is still here.
-        is_denied = name == self._status_topic and message.payload == self._status("down")
-        if is_denied and not message.retain and not self._closing.is_set():
-            self._queue(name, self._status("up"), retain=True)
+        is_shown_down = name == self._status_topic and message.payload == self._status("down")
+        if is_shown_down and not message.retain and not self._closing.is_set():
+            self.publish(name, self._status("up"), retain=True)
         if name != self._status_topic or self._wants_statuses:
             self._on_message(Message(*feeder_and_kind(name), message.payload, message.retain))
         if self._session:
@@ -271,13 +296,13 @@ class Link:
         await self._publish_status(client, "up")
         self.connected.set()
         if self.connections > 1 and self.backlog:
-            await asyncio.sleep(_OTHERS_BACK_WITHIN_S)
+            await asyncio.sleep(_RESUBSCRIBE_WAIT_S)
         while self.outbox or not self._closing.is_set():
-            self._has_mail.clear()
+            self._has_outgoing.clear()
             if not self.outbox:
-                await self._has_mail.wait()
+                await self._has_outgoing.wait()
                 continue
-            batch = self.outbox.first(_IN_FLIGHT)
+            batch = self.outbox.first(_MAX_IN_FLIGHT)
             sending = [client.publish(name, payload, 1, retain) for name, payload, retain in batch]
             await (asyncio.gather(*sending) if len(sending) > 1 else sending[0])
             # Only now are they safe. After a broken connection they go again.

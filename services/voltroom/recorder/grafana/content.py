@@ -11,7 +11,7 @@ TITLE = "Voltroom"
 
 
 def data_source(influx: InfluxSettings) -> dict[str, Any]:
-    """It speaks InfluxQL, which versions 1, 2 and 3 of InfluxDB share."""
+    """The InfluxDB data source. It uses InfluxQL, which versions 1, 2 and 3 share."""
     # Grafana's own floor of 10 s would flatten a fast run.
     options = {"dbName": influx.bucket, "httpMode": "POST", "timeInterval": "20ms"}
     source = {"uid": UID, "name": TITLE, "type": "influxdb", "access": "proxy", "url": influx.url}
@@ -27,6 +27,7 @@ def data_source(influx: InfluxSettings) -> dict[str, Any]:
 
 
 def dashboards() -> list[dict[str, Any]]:
+    """The generated dashboards, from the wheel or the checkout."""
     here = Path(__file__).resolve()
     # A wheel carries a copy of the checkout's grafana/dashboards.
     folder = here.with_name("dashboards")

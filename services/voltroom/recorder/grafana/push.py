@@ -1,4 +1,4 @@
-"""Installing through Grafana's HTTP API. A second time replaces the first."""
+"""Installs the data source and dashboards through Grafana's HTTP API, replacing earlier ones."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -14,11 +14,13 @@ from voltroom.recorder.influx.settings import InfluxSettings, reason_in, split_h
 from voltroom_simulator.base.errors import InputError
 
 TIMEOUT_S = 20.0
+"""The wait for one request. A judgement, generous to a Grafana that has just started."""
+
 _SIGN_IN = "Set VOLTROOM_GRAFANA_TOKEN, or VOLTROOM_GRAFANA_USER and VOLTROOM_GRAFANA_PASSWORD"
 
 
 def push(url: str, influx: InfluxSettings, keep_data_source: bool) -> dict[str, Any]:
-    """Returns what was done with the data source, and where each dashboard now is."""
+    """Install everything. Returns what was done with the data source, and each dashboard's URL."""
     address, user, password = split_http_url(url, "--url", "http://127.0.0.1:3000")
     user = user or os.environ.get("VOLTROOM_GRAFANA_USER")
     password = password or os.environ.get("VOLTROOM_GRAFANA_PASSWORD", "")
@@ -34,14 +36,14 @@ def push(url: str, influx: InfluxSettings, keep_data_source: bool) -> dict[str, 
         url_path_prefix=f"{parts.path}/".lstrip("/"),
         timeout=TIMEOUT_S,
     )
-    with _explained(address, f'the data source "{TITLE}"'):
+    with _as_input_error(address, f'the data source "{TITLE}"'):
         outcome = _push_data_source(grafana, data_source(influx), keep_data_source)
-    with _explained(address, f'the folder "{TITLE}"'):
-        if not _found(lambda: grafana.folder.get_folder(UID)):
+    with _as_input_error(address, f'the folder "{TITLE}"'):
+        if not _get_or_none(lambda: grafana.folder.get_folder(UID)):
             grafana.folder.create_folder(TITLE, uid=UID)
     saved = []
     for dashboard in dashboards():
-        with _explained(address, f'the dashboard "{dashboard["title"]}"'):
+        with _as_input_error(address, f'the dashboard "{dashboard["title"]}"'):
             request = {"dashboard": dashboard, "folderUid": UID, "overwrite": True}
             grafana.dashboard.update_dashboard(request)
         saved.append({"title": dashboard["title"], "url": f"{address}/d/{dashboard['uid']}"})
@@ -49,7 +51,7 @@ def push(url: str, influx: InfluxSettings, keep_data_source: bool) -> dict[str, 
 
 
 def _push_data_source(grafana: Any, wanted: dict[str, Any], keep: bool) -> str:
-    present = _found(lambda: grafana.datasource.get_datasource_by_uid(UID))
+    present = _get_or_none(lambda: grafana.datasource.get_datasource_by_uid(UID))
     if not present:
         grafana.datasource.create_datasource(wanted)
         return "created"
@@ -60,7 +62,7 @@ def _push_data_source(grafana: Any, wanted: dict[str, Any], keep: bool) -> str:
     return "updated"
 
 
-def _found(get: Callable[[], Any]) -> Any:
+def _get_or_none(get: Callable[[], Any]) -> Any:
     try:
         found = get()
     except GrafanaException as error:
@@ -73,7 +75,8 @@ def _found(get: Callable[[], Any]) -> Any:
 
 
 @contextmanager
-def _explained(address: str, what: str) -> Iterator[None]:
+def _as_input_error(address: str, what: str) -> Iterator[None]:
+    """Turn a failed request about `what` into an error that says what to do."""
     try:
         yield
     except (GrafanaException, OSError) as error:
@@ -84,8 +87,8 @@ def _explained(address: str, what: str) -> Iterator[None]:
             raise InputError(f"{address} does not answer as Grafana does. Check --url.") from None
         if status == 401:
             raise InputError(f"{where} refused the sign-in. {_SIGN_IN}.") from None
-        answer = getattr(error, "response", "")
-        said = str(answer.get("message", "") if isinstance(answer, dict) else answer)
+        response = getattr(error, "response", "")
+        detail = str(response.get("message", "") if isinstance(response, dict) else response)
         advice = " The account needs the Admin role." if status == 403 else ""
-        said = " ".join(said[:200].split()).rstrip(".")
-        raise InputError(f"{where} refused {what}: {status} {said}.{advice}") from None
+        detail = " ".join(detail[:200].split()).rstrip(".")
+        raise InputError(f"{where} refused {what}: {status} {detail}.{advice}") from None

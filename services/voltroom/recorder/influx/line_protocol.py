@@ -10,20 +10,21 @@ import orjson
 MAX_TEXT_CHARACTERS = 10_000  # InfluxDB takes 64 kB in a field
 
 _ROWS_AT_ONCE = 1000  # until they are joined, a row's pieces take ten times its size
-_IN_A_NAME = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\n", "\r": r"\r"})
+_NAME_ESCAPES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\n", "\r": r"\r"})
 _BACKSLASH_THAT_WOULD_ESCAPE = re.compile(r"\\(?=[,= ]|\Z)")
-_IN_NUMBERS = b"0123456789+-.eE,"
-_LEFT_OUT = frozenset({type(None), list, tuple, dict})
+_NUMBER_CHARACTERS = b"0123456789+-.eE,"
+_OMITTED_TYPES = frozenset({type(None), list, tuple, dict})
 
 
 class Moment(NamedTuple):
-    """What all the lines of one message share."""
+    """The step, simulated time and timestamp that all lines of one message share, encoded."""
 
     first_fields: bytes
     ending: bytes
 
 
 def moment(step: int, sim_time_s: float, time_ns: int) -> Moment:
+    """Encode a message's step and times, once for all its lines."""
     return Moment(b" step=%d,sim_time_s=%r" % (step, sim_time_s), b" %d\n" % time_ns)
 
 
@@ -39,7 +40,7 @@ def point(start: bytes, values: Mapping[str, Any], when: Moment) -> bytes:
     for key, value in values.items():
         if type(value) is float:
             pieces += _key(key), orjson.dumps(value)
-        elif type(value) not in _LEFT_OUT:
+        elif type(value) not in _OMITTED_TYPES:
             pieces.append(_field(key, value))
     pieces.append(when.ending)
     return b"".join(pieces)
@@ -64,12 +65,12 @@ def table(starts: Sequence[bytes], columns: Mapping[str, Sequence[Any]], when: M
     pieces[::width] = starts
     for k, (key, column) in enumerate(columns.items(), start=1):
         numbers = orjson.dumps(column)[1:-1]
-        if not (others := numbers.translate(None, _IN_NUMBERS)):
+        if not (others := numbers.translate(None, _NUMBER_CHARACTERS)):
             pieces[2 * k + 1 :: width] = numbers.split(b",")
         elif not others.replace(b"null", b""):
             fields = (_key(key) + numbers.replace(b",", b"\n" + _key(key))).split(b"\n")
-            blank_one = _key(key) + b"null"
-            pieces[2 * k :: width] = [b"" if each == blank_one else each for each in fields]
+            null_field = _key(key) + b"null"
+            pieces[2 * k :: width] = [b"" if each == null_field else each for each in fields]
         else:
             pieces[2 * k :: width] = [_field(key, value) for value in column]
     return b"".join(pieces)
@@ -94,4 +95,4 @@ def _key(text: str) -> bytes:
 
 def _name(text: str) -> bytes:
     # The protocol cannot write these backslashes, so a look-alike stands in.
-    return _BACKSLASH_THAT_WOULD_ESCAPE.sub("⧵", text).translate(_IN_A_NAME).encode()
+    return _BACKSLASH_THAT_WOULD_ESCAPE.sub("⧵", text).translate(_NAME_ESCAPES).encode()

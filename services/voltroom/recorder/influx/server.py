@@ -16,9 +16,15 @@ from voltroom_simulator.base.errors import InputError
 
 WRITE_TIMEOUT_S = 30.0
 CHECK_TIMEOUT_S = 2.0
+"""Judgements: a write may wait for a busy server, but the first check holds up a run's start."""
+
 MAX_RETRY_AFTER_S = 3600.0
+"""The longest `Retry-After` that is obeyed, so that a wrong one cannot stop shipping for good."""
+
 FIRST_BACKOFF_S = 0.25
 LONGEST_BACKOFF_S = 10.0
+"""The range of pauses between retries. Judgements of quick recovery against needless requests."""
+
 _FIRST_WITH_V2_API = (1, 8)
 _BAD_DATA = (400, 413, 422)
 
@@ -33,7 +39,7 @@ class UnavailableError(Exception):
 
 
 class RefusedError(InputError):
-    """The settings are wrong. No write will succeed until someone mends them."""
+    """The settings are wrong. No write will succeed until someone corrects them."""
 
 
 class RejectedError(Exception):
@@ -41,29 +47,30 @@ class RejectedError(Exception):
 
 
 class Backoff:
+    """Exponential backoff with jitter, for retrying a server."""
+
     def __init__(self) -> None:
         self._ceiling_s = FIRST_BACKOFF_S
 
     def next_s(self, retry_after_s: float = 0.0) -> float:
-        """Twice as long each time, and never less than the server asked for."""
+        """The next pause: twice the last, and never less than the server asked for."""
         # The jitter keeps several recorders from returning at the same moment.
         wait_s = self._ceiling_s * random.uniform(0.75, 1.0)
         self._ceiling_s = min(2 * self._ceiling_s, LONGEST_BACKOFF_S)
         return max(wait_s, retry_after_s)
 
-    def reset(self) -> None:
-        self._ceiling_s = FIRST_BACKOFF_S
 
-
-class _Answer(NamedTuple):
+class _Response(NamedTuple):
     status: int
     text: str = ""
     retry_after: str | None = None
 
 
 class Server:
+    """Writes line protocol to InfluxDB, and creates the bucket if it is missing."""
+
     def __init__(self, settings: InfluxSettings) -> None:
-        self.settings = settings
+        self.settings, self._name = settings, f"InfluxDB at {settings.url}"
         self._http = urllib3.PoolManager(retries=False)
         self._is_checked = self._is_version_1 = False
         self._client: Any = None  # influxdb-client's, unless the server has only /write
@@ -83,6 +90,7 @@ class Server:
         self._is_checked = True
 
     def write(self, lines: bytes) -> None:
+        """Write lines. Raises `UnavailableError`, `RefusedError` or `RejectedError`."""
         if not self._is_checked:
             self.check(WRITE_TIMEOUT_S)
         try:
@@ -92,20 +100,20 @@ class Server:
             raise
 
     def _write(self, lines: bytes, timeout_s: float) -> None:
-        answer = self._post(lines, timeout_s)
-        if answer.status == 404 and re.search("database|bucket", answer.text):
+        response = self._post(lines, timeout_s)
+        if response.status == 404 and re.search("database|bucket", response.text):
             self._create_bucket(timeout_s)
-            answer = self._post(lines, timeout_s)
-        if answer.status == 413 and (cut := _middle_line_end(lines)):
+            response = self._post(lines, timeout_s)
+        if response.status == 413 and (cut := _middle_line_end(lines)):
             self._write(lines[:cut], timeout_s)
             self._write(lines[cut:], timeout_s)
-        elif not 200 <= answer.status < 300:
-            raise self._failure(answer)
+        elif not 200 <= response.status < 300:
+            raise self._failure(response)
 
-    def _post(self, lines: bytes, timeout_s: float) -> _Answer:
+    def _post(self, lines: bytes, timeout_s: float) -> _Response:
         if self._client is None:
             path = "/write?" + urlencode({"db": self.settings.bucket, "precision": "ns"})
-            return _answer(self._request("POST", path, timeout_s, lines))
+            return _response(self._request("POST", path, timeout_s, lines))
         from influxdb_client import WriteService
 
         return self._through_client(
@@ -124,39 +132,39 @@ class Server:
         if self._is_version_1:
             quoted = bucket.replace("\\", "\\\\").replace('"', '\\"')
             path = "/query?" + urlencode({"q": f'CREATE DATABASE "{quoted}"'})
-            answer = _answer(self._request("POST", path, timeout_s))
+            response = _response(self._request("POST", path, timeout_s))
         else:
             create = self._client.buckets_api().create_bucket
-            answer = self._through_client(lambda: create(bucket_name=bucket))
-        if _is_passing(answer.status):
-            raise self._failure(answer)
-        if answer.status >= 300 and "already exists" not in answer.text:
+            response = self._through_client(lambda: create(bucket_name=bucket))
+        if _is_transient(response.status):
+            raise self._failure(response)
+        if response.status >= 300 and "already exists" not in response.text:
             raise RefusedError(
-                f'InfluxDB at {self.settings.url} has no bucket or database "{bucket}", and would '
-                f"not create it ({self._said(answer)}). Create it, or set VOLTROOM_INFLUX_BUCKET."
+                f'{self._name} has no bucket or database "{bucket}", and would not create it '
+                f"({self._describe(response)}). Create it, or set VOLTROOM_INFLUX_BUCKET."
             )
 
-    def _failure(self, answer: _Answer) -> Exception:
-        where, said = f"InfluxDB at {self.settings.url}", self._said(answer)
-        if _is_passing(answer.status):
-            return UnavailableError(f"{where} answers {said}", _seconds(answer.retry_after))
-        if answer.status in (401, 403):
+    def _failure(self, response: _Response) -> Exception:
+        where, detail = self._name, self._describe(response)
+        if _is_transient(response.status):
+            return UnavailableError(f"{where} answers {detail}", _seconds(response.retry_after))
+        if response.status in (401, 403):
             names = "_USER and VOLTROOM_INFLUX_PASSWORD" if self._is_version_1 else "_TOKEN"
             return RefusedError(
-                f'{where} refused the sign-in to "{self.settings.bucket}" ({said}). '
+                f'{where} refused the sign-in to "{self.settings.bucket}" ({detail}). '
                 f"Check VOLTROOM_INFLUX{names}."
             )
-        if answer.status in (400, 404) and re.match("organi[sz]ation", answer.text):
-            return RefusedError(f"{where} answers {said}. Check VOLTROOM_INFLUX_ORG.")
-        if answer.status in _BAD_DATA:
-            return RejectedError(said)
-        return RefusedError(f"{where} takes no writes ({said}). Check --influx.")
+        if response.status in (400, 404) and re.match("organi[sz]ation", response.text):
+            return RefusedError(f"{where} answers {detail}. Check VOLTROOM_INFLUX_ORG.")
+        if response.status in _BAD_DATA:
+            return RejectedError(detail)
+        return RefusedError(f"{where} takes no writes ({detail}). Check --influx.")
 
-    def _said(self, answer: _Answer) -> str:
-        text = answer.text
+    def _describe(self, response: _Response) -> str:
+        text = response.text
         for secret in (self.settings.token, self.settings.password):
             text = text.replace(secret, "…") if secret else text
-        return " ".join([str(answer.status), *text[:300].split()])
+        return " ".join([str(response.status), *text[:300].split()])
 
     def _v2_client(self) -> Any:
         from influxdb_client import InfluxDBClient
@@ -166,7 +174,7 @@ class Server:
         token = settings.token or (settings.user and f"{settings.user}:{settings.password or ''}")
         return InfluxDBClient(settings.url, token, org=settings.org, timeout=10_000)
 
-    def _through_client(self, call: Any) -> _Answer:
+    def _through_client(self, call: Any) -> _Response:
         from influxdb_client.client.exceptions import InfluxDBError
 
         try:
@@ -176,10 +184,10 @@ class Server:
             if not status:
                 raise self._unreachable(error.reason) from None
             body = getattr(error, "body", None) or error.message or ""
-            return _Answer(status, _message_in(body), error.retry_after)
+            return _Response(status, _message_in(body), error.retry_after)
         except (urllib3.exceptions.HTTPError, OSError) as error:
             raise self._unreachable(error) from None
-        return _Answer(204)
+        return _Response(204)
 
     def _request(self, method: str, path: str, timeout_s: float, body: bytes = b"") -> Any:
         settings, headers = self.settings, {}
@@ -196,27 +204,28 @@ class Server:
             raise self._unreachable(error) from None
 
     def _unreachable(self, error: object) -> Exception:
-        where = f"InfluxDB at {self.settings.url}"
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             return RefusedError(
-                f"the certificate of {where} is not trusted. "
+                f"the certificate of {self._name} is not trusted. "
                 "Name its authority's file in SSL_CERT_FILE."
             )
-        return UnavailableError(f"{where} does not answer ({reason_in(error)})")
+        return UnavailableError(f"{self._name} does not answer ({reason_in(error)})")
 
 
-def _answer(response: Any) -> _Answer:
-    return _Answer(response.status, _message_in(response.data), response.headers.get("Retry-After"))
+def _response(response: Any) -> _Response:
+    return _Response(
+        response.status, _message_in(response.data), response.headers.get("Retry-After")
+    )
 
 
 def _message_in(body: bytes | str) -> str:
     with suppress(ValueError, AttributeError):
-        said = orjson.loads(body)
-        return str(said.get("message") or said.get("error") or "")
+        detail = orjson.loads(body)
+        return str(detail.get("message") or detail.get("error") or "")
     return body if isinstance(body, str) else body.decode(errors="replace")
 
 
-def _is_passing(status: int) -> bool:
+def _is_transient(status: int) -> bool:
     return status in (408, 429) or (status >= 500 and status != 501)
 
 
@@ -227,7 +236,7 @@ def _middle_line_end(lines: bytes) -> int:
 
 
 def _seconds(retry_after: str | None) -> float:
-    """Retry-After is a number of seconds, or a date."""
+    """The wait that a Retry-After header asks for, as a number of seconds or as a date."""
     text = (retry_after or "").strip()
     try:
         is_number = text.replace(".", "", 1).isdecimal()

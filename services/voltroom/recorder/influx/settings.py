@@ -10,6 +10,8 @@ from voltroom_simulator.base.errors import InputError
 
 @dataclass(frozen=True)
 class InfluxSettings:
+    """An InfluxDB server, the bucket to write to, and the credentials."""
+
     url: str  # safe to print: it never holds a password
     bucket: str = "voltroom"  # a database, in versions 1 and 3
     org: str = "voltroom"
@@ -19,12 +21,12 @@ class InfluxSettings:
 
     @property
     def destination(self) -> str:
-        """What the journal keeps a cursor for."""
+        """The name under which the journal keeps this bucket's cursor."""
         return f"{self.url} {self.org} {self.bucket}"
 
 
 def influx_settings(url: str) -> InfluxSettings:
-    """From a URL and the `VOLTROOM_INFLUX_*` variables."""
+    """The settings from a URL and the `VOLTROOM_INFLUX_*` variables."""
     address, user, password = split_http_url(url, "--influx", "http://127.0.0.1:8086")
     return InfluxSettings(
         address,
@@ -55,7 +57,7 @@ def split_http_url(url: str, flag: str, example: str) -> tuple[str, str | None, 
 
 
 def token_from(variable: str) -> str | None:
-    """Checked here, since an HTTP library's complaint about a header would print the token."""
+    """A token from the environment, checked here since an HTTP library's error would print it."""
     token = os.environ.get(variable, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError(f"{variable} has a character that no token has. Copy it again.")

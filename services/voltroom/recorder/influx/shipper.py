@@ -1,22 +1,62 @@
-"""Batches from the journal to a server. The cursor moves only past what the server has answered."""
+"""Ships the journal to InfluxDB in batches, on demand or in a thread beside the recorder."""
 
+import asyncio
+import logging
+import sqlite3
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from voltroom.recorder.influx.points import RunPoints
-from voltroom.recorder.influx.server import RejectedError, Server
+from voltroom.recorder.influx.server import (
+    Backoff,
+    RefusedError,
+    RejectedError,
+    Server,
+    UnavailableError,
+)
+from voltroom.recorder.influx.settings import InfluxSettings
 from voltroom.recorder.journal import Cursor, Entry, Journal
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
 
+log = logging.getLogger(__name__)
+
+POLL_S = 0.25
+"""How often an idle shipper looks for messages. A judgement, within Grafana's 1 s refresh."""
+
+BATCHES_PER_RUN = 32
+"""Batches of an old run between looks at the newest. A judgement of catch-up against lag."""
+
+FINISH_WITHIN_S = 20.0
+STALLED_AFTER_S = 5.0
+"""At exit, the time for shipping in all, and without progress.
+
+Judgements: `voltroom ship` can send the rest later.
+"""
+
+REPORT_SET_ASIDE_EVERY_S = 60.0
+MAX_EVENTS_WAITING = 20
+"""Bounds on the shipper's own events, which nobody takes while no run plays. Judgements."""
+
+_ENDED = {"active": False}
 BATCH_BYTES = 1_000_000  # of line protocol: about the 5,000 lines that InfluxDB recommends
 IDLE_RUN_KEPT_S = 60.0
+"""How long an idle run's parsed model is cached. A judgement of memory against parsing it again."""
+
 _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 
 
 class Batch(NamedTuple):
+    """The line protocol of consecutive messages of one run, and those that could not be read."""
+
     lines: dict[int, bytes]  # by message id
     unreadable: dict[int, str]
     last_id: int
@@ -24,7 +64,7 @@ class Batch(NamedTuple):
 
 @dataclass
 class _OpenRun:
-    """Kept between batches, since a large feeder's model and states are slow to read again."""
+    """A run's converter, cached since a large feeder's model and states are slow to read again."""
 
     run: str
     points: RunPoints
@@ -33,17 +73,19 @@ class _OpenRun:
 
 
 class Shipper:
+    """Sends a journal to a server. The cursor moves only past what the server has answered."""
+
     def __init__(
         self, journal: Journal, server: Server, on_set_aside: Callable[[str, int, str], None]
     ) -> None:
-        """`on_set_aside` is told the run, the number of messages, and the first one's reason."""
+        """`on_set_aside` is given the run, the number of messages, and the first one's reason."""
         self.cursor = Cursor(journal, server.settings.destination)
         self.messages = self.points = 0
         self._journal, self._server, self._on_set_aside = journal, server, on_set_aside
         self._open_runs: dict[str, _OpenRun] = {}  # one of each feeder
 
     def ship(self, run: str) -> Iterator[None]:
-        """Send what waits of a run, and yield after each batch. A failed server's error passes."""
+        """Send a run's waiting messages, and yield after each batch. Server errors are raised."""
         with ThreadPoolExecutor(1) as builder:
             # The first too, since malloc keeps what each thread has once needed.
             batch = builder.submit(self.batch_after, run, self.cursor.position(run)).result()
@@ -58,6 +100,7 @@ class Shipper:
                 yield
 
     def retry_set_aside(self, run: str) -> None:
+        """Send again, one by one, the messages that were rejected before."""
         for message_id, entry in self.cursor.set_aside(run):
             batch = self._batch(run, message_id - 1, [(message_id, entry)])
             if rejected := self._send(list(batch.lines.items())) | batch.unreadable:
@@ -85,7 +128,7 @@ class Shipper:
         return Batch(lines, unreadable, message_id)
 
     def _open(self, feeder: str, run: str, after_id: int) -> _OpenRun:
-        """Ready for the message that follows `after_id`."""
+        """The run's converter, ready for the message that follows `after_id`."""
         now_s = time.monotonic()
         opened = self._open_runs.get(feeder)
         if opened is None or opened.run != run:
@@ -104,7 +147,11 @@ class Shipper:
                 del self._open_runs[feeder]
 
     def _send(self, messages: Sequence[tuple[int, bytes]]) -> dict[int, str]:
-        """Returns the rejected ones, found by halving. A point written twice is stored once."""
+        """Write messages, and return those rejected, with the reasons.
+
+        They are found by bisection, which is safe since a point that is written twice is stored
+        once.
+        """
         if not messages:
             return {}
         if len(messages) > 1 and len(messages[-1][1]) >= BATCH_BYTES:  # too large to copy
@@ -120,3 +167,103 @@ class Shipper:
         self.messages += len(messages)
         self.points += body.count(b"\n")
         return {}
+
+
+class BackgroundShipping:
+    """Runs a `Shipper` in a thread, so that the live loop never waits for the database."""
+
+    def __init__(self, data_dir: Path, settings: InfluxSettings) -> None:
+        """Wrong settings are refused now. A server that is away is waited for."""
+        self.events: deque[Event] = deque(maxlen=MAX_EVENTS_WAITING)  # the recorder publishes them
+        self._data_dir, self._server = data_dir, Server(settings)
+        self._thread = threading.Thread(target=self._work, name="shipper", daemon=True)
+        self._finishing, self._abandoned = threading.Event(), threading.Event()
+        self._last_runs: Collection[str] = ()
+        self._backoff = Backoff()
+        self.fault: str | None = None
+        self._progress_s = self._not_before_s = self._next_report_s = 0.0
+        try:
+            self._server.check()
+        except UnavailableError as error:
+            self._on_failure(error)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    async def finish(self, runs: Collection[str]) -> None:
+        """Ship the rest of these runs, if the server takes them now and it does not take long."""
+        self._last_runs = runs
+        start_s = time.monotonic()
+        self._finishing.set()
+        while self._thread.is_alive():
+            stalled_s = max(start_s, self._progress_s) + STALLED_AFTER_S
+            if time.monotonic() > min(stalled_s, start_s + FINISH_WITHIN_S):
+                break
+            await asyncio.sleep(0.01)
+        self._abandoned.set()
+
+    def _work(self) -> None:
+        with Journal(self._data_dir) as journal:
+            shipper = Shipper(journal, self._server, self._report_set_aside)
+            pause_s = 0.0
+            while not self._finishing.wait(max(pause_s, self._not_before_s - time.monotonic())):
+                try:
+                    pause_s = 0.0 if self._ship_waiting_runs(shipper) else POLL_S
+                except (UnavailableError, RefusedError, sqlite3.Error) as error:
+                    if not isinstance(error, sqlite3.Error):  # the recorder reports a full disk
+                        self._on_failure(error)
+                    pause_s = self._backoff.next_s()
+            if self._abandoned.wait(max(self._not_before_s - time.monotonic(), 0.0)):
+                return
+            with suppress(UnavailableError, InputError, sqlite3.Error):  # the recorder says so
+                for run in self._last_runs:
+                    for _ in shipper.ship(run):
+                        self._on_progress()
+                        if self._abandoned.is_set():
+                            return
+
+    def _ship_waiting_runs(self, shipper: Shipper) -> bool:
+        """Ship the newest run first, as someone may be watching it. True if more is waiting."""
+        for run in reversed(shipper.cursor.waiting_runs()):
+            batches = 0
+            for _ in islice(shipper.ship(run), BATCHES_PER_RUN):
+                self._on_progress()
+                batches += 1
+                if self._finishing.is_set():
+                    return False
+            if batches == BATCHES_PER_RUN:
+                return True
+        return False
+
+    def _on_progress(self) -> None:
+        self._progress_s = time.monotonic()
+        self._backoff = Backoff()
+        if self.fault:
+            self._emit(Event(self.fault, "info", "InfluxDB takes writes again.", _ENDED))
+            self.fault = None
+
+    def _on_failure(self, error: Exception) -> None:
+        self._not_before_s = time.monotonic() + getattr(error, "retry_after_s", 0.0)
+        is_refusal = isinstance(error, RefusedError)
+        kind = "influx_refused" if is_refusal else "influx_unavailable"
+        if kind == self.fault:
+            return
+        if self.fault:
+            self.events.append(Event(self.fault, "info", "InfluxDB's answer changed.", _ENDED))
+        self.fault = kind
+        message = f"{str(error).rstrip('.')}. Messages wait in the journal."
+        self._emit(Event(kind, "alarm" if is_refusal else "warning", message, {"active": True}))
+
+    def _report_set_aside(self, run: str, count: int, reason: str) -> None:
+        # The report is itself shipped, and may be rejected in its turn.
+        if time.monotonic() >= self._next_report_s:
+            self._next_report_s = time.monotonic() + REPORT_SET_ASIDE_EVERY_S
+            message = (
+                f"{count} messages of run {run} are set aside, and the rest go on: {reason}. "
+                "`voltroom ship` tries them again."
+            )
+            self._emit(Event("influx_rejected", "alarm", message, {"count": count}))
+
+    def _emit(self, event: Event) -> None:
+        log.log(logging.INFO if event.severity == "info" else logging.WARNING, "%s", event.message)
+        self.events.append(event)

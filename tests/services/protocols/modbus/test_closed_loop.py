@@ -3,6 +3,7 @@
 import asyncio
 import runpy
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from pytest import approx
@@ -19,6 +20,7 @@ from voltroom.protocols.modbus.units import readings
 from voltroom.runtime.builder import ServiceGroup
 from voltroom.simulator.service import SimulatorService
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.simulation import Simulation
 
 MACHINE = {"id": "wind", "bus": "6", "rated_kw": 300}
 
@@ -159,6 +161,25 @@ def test_the_controller_learns_of_outages_holds_and_machines_from_registers(live
     assert (state.status, state.commander) == (("out", "on", "on"), ("own", "operator", "own"))
     for name in ("p_kw", "q_kvar"):
         assert state.extras["machines"][name] == approx(truth.extras["machines"][name])
+
+
+def test_a_control_source_that_the_map_does_not_name_reads_as_other(live, monkeypatch):
+    tables = {"pv": [plant(bus, 500) for bus in (10, 17)]}
+    feeder = live(**tables)
+    state = replace(feeder.step(), commander=("dnp3", "operator"))
+    monkeypatch.setattr(Simulation, "reported", property(lambda _: state), raising=False)
+    reader = FeederReader(
+        TcpAddress("127.0.0.1", feeder.modbus_port), scenarios.simulate(steady(**tables)).model
+    )
+
+    async def read():
+        with closing(reader):
+            state = await reader.state(await reader.header())
+            return state, await reader.inverters[0].connection.read(247, 43_000, 2)
+
+    state_read, registers = asyncio.run(read())
+    assert registers == bytes([0, 255, 0, 3])
+    assert state_read.commander == ("other", "operator")
 
 
 def test_a_separate_controller_works_over_modbus(live, voltroom):

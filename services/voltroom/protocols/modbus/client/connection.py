@@ -1,20 +1,21 @@
-"""A connection to a Modbus port or line. After any silence, the next request opens it anew."""
+"""A connection to a Modbus port or serial line. After a timeout, the next request reopens it."""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from struct import pack, unpack
+from typing import Any
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from voltroom.protocols.modbus.address import SerialLine, TcpAddress
-from voltroom.protocols.modbus.server.requests import MOST_READ
+from voltroom.protocols.modbus.server.requests import MAX_READ_COUNT
 
 _Client = AsyncModbusTcpClient | AsyncModbusSerialClient
 _GATEWAY_CODES = (10, 11)  # the gateway answers, and says that the device does not
-_WHOLE_PAIRS = MOST_READ - 1  # so that no request ends within a 32-bit value of an array
+_MAX_EVEN_COUNT = MAX_READ_COUNT - 1  # so that no request ends within a 32-bit value of an array
 
 
 class DeviceError(Exception):
@@ -22,19 +23,21 @@ class DeviceError(Exception):
 
 
 class NoResponseError(DeviceError):
-    pass
+    """The device, or the gateway's unit, did not answer in time."""
 
 
 class RefusedError(DeviceError):
-    pass
+    """The device answered with a Modbus exception, or with the wrong number of registers."""
 
 
 class Connection:
+    """Reads and writes holding registers, one request at a time. Several units may share it."""
+
     def __init__(self, address: TcpAddress | SerialLine, timeout_s: float) -> None:
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # our errors say the same, once
         self.address, self._timeout_s = address, timeout_s
         self._client: _Client | None = None
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     def close(self) -> None:
         if self._client:
@@ -42,22 +45,21 @@ class Connection:
         self._client = None
 
     async def read(self, unit: int, address: int, count: int) -> bytes:
-        data, most = b"", count if count <= MOST_READ else _WHOLE_PAIRS
-        for start in range(address, address + count, most or 1):
-            data += await self._read(unit, start, min(most, address + count - start))
+        """Read any number of registers, in as many requests as it takes."""
+        data, chunk = b"", count if count <= MAX_READ_COUNT else _MAX_EVEN_COUNT
+        for start in range(address, address + count, chunk or 1):
+            data += await self._read(unit, start, min(chunk, address + count - start))
         return data
 
     async def write(self, unit: int, address: int, data: bytes) -> None:
         values = list(unpack(f">{len(data) // 2}H", data))
-        await self._ask(
-            lambda client: client.write_registers(address, values, device_id=unit),
-            f"a write at {address}",
-        )
+        what = f"a write at {address}"
+        await self._request(lambda c: c.write_registers(address, values, device_id=unit), what)
 
     async def _read(self, unit: int, address: int, count: int) -> bytes:
         if address + count > 65_536:
             raise RefusedError(f"there is no register {address + count - 1}")
-        response = await self._ask(
+        response = await self._request(
             lambda client: client.read_holding_registers(address, count=count, device_id=unit),
             f"a read at {address}",
         )
@@ -65,8 +67,10 @@ class Connection:
             raise RefusedError(f"it gave {len(response.registers)} registers for {count}")
         return pack(f">{count}H", *response.registers)
 
-    async def _ask(self, send: Callable[[_Client], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
-        async with self._turn:
+    async def _request(
+        self, send: Callable[[_Client], Awaitable[ModbusPDU]], what: str
+    ) -> ModbusPDU:
+        async with self._lock:
             try:
                 response = await send(await self._connected())
             except (ModbusException, OSError):
@@ -84,21 +88,13 @@ class Connection:
         if self._client and self._client.connected:
             return self._client
         self.close()
-        at, timeout_s = self.address, self._timeout_s
+        at = self.address
+        options: dict[str, Any] = {"timeout": self._timeout_s, "retries": 0, "reconnect_delay": 0}
         if isinstance(at, TcpAddress):
-            self._client = AsyncModbusTcpClient(
-                at.host, port=at.port, timeout=timeout_s, retries=0, reconnect_delay=0
-            )
+            self._client = AsyncModbusTcpClient(at.host, port=at.port, **options)
         else:
-            self._client = AsyncModbusSerialClient(
-                at.device,
-                baudrate=at.baud,
-                parity=at.parity,
-                stopbits=at.stop_bits,
-                timeout=timeout_s,
-                retries=0,
-                reconnect_delay=0,
-            )
+            options |= {"baudrate": at.baud, "parity": at.parity, "stopbits": at.stop_bits}
+            self._client = AsyncModbusSerialClient(at.device, **options)
         if not await self._client.connect():
             raise ConnectionError
         return self._client

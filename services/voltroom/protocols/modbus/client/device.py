@@ -1,4 +1,4 @@
-"""A SunSpec device as a client sees it: its chain of models, read and written by point name."""
+"""A SunSpec device as a client sees it: its models, its measurements and its ratings."""
 
 import math
 from collections.abc import Mapping
@@ -7,29 +7,31 @@ from struct import unpack
 from typing import NamedTuple
 
 from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
-from voltroom.protocols.modbus.server.requests import MOST_WRITTEN
-from voltroom.protocols.modbus.sunspec import feeder_map
+from voltroom.protocols.modbus.server.requests import MAX_WRITE_COUNT
+from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER, feeder_map
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES
-from voltroom.protocols.modbus.sunspec.layout import (
-    BASE_ADDRESS,
-    END_MODEL,
-    MARKER,
-    Layout,
-    Point,
-    published_layout,
-)
+from voltroom.protocols.modbus.sunspec.layout import Layout, Point, published_layout
 from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
 
 _BASE_ADDRESSES = (BASE_ADDRESS, 0, 50_000)
+"""The three places where SunSpec allows the marker."""
+
 _METERING_MODELS = (701, 103, 102, 101, 113, 112, 111)
-_MOST_MODELS = 200
-_MOST_CURVE_POINTS = 64
+"""The models that have an inverter's measurements, in order of preference."""
+
+_MAX_MODELS = 200
+_MAX_CURVE_POINTS = 64
+"""Guards against a device that answers with nonsense. Both are generous judgements."""
+
 _CURVES_USED = 2  # the one in force, and one to edit
 
 
 class Device:
-    """Nothing but the models' places is kept between reads, so a new scale factor is seen."""
+    """One unit's chain of models, read and written by point name.
+
+    Only the models' addresses are kept between reads, so a changed scale factor is seen.
+    """
 
     def __init__(self, connection: Connection, unit: int) -> None:
         self.connection, self.unit = connection, unit
@@ -37,15 +39,16 @@ class Device:
         self._layouts: dict[int, Layout] = {}
 
     def forget(self) -> None:
-        """What answers next may be another device, or another firmware."""
+        """Discard the scan, since what answers next may be another device or firmware."""
         self.models, self._layouts = {}, {}
 
     async def scan(self) -> None:
+        """Find the address of each model, unless that is known."""
         if self.models:
             return
         address, found = await self._first_model(), dict[int, tuple[int, int]]()
         with suppress(RefusedError):  # some devices have no end marker, or only half of it
-            for _ in range(_MOST_MODELS):
+            for _ in range(_MAX_MODELS):
                 model_id, length = unpack(">HH", await self.connection.read(self.unit, address, 2))
                 if model_id in (END_MODEL, 0):
                     break
@@ -54,10 +57,11 @@ class Device:
         self.models = found
 
     def first_of(self, *model_ids: int) -> int | None:
+        """The first of these models that the device has, or None."""
         return next((model_id for model_id in model_ids if model_id in self.models), None)
 
     async def read(self, model_id: int, through: str | None = None) -> Block:
-        """The model, or its start as far as a point. The rest is "not implemented"."""
+        """Read a model, or its start up to a point. The rest reads as "not implemented"."""
         if model_id not in self.models:
             raise DeviceError(f"it has no model {model_id}")
         (address, size), layout = self.models[model_id], await self._layout(model_id)
@@ -72,23 +76,19 @@ class Device:
         return block
 
     async def update(self, block: Block, values: Mapping[str, float]) -> None:
-        """Write the values that differ from the block's. One that it lacks is left out."""
-        points, before = block.layout.points, bytes(block.data)
-        offered = [points[name] for name in values if block.get(name) is not None]
-        block.update({point.name: values[point.name] for point in offered})
-        for run in _runs(offered):
-            changed = [
-                point
-                for point in run
-                if block.registers(point.name) != before[2 * point.offset :][: 2 * point.size]
-            ]
-            if changed:
+        """Write the values that differ from the block's. Unimplemented points are skipped."""
+        points = block.layout.points
+        before = Block(block.layout, block.address, memoryview(bytes(block.data)))
+        implemented = [points[name] for name in values if block.get(name) is not None]
+        block.update({point.name: values[point.name] for point in implemented})
+        for run in _contiguous_runs(implemented):
+            if changed := [p for p in run if block.registers(p.name) != before.registers(p.name)]:
                 await self._send(block, changed[0], changed[-1])
 
     async def write(self, block: Block, values: Mapping[str, float]) -> None:
         """Write the values whatever the block holds. Neighbours go in one request."""
         block.update(values)
-        for run in _runs([block.layout.points[name] for name in values]):
+        for run in _contiguous_runs([block.layout.points[name] for name in values]):
             await self._send(block, run[0], run[-1])
 
     async def _send(self, block: Block, first: Point, last: Point) -> None:
@@ -112,21 +112,22 @@ class Device:
             layout = published_layout(model_id)
             if "NCrv" in layout.points:
                 data = await self.connection.read(self.unit, self.models[model_id][0], layout.size)
-                head = Block(layout, 0, memoryview(data))
-                if head["NPt"] > _MOST_CURVE_POINTS:
-                    raise DeviceError(f"its model {model_id} claims {head['NPt']:g} points")
-                curves = min(int(head["NCrv"]), _CURVES_USED)
-                layout = published_layout(model_id, curves, int(head["NPt"]))
+                header = Block(layout, 0, memoryview(data))
+                if header["NPt"] > _MAX_CURVE_POINTS:
+                    raise DeviceError(f"its model {model_id} claims {header['NPt']:g} points")
+                curves = min(int(header["NCrv"]), _CURVES_USED)
+                layout = published_layout(model_id, curves, int(header["NPt"]))
             self._layouts[model_id] = layout
         return self._layouts[model_id]
 
 
-def _runs(points: list[Point]) -> list[list[Point]]:
+def _contiguous_runs(points: list[Point]) -> list[list[Point]]:
+    """Group points into runs of neighbours that each fit in one write."""
     runs: list[list[Point]] = []
     for point in sorted(points, key=lambda each: each.offset):
         last = runs[-1][-1] if runs else None
         adjoins = last is not None and last.offset + last.size == point.offset
-        if adjoins and point.offset + point.size - runs[-1][0].offset <= MOST_WRITTEN:
+        if adjoins and point.offset + point.size - runs[-1][0].offset <= MAX_WRITE_COUNT:
             runs[-1].append(point)
         else:
             runs.append([point])
@@ -134,7 +135,7 @@ def _runs(points: list[Point]) -> list[list[Point]]:
 
 
 class Measured(NamedTuple):
-    """None is "not implemented", and never 0."""
+    """An inverter's measurements. One that is "not implemented" is None, and never 0."""
 
     p_kw: float | None
     q_kvar: float | None
@@ -144,6 +145,7 @@ class Measured(NamedTuple):
 
 
 async def measure(device: Device) -> Measured:
+    """Read an inverter's powers, voltage and status from whichever models it has."""
     await device.scan()
     if (model_id := device.first_of(*_METERING_MODELS)) is None:
         raise DeviceError("it has no inverter model: none of 701, 101 to 103 and 111 to 113")
@@ -163,12 +165,15 @@ async def measure(device: Device) -> Measured:
 def _status(block: Block) -> str:
     name = "InvSt" if block.layout.id == 701 else "St"
     symbols = block.layout.points[name].symbols
-    statuses = {symbols.get(shown, -1): status for status, shown in OPERATING_STATES.items()}
+    statuses = {symbols.get(symbol, -1): status for status, symbol in OPERATING_STATES.items()}
     return "on" if (value := block.get(name)) is None else statuses.get(int(value), "on")
 
 
-async def read_nameplate(device: Device, otherwise: Nameplate) -> Nameplate:
-    """The settings that its percentages refer to: a setting before a rating before `otherwise`."""
+async def read_nameplate(device: Device, fallback: Nameplate) -> Nameplate:
+    """Read the ratings that a device's percentages refer to.
+
+    A setting is preferred to a nameplate rating, and that to `fallback`.
+    """
     await device.scan()
     blocks = [await device.read(each) for each in (702, 121, 120) if each in device.models]
 
@@ -177,10 +182,10 @@ async def read_nameplate(device: Device, otherwise: Nameplate) -> Nameplate:
 
     phase_v = first("VRef")
     return Nameplate(
-        _kilo(first("WMax", "WMaxRtg", "WRtg")) or otherwise.rated_kw,
-        _kilo(first("VAMax", "VAMaxRtg", "VARtg")) or otherwise.rated_kva,
-        _kilo(first("VarMaxInj", "VarMaxInjRtg", "VArMaxQ1", "VArRtgQ1")) or otherwise.q_max_kvar,
-        first("VNom", "VNomRtg") or (phase_v and math.sqrt(3) * phase_v) or otherwise.nominal_v,
+        _kilo(first("WMax", "WMaxRtg", "WRtg")) or fallback.rated_kw,
+        _kilo(first("VAMax", "VAMaxRtg", "VARtg")) or fallback.rated_kva,
+        _kilo(first("VarMaxInj", "VarMaxInjRtg", "VArMaxQ1", "VArRtgQ1")) or fallback.q_max_kvar,
+        first("VNom", "VNomRtg") or (phase_v and math.sqrt(3) * phase_v) or fallback.nominal_v,
     )
 
 

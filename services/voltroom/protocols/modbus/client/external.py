@@ -69,9 +69,8 @@ class DevicePoller:
 
     async def serve(self, stop: asyncio.Event) -> None:
         try:
-            await first_of(
-                stop.wait(), *(job for plant in self._plants for job in plant.start_tasks())
-            )
+            tasks = [task for plant in self._plants for task in plant.start_tasks()]
+            await first_of(stop.wait(), *tasks)
             with suppress(TimeoutError):
                 async with asyncio.timeout(_RELEASE_WITHIN_S):
                     await asyncio.gather(*(plant.forward(None) for plant in self._plants))
@@ -81,9 +80,8 @@ class DevicePoller:
 
     def observe(self, state: State) -> list[Event]:
         v_pu = [float(state.terminal_v_pu[plant.k]) for plant in self._plants]
-        nominal_v = [
-            plant.nameplate.nominal_v if plant.nameplate else math.nan for plant in self._plants
-        ]
+        nameplates = [plant.nameplate for plant in self._plants]
+        nominal_v = [each.nominal_v if each else math.nan for each in nameplates]
         state.extras["external"] = {
             "id": [plant.id for plant in self._plants],
             "v_pu": v_pu,
@@ -154,10 +152,9 @@ class _ExternalPlant:
     async def _read(self) -> None:
         scale = self._settings.scale
         if self.nameplate is None:
-            from_scenario = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
-            self.nameplate = await read_nameplate(
-                self.device, from_scenario._replace(nominal_v=math.nan)
-            )
+            planned = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
+            fallback = planned._replace(nominal_v=math.nan)
+            self.nameplate = await read_nameplate(self.device, fallback)
             self._writer = self._writer or CommandWriter(self.nameplate, scale)
             self._writer.nameplate = self.nameplate
         p_kw, q_kvar, available_kw, *_ = await measure(self.device)

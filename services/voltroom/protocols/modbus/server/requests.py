@@ -1,20 +1,24 @@
-"""One Modbus request in, its response out. TCP and RTU differ only in the frame around these."""
+"""Answers Modbus requests. TCP and RTU differ only in the frame around a request."""
 
 import logging
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from struct import Struct
 from typing import Protocol
 
 log = logging.getLogger(__name__)
 
 READ_REGISTERS, WRITE_REGISTER, WRITE_REGISTERS = 3, 6, 16
-MOST_READ, MOST_WRITTEN = 125, 123
+MAX_READ_COUNT, MAX_WRITE_COUNT = 125, 123
+"""The registers that fit in one request of functions 3 and 16, whose limit is 253 bytes."""
 
 _ADDRESS_AND_COUNT = Struct(">xHH")
 
 
 class ExceptionCode(IntEnum):
+    """The Modbus exception codes that this server answers with."""
+
     ILLEGAL_FUNCTION = 1
     ILLEGAL_ADDRESS = 2
     ILLEGAL_VALUE = 3
@@ -23,18 +27,28 @@ class ExceptionCode(IntEnum):
 
 
 class RefusalError(Exception):
+    """A request that gets an exception response. Its text is the reason, for the user."""
+
     def __init__(self, code: ExceptionCode, reason: str) -> None:
         super().__init__(reason)
         self.code = code
 
 
+bad_function = partial(RefusalError, ExceptionCode.ILLEGAL_FUNCTION)
+bad_address = partial(RefusalError, ExceptionCode.ILLEGAL_ADDRESS)
+bad_value = partial(RefusalError, ExceptionCode.ILLEGAL_VALUE)
+
+
 class Unit(Protocol):
-    """Neither method may wait, so that no step can come between a request's registers."""
+    """The registers behind one unit id.
+
+    Neither method may wait, so that no step can come between a request's registers.
+    """
 
     def read(self, address: int, count: int) -> bytes: ...
 
     def write(self, address: int, data: bytes) -> None:
-        """Take all of it, or raise `RefusalError` and change nothing."""
+        """Apply the whole write, or raise `RefusalError` and change nothing."""
 
 
 class Responder:
@@ -49,7 +63,7 @@ class Responder:
         self._on_refused_write = on_refused_write
 
     def respond(self, unit_id: int, request: bytes, read_only_peer: str | None = None) -> bytes:
-        """`read_only_peer` is the client's address, if it may not write."""
+        """The response to a request. `read_only_peer` is a client's address if it may not write."""
         function = request[0]
         try:
             if (unit := self.find_unit(unit_id)) is None:
@@ -57,11 +71,9 @@ class Responder:
             if function == READ_REGISTERS:
                 return _read(unit, request)
             if function not in (WRITE_REGISTER, WRITE_REGISTERS):
-                reason = f"function {function} is not served. Use 3, 6 or 16."
-                raise RefusalError(ExceptionCode.ILLEGAL_FUNCTION, reason)
+                raise bad_function(f"function {function} is not served. Use 3, 6 or 16.")
             if read_only_peer:
-                reason = f"{read_only_peer} may only read. Name it in --modbus-writers."
-                raise RefusalError(ExceptionCode.ILLEGAL_FUNCTION, reason)
+                raise bad_function(f"{read_only_peer} may only read. Name it in --modbus-writers.")
             return _write(unit, request)
         except RefusalError as refusal:
             if function in (5, WRITE_REGISTER, 15, WRITE_REGISTERS, 22, 23):
@@ -74,8 +86,8 @@ class Responder:
 
 def _read(unit: Unit, request: bytes) -> bytes:
     address, count = _ADDRESS_AND_COUNT.unpack(request) if len(request) == 5 else (0, 0)
-    if not 1 <= count <= MOST_READ:
-        raise RefusalError(ExceptionCode.ILLEGAL_VALUE, f"read 1 to {MOST_READ} registers.")
+    if not 1 <= count <= MAX_READ_COUNT:
+        raise bad_value(f"read 1 to {MAX_READ_COUNT} registers.")
     return bytes((READ_REGISTERS, 2 * count)) + unit.read(address, count)
 
 
@@ -85,8 +97,8 @@ def _write(unit: Unit, request: bytes) -> bytes:
         data, well_formed = request[3:], len(request) == 5
     else:
         data = request[6:]
-        well_formed = 1 <= count <= MOST_WRITTEN and len(data) == 2 * count == request[5]
+        well_formed = 1 <= count <= MAX_WRITE_COUNT and len(data) == 2 * count == request[5]
     if not well_formed:
-        raise RefusalError(ExceptionCode.ILLEGAL_VALUE, "its count and its data do not agree.")
+        raise bad_value("its count and its data do not agree.")
     unit.write(address, data)
     return request[:5]

@@ -16,10 +16,18 @@ from voltroom_simulator.base.errors import InputError
 log = logging.getLogger(__name__)
 
 BROADCAST = 0
-# Far more than the standard's 3.5 characters: a USB adapter hands over a frame in bursts.
 SILENCE_S = 0.05
+"""The pause that ends a frame.
+
+It is far more than the standard's 3.5 characters, since a USB adapter delivers a frame in bursts. A
+judgement: only a frame of unknown length has to wait for it.
+"""
+
 REOPEN_S = 1.0
-_LONGEST = 264
+"""How often a lost line is tried again. A judgement."""
+
+_MAX_FRAME_BYTES = 264
+"""A write of function 16 has 9 bytes around its data, whose byte count can say 255."""
 
 
 def take_request(received: bytearray, silent: bool) -> bytes | None:
@@ -27,18 +35,18 @@ def take_request(received: bytearray, silent: bool) -> bytes | None:
     for start in range(len(received) - 3):
         function, rest = received[start + 1], len(received) - start
         if function in (15, WRITE_REGISTERS):
-            size = 9 + received[start + 6] if rest > 6 else _LONGEST
+            size = 9 + received[start + 6] if rest > 6 else _MAX_FRAME_BYTES
         elif 1 <= function <= WRITE_REGISTER:
             size = 8
         else:  # of unknown length, so only silence ends it. Over 127 is another unit's answer.
-            size = rest if silent and function < 128 else _LONGEST + rest
+            size = rest if silent and function < 128 else _MAX_FRAME_BYTES + rest
         frame = bytes(received[start : start + size])
         if size <= rest and _with_crc(frame[:-2]) == frame:
             del received[: start + size]
             return frame[:-2]
         if size > rest and start == 0 and not silent and function in (15, WRITE_REGISTERS):
             return None  # its data may look like a frame
-    del received[: len(received) if silent else -_LONGEST]
+    del received[: len(received) if silent else -_MAX_FRAME_BYTES]
     return None
 
 
@@ -47,10 +55,13 @@ def _with_crc(frame: bytes) -> bytes:
 
 
 class RtuServer:
-    """Opens the line when made. A thread listens, and the event loop answers."""
+    """Serves the first port's units on a serial line, which it opens when it is made.
+
+    A thread reads the line, and the event loop answers.
+    """
 
     def __init__(self, line: SerialLine, responder: Responder, inverter_count: int) -> None:
-        self._line, self._responder, self._inverter_count = line, responder, inverter_count
+        self.line, self._responder, self._inverter_count = line, responder, inverter_count
         try:
             self._port = serial.Serial(
                 line.device,
@@ -58,7 +69,7 @@ class RtuServer:
                 parity=line.parity,
                 stopbits=line.stop_bits,
                 timeout=max(SILENCE_S, 44 / line.baud),
-                write_timeout=1 + _LONGEST * 11 / line.baud,
+                write_timeout=1 + _MAX_FRAME_BYTES * 11 / line.baud,
                 exclusive=True,
             )
         except (OSError, ValueError) as error:
@@ -83,20 +94,20 @@ class RtuServer:
         received = bytearray()
         while not stopping.is_set():
             try:
-                heard = self._port.read(max(self._port.in_waiting, 1))
-                received += heard
-                while request := take_request(received, silent=not heard):
-                    answering = asyncio.run_coroutine_threadsafe(self._answer(request), loop)
-                    if response := answering.result():
+                data = self._port.read(max(self._port.in_waiting, 1))
+                received += data
+                while request := take_request(received, silent=not data):
+                    responding = asyncio.run_coroutine_threadsafe(self._respond(request), loop)
+                    if response := responding.result():
                         self._port.write(response)
             except OSError as error:
-                log.warning("Lost %s: %s. It will be opened again.", self._line.device, error)
+                log.warning("Lost %s: %s. It will be opened again.", self.line.device, error)
                 self._port.close()
                 while not self._port.is_open and not stopping.wait(REOPEN_S):
                     with suppress(OSError):
                         self._port.open()
 
-    async def _answer(self, frame: bytes) -> bytes | None:
+    async def _respond(self, frame: bytes) -> bytes | None:
         unit_id, request = frame[0], frame[1:]
         if unit_id == BROADCAST and request[0] in (WRITE_REGISTER, WRITE_REGISTERS):
             for inverter_id in range(1, self._inverter_count + 1):

@@ -1,6 +1,6 @@
 """Modbus TCP framing.
 
-pymodbus's server is not used: its hook is not told the client's address, on which the right to
+pymodbus's server is not used: its hook is not given the client's address, on which the right to
 write depends, and it needs every unit's registers before it starts.
 """
 
@@ -16,12 +16,18 @@ from voltroom.protocols.modbus.server.requests import Responder
 from voltroom_simulator.base.errors import InputError
 
 _HEADER = Struct(">HHHB")  # transaction, protocol, bytes that follow, unit
-_LONGEST = 260  # a little more than the standard's 254, so that too long a write gets its answer
+_MAX_LENGTH = 260
+"""A little more than the standard's 254, so that too long a write gets an exception response."""
+
 _REQUESTS_PER_TURN = 32
+"""Requests answered before the event loop gets a turn. A judgement of throughput against lag."""
 
 
 class Writers:
-    """Loopback, and the addresses or networks in a comma-separated list."""
+    """The clients that may write: loopback, and the addresses or networks in a list.
+
+    Modbus has no authentication, so a client's address is all there is to go by.
+    """
 
     def __init__(self, listed: str | None) -> None:
         self.networks = []
@@ -45,6 +51,7 @@ class Writers:
 async def serving_tcp(
     listener: socket.socket, responder: Responder, writers: Writers
 ) -> AsyncIterator[None]:
+    """Accept clients during the block, and drop them at its end."""
     # A server only answers, so it would never learn that a controller has lost its power.
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # connections inherit it
     clients: set[asyncio.Transport] = set()
@@ -61,18 +68,20 @@ async def serving_tcp(
 
 
 class _Client(asyncio.Protocol):
+    """One client's connection. It stops reading while the client does not read the responses."""
+
     def __init__(
         self, responder: Responder, writers: Writers, clients: set[asyncio.Transport]
     ) -> None:
         self._responder, self._writers, self._clients = responder, writers, clients
         self._received = bytearray()
-        self._is_reading_answers = True
+        self._can_write = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._clients.add(self._transport)
         peer = transport.get_extra_info("peername")  # None if it has already gone
-        self._read_only_peer = peer[0] if peer else "a client"
+        self._read_only_peer: str | None = peer[0] if peer else "a client"
         if peer and self._writers.include(peer[0]):
             self._read_only_peer = None
 
@@ -81,29 +90,29 @@ class _Client(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._received += data
-        self._answer()
+        self._serve_requests()
 
     def pause_writing(self) -> None:
-        self._is_reading_answers = False
+        self._can_write = False
 
     def resume_writing(self) -> None:
-        self._is_reading_answers = True
-        self._answer()
+        self._can_write = True
+        self._serve_requests()
 
-    def _answer(self) -> None:
+    def _serve_requests(self) -> None:
         """Answer a few requests, then yield: a client that floods must not make a step late."""
         received, transport = self._received, self._transport
         for _ in range(_REQUESTS_PER_TURN):
             if transport.is_closing():
                 return
-            if not self._is_reading_answers:
+            if not self._can_write:
                 transport.pause_reading()
                 return
             if len(received) < _HEADER.size:
                 transport.resume_reading()
                 return
             transaction, protocol, length, unit_id = _HEADER.unpack_from(received)
-            if protocol or not 2 <= length <= _LONGEST:  # not Modbus, or out of step for good
+            if protocol or not 2 <= length <= _MAX_LENGTH:  # not Modbus, or the framing is lost
                 transport.close()
                 return
             if len(received) < 6 + length:
@@ -114,4 +123,4 @@ class _Client(asyncio.Protocol):
             response = self._responder.respond(unit_id, request, self._read_only_peer)
             transport.write(_HEADER.pack(transaction, 0, len(response) + 1, unit_id) + response)
         transport.pause_reading()
-        asyncio.get_running_loop().call_soon(self._answer)
+        asyncio.get_running_loop().call_soon(self._serve_requests)

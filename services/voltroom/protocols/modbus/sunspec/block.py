@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 from voltroom.protocols.modbus.sunspec.layout import NUMBER_TYPES, Layout, Point
 
-_WIDEST_SCALE_FACTOR = 10
+_MAX_SCALE_FACTOR = 10
+"""A scale factor is a power of ten from −10 to 10. Any other counts as "not implemented"."""
 
 
 class MissingPointError(LookupError):
@@ -16,13 +17,17 @@ class BadSettingError(ValueError):
     """A point's value, or a curve, cannot be followed."""
 
 
-def scale_factor_for(largest: float, most: int = 32_767) -> int:
+def scale_factor_for(largest: float, high: int = 32_767) -> int:
     """The finest power of ten at which `largest` still fits a register."""
-    return max(math.ceil(math.log10(largest / most) - 1e-9), -_WIDEST_SCALE_FACTOR)
+    return max(math.ceil(math.log10(largest / high) - 1e-9), -_MAX_SCALE_FACTOR)
 
 
 class Block:
-    """A view of `data`, which starts at the model's ID. Its scale factors are read each time."""
+    """One model's registers: a view of `data`, which starts at the model's ID.
+
+    A point's value is its register times 10 to the power of its scale factor, which is read each
+    time.
+    """
 
     def __init__(self, layout: Layout, address: int, data: memoryview | None = None) -> None:
         self.layout, self.address = layout, address
@@ -33,7 +38,7 @@ class Block:
         return self.address - count < address < self.address + self.layout.size
 
     def get(self, name: str) -> float | None:
-        """None if the point, or its scale factor, is not implemented."""
+        """A point's value, or None if the point or its scale factor is not implemented."""
         point = self.layout.points.get(name)
         if point is None:
             return None
@@ -51,12 +56,12 @@ class Block:
             raise MissingPointError(f"model {self.layout.id} does not implement {name}")
         return value
 
-    def within(self, name: str, least: float, most: float) -> float:
-        """The point's value, or else `BadSettingError`."""
+    def checked_value(self, name: str, low: float = 0, high: float = math.inf) -> float:
+        """A point's value. Raises `BadSettingError` if it is missing or out of range."""
         value = self.get(name)
-        if value is None or not least <= value <= most:
+        if value is None or not low <= value <= high:
             found = '"not implemented"' if value is None else f"{value:g}"
-            allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+            allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
             raise BadSettingError(f"{name} is {found}, and must be {allowed}.")
         return value
 
@@ -67,8 +72,8 @@ class Block:
         if value is None or value != value:
             raw = kind.not_implemented
         else:
-            raw = min(max(value / self.resolution(name), kind.least), kind.most)
-            raw = raw if point.type.startswith("float") else min(round(raw), kind.most)
+            raw = min(max(value / self.resolution(name), kind.low), kind.high)
+            raw = raw if point.type.startswith("float") else min(round(raw), kind.high)
         kind.packing.pack_into(self.data, 2 * point.offset, raw)
 
     def update(self, values: Mapping[str, float | None], prefix: str = "") -> None:
@@ -86,7 +91,7 @@ class Block:
         return bytes(self.registers(name)).partition(b"\0")[0].decode(errors="ignore")
 
     def set_text(self, name: str, text: str) -> None:
-        """Cut to fit, never within a character."""
+        """Store a string. It is cut to fit, but never within a character."""
         registers = self.registers(name)
         cut = text.encode(errors="replace")[: len(registers)].decode(errors="ignore").encode()
         registers[:] = cut.ljust(len(registers), b"\0")
@@ -101,4 +106,4 @@ class Block:
             return 0
         offset = 2 * self.layout.points[point.scale_factor].offset
         (exponent,) = NUMBER_TYPES["sunssf"].packing.unpack_from(self.data, offset)
-        return exponent if abs(exponent) <= _WIDEST_SCALE_FACTOR else None
+        return exponent if abs(exponent) <= _MAX_SCALE_FACTOR else None

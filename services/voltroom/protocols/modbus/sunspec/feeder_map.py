@@ -6,7 +6,11 @@ from voltroom.protocols.modbus.sunspec.layout import layout_of
 
 FEEDER_UNIT = 247
 PLANTS_PER_PORT = 246
+"""Modbus unit ids run from 1 to 247. The feeder has the last, and inverters have the rest."""
+
 BUSES_PER_PORT = 5_000
+"""Four float32 arrays of this length fill the addresses below SunSpec's 40000."""
+
 VERSION = 1
 
 
@@ -23,12 +27,14 @@ _POINTS = [
     _point("Solved", "uint16", "0 if the power flow has no solution: its values are then NaN."),
     _point("Time", "uint64", "Simulated time since 1970, UTC.", units="ms"),
     _point("StepS", "float32", "Simulated time in a step.", units="s"),
-    _point("HeadKW", "float32", "Real power from the source.", units="kW"),
-    _point("HeadKvar", "float32", "Reactive power from the source.", units="kvar"),
-    _point("LossKW", "float32", "Real losses.", units="kW"),
-    _point("LossKvar", "float32", "Reactive losses.", units="kvar"),
-    _point("Hz", "float32", "Frequency.", units="Hz"),
-    _point("TmpAmb", "float32", "Air temperature.", units="C"),
+    _point("HeadKW", "float32", "Real power from the source.", units="kW", state="head_kw"),
+    _point(
+        "HeadKvar", "float32", "Reactive power from the source.", units="kvar", state="head_kvar"
+    ),
+    _point("LossKW", "float32", "Real losses.", units="kW", state="loss_kw"),
+    _point("LossKvar", "float32", "Reactive losses.", units="kvar", state="loss_kvar"),
+    _point("Hz", "float32", "Frequency.", units="Hz", state="frequency_hz"),
+    _point("TmpAmb", "float32", "Air temperature.", units="C", state="temp_air_c"),
     _point("NBus", "uint16", "Buses on this port."),
     _point("NPlant", "uint16", "Inverters on this port."),
     _point("NPos", "uint16", "Taps, capacitors and switches."),
@@ -37,27 +43,22 @@ _POINTS = [
     _point("Run", "string", "The run's id.", size=16),
 ]
 LAYOUT = layout_of(64_900, {"label": "Feeder", "points": _POINTS})
-# Points, and the State's name for each.
-TOTALS = {
-    "HeadKW": "head_kw",
-    "HeadKvar": "head_kvar",
-    "LossKW": "loss_kw",
-    "LossKvar": "loss_kvar",
-    "Hz": "frequency_hz",
-    "TmpAmb": "temp_air_c",
-}
+TOTALS = {point["name"]: point["state"] for point in _POINTS if "state" in point}
+"""The points that hold a field of `State`, and the field's name."""
 
 
 class Array(NamedTuple):
+    """A range of registers with one value for each bus, plant, machine or position."""
+
     name: str
     address: int
-    end: int  # of the room that it has
+    end: int  # of the addresses that are reserved for it
     dtype: str
     description: str
 
     @property
     def width(self) -> int:
-        """In registers."""
+        """The registers in one value."""
         return int(self.dtype[-1]) // 2
 
 
@@ -71,18 +72,19 @@ PLANT_BUS = Array("plant_bus", 41_000, 42_000, ">u4", "Each inverter's bus, coun
 ANALOG = Array("analog_ua", 42_000, 43_000, ">u2", "Each inverter's analogue input. 0 is none.")
 COMMANDERS = ("own", "mqtt", "modbus", "operator")
 OTHER_COMMANDER = 255
-COMMANDER = Array(
-    "commander",
-    43_000,
-    44_000,
-    ">u2",
-    "Each inverter's control source: 0 own, 1 MQTT, 2 Modbus, 3 operator, 255 any other.",
-)
-# By their names in a state's `machines` section.
+"""A control source's code is its place in `COMMANDERS`, to which names are only ever appended.
+
+A source that is not listed has this code.
+"""
+
+_CODES = "0 own, 1 MQTT, 2 Modbus, 3 operator, 255 any other"
+COMMANDER = Array("commander", 43_000, 44_000, ">u2", f"Each inverter's control source: {_CODES}.")
 BY_MACHINE = {
     "p_kw": Array("machine_kw", 44_000, 47_000, ">f4", "Each machine's real power."),
     "q_kvar": Array("machine_kvar", 47_000, 50_000, ">f4", "Each machine's reactive power."),
 }
+"""The arrays of machines, by their names in a state's `machines` section."""
+
 POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
 ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, *BY_MACHINE.values(), POSITIONS)
 
@@ -98,4 +100,5 @@ def commander_name(code: int) -> str:
 
 
 def array_at(address: int) -> Array | None:
+    """The array whose range holds this address, or None."""
     return next((array for array in ARRAYS if array.address <= address < array.end), None)

@@ -1,9 +1,14 @@
-"""The inverter functions that can be switched on and timed, and the points of each."""
+"""An inverter's control functions and operating states, in SunSpec's terms."""
 
 from typing import NamedTuple
 
+W_MAX_PCT, VAR_MAX_PCT, VAR_AVAILABLE_PCT, VA_MAX_PCT, VARS = range(5)
+"""The values of `DeptRef` and `VarSetMod`: the rating that a percentage refers to, or vars."""
+
 
 class Function(NamedTuple):
+    """A control function that can be enabled and timed, and where its points are."""
+
     name: str
     model: int
     stem: str  # starts the name of each of its points, such as "VarSet" in "VarSetEna"
@@ -14,10 +19,12 @@ class Function(NamedTuple):
 
     @property
     def enable(self) -> str:
+        """The name of the point that switches it on."""
         return "Conn" if self.model == 123 else f"{self.stem}Ena"
 
     @property
     def timer(self) -> str:
+        """The name of the point that holds its reversion time."""
         return "Conn_RvrtTms" if self.model == 123 else f"{self.stem}RvrtTms"
 
 
@@ -42,11 +49,16 @@ BY_MODE = {
     "power_factor": POWER_FACTOR,
     "q_kvar": FIXED_VAR,
 }
+"""The function for each reactive mode of a `PlantCommand` that SunSpec can carry."""
+
 COMMANDING = (*REACTIVE, POWER_LIMIT, FIXED_WATT, VOLT_WATT, CONNECTION)
 
 
 def functions_written(model_id: int, names: list[str]) -> list[Function]:
-    """Editing a stored curve touches no function: it does nothing until it is adopted."""
+    """The functions that a write to these points commands.
+
+    Editing a stored curve commands none, since a curve does nothing until it is adopted.
+    """
     names = [name for name in names if not name.startswith(("Crv[", "Ctl[", "curve["))]
 
     def is_written(function: Function) -> bool:
@@ -64,3 +76,4 @@ OPERATING_STATES = {
     "momentary_cessation": "STANDBY",
     "out": "OFF",
 }
+"""SunSpec's operating state for each status of a plant that is not on."""

@@ -3,20 +3,18 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from struct import Struct
 from typing import Any, NamedTuple
 
-BASE_ADDRESS = 40_000
-MARKER = b"SunS"
-END_MODEL = 0xFFFF
-
 
 class NumberType(NamedTuple):
+    """How a SunSpec type is packed, its range, and the value that means "not implemented"."""
+
     packing: Struct
-    least: float
-    most: float
+    low: float
+    high: float
     not_implemented: float
 
 
@@ -47,6 +45,8 @@ NUMBER_TYPES = {
 
 @dataclass(frozen=True, slots=True)
 class Point:
+    """One named value of a model."""
+
     name: str  # with its groups, counted from 1: "Crv[2].Pt[1].V"
     offset: int  # in registers, from the model's ID
     size: int
@@ -60,25 +60,35 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """A model's points, with its repeating groups written out."""
+
     id: int
     label: str
     points: Mapping[str, Point]
     size: int  # with the ID and the length
 
-    @property
+    @cached_property
     def blank(self) -> bytes:
         """The model with its header, and every point "not implemented"."""
-        return _blank(self)
+        data = bytearray(2 * self.size)
+        for point in self.points.values():
+            if kind := NUMBER_TYPES.get(point.type):
+                kind.packing.pack_into(data, 2 * point.offset, kind.not_implemented)
+        return Struct(">HH").pack(self.id, self.size - 2) + data[4:]
 
 
 @cache
 def published_layout(model_id: int, curves: int = 0, points: int = 0) -> Layout:
-    """`curves` and `points` are the counts of the outer and the inner repeating groups."""
+    """The layout of a standard model, from the definition that pysunspec2 ships.
+
+    `curves` and `points` are the counts of the outer and the inner repeating groups.
+    """
     text = (files("sunspec2") / "models" / "json" / f"model_{model_id}.json").read_text("utf-8")
     return layout_of(model_id, json.loads(text)["group"], curves, points)
 
 
 def layout_of(model_id: int, group: Mapping[str, Any], curves: int = 0, points: int = 0) -> Layout:
+    """The layout of a model that is defined in SunSpec's JSON form."""
     placed, offset = {}, 0
     for name, point in _flattened(group, "", curves, points):
         size = point.get("size") or NUMBER_TYPES[point["type"]].packing.size // 2
@@ -109,14 +119,3 @@ def _flattened(
             continue
         for index in range(1, 1 + (points if inner["count"] == "NPt" else curves)):
             yield from _flattened(inner, f"{name}[{index}].", curves, points)
-
-
-@cache
-def _blank(layout: Layout) -> bytes:
-    data = bytearray(2 * layout.size)
-    for point in layout.points.values():
-        if point.type in NUMBER_TYPES:
-            kind = NUMBER_TYPES[point.type]
-            kind.packing.pack_into(data, 2 * point.offset, kind.not_implemented)
-    Struct(">HH").pack_into(data, 0, layout.id, layout.size - 2)
-    return bytes(data)

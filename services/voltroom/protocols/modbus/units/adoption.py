@@ -1,22 +1,22 @@
-"""Stored curves. The first is the one in force, and changes only by adopting another."""
+"""Stored curves. Curve 1 is in force and read-only: a client edits another and has it adopted."""
 
 from collections.abc import Callable
 from functools import cache
 
+from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
 from voltroom.protocols.modbus.sunspec.curves import prefix
 from voltroom.protocols.modbus.sunspec.layout import Layout
-from voltroom.protocols.modbus.units.chain import bad_value
 
 COMPLETED, FAILED = 1, 2
+"""The values of `AdptCrvRslt`."""
 
-Check = Callable[
-    [Block, int], object
-]  # raises `BadSettingError` for a stored curve that is no good
+Check = Callable[[Block, int], object]
+"""Given a model and an index, it raises `BadSettingError` if that stored curve is invalid."""
 
 
-def _named(block: Block, name: str) -> str:
-    """Model 711 calls its sets controls, and the trip models count curve sets."""
+def _point_name(block: Block, name: str) -> str:
+    """A point's name in this model: 711 has controls, and the trip models have curve sets."""
     if name == "NCrv" and "NCrvSet" in block.layout.points:
         return "NCrvSet"
     return name.replace("Crv", "Ctl") if block.layout.id == 711 else name
@@ -24,55 +24,67 @@ def _named(block: Block, name: str) -> str:
 
 def prepare_stored(block: Block, count: int) -> None:
     """Start each stored curve as a copy of the first, which must be filled in already."""
-    block.update({_named(block, "NCrv"): count, _named(block, "AdptCrvReq"): 0})
-    block[_named(block, "AdptCrvRslt")] = COMPLETED
+    block.update({_point_name(block, "NCrv"): count, _point_name(block, "AdptCrvReq"): 0})
+    block[_point_name(block, "AdptCrvRslt")] = COMPLETED
     block[prefix(block, 1) + "ReadOnly"] = 1
     for index in range(2, count + 1):
-        copy_curve(block, 1, block, index)
+        _copy_curve(block, 1, block, index)
     if "RvrtTms" in block.layout.points:
-        block.update({"RvrtTms": 0, "RvrtRem": 0, _named(block, "RvrtCrv"): 0})
+        block.update({"RvrtTms": 0, "RvrtRem": 0, _point_name(block, "RvrtCrv"): 0})
 
 
-def copy_curve(source: Block, source_index: int, target: Block, target_index: int) -> None:
-    registers = source.registers(*_ends(source.layout, prefix(source, source_index)))
-    target.registers(*_ends(target.layout, prefix(target, target_index)))[:] = registers
+def _copy_curve(source: Block, source_index: int, target: Block, target_index: int) -> None:
+    _curve_registers(target, target_index)[:] = _curve_registers(source, source_index)
     target[prefix(target, target_index) + "ReadOnly"] = target_index == 1
 
 
+def _curve_registers(block: Block, index: int) -> memoryview:
+    return block.registers(*_first_and_last_point(block.layout, prefix(block, index)))
+
+
 @cache
-def _ends(layout: Layout, group: str) -> tuple[str, str]:
+def _first_and_last_point(layout: Layout, group: str) -> tuple[str, str]:
     names = [name for name in layout.points if name.startswith(group)]
     return names[0], names[-1]
 
 
 def reversion_curve(block: Block) -> int:
-    return _index(block, "RvrtCrv")
+    """The index of the curve to adopt when the timer runs out, or 0 for none."""
+    return _curve_index(block, "RvrtCrv")
 
 
 def adopt_requested(block: Block, check: Check) -> str | None:
     """Adopt the curve that a client has just asked for, if any. Returns why it failed."""
     if "RvrtTms" in block.layout.points:
         reversion_curve(block)
-    if not (index := _index(block, "AdptCrvReq")):
+    if not (index := _curve_index(block, "AdptCrvReq")):
         return None
-    block[_named(block, "AdptCrvReq")] = 0
-    return adopt(block, index, check)
+    block[_point_name(block, "AdptCrvReq")] = 0
+    return _adopt(block, index, check)
 
 
-def adopt(block: Block, index: int, check: Check) -> str | None:
+def revert(block: Block, at_start: Block, check: Check) -> str | None:
+    """Adopt the curve named in `RvrtCrv`, or else the one at the start. Returns why it failed."""
+    if index := reversion_curve(block):
+        return _adopt(block, index, check)
+    _copy_curve(at_start, 1, block, 1)
+    return None
+
+
+def _adopt(block: Block, index: int, check: Check) -> str | None:
     try:
         if index > 1:
             check(block, index)
     except BadSettingError as error:
-        block[_named(block, "AdptCrvRslt")] = FAILED
+        block[_point_name(block, "AdptCrvRslt")] = FAILED
         return f"curve {index} of model {block.layout.id} was not adopted: {error}"
-    copy_curve(block, index, block, 1)
-    block[_named(block, "AdptCrvRslt")] = COMPLETED
+    _copy_curve(block, index, block, 1)
+    block[_point_name(block, "AdptCrvRslt")] = COMPLETED
     return None
 
 
-def _index(block: Block, name: str) -> int:
-    name, count = _named(block, name), block[_named(block, "NCrv")]
+def _curve_index(block: Block, name: str) -> int:
+    name, count = _point_name(block, name), block[_point_name(block, "NCrv")]
     if (index := block.get(name)) is None or index > count:
         raise bad_value(f"{block.layout.id}.{name} is 0, or a curve from 1 to {count:g}.")
     return int(index)

@@ -3,28 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
-from voltroom.protocols.modbus.server.requests import ExceptionCode, RefusalError
+from voltroom.protocols.modbus.server.requests import RefusalError, bad_address, bad_value
+from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER
 from voltroom.protocols.modbus.sunspec.block import Block
-from voltroom.protocols.modbus.sunspec.layout import (
-    BASE_ADDRESS,
-    MARKER,
-    NUMBER_TYPES,
-    Layout,
-    Point,
-)
+from voltroom.protocols.modbus.sunspec.layout import NUMBER_TYPES, Layout, Point
 
-_END = b"\xff\xff\0\0"
-
-
-def bad_value(reason: str) -> RefusalError:
-    return RefusalError(ExceptionCode.ILLEGAL_VALUE, reason)
-
-
-def bad_address(reason: str) -> RefusalError:
-    return RefusalError(ExceptionCode.ILLEGAL_ADDRESS, reason)
+_END = END_MODEL.to_bytes(2) + bytes(2)  # a model of length 0
 
 
 class Chain:
+    """A device's register image, with a `Block` for each model, and the rules for writing to it."""
+
     def __init__(self, layouts: Sequence[Layout]) -> None:
         self.image = bytearray(MARKER + b"".join(each.blank for each in layouts) + _END)
         self.blocks: dict[int, Block] = {}
@@ -40,7 +29,11 @@ class Chain:
         return self.blocks[model_id]
 
     def seal(self, is_fixed: Callable[[int, str], bool]) -> None:
-        """From now on a client may write the RW points that have a value, except fixed ones."""
+        """Record the starting values, and open the chain to writes.
+
+        A client may then write each RW point that has a value now, unless `is_fixed` says
+        otherwise.
+        """
         self._at_start, self._is_fixed = bytes(self.image), is_fixed
 
     def at_start(self, model_id: int) -> Block:
@@ -57,11 +50,12 @@ class Chain:
     def read(self, address: int, count: int) -> bytes:
         start = 2 * (address - BASE_ADDRESS)
         if start < 0 or start + 2 * count > len(self.image):
-            raise bad_address(f"the registers are {BASE_ADDRESS} to {self._last_address}.")
+            last = BASE_ADDRESS + len(self.image) // 2 - 1
+            raise bad_address(f"the registers are {BASE_ADDRESS} to {last}.")
         return bytes(self.image[start : start + 2 * count])
 
     def write(self, address: int, data: bytes) -> tuple[Block, list[str]]:
-        """Put a client's registers in place, and name the points. If refused, none is stored."""
+        """Store a client's write, and return its model and points. A refused one stores nothing."""
         block = self._block_at(address)
         start = 2 * (address - block.address)
         written, refused = [], None
@@ -70,7 +64,7 @@ class Chain:
             if self.is_writable(block.layout.id, point):
                 written.append(point)
             elif point.writable and data[at : at + 2 * point.size] == block.registers(point.name):
-                refused = point  # one that we lack may be written back as it was, among others
+                refused = point  # allowed only among others, and only with its present value
             else:
                 raise _read_only(block, point)
         if refused and not written:
@@ -80,10 +74,6 @@ class Chain:
         block.data[start : start + len(data)] = data
         return block, [point.name for point in written]
 
-    @property
-    def _last_address(self) -> int:
-        return BASE_ADDRESS + len(self.image) // 2 - 1
-
     def _block_at(self, address: int) -> Block:
         for block in self.blocks.values():
             if block.overlaps(address):
@@ -92,6 +82,7 @@ class Chain:
 
 
 def _whole_points(block: Block, address: int, count: int) -> Iterator[Point]:
+    """The points that a write covers. It is refused if it covers only part of one."""
     offset = address - block.address
     end, by_offset = offset + count, _points_by_offset(block.layout)
     while offset < end:

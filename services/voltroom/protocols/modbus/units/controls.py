@@ -1,19 +1,15 @@
-"""Models 704, 705, 706 and 712: taking a client's writes, switching modes, and reverting."""
+"""The control functions of models 704, 705, 706 and 712, and the plant command that they give."""
 
 from typing import Any
 
+from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import (
-    VAR_AVAILABLE_PCT,
-    VAR_MAX_PCT,
-    VARS,
-    Nameplate,
-)
+from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, percent_of
 from voltroom.protocols.modbus.units import adoption, legacy
-from voltroom.protocols.modbus.units.chain import Chain, bad_value
+from voltroom.protocols.modbus.units.chain import Chain
 from voltroom.protocols.modbus.units.readings import power_scale_factor
 from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import (
@@ -25,15 +21,19 @@ from voltroom_simulator.model.setpoints import (
     ieee1547_default,
 )
 
-# The points of each function of model 704 that take their "Rvrt" twin's value when time runs out.
-_REVERTING = {
+_REVERSION_POINTS = {
     f.POWER_FACTOR: {"PFWInj.PF": "PFWInjRvrt.PF", "PFWInj.Ext": "PFWInjRvrt.Ext"},
     f.FIXED_VAR: {"VarSet": "VarSetRvrt", "VarSetPct": "VarSetPctRvrt"},
     f.POWER_LIMIT: {"WMaxLimPct": "WMaxLimPctRvrt"},
     f.FIXED_WATT: {"WSet": "WSetRvrt", "WSetPct": "WSetPctRvrt"},
 }
+"""For each function of model 704, its points, and those whose values they take at a timeout."""
+
 CURVES, POINTS = 3, 10
+"""The stored curves of each model, and the points in each. They fix the published addresses."""
+
 OWN_MODE = Function("a mode that SunSpec has no model for", 0, "")
+"""Stands for a plant's own reactive mode where SunSpec has none like it, such as cos φ(U)."""
 
 _UNDER_EXCITED = _WATTS = 1
 _WATT_VAR_RESPONSE_S = 0.0  # model 712 has no response time
@@ -43,32 +43,36 @@ Fields = dict[str, Any]
 
 
 class Controls:
-    """The registers start as the plant's own settings. What is left so is followed exactly."""
+    """One inverter's control registers, which start as the plant's own settings.
+
+    A function whose registers are unchanged keeps the plant's exact settings, without the
+    registers' rounding.
+    """
 
     def __init__(self, chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
         self._chain, self._nameplate = chain, nameplate
         self._own = own.model_copy(update=dict(ProtectionSettings()))
-        # The last one rules. Those before it are suspended, and read as disabled.
+        # The last reactive mode is in force. The others are suspended, and read as disabled.
         self.modes = _own_modes(own)
         self.analog_ma: float | None = None
         _store_setpoints(chain, nameplate, own)
         _store_curves(chain, nameplate, own)
         self._store_modes()
-        for function, twins in _REVERTING.items():
-            twins = twins | {function.enable: f"{function.stem}EnaRvrt"}
-            chain[704].update({twin: chain[704][name] for name, twin in twins.items()})
+        for function, pairs in _REVERSION_POINTS.items():
+            pairs = pairs | {function.enable: f"{function.stem}EnaRvrt"}
+            chain[704].update({reversion: chain[704][name] for name, reversion in pairs.items()})
             chain[704].update({"RvrtTms": 0, "RvrtRem": 0}, function.stem)
         legacy.prepare(chain, nameplate, POINTS, connected=own.connected is not False)
-        self._at_start = self._settings()
+        self._at_start = self._command_fields()
 
     def omit_own_reactive_mode(self) -> None:
-        """An SMA preset adds its own reactive function, and would remark on being sent it."""
+        """Leave the plant's own mode out of commands, since an SMA preset adds it itself."""
         self._own = self._own.model_copy(update=dict.fromkeys(REACTIVE_MODES))
 
     def command(self) -> PlantCommand | None:
-        """None while the registers hold the plant's own settings."""
+        """The command that the registers ask for, or None if they hold the plant's own."""
         changed: Fields = {}
-        for now, at_start in zip(self._settings(), self._at_start, strict=True):
+        for now, at_start in zip(self._command_fields(), self._at_start, strict=True):
             if now != at_start:
                 changed |= now
         return self._own.model_copy(update=changed) if changed else None
@@ -82,24 +86,23 @@ class Controls:
             self._check_setpoints(names)
         else:
             failure = adoption.adopt_requested(block, curves.read_curve)
-        self._switch_modes(
-            [each for each in written if each in f.REACTIVE and each.enable in names]
-        )
+        switched = [each for each in written if each in f.REACTIVE and each.enable in names]
+        self._switch_modes(switched)
         legacy.mirror(self._chain, self._nameplate, written if block.layout.id >= 700 else [])
         return failure
 
     def revert(self, function: Function) -> str | None:
+        """Apply a function's reversion settings. Returns why an adoption failed, if one did."""
         block, at_start = self._chain[function.model], self._chain.at_start(function.model)
         failure, enabled = None, at_start[function.enable]
         if function.model == 704:
-            block.update({name: block[twin] for name, twin in _REVERTING[function].items()})
+            for name, reversion in _REVERSION_POINTS[function].items():
+                block[name] = block[reversion]
             enabled = block[f"{function.stem}EnaRvrt"]
         elif function != f.CONNECTION:
-            if index := adoption.reversion_curve(block):
-                failure = adoption.adopt(block, index, curves.read_curve)
+            if adoption.reversion_curve(block):
                 enabled = function in self.modes or block["Ena"]
-            else:
-                adoption.copy_curve(at_start, 1, block, 1)
+            failure = adoption.revert(block, at_start, curves.read_curve)
         if function not in f.REACTIVE:
             block[function.enable] = enabled
         elif not enabled:
@@ -111,6 +114,7 @@ class Controls:
         return failure
 
     def _switch_modes(self, written: list[Function]) -> None:
+        """Put a newly enabled reactive mode in force, and drop those that were disabled."""
         asked = [each for each in written if self._chain[each.model][each.enable]]
         newly = [each for each in asked if [each] != self.modes[-1:]]
         if len(newly) > 1:
@@ -132,16 +136,16 @@ class Controls:
             "WSetPct": (0, 100),
             "VarSet": (-1000 * nameplate.rated_kva, 1000 * nameplate.rated_kva),
             "VarSetPct": (-100, 100),
-            "VarSetPri": (curves.KEEP_P, curves.KEEP_Q),
+            "VarSetPri": (curves.P_PRIORITY, curves.Q_PRIORITY),
         }
         for name in names:
-            least, most = limits.get(name.replace("Rvrt", ""), (0, float("inf")))
+            low, high = limits.get(name.replace("Rvrt", ""), (0, float("inf")))
             # A client knows the ratings only as the registers round them.
-            allowance = 10.0 ** power_scale_factor(nameplate) if abs(most) > 100 else 0
-            block.within(name, least and least - allowance, most + allowance)
+            allowance = 10.0 ** power_scale_factor(nameplate) if abs(high) > 100 else 0
+            block.checked_value(name, low and low - allowance, high + allowance)
 
-    def _settings(self) -> list[Fields]:
-        """One entry for each function that can differ from the plant's own."""
+    def _command_fields(self) -> list[Fields]:
+        """The fields of a command that the registers give, with one entry for each function."""
         chain, nameplate = self._chain, self._nameplate
         return [
             _reactive(chain, nameplate, self.modes[-1] if self.modes else None),
@@ -154,27 +158,33 @@ class Controls:
 
 
 def _own_modes(own: PlantCommand) -> list[Function]:
-    ruling = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
-    return [f.BY_MODE.get(ruling, OWN_MODE)] if ruling else []
+    mode = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
+    return [f.BY_MODE.get(mode, OWN_MODE)] if mode else []
 
 
 def _store_setpoints(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
+    """Fill in model 704 from the plant's own settings."""
     block = chain[704]
-    fine = power_scale_factor(nameplate) - 2
+    scale_factor = power_scale_factor(nameplate) - 2
     block.update(dict.fromkeys(("WMaxLimPct_SF", "WSetPct_SF", "VarSetPct_SF"), -2))
-    block.update({"PF_SF": -4, "WSet_SF": fine, "VarSet_SF": fine})
+    block.update({"PF_SF": -4, "WSet_SF": scale_factor, "VarSet_SF": scale_factor})
     power_factor, q_kvar = own.power_factor or 1.0, own.q_kvar or 0.0
     block.update({"PFWInj.PF": abs(power_factor), "PFWInj.Ext": power_factor < 0})
-    block.update({"VarSetMod": VARS if q_kvar else VAR_MAX_PCT, "VarSet": 1000 * q_kvar})
-    block["VarSetPct"] = _pct(q_kvar, nameplate.q_max_kvar, -100)
+    block.update({"VarSetMod": f.VARS if q_kvar else f.VAR_MAX_PCT, "VarSet": 1000 * q_kvar})
+    block["VarSetPct"] = percent_of(q_kvar, nameplate.q_max_kvar)
     block["VarSetPri"] = own.priority == "q"
     limit_kw = nameplate.rated_kw if own.p_limit_kw is None else own.p_limit_kw
     block["WMaxLimPctEna"] = own.p_limit_kw is not None
-    block["WMaxLimPct"] = _pct(limit_kw, nameplate.rated_kw, 0)
+    block["WMaxLimPct"] = percent_of(limit_kw, nameplate.rated_kw, 0)
     block.update({"WSetEna": 0, "WSetMod": 0, "WSet": 1000 * nameplate.rated_kw, "WSetPct": 100})
 
 
 def _store_curves(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
+    """Fill in models 705, 706 and 712 from the plant's own curves.
+
+    A curve that the plant lacks is IEEE 1547-2018's default for category B, disabled. For Q(P) that
+    is Q = 0, 0 and −0.44 S at P = 0.2, 0.5 and 1 of the rating.
+    """
     q_kvar = min(0.44 * nameplate.rated_kva, nameplate.q_max_kvar)
     p_kw = 0.2 * nameplate.rated_kw, 0.5 * nameplate.rated_kw, nameplate.rated_kw
     standard = ieee1547_default(
@@ -192,25 +202,20 @@ def _store_curves(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None
         if curve is None or len(set(curve.x_pct)) < 2:
             curve = curves.curve_of(model_id, standard, nameplate)
         assert curve
-        block.update(curves.curve_points(block, 1, _thinned(curve)))
+        block.update(curves.curve_points(block, 1, _downsampled(curve)))
         adoption.prepare_stored(block, CURVES)
     chain[706]["Ena"] = own.volt_watt is not None
 
 
-def _pct(value: float, base: float, least_pct: float) -> float:
-    return min(max(100 * value / base, least_pct), 100) if base else 0.0
-
-
-def _thinned(curve: curves.Curve) -> curves.Curve:
-    """For show, where a plant's own curve has more points than the model or lies beyond it."""
-    count = len(curve.x_pct)
-    kept = sorted({round(n * (count - 1) / (POINTS - 1)) for n in range(POINTS)})
-    return curve._replace(
-        x_pct=[curve.x_pct[n] for n in kept], y_pct=[curve.y_pct[n] for n in kept]
-    )
+def _downsampled(curve: curves.Curve) -> curves.Curve:
+    """The curve with at most `POINTS` points, to display a plant's own that has more."""
+    x_pct, y_pct = curve.x_pct, curve.y_pct
+    kept = sorted({round(n * (len(x_pct) - 1) / (POINTS - 1)) for n in range(POINTS)})
+    return curve._replace(x_pct=[x_pct[n] for n in kept], y_pct=[y_pct[n] for n in kept])
 
 
 def _power_limit(chain: Chain, nameplate: Nameplate) -> Fields:
+    """The lower of the enabled power limit (`WMaxLimPct`) and fixed power (`WSet`)."""
     block, limits_kw = chain[704], []
     if block["WMaxLimPctEna"]:
         limits_kw.append(block["WMaxLimPct"] / 100 * nameplate.rated_kw)
@@ -222,7 +227,7 @@ def _power_limit(chain: Chain, nameplate: Nameplate) -> Fields:
 
 
 def _reactive(chain: Chain, nameplate: Nameplate, mode: Function | None) -> Fields:
-    """`mode` is the one that rules. The fields of all others are None."""
+    """The reactive fields for the mode in force. With no mode, Q is 0."""
     block, fields = chain[704], dict.fromkeys(_REACTIVE_FIELDS)
     if mode is None:
         return fields | {"q_kvar": 0.0}
@@ -234,13 +239,13 @@ def _reactive(chain: Chain, nameplate: Nameplate, mode: Function | None) -> Fiel
     if mode == f.FIXED_VAR:
         reference, priority = block["VarSetMod"], block["VarSetPri"]
         q_kvar = block["VarSetPct"] / 100 * nameplate.kvar_at_100_pct(reference)
-        fields["q_kvar"] = block["VarSet"] / 1000 if reference == VARS else q_kvar
+        fields["q_kvar"] = block["VarSet"] / 1000 if reference == f.VARS else q_kvar
     else:
         curve = curves.read_curve(chain[mode.model], 1)
         reference, priority = curve.reference, curve.priority
         fields |= _reactive_curve(nameplate, mode, curve)
-    fields["q_of_available"] = reference == VAR_AVAILABLE_PCT or None
-    return fields | {"priority": "q" if priority == curves.KEEP_Q else "p"}
+    fields["q_of_available"] = reference == f.VAR_AVAILABLE_PCT or None
+    return fields | {"priority": "q" if priority == curves.Q_PRIORITY else "p"}
 
 
 def _reactive_curve(nameplate: Nameplate, mode: Function, curve: curves.Curve) -> Fields:
@@ -260,12 +265,13 @@ def _reactive_curve(nameplate: Nameplate, mode: Function, curve: curves.Curve) -
 
 
 def _volt_watt(chain: Chain, nameplate: Nameplate) -> Fields:
+    """The P(U) fields, from the curve in force in model 706."""
     if not chain[706]["Ena"]:
         return {"volt_watt": None, "p_of_available": None}
     curve = curves.read_curve(chain[706], 1)
-    followed = VoltWatt(
+    volt_watt_curve = VoltWatt(
         v_pu=tuple(x / 100 for x in curve.x_pct),
         p_kw=tuple(max(y, 0) / 100 * nameplate.rated_kw for y in curve.y_pct),
         response_s=curve.response_s,
     )
-    return {"volt_watt": followed, "p_of_available": bool(curve.reference) or None}
+    return {"volt_watt": volt_watt_curve, "p_of_available": bool(curve.reference) or None}

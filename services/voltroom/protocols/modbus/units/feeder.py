@@ -5,10 +5,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from voltroom.protocols.modbus.server.requests import bad_address, bad_value
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.feeder_map import BUSES_PER_PORT, PLANTS_PER_PORT, Array
 from voltroom.protocols.modbus.sunspec.layout import published_layout
-from voltroom.protocols.modbus.units.chain import Chain, bad_address, bad_value
+from voltroom.protocols.modbus.units.chain import Chain
+from voltroom.protocols.modbus.units.inverter import InverterUnit
 from voltroom.protocols.modbus.units.readings import store_identity
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.state import State
@@ -47,17 +49,15 @@ class FeederUnit:
         simulation: Simulation,
         stepper: Stepper,
         page: Page,
-        set_analog_ma: Callable[[int, float | None], None],
+        inverter: Callable[[int], InverterUnit],
     ) -> None:
-        self._simulation, self._stepper, self._set_analog_ma = simulation, stepper, set_analog_ma
+        self._simulation, self._stepper, self._inverter = simulation, stepper, inverter
         model, scenario = simulation.model, simulation.scenario
         self._buses = slice(page.number * BUSES_PER_PORT, (page.number + 1) * BUSES_PER_PORT)
         self._plants = slice(page.number * PLANTS_PER_PORT, (page.number + 1) * PLANTS_PER_PORT)
         self._analog_ua = np.zeros(len(model.plants.ids[self._plants]), np.uint16)
-        self.chain = Chain([published_layout(1), feeder_map.LAYOUT])
-        store_identity(
-            self.chain[1], "Simulated feeder", scenario.feeder_name, feeder_map.FEEDER_UNIT
-        )
+        self.chain = chain = Chain([published_layout(1), feeder_map.LAYOUT])
+        store_identity(chain[1], "Simulated feeder", scenario.feeder_name, feeder_map.FEEDER_UNIT)
         self._block = block = self.chain[feeder_map.LAYOUT.id]
         block.set_text("Run", stepper.run_id)
         block.update({"Ver": feeder_map.VERSION, "StepS": model.step_s, "Ack": 0})
@@ -89,7 +89,7 @@ class FeederUnit:
             raise bad_value(f"{array.name} is in µA, up to {_MAX_MICROAMPS}.")
         for place, value in enumerate(microamps.tolist(), address - array.address):
             self._analog_ua[place] = value
-            self._set_analog_ma(self._plants.start + place, value / 1000 or None)
+            self._inverter(self._plants.start + place).set_analog(value / 1000 or None)
 
     def _acknowledge(self, address: int, data: bytes) -> None:
         """Handle a write to `Ack`, with which a controller lets a lockstep run go on."""

@@ -10,14 +10,15 @@ from functools import cache
 
 from pydantic import ValidationError
 
-from voltroom.protocols.modbus.server.requests import ExceptionCode, RefusalError
+from voltroom.protocols.modbus.server.requests import bad_function, bad_value
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
+from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
 from voltroom.protocols.modbus.sunspec.functions import Function
 from voltroom.protocols.modbus.sunspec.layout import Layout, published_layout
 from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
 from voltroom.protocols.modbus.units import controls, legacy, protection, readings
-from voltroom.protocols.modbus.units.chain import Chain, bad_value
+from voltroom.protocols.modbus.units.chain import Chain
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.model.events import Event
@@ -52,12 +53,7 @@ class InverterUnit:
     """The registers of plant `k`, and the reversion timers of its functions."""
 
     def __init__(
-        self,
-        simulation: Simulation,
-        k: int,
-        unit_id: int,
-        summed_kw: FloatArray,
-        report: Callable[[Event], None],
+        self, simulation: Simulation, k: int, summed_kw: FloatArray, report: Callable[[Event], None]
     ) -> None:
         """`summed_kw` is each plant's power summed over the steps. The caller updates it."""
         self._simulation, self._k, self._summed_kw, self._report = simulation, k, summed_kw, report
@@ -65,26 +61,23 @@ class InverterUnit:
         self.plant_id, nominal_hz = model.plants.ids[k], simulation.scenario.frequency_hz
         self._nameplate = nameplate = nameplate_of(model, k)
         self.chain = chain = Chain(inverter_layouts())
+        unit_id = k % PLANTS_PER_PORT + 1
         readings.store_identity(chain[1], "Simulated inverter", self.plant_id, unit_id)
         readings.store_ratings(chain, nameplate, nominal_hz)
-        self._protection_settings, self._revision = fleet.standing(k), fleet.revision
-        self._protection = protection.Protection(
-            chain, nameplate, nominal_hz, self._protection_settings
-        )
+        self._settings, self._revision = fleet.standing(k), fleet.revision
+        self._protection = protection.Protection(chain, nameplate, nominal_hz, self._settings)
         self._controls = controls.Controls(chain, nameplate, fleet.own(k))
         if simulation.scenario.pv[k].sma:
             self._controls.omit_own_reactive_mode()
         chain.seal(_is_fixed)
         self.command: PlantCommand | None = None
         self.deadlines_s: dict[Function, float] = {}  # in simulated time
-        self._measurement_blocks = [
-            (chain[model_id], store) for model_id, store in readings.MEASUREMENT_MODELS.items()
-        ]
         self._refreshed_steps: dict[Block, int] = {}
 
     def read(self, address: int, count: int) -> bytes:
         step = self._simulation.state.step
-        for block, store in self._measurement_blocks:
+        for model_id, store in readings.MEASUREMENT_MODELS.items():
+            block = self.chain[model_id]
             if block.overlaps(address, count) and self._refreshed_steps.get(block) != step:
                 store(block, self._reading(), self._nameplate)
                 self._refreshed_steps[block] = step
@@ -98,8 +91,7 @@ class InverterUnit:
         try:
             block, names = self.chain.write(address, data)
             if not self._simulation.model.plants.controlled[self._k]:
-                reason = f"{self.plant_id} has controlled = false."
-                raise RefusalError(ExceptionCode.ILLEGAL_FUNCTION, reason)
+                raise bad_function(f"{self.plant_id} has controlled = false.")
             written = f.functions_written(block.layout.id, names)
             settings, failure = self._apply_write(block, names, written)
             command = self._controls.command() if written else self.command
@@ -147,10 +139,10 @@ class InverterUnit:
         if block.layout.id in _PROTECTION_MODELS:
             if "RvrtTms" in names and block.get("RvrtTms") is None:
                 raise BadSettingError('RvrtTms cannot be "not implemented".')
-            return self._protection.apply_write(block, names, self._protection_settings)
+            return self._protection.apply_write(block, names, self._settings)
         settings = ProtectionSettings()
         if block.layout.id == 704 and {*names} & {*protection.RAMP_POINTS}:
-            settings, _ = self._protection.apply_write(block, names, self._protection_settings)
+            settings, _ = self._protection.apply_write(block, names, self._settings)
         return settings, self._controls.apply_write(block, names, written)
 
     def _send_to_plant(
@@ -164,7 +156,7 @@ class InverterUnit:
         simulation, details = self._simulation, {"plant": self.plant_id}
         if settings.has_protection_settings:
             simulation.configure(self.plant_id, settings)
-            self._protection_settings = simulation.fleet.standing(self._k)
+            self._settings = simulation.fleet.standing(self._k)
         if renews:
             # The command expires with its first timer, in case a bad link loses what follows it.
             deadline_s = min(self.deadlines_s.values(), default=math.inf)
@@ -185,8 +177,8 @@ class InverterUnit:
         fleet = self._simulation.fleet
         if fleet.revision != self._revision:
             self._revision = fleet.revision
-            if (settings := fleet.standing(self._k)) != self._protection_settings:
-                self._protection_settings = settings
+            if (settings := fleet.standing(self._k)) != self._settings:
+                self._settings = settings
                 self._protection.store(settings)
 
     def _reading(self) -> readings.Reading:

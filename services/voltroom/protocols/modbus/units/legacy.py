@@ -1,16 +1,16 @@
-"""Models 123, 126 and 132: an older face of the functions that the 700 series holds."""
+"""Models 123, 126 and 132: the older registers for functions that the 700 series also has.
 
+The 700 series holds the settings. A write here is translated to it, and its changes are mirrored
+here.
+"""
+
+from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
 from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import (
-    VAR_AVAILABLE_PCT,
-    VAR_MAX_PCT,
-    VARS,
-    Nameplate,
-)
-from voltroom.protocols.modbus.units.chain import Chain, bad_value
+from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, percent_of
+from voltroom.protocols.modbus.units.chain import Chain
 
 CURVES = 2
 
@@ -20,10 +20,11 @@ _RAMP_TIMES = {
     "OutPFSet_Ena": "OutPFSet_RmpTms",
     "VArPct_Ena": "VArPct_RmpTms",
 }
-_TWO_FACED = [function for function in f.COMMANDING if function.legacy_model]
+_IN_BOTH_SERIES = [function for function in f.COMMANDING if function.legacy_model]
 
 
 def prepare(chain: Chain, nameplate: Nameplate, points: int, connected: bool) -> None:
+    """Fill in the older models from the 700 series, which must be filled in already."""
     for model_id in (123, 126, 132):
         chain[model_id].data[4:] = bytes(len(chain[model_id].data) - 4)
     chain[123].update({"WMaxLimPct_SF": -2, "OutPFSet_SF": -4, "VArPct_SF": -2, "Conn": connected})
@@ -47,7 +48,7 @@ def translate(chain: Chain, block: Block, names: list[str], written: list[Functi
     switches = []
     for name in names:
         if not name.startswith("curve"):
-            block.within(name, *_range(name))
+            block.checked_value(name, *_range(name))
     for function in written:
         if function == f.CONNECTION:
             continue
@@ -93,8 +94,8 @@ def _select_curve(newer: Block, block: Block) -> None:
 
 
 def mirror(chain: Chain, nameplate: Nameplate, changed: list[Function]) -> None:
-    """Show every switch, and the settings of functions that changed in the 700 series."""
-    for function in _TWO_FACED:
+    """Copy every enable point from the 700 series, and the settings of `changed` functions."""
+    for function in _IN_BOTH_SERIES:
         assert function.legacy_model
         newer, block = chain[function.model], chain[function.legacy_model]
         block[function.legacy_enable] = newer[function.enable]
@@ -114,9 +115,9 @@ def mirror(chain: Chain, nameplate: Nameplate, changed: list[Function]) -> None:
 
 def _mirror_fixed_var(newer: Block, block: Block, nameplate: Nameplate) -> None:
     mode, pct = int(newer["VarSetMod"]), newer["VarSetPct"]
-    if mode > VAR_AVAILABLE_PCT:
-        q_kvar = newer["VarSet"] / 1000 if mode == VARS else pct / 100 * nameplate.rated_kva
-        mode, pct = VAR_MAX_PCT, 100 * q_kvar / nameplate.q_max_kvar if nameplate.q_max_kvar else 0
+    if mode > f.VAR_AVAILABLE_PCT:
+        q_kvar = newer["VarSet"] / 1000 if mode == f.VARS else pct / 100 * nameplate.rated_kva
+        mode, pct = f.VAR_MAX_PCT, percent_of(q_kvar, nameplate.q_max_kvar)
     block.update({"VArPct_Mod": mode + 1, _VAR_PERCENTAGES[mode]: min(max(pct, -100), 100)})
 
 

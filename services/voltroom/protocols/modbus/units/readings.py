@@ -1,4 +1,4 @@
-"""What an inverter tells: its identity, its ratings and its measurements."""
+"""An inverter's read-only registers: its identity, its ratings and its measurements."""
 
 import math
 from datetime import UTC, datetime
@@ -15,7 +15,13 @@ from voltroom_simulator.model.setpoints import PlantCommand
 SUNSPEC_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _HIGHEST_PU = 1.5
 _LOWEST_PU_AT_FULL_POWER = 0.5
+"""The voltage range that the scale factors of volts and amperes allow for.
+
+Both are judgements: a wider range costs resolution, and beyond it a register may saturate.
+"""
+
 _THROTTLED_BELOW = 0.999
+"""The share of available power below which a plant reads as throttled. A judgement."""
 
 
 class Reading(NamedTuple):
@@ -38,12 +44,9 @@ class Reading(NamedTuple):
 
 
 def store_identity(common: Block, model: str, serial_number: str, unit_id: int) -> None:
-    for name, text in (
-        ("Mn", "Voltroom"),
-        ("Md", model),
-        ("Vr", _version()),
-        ("SN", serial_number),
-    ):
+    """Fill in the common model, 1."""
+    texts = {"Mn": "Voltroom", "Md": model, "Vr": _version(), "SN": serial_number}
+    for name, text in texts.items():
         common.set_text(name, text)
     common["DA"] = unit_id
 
@@ -54,6 +57,7 @@ def _version() -> str:
 
 
 def power_scale_factor(nameplate: Nameplate) -> int:
+    """The finest scale factor at which the rated VA fits an int16."""
     return scale_factor_for(1000 * nameplate.rated_kva)
 
 
@@ -63,14 +67,14 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
     volts = scale_factor_for(_HIGHEST_PU * nameplate.nominal_v, 65_534)
     amps = scale_factor_for(3 * nameplate.rated_a / _LOWEST_PU_AT_FULL_POWER)
     w, va, var = 1000 * nameplate.rated_kw, 1000 * nameplate.rated_kva, 1000 * nameplate.q_max_kvar
-    sizes = {"W_SF": power, "VA_SF": power, "V_SF": volts, "A_SF": amps}
-    chain[701].update(sizes | {"Var_SF": power, "PF_SF": -4, "Hz_SF": -3, "Tmp_SF": -1})
+    scale_factors = {"W_SF": power, "VA_SF": power, "V_SF": volts, "A_SF": amps}
+    chain[701].update(scale_factors | {"Var_SF": power, "PF_SF": -4, "Hz_SF": -3, "Tmp_SF": -1})
     chain[701].update({"TotWh_SF": min(power - 1, 0), "ACType": 2, "Alrm": 0})
-    chain[103].update(sizes | {"VAr_SF": power, "PF_SF": -2, "Hz_SF": -2, "Tmp_SF": -1})
+    chain[103].update(scale_factors | {"VAr_SF": power, "PF_SF": -2, "Hz_SF": -2, "Tmp_SF": -1})
     chain[103].update({"WH_SF": max(power, 0), "Evt2": 0})
 
     capacity = chain[702]
-    capacity.update(sizes | {"Var_SF": power, "PF_SF": -4})
+    capacity.update(scale_factors | {"Var_SF": power, "PF_SF": -4})
     ratings = {
         "WMax": w,
         "VAMax": va,
@@ -85,11 +89,11 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
     capacity["CtrlModes"] = sum(1 << bit for bit in served)
     capacity["NorOpCatRtg"] = var >= 0.44 * va * (1 - 1e-9)  # category B, or else A
 
-    least_pf = math.sqrt(max(1 - (var / va) ** 2, 0.0))
+    min_pf = math.sqrt(max(1 - (var / va) ** 2, 0.0))
     chain[120].update(dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), power))
     chain[120].update({"ARtg_SF": amps, "PFRtg_SF": -4, "DERTyp": 4, "WRtg": w, "VARtg": va})
     chain[120].update({"ARtg": 3 * nameplate.rated_a, "VArRtgQ1": var, "VArRtgQ4": -var})
-    chain[120].update({"PFRtgQ1": -least_pf, "PFRtgQ4": least_pf})
+    chain[120].update({"PFRtgQ1": -min_pf, "PFRtgQ4": min_pf})
     chain[120].update(dict.fromkeys(("VArRtgQ2", "VArRtgQ3", "PFRtgQ2", "PFRtgQ3"), 0))
     chain[121].update(dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), power))
     chain[121].update({"VRef_SF": volts, "VRefOfs_SF": volts, "ECPNomHz_SF": -2, "VRefOfs": 0})
@@ -98,7 +102,7 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
     chain[122].update({"WAval_SF": power, "VArAval_SF": power, "StorConn": 0})
 
 
-class _Terminals(NamedTuple):
+class _AcQuantities(NamedTuple):
     w: float
     var: float
     va: float
@@ -108,11 +112,15 @@ class _Terminals(NamedTuple):
     phase_a: float
 
 
-def _terminals(reading: Reading, nameplate: Nameplate) -> _Terminals:
+def _ac_quantities(reading: Reading, nameplate: Nameplate) -> _AcQuantities:
+    """The quantities of a balanced three-phase inverter, in W, var, VA, V and A.
+
+    S = √(P² + Q²), PF = P / S, V_phase = V_line / √3 and I = S / (3 V_phase).
+    """
     w, var, line_v = 1000 * reading.p_kw, 1000 * reading.q_kvar, reading.v_pu * nameplate.nominal_v
     va, phase_v = math.hypot(w, var), line_v / math.sqrt(3)
     phase_a = va / (3 * phase_v) if phase_v else 0.0
-    return _Terminals(w, var, va, w / va if va else 1.0, line_v, phase_v, phase_a)
+    return _AcQuantities(w, var, va, w / va if va else 1.0, line_v, phase_v, phase_a)
 
 
 def _operating_state(reading: Reading) -> str:
@@ -131,11 +139,12 @@ def _alarm_bits(reading: Reading) -> int:
 
 
 def store_701(block: Block, reading: Reading, nameplate: Nameplate) -> None:
-    at, state = _terminals(reading, nameplate), _operating_state(reading)
-    block.update({"W": at.w, "VA": at.va, "Var": at.var, "PF": at.pf, "A": 3 * at.phase_a})
-    block.update({"LLV": at.line_v, "LNV": at.phase_v, "Hz": reading.frequency_hz})
-    block.update({"WL1": at.w / 3, "VAL1": at.va / 3, "VarL1": at.var / 3, "PFL1": at.pf})
-    block.update({"AL1": at.phase_a, "VL1L2": at.line_v, "VL1": at.phase_v})
+    """Fill in model 701, the AC measurements of the 700 series."""
+    ac, state = _ac_quantities(reading, nameplate), _operating_state(reading)
+    block.update({"W": ac.w, "VA": ac.va, "Var": ac.var, "PF": ac.pf, "A": 3 * ac.phase_a})
+    block.update({"LLV": ac.line_v, "LNV": ac.phase_v, "Hz": reading.frequency_hz})
+    block.update({"WL1": ac.w / 3, "VAL1": ac.va / 3, "VarL1": ac.var / 3, "PFL1": ac.pf})
+    block.update({"AL1": ac.phase_a, "VL1L2": ac.line_v, "VL1": ac.phase_v})
     for first, last in (("WL2", "VL2"), ("WL3", "VL3")):  # the phases are balanced
         block.registers(first, last)[:] = block.registers("WL1", "VL1")
     block.update({"TotWhInj": 1000 * reading.energy_kwh, "TmpAmb": reading.temp_air_c})
@@ -146,11 +155,12 @@ def store_701(block: Block, reading: Reading, nameplate: Nameplate) -> None:
 
 
 def store_103(block: Block, reading: Reading, nameplate: Nameplate) -> None:
-    at, state = _terminals(reading, nameplate), _operating_state(reading)
-    block.update({"W": at.w, "VA": at.va, "VAr": at.var, "PF": 100 * at.pf, "A": 3 * at.phase_a})
-    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), at.phase_a))
-    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), at.line_v))
-    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), at.phase_v))
+    """Fill in model 103, the measurements of a three-phase inverter."""
+    ac, state = _ac_quantities(reading, nameplate), _operating_state(reading)
+    block.update({"W": ac.w, "VA": ac.va, "VAr": ac.var, "PF": 100 * ac.pf, "A": 3 * ac.phase_a})
+    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), ac.phase_a))
+    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), ac.line_v))
+    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), ac.phase_v))
     block.update({"Hz": reading.frequency_hz, "TmpCab": reading.temp_air_c})
     block["WH"] = 1000 * reading.energy_kwh % (2**32 * block.resolution("WH"))
     block["St"] = block.layout.points["St"].symbols["MPPT" if state == "RUNNING" else state]
@@ -158,9 +168,13 @@ def store_103(block: Block, reading: Reading, nameplate: Nameplate) -> None:
 
 
 def store_122(block: Block, reading: Reading, nameplate: Nameplate) -> None:
-    room_kvar = math.sqrt(max(nameplate.rated_kva**2 - reading.p_kw**2, 0.0))
+    """Fill in model 122: available powers, connection, energy and active controls.
+
+    The available reactive power is min(√(S_rated² − P²), Q_max).
+    """
+    headroom_kvar = math.sqrt(max(nameplate.rated_kva**2 - reading.p_kw**2, 0.0))
     block["WAval"] = 1000 * reading.available_kw
-    block["VArAval"] = 1000 * min(room_kvar, nameplate.q_max_kvar)
+    block["VArAval"] = 1000 * min(headroom_kvar, nameplate.q_max_kvar)
     is_available, is_operating = reading.status != "out", reading.status == "on"
     block["PVConn"] = reading.is_connected | is_available << 1 | is_operating << 2
     block.update({"ECPConn": reading.is_connected, "ActWh": 1000 * reading.energy_kwh})
