@@ -132,7 +132,9 @@ class Shipper:
         now_s = time.monotonic()
         opened = self._open_runs.get(feeder)
         if opened is None or opened.run != run:
-            self._forget_idle_runs(now_s)
+            for name, each in list(self._open_runs.items()):
+                if now_s - each.used_s > IDLE_RUN_KEPT_S:
+                    del self._open_runs[name]
             opened = _OpenRun(run, RunPoints(feeder, self._journal.model(run)))
             self._open_runs[feeder] = opened
         opened.used_s = now_s
@@ -140,11 +142,6 @@ class Shipper:
             with suppress(*_UNREADABLE):  # that state was set aside in its turn
                 opened.points.follow(self._journal.state_before(run, after_id + 1))
         return opened
-
-    def _forget_idle_runs(self, now_s: float) -> None:
-        for feeder, opened in list(self._open_runs.items()):
-            if now_s - opened.used_s > IDLE_RUN_KEPT_S:
-                del self._open_runs[feeder]
 
     def _send(self, messages: Sequence[tuple[int, bytes]]) -> dict[int, str]:
         """Write messages, and return those rejected, with the reasons.

@@ -30,12 +30,8 @@ class Block:
     """
 
     def __init__(self, layout: Layout, address: int, data: memoryview | None = None) -> None:
-        self.layout, self.address = layout, address
+        self.layout, self.address, self.end = layout, address, address + layout.size
         self.data = memoryview(bytearray(layout.blank)) if data is None else data
-
-    def overlaps(self, address: int, count: int = 1) -> bool:
-        """Whether any of `count` registers from `address` belongs to this model."""
-        return self.address - count < address < self.address + self.layout.size
 
     def get(self, name: str) -> float | None:
         """A point's value, or None if the point or its scale factor is not implemented."""

@@ -76,7 +76,7 @@ class Chain:
 
     def _block_at(self, address: int) -> Block:
         for block in self.blocks.values():
-            if block.overlaps(address):
+            if block.address <= address < block.end:
                 return block
         raise bad_address(f"register {address} cannot be written.")
 

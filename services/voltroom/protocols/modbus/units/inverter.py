@@ -72,13 +72,14 @@ class InverterUnit:
         chain.seal(_is_fixed)
         self.command: PlantCommand | None = None
         self.deadlines_s: dict[Function, float] = {}  # in simulated time
+        self._measurements = [(chain[n], store) for n, store in readings.MEASUREMENT_MODELS.items()]
         self._refreshed_steps: dict[Block, int] = {}
 
     def read(self, address: int, count: int) -> bytes:
         step = self._simulation.state.step
-        for model_id, store in readings.MEASUREMENT_MODELS.items():
-            block = self.chain[model_id]
-            if block.overlaps(address, count) and self._refreshed_steps.get(block) != step:
+        for block, store in self._measurements:
+            is_requested = block.address - count < address < block.end
+            if is_requested and self._refreshed_steps.get(block) != step:
                 store(block, self._reading(), self._nameplate)
                 self._refreshed_steps[block] = step
         self._refresh_protection()

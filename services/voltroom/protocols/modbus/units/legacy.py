@@ -15,11 +15,8 @@ from voltroom.protocols.modbus.units.chain import Chain
 CURVES = 2
 
 _VAR_PERCENTAGES = ("VArWMaxPct", "VArMaxPct", "VArAvalPct")  # by VArPct_Mod, less 1
-_RAMP_TIMES = {
-    "WMaxLim_Ena": "WMaxLimPct_RmpTms",
-    "OutPFSet_Ena": "OutPFSet_RmpTms",
-    "VArPct_Ena": "VArPct_RmpTms",
-}
+_SETPOINTS = [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT]  # the functions of model 123
+_RAMP_TIMES = {each.legacy_enable: each.legacy_timer.replace("Rvrt", "Rmp") for each in _SETPOINTS}
 _IN_BOTH_SERIES = [function for function in f.COMMANDING if function.legacy_model]
 
 
@@ -33,7 +30,7 @@ def prepare(chain: Chain, nameplate: Nameplate, points: int, connected: bool) ->
         block.update({"NCrv": CURVES, "NPt": points, "V_SF": -2, "DeptRef_SF": -2, "ActCrv": 1})
         for index in range(1, CURVES + 1):
             block.update(curves.curve_points(block, index, curve))
-    mirror(chain, nameplate, [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT])
+    mirror(chain, nameplate, _SETPOINTS)
 
 
 def response_s(chain: Chain) -> float:
