@@ -7,14 +7,17 @@ pivoting: an admittance matrix, like a Jacobian short of the nose, has a strong 
 """
 
 import heapq
+from collections.abc import Callable
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import ComplexArray, IntArray, compiled
 from voltroom_simulator.network.feeder import Feeder
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 Entries = NDArray[Any]
 """The entries of a matrix or of right-hand sides, by bus or by link, in one of two forms.
@@ -44,6 +47,13 @@ class Matrix(NamedTuple):
     diagonal: Entries  # by bus
     upper: Entries  # by link: in the row of the bus that is eliminated first
     lower: Entries  # by link: in the row of the other bus
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile into each caller. A call would cost more than the arithmetic of a 2 × 2 block."""
+    lazy: Any = compiled(function)
+    lazy.targetoptions["forceinline"] = True
+    return cast(_Function, lazy)
 
 
 def plan_elimination(feeder: Feeder) -> Elimination:
@@ -160,23 +170,24 @@ def reciprocal(z: complex) -> complex:
     return complex(z.real * inverse, -z.imag * inverse)
 
 
-@compiled
+@inlined
 def set_block(blocks: Entries, n: int, first: complex, second: complex) -> None:
     """Fill a 2 × 2 block with two columns, each given as a complex number."""
-    blocks[n, 0, 0], blocks[n, 1, 0] = first.real, first.imag
-    blocks[n, 0, 1], blocks[n, 1, 1] = second.real, second.imag
+    i = np.uint64(n)  # unsigned indices spare numba's check for negative ones
+    blocks[i, 0, 0], blocks[i, 1, 0] = first.real, first.imag
+    blocks[i, 0, 1], blocks[i, 1, 1] = second.real, second.imag
 
 
-@compiled
+@inlined
 def column(blocks: Entries, n: int, k: int) -> complex:
     """Column k of a real block, as a complex number."""
     return complex(blocks[n, 0, k], blocks[n, 1, k])
 
 
-@compiled
+@inlined
 def _invert(x: Entries, row: int) -> float:
     """x[row] = x[row]⁻¹. Returns a block's determinant."""
-    i = np.uint64(row)  # unsigned indices spare numba's check for negative ones
+    i = np.uint64(row)
     if x.ndim == 2:
         for case in range(x.shape[1]):
             x[i, case] = reciprocal(x[i, case])
@@ -188,7 +199,7 @@ def _invert(x: Entries, row: int) -> float:
     return float(determinant)
 
 
-@compiled
+@inlined
 def _multiply(m: Entries, m_row: int, x: Entries, x_row: int) -> None:
     """x[x_row] = m[m_row] x[x_row]."""
     i, j = np.uint64(m_row), np.uint64(x_row)
@@ -202,7 +213,7 @@ def _multiply(m: Entries, m_row: int, x: Entries, x_row: int) -> None:
             x[j, 0, k], x[j, 1, k] = a * top + b * bottom, c * top + d * bottom
 
 
-@compiled
+@inlined
 def _subtract_product(
     y: Entries, y_row: int, m: Entries, m_row: int, x: Entries, x_row: int
 ) -> None:

@@ -31,6 +31,7 @@ from voltroom_simulator.solvers.powerflow.elimination import (
     admittance_matrix,
     column,
     factorise,
+    inlined,
     plan_elimination,
     reciprocal,
     set_block,
@@ -54,7 +55,7 @@ FIXED_SCALE = np.empty(0, np.complex128)
 
 
 class Admittances(NamedTuple):
-    """A feeder's branches, and its bus admittance matrix without shunts."""
+    """A feeder's branches, its bus admittance matrix without shunts, and the shunts."""
 
     plan: Elimination
     from_bus: IntArray
@@ -63,6 +64,7 @@ class Admittances(NamedTuple):
     series_pu: ComplexArray  # by branch
     self_pu: ComplexArray  # by bus
     mutual_pu: ComplexArray  # by link
+    shunt_pu: ComplexArray  # by bus: the power that it draws at 1 pu
 
 
 class Equations(NamedTuple):
@@ -80,7 +82,8 @@ def admittances_of(feeder: Feeder) -> Admittances:
     plan, z_pu = plan_elimination(feeder), complex_of(feeder.r_pu, feeder.x_pu)
     diagonal, mutual, _ = admittance_matrix(feeder, plan, z_pu[:, None])
     branches = feeder.from_bus, feeder.to_bus, feeder.ratio, 1 / z_pu
-    return Admittances(plan, *branches, diagonal.ravel(), mutual.ravel())
+    shunt_pu = complex_of(feeder.shunt_kw, -feeder.shunt_kvar) / BASE_KVA
+    return Admittances(plan, *branches, diagonal.ravel(), mutual.ravel(), shunt_pu)
 
 
 @compiled
@@ -161,38 +164,40 @@ def newton(
 
 
 @compiled
-def polar_jacobian(network: Admittances, voltage: ComplexArray, slope_pu: ComplexArray) -> Matrix:
-    """∂(P, Q)/∂(angle, |V|) in per unit, where each bus's demand has the slope ∂S/∂|V| given.
+def polar_jacobian(network: Admittances, voltage: ComplexArray, slope_kva: ComplexArray) -> Matrix:
+    """∂(P, Q)/∂(angle, |V|) in per unit, where demand other than shunts has the slope ∂S/∂|V|.
 
     It is Newton's Jacobian after a change of variables: dV = V (j dθ + d|V| / |V|) in its columns,
     and dS = V conj(dI) in its rows.
     """
-    plan, jacobian = network.plan, _empty_jacobian(network)
-    power = _branch_currents(network, voltage)
-    for i in range(len(voltage)):
+    order, starts, later, _, _ = network.plan
+    diagonal, upper, lower = jacobian = _empty_jacobian(network)
+    power, slope_pu = _branch_currents(network, voltage), np.empty_like(voltage)
+    for i, shunt_pu in enumerate(network.shunt_pu):
+        slope_pu[i] = slope_kva[i] * (1 / BASE_KVA) + 2 * magnitude(voltage[i]) * shunt_pu
         power[i] = -voltage[i] * power[i].conjugate()
     _fill_jacobian(network, voltage, power, slope_pu, jacobian)
-    for k, bus in enumerate(plan.order):
-        _to_polar(jacobian.diagonal, bus, voltage[bus], voltage[bus])
-        for link in range(plan.starts[k], plan.starts[k + 1]):
-            _to_polar(jacobian.upper, link, voltage[bus], voltage[plan.later[link]])
-            _to_polar(jacobian.lower, link, voltage[plan.later[link]], voltage[bus])
+    for k, bus in enumerate(order):
+        _to_polar(diagonal, bus, voltage[bus], voltage[bus])
+        for link in range(starts[k], starts[k + 1]):
+            _to_polar(upper, link, voltage[bus], voltage[later[link]])
+            _to_polar(lower, link, voltage[later[link]], voltage[bus])
     return jacobian
 
 
 @compiled
 def solve_linearised(
-    network: Admittances, voltage: ComplexArray, slope_pu: ComplexArray, values: FloatArray
+    network: Admittances, voltage: ComplexArray, slope_kva: ComplexArray, values: FloatArray
 ) -> bool:
     """Turn injections [bus, (P, Q), column] into (angle, |V|) in place. False if it is singular."""
-    jacobian = polar_jacobian(network, voltage, slope_pu)
+    jacobian = polar_jacobian(network, voltage, slope_kva)
     values[network.plan.order[-1]] = 0.0
     least_determinant = factorise(network.plan, jacobian)
     substitute(network.plan, jacobian, values, True)
     return not np.isnan(least_determinant)
 
 
-@compiled
+@inlined
 def _linearise_machine(
     machines: MachineArrays, m: int, p_pu: float, x: float, v_pu: float, self_pu: float
 ) -> tuple[complex, complex, complex, float, float]:
@@ -226,12 +231,13 @@ def _linearise_machine(
 @compiled
 def _branch_currents(network: Admittances, voltage: ComplexArray) -> ComplexArray:
     """Y V, summed by branch so that the rounding of a switch's current cancels at its two ends."""
-    _, from_bus, to_bus, ratio, series_pu, _, _ = network
+    _, from_bus, to_bus, ratio, series_pu, _, _, _ = network
     leaving = np.zeros(len(voltage), np.complex128)
     for k in range(len(ratio)):
-        current = series_pu[k] * (ratio[k] * voltage[from_bus[k]] - voltage[to_bus[k]])
-        leaving[from_bus[k]] += ratio[k] * current
-        leaving[to_bus[k]] -= current
+        near, far = np.uint64(from_bus[k]), np.uint64(to_bus[k])
+        current = series_pu[k] * (ratio[k] * voltage[near] - voltage[far])
+        leaving[near] += ratio[k] * current
+        leaving[far] -= current
     return leaving
 
 
@@ -262,7 +268,7 @@ def _fill_jacobian(
         set_block(lower, link, mutual_pu, 1j * mutual_pu)
 
 
-@compiled
+@inlined
 def _to_polar(blocks: FloatArray, n: int, row_v: complex, column_v: complex) -> None:
     by_real, by_imaginary = column(blocks, n, 0), column(blocks, n, 1)
     by_angle = by_imaginary * column_v.real - by_real * column_v.imag

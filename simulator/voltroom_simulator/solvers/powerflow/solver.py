@@ -65,7 +65,6 @@ class PowerFlow:
         self.tolerance_pu = tolerance_pu
         self.radial = radial_network(feeder) if feeder.is_radial else None
         self._series_pu = 1 / complex_of(feeder.r_pu, feeder.x_pu)
-        self._shunt_pu = complex_of(feeder.shunt_kw, -feeder.shunt_kvar) / BASE_KVA
         self._zeros = np.zeros(len(feeder.bus_ids), np.complex128)
         self.set_machines(machines)
 
@@ -76,10 +75,11 @@ class PowerFlow:
 
     def set_machines(self, machines: Sequence[MachineSettings]) -> None:
         """Replace the machines. Each gives the output in its settings if its bus is energised."""
-        arrays = machine_arrays(self.feeder, machines)
-        self.machines = self._supplied = arrays.with_only(
-            ~np.isin(arrays.bus, self.feeder.de_energised)
-        )
+        self.machines = machine_arrays(self.feeder, machines)
+        if machines:
+            is_supplied = ~np.isin(self.machines.bus, self.feeder.de_energised)
+            self.machines = self.machines.with_only(is_supplied)
+        self._supplied = self.machines
         self.output_kw = output_kw_of(machines)
         self.slip_or_q = np.zeros(len(machines))
         """In the last solution: an induction machine's slip, or a synchronous machine's Q in pu."""
@@ -143,7 +143,7 @@ class PowerFlow:
 
     def jacobian(self, voltage: ComplexArray) -> Matrix:
         """∂(P, Q)/∂(angle, |V|) in per unit, with loads of constant power."""
-        return polar_jacobian(self.admittances, voltage, self._slope_pu(voltage, self._zeros))
+        return polar_jacobian(self.admittances, voltage, self._machine_slope_kva(voltage))
 
     def flows(self, voltage: ComplexArray) -> tuple[ComplexArray, complex, complex]:
         """Power into each branch at its `from` end, the losses, and the source's branch power."""
@@ -169,7 +169,8 @@ class PowerFlow:
 
     @cached_property
     def _shunt_coefficients_pu(self) -> ComplexArray:
-        return np.column_stack([-self.feeder.fixed_kva / BASE_KVA, self._zeros, self._shunt_pu])
+        fixed_pu = -self.feeder.fixed_kva / BASE_KVA
+        return np.array([fixed_pu, self._zeros, self.admittances.shunt_pu]).T.copy()
 
     def _initial_voltage(self, source_pu: float, start: ComplexArray | None) -> ComplexArray:
         if start is None:
@@ -181,27 +182,29 @@ class PowerFlow:
         return voltage
 
     def _solve_linearised(
-        self, voltage: ComplexArray, load_slope_kva: ComplexArray, values: FloatArray
+        self, voltage: ComplexArray, slope_kva: ComplexArray, values: FloatArray
     ) -> FloatArray:
-        slope_pu, by_bus = self._slope_pu(voltage, load_slope_kva), (len(voltage), 2, -1)
-        if not solve_linearised(self.admittances, voltage, slope_pu, values.reshape(by_bus)):
+        if len(self.output_kw):
+            slope_kva = slope_kva + self._machine_slope_kva(voltage)
+        if not solve_linearised(
+            self.admittances, voltage, slope_kva, values.reshape(len(voltage), 2, -1)
+        ):
             raise NoSolutionError("the feeder is at its point of collapse")
         return values
 
-    def _slope_pu(self, voltage: ComplexArray, load_slope_kva: ComplexArray) -> ComplexArray:
-        """∂S/∂|V| of each bus's net demand: its load's, its shunt's and its machines'."""
-        machines, v_pu = self.machines, np.abs(voltage)
-        slope_pu = load_slope_kva * (1 / BASE_KVA) + 2 * v_pu * self._shunt_pu
+    def _machine_slope_kva(self, voltage: ComplexArray) -> ComplexArray:
+        """∂S/∂|V| of what the machines draw at constant P, by bus."""
+        machines, dq_dv_kvar = self.machines, np.zeros(len(voltage))
         for m, bus in enumerate(machines.bus.tolist()):
             if machines.mode[m] == INDUCTION:
-                terms, capacitor_kvar = machines.admittance_terms[m], machines.capacitor_kvar[m]
-                dq_dv_kvar = induction_dq_dv_kvar(terms, self.output_kw[m], v_pu[bus])
-                slope_pu[bus] -= 1j * (dq_dv_kvar + 2 * v_pu[bus] * capacitor_kvar) / BASE_KVA
+                terms, v_pu = machines.admittance_terms[m], abs(voltage[bus])
+                dq_dv_kvar[bus] += induction_dq_dv_kvar(terms, self.output_kw[m], v_pu)
+                dq_dv_kvar[bus] += 2 * v_pu * machines.capacitor_kvar[m]
             elif machines.mode[m] == HOLDS_VOLTAGE:
                 is_free = BASE_KVA * abs(self.slip_or_q[m]) < machines.q_max_kvar[m] * (1 - 1e-6)
                 gain = VOLTAGE_CONTROL_GAIN * abs(self.admittances.self_pu[bus])
-                slope_pu[bus] += 1j * is_free * gain
-        return slope_pu
+                dq_dv_kvar[bus] -= is_free * gain * BASE_KVA
+        return complex_of(np.zeros(len(voltage)), -dq_dv_kvar)
 
 
 def voltage_sensitivities(

@@ -99,3 +99,13 @@ def test_a_voltage_cannot_be_held_twice():
     machine = MachineSettings(id="g", bus="0", kind="synchronous", v_pu=1.0)
     with pytest.raises(InputError, match="the source already holds"):
         machine_arrays(network([(0, 1, 0.1j)]), [machine])
+
+
+def test_a_generator_with_no_reactive_range_cannot_hold_its_voltage():
+    """As a PV plant at its full rating in the siting study."""
+    machine = MachineSettings(id="g", bus="12", kind="synchronous", v_pu=1.05)
+    flow, generation_kva = PowerFlow(TAHSAI, machines=[machine]), np.zeros(34, complex)
+    flow.machines.q_max_kvar[:] = 0
+    voltage = flow.solve(TAHSAI.load_kva, generation_kva)
+    generation_kva[11] = 1000
+    assert voltage == approx(PowerFlow(TAHSAI).solve(TAHSAI.load_kva, generation_kva), abs=1e-9)
