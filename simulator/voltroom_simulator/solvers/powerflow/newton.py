@@ -46,6 +46,10 @@ _TOLERANCE_PU = 1e-7
 """Of the last step. Convergence is quadratic, so the error that is left is near rounding. The step
 is tested and not the mismatch, which a very short branch makes noisy."""
 
+_CYCLING_AFTER = 8
+"""Machines that leave their reactive limits together can push each other back for ever. After this
+many iterations, which few cases need, only one leaves its limit at a time."""
+
 VOLTAGE_CONTROL_GAIN = 1e6
 """−∂Q/∂|V| of a machine that holds its voltage, over the self-admittance of its bus. Each iteration
 leaves a millionth of the voltage error, and the pivot keeps ten of its sixteen digits."""
@@ -107,19 +111,23 @@ def newton(
     steps = np.empty((count, 2, 2))  # the columns are Newton's step and the tangent
     tangent, machine_power = np.empty_like(voltage), np.empty_like(voltage)
     machine_steps = np.empty((len(slip_or_q), 2))  # at constant |V|, and per pu of Δ|V|
-    for _ in range(max_iterations):
+    for iteration in range(max_iterations):
         for i in range(count):
             v_mag = magnitude(voltage[i])
             power[i] = demand_pu[i, 0] + v_mag * (demand_pu[i, 1] + v_mag * demand_pu[i, 2])
             power[i] += scale * growth_pu[i]
             slope[i] = demand_pu[i, 1] + 2 * v_mag * demand_pu[i, 2]
             machine_power[i] = 0j
-        stable = True
+        stable, released = True, False
         for m, i in enumerate(machines.bus):
             v_mag, self_pu = magnitude(voltage[i]), magnitude(network.self_pu[i])
             output, ds_dx, ds_dv, step, dx_dv = _linearise_machine(
                 machines, m, output_kw[m] / BASE_KVA, slip_or_q[m], v_mag, self_pu
             )
+            if iteration >= _CYCLING_AFTER and dx_dv and _is_at_limit(machines, m, slip_or_q[m]):
+                if released:
+                    step = dx_dv = 0.0
+                released = True
             power[i] -= output
             slope[i] -= ds_dv + ds_dx * dx_dv
             machine_power[i] += ds_dx * step
@@ -226,6 +234,12 @@ def _linearise_machine(
             gain = VOLTAGE_CONTROL_GAIN * self_pu
             q_pu = x + gain * error_pu
     return complex(p_pu, x), 1j, 0j, q_pu - x, -gain
+
+
+@compiled
+def _is_at_limit(machines: MachineArrays, m: int, q_pu: float) -> bool:
+    limit_pu = machines.q_max_kvar[m] / BASE_KVA
+    return bool(machines.mode[m] == HOLDS_VOLTAGE and abs(q_pu) >= limit_pu * (1 - 1e-9))
 
 
 @compiled

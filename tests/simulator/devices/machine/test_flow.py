@@ -109,3 +109,15 @@ def test_a_generator_with_no_reactive_range_cannot_hold_its_voltage():
     voltage = flow.solve(TAHSAI.load_kva, generation_kva)
     generation_kva[11] = 1000
     assert voltage == approx(PowerFlow(TAHSAI).solve(TAHSAI.load_kva, generation_kva), abs=1e-9)
+
+
+def test_generators_that_pull_against_each_other_end_at_their_voltage_or_their_limit():
+    wanted = {"24": (1.02, 2000), "14": (0.98, 5000), "13": (1.0, 1000)}
+    machines = [
+        MachineSettings(id=bus, bus=bus, kind="synchronous", v_pu=v_pu, q_max_kvar=q_max_kvar)
+        for bus, (v_pu, q_max_kvar) in wanted.items()
+    ]
+    solution, machine_kva = solve(TAHSAI, machines)
+    for machine, q_kvar in zip(machines, machine_kva.imag, strict=True):
+        error_pu = machine.v_pu - abs(solution.voltage[int(machine.bus) - 1])
+        assert abs(error_pu) < 1e-8 or q_kvar == approx(np.sign(error_pu) * machine.q_max_kvar)
