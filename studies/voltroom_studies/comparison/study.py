@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
-from voltroom_controllers.own_class import OwnClass, OwnController, import_class
+from voltroom_controllers.own_class import ImportedClass, OwnClass, OwnController
 from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.errors import InputError
@@ -14,7 +15,7 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.play import Progress, play, steps_of, with_controller
 
-_WORTH_A_NOTE = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
+_NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
 
 
 def compare(
@@ -26,40 +27,41 @@ def compare(
 ) -> dict[str, Summary]:
     """The summary of the same day under each controller: a name, "module:Class" or a class.
 
-    `note` hears of anything that was assumed about the inputs, such as a filled gap.
+    `note` is called with anything that was assumed about the inputs, such as a filled gap.
     `report` is where to write an HTML report, if anywhere.
     """
-    entrants = _entrants(controllers)
+    candidates = _by_name(controllers)
     summaries: dict[str, Summary] = {}
     traces: dict[str, DayTrace] = {}
     noted: set[tuple[str, str]] = set()
 
-    def hear(event: Event) -> None:
+    def note_once(event: Event) -> None:
         is_general = event.kind == "input_note"
         subject = event.kind, event.message if is_general else name
-        if event.kind in _WORTH_A_NOTE and subject not in noted:
+        if event.kind in _NOTED_EVENTS and subject not in noted:
             noted.add(subject)
             note(event.message if is_general else f"Under {name}: {event.message}")
 
-    for name, own_class in entrants.items():
-        settings = with_controller(scenario, name=EXTERNAL if own_class else name)
+    for name, own in candidates.items():
+        settings = with_controller(scenario, name=EXTERNAL if own else name)
         if settings.controller.name == "curves":
             from voltroom_studies.curve_design.study import with_curves
 
             settings = with_curves(settings, note)
         simulation = Simulation(settings)
         steps, model = steps_of(simulation), simulation.model
-        controller = (
-            OwnController(name, own_class, model)
-            if own_class
-            else make_controller(settings.controller, model)
-        )
         traces[name] = DayTrace(simulation)
-        for state in play(simulation, controller, hear):
-            if report:
-                traces[name].add(state)
-            if progress and (state.step % 100 == 0 or state.step + 1 == steps):
-                progress(name, state.step + 1, steps)
+        with own.active() if isinstance(own, ImportedClass) else nullcontext(own) as own_class:
+            controller = (
+                OwnController(name, own_class, model)
+                if own_class
+                else make_controller(settings.controller, model)
+            )
+            for state in play(simulation, controller, note_once):
+                if report:
+                    traces[name].add(state)
+                if progress and (state.step % 100 == 0 or state.step + 1 == steps):
+                    progress(name, state.step + 1, steps)
         summaries[name] = simulation.totals.summary()
     if report:
         from voltroom_studies.comparison.report import write_comparison
@@ -68,19 +70,18 @@ def compare(
     return summaries
 
 
-def _entrants(controllers: Sequence[str | OwnClass]) -> dict[str, OwnClass | None]:
-    entrants: dict[str, OwnClass | None] = {}
-    for name, own_class in map(_entrant, dict.fromkeys(controllers)):
-        if name in entrants:
+def _by_name(controllers: Sequence[str | OwnClass]) -> dict[str, ImportedClass | OwnClass | None]:
+    """Each controller's class, or None for a built-in one. A bad name fails before any run."""
+    found: dict[str, ImportedClass | OwnClass | None] = {}
+    for given in dict.fromkeys(controllers):
+        name = given if isinstance(given, str) else given.__name__
+        if name in found:
             raise InputError(f'two controllers are named "{name}". Rename a class.')
-        entrants[name] = own_class
-    return entrants
-
-
-def _entrant(given: str | OwnClass) -> tuple[str, OwnClass | None]:
-    if not isinstance(given, str):
-        return given.__name__, given
-    if ":" in given:
-        return given, import_class(given)
-    check_name(given)
-    return given, None
+        if not isinstance(given, str):
+            found[name] = given
+        elif ":" in name:
+            found[name] = ImportedClass(name)
+        else:
+            check_name(name)
+            found[name] = None
+    return found
