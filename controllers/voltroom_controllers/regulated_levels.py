@@ -1,8 +1,4 @@
-"""Behind a tap changer with line-drop compensation, the voltage's level is its to set.
-
-No state shows the voltage that it watches. Plants that pulled the level toward 1 pu would be
-answered tap by tap until one side ran out of range, so they flatten the voltage about its own mean.
-"""
+"""The part of the voltage that a regulator with line-drop compensation controls."""
 
 import numpy as np
 from scipy import sparse
@@ -12,21 +8,31 @@ from voltroom_simulator.network.feeder import Feeder
 
 
 class RegulatedLevels:
+    """The areas of a feeder whose voltage level is set by such a regulator.
+
+    No state shows the voltage that it regulates. If plants pulled its area toward 1 pu, it would
+    oppose them tap by tap until one side ran out of range. So they flatten the voltage about the
+    area's own mean: each error e becomes e − mean(e) over the area.
+    """
+
     def __init__(self, feeder: Feeder) -> None:
         regulators = [each for each in feeder.regulators if not each.watches_a_bus]
         self._members = None
         if not regulators:
             return
 
-        def place(bus_id: str) -> str:
-            """One phase's control may work all three."""
+        def terminal(bus_id: str) -> str:
+            """The bus without its phase, since one phase's control may move all three taps."""
             return bus_id if feeder.is_balanced else bus_id.partition(".")[0]
 
-        ends = {frozenset((place(each.from_bus), place(each.to_bus))) for each in regulators}
-        places, parents = [place(bus_id) for bus_id in feeder.bus_ids], feeder.tree.parent.tolist()
-        head = np.full(len(places), -1)  # the first bus behind the nearest tap changer upstream
+        ends = {frozenset((terminal(each.from_bus), terminal(each.to_bus))) for each in regulators}
+        terminals, parents = (
+            [terminal(bus_id) for bus_id in feeder.bus_ids],
+            feeder.tree.parent.tolist(),
+        )
+        head = np.full(len(terminals), -1)  # the first bus behind the nearest tap changer upstream
         for bus in feeder.tree.order[1:].tolist():
-            is_head = frozenset((places[parents[bus]], places[bus])) in ends
+            is_head = frozenset((terminals[parents[bus]], terminals[bus])) in ends
             head[bus] = bus if is_head else head[parents[bus]]
         behind = np.flatnonzero(head >= 0)
         _, area, sizes = np.unique(head[behind], return_inverse=True, return_counts=True)

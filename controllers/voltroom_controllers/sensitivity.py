@@ -14,18 +14,33 @@ from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.powerflow.solver import voltage_sensitivities
 
-# Aiming at the limit itself would leave a held bus a rounding error outside the band.
 MARGIN_PU = 1e-4
+"""The law aims this far inside the band, so that rounding leaves no bus outside. A judgement."""
+
 _NO_INFLUENCE_PU_PER_KVAR = 1e-13
+"""A smaller sensitivity is rounding error: 100 Mvar would move the bus by 1e-8 pu."""
+
 _BISECTIONS = 30
+"""Enough to find the curtailment to 1e-9 of the plant's power."""
 
 
 def best_q_change_kvar(error_pu: FloatArray, dv_dq: FloatArray) -> float:
-    """The change of one plant's Q that minimises the summed squared voltage error."""
+    """The change of one plant's Q that minimises Σ e², where e = |V| − 1 pu.
+
+        ΔQ = − Σ e K / Σ K²      kvar, with K = ∂|V|/∂Q in pu per kvar
+
+    Source: Eth 2014, sections 3.2 and 3.3.
+    """
     return -float(error_pu @ dv_dq) / float(dv_dq @ dv_dq)
 
 
 class SensitivityController:
+    """The `sensitivity` controller, which applies `best_q_change_kvar` to each plant in turn.
+
+    Each ΔQ is clipped to what keeps every bus in band, and then to the inverter's capability. If a
+    bus is still too high after the last plant, P is curtailed by the least amount that corrects it.
+    """
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._network = NetworkCopy(model)
@@ -69,34 +84,40 @@ class _Plan:
         self._v_pu = state.v_pu + self._dv_dp @ (self._p_kw - state.p_kw[plants])
 
     def choose_q(self, k: int, levels: RegulatedLevels) -> None:
+        """Apply the law to plant `k`, within the band and its capability."""
         dv_dq, v_pu = self._dv_dq[:, k], self._v_pu
-        reached = dv_dq > _NO_INFLUENCE_PU_PER_KVAR
-        if not reached.any():  # a plant on the source bus
+        influenced = dv_dq > _NO_INFLUENCE_PU_PER_KVAR
+        if not influenced.any():  # a plant on the source bus
             self._move(k, self._p_kw[k], 0.0)
             return
         change_kvar = best_q_change_kvar(v_pu - 1, levels.removed_from(dv_dq))
-        v_pu, dv_dq = v_pu[reached], dv_dq[reached]
+        v_pu, dv_dq = v_pu[influenced], dv_dq[influenced]
         least_kvar = (self._low_pu + MARGIN_PU - v_pu) / dv_dq
         most_kvar = (self._high_pu - MARGIN_PU - v_pu) / dv_dq
         change_kvar = min(max(change_kvar, least_kvar.max()), most_kvar.min())
         # If no Q keeps every bus in band, at least push none out at the bottom.
         change_kvar = max(change_kvar, min(least_kvar.max(), 0.0))
-        able_kvar = self._capability_kvar(k, self._p_kw[k])
-        self._move(k, self._p_kw[k], min(max(self._q_kvar[k] + change_kvar, -able_kvar), able_kvar))
+        capability_kvar = self._capability_kvar(k, self._p_kw[k])
+        self._move(
+            k,
+            self._p_kw[k],
+            min(max(self._q_kvar[k] + change_kvar, -capability_kvar), capability_kvar),
+        )
 
     def curtail(self) -> None:
+        """Curtail the plant that moves the highest bus most, and repeat until none is too high."""
         # If some bus is too high with no PV at all, going below that one only wastes energy.
         with_no_pv_pu = self._v_pu - self._dv_dp @ self._p_kw
         ceiling_pu = max(self._high_pu - MARGIN_PU, with_no_pv_pu.max())
-        waiting = np.ones(len(self._plants), np.bool_)
-        while waiting.any():
+        untried = np.ones(len(self._plants), np.bool_)
+        while untried.any():
             excess_pu = self._v_pu - ceiling_pu
             worst = int(np.argmax(excess_pu))
-            influence = np.where(waiting, self._dv_dp[worst], 0.0)
+            influence = np.where(untried, self._dv_dp[worst], 0.0)
             k = int(np.argmax(influence))
             if excess_pu[worst] < 1e-9 or influence[k] <= 0:
                 return
-            waiting[k] = False
+            untried[k] = False
             self._curtail_plant(k, worst, excess_pu[worst])
 
     def _curtail_plant(self, k: int, bus: int, excess_pu: float) -> None:
@@ -107,16 +128,16 @@ class _Plan:
         def q_at(new_p_kw: float) -> float:
             return -self._capability_kvar(k, new_p_kw) if at_capability else float(q_kvar)
 
-        enough_kw, too_much_kw = 0.0, p_kw
+        low_kw, high_kw = 0.0, p_kw
         for _ in range(_BISECTIONS):
-            middle_kw = (enough_kw + too_much_kw) / 2
+            middle_kw = (low_kw + high_kw) / 2
             drop_pu = self._dv_dp[bus, k] * (p_kw - middle_kw)
             drop_pu += self._dv_dq[bus, k] * (q_kvar - q_at(middle_kw))
             if drop_pu >= excess_pu:
-                enough_kw = middle_kw
+                low_kw = middle_kw
             else:
-                too_much_kw = middle_kw
-        self._move(k, enough_kw, q_at(enough_kw))
+                high_kw = middle_kw
+        self._move(k, low_kw, q_at(low_kw))
 
     def setpoints(self) -> Setpoints:
         commands = {}
@@ -132,6 +153,7 @@ class _Plan:
         return self._ratings.q_capability_kvar(self._plants[k], p_kw)
 
     def _move(self, k: int, p_kw: float, q_kvar: float) -> None:
+        """Set a plant's P and Q, and update the expected voltages."""
         self._v_pu += self._dv_dp[:, k] * (p_kw - self._p_kw[k])
         self._v_pu += self._dv_dq[:, k] * (q_kvar - self._q_kvar[k])
         self._p_kw[k], self._q_kvar[k] = p_kw, q_kvar

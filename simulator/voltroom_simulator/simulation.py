@@ -8,7 +8,7 @@ import numpy as np
 
 from voltroom_simulator.analysis.alarms import Alarms
 from voltroom_simulator.analysis.curve_check import CurveCheck
-from voltroom_simulator.analysis.hunting_watch import HuntingWatch
+from voltroom_simulator.analysis.hunting import HuntingWatch
 from voltroom_simulator.analysis.totals import RunTotals, Summary
 from voltroom_simulator.analysis.watches import watches_of
 from voltroom_simulator.base.errors import InputError

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from rig.scenarios import plant, steady, write
-from voltroom import InputError, compare, load_scenario
+from voltroom import InputError, Simulation, compare, load_scenario
+from voltroom_controllers.own_class import OwnController
 from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 
 CONTROLLER = """
@@ -129,24 +130,27 @@ class WritingToTheState(Idle):
         return super().decide(state)
 
 
-class EditingItsLastAnswer(Idle):
-    last = None
-
-    def decide(self, state):
-        if self.last:
-            self.last.pv["pv17"] = PlantCommand(q_kvar=400)
-        unpicklable = (k for k in ())
-        self.last = Setpoints(**super().decide(state), why={"working": unpicklable})
-        return self.last
-
-
 class Last(Idle):
     pass
 
 
-@pytest.mark.parametrize("writer", [WritingToTheModel, WritingToTheState, EditingItsLastAnswer])
+@pytest.mark.parametrize("writer", [WritingToTheModel, WritingToTheState])
 @pytest.mark.parametrize("link", [[], [{"delay_s": 20, "loss": 0.3}]])
 def test_what_a_class_writes_to_changes_no_result(tmp_path, writer, link):
     tables = steady(800, pv=[plant(17, 2500)], steps=30, link=link)
     days = compare(load_scenario(write(tmp_path, tables)), [Idle, writer, Last])
     assert days["Idle"] == days[writer.__name__] == days["Last"]
+
+
+def test_setpoints_that_were_returned_cannot_be_changed_afterwards(scenario):
+    cannot_be_copied = (k for k in ())
+    kept = Setpoints(pv={"pv17": PlantCommand(q_kvar=-100)}, why={"working": cannot_be_copied})
+
+    class Keeping(Idle):
+        def decide(self, state):
+            return kept
+
+    simulation = Simulation(scenario)
+    answer = OwnController("keeping", Keeping, simulation.model).decide(simulation.state)
+    kept.pv["pv17"] = PlantCommand(q_kvar=400)
+    assert answer.pv["pv17"].q_kvar == -100

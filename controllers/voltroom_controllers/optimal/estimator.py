@@ -1,16 +1,16 @@
-"""From measurements, which may be few, noisy or stuck, to an outlook.
-
-The controller runs its own power flow of what the plants say they gave. Whatever the measured
-voltages differ from it by is the model's error, and is added to every prediction. A state that
-arrives late is still consistent in itself, so a delay cannot make this correction oscillate.
-"""
+"""Estimates of the feeder's present state, and of the PV power to expect in the next step."""
 
 from contextlib import suppress
 
 import numpy as np
 
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
-from voltroom_controllers.optimal.linear_model import LinearModel, PublishedOutlooks, from_jacobian
+from voltroom_controllers.optimal.linear_model import (
+    Branches,
+    LinearModel,
+    PublishedSensitivities,
+    from_jacobian,
+)
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import (
     BoolArray,
@@ -26,44 +26,81 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
-_SMOOTHING = 0.25  # the weight of the newest step in the model's error
-_SCATTER_SMOOTHING = 0.05
-_LOAD_ROUNDS = 3
-_LOAD_STRIDES = 1.0, 0.5, 0.25, 0.1, 0.0
+_SMOOTHING = 0.25
+"""The newest step's weight in the model's error. A judgement: more follows a change sooner, but
+passes more noise. This weight passes √(w / (2 − w)) = 38 % of it.
+"""
+
+_NOISE_SMOOTHING = 0.05
+"""The same for the noise's variance. A judgement: about 20 steps give a steady margin."""
+
+_SOURCE_STEP_PU = 0.008
+"""A larger change at the source is not noise. A judgement. It is four standard deviations of a
+sensor with 0.002 pu of noise.
+"""
+
+_LOAD_ITERATIONS = 3
+_LOAD_STEP_LENGTHS = 1.0, 0.5, 0.25, 0.1, 0.0
+"""Iterations of the load estimate in a step, and the step lengths that each tries in turn. A
+judgement: few are needed, since each step starts from the last estimate.
+"""
+
+
+_MEMORY_S, _MEMORY_STEPS = 300.0, 30
+"""The half-life of a remembered ramp is the longer of these. A judgement: a longer memory is ready
+for more clouds, but spends losses for longer after the last.
+"""
+
+_NEXT_RAMP = 1.5  # times the largest recent one
+_CLOUD_EDGE = 0.25
+"""The next ramp, and the rise above the recent peak, in multiples of the largest recent ramp.
+Judgements, which trade time out of band against losses.
+"""
 
 
 class Estimator:
+    """A linear model of the feeder, corrected by measurements that may be few, noisy or frozen.
+
+    It solves its own power flow for the powers that the plants report. The difference from the
+    measured voltages is the model's error, which is smoothed and added to every prediction:
+
+        error ← error + w (V_measured − V_model − error)      pu
+
+    A state that arrives late is still consistent in itself, so a delay cannot make this oscillate.
+    """
+
     def __init__(self, model: Model, zones: Zones, terminals_only: bool) -> None:
         self._model, self._zones, self._terminals_only = model, zones, terminals_only
         self._buses = model.plants.bus
         self._network = NetworkCopy(model)
         given = model.linearised
-        self._published = PublishedOutlooks(given, zones) if given else None
+        self._published = PublishedSensitivities(given, zones) if given else None
         self._load_kva = model.feeder.load_kva
         self._error_pu: FloatArray | None = None
         self._source_pu: float | None = None
         self._variance = 0.0
         self.highest_pu = 0.0  # of the present voltages, as far as they are known
-        self._idle_flow: PowerFlow | None = None
-        # [plant, dispatch]: the terminals' sensitivities on the network with no load and no sun.
-        self.idle_dv = np.zeros((len(self._buses), 2 * zones.count))
+        self._last_flow: PowerFlow | None = None
+        # [plant, dispatch]: the terminals' sensitivities on the network with no load and no PV.
+        self.no_load_dv = np.zeros((len(self._buses), 2 * zones.count))
 
     @property
-    def scatter_pu(self) -> float:
-        """How far the terminals' measurements stray from the corrected model, lately."""
+    def noise_pu(self) -> float:
+        """The recent RMS difference between the terminals' measurements and the corrected model."""
         return float(self._variance**0.5)
 
-    def outlook(
-        self, state: State, present: FloatArray, trusted: BoolArray, planned: FloatArray
+    def linear_model(
+        self, state: State, present: FloatArray, frozen: BoolArray, planned: FloatArray
     ) -> LinearModel:
-        """The outlook near the `planned` dispatch. Only `trusted` terminals correct it."""
+        """The model near the `planned` dispatch. Terminals that are `frozen` do not correct it."""
         if self._published:
             return self._from_published(self._published, state, present, planned)
         flow = self._network.flow(state)
-        if flow is not self._idle_flow:
-            self._idle_flow = flow
+        if flow is not self._last_flow:
+            self._last_flow = flow
+            self._branches = Branches(*(getattr(flow.feeder, name) for name in Branches._fields))
             with suppress(NoSolutionError):
-                self.idle_dv = self._idle_sensitivities(flow)
+                self.no_load_dv = self._no_load_sensitivities(flow)
         measured_pu = float(state.v_pu[flow.feeder.source])
         source_pu = self._source_pu = _smoothed(self._source_pu or measured_pu, measured_pu)
         try:
@@ -78,52 +115,58 @@ class Estimator:
             voltage = flow.solve(self._load_kva, self._by_bus(planned), source_pu, now)
         except NoSolutionError:
             voltage, point = now, self._zones.total_dispatch(present)
-        outlook = from_jacobian(flow, voltage, self._load_kva, self._zones, point)
+        linear = from_jacobian(flow, self._branches, voltage, self._load_kva, self._zones, point)
         if point is not wanted:
-            outlook = outlook.moved_to(wanted)
+            linear = linear.moved_to(wanted)
 
         now_pu = np.abs(now)
-        if self._terminals_only or np.count_nonzero(trusted) < len(trusted):
+        if self._terminals_only or np.count_nonzero(frozen):
             at_terminals_pu = state.terminal_v_pu - now_pu[self._buses]
-            error_pu = _spread(outlook, self._zones, trusted, at_terminals_pu)
+            error_pu = _interpolate_error(linear, self._zones, ~frozen, at_terminals_pu)
         else:
             error_pu = state.v_pu - now_pu
         if self._error_pu is None:
             self._error_pu = error_pu
-        surprise, self.highest_pu = _learn(error_pu, self._buses, now_pu, self._error_pu)
-        self._variance += _SCATTER_SMOOTHING * (surprise - self._variance)
-        outlook.v_pu = outlook.v_pu + self._error_pu
-        return outlook
+        innovation, self.highest_pu = _correct(
+            error_pu, self._buses, now_pu, self._error_pu, linear.v_pu
+        )
+        self._variance += _NOISE_SMOOTHING * (innovation - self._variance)
+        return linear
 
-    def _idle_sensitivities(self, flow: PowerFlow) -> FloatArray:
-        nothing = np.zeros(len(self._load_kva), np.complex128)
+    def _no_load_sensitivities(self, flow: PowerFlow) -> FloatArray:
+        zero_kva = np.zeros(len(self._load_kva), np.complex128)
         solved = flow.sensitivities(
-            flow.solve(nothing, nothing), nothing, self._zones.injections_pu
+            flow.solve(zero_kva, zero_kva), zero_kva, self._zones.injections_pu
         )
         return np.ascontiguousarray(solved[2 * self._buses + 1])
 
     def _present_voltages(
         self, flow: PowerFlow, state: State, present: FloatArray, source_pu: float
     ) -> ComplexArray:
-        made_kva = self._by_bus(present)
+        """The power flow of the present dispatch, with measured or estimated loads."""
+        generation_kva = self._by_bus(present)
         if not self._terminals_only:
             self._load_kva = self._network.nominal_load_kva(state)
-            return flow.solve(self._load_kva, made_kva, source_pu)
+            return flow.solve(self._load_kva, generation_kva, source_pu)
         # Scale the model's loads until the feeder head carries what it was measured to.
         feeder = flow.feeder
         shape = [np.abs(load) + 1e-9 for load in (feeder.load_kw, feeder.load_kvar)]
-        voltage = self._move_loads(flow, 0 * self._load_kva, self._load_kva, made_kva, source_pu)
-        for _ in range(_LOAD_ROUNDS):
-            size = np.abs(voltage)
-            drawn_kva = load_at(size, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
-            drawn_kva -= 1j * (feeder.shunt_kvar @ size**2 + feeder.fixed_kvar.sum())
-            drawn_kva -= self._network.machines_kva(voltage)
-            missing_kva = complex(state.head_kw, state.head_kvar) + made_kva.sum() - drawn_kva
-            change_kva = complex_of(
-                missing_kva.real * shape[0] / shape[0].sum(),
-                missing_kva.imag * shape[1] / shape[1].sum(),
+        voltage = self._move_loads(
+            flow, 0 * self._load_kva, self._load_kva, generation_kva, source_pu
+        )
+        for _ in range(_LOAD_ITERATIONS):
+            v_mag = np.abs(voltage)
+            demand_kva = load_at(v_mag, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
+            demand_kva -= 1j * (feeder.shunt_kvar @ v_mag**2 + feeder.fixed_kvar.sum())
+            demand_kva -= self._network.machines_kva(voltage)
+            residual_kva = (
+                complex(state.head_kw, state.head_kvar) + generation_kva.sum() - demand_kva
             )
-            voltage = self._move_loads(flow, self._load_kva, change_kva, made_kva, source_pu)
+            change_kva = complex_of(
+                residual_kva.real * shape[0] / shape[0].sum(),
+                residual_kva.imag * shape[1] / shape[1].sum(),
+            )
+            voltage = self._move_loads(flow, self._load_kva, change_kva, generation_kva, source_pu)
         return voltage
 
     def _move_loads(
@@ -131,23 +174,29 @@ class Estimator:
         flow: PowerFlow,
         from_kva: ComplexArray,
         change_kva: ComplexArray,
-        made_kva: ComplexArray,
+        generation_kva: ComplexArray,
         source_pu: float,
     ) -> ComplexArray:
-        """As far as there is a solution: an estimate with none could never be corrected."""
-        for share in _LOAD_STRIDES:
+        """Change the estimated loads as far as the power flow still has a solution."""
+        for share in _LOAD_STEP_LENGTHS:
             with suppress(NoSolutionError):
-                voltage = flow.solve(load_kva := from_kva + share * change_kva, made_kva, source_pu)
+                voltage = flow.solve(
+                    load_kva := from_kva + share * change_kva, generation_kva, source_pu
+                )
                 self._load_kva = load_kva
                 return voltage
         raise NoSolutionError("no estimate of the loads fits the measurements")
 
     def _from_published(
-        self, published: PublishedOutlooks, state: State, present: FloatArray, planned: FloatArray
+        self,
+        published: PublishedSensitivities,
+        state: State,
+        present: FloatArray,
+        planned: FloatArray,
     ) -> LinearModel:
         self.highest_pu = float(state.v_pu.max())
-        outlook = published.at(self._zones.total_dispatch(present), state.v_pu)
-        return outlook.moved_to(self._zones.total_dispatch(planned))
+        linear = published.at(self._zones.total_dispatch(present), state.v_pu)
+        return linear.moved_to(self._zones.total_dispatch(planned))
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
         count, plants = len(self._load_kva), len(self._buses)
@@ -155,33 +204,95 @@ class Estimator:
 
 
 @compiled
-def _learn(
-    error_pu: FloatArray, buses: IntArray, now_pu: FloatArray, smoothed_pu: FloatArray
+def _correct(
+    error_pu: FloatArray,
+    buses: IntArray,
+    now_pu: FloatArray,
+    smoothed_pu: FloatArray,
+    predicted_pu: FloatArray,
 ) -> tuple[float, float]:
-    """Smooth the error in. Returns its mean squared news at `buses`, and the highest voltage."""
-    surprise = highest_pu = 0.0
+    """Update the smoothed error and add it to `predicted_pu`, both in place.
+
+    Returns the mean squared innovation at `buses`, and the highest corrected present voltage.
+    """
+    innovation = highest_pu = 0.0
     for bus in buses:
-        surprise += (error_pu[bus] - smoothed_pu[bus]) ** 2
+        innovation += (error_pu[bus] - smoothed_pu[bus]) ** 2
     for bus in range(len(now_pu)):
         smoothed_pu[bus] += _SMOOTHING * (error_pu[bus] - smoothed_pu[bus])
+        predicted_pu[bus] += smoothed_pu[bus]
         highest_pu = max(highest_pu, now_pu[bus] + smoothed_pu[bus])
-    return surprise / len(buses), highest_pu
+    return innovation / len(buses), highest_pu
 
 
 def _smoothed(old: float, new: float) -> float:
-    """Averages noise away, and follows a real step at once."""
-    return new if abs(new - old) > 0.008 else old + _SMOOTHING * (new - old)
+    """A moving average of the source's voltage that follows a real step at once."""
+    return new if abs(new - old) > _SOURCE_STEP_PU else old + _SMOOTHING * (new - old)
 
 
-def _spread(
-    outlook: LinearModel, zones: Zones, trusted: BoolArray, at_terminals_pu: FloatArray
+def _interpolate_error(
+    linear: LinearModel, zones: Zones, trusted: BoolArray, at_terminals_pu: FloatArray
 ) -> FloatArray:
     """The error at every bus: that of the small injections which would explain the terminals'."""
-    heard = np.unique(zones.of[trusted])
-    dv_dp = outlook.dv[:, heard]
-    mean_of_zone = (zones.of == heard[:, None]) * zones.share(trusted.astype(np.float64))
-    seen = mean_of_zone @ dv_dp[zones.buses]
-    if not seen.any():
+    observed = np.unique(zones.of[trusted])
+    dv_dp = linear.dv[:, observed]
+    mean_of_zone = (zones.of == observed[:, None]) * zones.share(trusted.astype(np.float64))
+    sensitivity = mean_of_zone @ dv_dp[zones.buses]
+    if not sensitivity.any():
         return np.zeros(len(dv_dp))
-    ridge = 1e-3 * np.abs(seen).max() * np.eye(len(seen))
-    return dv_dp @ np.linalg.solve(seen + ridge, mean_of_zone @ (trusted * at_terminals_pu))
+    ridge = 1e-3 * np.abs(sensitivity).max() * np.eye(len(sensitivity))
+    return dv_dp @ np.linalg.solve(sensitivity + ridge, mean_of_zone @ (trusted * at_terminals_pu))
+
+
+class PeakForecast:
+    """The highest available power to expect in the next step, from the last minutes' clouds.
+
+    With a the available power and r the fleet's largest recent ramp in one step, as shares of the
+    rating:
+
+        peak = min(a + 1.5 r, recent peak + min(1.5 r, 0.01) + 0.25 r, 1), and at least a
+
+    This is a heuristic of Voltroom's own. In steady irradiance it gives the present power.
+    """
+
+    def __init__(self, rated_kw: FloatArray, step_s: float) -> None:
+        self._rated_kw = rated_kw
+        self._half_life_steps = max(_MEMORY_S / step_s, _MEMORY_STEPS)
+        self._last_share = np.full_like(rated_kw, np.nan)
+        self._peak_share = np.zeros_like(rated_kw)
+        self.ramp_share = 0.0  # the largest recent change in one step, decaying
+
+    def update(self, available_kw: FloatArray, steps: int, unavailable: BoolArray) -> FloatArray:
+        """Each plant's peak in kW, `steps` after the last call. A trip does not count as a ramp."""
+        decay = 0.5 ** (steps / self._half_life_steps)
+        memory = self._last_share, self._peak_share, decay * self.ramp_share, decay**0.5
+        peak_kw, self.ramp_share = _forecast_peak(
+            available_kw, self._rated_kw, unavailable, *memory
+        )
+        return peak_kw
+
+
+@compiled
+def _forecast_peak(
+    available_kw: FloatArray,
+    rated_kw: FloatArray,
+    unavailable: BoolArray,
+    last_share: FloatArray,
+    peak_share: FloatArray,
+    ramp: float,
+    peak_decay: float,
+) -> tuple[FloatArray, float]:
+    for k in range(len(rated_kw)):
+        share = np.nan if unavailable[k] else available_kw[k] / rated_kw[k]
+        if abs(share - last_share[k]) > ramp:  # a fall counts too: the cloud will pass
+            ramp = abs(share - last_share[k])
+        last_share[k] = share
+    # Irradiance rises through the morning, and at a cloud's edge it exceeds the clear sky's.
+    above_peak = min(_NEXT_RAMP * ramp, 0.01) + _CLOUD_EDGE * ramp
+    peak_kw = np.zeros(len(rated_kw))
+    for k in range(len(rated_kw)):
+        share = available_kw[k] / rated_kw[k]
+        peak_share[k] = share + peak_decay * max(peak_share[k] - share, 0.0)
+        forecast = min(share + _NEXT_RAMP * ramp, peak_share[k] + above_peak, 1.0)
+        peak_kw[k] = max(forecast * rated_kw[k], available_kw[k])
+    return peak_kw, ramp

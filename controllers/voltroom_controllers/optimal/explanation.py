@@ -4,23 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_controllers.optimal.monitoring import Supervision
-from voltroom_controllers.optimal.planning import Plan
-from voltroom_controllers.optimal.qp_inputs import HIGH, LOW, OVERLOAD
+from voltroom_controllers.optimal.monitoring import PlantMonitor
+from voltroom_controllers.optimal.qp import HIGH, LOW, OVERLOAD, Plan
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.model.model import Model
 
 _AT_LIMIT_PU = 5e-5
+"""A bus this near a limit is said to be at it. A judgement: half the plan's least margin."""
+
 _MOST_LISTED = 10
-_ABSENT = "planned around: it is off, or held by an operator"
-_ASTRAY = "planned around: it does not follow its setpoints"
+"""The most buses, branches or plants in a list. A judgement, which keeps messages short."""
+
+_UNAVAILABLE = "planned around: it is off, or held by an operator"
+_NONCOMPLIANT = "planned around: it does not follow its setpoints"
 _AIMS = {"energy": "that gives the least losses", "deviation": "that flattens the voltage most"}
 
 
 def explain(
-    model: Model, zones: Zones, objective: str, plan: Plan, supervision: Supervision
+    model: Model, zones: Zones, objective: str, plan: Plan, monitor: PlantMonitor
 ) -> dict[str, Any]:
+    """The `why` of a plan. docs/controllers.md describes its fields."""
     solution = plan.solution
     v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
     holds_band = bool(low_pu <= v_pu.min() and v_pu.max() <= high_pu)
@@ -35,29 +39,35 @@ def explain(
     if solution.slack[OVERLOAD] > 0.002:
         alerts["rating_not_held"] = "The plants cannot keep every branch within its rating."
     for kind, flags, text in (
-        ("plants_not_following", supervision.astray, "Not following setpoints, so planned around"),
-        ("measurements_frozen", supervision.frozen, "Measurements are frozen, so estimated"),
+        (
+            "plants_not_following",
+            monitor.noncompliant,
+            "Not following setpoints, so planned around",
+        ),
+        ("measurements_frozen", monitor.frozen, "Measurements are frozen, so estimated"),
     ):
         if flags.any():
             ids = [model.plants.ids[k] for k in np.flatnonzero(flags)[:_MOST_LISTED]]
             alerts[kind] = f"{text}: {', '.join(ids)}."
 
     sentences = {}
-    q_kvar, cut_kw = plan.q_kvar.tolist(), (plan.offered_kw - plan.p_kw).tolist()
-    texts, holds = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
-    strongest = np.argmax(holds, axis=0)[zones.of].tolist()
+    q_kvar, curtailed_kw = plan.q_kvar.tolist(), (plan.forecast_kw - plan.p_kw).tolist()
+    texts, influences = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
+    strongest = np.argmax(influences, axis=0)[zones.of].tolist()
     for k in np.flatnonzero(model.plants.controlled).tolist():
-        if not plan.free[k]:
-            sentences[model.plants.ids[k]] = _ABSENT if supervision.absent[k] else _ASTRAY
+        if not plan.controllable[k]:
+            sentences[model.plants.ids[k]] = (
+                _UNAVAILABLE if monitor.unavailable[k] else _NONCOMPLIANT
+            )
             continue
         doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
-        if cut_kw[k] > 1e-3 * model.plants.rated_kw[k]:
-            doing += f" and curtailing {cut_kw[k]:,.0f} kW"
+        if curtailed_kw[k] > 1e-3 * model.plants.rated_kw[k]:
+            doing += f" and curtailing {curtailed_kw[k]:,.0f} kW"
         sentences[model.plants.ids[k]] = f"{doing}: {texts[strongest[k]]}"
     return {
         "holds_band": holds_band,
         "binding": binding,
-        "planned_sun_kw": float(plan.offered_kw.sum()),
+        "planned_sun_kw": float(plan.forecast_kw.sum()),
         "expected_v_min_pu": float(v_pu.min()),
         "expected_v_max_pu": float(v_pu.max()),
         "expected_v_pu": v_pu.round(5).tolist(),
@@ -67,20 +77,20 @@ def explain(
 
 
 def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple[str, FloatArray]]]:
-    """The limits that the solution touches; and for the network's, each zone's hold on them."""
-    task, solution = plan.task, plan.solution
-    feeder, outlook, count = model.feeder, task.outlook, len(task.free)
+    """The binding limits, and for each limit of the network a phrase and each zone's influence."""
+    inputs, solution = plan.inputs, plan.solution
+    feeder, linear, count = model.feeder, plan.linear, len(inputs.controllable)
     binding, causes = [], []
     for limit, side, beyond_pu in (
-        ("v_max", "upper", solution.v_pu - task.band_pu[1] - solution.slack[HIGH]),
-        ("v_min", "lower", task.band_pu[0] - solution.slack[LOW] - solution.v_pu),
+        ("v_max", "upper", solution.v_pu - inputs.high_pu - solution.slack[HIGH]),
+        ("v_min", "lower", inputs.low_pu - solution.slack[LOW] - solution.v_pu),
     ):
-        for bus in _within_reach(np.flatnonzero(beyond_pu > -_AT_LIMIT_PU), outlook.dv):
+        for bus in _most_sensitive(np.flatnonzero(beyond_pu > -_AT_LIMIT_PU), linear.dv):
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
-            causes.append((text, _relative(outlook.dv[bus, count:])))
-    if loadings := outlook.loadings:
-        for row in plan.full_branches[:_MOST_LISTED]:
+            causes.append((text, _relative(linear.dv[bus, count:])))
+    if loadings := linear.loadings:
+        for row in plan.binding_branches[:_MOST_LISTED]:
             ends = (end[loadings.branches[row]] for end in (feeder.from_bus, feeder.to_bus))
             name = "-".join(feeder.bus_ids[bus] for bus in ends)
             binding.append({"limit": "rating", "branch": name})
@@ -88,18 +98,18 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
             causes.append((text, _relative(loadings.slopes[row, :count])))
     full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
     full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
-    for k in np.flatnonzero(full & plan.free):
+    for k in np.flatnonzero(full & plan.controllable):
         binding.append({"limit": "capability", "plant": model.plants.ids[k]})
     return binding, causes
 
 
-def _within_reach(buses: IntArray, dv: FloatArray) -> IntArray:
-    """Those that the plants move most. A source at the limit is no reason for what they do."""
+def _most_sensitive(buses: IntArray, dv: FloatArray) -> IntArray:
+    """The buses that the plants move most. A source at its limit explains nothing."""
     if len(buses) < 2:
         return buses
-    reach = np.abs(dv[buses]).max(axis=1)
-    first = np.argsort(-reach, kind="stable")[:_MOST_LISTED]
-    return buses[first[reach[first] >= 0.05 * reach.max()]]
+    sensitivity = np.abs(dv[buses]).max(axis=1)
+    first = np.argsort(-sensitivity, kind="stable")[:_MOST_LISTED]
+    return buses[first[sensitivity[first] >= 0.05 * sensitivity.max()]]
 
 
 def _relative(slopes: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""What the feeder would do near a planned operating point: the linear model that the QP uses."""
+"""The feeder linearised at a planned operating point, as the QP sees it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,20 +12,44 @@ from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_simulator.solvers.powerflow.sweep import magnitude
 
+_CARRIED_SHARE = 0.2
+"""A branch carries a zone if this share of the zone's extra power flows through it.
+
+A judgement: on a radial feeder the share is near 1 or near 0.
+"""
+
+
+class Branches(NamedTuple):
+    """The arrays of a `Feeder` that its losses depend on. `shunt_kw` is by bus."""
+
+    from_bus: IntArray
+    to_bus: IntArray
+    ratio: FloatArray
+    r_pu: FloatArray
+    x_pu: FloatArray
+    shunt_kw: FloatArray
+
 
 class Loadings(NamedTuple):
-    """Of the branches that have a rating, at which the loading is 1."""
+    """The linearised loading of the branches that have a rating. It is 1 at the rating."""
 
     branches: IntArray
-    now: FloatArray
+    loading: FloatArray
     slopes: FloatArray  # [branch, dispatch]
-    turning: FloatArray  # the same across the current
+    quadrature_slopes: FloatArray  # the same, at right angles to the current
     carries: BoolArray  # [branch, zone]
 
 
 @dataclass(slots=True)
 class LinearModel:
-    """A dispatch is every zone's P in kW, then every zone's Q in kvar."""
+    """Voltages and losses near a dispatch, which is every zone's P in kW, then its Q in kvar.
+
+        |V| = v_pu + dv Δu                                        pu
+        Δlosses = loss_gradient·Δu + ½ Δuᵀ loss_curvature Δu      kW
+
+    Δu is the change of dispatch. `dv` comes from the inverse of the power flow's Jacobian, as in
+    Eth 2014, sections 3.2 and 3.3.
+    """
 
     dispatch: FloatArray
     v_pu: FloatArray
@@ -35,92 +59,90 @@ class LinearModel:
     loadings: Loadings | None = None
 
     def voltages_at(self, dispatch: FloatArray) -> FloatArray:
+        """The predicted voltage of every bus."""
         return self.v_pu + self.dv @ (dispatch - self.dispatch)
 
     def moved_to(self, dispatch: FloatArray) -> "LinearModel":
+        """The same model, expanded about another dispatch."""
         change, loadings = dispatch - self.dispatch, self.loadings
         return replace(
             self,
             dispatch=dispatch,
             v_pu=self.voltages_at(dispatch),
             loss_gradient=self.loss_gradient + self.loss_curvature @ change,
-            loadings=loadings and loadings._replace(now=loadings.now + loadings.slopes @ change),
+            loadings=loadings
+            and loadings._replace(loading=loadings.loading + loadings.slopes @ change),
         )
 
 
 def from_jacobian(
     flow: PowerFlow,
+    branches: Branches,
     voltage: ComplexArray,
     load_kva: ComplexArray,
     zones: Zones,
     dispatch: FloatArray,
 ) -> LinearModel:
-    """The outlook at `voltage`, which is the power flow of `dispatch`."""
-    feeder, size = flow.feeder, np.abs(voltage)
-    solved = flow.sensitivities(voltage, load_kva, zones.injections_pu)
-    branches = feeder.from_bus, feeder.to_bus, feeder.ratio, feeder.r_pu, feeder.x_pu
-    dv, gradient, weighted = _losses(*branches, feeder.shunt_kw, voltage, solved)
-    loadings = _loadings(feeder, voltage, solved) if len(feeder.rated_branches) else None
-    return LinearModel(dispatch, size, dv, gradient, weighted.T.dot(weighted), loadings)
+    """Linearise the power flow at `voltage`, which is its solution for `dispatch`."""
+    feeder, v_mag = flow.feeder, np.abs(voltage)
+    sensitivities = flow.sensitivities(voltage, load_kva, zones.injections_pu)
+    dv, gradient, weighted = _losses(branches, voltage, sensitivities)
+    loadings = _loadings(feeder, voltage, sensitivities) if len(feeder.rated_branches) else None
+    return LinearModel(dispatch, v_mag, dv, gradient, weighted.T.dot(weighted), loadings)
 
 
 @compiled
 def _losses(
-    from_bus: IntArray,
-    to_bus: IntArray,
-    ratio: FloatArray,
-    r_pu: FloatArray,
-    x_pu: FloatArray,
-    shunt_kw: FloatArray,
+    branches: Branches,
     voltage: ComplexArray,
-    solved: FloatArray,
+    sensitivities: FloatArray,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """∂|V|, the losses' slope, and a matrix whose Gram matrix is their curvature.
+    """∂|V|/∂u, the gradient of the losses, and a matrix W for which WᵀW is their curvature.
 
-    Losses are Σ r |I|², so the currents' sensitivities give both.
+    Losses are Σ r |I|², so the gradient is 2 Σ r Re(I* ∂I/∂u), plus that of the shunts. The
+    curvature is Gauss-Newton's, 2 Σ r Re(∂I/∂u* ∂I/∂u).
     """
-    columns = solved.shape[1]
+    from_bus, to_bus, ratio, r_pu, x_pu, shunt_kw = branches
+    columns = sensitivities.shape[1]
     dv, gradient = np.zeros((len(voltage), columns)), np.zeros(columns)
     weighted = np.zeros((2 * len(r_pu), columns))
     for bus in range(len(voltage)):
         by_shunt = 2 * shunt_kw[bus] * magnitude(voltage[bus])
         for k in range(columns):
-            dv[bus, k] = solved[2 * bus + 1, k]
+            dv[bus, k] = sensitivities[2 * bus + 1, k]
             gradient[k] += by_shunt * dv[bus, k]
     for branch in range(len(r_pu)):
         i, j, r, x = from_bus[branch], to_bus[branch], r_pu[branch], x_pu[branch]
         series = complex(r, -x) * (np.sqrt(2 * BASE_KVA * max(r, 0.0)) / (r * r + x * x))
         near, far = series * ratio[branch] * voltage[i], series * voltage[j]
-        current, per_near, per_far = (
-            near - far,
-            1 / magnitude(voltage[i]),
-            1 / magnitude(voltage[j]),
-        )
+        current = near - far
+        per_near, per_far = 1 / magnitude(voltage[i]), 1 / magnitude(voltage[j])
         for k in range(columns):
-            change = near * complex(dv[i, k] * per_near, solved[2 * i, k])
-            change -= far * complex(dv[j, k] * per_far, solved[2 * j, k])
+            change = near * complex(dv[i, k] * per_near, sensitivities[2 * i, k])
+            change -= far * complex(dv[j, k] * per_far, sensitivities[2 * j, k])
             weighted[2 * branch, k], weighted[2 * branch + 1, k] = change.real, change.imag
             gradient[k] += current.real * change.real + current.imag * change.imag
     return dv, gradient, weighted
 
 
-def _loadings(feeder: Feeder, voltage: ComplexArray, solved: FloatArray) -> Loadings:
+def _loadings(feeder: Feeder, voltage: ComplexArray, sensitivities: FloatArray) -> Loadings:
+    """Linearise loading = |I| max(|V|, 1) / rating, holding the voltage factor constant."""
     rated = feeder.rated_branches
-    size, near, far = np.abs(voltage), feeder.from_bus[rated], feeder.to_bus[rated]
+    v_mag, near, far = np.abs(voltage), feeder.from_bus[rated], feeder.to_bus[rated]
     series, ratio = 1 / (feeder.r_pu + 1j * feeder.x_pu)[rated], feeder.ratio[rated]
-    dvoltage = voltage[:, None] * (solved[1::2] / size[:, None] + 1j * solved[0::2])
+    dvoltage = voltage[:, None] * (sensitivities[1::2] / v_mag[:, None] + 1j * sensitivities[0::2])
     current = series * (ratio * voltage[near] - voltage[far])
     dcurrent = series[:, None] * (ratio[:, None] * dvoltage[near] - dvoltage[far])
     # Above 1 pu the power reaches a rating first, and below it the current does.
-    terminal_pu = np.maximum(np.maximum(size[near], size[far]), 1.0)
+    terminal_pu = np.maximum(np.maximum(v_mag[near], v_mag[far]), 1.0)
     per_current = BASE_KVA * terminal_pu / feeder.rating_kva[rated]
     slopes = (per_current * np.exp(-1j * np.angle(current)))[:, None] * dcurrent
-    carries = BASE_KVA * np.abs(dcurrent[:, : solved.shape[1] // 2]) > 0.2
+    carries = BASE_KVA * np.abs(dcurrent[:, : sensitivities.shape[1] // 2]) > _CARRIED_SHARE
     return Loadings(rated, per_current * np.abs(current), slopes.real.copy(), slopes.imag, carries)
 
 
-class PublishedOutlooks:
-    """Outlooks from the sensitivities that an unbalanced feeder's model message carries."""
+class PublishedSensitivities:
+    """Linear models from the fixed sensitivities in an unbalanced feeder's model message."""
 
     def __init__(self, given: Linearised, zones: Zones) -> None:
         self._dv = np.ascontiguousarray(zones.merged(np.hstack([given.dv_dp, given.dv_dq])))
@@ -133,5 +155,6 @@ class PublishedOutlooks:
         self._curvature = np.kron(np.eye(2), block)
 
     def at(self, dispatch: FloatArray, v_pu: FloatArray) -> LinearModel:
+        """The linear model at a dispatch and its measured voltages."""
         gradient = self._gradient + self._curvature @ (dispatch - self._point)
         return LinearModel(dispatch, v_pu, self._dv, gradient, self._curvature)

@@ -1,4 +1,6 @@
-"""Noticing plants that do not do as told, and plants whose measurements have stuck."""
+"""Finding the plants that the optimiser cannot rely on."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,97 +10,132 @@ from voltroom_simulator.model.curve_table import CurveTable
 from voltroom_simulator.model.ratings import Ratings
 from voltroom_simulator.model.state import State
 
-# Noise, lag and lost messages pull a plant off its curves too, but not one way for this long.
 _OFF_CURVE_SHARE = 0.06
-_PATIENCE_S = 45.0
-_PATIENCE_STEPS = 4
-_MOVED_SHARE = 0.05  # of the fleet's rating
-_V_PU, _P_KW, _Q_KVAR, _AVAILABLE_KW, _UNCHANGED_STEPS = range(5)
+"""How far from its curve, as a share of its kVA, a plant counts as off it. A judgement: less finds
+a small fault, but also flags plants that only lag.
+"""
+
+_TIMEOUT_S = 45.0
+_TIMEOUT_STEPS = 4
+"""The longer of these is the time allowed off a curve. A judgement: noise, lag and lost messages
+also pull a plant off its curves, but seldom one way for this long.
+"""
+
+_MOVED_SHARE = 0.05
+"""The change of power at the feeder head, as a share of the fleet's kVA, that must show in a live
+plant's readings. A judgement: less finds a fault sooner, but may flag a coarse sensor.
+"""
 
 
-class Supervision:
+class _History(NamedTuple):
+    """What the monitor keeps for each plant. `_find_frozen` updates it in place."""
+
+    readings: FloatArray  # [V, P, Q or available power; plant]
+    unchanged_steps: FloatArray
+    head_at_change_kva: ComplexArray
+
+
+class PlantMonitor:
+    """Flags for each plant.
+
+    unavailable     it is de-energised, not on, or held by an operator
+    frozen          its readings stay the same to the last digit while the feeder's power moves
+    noncompliant    its P or Q has stayed on one side of its curves for the timeout
+    controllable    it is controlled, available and compliant
+    """
+
     def __init__(self, ratings: Ratings, step_s: float) -> None:
         self._ratings, count = ratings, len(ratings.ids)
-        self._patience = max(_PATIENCE_STEPS, round(_PATIENCE_S / step_s))
+        self._timeout_steps = max(_TIMEOUT_STEPS, round(_TIMEOUT_S / step_s))
         self._moved_kva = _MOVED_SHARE * float(ratings.rated_kva.sum())
-        self._streaks = np.zeros((count, 2))  # of P and Q: steps off the curve, signed by the side
-        self._seen = np.full((5, count), np.nan)
-        self._head_at_change_kva = np.zeros(count, np.complex128)
+        self._history = _History(
+            np.full((4, count), np.nan), np.zeros(count), np.zeros(count, np.complex128)
+        )
+        self._off_curve_steps = np.zeros((count, 2))  # of P and Q, signed by the side of the curve
         self.frozen: BoolArray = np.zeros(count, np.bool_)
-        self.astray: BoolArray = np.zeros(count, np.bool_)
-        self.absent: BoolArray = np.zeros(count, np.bool_)  # dark, tripped, or held by hand
-
-    @property
-    def free(self) -> BoolArray:
-        """The plants that can be counted on."""
-        return self._ratings.controlled > (self.astray | self.absent)
+        self.noncompliant: BoolArray = np.zeros(count, np.bool_)
+        self.unavailable: BoolArray = np.zeros(count, np.bool_)
+        self.controllable = ratings.controlled
 
     def observe(self, state: State, sent: CurveTable | None) -> None:
-        self.absent = state.terminal_v_pu == 0
+        """Update the flags from a state, and from the curves that were last sent."""
+        self.unavailable = np.logical_not(state.terminal_v_pu)
         if state.status.count("on") < len(state.status):
-            self.absent |= np.array(state.status) != "on"
+            self.unavailable |= np.array(state.status) != "on"
         if "operator" in state.commander:
-            self.absent |= np.array(state.commander) == "operator"
+            self.unavailable |= np.array(state.commander) == "operator"
         readings = state.terminal_v_pu, state.p_kw, state.q_kvar, state.available_kw
-        head = complex(state.head_kw, state.head_kvar), self._head_at_change_kva, self._moved_kva
-        _find_frozen(*readings, self._seen, *head, self.absent, self.frozen)
+        head_kva, history = complex(state.head_kw, state.head_kvar), self._history
+        judged = _find_frozen(
+            readings,
+            head_kva,
+            self._moved_kva,
+            history,
+            self.unavailable,
+            self.frozen,
+            self._ratings.controlled,
+        )
         if sent:
-            plants = self._ratings.rated_kva, self._ratings.controlled, self.frozen, self.absent
-            memory = self._streaks, self._patience, self.astray
-            _find_astray(self._seen, *sent.points, *plants, *memory)
+            _find_noncompliant(
+                history.readings,
+                sent.points,
+                self._ratings.rated_kva,
+                judged,
+                self._off_curve_steps,
+                self._timeout_steps,
+                self.noncompliant,
+            )
+        self.controllable = self._ratings.controlled > (self.noncompliant | self.unavailable)
 
 
 @compiled
 def _find_frozen(
-    v_pu: FloatArray,
-    p_kw: FloatArray,
-    q_kvar: FloatArray,
-    available_kw: FloatArray,
-    seen: FloatArray,
+    readings: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
     head_kva: complex,
-    head_at_change_kva: ComplexArray,
     moved_kva: float,
-    absent: BoolArray,
+    history: _History,
+    unavailable: BoolArray,
     frozen: BoolArray,
-) -> None:
-    """Readings that stay the same to the last digit while the feeder's power moves."""
+    controlled: BoolArray,
+) -> BoolArray:
+    """Set `frozen`, and return the controlled plants whose readings can be judged."""
+    v_pu, p_kw, q_kvar, available_kw = readings
+    last, unchanged_steps, head_at_change_kva = history
+    judged = controlled.copy()
     for k in range(len(frozen)):
-        same = not absent[k]
+        same = not unavailable[k]
         for row, reading in enumerate((v_pu[k], p_kw[k], q_kvar[k], available_kw[k])):
-            same &= reading == seen[row, k]
-            seen[row, k] = reading
+            same &= reading == last[row, k]
+            last[row, k] = reading
         if same:
-            seen[_UNCHANGED_STEPS, k] += 1
+            unchanged_steps[k] += 1
             has_moved = abs(head_kva - head_at_change_kva[k]) > moved_kva
-            frozen[k] |= has_moved and seen[_UNCHANGED_STEPS, k] >= 2
+            frozen[k] |= has_moved and unchanged_steps[k] >= 2
         else:
-            seen[_UNCHANGED_STEPS, k], head_at_change_kva[k], frozen[k] = 0, head_kva, False
+            unchanged_steps[k], head_at_change_kva[k], frozen[k] = 0, head_kva, False
+        judged[k] &= not (frozen[k] or unavailable[k])
+    return judged
 
 
 @compiled
-def _find_astray(
+def _find_noncompliant(
     readings: FloatArray,
-    q_v_pu: FloatArray,
-    q_kvar: FloatArray,
-    p_v_pu: FloatArray,
-    p_kw: FloatArray,
+    curves: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
     rated_kva: FloatArray,
-    controlled: BoolArray,
-    frozen: BoolArray,
-    absent: BoolArray,
-    streaks: FloatArray,
-    patience: int,
-    astray: BoolArray,
+    judged: BoolArray,
+    off_steps: FloatArray,
+    timeout_steps: int,
+    noncompliant: BoolArray,
 ) -> None:
-    for k in range(len(astray)):
-        v_pu, kva = readings[_V_PU, k], rated_kva[k]
-        is_judged = controlled[k] and not (frozen[k] or absent[k])
-        due_kvar = on_curve(q_v_pu[k], q_kvar[k], q_v_pu.shape[1], v_pu)
-        due_kw = min(
-            on_curve(p_v_pu[k], p_kw[k], p_v_pu.shape[1], v_pu), readings[_AVAILABLE_KW, k]
-        )
-        due_kw = min(due_kw, rest_of_circle(kva, readings[_Q_KVAR, k]))
-        for power, off in enumerate((readings[_P_KW, k] - due_kw, readings[_Q_KVAR, k] - due_kvar)):
-            side = np.sign(off) if is_judged and abs(off) > _OFF_CURVE_SHARE * kva else 0.0
-            streaks[k, power] = side + (streaks[k, power] if side * streaks[k, power] > 0 else 0.0)
-        astray[k] = max(abs(streaks[k, 0]), abs(streaks[k, 1])) >= patience
+    """Count each plant's steps on one side of its curves, and set `noncompliant`."""
+    q_xs, q_ys, p_xs, p_ys = curves
+    for k, kva in enumerate(rated_kva):
+        v_pu, p_kw, q_kvar, available_kw = readings[:, k]
+        due_kvar = on_curve(q_xs[k], q_ys[k], q_xs.shape[1], v_pu)
+        limit_kw = on_curve(p_xs[k], p_ys[k], p_xs.shape[1], v_pu)
+        due_kw = min(limit_kw, available_kw, rest_of_circle(kva, q_kvar))
+        for power, error in enumerate((p_kw - due_kw, q_kvar - due_kvar)):
+            side = np.sign(error) if judged[k] and abs(error) > _OFF_CURVE_SHARE * kva else 0.0
+            before = off_steps[k, power]
+            off_steps[k, power] = side + (before if side * before > 0 else 0.0)
+        noncompliant[k] = max(abs(off_steps[k, 0]), abs(off_steps[k, 1])) >= timeout_steps

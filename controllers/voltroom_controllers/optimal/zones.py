@@ -1,27 +1,44 @@
-"""Zones: plants that lie close together, and take one pair of variables in the QP.
+"""Zones are groups of neighbouring plants that share one P and one Q variable in the QP.
 
-In a small fleet each plant is a zone of its own, and nothing is approximated. In a large one, zones
-keep a decision's time linear in the size of the feeder and of the fleet.
+In a small fleet each plant is its own zone, and nothing is approximated. In a large one, zones keep
+a decision's time linear in the size of the feeder and of the fleet.
 """
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from voltroom_controllers.optimal.capability import Capability
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.feeder import BASE_KVA
 
 
+class Capability(NamedTuple):
+    """The ratings of each plant, or of each zone."""
+
+    rated_kw: FloatArray
+    rated_kva: FloatArray
+    q_max_kvar: FloatArray
+
+    def q_capability_kvar(self, p_kw: FloatArray) -> FloatArray:
+        """The largest |Q| at a real power: min(√(S² − P²), Q_max)."""
+        return np.minimum(np.sqrt(np.maximum(self.rated_kva**2 - p_kw**2, 0.0)), self.q_max_kvar)
+
+
 class Zones:
-    def __init__(self, model: Model, most: int) -> None:
-        plants = len(model.plants.ids)
-        self.plants, self.buses = Capability.of(model.plants), model.plants.bus
-        self.are_plants = plants <= most
-        self.of = np.arange(plants) if self.are_plants else _gather(_distances(model), most)
+    """The zone `of` each plant, and conversions between arrays by plant and by zone."""
+
+    def __init__(self, model: Model, max_zones: int) -> None:
+        ratings, plants = model.plants, len(model.plants.ids)
+        self.plants, self.buses = (
+            Capability(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar),
+            ratings.bus,
+        )
+        self.are_plants = plants <= max_zones
+        self.of = np.arange(plants) if self.are_plants else _cluster(_distances(model), max_zones)
         self.count = int(self.of.max(initial=-1)) + 1
         # For each entry of the plants' dispatch: its place in the zones', and its share there.
         self.columns = np.concatenate([self.of, self.count + self.of])
@@ -39,9 +56,11 @@ class Zones:
         return injections
 
     def total(self, by_plant: FloatArray) -> FloatArray:
+        """Sum a quantity over each zone's plants."""
         return by_plant if self.are_plants else _sums(self.of, by_plant, self.count)
 
     def total_dispatch(self, dispatch: FloatArray) -> FloatArray:
+        """Sum the plants' dispatch into the zones'."""
         return dispatch if self.are_plants else _sums(self.columns, dispatch, 2 * self.count)
 
     def share(self, by_plant: FloatArray) -> FloatArray:
@@ -49,20 +68,28 @@ class Zones:
         return by_plant / np.maximum(self.total(by_plant), 1e-12)[self.of]
 
     def merged(self, columns: FloatArray) -> FloatArray:
-        """Sensitivities to the plants' dispatch, as those to the zones'."""
+        """Convert sensitivities to the plants' dispatch into those to the zones'."""
         rows, shape = np.arange(len(self.columns)), (len(self.columns), 2 * self.count)
         return columns @ sparse.csr_array((self.shares, (rows, self.columns)), shape)
 
-    def spread(self, dispatch: FloatArray, offered_kw: FloatArray, acting: BoolArray) -> FloatArray:
-        """The zones' dispatch, over the `acting` plants. Reactive power that is free goes first."""
+    def share_out(
+        self, dispatch: FloatArray, forecast_kw: FloatArray, included: BoolArray
+    ) -> FloatArray:
+        """Divide each zone's dispatch among its `included` plants.
+
+        P goes in proportion to available power. Q goes first where it costs no curtailment.
+        """
         if self.are_plants:
             return dispatch
-        p_kw = dispatch[self.of] * self.share(acting * offered_kw)
+        p_kw = dispatch[self.of] * self.share(included * forecast_kw)
         q_kvar = dispatch[self.count :]
-        room_kvar = acting * self.plants.q_room_kvar(p_kw)
-        free_kvar = np.clip(q_kvar, -self.total(room_kvar), self.total(room_kvar))
-        beyond = self.share(acting * self.plants.q_max_kvar - room_kvar)
-        q_kvar = free_kvar[self.of] * self.share(room_kvar) + (q_kvar - free_kvar)[self.of] * beyond
+        capability_kvar = included * self.plants.q_capability_kvar(p_kw)
+        within_kvar = np.clip(q_kvar, -self.total(capability_kvar), self.total(capability_kvar))
+        beyond = self.share(included * self.plants.q_max_kvar - capability_kvar)
+        q_kvar = (
+            within_kvar[self.of] * self.share(capability_kvar)
+            + (q_kvar - within_kvar)[self.of] * beyond
+        )
         return np.concatenate([p_kw, q_kvar])
 
 
@@ -71,7 +98,7 @@ def _sums(groups: IntArray, values: FloatArray, count: int) -> FloatArray:
 
 
 def _distances(model: Model) -> Callable[[int], FloatArray]:
-    """Gives the electrical distance from one plant to every plant."""
+    """A function that gives the electrical distance from one plant to every plant."""
     feeder, buses = model.feeder, model.plants.bus
     if model.linearised:
         shared = model.linearised.dv_dp[buses]
@@ -80,17 +107,20 @@ def _distances(model: Model) -> Callable[[int], FloatArray]:
 
     from scipy.sparse.csgraph import dijkstra
 
-    length_pu, size = np.hypot(feeder.r_pu, feeder.x_pu), len(feeder.bus_ids)
+    length_pu, count = np.hypot(feeder.r_pu, feeder.x_pu), len(feeder.bus_ids)
     ends = feeder.from_bus.astype(np.int32), feeder.to_bus.astype(np.int32)
-    graph = sparse.csr_array((length_pu, ends), shape=(size, size))
+    graph = sparse.csr_array((length_pu, ends), shape=(count, count))
     return lambda k: dijkstra(graph, directed=False, indices=buses[k])[buses]
 
 
-def _gather(distance_from: Callable[[int], FloatArray], most: int) -> IntArray:
-    """Each plant's zone. The plant that is farthest from its zone's first founds the next."""
+def _cluster(distance_from: Callable[[int], FloatArray], max_zones: int) -> IntArray:
+    """Each plant's zone, by farthest-point clustering.
+
+    The plant that is farthest from every centre so far becomes the next centre.
+    """
     nearest = distance_from(0)
     zone_of = np.zeros(len(nearest), np.int64)
-    for zone in range(1, most):
+    for zone in range(1, max_zones):
         if nearest.max() <= 0:
             break
         distance = distance_from(int(np.argmax(nearest)))

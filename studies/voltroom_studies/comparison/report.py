@@ -15,6 +15,7 @@ from voltroom_studies.reporting.results import side_by_side
 def write_comparison(
     path: Path, scenario: Scenario, summaries: Mapping[str, Summary], traces: Mapping[str, DayTrace]
 ) -> None:
+    """Write the summaries side by side, and plots of voltage, energy, P and Q."""
     report = Report(f"Controllers compared on {scenario.feeder_name}")
     report.text(
         f"The same load and weather ({next(iter(traces.values())).weather}) under each, "
@@ -35,6 +36,7 @@ def write_comparison(
 
 
 def voltage_plot(traces: Mapping[str, DayTrace], band_pu: tuple[float, float]) -> go.Figure:
+    """The highest and lowest voltage under each controller, with the band."""
     plot = _lines(traces, "pu", "v_max_pu", "v_min_pu")
     for limit_pu in band_pu:
         plot.add_hline(limit_pu, line={"dash": "dash", "width": 1, "color": "#444"})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_controllers.optimal.estimator import Estimator
-from voltroom_controllers.optimal.planning import Planner
+from voltroom_controllers.optimal.qp import FleetOptimiser
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
@@ -15,12 +15,19 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import steps_of
 
-MOST_Q_SHARE = 0.44
-INTERVAL_S = 900.0
-_ROUNDS = 6  # of linearising again at the last answer
+_MOST_Q_SHARE = 0.44
+_INTERVAL_S = 900.0
+"""The limit on |Q|, as a share of the kVA, and the interval of Ruangchan's method."""
+
+_ITERATIONS = 6
+"""How often the QP is solved, each time linearised at the last answer. A judgement, which trades
+convergence against the study's time.
+"""
 
 
 class Optima(NamedTuple):
+    """Each controlled plant's optimal Q, and its voltage, in each interval."""
+
     plants: IntArray  # the controlled ones
     v_pu: FloatArray  # [interval, plant]
     q_share: FloatArray  # of the plant's kVA
@@ -34,28 +41,32 @@ def coarser(scenario: Scenario, step_s: float) -> Scenario:
 
 
 def find_optima(scenario: Scenario) -> Optima:
-    """Where reactive power alone cannot hold the band, the optimum also curtails."""
+    """For each interval, the Q that minimises losses within the band and |Q| ≤ 0.44 S.
+
+    Where reactive power alone cannot hold the band, the optimum also curtails. Source: Ruangchan
+    2019, sections 3.1 and 3.2.
+    """
     settings = ControllerSettings(name="ieee1547")
     simulation = Simulation(
-        coarser(scenario, INTERVAL_S).model_copy(update={"controller": settings})
+        coarser(scenario, _INTERVAL_S).model_copy(update={"controller": settings})
     )
     plants = simulation.model.plants
     if not plants.controlled.any():
         raise InputError("the scenario has no controlled plant to design a curve for.")
-    q_max_kvar = np.minimum(plants.q_max_kvar, MOST_Q_SHARE * plants.rated_kva)
+    q_max_kvar = np.minimum(plants.q_max_kvar, _MOST_Q_SHARE * plants.rated_kva)
     model = replace(simulation.model, plants=replace(plants, q_max_kvar=q_max_kvar))
     zones = Zones(model, scenario.controller.zones)
-    estimator, planner = Estimator(model, zones, False), Planner(model, zones, settings)
-    trusted, points = np.ones(len(plants.ids), np.bool_), []
+    estimator, optimiser = Estimator(model, zones, False), FleetOptimiser(model, zones, settings)
+    frozen, points = np.zeros(len(plants.ids), np.bool_), []
     for step in range(steps_of(simulation)):
         state = simulation.advance() if step else simulation.state
         if not state.solved:
             continue
         dispatch = present = np.concatenate([state.p_kw, state.q_kvar])
-        for _ in range(_ROUNDS):
-            outlook = estimator.outlook(state, present, trusted, dispatch)
-            plan = planner.plan(
-                outlook, dispatch, state.available_kw, plants.controlled, model.band_pu
+        for _ in range(_ITERATIONS):
+            linear = estimator.linear_model(state, present, frozen, dispatch)
+            plan = optimiser.plan(
+                linear, dispatch, state.available_kw, plants.controlled, model.band_pu
             )
             dispatch = np.concatenate([plan.p_kw, plan.q_kvar])
         points.append([plan.solution.v_pu[plants.bus], plan.q_kvar / plants.rated_kva])

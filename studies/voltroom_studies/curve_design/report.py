@@ -22,6 +22,7 @@ def write_design(
     designs: Sequence[Design],
     days: Mapping[str, Mapping[str, Day]],
 ) -> None:
+    """Write the curves, their clusters, the elbow plot and the days that verify them."""
     best = designs[0]
     report = Report(f"Q(U) curves for {scenario.feeder_name}")
     report.text(f"Designed on this weather: {best.day.trace.weather}.")
@@ -70,7 +71,10 @@ def _clusters(optima: Optima, design: Design) -> go.Figure:
 
 
 def _elbow(design: Design) -> go.Figure:
-    plot, scatter = figure("Clusters", "Within-cluster sum of squares"), design.clustering.scatter
-    plot.add_scatter(x=list(scatter), y=list(scatter.values()), showlegend=False)
+    plot, sums = (
+        figure("Clusters", "Within-cluster sum of squares"),
+        design.clustering.sum_of_squares,
+    )
+    plot.add_scatter(x=list(sums), y=list(sums.values()), showlegend=False)
     plot.add_vline(design.clustering.k, line={"dash": "dash", "width": 1})
     return plot.update_xaxes(dtick=1)

@@ -15,16 +15,20 @@ from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.controller import FixedCurves
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.play import Progress, with_controller
-from voltroom_studies.curve_design.clusters import Clustering, by_plants, by_points
-from voltroom_studies.curve_design.fitting import fit_curve
+from voltroom_studies.curve_design.fitting import Clustering, by_plants, by_points, fit_curve
 from voltroom_studies.curve_design.optima import Optima, find_optima
 from voltroom_studies.curve_design.verification import Day, variations, verify
 from voltroom_studies.reporting.results import RESULT_VERSION, check_writable
 
 _RESPONSES_S = (5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 60.0, 90.0)
+"""The response times to try. They start at IEEE 1547's default for category B and end at the 90 s
+of its slowest type test. The steps between are a judgement.
+"""
 
 
 class Design(NamedTuple):
+    """The curves from one way of clustering, and the day that they gave."""
+
     clustered: str  # "points" or "plants"
     clustering: Clustering
     curves: FixedCurves
@@ -65,7 +69,7 @@ def design_curves(
         "version": RESULT_VERSION,
         "clustered": best.clustered,
         "k": best.clustering.k,
-        "elbow": [{"k": k, "sum_of_squares": s} for k, s in best.clustering.scatter.items()],
+        "elbow": [{"k": k, "sum_of_squares": s} for k, s in best.clustering.sum_of_squares.items()],
         "curves": best.curves.model_dump(mode="json")["curve"],
         "verification": {
             case: {name: day.figures for name, day in both.items()} for case, both in days.items()
@@ -75,7 +79,7 @@ def design_curves(
 
 def _refuse_to_replace_other_files(out: Path) -> None:
     with suppress(OSError):  # writing it will name the cause
-        if out.is_file() and (held := out.read_bytes()) and b"[[curve]]" not in held:
+        if out.is_file() and (content := out.read_bytes()) and b"[[curve]]" not in content:
             raise InputError(f"{out} holds no curves, and is left as it is. Give another --out.")
 
 
@@ -88,16 +92,17 @@ def with_curves(scenario: Scenario, note: Callable[[str], None]) -> Scenario:
 
 
 def _designs(scenario: Scenario, optima: Optima) -> list[Design]:
-    """One for each way of clustering, the better first."""
+    """A design for each way of clustering, the better one first."""
     model, designs = assemble(scenario)[1], []
     for clustered, method in (("points", by_points), ("plants", by_plants)):
         clustering = method(optima, scenario.seed)
-        curves = _calmed(_fitted(model, optima, clustering), model, scenario)
+        curves = _with_stable_response(_fitted(model, optima, clustering), model, scenario)
         designs.append(Design(clustered, clustering, curves, verify(scenario, curves)))
     return sorted(designs, key=lambda design: design.day.cost)
 
 
 def _fitted(model: Model, optima: Optima, clustering: Clustering) -> FixedCurves:
+    """A curve for each cluster that has a plant."""
     curves = []
     for cluster in np.unique(clustering.of_plant):
         inside = clustering.of_point == cluster
@@ -107,8 +112,8 @@ def _fitted(model: Model, optima: Optima, clustering: Clustering) -> FixedCurves
     return FixedCurves(curve=tuple(curves))
 
 
-def _calmed(curves: FixedCurves, model: Model, scenario: Scenario) -> FixedCurves:
-    """With the quickest response at which they do not hunt."""
+def _with_stable_response(curves: FixedCurves, model: Model, scenario: Scenario) -> FixedCurves:
+    """The curves with the shortest response time at which they do not hunt."""
     loops = Loops(model, scenario.controller.inverter_delay_s)
     for response_s in _RESPONSES_S:
         slower = (curve.model_copy(update={"response_s": response_s}) for curve in curves.curve)

@@ -14,6 +14,8 @@ from voltroom_studies.closed_loop.play import play, with_controller
 from voltroom_studies.curve_design.optima import coarser
 
 STEP_S = 60.0
+"""The shortest step of a verifying day. A judgement: a design plays nine days, so it is coarse."""
+
 CASE_TITLES = {
     "as_designed": "As designed",
     "light_load": "Load × 0.7",
@@ -24,14 +26,16 @@ _FROM_THE_SUMMARY = ("out_of_band_s", "v_min_pu", "v_max_pu", "loss_kwh", "curta
 
 
 class Day(NamedTuple):
+    """The figures and the trace of one day under fixed curves."""
+
     figures: dict[str, Any]
     trace: DayTrace
 
     @property
     def cost(self) -> tuple[float, float]:
-        """Less is better: first the time out of band, then the energy."""
-        spent_kwh = self.figures["loss_kwh"] + self.figures["curtailed_kwh"]
-        return self.figures["out_of_band_s"], spent_kwh
+        """What designs are ranked by: time out of band, then lost and curtailed energy."""
+        energy_kwh = self.figures["loss_kwh"] + self.figures["curtailed_kwh"]
+        return self.figures["out_of_band_s"], energy_kwh
 
 
 def variations(scenario: Scenario) -> dict[str, Scenario]:
@@ -46,7 +50,11 @@ def variations(scenario: Scenario) -> dict[str, Scenario]:
 
 
 def verify(scenario: Scenario, curves: FixedCurves | None) -> Day:
-    """With no curves, the day under the IEEE 1547 defaults."""
+    """Play a day under the curves, or under the IEEE 1547 defaults if there are none.
+
+    The oversizing that an inverter needs is √(1 + (Q/P)²) − 1, for its largest |Q| and its rated P.
+    Source: Ruangchan 2019.
+    """
     name = "curves" if curves else "ieee1547"
     scenario = with_controller(coarser(scenario, STEP_S), name=name, curves=curves)
     simulation = Simulation(scenario)

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from voltroom_studies.curve_design.clusters import by_plants, by_points, elbow
-from voltroom_studies.curve_design.fitting import fit_curve
+from voltroom_studies.curve_design.fitting import by_plants, by_points, elbow, fit_curve
 from voltroom_studies.curve_design.optima import Optima
 
 
