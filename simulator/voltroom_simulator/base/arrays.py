@@ -1,4 +1,4 @@
-"""Array types, and the decorator that compiles loops over them."""
+"""Array types and helpers, and the decorator that compiles loops over them."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,13 +17,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
+    """Return real + j imaginary, without the temporary arrays of that expression."""
     joined = real.astype(np.complex128)
     joined.imag = imaginary
     return joined
 
 
 def extremes(values: FloatArray) -> tuple[float, float]:
-    """The least and the greatest. On a short array, several times quicker than min() and max()."""
+    """Return the minimum and maximum. On a short array it is quicker than min() and max()."""
     return values.item(values.argmin()), values.item(values.argmax())
 
 
@@ -42,7 +43,7 @@ def compiled(function: _Function) -> _Function:
 
 
 def unique_of_runs(values: NDArray[Any]) -> tuple[NDArray[Any], IntArray]:
-    """The distinct values, and each value's place among them. Only each run's first is sorted."""
-    heads = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]])[: len(values)])
-    found, which = np.unique(values[heads], return_inverse=True)
-    return found, np.repeat(which, np.diff(heads, append=len(values)))
+    """Return `np.unique` with its inverse, quickly where equal values mostly follow each other."""
+    run_starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]])[: len(values)])
+    found, inverse = np.unique(values[run_starts], return_inverse=True)
+    return found, np.repeat(inverse, np.diff(run_starts, append=len(values)))

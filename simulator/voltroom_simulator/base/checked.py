@@ -1,6 +1,8 @@
 """Checking outside input with pydantic: the base model, common field types, and error wording."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,11 +19,11 @@ from pydantic import (
     model_validator,
 )
 
-from voltroom_simulator.base.errors import suggestion
+from voltroom_simulator.base.errors import InputError, suggestion
 
 
 class Checked(BaseModel):
-    """Frozen, finite, and refusing an unknown key with a suggestion."""
+    """A frozen model that refuses NaN and infinity, and an unknown key with a suggestion."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -37,7 +39,7 @@ class Checked(BaseModel):
 
 
 def lists_of_tables(*names: str) -> Any:
-    """A validator for these fields, which tells `[name]` from `[[name]]`."""
+    """Return a validator that explains a TOML `[name]` written where `[[name]]` is needed."""
 
     def check(tables: Any, info: ValidationInfo) -> Any:
         if isinstance(tables, dict):
@@ -52,12 +54,12 @@ def _whole_number_as_text(value: Any) -> Any:
 
 
 def _whole_float_as_int(value: Any) -> Any:
-    """A JSON writer whose only numbers are floats spells 5 as 5.0."""
+    """Accept 5.0 for 5, as a JSON writer whose only numbers are floats spells it."""
     return int(value) if type(value) is float and value.is_integer() else value
 
 
 def resolve_user_path(path: Path, info: ValidationInfo) -> Path:
-    """Resolve against the validation context's `folder`, which the reader of a file passes."""
+    """Resolve a path against the folder of the file that names it: the context's `folder`."""
     folder: Path = (info.context or {}).get("folder", Path())
     from_windows = folder / str(path).replace("\\", "/")
     try:
@@ -79,19 +81,29 @@ StepNumber = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole_flo
 UserPath = Annotated[Path, AfterValidator(resolve_user_path)]
 
 
+@contextmanager
+def errors_in(where: object) -> Iterator[None]:
+    """Turn an input or validation error into an `InputError` that starts with `where`."""
+    try:
+        yield
+    except (InputError, ValidationError) as error:
+        message = describe(error) if isinstance(error, ValidationError) else error
+        raise InputError(f"{where}: {message}") from None
+
+
 def describe(error: ValidationError) -> str:
-    """The first fault as one line: where it is, what is wrong, and the value."""
-    faults = error.errors(include_url=False)
-    for fault in faults:  # a later version explains all its other faults
-        if fault["loc"] == ("version",) and type(fault["input"]) is int:
-            return f"it has version {fault['input']}, and this Voltroom reads version 1."
-    fault = faults[0]
-    where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
-    what = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "missing":
+    """Describe the first validation error in one line: where, what is wrong, and the value."""
+    problems = error.errors(include_url=False)
+    for problem in problems:  # a newer format version is the cause of any other error
+        if problem["loc"] == ("version",) and type(problem["input"]) is int:
+            return f"it has version {problem['input']}, and this Voltroom reads version 1."
+    problem = problems[0]
+    where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
+    what = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
         what = "this key is required."
-    elif fault["type"] != "value_error":
-        what = f"{what[0].lower()}{what[1:]} (got {repr(fault['input'])[:60]})."
+    elif problem["type"] != "value_error":
+        what = f"{what[0].lower()}{what[1:]} (got {repr(problem['input'])[:60]})."
     return f"{where[1:]}: {what}" if where else what
 
 
@@ -111,7 +123,7 @@ NOT_IN_A_TOPIC = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\u
 
 
 def checked_feeder_name(name: str) -> str:
-    """A feeder's name is one level of an MQTT topic."""
+    """Return the name if it can be one level of an MQTT topic, or raise `ValueError`."""
     if not name or NOT_IN_A_TOPIC.search(name):
         raise ValueError(f"{name!r} cannot be part of an MQTT topic. Leave out /, + and #.")
     return name

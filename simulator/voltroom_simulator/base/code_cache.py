@@ -1,7 +1,7 @@
-"""Compiled code on disk, in numba's folders, but never stale and safe for many processes.
+"""A disk cache for compiled code that is never stale, and is safe for many processes.
 
-numba's own store looks only at a function's file, so a caller would keep the old code of a callee
-that has changed elsewhere. And two processes that add to its index at once can mix up signatures.
+numba's own cache checks only a function's file, so a caller would keep the old code of a callee
+that has changed elsewhere. Two processes that add to its index at once can mix up signatures.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ def announce_compiling() -> None:
 
 
 class CodeFiles:
-    """One file for each signature. It takes the place of numba's index and its data files."""
+    """Stores a function's machine code, one file for each signature, in place of numba's index."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         self._function, self._folder = function, folder
@@ -36,20 +36,20 @@ class CodeFiles:
     def load(self, key: Any) -> Any:
         unreadable = OSError, EOFError, pickle.UnpicklingError
         with suppress(*unreadable), self._path(key).open("rb") as file:
-            if file.read(32) == _stamp(self._function):
+            if file.read(32) == _source_digest(self._function):
                 return pickle.load(file)
         announce_compiling()
         return None
 
     def save(self, key: Any, code: Any) -> None:
         path = self._path(key)
-        draft = path.with_suffix(f".{secrets.token_hex(4)}")
+        temporary = path.with_suffix(f".{secrets.token_hex(4)}")
         try:
-            draft.write_bytes(_stamp(self._function) + dumps(code))
-            draft.replace(path)
+            temporary.write_bytes(_source_digest(self._function) + dumps(code))
+            temporary.replace(path)
         except OSError:  # a full disk costs the next start some time, and no more
             with suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
 
     def _path(self, key: Any) -> Path:
         signature, processor, _ = key
@@ -60,15 +60,15 @@ class CodeFiles:
 
 
 @cache
-def _stamp(function: Callable[..., Any]) -> bytes:
-    """A digest of its file, of the constants that it reads, and of the functions that it calls."""
+def _source_digest(function: Callable[..., Any]) -> bytes:
+    """Hash a function's file, the constants that it reads, and the functions that it calls."""
     code = function.__code__
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode() + code.co_code)
     digest.update(Path(code.co_filename).read_bytes())
     for name in _names_in(code):
         value = function.__globals__.get(name)
         if (callee := getattr(value, "py_func", function)) is not function:
-            digest.update(_stamp(callee))
+            digest.update(_source_digest(callee))
         elif isinstance(value, int | float | complex | tuple | np.generic | np.ndarray):
             digest.update(repr(value).encode())
     return digest.digest()

@@ -1,4 +1,4 @@
-"""The errors that callers are meant to catch."""
+"""The errors that callers are meant to catch, and phrases for their messages."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -13,12 +13,13 @@ class NoSolutionError(ArithmeticError):
 
 
 def some_of(names: Sequence[str]) -> str:
+    """List the first three names, and count the rest."""
     more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
     return ", ".join(names[:3]) + more
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or else lists the first few."""
+    """Return a sentence that offers the nearest choice, or else lists the first few."""
     names = list(choices)
     if close := get_close_matches(wrong.lower(), names, n=1):
         return f'Did you mean "{close[0]}"?'

@@ -1,6 +1,6 @@
-"""Letting a study that plays one scenario thousands of times read its files only once.
+"""A cache that lets a study play one scenario thousands of times and read its files once.
 
-What was read is a plain dictionary, so it can go to workers that do not have the files.
+The cache is a plain dictionary, so it can be sent to workers that do not have the files.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,29 +13,30 @@ ReadCache = dict[str, Any]
 
 _Arguments = ParamSpec("_Arguments")
 _Content = TypeVar("_Content")
-_readings: ContextVar[ReadCache | None] = ContextVar("readings", default=None)
+_active_cache: ContextVar[ReadCache | None] = ContextVar("read_cache", default=None)
 
 
 @contextmanager
-def caching_reads(readings: ReadCache) -> Iterator[None]:
-    token = _readings.set(readings)
+def caching_reads(cache: ReadCache) -> Iterator[None]:
+    """Within this block, functions marked `read_once` keep their results in `cache`."""
+    token = _active_cache.set(cache)
     try:
         yield
     finally:
-        _readings.reset(token)
+        _active_cache.reset(token)
 
 
 def read_once(read: Callable[_Arguments, _Content]) -> Callable[_Arguments, _Content]:
-    """For a reader whose result is never changed. Outside `caching_reads` it reads every time."""
+    """Cache a reader's result within `caching_reads`. Callers must not modify the result."""
 
     @wraps(read)
-    def remembered(*given: _Arguments.args, **named: _Arguments.kwargs) -> _Content:
-        if (readings := _readings.get()) is None:
+    def cached(*given: _Arguments.args, **named: _Arguments.kwargs) -> _Content:
+        if (cache := _active_cache.get()) is None:
             return read(*given, **named)
-        # A feeder is known by its buses: its arrays are slow to print.
+        # A feeder is identified by its buses, because its arrays are slow to print.
         key = repr((read.__name__, [getattr(each, "bus_ids", each) for each in given], named))
-        if key not in readings:
-            readings[key] = read(*given, **named)
-        return readings[key]
+        if key not in cache:
+            cache[key] = read(*given, **named)
+        return cache[key]
 
-    return remembered
+    return cached

@@ -1,4 +1,4 @@
-"""A balanced feeder put together element by element, for the readers of whole networks."""
+"""Building a balanced feeder element by element, for the readers of whole networks."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,22 +10,29 @@ from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 
 
 class Branch(NamedTuple):
-    """By default an ideal link. `ratio` acts at the near end, ahead of all the rest."""
+    """A π branch in pu, by default an ideal link.
 
-    near: int
-    far: int
+    An ideal transformer at the from end multiplies the voltage by `ratio`. After it come the shunt
+    admittance `from_y_pu`, the series impedance `z_pu`, and the shunt admittance `to_y_pu`.
+    """
+
+    from_bus: int
+    to_bus: int
     z_pu: complex = 1j * SWITCH_PU
     ratio: float = 1.0
     rating_kva: float = np.inf
-    near_y_pu: complex = 0j  # to the ground
-    far_y_pu: complex = 0j
+    from_y_pu: complex = 0j
+    to_y_pu: complex = 0j
 
 
 def base_ohm(kv: float) -> float:
+    """Return the base impedance in ohms, 1000 kV² / kVA, for a line-to-line voltage."""
     return 1000 * kv**2 / BASE_KVA
 
 
 class FeederBuilder:
+    """Collects branches, switches, and each bus's load, fixed generation and shunt admittance."""
+
     def __init__(self, bus_ids: Sequence[str], base_kv: Sequence[float]) -> None:
         self.bus_ids, self.base_kv = tuple(bus_ids), list(base_kv)
         self.load_kva, self.fixed_kva, self.y_pu = np.zeros((3, len(bus_ids)), np.complex128)
@@ -33,32 +40,37 @@ class FeederBuilder:
         self._switches: list[Switch] = []
 
     def add(self, branch: Branch, switch_names: Sequence[str | None] = ()) -> None:
-        """A branch that conducts, with the closed switches on it."""
+        """Add a conducting branch, with the closed switches on it. Its shunts join its buses'."""
         for name in switch_names:
             self._switches.append(self._switch(name, branch, branch=len(self.branches)))
         self.branches.append(branch)
-        self.y_pu[branch.near] += branch.near_y_pu * branch.ratio**2
-        self.y_pu[branch.far] += branch.far_y_pu
+        self.y_pu[branch.from_bus] += branch.from_y_pu * branch.ratio**2
+        self.y_pu[branch.to_bus] += branch.to_y_pu
 
     def add_tie(self, tie: Branch, name: str | None, lag_deg: float = 0.0) -> None:
-        """A branch behind an open switch."""
-        own = {"r_pu": tie.z_pu.real, "x_pu": tie.z_pu.imag, "ratio": tie.ratio}
-        self._switches.append(self._switch(name, tie, lag_deg=lag_deg, **own))
+        """Add a branch behind an open switch."""
+        parameters = {"r_pu": tie.z_pu.real, "x_pu": tie.z_pu.imag, "ratio": tie.ratio}
+        self._switches.append(self._switch(name, tie, lag_deg=lag_deg, **parameters))
 
-    def add_open_ended(self, branch: Branch, fed_from_near: bool) -> None:
-        """What a branch that is open at one end still draws at the other."""
-        here_pu, there_pu = branch.near_y_pu, branch.far_y_pu
-        if not fed_from_near:
-            here_pu, there_pu = there_pu, here_pu
-        y_pu = here_pu + there_pu / (1 + there_pu * branch.z_pu)
-        if fed_from_near:
-            self.y_pu[branch.near] += y_pu * branch.ratio**2
+    def add_open_ended(self, branch: Branch, is_fed_at_from: bool) -> None:
+        """Add the shunt that a branch open at one end presents at the other.
+
+        Y = Y_fed + Y_open / (1 + Y_open Z)
+        """
+        fed_y_pu, open_y_pu = branch.from_y_pu, branch.to_y_pu
+        if not is_fed_at_from:
+            fed_y_pu, open_y_pu = open_y_pu, fed_y_pu
+        y_pu = fed_y_pu + open_y_pu / (1 + open_y_pu * branch.z_pu)
+        if is_fed_at_from:
+            self.y_pu[branch.from_bus] += y_pu * branch.ratio**2
         else:
-            self.y_pu[branch.far] += y_pu
+            self.y_pu[branch.to_bus] += y_pu
 
-    def feeder(self, name: str, source: int, **more: Any) -> Feeder:
-        def column(field: str, kind: type) -> Any:
-            return np.array([getattr(branch, field) for branch in self.branches], kind)
+    def feeder(self, name: str, source: int, **fields: Any) -> Feeder:
+        """Return the finished feeder. `fields` are further fields of `Feeder`."""
+
+        def column(field: str, dtype: type) -> Any:
+            return np.array([getattr(branch, field) for branch in self.branches], dtype)
 
         z_pu = column("z_pu", np.complex128)
         return Feeder(
@@ -67,8 +79,8 @@ class FeederBuilder:
             base_kv=np.array(self.base_kv, np.float64),
             load_kw=self.load_kva.real.copy(),
             load_kvar=self.load_kva.imag.copy(),
-            from_bus=column("near", np.int64),
-            to_bus=column("far", np.int64),
+            from_bus=column("from_bus", np.int64),
+            to_bus=column("to_bus", np.int64),
             r_pu=z_pu.real.copy(),
             x_pu=z_pu.imag.copy(),
             source=source,
@@ -79,14 +91,14 @@ class FeederBuilder:
             fixed_kw=self.fixed_kva.real.copy(),
             fixed_kvar=self.fixed_kva.imag.copy(),
             switches=tuple(self._switches),
-            **more,
+            **fields,
         )
 
-    def _switch(self, name: str | None, on: Branch, **more: Any) -> Switch:
+    def _switch(self, name: str | None, element: Branch, **fields: Any) -> Switch:
         return Switch(
             id=name,
-            from_bus=self.bus_ids[on.near],
-            to_bus=self.bus_ids[on.far],
-            rating_kva=on.rating_kva if on.rating_kva < np.inf else None,
-            **more,
+            from_bus=self.bus_ids[element.from_bus],
+            to_bus=self.bus_ids[element.to_bus],
+            rating_kva=element.rating_kva if element.rating_kva < np.inf else None,
+            **fields,
         )

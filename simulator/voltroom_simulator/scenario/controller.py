@@ -32,6 +32,8 @@ PRESETS = {
 
 
 class FixedCurve(Checked):
+    """A Q(U) curve for some plants, with Q as a fraction of each one's kVA rating."""
+
     plants: tuple[Id, ...] | None = None  # None: every plant that no other curve names
     v_pu: Points
     q_share: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]  # of a plant's kVA
@@ -46,11 +48,14 @@ class FixedCurve(Checked):
         return self
 
     def volt_var(self, rated_kva: float, q_max_kvar: float) -> VoltVar:
+        """Return the curve in kvar for one plant, clipped to its reactive power limit."""
         q_kvar = (min(max(share * rated_kva, -q_max_kvar), q_max_kvar) for share in self.q_share)
         return VoltVar(v_pu=self.v_pu, q_kvar=tuple(q_kvar), response_s=self.response_s)
 
 
 class FixedCurves(Checked):
+    """The file format, version 1, of the curves for the `curves` controller."""
+
     version: Literal[1] = 1
     curve: Annotated[tuple[FixedCurve, ...], Field(min_length=1)]
 
@@ -75,7 +80,7 @@ class FixedCurves(Checked):
 
 
 def preset_or_file(given: Any, info: ValidationInfo) -> Any:
-    """The curves that a scenario names. A message has no folder, and so can name no file."""
+    """Resolve the curves that a scenario names. A message has no folder, so it can name no file."""
     if not isinstance(given, str):
         return given
     if given in PRESETS:
@@ -88,6 +93,8 @@ def preset_or_file(given: Any, info: ValidationInfo) -> Any:
 
 
 class ControllerSettings(Checked):
+    """Which controller runs, and its options. They reach it in the model message."""
+
     name: str = "optimal"
     objective: Literal["energy", "deviation"] = "energy"
     curtailment: Literal["least", "fair"] = "least"

@@ -1,4 +1,4 @@
-"""Reading a scenario file, with flags laid over it."""
+"""Reading a scenario file, with overrides from flags or from Python."""
 
 import os
 from collections.abc import Container, Mapping
@@ -40,13 +40,13 @@ _DEMO_ONLY_WITH_ITS_WEATHER = ("weather.day", "weather.clouds", "start")
 
 
 def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] = {}) -> Scenario:
-    """A scenario file, a built-in scenario by name, or with no path the demo.
+    """Load a scenario file, a built-in scenario by name, or with no path the demo.
 
     `overrides` has dotted keys, such as "weather.day". Paths in it are relative to the working
     directory, and a value of None is no override.
     """
     given = {key: _absolute(key, value) for key, value in overrides.items() if value is not None}
-    file = _find(path or "demo")
+    file = _find_file(path or "demo")
     tables = _read_tables(file)
     is_demo = file == BUILT_IN / "demo.toml"
     needs_plants = is_demo and given.get("feeder", tables["feeder"]) != tables["feeder"]
@@ -62,9 +62,9 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
     try:
         scenario = Scenario.model_validate(tables, context={"folder": file.parent})
     except ValidationError as error:
-        fault = describe(error)
-        from_flag = is_demo or fault.partition(":")[0] in given
-        raise InputError(fault if from_flag else f"{file}: {fault}") from None
+        message = describe(error)
+        from_flag = is_demo or message.partition(":")[0] in given
+        raise InputError(message if from_flag else f"{file}: {message}") from None
     if needs_plants and "pv" not in given:
         from voltroom_simulator.scenario.placement import place_plants
 
@@ -72,12 +72,13 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
     return scenario
 
 
-def _find(path: str | Path) -> Path:
+def _find_file(path: str | Path) -> Path:
     built_in = {file.stem: file for file in BUILT_IN.glob("*.toml")}
     return built_in[str(path)] if str(path) in built_in and not Path(path).is_file() else Path(path)
 
 
 def names_a_file(key: str, value: Any) -> bool:
+    """Tell whether the value of a dotted key is a path, and not a built-in name."""
     takes_a_path = key in _BUILT_IN_NAMES and isinstance(value, str | Path)
     return takes_a_path and value not in _BUILT_IN_NAMES[key]
 

@@ -13,7 +13,7 @@ from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 
 def write_scenario(scenario: Scenario, path: Path, comment: str) -> None:
-    """Only the keys that were set are written, and paths are made relative to the new file."""
+    """Write the keys that were set, below a comment, with paths relative to the new file."""
     tables: dict[str, Any] = {"version": FORMAT_VERSION, **scenario.model_dump(exclude_unset=True)}
     if scenario.speed is None:
         tables["speed"] = "max"
@@ -21,9 +21,9 @@ def write_scenario(scenario: Scenario, path: Path, comment: str) -> None:
         tables["feeder"] = Path(scenario.feeder)
     if scenario.load.profile not in SHAPE_NAMES:
         tables["load"]["profile"] = Path(scenario.load.profile)
-    plain = _plain(tables, path.parent.resolve())
-    lists = {key: plain.pop(key) for key, value in list(plain.items()) if _is_tables(value)}
-    parts = [f"# {''.join(filter(str.isprintable, comment))}\n{tomli_w.dumps(plain)}"]
+    top_level = _for_toml(tables, path.parent.resolve())
+    lists = {key: top_level.pop(key) for key, value in list(top_level.items()) if _is_tables(value)}
+    parts = [f"# {''.join(filter(str.isprintable, comment))}\n{tomli_w.dumps(top_level)}"]
     for key, entries in lists.items():
         parts += [f"[[{key}]]\n{_entry(key, entry)}" for entry in entries]
     write_text(path, "\n".join(parts))
@@ -34,15 +34,16 @@ def _is_tables(value: Any) -> bool:
 
 
 def _entry(key: str, entry: dict[str, Any]) -> str:
-    """One of a list of tables. Left to itself, tomli-w would put a short one inline."""
+    """Format one entry of a list of tables, which tomli-w would put inline if it were short."""
     return tomli_w.dumps({key: entry}).removeprefix(f"[{key}]\n")
 
 
-def _plain(value: Any, folder: Path) -> Any:
+def _for_toml(value: Any, folder: Path) -> Any:
+    """Convert a value for TOML: drop None, and make paths relative to `folder`."""
     if isinstance(value, dict):
-        return {key: _plain(each, folder) for key, each in value.items() if each is not None}
+        return {key: _for_toml(each, folder) for key, each in value.items() if each is not None}
     if isinstance(value, tuple | list):
-        return [_plain(each, folder) for each in value]
+        return [_for_toml(each, folder) for each in value]
     if isinstance(value, Path):
         try:
             return Path(os.path.relpath(value.resolve(), folder)).as_posix()

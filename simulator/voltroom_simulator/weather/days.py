@@ -1,4 +1,4 @@
-"""The chosen days of a weather file, on an even grid and with their gaps dealt with."""
+"""The chosen days of a weather record, on an even grid and with their gaps filled."""
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -9,18 +9,20 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import resampling
-from voltroom_simulator.readers.tables.resampling import interpolated, longest_short_gap_s, runs
+from voltroom_simulator.readers.tables.resampling import default_max_gap_s, interpolated, true_runs
 from voltroom_simulator.readers.tables.series import refuse_size
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
 from voltroom_simulator.readers.weather.record import WeatherRecord
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.sun import brightest_time_ms
+from voltroom_simulator.readers.weather.sun import centre_of_daylight_ms
 
 _DAY_S = 86_400.0
 _HOUR_S = 3600.0
 
 
 class Gap(NamedTuple):
+    """A run of missing records. A short one is interpolated, and a long one is refused."""
+
     offset_s: float
     duration_s: float
     kind: Literal["night", "short", "long"]
@@ -29,24 +31,29 @@ class Gap(NamedTuple):
 def fill_gaps(
     w_m2: FloatArray, interval_s: float, noon_s: float, max_gap_s: float
 ) -> tuple[FloatArray, list[Gap]]:
-    """Nights and long gaps become 0. `noon_s` is the offset of any noon from the first slot."""
+    """Interpolate short gaps, set nights and long gaps to 0, and return the gaps too.
+
+    `noon_s` is the time from the first slot to any noon. Many loggers record nothing at night, so a
+    gap far from noon with dim records beside it is night. Those thresholds are judgements, meant
+    never to take a daytime outage for night.
+    """
     missing = np.isnan(w_m2)
     if missing.all():
         return np.zeros(len(w_m2)), [Gap(0.0, len(w_m2) * interval_s, "long")]
     filled, gaps = interpolated(w_m2), []
-    for start, stop in runs(missing):
+    for start, stop in true_runs(missing):
         offset_s, duration_s = start * interval_s, (stop - start) * interval_s
-        beside_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
+        adjacent_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
         after_noon_s = (offset_s - noon_s) % _DAY_S
         from_noon_s = min(after_noon_s, _DAY_S - after_noon_s - duration_s)
         is_short = duration_s <= max_gap_s
         # An hour's mean can be bright although the hour after it is dark.
         dim_w_m2 = 20 + 100 * interval_s / _HOUR_S
         at_an_end = start == 0 or stop == len(w_m2)
-        is_night = (from_noon_s > 2 * _HOUR_S and beside_w_m2 <= dim_w_m2) or (
-            from_noon_s > 4.5 * _HOUR_S and beside_w_m2 <= 3.5 * dim_w_m2
+        is_night = (from_noon_s > 2 * _HOUR_S and adjacent_w_m2 <= dim_w_m2) or (
+            from_noon_s > 4.5 * _HOUR_S and adjacent_w_m2 <= 3.5 * dim_w_m2
         )
-        if is_night and (at_an_end or duration_s > longest_short_gap_s(interval_s)):
+        if is_night and (at_an_end or duration_s > default_max_gap_s(interval_s)):
             gaps.append(Gap(offset_s, duration_s, "night"))
         else:
             gaps.append(Gap(offset_s, duration_s, "short" if is_short else "long"))
@@ -55,18 +62,23 @@ def fill_gaps(
     return filled, gaps
 
 
-_LIT_W_M2 = 5.0
+_DAYLIGHT_W_M2 = 5.0
 _NEARBY_DAYS = 7
+"""The irradiance that counts as daylight, and the days either side with which a day's length is
+compared. Both are judgements: above a sensor's offset, and too near for the season to change.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Days:
+class WeatherDays:
+    """Irradiance and air temperature over consecutive days, on an even grid."""
+
     first_day: date
     last_day: date
     start: datetime
     interval_s: float
     w_m2: FloatArray  # [slots, columns]
-    diffuse_share: FloatArray | None  # [slots], NaN where unknown
+    diffuse_fraction: FloatArray | None  # [slots], NaN where unknown
     temp_air_c: FloatArray  # [slots]
     gaps: list[list[Gap]]  # for each column
     samples: int  # of the first column, as recorded
@@ -83,32 +95,32 @@ class Days:
 
     def describe(self, gap: Gap) -> str:
         start = self.time_at(gap.offset_s)
-        return f"{resampling.spoken(gap.duration_s)} from {start:%Y-%m-%d %H:%M:%S}"
+        return f"{resampling.format_duration(gap.duration_s)} from {start:%Y-%m-%d %H:%M:%S}"
 
 
 class Calendar:
-    """The days of a source."""
+    """Divides a weather record into local days."""
 
-    def __init__(self, source: WeatherRecord, settings: WeatherSettings) -> None:
-        self._source, self._settings = source, settings
-        series = source.series
+    def __init__(self, record: WeatherRecord, settings: WeatherSettings) -> None:
+        self._record, self._settings = record, settings
+        series = record.series
         # Where the clocks go back at midnight, a day does not begin twice.
         self._day_of_record: IntArray = np.maximum.accumulate(series.local_ms // DAY_MS)
-        self._heads = np.flatnonzero(np.diff(self._day_of_record, prepend=-(10**9)))
-        self.days = [date_of(number) for number in self._day_of_record[self._heads]]
-        every = max(1, len(series.start_ms) // 1_000_000)
-        light = source.irradiances[0].w_m2
-        self._noon_ms = brightest_time_ms(series.start_ms[::every], light[::every])
+        self._day_starts = np.flatnonzero(np.diff(self._day_of_record, prepend=-(10**9)))
+        self.days = [date_of(number) for number in self._day_of_record[self._day_starts]]
+        decimation = max(1, len(series.start_ms) // 1_000_000)
+        w_m2 = record.irradiances[0].w_m2
+        self._noon_ms = centre_of_daylight_ms(series.start_ms[::decimation], w_m2[::decimation])
         self._noon_ms += series.interval_ms / 2
 
     def first_full_day(self) -> date:
-        """A day is full if it has no long gap, and about as much daylight as the days around."""
-        times_ms, light = self._source.series.start_ms, self._source.irradiances[0].w_m2
-        lit_ms = np.where(light > _LIT_W_M2, times_ms, np.nan)
-        daylight_ms = np.nan_to_num(
-            np.fmax.reduceat(lit_ms, self._heads) - np.fmin.reduceat(lit_ms, self._heads), nan=-1
-        )
-        spans_ms = np.maximum.reduceat(times_ms, self._heads) - times_ms[self._heads]
+        """Return the first day with no long gap, and about as much daylight as the days near it."""
+        times_ms, w_m2 = self._record.series.start_ms, self._record.irradiances[0].w_m2
+        daylight_times_ms = np.where(w_m2 > _DAYLIGHT_W_M2, times_ms, np.nan)
+        sunrise_ms = np.fmin.reduceat(daylight_times_ms, self._day_starts)
+        sunset_ms = np.fmax.reduceat(daylight_times_ms, self._day_starts)
+        daylight_ms = np.nan_to_num(sunset_ms - sunrise_ms, nan=-1)
+        spans_ms = np.maximum.reduceat(times_ms, self._day_starts) - times_ms[self._day_starts]
         for n, day in enumerate(self.days):
             nearby = slice(max(0, n - _NEARBY_DAYS), n + _NEARBY_DAYS + 1)
             if (
@@ -119,77 +131,77 @@ class Calendar:
                 return day
         return self.days[int(daylight_ms.argmax())]
 
-    def chosen(self) -> Days:
+    def chosen(self) -> WeatherDays:
+        """Return the days that the settings name, starting by default on the first full one."""
         first, count = self._settings.day or self.first_full_day(), self._settings.days
-        name = self._source.series.file_name
-        held = f"It runs from {self.days[0]} to {self.days[-1]}."
+        name = self._record.series.file_name
+        extent = f"It runs from {self.days[0]} to {self.days[-1]}."
         if first not in self.days:
-            raise InputError(f"{name} has no records on {first}. {held} Choose one with --day.")
+            raise InputError(f"{name} has no records on {first}. {extent} Choose one with --day.")
         if (last := first + timedelta(days=count - 1)) not in self.days:
             raise InputError(
-                f"{name} has no records on {last}, the last of {count} days from {first}. {held} "
+                f"{name} has no records on {last}, the last of {count} days from {first}. {extent} "
                 "Lower days, or set loop = true."
             )
         return self.cut(first, count, whole_days=self._settings.loop)
 
-    def cut(self, first: date, count: int, whole_days: bool = False) -> Days:
-        """With `whole_days`, the night is added that a loop needs to keep the time of day."""
-        source, series = self._source, self._source.series
+    def cut(self, first: date, count: int, whole_days: bool = False) -> WeatherDays:
+        """Return `count` days. `whole_days` adds the night that a loop needs to keep its clock."""
+        record, series = self._record, self._record.series
         bounds = np.searchsorted(self._day_of_record, day_number(first) + np.array([0, count]))
         rows = slice(*bounds.tolist())
         times_ms = series.start_ms[rows]
         interval_ms, is_regular = series.grid_for(rows)
         interval_s = interval_ms / 1000
         refuse_size(
-            series.file_name, resampling.slot_count(times_ms, interval_ms), len(source.irradiances)
+            series.file_name, resampling.slot_count(times_ms, interval_ms), len(record.irradiances)
         )
         max_gap_s = self._settings.max_gap_s
         if max_gap_s is None:
-            max_gap_s = resampling.longest_short_gap_s(
+            max_gap_s = resampling.default_max_gap_s(
                 interval_s if is_regular else series.interval_ms / 1000
             )
 
-        def gridded(values: FloatArray) -> FloatArray:
+        def resampled(values: FloatArray) -> FloatArray:
             if is_regular:
                 return resampling.on_grid(times_ms, values[rows], interval_ms)
-            hold_ms = 1000 * max(max_gap_s, 3600 if series.only_changes else 0)
-            return resampling.held_on_grid(times_ms, values[rows], interval_ms, hold_ms)
+            hold_ms = 1000 * max(max_gap_s, 3600 if series.is_on_change else 0)
+            return resampling.hold_on_grid(times_ms, values[rows], interval_ms, hold_ms)
 
         noon_s = (self._noon_ms - times_ms[0]) / 1000
         # An energy was converted with the whole file's interval, which these days may not have.
         rescale = series.interval_ms / interval_ms if is_regular else 1.0
-        scales = [rescale if i.unit.is_energy else 1.0 for i in source.irradiances]
+        scales = [rescale if i.unit.is_energy else 1.0 for i in record.irradiances]
         filled = [
-            fill_gaps(gridded(irradiance.w_m2) * scale, interval_s, noon_s, max_gap_s)
-            for irradiance, scale in zip(source.irradiances, scales, strict=True)
+            fill_gaps(resampled(irradiance.w_m2) * scale, interval_s, noon_s, max_gap_s)
+            for irradiance, scale in zip(record.irradiances, scales, strict=True)
         ]
         w_m2 = np.column_stack([values for values, _ in filled])
         notes = (
             [] if is_regular else ["The records are unevenly spaced: each holds until the next."]
         )
-        if len(w_m2) * interval_s > 82_000 and min(w_m2[0, 0], w_m2[-1, 0]) > 4 * _LIT_W_M2:
+        if len(w_m2) * interval_s > 82_000 and min(w_m2[0, 0], w_m2[-1, 0]) > 4 * _DAYLIGHT_W_M2:
             notes.append("There is light at midnight. --tz counts the day in the site's own zone.")
         temp_air_c = np.full(len(w_m2), self._settings.temp_air_c)
-        if source.temp_air_c is not None:
-            temp_air_c = _filled_temperature(gridded(source.temp_air_c), temp_air_c, notes)
-        share = None if source.diffuse_share is None else gridded(source.diffuse_share)
+        if record.temp_air_c is not None:
+            temp_air_c = _filled_temperature(resampled(record.temp_air_c), temp_air_c, notes)
+        fraction = None if record.diffuse_fraction is None else resampled(record.diffuse_fraction)
         night = round(count * 86_400 / interval_s) - len(w_m2) if whole_days else 0
         if night > 0:
             refuse_size(series.file_name, len(w_m2) + night, w_m2.shape[1])
             w_m2 = np.pad(w_m2, ((0, night), (0, 0)))
             temp_air_c = np.append(temp_air_c, np.linspace(temp_air_c[-1], temp_air_c[0], night))
-            share = None if share is None else np.append(share, np.full(night, np.nan))
-            notes.append(
-                f"The loop is dark for the {resampling.spoken(night * interval_s)} without records."
-            )
-        recorded = source.irradiances[0].w_m2[rows]
-        return Days(
+            fraction = None if fraction is None else np.append(fraction, np.full(night, np.nan))
+            added = resampling.format_duration(night * interval_s)
+            notes.append(f"The loop is dark for the {added} without records.")
+        recorded = record.irradiances[0].w_m2[rows]
+        return WeatherDays(
             first_day=first,
             last_day=first + timedelta(days=count - 1),
             start=instant(times_ms[0], series.zone_at(rows.start)),
             interval_s=interval_s,
             w_m2=w_m2,
-            diffuse_share=share,
+            diffuse_fraction=fraction,
             temp_air_c=temp_air_c,
             gaps=[gaps for _, gaps in filled],
             samples=int(np.isfinite(recorded).sum()),
@@ -208,10 +220,10 @@ def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[s
     return resampling.interpolated(recorded)
 
 
-def all_notes(source: WeatherRecord, days: Days) -> list[str]:
-    """On the whole file, on these days, and on their gaps."""
-    notes = [*source.series.notes, *days.notes]
-    for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
+def weather_notes(record: WeatherRecord, days: WeatherDays) -> list[str]:
+    """Return the notes on the whole file, on these days, and on their gaps."""
+    notes = [*record.series.notes, *days.notes]
+    for irradiance, gaps in zip(record.irradiances, days.gaps, strict=True):
         for kind, done in (
             ("short", "Filled {} short gap(s) in {} with a straight line"),
             ("night", "Took {} unrecorded stretch(es) of {} as night"),

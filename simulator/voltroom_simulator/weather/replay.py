@@ -16,17 +16,23 @@ from voltroom_simulator.readers.tables.zones import parse_zone, start_of_day
 from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.clouds import Clouds
-from voltroom_simulator.weather.days import Calendar, Days, all_notes
-from voltroom_simulator.weather.tilt import Plane, TiltGain
+from voltroom_simulator.weather.days import Calendar, WeatherDays, weather_notes
+from voltroom_simulator.weather.tilt import Plane, Transposition
 
 _SMOOTH_FROM_S = 300.0
+"""Records this coarse are interpolated smoothly, and finer ones are held. It is a judgement:
+holding an hourly mean would make false steps, and smoothing a fine record would blunt real ones.
+"""
 _DAY_S = 86_400.0
 _CONSTANT_DAY = date(2024, 6, 21)
 _MAX_NOTES = 20
 
 
 class Sensor(NamedTuple):
-    """What one plant sees. `position_m` is along the wind; azimuth is clockwise from north."""
+    """Where a plant's irradiance comes from: a column, a position along the wind, and a plane.
+
+    The azimuth is clockwise from north.
+    """
 
     column: str | None = None
     position_m: float = 0.0
@@ -36,6 +42,8 @@ class Sensor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weather:
+    """Irradiance at each sensor and air temperature, as functions of the time since `start`."""
+
     start: datetime
     duration_s: float
     description: str
@@ -44,18 +52,18 @@ class Weather:
     _column_of_sensor: IntArray
     _temperature: Interpolant
     _clouds: Clouds | None
-    _tilt: tuple[TiltGain, IntArray] | None = None  # with each sensor's plane
+    _tilt: tuple[Transposition, IntArray] | None = None  # with each sensor's plane
 
     @property
     def synthetic(self) -> bool:
         return self._clouds is not None
 
     def sample(self, offset_s: float, step_s: float, count: int) -> tuple[FloatArray, FloatArray]:
-        """Means over `count` steps: irradiance [count, sensors] in W/m², and air [count] in °C."""
+        """Return means over `count` steps: irradiance [count, sensors] in W/m², and air in °C."""
         w_m2 = self._irradiance.means(offset_s, step_s, count)[:, self._column_of_sensor]
         if self._tilt is not None:
-            gain, plane_of_sensor = self._tilt
-            w_m2 *= gain.means(offset_s, step_s, count)[:, plane_of_sensor]
+            transposition, plane_of_sensor = self._tilt
+            w_m2 *= transposition.means(offset_s, step_s, count)[:, plane_of_sensor]
         if self._clouds is not None:
             w_m2 = self._clouds.shade(w_m2, offset_s, step_s)
         return np.ascontiguousarray(w_m2), self._temperature.means(offset_s, step_s, count)[:, 0]
@@ -63,33 +71,34 @@ class Weather:
 
 @read_once
 def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int) -> Weather:
+    """Read or make the weather that the settings describe, for these sensors."""
     positions_m = np.array([sensor.position_m for sensor in sensors], dtype=np.float64)
     clouds = Clouds(settings.clouds, positions_m, seed) if settings.clouds else None
     if settings.ghi_w_m2 is not None:
         return _constant(settings, settings.ghi_w_m2, sensors, clouds)
     names = list(dict.fromkeys(sensor.column for sensor in sensors)) or [None]
-    source = read_weather_record(settings, names)
-    days = Calendar(source, settings).chosen()
-    _refuse_long_gaps(source, days)
-    notes = all_notes(source, days)
+    record = read_weather_record(settings, names)
+    days = Calendar(record, settings).chosen()
+    _refuse_long_gaps(record, days)
+    notes = weather_notes(record, days)
     if not days.w_m2.any():
         notes.append(f"There is no light at all on {days.first_day}. --day chooses another day.")
     smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
     irradiance = Interpolant(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
     columns = [names.index(sensor.column) for sensor in sensors]
     tilt = None
-    if planes := _planes(source, sensors, columns, notes):
-        assert source.site is not None
-        unique = {plane: place for place, plane in enumerate(dict.fromkeys(planes))}
+    if planes := _planes(record, sensors, columns, notes):
+        assert record.site is not None
+        unique = {plane: index for index, plane in enumerate(dict.fromkeys(planes))}
         measured = names.index(None) if None in names else None
-        gain = TiltGain(days, irradiance, list(unique), measured, source.site, loop)
-        tilt = gain, np.array([unique[plane] for plane in planes], dtype=np.int64)
+        transposition = Transposition(days, irradiance, list(unique), measured, record.site, loop)
+        tilt = transposition, np.array([unique[plane] for plane in planes], dtype=np.int64)
     span = f"{days.first_day}" + (f" to {days.last_day}" if settings.days > 1 else "")
     return Weather(
         days.start,
         math.inf if loop else days.duration_s,
-        _labelled(f"{settings.file.name if settings.file else 'Chiang Mai'}, {span}", settings),
-        _few(notes),
+        _description(f"{settings.file.name if settings.file else 'Chiang Mai'}, {span}", settings),
+        _limit_notes(notes),
         irradiance,
         np.array(columns, dtype=np.int64),
         Interpolant(
@@ -109,7 +118,7 @@ def _constant(
             settings.day or _CONSTANT_DAY, parse_zone(settings.tz) if settings.tz else UTC
         ),
         math.inf if settings.loop else settings.days * _DAY_S,
-        _labelled(f"constant {w_m2:g} W/m²", settings),
+        _description(f"constant {w_m2:g} W/m²", settings),
         ("The weather is constant: plants' columns and tilts have no effect.",) if unused else (),
         Interpolant(np.full((1, 1), w_m2), 1.0),
         np.zeros(len(sensors), dtype=np.int64),
@@ -118,53 +127,53 @@ def _constant(
     )
 
 
-def _labelled(description: str, settings: WeatherSettings) -> str:
+def _description(description: str, settings: WeatherSettings) -> str:
     looped = ", looped" if settings.loop else ""
     return description + looped + (", with synthetic clouds" if settings.clouds else "")
 
 
-def _few(notes: list[str]) -> tuple[str, ...]:
-    """A thousand sensors with a gap each must not become a thousand events."""
+def _limit_notes(notes: list[str]) -> tuple[str, ...]:
+    """Cap the notes, so that a thousand sensors with a gap each do not make a thousand events."""
     unique = tuple(dict.fromkeys(notes))
     extra = len(unique) - _MAX_NOTES
     return unique if extra <= 0 else (*unique[:_MAX_NOTES], f"There are {extra} more such notes.")
 
 
-def _refuse_long_gaps(source: WeatherRecord, days: Days) -> None:
-    for irradiance, gaps in zip(source.irradiances, days.gaps, strict=True):
+def _refuse_long_gaps(record: WeatherRecord, days: WeatherDays) -> None:
+    for irradiance, gaps in zip(record.irradiances, days.gaps, strict=True):
         if long := [gap for gap in gaps if gap.kind == "long"]:
             gap = max(long, key=lambda gap: gap.duration_s)
             fill = f", or set max_gap_s = {math.ceil(gap.duration_s)} in [weather] to bridge it"
             is_whole = gap.duration_s >= days.duration_s
             raise InputError(
-                f'{source.series.file_name}: "{irradiance.name}" has a gap of '
+                f'{record.series.file_name}: "{irradiance.name}" has a gap of '
                 f"{days.describe(gap)}. Choose another day with --day{'' if is_whole else fill}."
             )
 
 
 def _planes(
-    source: WeatherRecord, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
+    record: WeatherRecord, sensors: Sequence[Sensor], columns: list[int], notes: list[str]
 ) -> list[Plane]:
-    """Each sensor's plane, or none if nothing needs transposing."""
+    """Return each sensor's plane, or an empty list if nothing needs transposing."""
     tilts_deg = []
     for sensor, column in zip(sensors, columns, strict=True):
-        irradiance = source.irradiances[column]
+        irradiance = record.irradiances[column]
         if sensor.tilt_deg and irradiance.is_tilted:
             notes.append(f'"{irradiance.name}" is already on a tilted plane: it is used as it is.')
         tilts_deg.append(0.0 if irradiance.is_tilted else sensor.tilt_deg or 0.0)
     if not any(tilts_deg):
         return []
-    if source.site is None:
+    if record.site is None:
         raise InputError(
-            f"{source.series.file_name} does not say where it was recorded, and a tilted plant "
+            f"{record.series.file_name} does not say where it was recorded, and a tilted plant "
             "needs the sun's position. Give latitude and longitude in [weather]."
         )
-    if not source.series.zone_is_known and not source.series.zone_at(0).utcoffset(None):
+    if not record.series.zone_is_known and not record.series.zone_at(0).utcoffset(None):
         raise InputError(
-            f"{source.series.file_name} states no time zone, and a tilted plant needs the sun's "
+            f"{record.series.file_name} states no time zone, and a tilted plant needs the sun's "
             "position. Give the zone with --tz (the scenario key tz)."
         )
-    equator_deg = 180.0 if source.site[0] >= 0 else 0.0
+    equator_deg = 180.0 if record.site[0] >= 0 else 0.0
     return [
         (column, tilt_deg, equator_deg if sensor.azimuth_deg is None else sensor.azimuth_deg)
         for sensor, column, tilt_deg in zip(sensors, columns, tilts_deg, strict=True)

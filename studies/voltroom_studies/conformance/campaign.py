@@ -8,20 +8,15 @@ from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.conformance import procedure
-from voltroom_studies.conformance.bench import (
-    SAMPLES_PER_RESPONSE,
-    Bench,
-    BuiltInBench,
-    bench_scenario,
-    record,
-)
-from voltroom_studies.conformance.criteria import Result, evaluate
-from voltroom_studies.conformance.procedure import Characteristic
+from voltroom_studies.conformance.procedure import Bench, Characteristic, Result
 
 _MIN_RESPONSE_S, _MAX_RESPONSE_S = 0.1, 100.0
 """The response times that can be tested. The range is a judgement that covers the procedure's own
 curves, 0.5 to 90 s.
 """
+
+
+Listener = Callable[[Result], None]
 
 
 @dataclass
@@ -64,34 +59,28 @@ class Campaign:
     def run_built_in(self) -> None:
         """Test Voltroom's own inverter."""
         for curve in self.curves:
-            step_s = curve.response_s / SAMPLES_PER_RESPONSE
-            bench = BuiltInBench(bench_scenario(self.plant, curve.command(), step_s))
+            step_s = curve.response_s / procedure.SAMPLES_PER_RESPONSE
+            bench = procedure.BuiltInBench(
+                procedure.bench_scenario(self.plant, curve.command(), step_s)
+            )
             self._run(bench, step_s, curve, lambda _: None)
 
     def controlled_scenario(self) -> Scenario:
         """Return the bench for an outside controller, on which the inverter has no curve itself."""
-        step_s = min(curve.response_s for curve in self.curves) / SAMPLES_PER_RESPONSE
-        return bench_scenario(self.plant, UNITY_POWER_FACTOR, step_s)
+        step_s = min(curve.response_s for curve in self.curves) / procedure.SAMPLES_PER_RESPONSE
+        return procedure.bench_scenario(self.plant, UNITY_POWER_FACTOR, step_s)
 
-    def run_controlled(
-        self, bench: Bench, on_result: Callable[[Result], None] = lambda _: None
-    ) -> None:
+    def run_controlled(self, bench: Bench, on_done: Listener = lambda _: None) -> None:
         """Test the outside controller that is connected to `bench`."""
         for curve in self.curves:
-            self._run(bench, self.controlled_scenario().step_s, curve, on_result)
+            self._run(bench, self.controlled_scenario().step_s, curve, on_done)
 
-    def _run(
-        self,
-        bench: Bench,
-        step_s: float,
-        curve: Characteristic,
-        on_result: Callable[[Result], None],
-    ) -> None:
+    def _run(self, bench: Bench, step_s: float, curve: Characteristic, on_done: Listener) -> None:
         steps_pu = procedure.voltage_steps(curve, self.limits_pu)
         for power_pct in self.powers_pct:
-            recording = record(bench, step_s, curve, steps_pu, power_pct)
-            self.results.append(evaluate(recording, self.plant.kva))
-            on_result(self.results[-1])
+            recording = procedure.record(bench, step_s, curve, steps_pu, power_pct)
+            self.results.append(procedure.evaluate(recording, self.plant.kva))
+            on_done(self.results[-1])
 
 
 def curves_to_test(

@@ -11,10 +11,15 @@ import plotly.graph_objects as go
 
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.text import write_text
-from voltroom_studies.conformance.bench import nameplate
 from voltroom_studies.conformance.campaign import Campaign
-from voltroom_studies.conformance.criteria import TOLERANCE_OF_KVA, Result, steady_band
-from voltroom_studies.conformance.procedure import ACCURACY_PU, HOLD_RESPONSE_TIMES
+from voltroom_studies.conformance.procedure import (
+    ACCURACY_PU,
+    HOLD_RESPONSE_TIMES,
+    TOLERANCE_OF_KVA,
+    Result,
+    nameplate,
+    steady_band,
+)
 from voltroom_studies.reporting.report import COLOURS, Report, figure
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -144,16 +149,14 @@ def _html_report(campaign: Campaign) -> Report:
 
 
 def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
-    highest_power = max((each.recording for each in results), key=lambda each: each.available_kw)
-    plot = figure("Voltage, pu", f"At the end of each step, {highest_power.curve.unit}")
+    recording = max((each.recording for each in results), key=lambda each: each.available_kw)
+    plot = figure("Voltage, pu", f"At the end of each step, {recording.curve.unit}")
     v_pu = np.linspace(*campaign.limits_pu, 221).tolist()
-    least, most = zip(
-        *(steady_band(highest_power, v, campaign.plant.kva) for v in v_pu), strict=True
-    )
+    least, most = zip(*(steady_band(recording, v, campaign.plant.kva) for v in v_pu), strict=True)
     shading = {"fill": "toself", "fillcolor": "#e8edf1", "line_width": 0, "hoverinfo": "skip"}
-    allowed = f"allowed at {highest_power.power_pct:g} %"
+    allowed = f"allowed at {recording.power_pct:g} %"
     plot.add_scatter(x=v_pu + v_pu[::-1], y=least + most[::-1], name=allowed, **shading)
-    expected = [highest_power.curve.at(v, highest_power.available_kw) for v in v_pu]
+    expected = [recording.curve.at(v, recording.available_kw) for v in v_pu]
     plot.add_scatter(x=v_pu, y=expected, name="curve", line_color=COLOURS[-1])
     for number, result in enumerate(results):
         plot.add_scatter(

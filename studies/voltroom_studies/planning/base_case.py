@@ -109,13 +109,12 @@ def _capacitors_out(feeder: Feeder) -> tuple[Capacitor, ...]:
 
 def _clearest_day(weather: WeatherSettings) -> date | None:
     """Return the day with the most insolation and no long gap, or None if there is no choice."""
-    source = read_weather_record(weather)
-    calendar, day_numbers = Calendar(source, weather), source.series.local_ms // DAY_MS
+    record = read_weather_record(weather)
+    calendar, day_numbers = Calendar(record, weather), record.series.local_ms // DAY_MS
     if len(calendar.days) < 2:
         return None
-    insolation = np.bincount(
-        day_numbers - day_numbers.min(), np.nan_to_num(source.irradiances[0].w_m2)
-    )
+    w_m2 = np.nan_to_num(record.irradiances[0].w_m2)
+    insolation = np.bincount(day_numbers - day_numbers.min(), w_m2)
     for day in map(date_of, day_numbers.min() + np.argsort(-insolation)):
         if day in calendar.days and all(gap.kind != "long" for gap in calendar.cut(day, 1).gaps[0]):
             return day

@@ -70,9 +70,7 @@ class Workers:
         if function not in self._sent:
             self._sent[function] = self._client.submit(_identity, _Opaque(function), pure=False)
         wrapped = [_Opaque(case) for case in cases]
-        futures = self._client.map(
-            _run_on_cluster, wrapped, function=self._sent[function], pure=False
-        )
+        futures = self._client.map(_call, wrapped, function=self._sent[function], pure=False)
         try:
             for future in futures:
                 yield future.result()
@@ -94,7 +92,7 @@ def _in_processes(function: Callable[[Case], Answer], cases: Sequence[Case]) -> 
     count = min(cores(), len(cases) // _MIN_CASES_PER_PROCESS)
     one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     pool = loky.ProcessPoolExecutor(
-        count, initializer=_init_process, initargs=(function,), env=one_thread
+        count, initializer=_set_up, initargs=(function,), env=one_thread
     )
     try:
         for future in [pool.submit(_run_in_process, case) for case in cases]:
@@ -106,7 +104,7 @@ def _in_processes(function: Callable[[Case], Answer], cases: Sequence[Case]) -> 
 _process_function: list[Callable[[Any], Any]] = []
 
 
-def _init_process(function: Callable[[Any], Any]) -> None:
+def _set_up(function: Callable[[Any], Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
     _process_function.append(function)
 
@@ -126,5 +124,5 @@ def _identity(function: _Opaque) -> _Opaque:
     return function
 
 
-def _run_on_cluster(case: _Opaque, function: _Opaque) -> Any:
+def _call(case: _Opaque, function: _Opaque) -> Any:
     return function.content(case.content)

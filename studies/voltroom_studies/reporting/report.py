@@ -32,15 +32,9 @@ def label(text: str) -> str:
 
 def figure(x_title: str, y_title: str) -> go.Figure:
     """Return an empty plot in the reports' common style."""
-    layout = {
-        "template": "plotly_white",
-        "colorway": COLOURS,
-        "height": 380,
-        "margin": {"l": 60, "r": 20, "t": 20, "b": 50},
-        "xaxis_title": x_title,
-        "yaxis_title": y_title,
-    }
-    return go.Figure().update_layout(**layout)
+    plot = go.Figure(layout={"template": "plotly_white", "colorway": COLOURS, "height": 380})
+    margin = {"l": 60, "r": 20, "t": 20, "b": 50}
+    return plot.update_layout(margin=margin, xaxis_title=x_title, yaxis_title=y_title)
 
 
 class Report:

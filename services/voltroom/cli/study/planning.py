@@ -126,8 +126,8 @@ def site(
 ) -> None:
     """Rank the buses for new PV, with its cost and payback."""
     from voltroom_studies.planning.siting.options import MEASURES
-    from voltroom_studies.planning.siting.results import mode_in_words
     from voltroom_studies.planning.siting.study import study_site
+    from voltroom_studies.planning.siting.sweep import mode_in_words
 
     output = Output(as_json)
     result = run_study(

@@ -8,7 +8,7 @@ from voltroom_simulator.base.checked import Checked, Number, Positive
 
 
 class Datasheet(Checked):
-    """Gives the voltage coefficient, or else the diode ideality and series resistance."""
+    """A module's rated values, with either `voc_v_per_k` or the ideality and series resistance."""
 
     vmp_v: Positive
     imp_a: Positive

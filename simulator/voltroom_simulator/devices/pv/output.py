@@ -1,4 +1,4 @@
-"""The AC power that each plant could give in given weather."""
+"""The AC power that is available from each plant in given weather."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,22 +6,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.devices.pv.datasheet import Datasheet
 from voltroom_simulator.devices.pv.settings import PlantSettings
 
 
 class PvOutput:
+    """The available AC power of a set of plants in kW, limited to each one's rating.
+
+    linear:        P = rated_kw × G / 1000, for G in W/m²
+    single-diode:  P = inverter efficiency × number of modules × one module's power
+    """
+
     def __init__(self, plants: Sequence[PlantSettings]) -> None:
         self._rated_kw = np.array([plant.rated_kw for plant in plants])
-        alike: dict[tuple[Datasheet, str], list[int]] = defaultdict(list)
+        groups: dict[tuple[Datasheet, str], list[int]] = defaultdict(list)
         for index, plant in enumerate(plants):
             if plant.model == "single-diode":
-                alike[plant.module, plant.tracking].append(index)
-        self._arrays = [(group, _Arrays([plants[k] for k in group])) for group in alike.values()]
+                groups[plant.module, plant.tracking].append(index)
+        self._arrays = [(group, _Arrays([plants[k] for k in group])) for group in groups.values()]
 
     def available_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
-        """[step, plant], from irradiance [step, plant] and temperature [step], in time order."""
+        """Return [step, plant] from irradiance [step, plant] and air temperature [step].
+
+        Trackers advance once for each step, so calls must be in time order.
+        """
         power_kw = self._rated_kw * irradiance_w_m2 / 1000
         for group, arrays in self._arrays:
             power_kw[:, group] = arrays.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
@@ -41,10 +50,8 @@ class _Arrays:
         # Imported here so that `linear` plants do not wait a second for pvlib.
         from voltroom_simulator.devices.pv.single_diode import Module, PerturbAndObserve
 
-        try:
+        with errors_in(f'plant "{plants[0].id}"'):
             self._module = Module(plants[0].module)
-        except InputError as error:
-            raise InputError(f'plant "{plants[0].id}": {error}') from error
         is_exact = plants[0].tracking == "exact"
         self.trackers = None if is_exact else PerturbAndObserve(self._module, len(plants))
         self._kw_per_w = np.array([p.module_count * p.inverter_efficiency / 1000 for p in plants])

@@ -17,6 +17,8 @@ _SINGLE_DIODE_KEYS = {"module", "modules_in_series", "strings", "tracking", "inv
 
 
 class PlantSettings(Checked):
+    """One PV plant: its ratings, array, orientation and inverter settings."""
+
     id: Id
     bus: Id
     rated_kw: Annotated[Positive, Field(ge=1e-6, le=1e7)]
@@ -67,15 +69,17 @@ class PlantSettings(Checked):
 
     @property
     def kva(self) -> float:
+        """The inverter's rating, by default 1.1 times the plant's."""
         return self.rated_kva or self.rated_kw * 11 / 10  # 1.1 × 1200 is not 1320 in floats
 
     @property
     def kvar(self) -> float:
+        """The inverter's reactive power limit, by default its rating."""
         return self.kva if self.q_max_kvar is None else self.q_max_kvar
 
     @property
     def module_count(self) -> float:
-        """The array as given, or else as many modules as make `rated_kw` on the datasheet."""
+        """The number of modules as given, or else as many as give `rated_kw` on the datasheet."""
         if self.modules_in_series and self.strings:
             return self.modules_in_series * self.strings
         return 1000 * self.rated_kw / (self.module.vmp_v * self.module.imp_a)

@@ -1,4 +1,4 @@
-"""The single-diode module model, fitted from a datasheet and solved by pvlib."""
+"""The single-diode model of a PV module, and maximum power point tracking."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -15,11 +15,15 @@ BOLTZMANN_EV_PER_K = 8.617333262e-5
 SILICON_GAP_EV = 1.12
 REFERENCE_K = 298.15
 NIGHT_W_M2 = 1e-3
+"""At or below this a module gives nothing. It is a judgement: small enough to lose no energy, and
+above 0, where the model's shunt resistance is infinite.
+"""
 PERTURBATION_OF_VOC = 0.0037
+"""The tracker's step, as a fraction of the open-circuit voltage (Hengsritawat 2011)."""
 
 
-class Diode(NamedTuple):
-    """The five parameters at some conditions, in pvlib's order."""
+class Parameters(NamedTuple):
+    """IL, I0, Rs, Rsh and a of the single-diode equation, in pvlib's order."""
 
     light_a: Any
     saturation_a: Any
@@ -29,20 +33,35 @@ class Diode(NamedTuple):
 
 
 class Module:
+    """A PV module, by the single-diode equation.
+
+      I = IL − I0 (exp((V + I Rs) / a) − 1) − (V + I Rs) / Rsh,  a = n Ns k T / q
+
+    Units are A, V and Ω, for Ns cells of ideality n at T kelvin. The five parameters are fitted to
+    the datasheet, and follow irradiance and temperature as in De Soto et al. 2006. pvlib solves it.
+    Source: Tong 2014, section 2.3.1, and Eth 2014, sections 2.1 and 3.1.
+    """
+
     def __init__(self, sheet: Datasheet) -> None:
         self.sheet = sheet
         self._fitted = _fit_de_soto(sheet) if sheet.voc_v_per_k is not None else None
 
     def cell_temp_c(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
+        """Return the cell temperature in °C by the NOCT model, T_air + G (NOCT − 20) / 800.
+
+        NOCT is by definition the cell temperature at G = 800 W/m² in air at 20 °C.
+        """
         return temp_air_c + irradiance_w_m2 * (self.sheet.noct_c - 20) / 800
 
-    def diode(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> Diode:
-        lit_w_m2 = np.maximum(irradiance_w_m2, NIGHT_W_M2)
+    def diode(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> Parameters:
+        """Return the five parameters at these conditions."""
+        floored_w_m2 = np.maximum(irradiance_w_m2, NIGHT_W_M2)
         if self._fitted is None:
-            return _without_shunt(self.sheet, lit_w_m2, cell_temp_c + 273.15)
-        return Diode(*pvsystem.calcparams_desoto(lit_w_m2, cell_temp_c, **self._fitted))
+            return _without_shunt(self.sheet, floored_w_m2, cell_temp_c + 273.15)
+        return Parameters(*pvsystem.calcparams_desoto(floored_w_m2, cell_temp_c, **self._fitted))
 
     def max_power_w(self, irradiance_w_m2: FloatArray, cell_temp_c: FloatArray) -> FloatArray:
+        """Return the power at the exact maximum power point."""
         diode = self.diode(irradiance_w_m2, cell_temp_c)
         power_w = pvsystem.max_power_point(*diode, method="newton")["p_mp"]
         return np.where(irradiance_w_m2 > NIGHT_W_M2, power_w, 0.0)
@@ -90,42 +109,49 @@ class PerturbAndObserve:
 
 
 def _fit_de_soto(sheet: Datasheet) -> dict[str, float]:
+    """Fit the five parameters at 1000 W/m² and 25 °C, or raise `InputError` if none fit."""
     points = sheet.vmp_v, sheet.imp_a, sheet.voc_v, sheet.isc_a
     given = (*points, sheet.isc_a_per_k, sheet.voc_v_per_k)
-    unfit = InputError(
+    no_fit = InputError(
         "no single-diode model fits this datasheet. Check that the temperature coefficients are "
         "in A/K and V/K, not %/K, and that the rest is at 1000 W/m² and 25 °C."
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # The exact fit rarely converges from pvlib's default guess; Batzelis's estimate is close.
-        rough = sdm.fit_desoto_batzelis(*given)
+        estimate = sdm.fit_desoto_batzelis(*given)
         names = {"IL_0": "I_L_ref", "Io_0": "I_o_ref", "Rs_0": "R_s", "Rsh_0": "R_sh_ref"}
-        guess = {name: rough[key] for name, key in (names | {"a_0": "a_ref"}).items()}
+        guess = {name: estimate[key] for name, key in (names | {"a_0": "a_ref"}).items()}
         try:
             fitted: dict[str, float] = sdm.fit_desoto(*given, sheet.cells, init_guess=guess)[0]
         except (RuntimeError, ValueError) as failure:
-            raise unfit from failure
+            raise no_fit from failure
     ideality = fitted["a_ref"] / (sheet.cells * BOLTZMANN_EV_PER_K * REFERENCE_K)
     # Half-cut modules list twice the cells that are in series, hence the wide range.
     if not (fitted["R_s"] >= 0 and fitted["I_o_ref"] > 0 and 0.3 < ideality < 3):
-        raise unfit
+        raise no_fit
     if fitted["R_sh_ref"] < 0:  # a very square curve: the nearest real module has no shunt
         fitted["R_sh_ref"] = np.inf
     return fitted
 
 
-def _without_shunt(sheet: Datasheet, irradiance_w_m2: FloatArray, cell_k: FloatArray) -> Diode:
-    """The model for a known ideality, whose voltage follows temperature through the band gap."""
+def _without_shunt(sheet: Datasheet, irradiance_w_m2: FloatArray, cell_k: FloatArray) -> Parameters:
+    """Return the parameters of a module with a known ideality n and no shunt, at T kelvin.
+
+      IL = G / 1000 × (Isc + α (T − T0))
+      I0 = Isc / (exp(Voc / a0) − 1) × (T / T0)^(3/n) × exp(Eg / (n k) × (1/T0 − 1/T))
+
+    Eg is silicon's band gap, and a0 is a at T0 = 298.15 K.
+    """
     assert sheet.ideality is not None and sheet.cell_series_ohm is not None
     volts_per_k = sheet.ideality * BOLTZMANN_EV_PER_K
     reference_a = sheet.isc_a / np.expm1(sheet.voc_v / (sheet.cells * volts_per_k * REFERENCE_K))
-    warming = (cell_k / REFERENCE_K) ** (3 / sheet.ideality) * np.exp(
+    temperature_factor = (cell_k / REFERENCE_K) ** (3 / sheet.ideality) * np.exp(
         SILICON_GAP_EV / volts_per_k * (1 / REFERENCE_K - 1 / cell_k)
     )
-    return Diode(
+    return Parameters(
         irradiance_w_m2 / 1000 * (sheet.isc_a + sheet.isc_a_per_k * (cell_k - REFERENCE_K)),
-        reference_a * warming,
+        reference_a * temperature_factor,
         sheet.cell_series_ohm * sheet.cells,
         np.inf,
         sheet.cells * volts_per_k * cell_k,

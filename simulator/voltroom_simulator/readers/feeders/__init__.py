@@ -1,1 +1,1 @@
-"""Feeders: the network, the built-in ones, and readers of users' files."""
+"""Balanced feeders: the built-in ones, and readers of users' files."""

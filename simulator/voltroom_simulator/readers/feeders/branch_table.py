@@ -1,7 +1,8 @@
-"""A feeder from a table with one row for each branch, and the load of its far bus."""
+"""Reading a feeder from a table with a row for each branch and the load at its to-bus."""
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, compress, zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.builder import base_ohm
 from voltroom_simulator.network.equipment import SWITCH_PU, Capacitor, Switch
 from voltroom_simulator.network.feeder import BASE_KVA, MAX_BUSES, Feeder, refuse_too_many_buses
-from voltroom_simulator.readers.tables.headings import as_id, plain, words
+from voltroom_simulator.readers.tables.headings import as_id, normalised, words
 from voltroom_simulator.readers.tables.numbers import (
     NumberReader,
     is_number,
@@ -24,13 +25,16 @@ from voltroom_simulator.readers.tables.rows import Row, column_cells, row_blocks
 
 
 class BranchColumn(NamedTuple):
-    place: int
+    """A column whose role and unit have been recognised."""
+
+    position: int
     heading: str
     unit: str
     scale: float  # to kW, kvar, kVA or km
 
 
 _HEADER_SEARCH_ROWS = 100
+"""How far down the header may be. It is a judgement that leaves room for titles and notes."""
 _BUS = r"( ?(bus|node|end))*( (no|id|number|name))?"
 _ROLES = {  # the first that matches
     "from": rf"^((bus|node) ?)?(from|f|fr|sending|send|start|source|upstream|parent){_BUS}$"
@@ -90,7 +94,7 @@ _REQUIRED = ("from", "to", "r", "x", "p", "q")
 
 
 def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, BranchColumn], int]:
-    """The columns by role, and the index of the first row below the header."""
+    """Return the columns by role, and the index of the first row below the header."""
     found = [len(set(map(_role, row)) & set(_REQUIRED)) for row in rows[:_HEADER_SEARCH_ROWS]]
     if max(found, default=0) < 2:
         raise InputError(
@@ -108,7 +112,7 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
         per_km = any(column.unit == "ohm/km" for column in columns.values())
         if role == "length" and not per_km:
             continue
-        candidates = [(n, *headings[n]) for n, its in enumerate(roles) if its == role]
+        candidates = [(n, *headings[n]) for n, found_role in enumerate(roles) if found_role == role]
         if candidates:
             columns[role] = _only_column(where, role, candidates)
         elif role in _REQUIRED or role == "length":
@@ -117,14 +121,14 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
 
 
 def is_quantity(cell: str) -> bool:
-    """A number, with or without a unit after it."""
+    """Tell whether a cell is a number, with or without a known unit after it."""
     unit = _UNIT_IN_A_CELL.search(cell)
     is_known = unit and re.fullmatch(_ANY_UNIT, words(unit[0]))
     return is_number(cell[: unit.start()] if unit and is_known else cell)
 
 
 def without_unit(cell: str, role: str, column: BranchColumn) -> str:
-    """A cell may repeat its column's unit. Any other unit stays, and makes it no number."""
+    """Strip the column's own unit from a cell. Any other unit stays, so the cell is refused."""
     if cell[-1:].isdigit() or not (written := _UNIT_IN_A_CELL.search(cell)):
         return cell
     own = (pattern for pattern, *unit in _UNITS[role] if unit == [column.unit, column.scale])
@@ -132,10 +136,10 @@ def without_unit(cell: str, role: str, column: BranchColumn) -> str:
 
 
 def stated_bases_kva(top_rows: list[Row], impedances: list[BranchColumn]) -> set[float]:
-    """The bases of per unit that the impedances' headings give, or the titles above them."""
-    titles = (plain(" ".join(row)) for row in top_rows)
+    """Return the per-unit bases that the impedances' headings or the titles above them give."""
+    titles = (normalised(" ".join(row)) for row in top_rows)
     texts = [title for title in titles if re.search(r"(?<!data)base(?! (load|case))", title)]
-    texts += [plain(column.heading) for column in impedances]
+    texts += [normalised(column.heading) for column in impedances]
     return {
         parse_number(found["size"].rstrip(".,")) * (1 if found["prefix"] == "k" else 1000)
         for text in texts
@@ -178,14 +182,17 @@ def _units(role: str, text: str) -> list[tuple[str, float]]:
 
 
 MAX_BYTES = 100_000_000
-_USUAL_BASE_KVA = 100_000.0
+"""A guard against a wrong file. It is a judgement, meant to hold a feeder of `MAX_BUSES`."""
+_DEFAULT_BASE_KVA = 100_000.0
 _BLANKS = ("", "-", "–", "—")
 _OPEN = {"0", "false", "no", "open", "off"}
 _CLOSED = {"", "1", "true", "yes", "closed", "on"}
 
 
 @dataclass(frozen=True)
-class _Table:
+class _BranchTable:
+    """The branch rows of a file, with their line numbers for error messages."""
+
     file_name: str
     columns: dict[str, BranchColumn]
     rows: list[Row]
@@ -193,15 +200,15 @@ class _Table:
     reader: NumberReader
     base_kva: float  # of impedances in per unit
 
-    def fault(self, row: int, message: str) -> InputError:
+    def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.file_name}, line {self.lines[row]}: {message}")
 
     def refuse(self, wrong: BoolArray, message: str) -> None:
         if wrong.any():
-            raise self.fault(int(wrong.argmax()), message)
+            raise self.error(int(wrong.argmax()), message)
 
     def cells(self, role: str) -> list[str]:
-        return [cell.strip() for cell in column_cells(self.rows, self.columns[role].place)]
+        return [cell.strip() for cell in column_cells(self.rows, self.columns[role].position)]
 
     def numbers(self, role: str, blank: float | None = None) -> FloatArray:
         if role not in self.columns:
@@ -211,7 +218,7 @@ class _Table:
         for row in np.flatnonzero(~(np.abs(values) < 1e12)).tolist():
             if blank is None or cells[row] not in _BLANKS:
                 found = f'"{cells[row][:40]}", which is not a usable number'
-                raise self.fault(
+                raise self.error(
                     row,
                     f"{self.columns[role].heading} is {found if cells[row] else 'empty'}. "
                     "Write a plain number there.",
@@ -219,31 +226,38 @@ class _Table:
             values[row] = blank
         return values
 
-    def bus_ids(self, role: str) -> list[str]:
+    @cached_property
+    def ends(self) -> tuple[list[str], list[str]]:
+        """The ids of each row's from-bus and to-bus."""
+        return self._bus_ids("from"), self._bus_ids("to")
+
+    def _bus_ids(self, role: str) -> list[str]:
         ids = [as_id(cell) for cell in self.cells(role)]
         if "" in ids:
-            raise self.fault(ids.index(""), f"{self.columns[role].heading} is empty. Name a bus.")
+            raise self.error(ids.index(""), f"{self.columns[role].heading} is empty. Name a bus.")
         return ids
 
 
 def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
-    """Impedances in ohms need `kv`, line to line. Per unit is on 100 MVA unless the file says."""
+    """Read a feeder from a branch table in any format that `row_blocks` reads.
+
+    Impedances in ohms and ratings in amperes need `kv`, line to line. Per-unit impedances are on
+    100 MVA unless the file gives a base.
+    """
     if kv is not None and not 0.01 <= kv < 2000:
         raise InputError(f"--kv (the scenario's kv) is {kv:g}. Give kilovolts, such as 12.66.")
     table = _read_table(path)
-    near, far = table.bus_ids("from"), table.bus_ids("to")
-    table.refuse(
-        np.array([a == b for a, b in zip(near, far, strict=True)]),
-        "the branch starts and ends at one bus. Correct an end.",
-    )
+    from_ids, to_ids = table.ends
+    is_loop = np.array([a == b for a, b in zip(from_ids, to_ids, strict=True)])
+    table.refuse(is_loop, "the branch starts and ends at one bus. Correct an end.")
     closed = _closed(table)
     notes = []
-    if table.base_kva != _USUAL_BASE_KVA:
+    if table.base_kva != _DEFAULT_BASE_KVA:
         notes.append(f"Per unit is on {table.base_kva / 1000:g} MVA, as the file says.")
-    source = _source(table, near, far, closed, notes)
-    bus_ids = _ordered_buses(table, near, far, source)
-    place = {bus_id: index for index, bus_id in enumerate(bus_ids)}
-    from_bus, to_bus = (np.array([place[b] for b in ends], dtype=np.int64) for ends in (near, far))
+    source = _source(table, closed, notes)
+    bus_ids = _ordered_buses(table, source)
+    index = {bus_id: k for k, bus_id in enumerate(bus_ids)}
+    from_bus, to_bus = (np.array([index[b] for b in ids], dtype=np.int64) for ids in table.ends)
     r_pu, x_pu = _impedance_pu(table, "r", kv), _impedance_pu(table, "x", kv)
     table.refuse(r_pu < 0, "the resistance is negative. Correct its sign.")
     table.refuse(
@@ -255,8 +269,8 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         name=path.stem,
         bus_ids=bus_ids,
         base_kv=np.full(len(bus_ids), kv or 1.0, dtype=np.float64),
-        load_kw=_at_far_buses(table, "p", far, place),
-        load_kvar=_at_far_buses(table, "q", far, place),
+        load_kw=_by_to_bus(table, "p", index),
+        load_kvar=_by_to_bus(table, "q", index),
         from_bus=from_bus[closed],
         to_bus=to_bus[closed],
         r_pu=r_pu[closed],
@@ -264,8 +278,8 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         rating_kva=rating_kva[closed],
         switches=tuple(
             Switch(
-                from_bus=near[row],
-                to_bus=far[row],
+                from_bus=from_ids[row],
+                to_bus=to_ids[row],
                 r_pu=float(r_pu[row]),
                 x_pu=float(x_pu[row] if r_pu[row] or x_pu[row] else SWITCH_PU),
                 rating_kva=float(rating_kva[row]) if rating_kva[row] < np.inf else None,
@@ -276,18 +290,18 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
     )
     if (unreached := feeder.unreached_buses()).size:
         row = int(np.isin([from_bus, to_bus], unreached).any(axis=0).argmax())
-        bus = near[row] if from_bus[row] in unreached else far[row]
-        raise table.fault(
+        bus = from_ids[row] if from_bus[row] in unreached else to_ids[row]
+        raise table.error(
             row,
             f'bus "{bus}" is not connected to the source, bus "{bus_ids[0]}". '
             "Add a branch to it, or remove its rows.",
         )
-    kvar = _at_far_buses(table, "capacitor", far, place).tolist()
-    banks = zip(bus_ids, kvar, strict=True)
-    return feeder.with_equipment([Capacitor(bus=bus, kvar=size) for bus, size in banks if size])
+    kvar = _by_to_bus(table, "capacitor", index).tolist()
+    capacitors = zip(bus_ids, kvar, strict=True)
+    return feeder.with_equipment([Capacitor(bus=bus, kvar=q) for bus, q in capacitors if q])
 
 
-def _read_table(path: Path) -> _Table:
+def _read_table(path: Path) -> _BranchTable:
     rows: list[Row] = []
     for block in row_blocks(path, MAX_BYTES):
         rows += block
@@ -302,10 +316,10 @@ def _read_table(path: Path) -> _Table:
     if not numbered:
         raise InputError(f"{path.name} has no branches below its header. Add a row for each.")
     lines, kept = [n for n, _ in numbered], [row for _, row in numbered]
-    numeric = (c.place for role, c in columns.items() if role not in ("from", "to"))
+    numeric = (c.position for role, c in columns.items() if role not in ("from", "to"))
     sample = list(chain.from_iterable(column_cells(kept[:2000], index) for index in numeric))
     reader, base_kva = NumberReader(path.name, sample), _base_kva(path.name, top, columns)
-    table = _Table(path.name, columns, kept, lines, reader, base_kva)
+    table = _BranchTable(path.name, columns, kept, lines, reader, base_kva)
     width = max(map(len, top))
     table.refuse(
         np.array([any(map(is_number, row[width:])) for row in kept]),
@@ -323,7 +337,7 @@ def _base_kva(file_name: str, top: list[Row], columns: dict[str, BranchColumn]) 
             f"{file_name}: its title and headings do not give one base for per unit. "
             'Leave one, such as "Base: 10 MVA".'
         )
-    return min(bases_kva, default=_USUAL_BASE_KVA)
+    return min(bases_kva, default=_DEFAULT_BASE_KVA)
 
 
 def _is_branch(row: Row) -> bool:
@@ -332,18 +346,18 @@ def _is_branch(row: Row) -> bool:
 
 
 def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
-    """A note or a row of totals. Anything more like a branch is checked as one."""
-    near, far, r, x = (
-        column_cells([row], columns[role].place)[0].strip() for role in ("from", "to", "r", "x")
+    """Tell whether a last row is a note or totals. Anything more like a branch is kept."""
+    from_ids, to_ids, r, x = (
+        column_cells([row], columns[role].position)[0].strip() for role in ("from", "to", "r", "x")
     )
-    telling = row if near and far else (near, far, r, x)
-    return is_totals_row(row) or not any(map(is_quantity, telling))
+    key_cells = row if from_ids and to_ids else (from_ids, to_ids, r, x)
+    return is_totals_row(row) or not any(map(is_quantity, key_cells))
 
 
-def _closed(table: _Table) -> BoolArray:
+def _closed(table: _BranchTable) -> BoolArray:
     if "status" not in table.columns:
         return np.ones(len(table.rows), dtype=np.bool_)
-    states = [as_id(plain(cell)).rstrip(".") for cell in table.cells("status")]
+    states = [as_id(normalised(cell)).rstrip(".") for cell in table.cells("status")]
     table.refuse(
         np.array([state not in _OPEN and state not in _CLOSED for state in states]),
         f"{table.columns['status'].heading} must be closed or open (or 1 or 0).",
@@ -351,11 +365,11 @@ def _closed(table: _Table) -> BoolArray:
     return np.array([state in _CLOSED for state in states])
 
 
-def _source(
-    table: _Table, near: list[str], far: list[str], closed: BoolArray, notes: list[str]
-) -> str:
-    fed = set(compress(far, closed))
-    sources = [bus for bus in dict.fromkeys(compress(near, closed)) if bus not in fed]
+def _source(table: _BranchTable, closed: BoolArray, notes: list[str]) -> str:
+    """Find the source: a named bus or bus 0 that nothing feeds, or else bus 1."""
+    from_ids, to_ids = table.ends
+    fed = set(compress(to_ids, closed))
+    sources = [bus for bus in dict.fromkeys(compress(from_ids, closed)) if bus not in fed]
     # Another number before bus 1 may be a branch that was written backwards. 0 or a name is not.
     if len(sources) == 1 and (sources == ["0"] or not sources[0].isdigit()):
         return sources[0]
@@ -364,28 +378,28 @@ def _source(
             f'Bus "1" is taken as the source, though it is fed from bus "{sources[0]}". '
             'If that is the source, name it "0".'
         )
-    if "1" in near or "1" in far:
+    if "1" in from_ids or "1" in to_ids:
         return "1"
     if not sources:
         raise InputError(f'{table.file_name}: every bus is a to_bus. Name the source bus "1".')
     if len(sources) > 1:
-        raise table.fault(
-            near.index(sources[1]),
+        raise table.error(
+            from_ids.index(sources[1]),
             f'no branch feeds bus "{sources[1]}" or bus "{sources[0]}", and only one can be the '
             'source. Connect the other, or name the source bus "1".',
         )
     return sources[0]
 
 
-def _ordered_buses(table: _Table, near: list[str], far: list[str], source: str) -> tuple[str, ...]:
-    ids = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
+def _ordered_buses(table: _BranchTable, source: str) -> tuple[str, ...]:
+    ids = list(dict.fromkeys(chain.from_iterable(zip(*table.ends, strict=True))))
     refuse_too_many_buses(table.file_name, len(ids))
     if all(re.fullmatch(r"[0-9]{1,18}", bus) for bus in ids):
         ids.sort(key=int)
     return (source, *(bus for bus in ids if bus != source))
 
 
-def _needed_kv(table: _Table, role: str, kv: float | None) -> float:
+def _needed_kv(table: _BranchTable, role: str, kv: float | None) -> float:
     if kv is None:
         raise InputError(
             f"{table.file_name}: {table.columns[role].heading} needs the feeder's voltage. Give "
@@ -394,7 +408,8 @@ def _needed_kv(table: _Table, role: str, kv: float | None) -> float:
     return kv
 
 
-def _impedance_pu(table: _Table, role: str, kv: float | None) -> FloatArray:
+def _impedance_pu(table: _BranchTable, role: str, kv: float | None) -> FloatArray:
+    """Return R or X on the system base: ohms / Z_base, or pu × S_base / the file's base."""
     values, unit = table.numbers(role), table.columns[role].unit
     if unit == "pu":
         return values * (BASE_KVA / table.base_kva)
@@ -403,7 +418,7 @@ def _impedance_pu(table: _Table, role: str, kv: float | None) -> FloatArray:
     return values / base_ohm(_needed_kv(table, role, kv))
 
 
-def _rating_kva(table: _Table, kv: float | None) -> FloatArray:
+def _rating_kva(table: _BranchTable, kv: float | None) -> FloatArray:
     rating = table.numbers("rating", blank=0.0)
     table.refuse(rating < 0, "the rating is negative. Correct it, or leave it empty.")
     if "rating" in table.columns and table.columns["rating"].unit == "a":
@@ -411,15 +426,16 @@ def _rating_kva(table: _Table, kv: float | None) -> FloatArray:
     return np.where(rating > 0, rating, np.inf)
 
 
-def _at_far_buses(table: _Table, role: str, far: list[str], place: dict[str, int]) -> FloatArray:
-    """A bus that two branches feed has one load, which either row or both may give."""
-    by_bus = np.zeros(len(place))
-    for row, (bus, value) in enumerate(zip(far, table.numbers(role, 0.0).tolist(), strict=True)):
-        if value and by_bus[place[bus]] not in (0.0, value):
-            raise table.fault(
+def _by_to_bus(table: _BranchTable, role: str, index: dict[str, int]) -> FloatArray:
+    """Return a column by to-bus. If two branches feed a bus, either or both may give its value."""
+    by_bus = np.zeros(len(index))
+    loads = zip(table.ends[1], table.numbers(role, 0.0).tolist(), strict=True)
+    for row, (bus, value) in enumerate(loads):
+        if value and by_bus[index[bus]] not in (0.0, value):
+            raise table.error(
                 row,
                 f'an earlier row gives bus "{bus}" another {table.columns[role].heading}. '
                 "Give the bus's total in one row, and 0 in the others.",
             )
-        by_bus[place[bus]] = value or by_bus[place[bus]]
+        by_bus[index[bus]] = value or by_bus[index[bus]]
     return by_bus

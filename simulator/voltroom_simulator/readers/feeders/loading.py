@@ -1,4 +1,4 @@
-"""Finding a feeder by its built-in name or its file, whose format its name tells."""
+"""Loading a feeder: a published one by name, or a user's file by its suffix."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +22,7 @@ _IEEE33_SECTIONALISERS = ((2, 19), (3, 23), (6, 26), (7, 8), (9, 10), (14, 15), 
 
 
 def built_in_feeder(name: str, kv: float | None = None) -> Feeder:
+    """Return a published feeder, with the equipment that its branch table does not hold."""
     feeder = read_branch_table(DATA / f"{name}.csv", kv or BUILT_IN_KV[name])
     if name == "pea51":
         return feeder.with_equipment([Capacitor(bus="13", kvar=900.0, constant_q=True)])
@@ -32,14 +33,14 @@ def built_in_feeder(name: str, kv: float | None = None) -> Feeder:
 
 def _ieee33_switches(feeder: Feeder) -> tuple[Switch, ...]:
     feeding = {feeder.bus_ids[bus]: branch for branch, bus in enumerate(feeder.to_bus.tolist())}
-    one_pu = base_ohm(float(feeder.base_kv[0]))
+    z_base = base_ohm(float(feeder.base_kv[0]))
     sectionalisers = (
-        Switch(from_bus=str(near), to_bus=str(far), branch=feeding[str(far)])
-        for near, far in _IEEE33_SECTIONALISERS
+        Switch(from_bus=str(from_bus), to_bus=str(to_bus), branch=feeding[str(to_bus)])
+        for from_bus, to_bus in _IEEE33_SECTIONALISERS
     )
     ties = (
-        Switch(from_bus=str(near), to_bus=str(far), r_pu=ohm / one_pu, x_pu=ohm / one_pu)
-        for (near, far), ohm in _IEEE33_TIES_OHM.items()
+        Switch(from_bus=str(from_bus), to_bus=str(to_bus), r_pu=ohm / z_base, x_pu=ohm / z_base)
+        for (from_bus, to_bus), ohm in _IEEE33_TIES_OHM.items()
     )
     return (*sectionalisers, *ties)
 
@@ -49,7 +50,7 @@ _READERS = {".toml": read_toml_feeder, ".json": read_pandapower}
 
 @read_once
 def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
-    """A built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line."""
+    """Load a built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line."""
     if isinstance(name_or_path, str) and name_or_path in BUILT_IN_KV:
         return built_in_feeder(name_or_path, kv)
     path = Path(name_or_path)

@@ -1,4 +1,4 @@
-"""A feeder from a file in Voltroom's own format."""
+"""Voltroom's own feeder format, version 1, and its conversion to per unit."""
 
 import math
 from pathlib import Path
@@ -13,6 +13,7 @@ from voltroom_simulator.base.checked import (
     Number,
     PerUnit,
     Positive,
+    errors_in,
     lists_of_tables,
 )
 from voltroom_simulator.base.errors import InputError, suggestion
@@ -23,15 +24,15 @@ from voltroom_simulator.readers.tables.text import read_text
 from voltroom_simulator.readers.tables.toml_file import checked_toml
 
 Kv = Annotated[Number, Field(ge=0.01, le=2000)]
-Amount = Annotated[Number, Field(ge=-1e9, le=1e9)]
-Size = Annotated[NonNegative, Field(le=1e9)]
+Signed = Annotated[Number, Field(ge=-1e9, le=1e9)]
+Unsigned = Annotated[NonNegative, Field(le=1e9)]
 
 
 class Bus(Checked):
     id: Id
     kv: Kv | None = None  # the file's, unless given
-    load_kw: Amount = 0.0
-    load_kvar: Amount = 0.0
+    load_kw: Signed = 0.0
+    load_kvar: Signed = 0.0
     x: Number | None = None
     y: Number | None = None
 
@@ -42,7 +43,7 @@ class Bus(Checked):
         return self
 
 
-class Link(Checked):
+class TwoBusElement(Checked):
     from_bus: Id
     to_bus: Id
 
@@ -53,10 +54,10 @@ class Link(Checked):
         return self
 
 
-class Line(Link):
-    r_ohm: Size
-    x_ohm: Amount
-    b_us: Size = 0.0  # charging susceptance, half at each end
+class Line(TwoBusElement):
+    r_ohm: Unsigned
+    x_ohm: Signed
+    b_us: Unsigned = 0.0  # charging susceptance, half at each end
     rating_a: Positive | None = None
     rating_kva: Positive | None = None
 
@@ -69,16 +70,16 @@ class Line(Link):
         return self
 
 
-class Transformer(Link):
-    rating_kva: Annotated[Size, Field(ge=0.1)]
+class Transformer(TwoBusElement):
+    rating_kva: Annotated[Unsigned, Field(ge=0.1)]
     x_pct: Annotated[Number, Field(ge=0.001, le=100)]  # on its own rating
     r_pct: Annotated[NonNegative, Field(le=100)] = 0.0
     ratio: PerUnit = 1.0  # a fixed tap; above 1 it raises the `to_bus` side
-    no_load_kw: Size = 0.0
+    no_load_kw: Unsigned = 0.0
 
 
-class SwitchSettings(Link):
-    """It sits on what joins its two buses. Where nothing does, it is a link of its own."""
+class SwitchSettings(TwoBusElement):
+    """A switch on the branch between two buses, or an ideal link if no branch joins them."""
 
     id: Id | None = None
     closed: Flag = True
@@ -89,6 +90,8 @@ class SwitchSettings(Link):
 
 
 class FeederFile(Checked):
+    """The tables of a feeder's TOML file."""
+
     version: Literal[1] = 1
     kv: Kv | None = None
     source_bus: Id | None = None  # the first bus, unless given
@@ -111,6 +114,7 @@ class FeederFile(Checked):
 
 
 MAX_BYTES = 60_000_000
+"""A guard against a wrong file. It is a judgement, meant to hold a feeder of `MAX_BUSES`."""
 
 
 def read_toml_feeder(path: Path) -> Feeder:
@@ -121,33 +125,35 @@ def read_toml_feeder(path: Path) -> Feeder:
         raise InputError(f"{path.name} has over {2 * MAX_BUSES:,} branches, the limit.")
     file = checked_toml(FeederFile, path, text)
     refuse_too_many_buses(path.name, len(file.bus))
-    try:
-        return _Reading(file).feeder(path.stem)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with errors_in(path):
+        return _TomlConverter(file).feeder(path.stem)
 
 
-class _Reading:
+class _TomlConverter:
+    """Checks how a file's elements refer to each other, and builds the feeder."""
+
     def __init__(self, file: FeederFile) -> None:
         self._file = file
-        self._places: dict[str, int] = {}
+        self._bus_indices: dict[str, int] = {}
         base_kv = []
-        for place, bus in enumerate(file.bus):
-            if self._places.setdefault(bus.id, place) != place:
-                raise InputError(f'bus[{place + 1}]: an earlier bus has the id "{bus.id}" too.')
+        for index, bus in enumerate(file.bus):
+            if self._bus_indices.setdefault(bus.id, index) != index:
+                raise InputError(f'bus[{index + 1}]: an earlier bus has the id "{bus.id}" too.')
             if not (kv := bus.kv or file.kv):
                 raise InputError(f'bus "{bus.id}" has no kv. Give it one, or put kv at the top.')
             base_kv.append(kv)
-        self._draft = FeederBuilder(list(self._places), base_kv)
-        self._draft.load_kva[:] = [complex(bus.load_kw, bus.load_kvar) for bus in file.bus]
+        self._builder = FeederBuilder(list(self._bus_indices), base_kv)
+        self._builder.load_kva[:] = [complex(bus.load_kw, bus.load_kvar) for bus in file.bus]
 
     def feeder(self, name: str) -> Feeder:
         file = self._file
         self._add_branches()
         self._check_equipment()
-        source = self._place(file.source_bus or file.bus[0].id, "source_bus")
+        source = self._bus_index(file.source_bus or file.bus[0].id, "source_bus")
         coordinates = {bus.id: (bus.x, bus.y) for bus in file.bus if bus.x is not None}
-        feeder = self._draft.feeder(name, source, coordinates=coordinates, source_pu=file.source_pu)
+        feeder = self._builder.feeder(
+            name, source, coordinates=coordinates, source_pu=file.source_pu
+        )
         if (unreached := feeder.unreached_buses()).size:
             raise InputError(
                 f'bus "{feeder.bus_ids[unreached[0]]}" is not connected to the source, bus '
@@ -156,7 +162,7 @@ class _Reading:
         return feeder.with_equipment(file.capacitor, file.regulator)
 
     def _add_branches(self) -> None:
-        file, draft = self._file, self._draft
+        file, builder = self._file, self._builder
         branches = [self._line(each, f"line[{n}]") for n, each in enumerate(file.line, 1)]
         for number, transformer in enumerate(file.transformer, 1):
             branches.append(self._transformer(transformer, f"transformer[{number}]"))
@@ -170,55 +176,64 @@ class _Reading:
             if ends not in joined:
                 branches.append(Branch(*self._ends_at_one_voltage(switch, where)))
         for branch in branches:
-            if (on_it := switches.get(frozenset(branch[:2]))) is None:
-                draft.add(branch)
-            elif on_it.closed:
-                draft.add(branch, [on_it.name])
+            if (its_switch := switches.get(frozenset(branch[:2]))) is None:
+                builder.add(branch)
+            elif its_switch.closed:
+                builder.add(branch, [its_switch.name])
             else:
-                draft.add_tie(branch, on_it.name)
+                builder.add_tie(branch, its_switch.name)
 
     def _line(self, line: Line, where: str) -> Branch:
-        near, far = self._ends_at_one_voltage(line, where)
-        kv = self._draft.base_kv[near]
+        """Convert a line to a π branch.
+
+        z = (R + jX) / Z_base, each shunt is jB Z_base / 2, and a rating in amperes is √3 kV I.
+        """
+        from_bus, to_bus = self._ends_at_one_voltage(line, where)
+        kv = self._builder.base_kv[from_bus]
         rating_kva = line.rating_kva or math.sqrt(3) * kv * (line.rating_a or math.inf)
         half_y_pu = 0.5e-6j * line.b_us * base_ohm(kv)
         z_pu = complex(line.r_ohm, line.x_ohm) / base_ohm(kv)
-        return Branch(near, far, z_pu, 1.0, rating_kva, half_y_pu, half_y_pu)
+        return Branch(from_bus, to_bus, z_pu, 1.0, rating_kva, half_y_pu, half_y_pu)
 
     def _transformer(self, transformer: Transformer, where: str) -> Branch:
-        near, far = self._ends(transformer, where)
+        """Convert a transformer to a π branch.
+
+        z = (r% + jx%) / 100 × S_base / S_rated. Half of the no-load loss is a conductance at each
+        end.
+        """
+        from_bus, to_bus = self._ends(transformer, where)
         rating_kva = transformer.rating_kva
         z_pu = complex(transformer.r_pct, transformer.x_pct) / 100 * BASE_KVA / rating_kva
         half_y_pu = transformer.no_load_kw / BASE_KVA / 2
-        return Branch(near, far, z_pu, transformer.ratio, rating_kva, half_y_pu, half_y_pu)
+        return Branch(from_bus, to_bus, z_pu, transformer.ratio, rating_kva, half_y_pu, half_y_pu)
 
     def _check_equipment(self) -> None:
-        joined = {frozenset(branch[:2]) for branch in self._draft.branches}
+        joined = {frozenset(branch[:2]) for branch in self._builder.branches}
         for number, regulator in enumerate(self._file.regulator, 1):
             where = f"regulator[{number}]"
-            self._place(regulator.measured_bus or regulator.to_bus, where)
-            ends = (self._place(bus, where) for bus in (regulator.from_bus, regulator.to_bus))
+            self._bus_index(regulator.measured_bus or regulator.to_bus, where)
+            ends = (self._bus_index(bus, where) for bus in (regulator.from_bus, regulator.to_bus))
             if frozenset(ends) not in joined:
                 raise InputError(
                     f"{where}: no line, transformer or closed switch joins its buses. Add one."
                 )
         for number, capacitor in enumerate(self._file.capacitor, 1):
-            self._place(capacitor.bus, f"capacitor[{number}]")
+            self._bus_index(capacitor.bus, f"capacitor[{number}]")
 
-    def _ends_at_one_voltage(self, link: Link, where: str) -> tuple[int, int]:
-        near, far = self._ends(link, where)
-        if (kv := self._draft.base_kv)[near] != kv[far]:
+    def _ends_at_one_voltage(self, element: TwoBusElement, where: str) -> tuple[int, int]:
+        from_bus, to_bus = self._ends(element, where)
+        if (kv := self._builder.base_kv)[from_bus] != kv[to_bus]:
             raise InputError(
-                f"{where} joins {kv[near]:g} kV to {kv[far]:g} kV. "
+                f"{where} joins {kv[from_bus]:g} kV to {kv[to_bus]:g} kV. "
                 "Correct a bus's kv, or write a [[transformer]]."
             )
-        return near, far
+        return from_bus, to_bus
 
-    def _ends(self, link: Link, where: str) -> tuple[int, int]:
-        return self._place(link.from_bus, where), self._place(link.to_bus, where)
+    def _ends(self, element: TwoBusElement, where: str) -> tuple[int, int]:
+        return self._bus_index(element.from_bus, where), self._bus_index(element.to_bus, where)
 
-    def _place(self, bus_id: str, where: str) -> int:
-        if bus_id not in self._places:
-            hint = suggestion(bus_id, self._places)
+    def _bus_index(self, bus_id: str, where: str) -> int:
+        if bus_id not in self._bus_indices:
+            hint = suggestion(bus_id, self._bus_indices)
             raise InputError(f'{where}: no [[bus]] has the id "{bus_id}". {hint}')
-        return self._places[bus_id]
+        return self._bus_indices[bus_id]

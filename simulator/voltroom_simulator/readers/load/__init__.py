@@ -1,1 +1,1 @@
-"""Loads through the day: shapes, recordings and noise."""
+"""The load through the day: its settings, built-in shapes and recorded profiles."""

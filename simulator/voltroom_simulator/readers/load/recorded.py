@@ -26,16 +26,18 @@ Quantity = Literal["load", "output"]
 
 @dataclass(frozen=True, eq=False)
 class RecordedLoad:
+    """A recorded profile, aligned with the start of a run."""
+
     notes: tuple[str, ...]
-    _curve: Interpolant
-    _lead_s: float  # from the curve's time 0 to the run's start
+    _interpolant: Interpolant
+    _start_offset_s: float  # from the interpolant's time 0 to the run's start
     _buses: list[int] | None  # those that have a column, unless one column is the whole feeder
     _columns: list[int]  # of each of them
     _bus_count: int
 
     def factors(self, offset_s: float, step_s: float, count: int) -> FloatArray:
-        """Means over `count` steps: [count, 1] for the whole feeder, or [count, buses]."""
-        means = self._curve.means(self._lead_s + offset_s, step_s, count)
+        """Return the means over `count` steps: [count, 1] for the feeder, or [count, buses]."""
+        means = self._interpolant.means(self._start_offset_s + offset_s, step_s, count)
         if self._buses is None:
             return means
         by_bus = np.ones((count, self._bus_count))
@@ -47,7 +49,10 @@ class RecordedLoad:
 def read_load_profile(
     path: Path, feeder: Feeder, start: datetime, duration_s: float, what: Quantity = "load"
 ) -> RecordedLoad:
-    """Stamps with no zone are in that of `start`. Each record holds over its interval."""
+    """Read a profile for a run that begins at `start`.
+
+    Each record holds over its interval. Timestamps with no zone are in the zone of `start`.
+    """
     bus_of: dict[Column, list[int]] = {}
 
     def choose(columns: list[Column]) -> list[Column]:
@@ -56,29 +61,29 @@ def read_load_profile(
             bus_of.update(bus_columns(path.name, real, feeder))
         return list(bus_of) or [only_column(path.name, real, what)]
 
-    options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, has_flags=False)
+    options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, suggests_flags=False)
     series = read_series(path, options, choose)
     interval_ms, regular = series.grid_for(slice(None))
-    max_gap_s = resampling.longest_short_gap_s(series.interval_ms / 1000)
+    max_gap_s = resampling.default_max_gap_s(series.interval_ms / 1000)
     refuse_size(path.name, resampling.slot_count(series.start_ms, interval_ms), len(series.values))
 
     def on_grid(column: Column) -> FloatArray:
         values = as_factors(series, column, feeder, bus_of.get(column), what)
         if regular:
             return resampling.on_grid(series.start_ms, values, interval_ms)
-        return resampling.held_on_grid(
+        return resampling.hold_on_grid(
             series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600)
         )
 
     factors = np.column_stack([on_grid(column) for column in series.values])
-    factors, lead_s, loop = _placed(series, factors, interval_ms, start, duration_s, what)
-    first = 0 if loop else max(0, int(lead_s * 1000 // interval_ms))
-    stop = len(factors) if loop else math.ceil((lead_s + duration_s) * 1000 / interval_ms)
+    factors, start_s, loop = _align(series, factors, interval_ms, start, duration_s, what)
+    first = 0 if loop else max(0, int(start_s * 1000 // interval_ms))
+    stop = len(factors) if loop else math.ceil((start_s + duration_s) * 1000 / interval_ms)
     stop = max(stop, first + 1)
-    for place, column in enumerate(series.values):
-        missing = np.isnan(factors[:, place])
-        gaps = [(a, b) for a, b in resampling.runs(missing) if a < stop and b > first]
-        _account_for_gaps(series, column, gaps, interval_ms, max_gap_s)
+    for index, column in enumerate(series.values):
+        missing = np.isnan(factors[:, index])
+        gaps = [(a, b) for a, b in resampling.true_runs(missing) if a < stop and b > first]
+        _check_gaps(series, column, gaps, interval_ms, max_gap_s)
     filled = np.column_stack([resampling.interpolated(values)[first:stop] for values in factors.T])
     if loop:
         filled = _to_whole_days(series, filled, interval_ms)
@@ -88,14 +93,14 @@ def read_load_profile(
     return RecordedLoad(
         tuple(f"{path.name}: {note}" for note in list(dict.fromkeys(series.notes))[:20]),
         Interpolant(filled, interval_ms / 1000, loop=loop, signed=True),
-        lead_s - first * interval_ms / 1000,
+        start_s - first * interval_ms / 1000,
         buses or None,
-        [place for place, group in enumerate(bus_of.values()) for _ in group],
+        [index for index, group in enumerate(bus_of.values()) for _ in group],
         len(feeder.bus_ids),
     )
 
 
-def _placed(
+def _align(
     series: Series,
     factors: FloatArray,
     interval_ms: int,
@@ -103,14 +108,14 @@ def _placed(
     duration_s: float,
     what: Quantity,
 ) -> tuple[FloatArray, float, bool]:
-    """The records to play, how far into them the run starts, and whether they repeat."""
+    """Return the records to play, how far into them the run starts, and whether they repeat."""
     start_ms, span_ms = round(start.timestamp() * 1000), len(factors) * interval_ms
-    lead_s = (start_ms - int(series.start_ms[0])) / 1000
-    starts_inside = 0 <= lead_s * 1000 < span_ms
-    if starts_inside and (lead_s + duration_s) * 1000 <= span_ms + interval_ms:
+    start_s = (start_ms - int(series.start_ms[0])) / 1000
+    starts_inside = 0 <= start_s * 1000 < span_ms
+    if starts_inside and (start_s + duration_s) * 1000 <= span_ms + interval_ms:
         if not series.has_dates:
             series.notes.append(f"There is no date: the {what} plays by time of day.")
-        return factors, lead_s, False
+        return factors, start_s, False
     zone = start.tzinfo or UTC
     if span_ms <= DAY_MS + max(interval_ms, 3_600_000):
         # UTC is seldom the customers' own clock; any other zone in the file is.
@@ -122,7 +127,7 @@ def _placed(
         return factors[: DAY_MS // interval_ms], (clock_ms - int(local_ms[0])) % DAY_MS / 1000, True
     if starts_inside and math.isinf(duration_s):
         series.notes.append("The profile's whole days repeat for as long as the run lasts.")
-        return factors[: span_ms // DAY_MS * DAY_MS // interval_ms], lead_s, True
+        return factors[: span_ms // DAY_MS * DAY_MS // interval_ms], start_s, True
     first, last = (instant(int(series.start_ms[0]) + ms, zone) for ms in (0, span_ms))
     raise InputError(
         f"{series.file_name} runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, which does "
@@ -131,15 +136,16 @@ def _placed(
     )
 
 
-def _account_for_gaps(
+def _check_gaps(
     series: Series, column: Column, gaps: list[tuple[int, int]], interval_ms: int, max_gap_s: float
 ) -> None:
+    """Refuse a long gap, and note the short ones that will be interpolated."""
     if not gaps:
         return
     first, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
     duration_s = (stop - first) * interval_ms / 1000
     since = instant(int(series.start_ms[0]) + first * interval_ms, series.zone_at(0))
-    longest = f"{resampling.spoken(duration_s)} from {since:%Y-%m-%d %H:%M}"
+    longest = f"{resampling.format_duration(duration_s)} from {since:%Y-%m-%d %H:%M}"
     if duration_s > max_gap_s:
         raise InputError(
             f'{series.file_name}: "{column.name}" has a gap of {longest}. Fill it in, or choose '
@@ -151,15 +157,13 @@ def _account_for_gaps(
 
 
 def _to_whole_days(series: Series, factors: FloatArray, interval_ms: int) -> FloatArray:
-    """Hours without records take the nearest record's value."""
+    """Pad a profile to a whole day with the nearest record's value."""
     extra = DAY_MS // interval_ms - len(factors)
     if extra <= 0:
         return factors
     refuse_size(series.file_name, len(factors) + extra, factors.shape[1])
-    series.notes.append(
-        f"For the {resampling.spoken(extra * interval_ms / 1000)} of the day without records, the "
-        "nearest one holds."
-    )
+    missing = resampling.format_duration(extra * interval_ms / 1000)
+    series.notes.append(f"For the {missing} of the day without records, the nearest one holds.")
     return np.vstack(
         [factors, np.repeat(factors[[-1, 0]], [extra - extra // 2, extra // 2], axis=0)]
     )
@@ -172,9 +176,10 @@ _FILLER = rf"(?i)(?<![a-z])(bus|node|load|demand|p|{_FACTOR}|{'|'.join(_KW_PER_U
 _NOT_REAL_POWER = r"\b(q|[km]?varh?|[km]va|reactive|power factor|pf|pv|solar|temp\w*|volt\w*)\b"
 _OTHER_UNIT = r"(?i)(?<![a-z])(gwh?|gigawatts?|amps?|amperes?)(?![a-z])|[(\[](k?a)[)\]]"
 _SPELT_OUT = {"kilowatts?|kwe": "kw", "megawatts?|mwe": "mw", "watts?": "w"}
-_FEWEST_READINGS = 24  # fewer may well rise throughout, as on a morning
+_MIN_READINGS = 24  # fewer may well rise throughout, as on a morning
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9)
-_LARGEST_FACTOR = 20.0
+_MAX_FACTOR = 20.0
+"""A load above this multiple of the nominal one is judged to be in the wrong unit."""
 
 _NOMINAL = {"load": "nominal load", "output": "machine's rating"}
 _COLUMNS_WANTED = {
@@ -188,7 +193,7 @@ def may_be_real_power(column: Column) -> bool:
 
 
 def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, list[int]]:
-    """Headings such as `17`, `bus 17` and `bus_17_kw`. An unbalanced bus is all its nodes."""
+    """Match headings such as `17` and `bus_17_kw` to buses. An unbalanced bus is all its nodes."""
     ids = {bus_id: [bus] for bus, bus_id in enumerate(feeder.bus_ids)}
     for node in np.flatnonzero(feeder.phase).tolist():
         ids.setdefault(feeder.bus_ids[node].partition(".")[0], []).append(node)
@@ -199,8 +204,8 @@ def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[C
         rest = re.sub(_FILLER, "", bare).strip(" _-.:")
         without_unit = re.sub(r"(?i)[ _][km]?wh?$", "", bare)
         names = (column.name, bare, without_unit, rest)
-        spelt = names if feeder.is_balanced else map(str.lower, names)
-        bus_id = next((name for name in spelt if name in ids), None)
+        spelling = names if feeder.is_balanced else map(str.lower, names)
+        bus_id = next((name for name in spelling if name in ids), None)
         if bus_id is None and not (rest.isdigit() or re.match(r"(bus|node) ", words(bare))):
             continue
         where = f'{file_name}, column "{column.name}"'
@@ -215,8 +220,9 @@ def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[C
 
 
 def only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
-    said = rf"\b({what}|demand|power)\b|{_UNIT}"
-    likely = [column for column in columns if re.search(said, _with_symbols(" ".join(column)))]
+    """Return the one column that holds the quantity, or raise `InputError`."""
+    pattern = rf"\b({what}|demand|power)\b|{_UNIT}"
+    likely = [column for column in columns if re.search(pattern, _with_symbols(" ".join(column)))]
     likely = likely or columns
     if len(likely) != 1:
         listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
@@ -229,8 +235,9 @@ def only_column(file_name: str, columns: list[Column], what: Quantity) -> Column
 def as_factors(
     series: Series, column: Column, feeder: Feeder, buses: list[int] | None, what: Quantity
 ) -> FloatArray:
+    """Return a column as factors on the nominal power: kW / nominal kW, or kWh / (h × kW)."""
     where = f'{series.file_name}, column "{column.name}"'
-    values = series.without_codes(column, _MISSING_CODES)
+    values = series.values_or_nan(column, _MISSING_CODES)
     if np.isnan(values).all():
         raise InputError(f"{where}: there are no numbers in it. Fill it in, or remove it.")
     unit = _unit(series, column, what)
@@ -247,32 +254,33 @@ def as_factors(
         values = values * (_KW_PER_UNIT[unit] / hours / (nominal_kw or 1.0))
     elif unit == "%":
         values = values / 100
-    if (largest := np.nanmax(np.abs(values))) > _LARGEST_FACTOR:
+    if (largest := np.nanmax(np.abs(values))) > _MAX_FACTOR:
         raise InputError(
-            f"{where}: the {what} reaches {largest:,.0f} times the {_NOMINAL[what]}. Put the right "
-            "unit in the heading: factor, kW or MW."
+            f"{where}: the {what} reaches {largest:,.0f} times the {_NOMINAL[what]}. "
+            "Put the right unit in the heading: factor, kW or MW."
         )
     return values
 
 
 def _only_rises(values: FloatArray) -> bool:
+    """Tell whether the values look like a meter's running total."""
     changes = np.diff(values[~np.isnan(values)])
-    if len(changes) + 1 < _FEWEST_READINGS:
+    if len(changes) + 1 < _MIN_READINGS:
         return False
     return bool(changes.min() >= 0 and np.median(changes) > 0)
 
 
 def _with_symbols(heading: str) -> str:
-    """Its words, with `kilowatt-hours` as `kwh`."""
+    """Return a heading's words with units as symbols, such as `kwh` for `kilowatt-hours`."""
     text = words(heading)
-    for spelt, symbol in _SPELT_OUT.items():
-        text = re.sub(rf"\b({spelt}) hours?\b", f"{symbol}h", text)
-        text = re.sub(rf"\b({spelt})\b", symbol, text)
+    for spelling, symbol in _SPELT_OUT.items():
+        text = re.sub(rf"\b({spelling}) hours?\b", f"{symbol}h", text)
+        text = re.sub(rf"\b({spelling})\b", symbol, text)
     return text
 
 
 def _unit(series: Series, column: Column, what: Quantity) -> str:
-    """From the heading, or else with a note from the file's title or name."""
+    """Find the unit in the heading, or else with a note in the file's title or name."""
     heading = " ".join(column)
     stated = re.search(_UNIT, _with_symbols(heading))
     if stated and stated[1] in _KW_PER_UNIT:
@@ -286,7 +294,7 @@ def _unit(series: Series, column: Column, what: Quantity) -> str:
             f'{series.file_name}, column "{column.name}": {other[1] or other[2]} is not a unit '
             f"that a profile can have. Give the {what} in kW or MW, or as a factor."
         )
-    if titled := re.search(_UNIT, _with_symbols(" ".join([*series.facts, series.file_name]))):
+    if titled := re.search(_UNIT, _with_symbols(" ".join([*series.statements, series.file_name]))):
         series.notes.append(f"The unit, {titled[1]}, is taken from the file's title or name.")
         return titled[1]
     series.notes.append(

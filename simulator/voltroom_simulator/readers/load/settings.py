@@ -12,7 +12,7 @@ from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 
 
 class ExtraLoad(Checked):
-    """It joins the feeder's own load at its bus, and is scaled and shaped with it."""
+    """A load that is added to the feeder's own at a bus, and is scaled and shaped with it."""
 
     bus: Id
     kw: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
@@ -20,6 +20,8 @@ class ExtraLoad(Checked):
 
 
 class LoadSettings(Checked):
+    """How the feeder's nominal load is scaled, shaped in time, and depends on the voltage."""
+
     scale: Annotated[NonNegative, Field(le=1e6)] = 1.0
     profile: str = "constant"  # a built-in shape, or else a file's path
     noise: Annotated[NonNegative, Field(le=100)] = 0.0  # β, in √(MW/h)

@@ -21,12 +21,18 @@ _TAHSAI_FIRST_HOUR = 7
 
 
 class DailyShape:
+    """A daily load shape: S(t) = factor(t) × the nominal S, for both P and Q.
+
+    The illustrative shapes are interpolated linearly between hours. "tahsai" holds each recorded
+    hourly mean of the Tah Sai feeder, and the nearest one outside the recorded hours.
+    """
+
     def __init__(self, name: str, feeder: Feeder) -> None:
         self._name = name
         self._recorded = _tahsai_factors(feeder) if name == "tahsai" else None
 
     def factors(self, hour_of_day: FloatArray) -> FloatArray:
-        """[step, 1] for the whole feeder, or [step, bus]."""
+        """Return the factors, [step, 1] for the whole feeder or [step, bus]."""
         if self._recorded is None:
             percent = _ON_THE_HOUR_PCT[self._name]
             return np.interp(hour_of_day, np.arange(24), percent, period=24)[:, None] / 100
@@ -35,7 +41,7 @@ class DailyShape:
 
 
 def _tahsai_factors(feeder: Feeder) -> FloatArray:
-    """Recorded hourly means: bus by bus on their own feeder, and their total on any other."""
+    """Return Tah Sai's hourly factors: by bus on that feeder, and their total on any other."""
     table = np.loadtxt(DATA / "tahsai34.hourly_load_mw.csv", delimiter=",", skiprows=1)
     load_kw = 1000 * table[:, 1:].T
     published = load_feeder("tahsai34")  # without a scenario's extra loads

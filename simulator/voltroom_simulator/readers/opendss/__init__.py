@@ -1,1 +1,1 @@
-"""Unbalanced feeders, solved by the OpenDSS engine."""
+"""Reading an unbalanced feeder's OpenDSS model into the OpenDSS engine."""

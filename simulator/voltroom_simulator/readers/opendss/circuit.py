@@ -1,4 +1,4 @@
-"""Opening a model, and leaving it ready to be solved step by step."""
+"""Opening an OpenDSS model, and preparing it to be solved step by step."""
 
 from pathlib import Path
 
@@ -8,20 +8,23 @@ from voltroom_simulator.readers.opendss.engine import Engine, in_one_line
 from voltroom_simulator.readers.opendss.script import Script
 
 _TOLERANCE_PU = 1e-7
-_MOST_ITERATIONS = 200
-# They would open lines behind the operator's back.
+_MAX_ITERATIONS = 200
+"""The power flow's settings. Both are judgements: a tight tolerance keeps the solver's error out of
+voltage sensitivities, and takes more iterations.
+"""
 _PROTECTION = ("Fuse", "Recloser", "Relay")
+"""These are disabled, since they would open lines without an event in Voltroom."""
 
 
 def open_circuit(path: Path) -> tuple[Engine, list[str]]:
-    """The engine with the model in it, and notes on how it was read."""
+    """Return an engine that holds the model, and notes on how it was read."""
     engine = Engine()
     dss, script = engine.dss, Script(engine)
     script.run(path)
     if not dss.Basic.NumCircuits():
         raise InputError(f'{path.name} has no "New Circuit". Name the model\'s master file.')
     try:
-        engine.run(f"set mode=snapshot tolerance={_TOLERANCE_PU} maxiterations={_MOST_ITERATIONS}")
+        engine.run(f"set mode=snapshot tolerance={_TOLERANCE_PU} maxiterations={_MAX_ITERATIONS}")
         _make_disabled_switches_open(engine)
         engine.run("makebuslist")
         refuse_too_many_buses(path.name, dss.Circuit.NumNodes(), "nodes")
@@ -42,7 +45,7 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
 
 
 def _make_disabled_switches_open(engine: Engine) -> None:
-    """It is how many models write a tie, and an operator may want to close it."""
+    """Turn disabled switches into open ones. Many models write a tie so, and it can then close."""
     dss = engine.dss
     engine.run("makebuslist")
     nodes = set(dss.Circuit.AllNodeNames())

@@ -1,4 +1,4 @@
-"""An OpenDSS engine of one's own, with no shell, no editor, and a scratch folder for its output."""
+"""A private OpenDSS engine, with no shell or editor, and a scratch folder for its output."""
 
 import re
 import weakref
@@ -14,7 +14,7 @@ from voltroom_simulator.base.errors import InputError, NoSolutionError
 
 
 class Engine:
-    """`dss` is OpenDSSDirect's interface, and `DssError` is what its calls raise."""
+    """One OpenDSS context. `dss` is OpenDSSDirect's interface, whose calls raise `DssError`."""
 
     def __init__(self) -> None:
         try:
@@ -46,31 +46,34 @@ class Engine:
             more = kind.Next()
 
     def names(self, class_name: str) -> list[str]:
-        """The full names of the enabled elements of a class."""
+        """Return the full names of the enabled elements of a class."""
         self.dss.Circuit.SetActiveClass(class_name)
         found = self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else []
         names = (f"{class_name}.{name}" for name in found)
         return [name for name in names if self.select(name).Enabled()]
 
     def select(self, full_name: str) -> Any:
+        """Make an element the active one, and return the interface to it."""
         self.dss.Circuit.SetActiveElement(full_name)
         return self.dss.CktElement
 
     def text(self, full_name: str, property_name: str) -> str:
+        """Return a property of an element, as the engine prints it."""
         self.run(f'? "{full_name}.{property_name}"')
         return str(self.dss.Text.Result())
 
     def solve(self) -> None:
-        """One power flow, from the last one, with every control left where it is."""
+        """Solve one power flow from the last solution, without moving any control."""
         if self._converges():
             return
-        # The matrix holds the loads as they once were, which can be too far from what they are.
+        # The admittance matrix holds earlier loads, which may be too far from the present ones.
         self.reinitialise()
         if not self._converges():
             self.reinitialise()
             raise NoSolutionError("the feeder cannot carry this load and generation")
 
     def reinitialise(self) -> None:
+        """Rebuild the admittance matrix, and discard the last solution as a starting point."""
         self.dss.Solution.BuildYMatrix(2, False)
         self.dss.YMatrix.SolutionInitialized(False)
 
@@ -83,11 +86,12 @@ class Engine:
 
 
 def as_complex(pairs: list[float]) -> ComplexArray:
+    """Convert the engine's alternating real and imaginary parts to a complex array."""
     return np.array(pairs, np.float64).view(np.complex128)
 
 
 def in_one_line(error: Exception) -> str:
-    """A message of the engine's, without its number."""
+    """Return an engine's error message on one line, without its number."""
     return re.sub(r"^\(#\d+\) ", "", " ".join(str(error).split()))[:400]
 
 

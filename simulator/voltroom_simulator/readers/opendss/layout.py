@@ -1,4 +1,4 @@
-"""A circuit as a `Feeder` of phase nodes, for diagrams and for naming things. OpenDSS solves it."""
+"""An OpenDSS circuit as a `Feeder` of phase nodes, for diagrams and names. OpenDSS solves it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,31 +6,38 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray
-from voltroom_simulator.network.equipment import SWITCH_PU, Switch
+from voltroom_simulator.network.builder import Branch, FeederBuilder
+from voltroom_simulator.network.equipment import SWITCH_PU
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 from voltroom_simulator.readers.opendss.nodes import Nodes
 
 
 class _Conductor(NamedTuple):
-    near: int
-    far: int
-    z_pu: complex = 1j * SWITCH_PU
-    rating_kva: float = np.inf
+    """One phase of a line or transformer, as a branch between two nodes."""
+
+    branch: Branch
     slot: int = 0  # of its power among those of all delivery elements
     sign: int = 0  # 0 for a link that only holds the diagram together
     element: str = ""
     is_switch: bool = False
 
+    @property
+    def name(self) -> str:
+        return self.element.partition(".")[2]
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The feeder, and where each branch's power is in the engine's array of all powers."""
+
     feeder: Feeder
     switch_elements: dict[str, str]  # each switch's full name in the engine
     slots: IntArray  # by branch, then by tie
     signs: FloatArray
 
     def branch_kva(self, engine: Engine) -> ComplexArray:
+        """Return the power through each branch and tie in the last solution."""
         powers_kva = as_complex([*engine.dss.PDElements.AllPowers(), 0.0, 0.0])  # never empty
         return np.asarray(self.signs * powers_kva[self.slots])
 
@@ -38,7 +45,7 @@ class Layout:
 def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> Layout:
     dss = engine.dss
     sources = [k for _ in engine.each(dss.Vsources) for k in nodes.of_active_element()[0] if k >= 0]
-    closed = [_Conductor(sources[0], other) for other in dict.fromkeys(sources[1:])]
+    closed = [_Conductor(Branch(sources[0], other)) for other in dict.fromkeys(sources[1:])]
     ties: list[_Conductor] = []
     first_slot, element = 0, dss.CktElement
     indices = {  # the engine's search by name slows down as the model grows
@@ -58,39 +65,19 @@ def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray)
                 (ties if is_open else closed).append(conductor)
         first_slot += slots
 
-    def switch(conductor: _Conductor, branch: int | None) -> Switch:
-        return Switch(
-            id=conductor.element.partition(".")[2],
-            from_bus=nodes.ids[conductor.near],
-            to_bus=nodes.ids[conductor.far],
-            branch=branch,
-            rating_kva=conductor.rating_kva if conductor.rating_kva < np.inf else None,
-        )
-
-    switches = [switch(each, branch) for branch, each in enumerate(closed) if each.is_switch]
-    z_pu = np.array([each.z_pu for each in closed], np.complex128)
+    builder = FeederBuilder(nodes.ids, (np.sqrt(3) * nodes.to_ground_kv).tolist())
+    builder.load_kva[:] = load_kva
+    for each in closed:
+        builder.add(each.branch, [each.name] if each.is_switch else [])
+    for tie in ties:
+        builder.add_tie(tie.branch._replace(z_pu=1j * SWITCH_PU), tie.name)
     dss.Vsources.First()
-    feeder = Feeder(
-        name=name,
-        bus_ids=nodes.ids,
-        base_kv=np.sqrt(3) * nodes.to_ground_kv,
-        load_kw=load_kva.real.copy(),
-        load_kvar=load_kva.imag.copy(),
-        from_bus=np.array([each.near for each in closed], np.int64),
-        to_bus=np.array([each.far for each in closed], np.int64),
-        r_pu=np.abs(z_pu.real),
-        x_pu=z_pu.imag.copy(),
-        source=int(sources[0]),
-        rating_kva=np.array([each.rating_kva for each in closed], np.float64),
-        switches=(*switches, *(switch(tie, None) for tie in ties)),
-        phase=nodes.phase,
-        coordinates=nodes.coordinates,
-        source_pu=dss.Vsources.PU(),
-    )
+    fields = {"phase": nodes.phase, "coordinates": nodes.coordinates}
+    feeder = builder.feeder(name, int(sources[0]), source_pu=dss.Vsources.PU(), **fields)
     operable = [*(each for each in closed if each.is_switch), *ties]
     return Layout(
         feeder,
-        {each.element.partition(".")[2]: each.element for each in operable},
+        {each.name: each.element for each in operable},
         np.array([each.slot for each in (*closed, *ties)], np.int64),
         np.array([each.sign for each in (*closed, *ties)], np.float64),
     )
@@ -99,24 +86,25 @@ def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray)
 def _conductors(
     engine: Engine, nodes: Nodes, name: str, first_slot: int
 ) -> list[tuple[_Conductor, bool]]:
-    """Those of the active element, and whether each is open.
+    """Return the conductors of the active element, and whether each is open.
 
-    A transformer has one for each phase node that it feeds, from the primary's node in that place.
+    A transformer has one for each phase node that it feeds, from the primary's node in the same
+    position. The impedance is 1 / Y of the primitive matrix's diagonal, so coupling is left out.
     """
     dss, element = engine.dss, engine.dss.CktElement
-    places = nodes.of_active_element()
-    width, kind = places.shape[1], name.partition(".")[0].lower()
+    terminal_nodes = nodes.of_active_element()
+    width, kind = terminal_nodes.shape[1], name.partition(".")[0].lower()
     has_windings = kind in ("transformer", "autotrans")
-    primary = [k for k, place in enumerate(places[0]) if place >= 0]
+    primary = [k for k, node in enumerate(terminal_nodes[0]) if node >= 0]
     pairs = []  # the conductor at terminal 1, the far terminal, and the conductor there
-    for terminal in range(1, len(places) if primary else 0):
-        for k in np.flatnonzero(places[terminal] >= 0).tolist():
+    for terminal in range(1, len(terminal_nodes) if primary else 0):
+        for k in np.flatnonzero(terminal_nodes[terminal] >= 0).tolist():
             if k in primary or has_windings:
                 pairs.append((k if k in primary else primary[0], terminal, k))
     if not pairs:
         return []
 
-    own_siemens = as_complex(element.YPrim()).reshape(places.size, places.size).diagonal()
+    self_admittance_s = as_complex(element.YPrim()).reshape(terminal_nodes.size, -1).diagonal()
     amperes = element.NormalAmps()
     is_switch, winding_kva = False, 0.0
     if kind == "line":
@@ -125,21 +113,17 @@ def _conductors(
         dss.Transformers.Wdg(1)
         winding_kva = dss.Transformers.kVA() / len(pairs)
     found = []
-    for near_k, terminal, far_k in pairs:
-        near, far = int(places[0, near_k]), int(places[terminal, far_k])
-        far_slot = terminal * width + far_k
-        base_ohm = 1000 * nodes.to_ground_kv[far] ** 2 / (BASE_KVA / 3)
-        conductor = _Conductor(
-            near,
-            far,
-            z_pu=1 / (own_siemens[far_slot] * base_ohm or 1 / SWITCH_PU),
-            rating_kva=float(winding_kva or max(amperes, 0) * nodes.to_ground_kv[near] or np.inf),
-            slot=first_slot + (far_slot if has_windings else near_k),
-            sign=-1 if has_windings else 1,
-            element=name,
-            is_switch=is_switch,
-        )
-        is_open = element.IsOpen(1, near_k + 1) or element.IsOpen(terminal + 1, far_k + 1)
-        if near != far:
+    for from_k, terminal, to_k in pairs:
+        from_node, to_node = int(terminal_nodes[0, from_k]), int(terminal_nodes[terminal, to_k])
+        to_slot = terminal * width + to_k
+        base_ohm = 1000 * nodes.to_ground_kv[to_node] ** 2 / (BASE_KVA / 3)
+        line_kva = max(amperes, 0) * nodes.to_ground_kv[from_node]
+        rating_kva = float(winding_kva or line_kva or np.inf)
+        z_pu = 1 / (self_admittance_s[to_slot] * base_ohm or 1 / SWITCH_PU)
+        branch = Branch(from_node, to_node, complex(abs(z_pu.real), z_pu.imag), 1.0, rating_kva)
+        slot, sign = (to_slot, -1) if has_windings else (from_k, 1)
+        conductor = _Conductor(branch, first_slot + slot, sign, name, is_switch)
+        is_open = element.IsOpen(1, from_k + 1) or element.IsOpen(terminal + 1, to_k + 1)
+        if from_node != to_node:
             found.append((conductor, is_open))
     return found

@@ -1,13 +1,12 @@
-"""A model's PVSystem elements as plants, with what their InvControl tells them."""
+"""Converting a model's PVSystem elements and their InvControl curves to Voltroom's plants."""
 
 import json
 import re
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
-from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.network.feeder import OwnPlant
@@ -15,7 +14,7 @@ from voltroom_simulator.readers.opendss.engine import Engine
 
 
 def extract_pv_systems(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
-    """They leave the circuit, with their controls, since Voltroom's inverters take their place."""
+    """Return the PVSystems as plants, and disable them and their controls in the circuit."""
     if unknown := engine.names("ExpControl"):
         raise InputError(
             f"{file_name}: {unknown[0]} is not a control that Voltroom has. Disable it."
@@ -27,14 +26,8 @@ def extract_pv_systems(engine: Engine, file_name: str) -> tuple[OwnPlant, ...]:
         if others := [name for name in listed if not name.startswith("pvsystem.")]:
             raise InputError(f"{file_name}: {control} controls {others[0]}, which is not PV.")
         control_of |= dict.fromkeys(listed or map(str.lower, systems), control)
-    plants = []
-    for name in systems:
-        try:
-            plants.append(OwnPlant(_plant(engine, name, control_of.get(name.lower()))))
-        except ValidationError as error:
-            raise InputError(f"{file_name}: {name}: {describe(error)}") from None
-        except InputError as error:
-            raise InputError(f"{file_name}: {error}") from None
+    with errors_in(file_name):
+        plants = [OwnPlant(_plant(engine, name, control_of.get(name.lower()))) for name in systems]
     for name in (*controls, *systems):
         engine.select(name).Enabled(False)
     return tuple(plants)
@@ -54,36 +47,26 @@ def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
     if not _has_fixed_kvar(engine, name):
         settings = {"power_factor": number("pf")}
     if control:
-        settings = _with_curves(engine, control, settings, peak_kw, rated_kva, q_max_kvar)
-    return PlantSettings.model_validate(
-        {
-            "id": name.partition(".")[2],
-            "bus": connection,
-            "rated_kw": rated_kw,
-            "rated_kva": rated_kva,
-            "q_max_kvar": q_max_kvar,
-            "model": "linear",
-            "position_m": 0.0,
-            "settings": settings,
-        }
-    )
+        curves = _curves(engine, control, peak_kw, rated_kva, q_max_kvar)
+        settings = curves if "volt_var" in curves else settings | curves
+    ratings = {"rated_kw": rated_kw, "rated_kva": rated_kva, "q_max_kvar": q_max_kvar}
+    plant = {"id": name.partition(".")[2], "bus": connection, "model": "linear", "position_m": 0.0}
+    with errors_in(name):
+        return PlantSettings.model_validate({**plant, **ratings, "settings": settings})
 
 
 def _has_fixed_kvar(engine: Engine, name: str) -> bool:
-    """Of kvar and pf, the one that was set last rules."""
+    """Tell whether a PVSystem holds its kvar: of kvar and pf, the one set last applies."""
     engine.select(name)
     in_order = [key.lower() for key in json.loads(engine.dss.Element.ToJSON())]
     return [key for key in in_order if key in ("kvar", "pf")][-1:] == ["kvar"]
 
 
-def _with_curves(
-    engine: Engine,
-    control: str,
-    settings: dict[str, Any],
-    peak_kw: float,
-    rated_kva: float,
-    q_max_kvar: float,
+def _curves(
+    engine: Engine, control: str, peak_kw: float, rated_kva: float, q_max_kvar: float
 ) -> dict[str, Any]:
+    """Return the InvControl's volt-var and volt-watt curves, in kvar and kW."""
+
     def curve(property_name: str, scale: float) -> tuple[list[float], list[float]]:
         if not (name := engine.text(control, property_name)):
             raise InputError(f"{control} has no {property_name}. Give it one.")
@@ -97,11 +80,12 @@ def _with_curves(
             f"{control} is in mode {mode.upper()}, and Voltroom takes over VOLTVAR, VOLTWATT "
             "and VV_VW. Disable it, and give the plant's settings in the scenario."
         )
+    settings = {}
     if mode != "voltwatt":
         v_pu, q_kvar = curve("vvc_curve1", q_max_kvar)
-        settings = {"volt_var": {"v_pu": v_pu, "q_kvar": q_kvar}}
+        settings["volt_var"] = {"v_pu": v_pu, "q_kvar": q_kvar}
     if mode != "voltvar":
         of_kva = engine.text(control, "voltwattyaxis").lower() == "kvaratingpu"
         v_pu, p_kw = curve("voltwatt_curve", rated_kva if of_kva else peak_kw)
-        settings = settings | {"volt_watt": {"v_pu": v_pu, "p_kw": p_kw}}
+        settings["volt_watt"] = {"v_pu": v_pu, "p_kw": p_kw}
     return settings

@@ -20,19 +20,18 @@ VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,=]+)"""
 FILE_PROPERTY = re.compile(r"""(\b\w*file\s*=\s*)("[^"]*"|'[^']*'|[^\s,)\]}"']+)""", re.IGNORECASE)
 _PARAMETER = re.compile(rf"({VALUE})(?:\s*=\s*({VALUE})?)?")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*+""")
-# What comes of pasting from a document, or of joining files.
-_AS_TYPED = str.maketrans("\xa0\u202f\u3000\ufeff“”−", '    ""-')
+_PASTED_CHARACTERS = str.maketrans("\xa0\u202f\u3000\ufeff“”−", '    ""-')
 _LIBRARY_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
 _CLASSES_WITH_LIBRARIES = ("generator", "storage", "pvsystem", "capcontrol")
 
 
 class LineError(Exception):
-    """What is wrong with the line that is being run."""
+    """An error in the line that is being run. `Script` adds the file and the line number."""
 
 
 def code_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered, and without comments."""
-    text = text if text.isascii() else text.translate(_AS_TYPED)
+    """Yield a script's numbered lines, without comments."""
+    text = text if text.isascii() else text.translate(_PASTED_CHARACTERS)
     in_comment = False
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         in_comment |= line.startswith("/*")
@@ -43,7 +42,7 @@ def code_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def parameters(text: str) -> list[tuple[str, str]]:
-    """Each name and value. A value that is given by its position has the name ""."""
+    """Split text into names and values. A value given by its position has the name ""."""
     return [
         (unquoted(found[1]).lower(), found[2] or "")
         if found.end() > found.end(1)
@@ -52,8 +51,8 @@ def parameters(text: str) -> list[tuple[str, str]]:
     ]
 
 
-def refuse_libraries(class_name: str, properties: str) -> None:
-    """Some classes load a user's compiled model, by a property that can be cut short or unnamed."""
+def _refuse_libraries(class_name: str, properties: str) -> None:
+    """Refuse a property that would load a compiled model, even if abbreviated or unnamed."""
     if class_name.lower() not in _CLASSES_WITH_LIBRARIES:
         return
     if re.search(r",\s*,|^\s*=", properties):
@@ -66,14 +65,14 @@ def refuse_libraries(class_name: str, properties: str) -> None:
             raise LineError(f"{name} loads a compiled model, which is never done here. Remove it.")
 
 
-def refuse_climbing(text: str) -> None:
-    """The engine names the files that it writes after elements."""
+def _refuse_parent_paths(text: str) -> None:
+    """Refuse "../" in a name, because the engine names the files that it writes after elements."""
     if ".." in text and re.search(r"\.\.[/\\]", FILE_PROPERTY.sub("", text)):
         raise LineError('a name has "../" in it. Rename it.')
 
 
-def in_full(word: str, names: Sequence[str], kind: str) -> str:
-    """OpenDSS takes any beginning of a name for the first name that begins so."""
+def _expand_abbreviation(word: str, names: Sequence[str], kind: str) -> str:
+    """Return the first name that starts with `word`, as OpenDSS does."""
     word = word.lower()
     if word in names:
         return word
@@ -92,13 +91,17 @@ _BINARY_PROPERTIES = ("sngfile", "dblfile")
 
 
 class DataFiles:
-    """The engine takes no byte-order mark, nor a path such as `Feeder (1)`. It gets a copy then."""
+    """Files of numbers that the engine reads itself, such as a load shape's.
+
+    The engine cannot read a byte-order mark, or a path such as `Feeder (1)`, so it gets a copy of
+    such a file.
+    """
 
     def __init__(self, engine_folder: Path, max_bytes: int) -> None:
         self._folder, self._max_bytes = engine_folder, max_bytes
         self._copies: dict[Path, str] = {}
 
-    def name_for_the_engine(self, path: Path, property_name: str) -> str:
+    def readable_name(self, path: Path, property_name: str) -> str:
         opening = opening_bytes(path, self._max_bytes)
         is_binary = property_name.lower().startswith(_BINARY_PROPERTIES)
         needs_decoding = not is_binary and (not opening.isascii() or b"\0" in opening)
@@ -116,9 +119,10 @@ class DataFiles:
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
 _MAX_DEPTH = 30
-_DUPLICATE = 266  # the engine's number for that warning
+"""Guards against runaway includes. Both are judgements, meant to be beyond any real model."""
+_DUPLICATE_WARNING = 266  # the engine's number for that warning
 
-_BUILDING = {
+_BUILDING_COMMANDS = {
     *("new", "edit", "more", "m", "~", "select", "enable", "disable", "open", "close", "batchedit"),
     *("clear", "clearall", "calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses"),
     *("buildy", "init", "reset", "allocateloads", "setloadandgenkv", "reconductor", "rephase"),
@@ -136,10 +140,12 @@ _COMMAND = re.compile(r"(~|[^\s,=]*)[\s,]*(.*)")
 _ASSIGNMENT = re.compile(r"""("[^"]*"|[^\s,="~]+)\s*=""")  # Line.L1.Length = 2
 _OBJECT = re.compile(rf"(?:{VALUE}\s*=\s*)?({VALUE})[\s,]*(.*)")
 _NEW_BRANCH = re.compile(r'(?im)^[ \t]*new[ \t]+(?:object=)?"?(?:line|transformer)\.')
-_NAMING_AN_OBJECT = ("new", "edit", "batchedit")
+_OBJECT_COMMANDS = ("new", "edit", "batchedit")
 
 
 class Script:
+    """Runs a model's files, passing the engine only the commands that build the circuit."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine, executive = engine, engine.dss.Executive
         self._commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
@@ -150,7 +156,7 @@ class Script:
         self._data_files = DataFiles(engine.folder, MAX_BYTES)
         self._branch_count = 0
         self.redefined: list[str] = []
-        self._made: set[str] = set()
+        self._defined: set[str] = set()
         self._folder = Path()
         self.sets_voltage_bases = False
         self.notes: list[str] = []
@@ -178,23 +184,23 @@ class Script:
         if assignment := _ASSIGNMENT.match(line):
             self._build(line, unquoted(assignment[1]).rpartition(".")[0], line)
             return
-        command = in_full(word, self._commands, "command")
-        if command in _NAMING_AN_OBJECT and (target := _OBJECT.fullmatch(rest)):
+        command = _expand_abbreviation(word, self._commands, "command")
+        if command in _OBJECT_COMMANDS and (target := _OBJECT.fullmatch(rest)):
             element = unquoted(target[1])
             try:
-                with self._known_to_be_new(element.lower() if command == "new" else ""):
+                with self._without_duplicate_search(element.lower() if command == "new" else ""):
                     self._build(f"{command} {rest}", element, target[2])
             except self._engine.DssError as error:
-                if error.args[0] != _DUPLICATE or element.lower().startswith("circuit."):
+                if error.args[0] != _DUPLICATE_WARNING or element.lower().startswith("circuit."):
                     raise
                 self._build(f"edit {rest}", element, target[2])  # as OpenDSS goes on to do
                 self.redefined.append(element)
-        elif command in _BUILDING:
+        elif command in _BUILDING_COMMANDS:
             self._build(f"{command} {rest}", "", rest if command in ("more", "m", "~") else "")
         elif command in ("redirect", "compile"):
-            self._include(self._find(rest), stay=command == "compile")
+            self._include(self._find_file(rest), keep_folder=command == "compile")
         elif command in ("buscoords", "latlongcoords"):
-            self._place_buses(rest, swap=command == "latlongcoords")
+            self._read_coordinates(rest, swap=command == "latlongcoords")
         elif command in ("set", "solve"):
             self._set(rest)
             if command == "solve":
@@ -209,12 +215,12 @@ class Script:
             self.notes.append(f"The model's {word} command was not run.")
 
     @contextmanager
-    def _known_to_be_new(self, element: str) -> Iterator[None]:
-        """Spare the engine its search for a duplicate, which slows down as the model grows."""
-        if element in self._made or not element.startswith(("line.", "load.", "transformer.")):
+    def _without_duplicate_search(self, element: str) -> Iterator[None]:
+        """Skip the engine's search for a duplicate name, which slows as the model grows."""
+        if element in self._defined or not element.startswith(("line.", "load.", "transformer.")):
             yield
             return
-        self._made.add(element)
+        self._defined.add(element)
         allow = self._engine.dss.Settings.AllowDuplicates
         before = allow()
         allow(True)
@@ -222,40 +228,40 @@ class Script:
         allow(before)
 
     def _build(self, line: str, element: str, properties: str) -> None:
-        refuse_climbing(line)
+        _refuse_parent_paths(line)
         class_name, has_class, _ = element.partition(".")
         if "@" in class_name:
             raise LineError("write the element's class in place of the variable.")
         if properties and not has_class:
             class_name = self._engine.dss.ActiveClass.ActiveClassName()
-        refuse_libraries(class_name, properties)
-        self._engine.run(self._with_files_found(line))
+        _refuse_libraries(class_name, properties)
+        self._engine.run(self._resolve_files(line))
 
-    def _include(self, path: Path, stay: bool) -> None:
+    def _include(self, path: Path, keep_folder: bool) -> None:
         if path.resolve() in self._open_files or len(self._open_files) > _MAX_DEPTH:
             raise LineError(f"{path.name} includes itself. Remove this line.")
         folder = self._folder
         self.run(path)
-        self._folder = path.parent if stay else folder
+        self._folder = path.parent if keep_folder else folder
 
     def _set(self, options: str) -> None:
         for name, value in parameters(options):
             if not name:
                 continue
-            option = in_full(name, self._options, "option")
+            option = _expand_abbreviation(name, self._options, "option")
             self.sets_voltage_bases |= option == "voltagebases"
             if option == "datapath":
                 self._change_folder(value)
             elif option in _CIRCUIT_OPTIONS:
-                self._engine.run(f"set {option}={self._with_files_found(value)}")
+                self._engine.run(f"set {option}={self._resolve_files(value)}")
 
     def _change_folder(self, written: str) -> None:
         with suppress(LineError):  # most often a folder on its author's machine, for reports
-            self._folder = self._find(written)
+            self._folder = self._find_file(written)
 
-    def _place_buses(self, written: str, swap: bool) -> None:
+    def _read_coordinates(self, written: str, swap: bool) -> None:
         try:
-            text = read_text(self._find(written), MAX_BYTES)
+            text = read_text(self._find_file(written), MAX_BYTES)
         except LineError as error:
             self.notes.append(f"The buses have no coordinates: {error}")
             return
@@ -271,15 +277,15 @@ class Script:
                     dss.Bus.X(x)
                     dss.Bus.Y(y)
 
-    def _with_files_found(self, text: str) -> str:
-        def in_place(found: re.Match[str]) -> str:
-            name = self._data_files.name_for_the_engine(self._find(found[2]), found[1])
+    def _resolve_files(self, text: str) -> str:
+        def resolved(found: re.Match[str]) -> str:
+            name = self._data_files.readable_name(self._find_file(found[2]), found[1])
             return f"{found[1]}'{name}'"
 
-        return FILE_PROPERTY.sub(in_place, text) if "file" in text.lower() else text
+        return FILE_PROPERTY.sub(resolved, text) if "file" in text.lower() else text
 
-    def _find(self, written: str) -> Path:
-        """A file as Windows would find it: with either slash, and in any case."""
+    def _find_file(self, written: str) -> Path:
+        """Find a file as Windows would: with either slash, and in any case."""
         value = re.match(VALUE, re.sub(r"(?i)^file\s*=\s*", "", written))
         name = unquoted(value[0]) if value else ""
         if variable := re.match(r"@\w+", name):
@@ -288,8 +294,8 @@ class Script:
         for part in Path(name.replace("\\", "/")).parts:
             if not (path / part).exists() and path.is_dir():
                 spellings = (part.lower(), f"{part.lower()}.dss")
-                alike = (each.name for each in path.iterdir() if each.name.lower() in spellings)
-                part = min(alike, default=part)
+                matches = (each.name for each in path.iterdir() if each.name.lower() in spellings)
+                part = min(matches, default=part)
             path /= part
         if not name or not path.exists():
             raise LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')

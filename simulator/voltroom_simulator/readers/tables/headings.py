@@ -1,12 +1,12 @@
-"""Column headings reduced to plain words, so that spelling and punctuation do not matter."""
+"""Normalising column headings, so that case, accents and punctuation do not matter."""
 
 import re
 import unicodedata
 from functools import lru_cache
 
 
-def plain(heading: str) -> str:
-    """Lower case without accents; superscripts and full-width forms become ordinary ones."""
+def normalised(heading: str) -> str:
+    """Return text in lower case, without accents, superscripts or full-width forms."""
     decomposed = unicodedata.normalize("NFKD", heading.replace("Â", "").replace("−", "-"))
     kept = "".join(c for c in decomposed if not unicodedata.combining(c))
     return " ".join(unicodedata.normalize("NFC", kept).casefold().split())
@@ -14,19 +14,19 @@ def plain(heading: str) -> str:
 
 @lru_cache(maxsize=8192)
 def words(heading: str) -> str:
-    """`AirTemp_Avg (°C)` gives `air temp avg c`."""
+    """Split a heading into words: `AirTemp_Avg (°C)` gives `air temp avg c`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
-    text = " ".join(re.findall(r"[^\W\d_]+|\d+", plain(spaced)))
+    text = " ".join(re.findall(r"[^\W\d_]+|\d+", normalised(spaced)))
     return re.sub(r"\b([km]) (?=(wh?|va?r?|j)\b)", r"\1", text)  # a prefix belongs to its unit
 
 
-def squeezed(heading: str) -> str:
-    """Letters and digits only: the form in which two spellings of a name are compared."""
+def compact(heading: str) -> str:
+    """Keep only letters and digits, the form in which two spellings of a name are compared."""
     return words(heading).replace(" ", "")
 
 
 def as_id(cell: str) -> str:
-    """A name as typed: a spreadsheet may have turned 12 into 12.0, or a Mac split an accent."""
+    """Restore an id as typed: a spreadsheet may turn 12 into 12.0, and macOS split an accent."""
     return re.sub(r"^(\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", cell))
 
 

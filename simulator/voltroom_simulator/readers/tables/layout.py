@@ -1,4 +1,8 @@
-"""Where a table of records begins, and what its columns are called."""
+"""A table's layout: where its records begin, what its columns are called, and its shape.
+
+The search limits and thresholds here are judgements, checked against publishers' files in the
+tests.
+"""
 
 import math
 import re
@@ -10,7 +14,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.headings import squeezed, without_brackets, words
+from voltroom_simulator.readers.tables.headings import compact, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_blank, is_number
 from voltroom_simulator.readers.tables.rows import Row, column_cells
 from voltroom_simulator.readers.tables.timestamps import shape_of
@@ -26,30 +30,35 @@ _PURE_UNIT = re.compile(r"(deg )?[cfk]|[kmw]?[wj]h? m 2|[km]w|m s|ts|rn|avg|smp|
 
 
 class Column(NamedTuple):
+    """A column's heading."""
+
     name: str
     detail: str = ""  # the unit and processing rows below the name
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The rows above the header, the columns, and the index of the first record."""
+
     preamble: list[Row]
     columns: list[Column]
     first_record: int
 
 
-def upright(rows: list[Row]) -> list[Row]:
-    """A table whose times run across its header, turned so that they run down."""
+def times_in_rows(rows: list[Row]) -> list[Row]:
+    """Transpose a table whose times run across its header, so that they run down."""
     for n, row in enumerate(rows[:20]):
-        others = [place for place, cell in enumerate(row) if cell.strip() and not shape_of(cell)]
+        others = [index for index, cell in enumerate(row) if cell.strip() and not shape_of(cell)]
         times = sum(bool(cell.strip()) for cell in row) - len(others)
         if others and times > 3 * len(others):
             filled = [other for other in rows[n:] if any(cell.strip() for cell in other[1:])]
-            turned = [*map(list, zip_longest(*filled, fillvalue=""))]
-            return [*rows[:n], turned[others[0]], *(r for r in turned if shape_of(r[0]))]
+            transposed = [*map(list, zip_longest(*filled, fillvalue=""))]
+            return [*rows[:n], transposed[others[0]], *(r for r in transposed if shape_of(r[0]))]
     return rows
 
 
 def find_layout(file_name: str, rows: list[Row]) -> Layout:
+    """Find the records, as the first substantial run of data rows, and the header above them."""
     runs: list[list[int]] = [[]]
     for n, row in enumerate(rows[:_SEARCH_ROWS]):
         if _is_record(row):
@@ -63,13 +72,13 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
             "Give a table with rows such as: 2024-06-21 12:00,812.5"
         )
     # A table of station details is short or narrow, and a stray line may have split the records.
-    least_width = 0.7 * _filled_width(rows[longest[-1]])
+    min_width = 0.7 * _filled_width(rows[longest[-1]])
     run = next(
         run
         for run in runs
-        if run is longest or (len(run) > 4 and _filled_width(rows[run[-1]]) >= least_width)
+        if run is longest or (len(run) > 4 and _filled_width(rows[run[-1]]) >= min_width)
     )
-    if len(run) > 1 and _names_above(rows[run[0]], rows[run[1]]):
+    if len(run) > 1 and _is_numeric_header(rows[run[0]], rows[run[1]]):
         run = run[1:]
     first = run[0]
     used = {p for n in run[:20] for p, cell in enumerate(rows[n]) if cell.strip()}
@@ -93,7 +102,7 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
     return Layout(rows[:header], columns, first)
 
 
-def _is_typed(cell: str) -> bool:
+def _is_number_or_time(cell: str) -> bool:
     return is_number(cell) or shape_of(cell) is not None
 
 
@@ -107,17 +116,17 @@ def _is_record(row: Row) -> bool:
     return numbers >= 0.6 * len(cells) or (numbers >= 2 and not TIME_WORDS.search(words(row[0])))
 
 
-def _names_above(row: Row, below: Row) -> bool:
-    """Whether a row of mostly numbers is a header all the same, as in `time,2,3,4`."""
+def _is_numeric_header(row: Row, below: Row) -> bool:
+    """Tell whether a row of mostly numbers is a header all the same, as `time,2,3,4` is."""
     return any(
-        not _is_typed(cell)
+        not _is_number_or_time(cell)
         and (shape_of(under) or (TIME_WORDS.search(words(cell)) and is_number(under)))
         for cell, under in zip(row, below, strict=False)
     )
 
 
 def _is_upper_half(row: Row, names: list[str]) -> bool:
-    """Whether the names are wrapped over two rows, as Davis puts `Hi` and `Low` above `Temp`."""
+    """Tell whether the names wrap over two rows, as Davis puts `Hi` and `Low` above `Temp`."""
     lower = [name for name in names if name]
     upper = [cell for cell in row if cell.strip()]
     names_repeat = len(set(lower)) < len(lower)
@@ -129,8 +138,8 @@ def _filled_width(row: Row) -> int:
 
 
 def _name_score(row: Row, used: set[int]) -> float:
-    """Names mention time, or else differ from each other; titles are narrow, and units repeat."""
-    texts = [words(cell) for place, cell in enumerate(row) if place in used and cell.strip()]
+    """Score a row as the header. Names mention time or differ; titles are narrow; units repeat."""
+    texts = [words(cell) for index, cell in enumerate(row) if index in used and cell.strip()]
     names = {text for text in texts if not _PURE_UNIT.fullmatch(text)}
     if 2 * len(names) > len(used) and any(map(TIME_WORDS.search, names)):
         return math.inf
@@ -153,47 +162,50 @@ _NOT_KEY = rf"{_UNIT}|result|table|quality|flag|status|comments?|notes?|remarks?
 
 @dataclass
 class LongTable:
-    value_place: int
-    _key_places: list[int]
-    _unit_places: list[int]
+    """A table with one value a row, as databases export it. Other columns name the sensor."""
+
+    value_index: int
+    _key_indices: list[int]
+    _unit_indices: list[int]
     _starts_with_field: bool
     _numbers: dict[tuple[str, ...], int] = field(default_factory=dict)
     _units: list[str] = field(default_factory=list)
 
     @classmethod
     def find(cls, offered: dict[Column, int], sample: list[Row]) -> Self | None:
-        names = {place: squeezed(without_brackets(c.name)) for c, place in offered.items()}
+        """Return the long table that these columns form, or None for an ordinary one."""
+        names = {index: compact(without_brackets(c.name)) for c, index in offered.items()}
         by_bus = bool({"bus", "busid"} & set(names.values()))
         pattern = f"{_VALUE}|{_BUS_VALUE}" if by_bus else _VALUE
-        value = next((place for place, name in names.items() if re.fullmatch(pattern, name)), None)
+        value = next((index for index, name in names.items() if re.fullmatch(pattern, name)), None)
         if value is None:
             return None
         has_numbers = any(map(is_number, column_cells(sample, value)))
         if names[value] == "state" and not has_numbers and "entityid" not in names.values():
             return None  # a station's address
 
-        def is_key(place: int) -> bool:
-            is_text = not any(is_number(c) or is_blank(c) for c in column_cells(sample[:5], place))
-            if place == value or re.fullmatch(_NOT_KEY, names[place]):
+        def is_key(index: int) -> bool:
+            is_text = not any(is_number(c) or is_blank(c) for c in column_cells(sample[:5], index))
+            if index == value or re.fullmatch(_NOT_KEY, names[index]):
                 return False
-            return is_text or bool(re.fullmatch(_KEY, names[place]))
+            return is_text or bool(re.fullmatch(_KEY, names[index]))
 
-        keys = sorted(filter(is_key, names), key=lambda place: names[place] != "field")
-        units = [place for place, name in names.items() if re.fullmatch(_UNIT, name)]
+        keys = sorted(filter(is_key, names), key=lambda index: names[index] != "field")
+        units = [index for index, name in names.items() if re.fullmatch(_UNIT, name)]
         return cls(value, keys, units, names[keys[0]] == "field") if keys else None
 
-    def number_rows(self, rows: list[Row]) -> IntArray:
-        """The number of each row's sensor."""
-        keys = zip(*(column_cells(rows, place) for place in self._key_places), strict=True)
+    def sensor_numbers(self, rows: list[Row]) -> IntArray:
+        """Return the number of each row's sensor, counting in order of first appearance."""
+        keys = zip(*(column_cells(rows, index) for index in self._key_indices), strict=True)
         numbers = []
         for row, key in zip(rows, keys, strict=True):
             numbers.append(self._numbers.setdefault(tuple(map(str.strip, key)), len(self._units)))
             if len(self._numbers) > len(self._units):
-                self._units.append(" ".join(column_cells([row], p)[0] for p in self._unit_places))
+                self._units.append(" ".join(column_cells([row], p)[0] for p in self._unit_indices))
         return np.array(numbers, dtype=np.int64)
 
     def sensors(self, value: Column) -> dict[Column, int]:
-        """Each sensor as the column it would be in an ordinary table, and its number."""
+        """Return each sensor's number, under the heading that an ordinary table would give it."""
         varies = [len(set(parts)) > 1 for parts in zip(*self._numbers, strict=True)]
         sensors = {}
         for key, number in self._numbers.items():

@@ -16,7 +16,7 @@ _DECIMAL = (
     r"(?m)^ *[-+−(]?(?:(?:0|\d{4,}|\d+(?:[Y'’ \xa0\u202f]\d{3})+)?X\d+|\d+X(?:\d\d?|\d{4,}))"
     r"(?:[eE][-+]?\d+)?[-)]? *$"
 )
-_PROOF = {
+_CERTAIN_DECIMAL = {
     mark: re.compile(_DECIMAL.replace("X", re.escape(mark)).replace("Y", other))
     for mark, other in (".,", ",.")
 }
@@ -24,14 +24,14 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{other}\d*)?")
     for mark, other in (".,", ",.")
 }
-_EITHER_WAY = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
+_AMBIGUOUS = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
 _HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d *$")
 _SHOWN_UNIT = re.compile(r"(?i)(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
 _NO_VALUE = re.compile(r"(?i)-*|nan|n/?a|#n/a|null|none|unavailable|unknown|undefined|missing")
 
 
 def is_blank(cell: str) -> bool:
-    """Empty, or one of the words that programs write for a missing value."""
+    """Tell whether a cell is empty, or a word that programs write for a missing value."""
     return _NO_VALUE.fullmatch(cell.strip()) is not None
 
 
@@ -40,7 +40,7 @@ def is_totals_row(row: Sequence[str]) -> bool:
 
 
 def parse_number(cell: str, decimal: str = ".") -> float:
-    """The value, or NaN. `decimal` only decides cells such as 1,234 that read either way."""
+    """Return a cell's value, or NaN. `decimal` decides only ambiguous cells, such as 1,234."""
     text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("−", "-")
     scale = 1.0
     if unit := _SHOWN_UNIT.search(text):
@@ -67,16 +67,16 @@ def is_number(cell: str) -> bool:
 
 
 class NumberReader:
-    """Reads one table's numbers, and learns its decimal mark from the cells that prove it."""
+    """Reads one table's numbers, and learns its decimal mark from the unambiguous cells."""
 
     def __init__(self, file_name: str, sample: Sequence[str]) -> None:
         self._file_name = file_name
-        self._decimal = _proven_mark("\n".join(sample))
+        self._decimal = _certain_mark("\n".join(sample))
 
     def read(self, cells: Sequence[str]) -> FloatArray:
-        """One column's values, with NaN for whatever is not a finite number."""
+        """Return a column's values, with NaN for whatever is not a finite number."""
         text = "\n".join(cells)
-        self._decimal = self._decimal or _proven_mark(text)
+        self._decimal = self._decimal or _certain_mark(text)
         decimal = self._decimal or self._likely_mark(text)
         if "_" not in text and (decimal == "." or "." not in text):
             simple = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
@@ -90,19 +90,20 @@ class NumberReader:
         return np.array([known[cell] for cell in cells], dtype=np.float64)
 
     def _likely_mark(self, text: str) -> str:
-        doubtful = _EITHER_WAY.search(text)
-        if not doubtful:
+        """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma."""
+        ambiguous = _AMBIGUOUS.search(text)
+        if not ambiguous:
             return "."
         if _HUNDREDS.search(text):  # 987 beside 1.012: whole numbers, with grouped thousands
-            return "," if doubtful[1] == "." else "."
-        if doubtful[1] == ",":
+            return "," if ambiguous[1] == "." else "."
+        if ambiguous[1] == ",":
             raise InputError(
-                f'{self._file_name}: the comma in "{doubtful[0].strip()}" could mark decimals or '
+                f'{self._file_name}: the comma in "{ambiguous[0].strip()}" could mark decimals or '
                 "thousands. Save the file with decimal points and no thousands separator."
             )
         return "."
 
 
-def _proven_mark(text: str) -> str | None:
-    counts = {mark: len(proof.findall(text)) for mark, proof in _PROOF.items() if mark in text}
+def _certain_mark(text: str) -> str | None:
+    counts = {mark: len(_CERTAIN_DECIMAL[mark].findall(text)) for mark in ".," if mark in text}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None

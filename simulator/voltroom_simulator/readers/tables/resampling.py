@@ -1,4 +1,8 @@
-"""Records at any times, put on an even grid of slots, with NaN where there is none."""
+"""Resampling: putting records on an even grid, and taking their means over any steps.
+
+A slot is one interval of the grid. It holds NaN if it has no record. The tolerances for a logger's
+jitter are judgements: looser ones would put uneven records in the wrong slots.
+"""
 
 from collections.abc import Iterator
 
@@ -6,22 +10,22 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 
-_USUAL_MS = 1000 * np.array([1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600])
+_COMMON_MS = 1000 * np.array([1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600])
 
 
 def record_interval_ms(times_ms: IntArray) -> int:
-    """The usual spacing of rising times, without a logger's jitter."""
+    """Return the median spacing of rising times, rounded to a common interval within 3 %."""
     spacings = np.diff(times_ms)
     middle = (len(spacings) - 1) // 2
     spacing = int(np.partition(spacings, middle)[middle])
-    nearest = int(_USUAL_MS[np.abs(_USUAL_MS - spacing).argmin()])
+    nearest = int(_COMMON_MS[np.abs(_COMMON_MS - spacing).argmin()])
     if abs(nearest - spacing) <= 0.03 * nearest:
         return nearest
     return round(spacing, -3) if spacing > 1000 else spacing
 
 
 def is_regular(times_ms: IntArray, interval_ms: int) -> bool:
-    """Whether the records keep to one grid, give or take jitter and missing ones."""
+    """Tell whether 98 % of the spacings are within 0.2 of a whole number of intervals."""
     steps = np.diff(times_ms) / interval_ms
     whole = np.rint(steps)
     fits = (np.abs(steps - whole) < 0.2) & (whole >= 1)
@@ -33,19 +37,19 @@ def slot_count(times_ms: IntArray, interval_ms: int) -> int:
 
 
 def on_grid(times_ms: IntArray, values: FloatArray, interval_ms: int) -> FloatArray:
-    """Each record in its nearest slot, counted from the first."""
+    """Average the records into their nearest slots, counted from the first record."""
     count = slot_count(times_ms, interval_ms)
     slots = np.rint((times_ms - times_ms[0]) / interval_ms).astype(np.int64)
     known = np.isfinite(values)
     records = np.bincount(slots[known], minlength=count)
     totals = np.bincount(slots[known], values[known], minlength=count)
-    return ratio(totals.astype(np.float64, copy=False), records, records > 0)
+    return divide_or_nan(totals.astype(np.float64, copy=False), records, records > 0)
 
 
-def held_on_grid(
+def hold_on_grid(
     times_ms: IntArray, values: FloatArray, interval_ms: int, longest_hold_ms: float
 ) -> FloatArray:
-    """Each slot's mean, when a value holds until the next one. This keeps the energy."""
+    """Return each slot's mean when every value holds until the next, which conserves energy."""
     edges_ms = np.arange(slot_count(times_ms, interval_ms) + 1) * interval_ms
     known = np.isfinite(values)
     if not known.any():
@@ -61,34 +65,37 @@ def held_on_grid(
         return np.diff(at_edges)
 
     covered_ms, area = per_slot(holds_ms.astype(np.float64)), per_slot(values[known] * holds_ms)
-    return ratio(area, covered_ms, covered_ms > 0.5)
+    return divide_or_nan(area, covered_ms, covered_ms > 0.5)
 
 
-def ratio(top: FloatArray, bottom: FloatArray | IntArray, usable: BoolArray) -> FloatArray:
-    """NaN where it is not usable."""
-    quotient = np.full(len(top), np.nan)
-    np.divide(top, bottom, out=quotient, where=usable)
+def divide_or_nan(
+    numerator: FloatArray, denominator: FloatArray | IntArray, usable: BoolArray
+) -> FloatArray:
+    """Divide where `usable`, and give NaN elsewhere."""
+    quotient = np.full(len(numerator), np.nan)
+    np.divide(numerator, denominator, out=quotient, where=usable)
     return quotient
 
 
-def longest_short_gap_s(interval_s: float) -> float:
+def default_max_gap_s(interval_s: float) -> float:
+    """Return the longest gap that is interpolated: by judgement, 15 minutes or two records."""
     return max(900.0, 2 * interval_s)
 
 
-def spoken(duration_s: float) -> str:
+def format_duration(duration_s: float) -> str:
     if duration_s >= 3600:
         return f"{duration_s / 3600:.4g} h"
     return f"{duration_s / 60:.4g} min" if duration_s >= 60 else f"{duration_s:.4g} s"
 
 
-def runs(mask: BoolArray) -> Iterator[tuple[int, int]]:
-    """The start and stop of each stretch of true values."""
+def true_runs(mask: BoolArray) -> Iterator[tuple[int, int]]:
+    """Return the start and stop of each run of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return zip(edges[::2], edges[1::2], strict=True)
 
 
 def interpolated(values: FloatArray) -> FloatArray:
-    """Straight lines across missing values, and the nearest value beyond the ends."""
+    """Fill NaN by linear interpolation, and beyond the ends with the nearest value."""
     missing = np.isnan(values)
     filled = values.copy()
     if missing.any():
@@ -99,10 +106,15 @@ def interpolated(values: FloatArray) -> FloatArray:
 
 
 class Interpolant:
-    """Records [n, columns], each the mean over its interval. Time 0 starts the first.
+    """Evenly spaced records [n, columns] as a function of time, which conserves their energy.
 
-    A smooth curve is a parabola in each interval, continuous at the edges, with the record as its
-    mean. Beyond the ends a curve holds the nearest record, unless it loops.
+    Each record is the mean m over its interval, and time 0 starts the first. The function is
+    constant in each interval, or if `smooth` a parabola from the edge value a to b:
+
+      y(u) = m + (a − m)(1 − u)(1 − 3u) + (b − m) u (3u − 2),  for u from 0 to 1
+
+    Beyond the ends it holds the nearest record, unless it loops. It is never negative unless
+    `signed`.
     """
 
     def __init__(
@@ -123,36 +135,43 @@ class Interpolant:
         self._edges = _edge_values(records, loop, signed) if smooth else None
 
     def means(self, offset_s: float | FloatArray, step_s: float, count: int) -> FloatArray:
-        """[count, columns]. A one-column curve also takes many offsets, and gives a column each."""
+        """Return the means over `count` steps, [count, columns].
+
+        With one column of records, `offset_s` may be an array, and each offset gives a column.
+        """
         times_s = np.arange(count + 1)[:, None] * step_s + offset_s
-        place = times_s / self._interval_s
+        position = times_s / self._interval_s
         # Rounding must not move a step's edge into the record before.
-        place = np.where(np.abs(place - np.rint(place)) < 1e-9, np.rint(place), place)
+        nearest = np.rint(position)
+        position = np.where(np.abs(position - nearest) < 1e-9, nearest, position)
         total, columns = self._records.shape
         column = np.arange(columns)
-        whole = np.floor(place).astype(np.int64)
-        laps, index = np.divmod(whole, total) if self._loop else (0 * whole, whole)
+        whole = np.floor(position).astype(np.int64)
+        cycles, index = np.divmod(whole, total) if self._loop else (0 * whole, whole)
         index = np.clip(index, 0, total - 1)
-        part = place - (index + laps * total)
-        if total == 1 or (step_s == self._interval_s and (place == whole).all()):
+        fraction = position - (index + cycles * total)
+        if total == 1 or (step_s == self._interval_s and (position == whole).all()):
             return self._records[index[:-1], column]
         # Whole records and parts are differenced apart, so a late short step loses no digits.
-        area = np.diff(self._sums[index, column], axis=0) + np.diff(laps, axis=0) * self._sums[-1]
-        area += np.diff(self._area_within(index, column, part), axis=0)
+        area = np.diff(self._sums[index, column], axis=0) + np.diff(cycles, axis=0) * self._sums[-1]
+        area += np.diff(self._area_within(index, column, fraction), axis=0)
         means: FloatArray = np.maximum(area * (self._interval_s / step_s), self._floor)
         return means
 
-    def _area_within(self, index: IntArray, column: IntArray, part: FloatArray) -> FloatArray:
+    def _area_within(self, index: IntArray, column: IntArray, fraction: FloatArray) -> FloatArray:
         mean = self._records[index, column]
         if self._edges is None:
-            return mean * part
+            return mean * fraction
         left, right = self._edges[index, column] - mean, self._edges[index + 1, column] - mean
-        u = np.clip(part, 0.0, 1.0)
-        return mean * part + u * (1 - u) * (left * (1 - u) - right * u)
+        u = np.clip(fraction, 0.0, 1.0)
+        return mean * fraction + u * (1 - u) * (left * (1 - u) - right * u)
 
 
 def _edge_values(records: FloatArray, loop: bool, signed: bool) -> FloatArray:
-    """Fourth-order estimates of the value where two intervals meet."""
+    """Estimate the value between intervals k and k+1 to fourth order.
+
+    (7 (m[k] + m[k+1]) − m[k−1] − m[k+2]) / 12
+    """
     ends = ((2, 2), (0, 0))
     padded = (
         np.pad(records, ends, "wrap")

@@ -1,4 +1,8 @@
-"""Any table file as rows of text cells. Its content tells its kind; its suffix does not."""
+"""Reading delimited text, a workbook or JSON as rows of text cells.
+
+The format is detected from the content, and not from the suffix. The sample sizes and limits here
+are judgements: larger ones cost time and memory, and rarely change what is detected.
+"""
 
 import csv
 import json
@@ -21,10 +25,11 @@ from voltroom_simulator.readers.tables.text import (
 )
 
 Row = list[str]
+Blocks = Iterator[list[Row]]
 
 
-def row_blocks(path: Path, max_bytes: int) -> Iterator[list[Row]]:
-    """Every row, empty ones included, in blocks that keep memory flat."""
+def row_blocks(path: Path, max_bytes: int) -> Blocks:
+    """Yield every row, empty ones included, in blocks that keep memory use flat."""
     magic = opening_bytes(path, max_bytes)
     if not magic:
         raise InputError(f"{path.name} is empty. Export or save it again.")
@@ -41,7 +46,7 @@ def row_blocks(path: Path, max_bytes: int) -> Iterator[list[Row]]:
 
 
 def column_cells(rows: list[Row], column: int) -> list[str]:
-    """One column, blank where a row stops short of it."""
+    """Return one column, with a blank where a row is too short."""
     try:
         return [row[column] for row in rows]
     except IndexError:
@@ -52,25 +57,25 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be part of a value, 
 _SNIFF_LINES = 500
 
 
-def split_blocks(blocks: Iterator[list[str]]) -> Iterator[list[Row]]:
-    """One row for each line, so that a row's place gives its line number."""
+def split_blocks(blocks: Iterator[list[str]]) -> Blocks:
+    """Split lines into cells. Each line gives one row, so a row's index gives its line number."""
     first = next(blocks, [])
     sample = _data_lines(first[:_SNIFF_LINES])
-    wrapped = _mostly_wrapped(sample)
-    separator = _separator([_unwrap(line) for line in sample] if wrapped else sample)
+    are_quoted = _lines_are_quoted(sample)
+    separator = _find_separator([_unquote(line) for line in sample] if are_quoted else sample)
     # A spreadsheet that expected another separator pads each line with its own.
     padding = ";,\t".replace(separator, "")
     padded = any(line.endswith(tuple(padding)) for line in sample)
     for lines in chain([first], blocks):
-        if wrapped:
-            lines = [_unwrap(line) for line in lines]
+        if are_quoted:
+            lines = [_unquote(line) for line in lines]
         if padded:
             lines = [line.rstrip(padding) for line in lines]
-        yield _split(lines, separator)
+        yield _split_lines(lines, separator)
 
 
 def _data_lines(lines: list[str]) -> list[str]:
-    """Titles, comments and footers are prose, and would outvote a short table."""
+    """Select the lines that look like data, since titles and notes would outvote a short table."""
     filled = [line for line in lines if line.strip(' \t,;"') and not line.startswith("#")]
     numeric = [
         line for line in filled if 4 * sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
@@ -78,26 +83,27 @@ def _data_lines(lines: list[str]) -> list[str]:
     return numeric or filled
 
 
-def _unwrap(line: str) -> str:
+def _unquote(line: str) -> str:
     quoted = re.fullmatch(r'"((?:[^"]|"")*)"[;,\t ]*', line)
     return quoted[1].replace('""', '"') if quoted else line
 
 
-def _mostly_wrapped(lines: list[str]) -> bool:
-    return 2 * sum(_unwrap(line) != line for line in lines) > len(lines)
+def _lines_are_quoted(lines: list[str]) -> bool:
+    return 2 * sum(_unquote(line) != line for line in lines) > len(lines)
 
 
-def _separator(lines: list[str]) -> str:
-    agreeing = {}
+def _find_separator(lines: list[str]) -> str:
+    """Choose the first of `_SEPARATORS` that splits at least 60 % as many lines as the best."""
+    votes = {}
     for separator in _SEPARATORS:
-        rows = _split([line.rstrip(" \t;,") for line in lines], separator)
+        rows = _split_lines([line.rstrip(" \t;,") for line in lines], separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        agreeing[separator] = widths.total() if separator != " " else max([0, *widths.values()])
-    best = max(agreeing.values())
-    return next(s for s in _SEPARATORS if agreeing[s] >= 0.6 * best) if best else ","
+        votes[separator] = widths.total() if separator != " " else max([0, *widths.values()])
+    best = max(votes.values())
+    return next(s for s in _SEPARATORS if votes[s] >= 0.6 * best) if best else ","
 
 
-def _split(lines: list[str], separator: str) -> list[Row]:
+def _split_lines(lines: list[str], separator: str) -> list[Row]:
     if separator == " ":
         lines = [" ".join(line.split()) for line in lines]
     if '"' not in "".join(lines):
@@ -112,11 +118,11 @@ def _split(lines: list[str], separator: str) -> list[Row]:
             while len(rows) < reader.line_num:  # a cell with a line break in it
                 rows.append([])
     except csv.Error:  # a stray quote must not swallow the lines after it
-        return [_split_alone(line, separator) for line in lines]
+        return [_split_line(line, separator) for line in lines]
     return rows
 
 
-def _split_alone(line: str, separator: str) -> Row:
+def _split_line(line: str, separator: str) -> Row:
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -136,8 +142,8 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def workbook_blocks(path: Path) -> Iterator[list[Row]]:
-    """The first sheet that holds a table of numbers: a cover or notes sheet is passed over."""
+def workbook_blocks(path: Path) -> Blocks:
+    """Yield the rows of the first sheet that holds a table of numbers, skipping cover sheets."""
     blocks = _sheet_blocks(path)
     first = next(blocks, [])
     blocks = chain([first], blocks)
@@ -147,7 +153,7 @@ def workbook_blocks(path: Path) -> Iterator[list[Row]]:
     return split_blocks([row[0] if row else "" for row in rows] for rows in blocks)
 
 
-def _sheet_blocks(path: Path) -> Iterator[list[Row]]:
+def _sheet_blocks(path: Path) -> Blocks:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
@@ -161,7 +167,7 @@ def _sheet_blocks(path: Path) -> Iterator[list[Row]]:
             counts = [_numeric_rows(sheet) for sheet in sheets]
             sheet = next(s for s, n in zip(sheets, counts, strict=True) if 2 * n >= max(counts))
             rows = sheet.iter_rows(values_only=True)
-            while block := [[_text(cell) for cell in row] for row in islice(rows, _BLOCK_ROWS)]:
+            while block := [[_as_text(cell) for cell in row] for row in islice(rows, _BLOCK_ROWS)]:
                 yield block
     except Exception as error:  # openpyxl passes on whatever its XML and zip layers raise
         raise InputError(
@@ -172,10 +178,10 @@ def _sheet_blocks(path: Path) -> Iterator[list[Row]]:
 def _numeric_rows(sheet: Any) -> int:
     sheet.reset_dimensions()  # some programs record a wrong size
     rows = islice(sheet.iter_rows(values_only=True), _SNIFF_ROWS)
-    return sum(sum(c.isdigit() for cell in row for c in _text(cell)) >= 4 for row in rows)
+    return sum(sum(c.isdigit() for cell in row for c in _as_text(cell)) >= 4 for row in rows)
 
 
-def _text(cell: object) -> str:
+def _as_text(cell: object) -> str:
     if isinstance(cell, time):
         cell = timedelta(
             hours=cell.hour, minutes=cell.minute, seconds=cell.second + cell.microsecond / 1e6
@@ -199,12 +205,11 @@ _Columns = dict[str, list[Any]]
 
 
 def json_rows(path: Path) -> list[Row]:
+    """Return the largest table in a JSON document, below rows that state the other values."""
     try:
         document = _parse_json(read_text(path, MAX_JSON_BYTES))
-        holder, table = max(_json_tables(document), key=lambda t: _length(t[1]), default=(None, {}))
-        facts = [
-            [fact] for fact in islice(_json_metadata(document, holder, ""), _MAX_JSON_METADATA)
-        ]
+        node, table = max(_tables_in(document), key=lambda t: _row_count(t[1]), default=(None, {}))
+        statements = [[s] for s in islice(_other_values(document, node, ""), _MAX_JSON_METADATA)]
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path.name}, line {error.lineno}: the JSON is broken ({error.msg}). Fetch it again."
@@ -214,7 +219,7 @@ def json_rows(path: Path) -> list[Row]:
     if not table:
         raise InputError(f"{path.name} holds no list of records. Export the data as CSV.")
     rows = zip(*table.values(), strict=True)
-    return [*facts, list(table), *(["" if v is None else str(v) for v in row] for row in rows)]
+    return [*statements, list(table), *(["" if v is None else str(v) for v in row] for row in rows)]
 
 
 def _parse_json(text: str) -> Any:
@@ -226,7 +231,7 @@ def _parse_json(text: str) -> Any:
         return [json.loads(line) for line in text.splitlines() if line.strip()]
 
 
-def _length(table: _Columns) -> int:
+def _row_count(table: _Columns) -> int:
     return len(next(iter(table.values())))
 
 
@@ -234,15 +239,15 @@ def _is_scalar(value: Any) -> bool:
     return not isinstance(value, dict | list)
 
 
-def _json_tables(node: Any) -> Iterator[tuple[Any, _Columns]]:
+def _tables_in(node: Any) -> Iterator[tuple[Any, _Columns]]:
     if _is_scalar(node) or not node:
         return
     table = _from_records(node) if isinstance(node, list) else _from_columns(node)
     if table and 1 < len(table) <= _MAX_JSON_COLUMNS:
         yield node, table
-    if not table or _length(table) < 100:
+    if not table or _row_count(table) < 100:
         for child in node if isinstance(node, list) else node.values():
-            yield from _json_tables(child)
+            yield from _tables_in(child)
 
 
 def _from_records(items: list[Any]) -> _Columns:
@@ -270,13 +275,13 @@ def _from_columns(node: dict[str, Any]) -> _Columns:
     return {}
 
 
-def _json_metadata(node: Any, table: Any, trail: str) -> Iterator[str]:
+def _other_values(node: Any, table: Any, key_path: str) -> Iterator[str]:
     if node is table:
         return
     if _is_scalar(node):
-        yield f"{trail.strip()}: {node}"
+        yield f"{key_path.strip()}: {node}"
     elif isinstance(node, dict):
         for key, child in node.items():
-            yield from _json_metadata(child, table, f"{trail} {key}")
-    elif trail.endswith("coordinates") and len(node) >= 2:  # GeoJSON
+            yield from _other_values(child, table, f"{key_path} {key}")
+    elif key_path.endswith("coordinates") and len(node) >= 2:  # GeoJSON
         yield from (f"longitude: {node[0]}", f"latitude: {node[1]}")

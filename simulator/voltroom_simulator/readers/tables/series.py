@@ -1,7 +1,11 @@
-"""A table of records as a time series: true instants in order, with a value for each column."""
+"""Reading a table as a time series: UTC instants in order, with a value for each column.
+
+One pass keeps only the times and the wanted columns. The time zone, the order of the records and
+what a timestamp marks are then resolved for the whole file.
+"""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -14,9 +18,9 @@ from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import preamble, zones
-from voltroom_simulator.readers.tables.headings import plain, squeezed
-from voltroom_simulator.readers.tables.layout import Column, LongTable, find_layout, upright
+from voltroom_simulator.readers.tables import metadata, timestamps, zones
+from voltroom_simulator.readers.tables.headings import compact, normalised
+from voltroom_simulator.readers.tables.layout import Column, LongTable, find_layout, times_in_rows
 from voltroom_simulator.readers.tables.numbers import (
     NumberReader,
     is_blank,
@@ -24,44 +28,27 @@ from voltroom_simulator.readers.tables.numbers import (
     is_totals_row,
 )
 from voltroom_simulator.readers.tables.resampling import is_regular, record_interval_ms, slot_count
-from voltroom_simulator.readers.tables.rows import Row, column_cells, row_blocks
+from voltroom_simulator.readers.tables.rows import Blocks, Row, column_cells, row_blocks
 from voltroom_simulator.readers.tables.text import count_lines
 from voltroom_simulator.readers.tables.time_columns import TimeColumns, find_time_columns
-from voltroom_simulator.readers.tables.timestamps import (
-    ABSENT,
-    Stamps,
-    TimeOptions,
-    date_in,
-    day_numbers,
-    shape_of,
-)
+from voltroom_simulator.readers.tables.timestamps import ABSENT, Stamps, TimeOptions, shape_of
 from voltroom_simulator.readers.tables.zones import DAY_MS
 
 MAX_RECORDS = 40_000_000
 MAX_VALUES = 160_000_000
+"""Limits on memory: a leap year of seconds (31.6 million records) fits, in up to four columns."""
 _SAMPLE_ROWS = 3000
 _MAX_FOOTER_ROWS = 100
+"""The rows that decide which columns are times, and those kept from below the table. Both are
+judgements that trade time against certainty.
+"""
 _STATION_NAMES = re.compile(r"(stations?|site|plant|sensor|source|location)(id|key|name)?")
 
-Chooser = Callable[[list[Column]], list[Column]]
+ColumnChooser = Callable[[list[Column]], list[Column]]
 
 
-@dataclass
-class Scan:
-    """The records in file order."""
-
-    time: TimeColumns
-    time_heading: str
-    facts: list[str]
-    stamps: Stamps
-    lines: IntArray
-    values: dict[Column, FloatArray]
-    names_stations: bool
-    notes: list[str]
-
-
-class _Faults:
-    """Counts one kind of fault, and remembers the first."""
+class _BadRows:
+    """Counts the rows with one kind of defect, and remembers the first."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -80,100 +67,86 @@ def refuse_size(file_name: str, records: int, columns: int = 1) -> None:
         )
 
 
-def scan_table(file_name: str, blocks: Iterator[list[Row]], choose: Chooser) -> Scan:
-    """`choose` is given the columns that are not times, and returns those to read."""
-    head = upright(next(blocks, []))
-    layout = find_layout(file_name, head)
-    columns, body = layout.columns, head[layout.first_record :]
-    sample = [row for row in _without_totals(body)[:_SAMPLE_ROWS] if len(row) > 1]
-    numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
-    time = find_time_columns(file_name, columns, sample, numbers)
-    offered = _offered(columns, sample, time, preamble.facts(layout.preamble))
-    long = LongTable.find(offered, sample)
-    places = [long.value_place] if long else [offered[c] for c in choose(list(offered))]
-    reader = _RecordReader(file_name, columns, time, numbers, places, long)
-    line = layout.first_record + 1
-    for rows in chain([body], blocks):
-        rows = _without_totals(rows)
-        reader.read(rows, line)
-        line += len(rows)
-        refuse_size(file_name, line, len(places))
-        if reader.next_table_line:
-            break
-    notes = reader.notes()
-    date, clock_ms, offset_ms, lines, key, *values = reader.joined()
-    by_column = dict(zip((columns[place] for place in places), values, strict=True))
-    if long:
-        named = long.sensors(columns[long.value_place])
-        wanted = choose(list(named))
-        refuse_size(file_name, len(lines), len(wanted))
-        kept = np.isin(key, [named[column] for column in wanted])
-        by_column = {c: np.where(key == named[c], values[0], np.nan)[kept] for c in wanted}
-        date, clock_ms, offset_ms, lines = date[kept], clock_ms[kept], offset_ms[kept], lines[kept]
-    return Scan(
-        time=time,
-        time_heading=" ".join(" ".join(columns[place]) for place in time.places.values()),
-        facts=preamble.facts(layout.preamble + reader.footer),
-        stamps=Stamps(date, clock_ms, offset_ms),
-        lines=lines,
-        values=by_column,
-        names_stations=any(_STATION_NAMES.fullmatch(squeezed(column.name)) for column in offered),
-        notes=notes,
-    )
-
-
 def _without_totals(rows: list[Row]) -> list[Row]:
-    """A spreadsheet sums the time columns too, and a sum may look like a time."""
+    """Blank a last row of totals: a spreadsheet sums time columns too, and a sum may look valid."""
     ending = (
         [] if is_totals_row(row) and not any(map(shape_of, row)) else row for row in rows[-5:]
     )
     return [*rows[:-5], *ending]
 
 
-def _offered(
-    columns: list[Column], sample: list[Row], time: TimeColumns, facts: list[str]
+def _value_columns(
+    columns: list[Column], sample: list[Row], time: TimeColumns, statements: list[str]
 ) -> dict[Column, int]:
-    """The columns that are not times, and their places. Their names in `columns` follow suit."""
-    offered: dict[Column, int] = {}
-    for place, column in enumerate(columns):
-        cells = column_cells(sample[:5], place)
-        if place not in time.places.values() and column.name and not any(map(shape_of, cells)):
-            if column in offered:  # a second column of the same name must be reachable
-                column = columns[place] = column._replace(name=f"{column.name} #{place + 1}")
+    """Return the columns that are not times, with their indices. Any renaming reaches `columns`."""
+    available: dict[Column, int] = {}
+    for index, column in enumerate(columns):
+        cells = column_cells(sample[:5], index)
+        if index not in time.indices.values() and column.name and not any(map(shape_of, cells)):
+            if column in available:  # a second column of the same name must be reachable
+                column = columns[index] = column._replace(name=f"{column.name} #{index + 1}")
             if len(column.name) <= 2:  # a letter means nothing without its legend
-                legend = rf"\W*{re.escape(plain(column.name))} ?[:=-](.*)"
-                said = [match[1] for line in facts if (match := re.match(legend, line))]
-                column = columns[place] = Column(column.name, " ".join([column.detail, *said]))
-            offered[column] = place
-    return offered
+                legend = rf"\W*{re.escape(normalised(column.name))} ?[:=-](.*)"
+                legends = [match[1] for line in statements if (match := re.match(legend, line))]
+                column = columns[index] = Column(column.name, " ".join([column.detail, *legends]))
+            available[column] = index
+    return available
 
 
-class _RecordReader:
-    def __init__(
-        self,
-        file_name: str,
-        columns: list[Column],
-        time: TimeColumns,
-        numbers: NumberReader,
-        places: list[int],
-        long: LongTable | None,
-    ) -> None:
-        self._file_name = file_name
+class _Records:
+    """A table's records in file order, with their dates as written, read block by block.
+
+    `choose` is given the columns that are not times, and returns those to read.
+    """
+
+    def __init__(self, file_name: str, blocks: Blocks, choose: ColumnChooser) -> None:
+        head = times_in_rows(next(blocks, []))
+        layout = find_layout(file_name, head)
+        columns, body = layout.columns, head[layout.first_record :]
+        sample = [row for row in _without_totals(body)[:_SAMPLE_ROWS] if len(row) > 1]
+        self.file_name = file_name
+        self._numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
+        self.time = find_time_columns(file_name, columns, sample, self._numbers)
+        self.time_heading = " ".join(" ".join(columns[k]) for k in self.time.indices.values())
+        available = _value_columns(columns, sample, self.time, metadata.statements(layout.preamble))
+        self.names_stations = any(_STATION_NAMES.fullmatch(compact(c.name)) for c in available)
         self._names = [column.name for column in columns]
-        self._time, self._numbers, self._places, self._long = time, numbers, places, long
+        self._long = long = LongTable.find(available, sample)
+        self._indices = [long.value_index] if long else [available[c] for c in choose([*available])]
         # The blocks of: dates, clocks, offsets, lines, a long table's sensors, and each column.
-        self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(places))]
-        self._records = 0
-        self._untimed, self._too_wide, self._not_numbers = _Faults(), _Faults(), _Faults()
-        self.footer: list[Row] = []
-        self.next_table_line = 0
+        self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(self._indices))]
+        self._untimed, self._too_wide, self._not_numbers = _BadRows(), _BadRows(), _BadRows()
+        self._footer: list[Row] = []
+        self._count = self._next_table_line = 0
 
-    def read(self, rows: list[Row], first_line: int) -> None:
-        stamps = self._time.read(rows, self._numbers)
+        line = layout.first_record + 1
+        for rows in chain([body], blocks):
+            self._read_block(_without_totals(rows), line)
+            line += len(rows)
+            refuse_size(file_name, line, len(self._indices))
+            if self._next_table_line:
+                break
+        self.notes = self._skipped_row_notes()
+        self.statements = metadata.statements(layout.preamble + self._footer)
+        # Each array's blocks are released as it is joined, which halves the peak memory.
+        joined = [np.concatenate(self._parts.pop(0)) for _ in range(len(self._parts))]
+        times, self.lines, sensor, values = joined[:3], joined[3], joined[4], joined[5:]
+        self.values = dict(zip((columns[k] for k in self._indices), values, strict=True))
+        if long:
+            named = long.sensors(columns[long.value_index])
+            wanted = choose(list(named))
+            refuse_size(file_name, len(self.lines), len(wanted))
+            kept = np.isin(sensor, [named[column] for column in wanted])
+            self.values = {c: np.where(sensor == named[c], values[0], np.nan)[kept] for c in wanted}
+            times, self.lines = [each[kept] for each in times], self.lines[kept]
+        self.stamps = Stamps(*times)
+
+    def _read_block(self, rows: list[Row], first_line: int) -> None:
+        stamps = self.time.read(rows, self._numbers)
         good = (stamps.date != ABSENT) & (stamps.clock_ms != ABSENT)
         for n in np.flatnonzero(~good).tolist():
-            self._pass_over(rows[n], first_line + n)
-            if self.next_table_line:
+            self._skip_row(rows[n], first_line + n)
+            if self._next_table_line:
                 good[n:] = False
                 break
         if max(map(len, rows), default=0) > len(self._names):
@@ -181,22 +154,18 @@ class _RecordReader:
         kept = np.flatnonzero(good)
         rows = rows if good.all() else [rows[n] for n in kept.tolist()]
         lines = kept + first_line
-        self._records += len(rows)
+        self._count += len(rows)
         times = (stamps.date[kept], stamps.clock_ms[kept], stamps.offset_ms[kept])
-        values = (self._values(rows, place, lines) for place in self._places)
-        keys = self._long.number_rows(rows) if self._long else kept[:0]
+        values = (self._values(rows, index, lines) for index in self._indices)
+        keys = self._long.sensor_numbers(rows) if self._long else kept[:0]
         arrays: list[NDArray[Any]] = [*times, lines.astype(np.int32), keys, *values]
         for part, array in zip(self._parts, arrays, strict=True):
             part.append(array)
 
-    def joined(self) -> list[NDArray[Any]]:
-        """Each array's blocks are let go as it is joined, which halves the peak memory."""
-        return [np.concatenate(self._parts.pop(0)) for _ in range(len(self._parts))]
-
-    def notes(self) -> list[str]:
-        """A few damaged rows are passed over, with a note. Many mean a misread table."""
+    def _skipped_row_notes(self) -> list[str]:
+        """Describe the skipped rows. Over 2 % are judged to mean a misread table, and refused."""
         notes = []
-        for faults, what, fix in (
+        for bad, what, fix in (
             (self._untimed, "no readable time", "Write times as 2024-06-21 12:00:00."),
             (
                 self._too_wide,
@@ -204,15 +173,15 @@ class _RecordReader:
                 "If commas mark decimals, separate the columns with semicolons.",
             ),
         ):
-            if faults.count > 2 + 0.02 * self._records or (faults.count and not self._records):
+            if bad.count > 2 + 0.02 * self._count or (bad.count and not self._count):
                 raise InputError(
-                    f"{self._file_name}, {faults.first} has {what}, as do "
-                    f"{faults.count - 1:,} more rows. {fix}"
+                    f"{self.file_name}, {bad.first} has {what}, as do "
+                    f"{bad.count - 1:,} more rows. {fix}"
                 )
-            if faults.count:
-                notes.append(f"Left out {faults.count} row(s) with {what}; first, {faults.first}.")
-        if self.next_table_line:
-            notes.append(f"Another table starts on line {self.next_table_line}, and is not read.")
+            if bad.count:
+                notes.append(f"Left out {bad.count} row(s) with {what}; first, {bad.first}.")
+        if self._next_table_line:
+            notes.append(f"Another table starts on line {self._next_table_line}, and is not read.")
         if self._not_numbers.count:
             notes.append(
                 f"Took {self._not_numbers.count:,} value(s) that are not numbers as missing; "
@@ -220,21 +189,21 @@ class _RecordReader:
             )
         return notes
 
-    def _pass_over(self, row: Row, line: int) -> None:
+    def _skip_row(self, row: Row, line: int) -> None:
         cells = [cell.strip() for cell in row]
-        times = [cells[place] for place in self._time.places.values() if place < len(cells)]
+        times = [cells[index] for index in self.time.indices.values() if index < len(cells)]
         if any(re.match(r"\d", cell) for cell in times) and not cells[0].startswith("#"):
             self._untimed.add(line, " ".join(times))
-        elif all(self._names[place] in cells for place in self._time.places.values()):
+        elif all(self._names[index] in cells for index in self.time.indices.values()):
             self._check_repeated_header(cells, line)
-        elif len(self.footer) < _MAX_FOOTER_ROWS:
-            self.footer.append(row)
+        elif len(self._footer) < _MAX_FOOTER_ROWS:
+            self._footer.append(row)
 
     def _check_repeated_header(self, cells: list[str], line: int) -> None:
-        used = [*self._time.places.values(), *self._places]
+        used = [*self.time.indices.values(), *self._indices]
         moved = any(self._names[p].split(" #")[0] not in cells[p : p + 1] for p in used)
-        if moved and all(self._names[place] for place in used):
-            self.next_table_line = line
+        if moved and all(self._names[index] for index in used):
+            self._next_table_line = line
 
     def _drop_wide_rows(self, rows: list[Row], first_line: int, good: BoolArray) -> None:
         width = len(self._names)
@@ -243,8 +212,8 @@ class _RecordReader:
                 self._too_wide.add(first_line + n, ",".join(row))
                 good[n] = False
 
-    def _values(self, rows: list[Row], place: int, lines: IntArray) -> FloatArray:
-        cells = column_cells(rows, place)
+    def _values(self, rows: list[Row], index: int, lines: IntArray) -> FloatArray:
+        cells = column_cells(rows, index)
         values = self._numbers.read(cells)
         if not self._long:  # a long table may also hold states such as "on"
             for n in np.flatnonzero(np.isnan(values)).tolist():
@@ -254,11 +223,13 @@ class _RecordReader:
 
 
 MAX_BYTES = 4_000_000_000
-_SHARE_BEFORE_STAMP = {"start": 0.0, "middle": 0.5, "end": 1.0}
+_FRACTION_BEFORE_STAMP = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """A file's records in time order, with what is known of their time zone and interval."""
+
     file_name: str
     stamp_ms: IntArray  # UTC, rising
     offset_ms: IntArray  # of the zone in which days are counted
@@ -267,15 +238,15 @@ class Series:
     stamps: str | None  # start, middle or end; None where nothing tells
     interval_ms: int
     values: dict[Column, FloatArray]
-    facts: list[str]
+    statements: list[str]
     has_dates: bool
-    only_changes: bool  # a value is recorded when it changes, and holds until then
+    is_on_change: bool  # a value is recorded when it changes, and holds until then
     notes: list[str]
 
     @cached_property
     def start_ms(self) -> IntArray:
-        """When each record's interval starts."""
-        shift_ms = round(self.interval_ms * _SHARE_BEFORE_STAMP[self.stamps or "start"])
+        """The UTC start of each record's interval."""
+        shift_ms = round(self.interval_ms * _FRACTION_BEFORE_STAMP[self.stamps or "start"])
         return self.stamp_ms - shift_ms if shift_ms else self.stamp_ms
 
     @cached_property
@@ -289,16 +260,16 @@ class Series:
         before_ms: IntArray = np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
         return self.start_ms + before_ms
 
-    def without_codes(self, column: Column, missing_codes: Sequence[float]) -> FloatArray:
-        """A copy of the column's values, with NaN for each code that stands for a missing one."""
+    def values_or_nan(self, column: Column, missing_codes: Sequence[float]) -> FloatArray:
+        """Return a copy of a column's values, with NaN for each code that means a missing value."""
         return np.where(np.isin(self.values[column], missing_codes), np.nan, self.values[column])
 
     def grid_for(self, rows: slice) -> tuple[int, bool]:
-        """The interval of an even grid for these records, and whether they lie on it already."""
+        """Return the interval of an even grid for these records, and whether they are on it."""
         times_ms = self.start_ms[rows]
         # A logger's interval may have changed since the file began.
         interval_ms = record_interval_ms(times_ms) if len(times_ms) > 12 else self.interval_ms
-        skips_repeats = self.only_changes and slot_count(times_ms, interval_ms) > len(times_ms)
+        skips_repeats = self.is_on_change and slot_count(times_ms, interval_ms) > len(times_ms)
         if is_regular(times_ms, interval_ms) and not skips_repeats:
             return interval_ms, True
         return min(interval_ms, 60_000), False
@@ -310,40 +281,40 @@ class Series:
 
 
 def read_series(
-    path: Path, options: TimeOptions, choose: Chooser, blocks: Iterator[list[Row]] | None = None
+    path: Path, options: TimeOptions, choose: ColumnChooser, blocks: Blocks | None = None
 ) -> Series:
-    """`blocks` stands in for the file's own rows, where another reader has made them."""
+    """Read the columns that `choose` selects. `blocks` replaces the file's own rows, if given."""
     blocks = blocks or row_blocks(path, MAX_BYTES)
     if path.stat().st_size > 4 * MAX_RECORDS:
         refuse_size(path.name, count_lines(path))
-    scan = scan_table(path.name, blocks, choose)
-    if len(scan.lines) < 2:
+    table = _Records(path.name, blocks, choose)
+    if len(table.lines) < 2:
         raise InputError(f"{path.name} has fewer than two records. Export a longer period.")
-    clock_ms = scan.stamps.clock_ms
+    clock_ms = table.stamps.clock_ms
     ends_at_24 = bool(clock_ms.max() == DAY_MS and clock_ms.min() > 0)
-    days = _days(path.name, scan, options)
+    days = _days(table, options)
     kept = days != ABSENT
-    wall_ms = np.where(kept, days, days.max()) * DAY_MS + clock_ms
+    local_ms = np.where(kept, days, days.max()) * DAY_MS + clock_ms
     del days  # here and below, arrays of up to 40 million records are freed or reused
-    file_zone, zone_is_known = _file_zone(scan, options)
-    offset_ms = scan.stamps.offset_ms
-    if scan.time.is_unix:
+    file_zone, zone_is_known = _file_zone(table, options)
+    offset_ms = table.stamps.offset_ms
+    if table.time.is_unix:
         offset_ms[:] = 0
     elif (bare := offset_ms == ABSENT).any():
         if file_zone is None:
             raise InputError(
-                f"{path.name}, line {scan.lines[bare.argmax()]}: this time has no UTC offset, "
+                f"{path.name}, line {table.lines[bare.argmax()]}: this time has no UTC offset, "
                 "but others do. Add it, or name the zone with --tz."
             )
-        offset_ms[bare], shown = zones.wall_offsets(wall_ms[bare], file_zone)
-        if not shown.all():
-            kept[bare] &= shown
-            scan.notes.append(
-                f"Left out {(~shown).sum():,} record(s) at times that the clocks of {file_zone} "
+        offset_ms[bare], exists = zones.local_time_offsets(local_ms[bare], file_zone)
+        if not exists.all():
+            kept[bare] &= exists
+            table.notes.append(
+                f"Left out {(~exists).sum():,} record(s) at times that the clocks of {file_zone} "
                 "skipped. If the logger keeps standard time, give --tz as an offset, like UTC-4."
             )
-    utc_ms = np.subtract(wall_ms, offset_ms, out=wall_ms)
-    stamp_ms, rows, values = _in_order(path.name, utc_ms, kept, scan)
+    utc_ms = np.subtract(local_ms, offset_ms, out=local_ms)
+    stamp_ms, rows, values = _sort_and_merge(utc_ms, kept, table)
     zone = zones.parse_zone(options.tz) if options.tz else file_zone
     offset_ms = zones.offsets_at(stamp_ms, zone) if zone else offset_ms[rows]
     interval_ms = record_interval_ms(stamp_ms)
@@ -351,8 +322,8 @@ def read_series(
     ends_at_midnight = first_ms == interval_ms and last_ms == 0
     stamps = (
         options.stamps
-        or ("start" if scan.time.is_range else None)
-        or preamble.stated_stamps(scan.time_heading, scan.facts)
+        or ("start" if table.time.is_range else None)
+        or metadata.stated_stamps(table.time_heading, table.statements)
         or ("end" if ends_at_24 or ends_at_midnight else None)
     )
     return Series(
@@ -364,82 +335,89 @@ def read_series(
         stamps=stamps,
         interval_ms=interval_ms,
         values=values,
-        facts=scan.facts,
-        has_dates=scan.time.has_date,
-        only_changes="changed" in scan.time_heading.lower(),
-        notes=scan.notes,
+        statements=table.statements,
+        has_dates=table.time.has_date,
+        is_on_change="changed" in table.time_heading.lower(),
+        notes=table.notes,
     )
 
 
-def _days(file_name: str, scan: Scan, options: TimeOptions) -> IntArray:
-    def where(row: int | None) -> str:
-        return file_name if row is None else f"{file_name}, line {scan.lines[row]}"
+def _days(table: _Records, options: TimeOptions) -> IntArray:
+    """Return each record's day number, from its date or else from the options or the title."""
+    file_name = table.file_name
 
-    if scan.time.has_date:
-        return day_numbers(scan.stamps.date, scan.time_heading, options, where, scan.notes)
-    titles = " ".join(line for line in scan.facts if re.match(r"\W*(date|day)\W+\d", line))
-    day = options.day or date_in(titles) or date_in(file_name)
+    def where(row: int | None) -> str:
+        return file_name if row is None else f"{file_name}, line {table.lines[row]}"
+
+    if table.time.has_date:
+        return timestamps.day_numbers(
+            table.stamps.date, table.time_heading, options, where, table.notes
+        )
+    titles = " ".join(line for line in table.statements if re.match(r"\W*(date|day)\W+\d", line))
+    day = options.day or timestamps.date_in(titles) or timestamps.date_in(file_name)
     if day is None:
         raise InputError(
             f"{file_name} has times of day but no date. Give one with --day YYYY-MM-DD "
             "(the scenario key day)."
         )
     if options.day is None:
-        scan.notes.append(
+        table.notes.append(
             f"The records have no date: {day} is taken from the file's title or name."
         )
-    changes_ms = np.diff(scan.stamps.clock_ms, prepend=scan.stamps.clock_ms[0])
+    changes_ms = np.diff(table.stamps.clock_ms, prepend=table.stamps.clock_ms[0])
     midnights = changes_ms < -DAY_MS / 3
     in_order = (changes_ms < 0).sum() == midnights.sum()
     return np.cumsum(midnights & in_order, dtype=np.int64) + zones.day_number(day)
 
 
-def _file_zone(scan: Scan, options: TimeOptions) -> tuple[tzinfo | None, bool]:
-    """The zone of stamps that have no offset, and whether it is more than an assumption."""
-    stated = preamble.stated_zone(scan.time_heading, scan.facts)
+def _file_zone(table: _Records, options: TimeOptions) -> tuple[tzinfo | None, bool]:
+    """Return the zone of timestamps with no offset, and whether it is known or only assumed."""
+    stated = metadata.stated_zone(table.time_heading, table.statements)
     given = zones.parse_zone(options.tz) if options.tz else options.assumed_zone
-    if (has_offset := scan.stamps.offset_ms != ABSENT).any():
+    if (has_offset := table.stamps.offset_ms != ABSENT).any():
         return None if has_offset.all() else given, True
-    if stated or given or scan.time.is_unix:
+    if stated or given or table.time.is_unix:
         return stated or given or UTC, True
-    site = preamble.site(scan.facts)
-    zone = preamble.zone_of_longitude(site[1]) if site else UTC
+    site = metadata.site(table.statements)
+    zone = metadata.zone_of_longitude(site[1]) if site else UTC
     reason = ", from the site's longitude" if site else ""
-    scan.notes.append(f"No time zone is stated: times are taken as {zone}{reason}. --tz sets it.")
+    table.notes.append(f"No time zone is stated: times are taken as {zone}{reason}. --tz sets it.")
     return zone, False
 
 
-def _in_order(
-    file_name: str, utc_ms: IntArray, kept: BoolArray, scan: Scan
+def _sort_and_merge(
+    utc_ms: IntArray, kept: BoolArray, table: _Records
 ) -> tuple[IntArray, IntArray | slice, dict[Column, FloatArray]]:
-    """Rising stamps, the row that each came from, and values with repeats merged."""
+    """Return rising timestamps, the row that each came from, and values with repeats averaged."""
     if kept.all() and (utc_ms[1:] > utc_ms[:-1]).all():
-        return utc_ms, slice(None), scan.values
+        return utc_ms, slice(None), table.values
     rows = np.flatnonzero(kept)
     rows = rows[np.argsort(utc_ms[rows], kind="stable")]
-    heads = np.flatnonzero(np.diff(utc_ms[rows], prepend=np.iinfo(np.int64).min // 2))
-    if len(heads) < 2:
-        raise InputError(f"{file_name}: every record has the same time. Export it with full times.")
-    stamp_ms = utc_ms[rows[heads]]
-    values, differ = {}, np.zeros(len(heads), dtype=np.bool_)
-    for column, unordered in scan.values.items():
+    run_starts = np.flatnonzero(np.diff(utc_ms[rows], prepend=np.iinfo(np.int64).min // 2))
+    if len(run_starts) < 2:
+        raise InputError(
+            f"{table.file_name}: every record has the same time. Export it with full times."
+        )
+    stamp_ms = utc_ms[rows[run_starts]]
+    values, differ = {}, np.zeros(len(run_starts), dtype=np.bool_)
+    for column, unordered in table.values.items():
         ordered = unordered[rows]
-        low, high = np.fmin.reduceat(ordered, heads), np.fmax.reduceat(ordered, heads)
-        counts = np.add.reduceat(np.isfinite(ordered).astype(np.int64), heads)
-        mean = np.add.reduceat(np.nan_to_num(ordered), heads) / np.maximum(counts, 1)
+        low, high = np.fmin.reduceat(ordered, run_starts), np.fmax.reduceat(ordered, run_starts)
+        counts = np.add.reduceat(np.isfinite(ordered).astype(np.int64), run_starts)
+        mean = np.add.reduceat(np.nan_to_num(ordered), run_starts) / np.maximum(counts, 1)
         values[column] = np.where(high > low, mean, low)
         differ |= high > low
     if differ.any():
-        line = scan.lines[rows[heads[differ.argmax()] + 1]]
+        line = table.lines[rows[run_starts[differ.argmax()] + 1]]
         # A spreadsheet drops the seconds when it saves, and a minute's records then share a stamp.
-        lost_seconds = record_interval_ms(stamp_ms) <= 60_000 and not scan.names_stations
+        lost_seconds = record_interval_ms(stamp_ms) <= 60_000 and not table.names_stations
         if differ.mean() > 0.2 and not lost_seconds:
             raise InputError(
-                f"{file_name}, line {line}: this time came before with another value, as do "
+                f"{table.file_name}, line {line}: this time came before with another value, as do "
                 f"{differ.sum() - 1:,} more. Keep one station in a file, and use a 24-hour clock."
             )
-        scan.notes.append(
+        table.notes.append(
             f"Averaged differing records at {differ.sum():,} repeated time(s); first, line {line}. "
             "If the clocks went back there, name the zone with --tz."
         )
-    return stamp_ms, rows[heads], values
+    return stamp_ms, rows[run_starts], values

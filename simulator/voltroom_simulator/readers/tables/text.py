@@ -1,4 +1,4 @@
-"""The one place that opens and decodes a user's text file."""
+"""Opening a user's text file, whatever its encoding or compression, and writing one."""
 
 import codecs
 import gzip
@@ -16,7 +16,10 @@ from voltroom_simulator.base.errors import InputError
 _SNIFF_BYTES = 1 << 16
 _BLOCK_CHARACTERS = 1 << 20
 _MAX_LINE_CHARACTERS = 1 << 24
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+"""How much text decides the encoding, is read at once, and may be one line. All three are
+judgements that trade memory against speed or certainty.
+"""
+_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,15 +38,15 @@ codecs.register_error("voltroom-cp1252", _as_windows_1252)
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The whole file, without a byte-order mark, and with every line end as a newline."""
+    """Read a whole file, without its byte-order mark, and with every line end as a newline."""
     with _decoded(path, max_bytes) as stream:
         text = stream.read(max_bytes + 1)
-    _refuse_beyond(path, len(text), max_bytes)
+    _check_size(path, len(text), max_bytes)
     return text.lstrip("\ufeff")
 
 
 def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
-    """The file's lines, about a megabyte at a time."""
+    """Yield a file's lines, about a megabyte at a time."""
     with _decoded(path, max_bytes) as stream:
         total = 0
         while block := stream.read(_BLOCK_CHARACTERS):
@@ -51,32 +54,32 @@ def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
             if len(rest) == _MAX_LINE_CHARACTERS:
                 raise InputError(f"{path.name} has a line of over 16 MB, so it is not a table.")
             total += len(block) + len(rest)
-            _refuse_beyond(path, total, max_bytes)  # an archive may unpack to any size
+            _check_size(path, total, max_bytes)  # an archive may unpack to any size
             # Loggers that lose power pad with NULs; joined exports have a mark in the middle.
             block = (block + rest).replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
             yield block.removesuffix("\n").split("\n")
 
 
 def count_lines(path: Path) -> int:
-    """Without decoding, and so quick enough to refuse a huge file before reading it."""
+    """Count lines without decoding, which is quick enough to refuse a huge file unread."""
     with path.open("rb") as stream:
         return sum(block.count(b"\n") for block in iter(lambda: stream.read(1 << 20), b""))
 
 
 def opening_text(path: Path, max_bytes: int) -> str:
-    """Enough of the start to tell what kind of file it is."""
+    """Return enough of a file's start to tell its format."""
     with _decoded(path, max_bytes) as stream:
         return stream.read(_SNIFF_BYTES).lstrip("\ufeff")
 
 
 def opening_bytes(path: Path, max_bytes: int) -> bytes:
-    """The first bytes, once the file is known to exist and to be within the limit."""
+    """Return a file's first bytes, after checking that it exists and is within the size limit."""
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file in it.")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
-        _refuse_beyond(path, path.stat().st_size, max_bytes)
+        _check_size(path, path.stat().st_size, max_bytes)
         with path.open("rb") as stream:
             return stream.read(8)
     except FileNotFoundError:
@@ -89,7 +92,7 @@ def opening_bytes(path: Path, max_bytes: int) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _refuse_beyond(path: Path, size_bytes: int, max_bytes: int) -> None:
+def _check_size(path: Path, size_bytes: int, max_bytes: int) -> None:
     if size_bytes > max_bytes:
         raise InputError(
             f"{path.name} is larger than the limit of {max_bytes / 1e6:,g} MB for this kind of "
@@ -127,7 +130,8 @@ def _unpacked(path: Path, magic: bytes, stack: ExitStack) -> IO[bytes]:
 
 
 def _encoding(path: Path, opening: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Detect the encoding from a byte-order mark, the pattern of NULs, or validity as UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if opening.startswith(mark):
             return encoding
     even_nuls, odd_nuls = opening[::2].count(0), opening[1::2].count(0)
@@ -144,7 +148,7 @@ def _encoding(path: Path, opening: bytes) -> str:
 
 
 def _code_page(opening: bytes) -> str:
-    """Western text has its accents one or two at a time; other scripts come in runs."""
+    """Guess a legacy code page. Western accents come singly, and other scripts in runs."""
     lines = [line for line in opening.splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
     if not lines:
         return "cp1252"

@@ -1,4 +1,4 @@
-"""Which columns give a record's time, and how they combine."""
+"""Finding the columns that give a record's time, and combining them into a timestamp."""
 
 import re
 from dataclasses import dataclass
@@ -7,17 +7,12 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables import timestamps
 from voltroom_simulator.readers.tables.headings import without_brackets, words
 from voltroom_simulator.readers.tables.layout import TIME_WORDS, Column
 from voltroom_simulator.readers.tables.numbers import NumberReader
 from voltroom_simulator.readers.tables.rows import Row, column_cells
-from voltroom_simulator.readers.tables.timestamps import (
-    ABSENT,
-    NO_YEAR,
-    Stamps,
-    parse_stamps,
-    shape_of,
-)
+from voltroom_simulator.readers.tables.timestamps import ABSENT, NO_YEAR, Stamps, shape_of
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, DAY_MS
 
 _PARTS = {
@@ -38,28 +33,28 @@ _EXCEL_EPOCH_DAYS = 25_569
 
 @dataclass
 class TimeColumns:
-    """Column places by role. `stamp` has a date and a clock; the others have a part each."""
+    """The time columns' indices by role. `stamp` has a date and a clock; the others have a part."""
 
-    places: dict[str, int]
+    indices: dict[str, int]
     forms: dict[str, str]  # how a role's numbers are meant; text has no entry
     is_range: bool
     _last_date: int = ABSENT
 
     @property
     def has_date(self) -> bool:
-        return bool(self.places.keys() & {"stamp", "date", "day", "doy"})
+        return bool(self.indices.keys() & {"stamp", "date", "day", "doy"})
 
     @property
     def is_unix(self) -> bool:
         return "unix" in self.forms.values()
 
     def read(self, rows: list[Row], numbers: NumberReader) -> Stamps:
-        cells = {role: column_cells(rows, place) for role, place in self.places.items()}
+        cells = {role: column_cells(rows, index) for role, index in self.indices.items()}
         parts = {role: numbers.read(cells[role]) for role in _PARTS if role in cells}
         whole = {
-            role: _from_numbers(numbers.read(cells[role]), self.forms[role])
+            role: _numeric_stamps(numbers.read(cells[role]), self.forms[role])
             if role in self.forms
-            else parse_stamps(cells[role])
+            else timestamps.parse_stamps(cells[role])
             for role in ("stamp", "date", "clock")
             if role in cells
         }
@@ -74,14 +69,14 @@ class TimeColumns:
         clock = whole.get("clock") or Stamps.absent(len(rows))
         clock_ms = clock.clock_ms
         if "clock" not in whole:
-            clock_ms = _whole(sum(parts[r] * ms for r, ms in _PART_MS.items() if r in parts))
+            clock_ms = _to_int(sum(parts[r] * ms for r, ms in _PART_MS.items() if r in parts))
         date = whole["date"].date if "date" in whole else _date_from_parts(parts, len(rows))
         if "date" in whole:
-            self._carry_dates_down(date, cells["date"])
+            self._fill_dates_down(date, cells["date"])
         return Stamps(date, clock_ms, clock.offset_ms)
 
-    def _carry_dates_down(self, date: IntArray, cells: list[str]) -> None:
-        """A sheet with merged cells has each date only on its first row."""
+    def _fill_dates_down(self, date: IntArray, cells: list[str]) -> None:
+        """Fill blank dates from above, since merged cells have each date only on its first row."""
         for n in np.flatnonzero(date == ABSENT).tolist():
             if not cells[n].strip():
                 date[n] = date[n - 1] if n else self._last_date
@@ -91,19 +86,20 @@ class TimeColumns:
 def find_time_columns(
     file_name: str, columns: list[Column], sample: list[Row], numbers: NumberReader
 ) -> TimeColumns:
+    """Find the time columns from their headings and a sample of rows, or raise `InputError`."""
     found: dict[str, list[tuple[int, str]]] = {}
-    for place, column in enumerate(columns):
-        cells = [cell for cell in column_cells(sample, place) if cell.strip()]
+    for index, column in enumerate(columns):
+        cells = [cell for cell in column_cells(sample, index) if cell.strip()]
         name = words(column.name).removeprefix("min")  # there it is the minute, not a minimum
         if cells and not _NOT_THE_RECORDS_TIME.search(name):
             role, form = _role(column, cells, numbers, taken=set(found))
-            found.setdefault(role, []).append((place, form))
+            found.setdefault(role, []).append((index, form))
     has_a_time = any(role for role in found)  # other columns have the role ""
     if not has_a_time:  # when a record was stored is its time, if it has no other
         stored = (k for k, column in enumerate(columns) if words(column.name) == "created at")
-        for place in stored:
-            role, form = _role(columns[place], column_cells(sample, place), numbers, taken=set())
-            found[role] = [(place, form)]
+        for index in stored:
+            role, form = _role(columns[index], column_cells(sample, index), numbers, taken=set())
+            found[role] = [(index, form)]
     first = {role: candidates[0] for role, candidates in found.items() if role}
     clock = ["clock"] if "clock" in first else [role for role in _PART_MS if role in first]
     date = next(
@@ -136,18 +132,19 @@ def _is_bare_date(cell: str) -> bool:
     return shape_of(cell) == (True, False, False)
 
 
-def _stamp_score(columns: list[Column], sample: list[Row], place: int) -> tuple[bool, bool]:
-    """A query's bounds do not vary. Of the rest, an interval's start needs no shifting."""
-    varies = len(set(column_cells(sample[:20], place))) > 2 or columns[place].name == "_time"
-    return varies, not re.search(r"\b(end|stop)\b", words(columns[place].name))
+def _stamp_score(columns: list[Column], sample: list[Row], index: int) -> tuple[bool, bool]:
+    """Rank timestamp columns: prefer one that varies, and then an interval's start to its end."""
+    varies = len(set(column_cells(sample[:20], index))) > 2 or columns[index].name == "_time"
+    return varies, not re.search(r"\b(end|stop)\b", words(columns[index].name))
 
 
 def _role(
     column: Column, cells: list[str], numbers: NumberReader, taken: set[str]
 ) -> tuple[str, str]:
+    """Return a column's role in the time, or "", and the form of its numbers if it has any."""
     shapes = [shape for cell in cells[:20] if (shape := shape_of(cell))]
     if 2 * len(shapes) > len(cells[:20]):
-        clock_ms = parse_stamps(cells).clock_ms
+        clock_ms = timestamps.parse_stamps(cells).clock_ms
         has_clock = bool((clock_ms > 0).any())
         # Excel gives a date column a clock, and sometimes a clock column a date around 1900.
         if not shapes[0].has_date or re.match(r"\s*(1899-12|1900-01)", cells[0]):
@@ -167,23 +164,24 @@ def _role(
 
 
 def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) -> tuple[str, str]:
-    typical, top = float(np.median(values)), float(values.max())
+    """Tell from their range whether numbers are packed dates, Unix or Excel times, or a clock."""
+    typical, largest = float(np.median(values)), float(values.max())
     are_whole = bool((values == np.rint(values)).all())
     digits = len(str(int(typical)))
     if are_whole and digits in (8, 10, 12, 14) and _is_packed(values, digits):
         return ("date" if digits == 8 else "stamp"), "packed"
     if typical > 1e8:
         return "stamp", "unix"
-    if values.min() > 25_000 and top < 60_000 and not re.search(r"\b(s|sec\w*)\b", name):
+    if values.min() > 25_000 and largest < 60_000 and not re.search(r"\b(s|sec\w*)\b", name):
         return ("date" if are_whole else "stamp"), "excel"
-    is_hhmm = are_whole and 24 < top <= 2400 and bool((values % 100 < 60).all())
-    if part == "hour" and is_hhmm and top >= 100:
+    is_hhmm = are_whole and 24 < largest <= 2400 and bool((values % 100 < 60).all())
+    if part == "hour" and is_hhmm and largest >= 100:
         return "clock", "hhmm"
     hundredths = set(np.rint(values % 1 * 100).tolist())
-    is_hour = part == "hour" or (names_time and not part and 1 < top <= 24)
+    is_hour = part == "hour" or (names_time and not part and 1 < largest <= 24)
     if is_hour and max(hundredths) < 60 and hundredths - {0, 25, 50}:
         return "clock", "hh.mm"  # decimal hours would go on past .59
-    if part == "day" and top > 31:
+    if part == "day" and largest > 31:
         return "doy", ""
     if part or not (names_time or name in ("t s", "t min")):
         return part, ""
@@ -192,9 +190,9 @@ def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) ->
             return unit, ""
     if is_hhmm or "hhmm" in name:
         return "clock", "hhmm"
-    if top <= 1 and not are_whole:
+    if largest <= 1 and not are_whole:
         return "clock", "excel"
-    return ("hour", "") if top <= 24 else ("", "")
+    return ("hour", "") if largest <= 24 else ("", "")
 
 
 def _is_packed(values: FloatArray, digits: int) -> bool:
@@ -203,7 +201,8 @@ def _is_packed(values: FloatArray, digits: int) -> bool:
     return bool(is_date.mean() > 0.9)
 
 
-def _whole(values: FloatArray | float) -> IntArray:
+def _to_int(values: FloatArray | float) -> IntArray:
+    """Round to integers, with `ABSENT` for NaN, a negative value or a huge one."""
     usable = (np.asarray(values) >= 0) & (np.asarray(values) < 1e15)
     return np.where(usable, np.rint(values), ABSENT).astype(np.int64)
 
@@ -216,18 +215,18 @@ def _date_codes(days: IntArray) -> IntArray:
     return np.where(days == dates.astype(np.int64), codes, ABSENT)
 
 
-def _from_numbers(values: FloatArray, form: str) -> Stamps:
+def _numeric_stamps(values: FloatArray, form: str) -> Stamps:
     stamps = Stamps.absent(len(values))
     rows = np.flatnonzero((values >= 0) & (values < 1e19))
     values = values[rows]
     if form in ("hhmm", "hh.mm"):
         values = values if form == "hhmm" else np.rint(values * 100)
         clock_ms = (values // 100 * 60 + values % 100) * 60_000
-        stamps.clock_ms[rows] = _whole(np.where(values % 100 < 60, clock_ms, np.nan))
+        stamps.clock_ms[rows] = _to_int(np.where(values % 100 < 60, clock_ms, np.nan))
         return stamps
     if form == "packed":
         rows, values = rows[values >= 1e7], values[values >= 1e7]
-        date, clock = np.divmod(_whole(values * 10 ** (13 - np.floor(np.log10(values)))), 10**6)
+        date, clock = np.divmod(_to_int(values * 10 ** (13 - np.floor(np.log10(values)))), 10**6)
         clock_ms = (clock // 10_000 * 3600 + clock // 100 % 100 * 60 + clock % 100) * 1000
     else:
         if form == "unix":  # seconds, or thousandths of them, and so on down to nanoseconds
@@ -242,15 +241,15 @@ def _from_numbers(values: FloatArray, form: str) -> Stamps:
 
 
 def _date_from_parts(parts: dict[str, FloatArray], count: int) -> IntArray:
-    """With no year column the year is `NO_YEAR`, and with no date at all the date is 0."""
+    """Combine date columns into codes. A missing year is `NO_YEAR`, and a missing date is 0."""
     if "doy" not in parts and "day" not in parts:
         return np.zeros(count, dtype=np.int64)
     year = parts.get("year", np.full(count, float(NO_YEAR)))
     if "day" in parts:
         possible = (year <= NO_YEAR) & (parts["month"] <= 12) & (parts["day"] <= 31)
-        return _whole(np.where(possible, year * 1e4 + parts["month"] * 100 + parts["day"], np.nan))
+        return _to_int(np.where(possible, year * 1e4 + parts["month"] * 100 + parts["day"], np.nan))
     leap = (year % 4 == 0) & (year != 1900)
     day = np.floor(parts["doy"])
     # 1972 was a leap year and 1970 was not: either lends its calendar.
-    month_day = _date_codes(_whole(day - 1 + 730 * leap)) % 10_000
-    return _whole(np.where((day >= 1) & (day <= 365 + leap), year * 1e4 + month_day, np.nan))
+    month_day = _date_codes(_to_int(day - 1 + 730 * leap)) % 10_000
+    return _to_int(np.where((day >= 1) & (day <= 365 + leap), year * 1e4 + month_day, np.nan))

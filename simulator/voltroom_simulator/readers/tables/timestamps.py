@@ -1,8 +1,11 @@
-"""Written dates and clock times, a column at a time.
+"""Parsing written dates and clock times, a column at a time.
 
 Cells are grouped by shape, which is the text with every digit as 0. A shape is matched once, and
-its fields are then cut from all of its cells together. Formats may so be mixed, and a year of
+its fields are then cut from all of its cells together. So formats may be mixed, and a year of
 seconds is read as fast as with one fixed format.
+
+The order of day and month, two-digit years and typical years are resolved afterwards, from all of a
+file's dates.
 """
 
 import re
@@ -71,7 +74,7 @@ _PATTERNS = [
 
 @dataclass(frozen=True)
 class Stamps:
-    """What each cell says, with `ABSENT` for what it does not."""
+    """The date code, time of day and UTC offset of each cell, with `ABSENT` for what it lacks."""
 
     date: IntArray
     clock_ms: IntArray
@@ -83,13 +86,15 @@ class Stamps:
 
 
 class Shape(NamedTuple):
+    """Which parts a timestamp has. A range, such as 10:00-11:00, names its whole interval."""
+
     has_date: bool
     has_clock: bool
     is_range: bool
 
 
 def shape_of(cell: str) -> Shape | None:
-    """What kind of stamp the cell is, if it is one."""
+    """Return the cell's kind of timestamp, or None if it is not one."""
     match = _match(re.sub(r"\d", "0", cell[:_MAX_CHARACTERS]))
     if match is None:
         return None
@@ -109,7 +114,7 @@ def parse_stamps(cells: Sequence[str]) -> Stamps:
     for kind, shape in enumerate(kinds.tolist()):
         if match := _match(shape):
             rows = np.flatnonzero(kind_of_cell == kind)
-            _fill(stamps, rows, match, codes[rows])
+            _cut_fields(stamps, rows, match, codes[rows])
     return stamps
 
 
@@ -126,13 +131,15 @@ def _match(shape: str) -> re.Match[str] | None:
     return next(filter(None, matches), None)
 
 
-def _fill(stamps: Stamps, rows: IntArray, match: re.Match[str], codes: NDArray[np.uint32]) -> None:
+def _cut_fields(
+    stamps: Stamps, rows: IntArray, match: re.Match[str], codes: NDArray[np.uint32]
+) -> None:
     found = {name: text for name, text in match.groupdict().items() if text}
 
     def field(name: str) -> IntArray:
         value = np.zeros(len(rows), dtype=np.int64)
-        for place in range(*match.span(name)) if name in found else ():
-            value = 10 * value + (codes[:, place] - _ZERO)
+        for index in range(*match.span(name)) if name in found else ():
+            value = 10 * value + (codes[:, index] - _ZERO)
         return value
 
     if "year" in found:
@@ -173,14 +180,14 @@ _ORDER_IN_HEADING = {
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """What the user says about a file's times."""
+    """The user's settings for reading a file's times."""
 
     tz: str | None = None
     day: date | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     stamps: Literal["start", "middle", "end"] | None = None
     assumed_zone: tzinfo | None = None  # of stamps that have none, without moving the others
-    has_flags: bool = True  # whether an error may point to the flags that set these
+    suggests_flags: bool = True  # whether an error may point to the flags that set these
 
 
 def day_numbers(
@@ -190,37 +197,41 @@ def day_numbers(
     where: Callable[[int | None], str],
     notes: list[str],
 ) -> IntArray:
-    """Days since 1970. `where` names the file, and a row's line. A dropped row is `ABSENT`."""
-    written, which = unique_of_runs(codes)
+    """Convert date codes to days since 1970, with `ABSENT` for a row to drop.
+
+    `where` names the file, or with a row its line, for an error message.
+    """
+    written, inverse = unique_of_runs(codes)
     unique: list[int] = written.tolist()
     if any(code // 10_000 == NO_YEAR for code in unique) and options.day is None:
         raise InputError(f"{where(None)} has no year. Give a date with --day YYYY-MM-DD.")
-    readings = {
+    by_order = {
         order: [_date(code, order, options.day) for code in unique]
-        for order in _orders(unique, heading, options)
+        for order in _possible_orders(unique, heading, options)
     }
-    possible = {o: ds for o, ds in readings.items() if all(ds)}
+    possible = {o: ds for o, ds in by_order.items() if all(ds)}
     if not possible:
-        order, dates = min(readings.items(), key=lambda item: item[1].count(None))
+        order, dates = min(by_order.items(), key=lambda item: item[1].count(None))
         wrong = dates.index(None)
         as_read = f" in the order {order}" if unique[wrong] >= UNORDERED["/"] else ""
-        fix = ", or set --date-order" if as_read and options.has_flags else ""
+        fix = ", or set --date-order" if as_read and options.suggests_flags else ""
         raise InputError(
-            f"{where(int((which == wrong).argmax()))}: there is no such date{as_read}. "
+            f"{where(int((inverse == wrong).argmax()))}: there is no such date{as_read}. "
             f"Correct it{fix}."
         )
     choices = {order: [d for d in dates if d] for order, dates in possible.items()}
-    days = _one_year(_settle(choices, options, where(None), notes), options, notes)
-    return np.array([day_number(d) if d else ABSENT for d in days], dtype=np.int64)[which]
+    days = _as_typical_year(_choose_order(choices, options, where(None), notes), options, notes)
+    return np.array([day_number(d) if d else ABSENT for d in days], dtype=np.int64)[inverse]
 
 
 def date_in(text: str) -> date | None:
+    """Return the date in a title or a file name, if there is exactly one."""
     pattern = r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d)"
     found = {_date(int("".join(parts)), "ymd", None) for parts in re.findall(pattern, text)}
     return found.pop() if len(found) == 1 else None
 
 
-def _orders(codes: list[int], heading: str, options: TimeOptions) -> list[str]:
+def _possible_orders(codes: list[int], heading: str, options: TimeOptions) -> list[str]:
     marks = {mark for mark, flag in UNORDERED.items() for c in codes if 0 <= c - flag < 10**8}
     if not marks:
         return ["ymd"]
@@ -251,22 +262,23 @@ def _date(code: int, order: str, given_day: date | None) -> date | None:
         return None
 
 
-def _settle(
+def _choose_order(
     choices: dict[str, list[date]], options: TimeOptions, file_name: str, notes: list[str]
 ) -> list[date]:
+    """Choose the order that gives consecutive days or the requested day, or refuse to guess."""
     first = next(iter(choices.values()))
     if all(dates == first for dates in choices.values()):
         return first
-    if len(first) == 1 and not options.has_flags:  # a lone day plays by time of day anyway
+    if len(first) == 1 and not options.suggests_flags:  # a lone day plays by time of day anyway
         return first
     runs = {
         order: sum((b - a).days == 1 for a, b in pairwise(sorted(dates)))
         for order, dates in choices.items()
     }
-    unbroken = [o for o in choices if runs[o] == max(runs.values()) and 2 * runs[o] >= len(first)]
+    in_a_row = [o for o in choices if runs[o] == max(runs.values()) and 2 * runs[o] >= len(first)]
     with_the_day = [order for order, dates in choices.items() if options.day in dates]
     for orders, reason in (
-        (unbroken, "they follow each other"),
+        (in_a_row, "they follow each other"),
         (with_the_day, "the day is there"),
     ):
         if len(orders) == 1:
@@ -276,14 +288,16 @@ def _settle(
     either = " or ".join(f"{dates[row]} ({order})" for order, dates in choices.items())
     fix = (
         f"Say which with --date-order {' or '.join(choices)} (the scenario key date_order)."
-        if options.has_flags
+        if options.suggests_flags
         else "Write the dates as YYYY-MM-DD."
     )
     raise InputError(f"{file_name}: a date could be {either}. {fix}")
 
 
-def _one_year(dates: list[date], options: TimeOptions, notes: list[str]) -> list[date | None]:
-    """A typical year takes each month from another year. Moved to one year, its days join up."""
+def _as_typical_year(
+    dates: list[date], options: TimeOptions, notes: list[str]
+) -> list[date | None]:
+    """Move a typical meteorological year, whose months are from different years, into one year."""
     # The 1st is left out: the last stamp of a month may fall on it.
     months = sorted({(d.month, d.year) for d in dates if d.day > 1})
     neighbours = list(pairwise(months))

@@ -1,13 +1,13 @@
-"""The one place that parses a user's TOML file: a scenario, a feeder or curves."""
+"""Parsing a user's TOML file: a scenario, a feeder or curves."""
 
 import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError
 
 _Format = TypeVar("_Format", bound=BaseModel)
@@ -26,9 +26,9 @@ _HINTS = {  # by what the line at fault has in it; the first that matches
 
 
 def toml_tables(path: Path, text: str, newest_version: int) -> dict[str, Any]:
-    """`text` is the file's, from `read_text`."""
+    """Parse the text of the file at `path`, and check its format version."""
     try:
-        tables = tomllib.loads(_as_typed(text))
+        tables = tomllib.loads(_undo_pasting(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
     except RecursionError:
@@ -42,31 +42,30 @@ def toml_tables(path: Path, text: str, newest_version: int) -> dict[str, Any]:
     return tables
 
 
-def _as_typed(text: str) -> str:
-    """Without the no-break spaces, curly quotes and code fences that come of copying."""
+def _undo_pasting(text: str) -> str:
+    """Remove the no-break spaces, curly quotes and code fences that come from copying text."""
     if text.isascii() and "```" not in text:
         return text
-    return _STRING_OR_PASTED.sub(_plain, text)
+    return _STRING_OR_PASTED.sub(_typed_form, text)
 
 
-def _plain(found: re.Match[str]) -> str:
+def _typed_form(found: re.Match[str]) -> str:
     for kind, quote in (("kept", ""), ("double", '"'), ("single", "'")):
         if found[kind] is not None:
             return quote + found[kind] + quote
     return " "
 
 
-def _hint(text: str, fault: str) -> str:
-    if "overwrite" in fault:
+def _hint(text: str, message: str) -> str:
+    if "overwrite" in message:
         return " Give each key once."
-    at = re.search(r"at line (\d+)", fault)
+    at = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(at[1]) - 1 if at else -1]
     return next((f" {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
 
 
 def checked_toml(kind: type[_Format], path: Path, text: str) -> _Format:
-    """The file as a format whose `version` defaults to the newest."""
-    try:
-        return kind.model_validate(toml_tables(path, text, kind.model_fields["version"].default))
-    except ValidationError as error:
-        raise InputError(f"{path}: {describe(error)}") from None
+    """Parse and validate a file against a model whose `version` defaults to the newest."""
+    tables = toml_tables(path, text, kind.model_fields["version"].default)
+    with errors_in(path):
+        return kind.model_validate(tables)

@@ -26,7 +26,7 @@ def fixed_zone(hours: float) -> tzinfo:
 
 
 def parse_zone(text: str) -> tzinfo:
-    """`Asia/Bangkok`, `UTC+7`, `-03:30` or `MST`."""
+    """Parse a zone such as `Asia/Bangkok`, `UTC+7`, `-03:30` or `MST`."""
     name = text.strip().lower().replace("−", "-")
     offset = re.fullmatch(r"(?:utc|gmt)? ?([-+]?)(\d\d?(?:\.\d+)?)(?::?([0-5]\d))?", name)
     if offset and (hours := float(offset[2]) + int(offset[3] or 0) / 60) <= 14:
@@ -47,11 +47,12 @@ def parse_zone(text: str) -> tzinfo:
 
 
 def start_of_day(day: date, zone: tzinfo) -> datetime:
-    """Midnight, or the day's first instant where the clocks skip midnight."""
+    """Return midnight, or the day's first instant where the clocks skip midnight."""
     return datetime(day.year, day.month, day.day, tzinfo=zone).astimezone(UTC).astimezone(zone)
 
 
 def day_number(day: date) -> int:
+    """Return the days since 1970-01-01."""
     return (day - EPOCH.date()).days
 
 
@@ -63,42 +64,42 @@ def instant(utc_ms: int, zone: tzinfo) -> datetime:
     return (EPOCH + timedelta(milliseconds=int(utc_ms))).astimezone(zone)
 
 
-def _offset_ms(moment: datetime) -> int:
+def _utc_offset_ms(moment: datetime) -> int:
     return round((moment.utcoffset() or timedelta()).total_seconds() * 1000)
 
 
 def offsets_at(utc_ms: IntArray, zone: tzinfo) -> IntArray:
-    """The zone's offset at each instant, in milliseconds."""
+    """Return the zone's UTC offset at each instant, in milliseconds."""
     if isinstance(zone, timezone):
-        return np.broadcast_to(np.int64(_offset_ms(instant(0, zone))), utc_ms.shape)
-    quarters, which = unique_of_runs(utc_ms // _QUARTER_HOUR_MS)
-    offsets = [_offset_ms(instant(q * _QUARTER_HOUR_MS, zone)) for q in quarters.tolist()]
-    return np.array(offsets, dtype=np.int64)[which]
+        return np.broadcast_to(np.int64(_utc_offset_ms(instant(0, zone))), utc_ms.shape)
+    quarters, inverse = unique_of_runs(utc_ms // _QUARTER_HOUR_MS)
+    offsets = [_utc_offset_ms(instant(q * _QUARTER_HOUR_MS, zone)) for q in quarters.tolist()]
+    return np.array(offsets, dtype=np.int64)[inverse]
 
 
-def wall_offsets(wall_ms: IntArray, zone: tzinfo) -> tuple[IntArray, BoolArray]:
-    """The offset of each clock reading, and whether the zone's clocks ever showed it.
+def local_time_offsets(local_ms: IntArray, zone: tzinfo) -> tuple[IntArray, BoolArray]:
+    """Return the UTC offset of each local time, and whether that time exists in the zone.
 
-    Where the clocks go back and a reading comes twice, the order of the rows tells which is which.
+    Where the clocks go back and a time occurs twice, the order of the rows tells which is which.
     """
     if isinstance(zone, timezone):
-        return offsets_at(wall_ms, zone), np.ones(len(wall_ms), dtype=np.bool_)
-    quarters, which = unique_of_runs(wall_ms // _QUARTER_HOUR_MS)
+        return offsets_at(local_ms, zone), np.ones(len(local_ms), dtype=np.bool_)
+    quarters, inverse = unique_of_runs(local_ms // _QUARTER_HOUR_MS)
     readings = [instant(q * _QUARTER_HOUR_MS, UTC).replace(tzinfo=zone) for q in quarters.tolist()]
-    early, late = (
-        np.array([_offset_ms(reading.replace(fold=fold)) for reading in readings])[which]
+    first_ms, second_ms = (
+        np.array([_utc_offset_ms(reading.replace(fold=fold)) for reading in readings])[inverse]
         for fold in (0, 1)
     )
-    repeated = np.flatnonzero(early > late)
-    if wall_ms[0] > wall_ms[-1]:
+    repeated = np.flatnonzero(first_ms > second_ms)
+    if local_ms[0] > local_ms[-1]:
         repeated = repeated[::-1]
-    offsets = early.copy()
-    for day in np.unique(wall_ms[repeated] // DAY_MS):
-        rows = repeated[wall_ms[repeated] // DAY_MS == day]
-        went_back = np.diff(wall_ms[rows]) <= 0
+    offsets = first_ms.copy()
+    for day in np.unique(local_ms[repeated] // DAY_MS):
+        rows = repeated[local_ms[repeated] // DAY_MS == day]
+        went_back = np.diff(local_ms[rows]) <= 0
         if went_back.sum() > 1:  # shuffled rows: only a second appearance can be told apart
-            second = np.delete(rows, np.unique(wall_ms[rows], return_index=True)[1])
+            second = np.delete(rows, np.unique(local_ms[rows], return_index=True)[1])
         else:
             second = rows[1:][np.cumsum(went_back) > 0]
-        offsets[second] = late[second]
-    return offsets, early >= late
+        offsets[second] = second_ms[second]
+    return offsets, first_ms >= second_ms

@@ -1,1 +1,1 @@
-"""Reading a weather file: its columns, units and publisher."""
+"""Reading a weather file: its columns, units, site and publisher's format."""

@@ -1,15 +1,15 @@
-"""What each column of a weather table measures, judged by its heading."""
+"""Recognising what each column of a weather table measures, from its heading."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from voltroom_simulator.base.errors import InputError, suggestion
-from voltroom_simulator.readers.tables.headings import squeezed, without_brackets, words
+from voltroom_simulator.readers.tables.headings import compact, without_brackets, words
 from voltroom_simulator.readers.tables.layout import Column
 from voltroom_simulator.readers.weather.units import unit_in
 
-_SUN = (
+_SOLAR_WORDS = (
     r"irrad|radia|\b(solar|slr\w*|s?rad|sol ?rad|sr|rs|irr)\b|pyrano|insol|strahlung|straling"
     r"|rayonnement|irragg|日射|辐射|辐照|일사|แสง|радиац"
 )
@@ -29,7 +29,7 @@ _KINDS = {  # the first that matches
     "plane": r"\b(poa|gti|gii|g i|tilt\w*|inclined|plane|south|north)\b",
     "global": r"\b(ghi|glob\w*|glo|^g$|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd"
     r"|swgdn|gre 000|gsr|short ?wave|dw solar)\b",
-    "solar": _SUN,
+    "solar": _SOLAR_WORDS,
 }
 _PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
 _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3}
@@ -46,10 +46,14 @@ _BARE_TEMPERATURE = r"(\btemp\w*|^t)( (avg|mean|deg|degc|c|f|k|celsius|fahrenhei
 _TEMPERATURE_SYMBOL = r"t( \d+)? ((deg ?)?[cfk]$|temp)"
 _NOT_MEASURED = r"\b(forecast\w*|model\w*|expected|predicted|estimated|simulated)\b"
 _LABELS = ("id", "name", "tags", "host", "station", "site", "sensor")
-_TRIED_COLUMNS = 3
+_MAX_CANDIDATES = 3
+"""How many irradiance columns are read, in case the best is empty. It is a judgement: each costs
+time and memory.
+"""
 
 
 def kind_of(column: Column) -> str:
+    """Classify a column as one of `_KINDS`, "by_unit" if only its unit fits, or "unknown"."""
     text = words(column.name)
     has_unit = unit_in(" ".join(column)) is not None
     if re.search(_PLANT_OUTPUT, text) and not (has_unit or re.search(r"irrad|radia|ghi", text)):
@@ -63,21 +67,21 @@ def kind_of(column: Column) -> str:
 
 
 @dataclass(frozen=True)
-class Choice:
-    """The columns worth reading."""
+class WeatherColumns:
+    """The columns of a weather table that are worth reading."""
 
     named: dict[str, Column]
     irradiances: list[Column]  # best first
-    equals: list[Column]  # as good as the best
+    alternatives: list[Column]  # as good as the best
     by_kind: dict[str, Column]  # components, the zenith angle and air temperature
     kinds: dict[Column, str]  # of every column
 
     @property
-    def unexplained(self) -> list[Column]:
-        """Columns that are not read, and might be the air's temperature."""
+    def unrecognised(self) -> list[Column]:
+        """The columns that are not read, and might be the air temperature."""
         read = self.to_read()
         unsure = (c for c, kind in self.kinds.items() if kind in ("temperature", "unknown"))
-        return [c for c in unsure if c not in read and squeezed(c.name) not in _LABELS]
+        return [c for c in unsure if c not in read and compact(c.name) not in _LABELS]
 
     def to_read(self) -> list[Column]:
         return list(
@@ -87,13 +91,13 @@ class Choice:
 
 def choose_columns(
     file_name: str, columns: list[Column], names: list[str], needs_default: bool
-) -> Choice:
-    """`names` are asked for by the user; the default is for plants that name no column."""
+) -> WeatherColumns:
+    """Find the columns in `names`, the air temperature, and if needed a default irradiance."""
     named = {name: _find(file_name, columns, name) for name in names}
     kinds = {column: kind_of(column) for column in columns}
     by_kind = {"temperature": air} if (air := _air_temperature(kinds)) else {}
     if not needs_default:
-        return Choice(named, [], [], by_kind, kinds)
+        return WeatherColumns(named, [], [], by_kind, kinds)
     ranks = {c: _rank(c, kind) for c, kind in kinds.items() if kind in _RANKS}
     ranked = sorted(ranks, key=ranks.__getitem__)
     means = [c for c in reversed(columns) if not re.search(_NOT_A_MEAN, words(c.name))]
@@ -103,7 +107,7 @@ def choose_columns(
         ranked = [
             column
             for column, kind in kinds.items()
-            if kind == "unknown" and squeezed(column.name) not in _LABELS
+            if kind == "unknown" and compact(column.name) not in _LABELS
         ]
         if len(ranked) != 1:
             listed = ", ".join(f'"{column.name}"' for column in columns[:20])
@@ -113,36 +117,38 @@ def choose_columns(
                 if columns
                 else f"{file_name} has times but no values. Export it with an irradiance column."
             )
-    equals = [column for column in ranked[1:] if ranks[column] == ranks[ranked[0]]]
-    return Choice(named, ranked[:_TRIED_COLUMNS], equals, by_kind, kinds)
+    alternatives = [column for column in ranked[1:] if ranks[column] == ranks[ranked[0]]]
+    return WeatherColumns(named, ranked[:_MAX_CANDIDATES], alternatives, by_kind, kinds)
 
 
 def _rank(column: Column, kind: str) -> tuple[bool, int, bool, bool]:
+    """Return a sort key that prefers a measured mean of global horizontal irradiance."""
     text = words(" ".join(column))
     unit = unit_in(" ".join(column))
     return (
         bool(re.search(f"{_NOT_A_MEAN}|{_NOT_MEASURED}", text)),
         _RANKS[kind],
         bool(re.search(r"\b(track\w*|instant)\b", text)),
-        bool(unit and unit.is_energy),  # beside a column of power, it is the same less finely
+        bool(unit and unit.is_energy),  # an energy is a coarser copy of a power column
     )
 
 
 def _air_temperature(kinds: dict[Column, str]) -> Column | None:
     texts = {c: words(c.name) for c, kind in kinds.items() if kind == "temperature"}
     texts = {c: t for c, t in texts.items() if not re.search(f"{_NOT_AIR}|{_NOT_A_MEAN}", t)}
-    said = [column for column, text in texts.items() if re.search(_AIR, text)]
+    named_as_air = [column for column, text in texts.items() if re.search(_AIR, text)]
     bare = [c for c in texts if re.search(_BARE_TEMPERATURE, words(without_brackets(c.name)))]
-    # One that does not say that it is the air's counts only if it has no rival.
-    return next(iter(said or (bare if len(texts) == 1 else [])), None)
+    # One that does not say that it is the air's counts only if it is the only temperature.
+    return next(iter(named_as_air or (bare if len(texts) == 1 else [])), None)
 
 
 def _find(file_name: str, columns: list[Column], name: str) -> Column:
-    wanted, phrase = squeezed(name), f" {words(name)} "
+    """Find the column that a user names, by ever looser matches."""
+    wanted, phrase = compact(name), f" {words(name)} "
     tests: list[Callable[[str], bool]] = [
         lambda heading: heading == name,
-        lambda heading: squeezed(heading) == wanted,
-        lambda heading: squeezed(without_brackets(heading)) == wanted,
+        lambda heading: compact(heading) == wanted,
+        lambda heading: compact(without_brackets(heading)) == wanted,
         lambda heading: phrase in f" {words(heading)} ",
     ]
     for test in tests:

@@ -1,21 +1,21 @@
-"""Formats whose columns have no names. pvlib reads them, and they go on as ordinary rows."""
+"""Weather formats whose columns have no names. pvlib reads them into ordinary rows."""
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.rows import Row, row_blocks
+from voltroom_simulator.readers.tables.rows import Blocks, Row, row_blocks
 from voltroom_simulator.readers.tables.series import MAX_BYTES
 from voltroom_simulator.readers.tables.text import opening_bytes, opening_text, read_text
 
 _MAX_BYTES = 200_000_000
 
 
-def publisher_blocks(path: Path) -> Iterator[list[Row]] | None:
-    """The file as a table with a header, if it is EPW, SURFRAD or TMY2."""
+def publisher_blocks(path: Path) -> Blocks | None:
+    """Return an EPW, SURFRAD or TMY2 file as a table with a header, or None for another format."""
     if opening_bytes(path, MAX_BYTES).startswith((b"PK", b"\xd0\xcf")):
         return None
     opening = opening_text(path, MAX_BYTES)
@@ -46,7 +46,7 @@ def _through_pvlib(
 
 
 def _epw_text(path: Path) -> str:
-    """With commas and decimal points again, if a spreadsheet has had the file."""
+    """Return an EPW file's text with commas and decimal points, even if a spreadsheet saved it."""
     rows = (row for block in row_blocks(path, _MAX_BYTES) for row in block)
     return "\n".join(
         ",".join(cell.strip().replace(",", ".").replace('"', "") for cell in row).rstrip(",")
@@ -57,9 +57,9 @@ def _epw_text(path: Path) -> str:
 def _table(
     latitude: float, longitude: float, zone_hours: float, columns: dict[str, Any]
 ) -> list[Row]:
-    facts = [f"latitude: {latitude}", f"longitude: {longitude}", f"time zone: {zone_hours}"]
+    statements = [f"latitude: {latitude}", f"longitude: {longitude}", f"time zone: {zone_hours}"]
     records = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [*([fact] for fact in facts), list(columns), *([*map(str, row)] for row in records)]
+    return [*([fact] for fact in statements), list(columns), *([*map(str, row)] for row in records)]
 
 
 def _irradiances(frame: Any, *names: str) -> dict[str, Any]:

@@ -1,33 +1,53 @@
-"""A weather file as it was understood: every record, in known units, at known times."""
+"""Reading a whole weather file as irradiance in W/m² and air temperature in °C, at known times.
 
+A missing value is NaN.
+"""
+
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import preamble
+from voltroom_simulator.base.errors import InputError, some_of
+from voltroom_simulator.readers.tables import metadata
+from voltroom_simulator.readers.tables.headings import normalised, words
 from voltroom_simulator.readers.tables.layout import Column
-from voltroom_simulator.readers.tables.resampling import ratio
+from voltroom_simulator.readers.tables.resampling import divide_or_nan
 from voltroom_simulator.readers.tables.series import Series, read_series
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
 from voltroom_simulator.readers.tables.zones import DAY_MS
-from voltroom_simulator.readers.weather import measurements, sun
-from voltroom_simulator.readers.weather.columns import Choice, choose_columns
-from voltroom_simulator.readers.weather.measurements import Irradiance, air_temperature_c
+from voltroom_simulator.readers.weather import sun
+from voltroom_simulator.readers.weather.columns import WeatherColumns, choose_columns, kind_of
 from voltroom_simulator.readers.weather.publishers import publisher_blocks
 from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.readers.weather.units import J_CM2, KW_M2, W_M2, Unit, parse_unit, unit_in
 
 CHIANG_MAI = Path(__file__).parent / "data" / "chiang_mai_2007.csv"
 _CHIANG_MAI_SITE = (18.79, 98.98)
-_COARSEST_MS = 3 * 3_600_000
+_MAX_INTERVAL_MS = 3 * 3_600_000
+"""Coarser records are judged unable to give the shape of a day."""
+
+
+@dataclass(frozen=True, eq=False)
+class Irradiance:
+    """One column, or a sum of components, in W/m²."""
+
+    name: str
+    unit: Unit  # of the file
+    w_m2: FloatArray
+    is_tilted: bool
 
 
 @dataclass(frozen=True, eq=False)
 class WeatherRecord:
+    """The irradiance, air temperature and site of a weather file."""
+
     series: Series
     irradiances: list[Irradiance]  # one for each column asked for
-    diffuse_share: FloatArray | None  # of the default column
+    diffuse_fraction: FloatArray | None  # of the default column
     temp_air_c: FloatArray | None
     temperature_column: str | None
     site: sun.Site | None
@@ -36,65 +56,271 @@ class WeatherRecord:
 def read_weather_record(
     settings: WeatherSettings, columns: Sequence[str | None] = (None,)
 ) -> WeatherRecord:
-    """`None` among the columns stands for the settings' column, or else the file's best."""
+    """Read the named irradiance columns. None means the settings' column, or the file's best."""
     path = settings.file or CHIANG_MAI
     names = [column or settings.column for column in columns]
-    choices: list[Choice] = []
+    choices: list[WeatherColumns] = []
 
-    def choose(offered: list[Column]) -> list[Column]:
-        choices.append(choose_columns(path.name, offered, [n for n in names if n], not all(names)))
+    def choose(found: list[Column]) -> list[Column]:
+        choices.append(choose_columns(path.name, found, [n for n in names if n], not all(names)))
         return choices[0].to_read()
 
     options = TimeOptions(settings.tz, settings.day, settings.date_order, settings.stamps)
     series = read_series(path, options, choose, publisher_blocks(path))
     choice = choices[0]
-    if series.interval_ms > _COARSEST_MS and not series.only_changes:
+    if series.interval_ms > _MAX_INTERVAL_MS and not series.is_on_change:
         raise InputError(
             f"{path.name} has a record every {series.interval_ms / 3.6e6:g} hours. A day's shape "
             "needs one at least every 3 hours: export finer records."
         )
-    site = preamble.site(series.facts) if settings.file else _CHIANG_MAI_SITE
+    site = metadata.site(series.statements) if settings.file else _CHIANG_MAI_SITE
     if settings.latitude is not None and settings.longitude is not None:
         site = (settings.latitude, settings.longitude)
     irradiances = [
-        measurements.named_irradiance(series, choice.named[name], settings.unit)
+        _named_irradiance(series, choice.named[name], settings.unit)
         if name
-        else measurements.default_irradiance(series, choice, settings.unit, site)
+        else _default_irradiance(series, choice, settings.unit, site)
         for name in names
     ]
-    temp_air_c = air_temperature_c(series, choice, settings)
+    temp_air_c = _air_temperature_c(series, choice, settings)
     default = next((i for i, name in zip(irradiances, names, strict=True) if not name), None)
-    diffuse_share = _diffuse_share(series, choice, default)
-    series = replace(series, stamps=series.stamps or _unstated_stamps(series, irradiances[0], site))
+    diffuse_fraction = _diffuse_fraction(series, choice, default)
+    series = replace(series, stamps=series.stamps or _infer_stamps(series, irradiances[0], site))
     series.values.clear()  # a large file's raw columns are not kept beside the converted ones
     air_name = None if temp_air_c is None else choice.by_kind["temperature"].name
-    return WeatherRecord(series, irradiances, diffuse_share, temp_air_c, air_name, site)
+    return WeatherRecord(series, irradiances, diffuse_fraction, temp_air_c, air_name, site)
 
 
-def _diffuse_share(series: Series, choice: Choice, total: Irradiance | None) -> FloatArray | None:
+def _diffuse_fraction(
+    series: Series, choice: WeatherColumns, total: Irradiance | None
+) -> FloatArray | None:
+    """Return measured DHI / GHI, with NaN where either is missing or they disagree."""
     if total is None or "diffuse" not in choice.by_kind:
         return None
     to_w_m2 = total.unit.to_w_m2(series.interval_ms / 1000)
     diffuse = series.values[choice.by_kind["diffuse"]] * to_w_m2
     usable = (total.w_m2 > 0) & (diffuse > 0) & (diffuse < 1.2 * total.w_m2)
-    return ratio(diffuse, total.w_m2, usable)
+    return divide_or_nan(diffuse, total.w_m2, usable)
 
 
-def _unstated_stamps(series: Series, light: Irradiance, site: sun.Site | None) -> str:
+def _infer_stamps(series: Series, irradiance: Irradiance, site: sun.Site | None) -> str:
+    """Decide what a timestamp marks: from solar noon if the records allow, or else the start."""
     stamp_ms, interval_ms = series.stamp_ms, series.interval_ms
     has_a_week = stamp_ms[-1] - stamp_ms[0] >= 7 * DAY_MS
-    sun_can_tell = series.zone_is_known and has_a_week and not light.is_tilted
-    if site and sun_can_tell and interval_ms >= 1_800_000:
-        seen = sun.stamps_by_the_sun(stamp_ms, interval_ms, light.w_m2, site)
+    can_infer = series.zone_is_known and has_a_week and not irradiance.is_tilted
+    if site and can_infer and interval_ms >= 1_800_000:
+        inferred = sun.infer_stamp_position(stamp_ms, interval_ms, irradiance.w_m2, site)
         # Readings taken on the hour are centred too, but their day still starts at midnight.
         on_the_half = (stamp_ms[0] + series.offset_ms[0]) % interval_ms == interval_ms // 2
-        if seen == "end" or (seen == "middle" and on_the_half):
+        if inferred == "end" or (inferred == "middle" and on_the_half):
             series.notes.append(
-                f"Going by the sun, a stamp marks the {seen} of its interval. --stamps sets it."
+                f"Going by the sun, a stamp marks the {inferred} of its interval. --stamps sets it."
             )
-            return seen
+            return inferred
     if interval_ms >= 600_000:
         series.notes.append(
             "A stamp is taken as the start of its interval. --stamps end changes it."
         )
     return "start"
+
+
+MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -6999, -7999, -9999, -9999.9, 9999, 99999)
+_LOWEST_W_M2, _HIGHEST_W_M2 = -50.0, 2200.0
+"""The range of plausible readings. Both are judgements: a pyranometer's thermal offset at night,
+and the enhancement at a bright cloud edge.
+"""
+_KNOWN_UNITS = (  # publishers that leave the unit to their manual
+    (r"(gs|ds) 10|f[gd] lberg", J_CM2),
+    (r"g[bdr]? [hin]", W_M2),
+    (r"ssrd", parse_unit("J/m2")),
+)
+
+
+def _named_irradiance(series: Series, column: Column, unit_name: str | None) -> Irradiance:
+    """Convert one column to W/m², or refuse it if the result cannot be sunlight."""
+    values = series.values_or_nan(column, MISSING_CODES)
+    if np.isnan(values).all():
+        raise InputError(
+            f'{series.file_name}: column "{column.name}" has no values. Export it again, or '
+            "choose another with --column."
+        )
+    unit = parse_unit(unit_name) if unit_name else _stated_unit(column, series.statements)
+    if _is_running_total(column, unit, values, series.interval_ms):
+        if unit is None:
+            raise InputError(
+                f'{series.file_name}: column "{column.name}" is a running total with no unit. '
+                "Give it with --unit, such as Wh/m2 or MJ/m2."
+            )
+        values = _increments(values, series)
+        series.notes.append(f'"{column.name}" is a running total: its rises are used.')
+    unit = unit or _unit_by_magnitude(series, column, values)
+    values *= unit.to_w_m2(series.interval_ms / 1000)
+    too_high = values > _HIGHEST_W_M2
+    if too_high.sum() > 2 + 0.05 * (values > 0).sum():
+        raise InputError(
+            f'{series.file_name}: read as {unit.name}, column "{column.name}" reaches '
+            f"{np.nanmax(values):,.0f} W/m², more than sunlight. Give its unit with --unit, or "
+            "choose another with --column."
+        )
+    if (impossible := too_high | (values < _LOWEST_W_M2)).any():
+        values[impossible] = np.nan
+        series.notes.append(
+            f'Took {impossible.sum():,} impossible value(s) of "{column.name}" as missing.'
+        )
+    return Irradiance(column.name, unit, np.maximum(values, 0.0), _is_tilted(column))
+
+
+def _default_irradiance(
+    series: Series, choice: WeatherColumns, unit_name: str | None, site: sun.Site | None
+) -> Irradiance:
+    """Use the best column that has light and is not a running total, or a sum of components."""
+    if not choice.irradiances:
+        return _sum_of_components(series, choice.by_kind, unit_name, site)
+
+    def drawbacks(column: Column) -> tuple[bool, bool]:
+        values = series.values[column]
+        unit = _stated_unit(column, series.statements)
+        return not (values > 0).any(), _is_running_total(column, unit, values, series.interval_ms)
+
+    best = min(choice.irradiances, key=drawbacks)
+    if kind_of(best) in ("unknown", "by_unit"):
+        series.notes.append(f'"{best.name}" is taken as the irradiance. --column names another.')
+    elif best != choice.irradiances[0]:
+        skipped = choice.irradiances[0].name
+        series.notes.append(f'"{skipped}" is dark or a running total, so "{best.name}" is used.')
+    elif choice.alternatives:
+        series.notes.append(
+            f'"{best.name}" is the first of {len(choice.alternatives) + 1} irradiance columns. '
+            "--column names another."
+        )
+    return _named_irradiance(series, best, unit_name)
+
+
+def _is_tilted(column: Column) -> bool:
+    return kind_of(column) == "plane" or words(column.name).endswith(" i")
+
+
+def _stated_unit(column: Column, statements: list[str]) -> Unit | None:
+    if unit := unit_in(" ".join(column)):
+        return unit
+    # A legend line starts with the column's name, or has it just before the word "units".
+    name = re.escape(normalised(column.name))
+    legend = rf"^\W*(\d+\. )?{name}(?!\w)|units {name}:|\w \b{name} units:"
+    described = [line for line in statements if re.search(legend, line)]
+    general = [line for line in statements if re.match(r"\W*units?\b", line)]
+    if unit := next(filter(None, map(unit_in, described + general)), None):
+        return unit
+    return next(
+        (u for pattern, u in _KNOWN_UNITS if re.fullmatch(pattern, words(column.name))), None
+    )
+
+
+def _unit_by_magnitude(series: Series, column: Column, values: FloatArray) -> Unit:
+    """Infer W/m² or kW/m² from the 95th percentile, and refuse values that fit neither."""
+    positive = values[values > 0]
+    high = float(np.quantile(positive, 0.95, method="lower")) if len(positive) else 0.0
+    has_a_day = series.stamp_ms[-1] - series.stamp_ms[0] >= 6 * 3_600_000
+    if 1.6 < high < 15 and has_a_day:
+        raise InputError(
+            f'{series.file_name}: column "{column.name}" has no unit, and values around {high:.3g} '
+            "fit neither W/m2 nor kW/m2. Give it with --unit, such as MJ/m2 or J/cm2."
+        )
+    # A night in W/m² has small values too, but its offset below zero gives it away.
+    unit = KW_M2 if 0 < high <= 1.6 and not ((values < -0.1) & (values > -20)).any() else W_M2
+    if unit is KW_M2 or not re.search(r"\b(ghi|w)\b", words(column.name)):
+        series.notes.append(
+            f'"{column.name}" has no unit: by its size it is taken as {unit.name}. --unit sets it.'
+        )
+    return unit
+
+
+def _is_running_total(
+    column: Column, unit: Unit | None, values: FloatArray, interval_ms: int
+) -> bool:
+    """Tell whether a column only rises, but for resets, and is flat at night or rises for 10 h."""
+    is_power = not unit.is_energy if unit else words(column.name) in ("ghi", "irradiance")
+    if is_power:
+        return False
+    known = values[np.isfinite(values) & (values >= 0)]
+    changes = np.diff(known)
+    falls, rises = changes < 0, int((changes > 0).sum())
+    if rises < 5 * max(falls.sum(), 1) or (known[1:][falls] > 0.2 * known[:-1][falls]).any():
+        return False
+    is_flat = (changes == 0) & (known[1:] > 0)
+    return bool(is_flat.sum() * interval_ms >= 7_200_000 or rises * interval_ms >= 36_000_000)
+
+
+def _increments(totals: FloatArray, series: Series) -> FloatArray:
+    """Return each interval's energy. It follows the timestamp, unless that marks its end."""
+    rises = np.diff(totals)
+    rises = np.where(rises < 0, totals[1:], rises) * series.interval_ms / np.diff(series.stamp_ms)
+    return np.insert(rises, 0 if series.stamps == "end" else len(rises), np.nan)
+
+
+def _sum_of_components(
+    series: Series, columns: dict[str, Column], unit_name: str | None, site: sun.Site | None
+) -> Irradiance:
+    """Return GHI = DNI cos(zenith) + DHI, or beam + diffuse (+ reflected, on a tilted plane)."""
+    kinds = ["beam" if "beam" in columns else "beam_normal", "diffuse"]
+    if "reflected" in columns and _is_tilted(columns["reflected"]):
+        kinds.append("reflected")
+    beam, *others = (_named_irradiance(series, columns[kind], unit_name) for kind in kinds)
+    total, name = beam.w_m2, beam.name
+    if kinds[0] == "beam_normal":
+        if "zenith" in columns:
+            zenith_deg = series.values[columns["zenith"]]
+        elif site is None:
+            raise InputError(
+                f'{series.file_name} has no global irradiance, and "{beam.name}" can be added to '
+                "the diffuse only where the sun's height is known. Give latitude and longitude "
+                "in the scenario's [weather], or choose a column with --column."
+            )
+        else:
+            zenith_deg = sun.position_deg(series.start_ms + series.interval_ms // 2, site)[0]
+        total, name = total * np.maximum(np.cos(np.radians(zenith_deg)), 0), f"{name} × cos(zenith)"
+    name = " + ".join([name, *(other.name for other in others)])
+    series.notes.append(f"There is no global column: the irradiance is {name}.")
+    return Irradiance(name, beam.unit, total + sum(o.w_m2 for o in others), beam.is_tilted)
+
+
+_FLUXNET_NAME = r"TA(_PI)?_F(_\w+)?"  # its F is for "filled", and its unit is °C
+_IN_TENTHS = r"\b0[.,]1 ?(°|deg|grad)"
+
+
+def _air_temperature_c(
+    series: Series, choice: WeatherColumns, settings: WeatherSettings
+) -> FloatArray | None:
+    """Return the air temperature, or None, with a note if the file may hold one all the same."""
+    if column := choice.by_kind.get("temperature"):
+        temp_c = _in_celsius(series.values_or_nan(column, MISSING_CODES), column)
+        if temp_c is not None:
+            return temp_c
+        why = f'"{column.name}" is empty, or is too high for °C and has no unit'
+    elif choice.unrecognised and "temp_air_c" not in settings.model_fields_set:
+        names = some_of([f'"{column.name}"' for column in choice.unrecognised])
+        why = f"No air temperature is recognised among {names}"
+    else:
+        return None
+    series.notes.append(
+        f'{why}: {settings.temp_air_c:g} °C is used. Head the column "temp_air (C)" or '
+        '"temp_air (F)", or set temp_air_c.'
+    )
+    return None
+
+
+def _in_celsius(values: FloatArray, column: Column) -> FloatArray | None:
+    """Convert from °F, K or tenths of a degree. Return None if the values cannot be the air's."""
+    if np.isnan(values).all():
+        return None
+    heading = " ".join(column)
+    if re.search(_IN_TENTHS, normalised(heading)):
+        values = values / 10
+    typical = np.nanmedian(values)
+    says_fahrenheit = re.search(r"\b(f|degf|fahrenheit)\b", words(heading))
+    if says_fahrenheit and not re.fullmatch(_FLUXNET_NAME, column.name):
+        values = (values - 32) / 1.8
+    elif 200 < typical < 330:
+        values = values - 273.15
+    elif typical > 50:
+        return None
+    return np.where((values > -90) & (values < 70), values, np.nan)

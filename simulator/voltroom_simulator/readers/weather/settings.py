@@ -13,7 +13,7 @@ _DATE_ORDERS = {"dayfirst": "dmy", "monthfirst": "mdy", "yearfirst": "ymd"}
 
 
 class CloudSettings(Checked):
-    """Synthetic clouds. The defaults resemble trade-wind cumulus."""
+    """Synthetic clouds. The defaults follow ramps measured under trade-wind cumulus on Oahu."""
 
     cover: Annotated[Number, Field(ge=0, le=0.9)] = 0.35  # the share of time in shade
     wind_m_s: Annotated[Number, Field(ge=0.5, le=50)] = 10.0
@@ -22,7 +22,7 @@ class CloudSettings(Checked):
 
 
 class WeatherSettings(Checked):
-    """With neither `file` nor `ghi_w_m2`, the weather is the packaged Chiang Mai year."""
+    """The source of a run's weather: a file, a constant, or by default the Chiang Mai year."""
 
     file: UserPath | None = None
     ghi_w_m2: Annotated[Number, Field(ge=0, le=2000)] | None = None

@@ -1,4 +1,4 @@
-"""Where the sun is, and what that tells of a file's stamps."""
+"""The sun's position, and what solar noon reveals about a file's timestamps."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ Site = tuple[float, float]  # latitude and longitude in degrees, positive north 
 
 
 def position_deg(utc_ms: IntArray, site: Site) -> tuple[FloatArray, FloatArray]:
-    """Apparent zenith angle, and azimuth clockwise from north."""
+    """Return the sun's apparent zenith angle, and its azimuth clockwise from north, in degrees.
+
+    Source: pvlib's `solarposition.ephemeris`, after Hughes 1985 (Sandia).
+    """
     import pandas as pd
     from pvlib import solarposition
 
@@ -18,24 +21,31 @@ def position_deg(utc_ms: IntArray, site: Site) -> tuple[FloatArray, FloatArray]:
     return position["apparent_zenith"].to_numpy(), position["azimuth"].to_numpy()
 
 
-def brightest_time_ms(times_ms: IntArray, w_m2: FloatArray) -> float:
-    """The time of day on which the light is centred: a circular mean."""
+def centre_of_daylight_ms(times_ms: IntArray, w_m2: FloatArray) -> float:
+    """Return the time of day on which the irradiance G is centred, as a circular mean.
+
+    θ = atan2(Σ G sin θ_k, Σ G cos θ_k),  with θ_k = 2π t_k / 24 h
+    """
     angle, weight = 2 * np.pi * (times_ms % DAY_MS) / DAY_MS, np.nan_to_num(w_m2)
     centre = np.arctan2(weight @ np.sin(angle), weight @ np.cos(angle))
     return float(centre * DAY_MS / (2 * np.pi) % DAY_MS)
 
 
-def stamps_by_the_sun(
+def infer_stamp_position(
     stamp_ms: IntArray, interval_ms: int, w_m2: FloatArray, site: Site
 ) -> str | None:
-    """Light that is centred half an interval after solar noon has its stamps at the end."""
+    """Infer whether timestamps mark the "middle" or the "end" of their intervals, if either.
+
+    Solar time = UTC + 4 min × longitude in degrees + the equation of time (Spencer 1971, by pvlib).
+    Timestamps at the end put the centre of daylight half an interval after solar noon.
+    """
     from pvlib.solarposition import equation_of_time_spencer71
 
     day_of_year = stamp_ms / DAY_MS % 365.2425 + 1
     solar_ms = stamp_ms + 60_000 * (4 * site[1] + equation_of_time_spencer71(day_of_year))
-    # The root lets dawn and dusk decide, which afternoon cloud hardly moves.
-    centre_ms = brightest_time_ms(solar_ms.astype(np.int64), w_m2**0.25)
-    lateness = (centre_ms - DAY_MS / 2) / interval_ms
-    if 0.25 < lateness < 0.75:
+    # The fourth root weights dawn and dusk, which afternoon cloud hardly moves.
+    centre_ms = centre_of_daylight_ms(solar_ms.astype(np.int64), w_m2**0.25)
+    intervals_after_noon = (centre_ms - DAY_MS / 2) / interval_ms
+    if 0.25 < intervals_after_noon < 0.75:
         return "end"
-    return "middle" if abs(lateness) <= 0.25 else None
+    return "middle" if abs(intervals_after_noon) <= 0.25 else None

@@ -4,15 +4,18 @@ import re
 from typing import NamedTuple
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.headings import plain
+from voltroom_simulator.readers.tables.headings import normalised
 
 
 class Unit(NamedTuple):
+    """A unit of irradiance, or of the energy in one record's interval."""
+
     name: str
     scale: float  # to W/m², or for an energy to J/m²
     is_energy: bool
 
     def to_w_m2(self, interval_s: float) -> float:
+        """Return the factor that converts a value to W/m²."""
         return self.scale / interval_s if self.is_energy else self.scale
 
 
@@ -41,8 +44,8 @@ _SECONDS_IN = {"h": 3600.0, "d": 86_400.0, "m": 60.0}
 
 
 def unit_in(text: str) -> Unit | None:
-    """The unit that a heading or a description names: `[W/m^2]`, `_w_m2`, `(kJ m-2)`."""
-    for match in _PER_AREA.finditer(text := plain(text)):
+    """Find the unit in a heading or a description, such as `[W/m^2]`, `_w_m2` or `(kJ m-2)`."""
+    for match in _PER_AREA.finditer(text := normalised(text)):
         key = re.sub("[ _]", "", match[1]) + ("cm" if "cm" in (match[2], match[3]) else "")
         if key in _UNITS:
             return _as_rate(_UNITS[key], _PER_TIME.match(text, match.end()))
@@ -59,7 +62,7 @@ def _as_rate(unit: Unit, per: re.Match[str] | None) -> Unit:
 
 
 def parse_unit(text: str) -> Unit:
-    if unit := unit_in(text) or _UNITS.get(plain(text)):
+    if unit := unit_in(text) or _UNITS.get(normalised(text)):
         return unit
     names = ", ".join(unit.name for unit in _UNITS.values())
     raise InputError(f'"{text}" is not a unit of irradiance. Choose from: {names}.')

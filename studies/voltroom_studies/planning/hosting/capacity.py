@@ -37,7 +37,7 @@ _OVERSHOOT_PU, _OVERSHOOT_LOADING, OVERSHOOT_STEP_S = 0.0005, 0.06, 900.0
 It acts one step late, so in long steps it overshoots limits that it holds in live operation. The
 allowances are judgements, and shrink in proportion for shorter steps.
 """
-_SWEEP_FRACTIONS = (0.25, 0.5, 0.75, 1.25)
+_SWEEP_LEVELS = (0.25, 0.5, 0.75, 1.25)
 """The sizes at which the report plots each mode, as fractions of its capacity."""
 
 
@@ -61,9 +61,9 @@ class CapacitySearch:
     It carries what was read from the scenario's files, so that a worker needs none of them.
     """
 
-    def __init__(self, base_case: BaseCase, options: HostingOptions) -> None:
-        self._scenario, self._options = base_case.scenario, options
-        self._peak_load_kw, feeder = base_case.peak_load_kw, base_case.feeder
+    def __init__(self, base: BaseCase, options: HostingOptions) -> None:
+        self._scenario, self._options = base.scenario, options
+        self._peak_load_kw, feeder = base.peak_load_kw, base.feeder
         loads = [
             (bus, kw) for bus, kw in zip(feeder.bus_ids, feeder.load_kw, strict=True) if kw > 0
         ]
@@ -79,7 +79,7 @@ class CapacitySearch:
             Simulation(self._for_study(self.scenario(Case("unity", None), 1.0)))
             profiles = Simulation(self._for_study(self.scenario(at_one_bus, 1.0))).inputs
             self.weather = profiles.weather.description
-            base_case.notes += profiles.notes
+            base.notes += profiles.notes
             if (profiles.steps or 0) < 2:
                 raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
             self._without_pv = {
@@ -94,21 +94,14 @@ class CapacitySearch:
                     f"there is no light in {self.weather}. Give --day or --irradiance."
                 )
         self.without_pv = _figures(first, first, len(self._scenario.pv))
-        base_case.notes += self._limits(first).notes
+        base.notes += self._limits(first).notes
 
     def scenario(self, case: Case, size_kw: float) -> Scenario:
         """Return the scenario with this case's new PV, as `voltroom run` would play it."""
         options, scenario = self._options, self._scenario
         shares = {case.bus: 1.0} if case.bus else self._shares
         plants = (
-            plant_for_mode(
-                case.mode,
-                bus,
-                _six_digits(share * size_kw),
-                options.model,
-                options.power_factor,
-                scenario,
-            )
+            plant_for_mode(case.mode, bus, _rounded(share * size_kw, 6), options, scenario)
             for bus, share in shares.items()
         )
         return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
@@ -140,12 +133,10 @@ class CapacitySearch:
             binding = {"limit": "largest_size", "limit_at": None, "limit_time": None}
             if infeasible_kw:
                 limit = LIMITS[int(np.argmax(excess_at(infeasible_kw) > 0))]
-                binding = {"limit": limit} | _where_and_when(limit, day_at(infeasible_kw), limits)
+                binding |= {"limit": limit} | _where_and_when(limit, day_at(infeasible_kw), limits)
             if case.bus:
                 return row | binding | figures_at(capacity_kw)
-            levels_kw = sorted(
-                {0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_FRACTIONS)}
-            )
+            levels_kw = sorted({0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_LEVELS)})
             sweep = [{"size_kw": level_kw} | figures_at(level_kw) for level_kw in levels_kw]
         return row | binding | figures_at(capacity_kw) | {"sweep": sweep}
 
@@ -166,10 +157,6 @@ class CapacitySearch:
 
     def _for_study(self, scenario: Scenario) -> Scenario:
         return without_watches(scenario).model_copy(update={"step_s": self._options.step_s})
-
-
-def _six_digits(size_kw: float) -> float:
-    return float(f"{size_kw:.6g}")
 
 
 def _figures(day: DayResult, without_pv: DayResult, existing: int) -> dict[str, Any]:
@@ -193,24 +180,22 @@ def _figures(day: DayResult, without_pv: DayResult, existing: int) -> dict[str, 
     }
 
 
-def _where_and_when(limit: str, day: DayResult, limits: DayLimits) -> dict[str, str | None]:
+def _where_and_when(limit: str, day: DayResult, limits: DayLimits) -> dict[str, str]:
     if limit == "wasted_energy":
-        return {"limit_at": None, "limit_time": None}
+        return {}
     if limit == "no_solution":
         first_unsolved = np.isnan(day.head_kvar).argmax()
-        return {"limit_at": None, "limit_time": day.times[first_unsolved].isoformat()}
+        return {"limit_time": day.times[first_unsolved].isoformat()}
     column = DAY_LIMITS.index(limit)
     step = limits.excess(day.extremes)[:, column].argmax()
     names = day.branch_names if limit == "loading" else day.bus_ids
-    return {
-        "limit_at": names[day.locations[step, column]],
-        "limit_time": day.times[step].isoformat(),
-    }
+    location = names[day.locations[step, column]]
+    return {"limit_at": location, "limit_time": day.times[step].isoformat()}
 
 
 PRECISION = 1.01
 """The search ends when the capacity is bracketed within this ratio: about its third digit."""
-_GROWTH_RANGE = (1.3, 4.0)
+_MIN_GROWTH, _MAX_GROWTH = 1.3, 4.0
 """The least and greatest factor by which the size grows until a limit breaks. It is a judgement: a
 small factor costs more tries, and a large one a wider bracket.
 """
@@ -225,13 +210,8 @@ def largest_within(
     `excess_at` gives each limit's excess, which is positive where it is broken. The method is false
     position, safeguarded by geometric bisection. Sizes have three digits.
     """
-    low, low_excess, high, high_excess = (
-        0.0,
-        excess_at(0.0),
-        math.inf,
-        np.empty(0),
-    )
-    size, streak = _three_digits(first), 0  # how often in a row the same end has moved
+    low, low_excess, high, high_excess = 0.0, excess_at(0.0), math.inf, np.empty(0)
+    size, streak = _rounded(first), 0  # how often in a row the same end has moved
     while True:
         if ((excess := excess_at(size)) > 0).any():
             high, high_excess, streak = size, excess, min(streak, 0) - 1
@@ -239,13 +219,10 @@ def largest_within(
             line = low, low_excess, size, excess
             low, low_excess, streak = size, excess, max(streak, 0) + 1
         if high == math.inf:
-            if low >= _three_digits(max_size):
+            if low >= _rounded(max_size):
                 return low, None
-            next_size = min(
-                max(1.05 * _crossing(*line), _GROWTH_RANGE[0] * low),
-                _GROWTH_RANGE[1] * low,
-                max_size,
-            )
+            next_size = max(1.05 * _crossing(*line), _MIN_GROWTH * low)
+            next_size = min(next_size, _MAX_GROWTH * low, max_size)
         elif high <= PRECISION * max(min_size, low):
             return low, high
         else:
@@ -254,7 +231,7 @@ def largest_within(
             if abs(streak) > 1 or not next_size < high:
                 next_size = math.sqrt(low * high) if low else high / 4
             next_size = min(max(next_size, low * 1.008, min_size), high / 1.008)
-        if not low < (size := _three_digits(next_size)) < high:
+        if not low < (size := _rounded(next_size)) < high:
             return low, high
 
 
@@ -265,5 +242,5 @@ def _crossing(small: float, small_excess: FloatArray, large: float, excess: Floa
     return small + (large - small) * float(share.min(initial=math.inf))
 
 
-def _three_digits(size: float) -> float:
-    return float(f"{size:.3g}")
+def _rounded(size: float, digits: int = 3) -> float:
+    return float(f"{size:.{digits}g}")

@@ -23,10 +23,22 @@ a judgement: a wider curve curtails sooner, and a narrower one is steeper.
 """
 
 
+class HostingOptions(Options):
+    """The options of `study_hosting`. The 80 % loading limit is Ruangchan's (2019)."""
+
+    modes: Annotated[Several[Mode], Field(min_length=1)] = MODES
+    power_factor: Annotated[Number, Field(ge=0.5, le=1)] = 0.95
+    max_loading_pct: Positive = 80.0
+    # Without it, a mode could "host" any amount by curtailing it or by burning it in the lines.
+    max_waste_pct: Annotated[NonNegative, Field(le=100)] = 10.0
+    step_s: Step = 900.0
+
+
 def plant_for_mode(
-    mode: Mode, bus: str, rated_kw: float, model: str, power_factor: float, scenario: Scenario
+    mode: Mode, bus: str, rated_kw: float, options: HostingOptions, scenario: Scenario
 ) -> PlantSettings:
-    """Return a new plant that runs in `mode`. No power factor mode goes below `power_factor`."""
+    """Return a new plant that runs in `mode`. No power factor mode goes below the option's."""
+    model, power_factor = options.model, options.power_factor
     if mode == "optimal":
         return new_plant(bus, rated_kw, model, None)
     kva, (low_pu, high_pu) = KVA_PER_KW * rated_kw, scenario.band_pu
@@ -60,14 +72,3 @@ def plant_for_mode(
 def controller_for(mode: Mode) -> str:
     """Name the controller that the existing controlled plants obey while `mode` is studied."""
     return "optimal" if mode == "optimal" else "ieee1547"
-
-
-class HostingOptions(Options):
-    """The options of `study_hosting`. The 80 % loading limit is Ruangchan's (2019)."""
-
-    modes: Annotated[Several[Mode], Field(min_length=1)] = MODES
-    power_factor: Annotated[Number, Field(ge=0.5, le=1)] = 0.95
-    max_loading_pct: Positive = 80.0
-    # Without it, a mode could "host" any amount by curtailing it or by burning it in the lines.
-    max_waste_pct: Annotated[NonNegative, Field(le=100)] = 10.0
-    step_s: Step = 900.0

@@ -75,13 +75,10 @@ def _line(mode: str, k: int) -> dict[str, Any]:
 def _bars(by_mode: Mapping[str, Row]) -> go.Figure:
     plot = figure("", "Capacity, MW")
     for limit in dict.fromkeys(row["limit"] for row in by_mode.values()):
-        capacities_mw = {
-            mode: row["capacity_kw"] / 1000
-            for mode, row in by_mode.items()
-            if row["limit"] == limit
-        }
-        sizes_mw, name = list(capacities_mw.values()), limit.replace("_", " ")
-        plot.add_bar(x=list(capacities_mw), y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
+        modes = [mode for mode, row in by_mode.items() if row["limit"] == limit]
+        sizes_mw = [by_mode[mode]["capacity_kw"] / 1000 for mode in modes]
+        name = limit.replace("_", " ")
+        plot.add_bar(x=modes, y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
     plot.update_layout(barmode="overlay", legend_title="Limit met first")
     return plot.update_xaxes(categoryorder="total ascending")
 

@@ -39,11 +39,11 @@ def study_hosting(
     arguments are as for `study_site`.
     """
     chosen = checked_options(HostingOptions, options)
-    base_case = BaseCase(feeder, overrides, chosen, daily=True)
-    check_outputs(base_case.inputs, out, report)
-    buses = _buses(base_case)
-    base_case.choose_clearest_day()
-    capacity = CapacitySearch(base_case, chosen)
+    base = BaseCase(feeder, overrides, chosen, daily=True)
+    check_outputs(base.inputs, out, report)
+    buses = _buses(base)
+    base.choose_clearest_day()
+    capacity = CapacitySearch(base, chosen)
     # The slowest come first, so that no worker is left with one of them at the end.
     cases = [Case(mode, bus) for bus in (None, *buses) for mode in chosen.modes]
     cases.sort(key=lambda case: (case.bus is not None, case.mode != "optimal"))
@@ -52,12 +52,12 @@ def study_hosting(
 
     by_mode = {mode: rows[Case(mode, None)] for mode in chosen.modes}
     if not capacity.optimal_holds_loading and by_mode.get("optimal", {}).get("limit") == "loading":
-        base_case.notes.append(
+        base.notes.append(
             "optimal does not enforce this loading limit. It holds the ratings in a balanced "
             "feeder's own file, at 100 %: see that with --max-loading 100."
         )
     if "optimal" in by_mode and chosen.step_s > OVERSHOOT_STEP_S:
-        base_case.notes.append(
+        base.notes.append(
             "optimal acts one step late, so steps this long understate what it hosts. Use --step "
             "15min or less to compare it with the local modes."
         )
@@ -76,25 +76,25 @@ def study_hosting(
             for bus in buses
         ],
         "without_pv": capacity.without_pv,
-        "peak_load_kw": base_case.peak_load_kw,
+        "peak_load_kw": base.peak_load_kw,
         "weather": capacity.weather,
-        "notes": base_case.notes,
+        "notes": base.notes,
     }
     if out and capacity_kw:
         write_answer(capacity.scenario(Case(best, None), capacity_kw), out, conclusion)
     if report:
         from voltroom_studies.planning.hosting.report import write_hosting
 
-        write_hosting(Path(report), base_case.scenario, result)
+        write_hosting(Path(report), base.scenario, result)
     return result
 
 
-def _buses(base_case: BaseCase) -> list[str]:
+def _buses(base: BaseCase) -> list[str]:
     """Choose the buses to try, spread evenly by electrical distance if there are too many."""
-    feeder, named = base_case.feeder, base_case.options.buses
+    feeder, named = base.feeder, base.options.buses
     if named is not None:
-        return ids_of(feeder, base_case.sites()) if feeder.is_balanced else list(named)
-    sites = base_case.sites()
+        return ids_of(feeder, base.sites()) if feeder.is_balanced else list(named)
+    sites = base.sites()
     buses, max_buses = ids_of(feeder, sites), MAX_BUSES
     if len(sites) > max_buses or not feeder.is_balanced:
         buses = ids_of(feeder, sites[np.argsort(feeder.distance_pu()[sites], kind="stable")])
@@ -103,7 +103,7 @@ def _buses(base_case: BaseCase) -> list[str]:
         bus_names = dict.fromkeys(node.partition(".")[0] for node in buses)
         buses, max_buses = [bus for bus in bus_names if bus != source], MAX_UNBALANCED_BUSES
     if len(buses) > max_buses:
-        base_case.notes.append(
+        base.notes.append(
             f"{max_buses} of the {len(buses):,} buses are tried, from near to far. "
             "--buses names others."
         )

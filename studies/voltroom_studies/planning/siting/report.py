@@ -7,7 +7,7 @@ from pathlib import Path
 import plotly.graph_objects as go
 
 from voltroom_studies.planning.siting.options import MEASURES
-from voltroom_studies.planning.siting.results import mode_in_words
+from voltroom_studies.planning.siting.sweep import mode_in_words
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure, label
 from voltroom_studies.reporting.results import Row
 

@@ -13,15 +13,8 @@ from voltroom_studies.planning.base_case import BaseCase, check_outputs, write_a
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
-from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions
-from voltroom_studies.planning.siting.results import ResultRows, conclusion_of
-from voltroom_studies.planning.siting.sweep import (
-    SiteEvaluator,
-    Sweep,
-    daylight,
-    peak_in_full_sun,
-    with_one_more,
-)
+from voltroom_studies.planning.siting.options import PlantOption, SiteOptions
+from voltroom_studies.planning.siting.sweep import Sweep, conclusion_of, with_one_more
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
 
@@ -45,27 +38,18 @@ def study_site(
     where to write the answer as a scenario, and `client` is a Dask client to run on.
     """
     chosen = checked_options(SiteOptions, options)
-    base_case = BaseCase(feeder, overrides, chosen, daily=chosen.is_daily)
-    check_outputs(base_case.inputs, out, report)
-    network, candidates = Network(base_case), base_case.sites()
+    base = BaseCase(feeder, overrides, chosen, daily=chosen.is_daily)
+    check_outputs(base.inputs, out, report)
+    network, candidates = Network(base), base.sites()
     require_a_bus_each(chosen.plants, candidates)
     if chosen.is_daily or out:
-        base_case.choose_clearest_day()
-    points = (
-        daylight(base_case, network, chosen.step_s)
-        if chosen.is_daily
-        else peak_in_full_sun(network)
-    )
-    evaluator = SiteEvaluator(base_case, network, points)
-    plant_options = chosen.plant_options(base_case.peak_load_kw, network.source_pu)
-    workers = Workers(client, progress)
-    sweep = Sweep(evaluator, workers, plant_options, MEASURES[chosen.by], points.load_kva.size)
-    rows = ResultRows(chosen, network, points, plant_options)
+        base.choose_clearest_day()
+    sweep = Sweep(base, network, chosen, Workers(client, progress))
 
     result: dict[str, Any] = {
         "version": RESULT_VERSION,
         "by": chosen.by,
-        "weather": points.description,
+        "weather": sweep.points.description,
     }
     singles = sweep.rank(candidates[:, None])
     if chosen.by == "vsi":
@@ -75,7 +59,7 @@ def study_site(
         rankings = [singles, *map(sweep.rank, weakest)]
         ranking = [
             row | {"vsi": float(vsi[bus])}
-            for row, (bus,) in zip(rows.best(singles), singles.sites, strict=True)
+            for row, (bus,) in zip(sweep.best_rows(singles), singles.sites, strict=True)
         ]
     else:
         rankings = [singles]
@@ -83,31 +67,29 @@ def study_site(
             sites, is_exhaustive = with_one_more(rankings[-1].sites, candidates)
             rankings.append(sweep.rank(sites))
             if not is_exhaustive:
-                base_case.notes.append(
-                    f"Sets of {count} buses were built on the best smaller sets."
-                )
-        ranking = rows.best(rankings[-1], _MAX_SETS_LISTED if chosen.plants > 1 else None)
+                base.notes.append(f"Sets of {count} buses were built on the best smaller sets.")
+        ranking = sweep.best_rows(rankings[-1], _MAX_SETS_LISTED if chosen.plants > 1 else None)
 
-    last, by_plants = rankings[-1], [rows.best(each, 1)[0] for each in rankings]
+    last, by_plants = rankings[-1], [sweep.best_rows(each, 1)[0] for each in rankings]
     answer, limit = by_plants[-1], by_plants[-1]["limit"]
     result |= {
         "conclusion": conclusion_of(answer),
         "answer": None if limit else answer,
         "prevented_by": limit,
         "ranking": ranking,
-        "sweep": [rows.row(last.sites[0], *each) for each in enumerate(last.figures[0])],
+        "sweep": [sweep.row(last.sites[0], *each) for each in enumerate(last.figures[0])],
         "by_plants": by_plants,
-        "without_pv": rows.figures(evaluator.without_pv),
+        "without_pv": sweep.figures(sweep.evaluator.without_pv),
         "prices": chosen.prices.model_dump(),
-        "notes": base_case.notes,
+        "notes": base.notes,
     }
     if out and not limit:
-        plants = _plants(plant_options[last.best_option[0]], answer["buses"], chosen.model)
-        write_answer(with_plants(base_case.scenario, plants), out, result["conclusion"])
+        plants = _plants(sweep.plant_options[last.best_option[0]], answer["buses"], chosen.model)
+        write_answer(with_plants(base.scenario, plants), out, result["conclusion"])
     if report:
         from voltroom_studies.planning.siting.report import write_siting
 
-        write_siting(Path(report), base_case.scenario.feeder_name, result, rows.best(singles))
+        write_siting(Path(report), base.scenario.feeder_name, result, sweep.best_rows(singles))
     return result
 
 

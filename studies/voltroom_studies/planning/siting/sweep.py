@@ -1,24 +1,30 @@
-"""Solving every size and mode of plant at every set of sites, and ranking the sets."""
+"""Solving every size and mode of plant at every set of sites, and ranking the sets as rows."""
 
 import math
 from datetime import datetime
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.analysis.stability.impact import impact_indices, losses_and_drops
-from voltroom_simulator.analysis.stability.indices import Branches, branches_of, fill_indices
+from voltroom_simulator.analysis.stability.indices import (
+    Branches,
+    branch_name,
+    branches_of,
+    fill_indices,
+)
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.input_profiles import InputProfiles
-from voltroom_studies.planning.base_case import BaseCase
-from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
+from voltroom_studies.planning.base_case import BaseCase, ids_of
+from voltroom_studies.planning.limits import DAY_LIMITS, LIMIT_WORDS, DayLimits
 from voltroom_studies.planning.network import Network, VoltageControl
 from voltroom_studies.planning.plants import new_plant, q_per_p, with_plants
-from voltroom_studies.planning.siting.options import PlantOption
+from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions, payback
 from voltroom_studies.planning.workers import Workers
+from voltroom_studies.reporting.results import Row
 
 MAX_VALUES = 20_000_000
 """The limit on steps × buses. It keeps each complex array within 320 MB."""
@@ -34,20 +40,18 @@ class OperatingPoints(NamedTuple):
     kw_per_kwp: FloatArray  # [step], of a new plant
 
 
-def peak_in_full_sun(network: Network) -> OperatingPoints:
-    """Return the snapshot with peak load and every plant at its rating."""
-    existing_kva = network.existing_kva(network.plants.rated_kw[None])
-    return OperatingPoints(
-        "full sun, at peak load", None, network.load_kva[None], existing_kva, np.ones(1)
+def _operating_points(base: BaseCase, network: Network, options: SiteOptions) -> OperatingPoints:
+    """Return peak load in full sun, or for a daily study each step at which PV generates."""
+    if not options.is_daily:
+        load_kva = network.load_kva[None]
+        pv_kva = network.existing_kva(network.plants.rated_kw[None])
+        return OperatingPoints("full sun, at peak load", None, load_kva, pv_kva, np.ones(1))
+    unit_plant = new_plant(network.feeder.bus_ids[0], 1.0, options.model, None)
+    scenario = with_plants(base.scenario, [unit_plant]).model_copy(
+        update={"step_s": options.step_s}
     )
-
-
-def daylight(base_case: BaseCase, network: Network, step_s: float) -> OperatingPoints:
-    """Return the steps of the base case's weather at which a new plant would generate."""
-    unit_plant = new_plant(network.feeder.bus_ids[0], 1.0, base_case.options.model, None)
-    scenario = with_plants(base_case.scenario, [unit_plant]).model_copy(update={"step_s": step_s})
     profiles = InputProfiles(scenario, assemble(scenario)[1])
-    base_case.notes += profiles.notes
+    base.notes += profiles.notes
     if (steps := profiles.steps or 0) * len(network.load_kva) > MAX_VALUES:
         raise InputError(
             f"{steps:,} steps of {len(network.load_kva):,} buses are more than the "
@@ -92,16 +96,16 @@ class SiteEvaluator:
     with the new PV over that without.
     """
 
-    def __init__(self, base_case: BaseCase, network: Network, points: OperatingPoints) -> None:
+    def __init__(self, base: BaseCase, network: Network, points: OperatingPoints) -> None:
         self._network, self._points = network, points
         self._branches = branches_of(network.feeder)
         no_sites = np.empty((1, 0), np.int64)
         self._without_pv = self._solve_steps(no_sites, PlantOption(0.0, 1.0, None))[0]
         if np.isnan(self._without_pv[:, _LOSS]).all():
             raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-        limits = base_case.scenario.band_pu, base_case.options.max_loading_pct
+        limits = base.scenario.band_pu, base.options.max_loading_pct
         self._limits = DayLimits(*limits, self._without_pv[:, _EXTREMES])
-        base_case.notes += self._limits.notes
+        base.notes += self._limits.notes
 
     @property
     def without_pv(self) -> FloatArray:
@@ -137,12 +141,8 @@ class SiteEvaluator:
         """Return each step's results, [set, step, column]."""
         steps, each = len(self._points.kw_per_kwp), self._network.rows_per_batch
         of_set, of_step = np.divmod(np.arange(len(sites) * steps), steps)
-        parts = [
-            self._solve_batch(
-                sites[of_set[first : first + each]], of_step[first : first + each], option
-            )
-            for first in range(0, len(of_set), each)
-        ]
+        batches = (slice(first, first + each) for first in range(0, len(of_set), each))
+        parts = [self._solve_batch(sites[of_set[rows]], of_step[rows], option) for rows in batches]
         return np.concatenate(parts).reshape(len(sites), steps, -1)
 
     def _solve_batch(self, sites: IntArray, step: IntArray, option: PlantOption) -> FloatArray:
@@ -209,27 +209,25 @@ class Ranking(NamedTuple):
 
 
 class Sweep:
-    """Ranks sets of sites by the figure `by`, each with its best plant option."""
+    """Ranks sets of sites, each with its best plant option, and gives the rows of the result."""
 
     def __init__(
-        self,
-        evaluator: SiteEvaluator,
-        workers: Workers,
-        plant_options: list[PlantOption],
-        by: str,
-        values_per_set: int,
+        self, base: BaseCase, network: Network, options: SiteOptions, workers: Workers
     ) -> None:
-        self._evaluator, self._workers, self._plant_options = evaluator, workers, plant_options
-        self._by = FIGURES.index(by)
-        self._sets_per_case = max(1, _VALUES_PER_CASE // values_per_set)
+        self.points = _operating_points(base, network, options)
+        self.evaluator = SiteEvaluator(base, network, self.points)
+        self.plant_options = options.plant_options(base.peak_load_kw, network.source_pu)
+        self._workers, self._prices, self._feeder = workers, options.prices, network.feeder
+        self._by = FIGURES.index(MEASURES[options.by])
+        self._sets_per_case = max(1, _VALUES_PER_CASE // self.points.load_kva.size)
 
     def rank(self, sites: IntArray) -> Ranking:
         """Rank sites [set, plant]. Plants within the limits come before all that break one."""
         parts = np.array_split(sites, -(-len(sites) // self._sets_per_case))
-        cases = [(part, option) for option in self._plant_options for part in parts]
+        cases = [(part, option) for option in self.plant_options for part in parts]
         label = ("one plant", "two plants", "three plants")[sites.shape[1] - 1]
-        answers = np.concatenate(self._workers.map(label, self._evaluator, cases))
-        figures = answers.reshape(len(self._plant_options), len(sites), -1).swapaxes(0, 1)
+        answers = np.concatenate(self._workers.map(label, self.evaluator, cases))
+        figures = answers.reshape(len(self.plant_options), len(sites), -1).swapaxes(0, 1)
         score = np.nan_to_num(figures[..., self._by], nan=np.inf)
         breaks = figures[..., FIGURES.index("limit")] > 0
         # Many sets share a worst PQVSI, on a branch that none of them relieves. Losses break ties.
@@ -238,6 +236,51 @@ class Sweep:
         order = np.lexsort(keys[:, np.arange(len(sites)), best])
         return Ranking(sites, figures, best).in_order(order)
 
+    def best_rows(self, ranking: Ranking, max_rows: int | None = None) -> list[dict[str, Any]]:
+        """Return a row for each set of sites, with its best plant option."""
+        sets = zip(*(each[:max_rows] for each in ranking), strict=True)
+        return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
+
+    def row(self, sites: IntArray, which: int, figures: FloatArray) -> dict[str, Any]:
+        buses, option = ids_of(self._feeder, sites), self.plant_options[which]
+        return {
+            "bus": buses[0],
+            "buses": buses,
+            **option._asdict(),
+            "rated_kva": option.rated_kva,
+            **self.figures(figures),
+            **payback(self._prices, option.size_kw, option.rated_kva),
+        }
+
+    def figures(self, figures: FloatArray) -> dict[str, Any]:
+        named: dict[str, Any] = {
+            name: float(value) if np.isfinite(value) else None
+            for name, value in zip(FIGURES, figures, strict=True)
+        }
+        step, branch = int(named.pop("pqvsi_step")), named["pqvsi_branch"]
+        return named | {
+            "loading_pct": named["loading_pct"] or None,
+            "pqvsi_time": times[step].isoformat() if (times := self.points.times) else None,
+            "pqvsi_branch": None if branch is None else branch_name(self._feeder, int(branch)),
+            "limit": LIMITS[int(named["limit"])],
+        }
+
+
+def mode_in_words(row: Row) -> str:
+    if row["hold_v_pu"]:
+        return f"holding {row['hold_v_pu']:g} pu"
+    return f"power factor {row['power_factor']:g}"
+
+
+def conclusion_of(best: Row) -> str:
+    several = len(best["buses"]) > 1
+    where = f"{'shared between buses' if several else 'at bus'} {', '.join(best['buses'])}"
+    plant = f"{best['size_kw']:,g} kW {where}, {mode_in_words(best)}"
+    if best["limit"]:
+        return f"No answer: the best plant, {plant}, is stopped by {LIMIT_WORDS[best['limit']]}."
+    years = best["payback_years"]
+    return f"Best: {plant}." + (f" It repays its cost in {years:.1f} years." if years else "")
+
 
 def with_one_more(ranked: IntArray, candidates: IntArray) -> tuple[IntArray, bool]:
     """Return sets with one more plant than those in `ranked`, and whether that is all of them."""
@@ -245,10 +288,6 @@ def with_one_more(ranked: IntArray, candidates: IntArray) -> tuple[IntArray, boo
     if math.comb(len(candidates), plants) <= MAX_SETS:
         return np.array(list(combinations(candidates, plants))), True
     best_sets = ranked[: max(3, MAX_SETS // len(candidates))].tolist()
-    sets = [
-        sorted([*buses, bus])
-        for buses in best_sets
-        for bus in candidates.tolist()
-        if bus not in buses
-    ]
+    extra = candidates.tolist()
+    sets = [sorted([*buses, bus]) for buses in best_sets for bus in extra if bus not in buses]
     return np.unique(sets, axis=0), False

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.network.feeder import Feeder
 from voltroom_studies.planning.base_case import ids_of
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.sizing.evaluator import (
@@ -22,9 +21,9 @@ from voltroom_studies.reporting.results import Row
 class ResultRows:
     """Turns a design's outcome into a row of the result."""
 
-    def __init__(self, evaluator: DesignEvaluator, feeder: Feeder, without_pv: Outcome) -> None:
+    def __init__(self, evaluator: DesignEvaluator, without_pv: Outcome) -> None:
         self._limits, self._allowed_failures = evaluator.limits, evaluator.allowed_failures
-        self._feeder, self._without_pv = feeder, without_pv
+        self._feeder, self._without_pv = evaluator.network.feeder, without_pv
 
     def row(self, design: Design, outcome: Outcome) -> dict[str, Any]:
         count = len(outcome.loss_kw)

@@ -9,12 +9,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 
-from voltroom_studies.planning.sizing.evaluator import (
-    CONDENSED_SAMPLES,
-    Design,
-    DesignEvaluator,
-    Verdict,
-)
+from voltroom_studies.planning.sizing.evaluator import Design, DesignEvaluator, Verdict
 from voltroom_studies.planning.workers import Workers
 
 MAX_DESIGNS = 5000
@@ -37,17 +32,11 @@ class Search:
     """Finds the best design, and remembers every estimate and verdict on the way."""
 
     def __init__(
-        self,
-        evaluator: DesignEvaluator,
-        workers: Workers,
-        candidates: Sequence[int],
-        sizes_kw: Sequence[float],
-        rows_per_batch: int,
+        self, evaluator: DesignEvaluator, workers: Workers, buses: list[int], sizes_kw: list[float]
     ) -> None:
-        self._workers, self._candidates, self._sizes_kw = workers, candidates, sizes_kw
-        self._evaluator = evaluator
-        self._designs_per_case = max(1, rows_per_batch // CONDENSED_SAMPLES)
-        self._place = {bus: place for place, bus in enumerate(candidates)}
+        self._evaluator, self._workers = evaluator, workers
+        self._candidates, self._sizes_kw = buses, sizes_kw
+        self._order = {bus: k for k, bus in enumerate(buses)}
         self.estimated_loss_kw: dict[Design, float] = {}
         self.verdicts: dict[Design, Verdict] = {}
 
@@ -81,11 +70,8 @@ class Search:
     def merit(self, design: Design) -> tuple[bool, float, float]:
         """Return a sort key, with feasible designs first by loss, and the rest by failures."""
         is_feasible, failed_fraction, loss_kw = self.verdicts[design]
-        return (
-            not is_feasible,
-            loss_kw if is_feasible else failed_fraction,
-            self.estimated_loss_kw[design],
-        )
+        score = loss_kw if is_feasible else failed_fraction
+        return not is_feasible, score, self.estimated_loss_kw[design]
 
     def _is_clearly_better(self, new: Design, old: Design) -> bool:
         return self.merit(new)[:2] < self.merit(old)[:2]
@@ -100,7 +86,7 @@ class Search:
         return design
 
     def _by_estimated_loss(self, designs: Iterable[Design]) -> list[Design]:
-        unique, each = list(dict.fromkeys(designs)), self._designs_per_case
+        unique, each = list(dict.fromkeys(designs)), self._evaluator.designs_per_batch
         new = [design for design in unique if design not in self.estimated_loss_kw]
         cases = [new[first : first + each] for first in range(0, len(new), each)]
         answers = self._workers.map("sorting designs", self._evaluator.estimate_losses_kw, cases)
@@ -144,15 +130,15 @@ class Search:
                 yield self._design([*rest, *resized], design)
             for (_, moved_kw), (bus, kept_kw) in (pair, pair[::-1]):
                 for to, to_kw, size_kw in product(
-                    free, self._adjacent_sizes(moved_kw), self._adjacent_sizes(kept_kw)
+                    free, self._around(moved_kw), self._around(kept_kw)
                 ):
                     yield self._design([*rest, (to, to_kw), (bus, size_kw)], design)
 
-    def _adjacent_sizes(self, size_kw: float) -> Sequence[float]:
-        place = self._sizes_kw.index(size_kw)
-        return self._sizes_kw[max(place - 2, 0) : place + 3]
+    def _around(self, size_kw: float) -> Sequence[float]:
+        k = self._sizes_kw.index(size_kw)
+        return self._sizes_kw[max(k - 2, 0) : k + 3]
 
     def _design(self, plants: list[tuple[int, float]], like: Design) -> Design:
-        plants.sort(key=lambda plant: self._place[plant[0]])
+        plants.sort(key=lambda plant: self._order[plant[0]])
         buses, sizes_kw = tuple(bus for bus, _ in plants), tuple(kw for _, kw in plants)
         return Design(buses, sizes_kw, like.power_factor)

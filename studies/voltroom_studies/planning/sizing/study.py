@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_studies.closed_loop.play import Progress
@@ -15,15 +14,9 @@ from voltroom_studies.planning.base_case import BaseCase, check_outputs, ids_of,
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
+from voltroom_studies.planning.sizing import results
 from voltroom_studies.planning.sizing.evaluator import Design, DesignEvaluator
 from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
-from voltroom_studies.planning.sizing.results import (
-    ResultRows,
-    binding_limit,
-    conclusion_of,
-    preventing_limit,
-)
-from voltroom_studies.planning.sizing.samples import draw_samples
 from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION
@@ -53,17 +46,15 @@ def study_size(
     are as for `study_site`.
     """
     chosen = checked_options(SizeOptions, options)
-    base_case = BaseCase(feeder, overrides, chosen, daily=False)
-    check_outputs(base_case.inputs, out, report)
-    network = Network(base_case)
-    candidates, plants = _candidates(base_case, network, chosen)
-    sizes_kw = chosen.sizes_for(base_case.peak_load_kw)
-    samples, weather = draw_samples(base_case, chosen)
-    harmonics = chosen.harmonics_overriding(base_case.scenario.harmonics)
-    evaluator = DesignEvaluator(network, samples, base_case.scenario.band_pu, harmonics, chosen)
+    base = BaseCase(feeder, overrides, chosen, daily=False)
+    check_outputs(base.inputs, out, report)
+    network = Network(base)
+    candidates, plants = _candidates(base, network, chosen)
+    sizes_kw = chosen.sizes_for(base.peak_load_kw)
+    evaluator = DesignEvaluator(base, network, chosen)
     workers = Workers(client, progress)
 
-    search = Search(evaluator, workers, candidates, sizes_kw, network.rows_per_batch)
+    search = Search(evaluator, workers, candidates, sizes_kw)
     each_best = [search.best(plants, factor) for factor in chosen.power_factors]
     best = min(each_best, key=search.merit)
     least_loss, next_better = _better_but_infeasible(search, best)
@@ -71,22 +62,24 @@ def study_size(
     no_pv = Design((), (), 1.0)
     shown = list(dict.fromkeys([no_pv, *each_best, least_loss, next_better or best, *sweep]))
     outcomes = dict(zip(shown, workers.map("figures", evaluator.outcome, shown), strict=True))
-    result_rows = ResultRows(evaluator, network.feeder, outcomes[no_pv])
+    result_rows = results.ResultRows(evaluator, outcomes[no_pv])
     rows = {design: result_rows.row(design, outcome) for design, outcome in outcomes.items()}
 
     feasible = rows[best]["feasible"]
     binding = (
-        binding_limit(outcomes[best], outcomes[next_better]) if feasible and next_better else None
+        results.binding_limit(outcomes[best], outcomes[next_better])
+        if feasible and next_better
+        else None
     )
     if feasible and not binding and max(best.sizes_kw) == sizes_kw[-1] and len(sizes_kw) > 1:
         binding = "largest_size"
     low_pct, high_pct = rows[best]["held_interval_pct"]
     if low_pct < chosen.confidence_pct < high_pct:
-        base_case.notes.append("It is too near the confidence to be sure: another seed may differ.")
+        base.notes.append("It is too near the confidence to be sure: another seed may differ.")
     if feasible and (rows[best]["saved_kw"] or 0) < 0:  # None: no solution without the PV
-        base_case.notes.append("Even this raises the losses: they are least with no new PV.")
+        base.notes.append("Even this raises the losses: they are least with no new PV.")
     along = (outcomes[design] for design in sweep)
-    obstacle = preventing_limit(outcomes[best], along, evaluator.allowed_failures)
+    obstacle = results.preventing_limit(outcomes[best], along, evaluator.allowed_failures)
     result = {
         "answer": rows[best] if feasible else None,
         "binding_limit": binding,
@@ -101,27 +94,25 @@ def study_size(
         "exhaustive": search.is_exhaustive(plants),
         "samples": chosen.samples,
         "confidence_pct": chosen.confidence_pct,
-        "seed": base_case.scenario.seed,
-        "weather": weather,
-        "notes": base_case.notes,
+        "seed": base.scenario.seed,
+        "weather": evaluator.weather,
+        "notes": base.notes,
     }
-    conclusion = conclusion_of(result)
+    conclusion = results.conclusion_of(result)
     result = {"version": RESULT_VERSION, "conclusion": conclusion, **result}
     if out and feasible:
-        _write_design(out, base_case, chosen, best, harmonics, conclusion)
+        _write_design(out, base, chosen, best, conclusion)
     if report:
         from voltroom_studies.planning.sizing.report import write_sizing
 
         losses_kw = {"no new PV": outcomes[no_pv].loss_kw, "with it": outcomes[best].loss_kw}
-        write_sizing(Path(report), base_case.scenario.feeder_name, result, losses_kw)
+        write_sizing(Path(report), base.scenario.feeder_name, result, losses_kw)
     return result
 
 
-def _candidates(
-    base_case: BaseCase, network: Network, chosen: SizeOptions
-) -> tuple[list[int], int]:
+def _candidates(base: BaseCase, network: Network, chosen: SizeOptions) -> tuple[list[int], int]:
     """Return the candidate buses, by default the weakest by bus VSI, and how many to choose."""
-    buses = base_case.sites()
+    buses = base.sites()
     if chosen.buses is None:
         vsi = network.vsi_near_collapse()[0]
         buses = buses[np.argsort(vsi[buses], kind="stable")[: chosen.candidates]]
@@ -168,22 +159,18 @@ def _flat_range_kw(best: Mapping[str, Any], sweep: list[dict[str, Any]]) -> list
 
 
 def _write_design(
-    out: str | Path,
-    base_case: BaseCase,
-    chosen: SizeOptions,
-    best: Design,
-    harmonics: HarmonicSettings,
-    conclusion: str,
+    out: str | Path, base: BaseCase, chosen: SizeOptions, best: Design, conclusion: str
 ) -> None:
     command = PlantCommand(power_factor=best.power_factor)
     plants = [
         new_plant(
             bus, size_kw, chosen.model, command, rated_kva=round(best.kva_per_kw * size_kw, 6)
         )
-        for bus, size_kw in zip(ids_of(base_case.feeder, best.buses), best.sizes_kw, strict=True)
+        for bus, size_kw in zip(ids_of(base.feeder, best.buses), best.sizes_kw, strict=True)
     ]
-    base_case.choose_clearest_day()
-    scenario = with_plants(base_case.scenario, plants)
+    base.choose_clearest_day()
+    scenario = with_plants(base.scenario, plants)
+    harmonics = chosen.harmonics_overriding(scenario.harmonics)
     if chosen.pv_spectrum:
         own = {plant.id: chosen.pv_spectrum for plant in scenario.pv[-len(plants) :]}
         harmonics = harmonics.model_copy(update={"plant_spectra": harmonics.plant_spectra | own})

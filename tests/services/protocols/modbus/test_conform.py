@@ -18,9 +18,8 @@ from voltroom.cli import app
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand, ieee1547_default
-from voltroom_studies.conformance.bench import BuiltInBench, bench_scenario
 from voltroom_studies.conformance.campaign import Campaign, curves_to_test
-from voltroom_studies.conformance.procedure import voltage_steps
+from voltroom_studies.conformance.procedure import BuiltInBench, bench_scenario, voltage_steps
 
 PLANT = PlantSettings(id="pv1", bus="1", rated_kw=100, rated_kva=112)
 DEFAULT = ieee1547_default(100, 112, 112)

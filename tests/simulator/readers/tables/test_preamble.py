@@ -1,6 +1,6 @@
 import pytest
 
-from voltroom_simulator.readers.tables.preamble import facts, site
+from voltroom_simulator.readers.tables.metadata import site, statements
 
 
 @pytest.mark.parametrize(
@@ -15,9 +15,9 @@ from voltroom_simulator.readers.tables.preamble import facts, site
     ],
 )
 def test_a_site_in_the_south_and_west_is_there_however_it_is_written(latitude, longitude):
-    lines = facts([[f"Latitude: {latitude}"], [f"Longitude: {longitude}"]])
+    lines = statements([[f"Latitude: {latitude}"], [f"Longitude: {longitude}"]])
     assert site(lines) == pytest.approx((-33.45, -70.675))
 
 
 def test_the_word_after_a_coordinate_is_no_hemisphere():
-    assert site(facts([["Lat 18.79 N, Lon 98.98 station 4"]])) == (18.79, 98.98)
+    assert site(statements([["Lat 18.79 N, Lon 98.98 station 4"]])) == (18.79, 98.98)

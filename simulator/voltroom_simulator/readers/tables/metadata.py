@@ -1,4 +1,4 @@
-"""What the lines around a table say: the site, the time zone, and what a stamp marks."""
+"""What the lines around a table state: the site, the time zone, and what a timestamp marks."""
 
 import re
 from contextlib import suppress
@@ -6,7 +6,7 @@ from datetime import UTC, tzinfo
 from itertools import pairwise
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.headings import plain, without_brackets, words
+from voltroom_simulator.readers.tables.headings import normalised, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_number, parse_number
 from voltroom_simulator.readers.tables.rows import Row
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, fixed_zone, parse_zone
@@ -25,8 +25,8 @@ _COORDINATE = (
 )
 
 
-def facts(rows: list[Row]) -> list[str]:
-    """One line for each statement. A row of names over a row of values gives `name: value`."""
+def statements(rows: list[Row]) -> list[str]:
+    """Return the rows as normalised lines. Names over a row of values give `name: value`."""
     filled = [cells for row in rows if (cells := [" ".join(c.split()) for c in row if c.strip()])]
     lines = []
     for names, values in pairwise([*filled, []]):
@@ -37,11 +37,11 @@ def facts(rows: list[Row]) -> list[str]:
             lines += [f"time zone: {names[3]}", f"latitude: {names[4]}", f"longitude: {names[5]}"]
         else:
             lines.append(" ".join(names))
-    return [plain(line[:1000]) for line in lines]
+    return [normalised(line[:1000]) for line in lines]
 
 
 def site(lines: list[str]) -> tuple[float, float] | None:
-    """Latitude and longitude in degrees, positive north and east."""
+    """Find the latitude and longitude in degrees, positive north and east."""
     text = "\n".join(map(without_brackets, lines))
     found = []
     for name, limit_deg in (("lat(?:itude)?", 90), ("lon(?:g|gitude)?", 180)):
@@ -62,8 +62,8 @@ def _degrees(coordinate: re.Match[str]) -> float:
 
 
 def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
-    """From the time columns' headings, or else from the preamble."""
-    if offset := re.search(r"(?:utc|gmt) ?[-+] ?\d\d?(?::?\d\d)?", plain(heading)):
+    """Find the time zone in the time columns' heading, or else in the metadata."""
+    if offset := re.search(r"(?:utc|gmt) ?[-+] ?\d\d?(?::?\d\d)?", normalised(heading)):
         return _zone_or_none(offset[0].replace(" ", ""))
     for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", heading):
         if name != "Date/Time" and (zone := _zone_or_none(name)):  # a failed look-up is slow
@@ -84,7 +84,7 @@ def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
 
 
 def stated_stamps(heading: str, lines: list[str]) -> str | None:
-    """Whether a stamp is said to be its interval's `start`, `middle` or `end`."""
+    """Find whether a timestamp marks its interval's `start`, `middle` or `end`."""
     if re.search(r"\b(start|begin|from|changed)", words(heading)):
         return "start"
     if re.search(r"\bend(e|ing)?\b", words(heading)):
@@ -101,4 +101,5 @@ def _zone_or_none(text: str) -> tzinfo | None:
 
 
 def zone_of_longitude(longitude_deg: float) -> tzinfo:
+    """Return the nominal time zone, at one hour for each 15° of longitude."""
     return fixed_zone(round(longitude_deg / 15))
