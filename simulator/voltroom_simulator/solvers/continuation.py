@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, extremes
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.powerflow.newton import FIXED_SCALE, newton
@@ -120,7 +120,8 @@ class Curve:
         scale, stable, tangent = newton(
             self._equations, voltage, slip_or_q, scale, normal, _CORRECTOR_ITERATIONS
         )
-        if math.isnan(scale) or not 0 < (largest := float(np.abs(tangent).max())) < math.inf:
+        largest = extremes(np.abs(tangent))[1]
+        if math.isnan(scale) or not 0 < largest < math.inf:
             return None
         scale_slope = 1 / largest
         if len(normal) and np.vdot(normal, tangent).real < 0:

@@ -138,7 +138,9 @@ class PowerFlow:
         Rows 2i and 2i + 1 are bus i's P and Q in the injections, and its angle and |V| in the
         result.
         """
-        slope_kva = load_slope(np.abs(voltage), load_kva, self.weights)
+        slope_kva = self._zeros
+        if self._has_voltage_dependent_loads:
+            slope_kva = load_slope(np.abs(voltage), load_kva, self.weights)
         return self._solve_linearised(voltage, slope_kva, np.array(injections_pu, float, order="C"))
 
     def jacobian(self, voltage: ComplexArray) -> Matrix:
@@ -166,6 +168,10 @@ class PowerFlow:
             squared = abs(voltage[machines.bus[m]]) ** 2
             q_kvar[m] = squared * (at_1_pu.imag + machines.capacitor_kvar[m])
         return np.where(machines.mode == OFF, 0j, complex_of(self.output_kw, q_kvar))
+
+    @cached_property
+    def _has_voltage_dependent_loads(self) -> bool:
+        return bool(self.weights[:, 1:].any())
 
     @cached_property
     def _shunt_coefficients_pu(self) -> ComplexArray:
