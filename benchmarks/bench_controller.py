@@ -31,7 +31,7 @@ def deciding(simulation: Simulation, steps: int) -> Callable[[], object]:
         simulation.apply(answer(controller, simulation.state))
         states.append(simulation.advance())
     turns = itertools.cycle(states[steps // 2 :])
-    return lambda: answer(controller, next(turns))
+    return lambda: answer(controller, next(turns)).message()
 
 
 def peer_case() -> pandapower.pandapowerNet:

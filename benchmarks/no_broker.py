@@ -26,7 +26,7 @@ def main():
     stops = []
     signal.signal(signal.SIGTERM, lambda *_: stops.append(True))
     simulation = Simulation(load_scenario(sys.argv[1]))
-    in_force, desk = CommandsInForce(simulation.fleet), SetpointHandler(simulation, RUN)
+    in_force, desk = CommandsInForce(simulation.plants), SetpointHandler(simulation, RUN)
     journal, filing, gaps = Journal(Path("voltroom-data")), MessageIndexer(), GapFinder([])
     board, waiting = FeederStatus(RUN), []
 

@@ -19,7 +19,7 @@ def seconds_by_part(tables: dict[str, Any], steps: int = 1000) -> dict[str, floa
     simulation.measure_branches()
     announced = messages.decode_model(messages.encode_model("run", simulation))
     loop = ControlLoop("run", announced.model, announced.controller)
-    in_force, reader = CommandsInForce(simulation.fleet), SetpointsReader()
+    in_force, reader = CommandsInForce(simulation.plants), SetpointsReader()
     spent_s: Counter[str] = Counter()
 
     def timed(part: str, work: Callable[..., Any], *arguments: object) -> Any:

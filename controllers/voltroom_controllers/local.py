@@ -5,26 +5,32 @@ from collections.abc import Callable
 import numpy as np
 
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.commands import Commands, SetpointArrays
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand, Setpoints
+from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import FixedCurves
 
 
 class Fixed:
+    """Gives each controlled plant one command, at every step."""
+
     def __init__(self, model: Model, command_for: Callable[[int], PlantCommand]) -> None:
         plants = np.flatnonzero(model.plants.controlled).tolist()
-        self.setpoints = Setpoints(pv={model.plants.ids[k]: command_for(k) for k in plants})
+        self.commands = {model.plants.ids[k]: command_for(k) for k in plants}
+        self._setpoints = SetpointArrays({"pv": Commands.of(model, "pv", self.commands)})
 
-    def decide(self, state: State) -> Setpoints:
-        return self.setpoints
+    def decide(self, state: State) -> SetpointArrays:
+        return self._setpoints
 
 
 def no_control(model: Model) -> Fixed:
+    """Q = 0, and all the available power."""
     return Fixed(model, lambda _: UNITY_POWER_FACTOR)
 
 
 def ieee1547(model: Model) -> Fixed:
+    """The default Q(U) and P(U) of IEEE 1547-2018. See `ieee1547_default` for their points."""
     return Fixed(model, model.plants.default_curves)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, complex_of
 from voltroom_simulator.devices.load.demand import load_at
-from voltroom_simulator.devices.regulation import at_positions
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 from voltroom_simulator.network.feeder import BASE_KVA
+from voltroom_simulator.network.switching import at_positions
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
@@ -27,7 +27,8 @@ class NetworkCopy:
         """The power flow at a state's taps, capacitors, switches and machine outputs."""
         if state.positions != self._positions:
             self._positions = state.positions
-            feeder = at_positions(self._model.feeder, state.positions)
+            feeder = self._model.feeder
+            feeder = at_positions(feeder, feeder.positions_from(state.positions))
             machines, weights = self._model.machines, self._model.zip_weights
             self._flow = PowerFlow(feeder, weights, 1e-9, machines)
         if self._model.machines:

@@ -20,6 +20,7 @@ from pydantic import ValidationError
 
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.commands import SetpointArrays, SetpointConverter
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import Setpoints
 from voltroom_simulator.model.state import State
@@ -43,17 +44,18 @@ class OwnController:
     """
 
     def __init__(self, name: str, own_class: OwnClass, model: Model) -> None:
-        self._name, model = name, deepcopy(model)
+        self._name, self._converter, model = name, SetpointConverter(model), deepcopy(model)
         with _as_input_error(name):
             self._decide = own_class(model).decide
 
-    def decide(self, state: State) -> Setpoints:
+    def decide(self, state: State) -> SetpointArrays:
         step, state = state.step, deepcopy(state)
         with _as_input_error(f"{self._name}, step {step}"):
             decided = self._decide(state)
             setpoints = Setpoints.model_validate({} if decided is None else decided)
             # `why` commands nothing, and may hold objects that cannot be copied.
-            return deepcopy(setpoints, {id(setpoints.why): setpoints.why})
+            setpoints = deepcopy(setpoints, {id(setpoints.why): setpoints.why})
+        return self._converter.arrays(setpoints)
 
 
 class ImportedClass:

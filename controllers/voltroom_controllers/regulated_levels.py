@@ -21,18 +21,17 @@ class RegulatedLevels:
         if not regulators:
             return
 
-        def terminal(bus_id: str) -> str:
-            """The bus without its phase, since one phase's control may move all three taps."""
-            return bus_id if feeder.is_balanced else bus_id.partition(".")[0]
-
-        ends = {frozenset((terminal(each.from_bus), terminal(each.to_bus))) for each in regulators}
-        terminals, parents = (
-            [terminal(bus_id) for bus_id in feeder.bus_ids],
-            feeder.tree.parent.tolist(),
-        )
-        head = np.full(len(terminals), -1)  # the first bus behind the nearest tap changer upstream
+        # By bus and not by phase, since one phase's control may move all three taps.
+        names, parents = feeder.bus_names, feeder.tree.parent.tolist()
+        ends = {
+            frozenset(
+                names[feeder.bus_index(bus, each.name)] for bus in (each.from_bus, each.to_bus)
+            )
+            for each in regulators
+        }
+        head = np.full(len(names), -1)  # the first bus behind the nearest tap changer upstream
         for bus in feeder.tree.order[1:].tolist():
-            is_head = frozenset((terminals[parents[bus]], terminals[bus])) in ends
+            is_head = frozenset((names[parents[bus]], names[bus])) in ends
             head[bus] = bus if is_head else head[parents[bus]]
         behind = np.flatnonzero(head >= 0)
         _, area, sizes = np.unique(head[behind], return_inverse=True, return_counts=True)

@@ -9,8 +9,8 @@ from voltroom_controllers.network_copy import (
 )
 from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.model.commands import Commands, SetpointArrays, plain_rows
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.powerflow.solver import voltage_sensitivities
 
@@ -47,9 +47,9 @@ class SensitivityController:
         self._plants = np.flatnonzero(model.plants.controlled)
         self._levels = RegulatedLevels(model.feeder)
 
-    def decide(self, state: State) -> Setpoints:
+    def decide(self, state: State) -> SetpointArrays:
         if not len(self._plants):
-            return Setpoints()
+            return SetpointArrays()
         state = without_de_energised_buses(state, self._model)
         plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
@@ -139,15 +139,10 @@ class _Plan:
                 high_kw = middle_kw
         self._move(k, low_kw, q_at(low_kw))
 
-    def setpoints(self) -> Setpoints:
-        commands = {}
-        for k, plant in enumerate(self._plants):
-            curtailed = self._p_kw[k] < self._available_kw[k]
-            commands[self._ratings.ids[plant]] = PlantCommand(
-                q_kvar=float(self._q_kvar[k]),
-                p_limit_kw=float(self._p_kw[k]) if curtailed else None,
-            )
-        return Setpoints(pv=commands)
+    def setpoints(self) -> SetpointArrays:
+        limit_kw = np.where(self._p_kw < self._available_kw, self._p_kw, np.inf)
+        rows = plain_rows(self._q_kvar, limit_kw)
+        return SetpointArrays({"pv": Commands(self._ratings.ids, np.array(self._plants), rows)})
 
     def _capability_kvar(self, k: int, p_kw: float) -> float:
         return self._ratings.q_capability_kvar(self._plants[k], p_kw)

@@ -8,6 +8,7 @@ from rig.scenarios import plant, simulate, steady
 from voltroom import messages
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.registry import make_controller
+from voltroom_simulator.model.control_sources import MODBUS
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.powerflow.solver import voltage_sensitivities
@@ -31,7 +32,7 @@ def test_sensitivities_from_the_messages_are_what_the_feeder_then_does(machine):
     simulation = simulate(steady(pv=[plant(18, 500)], machine=[machine], step_s=3600))
 
     def voltages_with(q_kvar):
-        simulation.command("pv18", PlantCommand(q_kvar=q_kvar))
+        simulation.command("pv18", PlantCommand(q_kvar=q_kvar), MODBUS)
         return simulation.advance().v_pu
 
     act(simulation, "machine", id="g", output_kw=700)

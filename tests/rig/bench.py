@@ -1,6 +1,7 @@
 """One inverter on the source bus, where the voltage, frequency and sun are what a test says."""
 
 from rig.scenarios import plant, simulate, steady
+from voltroom_simulator.model.control_sources import MODBUS
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.scenario.actions import parse_action
 
@@ -28,7 +29,7 @@ class Bench:
         if sun is not None:
             act(self.simulation, "sun", w_m2=1000 * sun)
         if command is not None:
-            self.simulation.command("pv1", PlantCommand(**command))
+            self.simulation.command("pv1", PlantCommand(**command), MODBUS)
 
     def step(self, **changes):
         """P and Q after one more step."""

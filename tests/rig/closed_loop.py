@@ -34,7 +34,7 @@ def played(tables, believing=lambda model: model, hearing=lambda state: state, s
     controller = make_controller(simulation.scenario.controller, believing(simulation.model))
     run = Played(simulation.model, states=[simulation.state])
     while not simulation.finished:
-        run.answers.append(answer(controller, hearing(simulation.reported)))
+        run.answers.append(answer(controller, hearing(simulation.reported)).message())
         simulation.apply(sending(run.answers[-1]) if sending else run.answers[-1])
         run.states.append(simulation.advance())
     run.events, run.summary = simulation.take_events(), simulation.totals.summary()

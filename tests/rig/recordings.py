@@ -38,7 +38,7 @@ class Recording:
                 self._events += 1
                 where = self.run, f"simulator-{self._events}", state.step, state.time
                 self.hear("events", messages.encode_event(*where, event))
-            setpoints = answer(self._controller, state)
+            setpoints = answer(self._controller, state).message()
             self.hear("setpoints", messages.encode_setpoints(setpoints))
             self.simulation.apply(setpoints)
             self.simulation.advance()

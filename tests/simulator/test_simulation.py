@@ -3,6 +3,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from rig.bench import act, heard
+from rig.machines import play_out
 from rig.networks import solve_in_pandapower
 from rig.scenarios import plant, simulate, steady
 from voltroom import InputError, Setpoints
@@ -61,9 +63,9 @@ def test_curves_can_hold_up_a_feeder_that_would_collapse_without_them():
 def test_stale_and_future_answers_are_refused():
     simulation = simulate(steady())
     simulation.advance()
-    simulation.apply(Setpoints(step=1))
+    simulation.apply(Setpoints(step=1, pv={"pv17": {}}))
     with pytest.raises(InputError, match="stale"):
-        simulation.apply(Setpoints(step=0))
+        simulation.apply(Setpoints(step=0, pv={"pv17": {}}))
     with pytest.raises(InputError, match="not happened yet"):
         simulation.apply(Setpoints(step=2))
 
@@ -87,3 +89,62 @@ def test_start_is_in_the_weathers_zone_and_state_times_are_utc():
     assert simulation.advance().time == datetime(2007, 4, 20, 5, 0, 10, tzinfo=UTC)
     with pytest.raises(InputError, match="from 06:00 to 18:00"):
         simulate(steady(weather={"day": "2007-04-20"}, start="03:00"))
+
+
+def test_a_finished_run_stays_finished():
+    simulation = simulate(steady(steps=2))
+    assert [simulation.advance() and simulation.finished for _ in range(3)] == [True] * 3
+
+
+def sagged(load_scale, source_pu):
+    simulation = simulate(steady(0, load_scale, []))
+    act(simulation, "source_voltage", v_pu=source_pu)
+    return simulation, simulation.advance()
+
+
+@pytest.mark.parametrize("source_pu", [0.881, 0.88, 0.879, 0.7, 0.3])
+def test_a_feeder_that_has_collapsed_does_not_recover_as_its_source_falls(source_pu):
+    # ieee33's nose is at 3.62 times its load at 1 pu, and so at 2.81 times at 0.881 pu.
+    simulation, state = sagged(3, source_pu)
+    assert not state.solved and heard(simulation, "no_solution")
+    assert state.load_kw.sum() == state.unserved_kw == pytest.approx(3 * 3715)
+
+
+def test_loads_that_give_way_in_a_deep_sag_raise_an_alarm():
+    assert sagged(1, 0.6)[1].load_kw.sum() == pytest.approx(3715)  # it can still be carried
+    simulation, state = sagged(1, 0.44)
+    assert state.load_kw.sum() == pytest.approx(3715 / 4) and "load_reduced" in state.alarms
+    assert "75% less" in heard(simulation, "load_reduced")[0].message
+    act(simulation, "source_voltage", v_pu=1)
+    assert "load_reduced" not in simulation.advance().alarms
+    assert heard(simulation, "load_reduced")[0].details == {"active": False}
+
+
+def test_a_blacked_out_section_is_out_of_band_and_unserved():
+    schedule = [
+        {"at_s": at_s, "do": "switch", "id": "14-15", "closed": closed}
+        for at_s, closed in ((600, False), (2400, True))
+    ]
+    simulation = simulate(steady(0, 0.4, [], step_s=60, steps=60, schedule=schedule))
+    play_out(simulation)
+    summary = simulation.totals.summary()
+    assert summary["v_min_pu"] > 0.95 and summary["out_of_band_s"] == 1800
+    assert summary["unserved_kwh"] == pytest.approx(0.4 * 270 / 2)  # buses 15 to 18 have 270 kW
+
+
+def answer(simulation, step, **q_kvar):
+    simulation.apply(Setpoints(step=step, pv={id_: {"q_kvar": q} for id_, q in q_kvar.items()}))
+
+
+def test_staleness_is_judged_by_plant():
+    simulation = simulate(steady(200, pv=[plant(10, 500), plant(17, 500)]))
+    for _ in range(5):
+        simulation.advance()
+    answer(simulation, 5, pv10=1)
+    answer(simulation, 2, pv17=2)  # slow, but the newest for its own plant
+    assert simulation.advance().q_kvar.tolist() == [1, 2]
+    with pytest.raises(InputError, match="stale: it answers step 1, and step 2 is already applied"):
+        answer(simulation, 1, pv17=3)
+    answer(simulation, 3, pv10=4, pv17=5)
+    assert simulation.advance().q_kvar.tolist() == [1, 5]
+    assert "pv10 is stale" in heard(simulation, "setpoints_ignored")[0].message

@@ -1,5 +1,7 @@
 """The fleet controller's step: estimate, optimise, and send curves through the optimum."""
 
+from functools import partial
+
 import numpy as np
 
 from voltroom_controllers.network_copy import without_de_energised_buses
@@ -10,6 +12,7 @@ from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, FleetOptimiser, Plan
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.model.commands import SetpointArrays
 from voltroom_simulator.model.curve_table import CurveTable
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
@@ -68,12 +71,12 @@ class OptimalController:
         self._plan: Plan | None = None
         self._sent: CurveTable | None = None
 
-    def decide(self, state: State) -> Setpoints:
+    def decide(self, state: State) -> SetpointArrays:
         curves = self.compute(state)
         if not (isinstance(curves, CurveTable) and self._plan):
-            return Setpoints()
+            return SetpointArrays()
         model, objective = self._model, self._settings.objective
-        why = explain(model, self._zones, objective, self._plan, self._monitor)
+        why = partial(explain, model, self._zones, objective, self._plan, self._monitor)
         return curves.setpoints(model.plants, why)
 
     def compute(self, state: State) -> CurveTable | Setpoints:

@@ -12,8 +12,8 @@ from voltroom_controllers.regulated_levels import RegulatedLevels
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
-from voltroom_simulator.devices.regulation import devices_of
 from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.switching import deadband_controls
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 PCT_PER_PU = 100.0
@@ -148,7 +148,7 @@ class FleetOptimiser:
     def __init__(self, model: Model, zones: Zones, settings: ControllerSettings) -> None:
         self._zones = zones
         self._settings, self._base_kva = settings, float(model.plants.rated_kva.sum())
-        buses, devices = len(model.feeder.bus_ids), devices_of(model.feeder)
+        buses, devices = len(model.feeder.bus_ids), deadband_controls(model.feeder)
         self._constrained_buses = np.arange(buses if buses <= _ALL_BUSES_UP_TO else 0)
         self._devices = (
             np.array([device.measured_bus for device in devices], np.int64),

@@ -152,8 +152,8 @@ def _test_controller(
 def _plant_under_test(
     file: str | None, plant_id: str | None, category: Category | None
 ) -> tuple["PlantSettings", "PlantCommand"]:
+    from voltroom_simulator.devices.pv.own_settings import own_settings
     from voltroom_simulator.devices.pv.settings import PlantSettings
-    from voltroom_simulator.scenario.own_settings import own_settings
     from voltroom_simulator.scenario.reading import load_scenario
     from voltroom_simulator.scenario.settings import Scenario
 
@@ -168,7 +168,8 @@ def _plant_under_test(
         raise InputError(f'--plant: unknown plant "{plant_id}". {suggestion(plant_id, plants)}')
     plant = plants[plant_id] if plant_id else scenario.pv[0]
     plant = plant.model_copy(update={"category": category.value} if category else {})
-    return plant, own_settings(plant, scenario)
+    no_control = scenario.controller.name == "none"
+    return plant, own_settings(plant, scenario.ride_through, scenario.frequency_hz, no_control)
 
 
 def _functions(text: str) -> list[str]:

@@ -19,8 +19,9 @@ from voltroom.console.feeder_status import FeederStatus
 from voltroom.console.feeders import Feeders
 from voltroom.console.guard import OPEN_PATH, refusal
 from voltroom.console.recordings import Recordings
-from voltroom.console.snapshot import as_json, json_object
+from voltroom.console.snapshot import as_json
 from voltroom.messages.actions import MAX_UPLOAD_BYTES
+from voltroom.messages.wire import json_object
 from voltroom_controllers import registry
 from voltroom_simulator.base.errors import InputError
 

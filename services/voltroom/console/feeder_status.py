@@ -8,8 +8,7 @@ from pydantic import PositiveFloat
 
 from voltroom import messages
 from voltroom.console.run_view import RunView
-from voltroom.console.snapshot import json_object
-from voltroom.messages.wire import Versioned, decode
+from voltroom.messages.wire import Versioned, decode, json_object
 from voltroom.protocols.mqtt.link import Message
 
 STALE_AFTER_PERIODS = 3

@@ -13,8 +13,8 @@ from starlette.exceptions import HTTPException
 from voltroom import messages
 from voltroom.console.feeder_status import FeederStatus
 from voltroom.console.run_view import RunView
-from voltroom.console.snapshot import json_object
 from voltroom.messages.actions import Request, encode_request, parse_action
+from voltroom.messages.wire import json_object
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message
 from voltroom.protocols.mqtt.topics import topic

@@ -11,7 +11,9 @@ import orjson
 from starlette.exceptions import HTTPException
 
 from voltroom.console.run_view import RunView
-from voltroom.console.snapshot import as_json, json_object, trimmed
+from voltroom.console.snapshot import Snapshot, as_json, trimmed
+from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import json_object
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.base.errors import InputError
 
@@ -96,8 +98,10 @@ class Recordings:
             if (entry := journal.newest(view.run, "state", step)) is None:
                 raise HTTPException(404, f"Run {view.run} has no state at step {step}.")
             setpoints = journal.newest(view.run, "setpoints", entry.step - 1)
-            state = view.snapshot(
-                json_object(entry.payload), setpoints.payload if setpoints else b""
+            state = Snapshot(
+                StateMessage(entry.payload),
+                view.announced.model,
+                setpoints.payload if setpoints else b"",
             )
             since_step, model = recording.model_at(entry.step)
             return {

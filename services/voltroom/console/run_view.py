@@ -14,8 +14,10 @@ from voltroom.console.annunciator import (
     reported_conditions,
     voltage_conditions,
 )
-from voltroom.console.snapshot import Snapshot, as_json, json_object
+from voltroom.console.snapshot import Snapshot, as_json
 from voltroom.console.trend import Trend
+from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import json_object
 
 MAX_EVENTS = 200
 """The events that a live page lists. A judgement: the journal has them all."""
@@ -62,10 +64,10 @@ class RunView:
 
     def apply_state(self, payload: bytes) -> bool:
         """Show a state. Returns False if it is of another run, or not newer than the last."""
-        message, model = json_object(payload), self.announced.model
-        if message.get("run") != self.run:
+        message, model = StateMessage(payload), self.announced.model
+        if message.sent.get("run") != self.run:
             return False
-        state = self.snapshot(message, self._setpoints)
+        state = Snapshot(message, model, self._setpoints)
         if self.state and state.step <= self.state.step:
             return False
         self.state = state
@@ -80,10 +82,6 @@ class RunView:
         )
         self._update_alarms()
         return True
-
-    def snapshot(self, message: dict[str, Any], setpoints: bytes) -> Snapshot:
-        model = self.announced.model
-        return Snapshot(message, len(model.feeder.bus_ids), len(model.plants.ids), setpoints)
 
     def apply_event(self, event: dict[str, Any]) -> None:
         """List an event once, and raise, end or acknowledge the alarm that it concerns."""

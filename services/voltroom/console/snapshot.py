@@ -9,26 +9,16 @@ import numpy as np
 import orjson
 
 from voltroom.messages.insight import figures_of
-from voltroom.messages.state import true_values
+from voltroom.messages.state import StateMessage
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.model import Model
 
-_PLANT_ARRAYS = ("p_kw", "q_kvar", "available_kw", "v_pu", "irradiance_w_m2")
 _PASSED_ON = (
     "step", "solved", "positions", "totals", "in_force", "extras", "late_steps", "timeouts",
     "published_s",
 )  # fmt: skip
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
-
-
-def json_object(payload: bytes) -> dict[str, Any]:
-    try:
-        parsed = orjson.loads(payload)
-    except orjson.JSONDecodeError:
-        parsed = None
-    if not isinstance(parsed, dict):
-        raise InputError("it is not a JSON object.")
-    return parsed
 
 
 def as_json(fields: Any) -> bytes:
@@ -41,25 +31,23 @@ def trimmed(encoded: bytes) -> bytes:
 
 
 class Snapshot:
-    """The true values, whatever bad links tell the controller. A dark bus has NaN for a voltage."""
+    """The true values, whatever bad links tell the controller. A de-energised bus is at NaN."""
 
-    def __init__(self, message: dict[str, Any], buses: int, plants: int, setpoints: bytes) -> None:
+    def __init__(self, received: StateMessage, model: Model, setpoints: bytes) -> None:
         """`setpoints` is the last answer before this state: it has the controller's reasons."""
-        self._setpoints = setpoints
+        self._setpoints, self._message = setpoints, (message := received.true)
+        self._state = state = received.state(model, truth=True)
+        self.step, self.alarms = state.step, list(state.alarms)
+        self.v_pu = _voltages(state.v_pu, len(state.v_pu))
         try:
-            self._message = message = true_values(message)
-            self.step = int(message["step"])
-            self.alarms = [str(name) for name in message.get("alarms", ())]
-            self.v_pu = _voltages(message["bus"]["v_pu"], buses)
-            self._load_kw = _array(message["bus"]["load_kw"], buses)
-            self._pv = pv = {name: _array(message["pv"][name], plants) for name in _PLANT_ARRAYS}
-            loss_kw = _number(message["loss_kw"])
-            self.figures = figures_of(self.v_pu, pv["p_kw"], pv["q_kvar"], loss_kw) | {
+            self.figures = figures_of(self.v_pu, state.p_kw, state.q_kvar, state.loss_kw) | {
                 **_when(message),
                 **_watched(message.get("extras") or {}),
-                "available_kw": float(pv["available_kw"].sum()),
-                "load_kw": float(self._load_kw.sum()),
-                "irradiance_w_m2": float(pv["irradiance_w_m2"].sum() / (plants or math.nan)),
+                "available_kw": float(state.available_kw.sum()),
+                "load_kw": float(state.load_kw.sum()),
+                "irradiance_w_m2": float(
+                    state.irradiance_w_m2.sum() / (len(state.p_kw) or math.nan)
+                ),
             }
             self.uncontrolled_figures: dict[str, float] | None = None
             if other := message.get("uncontrolled"):
@@ -72,21 +60,20 @@ class Snapshot:
     def encoded(self) -> orjson.Fragment:
         """Made only if a browser asks, and then once for all of them."""
         message = self._message
-        told = {name: message["pv"].get(name) for name in ("status", "commander")}
+        tables = self._state.by_element()
         fields = {name: message.get(name) for name in _PASSED_ON} | {
             "figures": self.figures,
-            "bus": {"v_pu": self.v_pu.round(6), "load_kw": self._load_kw.round(2)},
-            "pv": {name: values.round(5) for name, values in self._pv.items()} | told,
+            "bus": {"v_pu": self.v_pu.round(6), "load_kw": self._state.load_kw.round(2)},
+            "pv": _rounded(tables["pv"], 5),
             "reasons": _reasons(self._setpoints),
         }
+        if flows := tables.get("branch"):
+            fields["branch"] = _rounded(flows, 2)
         try:
-            if branch := message.get("branch"):
-                flows = {name: np.array(branch[name], np.float64) for name in ("p_kw", "q_kvar")}
-                fields["branch"] = {name: values.round(2) for name, values in flows.items()}
             if other := message.get("uncontrolled"):
                 fields["uncontrolled"] = other | {"v_pu": _voltages(other["v_pu"], len(self.v_pu))}
         except _MALFORMED:
-            pass  # the page does without them
+            pass  # the page does without it
         return orjson.Fragment(as_json(fields))
 
 
@@ -108,12 +95,15 @@ def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
 
 
-def _array(values: Any, count: int) -> FloatArray:
-    return np.array(values, np.float64).reshape(count)
+def _rounded(table: dict[str, Any], decimals: int) -> dict[str, Any]:
+    given = ((name, each) for name, each in table.items() if each is not None)
+    return {
+        name: each.round(decimals) if type(each) is np.ndarray else each for name, each in given
+    }
 
 
 def _voltages(values: Any, count: int) -> FloatArray:
-    v_pu = _array(values, count)
+    v_pu = np.array(values, np.float64).reshape(count)
     v_pu[v_pu == 0] = np.nan
     return v_pu
 

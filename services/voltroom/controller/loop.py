@@ -11,7 +11,9 @@ from voltroom_simulator.model.setpoints import Setpoints
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import ControllerSettings
 
-_CLEARS_AFTER_STEPS = 10  # so that a passing cloud does not end and raise an alert again
+_CLEARS_AFTER_STEPS = 10
+"""A judgement, so that a passing cloud does not end an alert and raise it again."""
+
 _CLEARED = {
     "band_not_held": "The plants can hold the band again.",
     "rating_not_held": "Every branch can be kept within its rating again.",
@@ -22,6 +24,8 @@ _CLEARED = {
 
 
 class ControlLoop:
+    """The controller's end of the loop: its answers as messages, and its alerts as events."""
+
     def __init__(self, run: str, model: Model, settings: ControllerSettings) -> None:
         self.run, self.model = run, model
         self._controller = make_controller(settings, model)
@@ -35,7 +39,7 @@ class ControlLoop:
         self._alerts = dict(earlier._alerts)
 
     def answer(self, state: State) -> Setpoints:
-        setpoints = answer(self._controller, state, self.run)
+        setpoints = answer(self._controller, state).message(self.run)
         self._note_alerts(state, (setpoints.why or {}).get("alerts", {}))
         return setpoints
 

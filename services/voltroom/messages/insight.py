@@ -6,11 +6,11 @@ import orjson
 
 from voltroom_simulator.analysis.totals import RunTotals
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_simulator.devices.inverter.fleet import Fleet
+from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import PlantCommand
 
-_STANDING = set(ProtectionSettings.model_fields)
+_PROTECTION = set(ProtectionSettings.model_fields)
 
 
 def figures_of(
@@ -27,22 +27,22 @@ def figures_of(
     }
 
 
-def totals_of(tally: RunTotals) -> dict[str, float]:
-    summary = tally.own_summary()
+def totals_of(totals: RunTotals) -> dict[str, float]:
+    summary = totals.own_summary()
     return {name: summary[name] for name in ("out_of_band_s", "loss_kwh", "curtailed_kwh")}
 
 
 class CommandsInForce:
-    """By plant, without the standing settings. A command is encoded only when it changes."""
+    """By plant, without the protection settings. A command is encoded only when it changes."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, plants: Plants) -> None:
+        self._plants = plants
         self._commands: dict[str, PlantCommand] = {}
         self._encoded: dict[str, orjson.Fragment] = {}
 
     def encoded(self) -> dict[str, orjson.Fragment]:
-        for k, plant_id in enumerate(self._fleet.ratings.ids):
-            if (command := self._fleet.in_force(k)) is not self._commands.get(plant_id):
-                text = command.model_dump_json(exclude_defaults=True, exclude=_STANDING)
+        for k, plant_id in enumerate(self._plants.ids):
+            if (command := self._plants.in_force(k)) is not self._commands.get(plant_id):
+                text = command.model_dump_json(exclude_defaults=True, exclude=_PROTECTION)
                 self._commands[plant_id], self._encoded[plant_id] = command, orjson.Fragment(text)
         return self._encoded

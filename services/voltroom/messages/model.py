@@ -1,18 +1,17 @@
 """The model topic: the network, the plants and the run, enough to control it from elsewhere."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, FiniteFloat, PositiveFloat
+from pydantic import BaseModel, Field, FiniteFloat, PositiveFloat
 
-from voltroom.messages.wire import Versioned, check_lengths, decode, encode
+from voltroom.messages.wire import Json, Versioned, check_lengths, decode, encode
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.switchgear import position_names
 from voltroom_simulator.model.machine_settings import MachineSettings
-from voltroom_simulator.model.model import Linearised, Model
-from voltroom_simulator.model.ratings import Ratings
+from voltroom_simulator.model.model import Linearised, Model, Placement, Ratings
+from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
 from voltroom_simulator.model.setpoints import Category
 from voltroom_simulator.network.equipment import Capacitor, Regulator, Switch
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation
 
 Values = list[FiniteFloat]
+_Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
 _Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 
 _BUS_ARRAYS = ("base_kv", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar")
@@ -74,7 +74,44 @@ class _Linearised(BaseModel):
     dv_dq: list[Values]
 
 
-class _ModelMessage(Versioned):
+class _Devices(BaseModel):
+    id: list[str]
+    bus: list[str]
+
+
+class _Point(BaseModel):
+    element: _Name
+    name: _Name
+    unit: str = ""
+    link: Literal["feeder", "own"] | None = "feeder"
+    type: Literal["number", "flag", "list", "table"] = "number"
+    is_command: bool = False
+    low: FiniteFloat | None = None
+    high: FiniteFloat | None = None
+
+
+class _Tabled(Versioned):
+    points: tuple[_Point, ...] = ()
+    devices: dict[_Name, _Devices] = Field(default_factory=dict)
+
+    def table(self) -> tuple[Point, ...]:
+        """The built-in points, then those that only the simulator has."""
+        known = {(each.element, each.name, each.is_command) for each in BUILT_IN_POINTS}
+        elements = {element for element, _, _ in known} | self.devices.keys()
+        others = (
+            Point(**dict(each))
+            for each in self.points
+            if each.element in elements and (each.element, each.name, each.is_command) not in known
+        )
+        return *BUILT_IN_POINTS, *others
+
+
+def points_of(model: Json) -> tuple[Point, ...]:
+    """The table of points of a model message that has been accepted, and parsed."""
+    return _Tabled.model_validate(model).table()
+
+
+class _ModelMessage(_Tabled):
     run: str
     name: str
     step_s: PositiveFloat
@@ -104,8 +141,8 @@ class AnnouncedModel:
 
 
 def encode_model(run: str, simulation: "Simulation") -> bytes:
-    scenario, conditions, model = simulation.scenario, simulation.inputs, simulation.model
-    feeder, plants, weather = model.feeder, model.plants, conditions.weather
+    scenario, inputs, model = simulation.scenario, simulation.inputs, simulation.model
+    feeder, plants, weather = model.feeder, model.plants, inputs.weather
 
     def ids(buses: IntArray) -> list[str]:
         return [feeder.bus_ids[bus] for bus in buses]
@@ -114,14 +151,14 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
         return {name: getattr(owner, name).tolist() for name in names}
 
     places = [feeder.coordinates.get(bus_id, (None, None)) for bus_id in feeder.bus_ids]
-    utc_offset = conditions.start.astimezone(weather.start.tzinfo).utcoffset()
+    utc_offset = inputs.start.astimezone(weather.start.tzinfo).utcoffset()
     return encode(
         {
             "run": run,
             "name": scenario.feeder_name,
-            "start": conditions.start,
+            "start": inputs.start,
             "utc_offset_s": utc_offset.total_seconds() if utc_offset else 0.0,
-            "steps": conditions.steps,
+            "steps": inputs.steps,
             "step_s": model.step_s,
             "speed": scenario.speed or "max",
             "seed": scenario.seed,
@@ -135,7 +172,17 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
             "regulators": [each.model_dump() for each in feeder.regulators],
             "switched_capacitors": [each.model_dump() for each in feeder.switched_capacitors],
             "fixed_capacitors": [each.model_dump() for each in feeder.fixed_capacitors],
-            "positions": [{"kind": kind, "id": name} for kind, name in position_names(feeder)],
+            "positions": [
+                {"kind": kind, "id": name}
+                for kind, names in feeder.switchgear_names.items()
+                for name in names
+            ],
+            "points": [
+                {key: getattr(each, key) for key in _Point.model_fields} for each in model.points
+            ],
+            "devices": {
+                kind: {"id": at.ids, "bus": ids(at.bus)} for kind, at in model.devices.items()
+            },
             "switches": [each.model_dump() for each in feeder.switches],
             "machines": [each.model_dump(exclude={"profile"}) for each in model.machines],
             "linearised": model.linearised and _linearised_fields(model.linearised),
@@ -213,9 +260,12 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     )
     linearised = _linearised(message.linearised, buses, plants) if message.linearised else None
     weights = np.array(message.load_weights)
-    model = Model(
-        feeder, ratings, weights, message.band_pu, message.step_s, linearised, message.machines
-    )
+    devices = {}
+    for kind, table in message.devices.items():
+        check_lengths(f"devices.{kind}", table, len(table.id))
+        devices[kind] = Placement(tuple(table.id), indices(table.bus))
+    model = Model(feeder, ratings, weights, message.band_pu, message.step_s, linearised)
+    model = replace(model, machines=message.machines, devices=devices, points=message.table())
     return AnnouncedModel(message.run, model, message.controller, message.speed == "max")
 
 

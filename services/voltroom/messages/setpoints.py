@@ -1,11 +1,13 @@
 """The setpoints topic."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import orjson
 
 from voltroom.messages.wire import decode
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.points import POINTS, Point
 from voltroom_simulator.model.setpoints import PlantCommand, Setpoints
 
 MAX_BYTES = 8_000_000
@@ -15,16 +17,17 @@ def encode_setpoints(setpoints: Setpoints) -> bytes:
     return setpoints.model_dump_json(exclude_none=True).encode()
 
 
-def decode_setpoints(payload: bytes) -> Setpoints:
+def decode_setpoints(payload: bytes, points: Sequence[Point] = POINTS) -> Setpoints:
+    """`points` are a model's, for a reader in which its kinds of device are not registered."""
     if len(payload) > MAX_BYTES:
         raise InputError(f"it has {len(payload):,} bytes, and the limit is {MAX_BYTES:,}.")
-    return decode(Setpoints, payload)
+    return decode(Setpoints, payload, points=points)
 
 
 class SetpointsReader:
     """A command that repeats the plant's last is not checked again, and stays the same object.
 
-    The fleet and the state's `in_force` have nothing to do for an object that they know.
+    The simulation and the state's `in_force` have nothing to do for an object that they know.
     """
 
     def __init__(self) -> None:

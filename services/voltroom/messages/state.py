@@ -1,140 +1,135 @@
-"""The state topic."""
+"""The state topic: its one writer and its one reader, both driven by the table of points."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel
+from pydantic import AwareDatetime, Field, ValidationError
 
-from voltroom.messages.wire import Versioned, check_lengths, decode, encode
-from voltroom_simulator.base.arrays import complex_of
+from voltroom.messages.wire import Json, Versioned, encode, json_object
+from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.points import POSITION_NAMES, Point
 from voltroom_simulator.model.state import State
 
-Values = list[float | None]  # null where the power flow has no solution
+_NOT_IN_EVERY_RELEASE = ("frequency_hz", "unserved_kw")
 
 
-class _Buses(BaseModel):
-    v_pu: Values
-    angle_deg: Values
-    load_kw: list[float]
-    load_kvar: list[float]
-
-
-class _Plants(BaseModel):
-    p_kw: Values
-    q_kvar: Values
-    available_kw: list[float]
-    v_pu: Values
-    irradiance_w_m2: list[float]
-    status: tuple[str, ...] | None = None
-    commander: tuple[str, ...] | None = None
-    age_s: list[float] | None = None
-
-
-class _Branches(BaseModel):
-    p_kw: list[float]
-    q_kvar: list[float]
-
-
-class _Measurements(BaseModel):
-    bus: _Buses
-    pv: _Plants
-    temp_air_c: float
-    loss_kw: float | None
-    loss_kvar: float | None
-    head_kw: float | None
-    head_kvar: float | None
-    positions: tuple[int, ...] = ()
-    frequency_hz: float = 60.0
-
-
-class StateMessage(Versioned, _Measurements):
+class _Header(Versioned):
     run: str
     step: int
     time: AwareDatetime
     solved: bool
-    alarms: tuple[str, ...] = ()
-    branch: _Branches | None = None
-    extras: dict[str, dict[str, Any]] = {}
-    bus_age_s: float = 0.0
-    truth: _Measurements | None = None
 
 
-_TOTALS = ("temp_air_c", "loss_kw", "loss_kvar", "head_kw", "head_kvar", "frequency_hz")
-# The wire's name for each array of numbers, and the State's.
-_BUS_ARRAYS = {name: name for name in _Buses.model_fields}
-_PLANT_ARRAYS = {name: name for name in ("p_kw", "q_kvar", "available_kw", "irradiance_w_m2")} | {
-    "v_pu": "terminal_v_pu"
-}
+class _Untabled(Versioned):
+    positions: tuple[int, ...] = ()
+    extras: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
-def encode_state(run: str, state: State, timing: Mapping[str, Any]) -> bytes:
-    """With bad links the message tells what a controller may know, and `truth` the rest."""
+def encode_state(run: str, state: State, more: Mapping[str, Any]) -> bytes:
+    """With bad links the message has what a controller may know, and `truth` the rest."""
     fields = {"run": run, "step": state.step, "time": state.time, "solved": state.solved}
-    fields |= _measurements(state.reported or state) | {"alarms": state.alarms}
+    fields |= _measurements(state.reported or state)
     if state.reported:
-        fields |= {"bus_age_s": state.reported.bus_age_s, "truth": _measurements(state)}
-    if (kva := state.branch_kva) is not None:
-        fields["branch"] = {"p_kw": kva.real.copy(), "q_kvar": kva.imag.copy()}
-    if state.extras:
-        fields["extras"] = {
-            section: {name: _plain(value) for name, value in values.items()}
-            for section, values in state.extras.items()
-        }
-    return encode({**fields, **timing})
+        fields["truth"] = _measurements(state)
+    return encode({**fields, **more})
 
 
-def true_values(message: dict[str, Any]) -> dict[str, Any]:
-    """A parsed state message, as it would be with perfect links."""
-    if "truth" not in message:
-        return message
-    others = {key: value for key, value in message.items() if key not in ("truth", "bus_age_s")}
-    return others | dict(message["truth"])
+def _measurements(state: State) -> Json:
+    """A table for each kind of element. The feeder's own values stand beside them."""
+    tables = state.by_element()
+    if state.age_s is None:
+        del tables["pv"]["age_s"], tables["feeder"]["bus_age_s"]
+    for kind, name in POSITION_NAMES.items():  # these go in one row
+        if table := {key: each for key, each in tables.pop(kind, {}).items() if key != name}:
+            tables[kind] = table
+    fields = tables.pop("feeder") | tables | {"positions": state.positions}
+    return fields | {"extras": state.extras} if state.extras else fields
+
+
+class StateMessage:
+    """A state's payload, parsed. Raises `InputError` if it is not a JSON object.
+
+    `sent` is the message as it is. `true` is the same as it would be with perfect links.
+    """
+
+    def __init__(self, payload: bytes) -> None:
+        self.sent = self.true = sent = json_object(payload)
+        if type(truth := sent.get("truth")) is dict:
+            self.true = {
+                key: sent[key] for key in sent if key not in ("truth", "bus_age_s")
+            } | truth
+
+    def state(self, model: Model, truth: bool = False) -> State:
+        """Checked against the model: as a controller receives it, or else true."""
+        message = self.true if truth else self.sent
+        try:
+            header, rest = _Header.model_validate(message), _Untabled.model_validate(message)
+        except ValidationError as error:
+            raise InputError(describe(error)) from None
+        count = len(model.plants.ids)
+        state = State(header.step, header.time, header.solved, extras=rest.extras)
+        state.status, state.commander = ("on",) * count, ("own",) * count
+        state.record_positions(model, rest.positions)
+        tables = message | {"feeder": message, "machine": rest.extras.get("machines")}
+        for point in model.points:
+            if point.is_command or point.type == "table":
+                continue
+            table = tables.get(point.element)
+            is_required = _is_required(point)
+            if type(table) is dict and point.name in table:
+                value = _checked(point, table[point.name], model, is_required and header.solved)
+                state.record(point.element, {point.name: value})
+            elif is_required:
+                raise InputError(f"{_path_of(point)}: this key is required.")
+        return state
+
+    def sections(self) -> dict[str, Json]:
+        """Each of its objects by name, whether or not this release knows them.
+
+        All hold true values, but for `reported`, which has those that came over bad links.
+        """
+        found = {key: each for key, each in self.true.items() if type(each) is dict}
+        found |= found.pop("extras", {})
+        found.pop("in_force", None)  # commands, not measurements
+        if self.true is not self.sent:
+            keys = self.sent["truth"].keys() - {"positions", "alarms", "extras"}
+            found["reported"] = {key: each for key, each in self.sent.items() if key in keys}
+        return found
 
 
 def decode_state(payload: bytes, model: Model, truth: bool = False) -> tuple[str, State]:
-    """The run that the state belongs to, and the state: as a controller is told it, or true."""
-    message = decode(StateMessage, payload)
-    values = message.truth if truth and message.truth else message
-    check_lengths("bus", values.bus, len(model.feeder.bus_ids))
-    check_lengths("pv", values.pv, len(model.plants.ids))
-    fields: dict[str, Any] = {
-        name: np.array(getattr(table, wire), np.float64)
-        for table, names in ((values.bus, _BUS_ARRAYS), (values.pv, _PLANT_ARRAYS))
-        for wire, name in names.items()
-    }
-    if message.solved and not np.isfinite(np.concatenate(list(fields.values()))).all():
+    """The run that the state belongs to, and the state."""
+    message = StateMessage(payload)
+    state = message.state(model, truth)
+    return message.sent["run"], state
+
+
+def _is_required(point: Point) -> bool:
+    is_a_field = bool(point.attribute and point.link and point.type == "number")
+    return is_a_field and point.name not in _NOT_IN_EVERY_RELEASE
+
+
+def _checked(point: Point, value: Any, model: Model, is_finite: bool) -> Any:
+    ids = model.ids.get(point.element)
+    if ids is not None and (type(value) is not list or len(value) != len(ids)):
+        count = len(value) if type(value) is list else "no list of"
+        raise InputError(f"{_path_of(point)} has {count} values, and should have {len(ids)}.")
+    try:
+        if point.type == "list":
+            return tuple(map(str, value) if point.attribute else value)
+        if ids is None:
+            return math.nan if value is None else float(value)
+        numbers = np.array(value, np.float64).reshape(len(ids))
+    except (TypeError, ValueError):
+        raise InputError(f"{_path_of(point)} has a value of the wrong kind.") from None
+    if is_finite and np.count_nonzero(np.isfinite(numbers)) < len(ids):
         raise InputError("it is marked as solved, and has values that are not numbers.")
-    for name in _TOTALS:
-        fields[name] = math.nan if (total := getattr(values, name)) is None else total
-    count = len(model.plants.ids)
-    fields["status"] = values.pv.status or ("on",) * count
-    fields["commander"] = values.pv.commander or ("own",) * count
-    if values.pv.age_s is not None:
-        fields |= {"age_s": np.array(values.pv.age_s), "bus_age_s": message.bus_age_s}
-    if branch := message.branch:
-        check_lengths("branch", branch, len(branch.p_kw))
-        fields["branch_kva"] = complex_of(np.array(branch.p_kw), np.array(branch.q_kvar))
-    fields |= {"positions": values.positions, "alarms": message.alarms, "extras": message.extras}
-    return message.run, State(message.step, message.time, message.solved, **fields)
+    return numbers
 
 
-def _measurements(state: State) -> dict[str, Any]:
-    plants = {wire: getattr(state, name) for wire, name in _PLANT_ARRAYS.items()}
-    plants |= {"status": state.status, "commander": state.commander}
-    if state.age_s is not None:
-        plants["age_s"] = state.age_s
-    return {
-        "bus": {wire: getattr(state, name) for wire, name in _BUS_ARRAYS.items()},
-        "pv": plants,
-        **{name: getattr(state, name) for name in _TOTALS},
-        "positions": state.positions,
-    }
-
-
-def _plain(value: Any) -> Any:
-    """The encoder takes an array only if it is contiguous."""
-    return np.ascontiguousarray(value) if isinstance(value, np.ndarray) else value
+def _path_of(point: Point) -> str:
+    return point.name if point.element == "feeder" else f"{point.element}.{point.name}"

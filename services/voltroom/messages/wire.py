@@ -4,6 +4,7 @@ from codecs import BOM_UTF8
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import orjson
 from pydantic import BaseModel, ValidationError
 
@@ -13,6 +14,9 @@ from voltroom_simulator.base.errors import InputError
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
+Json = dict[str, Any]
+
+
 class Versioned(BaseModel):
     """Unknown keys pass, so that a later simulator can add to its messages."""
 
@@ -20,12 +24,30 @@ class Versioned(BaseModel):
 
 
 def encode(fields: Mapping[str, Any]) -> bytes:
-    return orjson.dumps({"version": 1, **fields}, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps({"version": 1, **fields}, _contiguous, orjson.OPT_SERIALIZE_NUMPY)
 
 
-def decode(kind: type[_Model], payload: bytes) -> _Model:
+def _contiguous(value: Any) -> Any:
+    """The encoder takes an array only if it is contiguous."""
+    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
+        return np.ascontiguousarray(value)
+    raise TypeError(type(value))
+
+
+def json_object(payload: bytes) -> Json:
     try:
-        return kind.model_validate_json(payload.removeprefix(BOM_UTF8))  # as from a Windows file
+        parsed = orjson.loads(payload.removeprefix(BOM_UTF8))
+    except orjson.JSONDecodeError:
+        parsed = None
+    if not isinstance(parsed, dict):
+        raise InputError("it is not a JSON object.")
+    return parsed
+
+
+def decode(kind: type[_Model], payload: bytes, **context: Any) -> _Model:
+    try:
+        text = payload.removeprefix(BOM_UTF8)  # as from a Windows file
+        return kind.model_validate_json(text, context=context or None)
     except ValidationError as error:
         raise InputError(describe(error)) from None
 

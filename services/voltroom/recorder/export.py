@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, TextIO
 import orjson
 
 from voltroom import messages
-from voltroom.messages.state import true_values
+from voltroom.messages.model import points_of
+from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import Json
 from voltroom.recorder.journal import Entry, Journal
-from voltroom.recorder.tables import Json, StateTables, event_of, sections
+from voltroom.recorder.tables import StateTables, event_of
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.setpoints import PlantCommand
 
@@ -85,8 +87,8 @@ def _states(model: Json, entries: Entries) -> Iterator[Row]:
 
 
 def _quantities(layout: StateTables, entry: Entry) -> dict[Quantity, Row]:
-    sent = orjson.loads(entry.payload)
-    state = sent | true_values(sent)
+    message = StateMessage(entry.payload)
+    state = message.sent | message.true
     positions = state.pop("positions", ())
     found = {
         Quantity("", key): [_flat(value)]
@@ -94,7 +96,7 @@ def _quantities(layout: StateTables, entry: Entry) -> dict[Quantity, Row]:
         if type(value) is not dict and key not in _NOT_EXPORTED
     }
     try:
-        kept = (each for each in sections(sent).items() if each[0] not in _NOT_EXPORTED)
+        kept = (each for each in message.sections().items() if each[0] not in _NOT_EXPORTED)
         for name, tag, ids, columns in chain.from_iterable(starmap(layout.of, kept)):
             for field, values in columns.items():
                 found[Quantity(name, field, ids)] = values if tag else [values]
@@ -106,19 +108,27 @@ def _quantities(layout: StateTables, entry: Entry) -> dict[Quantity, Row]:
 
 
 def _setpoints(model: Json, entries: Entries) -> Iterator[Row]:
-    """One row a plant and message, as sent. One that cannot be read has only its fault."""
-    keys = list(PlantCommand.model_fields)
-    yield ["step", "plant", *keys, "valid_s", "via", "fault"]
+    """One row a device and message, as sent. One that cannot be read has only its fault.
+
+    The commands of other kinds than plants have columns at the end, such as `battery.p_kw`.
+    """
+    points = points_of(model)
+    keys = [("pv", name) for name in PlantCommand.model_fields]
+    others = [(each.element, each.name) for each in points if each.is_command]
+    others = [key for key in others if key[0] != "pv"]
+    header = [name for _, name in keys] + ["valid_s", "via", "fault", *map(".".join, others)]
+    yield ["step", "plant", *header]
     for entry in entries():
         try:
-            setpoints = messages.decode_setpoints(entry.payload)
+            setpoints = messages.decode_setpoints(entry.payload, points)
         except InputError as error:
-            yield [entry.step, *[None] * (len(keys) + 3), str(error)]
+            yield [entry.step, *[None] * (len(keys) + 3), str(error), *[None] * len(others)]
             continue
-        for plant, command in setpoints.pv.items():
-            given = command.model_dump()
-            cells = (_flat(given[key]) for key in keys)
-            yield [entry.step, plant, *cells, setpoints.valid_s, setpoints.via, None]
+        for kind, commands in setpoints.model_dump(include=set(setpoints.by_kind())).items():
+            for device, command in commands.items():
+                given = {(kind, name): _flat(value) for name, value in command.items()}
+                cells = *map(given.get, keys), setpoints.valid_s, setpoints.via, None
+                yield [entry.step, device, *cells, *map(given.get, others)]
 
 
 def _events(model: Json, entries: Entries) -> Iterator[Row]:

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from voltroom.messages.state import true_values
-
-Json = dict[str, Any]
+from voltroom.messages.model import points_of
+from voltroom.messages.wire import Json
 
 # What every point has. A message's own key never overwrites one.
 RESERVED = frozenset({"version", "time", "feeder", "run", "step", "sim_time_s", ""})
 _NOT_DETAILS = RESERVED | {"kind", "severity", "message", "scenario", "files", "upload"}
-_TAGS = {"bus": "bus", "pv": "plant", "branch": "branch"}  # of the tables that a model orders
+_TAGS = {"bus": "bus", "pv": "plant", "branch": "branch"}  # other kinds of device: their own name
 
 
 class Table(NamedTuple):
@@ -26,12 +25,16 @@ class Table(NamedTuple):
 
 
 class StateTables:
+    """Gives a state's lists the ids of the elements that the run's model has."""
+
     def __init__(self, model: Json) -> None:
         self.ids = {
             "bus": tuple(model["bus"]["id"]),
             "pv": tuple(model["pv"]["id"]),
             "branch": tuple(name for _, name in _distinct(_branch_names(model))),
+            **{kind: tuple(each["id"]) for kind, each in model.get("devices", {}).items()},
         }
+        self.points = points_of(model)
         # The kind and name of each of a state's `positions`.
         self.devices = [
             *_distinct((each["kind"], each["id"]) for each in model.get("positions", ()))
@@ -44,7 +47,7 @@ class StateTables:
     def _section(self, name: str, key: str, section: Json) -> Iterator[Table]:
         tag, ids = "id", section.get("id")
         if key in self.ids:
-            tag, ids = _TAGS[key], self.ids[key]
+            tag, ids = _TAGS.get(key, key), self.ids[key]
         elif type(ids) is not list:
             ids = ()
         singles: Json = {}
@@ -73,16 +76,6 @@ class StateTables:
             if count == len(self.ids[key]):
                 return Table(f"{name}_{key}", tag, self.ids[key], {})
         return Table(f"{name}_item", "item", tuple(range(1, count + 1)), {})
-
-
-def sections(sent: Json) -> dict[str, Json]:
-    """A state's objects by name. All hold true values, but for `reported`."""
-    found = {key: each for key, each in true_values(sent).items() if type(each) is dict}
-    found |= found.pop("extras", {})
-    found.pop("in_force", None)  # commands, not measurements
-    if truth := sent.get("truth"):
-        found["reported"] = {key: sent.get(key) for key in truth if key != "positions"}
-    return found
 
 
 def event_of(payload: bytes) -> tuple[Json, str]:

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
+from voltroom.messages.state import StateMessage
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.simulator.actions import OperatorActions
 from voltroom.simulator.run_record import digest_of
@@ -20,6 +21,7 @@ from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop.play import play
 
 _COMPARED = ("time", "bus", "pv", "loss_kw", "head_kw", "positions")
 
@@ -40,10 +42,9 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
     simulation = Simulation(_scenario(started))
     states, answers = (_ByStep(journal.entries(run, kind)) for kind in ("state", "setpoints"))
     compared, first_difference = 0, None
-    with closing(_Desk(simulation, run)) as desk:
-        while True:
-            step = simulation.state.step
-            payload = messages.encode_state(run, simulation.state, {})
+    with closing(_Participants(simulation, run)) as participants:
+        for state in play(simulation):
+            step, payload = state.step, messages.encode_state(run, state, {})
             for recorded in states.at(step):
                 compared += 1
                 if first_difference is None and _numbers(recorded) != _numbers(payload):
@@ -51,11 +52,10 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
             show("Rerun", step + 1, last.step + 1)
             if step == last.step or simulation.finished:
                 break
-            desk.act(actions[step, True])
-            desk.answer(payload, answers.at(step))
-            desk.act(actions[step, False])
-            simulation.advance()
-            simulation.take_events()
+            participants.act(actions[step, True])
+            participants.answer(payload, answers.at(step))
+            participants.act(actions[step, False])
+            simulation.take_events()  # so that they are not taken for the next action's
     return {
         "run": run,
         **simulation.totals.summary(),
@@ -66,7 +66,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
     }
 
 
-class _Desk(OperatorActions):
+class _Participants(OperatorActions):
     """The operator and the controller, who starts anew on each change of model as it does live."""
 
     _controlled_model = b""
@@ -133,5 +133,5 @@ def _scenario(started: Json) -> Scenario:
 
 
 def _numbers(state_payload: bytes) -> list[Any]:
-    state = orjson.loads(state_payload)
+    state = StateMessage(state_payload).sent
     return [state.get(key) for key in _COMPARED]

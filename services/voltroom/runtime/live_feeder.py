@@ -182,7 +182,7 @@ class LiveFeeder:
             working.cancel()
 
     async def _first_state(self) -> None:
-        devices = self._simulation.fleet.external.devices.values()
+        devices = self._simulation.plants.external.devices.values()
         try:
             async with asyncio.timeout(_CONNECT_WITHIN_S + sum(d.timeout_s for d in devices)):
                 await self._service.published.wait()

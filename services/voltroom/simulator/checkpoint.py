@@ -185,6 +185,7 @@ def progress_of(simulation: Simulation, pace: Pace, setpoints_step: int) -> Json
         "step": simulation.state.step,
         "alarms": simulation.state.alarms,
         "totals": simulation.totals.totals(),
+        "devices": simulation.saved_devices(),
         "speed": pace.speed,
         "paused": pace.paused,
         "setpoints_step": setpoints_step,
@@ -208,7 +209,7 @@ def restore(saved: SavedRun, simulation: Simulation, operator: OperatorActions, 
             simulation.apply(messages.decode_setpoints(saved.setpoints))
     act_before(progress["step"])
     simulation.skip_to(progress["step"])
-    simulation.settle(progress["alarms"])
+    simulation.resume(progress["alarms"], progress.get("devices"))
     simulation.totals.restore(progress["totals"])
     act_before(progress["step"] + 1)
     simulation.take_events()  # all of these were published at the time

@@ -31,7 +31,7 @@ class StatePublisher:
         self._name = simulation.scenario.feeder_name
         self._event_prefix = "simulator-" if resumes is None else f"simulator-{resumes}-"
         self._events_sent, self._model = 0, b""
-        self._in_force = CommandsInForce(simulation.fleet)
+        self._in_force = CommandsInForce(simulation.plants)
 
     def publish_model(self, payload: bytes) -> None:
         if payload != self._model:

@@ -25,6 +25,7 @@ from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop.play import play
 
 log = logging.getLogger(__name__)
 
@@ -151,13 +152,15 @@ class SimulatorService:
             details = self._record | {"release": self._release}
             self.publish_event(Event("run_started", "info", message, details))
             self._publish_state(0.0)
+        states = play(self.simulation, on_event=None)
+        next(states)
         while not self.simulation.finished:
             await self._wait_until_due()
-            self.simulation.advance()
+            state = next(states)
             lag_s, is_late = self._pace.count_step()
             self.simulation.totals.late_steps += is_late
             self._lags.add(lag_s)
-            self._uncontrolled.catch_up(self.simulation.state.step, self._pace.spare_s(lag_s))
+            self._uncontrolled.catch_up(state.step, self._pace.spare_s(lag_s))
             self._publish_state(lag_s)
 
     async def _wait_until_due(self) -> None:

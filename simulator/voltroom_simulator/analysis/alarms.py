@@ -21,6 +21,8 @@ _OF_A_SOLVED_STATE = "overvoltage", "undervoltage", "supply_lost", "unsettled"
 
 
 class Alarms:
+    """The feeder's own alarms, from the true voltages at its terminals."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self.active: tuple[str, ...] = ()
@@ -32,9 +34,9 @@ class Alarms:
         (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu
         if state.solved:
             lowest_pu, highest_pu = extremes(v_pu)
-            has_dark = lowest_pu == 0
-            is_low = (_live(state).min() if has_dark else lowest_pu) < low_pu
-            holds = highest_pu > high_pu, is_low, has_dark, not settled
+            has_lost_supply = lowest_pu == 0
+            is_low = (_live(state).min() if has_lost_supply else lowest_pu) < low_pu
+            holds = highest_pu > high_pu, is_low, has_lost_supply, not settled
             active = tuple(compress(_OF_A_SOLVED_STATE, holds))
         else:  # unknown voltages neither raise nor clear a voltage alarm
             active = tuple(dict.fromkeys([*self.active, "no_solution"]))
@@ -54,9 +56,9 @@ class Alarms:
             message = "The inverters' curves found no settled point. One may rise with voltage."
             return Event(name, "alarm", message, {"active": True})
         if name == "supply_lost":
-            dark = [self._model.feeder.bus_ids[bus] for bus in np.flatnonzero(state.v_pu == 0)]
-            message = f"Cut off from the source: bus {listed(dark)}."
-            return Event(name, "alarm", message, {"active": True, "buses": len(dark)})
+            cut_off = [self._model.feeder.bus_ids[bus] for bus in np.flatnonzero(state.v_pu == 0)]
+            message = f"Cut off from the source: bus {listed(cut_off)}."
+            return Event(name, "alarm", message, {"active": True, "buses": len(cut_off)})
         above = name == "overvoltage"
         bus = int(np.argmax(state.v_pu) if above else np.argmin(_live(state)))
         bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])

@@ -16,6 +16,7 @@ class Expectations(Checked):
     v_max_pu: PerUnit | None = None
     curtailed_kwh: NonNegative | None = None
     loss_kwh: NonNegative | None = None
+    unserved_kwh: NonNegative | None = None
     hunting_s: NonNegative | None = None
     latency_s: NonNegative | None = None
     timeouts: NonNegative | None = None

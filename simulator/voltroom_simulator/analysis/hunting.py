@@ -13,9 +13,9 @@ import numpy as np
 
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.arrays import FloatArray, compiled
+from voltroom_simulator.model.commands import Q_BY_V, Commands, Rows
 from voltroom_simulator.model.events import Event, listed
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.program import PROGRAM, Q_BY_V, Programs, program_of
 from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
@@ -71,8 +71,9 @@ class Loops:
 
     def culprit(self, commands: Sequence[PlantCommand | None]) -> Culprit | None:
         """The curve most to blame, or None if the fleet settles. Commands are in plant order."""
-        programs = [program_of(command or UNITY_POWER_FACTOR) for command in commands]
-        slopes, responses_s = steepness(np.array(programs, PROGRAM))
+        given = zip(self._model.plants.ids, commands, strict=True)
+        by_id = {plant: command or UNITY_POWER_FACTOR for plant, command in given}
+        slopes, responses_s = steepness(Commands.of(self._model, "pv", by_id).rows)
         if not slopes.any():
             return None
         worst = self.worst(slopes, responses_s)
@@ -110,11 +111,11 @@ class Loops:
 
 
 @compiled
-def steepness(programs: Programs) -> FloatArray:
+def steepness(commands: Rows) -> FloatArray:
     """Each curve's steepest fall and its response time: [slope or time, P or Q, plant]."""
-    out = np.zeros((2, 2, len(programs)))
-    for k in range(len(programs)):
-        each = programs[k]
+    out = np.zeros((2, 2, len(commands)))
+    for k in range(len(commands)):
+        each = commands[k]
         q_points = each["q_points"] if each["q_mode"] == Q_BY_V else 0
         out[0, 0, k] = _steepest_fall(each["p_curve_v_pu"], each["p_curve_kw"], each["p_points"])
         out[0, 1, k] = _steepest_fall(each["q_curve_x"], each["q_curve_y"], q_points)

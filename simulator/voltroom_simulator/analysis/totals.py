@@ -7,45 +7,52 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 
 Summary = dict[str, Any]
 
-# A checkpoint stores these by name.
 _TOTALS = (
     "steps", "late_steps", "timeouts", "slowest_answer_s", "_unsolved_steps", "_steps_out_of_band",
     "_v_min_pu", "_v_max_pu", "_squared_deviation", "_loss_kw", "_pv_kw", "_curtailed_kw",
-    "_reactive_kvar", "_operations",
+    "_reactive_kvar", "_operations", "_unserved_kw",
 )  # fmt: skip
+"""A checkpoint stores these by name, so a name must stay as it is."""
 
 
 class RunTotals:
-    """Every state counts for one step. An unsolved one is out of band and adds no energy."""
+    """Every state counts for one step.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    It is out of band if any terminal is, if a bus has lost its supply, or if it is unsolved. A bus
+    that is without supply as the feeder is saved is not judged. An unsolved state adds no energy,
+    and all its load is unserved.
+    """
+
+    def __init__(self, model: Model, energised: BoolArray) -> None:
+        self._model, self._energised = model, int(energised.sum())
         self.steps = self.late_steps = self.timeouts = 0
         self._unsolved_steps = self._steps_out_of_band = 0
         self._v_min_pu, self._v_max_pu = math.inf, -math.inf
         self._squared_deviation = 0.0
         self._operations: Counter[str] = Counter()
         self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
+        self._unserved_kw = 0.0
         self.slowest_answer_s: float | None = None
         self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
 
     def add(self, state: State) -> None:
         self.steps += 1
+        self._unserved_kw += state.unserved_kw
         if not state.solved:
             self._unsolved_steps += 1
             return
-        lowest, highest, squared, pv_kw, curtailed_kw, reactive_kvar = _totals(
+        lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
             state.v_pu, state.p_kw, state.q_kvar, state.available_kw
         )
         low_pu, high_pu = self._model.band_pu
-        self._steps_out_of_band += lowest < low_pu or highest > high_pu
+        self._steps_out_of_band += lowest < low_pu or highest > high_pu or live < self._energised
         self._v_min_pu, self._v_max_pu = min(self._v_min_pu, lowest), max(self._v_max_pu, highest)
         self._squared_deviation += squared
         self._loss_kw += state.loss_kw
@@ -67,7 +74,7 @@ class RunTotals:
     def restore(self, totals: dict[str, Any]) -> None:
         """From `totals`, after a passage through JSON, which has null for an infinity."""
         for name in _TOTALS:
-            if totals[name] is not None:
+            if totals.get(name) is not None:
                 setattr(self, name, totals[name])
         self._operations = Counter(self._operations)
 
@@ -91,6 +98,7 @@ class RunTotals:
             "pv_kwh": self._pv_kw * step_s / 3600,
             "curtailed_kwh": self._curtailed_kw * step_s / 3600,
             "reactive_kvarh": self._reactive_kvar * step_s / 3600,
+            "unserved_kwh": self._unserved_kw * step_s / 3600,
             "tap_operations": self._operations["tap_changed"],
             "capacitor_operations": self._operations["capacitor_switched"],
         }
@@ -99,7 +107,7 @@ class RunTotals:
 @compiled
 def _totals(
     v_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, available_kw: FloatArray
-) -> tuple[float, float, float, float, float, float]:
+) -> tuple[float, float, float, int, float, float, float]:
     lowest, highest, squared, live = np.inf, 0.0, 0.0, 0
     for each in v_pu:
         if each > 0:  # a bus that is cut off has no voltage to judge
@@ -109,6 +117,7 @@ def _totals(
         lowest,
         highest,
         squared / live,
+        live,
         p_kw.sum(),
         np.maximum(available_kw - p_kw, 0.0).sum(),
         np.abs(q_kvar).sum(),

@@ -1,17 +1,19 @@
 """The observers of stability and harmonics that a scenario asks for."""
 
+from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
 from voltroom_simulator.analysis.harmonics.watch import HarmonicWatch
+from voltroom_simulator.analysis.stability.settings import StabilitySettings
 from voltroom_simulator.analysis.stability.watch import StabilityWatch
 from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
-from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.solvers.grid import BalancedGrid, Grid
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 
 
 class NotDefined:
-    """Says so in its section, in place of figures from a model that does not fit the feeder."""
+    """An observer that says so in its section, in place of figures that do not fit the feeder."""
 
     alarms = ()
 
@@ -27,15 +29,15 @@ class NotDefined:
 
 
 def watches_of(
-    scenario: Scenario, model: Model, grid: Grid
+    model: Model, grid: Grid, stability: StabilitySettings, harmonics: HarmonicSettings
 ) -> list[StabilityWatch | HarmonicWatch | NotDefined]:
     watches: list[StabilityWatch | HarmonicWatch | NotDefined] = []
     balanced = grid if isinstance(grid, BalancedGrid) else None
-    if (stability := scenario.stability).enabled:
+    if stability.enabled:
         watches.append(
             StabilityWatch(model, balanced, stability) if balanced else NotDefined("stability")
         )
-    if (harmonics := scenario.harmonics).enabled:
+    if harmonics.enabled:
         watches.append(
             HarmonicWatch(model, balanced, harmonics) if balanced else NotDefined("harmonics")
         )

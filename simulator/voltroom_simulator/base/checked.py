@@ -1,7 +1,7 @@
 """Checking outside input with pydantic: the base model, common field types, and error wording."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import time
 from pathlib import Path
@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -29,13 +30,25 @@ class Checked(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, dict):
-            known = cls.__pydantic_fields__
-            if not given.keys() <= known.keys():
-                key = next(key for key in given if key not in known)
-                raise ValueError(f'unknown key "{key}". {suggestion(str(key), known)}')
-        return given
+    def _refuse_unknown_keys(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, dict) or given.keys() <= cls.__pydantic_fields__.keys():
+            return given
+        others, checked = cls.other_keys(info.context or {}), dict(given)
+        for key in (key for key in given if key not in cls.__pydantic_fields__):
+            if key not in others:
+                hint = suggestion(str(key), [*cls.__pydantic_fields__, *others])
+                raise ValueError(f'unknown key "{key}". {hint}')
+            try:
+                checked[key] = others[key].validate_python(given[key], context=info.context)
+            except ValidationError as error:
+                fault = describe(error)
+                raise ValueError(f"{key}{'' if fault[0] == '[' else '.'}{fault}") from None
+        return checked
+
+    @classmethod
+    def other_keys(cls, context: Mapping[str, Any]) -> Mapping[str, TypeAdapter[Any]]:
+        """Keys beyond the fields, for a model that allows them: those of registered devices."""
+        return {}
 
 
 def lists_of_tables(*names: str) -> Any:
@@ -104,7 +117,7 @@ def describe(error: ValidationError) -> str:
         what = "this key is required."
     elif problem["type"] != "value_error":
         what = f"{what[0].lower()}{what[1:]} (got {repr(problem['input'])[:60]})."
-    return f"{where[1:]}: {what}" if where else what
+    return f"{where.removeprefix('.')}: {what}" if where else what
 
 
 def _parse_clock_time(given: Any) -> time:

@@ -65,6 +65,8 @@ class MachineSettings(Checked):
 
 
 class DynamicsSettings(Checked):
+    """How machines and loads move within a step. The trip is that of Martianto 2008."""
+
     substep_s: Annotated[Number, Field(ge=1e-4, le=0.02)] = 0.01
     load_recovery_s: Annotated[Number, Field(ge=0.05, le=3600)] = 1.0
     trip_overspeed_pct: Annotated[Number, Field(gt=0, le=50)] = 10.0

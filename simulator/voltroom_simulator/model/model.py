@@ -1,11 +1,48 @@
 """The feeder model: what a controller knows before the first state arrives."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
-from voltroom_simulator.base.arrays import FloatArray
+import numpy as np
+
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.machine_settings import MachineSettings
-from voltroom_simulator.model.ratings import Ratings
+from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
+from voltroom_simulator.model.setpoints import Category, PlantCommand, ieee1547_default
 from voltroom_simulator.network.feeder import Feeder
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """Where the PV plants are, and what their inverters can do."""
+
+    ids: tuple[str, ...]
+    bus: IntArray
+    rated_kw: FloatArray
+    rated_kva: FloatArray
+    q_max_kvar: FloatArray
+    controlled: BoolArray
+    category: tuple[Category, ...]
+
+    def default_curves(self, plant: int) -> PlantCommand:
+        """The default curves of IEEE 1547 for the plant's category."""
+        ratings = self.rated_kw[plant], self.rated_kva[plant], self.q_max_kvar[plant]
+        return ieee1547_default(*ratings, self.category[plant])
+
+    def q_capability_kvar(self, plant: int, p_kw: float) -> float:
+        """The most reactive power, either way, beside `p_kw`: min(Q_max, √(S² − P²))."""
+        spare_kvar = np.sqrt(max(self.rated_kva[plant] ** 2 - p_kw**2, 0.0))
+        return float(min(self.q_max_kvar[plant], spare_kvar))
+
+
+class Placement(NamedTuple):
+    """The devices of one kind, and the bus at which each one's terminal voltage is reported."""
+
+    ids: tuple[str, ...]
+    bus: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +62,8 @@ class Linearised:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The network, its devices and their points. `devices` has the kinds that have no field."""
+
     feeder: Feeder
     plants: Ratings
     zip_weights: FloatArray
@@ -32,3 +71,34 @@ class Model:
     step_s: float
     linearised: Linearised | None = None
     machines: tuple[MachineSettings, ...] = ()
+    devices: Mapping[str, Placement] = field(default_factory=dict)
+    points: tuple[Point, ...] = BUILT_IN_POINTS
+
+    @cached_property
+    def ids(self) -> dict[str, tuple[str, ...]]:
+        """By kind of element: the order of each of its points' values."""
+        return {
+            "bus": self.feeder.bus_ids,
+            "branch": self.feeder.branch_names,
+            "pv": self.plants.ids,
+            "machine": tuple(machine.id for machine in self.machines),
+            **self.feeder.switchgear_names,
+            **{kind: placement.ids for kind, placement in self.devices.items()},
+        }
+
+    @cached_property
+    def terminal_bus(self) -> IntArray:
+        """Of each device that injects power at a terminal: the plants, then those in `devices`."""
+        return np.concatenate([self.plants.bus, *(each.bus for each in self.devices.values())])
+
+    @cached_property
+    def _indices(self) -> dict[str, dict[str, int]]:
+        return {kind: {each: k for k, each in enumerate(ids)} for kind, ids in self.ids.items()}
+
+    def index(self, kind: str, device_id: str) -> int:
+        """The device's place among those of its kind. Raises `InputError` if there is none."""
+        indices = self._indices.get(kind, {})
+        if device_id not in indices:
+            noun, hint = "plant" if kind == "pv" else kind, suggestion(device_id, indices)
+            raise InputError(f'unknown {noun} "{device_id[:200]}". {hint}')
+        return indices[device_id]

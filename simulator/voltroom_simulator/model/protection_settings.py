@@ -1,4 +1,4 @@
-"""Settings that outlast a command: ramps, ride-through and trip, enter service and droop."""
+"""Protection settings, which outlast a command: ramps, trip, enter service and droop."""
 
 from typing import Annotated, Literal, Self
 
@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from voltroom_simulator.base.checked import Checked, NonNegative, Positive
 
 MAX_TRIP_STAGES = 10
+"""A limit on input. IEEE 1547 has two stages of each kind."""
 
 Flag = Annotated[bool, Field(strict=True)]
 RideThrough = Literal["I", "II", "III"]
@@ -15,6 +16,8 @@ Stages = Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(max_length
 
 
 class Ramp(Checked):
+    """Limits on how quickly the output may change."""
+
     enabled: Flag = True
     up_kw_s: Positive | None = None  # of the output. A fall with the sun cannot be slowed.
     limit_kw_s: Positive | None = None  # of `p_limit_kw`, either way
@@ -22,6 +25,8 @@ class Ramp(Checked):
 
 
 class Trip(Checked):
+    """Definite-time trip stages, and the voltages of momentary cessation."""
+
     enabled: Flag = True
     under_v: Stages = ()
     over_v: Stages = ()
@@ -46,6 +51,8 @@ class Trip(Checked):
 
 
 class EnterService(Checked):
+    """When a stopped plant starts again. The defaults are those of IEEE 1547-2018."""
+
     enabled: Flag = True
     permit: Flag = True
     v_pu: tuple[NonNegative, Positive] = (0.917, 1.05)
@@ -63,6 +70,8 @@ class EnterService(Checked):
 
 
 class Droop(Checked):
+    """Frequency droop. The defaults are those of IEEE 1547-2018."""
+
     enabled: Flag = True
     over_deadband_hz: NonNegative = 0.036
     under_deadband_hz: NonNegative = 0.036
@@ -73,6 +82,8 @@ class Droop(Checked):
 
 
 class ProtectionSettings(Checked):
+    """Each table that is left out stays as the plant has it."""
+
     ramp: Ramp | None = None
     trip: Trip | None = None
     enter_service: EnterService | None = None

@@ -1,10 +1,12 @@
 """What an inverter can be told: by a controller as setpoints, or by a scenario as its own."""
 
+from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 from operator import lt
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, create_model, model_validator
 
 from voltroom_simulator.base.checked import (
     Checked,
@@ -14,11 +16,12 @@ from voltroom_simulator.base.checked import (
     Positive,
     StepNumber,
 )
+from voltroom_simulator.model.points import POINTS, Point
 from voltroom_simulator.model.protection_settings import Flag, ProtectionSettings
 
 MAX_CURVE_POINTS = 20
+"""As many as a curve of SunSpec models 126 and 132 can hold."""
 
-Source = Literal["mqtt", "modbus", "operator"]
 Category = Literal["A", "B"]
 
 
@@ -54,7 +57,7 @@ def _check_curve(xs: tuple[float, ...], ys: tuple[float, ...], x_name: str, name
 
 
 class VoltVar(Checked):
-    """Q(U): straight lines between the points, and flat beyond the ends."""
+    """Q(U), or volt-var: straight lines between the points, and flat beyond the ends."""
 
     v_pu: Points
     q_kvar: Points
@@ -70,7 +73,7 @@ class VoltVar(Checked):
 
 
 class VoltWatt(Checked):
-    """P(U): a limit on real power."""
+    """P(U), or volt-watt: a limit on real power."""
 
     v_pu: Points
     p_kw: Points
@@ -136,7 +139,7 @@ REACTIVE_MODES = (
 class PlantCommand(ProtectionSettings):
     """One plant's whole instruction. A function that is left out is off.
 
-    A standing setting that is left out stays the plant's own: silence must not lift protection.
+    A protection setting that is left out stays the plant's own: silence must not lift protection.
     """
 
     q_kvar: Number | None = None
@@ -157,7 +160,12 @@ class PlantCommand(ProtectionSettings):
 
 
 class Setpoints(Checked):
-    """A controller's answer to a state."""
+    """A controller's answer to a state, as a message or a user's program writes it.
+
+    Beside `pv` it takes a key for each other kind of device that has commanded points.
+    """
+
+    model_config = ConfigDict(extra="allow")
 
     version: Literal[1] = 1
     run: str | None = None
@@ -165,20 +173,51 @@ class Setpoints(Checked):
     valid_s: Positive | None = None
     pv: dict[str, PlantCommand] = Field(default_factory=dict)
     why: dict[str, Any] | None = None  # the controller's reasons, for the record
-    via: Literal["modbus"] | None = None  # a copy of what went by that road: recorded, not obeyed
+    via: Literal["modbus"] | None = None  # a record of what was sent over Modbus: not obeyed
+
+    @classmethod
+    def other_keys(cls, context: Mapping[str, Any]) -> dict[str, Any]:
+        """The table of points is the context's `points`, or else this process's."""
+        points = context.get("points", POINTS)
+        return _command_types(tuple(p for p in points if p.is_command and p.element != "pv"))
+
+    def by_kind(self) -> dict[str, dict[str, Any]]:
+        """The commands, by kind of device and by id. Other kinds' than `pv` are dictionaries."""
+        others = self.model_extra and self.model_dump(
+            include=set(self.model_extra), exclude_none=True
+        )
+        return {"pv": self.pv, **(others or {})}
+
+
+@lru_cache(16)
+def _command_types(points: tuple[Point, ...]) -> dict[str, Any]:
+    fields: dict[str, dict[str, Any]] = {}
+    for point in points:
+        number = Annotated[Number, Field(ge=point.low, le=point.high)]
+        checked = Flag if point.type == "flag" else number
+        if not hasattr(Checked, point.name):  # a model message may name anything
+            fields.setdefault(point.element, {})[point.name] = checked | None, None
+    commands = {kind: create_model(kind, __base__=Checked, **each) for kind, each in fields.items()}
+    return {kind: TypeAdapter(dict[str, each]) for kind, each in commands.items()}  # type: ignore[valid-type]
 
 
 UNITY_POWER_FACTOR = PlantCommand(q_kvar=0.0)
 
 
 def default_valid_s(step_s: float) -> float:
+    """How long setpoints last unless they say. A judgement: a few may be lost in a row."""
     return max(60.0, 5 * step_s)
 
 
 def ieee1547_default(
     rated_kw: float, rated_kva: float, q_max_kvar: float, category: Category = "B"
 ) -> PlantCommand:
-    """The default volt-var and volt-watt curves of IEEE 1547-2018."""
+    """The default volt-var and volt-watt curves of IEEE 1547-2018.
+
+    Category B: Q is 0.44, 0, 0 and −0.44 of the kVA at 0.92, 0.98, 1.02 and 1.08 pu, in 5 s.
+    Category A: from 0.25 at 0.90 pu to −0.25 at 1.10 pu, in 10 s.
+    Both: P falls from its rating at 1.06 pu to nothing at 1.10 pu, in 10 s.
+    """
     share, v_pu, response_s = {
         "A": (0.25, (0.9, 1.0, 1.0, 1.1), 10.0),
         "B": (0.44, (0.92, 0.98, 1.02, 1.08), 5.0),

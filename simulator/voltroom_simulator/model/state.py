@@ -1,44 +1,117 @@
-"""The feeder at the end of a step."""
+"""The feeder at the end of a step: a value for each measured point."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, complex_of
+from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.points import BUILT_IN_POINTS, POSITION_NAMES, Point
+
+_ATTRIBUTES: dict[str, dict[str, str]] = {}
+for _point in BUILT_IN_POINTS:
+    if _point.attribute:
+        _ATTRIBUTES.setdefault(_point.element, {})[_point.name] = _point.attribute
+
+_NO_VALUES = np.empty(0)
+
+
+def _no_values() -> FloatArray:
+    return _NO_VALUES
 
 
 @dataclass(slots=True, eq=False)
 class State:
-    """Where `solved` is false, all that depends on the power flow is NaN."""
+    """The table of points, filled in for one step.
+
+    The points that most programs read are fields. The others are in `tables`, by kind of element
+    and by name. Where `solved` is false, all that depends on the power flow is NaN.
+    """
 
     step: int
     time: datetime
     solved: bool
     # By bus
-    v_pu: FloatArray
-    angle_deg: FloatArray
-    load_kw: FloatArray
-    load_kvar: FloatArray
+    v_pu: FloatArray = field(default_factory=_no_values)
+    angle_deg: FloatArray = field(default_factory=_no_values)
+    load_kw: FloatArray = field(default_factory=_no_values)
+    load_kvar: FloatArray = field(default_factory=_no_values)
     # By plant
-    p_kw: FloatArray
-    q_kvar: FloatArray
-    available_kw: FloatArray
-    terminal_v_pu: FloatArray
-    irradiance_w_m2: FloatArray
+    p_kw: FloatArray = field(default_factory=_no_values)
+    q_kvar: FloatArray = field(default_factory=_no_values)
+    available_kw: FloatArray = field(default_factory=_no_values)
+    terminal_v_pu: FloatArray = field(default_factory=_no_values)
+    irradiance_w_m2: FloatArray = field(default_factory=_no_values)
+    status: tuple[str, ...] = ()  # on, momentary_cessation, tripped, waiting or out
+    commander: tuple[str, ...] = ()  # the name of the control source that each one obeys
     # The whole feeder. Head power is positive when it comes from the source.
-    temp_air_c: float
-    loss_kw: float
-    loss_kvar: float
-    head_kw: float
-    head_kvar: float
-    positions: tuple[int, ...] = ()  # taps, then capacitors and switches: see `position_names`
-    alarms: tuple[str, ...] = ()
+    temp_air_c: float = math.nan
+    loss_kw: float = math.nan
+    loss_kvar: float = math.nan
+    head_kw: float = math.nan
+    head_kvar: float = math.nan
+    unserved_kw: float = 0.0
     frequency_hz: float = 60.0
-    status: tuple[str, ...] = ()  # by plant: on, momentary_cessation, tripped, waiting or out
-    commander: tuple[str, ...] = ()  # by plant: own, mqtt, modbus or operator
-    extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # sections that observers add
-    branch_kva: ComplexArray | None = None  # into each branch, then each tie; only if asked for
+    alarms: tuple[str, ...] = ()
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # stability, machines, …
     # Only with bad links. The true state carries the reported one, and that one its values' age.
     reported: "State | None" = None
     age_s: FloatArray | None = None  # by plant
     bus_age_s: float = 0.0
+
+    def value(self, point: Point) -> Any:
+        """The point's value, or None if this state has none."""
+        if point.attribute:
+            return getattr(self, point.attribute)
+        if point.element == "extras":
+            return self.extras.get(point.name)
+        is_machine = point.element == "machine"
+        table = self.extras.get("machines") if is_machine else self.tables.get(point.element)
+        return table.get(point.name) if table else None
+
+    def record(self, element: str, values: Mapping[str, Any]) -> None:
+        """Store values of one kind of element, by the names of their points."""
+        attributes = _ATTRIBUTES.get(element)
+        for name, value in values.items():
+            if attributes and name in attributes:
+                setattr(self, attributes[name], value)
+            elif element == "extras":
+                self.extras[name] = value
+            elif element == "machine":
+                self.extras.setdefault("machines", {})[name] = value
+            else:
+                self.tables.setdefault(element, {})[name] = value
+
+    def by_element(self) -> dict[str, dict[str, Any]]:
+        """Every value but those in `extras`, by kind of element and by name."""
+        found = {
+            element: {name: getattr(self, attribute) for name, attribute in attributes.items()}
+            for element, attributes in _ATTRIBUTES.items()
+        }
+        return found | {kind: found.get(kind, {}) | table for kind, table in self.tables.items()}
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """Regulators' taps, then 1 or 0 for each capacitor and each switch, in one row."""
+        row: tuple[int, ...] = ()
+        for kind, name in POSITION_NAMES.items():
+            if kind in self.tables:
+                row += self.tables[kind][name]
+        return row
+
+    def record_positions(self, model: Model, row: Sequence[int]) -> None:
+        """Store a row like `positions`. Those left off its end are as the feeder starts."""
+        for kind, values in model.feeder.positions_from(row)._asdict().items():
+            if values:
+                self.record(kind, {POSITION_NAMES[kind]: values})
+
+    @property
+    def branch_kva(self) -> ComplexArray | None:
+        """The power into each branch, and then into each tie, if it is being measured."""
+        flows = self.tables.get("branch")
+        return complex_of(flows["p_kw"], flows["q_kvar"]) if flows else None

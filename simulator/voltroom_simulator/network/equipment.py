@@ -1,15 +1,24 @@
 """Tap changers, capacitors and switches, as a scenario or a feeder file gives them."""
 
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, PerUnit, Positive
 
-SWITCH_PU = 1e-9  # a closed switch keeps its two buses, and drops 1e-7 pu at 100 MVA
+SWITCH_PU = 1e-9
+"""A closed switch's reactance. It keeps its two buses apart, and drops 1e-7 pu at 100 MVA."""
 
 Tap = Annotated[int, Field(strict=True, ge=-100, le=100)]
 Flag = Annotated[bool, Field(strict=True)]
+
+
+class Positions(NamedTuple):
+    """Each regulator's tap, and 1 or 0 for each capacitor that is on and switch that is closed."""
+
+    regulator: tuple[int, ...]
+    capacitor: tuple[int, ...]
+    switch: tuple[int, ...]
 
 
 class Regulator(Checked):
@@ -55,7 +64,7 @@ class Regulator(Checked):
 
 
 class Capacitor(Checked):
-    """Always on, unless it has voltages to switch at."""
+    """A shunt bank: Q = kvar × V², or a constant Q. With no voltages to switch at, it is on."""
 
     id: Id | None = None
     bus: Id

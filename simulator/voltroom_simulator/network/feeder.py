@@ -1,4 +1,4 @@
-"""A balanced feeder as arrays: the one description that solvers and controllers share."""
+"""A feeder as arrays: the one description that solvers and controllers share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,11 +10,14 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.base.errors import InputError, suggestion
-from voltroom_simulator.network.equipment import Capacitor, Regulator, Switch
+from voltroom_simulator.network.equipment import Capacitor, Positions, Regulator, Switch
+from voltroom_simulator.network.terminals import split_connection
 
 _ACCENT_FORMS: Final = "NFC", "NFD"
 BASE_KVA = 1000.0
+"""The base of all per-unit powers and impedances. No result depends on it."""
 MAX_BUSES = 200_000
+"""A limit on input: twice the largest feeder whose reading is benchmarked."""
 BUS_POWERS = ("load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kw", "fixed_kvar")
 
 
@@ -108,6 +111,46 @@ class Feeder:
                 + suggestion(bus_id, self.bus_ids)
             )
         return self._bus_indices[bus_id]
+
+    @cached_property
+    def bus_names(self) -> tuple[str, ...]:
+        """The bus that each entry is on. On an unbalanced feeder, "675.1" is on bus "675"."""
+        if self.is_balanced:
+            return self.bus_ids
+        return tuple(split_connection(each)[0] for each in self.bus_ids)
+
+    @cached_property
+    def branch_names(self) -> tuple[str, ...]:
+        """Such as "17-18": of the branches, and then of the ties."""
+        ends = zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)
+        own = (f"{self.bus_ids[near]}-{self.bus_ids[far]}" for near, far in ends)
+        return *own, *(f"{tie.from_bus}-{tie.to_bus}" for tie in self.ties)
+
+    @cached_property
+    def switchgear_names(self) -> dict[str, tuple[str, ...]]:
+        """By kind, in the order of `Positions`."""
+        every = self.regulators, self.capacitors, self.switches
+        names = (tuple(device.name for device in devices) for devices in every)
+        return dict(zip(Positions._fields, names, strict=True))
+
+    @cached_property
+    def normal_positions(self) -> Positions:
+        return Positions(
+            tuple(regulator.tap for regulator in self.regulators),
+            tuple(int(not bank.is_switched) for bank in self.capacitors),
+            tuple(int(switch.closed) for switch in self.switches),
+        )
+
+    def positions_from(self, row: Sequence[int]) -> Positions:
+        """From one row of them all. Those left off its end are normal."""
+        given = iter(row)
+        return Positions._make(
+            tuple(int(next(given, each)) for each in kind) for kind in self.normal_positions
+        )
+
+    @property
+    def capacitors(self) -> tuple[Capacitor, ...]:
+        return *self.switched_capacitors, *self.fixed_capacitors
 
     @cached_property
     def rated_branches(self) -> IntArray:

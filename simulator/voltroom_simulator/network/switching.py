@@ -1,15 +1,70 @@
-"""What a feeder becomes when its switches are opened and closed."""
+"""What a feeder becomes when its taps, capacitors and switches move."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray
-from voltroom_simulator.network.equipment import SWITCH_PU
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.network.equipment import SWITCH_PU, Capacitor, Positions, Regulator
 from voltroom_simulator.network.feeder import BUS_POWERS, Feeder
 
 _BY_BRANCH = ("from_bus", "to_bus", "r_pu", "x_pu", "ratio", "rating_kva")
+
+
+class DeadbandControl(NamedTuple):
+    """The control of a regulator or a switched capacitor. A higher position raises the voltage."""
+
+    settings: Regulator | Capacitor
+    measured_bus: int
+    lowest: int
+    highest: int
+
+
+def deadband_controls(feeder: Feeder, kind: str | None = None) -> list[DeadbandControl]:
+    """Those of the regulators and then of the switched capacitors, or of one kind."""
+    regulators = [
+        DeadbandControl(
+            each,
+            feeder.bus_index(each.measured_bus or each.to_bus, f"regulator {each.name}"),
+            each.min_tap,
+            each.max_tap,
+        )
+        for each in feeder.regulators
+    ]
+    capacitors = [
+        DeadbandControl(each, feeder.bus_index(each.bus, "capacitor"), 0, 1)
+        for each in feeder.switched_capacitors
+    ]
+    return {None: regulators + capacitors, "regulator": regulators, "capacitor": capacitors}[kind]
+
+
+def at_positions(feeder: Feeder, positions: Positions) -> Feeder:
+    """The plain network that the feeder is at `positions`.
+
+    The buses keep their places; the branches may not.
+    """
+    if not any(positions):
+        return feeder
+    ratio = feeder.ratio.copy()
+    for regulator, tap in zip(feeder.regulators, positions.regulator, strict=True):
+        near, far = (
+            feeder.bus_index(bus, f"regulator {regulator.name}")
+            for bus in (regulator.from_bus, regulator.to_bus)
+        )
+        forward = (feeder.from_bus == near) & (feeder.to_bus == far)
+        backward = (feeder.from_bus == far) & (feeder.to_bus == near)
+        if not (forward | backward).any():
+            raise InputError(f"regulator {regulator.name}: no branch joins these two buses.")
+        ratio[forward] *= 1 + tap * regulator.step_pu
+        ratio[backward] /= 1 + tap * regulator.step_pu
+    is_on = iter(positions.capacitor)
+    plain = replace(feeder, ratio=ratio, regulators=(), switched_capacitors=(), fixed_capacitors=())
+    plain = plain.with_kvar_of([each for each in feeder.switched_capacitors if next(is_on)])
+    plain = plain.with_kvar_of([each for each in feeder.fixed_capacitors if not next(is_on)], -1)
+    return at_switch_positions(plain, positions.switch)
 
 
 def with_ties_closed(feeder: Feeder) -> Feeder:
@@ -45,22 +100,23 @@ def live_parts(feeder: Feeder, closed: Sequence[int]) -> tuple[BoolArray, BoolAr
 def at_switch_positions(feeder: Feeder, closed: Sequence[int]) -> Feeder:
     """The live branches, in order. It keeps every bus in its place, and can always be solved.
 
-    For that, each bus that is cut off hangs on the source with nothing on it, and is in `dark`.
+    For that, each bus that is cut off hangs on the source with nothing on it, and is listed in
+    `de_energised`.
     """
     if all(switch.closed == bool(now) for switch, now in zip(feeder.switches, closed, strict=True)):
         return replace(feeder, switches=())
     energised, live = live_parts(feeder, closed)
-    dark = np.flatnonzero(~energised)
-    hangers = {"from_bus": feeder.source, "r_pu": 0, "x_pu": SWITCH_PU, "ratio": 1}
+    cut_off = np.flatnonzero(~energised)
+    links = {"from_bus": feeder.source, "r_pu": 0, "x_pu": SWITCH_PU, "ratio": 1}
     switched = _with_branches(
         with_ties_closed(feeder),
         live,
-        to_bus=dark.tolist(),
-        rating_kva=[np.inf] * len(dark),
-        **{name: [value] * len(dark) for name, value in hangers.items()},
+        to_bus=cut_off.tolist(),
+        rating_kva=[np.inf] * len(cut_off),
+        **{name: [value] * len(cut_off) for name, value in links.items()},
     )
     powers = {name: getattr(feeder, name) * energised for name in BUS_POWERS}
-    return replace(switched, de_energised=dark, **powers)
+    return replace(switched, de_energised=cut_off, **powers)
 
 
 def _with_branches(feeder: Feeder, kept: BoolArray, **added: Sequence[float]) -> Feeder:

@@ -1,34 +1,43 @@
-"""From a scenario to the model that it describes."""
+"""From a scenario to the model that it describes, and the grid that solves it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import starmap
+from pathlib import Path
 
 import numpy as np
 
-from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.load.demand import zip_weights
-from voltroom_simulator.model.model import Model
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.devices.regulation import come_to_rest
+from voltroom_simulator.model.model import Model, Placement, Ratings
+from voltroom_simulator.model.points import BUILT_IN_POINTS, POINTS
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
-from voltroom_simulator.scenario.opendss_building import assemble_opendss
-from voltroom_simulator.scenario.plants import ratings_of, with_feeder_defaults
-from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
-from voltroom_simulator.solvers.grid import BalancedGrid, Grid
-from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
+from voltroom_simulator.solvers.opendss.network import Network
 
 _TRANSFORMER_BASE_KVA = 100_000
+
+MAX_PROBED, MAX_NODES_BY_PLANTS = 2_000_000, 20_000_000
+"""Limits on an OpenDSS feeder's nodes × plants, for those that are probed and for all. Judgements:
+a probed plant costs two power flows, and every plant two columns of the model message."""
 
 
 def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
     """The scenario with all its plants, the model of it, and the network to solve."""
     if is_opendss(scenario.feeder):
-        return assemble_opendss(scenario)
+        return _unbalanced(scenario)
     scenario, model = _balanced(scenario)
     if scenario.dynamics:
         grid = DynamicGrid(model, scenario.source_pu, scenario.dynamics, scenario.frequency_hz)
         return scenario, model, grid
-    if model.machines:
-        return scenario, model, MachineGrid(model, scenario.source_pu)
     return scenario, model, BalancedGrid(model, scenario.source_pu)
 
 
@@ -55,8 +64,30 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
         feeder = feeder.with_spurs(list(x_pu), parents, list(x_pu.values()))
     plants = ratings_of(scenario.pv, np.array(buses, np.int64))
     weights = zip_weights(scenario.load.zip, scenario.load.zip_q)
-    model = Model(feeder, plants, weights, scenario.band_pu, scenario.step_s)
-    return scenario, replace(model, machines=scenario.machine)
+    others = [feeder.bus_index(bus, wanted_by) for bus, wanted_by in _other_connections(scenario)]
+    return scenario, _model(scenario, feeder, plants, others, weights)
+
+
+def _other_connections(scenario: Scenario) -> list[tuple[str, str]]:
+    """The bus of each device of a registered kind, and its name for an error."""
+    kinds = scenario.other_devices.items()
+    return [(each.bus, f'{kind} "{each.id}"') for kind, tables in kinds for each in tables]
+
+
+def _model(
+    scenario: Scenario, feeder: Feeder, plants: Ratings, others: Sequence[int], weights: FloatArray
+) -> Model:
+    """`others` has the bus of each of `_other_connections`."""
+    buses = iter(others)
+    devices = {
+        kind: Placement(
+            tuple(each.id for each in tables), np.fromiter(buses, np.int64, len(tables))
+        )
+        for kind, tables in scenario.other_devices.items()
+    }
+    points = tuple(each for each in POINTS if each in BUILT_IN_POINTS or each.element in devices)
+    timing = scenario.band_pu, scenario.step_s
+    return Model(feeder, plants, weights, *timing, None, scenario.machine, devices, points)
 
 
 def _with_extra_load(feeder: Feeder, scenario: Scenario) -> Feeder:
@@ -72,3 +103,89 @@ def _without_saved_output(feeder: Feeder) -> Feeder:
     for plant, saved_kva in feeder.own_plants:
         fixed_kva[feeder.bus_index(plant.bus, plant.id)] -= saved_kva
     return replace(feeder, fixed_kw=fixed_kva.real.copy(), fixed_kvar=fixed_kva.imag.copy())
+
+
+def _unbalanced(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
+    _refuse_what_the_model_decides(scenario)
+    network = Network(Path(scenario.feeder))
+    feeder, node_count = network.feeder, len(network.nodes.ids)
+    plant_count = len(with_feeder_defaults(scenario, feeder).pv)
+    if has_too_many := node_count * plant_count > MAX_PROBED:
+        own_plants = tuple(
+            plant._replace(settings=plant.settings.model_copy(update={"controlled": False}))
+            for plant in feeder.own_plants
+        )
+        network.feeder = replace(feeder, own_plants=own_plants)
+        network.note("The model's PV systems keep their own settings: too many to control.")
+    scenario = with_feeder_defaults(scenario, network.feeder)
+    held_pu = replace(feeder, source_pu=scenario.source_pu).highest_held_pu
+    if held_pu > scenario.band_pu[1]:
+        network.note(
+            f"The model's source or regulators hold up to {held_pu:.4f} pu, which is above the "
+            "band. Consider a wider band_pu."
+        )
+    for kind, count, limit in (
+        ("plants", plant_count, MAX_NODES_BY_PLANTS),
+        ("controlled plants", sum(plant.controlled for plant in scenario.pv), MAX_PROBED),
+    ):
+        if node_count * count > limit:
+            raise InputError(
+                f"{Path(scenario.feeder).name} has {node_count:,} nodes, so it can have "
+                f"{limit // node_count:,} {kind}, and there are {count:,}."
+            )
+
+    connections = [(plant.bus, f'plant "{plant.id}"') for plant in scenario.pv]
+    terminals = list(starmap(network.nodes.terminal, connections + _other_connections(scenario)))
+    grid = OpenDssGrid(network, terminals)
+    plants = ratings_of(scenario.pv, grid.terminal_bus[:plant_count])
+    grid.source_pu, grid.load_kva = scenario.source_pu, scenario.load.scale * grid.feeder.load_kva
+    probed = plants.controlled if has_too_many else np.ones(plant_count, np.bool_)
+    try:
+        come_to_rest(grid, np.zeros(len(terminals)))
+        linearised = grid.linearise(plants, probed)
+    except NoSolutionError:
+        raise InputError(
+            f"{Path(scenario.feeder).name} has no solution with load.scale = "
+            f"{scenario.load.scale:g}. Lower it, or check that the model solves in OpenDSS."
+        ) from None
+    others = grid.terminal_bus[plant_count:].tolist()
+    model = _model(scenario, grid.feeder, plants, others, zip_weights())
+    return scenario, replace(model, linearised=linearised), grid
+
+
+def _refuse_what_the_model_decides(scenario: Scenario) -> None:
+    if scenario.machine or scenario.dynamics:
+        raise InputError("[[machine]] and [dynamics] need a balanced feeder, not an OpenDSS one.")
+    given = {
+        "kv": scenario.kv,
+        "[[capacitor]]": scenario.capacitor,
+        "[[regulator]]": scenario.regulator,
+        "load.extra": scenario.load.extra,
+        "load.zip": zip_weights(scenario.load.zip, scenario.load.zip_q)[:, 1:].any(),
+        "pv.transformer_x_pu": any(plant.transformer_x_pu for plant in scenario.pv),
+    }
+    for key, is_given in given.items():
+        if is_given:
+            raise InputError(f"{key} does not apply to an OpenDSS feeder. Put it in the model.")
+
+
+def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
+    """With the file's source voltage and plants, where the scenario does not give its own."""
+    given = {plant.id for plant in scenario.pv}
+    pv = (*scenario.pv, *(own for own, _ in feeder.own_plants if own.id not in given))
+    if len(pv) > MAX_PLANTS:
+        raise InputError(f"{feeder.name} has {len(pv):,} plants; the limit is {MAX_PLANTS:,}.")
+    source_pu = scenario.source_pu if "source_pu" in scenario.model_fields_set else feeder.source_pu
+    return scenario.model_copy(update={"pv": pv, "source_pu": source_pu})
+
+
+def ratings_of(plants: Sequence[PlantSettings], buses: IntArray) -> Ratings:
+    return Ratings(
+        ids=tuple(plant.id for plant in plants),
+        bus=buses,
+        rated_kw=np.array([plant.rated_kw for plant in plants], np.float64),
+        rated_kva=np.array([plant.kva for plant in plants], np.float64),
+        q_max_kvar=np.array([plant.kvar for plant in plants], np.float64),
+        controlled=np.array([plant.controlled for plant in plants], np.bool_),
+        category=tuple(plant.category for plant in plants),
+    )

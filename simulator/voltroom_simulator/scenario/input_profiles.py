@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.load.noise import LoadNoise
+from voltroom_simulator.devices.device import StepInputs
 from voltroom_simulator.devices.pv.output import PvOutput
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
@@ -31,16 +34,6 @@ apart that a synthetic cloud does not shade every plant at once.
 _DAY_S = 86_400
 
 
-class Inputs(NamedTuple):
-    """The weather and the load of one step. Arrays are by plant, but `load_kva` is by bus."""
-
-    time: datetime
-    irradiance_w_m2: FloatArray
-    temp_air_c: float
-    available_kw: FloatArray
-    load_kva: ComplexArray  # at 1 pu
-
-
 class _CloudShadow(NamedTuple):
     """A `cloud` action, which removes the fraction `opacity` of some plants' irradiance."""
 
@@ -51,7 +44,7 @@ class _CloudShadow(NamedTuple):
 
 
 class InputProfiles:
-    """The clock, irradiance, air temperature, available PV power and load of a run.
+    """The clock, irradiance, air temperature, available PV power and load profile of a run.
 
     A method that changes them takes the first step that the change applies to. That step must not
     have been read yet.
@@ -69,9 +62,7 @@ class InputProfiles:
             for k, plant in enumerate(scenario.pv)
         ]
         self._pv = PvOutput(scenario.pv)
-        self._nominal_kva = scenario.load.scale * model.feeder.load_kva
-        self._added_kva: ComplexArray | None = None
-        self._noise = LoadNoise(scenario.load.noise, scenario.seed) if scenario.load.noise else None
+        self.frequency_hz = scenario.frequency_hz
         self._shadows: list[_CloudShadow] = []
         self._fixed_w_m2: float | None = None
         steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
@@ -89,43 +80,41 @@ class InputProfiles:
             *weather.notes,
             *self._start_playing(0, scenario.weather, weather, offset_s, self.start),
         ]
+        self._machine_records = {
+            m: _MachineRecord(machine, machine.profile, self, self._step_s)
+            for m, machine in enumerate(model.machines)
+            if machine.profile
+        }
+        self.notes += [note for each in self._machine_records.values() for note in each.notes]
         self._prepare_block(0)
 
-    def at(self, step: int) -> Inputs:
-        """Return the inputs of a step.
+    def at(self, step: int, step_s: float, warnings: list[Event]) -> StepInputs:
+        """Return the inputs of a step, and add to `warnings` if a record cannot be read.
 
-        Read each step once, in order, because the load noise and the maximum power point trackers
-        have memory. Neither advances through steps that are skipped.
+        Read each step once, in order, because the maximum power point trackers have memory.
+        They do not advance through steps that are skipped.
         """
         is_past_block = step >= self._first_step + self._block_steps
         if self._is_stale or is_past_block or step != self._next_step:
             self._prepare_block(step)
         self._next_step = step + 1
         row = step - self._first_step
-        time = self._time(step)
         factors = self._factors  # a single factor multiplies several times faster as a scalar
-        load_kva = self._nominal_kva * (factors[row] if factors.shape[1] > 1 else factors.item(row))
-        if self._noise:
-            hour = time.astimezone(self._zone).hour
-            load_kva *= self._noise.factors(load_kva.real, hour, self._step_s)
-        if self._added_kva is not None:
-            load_kva += self._added_kva
-        temp_air_c = self._temp_air_c.item(row)
-        return Inputs(time, self._irradiance[row], temp_air_c, self._available_kw[row], load_kva)
+        return StepInputs(
+            step,
+            step_s,
+            self._time(step),
+            self._zone,
+            self.frequency_hz,
+            self._temp_air_c.item(row),
+            self._irradiance[row],
+            self._available_kw[row],
+            factors[row] if factors.shape[1] > 1 else factors.item(row),
+            self._machine_kw(step, warnings) if self._machine_records else {},
+        )
 
     def local_time(self, step: int) -> datetime:
         return self._time(step).astimezone(self._zone)
-
-    def scale_load(self, bus: int | None, scale: float) -> None:
-        """Set the load of one bus, or of all, to `scale` times the scenario's."""
-        buses = slice(None) if bus is None else bus
-        self._nominal_kva[buses] = scale * self._scenario.load.scale * self._feeder.load_kva[buses]
-
-    def add_load(self, bus: int, kva: complex) -> None:
-        """Add a load that follows no profile and has no noise."""
-        if self._added_kva is None:
-            self._added_kva = np.zeros_like(self._nominal_kva)
-        self._added_kva[bus] += kva
 
     def shade(self, step: int, plants: list[int], opacity: float, for_s: float) -> None:
         """Multiply these plants' irradiance by 1 − `opacity` for `for_s` seconds from `step`."""
@@ -227,6 +216,16 @@ class InputProfiles:
         self._available_kw = self._pv.available_kw(self._irradiance, self._temp_air_c)
         self._factors = self._load_factors(first_step, self._block_steps)
 
+    def _machine_kw(self, step: int, warnings: list[Event]) -> dict[int, float]:
+        output_kw = {}
+        for m, record in list(self._machine_records.items()):
+            try:
+                output_kw[m] = record.output_kw(step)
+            except InputError as error:
+                del self._machine_records[m]
+                warnings.append(Event("input_note", "warning", f"{error} Its output is held."))
+        return output_kw
+
     def _time(self, step: int) -> datetime:
         return self._origin + timedelta(0, (step - self._origin_step) * self._step_s)
 
@@ -254,6 +253,42 @@ class InputProfiles:
         if requested and requested > recorded:
             return recorded, [f"The weather ends after {recorded} of the {requested} steps."]
         return requested or recorded, []
+
+
+class _MachineRecord:
+    """One unit's output. It is read as the profile of a feeder whose load is the unit's rating."""
+
+    def __init__(
+        self, machine: MachineSettings, path: Path, inputs: InputProfiles, step_s: float
+    ) -> None:
+        self._machine, self._path = machine, path
+        self._inputs, self._step_s = inputs, step_s
+        self._read(0, inputs.local_time(0))
+
+    def output_kw(self, step: int) -> float:
+        now = self._inputs.local_time(step)
+        offset_s = (step - self._first_step) * self._step_s
+        if abs(now.timestamp() - self._first_s - offset_s) > 1e-3:  # the clock has jumped
+            self._read(step, now)
+            offset_s = 0.0
+        factor = self._record.factors(offset_s, self._step_s, 1)[0, 0]
+        return float(factor * self._machine.units * self._machine.rated_kw)
+
+    def _read(self, step: int, now: datetime) -> None:
+        from voltroom_simulator.readers.load.recorded import read_load_profile
+
+        machine, steps = self._machine, self._inputs.steps
+        one, no_bus, none = np.ones(1), np.empty(0, np.int64), np.empty(0)
+        rating = machine.rated_kw * one, 0 * one
+        # A study remembers a reading by its feeder's buses, so this one is the machine's own.
+        unit = Feeder(machine.id, (machine.id,), one, *rating, no_bus, no_bus, none, none)
+        duration_s = (steps - step) * self._step_s if steps else math.inf
+        try:
+            self._record = read_load_profile(self._path, unit, now, duration_s, "output")
+        except InputError as error:
+            raise InputError(f'machine "{machine.id}": {error}') from None
+        self._first_step, self._first_s = step, now.timestamp()
+        self.notes = [f"Machine {machine.id}, {note}" for note in self._record.notes]
 
 
 def _second_of_day(clock: datetime) -> int:

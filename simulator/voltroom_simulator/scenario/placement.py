@@ -7,22 +7,27 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.load.demand import zip_weights
 from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
-from voltroom_simulator.scenario.plants import ratings_of
+from voltroom_simulator.scenario.building import ratings_of
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.solvers.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
 
-PLANTS = 6
-UNCONTROLLED_PEAK_PU = 1.08
-_LEAST_RISE_PU = 0.02  # for a feeder that is already high with no PV
-# On a feeder with little resistance the angle grows long before the voltage does.
-_MOST_TURN_DEG = 17.2
+PLANTS, UNCONTROLLED_PEAK_PU = 6, 1.08
+"""As many plants as the demo has, and a voltage far enough out of band to need a controller."""
+
+_LEAST_RISE_PU = 0.02
+"""A judgement, for a feeder that is already high with no PV."""
+
+_MOST_ANGLE_DEG = 17.2
+"""0.3 rad, a judgement. With little resistance the angle grows long before the voltage does."""
 
 
 def place_plants(scenario: Scenario) -> tuple[Feeder, tuple[PlantSettings, ...]]:
@@ -38,7 +43,7 @@ def place_plants(scenario: Scenario) -> tuple[Feeder, tuple[PlantSettings, ...]]
     names = [feeder.bus_ids[bus] for bus in buses]
     grid: Grid
     if network:
-        names = list(dict.fromkeys(name.partition(".")[0] for name in names))
+        names = list(dict.fromkeys(feeder.bus_names[bus] for bus in buses))
         grid = OpenDssGrid(network, [network.nodes.terminal(name, "a plant") for name in names])
     else:
         plants = ratings_of(_plants(names, 1.0), buses)
@@ -58,7 +63,7 @@ def _far_buses(feeder: Feeder) -> IntArray:
     ranked = np.argsort(feeder.distance_pu(), kind="stable")
     ranked = ranked[np.isin(ranked, feeder.tree.order[1:])]
     if not feeder.is_balanced:
-        names = [node.partition(".")[0] for node in feeder.bus_ids]
+        names = feeder.bus_names
         phases = Counter(names)
         counts = np.array([phases[names[node]] for node in ranked])
         ranked = ranked[counts == counts.max(initial=0)]
@@ -71,17 +76,15 @@ def _far_buses(feeder: Feeder) -> IntArray:
 
 
 def _largest_kw(grid: Grid, idle: FloatArray) -> float:
-    come_to_rest(grid, idle, idle)
-    before = grid.measure()
+    before = come_to_rest(grid, idle)
     peak_pu = max(UNCONTROLLED_PEAK_PU, before.v_pu.max() + _LEAST_RISE_PU)
     fits_kw, too_much_kw = 0.1, 1e6
     while too_much_kw > 1.01 * fits_kw:
         size_kw = min((fits_kw * too_much_kw) ** 0.5, 3 * fits_kw)  # a failed solution is slow
         try:
-            come_to_rest(grid, idle + size_kw, idle)
-            now = grid.measure()
-            turn_deg = np.abs((now.angle_deg - before.angle_deg + 180) % 360 - 180).max()
-            fits = now.v_pu.max() < peak_pu and turn_deg < _MOST_TURN_DEG
+            now = come_to_rest(grid, idle + size_kw)
+            shift_deg = np.abs((now.angle_deg - before.angle_deg + 180) % 360 - 180).max()
+            fits = now.v_pu.max() < peak_pu and shift_deg < _MOST_ANGLE_DEG
         except NoSolutionError:
             fits = False
         fits_kw, too_much_kw = (size_kw, too_much_kw) if fits else (fits_kw, size_kw)

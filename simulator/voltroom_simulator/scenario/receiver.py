@@ -1,93 +1,75 @@
-"""Commands on their way in: checked, sent over their links, and given to the fleet."""
+"""Setpoints on their way in: judged for staleness, sent over their links, and given to devices."""
 
-import math
+from collections.abc import Mapping
+
+import numpy as np
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.inverter.fleet import Fleet
-from voltroom_simulator.model.curve_table import CurveTable, Order, move_points
-from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.setpoints import PlantCommand, Setpoints, Source, default_valid_s
-from voltroom_simulator.scenario.links.links import Links, QueuedCommand
-from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.devices.arbiter import NO_COMMAND
+from voltroom_simulator.devices.device import Device
+from voltroom_simulator.model.commands import Commands, SetpointArrays
+from voltroom_simulator.model.control_sources import ControlSource
+from voltroom_simulator.model.events import Event, listed
+from voltroom_simulator.model.setpoints import default_valid_s
+from voltroom_simulator.scenario.links.links import Links, QueuedCommands
 
 
 class SetpointReceiver:
-    """`step` is always the newest state's. What is worth telling is added to `events`."""
+    """The one path from any control source to a device. `step` is always the newest state's."""
 
-    def __init__(self, scenario: Scenario, fleet: Fleet, links: Links, events: list[Event]) -> None:
-        self._fleet, self._links, self._events = fleet, links, events
-        self._step_s, self._newest_answer = scenario.step_s, -1
-        self._has_presets = any(plant.sma for plant in scenario.pv)
-        # Until that step, an order of this form needs none of the checks that the last one had.
-        self._routine: object = None
-        self._routine_until_step = -1
-        self._unfiled: tuple[Order, int] | None = None
+    def __init__(self, devices: Mapping[str, Device], links: Links, step_s: float) -> None:
+        self._devices, self._links, self._step_s = devices, links, step_s
+        self._default_valid_s = default_valid_s(step_s)
+        # By kind and device: the newest step that a command for it has answered.
+        self._answered = {kind: np.full(len(each.ids), -1) for kind, each in devices.items()}
 
-    def apply(self, setpoints: Setpoints, source: Source, step: int) -> None:
-        answered = setpoints.step
+    def receive(self, setpoints: SetpointArrays, source: ControlSource, step: int) -> list[Event]:
+        """Take the commands, or raise `InputError` and change nothing."""
+        by_kind, answered = setpoints.commands, setpoints.step
+        events: list[Event] = []
         if answered is not None and answered > step:
             raise InputError(f"step {answered} has not happened yet; the newest is {step}.")
-        if answered is not None and answered < self._newest_answer:
-            raise InputError(
-                f"stale: it answers step {answered}, "
-                f"and step {self._newest_answer} is already applied."
-            )
-        valid_s = setpoints.valid_s or default_valid_s(self._step_s)
-        plants = [self._fleet.index(plant_id) for plant_id in setpoints.pv]
-        for k, command in zip(plants, setpoints.pv.values(), strict=True):
-            self.send(QueuedCommand(k, source, command, valid_s), step)
-        if answered is not None:
-            self._newest_answer = answered
+        if answered is not None and answered < step:
+            by_kind, events = self._without_stale(by_kind, answered)
+        valid_s = setpoints.valid_s or self._default_valid_s
+        for kind, commands in by_kind.items():
+            if answered is not None:
+                self._answered[kind][commands.places] = answered
+            events += self.send(QueuedCommands(kind, source, commands, valid_s), step)
+        return events
 
-    def follow(self, order: Order, step: int) -> None:
-        """As `apply`, for a caller that gives an order at every step.
+    def send(self, queued: QueuedCommands, step: int) -> list[Event]:
+        """Put commands on their links. Those that are not delayed or lost act at once."""
+        if not (self._links.down.is_perfect or queued.source.is_local):
+            queued = self._links.send(queued, step)
+        return self._obey(queued, step)
 
-        One that repeats the last, or only moves its points, acts at once and is filed later.
-        """
-        is_table = isinstance(order, CurveTable)
-        form = order.form if isinstance(order, CurveTable) else (order.pv.copy(), order.valid_s)
-        if step < self._routine_until_step and form == self._routine:
-            if isinstance(order, CurveTable):
-                move_points(self._fleet.programs, self._fleet.ratings.controlled, *order.points)
-                self._fleet.revision += 1
-            self._unfiled = order, step
-            return
-        if form == self._routine:
-            self._unfiled = None  # this one replaces it whole
-        self._file(order, step)
-        self._routine = form
-        is_ours = {"mqtt", "own"}.issuperset(self._fleet.commander)
-        if self._links.down.is_perfect and is_ours and not (is_table and self._has_presets):
-            life_s = order.valid_s or default_valid_s(self._step_s)
-            self._routine_until_step = step + math.floor(life_s / self._step_s) - 1
+    def deliver(self, step: int) -> list[Event]:
+        """Let the delayed commands that arrive at this step act."""
+        return [event for each in self._links.deliver(step) for event in self._obey(each, step)]
 
-    def catch_up(self) -> None:
-        """File the last routine order. Do this before anything else commands the fleet."""
-        unfiled, self._unfiled, self._routine_until_step = self._unfiled, None, -1
-        if unfiled:
-            self._file(*unfiled)
+    def _without_stale(
+        self, by_kind: Mapping[str, Commands], answered: int
+    ) -> tuple[dict[str, Commands], list[Event]]:
+        """A command is stale if its own device has had one that answers a later step."""
+        fresh, stale, newest = {}, [], answered
+        for kind, commands in by_kind.items():
+            steps = self._answered[kind][commands.places]
+            fresh[kind] = commands.only(steps <= answered)
+            stale += [commands.ids[k] for k in commands.places[steps > answered]]
+            newest = steps.max(initial=newest)
+        if not stale:
+            return fresh, []
+        reason = f"stale: it answers step {answered}, and step {newest} is already applied"
+        if not any(len(commands.places) for commands in fresh.values()):
+            raise InputError(f"{reason}.")
+        message = f"The command for {listed(stale)} is {reason}."
+        return fresh, [Event("setpoints_ignored", "warning", message, {"plant": stale[0]})]
 
-    def send(self, parcel: QueuedCommand, step: int) -> None:
-        if self._routine_until_step >= 0:
-            self.catch_up()
-        is_direct = self._links.down.is_perfect or parcel.source == "operator"
-        if is_direct or self._links.send(parcel, step):
-            self._obey(*parcel, step)
-
-    def deliver(self, step: int) -> None:
-        for parcel in self._links.deliver(step):
-            self._obey(*parcel, step)
-
-    def _file(self, order: Order, step: int) -> None:
-        self.catch_up()
-        if isinstance(order, CurveTable):
-            self.apply(order.setpoints(self._fleet.ratings), "mqtt", step)
-        else:
-            self.apply(order.model_copy(update={"step": None}), "mqtt", step)
-
-    def _obey(
-        self, k: int, source: Source, command: PlantCommand | None, valid_s: float, step: int
-    ) -> None:
+    def _obey(self, queued: QueuedCommands, step: int) -> list[Event]:
+        kind, source, commands, valid_s = queued
+        if not len(commands.places):
+            return []
         # The small allowance keeps rounding from taking away the last valid step.
         expires_s = (step + 1e-6) * self._step_s + max(valid_s, self._step_s)
-        self._events += self._fleet.command(k, source, command, expires_s)
+        return self._devices[kind].command(source, commands, expires_s if valid_s else NO_COMMAND)

@@ -1,10 +1,19 @@
 """The scenario format, version 1."""
 
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from voltroom_simulator.analysis.expectations import Expectations
 from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
@@ -21,6 +30,8 @@ from voltroom_simulator.base.checked import (
     lists_of_tables,
     resolve_user_path,
 )
+from voltroom_simulator.devices.device import DeviceSettings
+from voltroom_simulator.devices.kinds import KINDS
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.machine_settings import (
     MAX_MACHINES,
@@ -42,6 +53,10 @@ MAX_YEARS = 1000
 
 
 class Scenario(Checked):
+    """A whole run. Beside these keys, it takes a list of tables for each registered device kind."""
+
+    model_config = ConfigDict(extra="allow")
+
     version: Literal[1] = 1
     name: Annotated[Id, AfterValidator(checked_feeder_name)] | None = None
     feeder: str = "ieee33"  # a built-in name, or else a file's path
@@ -69,6 +84,16 @@ class Scenario(Checked):
     link: tuple[LinkSettings, ...] = ()
     expect: Expectations = Expectations()
 
+    @classmethod
+    def other_keys(cls, context: Mapping[str, Any]) -> dict[str, TypeAdapter[Any]]:
+        kinds = ((name, kind.Settings) for name, kind in KINDS.items() if kind.Settings)
+        return {name: TypeAdapter(tuple[each, ...]) for name, each in kinds}  # type: ignore[valid-type]
+
+    @property
+    def other_devices(self) -> dict[str, tuple[DeviceSettings, ...]]:
+        """The tables of the kinds of device that have no field."""
+        return {kind: tables for kind, tables in (self.model_extra or {}).items() if tables}
+
     @field_validator("feeder")
     @classmethod
     def _resolve_feeder_file(cls, feeder: str, info: ValidationInfo) -> str:
@@ -89,7 +114,9 @@ class Scenario(Checked):
             raise ValueError("band_pu: the lower limit must come first.")
         if (self.steps or 0) * self.step_s > MAX_YEARS * 366 * 86_400:
             raise ValueError(f"steps: a run may cover {MAX_YEARS:,} years at most.")
-        for kind, tables in (("plants", self.pv), ("machines", self.machine)):
+        others = {f"{kind} tables": each for kind, each in self.other_devices.items()}
+        named: dict[str, Any] = {"plants": self.pv, "machines": self.machine, **others}
+        for kind, tables in named.items():
             for name, count in Counter(each.id for each in tables).items():
                 if count > 1:
                     raise ValueError(f'{count} {kind} have the id "{name}". Give each its own.')

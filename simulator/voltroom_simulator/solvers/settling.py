@@ -1,91 +1,185 @@
-"""Solving the inverters' curves and the power flow together, within one step.
+"""Solving the devices' injections and the power flow together, within one step.
 
-The curves are read at the step's *end* voltage. That is what lets a long step land on the settled
-point, where reading them at its start would make a steep but stable curve oscillate.
+The devices give S(V), and the network gives V(S). Newton's method finds the terminal voltages at
+which V = V(S(V)). Curves are thus read at the step's *end* voltage. That lets a long step land on
+the settled point, where reading them at its start would make a steep but stable curve oscillate.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import NoSolutionError
-from voltroom_simulator.devices.inverter.fleet import Fleet
-from voltroom_simulator.devices.inverter.response import DP_DV, DQ_DV, P_KW, Q_KVAR
-from voltroom_simulator.solvers.grid import BalancedGrid, Grid
+from voltroom_simulator.devices.device import DP_DV, DQ_DV, P_KW, Q_KVAR, Device
+from voltroom_simulator.devices.grid import Grid
+from voltroom_simulator.devices.inverter.response import InverterStep, respond
+from voltroom_simulator.devices.load.demand import by_bus
+from voltroom_simulator.devices.pv.plants import Plants
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
+from voltroom_simulator.solvers.powerflow.sweep import (
+    RadialNetwork,
+    linear_response,
+    magnitude,
+    sweep,
+)
 
-MAX_POWER_FLOWS = 400
-_SHORTEST_STRIDE = 2.0**-10
-# Voltages at which curves give all their support, then all their restraint.
+MAX_POWER_FLOWS, _SHORTEST_STEP_LENGTH = 400, 2.0**-10
+"""Judgements. They leave room for dozens of line searches, where an ordinary step needs none."""
+
 _LAST_RESORTS_PU = (0.0, 2.0)
+"""Voltages at which curves give all their support, and all their restraint."""
 
-Respond = Callable[[FloatArray], FloatArray]
+_MOST_FULL_STEPS = 12
+"""The compiled method usually needs two to four, and after this many leaves it to the search."""
 
-
-class Trial(NamedTuple):
-    """Even when not settled, `terminal_v_pu` is the true power flow of `output`."""
-
-    assumed_v_pu: FloatArray
-    output: FloatArray  # rows as in `inverters.response`
-    terminal_v_pu: FloatArray
-    gap_pu: FloatArray
-    miss_pu: float
-    settled: bool
+_ROUGH_PU, _SHARE_OF_RESIDUAL = 1e-5, 1e-3
+"""A power flow need be no closer than the curves are to it: at first the one, and then the other
+times the residual. They are judgements that save sweeps, and do not change the result."""
 
 
 class Settled(NamedTuple):
-    output: FloatArray
-    terminal_v_pu: FloatArray
-    settled: bool
+    """By kind of device, its injection and its terminal voltages.
+
+    Even when not `converged`, the voltages are the true power flow of the injections.
+    """
+
+    by_kind: dict[str, tuple[FloatArray, FloatArray]]
+    converged: bool
 
 
-def settle(grid: Grid, fleet: Fleet, guess_v_pu: FloatArray) -> Settled:
-    if type(grid) is BalancedGrid and (quick := grid.settle_quickly(fleet.step, guess_v_pu)):
-        return Settled(*quick, True)
-    best = _search(grid, fleet.respond, guess_v_pu)
-    return Settled(best.output, best.terminal_v_pu, best.settled)
+class _Trial(NamedTuple):
+    assumed_v_pu: FloatArray
+    total: FloatArray  # all the injections, by terminal
+    gap_pu: FloatArray
+    residual_pu: float
+    result: Settled
 
 
-def _search(grid: Grid, respond: Respond, guess_v_pu: FloatArray) -> Trial:
-    """Newton's method on the terminal voltages, halving any stride that does not help."""
-    best = _first_solvable(grid, respond, guess_v_pu)
-    stride = 1.0
-    for _ in range(MAX_POWER_FLOWS):
-        if best.settled:
-            return best
-        if stride == 1.0:
-            change_pu = grid.correction_pu(best.output[DP_DV], best.output[DQ_DV], best.gap_pu)
-        try:
-            trial = _try(grid, respond, best.assumed_v_pu + stride * change_pu)
-        except NoSolutionError:
-            trial = None
-        # The shortest stride is taken regardless: it carries the search over a curve's corner.
-        if trial and (trial.miss_pu < best.miss_pu or stride <= _SHORTEST_STRIDE):
-            best, stride = trial, 1.0
-        elif stride <= _SHORTEST_STRIDE:
-            break
-        else:
-            stride /= 2
-    return _try(grid, respond, best.assumed_v_pu)
+class Settling:
+    """Settles the devices that have terminals, which are in the order of `Model.terminal_bus`."""
 
+    def __init__(self, grid: Grid, devices: Sequence[Device]) -> None:
+        self._grid = grid
+        ends = [0, *accumulate(len(device.ids) for device in devices)]
+        self._parts = dict(zip(devices, starmap(slice, pairwise(ends)), strict=True))
+        self._guess_v_pu = np.full(ends[-1], grid.source_pu)
+        is_plain = type(grid) is BalancedGrid and len(devices) == 1
+        self._plain = (grid, devices[0]) if is_plain else None
 
-def _first_solvable(grid: Grid, respond: Respond, guess_v_pu: FloatArray) -> Trial:
-    try:
-        return _try(grid, respond, guess_v_pu)
-    except NoSolutionError:
-        for v_pu in _LAST_RESORTS_PU:
+    def settle(self) -> Settled:
+        """Raises `NoSolutionError` if no voltage that the devices might assume gives a solution."""
+        if self._plain and (settled := self._settle_compiled(*self._plain)):  # type: ignore[arg-type]
+            return settled
+        best = self._search()
+        self._guess_v_pu = np.concatenate([v_pu for _, v_pu in best.by_kind.values()])
+        return best
+
+    def no_solution(self) -> Settled:
+        unknown = np.full((4, len(self._guess_v_pu)), np.nan)
+        parts = self._parts.items()
+        return Settled({each.kind: (unknown[:, at], unknown[0, at]) for each, at in parts}, False)
+
+    def _settle_compiled(self, grid: BalancedGrid, plants: Plants) -> Settled | None:
+        """The ordinary step, of inverters on a radial feeder. None if it needs the search."""
+        flow = grid.flow
+        if flow.sweep_network is None or not grid.is_whole:
+            return None
+        voltage, v_pu = grid.voltage.copy(), self._guess_v_pu.copy()
+        voltage[grid.feeder.source] = grid.source_pu
+        problem = flow.weights, grid.load_kva, grid.terminal_bus, flow.tolerance_pu
+        converged, injection, injected_kva = _newton_on_a_radial_feeder(
+            plants.step, flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
+        )
+        if not converged:
+            return None
+        grid.voltage, grid.injected_kva, self._guess_v_pu = voltage, injected_kva, v_pu
+        return Settled({plants.kind: (injection, v_pu)}, True)
+
+    def _search(self) -> Settled:
+        """Newton's method with a line search, which halves any step that does not help."""
+        best, step_length = self._first_solvable(), 1.0
+        for _ in range(MAX_POWER_FLOWS):
+            if best.result.converged:
+                return best.result
+            if step_length == 1.0:
+                slopes = best.total[DP_DV], best.total[DQ_DV]
+                change_pu = self._grid.correction_pu(*slopes, best.gap_pu)
             try:
-                rescued = _try(grid, respond, np.full_like(guess_v_pu, v_pu))
+                trial = self._try(best.assumed_v_pu + step_length * change_pu)
             except NoSolutionError:
-                continue
-            return rescued
-        raise
+                trial = None
+            # The shortest step is taken regardless: it carries the search over a curve's corner.
+            is_shortest = step_length <= _SHORTEST_STEP_LENGTH
+            if trial and (trial.residual_pu < best.residual_pu or is_shortest):
+                best, step_length = trial, 1.0
+            elif is_shortest:
+                break
+            else:
+                step_length /= 2
+        return self._try(best.assumed_v_pu).result
+
+    def _first_solvable(self) -> _Trial:
+        try:
+            return self._try(self._guess_v_pu)
+        except NoSolutionError:
+            for v_pu in _LAST_RESORTS_PU:
+                with suppress(NoSolutionError):
+                    return self._try(np.full_like(self._guess_v_pu, v_pu))
+            raise
+
+    def _try(self, assumed_v_pu: FloatArray) -> _Trial:
+        parts = self._parts.items()
+        injections = {device: device.injection(assumed_v_pu[at]) for device, at in parts}
+        total = np.concatenate([each[:4] for each in injections.values()], axis=1)
+        v_pu = self._grid.solve(total[P_KW], total[Q_KVAR])
+        gap_pu = v_pu - assumed_v_pu
+        residual_pu = float(gap_pu @ gap_pu) ** 0.5
+        by_kind = {device.kind: (injections[device], v_pu[at]) for device, at in parts}
+        result = Settled(by_kind, residual_pu < self._grid.tolerance_pu)
+        return _Trial(assumed_v_pu, total, gap_pu, residual_pu, result)
 
 
-def _try(grid: Grid, respond: Respond, assumed_v_pu: FloatArray) -> Trial:
-    output = respond(assumed_v_pu)
-    terminal_v_pu = grid.solve(output[P_KW], output[Q_KVAR])
-    gap_pu = terminal_v_pu - assumed_v_pu
-    miss_pu = float(gap_pu @ gap_pu) ** 0.5
-    return Trial(assumed_v_pu, output, terminal_v_pu, gap_pu, miss_pu, miss_pu < grid.tolerance_pu)
+@compiled
+def _newton_on_a_radial_feeder(
+    inverters: InverterStep,
+    network: RadialNetwork,
+    problem: tuple[FloatArray, ComplexArray, IntArray, float],
+    tolerance_pu: float,
+    voltage: ComplexArray,
+    terminal_v_pu: FloatArray,
+) -> tuple[bool, FloatArray, ComplexArray]:
+    """Whether it converged with full steps, the inverters' injection, and that by bus.
+
+    `voltage` and `terminal_v_pu` are guesses, which become the solution in place.
+    """
+    weights, load_kva, terminal_bus, flow_tolerance_pu = problem
+    count, terminals, least_squared = len(voltage), len(terminal_bus), np.inf
+    assumed_v_pu, gap_pu = terminal_v_pu.copy(), np.zeros(terminals)
+    enough_pu = _ROUGH_PU if terminals else flow_tolerance_pu
+    for _ in range(_MOST_FULL_STEPS):
+        injection = respond(inverters, assumed_v_pu)
+        injected_kva = by_bus(terminal_bus, count, injection[P_KW], injection[Q_KVAR])
+        if not sweep(network, weights, load_kva, injected_kva, enough_pu, voltage):
+            break
+        squared, extra_kva = 0.0, np.zeros(count, np.complex128)
+        for k, bus in enumerate(terminal_bus):
+            terminal_v_pu[k] = magnitude(voltage[bus])
+            gap_pu[k] = terminal_v_pu[k] - assumed_v_pu[k]
+            squared += gap_pu[k] ** 2
+            extra_kva[bus] += complex(injection[DP_DV, k], injection[DQ_DV, k]) * gap_pu[k]
+        if enough_pu == flow_tolerance_pu and squared < tolerance_pu**2:
+            return True, injection, injected_kva
+        if not squared < least_squared:
+            break
+        least_squared = max(squared, enough_pu**2)
+        residual_pu = min(np.sqrt(squared), 100 * enough_pu)
+        enough_pu = max(_SHARE_OF_RESIDUAL * residual_pu, flow_tolerance_pu)
+        slope_kva = by_bus(terminal_bus, count, injection[DP_DV], injection[DQ_DV])
+        change_pu = linear_response(network, voltage, extra_kva, slope_kva)
+        for k, bus in enumerate(terminal_bus):
+            assumed_v_pu[k] += gap_pu[k] + change_pu[bus]
+    return False, inverters.last, load_kva

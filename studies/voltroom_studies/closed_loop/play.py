@@ -1,11 +1,12 @@
-"""A scenario under a controller with no network between them. The numbers are lockstep's."""
+"""The one closed loop. Offline, its numbers are those of lockstep."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from voltroom_controllers.base import Controller, order
+from voltroom_controllers.base import Controller, answer
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.setpoints import default_valid_s
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
@@ -14,15 +15,29 @@ Progress = Callable[[str, int, int], None]  # what is being done, how much is do
 
 
 def play(
-    simulation: Simulation, controller: Controller, hear: Callable[[Event], None] = lambda _: None
+    simulation: Simulation,
+    controller: Controller | None = None,
+    on_event: Callable[[Event], None] | None = lambda _: None,
+    period_s: float = 0.0,
 ) -> Iterator[State]:
-    """Every state of the run, from state 0."""
+    """Yield the present state, and each later one to the end of the run.
+
+    The controller answers each reported state, or one in each `period_s`. With no controller the
+    caller applies setpoints between states, as a live service does with those from the network.
+    `on_event` takes each step's events; with None they are left for the caller.
+    """
+    period_steps = max(1, round(period_s / simulation.model.step_s))
     yield simulation.state
     while not simulation.finished:
-        simulation.follow(order(controller, simulation.reported))
+        if controller and simulation.state.step % period_steps == 0:
+            setpoints = answer(controller, simulation.reported)
+            if period_s and not setpoints.valid_s:
+                setpoints = setpoints._replace(valid_s=default_valid_s(period_s))
+            simulation.apply(setpoints)
         state = simulation.advance()
-        for event in simulation.take_events():
-            hear(event)
+        if on_event:
+            for event in simulation.take_events():
+                on_event(event)
         yield state
 
 

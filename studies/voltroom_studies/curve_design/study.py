@@ -118,7 +118,7 @@ def _with_stable_response(curves: FixedCurves, model: Model, scenario: Scenario)
     for response_s in _RESPONSES_S:
         slower = (curve.model_copy(update={"response_s": response_s}) for curve in curves.curve)
         curves = FixedCurves(curve=tuple(slower))
-        commands = designed_curves(model, curves).setpoints.pv
+        commands = designed_curves(model, curves).commands
         if loops.culprit([commands.get(plant_id) for plant_id in model.plants.ids]) is None:
             break
     return curves

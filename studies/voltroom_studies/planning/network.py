@@ -13,11 +13,12 @@ from voltroom_simulator.devices.machine.arrays import (
     HOLDS_VOLTAGE,
     MachineArrays,
 )
-from voltroom_simulator.devices.regulation import at_positions, devices_of
+from voltroom_simulator.devices.regulation import come_to_rest
+from voltroom_simulator.devices.switchgear import Capacitors
 from voltroom_simulator.network.feeder import BASE_KVA
+from voltroom_simulator.network.switching import at_positions, deadband_controls
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.solvers.continuation import load_growth_curve
-from voltroom_simulator.solvers.grid import come_to_rest
 from voltroom_simulator.solvers.powerflow.batch import LANES, BatchFlow, Totals
 from voltroom_simulator.solvers.powerflow.newton import MAX_ITERATIONS, Equations, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
@@ -53,11 +54,13 @@ class Network:
             )
         scenario, model, grid = assemble(case.scenario)
         self.load_kva = grid.load_kva = scenario.load.scale * model.feeder.load_kva
+        capacitors = Capacitors(grid)
         for action in scenario.schedule:
             if action.do == "capacitor":
-                grid.set_capacitor(action.id, action.on)
-        if devices_of(model.feeder):
-            come_to_rest(grid, *np.zeros((2, len(scenario.pv))))
+                model.index(action.do, action.id)  # refuses an unknown one
+                capacitors.hold(action.id, action.on)
+        if deadband_controls(model.feeder):
+            come_to_rest(grid, np.zeros(len(model.terminal_bus)), capacitors)
             case.notes.append("Taps and switched capacitors stay where peak load puts them.")
         feeder = at_positions(model.feeder, grid.positions)
         self.feeder = replace(feeder, rating_kva=rating_kva(feeder, case.options))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.load.demand import zip_weights
-from voltroom_simulator.devices.switchgear import position_names
+from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder, refuse_kv
-from voltroom_simulator.scenario.plants import ratings_of
-from voltroom_simulator.solvers.grid import BalancedGrid, Grid, come_to_rest
+from voltroom_simulator.scenario.building import ratings_of
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
 from voltroom_studies.reporting.results import RESULT_VERSION
@@ -41,10 +42,9 @@ def power_flow(
         model = Model(balanced, no_plants, zip_weights(), band_pu=(0.5, 1.5), step_s=1.0)
         grid = BalancedGrid(model, balanced.source_pu)
     grid.load_kva, grid.source_pu = load_scale * grid.load_kva, source_pu or grid.source_pu
-    come_to_rest(grid, *np.zeros((2, 0)))
-    network, measured = grid.feeder, grid.measure()
+    network, measured = grid.feeder, come_to_rest(grid, np.zeros(0))
     angles = (measured.angle_deg + network.shift_deg).tolist()
-    positions = zip(position_names(network), grid.positions, strict=True)
+    taps = zip(network.switchgear_names["regulator"], grid.positions.regulator, strict=True)
     return {
         "version": RESULT_VERSION,
         "buses": [
@@ -55,6 +55,6 @@ def power_flow(
         ],
         "loss_kw": measured.loss_kva.real,
         "loss_kvar": measured.loss_kva.imag,
-        "taps": {name: tap for (kind, name), tap in positions if kind == "regulator"},
+        "taps": dict(taps),
         "notes": list(network.notes),
     }

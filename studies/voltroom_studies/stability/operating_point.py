@@ -8,16 +8,16 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, complex_of
 from voltroom_simulator.base.errors import InputError, NoSolutionError
-from voltroom_simulator.devices.regulation import at_positions
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.network.switching import at_positions
 from voltroom_simulator.readers.feeders.loading import is_opendss
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.closed_loop.subject import without_external_plants, without_watches
 from voltroom_studies.reporting.results import RESULT_VERSION
@@ -91,6 +91,7 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
         changes["weather"] = WeatherSettings(ghi_w_m2=sun_w_m2, **kept)
     simulation = Simulation(for_a_study(scenario, **changes))
     state, model, grid = simulation.state, simulation.model, simulation.grid
+    assert isinstance(grid, BalancedGrid)
     plant_kva = complex_of(state.p_kw, state.q_kvar) if state.solved else state.available_kw + 0j
     generation_kva = np.zeros(len(state.v_pu), np.complex128)
     np.add.at(generation_kva, model.plants.bus, plant_kva)
@@ -102,10 +103,10 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
         simulation.scenario,
         model,
         state,
-        at_positions(model.feeder, state.positions),
+        at_positions(model.feeder, grid.positions),
         complex_of(state.load_kw, state.load_kvar),
         generation_kva,
-        grid.output_kw if isinstance(grid, MachineGrid) else np.empty(0),
+        grid.flow.output_kw,
         tuple(notes),
     )
 

@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_controllers.base import answer
 from voltroom_controllers.registry import EXTERNAL, make_controller
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.model.machine_settings import DynamicsSettings
-from voltroom_simulator.model.setpoints import default_valid_s
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.actions import Load
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop.play import play
 from voltroom_studies.reporting.results import RESULT_VERSION
 from voltroom_studies.stability.operating_point import for_a_study, plain
 
@@ -134,14 +133,7 @@ def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
     settings, controller = scenario.controller, None
     if simulation.model.plants.ids and settings.name != EXTERNAL:
         controller = make_controller(settings, replace(simulation.model, step_s=scenario.step_s))
-    every = max(1, round(scenario.step_s / simulation.scenario.step_s))
-    yield simulation.state
-    while not simulation.finished:
-        if controller and simulation.state.step % every == 0:
-            setpoints = answer(controller, simulation.reported)
-            valid_s = setpoints.valid_s or default_valid_s(scenario.step_s)
-            simulation.apply(setpoints.model_copy(update={"valid_s": valid_s}))
-        yield simulation.advance()
+    return play(simulation, controller, None, scenario.step_s)
 
 
 def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, dict[str, Any]]:

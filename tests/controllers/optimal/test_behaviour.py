@@ -121,7 +121,7 @@ def test_a_controller_that_sees_few_states_keeps_its_plants_between_them():
     controller = make_controller(simulation.scenario.controller, simulation.model)
     for step in range(200):
         if step % 20 == 0:  # 200 s, where setpoints last 60 s by default
-            simulation.apply(setpoints := answer(controller, simulation.state))
+            simulation.apply(setpoints := answer(controller, simulation.state).message())
             assert not setpoints.why["alerts"]
         assert simulation.advance().commander == ("mqtt",) * 6 or step < 20
     assert simulation.state.v_pu.max() <= 1.05

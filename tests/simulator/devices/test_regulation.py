@@ -1,5 +1,7 @@
 """Tap changers and switched capacitors, alone and beside the controller."""
 
+import json
+import math
 from itertools import pairwise
 
 import pytest
@@ -9,6 +11,7 @@ from rig.closed_loop import played
 from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, simulate, steady
 from voltroom import InputError, compare, load_scenario
+from voltroom.messages.wire import encode
 
 REGULATOR = {"from_bus": "6", "to_bus": "7", "setpoint_pu": 1.0, "deadband_pu": 0.02, "delay_s": 30}
 CAPACITOR = {"bus": "30", "kvar": 300, "on_below_pu": 0.97, "off_above_pu": 1.02, "delay_s": 50}
@@ -72,3 +75,37 @@ def test_a_band_narrower_than_a_step_is_refused():
         simulate(steady(regulator=[REGULATOR], band_pu=[0.998, 1.002]))
     with pytest.raises(InputError, match="would hunt"):
         simulate(steady(capacitor=[CAPACITOR | {"kvar": 3000}]))
+
+
+def after_a_sag(step_s, **more):
+    sag = [{"at_s": 0, "do": "source_voltage", "v_pu": 0.94}]
+    tables = steady(0, 0.3, [], step_s=step_s, steps=1 + 3600 // step_s, schedule=sag)
+    return played(tables | {"controller": NO_CONTROL} | more)
+
+
+@pytest.mark.parametrize("step_s", [1, 60, 90, 900, 3600])
+def test_a_tap_changer_makes_the_same_moves_whatever_the_step(step_s):
+    run = after_a_sag(step_s, regulator=[REGULATOR | {"delay_s": 60}])
+    # The fewest taps that lift the bus from where the sag leaves it into its deadband.
+    sagged_pu = after_a_sag(3600).last.v_pu[6]
+    needed = math.ceil((0.99 / sagged_pu - 1) / 0.00625)
+    assert run.last.positions[0] - run.states[0].positions[0] == run.summary["tap_operations"]
+    assert run.last.positions[0] == needed > 8
+
+
+@pytest.mark.parametrize("step_s", [60, 90, 120, 180])
+def test_a_long_step_has_no_more_moves_than_its_delays_allow(step_s):
+    run = after_a_sag(step_s, regulator=[REGULATOR | {"delay_s": 60}])
+    at_360_s = run.states[360 // step_s].positions[0] - run.states[0].positions[0]
+    assert at_360_s in (5, 6)  # the sag is first seen within one delay
+
+
+def test_a_resumed_tap_changer_keeps_its_tap_and_its_timer():
+    tables = load_step(regulator=[REGULATOR])
+    first, second = simulate(tables), simulate(tables)
+    for _ in range(18):
+        first.advance()
+    second.skip_to(18)
+    second.resume((), json.loads(encode({"saved": first.saved_devices()}))["saved"])
+    found, expected = ([each.advance().positions for _ in range(20)] for each in (second, first))
+    assert found == expected and len(set(expected)) > 2

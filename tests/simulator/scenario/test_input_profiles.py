@@ -36,7 +36,7 @@ def test_a_tracker_moves_once_a_step_whatever_is_read_ahead(change, block_steps,
     for step in range(30):
         if step in (1, 3, 7, 8):
             CHANGES[change](profiles, step)
-        inputs = profiles.at(step)
+        inputs = profiles.at(step, 1.0, [])
         weather = inputs.irradiance_w_m2[None], np.array([inputs.temp_air_c])
         assert inputs.available_kw == pytest.approx(stepped_singly.available_kw(*weather)[0])
 
@@ -45,5 +45,5 @@ def test_a_tracker_rests_through_skipped_steps_whatever_is_read_ahead(monkeypatc
     found_kw = []
     for block_steps in (1, 7, 128):
         monkeypatch.setattr(input_profiles, "_VALUES_PER_BLOCK", block_steps)
-        found_kw.append(tracked_plant()[1].at(20).available_kw.item())
+        found_kw.append(tracked_plant()[1].at(20, 1.0, []).available_kw.item())
     assert found_kw == pytest.approx([found_kw[0]] * 3)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -106,3 +108,52 @@ def test_the_state_message_carries_both_what_is_told_and_the_truth():
 def test_a_link_to_an_unknown_plant_is_refused():
     with pytest.raises(InputError, match=r'link\[1\]: unknown plant "pv71"'):
         linked({"plants": ["pv71"], "loss": 0.1})
+
+
+def on_the_wire(simulation):
+    return json.loads(encode_state("run", simulation.state, {}))
+
+
+@pytest.mark.parametrize("fault", [{"loss": 1}, {"frozen_s": [[1, 1e9]]}])
+def test_nothing_that_is_measured_passes_links_that_are_down(fault):
+    more = {
+        "machine": [{"id": "g", "bus": "22", "rated_kw": 200}],
+        "regulator": [{"from_bus": "6", "to_bus": "7", "delay_s": 10}],
+        "link": [{"direction": "measurements", **fault}],
+    }
+    simulation = simulate(cloudy(**more))
+    simulation.measure_branches()
+    first = on_the_wire(simulation)
+    act(simulation, "machine", id="g", output_kw=50)
+    act(simulation, "source_voltage", v_pu=0.9)
+    act(simulation, "frequency", hz=59)
+    act(simulation, "switch", id="2-19", closed=False)
+    for _ in range(400):
+        simulation.advance()
+    last = on_the_wire(simulation)
+    for message in (first, last):
+        del message["step"], message["time"], message["bus_age_s"], message["pv"]["age_s"]
+    first_truth, last_truth = first.pop("truth"), last.pop("truth")
+    assert last == first
+    # Every part of it has really changed.
+    assert [key for key in first_truth if first_truth[key] == last_truth[key]] == []
+    assert all(each != last_truth["extras"][name] for name, each in first["extras"].items())
+    assert first["extras"].keys() == {"machines", "stability", "harmonics"} and first["branch"]
+
+
+def test_a_collapse_does_not_bring_measurements_past_a_link_that_is_down():
+    simulation = linked({"plants": ["pv17"], "loss": 1})
+    act(simulation, "load", scale=50)
+    act(simulation, "sun", w_m2=700)
+    reported = simulation.advance().reported
+    assert not reported.solved and np.isnan(reported.v_pu).all()
+    assert reported.available_kw.tolist() == [700, 200] and "no_solution" in reported.alarms
+
+
+def test_noise_reaches_branch_flows_and_machines_too():
+    simulation = linked({"power_noise": 0.05}, machine=[{"id": "g", "bus": "22", "rated_kw": 200}])
+    simulation.measure_branches()
+    states = [simulation.advance() for _ in range(300)]
+    flows = [each.reported.branch_kva[0].real / each.branch_kva[0].real for each in states]
+    output = [each.reported.extras["machines"]["p_kw"][0] / 200 for each in states]
+    assert (np.std(flows), np.std(output)) == pytest.approx((0.05, 0.05), rel=0.15)

@@ -32,7 +32,7 @@ class ModbusEndpoints(ExitStack):
             if serve:
                 self.server = held.enter_context(ModbusService(simulation, stepper, serve))
                 self.addresses["Modbus"] = self.server.description()
-            if simulation.fleet.external.devices:
+            if simulation.plants.external.devices:
                 from voltroom.protocols.modbus.client import external  # pymodbus is slow to import
 
                 self._external = external.DevicePoller(simulation, stepper.publish_event)

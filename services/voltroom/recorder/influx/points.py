@@ -8,11 +8,13 @@ from typing import Any
 import orjson
 
 from voltroom import messages
-from voltroom.messages.state import true_values
+from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import Json
 from voltroom.recorder.influx.line_protocol import Moment, moment, point, series, table
 from voltroom.recorder.journal import Entry
-from voltroom.recorder.tables import RESERVED, Json, StateTables, event_of, sections
+from voltroom.recorder.tables import RESERVED, StateTables, event_of
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.control_sources import MQTT
 
 # Each kind's axes, and its least number of rows. A shorter curve repeats its last point, so that
 # it replaces the whole of the one before.
@@ -41,7 +43,7 @@ class RunPoints:
         self._rows = lru_cache(4096)(self._start_rows)
         self._curve_rows = lru_cache(16384)(self._start_curve_rows)
         self._tables = StateTables(model)
-        self._plant_ids = set(self._tables.ids["pv"])
+        self._ids = {kind: set(ids) for kind, ids in self._tables.ids.items()}
         self._devices = [
             self._series("position", kind=kind, device=name) for kind, name in self._tables.devices
         ]
@@ -49,8 +51,9 @@ class RunPoints:
 
     def follow(self, state: Entry | None) -> None:
         """Count simulated time from this state, since an operator can make it jump."""
-        sent = orjson.loads(state.payload) if state else {"time": self._start}
-        time, self._own_steps = sent["time"], _own_steps(sections(sent))
+        message = state and StateMessage(state.payload)
+        time = message.sent["time"] if message else self._start
+        self._own_steps = _own_steps(message.sections()) if message else {}
         self._clock_step = state.step if state else 0
         self._clock_s = datetime.fromisoformat(time).timestamp() if time else 0.0
 
@@ -76,19 +79,20 @@ class RunPoints:
         return moment(step, sim_time_s, time_ns)
 
     def _state(self, entry: Entry) -> Iterator[bytes]:
-        sent = orjson.loads(entry.payload)
+        message = StateMessage(entry.payload)
+        sent = message.sent
         self._clock_s = datetime.fromisoformat(sent["time"]).timestamp()
         self._clock_step = entry.step
         stamp = stamp_ns(entry.time_s, entry.step)
         when = self._moment(entry.step, stamp)
-        state = sent | true_values(sent)
+        state = sent | message.true
         whole = {key: state[key] for key in state if key not in RESERVED} | _totals(state)
         whole["band_low_pu"], whole["band_high_pu"] = self._band_pu
         whole["alarms"] = len(state.get("alarms", ()))
         yield point(self._series("feeder"), whole, when)
         if len(state.get("positions", ())) == len(self._devices) > 0:
             yield table(self._devices, {"position": state["positions"]}, when)
-        found = sections(sent)
+        found = message.sections()
         before, self._own_steps = self._own_steps, _own_steps(found)
         for name, section in found.items():
             if (own_step := self._own_steps.get(name)) is None:
@@ -98,7 +102,7 @@ class RunPoints:
         if in_force := sent.get("in_force"):
             commanders = zip(self._tables.ids["pv"], state["pv"]["commander"], strict=True)
             # A controller's curves are shipped with its setpoints.
-            own = (plant for plant, commander in commanders if commander != "mqtt")
+            own = (plant for plant, commander in commanders if commander != MQTT.name)
             yield from self._curves({plant: in_force.get(plant) or {} for plant in own}, when)
 
     def _section(self, name: str, section: Json, when: Moment) -> Iterator[bytes]:
@@ -114,9 +118,12 @@ class RunPoints:
     def _setpoints(self, entry: Entry, when: Moment) -> Iterator[bytes]:
         start = self._series("controller")
         try:
-            setpoints = messages.decode_setpoints(entry.payload)
-            if unknown := setpoints.pv.keys() - self._plant_ids:
-                raise InputError(f'there is no plant "{min(unknown)}".')
+            setpoints = messages.decode_setpoints(entry.payload, self._tables.points)
+            by_kind = setpoints.by_kind()
+            for kind, given in by_kind.items():
+                if unknown := given.keys() - self._ids.get(kind, set()):
+                    noun = "plant" if kind == "pv" else kind
+                    raise InputError(f'there is no {noun} "{min(unknown)}".')
         except InputError as error:
             yield point(start, {"fault": str(error)}, when)
             return
@@ -134,6 +141,9 @@ class RunPoints:
         expected, buses = why.get("expected_v_pu"), self._tables.ids["bus"]
         if type(expected) is list and len(expected) == len(buses) and _are_numbers(expected):
             yield table(self._rows("expected", "bus", buses), {"v_pu": expected}, when)
+        for kind in by_kind.keys() - {"pv"}:
+            for device, values in by_kind[kind].items():
+                yield point(self._series(f"{kind}_setpoint", **{kind: device}), values, when)
         reasons = why["plants"] if type(why.get("plants")) is dict else {}
         commands = setpoints.model_dump(include={"pv"}, exclude_unset=True).get("pv", {})
         yield from self._curves(commands, when)

@@ -11,7 +11,7 @@ from voltroom_simulator.analysis.harmonics.spectra import ORDERS, spectrum_pct
 from voltroom_simulator.base.arrays import FloatArray, complex_of
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.machine_settings import MachineSettings
-from voltroom_simulator.model.ratings import Ratings
+from voltroom_simulator.model.model import Ratings
 from voltroom_simulator.model.state import State
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 

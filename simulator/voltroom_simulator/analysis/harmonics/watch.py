@@ -10,12 +10,10 @@ from voltroom_simulator.analysis.harmonics.distortion import Distortion
 from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
 from voltroom_simulator.analysis.harmonics.spectra import ORDERS, share_of_current_limit, total_pct
 from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.latch import Latch
+from voltroom_simulator.model.events import Event, Latch
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
-from voltroom_simulator.solvers.grid import BalancedGrid
-from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 
 _ORDER_IDS = [f"{order:02}" for order in ORDERS]
 
@@ -54,7 +52,7 @@ class HarmonicWatch:
 
     def _follow_network(self) -> None:
         grid, model = self._grid, self._model
-        running = grid.running.tolist() if isinstance(grid, MachineGrid) else []
+        running = grid.running.tolist()
         if (grid.positions, running) != self._topology:
             self._topology = grid.positions, running
             machines = list(compress(model.machines, running))

@@ -1,5 +1,6 @@
 """The baseline of PLI, QLI, VDI and MOI: the same run without its PV, solved step by step."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -13,11 +14,11 @@ from voltroom_simulator.analysis.stability.indices import Branches
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, compiled
 from voltroom_simulator.base.errors import NoSolutionError
-from voltroom_simulator.devices.regulation import devices_of
-from voltroom_simulator.devices.switchgear import position_names
+from voltroom_simulator.devices.regulation import TimedControls
+from voltroom_simulator.devices.switchgear import Capacitors, Regulators
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.solvers.grid import BalancedGrid, come_to_rest
-from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.network.switching import deadband_controls
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.powerflow.sweep import RadialNetwork, sweep
 
 _VOLTAGES_PER_BLOCK = 4096
@@ -43,12 +44,11 @@ class Baseline:
 
     def __init__(self, model: Model, grid: BalancedGrid) -> None:
         self._run, self._step_s = grid, model.step_s
-        self._grid = (MachineGrid if model.machines else BalancedGrid)(model, grid.source_pu)
-        self._automatic = len(devices_of(model.feeder))
-        self._names = position_names(model.feeder)
-        self._no_pv = np.zeros(len(model.plants.ids))
+        self._grid = BalancedGrid(model, grid.source_pu)
+        self._controls = TimedControls([Regulators(self._grid), Capacitors(self._grid)])
+        self._is_other_device = np.arange(len(model.terminal_bus)) >= len(model.plants.ids)
         buses = len(model.feeder.bus_ids)
-        self._is_passive = not self._automatic and not model.machines
+        self._is_passive = not (deadband_controls(model.feeder) or model.machines or model.devices)
         self._has_started = False
         self._guess = np.ones(buses, np.complex128)
         rows = max(1, _VOLTAGES_PER_BLOCK // buses)
@@ -65,11 +65,11 @@ class Baseline:
         """Follow a change of the run's network, whose live branches are now `branches`."""
         self._accumulate()
         self._branches = branches
-        now = zip(self._names, self._run.positions, self._grid.positions, strict=True)
-        for (kind, name), wanted, position in list(now)[self._automatic :]:
-            if wanted != position:
-                operate = self._grid.set_switch if kind == "switch" else self._grid.set_capacitor
-                operate(name, bool(wanted))
+        run, own = self._run.positions, self._grid.positions
+        switched = len(self._run.feeder.switched_capacitors)
+        capacitors = own.capacitor[:switched] + run.capacitor[switched:]
+        if (wanted := own._replace(capacitor=capacitors, switch=run.switch)) != own:
+            self._grid.move_to(wanted)
         # With no automatic devices, the steps' loads are stored and solved a block at a time.
         is_whole_tree = self._run.energised.all() and self._grid.flow.sweep_network is not None
         self._is_deferred = self._is_passive and is_whole_tree
@@ -104,17 +104,18 @@ class Baseline:
     def _solve_now(self) -> ComplexArray:
         run, grid = self._run, self._grid
         grid.load_kva, grid.source_pu = run.load_kva, run.source_pu
-        if isinstance(grid, MachineGrid) and isinstance(run, MachineGrid):
-            grid.output_kw, grid.in_service = run.output_kw, run.running
-            grid.begin(self._step_s)
-        if not self._has_started:
-            come_to_rest(grid, self._no_pv, self._no_pv)
-            self._has_started = True
-        else:
-            flow = grid.flow
-            if grid.regulate(self._step_s):
-                self._accumulate(flow.feeder.ratio)
-            grid.solve(self._no_pv, self._no_pv)
+        if len(run.running):
+            grid.run_machines(run.flow.output_kw, run.running)
+        injected = [each * self._is_other_device for each in run.terminal_powers]
+        step_s, ratio = self._step_s if self._has_started else math.inf, grid.flow.feeder.ratio
+        self._controls.begin(step_s)
+        try:
+            grid.solve(*injected)
+            self._controls.finish(lambda: grid.solve(*injected))
+        finally:
+            if grid.flow.feeder.ratio is not ratio:
+                self._accumulate(ratio)
+        self._has_started = True
         return grid.voltage
 
     def _accumulate(self, ratio: FloatArray | None = None) -> None:

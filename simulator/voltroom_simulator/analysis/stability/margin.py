@@ -9,12 +9,10 @@ from collections.abc import Generator
 import numpy as np
 
 from voltroom_simulator.base.arrays import complex_of
-from voltroom_simulator.devices.load.demand import by_bus
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.continuation import Curve
-from voltroom_simulator.solvers.grid import BalancedGrid
-from voltroom_simulator.solvers.machine_grid import MachineGrid
 
 _BUS_SOLUTIONS_PER_STEP = 1000
 """Buses × continuation points in one step. A judgement: it keeps the search under a millisecond a
@@ -29,7 +27,7 @@ class Margin:
     """
 
     def __init__(self, model: Model, grid: BalancedGrid, interval_s: float) -> None:
-        self._grid, self._plant_bus = grid, model.plants.bus
+        self._grid = grid
         self._interval_steps = interval_s / model.step_s - 1e-6
         self._solutions_per_step = max(1, _BUS_SOLUTIONS_PER_STEP // len(model.feeder.bus_ids))
         self.reset()
@@ -56,8 +54,8 @@ class Margin:
 
     def _find(self, state: State) -> Generator[None, None, None]:
         grid, load_kva = self._grid, complex_of(state.load_kw, state.load_kvar)
-        fixed_kva = -by_bus(self._plant_bus, len(load_kva), state.p_kw, state.q_kvar)
-        slip_or_q = grid.inner if isinstance(grid, MachineGrid) else grid.flow.slip_or_q
+        fixed_kva = -grid.injected_kva
+        slip_or_q = grid.rotor_states()[0]
         pct, note = None, "There is no load to grow, so there is no load margin."
         if np.count_nonzero(load_kva) > (load_kva[grid.flow.feeder.source] != 0):
             curve = Curve(grid.flow, fixed_kva, load_kva)

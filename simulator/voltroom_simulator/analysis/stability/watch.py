@@ -11,7 +11,6 @@ from voltroom_simulator.analysis.stability.impact import IMPACT_INDICES
 from voltroom_simulator.analysis.stability.indices import (
     BRANCH_INDICES,
     Branches,
-    branch_name,
     fill_indices,
     live_branches_of,
 )
@@ -19,13 +18,11 @@ from voltroom_simulator.analysis.stability.margin import Margin
 from voltroom_simulator.analysis.stability.settings import StabilitySettings
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
-from voltroom_simulator.devices.regulation import switch_positions
-from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.latch import Latch
+from voltroom_simulator.model.events import Event, Latch
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
-from voltroom_simulator.network.switching import live_parts, with_ties_closed
-from voltroom_simulator.solvers.grid import BalancedGrid
+from voltroom_simulator.network.equipment import Positions
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 
 _COLLAPSED = "The feeder has collapsed."
 _NO_FLOW = "No branch carries power, so no branch index is defined."
@@ -40,12 +37,11 @@ class StabilityWatch:
 
     def __init__(self, model: Model, grid: BalancedGrid, settings: StabilitySettings) -> None:
         self._feeder, self._grid, self._settings = model.feeder, grid, settings
-        with_ties = with_ties_closed(model.feeder)
-        self._names = [branch_name(with_ties, k) for k in range(len(with_ties.from_bus))]
+        self._names = model.feeder.branch_names
         self._limits = settings.model_dump(include={"index_limit", "vsi_limit", "margin_limit_pct"})
         self._margin = Margin(model, grid, settings.margin_interval_s)
         self._baseline = Baseline(model, grid) if model.plants.ids else None
-        self._positions: tuple[int, ...] | None = None
+        self._positions: Positions | None = None
         self._high_index = Latch("stability_index", "PQVSI is below its limit again.")
         self._low_vsi = Latch("low_bus_vsi", "Every bus's VSI is above its limit again.")
         self._low_margin = Latch("low_load_margin", "The load margin is above its limit again.")
@@ -61,8 +57,8 @@ class StabilityWatch:
             section = {**_UNDEFINED, **self._limits, "collapsed": True, "note": _COLLAPSED}
             state.extras["stability"] = section
             return []
-        if state.positions != self._positions:
-            self._follow_network(state.positions)
+        if self._grid.positions != self._positions:
+            self._follow_network(self._grid.positions)
         by_branch, by_bus = np.empty(len(self._names)), np.empty(len(state.v_pu))
         pqvsi, fvsi, lqp, lmn, vcpi, vsi, critical, weakest = _worst_indices(
             self._branches, self._branch_numbers, self._grid.voltage, by_branch, by_bus
@@ -113,10 +109,9 @@ class StabilityWatch:
             **(self._baseline.summary() if self._baseline else dict.fromkeys(IMPACT_INDICES)),
         }
 
-    def _follow_network(self, positions: tuple[int, ...]) -> None:
+    def _follow_network(self, positions: Positions) -> None:
         self._positions = positions
-        live = live_parts(self._feeder, switch_positions(self._feeder, positions))[1]
-        self._branch_numbers = np.flatnonzero(live)
+        self._branch_numbers = np.flatnonzero(self._grid.live_branches)
         branches = live_branches_of(self._grid.flow.feeder)
         self._branches = cast(Branches, tuple(branches))  # numba takes a plain tuple sooner
         if self._baseline:

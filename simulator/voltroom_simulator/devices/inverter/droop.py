@@ -3,13 +3,22 @@
 import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray
-from voltroom_simulator.devices.inverter.response import CURVE_LIMIT_KW, P_KW, PLAIN_LIMIT_KW
+from voltroom_simulator.devices.device import P_KW
+from voltroom_simulator.devices.inverter.response import CURVE_LIMIT_KW, PLAIN_LIMIT_KW
 from voltroom_simulator.model.protection_settings import Droop
 
 _RECOVERED_WITHIN_PU = 0.001
+"""Droop lets go once its lag is this near normal output, as a share of the rating. A judgement:
+the step that this leaves is too small to see."""
 
 
 class Droops:
+    """P = P_before ∓ P_rated × (|f − f_n| − deadband) / (f_n × droop), in kW and Hz.
+
+    P_before is the output when the frequency left the deadband. The result lies between `p_min_kw`
+    and the available power, and is reached by a first-order lag. Source: IEEE 1547-2018.
+    """
+
     def __init__(self, rated_kw: FloatArray, nominal_hz: float) -> None:
         self._rated_kw, self._nominal_hz = rated_kw, nominal_hz
         count = len(rated_kw)

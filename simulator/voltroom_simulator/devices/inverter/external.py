@@ -1,11 +1,13 @@
 """Plants whose output is measured on a real device, and what stands in when it goes quiet."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from voltroom_simulator.base.checked import Checked, Positive
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 
 _FALLBACKS = {
@@ -16,6 +18,8 @@ _FALLBACKS = {
 
 
 class ExternalDevice(Checked):
+    """A plant's `external` table: where its real inverter is, and how it is polled."""
+
     address: Annotated[str, Field(min_length=1, max_length=500)]
     unit: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
     timeout_s: Positive = 5.0  # of the wall clock, as is poll_s
@@ -32,20 +36,23 @@ class ExternalPlants:
     """`readings` has the output of each plant that is not being simulated, by index."""
 
     def __init__(self, ids: tuple[str, ...], devices: Mapping[int, ExternalDevice]) -> None:
-        self._ids, self.devices = ids, devices
+        self.devices, self._places = devices, {ids[k]: k for k in devices}
         self.silent: set[int] = set()
         self.readings = {k: _NOTHING for k, each in devices.items() if each.fallback != "simulate"}
 
-    def feed(self, k: int, reading: Reading) -> list[Event]:
+    def feed(self, plant_id: str, reading: Reading) -> list[Event]:
+        k = self._place(plant_id)
+        if not math.isfinite(sum(each or 0.0 for each in reading)):
+            raise InputError(f"{plant_id}: the device's reading is not a number.")
         self.readings[k] = reading
         if k not in self.silent:
             return []
         self.silent.remove(k)
-        details = {"active": False, "plant": self._ids[k]}
-        return [Event("device_silent", "info", f"The device of {self._ids[k]} answers.", details)]
+        details = {"active": False, "plant": plant_id}
+        return [Event("device_silent", "info", f"The device of {plant_id} answers.", details)]
 
-    def lose(self, k: int) -> list[Event]:
-        if k in self.silent:
+    def lose(self, plant_id: str) -> list[Event]:
+        if (k := self._place(plant_id)) in self.silent:
             return []
         self.silent.add(k)
         fallback = self.devices[k].fallback
@@ -53,5 +60,10 @@ class ExternalPlants:
             self.readings[k] = _NOTHING
         elif fallback == "simulate":
             self.readings.pop(k, None)
-        message = f"The device of {self._ids[k]} is silent, so the plant {_FALLBACKS[fallback]}."
-        return [Event("device_silent", "alarm", message, {"active": True, "plant": self._ids[k]})]
+        message = f"The device of {plant_id} is silent, so the plant {_FALLBACKS[fallback]}."
+        return [Event("device_silent", "alarm", message, {"active": True, "plant": plant_id})]
+
+    def _place(self, plant_id: str) -> int:
+        if plant_id not in self._places:
+            raise InputError(f'plant "{plant_id}" is not external.')
+        return self._places[plant_id]

@@ -1,15 +1,27 @@
-"""When a plant may run: ride-through, trip and enter service, as timers on its terminals."""
+"""Inverter protection: ride-through, trip and enter service, as timers on its terminals.
+
+A stage trips once the voltage or frequency has been beyond its limit for its time without a
+break. Outside the range of momentary cessation the inverter gives nothing, and does not trip. A
+stopped one waits until voltage and frequency have been within the enter-service range for its
+delay, and then its power is limited to P_rated × t / ramp_s. Source: IEEE 1547-2018.
+"""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
+from voltroom_simulator.devices.device import P_KW
+from voltroom_simulator.devices.inverter import response
+from voltroom_simulator.devices.inverter.droop import Droops
+from voltroom_simulator.model.commands import Rows
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.model import Ratings
 from voltroom_simulator.model.protection_settings import (
     MAX_TRIP_STAGES,
     EnterService,
     ProtectionSettings,
+    Ramp,
     Trip,
     enter_service_hz,
 )
@@ -44,15 +56,132 @@ RELAY = np.dtype(
     ],
     align=True,
 )
-Relays = NDArray[np.void]
 
+_TIMERS = ("beyond_s", "ceasing_s", "healthy_s", "cause")
+_GATES = np.array([response.RUNNING, response.CEASED, response.OFF, response.OFF, response.OFF])
+
+_STREAM = 0x1547
+"""An arbitrary label, which keeps this random stream apart from others of the scenario's seed."""
+
+_REPEAT_CESSATION_AFTER_S = 60.0
+"""A plant that causes its own overvoltage ceases again and again. A judgement: it is reported
+anew only after a minute without."""
+
+_NO_RAMP = Ramp()
 _NEVER = Trip()
 _AT_ONCE = EnterService(v_pu=(0.0, 1e9), hz=(0.0, 1e9), delay_s=0.0, ramp_s=0.0)
 
 
-def set_relay(relay: Any, standing: ProtectionSettings, nominal_hz: float, luck: float) -> None:
-    """`luck`, from 0 to 1, is the plant's share of a random delay. Running timers are kept."""
-    trip = standing.trip if standing.trip and standing.trip.enabled else _NEVER
+class Protection:
+    """Every inverter's protection, droop and ramps. It writes their effect into `bounds`."""
+
+    def __init__(self, ratings: Ratings, bounds: FloatArray, nominal_hz: float, seed: int) -> None:
+        count = len(ratings.ids)
+        self._ratings, self._bounds, self._nominal_hz = ratings, bounds, nominal_hz
+        self._random_delay_fraction = np.random.default_rng([seed, _STREAM]).random(count)
+        self._droops = Droops(ratings.rated_kw, nominal_hz)
+        self._relays = np.zeros(count, RELAY)
+        _set_relay(self._relays[0], ProtectionSettings(), nominal_hz, 0.0)
+        self._relays[1:] = self._relays[0]
+        self._status = np.full(count, ON, np.int64)
+        self._up_kw_s = np.full(count, np.inf)
+        self._entered_s = np.full(count, -np.inf)
+        self._entering = np.zeros(count, np.bool_)
+        self._ceased_s = np.full(count, -np.inf)
+        self._elapsed_s = self._step_s = 0.0
+        self._last = response.at_rest(ratings.rated_kw)
+        self._has_ceilings = False
+        self.status = (STATUSES[ON],) * count
+
+    def set(self, k: int, settings: ProtectionSettings, out: bool) -> None:
+        _set_relay(self._relays[k], settings, self._nominal_hz, self._random_delay_fraction[k])
+        self._relays["out"][k] = out
+        self._droops.set(k, settings.droop)
+        ramp = settings.ramp if settings.ramp and settings.ramp.enabled else _NO_RAMP
+        self._up_kw_s[k] = ramp.up_kw_s or np.inf
+        self._has_ceilings |= bool(ramp.up_kw_s)
+        self._bounds[response.LIMIT_KW_S, k] = ramp.limit_kw_s or np.inf
+        self._bounds[response.KVAR_S, k] = ramp.kvar_s or np.inf
+        trip = settings.trip
+        current_pu = trip.max_current_pu if trip and trip.enabled else np.inf
+        self._bounds[response.CURRENT_PU, k] = current_pu
+        if out:  # at once, so that an outage also ends a collapse that the plant causes
+            self._bounds[response.GATE, k] = response.OFF
+        else:
+            self._bounds[response.GATE, k] = _GATES[self._status[k]]
+
+    def begin(self, hz: float, available_kw: FloatArray, last: FloatArray, step_s: float) -> None:
+        self._last, self._step_s = last, step_s
+        self._elapsed_s += step_s if step_s < np.inf else 0.0
+        if self._has_ceilings:
+            self._set_ceilings()
+        allowed_kw = self._droops.allowed_kw(hz, available_kw, self._entering, last, step_s)
+        self._bounds[response.DROOP_KW] = allowed_kw
+
+    def operate(self, v_pu: FloatArray, hz: float) -> list[Event] | None:
+        """What the step's voltages have changed. None if every plant goes on as it was."""
+        before, step_s = self._status.copy(), self._step_s if self._step_s < np.inf else 0.0
+        if not _advance_timers(self._relays, self._status, v_pu, hz, step_s):
+            return None
+        self.status = tuple(STATUSES[each] for each in self._status)
+        events = []
+        for k in np.flatnonzero(before != self._status).tolist():
+            self._bounds[response.GATE, k] = _GATES[self._status[k]]
+            if max(before[k], self._status[k]) >= TRIPPED:
+                self._droops.forget(k)
+                self._bounds[response.DROOP_KW, k] = np.nan
+                self._entered_s[k], self._has_ceilings = self._elapsed_s - step_s, True
+            if event := self._event(k, before[k], float(v_pu[k]), hz):
+                events.append(event)
+        self._set_ceilings()
+        return events
+
+    def save(self) -> dict[str, Any]:
+        timers = {name: self._relays[name].copy() for name in _TIMERS}
+        return timers | {"status": self._status, "running_s": self._elapsed_s - self._entered_s}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for name in _TIMERS:
+            self._relays[name] = saved[name]
+        self._status[:], self._has_ceilings = saved["status"], True
+        running_s = np.nan_to_num(np.array(saved["running_s"], np.float64), nan=np.inf)
+        self._entered_s = self._elapsed_s - running_s
+        self._bounds[response.GATE] = _GATES[self._status]
+        self.status = tuple(STATUSES[each] for each in self._status)
+
+    def _set_ceilings(self) -> None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            entered_share = (self._elapsed_s - self._entered_s) / self._relays["ramp_s"]
+        self._entering = entered_share <= 1
+        rising_kw = self._last[P_KW] + self._up_kw_s * self._step_s
+        self._bounds[response.CEILING_KW] = np.fmin(
+            entered_share * self._ratings.rated_kw, rising_kw
+        )
+
+    def _event(self, k: int, before: int, v_pu: float, hz: float) -> Event | None:
+        plant_id, status = self._ratings.ids[k], self._status[k]
+        details = {"plant": plant_id, "status": STATUSES[status]}
+        if status == TRIPPED and before < TRIPPED:
+            cause = CAUSES[self._relays["cause"][k]]
+            message = f"{plant_id} tripped: {cause}, at {v_pu:.3f} pu and {hz:g} Hz."
+            return Event("plant_tripped", "alarm", message, details | {"cause": cause})
+        if status == OUT:
+            return Event("plant_out", "info", f"{plant_id} is out of service.", details)
+        if status < TRIPPED <= before:
+            return Event("plant_entered_service", "info", f"{plant_id} entered service.", details)
+        if status == CESSATION:
+            since_s, self._ceased_s[k] = self._elapsed_s - self._ceased_s[k], self._elapsed_s
+            if since_s > _REPEAT_CESSATION_AFTER_S:
+                message = f"{plant_id} ceased to give power for the moment, at {v_pu:.3f} pu."
+                return Event("plant_ceased", "warning", message, details)
+        return None
+
+
+def _set_relay(
+    relay: Any, settings: ProtectionSettings, nominal_hz: float, random_delay_fraction: float
+) -> None:
+    """Write the settings into a relay's record. Its running timers are kept."""
+    trip = settings.trip if settings.trip and settings.trip.enabled else _NEVER
     for kind, stages in enumerate((trip.under_v, trip.over_v, trip.under_hz, trip.over_hz)):
         relay["stages"][kind] = len(stages)
         relay["beyond_s"][kind, len(stages) :] = 0.0
@@ -61,15 +190,17 @@ def set_relay(relay: Any, standing: ProtectionSettings, nominal_hz: float, luck:
     relay["run_pu"] = trip.cease_below_pu or -np.inf, trip.cease_above_pu or np.inf
     relay["cease_after_s"] = trip.cease_after_s
     # A plant that can trip must not come straight back into the fault.
-    enter = standing.enter_service or (_AT_ONCE if trip is _NEVER else EnterService())
+    enter = settings.enter_service or (_AT_ONCE if trip is _NEVER else EnterService())
     enter = enter if enter.enabled else _AT_ONCE
     relay["enter_pu"], relay["enter_hz"] = enter.v_pu, enter.hz or enter_service_hz(nominal_hz)
-    relay["delay_s"] = enter.delay_s + luck * enter.random_delay_s
+    relay["delay_s"] = enter.delay_s + random_delay_fraction * enter.random_delay_s
     relay["ramp_s"], relay["permit"] = enter.ramp_s, enter.permit
 
 
 @compiled
-def judge(relays: Relays, status: IntArray, v_pu: FloatArray, hz: float, step_s: float) -> bool:
+def _advance_timers(
+    relays: Rows, status: IntArray, v_pu: FloatArray, hz: float, step_s: float
+) -> bool:
     """Let `step_s` pass at these voltages, and update `status`. Whether any has changed."""
     changed = False
     for k in range(len(relays)):

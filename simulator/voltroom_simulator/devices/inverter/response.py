@@ -1,34 +1,78 @@
-"""The inverters' output at the end of a step, as a function of their voltage. Compiled."""
+"""The inverter model: its output at the end of a step, as a function of its terminal voltage.
 
-from typing import Any
+Real power is the least of what is available, the plain limit, and the P(U) curve:
+
+    P = min(P_available, P_limit, P(U))
+
+Reactive power follows one mode: a fixed Q, Q(U), Q(P), cos φ(U), cos φ(P), or a held voltage.
+For a power factor, Q = ±P tan φ. Each limit and Q approach their targets by a first-order lag,
+
+    y = y∞ + (y₀ − y∞) × 10^(−Δt / T_r),
+
+where T_r is the time to 90 % of a change. Ramp limits then apply. Last, P² + Q² ≤ S², with Q or
+P kept, and during a sag P² + Q² ≤ (I_max V S)². Powers are in kW and kvar, and voltages in pu.
+
+Sources: IEEE 1547-2018; Ruangchan 2019, sections 2.4 and 2.5.1. The tests hold it to OpenDER.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, compiled
-from voltroom_simulator.model.program import HOLD_V, PF_BY_P, PF_BY_V, Q_BY_P, Q_BY_V, Programs
+from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
+from voltroom_simulator.devices.device import DP_DV, DQ_DV, P_KW, Q_KVAR
+from voltroom_simulator.model.commands import HOLD_V, PF_BY_P, PF_BY_V, Q_BY_P, Q_BY_V, Rows
 
-# Rows of the array that `respond` returns, and takes back as the last step's.
 OUTPUT_ROWS = 9
-P_KW, Q_KVAR, CURVE_LIMIT_KW, PLAIN_LIMIT_KW, DP_DV, DQ_DV = range(6)
-WANTED_KVAR, HELD_V_PU, V_REF_PU = range(6, OUTPUT_ROWS)
+CURVE_LIMIT_KW, PLAIN_LIMIT_KW, TARGET_KVAR, HYSTERESIS_V_PU, V_REF_PU = range(4, OUTPUT_ROWS)
+"""The rows that follow an injection's own: what the inverter remembers for the next step."""
 
-# Rows of `bounds`: the ratings, then all else that a step fixes before its voltages are known.
 BOUND_ROWS = 11
 RATED_KW, RATED_KVA, Q_MAX_KVAR, CEILING_KW, LIMIT_KW_S, KVAR_S, CURRENT_PU = range(7)
 DROOP_KW, GATE, MEASURED_KW, MEASURED_KVAR = range(7, BOUND_ROWS)
-# Values of the gate. A ceased inverter's functions run on; those of one that is off start anew.
-RUNNING, CEASED, OFF, MEASURED = range(4)
+"""The rows of `bounds`: the ratings, then all that a step fixes before its voltages are known."""
 
-# All that `respond` takes but the voltages.
-Step = tuple[Programs, FloatArray, FloatArray, FloatArray, float]
+RUNNING, CEASED, OFF, MEASURED = range(4)
+"""Values of the gate. A ceased inverter's functions run on; those of one that is off start anew."""
 
 _LN_10 = float(np.log(10.0))
-_NUDGE_PU = 1e-7
-_HOLD_SPAN_PU = 5e-4  # the error at which a voltage-holding plant moves by q_max_kvar in a step
+
+_PERTURBATION_PU = 1e-7
+"""For slopes by a forward difference: near the square root of a float's precision."""
+
+_HOLD_SPAN_PU = 5e-4
+"""The error at which a voltage-holding plant moves by its whole Q in a step. A judgement: it
+leaves under 0.001 pu after one step, and the step's equations still converge."""
+
 _V_REF_RANGE_PU = (0.95, 1.05)
+"""The range that IEEE 1547-2018 gives the reference of Q(U)."""
+
+
+class InverterStep(NamedTuple):
+    """All that fixes the inverters' output in one step, but their voltages."""
+
+    commands: Rows
+    bounds: FloatArray
+    last: FloatArray
+    available_kw: FloatArray
+    step_s: float
+
+
+class _OneInverter(NamedTuple):
+    """One inverter's ratings and memory in a step."""
+
+    rated_kw: float
+    rated_kva: float
+    q_max_kvar: float
+    kvar_s: float
+    current_pu: float
+    available_kw: float
+    allowed_kw: float
+    before: tuple[float, float, float, float]
 
 
 def free_bounds(rated_kw: FloatArray, rated_kva: FloatArray, q_max_kvar: FloatArray) -> FloatArray:
+    """The `bounds` of inverters with no ramp, droop or protection."""
     bounds = np.zeros((BOUND_ROWS, len(rated_kw)))
     bounds[[RATED_KW, RATED_KVA, Q_MAX_KVAR]] = rated_kw, rated_kva, q_max_kvar
     bounds[[CEILING_KW, LIMIT_KW_S, KVAR_S, CURRENT_PU]] = np.inf
@@ -37,112 +81,130 @@ def free_bounds(rated_kw: FloatArray, rated_kva: FloatArray, q_max_kvar: FloatAr
 
 
 def at_rest(rated_kw: FloatArray) -> FloatArray:
+    """The output and memory of inverters that have not run yet."""
     last = np.zeros((OUTPUT_ROWS, len(rated_kw)))
     last[[CURVE_LIMIT_KW, PLAIN_LIMIT_KW]] = rated_kw
-    last[[HELD_V_PU, V_REF_PU]] = np.nan
+    last[[HYSTERESIS_V_PU, V_REF_PU]] = np.nan
     return last
 
 
 @compiled
-def respond(
-    programs: Programs,
-    bounds: FloatArray,
-    last: FloatArray,
-    available_kw: FloatArray,
-    step_s: float,
-    v_pu: FloatArray,
-) -> FloatArray:
-    """Each inverter's output, and its slope by voltage, after `step_s` at `v_pu`."""
-    out = np.zeros((OUTPUT_ROWS, len(programs)))
-    for k in range(len(programs)):
-        program, rated_kw, gate = programs[k], bounds[RATED_KW, k], bounds[GATE, k]
+def find_excess(commands: Rows, places: IntArray, bounds: FloatArray, excess: FloatArray) -> bool:
+    """Whether any command asks for more than its plant's rating.
+
+    `excess` [P or Q, plant] receives the value that is asked for, or 0 where it is within.
+    """
+    found = False
+    for row, k in enumerate(places):
+        command = commands[row]
+        excess[0, k] = excess[1, k] = 0.0
+        for point in range(-1, command["p_points"]):
+            kw = command["p_limit_kw"] if point < 0 else command["p_curve_kw"][point]
+            if kw < min(excess[0, k], -1e-6) or bounds[RATED_KW, k] + 1e-6 < kw < np.inf:
+                excess[0, k], found = kw, True
+        is_in_kvar = command["q_mode"] in (Q_BY_V, Q_BY_P)
+        for kvar in command["q_curve_y"][: command["q_points"] * is_in_kvar]:
+            if abs(kvar) > bounds[Q_MAX_KVAR, k] + 1e-6 and abs(kvar) >= abs(excess[1, k]):
+                excess[1, k], found = kvar, True
+    return found
+
+
+@compiled
+def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
+    """Each inverter's injection after the step at `v_pu`, with its memory in further rows."""
+    commands, bounds, last, available_kw, step_s = step
+    out = np.zeros((OUTPUT_ROWS, len(commands)))
+    for k in range(len(commands)):
+        command, rated_kw, gate = commands[k], bounds[RATED_KW, k], bounds[GATE, k]
         if gate >= OFF:
             out[CURVE_LIMIT_KW, k] = out[PLAIN_LIMIT_KW, k] = rated_kw
-            out[HELD_V_PU, k] = out[V_REF_PU, k] = v_pu[k]
+            out[HYSTERESIS_V_PU, k] = out[V_REF_PU, k] = v_pu[k]
             if gate == MEASURED:
                 out[P_KW, k] = bounds[MEASURED_KW, k]
-                out[Q_KVAR, k] = out[WANTED_KVAR, k] = bounds[MEASURED_KVAR, k]
+                out[Q_KVAR, k] = out[TARGET_KVAR, k] = bounds[MEASURED_KVAR, k]
             continue
-        before_kw, limit_kw = last[PLAIN_LIMIT_KW, k], min(max(program["p_limit_kw"], 0), rated_kw)
-        limit_kw = lag(before_kw, limit_kw, step_s, program["p_limit_response_s"])
+        before_kw, limit_kw = last[PLAIN_LIMIT_KW, k], min(max(command["p_limit_kw"], 0), rated_kw)
+        limit_kw = lag(before_kw, limit_kw, step_s, command["p_limit_response_s"])
         limit_kw = _within(limit_kw, before_kw, bounds[LIMIT_KW_S, k] * step_s)
         allowed_kw = bounds[DROOP_KW, k]  # while it acts, droop takes the place of other limits
         if np.isnan(allowed_kw):
             allowed_kw = min(limit_kw, bounds[CEILING_KW, k])
-        ratings = rated_kw, bounds[RATED_KVA, k], bounds[Q_MAX_KVAR, k]
-        rates = bounds[KVAR_S, k], bounds[CURRENT_PU, k]
-        before = (
-            last[WANTED_KVAR, k],
-            last[CURVE_LIMIT_KW, k],
-            last[HELD_V_PU, k],
-            last[V_REF_PU, k],
+        inverter = _OneInverter(
+            rated_kw,
+            bounds[RATED_KVA, k],
+            bounds[Q_MAX_KVAR, k],
+            bounds[KVAR_S, k],
+            bounds[CURRENT_PU, k],
+            available_kw[k],
+            allowed_kw,
+            (
+                last[TARGET_KVAR, k],
+                last[CURVE_LIMIT_KW, k],
+                last[HYSTERESIS_V_PU, k],
+                last[V_REF_PU, k],
+            ),
         )
-        given = program, ratings, rates, before, available_kw[k], allowed_kw, step_s
-        p, q, after = _output(*given, v_pu[k])
-        out[WANTED_KVAR, k], out[CURVE_LIMIT_KW, k], out[HELD_V_PU, k], out[V_REF_PU, k] = after
+        p, q, after = _output(command, inverter, step_s, v_pu[k])
+        out[TARGET_KVAR, k], out[CURVE_LIMIT_KW, k], out[HYSTERESIS_V_PU, k], out[V_REF_PU, k] = (
+            after
+        )
         out[PLAIN_LIMIT_KW, k] = limit_kw
         if gate == RUNNING:
-            p_above, q_above, _ = _output(*given, v_pu[k] + _NUDGE_PU)
+            p_above, q_above, _ = _output(command, inverter, step_s, v_pu[k] + _PERTURBATION_PU)
             out[P_KW, k], out[Q_KVAR, k] = p, q
-            out[DP_DV, k], out[DQ_DV, k] = (p_above - p) / _NUDGE_PU, (q_above - q) / _NUDGE_PU
+            out[DP_DV, k] = (p_above - p) / _PERTURBATION_PU
+            out[DQ_DV, k] = (q_above - q) / _PERTURBATION_PU
     return out
 
 
 @compiled
 def _output(
-    program: Any,
-    ratings: tuple[float, float, float],
-    rates: tuple[float, float],
-    before: tuple[float, float, float, float],
-    available_kw: float,
-    allowed_kw: float,
-    step_s: float,
-    v_pu: float,
+    command: Any, inverter: _OneInverter, step_s: float, v_pu: float
 ) -> tuple[float, float, tuple[float, float, float, float]]:
     """P, Q, and what takes the place of `before` in the next step."""
-    (rated_kw, rated_kva, q_max_kvar), (kvar_s, current_pu) = ratings, rates
-    last_kvar, last_limit_kw, held_v_pu, v_ref_pu = before
-    limit = on_curve(program["p_curve_v_pu"], program["p_curve_kw"], program["p_points"], v_pu)
-    if program["p_of_available"]:
+    rated_kw, rated_kva, q_max_kvar, kvar_s, current_pu, available_kw, allowed_kw, before = inverter
+    last_kvar, last_limit_kw, hysteresis_v_pu, v_ref_pu = before
+    limit = on_curve(command["p_curve_v_pu"], command["p_curve_kw"], command["p_points"], v_pu)
+    if command["p_of_available"]:
         limit *= available_kw / rated_kw
     limit = min(max(limit, 0.0), rated_kw)
-    limit = lag(last_limit_kw, limit, step_s, program["p_curve_response_s"])
+    limit = lag(last_limit_kw, limit, step_s, command["p_curve_response_s"])
     p = min(available_kw, allowed_kw, limit)
 
-    if np.isnan(held_v_pu):
-        held_v_pu = v_ref_pu = v_pu
-    held_v_pu = _within(held_v_pu, v_pu, program["hysteresis_pu"] / 2)
-    v_ref_pu = lag(v_ref_pu, v_pu, step_s, program["v_ref_time_s"] * _LN_10)
-    centre_pu = program["v_ref_pu"]
-    if program["v_ref_time_s"]:
+    if np.isnan(hysteresis_v_pu):
+        hysteresis_v_pu = v_ref_pu = v_pu
+    hysteresis_v_pu = _within(hysteresis_v_pu, v_pu, command["hysteresis_pu"] / 2)
+    v_ref_pu = lag(v_ref_pu, v_pu, step_s, command["v_ref_time_s"] * _LN_10)
+    centre_pu = command["v_ref_pu"]
+    if command["v_ref_time_s"]:
         centre_pu = min(max(v_ref_pu, _V_REF_RANGE_PU[0]), _V_REF_RANGE_PU[1])
 
-    if program["q_mode"] == HOLD_V:
-        wanted = last_kvar + q_max_kvar * (program["q_curve_x"][0] - v_pu) / _HOLD_SPAN_PU
+    if command["q_mode"] == HOLD_V:
+        target = last_kvar + q_max_kvar * (command["q_curve_x"][0] - v_pu) / _HOLD_SPAN_PU
     else:
-        wanted = _asked_kvar(program, p, held_v_pu - (centre_pu - 1))
-    if program["q_mode"] != PF_BY_V:  # there, the kVA limit first needs the true ratio of Q to P
-        wanted = _within(wanted, 0.0, q_max_kvar)
-    if program["q_of_available"] and program["q_mode"] in (Q_BY_V, Q_BY_P) and q_max_kvar:
-        wanted *= min(rest_of_circle(rated_kva, p) / q_max_kvar, 1.0)
-    wanted = lag(last_kvar, wanted, step_s, program["q_response_s"])
-    wanted = _within(wanted, last_kvar, kvar_s * step_s)
+        target = _asked_kvar(command, p, hysteresis_v_pu - (centre_pu - 1))
+    if command["q_mode"] != PF_BY_V:  # there, the kVA limit first needs the true ratio of Q to P
+        target = _within(target, 0.0, q_max_kvar)
+    if command["q_of_available"] and command["q_mode"] in (Q_BY_V, Q_BY_P) and q_max_kvar:
+        target *= min(rest_of_circle(rated_kva, p) / q_max_kvar, 1.0)
+    target = lag(last_kvar, target, step_s, command["q_response_s"])
+    target = _within(target, last_kvar, kvar_s * step_s)
 
-    p, q = _on_the_circle(program, rated_kva, q_max_kvar, p, wanted)
-    if not program["keeps_q"]:
-        wanted = q  # or a later curve would start from a Q that was never given
+    p, q = _within_kva(command, rated_kva, q_max_kvar, p, target)
+    if not command["keeps_q"]:
+        target = q  # or a later curve would start from a Q that was never given
     if current_pu < np.inf:
         most_kva = current_pu * rated_kva * max(v_pu, 0.0)
         q = _within(q, 0.0, most_kva)
         p = min(p, rest_of_circle(most_kva, q))
-    return p, q, (wanted, limit, held_v_pu, v_ref_pu)
+    return p, q, (target, limit, hysteresis_v_pu, v_ref_pu)
 
 
 @compiled
-def _asked_kvar(program: Any, p_kw: float, v_pu: float) -> float:
-    mode = program["q_mode"]
+def _asked_kvar(command: Any, p_kw: float, v_pu: float) -> float:
+    mode = command["q_mode"]
     x = p_kw if mode in (Q_BY_P, PF_BY_P) else v_pu
-    y = on_curve(program["q_curve_x"], program["q_curve_y"], program["q_points"], x)
+    y = on_curve(command["q_curve_x"], command["q_curve_y"], command["q_points"], x)
     if mode in (Q_BY_V, Q_BY_P):
         return y
     power_factor = 1 - abs(y)
@@ -150,22 +212,22 @@ def _asked_kvar(program: Any, p_kw: float, v_pu: float) -> float:
 
 
 @compiled
-def _on_the_circle(
-    program: Any, rated_kva: float, q_max_kvar: float, p: float, wanted: float
+def _within_kva(
+    command: Any, rated_kva: float, q_max_kvar: float, p: float, target: float
 ) -> tuple[float, float]:
     """Bring P and Q within the kVA rating. A mode that ties Q to P keeps that tie."""
-    q, mode = _within(wanted, 0.0, q_max_kvar), program["q_mode"]
+    q, mode = _within(target, 0.0, q_max_kvar), command["q_mode"]
     if p * p + q * q <= rated_kva * rated_kva:
         return p, q
-    if not program["keeps_q"]:
+    if not command["keeps_q"]:
         return p, _within(q, 0.0, rest_of_circle(rated_kva, p))
     if mode == PF_BY_V:
-        q = _within(wanted * rated_kva / np.hypot(p, wanted), 0.0, q_max_kvar)
+        q = _within(target * rated_kva / np.hypot(p, target), 0.0, q_max_kvar)
     elif mode in (Q_BY_P, PF_BY_P):
         inside_kw, outside_kw = 0.0, rated_kva
         for _ in range(50):
             middle_kw = (inside_kw + outside_kw) / 2
-            asked_kvar = _within(_asked_kvar(program, middle_kw, 1.0), 0.0, q_max_kvar)
+            asked_kvar = _within(_asked_kvar(command, middle_kw, 1.0), 0.0, q_max_kvar)
             if np.hypot(middle_kw, asked_kvar) < rated_kva:
                 inside_kw = middle_kw
             else:
@@ -177,6 +239,7 @@ def _on_the_circle(
 
 @compiled
 def on_curve(xs: FloatArray, ys: FloatArray, points: int, x: float) -> float:
+    """Linear between the first `points` points, and flat beyond them."""
     if x <= xs[0]:
         return float(ys[0])
     for k in range(1, points):
@@ -194,10 +257,11 @@ def lag(last: float, target: float, step_s: float, response_s: float) -> float:
 
 
 @compiled
-def _within(value: float, centre: float, reach: float) -> float:
-    return min(max(value, centre - reach), centre + reach)
+def _within(value: float, centre: float, distance: float) -> float:
+    return min(max(value, centre - distance), centre + distance)
 
 
 @compiled
 def rest_of_circle(whole: float, used: float) -> float:
+    """√(S² − x²): the P that a kVA rating leaves beside some Q, or the Q beside some P."""
     return float(np.sqrt(max(whole * whole - used * used, 0.0)))

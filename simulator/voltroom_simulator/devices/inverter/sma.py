@@ -31,10 +31,16 @@ _KEYS = {
 }
 _LISTENS_TO = {"VArCtlCom": "q_kvar", "PFCtlCom": "power_factor"}
 _BROKEN_WIRE_BELOW_MA = 2.0
+"""A judgement: halfway between no current and the least signal, 4 mA."""
 
 
 class SmaMode(Checked):
-    """Percentages are of `rated_kw`, for Q as well as P."""
+    """A mode and its settings. Percentages are of `rated_kw`, for Q as well as P.
+
+    In the two voltage modes, Q = −gradient × P_rated × (V − V_ref) beyond the deadband, in kvar
+    and pu, up to `q_max_percent`. The analogue modes run linearly from absorbing most at 4 mA to
+    injecting most at 20 mA. Source: Eth 2014, section 2.2.1. The defaults are Voltroom's own.
+    """
 
     mode: Literal[
         "Off",
@@ -89,22 +95,24 @@ class SmaMode(Checked):
         update = dict.fromkeys(REACTIVE_MODES) | reactive | {"response_s": self.response_s}
         return command.model_copy(update=update)
 
-    def _reactive(self, told: PlantCommand, rated_kw: float, q_max_kvar: float) -> dict[str, Any]:
+    def _reactive(
+        self, received: PlantCommand, rated_kw: float, q_max_kvar: float
+    ) -> dict[str, Any]:
         most_kvar = min(self.q_max_percent / 100 * rated_kw, q_max_kvar)
         match self.mode:
-            case "VArCtlCom" if told.q_kvar is not None:
-                return {"q_kvar": told.q_kvar}
+            case "VArCtlCom" if received.q_kvar is not None:
+                return {"q_kvar": received.q_kvar}
             case "PFCtlCom" | "PFCnst":
-                remote = told.power_factor if self.mode == "PFCtlCom" else None
+                remote = received.power_factor if self.mode == "PFCtlCom" else None
                 return {"power_factor": remote or self.power_factor}
             case "VArCnstNom":
                 return {"q_kvar": self.q_percent / 100 * rated_kw}
             case "VArCnstNomAnIn":
-                return {"q_kvar": _signal(told.analog_ma) * most_kvar}
+                return {"q_kvar": _signal(received.analog_ma) * most_kvar}
             case "PFCnstAnIn":
-                signal = _signal(told.analog_ma)
-                size = 1 - abs(signal) * (1 - self.min_power_factor)
-                return {"power_factor": math.copysign(size, signal)}
+                signal = _signal(received.analog_ma)
+                magnitude = 1 - abs(signal) * (1 - self.min_power_factor)
+                return {"power_factor": math.copysign(magnitude, signal)}
             case "PFCtlW":
                 p_kw = tuple(percent / 100 * rated_kw for percent in self.p_percent)
                 factors, response_s = self.power_factors, self.response_s

@@ -1,142 +1,127 @@
-"""Machines in a run: their recorded or ordered output, and what the state says of them."""
+"""Rotating generators as a kind of device: their output, their trips and their measurements."""
 
-import math
-from datetime import datetime
-from pathlib import Path
-from typing import Any, cast
+from typing import Any, Protocol
 
 import numpy as np
 
-from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.errors import InputError, suggestion
-from voltroom_simulator.devices.machine.arrays import output_kw_of
-from voltroom_simulator.model.events import Event, listed
-from voltroom_simulator.model.latch import Latch
-from voltroom_simulator.model.machine_settings import MachineSettings
-from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.state import State
-from voltroom_simulator.network.feeder import Feeder
-from voltroom_simulator.scenario.input_profiles import InputProfiles
-from voltroom_simulator.solvers.grid import Grid
-from voltroom_simulator.solvers.machine_grid import MachineGrid
+from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray
+from voltroom_simulator.devices.device import Device, Setup, StepInputs
+from voltroom_simulator.devices.grid import Grid
+from voltroom_simulator.devices.machine.arrays import INDUCTION, machine_arrays, output_kw_of
+from voltroom_simulator.devices.machine.rotors import electrical, rotors_of
+from voltroom_simulator.model.events import Event, Latch, listed
+from voltroom_simulator.network.feeder import BASE_KVA
 
 
-class Operation:
-    """An observer, if it `is_needed`. `begin` must also be called, before each step is solved."""
+class SolvesMachines(Grid, Protocol):
+    """A grid that has the machines' slips and reactive powers among its own unknowns."""
 
-    def __init__(self, model: Model, grid: Grid, conditions: InputProfiles) -> None:
-        self.is_needed = isinstance(grid, MachineGrid)
-        self._machines, self._grid = model.machines, cast(MachineGrid, grid)
-        self._ids = [machine.id for machine in model.machines]
-        self._own_kw = output_kw_of(model.machines)
+    voltage: ComplexArray
+    running: BoolArray  # after `commit`, without those that ran away or stalled in the step
+    machine_kva: ComplexArray  # in the last solution, each with its capacitor's
+
+    def run_machines(self, output_kw: FloatArray, running: BoolArray) -> None: ...
+
+    def connect_machine(self, m: int) -> bool:
+        """Connect it at its running speed, if the feeder has a steady state with it."""
+
+    def rotor_states(self) -> tuple[FloatArray, ComplexArray | None]:
+        """Each slip, or a synchronous machine's Q in pu; and the fluxes, unless they are steady."""
+
+
+class Machines(Device):
+    """With dynamics, a machine trips when it runs away or stalls, and reconnects after a wait."""
+
+    kind = "machine"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._grid: SolvesMachines = setup.grid  # type: ignore[assignment]
+        self._settings, self._dynamics = setup.model.machines, setup.scenario.dynamics
+        arrays = machine_arrays(setup.model.feeder, self._settings)
+        self._bus, self._is_induction = arrays.bus, arrays.mode == INDUCTION
+        self._rotors = rotors_of(self._settings)
+        self._own_kw = output_kw_of(self._settings)
         self._ordered_kw: dict[int, float] = {}
-        self._records = {
-            m: _Record(machine, machine.profile, conditions, model.step_s)
-            for m, machine in enumerate(model.machines)
-            if machine.profile
-        }
-        conditions.notes += [note for each in self._records.values() for note in each.notes]
+        self._in_service = np.ones(len(self.ids), np.bool_)
+        self._running = self._in_service.copy()
+        self._wait_s = np.zeros(len(self.ids))  # until a tripped machine may connect again
         self._tripped = Latch("machine_tripped", "No machine is tripped any more.")
         self._trips = 0
-        self._events: list[Event] = []
 
-    @property
-    def alarms(self) -> tuple[str, ...]:
-        return self._tripped.active
-
-    def index(self, machine_id: str) -> int:
-        if machine_id not in self._ids:
-            raise InputError(f'unknown machine "{machine_id}". {suggestion(machine_id, self._ids)}')
-        return self._ids.index(machine_id)
-
-    def order(self, machine_id: str, output_kw: float | None, on: bool | None) -> str:
-        """What was done, in a sentence. With neither, it returns to its own output."""
-        m = self.index(machine_id)
+    def order(self, m: int, output_kw: float | None, on: bool | None) -> str:
+        """Returns what was done, in a sentence. With neither, it returns to its own output."""
         done = []
         if on is not None:
-            self._grid.in_service[m] = on
+            self._in_service[m] = on
             done.append("switched on" if on else "switched off")
         if output_kw is not None:
-            self._ordered_kw[m] = self._machines[m].units * output_kw
+            self._ordered_kw[m] = self._settings[m].units * output_kw
             done.append(f"set to {self._ordered_kw[m]:g} kW")
         if not done:
             self._ordered_kw.pop(m, None)
-        return f"Machine {machine_id} is {' and '.join(done) or 'back to its own output'}."
+        return f"Machine {self.ids[m]} is {' and '.join(done) or 'back to its own output'}."
 
-    def begin(self, step: int, step_s: float) -> None:
-        for m, record in list(self._records.items()):
-            try:
-                self._own_kw[m] = record.output_kw(step)
-            except InputError as error:
-                del self._records[m]
-                self._events.append(Event("input_note", "warning", f"{error} Its output is held."))
-        output_kw = self._own_kw.copy()
-        output_kw[list(self._ordered_kw)] = list(self._ordered_kw.values())
-        self._grid.output_kw = output_kw
-        self._grid.begin(step_s)
+    def begin(self, inputs: StepInputs) -> list[Event]:
+        grid, events = self._grid, []
+        self._own_kw[list(inputs.machine_kw)] = list(inputs.machine_kw.values())
+        self.output_kw = self._own_kw.copy()
+        self.output_kw[list(self._ordered_kw)] = list(self._ordered_kw.values())
+        self._available = available = self._in_service & grid.energised[self._bus]
+        grid.run_machines(
+            self.output_kw, self._running & available if self._dynamics else available
+        )
+        for m in np.flatnonzero(available & ~grid.running & (self._wait_s < 1e-9)).tolist():
+            if grid.connect_machine(m):
+                message = f"Machine {self.ids[m]} is connected."
+                events.append(Event("machine_connected", "info", message, {"machine": self.ids[m]}))
+        self._running, self._wait_s = grid.running, np.maximum(self._wait_s - inputs.step_s, 0.0)
+        return events
 
-    def observe(self, state: State) -> list[Event]:
-        events, self._events = self._events + self._grid.finish(state.solved), []
-        self._trips += sum(event.kind == "machine_trip" for event in events)
-        if not self._machines:
-            return events
-        section = state.extras["machines"] = self._section(state)
-        tripped = [
-            i for i, now in zip(self._ids, section["status"], strict=True) if now == "tripped"
-        ]
+    def commit(self, injection: FloatArray, v_pu: FloatArray, solved: bool) -> list[Event]:
+        before, self._running, self._solved = self._running, self._grid.running, solved
+        events = [self._trip(m) for m in np.flatnonzero(before & ~self._running).tolist()]
+        tripped = [self.ids[m] for m in np.flatnonzero(self._available & ~self._running)]
         if self._tripped.changes(bool(tripped)):
+            self.alarms = self._tripped.active
             events.append(self._tripped.event(f"Tripped: machine {listed(tripped)}."))
         return events
 
-    def summary(self) -> Summary:
-        return {"machine_trips": self._trips} if self._machines else {}
-
-    def _section(self, state: State) -> dict[str, Any]:
-        grid, unknown = self._grid, np.full(len(self._ids), np.nan)
-        status = np.where(grid.running, "on", np.where(grid.available, "tripped", "out")).tolist()
-        section = dict.fromkeys(("p_kw", "q_kvar", "speed_pu", "torque_pu"), unknown)
-        if state.solved:
-            made_kva, speed_pu, torque_pu = grid.shafts()
-            section = {
-                "p_kw": np.where(grid.running, made_kva.real, 0.0),
-                "q_kvar": np.where(grid.running, made_kva.imag, 0.0),
-                "speed_pu": np.where(grid.running, speed_pu, unknown),
-                "torque_pu": np.where(grid.running, torque_pu, 0.0),
+    def measure(self) -> dict[str, dict[str, Any]]:
+        grid, running, unknown = self._grid, self._running, np.full(len(self.ids), np.nan)
+        values = dict.fromkeys(("p_kw", "q_kvar", "speed_pu", "torque_pu"), unknown)
+        if self._solved:
+            slip_or_q, flux = grid.rotor_states()
+            slip, terminal = slip_or_q * self._is_induction, grid.voltage[self._bus]
+            flux = self._rotors.flux_at_rest(terminal, slip) if flux is None else flux
+            torque_pu = self.output_kw / (BASE_KVA * self._rotors.size)
+            for m in np.flatnonzero(self._is_induction).tolist():
+                torque_pu[m] = electrical(self._rotors, m, terminal[m], flux[m])[2]
+            values = {
+                "p_kw": np.where(running, grid.machine_kva.real, 0.0),
+                "q_kvar": np.where(running, grid.machine_kva.imag, 0.0),
+                "speed_pu": np.where(running, 1 - slip, unknown),
+                "torque_pu": np.where(running, torque_pu, 0.0),
             }
-        return {"id": self._ids, **section, "v_pu": state.v_pu[grid.bus], "status": status}
+        status = np.where(running, "on", np.where(self._available, "tripped", "out")).tolist()
+        v_pu = grid.measured.v_pu[self._bus]
+        return {self.kind: {"id": list(self.ids), **values, "v_pu": v_pu, "status": status}}
 
+    def summary(self) -> dict[str, Any]:
+        return {"machine_trips": self._trips}
 
-class _Record:
-    """One unit's output. It is read as the profile of a feeder whose load is the unit's rating."""
+    def save(self) -> Any:
+        return self._running, self._wait_s, self._trips
 
-    def __init__(
-        self, machine: MachineSettings, path: Path, conditions: InputProfiles, step_s: float
-    ) -> None:
-        self._machine, self._path = machine, path
-        self._conditions, self._step_s = conditions, step_s
-        self._read(0, conditions.local_time(0))
+    def restore(self, saved: Any) -> None:
+        self._running, self._wait_s = np.array(saved[0], np.bool_), np.array(saved[1], np.float64)
+        self._trips = saved[2]
 
-    def output_kw(self, step: int) -> float:
-        now = self._conditions.local_time(step)
-        offset_s = (step - self._first_step) * self._step_s
-        if abs(now.timestamp() - self._first_s - offset_s) > 1e-3:  # the clock has jumped
-            self._read(step, now)
-            offset_s = 0.0
-        factor = self._record.factors(offset_s, self._step_s, 1)[0, 0]
-        return float(factor * self._machine.units * self._machine.rated_kw)
-
-    def _read(self, step: int, now: datetime) -> None:
-        from voltroom_simulator.readers.load.recorded import read_load_profile
-
-        machine, steps = self._machine, self._conditions.steps
-        one, no_bus, none = np.ones(1), np.empty(0, np.int64), np.empty(0)
-        rating = machine.rated_kw * one, 0 * one
-        # A study remembers a reading by its feeder's buses, so this one is the machine's own.
-        unit = Feeder(machine.id, (machine.id,), one, *rating, no_bus, no_bus, none, none)
-        duration_s = (steps - step) * self._step_s if steps else math.inf
-        try:
-            self._record = read_load_profile(self._path, unit, now, duration_s, "output")
-        except InputError as error:
-            raise InputError(f'machine "{machine.id}": {error}') from None
-        self._first_step, self._first_s = step, now.timestamp()
-        self.notes = [f"Machine {machine.id}, {note}" for note in self._record.notes]
+    def _trip(self, m: int) -> Event:
+        self._wait_s[m], self._trips = self._dynamics.reconnect_s, self._trips + 1
+        how = "ran away" if self._grid.rotor_states()[0][m] < 0 else "stalled"
+        message = (
+            f"Machine {self.ids[m]} {how}, and tripped "
+            f"{self._dynamics.trip_overspeed_pct:g} % from synchronous speed."
+        )
+        return Event("machine_trip", "warning", message, {"machine": self.ids[m]})

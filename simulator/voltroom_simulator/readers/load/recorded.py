@@ -196,7 +196,7 @@ def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[C
     """Match headings such as `17` and `bus_17_kw` to buses. An unbalanced bus is all its nodes."""
     ids = {bus_id: [bus] for bus, bus_id in enumerate(feeder.bus_ids)}
     for node in np.flatnonzero(feeder.phase).tolist():
-        ids.setdefault(feeder.bus_ids[node].partition(".")[0], []).append(node)
+        ids.setdefault(feeder.bus_names[node], []).append(node)
     found: dict[int, Column] = {}
     groups = {}
     for column in columns:

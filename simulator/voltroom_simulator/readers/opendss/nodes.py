@@ -1,29 +1,18 @@
-"""A circuit's phase nodes, which stand in for buses, and the terminals of plants on them."""
-
-from dataclasses import dataclass
+"""A circuit's phase nodes, and the terminals of devices on them."""
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, IntArray
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.network.terminals import Terminal, split_connection
 from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 
 _PHASES = (1, 2, 3)  # by OpenDSS's custom, 0 is the ground and higher nodes are neutrals
 
 
-@dataclass(frozen=True)
-class Terminal:
-    """Three phases, two nodes with an inverter between them, or one phase and the ground."""
-
-    connection: str  # as OpenDSS writes it: "675.1.2.3"
-    nodes: tuple[int, ...]  # its phases' places
-
-    @property
-    def is_three_phase(self) -> bool:
-        return len(self.nodes) == 3
-
-
 class Nodes:
+    """The phase nodes, in the order of the feeder's buses."""
+
     def __init__(self, engine: Engine) -> None:
         self._dss = dss = engine.dss
         self.coordinates: dict[str, tuple[float, float]] = {}
@@ -57,7 +46,7 @@ class Nodes:
     def of_active_element(self) -> IntArray:
         """The place of each conductor's node, [terminal, conductor]; −1 if it is not a phase."""
         element = self._dss.CktElement
-        buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
+        buses = [split_connection(bus.lower())[0] for bus in element.BusNames()]
         nodes, width = element.NodeOrder(), element.NumConductors()
         places = [self._places.get(f"{buses[k // width]}.{n}", -1) for k, n in enumerate(nodes)]
         return np.array(places, np.int64).reshape(-1, width)
@@ -67,7 +56,7 @@ class Nodes:
 
     def terminal(self, written: str, wanted_by: str) -> Terminal:
         """From "675", which is all the bus's phases, or from "675.1" or "675.1.2"."""
-        bus, *given = written.lower().split(".")
+        bus, given = split_connection(written.lower())
         if bus not in self._of_bus:
             hint = suggestion(bus, self._of_bus)
             raise InputError(f'{wanted_by}: the model has no bus "{bus}". {hint}')
@@ -81,4 +70,4 @@ class Nodes:
             )
         if len(phases) > 1:
             nodes = [str(self.phase[place]) for place in sorted(phases)]
-        return Terminal(".".join([bus, *nodes]), tuple(sorted(phases)))
+        return Terminal(bus, tuple(nodes), tuple(sorted(phases)))

@@ -10,6 +10,7 @@ from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.network.feeder import OwnPlant
+from voltroom_simulator.network.terminals import split_connection
 from voltroom_simulator.readers.opendss.engine import Engine
 
 
@@ -38,7 +39,7 @@ def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
         return float(engine.text(name, property_name))
 
     element = engine.select(name)
-    bus = element.BusNames()[0].partition(".")[0]
+    bus, _ = split_connection(element.BusNames()[0])
     connection = ".".join([bus, *(str(node) for node in element.NodeOrder() if node)])
     rated_kva, peak_kw = number("kva"), number("pmpp")
     rated_kw = min(peak_kw * min(number("%pmpp"), 100) / 100, rated_kva)

@@ -28,11 +28,13 @@ class Windows:
 
 
 class Channel:
+    """A message arrives round((delay + U × jitter) / step) steps later, unless it is lost."""
+
     def __init__(self, count: int, step_s: float, seed: list[int]) -> None:
         self._step_s, self._seed = step_s, seed
         self._delay_s, self._jitter_s, self._loss = np.zeros((3, count))
         self._outages = Windows(count, step_s)
-        self._drawn: tuple[int, IntArray] | None = None
+        self._arrivals: tuple[int, IntArray] | None = None
         self._down_until_s = np.zeros(count)
         self.is_perfect = True
 
@@ -48,18 +50,20 @@ class Channel:
         self.is_perfect = False
 
     def fail(self, links: list[int], until_s: float) -> None:
-        self._down_until_s[links], self._drawn, self.is_perfect = until_s, None, False
+        self._down_until_s[links], self._arrivals, self.is_perfect = until_s, None, False
 
     def arrivals(self, step: int) -> IntArray:
         """For each link, the step at which a message of this step arrives, or `LOST`.
 
-        The dice are seeded by the step, so that the number of messages sent does not matter.
+        The draws are seeded by the step, so that the number of messages sent does not matter.
         """
-        if self._drawn is None or self._drawn[0] != step:
-            lateness, luck = np.random.default_rng([*self._seed, step]).random((2, len(self._loss)))
-            delay_steps = (self._delay_s + lateness * self._jitter_s) / self._step_s
+        if self._arrivals is None or self._arrivals[0] != step:
+            jitter_draw, loss_draw = np.random.default_rng([*self._seed, step]).random(
+                (2, len(self._loss))
+            )
+            delay_steps = (self._delay_s + jitter_draw * self._jitter_s) / self._step_s
             arrivals = step + np.floor(delay_steps + 0.5).astype(np.int64)
             is_down = self._down_until_s > (step + _ROUNDING_STEPS) * self._step_s
-            arrivals[(luck < self._loss) | is_down | self._outages.cover(step)] = LOST
-            self._drawn = step, arrivals
-        return self._drawn[1]
+            arrivals[(loss_draw < self._loss) | is_down | self._outages.cover(step)] = LOST
+            self._arrivals = step, arrivals
+        return self._arrivals[1]

@@ -1,133 +1,205 @@
 """Measurements on their way to a controller, and commands on their way back."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import BoolArray, FloatArray
+from voltroom_simulator.base.arrays import BoolArray, IntArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.commands import Commands
+from voltroom_simulator.model.control_sources import ControlSource
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.setpoints import PlantCommand, Source
+from voltroom_simulator.model.points import Point
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.links.channel import LOST, Channel, Windows
 from voltroom_simulator.scenario.links.settings import Direction, LinkSettings
 
 MAX_DELAY_STEPS = 10_000
-_UP, _DOWN, _NOISE = 0x11C0, 0x11C1, 0x11C2  # streams of the scenario's seed
-_PLANT_POWERS = ("p_kw", "q_kvar", "available_kw")
-_PLANT_FIELDS = (*_PLANT_POWERS, "terminal_v_pu", "irradiance_w_m2", "status", "commander")
-_FEEDER_POWERS = ("load_kw", "load_kvar", "head_kw", "head_kvar")
-_FEEDER_FIELDS = (
-    *_FEEDER_POWERS,
-    *("v_pu", "angle_deg", "loss_kw", "loss_kvar", "positions", "frequency_hz"),
+
+_UP, _DOWN, _NOISE = 0x11C0, 0x11C1, 0x11C2
+"""Arbitrary labels, which keep these random streams apart from others of the scenario's seed."""
+
+_DRAWN_FIRST = (
+    *("terminal_v_pu", "v_pu", "p_kw", "q_kvar", "available_kw"),
+    *("load_kw", "load_kvar", "head_kw", "head_kvar"),
 )
+"""Noise is drawn for these fields first, so that a seed gives them the same noise whatever other
+points there are."""
+
+Values = dict[Point, Any]
 
 
-class QueuedCommand(NamedTuple):
-    plant: int
-    source: Source
-    command: PlantCommand | None
-    valid_s: float  # from its arrival
+class QueuedCommands(NamedTuple):
+    """Commands on a link. They are valid for `valid_s` from their arrival; 0 withdraws them."""
+
+    kind: str
+    source: ControlSource
+    commands: Commands
+    valid_s: float
 
 
 class Links:
-    """Each plant has a link, by its index. One more, `feeder`, carries all other measurements."""
+    """The links between the feeder and its controller, with their faults.
 
-    def __init__(
-        self, tables: Sequence[LinkSettings], model: Model, index: Callable[[str], int], seed: int
-    ) -> None:
-        self.feeder, self._step_s, self._seed = len(model.plants.ids), model.step_s, seed
-        count = self.feeder + 1
+    Each plant has a link, and the next one carries the feeder's own points. Then come those of
+    other devices that have their own. A reported state starts empty, and is filled only with what
+    has come over a link, so no point can bypass a fault.
+    """
+
+    def __init__(self, tables: Sequence[LinkSettings], model: Model, seed: int) -> None:
+        self._model, self._seed = model, seed
+        self._feeder_link = len(model.plants.ids)
+        self._own_links = {"pv": np.arange(self._feeder_link)}
+        count = self._feeder_link + 1
+        for point in model.points:
+            if point.link == "own" and point.element not in self._own_links:
+                self._own_links[point.element] = count + np.arange(len(model.ids[point.element]))
+                count += len(model.ids[point.element])
+        rank = {name: k for k, name in enumerate(_DRAWN_FIRST)}
+        measured = (point for point in model.points if point.link and not point.is_command)
+        self._points = sorted(
+            measured, key=lambda p: (rank.get(p.attribute or "", len(rank)), p.element == "branch")
+        )
+        self._unlinked = [point for point in model.points if point.link is None]
         self.up = Channel(count, model.step_s, [seed, _UP])
         self.down = Channel(count, model.step_s, [seed, _DOWN])
         self._frozen = Windows(count, model.step_s)
         self._v_noise, self._power_noise = np.zeros((2, count))
         for number, table in enumerate(tables, 1):
             try:
-                self._impair(table, list(map(index, table.plants or ())) or list(range(count)))
+                self._impair(table, self.named(table.plants))
             except InputError as error:
                 raise InputError(f"link[{number}]: {error}") from None
-        self._measurements: dict[int, list[tuple[State, BoolArray]]] = defaultdict(list)
-        self._parcels: dict[int, list[tuple[int, QueuedCommand]]] = defaultdict(list)
-        self._newest_parcel: dict[tuple[int, Source], int] = {}
-        self._heard_step = np.zeros(count, np.int64)
-        self._newest: State | None = None  # the last solved state, while the links are perfect
-        self._sensed: State | None = None
-        self._told: State | None = None
+        self._queued: dict[int, list[tuple[int, QueuedCommands]]] = defaultdict(list)
+        self._newest_sent: dict[ControlSource, IntArray] = defaultdict(lambda: np.zeros(count, int))
+        self._received_step = np.zeros(count, np.int64)
+        self.forget_measurements()
+
+    def named(self, ids: Sequence[str] | None) -> list[int]:
+        """The links of these devices, or with None every link."""
+        if ids is None:
+            return list(range(len(self._v_noise)))
+        kinds = (
+            next((kind for kind in self._own_links if each in self._model.ids[kind]), "pv")
+            for each in ids
+        )
+        pairs = zip(kinds, ids, strict=True)
+        return [int(self._own_links[kind][self._model.index(kind, each)]) for kind, each in pairs]
 
     def fail(self, links: list[int], direction: Direction, until_s: float) -> None:
         for channel in self._channels(direction):
             channel.fail(links, until_s)
 
-    def send(self, parcel: QueuedCommand, step: int) -> bool:
-        """Whether it arrives within this step. If it comes later, `deliver` has it."""
-        arrival = int(self.down.arrivals(step)[parcel.plant])
-        if arrival == step:
-            self._newest_parcel[parcel.plant, parcel.source] = step
-        elif arrival != LOST:
-            self._parcels[arrival].append((step, parcel))
-        return arrival == step
+    def send(self, queued: QueuedCommands, step: int) -> QueuedCommands:
+        """Returns the commands that arrive within this step. `deliver` has the later ones."""
+        arrivals = self.down.arrivals(step)[self._links_of(queued)]
+        for arrival in set(arrivals.tolist()) - {LOST, step}:
+            delayed = queued._replace(commands=queued.commands.only(arrivals == arrival))
+            self._queued[arrival].append((step, delayed))
+        return self._arrived(queued._replace(commands=queued.commands.only(arrivals == step)), step)
 
-    def deliver(self, step: int) -> list[QueuedCommand]:
-        """Those that arrive at this step, and that no newer one has overtaken."""
-        delivered = []
-        for sent, parcel in self._parcels.pop(step, ()):
-            if sent >= self._newest_parcel.get((parcel.plant, parcel.source), 0):
-                self._newest_parcel[parcel.plant, parcel.source] = sent
-                delivered.append(parcel)
-        return delivered
+    def deliver(self, step: int) -> list[QueuedCommands]:
+        """The commands that arrive at this step."""
+        return [self._arrived(queued, sent) for sent, queued in self._queued.pop(step, ())]
+
+    def forget_measurements(self) -> None:
+        """Start again, with nothing on its way to the controller."""
+        self._in_transit: dict[int, list[tuple[int, Values, BoolArray]]] = defaultdict(list)
+        self._last_perfect: State | None = None
+        self._sensed: Values = {}
+        self._received: Values = {}
 
     def report(self, state: State) -> State | None:
-        """The state as a controller is told it, or None if that is the truth."""
+        """The state as a controller receives it, or None if that is the truth."""
         if self.up.is_perfect:
-            self._newest = state if state.solved else self._newest
+            self._last_perfect = state if state.solved else self._last_perfect
             return None
+        step, sensed = state.step, self._with_noise(state)
+        if not self._received:  # a controller starts with a full picture
+            first = self._last_perfect
+            if not (first or state.solved):
+                return None
+            self._received = self._sensed = self._values(first) if first else sensed
+            self._received_step[:] = (first or state).step
+        sensed = self._mixed(sensed, self._sensed, self._frozen.cover(step))
+        arrivals = self.up.arrivals(step)
         if state.solved:
-            self._send_measurements(state)
-        if self._told is None:
-            return None
-        for sent, links in self._measurements.pop(state.step, ()):
-            is_news = links & (sent.step > self._heard_step)
-            self._told = _mixed(self._told, sent, is_news)
-            self._heard_step[is_news] = sent.step
-        if not state.solved:
-            return None
-        age_s = (state.step - self._heard_step).astype(np.float64) * self._step_s
-        told = {name: getattr(self._told, name) for name in (*_PLANT_FIELDS, *_FEEDER_FIELDS)}
-        return replace(state, **told, age_s=age_s[:-1], bus_age_s=float(age_s[-1]))
+            self._sensed = sensed
+            for arrival in set(arrivals.tolist()) - {LOST}:
+                self._in_transit[arrival].append((step, sensed, arrivals == arrival))
+        for sent_step, values, links in self._in_transit.pop(step, ()):
+            is_news = links & (sent_step > self._received_step)
+            self._received = self._mixed(self._received, values, is_news)
+            self._received_step[is_news] = sent_step
+        if state.solved:
+            return self._reported(state, self._received, self._received_step)
+        # A collapse is told only by prompt links, and is not remembered as a measurement.
+        values = self._mixed(self._received, sensed, arrivals == step)
+        for point, true in self._values(state).items():
+            if point.type == "number" and point in values and np.isnan(true).any():
+                values = values | {point: values[point] + 0 * true}
+        return self._reported(state, values, np.where(arrivals == step, step, self._received_step))
 
-    def _send_measurements(self, state: State) -> None:
-        sensed = self._with_noise(state)
-        if self._told is None:  # a controller starts with a full picture
-            self._told = self._sensed = replace(self._newest or sensed, reported=None)
-            self._heard_step[:] = self._told.step
-        assert self._sensed is not None
-        self._sensed = _mixed(sensed, self._sensed, self._frozen.cover(state.step))
-        arrivals = self.up.arrivals(state.step)
-        for arrival in set(arrivals.tolist()) - {LOST}:
-            self._measurements[arrival].append((self._sensed, arrivals == arrival))
+    def _reported(self, state: State, values: Values, sent_step: IntArray) -> State:
+        reported = State(state.step, state.time, state.solved)
+        for point, value in (self._values(state, self._unlinked) | values).items():
+            reported.record(point.element, {point.name: value})
+        age_s = (state.step - sent_step).astype(np.float64) * self._model.step_s
+        for kind, links in self._own_links.items():
+            reported.record(kind, {"age_s": age_s[links]})
+        reported.bus_age_s = float(age_s[self._feeder_link])
+        return reported
 
-    def _with_noise(self, state: State) -> State:
+    def _values(self, state: State, points: Sequence[Point] | None = None) -> Values:
+        found = ((point, state.value(point)) for point in points or self._points)
+        return {point: value for point, value in found if value is not None}
+
+    def _with_noise(self, state: State) -> Values:
+        """Each voltage and power is multiplied by max(1 + σ N(0, 1), 0)."""
+        values = self._values(state)
+        if not (self._v_noise.any() or self._power_noise.any()):
+            return values
         random = np.random.default_rng([self._seed, _NOISE, state.step])
-        noisy: dict[str, Any] = {}
-        spreads: list[tuple[tuple[str, ...], FloatArray]] = [
-            (("terminal_v_pu",), self._v_noise[:-1]),
-            (("v_pu",), self._v_noise[-1]),
-            (_PLANT_POWERS, self._power_noise[:-1]),
-            (_FEEDER_POWERS, self._power_noise[-1]),
-        ]
-        for names, spread in spreads:
-            for name in names if spread.any() else ():
-                true = getattr(state, name)
-                value = true * np.maximum(1 + spread * random.standard_normal(np.shape(true)), 0)
-                noisy[name] = value if np.ndim(true) else float(value)
-        return replace(state, **noisy)
+        for point, true in values.items():
+            is_voltage = point.name == "v_pu"
+            if not (is_voltage or point.unit in ("kW", "kvar")):
+                continue
+            sigma = (self._v_noise if is_voltage else self._power_noise)[self._link_of(point)]
+            if sigma.any():
+                noisy = true * np.maximum(1 + sigma * random.standard_normal(np.shape(true)), 0)
+                values[point] = noisy if np.ndim(true) else float(noisy)
+        return values
+
+    def _mixed(self, base: Values, other: Values, links: BoolArray) -> Values:
+        """`base`, with the values that these links carry taken from `other`."""
+        if links.all() or not links.any():
+            return other if links[0] else base
+        on_feeder_link = other if links[self._feeder_link] else base
+        mixed = {point: value for point, value in on_feeder_link.items() if point.link != "own"}
+        for point in (point for point in base if point.link == "own"):
+            is_taken = links[self._own_links[point.element]]
+            values: Any = np.where(is_taken, other[point], base[point])
+            mixed[point] = tuple(values.tolist()) if point.type == "list" else values
+        return mixed
+
+    def _link_of(self, point: Point) -> IntArray | int:
+        return self._own_links[point.element] if point.link == "own" else self._feeder_link
+
+    def _links_of(self, queued: QueuedCommands) -> IntArray:
+        places, own = queued.commands.places, self._own_links.get(queued.kind)
+        return np.full(len(places), self._feeder_link) if own is None else own[places]
+
+    def _arrived(self, queued: QueuedCommands, sent_step: int) -> QueuedCommands:
+        """Without the commands that a newer message on the same link has overtaken."""
+        links, newest = self._links_of(queued), self._newest_sent[queued.source]
+        is_newest = newest[links] <= sent_step
+        newest[links[is_newest]] = sent_step
+        return queued._replace(commands=queued.commands.only(is_newest))
 
     def _impair(self, table: LinkSettings, links: list[int]) -> None:
-        if (table.delay_s or 0) + (table.jitter_s or 0) > MAX_DELAY_STEPS * self._step_s:
+        if (table.delay_s or 0) + (table.jitter_s or 0) > MAX_DELAY_STEPS * self._model.step_s:
             raise InputError(f"delay_s and jitter_s may add up to {MAX_DELAY_STEPS:,} steps.")
         for channel in self._channels(table.direction):
             channel.impair(table, links)
@@ -140,14 +212,3 @@ class Links:
     def _channels(self, direction: Direction) -> list[Channel]:
         ways = {"both": [self.up, self.down], "measurements": [self.up], "setpoints": [self.down]}
         return ways[direction]
-
-
-def _mixed(base: State, other: State, links: BoolArray) -> State:
-    """`base`, with the values of these links taken from `other`."""
-    if not links.any():
-        return base
-    taken: dict[str, Any] = {name: getattr(other, name) for name in _FEEDER_FIELDS if links[-1]}
-    for name in _PLANT_FIELDS:
-        values = np.where(links[:-1], getattr(other, name), getattr(base, name))
-        taken[name] = tuple(values.tolist()) if name in ("status", "commander") else values
-    return replace(base, **taken)

@@ -1,11 +1,11 @@
 """A circuit's own regulators and capacitors, worked by OpenDSS's controls with their delays."""
 
 import math
+from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
-from voltroom_simulator.devices.regulation import move_event
-from voltroom_simulator.model.events import Event
 from voltroom_simulator.network.equipment import Capacitor, Regulator
 from voltroom_simulator.readers.opendss.engine import Engine
 from voltroom_simulator.readers.opendss.nodes import Nodes
@@ -13,12 +13,15 @@ from voltroom_simulator.readers.opendss.nodes import Nodes
 _OFF, _STATIC, _TIMED = -1, 0, 2  # OpenDSS's control modes
 _BY_VOLTAGE = 1  # a capacitor control's type
 _MOST_IDLE_ACTIONS = 100
+"""A judgement: more than the controls of any model that has been tried can queue at once."""
 
 
 class Controls:
+    """`positions` has the taps and the banks. A regulator that is not `energised` stays put."""
+
     def __init__(self, engine: Engine, nodes: Nodes) -> None:
         self._dss = dss = engine.dss
-        self._is_off = dss.Solution.ControlMode() == _OFF
+        self.delays_s = None if dss.Solution.ControlMode() == _OFF else _delays_s(engine)
         self.regulators = tuple(
             _regulator(engine, nodes, name) for name in list(engine.each(dss.RegControls))
         )
@@ -31,8 +34,22 @@ class Controls:
         self._banks = (*self.switched_capacitors, *self.fixed_capacitors)
         self._held: dict[str, bool] = {}
         self._time_s = 0.0
+        self.energised = [True] * len(self.regulators)
         self.positions = self._read_positions()
         self._saved_states = {bank.name: self._states(bank.name) for bank in self.fixed_capacitors}
+
+    @property
+    def is_timing(self) -> bool:
+        return bool(self._dss.CtrlQueue.QueueSize())
+
+    def move_to(self, taps: Sequence[int], banks_on: Sequence[int]) -> None:
+        self._set_taps(
+            taps, [now != then for now, then in zip(taps, self.positions[0], strict=True)]
+        )
+        for bank, on, was_on in zip(self._banks, banks_on, self.positions[1], strict=True):
+            if on != was_on:
+                self._switch(bank.name, bool(on))
+        self.positions = self._read_positions()
 
     def hold_capacitor(self, name: str, on: bool | None) -> None:
         if on is not None:
@@ -43,10 +60,7 @@ class Controls:
         self._enforce_holds()
         self.positions = self._read_positions()
 
-    def operate(self, step_s: float, live: list[bool]) -> list[Event]:
-        """Let `step_s` pass at the last solution. A regulator that is not `live` stays put."""
-        if self._is_off:
-            return []
+    def operate(self, step_s: float) -> None:
         dss, solution, before = self._dss, self._dss.Solution, self.positions
         mode = _STATIC if step_s == math.inf else _TIMED
         if solution.ControlMode() != mode:
@@ -63,35 +77,46 @@ class Controls:
                 break
             solution.DoControlActions()
             self._enforce_holds()
-            for regulator, tap, is_live in zip(self.regulators, before, live, strict=False):
-                if not is_live:
-                    dss.RegControls.Name(regulator.name)
-                    dss.RegControls.TapNumber(tap)
+            self._set_taps(before[0], [not each for each in self.energised])
             self.positions = self._read_positions()
-        devices: list[Regulator | Capacitor] = [*self.regulators, *self._banks]
-        changes = zip(devices, before, self.positions, strict=True)
-        return [move_event(device, now) for device, then, now in changes if now != then]
+
+    def _set_taps(self, taps: Sequence[int], which: Sequence[bool]) -> None:
+        for regulator, tap in compress(zip(self.regulators, taps, strict=True), which):
+            self._dss.RegControls.Name(regulator.name)
+            self._dss.RegControls.TapNumber(tap)
 
     def _enforce_holds(self) -> None:
         for name, on in self._held.items():
-            if (states := self._states(name)) != [on] * len(states):
-                self._dss.Capacitors.States([int(on)] * len(states))
-            if on and self._dss.CktElement.IsOpen(1, 0):  # a control switches off by opening it
-                self._dss.CktElement.Close(1, 0)
+            self._switch(name, on)
+
+    def _switch(self, bank: str, on: bool) -> None:
+        if (states := self._states(bank)) != [on] * len(states):
+            self._dss.Capacitors.States([int(on)] * len(states))
+        if on and self._dss.CktElement.IsOpen(1, 0):  # a control switches off by opening it
+            self._dss.CktElement.Close(1, 0)
 
     def _states(self, bank: str) -> list[int]:
         self._dss.Capacitors.Name(bank)
         return list(self._dss.Capacitors.States())
 
-    def _read_positions(self) -> tuple[int, ...]:
-        positions = []
+    def _read_positions(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        taps, banks_on = [], []
         for regulator in self.regulators:
             self._dss.RegControls.Name(regulator.name)
-            positions.append(self._dss.RegControls.TapNumber())
+            taps.append(self._dss.RegControls.TapNumber())
         for bank in self._banks:
             is_on = any(self._states(bank.name)) and not self._dss.CktElement.IsOpen(1, 0)
-            positions.append(int(is_on))
-        return tuple(positions)
+            banks_on.append(int(is_on))
+        return tuple(taps), tuple(banks_on)
+
+
+def _delays_s(engine: Engine) -> tuple[float, float]:
+    """The least time to a control's first move, and to its next."""
+    regulators, banks = engine.dss.RegControls, engine.dss.CapControls
+    delays_s = [(regulators.Delay(), regulators.TapDelay()) for _ in engine.each(regulators)]
+    delays_s += [(min(banks.Delay(), banks.DelayOff()),) * 2 for _ in engine.each(banks)]
+    first_s, next_s = np.min([*delays_s, (math.inf, math.inf)], axis=0)
+    return float(first_s), float(next_s)
 
 
 def _regulator(engine: Engine, nodes: Nodes, name: str) -> Regulator:

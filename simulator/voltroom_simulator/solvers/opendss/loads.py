@@ -10,6 +10,8 @@ _FOLLOWS_LOAD_MULT = 0  # OpenDSS's status "variable"
 
 
 class Loads:
+    """A load on several nodes is scaled by the mean of their factors."""
+
     def __init__(self, engine: Engine, nodes: Nodes) -> None:
         self._dss = dss = engine.dss
         self._node_count = len(nodes.ids)

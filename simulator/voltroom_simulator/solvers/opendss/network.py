@@ -18,7 +18,7 @@ _STEADY_SOURCES = ("Generator", "Storage")
 
 
 class Network:
-    """With `pv_as_saved`, the model's PV systems stay OpenDSS's, at their output in the file."""
+    """An open model. With `pv_as_saved`, its PV systems stay OpenDSS's, at their saved output."""
 
     def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
         self.engine, notes = open_circuit(path)
@@ -38,8 +38,8 @@ class Network:
         except ValidationError as error:
             element = engine.dss.CktElement.Name()
             raise InputError(f"{path.name}: {element}: {describe(error)}") from None
-        if dark := [self.nodes.ids[node] for node in self.layout.feeder.unreached_buses()]:
-            notes.append(f"These nodes are without supply: {some_of(dark)}.")
+        if cut_off := [self.nodes.ids[node] for node in self.layout.feeder.unreached_buses()]:
+            notes.append(f"These nodes are without supply: {some_of(cut_off)}.")
         self.feeder = replace(
             self.layout.feeder,
             regulators=self.controls.regulators,

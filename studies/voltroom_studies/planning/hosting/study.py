@@ -99,8 +99,10 @@ def _buses(base: BaseCase) -> list[str]:
     if len(sites) > max_buses or not feeder.is_balanced:
         buses = ids_of(feeder, sites[np.argsort(feeder.distance_pu()[sites], kind="stable")])
     if not feeder.is_balanced:  # a plant takes all the phases of its bus
-        source = feeder.bus_ids[feeder.source].partition(".")[0]
-        bus_names = dict.fromkeys(node.partition(".")[0] for node in buses)
+        source = feeder.bus_names[feeder.source]
+        bus_names = dict.fromkeys(
+            feeder.bus_names[feeder.bus_index(node, "a site")] for node in buses
+        )
         buses, max_buses = [bus for bus in bus_names if bus != source], MAX_UNBALANCED_BUSES
     if len(buses) > max_buses:
         base.notes.append(

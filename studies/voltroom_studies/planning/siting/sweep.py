@@ -16,6 +16,8 @@ from voltroom_simulator.analysis.stability.indices import (
 )
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.devices.device import Setup
+from voltroom_simulator.devices.load.loads import Loads
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_studies.planning.base_case import BaseCase, ids_of
@@ -50,14 +52,20 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
     scenario = with_plants(base.scenario, [unit_plant]).model_copy(
         update={"step_s": options.step_s}
     )
-    profiles = InputProfiles(scenario, assemble(scenario)[1])
+    setup = Setup(*assemble(scenario))
+    profiles, loads = InputProfiles(scenario, setup.model), Loads(setup)
     base.notes += profiles.notes
     if (steps := profiles.steps or 0) * len(network.load_kva) > MAX_VALUES:
         raise InputError(
             f"{steps:,} steps of {len(network.load_kva):,} buses are more than the "
             f"{MAX_VALUES:,} values that a study holds. Give fewer --days or a longer --step."
         )
-    daytime = [each for each in map(profiles.at, range(steps)) if each.available_kw[-1] > 0]
+    daytime, loads_kva = [], []
+    for inputs in (profiles.at(step, options.step_s, []) for step in range(steps)):
+        demand_kva = loads.demand_kva(inputs)
+        if inputs.available_kw[-1] > 0:
+            daytime.append(inputs)
+            loads_kva.append(demand_kva)
     if not daytime:
         raise InputError(
             f"there is no light in {profiles.weather.description}. Give --day or --irradiance."
@@ -66,7 +74,7 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
     return OperatingPoints(
         profiles.weather.description,
         [each.time.astimezone(profiles.weather.start.tzinfo) for each in daytime],
-        np.array([each.load_kva for each in daytime]),
+        np.array(loads_kva),
         network.existing_kva(available_kw[:, :-1]),
         available_kw[:, -1],
     )

@@ -3,6 +3,7 @@ import pytest
 from rig.bench import Bench, act, heard
 from rig.scenarios import plant, simulate, steady
 from voltroom import InputError, Setpoints
+from voltroom_simulator.model.control_sources import MODBUS, MQTT
 from voltroom_simulator.model.setpoints import PlantCommand
 
 
@@ -14,12 +15,12 @@ def obeyed(simulation):
 def test_the_operator_rules_then_modbus_then_mqtt_then_the_plants_own_settings():
     simulation = Bench(10, settings={"q_kvar": 1}).simulation
     act(simulation, "hold", plant="pv1", command={"q_kvar": 4})
-    simulation.command("pv1", PlantCommand(q_kvar=3), valid_s=20)
+    simulation.command("pv1", PlantCommand(q_kvar=3), MODBUS, 20)
     simulation.apply(Setpoints(pv={"pv1": {"q_kvar": 2}}))
     assert obeyed(simulation) == ("operator", 4)
     act(simulation, "release", plant="pv1")
     assert [obeyed(simulation) for _ in range(2)] == [("modbus", 3), ("mqtt", 2)]
-    simulation.command("pv1", None, "mqtt")
+    simulation.command("pv1", None, MQTT)
     assert obeyed(simulation) == ("own", 1)
 
 
@@ -27,7 +28,7 @@ def test_the_operator_rules_then_modbus_then_mqtt_then_the_plants_own_settings()
 def test_a_command_that_is_given_again_lasts_from_then(first_s, second_s):
     simulation, command = Bench(10, settings={"q_kvar": 1}).simulation, PlantCommand(q_kvar=3)
     for valid_s in (first_s, second_s):
-        simulation.command("pv1", command, valid_s=valid_s)
+        simulation.command("pv1", command, MODBUS, valid_s)
     assert [obeyed(simulation)[1] for _ in range(4)] == [3, 3, 3, 1]
 
 
@@ -51,7 +52,7 @@ def with_device(fallback="zero"):
 def test_a_devices_reading_moves_the_feeder_as_a_simulated_plant_would():
     real, simulated = with_device(), simulate(steady(pv=[plant(17, 1200)]))
     real.feed("pv17", 900, -300)
-    simulated.command("pv17", PlantCommand(p_limit_kw=900, q_kvar=-300))
+    simulated.command("pv17", PlantCommand(p_limit_kw=900, q_kvar=-300), MODBUS)
     assert real.advance().v_pu == pytest.approx(simulated.advance().v_pu)
 
 

@@ -33,9 +33,9 @@ def test_a_command_that_is_silent_on_protection_does_not_lift_it():
 
 def test_protection_can_be_set_while_running_and_the_permit_withdrawn():
     bench = Bench(1)
-    bench.simulation.configure("pv1", ieee1547_protection("I"))
+    bench.simulation.plants.configure(0, ieee1547_protection("I"))
     assert bench.step()[0] == 1000
-    bench.simulation.configure("pv1", ProtectionSettings(enter_service={"permit": False}))
+    bench.simulation.plants.configure(0, ProtectionSettings(enter_service={"permit": False}))
     assert bench.step() == (0, 0)
     assert heard(bench.simulation, "plant_tripped")[0].details["cause"] == "no permit"
 
@@ -51,7 +51,9 @@ def test_random_delays_spread_the_fleets_return_and_are_seeded():
         simulation = simulate(steady(300, step_s=1, seed=seed, ride_through="III"))
         for plant_id in simulation.model.plants.ids:
             delays = {"delay_s": 5, "random_delay_s": 30}
-            simulation.configure(plant_id, ProtectionSettings(enter_service=delays))
+            simulation.plants.configure(
+                simulation.model.index("pv", plant_id), ProtectionSettings(enter_service=delays)
+            )
         act(simulation, "frequency", hz=63)
         simulation.advance()
         act(simulation, "frequency", hz=60)

@@ -6,6 +6,7 @@ import pytest
 from rig import scenarios
 from rig.needs import REPOSITORY
 from voltroom import InputError, load_scenario, power_flow
+from voltroom_simulator.devices.switchgear import Switches
 from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.scenario.building import assemble
 
@@ -43,11 +44,11 @@ def test_the_example_matches_pandapower_before_and_after_a_transfer_over_its_tie
     _, model, grid = assemble(load_scenario(REPOSITORY / "examples/valley.toml"))
     grid.load_kva, idle = model.feeder.load_kva, np.zeros((2, 3))
     grid.solve(*idle)
-    assert grid.measure().v_pu == pytest.approx(valley_in_pandapower(("n4", "s3")), abs=1e-8)
-    grid.set_switch("tie", True)
-    grid.set_switch("north", False)
+    assert grid.voltages_pu() == pytest.approx(valley_in_pandapower(("n4", "s3")), abs=1e-8)
+    Switches(grid).operate("tie", True)
+    Switches(grid).operate("north", False)
     grid.solve(*idle)
-    assert grid.measure().v_pu == pytest.approx(valley_in_pandapower(("n2", "n3")), abs=1e-8)
+    assert grid.voltages_pu() == pytest.approx(valley_in_pandapower(("n2", "n3")), abs=1e-8)
 
 
 def test_ratings_coordinates_and_equipment_are_kept():

@@ -164,7 +164,8 @@ def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_
     ("nodes", "name"), [(13, "optimal"), (13, "sensitivity"), (123, "optimal")]
 )
 def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
-    flags = {"feeder": published(nodes), "steps": 60, "step_s": 10}
+    # A step is the regulators' time between taps, so that the controller sees each move.
+    flags = {"feeder": published(nodes), "steps": 300, "step_s": 2}
     scenario = load_scenario(None, flags | {"controller.objective": "deviation"})
     none, ours = compare(scenario, ["none", name]).values()
     assert ours["tap_operations"] <= 1.5 * none["tap_operations"]
@@ -177,3 +178,17 @@ def test_optimal_does_not_push_regulators_that_aim_above_the_band(rounding_pu):
     flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03 + rounding_pu}
     ours = compare(load_scenario(None, flags), ["optimal"], note=print)["optimal"]
     assert ours["out_of_band_s"] <= 50 and ours["tap_operations"] < 25
+
+
+@pytest.mark.parametrize("step_s", [1, 60, 900])
+def test_the_models_regulator_comes_to_rest_in_the_same_time_whatever_the_step(step_s, tmp_path):
+    simulation = simulate(lane(tmp_path, REGULATOR), step_s=step_s)
+    start = simulation.state.positions[0]
+    act(simulation, do="source_voltage", v_pu=0.95)
+    for _ in range(120 // step_s):
+        simulation.advance()
+    hill = simulation.model.feeder.bus_index("hill.2", "")
+    assert 7199.6 * simulation.state.v_pu[hill] / 60 == pytest.approx(120, abs=1)
+    assert (
+        simulation.totals.summary()["tap_operations"] == simulation.state.positions[0] - start > 5
+    )

@@ -15,6 +15,7 @@ from voltroom.protocols.modbus.sunspec.block import BadSettingError, MissingPoin
 from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, nameplate_of
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.devices.inverter.external import ExternalDevice
+from voltroom_simulator.model.control_sources import OWN_SETTINGS
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.model.state import State
@@ -45,7 +46,7 @@ class DevicePoller:
     def __init__(self, simulation: Simulation, report: Callable[[Event], None]) -> None:
         self._connections: dict[TcpAddress | SerialLine, Connection] = {}  # devices may share one
         self._plants = []
-        for k, settings in simulation.fleet.external.devices.items():
+        for k, settings in simulation.plants.external.devices.items():
             given_in = f"{simulation.model.plants.ids[k]}: external.address"
             address = device_address(settings.address, given_in)
             if address not in self._connections:
@@ -135,7 +136,7 @@ class _ExternalPlant:
         self._sent, self._renew_at_s = command, time.monotonic() + RENEW_S
 
     async def _poll(self) -> None:
-        fleet = self._simulation.fleet
+        plants = self._simulation.plants
         while True:
             try:
                 await self._read()
@@ -145,8 +146,8 @@ class _ExternalPlant:
                 self._report_fault("device_unreadable", "gave no reading", error)
             else:
                 self._faults.pop("device_unreadable", None)
-                is_own = fleet.commander[self.k] == "own"
-                await self.forward(None if is_own else fleet.in_force(self.k))
+                is_own = plants.arbiter.commander[self.k] == OWN_SETTINGS.name
+                await self.forward(None if is_own else plants.in_force(self.k))
             await asyncio.sleep(self._settings.poll_s)
 
     async def _read(self) -> None:

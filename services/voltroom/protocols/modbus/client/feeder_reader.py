@@ -92,7 +92,7 @@ class FeederReader:
         known = self._last_known = np.where(np.isnan(measured[:3]), self._last_known, measured[:3])
         at_bus_pu = by_bus["v_pu"][self._model.plants.bus]
         totals = {field: header.get(name) for name, field in feeder_map.TOTALS.items()}
-        return State(
+        state = State(
             step=int(header["Step"]),
             time=datetime.fromtimestamp(header["Time"] / 1000, UTC),
             solved=bool(header["Solved"]),
@@ -101,13 +101,14 @@ class FeederReader:
             available_kw=known[2],
             terminal_v_pu=np.where(np.isnan(line_v), at_bus_pu, line_v / self._nominal_v),
             irradiance_w_m2=np.full(len(self.inverters), np.nan),
-            positions=tuple(map(int, positions)),
             status=tuple(status),
             commander=await self._commanders(),
             extras=await self._machines(),
             **by_bus,  # type: ignore[arg-type]
             **{name: np.nan if total is None else total for name, total in totals.items()},  # type: ignore[arg-type]
         )
+        state.record_positions(self._model, positions.astype(int).tolist())
+        return state
 
     async def _commanders(self) -> tuple[str, ...]:
         codes: list[float] = []

@@ -21,6 +21,7 @@ from voltroom.protocols.modbus.units import controls, legacy, protection, readin
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.checked import describe
+from voltroom_simulator.model.control_sources import MODBUS
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import PlantCommand
@@ -57,16 +58,16 @@ class InverterUnit:
     ) -> None:
         """`summed_kw` is each plant's power summed over the steps. The caller updates it."""
         self._simulation, self._k, self._summed_kw, self._report = simulation, k, summed_kw, report
-        model, fleet = simulation.model, simulation.fleet
+        model, plants = simulation.model, simulation.plants
         self.plant_id, nominal_hz = model.plants.ids[k], simulation.scenario.frequency_hz
         self._nameplate = nameplate = nameplate_of(model, k)
         self.chain = chain = Chain(inverter_layouts())
         unit_id = k % PLANTS_PER_PORT + 1
         readings.store_identity(chain[1], "Simulated inverter", self.plant_id, unit_id)
         readings.store_ratings(chain, nameplate, nominal_hz)
-        self._settings, self._revision = fleet.standing(k), fleet.revision
+        self._settings, self._revision = plants.protection_settings(k), plants.revision
         self._protection = protection.Protection(chain, nameplate, nominal_hz, self._settings)
-        self._controls = controls.Controls(chain, nameplate, fleet.own(k))
+        self._controls = controls.Controls(chain, nameplate, plants.own(k))
         if simulation.scenario.pv[k].sma:
             self._controls.omit_own_reactive_mode()
         chain.seal(_is_fixed)
@@ -156,13 +157,13 @@ class InverterUnit:
         """Pass new settings to the simulation, and the command too if `renews`."""
         simulation, details = self._simulation, {"plant": self.plant_id}
         if settings.has_protection_settings:
-            simulation.configure(self.plant_id, settings)
-            self._settings = simulation.fleet.standing(self._k)
+            simulation.plants.configure(self._k, settings)
+            self._settings = simulation.plants.protection_settings(self._k)
         if renews:
             # The command expires with its first timer, in case a bad link loses what follows it.
             deadline_s = min(self.deadlines_s.values(), default=math.inf)
             valid_s = max(deadline_s - self._elapsed_s, simulation.scenario.step_s)
-            simulation.command(self.plant_id, command, "modbus", valid_s)
+            simulation.command(self.plant_id, command, MODBUS, valid_s)
             self.command = command
         if failure:
             message = f"{self.plant_id}: {failure}"
@@ -175,10 +176,10 @@ class InverterUnit:
 
     def _refresh_protection(self) -> None:
         """Update the protection registers if another control source has changed the settings."""
-        fleet = self._simulation.fleet
-        if fleet.revision != self._revision:
-            self._revision = fleet.revision
-            if (settings := fleet.standing(self._k)) != self._settings:
+        plants = self._simulation.plants
+        if plants.revision != self._revision:
+            self._revision = plants.revision
+            if (settings := plants.protection_settings(self._k)) != self._settings:
                 self._settings = settings
                 self._protection.store(settings)
 
@@ -194,5 +195,5 @@ class InverterUnit:
             state.temp_air_c,
             float(self._summed_kw[k]) * self._simulation.scenario.step_s / 3600,
             state.status[k],
-            self._simulation.fleet.in_force(k),
+            self._simulation.plants.in_force(k),
         )

@@ -1,0 +1,220 @@
+"""PV plants as a kind of device: available power behind an inverter."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, Setup, StepInputs
+from voltroom_simulator.devices.inverter import response
+from voltroom_simulator.devices.inverter.external import ExternalPlants
+from voltroom_simulator.devices.inverter.protection import Protection
+from voltroom_simulator.devices.pv.own_settings import own_settings
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.commands import Commands, fields_of
+from voltroom_simulator.model.control_sources import OWN_SETTINGS, ControlSource
+from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.protection_settings import ProtectionSettings
+from voltroom_simulator.model.setpoints import PlantCommand
+
+_AT_ITS_LIMIT = 0.98
+"""A real device this near its power limit is taken to be held by it. A judgement, which allows
+for the rounding of a register that holds whole percents."""
+
+
+class Plants(Device):
+    """All the PV plants. Each goes by its place, `k`."""
+
+    kind = "pv"
+
+    def __init__(self, setup: Setup) -> None:
+        self._model, self._scenario, self._grid = setup.model, setup.scenario, setup.grid
+        self._settings: Sequence[PlantSettings] = setup.scenario.pv
+        super().__init__(setup)
+        self.ratings = ratings = setup.model.plants
+        self.revision = 0  # rises whenever a command or a setting may have changed
+        devices = {k: plant.external for k, plant in enumerate(self._settings) if plant.external}
+        self.external = ExternalPlants(self.ids, devices)
+        self._last = response.at_rest(ratings.rated_kw)
+        self._bounds = response.free_bounds(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar)
+        self._protection: Protection | None = None  # made when some plant first needs it
+        self._all_on = ("on",) * len(self.ids)
+        self._outages: set[int] = set()
+        self._de_energised: set[int] = set()
+        self._restricted = {k for k, p in enumerate(self._settings) if p.sma or not p.controlled}
+        self._warned_of: set[int] = set()
+        self._excess = np.zeros((2, len(self.ids)))
+        self._sets_protection = np.zeros(len(self.ids), np.int64)
+        self.follow_commands(np.arange(len(self.ids)))
+        self.follow_switches()
+
+    @classmethod
+    def build(cls, setup: Setup) -> Self:
+        return cls(setup)  # even with no plants, a state has their empty arrays
+
+    def begin(self, inputs: StepInputs) -> list[Event]:
+        available_kw = inputs.available_kw
+        if self._outages or self._de_energised or self.external.devices:
+            available_kw = available_kw.copy()
+            self._take_readings(available_kw)
+            available_kw[list(self._outages | self._de_energised)] = 0.0
+        if self._protection:
+            self._protection.begin(inputs.frequency_hz, available_kw, self._last, inputs.step_s)
+        self._inputs = inputs
+        self.step = response.InverterStep(
+            self.arbiter.in_force, self._bounds, self._last, available_kw, inputs.step_s
+        )
+        return []
+
+    def injection(self, v_pu: FloatArray) -> FloatArray:
+        return response.respond(self.step, v_pu)
+
+    def protect(self, v_pu: FloatArray) -> list[Event] | None:
+        if not self._protection:
+            return None
+        events = self._protection.operate(v_pu, self._inputs.frequency_hz)
+        if events is not None and self.external.devices:  # a restored device is measured again
+            self._take_readings(self.step.available_kw)
+        return events
+
+    def commit(self, injection: FloatArray, v_pu: FloatArray, solved: bool) -> list[Event]:
+        self._output, self._v_pu = injection, v_pu
+        if solved:
+            self._last = injection
+        self.alarms = ("device_silent",) if self.external.silent else ()
+        return []
+
+    def measure(self) -> dict[str, dict[str, Any]]:
+        return {
+            self.kind: {
+                "p_kw": self._output[P_KW],
+                "q_kvar": self._output[Q_KVAR],
+                "available_kw": self.step.available_kw,
+                "irradiance_w_m2": self._inputs.irradiance_w_m2,
+                "v_pu": self._v_pu,
+                "status": self._protection.status if self._protection else self._all_on,
+                "commander": self.arbiter.commander,
+            }
+        }
+
+    def save(self) -> Any:
+        return self._last, self._protection and self._protection.save()
+
+    def restore(self, saved: Any) -> None:
+        self._last = np.array(saved[0], np.float64).reshape(self._last.shape)
+        if saved[1]:
+            self._protected().restore(saved[1])
+
+    def own_commands(self) -> list[PlantCommand]:
+        scenario = self._scenario
+        given = scenario.ride_through, scenario.frequency_hz, scenario.controller.name == "none"
+        return [own_settings(plant, *given) for plant in self._settings]
+
+    def own(self, k: int) -> PlantCommand:
+        return self.arbiter.written(k, OWN_SETTINGS)
+
+    def in_force(self, k: int) -> PlantCommand:
+        """The plant's command. One from a message is the same object while it is unchanged."""
+        written = self.arbiter.written(k)
+        return written or PlantCommand(**fields_of(self.arbiter.in_force[k : k + 1])[0])
+
+    def protection_settings(self, k: int) -> ProtectionSettings:
+        return self.in_force(k).laid_over(self.own(k))
+
+    def configure(self, k: int, settings: ProtectionSettings) -> None:
+        """Change those of the plant's own protection settings that are given."""
+        own = self.own(k).model_copy(update=dict(settings.laid_over(self.own(k))))
+        self.command(OWN_SETTINGS, Commands.of(self._model, self.kind, {self.ids[k]: own}), np.inf)
+        self._set_protection(k)
+
+    def set_outage(self, k: int, out: bool) -> None:
+        (self._outages.add if out else self._outages.discard)(k)
+        self._set_protection(k)
+
+    def follow_switches(self) -> None:
+        now = set(np.flatnonzero(~self._grid.energised[self.ratings.bus]).tolist())
+        changed, self._de_energised = now ^ self._de_energised, now
+        for k in changed:
+            self._set_protection(k)
+
+    def accept(self, source: ControlSource, commands: Commands) -> tuple[Commands, list[Event]]:
+        """What cannot be done is reported once, and not at every repeat."""
+        if source == OWN_SETTINGS:
+            return commands, []
+        asked = commands.places
+        warnings: dict[int, Event] = {}
+        if self._restricted and not source.is_local and self._restricted & set(asked.tolist()):
+            commands, warnings = self._within_modes(commands)
+        if response.find_excess(commands.rows, commands.places, self._bounds, self._excess):
+            warnings = self._clipping_warnings(commands.places) | warnings
+        if not (warnings or self._warned_of):
+            return commands, []
+        news = [warnings[k] for k in asked.tolist() if k in warnings and k not in self._warned_of]
+        self._warned_of = self._warned_of.difference(asked.tolist()) | warnings.keys()
+        return commands, news
+
+    def follow_commands(self, places: IntArray) -> None:
+        self.revision += 1
+        now = self.arbiter.in_force["sets_protection"]
+        if self._protection or np.count_nonzero(now):
+            before, self._sets_protection = self._sets_protection, now.copy()
+            for k in places[(now | before)[places] > 0].tolist():
+                self._set_protection(k)
+
+    def _within_modes(self, commands: Commands) -> tuple[Commands, dict[int, Event]]:
+        """Leave out the plants that are not controlled, and apply the others' SMA modes."""
+        accepted, warnings = {}, {}
+        for k, written in zip(commands.places.tolist(), commands.by_id().values(), strict=True):
+            plant, command, reason = self._settings[k], PlantCommand.model_validate(written), None
+            if not plant.controlled:
+                reason = "has controlled = false, and ignores its setpoints"
+            elif plant.sma:
+                if mode := plant.sma.ignored_in(command):
+                    reason = f"is in mode {plant.sma.mode}, and ignores {mode}"
+                accepted[plant.id] = plant.sma.obeyed(command, plant.rated_kw, plant.kvar)
+            else:
+                accepted[plant.id] = command
+            if reason:
+                message = f"{plant.id} {reason}."
+                warnings[k] = Event("setpoints_ignored", "warning", message, {"plant": plant.id})
+        return Commands.of(self._model, self.kind, accepted), warnings
+
+    def _clipping_warnings(self, places: IntArray) -> dict[int, Event]:
+        warnings = {}
+        for k in places[self._excess[:, places].any(axis=0)].tolist():
+            plant, (kw, kvar) = self._settings[k], self._excess[:, k].tolist()
+            asked, unit = (kvar, "kvar") if kvar else (kw, "kW")
+            low, high = (-plant.kvar, plant.kvar) if kvar else (0.0, plant.rated_kw)
+            message = (
+                f"{plant.id}: {asked:g} {unit} is beyond its rating, "
+                f"and is clipped to {min(max(asked, low), high):g} {unit}."
+            )
+            warnings[k] = Event("setpoints_clipped", "warning", message, {"plant": plant.id})
+        return warnings
+
+    def _protected(self) -> Protection:
+        if self._protection is None:
+            nominal_hz, seed = self._scenario.frequency_hz, self._scenario.seed
+            self._protection = Protection(self.ratings, self._bounds, nominal_hz, seed)
+        return self._protection
+
+    def _set_protection(self, k: int) -> None:
+        out = k in self._outages or k in self._de_energised
+        if k in self.external.devices:  # the device has protection of its own
+            self._protected().set(k, ProtectionSettings(), out)
+        else:
+            out |= self.in_force(k).connected is False
+            self._protected().set(k, self.protection_settings(k), out)
+
+    def _take_readings(self, available_kw: FloatArray) -> None:
+        for k in self.external.devices.keys() - self._outages - self._de_energised:
+            reading = self.external.readings.get(k)
+            self._bounds[response.GATE, k] = response.MEASURED if reading else response.RUNNING
+            if reading:
+                p_kw, q_kvar, reported_kw = reading
+                self._bounds[[response.MEASURED_KW, response.MEASURED_KVAR], k] = p_kw, q_kvar
+                if reported_kw is None:  # the weather is the best guess for a device at its limit
+                    is_limited = p_kw >= _AT_ITS_LIMIT * self.arbiter.in_force["p_limit_kw"][k]
+                    reported_kw = available_kw[k] if is_limited else 0.0
+                available_kw[k] = max(p_kw, reported_kw)
