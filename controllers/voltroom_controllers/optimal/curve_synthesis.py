@@ -71,6 +71,7 @@ class _Fleet(NamedTuple):
     rated_kw: FloatArray
     rated_kva: FloatArray
     q_max_kvar: FloatArray
+    q_share: FloatArray  # of its zone's Q
     low_pu: float
     high_pu: float
     q_reaction: float  # α of Q(U)
@@ -83,7 +84,7 @@ class _Powers(NamedTuple):
 
     p_kw: FloatArray
     q_kvar: FloatArray
-    least_loss_kvar: FloatArray
+    least_loss_kvar: FloatArray  # by zone
     forecast_kw: FloatArray
     available_kw: FloatArray
     peak_kw: FloatArray
@@ -104,9 +105,8 @@ class CurveSynthesis:
         delays = _Q_RESPONSE_DELAYS, _P_RESPONSE_DELAYS
         self._responses_s = [max(each * time_unit_s, 1.0) for each in delays]
         q_reaction, p_reaction = (reaction(delay_s, each_s) for each_s in self._responses_s)
-        fleet = zones.buses, zones.of, *zones.plants
+        fleet = zones.buses, zones.of, *zones.plants, zones.shares[len(zones.of) :]
         self._fleet = _Fleet(*fleet, *model.band_pu, q_reaction, p_reaction, saves_losses)
-        self._q_shares = zones.shares[len(zones.of) :]
         self._uncongested = np.zeros(len(zones.of), np.bool_)
 
     def through(
@@ -136,9 +136,9 @@ class CurveSynthesis:
         return CurveTable(plan.q_kvar, q_v_pu, q_kvar, p_v_pu, p_kw, *self._responses_s)
 
     def _least_loss_kvar(self, linear: LinearModel) -> FloatArray:
-        """Each plant's Q for the least losses, with no limits: (H + ridge) Q = H Q₀ − g."""
+        """Each zone's Q for the least losses, with no limits: (H + ridge) Q = H Q₀ − g."""
         system = _least_loss_system(linear.loss_curvature, linear.loss_gradient, linear.dispatch)
-        return self._q_shares * dgesv(*system)[2][self._fleet.zone_of]
+        return dgesv(*system)[2]
 
 
 @compiled
@@ -255,9 +255,8 @@ def _volt_var(
         capability_at_peak = min(rest_of_circle(kva, powers.peak_kw[k]), fleet.q_max_kvar[k])
         most, least = capability_now, -capability_at_peak
         if fleet.saves_losses:
-            most = least = min(
-                max(powers.least_loss_kvar[k], -capability_at_peak), capability_at_peak
-            )
+            least_loss_kvar = fleet.q_share[k] * powers.least_loss_kvar[fleet.zone_of[k]]
+            most = least = min(max(least_loss_kvar, least), capability_at_peak)
         most, least = max(most, optimum), min(least, optimum)
         top, floor = max(capability_now, most), min(floor_kvar[k], least)
         edge_kvar = min(_EDGE_Q_SHARE * kva, fleet.q_max_kvar[k])

@@ -6,7 +6,6 @@ import numpy as np
 
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.optimal.linear_model import (
-    Branches,
     LinearModel,
     PublishedSensitivities,
     from_jacobian,
@@ -98,7 +97,6 @@ class Estimator:
         flow = self._network.flow(state)
         if flow is not self._last_flow:
             self._last_flow = flow
-            self._branches = Branches(*(getattr(flow.feeder, name) for name in Branches._fields))
             with suppress(NoSolutionError):
                 self.no_load_dv = self._no_load_sensitivities(flow)
         measured_pu = float(state.v_pu[flow.feeder.source])
@@ -115,7 +113,7 @@ class Estimator:
             voltage = flow.solve(self._load_kva, self._by_bus(planned), source_pu, now)
         except NoSolutionError:
             voltage, point = now, self._zones.total_dispatch(present)
-        linear = from_jacobian(flow, self._branches, voltage, self._load_kva, self._zones, point)
+        linear = from_jacobian(flow, voltage, self._load_kva, self._zones, point)
         if point is not wanted:
             linear = linear.moved_to(wanted)
 
@@ -199,8 +197,13 @@ class Estimator:
         return linear.moved_to(self._zones.total_dispatch(planned))
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
-        count, plants = len(self._load_kva), len(self._buses)
-        return by_bus(self._buses, count, dispatch[:plants], dispatch[plants:])
+        return _generation_kva(dispatch, self._buses, len(self._load_kva))
+
+
+@compiled
+def _generation_kva(dispatch: FloatArray, buses: IntArray, count: int) -> ComplexArray:
+    """The plants' dispatch as complex power by bus."""
+    return by_bus(buses, count, dispatch[: len(buses)], dispatch[len(buses) :])
 
 
 @compiled

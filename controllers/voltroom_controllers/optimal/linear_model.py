@@ -19,17 +19,6 @@ A judgement: on a radial feeder the share is near 1 or near 0.
 """
 
 
-class Branches(NamedTuple):
-    """The arrays of a `Feeder` that its losses depend on. `shunt_kw` is by bus."""
-
-    from_bus: IntArray
-    to_bus: IntArray
-    ratio: FloatArray
-    r_pu: FloatArray
-    x_pu: FloatArray
-    shunt_kw: FloatArray
-
-
 class Loadings(NamedTuple):
     """The linearised loading of the branches that have a rating. It is 1 at the rating."""
 
@@ -77,37 +66,39 @@ class LinearModel:
 
 def from_jacobian(
     flow: PowerFlow,
-    branches: Branches,
     voltage: ComplexArray,
     load_kva: ComplexArray,
     zones: Zones,
     dispatch: FloatArray,
 ) -> LinearModel:
     """Linearise the power flow at `voltage`, which is its solution for `dispatch`."""
-    feeder, v_mag = flow.feeder, np.abs(voltage)
+    feeder = flow.feeder
     sensitivities = flow.sensitivities(voltage, load_kva, zones.injections_pu)
-    dv, gradient, weighted = _losses(branches, voltage, sensitivities)
+    branches = feeder.from_bus, feeder.to_bus, feeder.ratio, feeder.r_pu, feeder.x_pu
+    v_mag, dv, gradient, weighted = _losses(branches, feeder.shunt_kw, voltage, sensitivities)
     loadings = _loadings(feeder, voltage, sensitivities) if len(feeder.rated_branches) else None
     return LinearModel(dispatch, v_mag, dv, gradient, weighted.T.dot(weighted), loadings)
 
 
 @compiled
 def _losses(
-    branches: Branches,
+    branches: tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray],
+    shunt_kw: FloatArray,
     voltage: ComplexArray,
     sensitivities: FloatArray,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """∂|V|/∂u, the gradient of the losses, and a matrix W for which WᵀW is their curvature.
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """|V|, ∂|V|/∂u, the losses' gradient, and a matrix W for which WᵀW is their curvature.
 
     Losses are Σ r |I|², so the gradient is 2 Σ r Re(I* ∂I/∂u), plus that of the shunts. The
     curvature is Gauss-Newton's, 2 Σ r Re(∂I/∂u* ∂I/∂u).
     """
-    from_bus, to_bus, ratio, r_pu, x_pu, shunt_kw = branches
+    from_bus, to_bus, ratio, r_pu, x_pu = branches
     columns = sensitivities.shape[1]
     dv, gradient = np.zeros((len(voltage), columns)), np.zeros(columns)
-    weighted = np.zeros((2 * len(r_pu), columns))
+    v_mag, weighted = np.zeros(len(voltage)), np.zeros((2 * len(r_pu), columns))
     for bus in range(len(voltage)):
-        by_shunt = 2 * shunt_kw[bus] * magnitude(voltage[bus])
+        v_mag[bus] = magnitude(voltage[bus])
+        by_shunt = 2 * shunt_kw[bus] * v_mag[bus]
         for k in range(columns):
             dv[bus, k] = sensitivities[2 * bus + 1, k]
             gradient[k] += by_shunt * dv[bus, k]
@@ -115,14 +106,13 @@ def _losses(
         i, j, r, x = from_bus[branch], to_bus[branch], r_pu[branch], x_pu[branch]
         series = complex(r, -x) * (np.sqrt(2 * BASE_KVA * max(r, 0.0)) / (r * r + x * x))
         near, far = series * ratio[branch] * voltage[i], series * voltage[j]
-        current = near - far
-        per_near, per_far = 1 / magnitude(voltage[i]), 1 / magnitude(voltage[j])
+        current, per_near, per_far = near - far, 1 / v_mag[i], 1 / v_mag[j]
         for k in range(columns):
             change = near * complex(dv[i, k] * per_near, sensitivities[2 * i, k])
             change -= far * complex(dv[j, k] * per_far, sensitivities[2 * j, k])
             weighted[2 * branch, k], weighted[2 * branch + 1, k] = change.real, change.imag
             gradient[k] += current.real * change.real + current.imag * change.imag
-    return dv, gradient, weighted
+    return v_mag, dv, gradient, weighted
 
 
 def _loadings(feeder: Feeder, voltage: ComplexArray, sensitivities: FloatArray) -> Loadings:

@@ -1,7 +1,5 @@
 """Finding the plants that the optimiser cannot rely on."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, compiled
@@ -27,14 +25,6 @@ plant's readings. A judgement: less finds a fault sooner, but may flag a coarse 
 """
 
 
-class _History(NamedTuple):
-    """What the monitor keeps for each plant. `_find_frozen` updates it in place."""
-
-    readings: FloatArray  # [V, P, Q or available power; plant]
-    unchanged_steps: FloatArray
-    head_at_change_kva: ComplexArray
-
-
 class PlantMonitor:
     """Flags for each plant.
 
@@ -48,9 +38,9 @@ class PlantMonitor:
         self._ratings, count = ratings, len(ratings.ids)
         self._timeout_steps = max(_TIMEOUT_STEPS, round(_TIMEOUT_S / step_s))
         self._moved_kva = _MOVED_SHARE * float(ratings.rated_kva.sum())
-        self._history = _History(
-            np.full((4, count), np.nan), np.zeros(count), np.zeros(count, np.complex128)
-        )
+        self._last = np.full((4, count), np.nan)  # the readings of V, P, Q and available power
+        # For how many steps they have not changed, and the feeder head's power when they last did.
+        self._history = self._last, np.zeros(count), np.zeros(count, np.complex128)
         self._off_curve_steps = np.zeros((count, 2))  # of P and Q, signed by the side of the curve
         self.frozen: BoolArray = np.zeros(count, np.bool_)
         self.noncompliant: BoolArray = np.zeros(count, np.bool_)
@@ -65,27 +55,13 @@ class PlantMonitor:
         if "operator" in state.commander:
             self.unavailable |= np.array(state.commander) == "operator"
         readings = state.terminal_v_pu, state.p_kw, state.q_kvar, state.available_kw
-        head_kva, history = complex(state.head_kw, state.head_kvar), self._history
-        judged = _find_frozen(
-            readings,
-            head_kva,
-            self._moved_kva,
-            history,
-            self.unavailable,
-            self.frozen,
-            self._ratings.controlled,
-        )
+        head_kva, ratings = complex(state.head_kw, state.head_kvar), self._ratings
+        flags = ratings.controlled, self.unavailable, self.frozen
+        self.controllable = _find_frozen(readings, head_kva, self._moved_kva, self._history, flags)
         if sent:
-            _find_noncompliant(
-                history.readings,
-                sent.points,
-                self._ratings.rated_kva,
-                judged,
-                self._off_curve_steps,
-                self._timeout_steps,
-                self.noncompliant,
-            )
-        self.controllable = self._ratings.controlled > (self.noncompliant | self.unavailable)
+            flags = self.frozen, self.noncompliant, self.controllable
+            steps, timeout = self._off_curve_steps, self._timeout_steps
+            _find_noncompliant(self._last, sent.points, ratings.rated_kva, steps, timeout, flags)
 
 
 @compiled
@@ -93,15 +69,14 @@ def _find_frozen(
     readings: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
     head_kva: complex,
     moved_kva: float,
-    history: _History,
-    unavailable: BoolArray,
-    frozen: BoolArray,
-    controlled: BoolArray,
+    history: tuple[FloatArray, FloatArray, ComplexArray],
+    flags: tuple[BoolArray, BoolArray, BoolArray],
 ) -> BoolArray:
-    """Set `frozen`, and return the controlled plants whose readings can be judged."""
+    """Set `frozen`, and return the controlled plants that are available."""
     v_pu, p_kw, q_kvar, available_kw = readings
     last, unchanged_steps, head_at_change_kva = history
-    judged = controlled.copy()
+    controlled, unavailable, frozen = flags
+    available = controlled.copy()
     for k in range(len(frozen)):
         same = not unavailable[k]
         for row, reading in enumerate((v_pu[k], p_kw[k], q_kvar[k], available_kw[k])):
@@ -113,8 +88,8 @@ def _find_frozen(
             frozen[k] |= has_moved and unchanged_steps[k] >= 2
         else:
             unchanged_steps[k], head_at_change_kva[k], frozen[k] = 0, head_kva, False
-        judged[k] &= not (frozen[k] or unavailable[k])
-    return judged
+        available[k] &= not unavailable[k]
+    return available
 
 
 @compiled
@@ -122,20 +97,22 @@ def _find_noncompliant(
     readings: FloatArray,
     curves: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
     rated_kva: FloatArray,
-    judged: BoolArray,
     off_steps: FloatArray,
     timeout_steps: int,
-    noncompliant: BoolArray,
+    flags: tuple[BoolArray, BoolArray, BoolArray],
 ) -> None:
-    """Count each plant's steps on one side of its curves, and set `noncompliant`."""
+    """Count each plant's steps on one side of its curves, and update the last two flags."""
     q_xs, q_ys, p_xs, p_ys = curves
+    frozen, noncompliant, controllable = flags
     for k, kva in enumerate(rated_kva):
         v_pu, p_kw, q_kvar, available_kw = readings[:, k]
+        is_judged = controllable[k] and not frozen[k]
         due_kvar = on_curve(q_xs[k], q_ys[k], q_xs.shape[1], v_pu)
         limit_kw = on_curve(p_xs[k], p_ys[k], p_xs.shape[1], v_pu)
         due_kw = min(limit_kw, available_kw, rest_of_circle(kva, q_kvar))
         for power, error in enumerate((p_kw - due_kw, q_kvar - due_kvar)):
-            side = np.sign(error) if judged[k] and abs(error) > _OFF_CURVE_SHARE * kva else 0.0
+            side = np.sign(error) if is_judged and abs(error) > _OFF_CURVE_SHARE * kva else 0.0
             before = off_steps[k, power]
             off_steps[k, power] = side + (before if side * before > 0 else 0.0)
         noncompliant[k] = max(abs(off_steps[k, 0]), abs(off_steps[k, 1])) >= timeout_steps
+        controllable[k] &= not noncompliant[k]
