@@ -57,7 +57,7 @@ def test_killing_the_worker_that_holds_the_samples_changes_no_number(client):
     def kill_once(task, done, total):
         if task == "figures" and not killed:
             assert done < total
-            holders = [at for key, at in client.who_has().items() if "same" in str(key) and at]
+            holders = [at for key, at in client.who_has().items() if "identity" in str(key) and at]
             killed.append(holders[-1][0])
             os.kill(process_ids[killed[0]], signal.SIGKILL)
 
