@@ -153,4 +153,4 @@ def test_setpoints_that_were_returned_cannot_be_changed_afterwards(scenario):
     simulation = Simulation(scenario)
     answer = OwnController("keeping", Keeping, simulation.model).decide(simulation.state)
     kept.pv["pv17"] = PlantCommand(q_kvar=400)
-    assert answer.pv["pv17"].q_kvar == -100
+    assert answer.message().pv["pv17"].q_kvar == -100
