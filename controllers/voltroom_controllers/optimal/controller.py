@@ -5,17 +5,16 @@ from functools import partial
 import numpy as np
 
 from voltroom_controllers.network_copy import without_de_energised_buses
-from voltroom_controllers.optimal.curve_synthesis import CurveSynthesis
+from voltroom_controllers.optimal.curve_synthesis import CurveSynthesis, CurveTable
 from voltroom_controllers.optimal.estimator import Estimator, PeakForecast
 from voltroom_controllers.optimal.explanation import explain
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, FleetOptimiser, Plan
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
-from voltroom_simulator.model.commands import SetpointArrays
-from voltroom_simulator.model.curve_table import CurveTable
+from voltroom_simulator.model.commands import Commands, SetpointArrays, curve_rows
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
+from voltroom_simulator.model.setpoints import default_valid_s
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import ControllerSettings
 
@@ -63,7 +62,7 @@ class OptimalController:
         self._monitor = PlantMonitor(model.plants, model.step_s)
         self._optimiser = FleetOptimiser(model, self._zones, settings)
         self._synthesis = CurveSynthesis(model, self._zones, settings)
-        self._has_controlled_plants = bool(model.plants.controlled.any())
+        self._controlled = np.flatnonzero(model.plants.controlled)
         self._last_step: int | None = None
         self._default_valid_s = default_valid_s(model.step_s)
         self._upper_limit_is_nearer = True
@@ -72,17 +71,9 @@ class OptimalController:
         self._sent: CurveTable | None = None
 
     def decide(self, state: State) -> SetpointArrays:
-        curves = self.compute(state)
-        if not (isinstance(curves, CurveTable) and self._plan):
+        """Curves for every controlled plant. Make a message of it before the next decision."""
+        if not len(self._controlled):
             return SetpointArrays()
-        model, objective = self._model, self._settings.objective
-        why = partial(explain, model, self._zones, objective, self._plan, self._monitor)
-        return curves.setpoints(model.plants, why)
-
-    def compute(self, state: State) -> CurveTable | Setpoints:
-        """The decision itself, with no message around it and no reasons."""
-        if not self._has_controlled_plants:
-            return Setpoints()
         monitor, zones, before = self._monitor, self._zones, self._plan
         steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
         self._last_step = state.step
@@ -119,12 +110,14 @@ class OptimalController:
         if self._sent and np.count_nonzero(controllable) < len(controllable):
             # A plant that is planned around keeps its last curves, to come back to.
             curves = curves.keeping(self._sent, ~controllable)
+        self._sent, valid_s = curves, None
         if (gaps_s := _VALID_GAPS * steps * self._model.step_s) > self._default_valid_s:
-            curves = curves._replace(
-                valid_s=min(gaps_s, _MOST_VALID_FACTOR * self._default_valid_s)
-            )
-        self._sent = curves
-        return curves
+            valid_s = min(gaps_s, _MOST_VALID_FACTOR * self._default_valid_s)
+        responses_s = curves.q_response_s, curves.p_response_s
+        rows = curve_rows(self._controlled, curves.optimum_kvar, curves.points, responses_s)
+        commands = Commands(self._model.plants.ids, self._controlled, rows)
+        why = partial(explain, self._model, zones, self._settings.objective, plan, monitor)
+        return SetpointArrays({"pv": commands}, None, valid_s, why)
 
     def _present(self, state: State) -> tuple[FloatArray, FloatArray]:
         """The available power and the dispatch. A frozen plant gets the others' irradiance."""

@@ -12,7 +12,6 @@ from voltroom_simulator.analysis.hunting import HUNTS_AT, reaction
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
-from voltroom_simulator.model.curve_table import CurveTable
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
@@ -61,6 +60,36 @@ _MOST_GAIN = 0.85 * HUNTS_AT
 
 _POWER_ITERATIONS = 8
 """A judgement. Any number gives a safe bound, and more give steeper curves."""
+
+
+class CurveTable(NamedTuple):
+    """A Q(U) and a P(U) for every plant, through its optimum. Points are [plant, point]."""
+
+    optimum_kvar: FloatArray
+    q_v_pu: FloatArray
+    q_kvar: FloatArray
+    p_v_pu: FloatArray
+    p_kw: FloatArray
+    q_response_s: float
+    p_response_s: float
+
+    @property
+    def points(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        return self.q_v_pu, self.q_kvar, self.p_v_pu, self.p_kw
+
+    def keeping(self, older: "CurveTable", plants: BoolArray) -> "CurveTable":
+        """These curves, but the older ones for some plants."""
+
+        def mixed(new: FloatArray, old: FloatArray) -> FloatArray:
+            return np.where(plants, old.T, new.T).T.copy()
+
+        return self._replace(
+            optimum_kvar=mixed(self.optimum_kvar, older.optimum_kvar),
+            q_v_pu=mixed(self.q_v_pu, older.q_v_pu),
+            q_kvar=mixed(self.q_kvar, older.q_kvar),
+            p_v_pu=mixed(self.p_v_pu, older.p_v_pu),
+            p_kw=mixed(self.p_kw, older.p_kw),
+        )
 
 
 class _Fleet(NamedTuple):

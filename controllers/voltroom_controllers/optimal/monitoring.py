@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from voltroom_controllers.optimal.curve_synthesis import CurveTable
 from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, compiled
 from voltroom_simulator.devices.inverter.response import on_curve, rest_of_circle
-from voltroom_simulator.model.curve_table import CurveTable
 from voltroom_simulator.model.model import Ratings
 from voltroom_simulator.model.state import State
 

@@ -14,11 +14,10 @@ NO_COMMAND = -math.inf
 
 
 class _Held:
-    """A command for each device, with its expiry in seconds of the run."""
+    """One source's command for each device, with its expiry in seconds of the run."""
 
     def __init__(self, like: Rows) -> None:
-        self.rows = np.zeros(len(like), like.dtype)
-        self.bytes = _as_bytes(self.rows)
+        self.rows = np.zeros(len(like), f"V{like.itemsize}")  # numpy copies raw bytes far sooner
         self.written = np.full(len(like), None, object)
         self.expires_s = np.full(len(like), NO_COMMAND)
         self.latest: Commands | None = None  # while all of it is still held
@@ -31,11 +30,11 @@ class CommandArbiter:
     """
 
     def __init__(self, own: Commands) -> None:
-        self._held: dict[ControlSource, _Held] = {}
-        self._obeyed = _Held(own.rows)
-        self.in_force = self._obeyed.rows
-        self._priority = np.zeros(len(own.rows), np.int64)
-        self._names = np.full(len(own.rows), OWN_SETTINGS.name, object)
+        self.in_force = np.zeros(len(own.rows), own.rows.dtype)
+        self._held = {OWN_SETTINGS: _Held(own.rows)}  # in rising priority
+        self._raw = self.in_force.view(self._held[OWN_SETTINGS].rows.dtype)
+        self._priority = np.zeros(len(own.rows), np.int64)  # of the source that each obeys
+        self._names = [OWN_SETTINGS.name] * len(own.rows)
         self._commander: tuple[str, ...] | None = None
         self._next_expiry_s = math.inf  # or earlier: a renewed command does not move it
         self.give(OWN_SETTINGS, own, math.inf)
@@ -43,13 +42,15 @@ class CommandArbiter:
     @property
     def commander(self) -> tuple[str, ...]:
         """The name of the source that each device obeys."""
-        if self._commander is None:
-            self._commander = tuple(self._names.tolist())
+        self._commander = self._commander or tuple(self._names)
         return self._commander
 
     def written(self, k: int, source: ControlSource | None = None) -> Any:
         """A source's command, or the one in force, as it was written. None if it came as arrays."""
-        return (self._held[source] if source else self._obeyed).written[k]
+        if source:
+            return self._held[source].written[k]
+        holding = (each for each in reversed(self._held.values()) if each.expires_s[k] > NO_COMMAND)
+        return next(holding).written[k]
 
     def renew(self, source: ControlSource, commands: Commands, expires_s: float) -> bool:
         """If these are the very commands that the source gave last, only move their expiry."""
@@ -57,23 +58,30 @@ class CommandArbiter:
         if held is None or held.latest is not commands:
             return False
         held.expires_s[commands.places] = expires_s
-        self._next_expiry_s = min(self._next_expiry_s, expires_s)
+        if expires_s < self._next_expiry_s:
+            self._next_expiry_s = expires_s
         return True
 
     def give(self, source: ControlSource, commands: Commands, expires_s: float) -> None:
         """Hold the commands until `expires_s`. With `NO_COMMAND`, withdraw the source's."""
         if source not in self._held:
             self._held[source] = _Held(self.in_force)
+            self._held = dict(sorted(self._held.items(), key=lambda each: each[0].priority))
         held, places = self._held[source], commands.places
-        held.expires_s[places] = expires_s
+        before, held.latest = held.latest, commands
+        held.rows[places], held.expires_s[places] = commands.rows.view(held.rows.dtype), expires_s
+        is_for_the_same = before is not None and before.places is places
+        if commands.written or not is_for_the_same or (before and before.written):
+            held.written[places] = commands.written and np.fromiter(commands.written, object)
         if expires_s == NO_COMMAND:
             held.latest = None
             self._arbitrate(places)
             return
-        held.bytes[places], held.latest = _as_bytes(commands.rows), commands
-        held.written[places] = commands.written and np.fromiter(commands.written, object)
         self._next_expiry_s = min(self._next_expiry_s, expires_s)
-        self._obey(source, places[self._priority[places] <= source.priority])
+        obeying = places[self._priority[places] <= source.priority]
+        self._raw[obeying] = held.rows[obeying]
+        if not is_for_the_same:  # or else these obey the source already
+            self._name_commander(source, obeying)
 
     def expire(self, elapsed_s: float) -> IntArray | None:
         """Drop the commands that have run out. Returns the devices that lost one, if any."""
@@ -92,16 +100,12 @@ class CommandArbiter:
         return places
 
     def _arbitrate(self, places: IntArray) -> None:
-        for source in sorted(self._held, key=lambda each: each.priority):
-            self._obey(source, places[self._held[source].expires_s[places] > NO_COMMAND])
+        for source, held in self._held.items():
+            holding = places[held.expires_s[places] > NO_COMMAND]
+            self._raw[holding] = held.rows[holding]
+            self._name_commander(source, holding)
 
-    def _obey(self, source: ControlSource, places: IntArray) -> None:
-        held, obeyed = self._held[source], self._obeyed
-        obeyed.bytes[places], obeyed.written[places] = held.bytes[places], held.written[places]
-        self._priority[places], self._names[places] = source.priority, source.name
-        self._commander = None
-
-
-def _as_bytes(rows: Rows) -> Rows:
-    """A view that numpy copies whole. It copies records field by field, ten times slower."""
-    return rows.view(f"V{rows.itemsize}")
+    def _name_commander(self, source: ControlSource, places: IntArray) -> None:
+        self._priority[places], self._commander = source.priority, None
+        for k in places.tolist():
+            self._names[k] = source.name

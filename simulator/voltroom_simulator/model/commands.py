@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import (
     MAX_CURVE_POINTS,
@@ -132,12 +132,8 @@ class SetpointConverter:
         return SetpointArrays(commands, setpoints.step, setpoints.valid_s, lambda: setpoints.why)
 
 
-class Curves(NamedTuple):
-    """A curve for each of some plants. The arrays are [plant, point]."""
-
-    v_pu: FloatArray
-    values: FloatArray
-    response_s: float
+CurvePoints = tuple[FloatArray, FloatArray, FloatArray, FloatArray]
+"""Q(U)'s voltages and kvar, then P(U)'s voltages and kW. Each is [plant, point]."""
 
 
 def plain_rows(q_kvar: FloatArray, p_limit_kw: FloatArray) -> Rows:
@@ -148,19 +144,35 @@ def plain_rows(q_kvar: FloatArray, p_limit_kw: FloatArray) -> Rows:
     return rows
 
 
-def curve_rows(q_kvar: FloatArray, volt_var: Curves, volt_watt: Curves) -> Rows:
-    """Inverter commands for Q(U) and P(U), with reactive power taking priority.
+def curve_rows(
+    places: IntArray, q_kvar: FloatArray, points: CurvePoints, responses_s: tuple[float, float]
+) -> Rows:
+    """Commands for Q(U) and P(U) at some of the plants, with reactive power taking priority.
 
     `q_kvar` is for an inverter that takes a plain setpoint and no curve.
     """
-    rows = _no_functions(len(q_kvar))
-    rows["q_kvar"], rows["keeps_q"] = q_kvar, True
-    rows["q_points"] = count = volt_var.v_pu.shape[1]
-    rows["q_curve_x"][:, :count], rows["q_curve_y"][:, :count], rows["q_response_s"] = volt_var
-    rows["p_points"] = count = volt_watt.v_pu.shape[1]
-    rows["p_curve_v_pu"][:, :count], rows["p_curve_kw"][:, :count] = volt_watt[:2]
-    rows["p_curve_response_s"] = volt_watt.response_s
+    _fill_curves(rows := _no_functions(len(places)), places, q_kvar, points, responses_s)
     return rows
+
+
+@compiled
+def _fill_curves(
+    rows: Rows,
+    places: IntArray,
+    q_kvar: FloatArray,
+    points: CurvePoints,
+    responses_s: tuple[float, float],
+) -> None:
+    q_xs, q_ys, p_xs, p_ys = points
+    for number, k in enumerate(places):
+        row = rows[number]
+        row["q_kvar"], row["keeps_q"] = q_kvar[k], 1
+        row["q_points"], row["p_points"] = q_xs.shape[1], p_xs.shape[1]
+        row["q_response_s"], row["p_curve_response_s"] = responses_s
+        for n in range(q_xs.shape[1]):
+            row["q_curve_x"][n], row["q_curve_y"][n] = q_xs[k, n], q_ys[k, n]
+        for n in range(p_xs.shape[1]):
+            row["p_curve_v_pu"][n], row["p_curve_kw"][n] = p_xs[k, n], p_ys[k, n]
 
 
 def fields_of(rows: Rows) -> list[dict[str, Any]]:

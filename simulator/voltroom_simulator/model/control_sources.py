@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class ControlSource(NamedTuple):
-    """A name, which a state shows as a device's `commander`, and a priority.
+    """A name, which a state shows as a device's `commander`, and a priority of its own.
 
     A device obeys the valid command of highest priority. It is not the newest that rules, since a
     controller that answers every step would undo any other command at once. A local source is at

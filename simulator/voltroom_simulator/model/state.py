@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-import numpy as np
-
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, complex_of
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.points import BUILT_IN_POINTS, POSITION_NAMES, Point
@@ -17,11 +15,7 @@ for _point in BUILT_IN_POINTS:
     if _point.attribute:
         _ATTRIBUTES.setdefault(_point.element, {})[_point.name] = _point.attribute
 
-_NO_VALUES = np.empty(0)
-
-
-def _no_values() -> FloatArray:
-    return _NO_VALUES
+_NO_VALUES: Any = ()
 
 
 @dataclass(slots=True, eq=False)
@@ -36,16 +30,16 @@ class State:
     time: datetime
     solved: bool
     # By bus
-    v_pu: FloatArray = field(default_factory=_no_values)
-    angle_deg: FloatArray = field(default_factory=_no_values)
-    load_kw: FloatArray = field(default_factory=_no_values)
-    load_kvar: FloatArray = field(default_factory=_no_values)
+    v_pu: FloatArray = _NO_VALUES
+    angle_deg: FloatArray = _NO_VALUES
+    load_kw: FloatArray = _NO_VALUES
+    load_kvar: FloatArray = _NO_VALUES
     # By plant
-    p_kw: FloatArray = field(default_factory=_no_values)
-    q_kvar: FloatArray = field(default_factory=_no_values)
-    available_kw: FloatArray = field(default_factory=_no_values)
-    terminal_v_pu: FloatArray = field(default_factory=_no_values)
-    irradiance_w_m2: FloatArray = field(default_factory=_no_values)
+    p_kw: FloatArray = _NO_VALUES
+    q_kvar: FloatArray = _NO_VALUES
+    available_kw: FloatArray = _NO_VALUES
+    terminal_v_pu: FloatArray = _NO_VALUES
+    irradiance_w_m2: FloatArray = _NO_VALUES
     status: tuple[str, ...] = ()  # on, momentary_cessation, tripped, waiting or out
     commander: tuple[str, ...] = ()  # the name of the control source that each one obeys
     # The whole feeder. Head power is positive when it comes from the source.
@@ -76,9 +70,10 @@ class State:
 
     def record(self, element: str, values: Mapping[str, Any]) -> None:
         """Store values of one kind of element, by the names of their points."""
-        attributes = _ATTRIBUTES.get(element)
-        for name, value in values.items():
-            if attributes and name in attributes:
+        attributes = _ATTRIBUTES.get(element, _NO_VALUES)
+        for name in values:
+            value = values[name]
+            if name in attributes:
                 setattr(self, attributes[name], value)
             elif element == "extras":
                 self.extras[name] = value

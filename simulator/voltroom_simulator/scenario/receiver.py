@@ -46,6 +46,8 @@ class SetpointReceiver:
 
     def deliver(self, step: int) -> list[Event]:
         """Let the delayed commands that arrive at this step act."""
+        if self._links.down.is_perfect:
+            return []
         return [event for each in self._links.deliver(step) for event in self._obey(each, step)]
 
     def _without_stale(

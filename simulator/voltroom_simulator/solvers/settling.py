@@ -8,7 +8,7 @@ the settled point, where reading them at its start would make a steep but stable
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate, pairwise, starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,9 +90,10 @@ class Settling:
             return None
         voltage, v_pu = grid.voltage.copy(), self._guess_v_pu.copy()
         voltage[grid.feeder.source] = grid.source_pu
+        inverters: Any = tuple(plants.step)  # numba takes a plain tuple a microsecond sooner
         problem = flow.weights, grid.load_kva, grid.terminal_bus, flow.tolerance_pu
         converged, injection, injected_kva = _newton_on_a_radial_feeder(
-            plants.step, flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
+            inverters, flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
         )
         if not converged:
             return None
@@ -182,4 +183,4 @@ def _newton_on_a_radial_feeder(
         change_pu = linear_response(network, voltage, extra_kva, slope_kva)
         for k, bus in enumerate(terminal_bus):
             assumed_v_pu[k] += gap_pu[k] + change_pu[bus]
-    return False, inverters.last, load_kva
+    return False, inverters[2], load_kva
