@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import plotly.graph_objects as go
-
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.day_trace import DayTrace
-from voltroom_studies.reporting.report import COLOURS, Report, figure, label
+from voltroom_studies.closed_loop.plots import series_plot, voltage_plot
+from voltroom_studies.reporting.report import Report
 from voltroom_studies.reporting.results import side_by_side
 
 
@@ -31,28 +30,5 @@ def write_comparison(
         ("Reactive power of the plants", "kvar injected", "pv_kvar"),
     ):
         report.heading(title)
-        report.plot(_lines(traces, unit, series))
+        report.plot(series_plot(traces, unit, series))
     report.write(path)
-
-
-def voltage_plot(traces: Mapping[str, DayTrace], band_pu: tuple[float, float]) -> go.Figure:
-    """The highest and lowest voltage under each controller, with the band."""
-    plot = _lines(traces, "pu", "v_max_pu", "v_min_pu")
-    for limit_pu in band_pu:
-        plot.add_hline(limit_pu, line={"dash": "dash", "width": 1, "color": "#444"})
-    return plot
-
-
-def _lines(traces: Mapping[str, DayTrace], unit: str, *series: str) -> go.Figure:
-    plot = figure("Local time", unit)
-    for k, (name, trace) in enumerate(traces.items()):
-        for each in series:
-            plot.add_scatter(
-                x=trace.clock,
-                y=getattr(trace, each),
-                name=label(name),
-                legendgroup=str(k),
-                showlegend=each == series[0],
-                line={"color": COLOURS[k % len(COLOURS)], "width": 1.2},
-            )
-    return plot

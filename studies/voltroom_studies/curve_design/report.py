@@ -7,7 +7,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.comparison.report import voltage_plot
+from voltroom_studies.closed_loop.plots import voltage_plot
 from voltroom_studies.curve_design.optima import Optima
 from voltroom_studies.curve_design.study import Design
 from voltroom_studies.curve_design.verification import CASE_TITLES, STEP_S, Day
