@@ -9,7 +9,7 @@ from voltroom_controllers.optimal.linear_model import LinearModel
 from voltroom_controllers.optimal.qp import Plan
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.analysis.hunting import HUNTS_AT, reaction
-from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled, unnamed
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
 from voltroom_simulator.model.model import Model
@@ -46,8 +46,7 @@ A judgement: beyond it, absorbing costs more real power than P(U) does.
 _BELOW_OPTIMUM_SHARE = 0.05
 """The floor is at least this far beyond the optimum. A judgement: it leaves some Q in reserve."""
 
-# With a little left for a register's rounding.
-STEEPEST_Q_PER_PU = 21.5  # of the rating
+STEEPEST_Q_PER_PU = 21.5
 _NARROWEST_P_PU = 0.0105
 """The steepest Q(U), in kVA per pu, and the narrowest P(U).
 
@@ -156,8 +155,9 @@ class CurveSynthesis:
         if linear.loadings:
             carries = linear.loadings.carries[plan.binding_branches][:, fleet.zone_of]
             congested = carries.sum(axis=0) > 0
+        voltages = linear.dv, no_load_dv, plan.solution.v_pu, present_pu
         q_v_pu, q_kvar, p_v_pu, p_kw, is_in_range = _curve_points(
-            fleet, powers, linear.dv, no_load_dv, plan.solution.v_pu, present_pu, congested
+            unnamed(fleet), unnamed(powers), *voltages, congested
         )
         if not is_in_range:
             q_v_pu, q_kvar = _clip_to_range(q_v_pu, q_kvar)
@@ -209,6 +209,7 @@ def _curve_points(
 
     The arrays are [plant, point].
     """
+    fleet, powers = _Fleet(*fleet), _Powers(*powers)
     buses, zone_of = fleet.buses, fleet.zone_of
     v_pu, floor_kvar = np.zeros(len(buses)), np.zeros(len(buses))
     for k, kva in enumerate(fleet.rated_kva):
@@ -360,13 +361,11 @@ def _stable_slopes(
         if p_at_floor_kw < fleet.rated_kw[k]:
             on_circle[zone] += slope_kvar * min(-floor_kvar[k] / p_at_floor_kw, 3.0)
     allowed, q_gain = _MOST_GAIN - fleet.q_reaction, _loop_gain(sensitivity, by_q)
-    q_share = allowed / max(
-        allowed, _loop_gain(sensitivity, on_circle), 1.5 * q_gain
-    )  # a third to P(U)
+    # Q(U) leaves at least a third of the allowed gain to P(U).
+    q_share = allowed / max(allowed, _loop_gain(sensitivity, on_circle), 1.5 * q_gain)
     left = allowed - q_share * q_gain
-    return q_share * STEEPEST_Q_PER_PU, left / max(
-        left, _loop_gain(sensitivity, by_p)
-    ) / _NARROWEST_P_PU
+    p_share = left / max(left, _loop_gain(sensitivity, by_p))
+    return q_share * STEEPEST_Q_PER_PU, p_share / _NARROWEST_P_PU
 
 
 @compiled

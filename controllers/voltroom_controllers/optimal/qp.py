@@ -9,7 +9,7 @@ import numpy as np
 from voltroom_controllers.optimal.linear_model import LinearModel, Loadings
 from voltroom_controllers.optimal.zones import Capability, Zones
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled, unnamed
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
 from voltroom_simulator.model.model import Model
@@ -194,7 +194,7 @@ class FleetOptimiser:
         # On a large feeder few buses ever bind, so a bus joins when a solution puts it outside.
         for _ in range(_MOST_ROUNDS):
             rows, upper, lower = _band_and_plant_limits(
-                inputs, linear.dv, linear.v_pu, self._constrained_buses
+                unnamed(inputs), linear.dv, linear.v_pu, self._constrained_buses
             )
             for more_rows, bounds in blocks:
                 rows, upper = np.concatenate([rows, more_rows]), np.concatenate([upper, bounds])
@@ -373,6 +373,7 @@ def _band_and_plant_limits(
 
     The variables' own bounds come before those of the rows.
     """
+    inputs = QpInputs(*inputs)
     count, base_kva = len(inputs.controllable), inputs.base_kva
     size, first = 2 * count + SLACKS, 2 * len(buses)
     rows = np.zeros((first + 2 * count, size))

@@ -14,6 +14,7 @@ IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
 
 
 def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
@@ -40,6 +41,21 @@ def compiled(function: _Function) -> _Function:
         lazy.enable_caching()
         lazy._cache._cache_file = CodeFiles(function, Path(lazy.stats.cache_path))
     return cast(_Function, lazy)
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile into each caller, where a call would cost more than the function's arithmetic."""
+    lazy: Any = compiled(function)
+    lazy.targetoptions["forceinline"] = True
+    return cast(_Function, lazy)
+
+
+def unnamed(named: _Tuple) -> _Tuple:
+    """A named tuple as a plain one, for a compiled function that is called at every step.
+
+    numba takes about 1 µs to recognise a named tuple, and a power flow of 33 buses takes 3 µs.
+    """
+    return named[:]  # type: ignore[return-value]
 
 
 def unique_of_runs(values: NDArray[Any]) -> tuple[NDArray[Any], IntArray]:

@@ -69,7 +69,8 @@ class CommandArbiter:
             self._held = dict(sorted(self._held.items(), key=lambda each: each[0].priority))
         held, places = self._held[source], commands.places
         before, held.latest = held.latest, commands
-        held.rows[places], held.expires_s[places] = commands.rows.view(held.rows.dtype), expires_s
+        rows = commands.rows.view(held.rows.dtype)
+        held.rows[places], held.expires_s[places] = rows, expires_s
         is_for_the_same = before is not None and before.places is places
         if commands.written or not is_for_the_same or (before and before.written):
             held.written[places] = commands.written and np.fromiter(commands.written, object)
@@ -78,10 +79,12 @@ class CommandArbiter:
             self._arbitrate(places)
             return
         self._next_expiry_s = min(self._next_expiry_s, expires_s)
-        obeying = places[self._priority[places] <= source.priority]
-        self._raw[obeying] = held.rows[obeying]
+        if source.priority < next(reversed(self._held)).priority:
+            obeys = self._priority[places] <= source.priority
+            places, rows = places[obeys], rows[obeys]
+        self._raw[places] = rows
         if not is_for_the_same:  # or else these obey the source already
-            self._name_commander(source, obeying)
+            self._name_commander(source, places)
 
     def expire(self, elapsed_s: float) -> IntArray | None:
         """Drop the commands that have run out. Returns the devices that lost one, if any."""

@@ -21,8 +21,8 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
-_VALUES_PER_BLOCK = 1024
-_MAX_BLOCK_STEPS = 128
+_VALUES_PER_BLOCK = 2048
+_MAX_BLOCK_STEPS = 512
 """Steps are computed ahead in blocks of at most this many values (steps × plants) and steps. Both
 are judgements: a longer block spreads numpy's overhead over more steps, but delays the one step
 that computes it. Results do not depend on them.

@@ -8,11 +8,11 @@ the settled point, where reading them at its start would make a steep but stable
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate, pairwise, starmap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, unnamed
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.device import DP_DV, DQ_DV, P_KW, Q_KVAR, Device
 from voltroom_simulator.devices.grid import Grid
@@ -90,10 +90,9 @@ class Settling:
             return None
         voltage, v_pu = grid.voltage.copy(), self._guess_v_pu.copy()
         voltage[grid.feeder.source] = grid.source_pu
-        inverters: Any = tuple(plants.step)  # numba takes a plain tuple a microsecond sooner
         problem = flow.weights, grid.load_kva, grid.terminal_bus, flow.tolerance_pu
         converged, injection, injected_kva = _newton_on_a_radial_feeder(
-            inverters, flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
+            unnamed(plants.step), flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
         )
         if not converged:
             return None

@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from voltroom_simulator.analysis.stability.indices import (
 from voltroom_simulator.analysis.stability.margin import Margin
 from voltroom_simulator.analysis.stability.settings import StabilitySettings
 from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, unnamed
 from voltroom_simulator.model.events import Event, Latch
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
@@ -113,7 +113,7 @@ class StabilityWatch:
         self._positions = positions
         self._branch_numbers = np.flatnonzero(self._grid.live_branches)
         branches = live_branches_of(self._grid.flow.feeder)
-        self._branches = cast(Branches, tuple(branches))  # numba takes a plain tuple sooner
+        self._branches = unnamed(branches)
         if self._baseline:
             self._baseline.follow_network(branches)
 

@@ -7,17 +7,14 @@ pivoting: an admittance matrix, like a Jacobian short of the nose, has a strong 
 """
 
 import heapq
-from collections.abc import Callable
 from itertools import combinations
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voltroom_simulator.base.arrays import ComplexArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, IntArray, compiled, inlined
 from voltroom_simulator.network.feeder import Feeder
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 Entries = NDArray[Any]
 """The entries of a matrix or of right-hand sides, by bus or by link, in one of two forms.
@@ -47,13 +44,6 @@ class Matrix(NamedTuple):
     diagonal: Entries  # by bus
     upper: Entries  # by link: in the row of the bus that is eliminated first
     lower: Entries  # by link: in the row of the other bus
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile into each caller. A call would cost more than the arithmetic of a 2 × 2 block."""
-    lazy: Any = compiled(function)
-    lazy.targetoptions["forceinline"] = True
-    return cast(_Function, lazy)
 
 
 def plan_elimination(feeder: Feeder) -> Elimination:

@@ -15,7 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, complex_of
+from voltroom_simulator.base.arrays import (
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    compiled,
+    complex_of,
+    inlined,
+)
 from voltroom_simulator.devices.machine.arrays import (
     FIXED_FACTOR,
     HOLDS_VOLTAGE,
@@ -31,7 +38,6 @@ from voltroom_simulator.solvers.powerflow.elimination import (
     admittance_matrix,
     column,
     factorise,
-    inlined,
     plan_elimination,
     reciprocal,
     set_block,
@@ -198,6 +204,7 @@ def solve_linearised(
     network: Admittances, voltage: ComplexArray, slope_kva: ComplexArray, values: FloatArray
 ) -> bool:
     """Turn injections [bus, (P, Q), column] into (angle, |V|) in place. False if it is singular."""
+    network = Admittances(Elimination(*network[0]), *network[1:])
     jacobian = polar_jacobian(network, voltage, slope_kva)
     values[network.plan.order[-1]] = 0.0
     least_determinant = factorise(network.plan, jacobian)

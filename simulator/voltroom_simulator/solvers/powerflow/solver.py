@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from voltroom_simulator.base.arrays import (
     IntArray,
     compiled,
     complex_of,
+    unnamed,
 )
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.load.demand import load_slope, zip_coefficients, zip_weights
@@ -39,7 +39,6 @@ from voltroom_simulator.solvers.powerflow.newton import (
     solve_linearised,
 )
 from voltroom_simulator.solvers.powerflow.sweep import (
-    RadialNetwork,
     linear_response,
     radial_network,
     sweep,
@@ -83,10 +82,7 @@ class PowerFlow:
         self.output_kw = output_kw_of(machines)
         self.slip_or_q = np.zeros(len(machines))
         """In the last solution: an induction machine's slip, or a synchronous machine's Q in pu."""
-        applies = self.radial is not None and not machines
-        self.sweep_network = cast(RadialNetwork, tuple(self.radial or ())) if applies else None
-        """`radial` where the sweep applies. It is a plain tuple, since numba takes about 1 µs to
-        recognise a named one, and the whole power flow of 33 buses takes 3 µs."""
+        self.sweep_network = unnamed(self.radial) if self.radial and not machines else None
 
     def operate(self, output_kw: FloatArray, running: BoolArray) -> None:
         """Set each machine's real power, and whether it is connected."""
@@ -170,6 +166,10 @@ class PowerFlow:
         return np.where(machines.mode == OFF, 0j, complex_of(self.output_kw, q_kvar))
 
     @cached_property
+    def _unnamed_admittances(self) -> Admittances:
+        return unnamed(self.admittances._replace(plan=unnamed(self.admittances.plan)))
+
+    @cached_property
     def _has_voltage_dependent_loads(self) -> bool:
         return bool(self.weights[:, 1:].any())
 
@@ -192,9 +192,8 @@ class PowerFlow:
     ) -> FloatArray:
         if len(self.output_kw):
             slope_kva = slope_kva + self._machine_slope_kva(voltage)
-        if not solve_linearised(
-            self.admittances, voltage, slope_kva, values.reshape(len(voltage), 2, -1)
-        ):
+        by_bus = values.reshape(len(voltage), 2, -1)
+        if not solve_linearised(self._unnamed_admittances, voltage, slope_kva, by_bus):
             raise NoSolutionError("the feeder is at its point of collapse")
         return values
 
