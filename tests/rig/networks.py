@@ -3,6 +3,8 @@
 import numpy as np
 
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
+from voltroom_simulator.solvers.continuation import load_growth_curve
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 KV = 20.0
 
@@ -60,3 +62,10 @@ def admittance_pu(feeder):
     incidence = feeder.ratio[:, None] * buses[feeder.from_bus] - buses[feeder.to_bus]
     series = incidence.T / (feeder.r_pu + 1j * feeder.x_pu) @ incidence
     return series + np.diag(feeder.shunt_kw + 1j * feeder.shunt_kvar) / BASE_KVA
+
+
+def find_nose(feeder, generation_kva=None):
+    """The point at which a feeder collapses as all its loads grow, or None if it has no load."""
+    generation_kva = 0 * feeder.load_kva if generation_kva is None else generation_kva
+    curve, first = load_growth_curve(PowerFlow(feeder), feeder.load_kva, generation_kva, 1.0)
+    return first and curve.nose(first)

@@ -1,4 +1,4 @@
-"""What an inverter can be told: by a controller as setpoints, or by a scenario as its own."""
+"""An inverter's commands: a controller's setpoints, or a scenario's own settings for it."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -37,26 +37,32 @@ Points = Annotated[tuple[Number, ...], _CURVE_LENGTH]
 PowerFactors = Annotated[tuple[PowerFactor, ...], _CURVE_LENGTH]
 
 
-def _check_curve(xs: tuple[float, ...], ys: tuple[float, ...], x_name: str, name: str) -> None:
-    if len(xs) != len(ys):
-        raise ValueError(f"{x_name} has {len(xs)} points and {name} has {len(ys)}.")
-    if x_name == "v_pu" and (xs[0] < 0 or xs[-1] > 2):
-        raise ValueError("v_pu is per unit, and must lie between 0 and 2.")
-    if max(map(abs, ys)) > 1e12:
-        raise ValueError(f"{name} is too large to be a power.")
-    if max(-xs[0], xs[-1]) > 1e12:
-        raise ValueError(f"{x_name} is too large to be a power.")
-    if all(map(lt, xs, xs[1:])):
-        return
-    for (left, left_value), (right, right_value) in pairwise(zip(xs, ys, strict=True)):
-        # A repeated point is how a curve with no deadband is written.
-        if right < left or (right == left and right_value != left_value):
-            raise ValueError(
-                f"{x_name} must rise from point to point, and {right:g} follows {left:g}."
-            )
+class _Curve(Checked):
+    """Its first two fields are the points' x and y."""
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        (x_name, xs), (name, ys), *_ = vars(self).items()
+        if len(xs) != len(ys):
+            raise ValueError(f"{x_name} has {len(xs)} points and {name} has {len(ys)}.")
+        if x_name == "v_pu" and (xs[0] < 0 or xs[-1] > 2):
+            raise ValueError("v_pu is per unit, and must lie between 0 and 2.")
+        if max(map(abs, ys)) > 1e12:
+            raise ValueError(f"{name} is too large to be a power.")
+        if max(-xs[0], xs[-1]) > 1e12:
+            raise ValueError(f"{x_name} is too large to be a power.")
+        if all(map(lt, xs, xs[1:])):
+            return self
+        for (left, left_value), (right, right_value) in pairwise(zip(xs, ys, strict=True)):
+            # A repeated point is how a curve with no deadband is written.
+            if right < left or (right == left and right_value != left_value):
+                raise ValueError(
+                    f"{x_name} must rise from point to point, and {right:g} follows {left:g}."
+                )
+        return self
 
 
-class VoltVar(Checked):
+class VoltVar(_Curve):
     """Q(U), or volt-var: straight lines between the points, and flat beyond the ends."""
 
     v_pu: Points
@@ -66,62 +72,37 @@ class VoltVar(Checked):
     v_ref_pu: PerUnit | None = None  # the curve is moved by this, less 1
     v_ref_time_s: Positive | None = None  # the reference follows the voltage; a time constant
 
-    @model_validator(mode="after")
-    def _is_a_curve(self) -> Self:
-        _check_curve(self.v_pu, self.q_kvar, "v_pu", "q_kvar")
-        return self
 
-
-class VoltWatt(Checked):
+class VoltWatt(_Curve):
     """P(U), or volt-watt: a limit on real power."""
 
     v_pu: Points
     p_kw: Points
     response_s: NonNegative = 10.0
 
-    @model_validator(mode="after")
-    def _is_a_curve(self) -> Self:
-        _check_curve(self.v_pu, self.p_kw, "v_pu", "p_kw")
-        return self
 
-
-class WattVar(Checked):
+class WattVar(_Curve):
     """Q(P), read at the real power that is delivered."""
 
     p_kw: Points
     q_kvar: Points
     response_s: NonNegative = 5.0
 
-    @model_validator(mode="after")
-    def _is_a_curve(self) -> Self:
-        _check_curve(self.p_kw, self.q_kvar, "p_kw", "q_kvar")
-        return self
 
-
-class WattPf(Checked):
+class WattPf(_Curve):
     """cos φ(P). From injecting to absorbing, the line passes through 1."""
 
     p_kw: Points
     power_factor: PowerFactors
     response_s: NonNegative = 5.0
 
-    @model_validator(mode="after")
-    def _is_a_curve(self) -> Self:
-        _check_curve(self.p_kw, self.power_factor, "p_kw", "power_factor")
-        return self
 
-
-class VoltPf(Checked):
+class VoltPf(_Curve):
     """cos φ(U)."""
 
     v_pu: Points
     power_factor: PowerFactors
     response_s: NonNegative = 5.0
-
-    @model_validator(mode="after")
-    def _is_a_curve(self) -> Self:
-        _check_curve(self.v_pu, self.power_factor, "v_pu", "power_factor")
-        return self
 
 
 # They exclude each other: the first that is given rules.

@@ -15,7 +15,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, extremes
 from voltroom_simulator.base.errors import NoSolutionError
-from voltroom_simulator.network.feeder import BASE_KVA, Feeder
+from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_simulator.solvers.powerflow.newton import FIXED_SCALE, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
@@ -133,22 +133,6 @@ def _distance_pu(start: Point, end: Point) -> float:
     """How far `end` lies from `start`, along the tangent at `start`."""
     moved = np.vdot(start.tangent, end.voltage - start.voltage).real
     return float(moved / np.vdot(start.tangent, start.tangent).real)
-
-
-def find_nose(
-    feeder: Feeder,
-    load_kva: ComplexArray | None = None,
-    generation_kva: ComplexArray | None = None,
-    source_pu: float = 1.0,
-) -> Point | None:
-    """The factor on all loads at which a feeder collapses, and its voltages there.
-
-    None if it has no load. Raises `NoSolutionError` if the generation alone is too much.
-    """
-    load_kva = feeder.load_kva if load_kva is None else load_kva
-    generation_kva = np.zeros_like(load_kva) if generation_kva is None else generation_kva
-    curve, first = load_growth_curve(PowerFlow(feeder), load_kva, generation_kva, source_pu)
-    return first and curve.nose(first)
 
 
 def load_growth_curve(

@@ -104,9 +104,12 @@ class DynamicGrid(BalancedGrid):
     ) -> tuple[_Instant, ComplexArray]:
         """Where it ends, and what each machine then gives."""
         flow, settings = self.flow, self._settings
+        machines = flow.machines._replace(mode=flow.machines.mode.copy())
         system = System(
             flow.admittances.plan,
             self._admittance,
+            machines,
+            self._rotors,
             zip_coefficients(self._energised(self.load_kva) / BASE_KVA, self.flow.weights),
             (injected_kva + flow.feeder.fixed_kva) / BASE_KVA,
             flow.output_kw / BASE_KVA,
@@ -114,15 +117,13 @@ class DynamicGrid(BalancedGrid):
             float(self.source_pu),
             self._radians_per_s,
             settings.load_recovery_s,
+            self._trip_slip,
+            settings.collapse_pu * self.source_pu,
         )
-        machines = flow.machines._replace(mode=flow.machines.mode.copy())
         states, voltage = start.states.copy(), start.voltage.copy()
         power_pu = np.empty(len(self._bus), np.complex128)
-        timing = float(step_s), math.ceil(step_s / self._substep_s - 1e-9)
-        limits = self._trip_slip, settings.collapse_pu * self.source_pu
-        if not integrate(
-            system, machines, self._rotors, *timing, *limits, states, voltage, power_pu
-        ):
+        substeps = math.ceil(step_s / self._substep_s - 1e-9)
+        if not integrate(system, float(step_s), substeps, states, voltage, power_pu):
             raise NoSolutionError("the voltage has collapsed")
         return _Instant(states, voltage, machines.mode != OFF), BASE_KVA * power_pu
 

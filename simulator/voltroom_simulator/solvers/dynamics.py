@@ -69,6 +69,8 @@ class System(NamedTuple):
 
     plan: Elimination
     admittance: Matrix  # of the branches and shunts, with one case
+    machines: MachineArrays
+    rotors: Rotors
     demand: ComplexArray  # [bus, 3]: the coefficients of V⁰, V¹ and V² in the load's steady demand
     injected: ComplexArray  # constant power, by bus
     output: FloatArray  # by machine
@@ -76,17 +78,15 @@ class System(NamedTuple):
     source_pu: float
     radians_per_s: float
     load_recovery_s: float
+    trip_slip: float
+    collapse_pu: float
 
 
 @compiled
 def integrate(
     system: System,
-    machines: MachineArrays,
-    rotors: Rotors,
     duration_s: float,
     substeps: int,
-    trip_slip: float,
-    collapse_pu: float,
     states: ComplexArray,
     voltage: ComplexArray,
     output_pu: ComplexArray,
@@ -97,20 +97,18 @@ def integrate(
     machine whose slip reaches `trip_slip` is turned off in `machines.mode`.
     """
     rates, trial = np.empty((4, len(states)), np.complex128), np.empty_like(states)
-    h, first_slip = duration_s / substeps, len(states) - len(output_pu)
+    h, first_slip, mode = duration_s / substeps, len(states) - len(output_pu), system.machines.mode
     for done in range(substeps + 1):
         for stage in range(4):
             lead_s = h if stage == 3 else h / 2
             for k in range(len(states)):
                 trial[k] = states[k] + lead_s * rates[stage - 1, k] if stage else states[k]
-            if not _solve_network(system, machines, rotors, trial, voltage, output_pu):
+            if not _solve_network(system, trial, voltage, output_pu):
                 return False
-            rate_norm = _fill_rates(
-                system, machines, rotors, trial, voltage, output_pu, rates[stage]
-            )
+            rate_norm = _fill_rates(system, trial, voltage, output_pu, rates[stage])
             if stage == 0:
                 for i in range(len(voltage)):
-                    if not voltage[i].real ** 2 + voltage[i].imag ** 2 >= collapse_pu**2:
+                    if not voltage[i].real ** 2 + voltage[i].imag ** 2 >= system.collapse_pu**2:
                         return False
                 # At a steady state the rest of a long step can be skipped.
                 remaining_s = min((substeps - done) * h, 10 * max(system.load_recovery_s, 1.0))
@@ -119,25 +117,20 @@ def integrate(
         for k in range(len(states)):
             states[k] += h / 6 * (rates[0, k] + 2 * (rates[1, k] + rates[2, k]) + rates[3, k])
         for m in range(len(output_pu)):
-            if machines.mode[m] == INDUCTION and abs(states[first_slip + m].real) >= trip_slip:
-                machines.mode[m] = OFF
+            if mode[m] == INDUCTION and abs(states[first_slip + m].real) >= system.trip_slip:
+                mode[m] = OFF
     return False  # the rates are NaN
 
 
 @compiled
 def _solve_network(
-    system: System,
-    machines: MachineArrays,
-    rotors: Rotors,
-    states: ComplexArray,
-    voltage: ComplexArray,
-    output_pu: ComplexArray,
+    system: System, states: ComplexArray, voltage: ComplexArray, output_pu: ComplexArray
 ) -> bool:
     """The voltages for given states, by the fixed point V = Y⁻¹ I(V). False if it diverges.
 
     Loads are admittances, and an induction machine is its Norton equivalent.
     """
-    buses = len(voltage)
+    buses, machines, rotors = len(voltage), system.machines, system.rotors
     diagonal, upper, lower = system.admittance
     diagonal, power = diagonal.copy(), system.injected.copy()
     factors = Matrix(diagonal, upper.copy(), lower.copy())
@@ -148,9 +141,9 @@ def _solve_network(
         i, flux, output_pu[m] = machines.bus[m], states[buses + m], 0j
         if machines.mode[m] == INDUCTION:
             stator, gap_z = rotors.stator[m], rotors.gap_z[m]
-            diagonal[i, 0] += rotors.size[m] * stator * (1 - stator * gap_z)
+            diagonal[i, 0] += rotors.rating_pu[m] * stator * (1 - stator * gap_z)
             diagonal[i, 0] += 1j * machines.capacitor_kvar[m] / BASE_KVA
-            sources[i] += rotors.size[m] * stator * rotors.rotor[m] * gap_z * flux
+            sources[i] += rotors.rating_pu[m] * stator * rotors.rotor[m] * gap_z * flux
         elif machines.mode[m] != OFF:
             p, limit = system.output[m], machines.q_max_kvar[m] / BASE_KVA
             q = p * machines.q_per_p[m] if machines.mode[m] == FIXED_FACTOR else flux.real
@@ -178,14 +171,13 @@ def _solve_network(
 @compiled
 def _fill_rates(
     system: System,
-    machines: MachineArrays,
-    rotors: Rotors,
     states: ComplexArray,
     voltage: ComplexArray,
     output_pu: ComplexArray,
     rates: ComplexArray,
 ) -> float:
     """Fill `rates` with the states' derivatives, and return their Euclidean norm."""
+    machines, rotors = system.machines, system.rotors
     buses, machine_count, demand = len(voltage), len(output_pu), system.demand
     for i in range(buses):
         v_mag = magnitude(voltage[i])
@@ -199,9 +191,9 @@ def _fill_rates(
         if machines.mode[m] == INDUCTION:
             power, current, torque = electrical(rotors, m, terminal, flux)
             capacitor = machines.capacitor_kvar[m] / BASE_KVA * abs(terminal) ** 2
-            output_pu[m] = rotors.size[m] * power + 1j * capacitor
+            output_pu[m] = rotors.rating_pu[m] * power + 1j * capacitor
             flux_rate = -1j * system.radians_per_s * (rotors.rr[m] * current + slip * flux)
-            turbine = system.output[m] / rotors.size[m] + losses
+            turbine = system.output[m] / rotors.rating_pu[m] + losses
             shaft_rate = complex(
                 (torque - turbine) / (2 * rotors.inertia_s[m]),
                 (torque - power.real - losses) / _LOSS_LAG_S,

@@ -17,7 +17,7 @@ CHANGES = {
     "sun": lambda profiles, step: profiles.fix_sun(900.0),
     "jump": lambda profiles, step: profiles.jump(step, time(9)),
     "weather": lambda profiles, step: profiles.change_weather(step, WeatherSettings(ghi_w_m2=700)),
-    "same step again": lambda profiles, step: profiles.at(step - 1),
+    "same step again": lambda profiles, step: profiles.at(step - 1, 1.0, []),
 }
 
 

@@ -1,1 +1,1 @@
-"""Inverters: what they are told, and how they answer their terminal voltage."""
+"""Inverters: their response to commands and to their terminal voltage, and their protection."""

@@ -94,7 +94,7 @@ class Machines(Device):
             slip_or_q, flux = grid.rotor_states()
             slip, terminal = slip_or_q * self._is_induction, grid.voltage[self._bus]
             flux = self._rotors.flux_at_rest(terminal, slip) if flux is None else flux
-            torque_pu = self.output_kw / (BASE_KVA * self._rotors.size)
+            torque_pu = self.output_kw / (BASE_KVA * self._rotors.rating_pu)
             for m in np.flatnonzero(self._is_induction).tolist():
                 torque_pu[m] = electrical(self._rotors, m, terminal[m], flux[m])[2]
             values = {

@@ -24,7 +24,7 @@ from voltroom_simulator.network.feeder import BASE_KVA
 class Rotors(NamedTuple):
     """The model's parameters, by machine. `stator`, `core` and `rotor` are admittances."""
 
-    size: FloatArray  # the rating, on the feeder's base
+    rating_pu: FloatArray  # on the feeder's base
     stator: ComplexArray
     core: ComplexArray
     rotor: ComplexArray
@@ -54,8 +54,9 @@ def rotors_of(machines: Sequence[MachineSettings]) -> Rotors:
     stator = np.reciprocal(complex_of(each("rs_pu"), each("xs_pu")))
     core = complex_of(1 / each("rm_pu"), -1 / each("xm_pu"))
     rotor = complex_of(np.zeros(len(machines)), -1 / each("xr_pu"))
-    size, gap_z = each("units") * each("rated_kw") / BASE_KVA, np.reciprocal(stator + core + rotor)
-    return Rotors(size, stator, core, rotor, gap_z, each("rr_pu"), each("inertia_s"))
+    rating_pu = each("units") * each("rated_kw") / BASE_KVA
+    gap_z = np.reciprocal(stator + core + rotor)
+    return Rotors(rating_pu, stator, core, rotor, gap_z, each("rr_pu"), each("inertia_s"))
 
 
 @compiled

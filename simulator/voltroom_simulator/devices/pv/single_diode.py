@@ -68,16 +68,15 @@ class Module:
         light_a, saturation_a, _, _, thermal_v = diode
         open_circuit = np.log1p(light_a / saturation_a)
         start_v = thermal_v * (open_circuit - np.log1p(open_circuit))
+        solved: Any = None
 
         def power_slope(diode_v: FloatArray) -> FloatArray:
             nonlocal solved
             solved = singlediode.bishop88(diode_v, *diode, gradients=True)
             return solved[6]
 
-        solved: Any = None
         optimize.newton(power_slope, start_v, lambda _: solved[7], tol=1e-6, maxiter=100)
-        power_w = solved[2]
-        return np.where(irradiance_w_m2 > NIGHT_W_M2, power_w, 0.0)
+        return np.where(irradiance_w_m2 > NIGHT_W_M2, solved[2], 0.0)
 
 
 class _TrackerState(NamedTuple):

@@ -135,7 +135,7 @@ class Links:
             self._received_step[is_news] = sent_step
         if state.solved:
             return self._reported(state, self._received, self._received_step)
-        # A collapse is told only by prompt links, and is not remembered as a measurement.
+        # A collapse is reported only by prompt links, and is not remembered as a measurement.
         values = self._mixed(self._received, sensed, arrivals == step)
         for point, true in self._values(state).items():
             if point.type == "number" and point in values and np.isnan(true).any():

@@ -105,7 +105,7 @@ class OpenDssGrid:
             self.measured = no_solution(self.load_kva)
             return
         angle_deg = np.angle(self._voltage, deg=True)
-        demand_kva = np.append(self._network.loads.drawn_kva(), np.zeros(len(self._shared)))
+        demand_kva = np.append(self._network.loads.demand_kva(), np.zeros(len(self._shared)))
         self.measured = Measurements(
             self._v_pu,
             np.append(angle_deg, angle_deg[self._shared_terminals.first_phase]),
@@ -153,7 +153,7 @@ class OpenDssGrid:
         if not is_low.any():
             return
         # A node that only has too high a base voltage in the model still gets its power.
-        demand_kva = self._network.loads.drawn_kva() + self._added_kva[nodes]
+        demand_kva = self._network.loads.demand_kva() + self._added_kva[nodes]
         is_starved = np.abs(demand_kva) < np.abs(self.load_kva[nodes]) * self.source_pu**2 / 2
         if (is_low & is_starved).any():
             self._network.engine.reinitialise()

@@ -47,7 +47,7 @@ class Loads:
         self._dss.YMatrix.LoadsNeedUpdating(True)
         return np.asarray(load_kva - by_node * nominal)
 
-    def drawn_kva(self) -> ComplexArray:
+    def demand_kva(self) -> ComplexArray:
         """By node, in the last solution."""
         select, powers = self._dss.Loads.Idx, self._dss.CktElement.Powers
         pairs: list[float] = []

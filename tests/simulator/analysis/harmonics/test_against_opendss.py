@@ -1,6 +1,7 @@
 """pea51 with its capacitor, PV and background converters, in OpenDSS's harmonic mode."""
 
 import numpy as np
+import opendssdirect
 import pytest
 from pytest import approx
 
@@ -50,7 +51,7 @@ def circuit(as_cigre):
 
 @pytest.mark.parametrize("orders", [range(2, 21), range(21, 34)])
 def test_harmonic_voltages_agree_with_opendss_within_one_per_cent(orders, tmp_path, monkeypatch):
-    dss = pytest.importorskip("opendssdirect").NewContext()
+    dss = opendssdirect.NewContext()
     monkeypatch.chdir(tmp_path)  # it saves the fundamental's solution to a file
     dss.Basic.DataPath(str(tmp_path))
     for line in (*circuit(orders[-1] <= 20), "solve", "set mode=harmonics"):

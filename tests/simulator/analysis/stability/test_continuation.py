@@ -3,10 +3,10 @@ import pytest
 from pytest import approx
 
 from rig.machines import network, random_mesh
+from rig.networks import find_nose
 from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.readers.feeders.loading import load_feeder
-from voltroom_simulator.solvers.continuation import find_nose
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 

@@ -3,11 +3,11 @@ import pytest
 from pytest import approx
 
 from rig.machines import network
+from rig.networks import find_nose
 from voltroom_simulator.analysis.stability.impact import impact_indices, losses_and_drops
 from voltroom_simulator.analysis.stability.indices import branch_name, branches_of, indices_at
 from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.readers.load.shapes import DailyShape
-from voltroom_simulator.solvers.continuation import find_nose
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 

@@ -88,7 +88,6 @@ def test_what_is_not_defined_is_null_with_its_reason(row, undefined, reason, tmp
 
 
 def test_an_unbalanced_feeder_says_that_nothing_is_defined():
-    pytest.importorskip("opendssdirect")
     file = needs.shared_file("opendss/13Bus/IEEE13Nodeckt.dss")
     extras = simulate(steady(feeder=str(file), pv=[])).advance().extras
     assert extras["stability"] == extras["harmonics"]
