@@ -1,4 +1,4 @@
-"""Building a balanced feeder element by element, for the readers of whole networks."""
+"""Building a feeder element by element, for the readers of whole networks."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -34,12 +34,12 @@ class FeederBuilder:
     """Collects branches, switches, and each bus's load, fixed generation and shunt admittance."""
 
     def __init__(self, bus_ids: Sequence[str], base_kv: Sequence[float]) -> None:
-        self.bus_ids, self.base_kv = tuple(bus_ids), list(base_kv)
+        self.bus_ids, self.base_kv = tuple(bus_ids), base_kv
         self.load_kva, self.fixed_kva, self.y_pu = np.zeros((3, len(bus_ids)), np.complex128)
         self.branches: list[Branch] = []
         self._switches: list[Switch] = []
 
-    def add(self, branch: Branch, switch_names: Sequence[str | None] = ()) -> None:
+    def add(self, branch: Branch, switch_names: Sequence[str] = ()) -> None:
         """Add a conducting branch, with the closed switches on it. Its shunts join its buses'."""
         for name in switch_names:
             self._switches.append(self._switch(name, branch, branch=len(self.branches)))
@@ -47,7 +47,7 @@ class FeederBuilder:
         self.y_pu[branch.from_bus] += branch.from_y_pu * branch.ratio**2
         self.y_pu[branch.to_bus] += branch.to_y_pu
 
-    def add_tie(self, tie: Branch, name: str | None, lag_deg: float = 0.0) -> None:
+    def add_tie(self, tie: Branch, name: str, lag_deg: float = 0.0) -> None:
         """Add a branch behind an open switch."""
         parameters = {"r_pu": tie.z_pu.real, "x_pu": tie.z_pu.imag, "ratio": tie.ratio}
         self._switches.append(self._switch(name, tie, lag_deg=lag_deg, **parameters))
@@ -57,14 +57,11 @@ class FeederBuilder:
 
         Y = Y_fed + Y_open / (1 + Y_open Z)
         """
-        fed_y_pu, open_y_pu = branch.from_y_pu, branch.to_y_pu
-        if not is_fed_at_from:
-            fed_y_pu, open_y_pu = open_y_pu, fed_y_pu
-        y_pu = fed_y_pu + open_y_pu / (1 + open_y_pu * branch.z_pu)
+        from_bus, to_bus, z_pu, ratio, _, from_y_pu, to_y_pu = branch
         if is_fed_at_from:
-            self.y_pu[branch.from_bus] += y_pu * branch.ratio**2
+            self.y_pu[from_bus] += (from_y_pu + to_y_pu / (1 + to_y_pu * z_pu)) * ratio**2
         else:
-            self.y_pu[branch.to_bus] += y_pu
+            self.y_pu[to_bus] += to_y_pu + from_y_pu / (1 + from_y_pu * z_pu)
 
     def feeder(self, name: str, source: int, **fields: Any) -> Feeder:
         """Return the finished feeder. `fields` are further fields of `Feeder`."""
@@ -94,7 +91,7 @@ class FeederBuilder:
             **fields,
         )
 
-    def _switch(self, name: str | None, element: Branch, **fields: Any) -> Switch:
+    def _switch(self, name: str, element: Branch, **fields: Any) -> Switch:
         return Switch(
             id=name,
             from_bus=self.bus_ids[element.from_bus],

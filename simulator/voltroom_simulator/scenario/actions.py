@@ -25,6 +25,8 @@ _Duration = Annotated[Positive, Field(le=1e9)]
 
 
 class _Timed(Checked):
+    """An action, with its time if it is in a schedule."""
+
     at_s: Annotated[NonNegative, Field(le=1e12)] | None = None  # from the start of the run
     at: ClockTime | None = None
 
@@ -40,17 +42,21 @@ class _Timed(Checked):
 
 
 class SourceVoltage(_Timed):
+    """Set the voltage of the feeder's source."""
+
     do: Literal["source_voltage"]
     v_pu: Annotated[Number, Field(ge=0.05, le=1.5)]
 
 
 class Frequency(_Timed):
+    """Set the grid's frequency."""
+
     do: Literal["frequency"]
     hz: Annotated[Number, Field(ge=5, le=500)]
 
 
 class Load(_Timed):
-    """`scale` replaces the last one. `kw` and `kvar` add to what was added before."""
+    """Scale the load, or add load at a bus. A scale replaces the last one, and powers add up."""
 
     do: Literal["load"]
     bus: Id | None = None
@@ -67,22 +73,30 @@ class Load(_Timed):
 
 
 class Service(_Timed):
+    """Take a plant out of service, or put it back."""
+
     do: Literal["outage", "restore"]
     plant: Id
 
 
 class Hold(_Timed):
+    """Put a plant under an operator's command, in place of the controller's."""
+
     do: Literal["hold"]
     plant: Id
     command: PlantCommand
 
 
 class Release(_Timed):
+    """Return a held plant to the controller."""
+
     do: Literal["release"]
     plant: Id
 
 
 class Cloud(_Timed):
+    """Shade some plants, or all of them, for a time."""
+
     do: Literal["cloud"]
     plants: PlantIds | None = None
     opacity: Annotated[Number, Field(ge=0, le=1)] = 0.7  # the share of light that it takes
@@ -90,11 +104,15 @@ class Cloud(_Timed):
 
 
 class Sun(_Timed):
+    """Replace the weather's irradiance with a constant."""
+
     do: Literal["sun"]
     w_m2: Annotated[Number, Field(ge=0, le=2000)] | None = None  # None: the weather's again
 
 
 class Link(_Timed):
+    """Break or restore communication links."""
+
     do: Literal["link"]
     plants: PlantIds | None = None  # all of them, and the feeder's own measurements
     direction: Direction = "both"
@@ -103,19 +121,23 @@ class Link(_Timed):
 
 
 class Switch(_Timed):
+    """Open or close a switch."""
+
     do: Literal["switch"]
     id: Id
     closed: Flag
 
 
 class Capacitor(_Timed):
+    """Hold a capacitor on or off."""
+
     do: Literal["capacitor"]
     id: Id
     on: Flag | None = None  # None: back to its own control
 
 
 class Machine(_Timed):
-    """With neither key, it returns to its own output."""
+    """Set a machine's output, or start or stop it. With neither key, its own output returns."""
 
     do: Literal["machine"]
     id: Id
@@ -124,11 +146,15 @@ class Machine(_Timed):
 
 
 class Jump(_Timed):
+    """Move the run to another time of day."""
+
     do: Literal["jump"]
     to: ClockTime
 
 
 class Weather(_Timed):
+    """Replace the run's weather."""
+
     do: Literal["weather"]
     weather: WeatherSettings
 

@@ -20,6 +20,7 @@ from voltroom_simulator.readers.tables.text import read_text
 from voltroom_simulator.readers.tables.toml_file import checked_toml
 
 MAX_BYTES = 10_000_000
+"""A guard against a wrong file. It is a judgement, meant to hold a curve for every plant."""
 
 # Ruangchan 2019, for a 22 kV feeder with 103 loads: four voltages, and the largest Q / S.
 PRESETS = {

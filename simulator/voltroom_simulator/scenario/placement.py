@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.load.demand import zip_weights
@@ -23,16 +23,17 @@ from voltroom_simulator.solvers.opendss.network import Network
 PLANTS, UNCONTROLLED_PEAK_PU = 6, 1.08
 """As many plants as the demo has, and a voltage far enough out of band to need a controller."""
 
-_LEAST_RISE_PU = 0.02
+_MIN_RISE_PU = 0.02
 """A judgement, for a feeder that is already high with no PV."""
 
-_MOST_ANGLE_DEG = 17.2
+_MAX_ANGLE_DEG = 17.2
 """0.3 rad, a judgement. With little resistance the angle grows long before the voltage does."""
 
 
 def place_plants(scenario: Scenario) -> tuple[Feeder, tuple[PlantSettings, ...]]:
-    """Equal plants over the far half of the feeder, large enough to leave the band at full sun.
+    """Return the feeder, and equal plants over its far half.
 
+    At rated output and with no control, they raise its voltage out of the band.
     There are none for a feeder whose file has plants of its own.
     """
     network = Network(Path(scenario.feeder)) if is_opendss(scenario.feeder) else None
@@ -40,18 +41,16 @@ def place_plants(scenario: Scenario) -> tuple[Feeder, tuple[PlantSettings, ...]]
     if feeder.own_plants:
         return feeder, ()
     buses = _far_buses(feeder)
-    names = [feeder.bus_ids[bus] for bus in buses]
+    names = list(dict.fromkeys(feeder.bus_names[bus] for bus in buses))
     grid: Grid
     if network:
-        names = list(dict.fromkeys(feeder.bus_names[bus] for bus in buses))
         grid = OpenDssGrid(network, [network.nodes.terminal(name, "a plant") for name in names])
     else:
         plants = ratings_of(_plants(names, 1.0), buses)
         model = Model(feeder, plants, zip_weights(), scenario.band_pu, scenario.step_s)
         grid = BalancedGrid(model, feeder.source_pu)
-    idle = np.zeros(len(names))
     grid.load_kva = scenario.load.scale * grid.load_kva
-    return feeder, _plants(names, float(f"{_largest_kw(grid, idle):.2g}"))
+    return feeder, _plants(names, float(f"{_largest_kw(grid, len(names)):.2g}"))
 
 
 def _plants(buses: list[str], rated_kw: float) -> tuple[PlantSettings, ...]:
@@ -59,13 +58,15 @@ def _plants(buses: list[str], rated_kw: float) -> tuple[PlantSettings, ...]:
 
 
 def _far_buses(feeder: Feeder) -> IntArray:
-    """At the voltage level that has most buses. On an unbalanced feeder, three-phase ones."""
+    """Choose buses spread over the half of the feeder that is furthest from the source.
+
+    They are at the voltage level that has most buses, and have the most phases.
+    """
     ranked = np.argsort(feeder.distance_pu(), kind="stable")
     ranked = ranked[np.isin(ranked, feeder.tree.order[1:])]
     if not feeder.is_balanced:
-        names = feeder.bus_names
-        phases = Counter(names)
-        counts = np.array([phases[names[node]] for node in ranked])
+        phases = Counter(feeder.bus_names)
+        counts = np.array([phases[feeder.bus_names[node]] for node in ranked])
         ranked = ranked[counts == counts.max(initial=0)]
     if not len(ranked):
         raise InputError(f"{feeder.name} has no bus for PV but its source. Add a line to it.")
@@ -75,16 +76,17 @@ def _far_buses(feeder: Feeder) -> IntArray:
     return np.unique(far_half[np.linspace(0, len(far_half) - 1, PLANTS).round().astype(int)])
 
 
-def _largest_kw(grid: Grid, idle: FloatArray) -> float:
-    before = come_to_rest(grid, idle)
-    peak_pu = max(UNCONTROLLED_PEAK_PU, before.v_pu.max() + _LEAST_RISE_PU)
+def _largest_kw(grid: Grid, count: int) -> float:
+    """Bisect for the largest output of equal plants that keeps to the voltage and angle limits."""
+    before = come_to_rest(grid, np.zeros(count))
+    peak_pu = max(UNCONTROLLED_PEAK_PU, before.v_pu.max() + _MIN_RISE_PU)
     fits_kw, too_much_kw = 0.1, 1e6
     while too_much_kw > 1.01 * fits_kw:
         size_kw = min((fits_kw * too_much_kw) ** 0.5, 3 * fits_kw)  # a failed solution is slow
         try:
-            now = come_to_rest(grid, idle + size_kw)
+            now = come_to_rest(grid, np.full(count, size_kw))
             shift_deg = np.abs((now.angle_deg - before.angle_deg + 180) % 360 - 180).max()
-            fits = now.v_pu.max() < peak_pu and shift_deg < _MOST_ANGLE_DEG
+            fits = now.v_pu.max() < peak_pu and shift_deg < _MAX_ANGLE_DEG
         except NoSolutionError:
             fits = False
         fits_kw, too_much_kw = (size_kw, too_much_kw) if fits else (fits_kw, size_kw)

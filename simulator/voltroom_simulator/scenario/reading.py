@@ -17,13 +17,9 @@ from voltroom_simulator.scenario.controller import PRESETS
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 MAX_BYTES = 10_000_000
+"""A guard against a wrong file. It is a judgement, meant to hold the most plants allowed."""
 BUILT_IN = Path(__file__).parent / "built_in"
 
-# Keys that describe one source of data, and so go when a flag names another.
-_REPLACED_BY = {
-    "weather.file": ("weather.ghi_w_m2",),
-    "feeder": ("kv",),
-}
 # Keys that take a path, and the names that each takes instead.
 _BUILT_IN_NAMES: dict[str, Container[Any]] = {
     "feeder": BUILT_IN_KV,
@@ -36,7 +32,6 @@ _FLAG_FOR_SUFFIX = {
     ".epw": "--irradiance",
     **dict.fromkeys((".csv", ".json", ".xlsx"), "--feeder or --irradiance"),
 }
-_DEMO_ONLY_WITH_ITS_WEATHER = ("weather.day", "weather.clouds", "start")
 
 
 def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] = {}) -> Scenario:
@@ -49,14 +44,15 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
     file = _find_file(path or "demo")
     tables = _read_tables(file)
     is_demo = file == BUILT_IN / "demo.toml"
-    needs_plants = is_demo and given.get("feeder", tables["feeder"]) != tables["feeder"]
-    dropped = [old for key in given for old in _REPLACED_BY.get(key, ())]
-    if is_demo and "weather.file" in given:
-        dropped += _DEMO_ONLY_WITH_ITS_WEATHER
-    if "kv" in dropped and given["feeder"] not in BUILT_IN_KV and is_branch_table(given["feeder"]):
-        dropped.remove("kv")  # another table is most likely at the same voltage
-    for key in dropped:
-        _table_of(tables, key).pop(key.rpartition(".")[2], None)
+    feeder = given.get("feeder")
+    needs_plants = is_demo and feeder not in (None, tables["feeder"])
+    # Keys that describe one source of data go when an override names another.
+    if "weather.file" in given:
+        _table_of(tables, "weather.file").pop("ghi_w_m2", None)
+        if is_demo:
+            del tables["start"], tables["weather"]["day"], tables["weather"]["clouds"]
+    if feeder is not None and (feeder in BUILT_IN_KV or not is_branch_table(feeder)):
+        tables.pop("kv", None)  # but another branch table is most likely at the same voltage
     set_dotted_keys(tables, given)
 
     try:

@@ -1,14 +1,14 @@
 """Writing a scenario as a file that `load_scenario` reads back."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
-from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 from voltroom_simulator.readers.tables.text import write_text
+from voltroom_simulator.scenario.reading import names_a_file
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 
@@ -17,15 +17,12 @@ def write_scenario(scenario: Scenario, path: Path, comment: str) -> None:
     tables: dict[str, Any] = {"version": FORMAT_VERSION, **scenario.model_dump(exclude_unset=True)}
     if scenario.speed is None:
         tables["speed"] = "max"
-    if scenario.feeder not in BUILT_IN_KV:
-        tables["feeder"] = Path(scenario.feeder)
-    if scenario.load.profile not in SHAPE_NAMES:
-        tables["load"]["profile"] = Path(scenario.load.profile)
-    top_level = _for_toml(tables, path.parent.resolve())
+    top_level = _for_toml("", tables, path.parent.resolve())
     lists = {key: top_level.pop(key) for key, value in list(top_level.items()) if _is_tables(value)}
     parts = [f"# {''.join(filter(str.isprintable, comment))}\n{tomli_w.dumps(top_level)}"]
     for key, entries in lists.items():
-        parts += [f"[[{key}]]\n{_entry(key, entry)}" for entry in entries]
+        for entry in entries:  # one by one, since tomli-w would put short ones inline
+            parts.append(f"[[{key}]]\n" + tomli_w.dumps({key: entry}).removeprefix(f"[{key}]\n"))
     write_text(path, "\n".join(parts))
 
 
@@ -33,20 +30,19 @@ def _is_tables(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(each, dict) for each in value)
 
 
-def _entry(key: str, entry: dict[str, Any]) -> str:
-    """Format one entry of a list of tables, which tomli-w would put inline if it were short."""
-    return tomli_w.dumps({key: entry}).removeprefix(f"[{key}]\n")
-
-
-def _for_toml(value: Any, folder: Path) -> Any:
-    """Convert a value for TOML: drop None, and make paths relative to `folder`."""
+def _for_toml(key: str, value: Any, folder: Path) -> Any:
+    """Convert a dotted key's value for TOML: drop None, and make paths relative to `folder`."""
     if isinstance(value, dict):
-        return {key: _for_toml(each, folder) for key, each in value.items() if each is not None}
+        return {
+            name: _for_toml(f"{key}.{name}".lstrip("."), each, folder)
+            for name, each in value.items()
+            if each is not None
+        }
     if isinstance(value, tuple | list):
-        return [_for_toml(each, folder) for each in value]
-    if isinstance(value, Path):
-        try:
-            return Path(os.path.relpath(value.resolve(), folder)).as_posix()
-        except ValueError:  # on another drive
-            return value.resolve().as_posix()
+        return [_for_toml(key, each, folder) for each in value]
+    if isinstance(value, Path) or names_a_file(key, value):
+        path = Path(value).resolve()
+        with suppress(ValueError):  # on another drive
+            path = Path(os.path.relpath(path, folder))
+        return path.as_posix()
     return value

@@ -16,8 +16,8 @@ and about the most that pyranometers record beside a cloud.
 _SPECTRAL_SLOPE = 3.0
 _EDGE_SOFTNESS = 0.15
 _BLUR_M = 8.0
-"""These three set how sharp and ragged a shadow's edge is. They are fitted to the ramps of three 1
-s sensors on Oahu, which a test holds them to within 30 %.
+"""These three set how sharp and ragged a shadow's edge is. They are fitted to the ramps that three
+sensors on Oahu recorded each second, which a test holds them to within 30 %.
 """
 
 
@@ -68,5 +68,4 @@ def _shadow_pattern(settings: CloudSettings, seed: int) -> FloatArray:
     transmittance = 1 - settings.opacity * (1 + np.tanh(thickness / _EDGE_SOFTNESS)) / 2
     for _ in range(2):
         transmittance /= np.fft.irfft(np.fft.rfft(transmittance) * low_pass)
-    balanced: FloatArray = transmittance / transmittance.mean()
-    return balanced
+    return transmittance / transmittance.mean()

@@ -1,15 +1,13 @@
 """The chosen days of a weather record, on an even grid and with their gaps filled."""
 
-from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import resampling
-from voltroom_simulator.readers.tables.resampling import default_max_gap_s, interpolated, true_runs
 from voltroom_simulator.readers.tables.series import refuse_size
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
 from voltroom_simulator.readers.weather.record import WeatherRecord
@@ -40,23 +38,22 @@ def fill_gaps(
     missing = np.isnan(w_m2)
     if missing.all():
         return np.zeros(len(w_m2)), [Gap(0.0, len(w_m2) * interval_s, "long")]
-    filled, gaps = interpolated(w_m2), []
-    for start, stop in true_runs(missing):
+    filled, gaps = resampling.interpolated(w_m2), []
+    for start, stop in resampling.true_runs(missing):
         offset_s, duration_s = start * interval_s, (stop - start) * interval_s
         adjacent_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
         after_noon_s = (offset_s - noon_s) % _DAY_S
         from_noon_s = min(after_noon_s, _DAY_S - after_noon_s - duration_s)
-        is_short = duration_s <= max_gap_s
         # An hour's mean can be bright although the hour after it is dark.
         dim_w_m2 = 20 + 100 * interval_s / _HOUR_S
         at_an_end = start == 0 or stop == len(w_m2)
         is_night = (from_noon_s > 2 * _HOUR_S and adjacent_w_m2 <= dim_w_m2) or (
             from_noon_s > 4.5 * _HOUR_S and adjacent_w_m2 <= 3.5 * dim_w_m2
         )
-        if is_night and (at_an_end or duration_s > default_max_gap_s(interval_s)):
+        if is_night and (at_an_end or duration_s > resampling.default_max_gap_s(interval_s)):
             gaps.append(Gap(offset_s, duration_s, "night"))
         else:
-            gaps.append(Gap(offset_s, duration_s, "short" if is_short else "long"))
+            gaps.append(Gap(offset_s, duration_s, "short" if duration_s <= max_gap_s else "long"))
         if gaps[-1].kind != "short":
             filled[start:stop] = 0.0
     return filled, gaps
@@ -69,8 +66,7 @@ compared. Both are judgements: above a sensor's offset, and too near for the sea
 """
 
 
-@dataclass(frozen=True, eq=False)
-class WeatherDays:
+class WeatherDays(NamedTuple):
     """Irradiance and air temperature over consecutive days, on an even grid."""
 
     first_day: date
@@ -105,7 +101,7 @@ class Calendar:
         self._record, self._settings = record, settings
         series = record.series
         # Where the clocks go back at midnight, a day does not begin twice.
-        self._day_of_record: IntArray = np.maximum.accumulate(series.local_ms // DAY_MS)
+        self._day_of_record = np.maximum.accumulate(series.local_ms // DAY_MS)
         self._day_starts = np.flatnonzero(np.diff(self._day_of_record, prepend=-(10**9)))
         self.days = [date_of(number) for number in self._day_of_record[self._day_starts]]
         decimation = max(1, len(series.start_ms) // 1_000_000)
@@ -150,43 +146,37 @@ class Calendar:
         record, series = self._record, self._record.series
         bounds = np.searchsorted(self._day_of_record, day_number(first) + np.array([0, count]))
         rows = slice(*bounds.tolist())
-        times_ms = series.start_ms[rows]
-        interval_ms, is_regular = series.grid_for(rows)
-        interval_s = interval_ms / 1000
-        refuse_size(
-            series.file_name, resampling.slot_count(times_ms, interval_ms), len(record.irradiances)
-        )
+        first_ms = series.start_ms[rows.start]
+        grid = series.grid_for(rows, len(record.irradiances))
+        interval_s = grid.interval_ms / 1000
         max_gap_s = self._settings.max_gap_s
         if max_gap_s is None:
-            max_gap_s = resampling.default_max_gap_s(
-                interval_s if is_regular else series.interval_ms / 1000
-            )
+            spacing_s = interval_s if grid.is_regular else series.interval_ms / 1000
+            max_gap_s = resampling.default_max_gap_s(spacing_s)
 
         def resampled(values: FloatArray) -> FloatArray:
-            if is_regular:
-                return resampling.on_grid(times_ms, values[rows], interval_ms)
-            hold_ms = 1000 * max(max_gap_s, 3600 if series.is_on_change else 0)
-            return resampling.hold_on_grid(times_ms, values[rows], interval_ms, hold_ms)
+            return grid.means(values[rows], max(max_gap_s, _HOUR_S if series.is_on_change else 0))
 
-        noon_s = (self._noon_ms - times_ms[0]) / 1000
+        noon_s = (self._noon_ms - first_ms) / 1000
         # An energy was converted with the whole file's interval, which these days may not have.
-        rescale = series.interval_ms / interval_ms if is_regular else 1.0
+        rescale = series.interval_ms / grid.interval_ms if grid.is_regular else 1.0
         scales = [rescale if i.unit.is_energy else 1.0 for i in record.irradiances]
         filled = [
             fill_gaps(resampled(irradiance.w_m2) * scale, interval_s, noon_s, max_gap_s)
             for irradiance, scale in zip(record.irradiances, scales, strict=True)
         ]
         w_m2 = np.column_stack([values for values, _ in filled])
-        notes = (
-            [] if is_regular else ["The records are unevenly spaced: each holds until the next."]
-        )
-        if len(w_m2) * interval_s > 82_000 and min(w_m2[0, 0], w_m2[-1, 0]) > 4 * _DAYLIGHT_W_M2:
+        notes = []
+        if not grid.is_regular:
+            notes.append("The records are unevenly spaced: each holds until the next.")
+        is_whole_day = len(w_m2) * interval_s > 82_000  # even one shortened by summer time
+        if is_whole_day and min(w_m2[0, 0], w_m2[-1, 0]) > 4 * _DAYLIGHT_W_M2:
             notes.append("There is light at midnight. --tz counts the day in the site's own zone.")
         temp_air_c = np.full(len(w_m2), self._settings.temp_air_c)
         if record.temp_air_c is not None:
             temp_air_c = _filled_temperature(resampled(record.temp_air_c), temp_air_c, notes)
         fraction = None if record.diffuse_fraction is None else resampled(record.diffuse_fraction)
-        night = round(count * 86_400 / interval_s) - len(w_m2) if whole_days else 0
+        night = round(count * _DAY_S / interval_s) - len(w_m2) if whole_days else 0
         if night > 0:
             refuse_size(series.file_name, len(w_m2) + night, w_m2.shape[1])
             w_m2 = np.pad(w_m2, ((0, night), (0, 0)))
@@ -198,7 +188,7 @@ class Calendar:
         return WeatherDays(
             first_day=first,
             last_day=first + timedelta(days=count - 1),
-            start=instant(times_ms[0], series.zone_at(rows.start)),
+            start=instant(first_ms, series.zone_at(rows.start)),
             interval_s=interval_s,
             w_m2=w_m2,
             diffuse_fraction=fraction,

@@ -12,7 +12,7 @@ from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.base.read_once import read_once
 from voltroom_simulator.readers.tables.resampling import Interpolant
-from voltroom_simulator.readers.tables.zones import parse_zone, start_of_day
+from voltroom_simulator.readers.tables.zones import start_of_day
 from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.clouds import Clouds
@@ -25,7 +25,9 @@ holding an hourly mean would make false steps, and smoothing a fine record would
 """
 _DAY_S = 86_400.0
 _CONSTANT_DAY = date(2024, 6, 21)
+"""The date of constant weather that names none. It only labels the times."""
 _MAX_NOTES = 20
+"""A judgement of how many notes a person reads. Each becomes an event."""
 
 
 class Sensor(NamedTuple):
@@ -52,7 +54,7 @@ class Weather:
     _column_of_sensor: IntArray
     _temperature: Interpolant
     _clouds: Clouds | None
-    _tilt: tuple[Transposition, IntArray] | None = None  # with each sensor's plane
+    _transposition: Transposition | None = None
 
     @property
     def synthetic(self) -> bool:
@@ -61,9 +63,8 @@ class Weather:
     def sample(self, offset_s: float, step_s: float, count: int) -> tuple[FloatArray, FloatArray]:
         """Return means over `count` steps: irradiance [count, sensors] in W/m², and air in °C."""
         w_m2 = self._irradiance.means(offset_s, step_s, count)[:, self._column_of_sensor]
-        if self._tilt is not None:
-            transposition, plane_of_sensor = self._tilt
-            w_m2 *= transposition.means(offset_s, step_s, count)[:, plane_of_sensor]
+        if self._transposition is not None:
+            w_m2 *= self._transposition.means(offset_s, step_s, count)
         if self._clouds is not None:
             w_m2 = self._clouds.shade(w_m2, offset_s, step_s)
         return np.ascontiguousarray(w_m2), self._temperature.means(offset_s, step_s, count)[:, 0]
@@ -86,13 +87,11 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
     smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
     irradiance = Interpolant(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
     columns = [names.index(sensor.column) for sensor in sensors]
-    tilt = None
+    transposition = None
     if planes := _planes(record, sensors, columns, notes):
         assert record.site is not None
-        unique = {plane: index for index, plane in enumerate(dict.fromkeys(planes))}
         measured = names.index(None) if None in names else None
-        transposition = Transposition(days, irradiance, list(unique), measured, record.site, loop)
-        tilt = transposition, np.array([unique[plane] for plane in planes], dtype=np.int64)
+        transposition = Transposition(days, irradiance, planes, measured, record.site, loop)
     span = f"{days.first_day}" + (f" to {days.last_day}" if settings.days > 1 else "")
     return Weather(
         days.start,
@@ -105,7 +104,7 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
             days.temp_air_c[:, None], days.interval_s, smooth=smooth, loop=loop, signed=True
         ),
         clouds,
-        tilt,
+        transposition,
     )
 
 
@@ -114,9 +113,7 @@ def _constant(
 ) -> Weather:
     unused = any(sensor.column or sensor.tilt_deg for sensor in sensors)
     return Weather(
-        start_of_day(
-            settings.day or _CONSTANT_DAY, parse_zone(settings.tz) if settings.tz else UTC
-        ),
+        start_of_day(settings.day or _CONSTANT_DAY, settings.zone or UTC),
         math.inf if settings.loop else settings.days * _DAY_S,
         _description(f"constant {w_m2:g} W/m²", settings),
         ("The weather is constant: plants' columns and tilts have no effect.",) if unused else (),

@@ -9,6 +9,7 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.days import Calendar, weather_notes
 
 _MAX_GAPS = 100
+"""A judgement that keeps the summary readable. Long gaps are kept before the others."""
 
 
 def weather_report(

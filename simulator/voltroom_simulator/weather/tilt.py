@@ -38,13 +38,15 @@ class Transposition:
         self,
         days: WeatherDays,
         horizontal: Interpolant,
-        planes: list[Plane],
+        sensor_planes: list[Plane],
         measured_column: int | None,
         site: sun.Site,
         loop: bool,
     ) -> None:
         from pvlib import irradiance
 
+        planes = {plane: index for index, plane in enumerate(dict.fromkeys(sensor_planes))}
+        self._plane_of_sensor = np.array([planes[plane] for plane in sensor_planes])
         duration_s = days.duration_s
         count = max(1, round(duration_s / _INTERVAL_S))
         if count * len(planes) > _MAX_VALUES:
@@ -67,7 +69,7 @@ class Transposition:
         cosine = np.cos(np.radians(np.minimum(zenith, _LOW_SUN_DEG)))
         dni = np.clip((ghi - dhi) / cosine, 0, 0.8 * extraterrestrial) * (zenith < _LOW_SUN_DEG)
         dhi = ghi - dni * cosine
-        column, tilt, plane_azimuth = (np.array(values) for values in zip(*planes, strict=True))
+        column, tilt, plane_azimuth = map(np.array, zip(*planes, strict=True))
         on_plane = irradiance.get_total_irradiance(
             *(tilt, plane_azimuth, zenith, azimuth, dni[:, column], ghi[:, column], dhi[:, column]),
             dni_extra=extraterrestrial,
@@ -80,11 +82,11 @@ class Transposition:
         self._column = column
 
     def means(self, offset_s: float, step_s: float, count: int) -> FloatArray:
-        """Return the ratio over each of `count` steps, [count, planes]."""
+        """Return the ratio over each of `count` steps, [count, sensors]."""
         on_plane = self._on_plane.means(offset_s, step_s, count)
         on_ground = self._on_ground.means(offset_s, step_s, count)[:, self._column]
-        gain: FloatArray = (on_plane + 0.1) / (on_ground + 0.1)  # 1 at night, and not 0/0
-        return gain
+        gain = (on_plane + 0.1) / (on_ground + 0.1)  # 1 at night, and not 0/0
+        return gain[:, self._plane_of_sensor]
 
 
 def _measured_diffuse(

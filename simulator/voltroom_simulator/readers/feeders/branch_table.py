@@ -1,13 +1,12 @@
 """Reading a feeder from a table with a row for each branch and the load at its to-bus."""
 
 import re
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, compress, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray
 from voltroom_simulator.base.errors import InputError
@@ -21,7 +20,7 @@ from voltroom_simulator.readers.tables.numbers import (
     is_totals_row,
     parse_number,
 )
-from voltroom_simulator.readers.tables.rows import Row, column_cells, row_blocks
+from voltroom_simulator.readers.tables.rows import Row, cell_at, column_cells, row_blocks
 
 
 class BranchColumn(NamedTuple):
@@ -29,6 +28,7 @@ class BranchColumn(NamedTuple):
 
     position: int
     heading: str
+    spelling: str  # the pattern of its unit, which a cell may repeat
     unit: str
     scale: float  # to kW, kvar, kVA or km
 
@@ -109,11 +109,9 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
     roles = [_role(name) or _role(f"{name} {unit}") for name, unit in headings]
     columns: dict[str, BranchColumn] = {}
     for role in (*_REQUIRED, "capacitor", "rating", "status", "length"):
-        per_km = any(column.unit == "ohm/km" for column in columns.values())
-        if role == "length" and not per_km:
+        if role == "length" and not any(column.unit == "ohm/km" for column in columns.values()):
             continue
-        candidates = [(n, *headings[n]) for n, found_role in enumerate(roles) if found_role == role]
-        if candidates:
+        if candidates := [(n, *headings[n]) for n, each in enumerate(roles) if each == role]:
             columns[role] = _only_column(where, role, candidates)
         elif role in _REQUIRED or role == "length":
             raise InputError(f"{where}: a column is missing. Add one named {_NAMES[role]}.")
@@ -122,29 +120,33 @@ def find_branch_columns(file_name: str, rows: list[Row]) -> tuple[dict[str, Bran
 
 def is_quantity(cell: str) -> bool:
     """Tell whether a cell is a number, with or without a known unit after it."""
-    unit = _UNIT_IN_A_CELL.search(cell)
-    is_known = unit and re.fullmatch(_ANY_UNIT, words(unit[0]))
-    return is_number(cell[: unit.start()] if unit and is_known else cell)
+    return is_number(_without_unit(cell, _ANY_UNIT))
 
 
-def without_unit(cell: str, role: str, column: BranchColumn) -> str:
-    """Strip the column's own unit from a cell. Any other unit stays, so the cell is refused."""
-    if cell[-1:].isdigit() or not (written := _UNIT_IN_A_CELL.search(cell)):
-        return cell
-    own = (pattern for pattern, *unit in _UNITS[role] if unit == [column.unit, column.scale])
-    return cell[: written.start()] if re.fullmatch("|".join(own), words(written[0])) else cell
+def _without_unit(cell: str, pattern: str) -> str:
+    """Strip a unit that matches the pattern. Any other unit stays, so the cell is no number."""
+    written = None if cell[-1:].isdigit() else _UNIT_IN_A_CELL.search(cell)
+    return cell[: written.start()] if written and re.fullmatch(pattern, words(written[0])) else cell
 
 
-def stated_bases_kva(top_rows: list[Row], impedances: list[BranchColumn]) -> set[float]:
-    """Return the per-unit bases that the impedances' headings or the titles above them give."""
+def _base_kva(file_name: str, top_rows: list[Row], columns: dict[str, BranchColumn]) -> float:
+    """Return the base of per-unit impedances, from their headings or the titles above them."""
+    headings = [normalised(column.heading) for column in columns.values() if column.unit == "pu"]
+    if not headings:
+        return _DEFAULT_BASE_KVA
     titles = (normalised(" ".join(row)) for row in top_rows)
     texts = [title for title in titles if re.search(r"(?<!data)base(?! (load|case))", title)]
-    texts += [normalised(column.heading) for column in impedances]
-    return {
+    bases_kva = {
         parse_number(found["size"].rstrip(".,")) * (1 if found["prefix"] == "k" else 1000)
-        for text in texts
+        for text in texts + headings
         for found in list(re.finditer(_NAMED_BASE, text)) or re.finditer(_POWER, text)
     }
+    if len(bases_kva) > 1 or not all(1 <= base_kva <= 1e9 for base_kva in bases_kva):
+        raise InputError(
+            f"{file_name}: its title and headings do not give one base for per unit. "
+            'Leave one, such as "Base: 10 MVA".'
+        )
+    return min(bases_kva, default=_DEFAULT_BASE_KVA)
 
 
 def _role(heading: str) -> str | None:
@@ -154,9 +156,9 @@ def _role(heading: str) -> str | None:
 
 def _only_column(where: str, role: str, candidates: list[tuple[int, str, str]]) -> BranchColumn:
     columns = [
-        BranchColumn(index, " ".join(name.split()), unit, scale)
+        BranchColumn(index, " ".join(name.split()), *unit)
         for index, name, below in candidates
-        for unit, scale in _units(role, words(f"{name} {below}"))[:1]
+        for unit in _units(role, words(f"{name} {below}"))[:1]
     ]
     if not columns:
         raise InputError(
@@ -171,41 +173,61 @@ def _only_column(where: str, role: str, candidates: list[tuple[int, str, str]]) 
     return columns[0]
 
 
-def _units(role: str, text: str) -> list[tuple[str, float]]:
+def _units(role: str, text: str) -> list[tuple[str, str, float]]:
+    """Return the entries of `_UNITS` that a heading's words mention."""
     if role not in _UNITS:
-        return [("", 1.0)]
+        return [("", "", 1.0)]
     if re.search(_PREFIXED_OHMS, text):
         return []
-    return [
-        (u, scale) for pattern, u, scale in _UNITS[role] if re.search(rf"\b({pattern})\b", text)
-    ]
+    return [unit for unit in _UNITS[role] if re.search(rf"\b({unit[0]})\b", text)]
 
 
 MAX_BYTES = 100_000_000
 """A guard against a wrong file. It is a judgement, meant to hold a feeder of `MAX_BUSES`."""
+_MAX_LINES = 3 * MAX_BUSES
 _DEFAULT_BASE_KVA = 100_000.0
 _BLANKS = ("", "-", "–", "—")
 _OPEN = {"0", "false", "no", "open", "off"}
 _CLOSED = {"", "1", "true", "yes", "closed", "on"}
 
 
-@dataclass(frozen=True)
 class _BranchTable:
     """The branch rows of a file, with their line numbers for error messages."""
 
-    file_name: str
-    columns: dict[str, BranchColumn]
-    rows: list[Row]
-    lines: list[int]
-    reader: NumberReader
-    base_kva: float  # of impedances in per unit
+    def __init__(self, path: Path) -> None:
+        self.file_name = path.name
+        rows: list[Row] = []
+        for block in row_blocks(path, MAX_BYTES):
+            rows += block
+            if len(rows) > _MAX_LINES:
+                raise InputError(f"{path.name} has over {_MAX_LINES:,} lines, the limit. Split it.")
+        self.columns, first = find_branch_columns(path.name, rows)
+        top = rows[:first]  # which joined exports repeat further down
+        self.lines = [n for n, row in enumerate(rows, 1) if _is_branch(row) and row not in top]
+        while self.lines and _is_footer(rows[self.lines[-1] - 1], self.columns):
+            self.lines.pop()
+        if not self.lines:
+            raise InputError(f"{path.name} has no branches below its header. Add a row for each.")
+        self.rows = [rows[line - 1] for line in self.lines]
+        numeric = [c.position for role, c in self.columns.items() if role not in ("from", "to")]
+        sample = [cell_at(row, index) for row in self.rows[:2000] for index in numeric]
+        self._reader = NumberReader(path.name, sample)
+        self.base_kva = _base_kva(path.name, top, self.columns)
+        width = max(map(len, top))
+        self.refuse(
+            [any(map(is_number, row[width:])) for row in self.rows],
+            "the row has more values than the header has names. If commas mark decimals, "
+            "separate the columns with semicolons.",
+        )
+        self.ends = self._bus_ids("from"), self._bus_ids("to")
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.file_name}, line {self.lines[row]}: {message}")
 
-    def refuse(self, wrong: BoolArray, message: str) -> None:
-        if wrong.any():
-            raise self.error(int(wrong.argmax()), message)
+    def refuse(self, wrong: ArrayLike, message: str) -> None:
+        """Raise an error for the first row that is marked as wrong, if any is."""
+        if np.any(wrong):
+            raise self.error(int(np.argmax(wrong)), message)
 
     def cells(self, role: str) -> list[str]:
         return [cell.strip() for cell in column_cells(self.rows, self.columns[role].position)]
@@ -213,23 +235,16 @@ class _BranchTable:
     def numbers(self, role: str, blank: float | None = None) -> FloatArray:
         if role not in self.columns:
             return np.full(len(self.rows), blank, dtype=np.float64)
-        cells = [without_unit(cell, role, self.columns[role]) for cell in self.cells(role)]
-        values = self.reader.read(cells) * self.columns[role].scale
+        column = self.columns[role]
+        cells = [_without_unit(cell, column.spelling) for cell in self.cells(role)]
+        values = self._reader.read(cells) * column.scale
         for row in np.flatnonzero(~(np.abs(values) < 1e12)).tolist():
             if blank is None or cells[row] not in _BLANKS:
                 found = f'"{cells[row][:40]}", which is not a usable number'
-                raise self.error(
-                    row,
-                    f"{self.columns[role].heading} is {found if cells[row] else 'empty'}. "
-                    "Write a plain number there.",
-                )
+                fault = found if cells[row] else "empty"
+                raise self.error(row, f"{column.heading} is {fault}. Write a plain number there.")
             values[row] = blank
         return values
-
-    @cached_property
-    def ends(self) -> tuple[list[str], list[str]]:
-        """The ids of each row's from-bus and to-bus."""
-        return self._bus_ids("from"), self._bus_ids("to")
 
     def _bus_ids(self, role: str) -> list[str]:
         ids = [as_id(cell) for cell in self.cells(role)]
@@ -246,22 +261,22 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
     """
     if kv is not None and not 0.01 <= kv < 2000:
         raise InputError(f"--kv (the scenario's kv) is {kv:g}. Give kilovolts, such as 12.66.")
-    table = _read_table(path)
+    table = _BranchTable(path)
     from_ids, to_ids = table.ends
-    is_loop = np.array([a == b for a, b in zip(from_ids, to_ids, strict=True)])
+    is_loop = [a == b for a, b in zip(from_ids, to_ids, strict=True)]
     table.refuse(is_loop, "the branch starts and ends at one bus. Correct an end.")
     closed = _closed(table)
     notes = []
     if table.base_kva != _DEFAULT_BASE_KVA:
         notes.append(f"Per unit is on {table.base_kva / 1000:g} MVA, as the file says.")
-    source = _source(table, closed, notes)
-    bus_ids = _ordered_buses(table, source)
+    bus_ids = _ordered_buses(table, _source(table, closed, notes))
     index = {bus_id: k for k, bus_id in enumerate(bus_ids)}
     from_bus, to_bus = (np.array([index[b] for b in ids], dtype=np.int64) for ids in table.ends)
     r_pu, x_pu = _impedance_pu(table, "r", kv), _impedance_pu(table, "x", kv)
     table.refuse(r_pu < 0, "the resistance is negative. Correct its sign.")
+    is_ideal = (r_pu == 0) & (x_pu == 0)
     table.refuse(
-        closed & (r_pu == 0) & (x_pu == 0),
+        closed & is_ideal,
         "the branch has zero impedance. Give it a small one, or merge its two buses.",
     )
     rating_kva = _rating_kva(table, kv)
@@ -269,22 +284,22 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
         name=path.stem,
         bus_ids=bus_ids,
         base_kv=np.full(len(bus_ids), kv or 1.0, dtype=np.float64),
-        load_kw=_by_to_bus(table, "p", index),
-        load_kvar=_by_to_bus(table, "q", index),
+        load_kw=_by_to_bus(table, "p", bus_ids),
+        load_kvar=_by_to_bus(table, "q", bus_ids),
         from_bus=from_bus[closed],
         to_bus=to_bus[closed],
         r_pu=r_pu[closed],
         x_pu=x_pu[closed],
-        rating_kva=rating_kva[closed],
+        rating_kva=np.where(rating_kva > 0, rating_kva, np.inf)[closed],
         switches=tuple(
             Switch(
                 from_bus=from_ids[row],
                 to_bus=to_ids[row],
-                r_pu=float(r_pu[row]),
-                x_pu=float(x_pu[row] if r_pu[row] or x_pu[row] else SWITCH_PU),
-                rating_kva=float(rating_kva[row]) if rating_kva[row] < np.inf else None,
+                r_pu=r_pu[row],
+                x_pu=SWITCH_PU if is_ideal[row] else x_pu[row],
+                rating_kva=rating_kva[row] or None,
             )
-            for row in np.flatnonzero(~closed).tolist()
+            for row in np.flatnonzero(~closed)
         ),
         notes=tuple(notes),
     )
@@ -296,48 +311,8 @@ def read_branch_table(path: Path, kv: float | None = None) -> Feeder:
             f'bus "{bus}" is not connected to the source, bus "{bus_ids[0]}". '
             "Add a branch to it, or remove its rows.",
         )
-    kvar = _by_to_bus(table, "capacitor", index).tolist()
-    capacitors = zip(bus_ids, kvar, strict=True)
+    capacitors = zip(bus_ids, _by_to_bus(table, "capacitor", bus_ids), strict=True)
     return feeder.with_equipment([Capacitor(bus=bus, kvar=q) for bus, q in capacitors if q])
-
-
-def _read_table(path: Path) -> _BranchTable:
-    rows: list[Row] = []
-    for block in row_blocks(path, MAX_BYTES):
-        rows += block
-        if len(rows) > 3 * MAX_BUSES:
-            raise InputError(f"{path.name} has over {3 * MAX_BUSES:,} lines, the limit. Split it.")
-    columns, first = find_branch_columns(path.name, rows)
-    top = rows[:first]  # which joined exports repeat further down
-    below = enumerate(rows[first:], first + 1)
-    numbered = [(n, row) for n, row in below if _is_branch(row) and row not in top]
-    while numbered and _is_footer(numbered[-1][1], columns):
-        numbered.pop()
-    if not numbered:
-        raise InputError(f"{path.name} has no branches below its header. Add a row for each.")
-    lines, kept = [n for n, _ in numbered], [row for _, row in numbered]
-    numeric = (c.position for role, c in columns.items() if role not in ("from", "to"))
-    sample = list(chain.from_iterable(column_cells(kept[:2000], index) for index in numeric))
-    reader, base_kva = NumberReader(path.name, sample), _base_kva(path.name, top, columns)
-    table = _BranchTable(path.name, columns, kept, lines, reader, base_kva)
-    width = max(map(len, top))
-    table.refuse(
-        np.array([any(map(is_number, row[width:])) for row in kept]),
-        "the row has more values than the header has names. If commas mark decimals, "
-        "separate the columns with semicolons.",
-    )
-    return table
-
-
-def _base_kva(file_name: str, top: list[Row], columns: dict[str, BranchColumn]) -> float:
-    in_pu = [column for column in columns.values() if column.unit == "pu"]
-    bases_kva = stated_bases_kva(top, in_pu) if in_pu else set()
-    if len(bases_kva) > 1 or not all(1 <= base_kva <= 1e9 for base_kva in bases_kva):
-        raise InputError(
-            f"{file_name}: its title and headings do not give one base for per unit. "
-            'Leave one, such as "Base: 10 MVA".'
-        )
-    return min(bases_kva, default=_DEFAULT_BASE_KVA)
 
 
 def _is_branch(row: Row) -> bool:
@@ -347,11 +322,9 @@ def _is_branch(row: Row) -> bool:
 
 def _is_footer(row: Row, columns: dict[str, BranchColumn]) -> bool:
     """Tell whether a last row is a note or totals. Anything more like a branch is kept."""
-    from_ids, to_ids, r, x = (
-        column_cells([row], columns[role].position)[0].strip() for role in ("from", "to", "r", "x")
-    )
-    key_cells = row if from_ids and to_ids else (from_ids, to_ids, r, x)
-    return is_totals_row(row) or not any(map(is_quantity, key_cells))
+    key_cells = [cell_at(row, columns[role].position).strip() for role in ("from", "to", "r", "x")]
+    names_both_buses = all(key_cells[:2])
+    return is_totals_row(row) or not any(map(is_quantity, row if names_both_buses else key_cells))
 
 
 def _closed(table: _BranchTable) -> BoolArray:
@@ -359,7 +332,7 @@ def _closed(table: _BranchTable) -> BoolArray:
         return np.ones(len(table.rows), dtype=np.bool_)
     states = [as_id(normalised(cell)).rstrip(".") for cell in table.cells("status")]
     table.refuse(
-        np.array([state not in _OPEN and state not in _CLOSED for state in states]),
+        [state not in _OPEN and state not in _CLOSED for state in states],
         f"{table.columns['status'].heading} must be closed or open (or 1 or 0).",
     )
     return np.array([state in _CLOSED for state in states])
@@ -419,23 +392,23 @@ def _impedance_pu(table: _BranchTable, role: str, kv: float | None) -> FloatArra
 
 
 def _rating_kva(table: _BranchTable, kv: float | None) -> FloatArray:
+    """Return each row's rating, or 0 where it has none. One in amperes is √3 kV I."""
     rating = table.numbers("rating", blank=0.0)
     table.refuse(rating < 0, "the rating is negative. Correct it, or leave it empty.")
     if "rating" in table.columns and table.columns["rating"].unit == "a":
-        rating = rating * np.sqrt(3) * _needed_kv(table, "rating", kv)
-    return np.where(rating > 0, rating, np.inf)
+        return rating * np.sqrt(3) * _needed_kv(table, "rating", kv)
+    return rating
 
 
-def _by_to_bus(table: _BranchTable, role: str, index: dict[str, int]) -> FloatArray:
+def _by_to_bus(table: _BranchTable, role: str, bus_ids: tuple[str, ...]) -> FloatArray:
     """Return a column by to-bus. If two branches feed a bus, either or both may give its value."""
-    by_bus = np.zeros(len(index))
-    loads = zip(table.ends[1], table.numbers(role, 0.0).tolist(), strict=True)
-    for row, (bus, value) in enumerate(loads):
-        if value and by_bus[index[bus]] not in (0.0, value):
+    by_bus: dict[str, float] = {}
+    for row, value in enumerate(table.numbers(role, blank=0.0).tolist()):
+        bus = table.ends[1][row]
+        if value and by_bus.setdefault(bus, value) != value:
             raise table.error(
                 row,
                 f'an earlier row gives bus "{bus}" another {table.columns[role].heading}. '
                 "Give the bus's total in one row, and 0 in the others.",
             )
-        by_bus[index[bus]] = value or by_bus[index[bus]]
-    return by_bus
+    return np.array([by_bus.get(bus, 0.0) for bus in bus_ids])

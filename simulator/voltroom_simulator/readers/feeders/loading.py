@@ -21,7 +21,7 @@ _IEEE33_TIES_OHM = {(8, 21): 2.0, (9, 15): 2.0, (12, 22): 2.0, (18, 33): 0.5, (2
 _IEEE33_SECTIONALISERS = ((2, 19), (3, 23), (6, 26), (7, 8), (9, 10), (14, 15), (32, 33))
 
 
-def built_in_feeder(name: str, kv: float | None = None) -> Feeder:
+def _built_in_feeder(name: str, kv: float | None) -> Feeder:
     """Return a published feeder, with the equipment that its branch table does not hold."""
     feeder = read_branch_table(DATA / f"{name}.csv", kv or BUILT_IN_KV[name])
     if name == "pea51":
@@ -32,7 +32,7 @@ def built_in_feeder(name: str, kv: float | None = None) -> Feeder:
 
 
 def _ieee33_switches(feeder: Feeder) -> tuple[Switch, ...]:
-    feeding = {feeder.bus_ids[bus]: branch for branch, bus in enumerate(feeder.to_bus.tolist())}
+    feeding = {feeder.bus_ids[bus]: branch for branch, bus in enumerate(feeder.to_bus)}
     z_base = base_ohm(float(feeder.base_kv[0]))
     sectionalisers = (
         Switch(from_bus=str(from_bus), to_bus=str(to_bus), branch=feeding[str(to_bus)])
@@ -52,7 +52,7 @@ _READERS = {".toml": read_toml_feeder, ".json": read_pandapower}
 def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
     """Load a built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line."""
     if isinstance(name_or_path, str) and name_or_path in BUILT_IN_KV:
-        return built_in_feeder(name_or_path, kv)
+        return _built_in_feeder(name_or_path, kv)
     path = Path(name_or_path)
     if not path.exists() and not path.suffix:
         raise InputError(
@@ -75,7 +75,7 @@ def is_opendss(name_or_path: str | Path) -> bool:
 
 
 def is_branch_table(name_or_path: str | Path) -> bool:
-    return not is_opendss(name_or_path) and _format_of(name_or_path) not in _READERS
+    return _format_of(name_or_path) not in (".dss", *_READERS)
 
 
 def refuse_kv(path: Path, kv: float | None) -> None:

@@ -57,6 +57,9 @@ class _Element(NamedTuple):
             raise self.error(f"{column} is {value:g}, and must be above 0.")
         return value
 
+    def pair(self, real: str, imaginary: str, default: float | None = None) -> complex:
+        return complex(self.number(real, default), self.number(imaginary, default))
+
     def power_kva(self, real: str = "p_mw", reactive: str = "q_mvar") -> complex:
         return 1000 * complex(self.number(real), self.number(reactive, 0.0))
 
@@ -80,30 +83,23 @@ class _Net:
         options = saved.get("user_pf_options")
         self.has_pi_transformers = isinstance(options, dict) and options.get("trafo_model") == "pi"
 
-    def count(self, table: str) -> int:
-        return len(self._columns_index_data(table)[1])
-
     def rows(self, table: str) -> Iterator[_Element]:
-        columns, keys, rows = self._columns_index_data(table)
-        try:
-            for key, row in zip(keys, rows, strict=True):
-                yield _Element(table, key, dict(zip(columns, row, strict=True)))
-        except (TypeError, ValueError):
-            raise _damaged(table) from None
-
-    def _columns_index_data(self, table: str) -> list[list[Any]]:
         if table not in self._saved:
-            return [[], [], []]
+            return
+        damaged = InputError(f"table {table} is damaged. Save it again with pandapower.to_json.")
         saved = self._saved[table]
         frame = _parsed(saved.get("_object"), f"table {table}") if _is_table(saved) else None
         if not isinstance(frame, dict):
-            raise _damaged(table)
+            raise damaged
         if not any(frame.values()):  # empty, however it is oriented
-            return [[], [], []]
-        parts: list[Any] = [frame.get(part) for part in ("columns", "index", "data")]
-        if not all(isinstance(part, list) for part in parts):
-            raise _damaged(table)
-        return parts
+            return
+        if not all(isinstance(frame.get(part), list) for part in ("columns", "index", "data")):
+            raise damaged
+        try:
+            for key, row in zip(frame["index"], frame["data"], strict=True):
+                yield _Element(table, key, dict(zip(frame["columns"], row, strict=True)))
+        except (TypeError, ValueError):
+            raise damaged from None
 
 
 def _coordinates(bus: _Element) -> tuple[float, float] | None:
@@ -127,10 +123,7 @@ def _is_table(saved: Any) -> bool:
     return isinstance(saved, dict) and saved.get("_class") in ("DataFrame", "GeoDataFrame")
 
 
-def _damaged(table: str) -> InputError:
-    return InputError(f"table {table} is damaged. Save it again with pandapower.to_json.")
-
-
+_TAP_TABLE_FLAGS = ("tap_dependency_table", "tap_dependent_impedance")
 _SWITCH_R_OVER_X = 2.0  # the default of pandapower's runpp
 
 
@@ -142,7 +135,7 @@ def _line_branch(line: _Element, link: Branch, kv: float, frequency_hz: float) -
     rating = √3 kV × max_i_ka × df × n
     """
     km, count = line.number("length_km"), line.positive("parallel", 1.0)
-    z_ohm = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")) * km / count
+    z_ohm = line.pair("r_ohm_per_km", "x_ohm_per_km") * km / count
     b_us = 2e-3 * math.pi * frequency_hz * line.number("c_nf_per_km", 0.0)
     half_y_pu = 0.5e-6 * complex(line.number("g_us_per_km", 0.0), b_us) * km * count * base_ohm(kv)
     amperes = 1000 * line.number("max_i_ka", 0.0) * line.number("df", 1.0) * count
@@ -162,19 +155,14 @@ def _switch_branch(switch: _Element, link: Branch, kv: float) -> Branch:
 
 def _impedance_branch(impedance: _Element, link: Branch) -> Branch:
     """Convert an impedance element from its own base, `sn_mva`, to the system's."""
-
-    def pair(real: str, imaginary: str) -> complex:
-        return complex(
-            impedance.number(f"{real}_pu", 0.0), impedance.number(f"{imaginary}_pu", 0.0)
-        )
-
-    if pair("rft", "xft") != pair("rtf", "xtf"):
+    own_z_pu = impedance.pair("rft_pu", "xft_pu", 0.0)
+    if own_z_pu != impedance.pair("rtf_pu", "xtf_pu", 0.0):
         raise impedance.error("it differs by direction, which Voltroom cannot represent.")
     rated_pu = 1000 * impedance.positive("sn_mva") / BASE_KVA
     return link._replace(
-        z_pu=pair("rft", "xft") / rated_pu or link.z_pu,
-        from_y_pu=pair("gf", "bf") * rated_pu,
-        to_y_pu=pair("gt", "bt") * rated_pu,
+        z_pu=own_z_pu / rated_pu or link.z_pu,
+        from_y_pu=impedance.pair("gf_pu", "bf_pu", 0.0) * rated_pu,
+        to_y_pu=impedance.pair("gt_pu", "bt_pu", 0.0) * rated_pu,
     )
 
 
@@ -191,9 +179,7 @@ def _transformer_branch(
     The π model has y / 2 at each end. The T model has y between the parts z1 and z2 of z, which
     equals a π with z' = z + z1 z2 y and shunts y z2 / z' and y z1 / z'.
     """
-    if any(
-        trafo.cells.get(f"tap_{k}") is True for k in ("dependency_table", "dependent_impedance")
-    ):
+    if any(trafo.cells.get(flag) is True for flag in _TAP_TABLE_FLAGS):
         raise trafo.error("its values depend on a table of taps, which Voltroom cannot represent.")
     high_kv, low_kv, lag_deg = _tapped_ratings(trafo)
     rated_kva, count = 1000 * trafo.positive("sn_mva"), trafo.positive("parallel", 1.0)
@@ -273,12 +259,12 @@ class _NetConverter:
     """Builds a feeder from the in-service elements of a network."""
 
     def __init__(self, net: _Net) -> None:
-        refuse_too_many_buses("it", net.count("bus"))
+        buses = list(net.rows("bus"))
+        refuse_too_many_buses("it", len(buses))
         _refuse_unknown_elements(net)
         self._net = net
-        self._omitted: list[str] = []
-        buses = list(net.rows("bus"))
-        self._buses = [bus for bus in buses if self._is_in_service(bus)]
+        self._buses = [bus for bus in buses if bus.in_service]
+        self._omitted = [bus for bus in buses if not bus.in_service]
         self._bus_indices: dict[str, int | None] = {str(bus.key): None for bus in buses}
         if len(self._bus_indices) < len(buses):
             raise InputError("two buses have the same index. Give each its own.")
@@ -291,17 +277,18 @@ class _NetConverter:
     def feeder(self, name: str) -> Feeder:
         self._add_branches()
         sources = self._add_sources()
+        source, source_bus = sources[0]
         own_plants, capacitors = self._add_injections()
         notes = []
         if len(sources) > 1:
             notes.append(f"Its {len(sources)} sources are drawn as one, joined by ideal links.")
-        if self._omitted:
-            notes.append(f"Out of service, and so left out: {some_of(self._omitted)}.")
+        if omitted := list(map(str, self._omitted)):
+            notes.append(f"Out of service, and so left out: {some_of(omitted)}.")
         placed = (*self._net.rows("bus_geodata"), *self._buses)
         feeder = self._builder.feeder(
             name,
-            sources[0][1],
-            source_pu=sources[0][0].number("vm_pu"),
+            source_bus,
+            source_pu=source.number("vm_pu"),
             coordinates={str(bus.key): point for bus in placed if (point := _coordinates(bus))},
             own_plants=tuple(own_plants),
             notes=tuple(notes),
@@ -311,7 +298,7 @@ class _NetConverter:
                 f"no source reaches {some_of(unreached)}. "
                 "Close a switch, or set in_service to False."
             )
-        shift_deg = self._shift_deg(feeder) + sources[0][0].number("va_degree", 0.0)
+        shift_deg = self._shift_deg(feeder) + source.number("va_degree", 0.0)
         return replace(feeder, shift_deg=shift_deg).with_equipment(capacitors)
 
     def _add_branches(self) -> None:
@@ -329,10 +316,10 @@ class _NetConverter:
                 branch = _switch_branch(switch, link, self._kv[link.from_bus])
                 self._add(switch, branch, [(name, bus, closed)])
         for line in net.rows("line"):
-            from_bus, to_bus = self._bus_index(line, "from_bus"), self._bus_index(line, "to_bus")
-            if energised := [end for end in (from_bus, to_bus) if end is not None]:
-                link, f_hz = Branch(energised[0], energised[-1]), net.frequency_hz
-                branch = _line_branch(line, link, self._kv[link.from_bus], f_hz)
+            ends = self._bus_index(line, "from_bus"), self._bus_index(line, "to_bus")
+            if energised := [end for end in ends if end is not None]:
+                link = Branch(energised[0], energised[-1])
+                branch = _line_branch(line, link, self._kv[link.from_bus], net.frequency_hz)
                 its_switches = switches_on["l", str(line.key)]
                 if len(energised) == 2:
                     self._add(line, branch, its_switches)
@@ -340,7 +327,7 @@ class _NetConverter:
                 is_fed = all(closed for _, at, closed in its_switches if at in energised)
                 if line.in_service and is_fed:
                     self._builder.add_open_ended(branch, is_fed_at_from=True)
-            self._omitted.append(str(line))
+            self._omitted.append(line)
         for trafo in net.rows("trafo"):
             if link := self._link(trafo, "hv_bus", "lv_bus"):
                 bus_kv = self._kv[link.from_bus], self._kv[link.to_bus]
@@ -433,16 +420,18 @@ class _NetConverter:
         return (shift_deg + 180) % 360 - 180
 
     def _at_buses(self, table: str) -> Iterator[tuple[_Element, int]]:
-        for element in filter(self._is_in_service, self._net.rows(table)):
-            if (bus := self._bus_index(element, "bus")) is None:
-                self._omitted.append(str(element))
-            else:
+        """Yield a table's elements that are in service, each with the index of its bus."""
+        for element in self._net.rows(table):
+            if element.in_service and (bus := self._bus_index(element, "bus")) is not None:
                 yield element, bus
+            else:
+                self._omitted.append(element)
 
     def _link(self, element: _Element, from_column: str, to_column: str) -> Branch | None:
+        """Return an ideal branch between an element's buses, or None if one is out of service."""
         from_bus, to_bus = (self._bus_index(element, each) for each in (from_column, to_column))
         if from_bus is None or to_bus is None:
-            self._omitted.append(str(element))
+            self._omitted.append(element)
             return None
         return Branch(from_bus, to_bus)
 
@@ -451,11 +440,6 @@ class _NetConverter:
         if (key := f"{element.number(column):.0f}") not in self._bus_indices:
             raise element.error(f"its {column} is {key}, and there is no such bus.")
         return self._bus_indices[key]
-
-    def _is_in_service(self, element: _Element) -> bool:
-        if not element.in_service:
-            self._omitted.append(str(element))
-        return element.in_service
 
 
 def _plant(sgen: _Element, bus_id: str, rated_kw: float) -> PlantSettings:
@@ -471,11 +455,10 @@ def _plant(sgen: _Element, bus_id: str, rated_kw: float) -> PlantSettings:
 
 def _refuse_unknown_elements(net: _Net) -> None:
     """Refuse anything in service in a table that is not supported, such as a future one."""
-    tables = (each for each in net.table_names if each not in _SUPPORTED_TABLES)
     unknown = [
         str(element)
-        for table in tables
-        if not _NOT_ELEMENTS.match(table)
+        for table in net.table_names
+        if table not in _SUPPORTED_TABLES and not _NOT_ELEMENTS.match(table)
         for element in net.rows(table)
         if element.cells.get("in_service")
     ]

@@ -9,13 +9,18 @@ from typing import Literal
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.base.read_once import read_once
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.tables import resampling
-from voltroom_simulator.readers.tables.headings import as_id, without_brackets, words
-from voltroom_simulator.readers.tables.layout import Column
+from voltroom_simulator.readers.tables.headings import (
+    Column,
+    as_id,
+    quoted_names,
+    without_brackets,
+    words,
+)
 from voltroom_simulator.readers.tables.resampling import Interpolant
 from voltroom_simulator.readers.tables.series import Series, read_series, refuse_size
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
@@ -31,18 +36,12 @@ class RecordedLoad:
     notes: tuple[str, ...]
     _interpolant: Interpolant
     _start_offset_s: float  # from the interpolant's time 0 to the run's start
-    _buses: list[int] | None  # those that have a column, unless one column is the whole feeder
-    _columns: list[int]  # of each of them
-    _bus_count: int
+    _columns: IntArray  # of each bus, or −1 if it has none; one entry stands for the whole feeder
 
     def factors(self, offset_s: float, step_s: float, count: int) -> FloatArray:
         """Return the means over `count` steps: [count, 1] for the feeder, or [count, buses]."""
         means = self._interpolant.means(self._start_offset_s + offset_s, step_s, count)
-        if self._buses is None:
-            return means
-        by_bus = np.ones((count, self._bus_count))
-        by_bus[:, self._buses] = means[:, self._columns]
-        return by_bus
+        return np.where(self._columns >= 0, means.take(self._columns, axis=1), 1.0)
 
 
 @read_once
@@ -56,47 +55,38 @@ def read_load_profile(
     bus_of: dict[Column, list[int]] = {}
 
     def choose(columns: list[Column]) -> list[Column]:
-        real = list(filter(may_be_real_power, columns))
+        real = [c for c in columns if not re.search(_NOT_REAL_POWER, words(c.heading))]
         if what == "load":
             bus_of.update(bus_columns(path.name, real, feeder))
         return list(bus_of) or [only_column(path.name, real, what)]
 
     options = TimeOptions(day=start.date(), assumed_zone=start.tzinfo, suggests_flags=False)
     series = read_series(path, options, choose)
-    interval_ms, regular = series.grid_for(slice(None))
+    grid = series.grid_for(slice(None), len(series.values))
+    interval_ms = grid.interval_ms
     max_gap_s = resampling.default_max_gap_s(series.interval_ms / 1000)
-    refuse_size(path.name, resampling.slot_count(series.start_ms, interval_ms), len(series.values))
-
-    def on_grid(column: Column) -> FloatArray:
-        values = as_factors(series, column, feeder, bus_of.get(column), what)
-        if regular:
-            return resampling.on_grid(series.start_ms, values, interval_ms)
-        return resampling.hold_on_grid(
-            series.start_ms, values, interval_ms, 1000 * max(max_gap_s, 3600)
-        )
-
-    factors = np.column_stack([on_grid(column) for column in series.values])
+    recorded = (as_factors(series, c, feeder, bus_of.get(c), what) for c in series.values)
+    factors = np.column_stack([grid.means(values, max(max_gap_s, 3600)) for values in recorded])
     factors, start_s, loop = _align(series, factors, interval_ms, start, duration_s, what)
     first = 0 if loop else max(0, int(start_s * 1000 // interval_ms))
     stop = len(factors) if loop else math.ceil((start_s + duration_s) * 1000 / interval_ms)
     stop = max(stop, first + 1)
-    for index, column in enumerate(series.values):
-        missing = np.isnan(factors[:, index])
-        gaps = [(a, b) for a, b in resampling.true_runs(missing) if a < stop and b > first]
-        _check_gaps(series, column, gaps, interval_ms, max_gap_s)
+    for column, missing in zip(series.values, np.isnan(factors.T), strict=True):
+        if gaps := [(a, b) for a, b in resampling.true_runs(missing) if a < stop and b > first]:
+            _check_gaps(series, column, gaps, interval_ms, max_gap_s)
     filled = np.column_stack([resampling.interpolated(values)[first:stop] for values in factors.T])
     if loop:
         filled = _to_whole_days(series, filled, interval_ms)
-    buses = [bus for group in bus_of.values() for bus in group]
-    if buses and (others := np.count_nonzero(np.delete(feeder.load_kw, buses))):
+    columns = np.full(len(feeder.bus_ids), -1) if bus_of else np.array([0])
+    for index, buses in enumerate(bus_of.values()):
+        columns[buses] = index
+    if bus_of and (others := np.count_nonzero(feeder.load_kw[columns < 0])):
         series.notes.append(f"{others} loaded bus(es) have no column, and keep their nominal load.")
     return RecordedLoad(
         tuple(f"{path.name}: {note}" for note in list(dict.fromkeys(series.notes))[:20]),
         Interpolant(filled, interval_ms / 1000, loop=loop, signed=True),
         start_s - first * interval_ms / 1000,
-        buses or None,
-        [index for index, group in enumerate(bus_of.values()) for _ in group],
-        len(feeder.bus_ids),
+        columns,
     )
 
 
@@ -128,7 +118,7 @@ def _align(
     if starts_inside and math.isinf(duration_s):
         series.notes.append("The profile's whole days repeat for as long as the run lasts.")
         return factors[: span_ms // DAY_MS * DAY_MS // interval_ms], start_s, True
-    first, last = (instant(int(series.start_ms[0]) + ms, zone) for ms in (0, span_ms))
+    first, last = (instant(series.start_ms[0] + ms, zone) for ms in (0, span_ms))
     raise InputError(
         f"{series.file_name} runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, which does "
         f"not cover the run from {start:%Y-%m-%d %H:%M}. Choose a day in it with --day, or cut it "
@@ -140,11 +130,9 @@ def _check_gaps(
     series: Series, column: Column, gaps: list[tuple[int, int]], interval_ms: int, max_gap_s: float
 ) -> None:
     """Refuse a long gap, and note the short ones that will be interpolated."""
-    if not gaps:
-        return
     first, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
     duration_s = (stop - first) * interval_ms / 1000
-    since = instant(int(series.start_ms[0]) + first * interval_ms, series.zone_at(0))
+    since = instant(series.start_ms[0] + first * interval_ms, series.zone_at(0))
     longest = f"{resampling.format_duration(duration_s)} from {since:%Y-%m-%d %H:%M}"
     if duration_s > max_gap_s:
         raise InputError(
@@ -164,9 +152,8 @@ def _to_whole_days(series: Series, factors: FloatArray, interval_ms: int) -> Flo
     refuse_size(series.file_name, len(factors) + extra, factors.shape[1])
     missing = resampling.format_duration(extra * interval_ms / 1000)
     series.notes.append(f"For the {missing} of the day without records, the nearest one holds.")
-    return np.vstack(
-        [factors, np.repeat(factors[[-1, 0]], [extra - extra // 2, extra // 2], axis=0)]
-    )
+    padding = np.repeat(factors[[-1, 0]], [extra - extra // 2, extra // 2], axis=0)
+    return np.vstack([factors, padding])
 
 
 _KW_PER_UNIT = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "kwh": 1.0, "mwh": 1e3, "wh": 1e-3}
@@ -186,10 +173,6 @@ _COLUMNS_WANTED = {
     "load": "load_kw or load_mw for the whole feeder, or one for each bus, named like bus_17_kw",
     "output": "output_kw or output_mw, for one unit",
 }
-
-
-def may_be_real_power(column: Column) -> bool:
-    return not re.search(_NOT_REAL_POWER, words(" ".join(column)))
 
 
 def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[Column, list[int]]:
@@ -222,10 +205,10 @@ def bus_columns(file_name: str, columns: list[Column], feeder: Feeder) -> dict[C
 def only_column(file_name: str, columns: list[Column], what: Quantity) -> Column:
     """Return the one column that holds the quantity, or raise `InputError`."""
     pattern = rf"\b({what}|demand|power)\b|{_UNIT}"
-    likely = [column for column in columns if re.search(pattern, _with_symbols(" ".join(column)))]
+    likely = [column for column in columns if re.search(pattern, _with_symbols(column.heading))]
     likely = likely or columns
     if len(likely) != 1:
-        listed = ", ".join(f'"{column.name}"' for column in likely[:8]) or f"no column of {what}"
+        listed = quoted_names(likely) or f"no column of {what}"
         raise InputError(
             f"{file_name} has {listed}. Give one column named factor, {_COLUMNS_WANTED[what]}."
         )
@@ -265,9 +248,7 @@ def as_factors(
 def _only_rises(values: FloatArray) -> bool:
     """Tell whether the values look like a meter's running total."""
     changes = np.diff(values[~np.isnan(values)])
-    if len(changes) + 1 < _MIN_READINGS:
-        return False
-    return bool(changes.min() >= 0 and np.median(changes) > 0)
+    return bool(len(changes) + 1 >= _MIN_READINGS and changes.min() >= 0 and np.median(changes) > 0)
 
 
 def _with_symbols(heading: str) -> str:
@@ -281,15 +262,14 @@ def _with_symbols(heading: str) -> str:
 
 def _unit(series: Series, column: Column, what: Quantity) -> str:
     """Find the unit in the heading, or else with a note in the file's title or name."""
-    heading = " ".join(column)
-    stated = re.search(_UNIT, _with_symbols(heading))
+    stated = re.search(_UNIT, _with_symbols(column.heading))
     if stated and stated[1] in _KW_PER_UNIT:
         return stated[1]
-    if "%" in heading:
+    if "%" in column.heading:
         return "%"
     if stated:
         return "factor"
-    if other := re.search(_OTHER_UNIT, heading):
+    if other := re.search(_OTHER_UNIT, column.heading):
         raise InputError(
             f'{series.file_name}, column "{column.name}": {other[1] or other[2]} is not a unit '
             f"that a profile can have. Give the {what} in kW or MW, or as a factor."

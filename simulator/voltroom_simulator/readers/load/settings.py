@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import AfterValidator, Field, ValidationInfo
 
 from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, resolve_user_path
 from voltroom_simulator.base.errors import suggestion
@@ -19,23 +19,23 @@ class ExtraLoad(Checked):
     kvar: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
 
 
+def _shape_or_path(profile: str, info: ValidationInfo) -> str:
+    """Return a built-in shape's name as it is, and resolve any other text as a file's path."""
+    if profile in SHAPE_NAMES:
+        return profile
+    path = resolve_user_path(Path(profile), info)
+    if not path.exists() and not path.suffix:
+        hint = suggestion(profile, SHAPE_NAMES)
+        raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')
+    return str(path)
+
+
 class LoadSettings(Checked):
     """How the feeder's nominal load is scaled, shaped in time, and depends on the voltage."""
 
     scale: Annotated[NonNegative, Field(le=1e6)] = 1.0
-    profile: str = "constant"  # a built-in shape, or else a file's path
+    profile: Annotated[str, AfterValidator(_shape_or_path)] = "constant"
     noise: Annotated[NonNegative, Field(le=100)] = 0.0  # β, in √(MW/h)
     zip: Zip = CONSTANT_POWER
     zip_q: Zip | None = None  # as `zip`, unless given
     extra: tuple[ExtraLoad, ...] = ()
-
-    @field_validator("profile")
-    @classmethod
-    def _is_a_shape_or_a_file(cls, profile: str, info: ValidationInfo) -> str:
-        if profile in SHAPE_NAMES:
-            return profile
-        path = resolve_user_path(Path(profile), info)
-        if not path.exists() and not path.suffix:
-            hint = suggestion(profile, SHAPE_NAMES)
-            raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')
-        return str(path)

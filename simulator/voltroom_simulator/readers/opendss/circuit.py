@@ -4,6 +4,7 @@ from pathlib import Path
 
 from voltroom_simulator.base.errors import InputError, some_of
 from voltroom_simulator.network.feeder import refuse_too_many_buses
+from voltroom_simulator.network.terminals import split_connection
 from voltroom_simulator.readers.opendss.engine import Engine, in_one_line
 from voltroom_simulator.readers.opendss.script import Script
 
@@ -35,13 +36,12 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
         dss.Solution.BuildYMatrix(2, True)
     except engine.DssError as error:
         raise InputError(f"{path.name}: {in_one_line(error)}") from None
+    notes = script.notes
     if script.redefined:
-        script.notes.append(
-            f"Defined twice, and the later values hold: {some_of(script.redefined)}."
-        )
+        notes.append(f"Defined twice, and the later values hold: {some_of(script.redefined)}.")
     if protection:
-        script.notes.append(f"Protection does not operate: {some_of(protection)}.")
-    return engine, script.notes
+        notes.append(f"Protection does not operate: {some_of(protection)}.")
+    return engine, notes
 
 
 def _make_disabled_switches_open(engine: Engine) -> None:
@@ -55,8 +55,8 @@ def _make_disabled_switches_open(engine: Engine) -> None:
         if line.Enabled() or not dss.Lines.IsSwitch():
             continue
         phases = range(1, line.NumPhases() + 1)
-        ends = (bus.lower().split(".") for bus in line.BusNames())
-        if all(f"{bus}.{node}" in nodes for bus, *given in ends for node in given or phases):
+        ends = (split_connection(bus.lower()) for bus in line.BusNames())
+        if all(f"{bus}.{node}" in nodes for bus, given in ends for node in given or phases):
             line.Enabled(True)
             line.Open(1, 0)
             line.Open(2, 0)

@@ -1,6 +1,6 @@
 """An OpenDSS circuit as a `Feeder` of phase nodes, for diagrams and names. OpenDSS solves it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +21,14 @@ class _Conductor(NamedTuple):
     sign: int = 0  # 0 for a link that only holds the diagram together
     element: str = ""
     is_switch: bool = False
+    is_open: bool = False
 
     @property
     def name(self) -> str:
         return self.element.partition(".")[2]
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(NamedTuple):
     """The feeder, and where each branch's power is in the engine's array of all powers."""
 
     feeder: Feeder
@@ -39,14 +39,14 @@ class Layout:
     def branch_kva(self, engine: Engine) -> ComplexArray:
         """Return the power through each branch and tie in the last solution."""
         powers_kva = as_complex([*engine.dss.PDElements.AllPowers(), 0.0, 0.0])  # never empty
-        return np.asarray(self.signs * powers_kva[self.slots])
+        return self.signs * powers_kva[self.slots]
 
 
 def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> Layout:
+    """Build the feeder of phase nodes from the circuit's enabled lines and transformers."""
     dss = engine.dss
     sources = [k for _ in engine.each(dss.Vsources) for k in nodes.of_active_element()[0] if k >= 0]
-    closed = [_Conductor(Branch(sources[0], other)) for other in dict.fromkeys(sources[1:])]
-    ties: list[_Conductor] = []
+    conductors = [_Conductor(Branch(sources[0], other)) for other in dict.fromkeys(sources[1:])]
     first_slot, element = 0, dss.CktElement
     indices = {  # the engine's search by name slows down as the model grows
         f"{class_name}.{short_name.lower()}": (kind, index)
@@ -59,34 +59,31 @@ def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray)
             kind.Idx(index)
         else:
             engine.select(element_name)
-        slots = element.NumTerminals() * element.NumConductors()
         if element.Enabled() and element.NumTerminals() > 1:
-            for conductor, is_open in _conductors(engine, nodes, element_name, first_slot):
-                (ties if is_open else closed).append(conductor)
-        first_slot += slots
+            conductors += _conductors(engine, nodes, element_name, first_slot)
+        first_slot += element.NumTerminals() * element.NumConductors()
 
     builder = FeederBuilder(nodes.ids, (np.sqrt(3) * nodes.to_ground_kv).tolist())
     builder.load_kva[:] = load_kva
-    for each in closed:
-        builder.add(each.branch, [each.name] if each.is_switch else [])
-    for tie in ties:
-        builder.add_tie(tie.branch._replace(z_pu=1j * SWITCH_PU), tie.name)
+    conductors.sort(key=lambda each: each.is_open)  # a feeder lists its branches, then its ties
+    for each in conductors:
+        if each.is_open:
+            builder.add_tie(each.branch._replace(z_pu=1j * SWITCH_PU), each.name)
+        else:
+            builder.add(each.branch, [each.name] if each.is_switch else [])
     dss.Vsources.First()
     fields = {"phase": nodes.phase, "coordinates": nodes.coordinates}
     feeder = builder.feeder(name, int(sources[0]), source_pu=dss.Vsources.PU(), **fields)
-    operable = [*(each for each in closed if each.is_switch), *ties]
     return Layout(
         feeder,
-        {each.name: each.element for each in operable},
-        np.array([each.slot for each in (*closed, *ties)], np.int64),
-        np.array([each.sign for each in (*closed, *ties)], np.float64),
+        {each.name: each.element for each in conductors if each.is_switch or each.is_open},
+        np.array([each.slot for each in conductors], np.int64),
+        np.array([each.sign for each in conductors], np.float64),
     )
 
 
-def _conductors(
-    engine: Engine, nodes: Nodes, name: str, first_slot: int
-) -> list[tuple[_Conductor, bool]]:
-    """Return the conductors of the active element, and whether each is open.
+def _conductors(engine: Engine, nodes: Nodes, name: str, first_slot: int) -> Iterator[_Conductor]:
+    """Yield the conductors of the active element.
 
     A transformer has one for each phase node that it feeds, from the primary's node in the same
     position. The impedance is 1 / Y of the primitive matrix's diagonal, so coupling is left out.
@@ -102,7 +99,7 @@ def _conductors(
             if k in primary or has_windings:
                 pairs.append((k if k in primary else primary[0], terminal, k))
     if not pairs:
-        return []
+        return
 
     self_admittance_s = as_complex(element.YPrim()).reshape(terminal_nodes.size, -1).diagonal()
     amperes = element.NormalAmps()
@@ -112,7 +109,6 @@ def _conductors(
     elif kind == "transformer":
         dss.Transformers.Wdg(1)
         winding_kva = dss.Transformers.kVA() / len(pairs)
-    found = []
     for from_k, terminal, to_k in pairs:
         from_node, to_node = int(terminal_nodes[0, from_k]), int(terminal_nodes[terminal, to_k])
         to_slot = terminal * width + to_k
@@ -122,8 +118,6 @@ def _conductors(
         z_pu = 1 / (self_admittance_s[to_slot] * base_ohm or 1 / SWITCH_PU)
         branch = Branch(from_node, to_node, complex(abs(z_pu.real), z_pu.imag), 1.0, rating_kva)
         slot, sign = (to_slot, -1) if has_windings else (from_k, 1)
-        conductor = _Conductor(branch, first_slot + slot, sign, name, is_switch)
         is_open = element.IsOpen(1, from_k + 1) or element.IsOpen(terminal + 1, to_k + 1)
         if from_node != to_node:
-            found.append((conductor, is_open))
-    return found
+            yield _Conductor(branch, first_slot + slot, sign, name, is_switch, is_open)

@@ -17,51 +17,52 @@ class Nodes:
         self._dss = dss = engine.dss
         self.coordinates: dict[str, tuple[float, float]] = {}
         self._of_bus: dict[str, list[int]] = {}
-        kept = []
+        base_kv: dict[str, float] = {}
+        phases = []
         for index in range(dss.Circuit.NumBuses()):
             dss.Circuit.SetActiveBusi(index)
-            bus, base_kv = dss.Bus.Name(), dss.Bus.kVBase()
-            place = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else None
+            bus, bus_kv = dss.Bus.Name(), dss.Bus.kVBase()
+            point = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else None
             self._of_bus[bus] = sorted(dss.Bus.Nodes())
-            for node in self._of_bus[bus]:
-                if node in _PHASES:
-                    kept.append((f"{bus}.{node}", node, base_kv))
-                    if place:
-                        self.coordinates[f"{bus}.{node}"] = place
-        self.ids = tuple(node_id for node_id, _, _ in kept)
-        self.phase = np.array([phase for _, phase, _ in kept], np.int64)
-        self.to_ground_kv = np.array([base_kv for _, _, base_kv in kept], np.float64)
+            for phase in self._phases_of(bus):
+                phases.append(phase)
+                base_kv[f"{bus}.{phase}"] = bus_kv
+                if point:
+                    self.coordinates[f"{bus}.{phase}"] = point
+        self.ids = tuple(base_kv)
+        self.phase = np.array(phases, np.int64)
+        self.to_ground_kv = np.array(list(base_kv.values()))
         self._places = {node_id: place for place, node_id in enumerate(self.ids)}
-        self.follow_the_engine()
+        self.update_order()
 
-    def follow_the_engine(self) -> None:
-        """Adding or removing an element may change the engine's order of the nodes."""
+    def update_order(self) -> None:
+        """Look up the engine's order of the nodes, which adding or removing an element changes."""
         order = {name: place for place, name in enumerate(self._dss.Circuit.AllNodeNames())}
         self._in_engine = np.array([order[node_id] for node_id in self.ids], np.int64)
 
     def voltages_pu(self) -> ComplexArray:
         volts = as_complex(self._dss.Circuit.AllBusVolts())[self._in_engine]
-        return np.asarray(volts / (1000 * self.to_ground_kv))
+        return volts / (1000 * self.to_ground_kv)
 
     def of_active_element(self) -> IntArray:
-        """The place of each conductor's node, [terminal, conductor]; −1 if it is not a phase."""
+        """Return the index of each conductor's node, [terminal, conductor], or −1 if no phase."""
         element = self._dss.CktElement
         buses = [split_connection(bus.lower())[0] for bus in element.BusNames()]
         nodes, width = element.NodeOrder(), element.NumConductors()
         places = [self._places.get(f"{buses[k // width]}.{n}", -1) for k, n in enumerate(nodes)]
         return np.array(places, np.int64).reshape(-1, width)
 
-    def phases_of(self, bus: str) -> list[int]:
+    def _phases_of(self, bus: str) -> list[int]:
         return [node for node in self._of_bus[bus] if node in _PHASES]
 
     def terminal(self, written: str, wanted_by: str) -> Terminal:
-        """From "675", which is all the bus's phases, or from "675.1" or "675.1.2"."""
+        """Return the terminal written as "675" (all the bus's phases), "675.1" or "675.1.2"."""
         bus, given = split_connection(written.lower())
         if bus not in self._of_bus:
             hint = suggestion(bus, self._of_bus)
             raise InputError(f'{wanted_by}: the model has no bus "{bus}". {hint}')
         known = [str(node) for node in self._of_bus[bus]]
-        nodes = [node for node in given if node != "0"] or list(map(str, self.phases_of(bus)))
+        nodes = [node for node in given if node != "0"] or list(map(str, self._phases_of(bus)))
         phases = [self._places[f"{bus}.{n}"] for n in nodes if f"{bus}.{n}" in self._places]
         if not phases or len(set(nodes) & set(known)) < len(nodes):
             raise InputError(

@@ -65,12 +65,6 @@ def _refuse_libraries(class_name: str, properties: str) -> None:
             raise LineError(f"{name} loads a compiled model, which is never done here. Remove it.")
 
 
-def _refuse_parent_paths(text: str) -> None:
-    """Refuse "../" in a name, because the engine names the files that it writes after elements."""
-    if ".." in text and re.search(r"\.\.[/\\]", FILE_PROPERTY.sub("", text)):
-        raise LineError('a name has "../" in it. Rename it.')
-
-
 def _expand_abbreviation(word: str, names: Sequence[str], kind: str) -> str:
     """Return the first name that starts with `word`, as OpenDSS does."""
     word = word.lower()
@@ -88,33 +82,6 @@ def unquoted(value: str) -> str:
 
 _ENDS_A_VALUE = re.compile(r"""['")\]}]""")
 _BINARY_PROPERTIES = ("sngfile", "dblfile")
-
-
-class DataFiles:
-    """Files of numbers that the engine reads itself, such as a load shape's.
-
-    The engine cannot read a byte-order mark, or a path such as `Feeder (1)`, so it gets a copy of
-    such a file.
-    """
-
-    def __init__(self, engine_folder: Path, max_bytes: int) -> None:
-        self._folder, self._max_bytes = engine_folder, max_bytes
-        self._copies: dict[Path, str] = {}
-
-    def readable_name(self, path: Path, property_name: str) -> str:
-        opening = opening_bytes(path, self._max_bytes)
-        is_binary = property_name.lower().startswith(_BINARY_PROPERTIES)
-        needs_decoding = not is_binary and (not opening.isascii() or b"\0" in opening)
-        if not needs_decoding and not _ENDS_A_VALUE.search(str(path)):
-            return str(path)
-        if path not in self._copies:
-            name = f"copy{len(self._copies)}-{_ENDS_A_VALUE.sub('_', path.name)}"
-            if needs_decoding:
-                (self._folder / name).write_text(read_text(path, self._max_bytes), "utf-8")
-            else:
-                shutil.copyfile(path, self._folder / name)
-            self._copies[path] = name
-        return self._copies[path]
 
 
 MAX_BYTES = 200_000_000  # of all the files of a model together
@@ -153,7 +120,7 @@ class Script:
         self._variables: dict[str, str] = {}
         self._open_files: list[Path] = []
         self._bytes_left = MAX_BYTES
-        self._data_files = DataFiles(engine.folder, MAX_BYTES)
+        self._copies: dict[Path, str] = {}
         self._branch_count = 0
         self.redefined: list[str] = []
         self._defined: set[str] = set()
@@ -178,12 +145,10 @@ class Script:
         self._open_files.pop()
 
     def _run_line(self, line: str) -> None:
-        parts = _COMMAND.fullmatch(line)
-        assert parts
-        word, rest = parts.groups()
         if assignment := _ASSIGNMENT.match(line):
             self._build(line, unquoted(assignment[1]).rpartition(".")[0], line)
             return
+        word, rest = _COMMAND.findall(line)[0]
         command = _expand_abbreviation(word, self._commands, "command")
         if command in _OBJECT_COMMANDS and (target := _OBJECT.fullmatch(rest)):
             element = unquoted(target[1])
@@ -209,7 +174,7 @@ class Script:
         elif command == "cd":
             self._change_folder(rest)
         elif command == "var":
-            self._build(f"var {rest}", "", "")
+            self._build(f"var {rest}")
             self._variables |= {name: unquoted(value) for name, value in parameters(rest)}
         elif command in ("doscmd", "fileedit"):
             self.notes.append(f"The model's {word} command was not run.")
@@ -227,8 +192,10 @@ class Script:
         yield
         allow(before)
 
-    def _build(self, line: str, element: str, properties: str) -> None:
-        _refuse_parent_paths(line)
+    def _build(self, line: str, element: str = "", properties: str = "") -> None:
+        # The engine names the files that it writes after elements.
+        if ".." in line and re.search(r"\.\.[/\\]", FILE_PROPERTY.sub("", line)):
+            raise LineError('a name has "../" in it. Rename it.')
         class_name, has_class, _ = element.partition(".")
         if "@" in class_name:
             raise LineError("write the element's class in place of the variable.")
@@ -278,11 +245,28 @@ class Script:
                     dss.Bus.Y(y)
 
     def _resolve_files(self, text: str) -> str:
-        def resolved(found: re.Match[str]) -> str:
-            name = self._data_files.readable_name(self._find_file(found[2]), found[1])
-            return f"{found[1]}'{name}'"
+        return FILE_PROPERTY.sub(self._with_readable_file, text) if "file" in text.lower() else text
 
-        return FILE_PROPERTY.sub(resolved, text) if "file" in text.lower() else text
+    def _with_readable_file(self, found: re.Match[str]) -> str:
+        """Point a property at a file of numbers that the engine reads itself, such as a shape's.
+
+        The engine cannot read a byte-order mark, or a path such as `Feeder (1)`, so it gets a copy
+        of such a file.
+        """
+        assignment, path = found[1], self._find_file(found[2])
+        opening = opening_bytes(path, MAX_BYTES)
+        is_binary = assignment.lower().startswith(_BINARY_PROPERTIES)
+        needs_decoding = not is_binary and (not opening.isascii() or b"\0" in opening)
+        if not needs_decoding and not _ENDS_A_VALUE.search(str(path)):
+            return f"{assignment}'{path}'"
+        if path not in self._copies:
+            self._copies[path] = f"copy{len(self._copies)}-{_ENDS_A_VALUE.sub('_', path.name)}"
+            copy = self._engine.folder / self._copies[path]
+            if needs_decoding:
+                copy.write_text(read_text(path, MAX_BYTES), "utf-8")
+            else:
+                shutil.copyfile(path, copy)
+        return f"{assignment}'{self._copies[path]}'"
 
     def _find_file(self, written: str) -> Path:
         """Find a file as Windows would: with either slash, and in any case."""

@@ -1,8 +1,25 @@
-"""Normalising column headings, so that case, accents and punctuation do not matter."""
+"""Column headings, and normalising them so that case, accents and punctuation do not matter."""
 
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    """A column's name, and the text of the unit and processing rows below it."""
+
+    name: str
+    detail: str = ""
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} {self.detail}"
+
+
+def quoted_names(columns: list[Column], limit: int = 8) -> str:
+    """List the first few columns for an error message."""
+    return ", ".join(f'"{column.name}"' for column in columns[:limit])
 
 
 def normalised(heading: str) -> str:

@@ -14,10 +14,10 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.headings import compact, without_brackets, words
+from voltroom_simulator.readers.tables.headings import Column, compact, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_blank, is_number
-from voltroom_simulator.readers.tables.rows import Row, column_cells
-from voltroom_simulator.readers.tables.timestamps import shape_of
+from voltroom_simulator.readers.tables.rows import Row, cell_at, column_cells
+from voltroom_simulator.readers.tables.timestamps import CLOCK_ONLY, DATE_ONLY, shape_of
 
 TIME_WORDS = re.compile(
     r"\b(time\w*|date\w*|datum|data|zeit\w*|uhrzeit|fecha|hora|heure|ora|year|yr|hour|hr|period"
@@ -29,15 +29,7 @@ _HEADER_ROWS = 5
 _PURE_UNIT = re.compile(r"(deg )?[cfk]|[kmw]?[wj]h? m 2|[km]w|m s|ts|rn|avg|smp|tot|")
 
 
-class Column(NamedTuple):
-    """A column's heading."""
-
-    name: str
-    detail: str = ""  # the unit and processing rows below the name
-
-
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """The rows above the header, the columns, and the index of the first record."""
 
     preamble: list[Row]
@@ -94,16 +86,12 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
     names[0] = names[0].lstrip("# ")
     if names[0] == "" and len(names) > width and rows[header][0].startswith("#"):
         del names[0]  # "# time ghi", separated by spaces
-    if len(names) == width - 1 and _date_then_clock(rows[first]):
+    if len(names) == width - 1 and [*map(shape_of, rows[first][:2])] == [DATE_ONLY, CLOCK_ONLY]:
         names.insert(1, "time")  # a space both separates the columns and is inside the stamp
     below = [row for row in rows[header + 1 : first] if not _is_record(row)]
     details = (" ".join(row[n] for row in below if n < len(row)) for n in range(len(names)))
     columns = [Column(name, detail.strip()) for name, detail in zip(names, details, strict=True)]
     return Layout(rows[:header], columns, first)
-
-
-def _is_number_or_time(cell: str) -> bool:
-    return is_number(cell) or shape_of(cell) is not None
 
 
 def _is_record(row: Row) -> bool:
@@ -119,7 +107,7 @@ def _is_record(row: Row) -> bool:
 def _is_numeric_header(row: Row, below: Row) -> bool:
     """Tell whether a row of mostly numbers is a header all the same, as `time,2,3,4` is."""
     return any(
-        not _is_number_or_time(cell)
+        not (is_number(cell) or shape_of(cell))
         and (shape_of(under) or (TIME_WORDS.search(words(cell)) and is_number(under)))
         for cell, under in zip(row, below, strict=False)
     )
@@ -144,11 +132,6 @@ def _name_score(row: Row, used: set[int]) -> float:
     if 2 * len(names) > len(used) and any(map(TIME_WORDS.search, names)):
         return math.inf
     return len(names)
-
-
-def _date_then_clock(row: Row) -> bool:
-    shapes = [shape_of(cell) for cell in row[:2]]
-    return shapes == [(True, False, False), (False, True, False)]
 
 
 _VALUE = r"value|state|wert|valor"
@@ -201,7 +184,7 @@ class LongTable:
         for row, key in zip(rows, keys, strict=True):
             numbers.append(self._numbers.setdefault(tuple(map(str.strip, key)), len(self._units)))
             if len(self._numbers) > len(self._units):
-                self._units.append(" ".join(column_cells([row], p)[0] for p in self._unit_indices))
+                self._units.append(" ".join(cell_at(row, index) for index in self._unit_indices))
         return np.array(numbers, dtype=np.int64)
 
     def sensors(self, value: Column) -> dict[Column, int]:
@@ -212,5 +195,7 @@ class LongTable:
             # InfluxDB's field names the quantity; tags that every row shares would only mislead.
             if self._starts_with_field and key[0] != "value":
                 key = (key[0], *(part for part, v in zip(key[1:], varies[1:], strict=True) if v))
-            sensors[Column(" ".join(key).strip(), " ".join([*value, self._units[number]]))] = number
+            sensors[Column(" ".join(key).strip(), f"{value.heading} {self._units[number]}")] = (
+                number
+            )
         return sensors

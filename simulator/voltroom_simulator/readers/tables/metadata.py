@@ -1,7 +1,6 @@
 """What the lines around a table state: the site, the time zone, and what a timestamp marks."""
 
 import re
-from contextlib import suppress
 from datetime import UTC, tzinfo
 from itertools import pairwise
 
@@ -9,12 +8,12 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.headings import normalised, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_number, parse_number
 from voltroom_simulator.readers.tables.rows import Row
-from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, fixed_zone, parse_zone
+from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, parse_zone
 
 _UTC_PUBLISHERS = r"pvgis|universal time|\bin utc\b|time.standard\W+utc|times? (are |is )?utc"
 _UTC_HEADINGS = r"\bmess datum\b"  # the German weather service
 _END_STAMPS = (
-    r"^toa5\b|utc.offset.seconds"  # Campbell loggers and Open-Meteo
+    r"(?m)^toa5\b|utc.offset.seconds"  # Campbell loggers and Open-Meteo
     r"|(hour|interval|period).ending|end of (the )?(hour|interval|period)|preceding hour"
 )
 _NUMBER = r"\d+(?:[.,]\d+)?"
@@ -75,8 +74,7 @@ def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
     if seconds := re.search(r"utc.offset.seconds\W+?(-?\d+)", text):
         return _zone_or_none(str(int(seconds[1]) / 3600))
     for value in re.findall(r"(?m)(?<!local )\b(?:time.?zone|tz)[ :=]+(\S+)", text):
-        hours = parse_number(value)
-        if zone := _zone_or_none(f"{hours:g}" if is_number(value) else value):
+        if zone := _zone_or_none(f"{parse_number(value):g}" if is_number(value) else value):
             return zone
     if re.search(_UTC_PUBLISHERS, text) or re.search(_UTC_HEADINGS, words(heading)):
         return UTC
@@ -89,17 +87,14 @@ def stated_stamps(heading: str, lines: list[str]) -> str | None:
         return "start"
     if re.search(r"\bend(e|ing)?\b", words(heading)):
         return "end"
-    if any(re.search(r"(cent(er|re)|middle) of (the )?(\w+ )?interval", line) for line in lines):
+    text = "\n".join(lines)
+    if re.search(r"(cent(er|re)|middle) of (the )?(\w+ )?interval", text):
         return "middle"
-    return "end" if any(re.search(_END_STAMPS, line) for line in lines) else None
+    return "end" if re.search(_END_STAMPS, text) else None
 
 
 def _zone_or_none(text: str) -> tzinfo | None:
-    with suppress(InputError):
+    try:
         return parse_zone(text)
-    return None
-
-
-def zone_of_longitude(longitude_deg: float) -> tzinfo:
-    """Return the nominal time zone, at one hour for each 15° of longitude."""
-    return fixed_zone(round(longitude_deg / 15))
+    except InputError:
+        return None

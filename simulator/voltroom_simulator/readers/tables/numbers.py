@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -50,8 +51,8 @@ def parse_number(cell: str, decimal: str = ".") -> float:
     elif text.endswith("-"):
         text = "-" + text[:-1]
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
+    surely_grouped = text.count(",") + text.count(".") > 1
     for group in ",.":
-        surely_grouped = text.count(",") + text.count(".") > 1
         if (group != decimal or surely_grouped) and _GROUPED[group].fullmatch(text):
             text = text.replace(group, "")
             break
@@ -80,11 +81,8 @@ class NumberReader:
         decimal = self._decimal or self._likely_mark(text)
         if "_" not in text and (decimal == "." or "." not in text):
             simple = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
-            try:
+            with suppress(ValueError):  # some cell needs the slow way, below
                 values = np.array([cell or "nan" for cell in simple], dtype=np.float64)
-            except ValueError:
-                pass
-            else:
                 return np.where(np.abs(values) < _LARGEST, values, np.nan)
         known = {cell: parse_number(cell, decimal) for cell in set(cells)}
         return np.array([known[cell] for cell in cells], dtype=np.float64)
@@ -92,11 +90,9 @@ class NumberReader:
     def _likely_mark(self, text: str) -> str:
         """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma."""
         ambiguous = _AMBIGUOUS.search(text)
-        if not ambiguous:
-            return "."
-        if _HUNDREDS.search(text):  # 987 beside 1.012: whole numbers, with grouped thousands
+        if ambiguous and _HUNDREDS.search(text):  # 987 beside 1.012: thousands are grouped
             return "," if ambiguous[1] == "." else "."
-        if ambiguous[1] == ",":
+        if ambiguous and ambiguous[1] == ",":
             raise InputError(
                 f'{self._file_name}: the comma in "{ambiguous[0].strip()}" could mark decimals or '
                 "thousands. Save the file with decimal points and no thousands separator."

@@ -4,9 +4,8 @@ A slot is one interval of the grid. It holds NaN if it has no record. The tolera
 jitter are judgements: looser ones would put uneven records in the wrong slots.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 
@@ -24,55 +23,60 @@ def record_interval_ms(times_ms: IntArray) -> int:
     return round(spacing, -3) if spacing > 1000 else spacing
 
 
-def is_regular(times_ms: IntArray, interval_ms: int) -> bool:
-    """Tell whether 98 % of the spacings are within 0.2 of a whole number of intervals."""
-    steps = np.diff(times_ms) / interval_ms
-    whole = np.rint(steps)
-    fits = (np.abs(steps - whole) < 0.2) & (whole >= 1)
-    return bool(fits.mean() >= 0.98) if len(steps) else True
+class EvenGrid:
+    """Equal slots that span some records, counted from the first record.
+
+    The records are regular if 98 % of their spacings are within 0.2 of a whole number of slots.
+    Otherwise the slots last a minute at most, and each value holds until the next.
+    """
+
+    def __init__(self, times_ms: IntArray, file_interval_ms: int, is_on_change: bool) -> None:
+        self._times_ms = times_ms
+        # A logger's interval may have changed since the file began.
+        self.interval_ms = record_interval_ms(times_ms) if len(times_ms) > 12 else file_interval_ms
+        steps = np.diff(times_ms) / self.interval_ms
+        whole = np.rint(steps)
+        fits = (np.abs(steps - whole) < 0.2) & (whole >= 1)
+        skips_repeats = is_on_change and self.slot_count > len(times_ms)
+        self.is_regular = fits.sum() >= 0.98 * len(fits) and not skips_repeats
+        if not self.is_regular:
+            self.interval_ms = min(self.interval_ms, 60_000)
+
+    @property
+    def slot_count(self) -> int:
+        return round(int(self._times_ms[-1] - self._times_ms[0]) / self.interval_ms) + 1
+
+    def means(self, values: FloatArray, longest_hold_s: float) -> FloatArray:
+        """Return each slot's mean. An irregular record holds over no longer a gap than given."""
+        known = np.isfinite(values)
+        if not known.any():
+            return np.full(self.slot_count, np.nan)
+        starts_ms = self._times_ms[known] - self._times_ms[0]
+        if not self.is_regular:
+            return self._held_means(starts_ms, values[known], 1000 * longest_hold_s)
+        slots = np.rint(starts_ms / self.interval_ms).astype(np.int64)
+        records = np.bincount(slots, minlength=self.slot_count)
+        totals = np.bincount(slots, values[known], minlength=self.slot_count)
+        return divide_or_nan(totals, records, records > 0)
+
+    def _held_means(self, starts_ms: IntArray, values: FloatArray, longest_ms: float) -> FloatArray:
+        """Return each slot's mean when every value holds until the next, which conserves energy."""
+        edges_ms = np.arange(self.slot_count + 1) * self.interval_ms
+        holds_ms = np.diff(starts_ms, append=starts_ms[-1] + self.interval_ms)
+        holds_ms = np.where(holds_ms > longest_ms, np.minimum(holds_ms, self.interval_ms), holds_ms)
+        knots_ms = np.column_stack([starts_ms, starts_ms + holds_ms]).ravel()
+
+        def per_slot(amounts: ArrayLike) -> FloatArray:
+            totals = np.append(0.0, np.cumsum(amounts)).repeat(2)[1:-1]
+            return np.diff(np.interp(edges_ms, knots_ms, totals))
+
+        covered_ms = per_slot(holds_ms)
+        return divide_or_nan(per_slot(values * holds_ms), covered_ms, covered_ms > 0.5)
 
 
-def slot_count(times_ms: IntArray, interval_ms: int) -> int:
-    return round(int(times_ms[-1] - times_ms[0]) / interval_ms) + 1
-
-
-def on_grid(times_ms: IntArray, values: FloatArray, interval_ms: int) -> FloatArray:
-    """Average the records into their nearest slots, counted from the first record."""
-    count = slot_count(times_ms, interval_ms)
-    slots = np.rint((times_ms - times_ms[0]) / interval_ms).astype(np.int64)
-    known = np.isfinite(values)
-    records = np.bincount(slots[known], minlength=count)
-    totals = np.bincount(slots[known], values[known], minlength=count)
-    return divide_or_nan(totals.astype(np.float64, copy=False), records, records > 0)
-
-
-def hold_on_grid(
-    times_ms: IntArray, values: FloatArray, interval_ms: int, longest_hold_ms: float
-) -> FloatArray:
-    """Return each slot's mean when every value holds until the next, which conserves energy."""
-    edges_ms = np.arange(slot_count(times_ms, interval_ms) + 1) * interval_ms
-    known = np.isfinite(values)
-    if not known.any():
-        return np.full(len(edges_ms) - 1, np.nan)
-    starts_ms = times_ms[known] - times_ms[0]
-    holds_ms = np.diff(starts_ms, append=starts_ms[-1] + interval_ms)
-    holds_ms = np.where(holds_ms > longest_hold_ms, np.minimum(holds_ms, interval_ms), holds_ms)
-    knots_ms = np.column_stack([starts_ms, starts_ms + holds_ms]).ravel()
-
-    def per_slot(amounts: FloatArray) -> FloatArray:
-        totals = np.concatenate([[0.0], np.cumsum(amounts)]).repeat(2)[1:-1]
-        at_edges: FloatArray = np.interp(edges_ms, knots_ms, totals)
-        return np.diff(at_edges)
-
-    covered_ms, area = per_slot(holds_ms.astype(np.float64)), per_slot(values[known] * holds_ms)
-    return divide_or_nan(area, covered_ms, covered_ms > 0.5)
-
-
-def divide_or_nan(
-    numerator: FloatArray, denominator: FloatArray | IntArray, usable: BoolArray
-) -> FloatArray:
+def divide_or_nan(numerator: ArrayLike, denominator: ArrayLike, usable: BoolArray) -> FloatArray:
     """Divide where `usable`, and give NaN elsewhere."""
-    quotient = np.full(len(numerator), np.nan)
+    quotient = np.full(len(usable), np.nan)
     np.divide(numerator, denominator, out=quotient, where=usable)
     return quotient
 
@@ -88,21 +92,15 @@ def format_duration(duration_s: float) -> str:
     return f"{duration_s / 60:.4g} min" if duration_s >= 60 else f"{duration_s:.4g} s"
 
 
-def true_runs(mask: BoolArray) -> Iterator[tuple[int, int]]:
+def true_runs(mask: BoolArray) -> list[list[int]]:
     """Return the start and stop of each run of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return zip(edges[::2], edges[1::2], strict=True)
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def interpolated(values: FloatArray) -> FloatArray:
     """Fill NaN by linear interpolation, and beyond the ends with the nearest value."""
-    missing = np.isnan(values)
-    filled = values.copy()
-    if missing.any():
-        filled[missing] = np.interp(
-            np.flatnonzero(missing), np.flatnonzero(~missing), values[~missing]
-        )
-    return filled
+    known = np.flatnonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known])
 
 
 class Interpolant:
@@ -155,8 +153,7 @@ class Interpolant:
         # Whole records and parts are differenced apart, so a late short step loses no digits.
         area = np.diff(self._sums[index, column], axis=0) + np.diff(cycles, axis=0) * self._sums[-1]
         area += np.diff(self._area_within(index, column, fraction), axis=0)
-        means: FloatArray = np.maximum(area * (self._interval_s / step_s), self._floor)
-        return means
+        return np.maximum(area * (self._interval_s / step_s), self._floor)
 
     def _area_within(self, index: IntArray, column: IntArray, fraction: FloatArray) -> FloatArray:
         mean = self._records[index, column]
@@ -173,11 +170,10 @@ def _edge_values(records: FloatArray, loop: bool, signed: bool) -> FloatArray:
     (7 (m[k] + m[k+1]) − m[k−1] − m[k+2]) / 12
     """
     ends = ((2, 2), (0, 0))
-    padded = (
-        np.pad(records, ends, "wrap")
-        if loop
-        else np.pad(records, ends, "reflect", reflect_type="odd")
-    )
+    if loop:
+        padded = np.pad(records, ends, "wrap")
+    else:
+        padded = np.pad(records, ends, "reflect", reflect_type="odd")
     before, after = padded[1:-2], padded[2:-1]
     edges: FloatArray = (7 * (before + after) - padded[:-3] - padded[3:]) / 12
     if signed:

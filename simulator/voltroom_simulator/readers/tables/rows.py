@@ -45,12 +45,16 @@ def row_blocks(path: Path, max_bytes: int) -> Blocks:
     return split_blocks(line_blocks(path, max_bytes))
 
 
+def cell_at(row: Row, column: int) -> str:
+    """Return one cell, or a blank if the row is too short."""
+    return row[column] if column < len(row) else ""
+
+
 def column_cells(rows: list[Row], column: int) -> list[str]:
-    """Return one column, with a blank where a row is too short."""
     try:
-        return [row[column] for row in rows]
+        return [row[column] for row in rows]  # the quick way, for the usual full rows
     except IndexError:
-        return [row[column] if column < len(row) else "" for row in rows]
+        return [cell_at(row, column) for row in rows]
 
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be part of a value, the later
@@ -61,7 +65,7 @@ def split_blocks(blocks: Iterator[list[str]]) -> Blocks:
     """Split lines into cells. Each line gives one row, so a row's index gives its line number."""
     first = next(blocks, [])
     sample = _data_lines(first[:_SNIFF_LINES])
-    are_quoted = _lines_are_quoted(sample)
+    are_quoted = 2 * sum(_unquote(line) != line for line in sample) > len(sample)
     separator = _find_separator([_unquote(line) for line in sample] if are_quoted else sample)
     # A spreadsheet that expected another separator pads each line with its own.
     padding = ";,\t".replace(separator, "")
@@ -86,10 +90,6 @@ def _data_lines(lines: list[str]) -> list[str]:
 def _unquote(line: str) -> str:
     quoted = re.fullmatch(r'"((?:[^"]|"")*)"[;,\t ]*', line)
     return quoted[1].replace('""', '"') if quoted else line
-
-
-def _lines_are_quoted(lines: list[str]) -> bool:
-    return 2 * sum(_unquote(line) != line for line in lines) > len(lines)
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -150,7 +150,7 @@ def workbook_blocks(path: Path) -> Blocks:
     if any(any(row[1:]) for row in first):
         return blocks
     # A CSV file that Excel opened with the wrong separator has each line in column A.
-    return split_blocks([row[0] if row else "" for row in rows] for rows in blocks)
+    return split_blocks(column_cells(rows, 0) for rows in blocks)
 
 
 def _sheet_blocks(path: Path) -> Blocks:
@@ -245,7 +245,7 @@ def _tables_in(node: Any) -> Iterator[tuple[Any, _Columns]]:
     table = _from_records(node) if isinstance(node, list) else _from_columns(node)
     if table and 1 < len(table) <= _MAX_JSON_COLUMNS:
         yield node, table
-    if not table or _row_count(table) < 100:
+    if not table or _row_count(table) < 100:  # a small one may only be a list of the real tables
         for child in node if isinstance(node, list) else node.values():
             yield from _tables_in(child)
 

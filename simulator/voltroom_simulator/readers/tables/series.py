@@ -19,15 +19,15 @@ from numpy.typing import NDArray
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import metadata, timestamps, zones
-from voltroom_simulator.readers.tables.headings import compact, normalised
-from voltroom_simulator.readers.tables.layout import Column, LongTable, find_layout, times_in_rows
+from voltroom_simulator.readers.tables.headings import Column, compact, normalised
+from voltroom_simulator.readers.tables.layout import LongTable, find_layout, times_in_rows
 from voltroom_simulator.readers.tables.numbers import (
     NumberReader,
     is_blank,
     is_number,
     is_totals_row,
 )
-from voltroom_simulator.readers.tables.resampling import is_regular, record_interval_ms, slot_count
+from voltroom_simulator.readers.tables.resampling import EvenGrid, record_interval_ms
 from voltroom_simulator.readers.tables.rows import Blocks, Row, column_cells, row_blocks
 from voltroom_simulator.readers.tables.text import count_lines
 from voltroom_simulator.readers.tables.time_columns import TimeColumns, find_time_columns
@@ -47,12 +47,12 @@ _STATION_NAMES = re.compile(r"(stations?|site|plant|sensor|source|location)(id|k
 ColumnChooser = Callable[[list[Column]], list[Column]]
 
 
+@dataclass
 class _BadRows:
     """Counts the rows with one kind of defect, and remembers the first."""
 
-    def __init__(self) -> None:
-        self.count = 0
-        self.first = ""
+    count: int = 0
+    first: str = ""
 
     def add(self, line: int, text: str) -> None:
         self.count += 1
@@ -107,7 +107,7 @@ class _Records:
         self.file_name = file_name
         self._numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
         self.time = find_time_columns(file_name, columns, sample, self._numbers)
-        self.time_heading = " ".join(" ".join(columns[k]) for k in self.time.indices.values())
+        self.time_heading = " ".join(columns[k].heading for k in self.time.indices.values())
         available = _value_columns(columns, sample, self.time, metadata.statements(layout.preamble))
         self.names_stations = any(_STATION_NAMES.fullmatch(compact(c.name)) for c in available)
         self._names = [column.name for column in columns]
@@ -130,7 +130,7 @@ class _Records:
         self.statements = metadata.statements(layout.preamble + self._footer)
         # Each array's blocks are released as it is joined, which halves the peak memory.
         joined = [np.concatenate(self._parts.pop(0)) for _ in range(len(self._parts))]
-        times, self.lines, sensor, values = joined[:3], joined[3], joined[4], joined[5:]
+        times, (self.lines, sensor, *values) = joined[:3], joined[3:]
         self.values = dict(zip((columns[k] for k in self._indices), values, strict=True))
         if long:
             named = long.sensors(columns[long.value_index])
@@ -155,7 +155,7 @@ class _Records:
         rows = rows if good.all() else [rows[n] for n in kept.tolist()]
         lines = kept + first_line
         self._count += len(rows)
-        times = (stamps.date[kept], stamps.clock_ms[kept], stamps.offset_ms[kept])
+        times = (field[kept] for field in stamps)
         values = (self._values(rows, index, lines) for index in self._indices)
         keys = self._long.sensor_numbers(rows) if self._long else kept[:0]
         arrays: list[NDArray[Any]] = [*times, lines.astype(np.int32), keys, *values]
@@ -257,27 +257,22 @@ class Series:
         if self.zone is not None:
             return self.start_ms + zones.offsets_at(self.start_ms, self.zone)
         # An interval that ends as the clocks change began under the offset before.
-        before_ms: IntArray = np.concatenate([self.offset_ms[:1], self.offset_ms[:-1]])
-        return self.start_ms + before_ms
+        return self.start_ms + np.append(self.offset_ms[0], self.offset_ms[:-1])
 
     def values_or_nan(self, column: Column, missing_codes: Sequence[float]) -> FloatArray:
         """Return a copy of a column's values, with NaN for each code that means a missing value."""
         return np.where(np.isin(self.values[column], missing_codes), np.nan, self.values[column])
 
-    def grid_for(self, rows: slice) -> tuple[int, bool]:
-        """Return the interval of an even grid for these records, and whether they are on it."""
-        times_ms = self.start_ms[rows]
-        # A logger's interval may have changed since the file began.
-        interval_ms = record_interval_ms(times_ms) if len(times_ms) > 12 else self.interval_ms
-        skips_repeats = self.is_on_change and slot_count(times_ms, interval_ms) > len(times_ms)
-        if is_regular(times_ms, interval_ms) and not skips_repeats:
-            return interval_ms, True
-        return min(interval_ms, 60_000), False
+    def grid_for(self, rows: slice, columns: int) -> EvenGrid:
+        """Return an even grid for these records, or refuse one too large for these columns."""
+        grid = EvenGrid(self.start_ms[rows], self.interval_ms, self.is_on_change)
+        refuse_size(self.file_name, grid.slot_count, columns)
+        return grid
 
     def zone_at(self, record: int) -> tzinfo:
-        return self.zone or zones.fixed_zone(
-            (self.local_ms[record] - self.start_ms[record]) / 3.6e6
-        )
+        if self.zone:
+            return self.zone
+        return zones.fixed_zone((self.local_ms[record] - self.start_ms[record]) / 3.6e6)
 
 
 def read_series(
@@ -290,14 +285,13 @@ def read_series(
     table = _Records(path.name, blocks, choose)
     if len(table.lines) < 2:
         raise InputError(f"{path.name} has fewer than two records. Export a longer period.")
-    clock_ms = table.stamps.clock_ms
-    ends_at_24 = bool(clock_ms.max() == DAY_MS and clock_ms.min() > 0)
+    _, clock_ms, offset_ms = table.stamps
+    ends_at_24 = clock_ms.max() == DAY_MS and clock_ms.min() > 0
     days = _days(table, options)
     kept = days != ABSENT
     local_ms = np.where(kept, days, days.max()) * DAY_MS + clock_ms
     del days  # here and below, arrays of up to 40 million records are freed or reused
     file_zone, zone_is_known = _file_zone(table, options)
-    offset_ms = table.stamps.offset_ms
     if table.time.is_unix:
         offset_ms[:] = 0
     elif (bare := offset_ms == ABSENT).any():
@@ -315,7 +309,7 @@ def read_series(
             )
     utc_ms = np.subtract(local_ms, offset_ms, out=local_ms)
     stamp_ms, rows, values = _sort_and_merge(utc_ms, kept, table)
-    zone = zones.parse_zone(options.tz) if options.tz else file_zone
+    zone = options.zone or file_zone
     offset_ms = zones.offsets_at(stamp_ms, zone) if zone else offset_ms[rows]
     interval_ms = record_interval_ms(stamp_ms)
     first_ms, last_ms = ((stamp_ms[n] + offset_ms[n]) % DAY_MS for n in (0, -1))
@@ -344,14 +338,10 @@ def read_series(
 
 def _days(table: _Records, options: TimeOptions) -> IntArray:
     """Return each record's day number, from its date or else from the options or the title."""
-    file_name = table.file_name
-
-    def where(row: int | None) -> str:
-        return file_name if row is None else f"{file_name}, line {table.lines[row]}"
-
+    file_name, clock_ms = table.file_name, table.stamps.clock_ms
     if table.time.has_date:
         return timestamps.day_numbers(
-            table.stamps.date, table.time_heading, options, where, table.notes
+            table.stamps.date, table.lines, table.time_heading, options, file_name, table.notes
         )
     titles = " ".join(line for line in table.statements if re.match(r"\W*(date|day)\W+\d", line))
     day = options.day or timestamps.date_in(titles) or timestamps.date_in(file_name)
@@ -364,7 +354,7 @@ def _days(table: _Records, options: TimeOptions) -> IntArray:
         table.notes.append(
             f"The records have no date: {day} is taken from the file's title or name."
         )
-    changes_ms = np.diff(table.stamps.clock_ms, prepend=table.stamps.clock_ms[0])
+    changes_ms = np.diff(clock_ms, prepend=clock_ms[0])
     midnights = changes_ms < -DAY_MS / 3
     in_order = (changes_ms < 0).sum() == midnights.sum()
     return np.cumsum(midnights & in_order, dtype=np.int64) + zones.day_number(day)
@@ -373,13 +363,13 @@ def _days(table: _Records, options: TimeOptions) -> IntArray:
 def _file_zone(table: _Records, options: TimeOptions) -> tuple[tzinfo | None, bool]:
     """Return the zone of timestamps with no offset, and whether it is known or only assumed."""
     stated = metadata.stated_zone(table.time_heading, table.statements)
-    given = zones.parse_zone(options.tz) if options.tz else options.assumed_zone
+    given = options.zone or options.assumed_zone
     if (has_offset := table.stamps.offset_ms != ABSENT).any():
         return None if has_offset.all() else given, True
     if stated or given or table.time.is_unix:
         return stated or given or UTC, True
     site = metadata.site(table.statements)
-    zone = metadata.zone_of_longitude(site[1]) if site else UTC
+    zone = zones.fixed_zone(round(site[1] / 15)) if site else UTC  # an hour for each 15°
     reason = ", from the site's longitude" if site else ""
     table.notes.append(f"No time zone is stated: times are taken as {zone}{reason}. --tz sets it.")
     return zone, False
@@ -393,17 +383,16 @@ def _sort_and_merge(
         return utc_ms, slice(None), table.values
     rows = np.flatnonzero(kept)
     rows = rows[np.argsort(utc_ms[rows], kind="stable")]
-    run_starts = np.flatnonzero(np.diff(utc_ms[rows], prepend=np.iinfo(np.int64).min // 2))
+    stamp_ms, run_starts = np.unique(utc_ms[rows], return_index=True)
     if len(run_starts) < 2:
         raise InputError(
             f"{table.file_name}: every record has the same time. Export it with full times."
         )
-    stamp_ms = utc_ms[rows[run_starts]]
     values, differ = {}, np.zeros(len(run_starts), dtype=np.bool_)
     for column, unordered in table.values.items():
         ordered = unordered[rows]
         low, high = np.fmin.reduceat(ordered, run_starts), np.fmax.reduceat(ordered, run_starts)
-        counts = np.add.reduceat(np.isfinite(ordered).astype(np.int64), run_starts)
+        counts = np.add.reduceat(np.isfinite(ordered), run_starts)
         mean = np.add.reduceat(np.nan_to_num(ordered), run_starts) / np.maximum(counts, 1)
         values[column] = np.where(high > low, mean, low)
         differ |= high > low

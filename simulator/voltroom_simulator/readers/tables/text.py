@@ -7,9 +7,9 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
 from voltroom_simulator.base.errors import InputError
 
@@ -19,13 +19,11 @@ _MAX_LINE_CHARACTERS = 1 << 24
 """How much text decides the encoding, is read at once, and may be one line. All three are
 judgements that trade memory against speed or certainty.
 """
-_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _OTHER_SCRIPTS = ["cp932", "gb18030", "cp949", "big5", "cp874", "cp1251", "cp1253"]
 
 
@@ -104,35 +102,35 @@ def _check_size(path: Path, size_bytes: int, max_bytes: int) -> None:
 def _decoded(path: Path, max_bytes: int) -> Iterator[IO[str]]:
     magic = opening_bytes(path, max_bytes)
     try:
-        with ExitStack() as stack:
-            raw = _unpacked(path, magic, stack)
+        with _unpacked(path, magic) as raw:
             encoding = _encoding(path, raw.read(_SNIFF_BYTES))
             raw.seek(0)
             errors = "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
-            yield stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
+            yield io.TextIOWrapper(raw, encoding, errors)
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"{path.name} is damaged ({error}). Save or fetch it again.") from None
 
 
-def _unpacked(path: Path, magic: bytes, stack: ExitStack) -> IO[bytes]:
+def _unpacked(path: Path, magic: bytes) -> IO[bytes] | gzip.GzipFile:
+    """Open a file, or the one file that it holds compressed."""
     if magic.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], stack.enter_context(gzip.open(path)))
+        return gzip.open(path)
     if not magic.startswith(b"PK\x03\x04"):
-        return stack.enter_context(path.open("rb"))
-    archive = stack.enter_context(zipfile.ZipFile(path))
-    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
-    if len(members) != 1 or members[0].flag_bits & 1:
-        raise InputError(
-            f"{path.name} is an archive of {len(members)} files, or is locked. "
-            "Unpack it and name the file you mean, or save the table as CSV or .xlsx."
-        )
-    return stack.enter_context(archive.open(members[0]))
+        return path.open("rb")
+    with zipfile.ZipFile(path) as archive:  # an open member keeps the file open until it is closed
+        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise InputError(
+                f"{path.name} is an archive of {len(members)} files, or is locked. "
+                "Unpack it and name the file you mean, or save the table as CSV or .xlsx."
+            )
+        return archive.open(members[0])
 
 
 def _encoding(path: Path, opening: bytes) -> str:
     """Detect the encoding from a byte-order mark, the pattern of NULs, or validity as UTF-8."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if opening.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if opening.startswith(marks):
             return encoding
     even_nuls, odd_nuls = opening[::2].count(0), opening[1::2].count(0)
     if max(even_nuls, odd_nuls) > len(opening) / 4 > 10 * min(even_nuls, odd_nuls):

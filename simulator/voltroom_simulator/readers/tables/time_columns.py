@@ -8,11 +8,17 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import timestamps
-from voltroom_simulator.readers.tables.headings import without_brackets, words
-from voltroom_simulator.readers.tables.layout import TIME_WORDS, Column
+from voltroom_simulator.readers.tables.headings import Column, quoted_names, without_brackets, words
+from voltroom_simulator.readers.tables.layout import TIME_WORDS
 from voltroom_simulator.readers.tables.numbers import NumberReader
 from voltroom_simulator.readers.tables.rows import Row, column_cells
-from voltroom_simulator.readers.tables.timestamps import ABSENT, NO_YEAR, Stamps, shape_of
+from voltroom_simulator.readers.tables.timestamps import (
+    ABSENT,
+    DATE_ONLY,
+    NO_YEAR,
+    Stamps,
+    shape_of,
+)
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, DAY_MS
 
 _PARTS = {
@@ -60,20 +66,20 @@ class TimeColumns:
         }
         if "stamp" in whole:
             stamps = whole["stamp"]
-            # Spreadsheets leave 00:00 out.
-            bare = np.flatnonzero(stamps.clock_ms == ABSENT).tolist()
-            if (stamps.offset_ms == ABSENT).all():
-                whole_rows = (n for n in bare if len(rows[n]) > 1)
-                stamps.clock_ms[[n for n in whole_rows if _is_bare_date(cells["stamp"][n])]] = 0
+            if (stamps.offset_ms == ABSENT).all():  # spreadsheets leave 00:00 out
+                for n in np.flatnonzero(stamps.clock_ms == ABSENT):
+                    if len(rows[n]) > 1 and shape_of(cells["stamp"][n]) == DATE_ONLY:
+                        stamps.clock_ms[n] = 0
             return stamps
-        clock = whole.get("clock") or Stamps.absent(len(rows))
-        clock_ms = clock.clock_ms
+        stamps = whole.get("clock") or Stamps.absent(len(rows))
         if "clock" not in whole:
-            clock_ms = _to_int(sum(parts[r] * ms for r, ms in _PART_MS.items() if r in parts))
-        date = whole["date"].date if "date" in whole else _date_from_parts(parts, len(rows))
+            stamps.clock_ms[:] = _to_int(sum(parts.get(r, 0) * ms for r, ms in _PART_MS.items()))
         if "date" in whole:
-            self._fill_dates_down(date, cells["date"])
-        return Stamps(date, clock_ms, clock.offset_ms)
+            stamps.date[:] = whole["date"].date
+            self._fill_dates_down(stamps.date, cells["date"])
+        else:
+            stamps.date[:] = _date_from_parts(parts)
+        return stamps
 
     def _fill_dates_down(self, date: IntArray, cells: list[str]) -> None:
         """Fill blank dates from above, since merged cells have each date only on its first row."""
@@ -96,10 +102,10 @@ def find_time_columns(
             found.setdefault(role, []).append((index, form))
     has_a_time = any(role for role in found)  # other columns have the role ""
     if not has_a_time:  # when a record was stored is its time, if it has no other
-        stored = (k for k, column in enumerate(columns) if words(column.name) == "created at")
-        for index in stored:
-            role, form = _role(columns[index], column_cells(sample, index), numbers, taken=set())
-            found[role] = [(index, form)]
+        for index, column in enumerate(columns):
+            if words(column.name) == "created at":
+                role, form = _role(column, column_cells(sample, index), numbers, taken=set())
+                found[role] = [(index, form)]
     first = {role: candidates[0] for role, candidates in found.items() if role}
     clock = ["clock"] if "clock" in first else [role for role in _PART_MS if role in first]
     date = next(
@@ -115,10 +121,9 @@ def find_time_columns(
             f"{file_name} has dates but no times of day. Export hourly or finer records."
         )
     else:
-        names = ", ".join(f'"{column.name}"' for column in columns[:8])
         raise InputError(
-            f"{file_name}: no time is found in the columns {names}. Add a column named time, "
-            "with values such as 2024-06-21 12:00."
+            f"{file_name}: no time is found in the columns {quoted_names(columns)}. Add a column "
+            "named time, with values such as 2024-06-21 12:00."
         )
     shapes = [shape_of(column_cells(sample, first[role][0])[0]) for role in roles]
     return TimeColumns(
@@ -126,10 +131,6 @@ def find_time_columns(
         {role: first[role][1] for role in roles if first[role][1]},
         any(shape and shape.is_range for shape in shapes),
     )
-
-
-def _is_bare_date(cell: str) -> bool:
-    return shape_of(cell) == (True, False, False)
 
 
 def _stamp_score(columns: list[Column], sample: list[Row], index: int) -> tuple[bool, bool]:
@@ -144,8 +145,7 @@ def _role(
     """Return a column's role in the time, or "", and the form of its numbers if it has any."""
     shapes = [shape for cell in cells[:20] if (shape := shape_of(cell))]
     if 2 * len(shapes) > len(cells[:20]):
-        clock_ms = timestamps.parse_stamps(cells).clock_ms
-        has_clock = bool((clock_ms > 0).any())
+        has_clock = (timestamps.parse_stamps(cells).clock_ms > 0).any()
         # Excel gives a date column a clock, and sometimes a clock column a date around 1900.
         if not shapes[0].has_date or re.match(r"\s*(1899-12|1900-01)", cells[0]):
             return "clock", ""
@@ -160,13 +160,13 @@ def _role(
     values = values[np.isfinite(values)]
     if 2 * len(values) <= len(cells) or values.min() < 0:
         return "", ""
-    return _numeric_role(values, part, words(column.name + " " + column.detail), names_time)
+    return _numeric_role(values, part, words(column.heading), names_time)
 
 
 def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) -> tuple[str, str]:
     """Tell from their range whether numbers are packed dates, Unix or Excel times, or a clock."""
-    typical, largest = float(np.median(values)), float(values.max())
-    are_whole = bool((values == np.rint(values)).all())
+    typical, largest = np.median(values), values.max()
+    are_whole = (values == np.rint(values)).all()
     digits = len(str(int(typical)))
     if are_whole and digits in (8, 10, 12, 14) and _is_packed(values, digits):
         return ("date" if digits == 8 else "stamp"), "packed"
@@ -174,7 +174,7 @@ def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) ->
         return "stamp", "unix"
     if values.min() > 25_000 and largest < 60_000 and not re.search(r"\b(s|sec\w*)\b", name):
         return ("date" if are_whole else "stamp"), "excel"
-    is_hhmm = are_whole and 24 < largest <= 2400 and bool((values % 100 < 60).all())
+    is_hhmm = are_whole and 24 < largest <= 2400 and (values % 100 < 60).all()
     if part == "hour" and is_hhmm and largest >= 100:
         return "clock", "hhmm"
     hundredths = set(np.rint(values % 1 * 100).tolist())
@@ -203,8 +203,7 @@ def _is_packed(values: FloatArray, digits: int) -> bool:
 
 def _to_int(values: FloatArray | float) -> IntArray:
     """Round to integers, with `ABSENT` for NaN, a negative value or a huge one."""
-    usable = (np.asarray(values) >= 0) & (np.asarray(values) < 1e15)
-    return np.where(usable, np.rint(values), ABSENT).astype(np.int64)
+    return np.where((values >= 0) & (values < 1e15), np.rint(values), ABSENT).astype(np.int64)
 
 
 def _date_codes(days: IntArray) -> IntArray:
@@ -240,11 +239,11 @@ def _numeric_stamps(values: FloatArray, form: str) -> Stamps:
     return stamps
 
 
-def _date_from_parts(parts: dict[str, FloatArray], count: int) -> IntArray:
+def _date_from_parts(parts: dict[str, FloatArray]) -> IntArray | int:
     """Combine date columns into codes. A missing year is `NO_YEAR`, and a missing date is 0."""
     if "doy" not in parts and "day" not in parts:
-        return np.zeros(count, dtype=np.int64)
-    year = parts.get("year", np.full(count, float(NO_YEAR)))
+        return 0
+    year = parts.get("year", NO_YEAR)
     if "day" in parts:
         possible = (year <= NO_YEAR) & (parts["month"] <= 12) & (parts["day"] <= 31)
         return _to_int(np.where(possible, year * 1e4 + parts["month"] * 100 + parts["day"], np.nan))

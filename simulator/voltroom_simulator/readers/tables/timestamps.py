@@ -10,8 +10,7 @@ file's dates.
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from datetime import date, tzinfo
 from functools import lru_cache
 from itertools import pairwise
@@ -20,7 +19,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from voltroom_simulator.base.arrays import BoolArray, IntArray, unique_of_runs
+from voltroom_simulator.base.arrays import IntArray, unique_of_runs
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, day_number
 
@@ -72,8 +71,7 @@ _PATTERNS = [
 ]
 
 
-@dataclass(frozen=True)
-class Stamps:
+class Stamps(NamedTuple):
     """The date code, time of day and UTC offset of each cell, with `ABSENT` for what it lacks."""
 
     date: IntArray
@@ -91,6 +89,9 @@ class Shape(NamedTuple):
     has_date: bool
     has_clock: bool
     is_range: bool
+
+
+DATE_ONLY, CLOCK_ONLY = Shape(True, False, False), Shape(False, True, False)
 
 
 def shape_of(cell: str) -> Shape | None:
@@ -149,7 +150,12 @@ def _cut_fields(
         mark = UNORDERED[found["mark"]] if "mark" in found else 0
         stamps.date[rows] = mark + year * 10_000 + month * 100 + field("day")
     if "hour" in found:
-        clock_ms, possible = _clock_ms(field, found)
+        hour, minute, second = field("hour"), field("minute"), field("second")
+        if "half" in found:
+            hour = hour % 12 + (12 if found["half"] == "p" else 0)
+        fraction_ms = field("fraction") * 10 ** (3 - len(found.get("fraction", "")))
+        clock_ms = ((hour * 60 + minute) * 60 + second) * 1000 + fraction_ms
+        possible = (hour <= 24) & (minute < 60) & (second <= 60)
         stamps.clock_ms[rows] = np.where(possible, clock_ms, ABSENT)
     if "sign" in found:
         minutes = (60 * field("hours") + field("minutes")) * (-1 if found["sign"] == "-" else 1)
@@ -157,17 +163,6 @@ def _cut_fields(
         stamps.clock_ms[rows[np.abs(minutes) > 14 * 60]] = ABSENT
     elif "zone" in found:
         stamps.offset_ms[rows] = 3_600_000 * ABBREVIATION_HOURS[found["zone"]]
-
-
-def _clock_ms(
-    field: Callable[[str], IntArray], found: dict[str, str]
-) -> tuple[IntArray, BoolArray]:
-    hour, minute, second = field("hour"), field("minute"), field("second")
-    if "half" in found:
-        hour = hour % 12 + (12 if found["half"] == "p" else 0)
-    fraction_ms = field("fraction") * 10 ** (3 - len(found.get("fraction", "")))
-    clock_ms = ((hour * 60 + minute) * 60 + second) * 1000 + fraction_ms
-    return clock_ms, (hour <= 24) & (minute < 60) & (second <= 60)
 
 
 _BUDDHIST_ERA_YEARS = 543
@@ -178,56 +173,59 @@ _ORDER_IN_HEADING = {
 }
 
 
-@dataclass(frozen=True)
-class TimeOptions:
+DateOrder = Literal["dmy", "mdy", "ymd"]
+StampPosition = Literal["start", "middle", "end"]
+
+
+class TimeOptions(NamedTuple):
     """The user's settings for reading a file's times."""
 
-    tz: str | None = None
+    zone: tzinfo | None = None
     day: date | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    stamps: Literal["start", "middle", "end"] | None = None
+    date_order: DateOrder | None = None
+    stamps: StampPosition | None = None
     assumed_zone: tzinfo | None = None  # of stamps that have none, without moving the others
     suggests_flags: bool = True  # whether an error may point to the flags that set these
 
 
 def day_numbers(
     codes: IntArray,
+    lines: IntArray,
     heading: str,
     options: TimeOptions,
-    where: Callable[[int | None], str],
+    file_name: str,
     notes: list[str],
 ) -> IntArray:
     """Convert date codes to days since 1970, with `ABSENT` for a row to drop.
 
-    `where` names the file, or with a row its line, for an error message.
+    `lines` has each code's line in the file, and `heading` is that of the time columns.
     """
     written, inverse = unique_of_runs(codes)
     unique: list[int] = written.tolist()
     if any(code // 10_000 == NO_YEAR for code in unique) and options.day is None:
-        raise InputError(f"{where(None)} has no year. Give a date with --day YYYY-MM-DD.")
+        raise InputError(f"{file_name} has no year. Give a date with --day YYYY-MM-DD.")
     by_order = {
         order: [_date(code, order, options.day) for code in unique]
         for order in _possible_orders(unique, heading, options)
     }
-    possible = {o: ds for o, ds in by_order.items() if all(ds)}
-    if not possible:
+    choices = {order: [*filter(None, dates)] for order, dates in by_order.items() if all(dates)}
+    if not choices:
         order, dates = min(by_order.items(), key=lambda item: item[1].count(None))
         wrong = dates.index(None)
         as_read = f" in the order {order}" if unique[wrong] >= UNORDERED["/"] else ""
         fix = ", or set --date-order" if as_read and options.suggests_flags else ""
         raise InputError(
-            f"{where(int((inverse == wrong).argmax()))}: there is no such date{as_read}. "
+            f"{file_name}, line {lines[inverse == wrong][0]}: there is no such date{as_read}. "
             f"Correct it{fix}."
         )
-    choices = {order: [d for d in dates if d] for order, dates in possible.items()}
-    days = _as_typical_year(_choose_order(choices, options, where(None), notes), options, notes)
+    days = _as_typical_year(_choose_order(choices, options, file_name, notes), options, notes)
     return np.array([day_number(d) if d else ABSENT for d in days], dtype=np.int64)[inverse]
 
 
 def date_in(text: str) -> date | None:
     """Return the date in a title or a file name, if there is exactly one."""
     pattern = r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d)"
-    found = {_date(int("".join(parts)), "ymd", None) for parts in re.findall(pattern, text)}
+    found = {_date(int("".join(parts)), "ymd") for parts in re.findall(pattern, text)}
     return found.pop() if len(found) == 1 else None
 
 
@@ -246,7 +244,7 @@ def _possible_orders(codes: list[int], heading: str, options: TimeOptions) -> li
     return ["dmy", "mdy", "ymd"] if short_years and marks == {"-"} else ["dmy", "mdy"]
 
 
-def _date(code: int, order: str, given_day: date | None) -> date | None:
+def _date(code: int, order: str, given_day: date | None = None) -> date | None:
     year, month, day = code % 10**8 // 10_000, code // 100 % 100, code % 100
     if code >= UNORDERED["/"] and order != "mdy":
         year, month, day = (year, day, month) if order == "dmy" else (month, day, year)
@@ -296,20 +294,15 @@ def _choose_order(
 
 def _as_typical_year(
     dates: list[date], options: TimeOptions, notes: list[str]
-) -> list[date | None]:
+) -> Sequence[date | None]:
     """Move a typical meteorological year, whose months are from different years, into one year."""
     # The 1st is left out: the last stamp of a month may fall on it.
     months = sorted({(d.month, d.year) for d in dates if d.day > 1})
-    neighbours = list(pairwise(months))
     in_time = sorted(12 * year + month for month, year in months)
-    if (
-        not neighbours
-        or any(b[0] != a[0] + 1 for a, b in neighbours)
-        or in_time[-1] - in_time[0] == len(months) - 1
-    ):
-        return list(dates)
-    if sum(d.day == 28 for d in dates) < len(neighbours):  # odd days, not months that join
-        return list(dates)
+    months_follow = len(months) > 1 and all(b[0] == a[0] + 1 for a, b in pairwise(months))
+    months_join = sum(d.day == 28 for d in dates) >= len(months) - 1  # and are not just odd days
+    if not (months_follow and months_join) or in_time[-1] - in_time[0] == len(months) - 1:
+        return dates
     year = options.day.year if options.day else months[0][1]
     notes.append(f"The months come from different years: read as a typical year, dated {year}.")
-    return [_date(year * 10_000 + d.month * 100 + d.day, "ymd", None) for d in dates]
+    return [_date(year * 10_000 + d.month * 100 + d.day, "ymd") for d in dates]

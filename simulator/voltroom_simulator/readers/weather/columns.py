@@ -2,11 +2,16 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from voltroom_simulator.base.errors import InputError, suggestion
-from voltroom_simulator.readers.tables.headings import compact, without_brackets, words
-from voltroom_simulator.readers.tables.layout import Column
+from voltroom_simulator.readers.tables.headings import (
+    Column,
+    compact,
+    quoted_names,
+    without_brackets,
+    words,
+)
 from voltroom_simulator.readers.weather.units import unit_in
 
 _SOLAR_WORDS = (
@@ -55,19 +60,18 @@ time and memory.
 def kind_of(column: Column) -> str:
     """Classify a column as one of `_KINDS`, "by_unit" if only its unit fits, or "unknown"."""
     text = words(column.name)
-    has_unit = unit_in(" ".join(column)) is not None
-    if re.search(_PLANT_OUTPUT, text) and not (has_unit or re.search(r"irrad|radia|ghi", text)):
+    unit = unit_in(column.heading)
+    if re.search(_PLANT_OUTPUT, text) and not (unit or re.search(r"irrad|radia|ghi", text)):
         return "other"
-    if re.match(_TEMPERATURE_SYMBOL, words(" ".join(column))):
+    if re.match(_TEMPERATURE_SYMBOL, words(column.heading)):
         return "temperature"
     for kind, pattern in _KINDS.items():
         if re.search(pattern, text):
             return kind
-    return "by_unit" if has_unit else "unknown"
+    return "by_unit" if unit else "unknown"
 
 
-@dataclass(frozen=True)
-class WeatherColumns:
+class WeatherColumns(NamedTuple):
     """The columns of a weather table that are worth reading."""
 
     named: dict[str, Column]
@@ -84,9 +88,8 @@ class WeatherColumns:
         return [c for c in unsure if c not in read and compact(c.name) not in _LABELS]
 
     def to_read(self) -> list[Column]:
-        return list(
-            dict.fromkeys([*self.named.values(), *self.irradiances, *self.by_kind.values()])
-        )
+        every = [*self.named.values(), *self.irradiances, *self.by_kind.values()]
+        return list(dict.fromkeys(every))
 
 
 def choose_columns(
@@ -104,16 +107,11 @@ def choose_columns(
     parts = ("diffuse",) if ranked else ("diffuse", "beam", "beam_normal", "reflected", "zenith")
     by_kind |= {kinds[column]: column for column in means if kinds[column] in parts}
     if not ranked and not ("diffuse" in by_kind and by_kind.keys() & {"beam", "beam_normal"}):
-        ranked = [
-            column
-            for column, kind in kinds.items()
-            if kind == "unknown" and compact(column.name) not in _LABELS
-        ]
+        ranked = [c for c in columns if kinds[c] == "unknown" and compact(c.name) not in _LABELS]
         if len(ranked) != 1:
-            listed = ", ".join(f'"{column.name}"' for column in columns[:20])
             raise InputError(
                 f"{file_name}: no column is recognised as global irradiance. Name one with "
-                f"--column (the scenario key column). It has: {listed}."
+                f"--column (the scenario key column). It has: {quoted_names(columns, 20)}."
                 if columns
                 else f"{file_name} has times but no values. Export it with an irradiance column."
             )
@@ -123,8 +121,7 @@ def choose_columns(
 
 def _rank(column: Column, kind: str) -> tuple[bool, int, bool, bool]:
     """Return a sort key that prefers a measured mean of global horizontal irradiance."""
-    text = words(" ".join(column))
-    unit = unit_in(" ".join(column))
+    text, unit = words(column.heading), unit_in(column.heading)
     return (
         bool(re.search(f"{_NOT_A_MEAN}|{_NOT_MEASURED}", text)),
         _RANKS[kind],
@@ -156,7 +153,7 @@ def _find(file_name: str, columns: list[Column], name: str) -> Column:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            listed = ", ".join(f'"{column.name}"' for column in matches[:8])
+            listed = quoted_names(matches)
             raise InputError(f'{file_name}: column "{name}" could be {listed}. Name one in full.')
     hint = suggestion(name, (column.name for column in columns))
     raise InputError(f'{file_name} has no column "{name}". {hint}')

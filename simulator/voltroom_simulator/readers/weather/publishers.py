@@ -19,18 +19,16 @@ def publisher_blocks(path: Path) -> Blocks | None:
     if opening_bytes(path, MAX_BYTES).startswith((b"PK", b"\xd0\xcf")):
         return None
     opening = opening_text(path, MAX_BYTES)
-    for name, signature, read in _FORMATS:
+    for kind, signature, read in _FORMATS:
         if re.match(signature, opening):
-            text = _epw_text(path) if name == "EPW" else read_text(path, _MAX_BYTES)
-            return iter([_through_pvlib(path.name, name, text, read)])
+            return iter([_through_pvlib(path, kind, read)])
     return None
 
 
-def _through_pvlib(
-    file_name: str, kind: str, text: str, read: Callable[[Any, str], list[Row]]
-) -> list[Row]:
+def _through_pvlib(path: Path, kind: str, read: Callable[[Any, str], list[Row]]) -> list[Row]:
     from pvlib import iotools
 
+    text = _epw_text(path) if kind == "EPW" else read_text(path, _MAX_BYTES)
     # pvlib opens a path in the system's encoding, so it gets a plain copy.
     lines = [line for line in text.splitlines() if line.strip(" \t,")]
     with tempfile.TemporaryDirectory() as folder:
@@ -41,7 +39,7 @@ def _through_pvlib(
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
             cause = str(error).strip().split("\n")[0][:100]
             raise InputError(
-                f"{file_name} starts like {kind} but is damaged ({cause}). Fetch it again."
+                f"{path.name} starts like {kind} but is damaged ({cause}). Fetch it again."
             ) from None
 
 
@@ -54,12 +52,11 @@ def _epw_text(path: Path) -> str:
     )
 
 
-def _table(
-    latitude: float, longitude: float, zone_hours: float, columns: dict[str, Any]
-) -> list[Row]:
-    statements = [f"latitude: {latitude}", f"longitude: {longitude}", f"time zone: {zone_hours}"]
+def _table(site: dict[str, Any], columns: dict[str, Any]) -> list[Row]:
+    """Return the rows of pvlib's columns, below rows that state the site and its time zone."""
+    rows = [[f"{key}: {site[key]}"] for key in ("latitude", "longitude", "TZ")]
     records = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [*([fact] for fact in statements), list(columns), *([*map(str, row)] for row in records)]
+    return [*rows, list(columns), *([*map(str, row)] for row in records)]
 
 
 def _irradiances(frame: Any, *names: str) -> dict[str, Any]:
@@ -70,10 +67,10 @@ def _epw(iotools: Any, path: str) -> list[Row]:
     frame, site = iotools.read_epw(path)
     # Hours count from 1. An hourly file writes 0 or 60 for the minute, meaning the same.
     minutes = frame["minute"] if frame["minute"].nunique() > 1 else 60
-    columns = {name: frame[name] for name in ("year", "month", "day")}
+    columns = dict(frame[["year", "month", "day"]])
     columns["hour ending"] = frame["hour"] - 1 + minutes / 60
     columns |= _irradiances(frame, "ghi", "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
-    return _table(site["latitude"], site["longitude"], site["TZ"], columns)
+    return _table(site, columns)
 
 
 def _surfrad(iotools: Any, path: str) -> list[Row]:
@@ -82,7 +79,7 @@ def _surfrad(iotools: Any, path: str) -> list[Row]:
     columns["dw_solar ghi (W/m2)"] = frame["ghi"]  # the publisher's name and pvlib's
     columns |= _irradiances(frame, "dni", "dhi") | {"temp_air (C)": frame["temp_air"]}
     # Every station is in the west, whichever sign the file has.
-    return _table(site["latitude"], -abs(site["longitude"]), 0, columns)
+    return _table(site | {"longitude": -abs(site["longitude"]), "TZ": 0}, columns)
 
 
 def _tmy2(iotools: Any, path: str) -> list[Row]:
@@ -90,7 +87,7 @@ def _tmy2(iotools: Any, path: str) -> list[Row]:
     columns = {"year": frame["year"] + 1900, "month": frame["month"], "day": frame["day"]}
     columns["hour ending"] = frame["hour"]
     columns |= _irradiances(frame, "GHI", "DNI", "DHI") | {"temp_air (C)": frame["DryBulb"] / 10}
-    return _table(site["latitude"], site["longitude"], site["TZ"], columns)
+    return _table(site, columns)
 
 
 _FORMATS = (

@@ -5,16 +5,16 @@ A missing value is NaN.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError, some_of
 from voltroom_simulator.readers.tables import metadata
-from voltroom_simulator.readers.tables.headings import normalised, words
-from voltroom_simulator.readers.tables.layout import Column
+from voltroom_simulator.readers.tables.headings import Column, normalised, words
 from voltroom_simulator.readers.tables.resampling import divide_or_nan
 from voltroom_simulator.readers.tables.series import Series, read_series
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
@@ -23,7 +23,7 @@ from voltroom_simulator.readers.weather import sun
 from voltroom_simulator.readers.weather.columns import WeatherColumns, choose_columns, kind_of
 from voltroom_simulator.readers.weather.publishers import publisher_blocks
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.units import J_CM2, KW_M2, W_M2, Unit, parse_unit, unit_in
+from voltroom_simulator.readers.weather.units import KW_M2, W_M2, Unit, parse_unit, unit_in
 
 CHIANG_MAI = Path(__file__).parent / "data" / "chiang_mai_2007.csv"
 _CHIANG_MAI_SITE = (18.79, 98.98)
@@ -31,8 +31,7 @@ _MAX_INTERVAL_MS = 3 * 3_600_000
 """Coarser records are judged unable to give the shape of a day."""
 
 
-@dataclass(frozen=True, eq=False)
-class Irradiance:
+class Irradiance(NamedTuple):
     """One column, or a sum of components, in W/m²."""
 
     name: str
@@ -41,8 +40,7 @@ class Irradiance:
     is_tilted: bool
 
 
-@dataclass(frozen=True, eq=False)
-class WeatherRecord:
+class WeatherRecord(NamedTuple):
     """The irradiance, air temperature and site of a weather file."""
 
     series: Series
@@ -58,14 +56,14 @@ def read_weather_record(
 ) -> WeatherRecord:
     """Read the named irradiance columns. None means the settings' column, or the file's best."""
     path = settings.file or CHIANG_MAI
-    names = [column or settings.column for column in columns]
+    names = [column or settings.column or None for column in columns]
     choices: list[WeatherColumns] = []
 
     def choose(found: list[Column]) -> list[Column]:
         choices.append(choose_columns(path.name, found, [n for n in names if n], not all(names)))
         return choices[0].to_read()
 
-    options = TimeOptions(settings.tz, settings.day, settings.date_order, settings.stamps)
+    options = TimeOptions(settings.zone, settings.day, settings.date_order, settings.stamps)
     series = read_series(path, options, choose, publisher_blocks(path))
     choice = choices[0]
     if series.interval_ms > _MAX_INTERVAL_MS and not series.is_on_change:
@@ -83,22 +81,18 @@ def read_weather_record(
         for name in names
     ]
     temp_air_c = _air_temperature_c(series, choice, settings)
-    default = next((i for i, name in zip(irradiances, names, strict=True) if not name), None)
-    diffuse_fraction = _diffuse_fraction(series, choice, default)
+    diffuse_fraction = None
+    if diffuse := choice.by_kind.get("diffuse"):  # which is read only beside a default column
+        diffuse_fraction = _diffuse_fraction(series, diffuse, irradiances[names.index(None)])
     series = replace(series, stamps=series.stamps or _infer_stamps(series, irradiances[0], site))
     series.values.clear()  # a large file's raw columns are not kept beside the converted ones
     air_name = None if temp_air_c is None else choice.by_kind["temperature"].name
     return WeatherRecord(series, irradiances, diffuse_fraction, temp_air_c, air_name, site)
 
 
-def _diffuse_fraction(
-    series: Series, choice: WeatherColumns, total: Irradiance | None
-) -> FloatArray | None:
+def _diffuse_fraction(series: Series, column: Column, total: Irradiance) -> FloatArray:
     """Return measured DHI / GHI, with NaN where either is missing or they disagree."""
-    if total is None or "diffuse" not in choice.by_kind:
-        return None
-    to_w_m2 = total.unit.to_w_m2(series.interval_ms / 1000)
-    diffuse = series.values[choice.by_kind["diffuse"]] * to_w_m2
+    diffuse = series.values[column] * total.unit.to_w_m2(series.interval_ms / 1000)
     usable = (total.w_m2 > 0) & (diffuse > 0) & (diffuse < 1.2 * total.w_m2)
     return divide_or_nan(diffuse, total.w_m2, usable)
 
@@ -129,11 +123,11 @@ _LOWEST_W_M2, _HIGHEST_W_M2 = -50.0, 2200.0
 """The range of plausible readings. Both are judgements: a pyranometer's thermal offset at night,
 and the enhancement at a bright cloud edge.
 """
-_KNOWN_UNITS = (  # publishers that leave the unit to their manual
-    (r"(gs|ds) 10|f[gd] lberg", J_CM2),
-    (r"g[bdr]? [hin]", W_M2),
-    (r"ssrd", parse_unit("J/m2")),
-)
+_KNOWN_UNITS = {  # by heading, for publishers that leave the unit to their manual
+    r"(gs|ds) 10|f[gd] lberg": "J/cm2",
+    r"g[bdr]? [hin]": "W/m2",
+    r"ssrd": "J/m2",
+}
 
 
 def _named_irradiance(series: Series, column: Column, unit_name: str | None) -> Irradiance:
@@ -201,24 +195,19 @@ def _is_tilted(column: Column) -> bool:
 
 
 def _stated_unit(column: Column, statements: list[str]) -> Unit | None:
-    if unit := unit_in(" ".join(column)):
-        return unit
     # A legend line starts with the column's name, or has it just before the word "units".
     name = re.escape(normalised(column.name))
     legend = rf"^\W*(\d+\. )?{name}(?!\w)|units {name}:|\w \b{name} units:"
     described = [line for line in statements if re.search(legend, line)]
     general = [line for line in statements if re.match(r"\W*units?\b", line)]
-    if unit := next(filter(None, map(unit_in, described + general)), None):
-        return unit
-    return next(
-        (u for pattern, u in _KNOWN_UNITS if re.fullmatch(pattern, words(column.name))), None
-    )
+    known = [unit for key, unit in _KNOWN_UNITS.items() if re.fullmatch(key, words(column.name))]
+    return next(filter(None, map(unit_in, [column.heading, *described, *general, *known])), None)
 
 
 def _unit_by_magnitude(series: Series, column: Column, values: FloatArray) -> Unit:
     """Infer W/m² or kW/m² from the 95th percentile, and refuse values that fit neither."""
     positive = values[values > 0]
-    high = float(np.quantile(positive, 0.95, method="lower")) if len(positive) else 0.0
+    high = np.quantile(positive, 0.95, method="lower") if len(positive) else 0.0
     has_a_day = series.stamp_ms[-1] - series.stamp_ms[0] >= 6 * 3_600_000
     if 1.6 < high < 15 and has_a_day:
         raise InputError(
@@ -243,7 +232,7 @@ def _is_running_total(
         return False
     known = values[np.isfinite(values) & (values >= 0)]
     changes = np.diff(known)
-    falls, rises = changes < 0, int((changes > 0).sum())
+    falls, rises = changes < 0, (changes > 0).sum()
     if rises < 5 * max(falls.sum(), 1) or (known[1:][falls] > 0.2 * known[:-1][falls]).any():
         return False
     is_flat = (changes == 0) & (known[1:] > 0)
@@ -312,11 +301,10 @@ def _in_celsius(values: FloatArray, column: Column) -> FloatArray | None:
     """Convert from °F, K or tenths of a degree. Return None if the values cannot be the air's."""
     if np.isnan(values).all():
         return None
-    heading = " ".join(column)
-    if re.search(_IN_TENTHS, normalised(heading)):
+    if re.search(_IN_TENTHS, normalised(column.heading)):
         values = values / 10
     typical = np.nanmedian(values)
-    says_fahrenheit = re.search(r"\b(f|degf|fahrenheit)\b", words(heading))
+    says_fahrenheit = re.search(r"\b(f|degf|fahrenheit)\b", words(column.heading))
     if says_fahrenheit and not re.fullmatch(_FLUXNET_NAME, column.name):
         values = (values - 32) / 1.8
     elif 200 < typical < 330:

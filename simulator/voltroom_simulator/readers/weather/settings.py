@@ -1,15 +1,38 @@
 """The scenario's [weather] table."""
 
-from datetime import date
-from typing import Annotated, Any, Literal, Self
+from datetime import date, tzinfo
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from voltroom_simulator.base.checked import Checked, NonNegative, Number, UserPath
+from voltroom_simulator.readers.tables.timestamps import DateOrder, StampPosition
 from voltroom_simulator.readers.tables.zones import parse_zone
 from voltroom_simulator.readers.weather.units import parse_unit
 
 _DATE_ORDERS = {"dayfirst": "dmy", "monthfirst": "mdy", "yearfirst": "ymd"}
+
+
+def _known_zone(given: str) -> str:
+    parse_zone(given)
+    return given
+
+
+def _standard_unit_name(given: str) -> str:
+    return parse_unit(given).name
+
+
+def _order_in_words(given: Any) -> Any:
+    """Accept "day first" or "D/M/Y" for "dmy"."""
+    if not isinstance(given, str):
+        return given
+    letters = "".join(filter(str.isalpha, given.lower()))
+    return _DATE_ORDERS.get(letters, letters)
+
+
+def _on_or_off(given: Any) -> Any:
+    """Accept true for a table of defaults, and false for no table."""
+    return ({} if given else None) if isinstance(given, bool) else given
 
 
 class CloudSettings(Checked):
@@ -30,40 +53,19 @@ class WeatherSettings(Checked):
     day: Annotated[date, Field(ge=date(1900, 1, 1), le=date(2200, 1, 1))] | None = None
     days: Annotated[int, Field(strict=True, ge=1, le=3660)] = 1
     loop: bool = False
-    tz: str | None = None
+    tz: Annotated[str, AfterValidator(_known_zone)] | None = None
     column: str | None = None
-    unit: str | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    stamps: Literal["start", "middle", "end"] | None = None
+    unit: Annotated[str, AfterValidator(_standard_unit_name)] | None = None
+    date_order: Annotated[DateOrder, BeforeValidator(_order_in_words)] | None = None
+    stamps: StampPosition | None = None
     max_gap_s: NonNegative | None = None
     latitude: Annotated[Number, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[Number, Field(ge=-180, le=180)] | None = None
-    clouds: CloudSettings | None = None
+    clouds: Annotated[CloudSettings | None, BeforeValidator(_on_or_off)] = None
 
-    @field_validator("clouds", mode="before")
-    @classmethod
-    def _on_or_off(cls, given: Any) -> Any:
-        return ({} if given else None) if isinstance(given, bool) else given
-
-    @field_validator("date_order", mode="before")
-    @classmethod
-    def _order_in_words(cls, given: Any) -> Any:
-        if not isinstance(given, str):
-            return given
-        letters = "".join(filter(str.isalpha, given.lower()))
-        return _DATE_ORDERS.get(letters, letters)
-
-    @field_validator("tz")
-    @classmethod
-    def _known_zone(cls, given: str | None) -> str | None:
-        if given is not None:
-            parse_zone(given)
-        return given
-
-    @field_validator("unit")
-    @classmethod
-    def _known_unit(cls, given: str | None) -> str | None:
-        return given if given is None else parse_unit(given).name
+    @property
+    def zone(self) -> tzinfo | None:
+        return parse_zone(self.tz) if self.tz else None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -32,7 +32,7 @@ _UNITS = {
     "ly": Unit("Ly", 41_840.0, True),
     "btu": Unit("Btu/ft2", 11_356.5, True),
 }
-W_M2, KW_M2, J_CM2 = _UNITS["w"], _UNITS["kw"], _UNITS["jcm"]
+W_M2, KW_M2 = _UNITS["w"], _UNITS["kw"]
 _PER_AREA = re.compile(
     r"(?<![a-z])((?:k[ _]?)?wh?|mw|(?:[km][ _]?)?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
     r"(?:(c?m)[ _^*]*-?[2?\ufffd]|sq[ ._]*m|square[ _]met|(?<=/)(c?m|hr)\b)"

@@ -165,7 +165,7 @@ class OpenDssGrid:
         self.engine_controls.energised = [bool(self.energised[bus]) for bus in fed]
         self._set_kva = np.full_like(self._set_kva, np.nan)
         self._network.engine.reinitialise()
-        self._network.nodes.follow_the_engine()
+        self._network.nodes.update_order()
 
     def _set_loads(self) -> None:
         self._set_kva = self.load_kva.copy()
@@ -177,7 +177,7 @@ class OpenDssGrid:
                 terminal = self._network.nodes.terminal(self.feeder.bus_ids[bus], "a load")
                 self._added_loads[bus] = self._new_generator(terminal)
                 self._network.engine.reinitialise()
-                self._network.nodes.follow_the_engine()
+                self._network.nodes.update_order()
             self._set_generator(self._added_loads[bus], -self._added_kva[bus])
 
     def _new_generator(self, terminal: Terminal) -> int:

@@ -115,7 +115,7 @@ def test_the_hour_that_comes_twice_is_told_apart_by_order(read, order):
     ]
     rome = ZoneInfo("Europe/Rome")
     rows = [f"{t.astimezone(rome):%Y-%m-%d %H:%M},{n}" for n, t in enumerate(instants)]
-    found = read("time,ghi", rows[::order], tz="Europe/Rome")
+    found = read("time,ghi", rows[::order], zone=ZoneInfo("Europe/Rome"))
     assert times(found) == instants
     assert values(found) == list(range(12))
 
