@@ -123,8 +123,9 @@ class Simulation:
         state = State(step, inputs.time, solved=True)
         try:
             self._settle()
-            moves = self._controls.finish(self._settle)
-            self._note_moves(moves if step_s < math.inf else [])
+            for moves in self._controls.finish():
+                self._note_moves(moves if step_s < math.inf else [])
+                self._settle()
             self._protect()
         except NoSolutionError:
             state.solved, self._settled = False, self._settling.no_solution()
@@ -195,7 +196,7 @@ class Simulation:
             if setpoints.via:
                 return
             setpoints = self._converter.arrays(setpoints)
-        source = control_sources.BY_NAME[source] if isinstance(source, str) else source
+        source = control_sources.named(source) if isinstance(source, str) else source
         self._events += self._receiver.receive(setpoints, source, self.state.step)
 
     def command(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pydantic import AwareDatetime, Field, ValidationError
+from pydantic import AwareDatetime, Field, TypeAdapter, ValidationError
 
 from voltroom.messages.wire import Json, Versioned, encode, json_object
 from voltroom_simulator.base.checked import describe
@@ -15,6 +15,7 @@ from voltroom_simulator.model.points import POSITION_NAMES, Point
 from voltroom_simulator.model.state import State
 
 _NOT_IN_EVERY_RELEASE = ("frequency_hz", "unserved_kw")
+_TEXTS, _ROW = TypeAdapter(tuple[str, ...]), TypeAdapter(tuple[Any, ...])
 
 
 class _Header(Versioned):
@@ -26,6 +27,7 @@ class _Header(Versioned):
 
 class _Untabled(Versioned):
     positions: tuple[int, ...] = ()
+    truth: dict[str, Any] | None = None
     extras: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
@@ -79,12 +81,14 @@ class StateMessage:
             if point.is_command or point.type == "table":
                 continue
             table = tables.get(point.element)
-            is_required = _is_required(point)
-            if type(table) is dict and point.name in table:
-                value = _checked(point, table[point.name], model, is_required and header.solved)
-                state.record(point.element, {point.name: value})
-            elif is_required:
+            is_required = _is_required(point) or (point.element == "branch" and table is not None)
+            is_given = type(table) is dict and point.name in table
+            if is_required and not is_given:
                 raise InputError(f"{_path_of(point)}: this key is required.")
+            if table and is_given and (is_required or table[point.name] is not None):
+                value = _checked(point, table[point.name], model, is_required and header.solved)
+                if point.element != "machine":  # that stays in `extras` as it was sent
+                    state.record(point.element, {point.name: value})
         return state
 
     def sections(self) -> dict[str, Json]:
@@ -120,7 +124,7 @@ def _checked(point: Point, value: Any, model: Model, is_finite: bool) -> Any:
         raise InputError(f"{_path_of(point)} has {count} values, and should have {len(ids)}.")
     try:
         if point.type == "list":
-            return tuple(map(str, value) if point.attribute else value)
+            return (_TEXTS if point.attribute else _ROW).validate_python(value)
         if ids is None:
             return math.nan if value is None else float(value)
         numbers = np.array(value, np.float64).reshape(len(ids))

@@ -31,7 +31,8 @@ class Checked(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any, info: ValidationInfo) -> Any:
-        if not isinstance(given, dict) or given.keys() <= cls.__pydantic_fields__.keys():
+        is_table = isinstance(given, (dict, Mapping))  # dict first, since it is found sooner
+        if not is_table or given.keys() <= cls.__pydantic_fields__.keys():
             return given
         others, checked = cls.other_keys(info.context or {}), dict(given)
         for key in (key for key in given if key not in cls.__pydantic_fields__):

@@ -1,7 +1,7 @@
 """Letting timed controls, such as tap changers, act within a step of any length."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.devices.device import Device
@@ -43,15 +43,12 @@ class TimedControls:
             self._sub_steps_left -= count
         return self._run(count) if has_solution else []
 
-    def finish(self, solve: Callable[[], object]) -> list[Event]:
-        """The moves in the rest of the step, whose power flow has been solved once."""
-        events: list[Event] = []
-        for _ in range(_MOST_MOVES if self._sub_steps_left else 0):
-            if not (moves := self._run(self._sub_steps_left)):
-                break
-            events += moves
-            solve()
-        return events
+    def finish(self) -> Iterator[list[Event]]:
+        """Each round of moves in the rest of the step. Solve before the first, and after each."""
+        for _ in range(_MOST_MOVES):
+            if not (moves := self._sub_steps_left and self._run(self._sub_steps_left)):
+                return
+            yield moves
 
     def _run(self, count: int) -> list[Event]:
         """Let up to `count` sub-steps pass, and stop after the first that has a move."""
@@ -77,6 +74,7 @@ def come_to_rest(
     controls = TimedControls([Regulators(grid), capacitors or Capacitors(grid)])
     controls.begin(math.inf)
     grid.solve(p_kw, 0 * p_kw)
-    controls.finish(lambda: grid.solve(p_kw, 0 * p_kw))
+    for _ in controls.finish():
+        grid.solve(p_kw, 0 * p_kw)
     grid.commit(solved=True)
     return grid.measured

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from voltroom_simulator.base.errors import InputError, suggestion
+
 
 class ControlSource(NamedTuple):
     """A name, which a state shows as a device's `commander`, and a priority of its own.
@@ -21,5 +23,11 @@ MQTT = ControlSource("mqtt", 10)
 MODBUS = ControlSource("modbus", 20)
 OPERATOR = ControlSource("operator", 100, is_local=True)
 
-BY_NAME = {source.name: source for source in (MQTT, MODBUS, OPERATOR)}
-"""Those that `Simulation.apply` takes by name. Any other is handed over as it is."""
+_BY_NAME = {source.name: source for source in (MQTT, MODBUS, OPERATOR)}
+
+
+def named(name: str) -> ControlSource:
+    """One of the built-in sources of commands. Any other is handed over as it is."""
+    if name not in _BY_NAME:
+        raise InputError(f'unknown control source "{name}". {suggestion(name, _BY_NAME)}')
+    return _BY_NAME[name]

@@ -164,10 +164,9 @@ class Setpoints(Checked):
 
     def by_kind(self) -> dict[str, dict[str, Any]]:
         """The commands, by kind of device and by id. Other kinds' than `pv` are dictionaries."""
-        others = self.model_extra and self.model_dump(
-            include=set(self.model_extra), exclude_none=True
-        )
-        return {"pv": self.pv, **(others or {})}
+        kinds = {key for key, each in (self.model_extra or {}).items() if type(each) is dict}
+        others = self.model_dump(include=kinds, exclude_none=True) if kinds else {}
+        return {"pv": self.pv, **others}
 
 
 @lru_cache(16)

@@ -23,7 +23,8 @@ class State:
     """The table of points, filled in for one step.
 
     The points that most programs read are fields. The others are in `tables`, by kind of element
-    and by name. Where `solved` is false, all that depends on the power flow is NaN.
+    and by name, and `positions` and `branch_kva` join some of those. Where `solved` is false, all
+    that depends on the power flow is NaN.
     """
 
     step: int
@@ -40,23 +41,25 @@ class State:
     available_kw: FloatArray = _NO_VALUES
     terminal_v_pu: FloatArray = _NO_VALUES
     irradiance_w_m2: FloatArray = _NO_VALUES
-    status: tuple[str, ...] = ()  # on, momentary_cessation, tripped, waiting or out
-    commander: tuple[str, ...] = ()  # the name of the control source that each one obeys
     # The whole feeder. Head power is positive when it comes from the source.
     temp_air_c: float = math.nan
     loss_kw: float = math.nan
     loss_kvar: float = math.nan
     head_kw: float = math.nan
     head_kvar: float = math.nan
-    unserved_kw: float = 0.0
-    frequency_hz: float = 60.0
+    positions: tuple[int, ...] = ()  # regulators' taps, then 1 or 0 for each capacitor and switch
     alarms: tuple[str, ...] = ()
-    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    frequency_hz: float = 60.0
+    status: tuple[str, ...] = ()  # by plant: on, momentary_cessation, tripped, waiting or out
+    commander: tuple[str, ...] = ()  # by plant: the name of the control source that it obeys
     extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # stability, machines, …
+    branch_kva: ComplexArray | None = None  # into each branch, then each tie; only if asked for
     # Only with bad links. The true state carries the reported one, and that one its values' age.
     reported: "State | None" = None
     age_s: FloatArray | None = None  # by plant
     bus_age_s: float = 0.0
+    unserved_kw: float = 0.0
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def value(self, point: Point) -> Any:
         """The point's value, or None if this state has none."""
@@ -81,6 +84,13 @@ class State:
                 self.extras.setdefault("machines", {})[name] = value
             else:
                 self.tables.setdefault(element, {})[name] = value
+        if element in POSITION_NAMES:
+            self.positions = ()
+            for kind, name in POSITION_NAMES.items():
+                if kind in self.tables:
+                    self.positions += self.tables[kind].get(name, ())
+        elif element == "branch" and "q_kvar" in values and "p_kw" in self.tables[element]:
+            self.branch_kva = complex_of(self.tables[element]["p_kw"], values["q_kvar"])
 
     def by_element(self) -> dict[str, dict[str, Any]]:
         """Every value but those in `extras`, by kind of element and by name."""
@@ -90,23 +100,8 @@ class State:
         }
         return found | {kind: found.get(kind, {}) | table for kind, table in self.tables.items()}
 
-    @property
-    def positions(self) -> tuple[int, ...]:
-        """Regulators' taps, then 1 or 0 for each capacitor and each switch, in one row."""
-        row: tuple[int, ...] = ()
-        for kind, name in POSITION_NAMES.items():
-            if kind in self.tables:
-                row += self.tables[kind][name]
-        return row
-
     def record_positions(self, model: Model, row: Sequence[int]) -> None:
         """Store a row like `positions`. Those left off its end are as the feeder starts."""
         for kind, values in model.feeder.positions_from(row)._asdict().items():
             if values:
                 self.record(kind, {POSITION_NAMES[kind]: values})
-
-    @property
-    def branch_kva(self) -> ComplexArray | None:
-        """The power into each branch, and then into each tie, if it is being measured."""
-        flows = self.tables.get("branch")
-        return complex_of(flows["p_kw"], flows["q_kvar"]) if flows else None

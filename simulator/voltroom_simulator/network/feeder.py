@@ -81,6 +81,11 @@ class Feeder:
     own_plants: tuple[OwnPlant, ...] = ()
     notes: tuple[str, ...] = ()  # what a user should know about how the file was read
 
+    @property
+    def dark(self) -> IntArray:
+        """Another name for `de_energised`, which users' controller classes may read."""
+        return self.de_energised
+
     def __post_init__(self) -> None:
         buses, branches = len(self.bus_ids), len(self.from_bus)
         for name, count, default in (

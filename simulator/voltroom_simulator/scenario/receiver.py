@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.arbiter import NO_COMMAND
 from voltroom_simulator.devices.device import Device
 from voltroom_simulator.model.commands import Commands, SetpointArrays
 from voltroom_simulator.model.control_sources import ControlSource
@@ -72,6 +71,9 @@ class SetpointReceiver:
         kind, source, commands, valid_s = queued
         if not len(commands.places):
             return []
+        if not valid_s:
+            self._devices[kind].withdraw(source, commands)
+            return []
         # The small allowance keeps rounding from taking away the last valid step.
         expires_s = (step + 1e-6) * self._step_s + max(valid_s, self._step_s)
-        return self._devices[kind].command(source, commands, expires_s if valid_s else NO_COMMAND)
+        return self._devices[kind].command(source, commands, expires_s)

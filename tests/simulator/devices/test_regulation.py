@@ -7,6 +7,7 @@ from itertools import pairwise
 import pytest
 from pydantic import ValidationError
 
+from rig.bench import act, heard
 from rig.closed_loop import played
 from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, simulate, steady
@@ -109,3 +110,14 @@ def test_a_resumed_tap_changer_keeps_its_tap_and_its_timer():
     second.resume((), json.loads(encode({"saved": first.saved_devices()}))["saved"])
     found, expected = ([each.advance().positions for _ in range(20)] for each in (second, first))
     assert found == expected and len(set(expected)) > 2
+
+
+def test_taps_that_move_into_a_collapse_are_reported_and_counted():
+    regulator = {"from_bus": "1", "to_bus": "2", "setpoint_pu": 0.93}
+    simulation = simulate(steady(0, 1, [], step_s=900, source_pu=0.93, regulator=[regulator]))
+    act(simulation, "source_voltage", v_pu=1.02)
+    act(simulation, "load", scale=3.5)
+    state = simulation.advance()
+    moves = len(heard(simulation, "tap_changed"))
+    assert not state.solved
+    assert moves == simulation.totals.summary()["tap_operations"] == -state.positions[0] > 1

@@ -157,3 +157,13 @@ def test_noise_reaches_branch_flows_and_machines_too():
     flows = [each.reported.branch_kva[0].real / each.branch_kva[0].real for each in states]
     output = [each.reported.extras["machines"]["p_kw"][0] / 200 for each in states]
     assert (np.std(flows), np.std(output)) == pytest.approx((0.05, 0.05), rel=0.15)
+
+
+@pytest.mark.parametrize("fault", [{"delay_s": 3}, {"outages_s": [[1, 50]]}])
+def test_a_reported_collapse_has_its_alarm(fault):
+    simulation = linked(fault)
+    simulation.advance()
+    act(simulation, "load", scale=30)
+    reported = simulation.advance().reported
+    assert not reported.solved and np.isnan(reported.v_pu).all()
+    assert "no_solution" in reported.alarms and reported.extras["stability"]["collapsed"]

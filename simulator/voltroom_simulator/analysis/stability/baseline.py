@@ -111,7 +111,8 @@ class Baseline:
         self._controls.begin(step_s)
         try:
             grid.solve(*injected)
-            self._controls.finish(lambda: grid.solve(*injected))
+            for _ in self._controls.finish():
+                grid.solve(*injected)
         finally:
             if grid.flow.feeder.ratio is not ratio:
                 self._accumulate(ratio)

@@ -1,5 +1,7 @@
 """Frequency droop: the real power that a plant may give while the frequency is off nominal."""
 
+from typing import Any
+
 import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray
@@ -69,6 +71,13 @@ class Droops:
         idle = (side == 0) & recovered
         self._allowed_kw, self._is_idle = np.where(idle, np.nan, target_kw + left_kw), idle.all()
         return self._allowed_kw
+
+    def save(self) -> list[Any]:
+        return [self._side, self._before_kw, self._allowed_kw]
+
+    def restore(self, saved: list[Any]) -> None:
+        self._side[:], self._before_kw[:], self._allowed_kw[:] = np.array(saved, np.float64)
+        self._is_idle = False
 
     def forget(self, k: int) -> None:
         """The plant has stopped, and starts again from nothing."""

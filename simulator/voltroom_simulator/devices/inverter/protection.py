@@ -138,11 +138,13 @@ class Protection:
 
     def save(self) -> dict[str, Any]:
         timers = {name: self._relays[name].copy() for name in _TIMERS}
-        return timers | {"status": self._status, "running_s": self._elapsed_s - self._entered_s}
+        running_s, droops = self._elapsed_s - self._entered_s, self._droops.save()
+        return timers | {"status": self._status, "running_s": running_s, "droops": droops}
 
     def restore(self, saved: dict[str, Any]) -> None:
         for name in _TIMERS:
             self._relays[name] = saved[name]
+        self._droops.restore(saved["droops"])
         self._status[:], self._has_ceilings = saved["status"], True
         running_s = np.nan_to_num(np.array(saved["running_s"], np.float64), nan=np.inf)
         self._entered_s = self._elapsed_s - running_s

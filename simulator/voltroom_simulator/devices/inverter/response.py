@@ -92,21 +92,27 @@ def at_rest(rated_kw: FloatArray) -> FloatArray:
 def find_excess(commands: Rows, places: IntArray, bounds: FloatArray, excess: FloatArray) -> bool:
     """Whether any command asks for more than its plant's rating.
 
-    `excess` [P or Q, plant] receives the value that is asked for, or 0 where it is within.
+    `excess` [P or Q, plant] receives the lowest value below the range, or else the highest above
+    it, or else 0.
     """
     found = False
     for row, k in enumerate(places):
-        command = commands[row]
-        excess[0, k] = excess[1, k] = 0.0
-        for point in range(-1, command["p_points"]):
-            kw = command["p_limit_kw"] if point < 0 else command["p_curve_kw"][point]
-            if kw < min(excess[0, k], -1e-6) or bounds[RATED_KW, k] + 1e-6 < kw < np.inf:
-                excess[0, k], found = kw, True
-        is_in_kvar = command["q_mode"] in (Q_BY_V, Q_BY_P)
-        for kvar in command["q_curve_y"][: command["q_points"] * is_in_kvar]:
-            if abs(kvar) > bounds[Q_MAX_KVAR, k] + 1e-6 and abs(kvar) >= abs(excess[1, k]):
-                excess[1, k], found = kvar, True
+        command, q_max_kvar = commands[row], bounds[Q_MAX_KVAR, k]
+        kw = _excess(0.0, command["p_limit_kw"], 0.0, bounds[RATED_KW, k])
+        for asked in command["p_curve_kw"][: command["p_points"]]:
+            kw = _excess(kw, asked, 0.0, bounds[RATED_KW, k])
+        kvar, is_in_kvar = 0.0, command["q_mode"] in (Q_BY_V, Q_BY_P)
+        for asked in command["q_curve_y"][: command["q_points"] * is_in_kvar]:
+            kvar = _excess(kvar, asked, -q_max_kvar, q_max_kvar)
+        excess[0, k], excess[1, k], found = kw, kvar, found or kw != 0 or kvar != 0
     return found
+
+
+@compiled
+def _excess(so_far: float, asked: float, low: float, high: float) -> float:
+    if asked < low - 1e-6:
+        return min(so_far, asked)
+    return max(so_far, asked) if so_far >= 0 and high + 1e-6 < asked < np.inf else so_far
 
 
 @compiled

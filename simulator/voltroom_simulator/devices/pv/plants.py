@@ -154,6 +154,10 @@ class Plants(Device):
         self._warned_of = self._warned_of.difference(asked.tolist()) | warnings.keys()
         return commands, news
 
+    def withdraw(self, source: ControlSource, commands: Commands) -> None:
+        self._warned_of -= set(commands.places.tolist())
+        super().withdraw(source, commands)
+
     def follow_commands(self, places: IntArray) -> None:
         self.revision += 1
         now = self.arbiter.in_force["sets_protection"]

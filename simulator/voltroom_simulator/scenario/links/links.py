@@ -135,11 +135,15 @@ class Links:
             self._received_step[is_news] = sent_step
         if state.solved:
             return self._reported(state, self._received, self._received_step)
-        # A collapse is reported only by prompt links, and is not remembered as a measurement.
+        # With no solution there is nothing to measure, so that fact passes every link at once.
         values = self._mixed(self._received, sensed, arrivals == step)
         for point, true in self._values(state).items():
             if point.type == "number" and point in values and np.isnan(true).any():
                 values = values | {point: values[point] + 0 * true}
+            elif point.element == "extras":
+                values = values | {point: true}
+            elif point.attribute == "alarms" and "no_solution" not in values[point]:
+                values = values | {point: (*values[point], "no_solution")}
         return self._reported(state, values, np.where(arrivals == step, step, self._received_step))
 
     def _reported(self, state: State, values: Values, sent_step: IntArray) -> State:

@@ -1,10 +1,15 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rig.bench import heard
 from rig.scenarios import SIX_PLANTS_KW, plant, simulate, steady
 from voltroom import InputError, Setpoints
+from voltroom.messages.wire import encode
+from voltroom_simulator.model.control_sources import MODBUS
 
 FLAT = [0.5, 1.5]
 
@@ -142,3 +147,34 @@ def test_a_message_with_an_unknown_plant_changes_nothing():
     with pytest.raises(InputError, match='unknown plant "pv71"'):
         simulation.apply(Setpoints(pv={"pv17": {"q_kvar": -300}, "pv71": {"q_kvar": 0}}))
     assert simulation.advance().q_kvar[0] == 0
+
+
+@pytest.mark.parametrize(("limit_kw", "named"), [(1900, "1900 kW"), (-5, "-5 kW"), (5, "1700 kW")])
+def test_the_warning_of_clipping_names_the_worst_value(limit_kw, named):
+    simulation = one_plant()
+    after(simulation, {"p_limit_kw": limit_kw, "volt_watt": {"v_pu": FLAT, "p_kw": [1700, 0]}})
+    (event,) = heard(simulation, "setpoints_clipped")
+    assert f"pv17: {named} is beyond" in event.message
+
+
+def test_withdrawing_a_command_warns_of_nothing():
+    simulation = simulate(steady(pv=[plant(17, 1200, controlled=False)]))
+    simulation.command("pv17", None, MODBUS)
+    assert not heard(simulation, "setpoints_ignored")
+
+
+def test_an_unknown_control_source_is_refused():
+    with pytest.raises(InputError, match=r'unknown control source "mqt"\. Did you mean "mqtt"'):
+        one_plant().apply(Setpoints(), "mqt")
+
+
+def test_droop_goes_on_from_where_it_was_in_a_resumed_run():
+    schedule = [{"at_s": 5, "do": "frequency", "hz": 60.6}]
+    tables = steady(800, pv=[plant(17, 600)], step_s=1, ride_through="III", schedule=schedule)
+    first, second = simulate(tables), simulate(tables)
+    for _ in range(30):
+        first.advance()
+    second.skip_to(30)
+    second.resume((), json.loads(encode({"saved": first.saved_devices()}))["saved"])
+    p_kw = [second.advance().p_kw[0] for _ in range(30)][-1]
+    assert p_kw == pytest.approx(480 - 600 * (0.6 - 0.036) / (60 * 0.05))
