@@ -78,8 +78,8 @@ def first_read_after_a_step(ours: socket.socket, bare: socket.socket, pipe: Conn
 
 
 def unpolled_step(plants: int) -> None:
+    from voltroom.protocols.modbus.address import ModbusSettings
     from voltroom.protocols.modbus.service import ModbusService
-    from voltroom.protocols.modbus.settings import ModbusSettings
     from voltroom.protocols.mqtt.address import broker_address
     from voltroom.simulator.service import SimulatorService
     from voltroom_simulator.simulation import Simulation

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from voltroom import messages
-from voltroom.console.feeder_status import FeederStatus
+from voltroom.console.feeders import FeederStatus
 from voltroom.controller.loop import ControlLoop
 from voltroom.messages.insight import CommandsInForce, totals_of
 from voltroom.protocols.mqtt.link import Message

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
+from voltroom.protocols.modbus.address import ModbusSettings
 from voltroom.protocols.modbus.service import ModbusService
-from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.simulator.service import SimulatorService

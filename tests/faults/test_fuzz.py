@@ -20,9 +20,9 @@ from faults.mutations import damaged, tables, trees
 from rig.needs import REPOSITORY
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
+from voltroom.protocols.modbus.address import ModbusSettings
 from voltroom.protocols.modbus.server.requests import Responder
 from voltroom.protocols.modbus.service import ModbusService
-from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.protocols.mqtt.link import Message
 from voltroom.simulator.actions import ActionHandler, OperatorActions

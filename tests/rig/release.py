@@ -24,7 +24,7 @@ from rig.shipped import journalled
 from rig.waiting import until
 from rig.watcher import Watcher
 from voltroom import power_flow
-from voltroom.console.feeder_status import Status
+from voltroom.console.feeders import Status
 from voltroom.console.trend import COLUMNS
 from voltroom.protocols.modbus.sunspec.feeder_map import COMMANDERS
 from voltroom.recorder.gaps import Cause

@@ -8,15 +8,10 @@ from typing import Annotated
 
 import typer
 
-from voltroom.cli.compare import compare
+from voltroom.cli import live, offline, recorded
 from voltroom.cli.conform import conform
-from voltroom.cli.flow import flow
-from voltroom.cli.grafana import grafana
-from voltroom.cli.init import init
-from voltroom.cli.live import console, control, record, run, simulate
-from voltroom.cli.recorded import export, replay, runs, ship
+from voltroom.cli.options import add_commands
 from voltroom.cli.study import study
-from voltroom.cli.weather import weather
 from voltroom.process import logs
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 
@@ -27,22 +22,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-# In the order of `--help`: a live feeder, offline answers, recorded runs.
-app.command()(run)
-app.command()(simulate)
-app.command()(control)
-app.command()(record)
-app.command()(console)
-app.command()(init)
-app.command()(flow)
-app.command()(weather)
-app.command()(compare)
-app.command()(conform)
-app.command()(runs)
-app.command()(export)
-app.command()(replay)
-app.command()(ship)
+add_commands(app, live.run, live.simulate, live.control, live.record, live.console)
+add_commands(app, offline.init, offline.flow, offline.weather, offline.compare, conform)
+add_commands(app, recorded.runs, recorded.export, recorded.replay, recorded.ship)
 app.add_typer(study, name="study")
+grafana = typer.Typer(help="Dashboards in Grafana.", no_args_is_help=True, rich_markup_mode=None)
+add_commands(grafana, recorded.push)
 app.add_typer(grafana, name="grafana")
 
 

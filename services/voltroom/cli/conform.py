@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
+import voltroom
 from voltroom.cli import options
 from voltroom.cli.output import Output
+from voltroom.cli.scenario_flags import live_scenario
 from voltroom_simulator.base.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -52,19 +54,15 @@ def conform(
     mqtt: options.MqttUrl = None,
     mqtt_port: options.MqttPort = None,
     mqtt_host: options.MqttHost = "127.0.0.1",
-    modbus_port: options.ModbusPort = None,
-    modbus_host: options.ModbusHost = None,
-    modbus_serial: options.ModbusSerial = None,
-    modbus_writers: options.ModbusWriters = None,
+    *,
+    modbus: options.ModbusFlags,
     out: Annotated[Path, Option(metavar="FOLDER", help="For the reports.")] = Path("conform"),
-    as_json: options.Json = False,
+    output: Output,
 ) -> None:
     """Run the volt-var and volt-watt type tests. Exits 1 if one fails."""
-    from voltroom.cli.scenario_flags import live_scenario
     from voltroom_studies.conformance import reports
     from voltroom_studies.conformance.campaign import Campaign, curves_to_test
 
-    output = Output(as_json)
     _refuse_unused_flags(context, transport)
     tested, own = _plant_under_test(scenario, plant, category)
     curves = curves_to_test(tested, own, _functions(tests), further=transport is None)
@@ -76,8 +74,7 @@ def conform(
     if transport == options.Transport.MQTT:
         feeder_options |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
     else:
-        feeder_options |= {"modbus_host": modbus_host, "modbus_port": modbus_port}
-        feeder_options |= {"modbus_serial": modbus_serial, "modbus_writers": modbus_writers}
+        feeder_options |= {f"modbus_{name}": value for name, value in vars(modbus).items()}
     reports.make_folder(out)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -118,17 +115,13 @@ def _test_controller(
     campaign: "Campaign", protocol: str, feeder_options: dict[str, Any], output: Output
 ) -> None:
     from voltroom.runtime.controlled_bench import ControlledBench, ControllerLostError
-    from voltroom.runtime.live_feeder import LiveFeeder
 
     scenario, plant = campaign.controlled_scenario(), campaign.plant
     if protocol == "Modbus":  # its only log line names a topic to answer on
         logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
-    with LiveFeeder(scenario, **feeder_options) as feeder:
-        pace = (
-            "lockstep"
-            if feeder_options["speed"] == "max"
-            else f"{feeder_options['speed']:g}× real time"
-        )
+    with voltroom.LiveFeeder(scenario, **feeder_options) as feeder:
+        speed = feeder_options["speed"]
+        pace = "lockstep" if speed == "max" else f"{speed:g}× real time"
         output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")
         for curve in campaign.curves:
             points = zip(curve.v_pu, curve.output, strict=True)
@@ -154,11 +147,10 @@ def _plant_under_test(
 ) -> tuple["PlantSettings", "PlantCommand"]:
     from voltroom_simulator.devices.pv.own_settings import own_settings
     from voltroom_simulator.devices.pv.settings import PlantSettings
-    from voltroom_simulator.scenario.reading import load_scenario
     from voltroom_simulator.scenario.settings import Scenario
 
     if file:
-        scenario = load_scenario(file, {"controller.name": "external"})
+        scenario = voltroom.load_scenario(file, {"controller.name": "external"})
     else:  # rated for the default curve's Q at full power
         scenario = Scenario(pv=(PlantSettings(id="pv1", bus="1", rated_kw=100, rated_kva=112),))
     plants = {each.id: each for each in scenario.pv}

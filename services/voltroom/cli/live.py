@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
+import voltroom
 from voltroom.cli import options
-from voltroom.cli.output import Output, progress_bar
-from voltroom.cli.scenario_flags import Overrides, live_scenario, with_scenario_flags
-from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.cli.output import ServiceOutput, progress_bar
+from voltroom.cli.scenario_flags import ScenarioFlags, live_scenario
+from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress, device_address
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,11 +22,10 @@ if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation
 
 
-@with_scenario_flags
 def run(
     scenario: options.ScenarioFile = None,
     *,
-    overrides: Overrides,
+    overrides: ScenarioFlags,
     speed: options.Speed = None,
     timeout: options.Timeout = 5.0,
     controller: options.ControllerName = None,
@@ -36,33 +36,23 @@ def run(
     mqtt: options.MqttUrl = None,
     mqtt_port: options.MqttPort = None,
     mqtt_host: options.MqttHost = "127.0.0.1",
-    modbus_port: options.ModbusPort = None,
-    modbus_host: options.ModbusHost = None,
-    modbus_serial: options.ModbusSerial = None,
-    modbus_writers: options.ModbusWriters = None,
+    modbus: options.ModbusFlags,
     influx: options.InfluxUrl = None,
     http_port: options.HttpPort = None,
     http_host: options.HttpHost = "127.0.0.1",
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
     no_browser: Annotated[bool, Option("--no-browser", help="Do not open the page.")] = False,
     checkpoint: options.CheckpointFile = None,
-    metrics_port: options.MetricsPort = None,
-    metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.LogStyle.TEXT,
-    as_json: options.Json = False,
+    output: ServiceOutput,
 ) -> None:
     """Run everything in one process: broker, simulator, controller, journal and page."""
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
-    output = Output(as_json, log_format.json_command("run"))
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    simulation = _new_simulation(
-        live_scenario(scenario, overrides, name, controller, speed), "controller"
-    )
-    feeder = simulation.scenario.feeder_name
-    modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
+    played = live_scenario(scenario, overrides, name, controller, speed)
+    simulation, feeder = _new_simulation(played, "controller"), played.feeder_name
     with (
         _open_checkpoint(checkpoint) as saved,
         ServiceGroup(mqtt, (mqtt_host, mqtt_port)) as services,
@@ -76,50 +66,34 @@ def run(
         address = services.modbus_server.address if transport == options.Transport.MODBUS else None
         services.add_controller(feeder, modbus=address)
         _answer_once(simulation)
-        services.add_health_server("run", metrics_host, metrics_port)
-        _print_start(output, simulator, services.addresses)
-        if not no_browser:
-            _open_browser(page.url)
-        _play(services, simulator)
+        _play(output, services, simulator, None if no_browser else page.url)
     _print_summary(output, simulator)
 
 
-@with_scenario_flags
 def simulate(
     scenario: options.ScenarioFile = None,
     *,
-    overrides: Overrides,
+    overrides: ScenarioFlags,
     speed: options.Speed = None,
     timeout: options.Timeout = 5.0,
     controller: options.ControllerName = None,
     name: options.Name = None,
     mqtt: options.MqttUrl = None,
-    modbus_port: options.ModbusPort = None,
-    modbus_host: options.ModbusHost = None,
-    modbus_serial: options.ModbusSerial = None,
-    modbus_writers: options.ModbusWriters = None,
+    modbus: options.ModbusFlags,
     checkpoint: options.CheckpointFile = None,
-    metrics_port: options.MetricsPort = None,
-    metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.LogStyle.TEXT,
-    as_json: options.Json = False,
+    output: ServiceOutput,
 ) -> None:
     """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
-    output = Output(as_json, log_format.json_command("simulate"))
     simulation = _new_simulation(live_scenario(scenario, overrides, name, controller, speed))
-    modbus = ModbusSettings(modbus_host, modbus_port, modbus_serial, modbus_writers)
     with ServiceGroup(mqtt) as services:
-        saved = services.enter_context(
-            _open_checkpoint(checkpoint)
-        )  # a standby waits here, with no port
+        # A standby waits here, before it has taken any port.
+        saved = services.enter_context(_open_checkpoint(checkpoint))
         simulator = SimulatorService(simulation, services.broker, timeout, saved)
         services.add_simulator(simulator, None if modbus == ModbusSettings() else modbus)
-        services.add_health_server("simulate", metrics_host, metrics_port)
-        _print_start(output, simulator, services.addresses)
-        _play(services, simulator)
+        _play(output, services, simulator)
     _print_summary(output, simulator)
 
 
@@ -133,24 +107,19 @@ def control(
         str | None,
         Option(metavar="HOST:PORT", help="Control this simulator over Modbus. Needs --name."),
     ] = None,
-    metrics_port: options.MetricsPort = None,
-    metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.LogStyle.TEXT,
-    as_json: options.Json = False,
+    *,
+    output: ServiceOutput,
 ) -> None:
     """Run the controller alone. It learns the feeder from the broker."""
-    from voltroom.protocols.modbus.address import TcpAddress, device_address
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.warm_up import warm_up
 
-    output = Output(as_json, log_format.json_command("control"))
     address = device_address(modbus, "--modbus") if modbus else None
     if not isinstance(address, TcpAddress | None) or (address and not name):
         raise InputError("--modbus needs HOST:PORT, and the feeder's --name.")
     with ServiceGroup(mqtt) as services:
         service = services.add_controller(name, controller, address)
         service.failover.seek_at_start = name
-        services.add_health_server("control", metrics_host, metrics_port)
         warm_up("controller")
         _serve_alone(output, services)
     output.figures("control", {"answers": service.answers})
@@ -161,18 +130,14 @@ def record(
     mqtt: options.MqttUrl = None,
     influx: options.InfluxUrl = None,
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
-    metrics_port: options.MetricsPort = None,
-    metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.LogStyle.TEXT,
-    as_json: options.Json = False,
+    *,
+    output: ServiceOutput,
 ) -> None:
     """Run the recorder alone: journal every state, setpoint and event, and ship them."""
     from voltroom.runtime.builder import ServiceGroup
 
-    output = Output(as_json, log_format.json_command("record"))
     with ServiceGroup(mqtt) as services:
         recorder = services.add_recorder(name, data_dir, influx)
-        services.add_health_server("record", metrics_host, metrics_port)
         _serve_alone(output, services)
     output.figures("record", {"messages": recorder.recorded})
 
@@ -183,28 +148,23 @@ def console(
     http_port: options.HttpPort = None,
     http_host: options.HttpHost = "127.0.0.1",
     data_dir: options.DataDir = options.DEFAULT_DATA_DIR,
-    metrics_port: options.MetricsPort = None,
-    metrics_host: options.MetricsHost = "127.0.0.1",
-    log_format: options.LogFormat = options.LogStyle.TEXT,
-    as_json: options.Json = False,
+    *,
+    output: ServiceOutput,
 ) -> None:
     """Serve the page alone."""
     from voltroom.runtime.builder import ServiceGroup
 
-    output = Output(as_json, log_format.json_command("console"))
     with ServiceGroup(mqtt) as services:
         page = services.add_console(name, data_dir, http_host, http_port, name is not None)
-        services.add_health_server("console", metrics_host, metrics_port)
         _serve_alone(output, services)
     output.figures("console", {"url": page.url})
 
 
 def _new_simulation(scenario: "Scenario", *other_parts: str) -> "Simulation":
     from voltroom.warm_up import warm_up_for
-    from voltroom_simulator.simulation import Simulation
 
     warm_up_for(scenario, *other_parts)
-    return Simulation(scenario)
+    return voltroom.Simulation(scenario)
 
 
 def _open_checkpoint(checkpoint: Path | None) -> AbstractContextManager["Checkpoint | None"]:
@@ -234,23 +194,30 @@ def _open_browser(url: str) -> None:
         threading.Thread(target=browser.open, args=[url], daemon=True).start()
 
 
-def _play(services: "ServiceGroup", simulator: "SimulatorService") -> None:
-    from voltroom.process.lifetime import run_until_signalled
-
+def _play(
+    output: ServiceOutput,
+    services: "ServiceGroup",
+    simulator: "SimulatorService",
+    page_url: str | None = None,
+) -> None:
+    """Print the run's start, open its page if given one, and play it with a progress bar."""
+    services.add_health_server(output.command, *output.metrics_address)
+    _print_start(output, simulator, services.addresses)
+    if page_url:
+        _open_browser(page_url)
     with progress_bar() as simulator.show_progress:
-        run_until_signalled(services.serve)
+        services.run()
 
 
-def _serve_alone(output: Output, services: "ServiceGroup") -> None:
+def _serve_alone(output: ServiceOutput, services: "ServiceGroup") -> None:
     """Print where the group's one service is, and run it until a signal stops it."""
-    from voltroom.process.lifetime import run_until_signalled
-
+    services.add_health_server(output.command, *output.metrics_address)
     for label, address in services.addresses.items():
         output.say(f"{label:<8} {address}")
-    run_until_signalled(services.serve)
+    services.run()
 
 
-def _print_summary(output: Output, simulator: "SimulatorService") -> None:
+def _print_summary(output: ServiceOutput, simulator: "SimulatorService") -> None:
     """Print the summary, and exit 1 unless the scenario's expectations are met."""
     from voltroom_simulator.analysis.expectations import verdicts
 
@@ -269,7 +236,9 @@ def _print_summary(output: Output, simulator: "SimulatorService") -> None:
         raise Exit(1)
 
 
-def _print_start(output: Output, simulator: "SimulatorService", addresses: dict[str, str]) -> None:
+def _print_start(
+    output: ServiceOutput, simulator: "SimulatorService", addresses: dict[str, str]
+) -> None:
     """Print what is about to be played, and where it is served."""
     simulation = simulator.simulation
     scenario, inputs = simulation.scenario, simulation.inputs

@@ -5,19 +5,21 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated, Any
 
+from typer import Context
+
+from voltroom.cli import options
 from voltroom.process import logs
 from voltroom_studies.reporting.results import cell
 
 
-class Output:
+class Printer:
     """A command's output. With `--json`, stdout holds the one result and nothing else."""
 
-    def __init__(self, as_json: bool, json_log_command: str | None = None) -> None:
-        """`json_log_of` is the command's name, if its log is wanted as JSON."""
+    def __init__(self, as_json: options.Json = False) -> None:
         self.as_json = as_json
-        logs.set_up(json_log_command)
+        logs.set_up()
 
     def say(self, text: str) -> None:
         """Print a line for a person, or log it if the log is JSON."""
@@ -39,9 +41,36 @@ class Output:
             right = (text.rjust(width) for text, width in zip(rest, widths[1:], strict=True))
             print("  ".join([first.ljust(widths[0]), *right]).rstrip())
 
+    def records(
+        self, data: Mapping[str, Any], columns: Sequence[str], rows: Iterable[Mapping[str, Any]]
+    ) -> None:
+        """Print a result whose table has these keys of each row."""
+        self.result(data, columns, ([row[key] for key in columns] for row in rows))
+
     def figures(self, title: str, data: Mapping[str, Any]) -> None:
         """Print a flat result, one row for each key."""
         self.result(data, [title, ""], data.items())
+
+
+class ServicePrinter(Printer):
+    """A live service's output, with the format of its log and the address of its metrics."""
+
+    def __init__(
+        self,
+        context: Context,
+        metrics_port: options.MetricsPort = None,
+        metrics_host: options.MetricsHost = "127.0.0.1",
+        log_format: options.LogFormat = options.LogStyle.TEXT,
+        as_json: options.Json = False,
+    ) -> None:
+        super().__init__(as_json)
+        self.command, self.metrics_address = str(context.info_name), (metrics_host, metrics_port)
+        if log_format == options.LogStyle.JSON:
+            logs.set_up(self.command)
+
+
+Output = Annotated[Printer, options.FlagGroup(Printer)]
+ServiceOutput = Annotated[ServicePrinter, options.FlagGroup(ServicePrinter)]
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The commands on recorded runs: `runs`, `export`, `replay` and `ship`."""
+"""The commands on recorded runs: `runs`, `export`, `replay`, `ship` and `grafana push`."""
 
 import logging
 import sys
@@ -14,33 +14,31 @@ from voltroom.cli.options import (
     DEFAULT_DATA_DIR,
     DataDir,
     InfluxUrl,
-    Json,
     MqttUrl,
     Name,
-    RecordedRun,
     check_may_write,
 )
 from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
 
+log = logging.getLogger(__name__)
+
+RecordedRun = Annotated[str, Argument(help="A run's id, its first characters, or: latest.")]
+
 _GAPS_SHOWN = 5
 
 
-def runs(data_dir: DataDir = DEFAULT_DATA_DIR, as_json: Json = False) -> None:
+def runs(data_dir: DataDir = DEFAULT_DATA_DIR, *, output: Output) -> None:
     """List the recorded runs, oldest first."""
-    from voltroom.recorder.journal import Journal
+    from voltroom.recorder.journal import recorded_runs
 
-    output = Output(as_json)
-    found = []
-    if Journal.exists(data_dir):
-        with Journal(data_dir) as journal:
-            found = journal.runs()
-    if not found and not as_json:
+    found = recorded_runs(data_dir)
+    if not found and not output.as_json:
         output.say(f"No runs are recorded in {data_dir}.")
         return
     header = ["run", "feeder", "controller", "start", "steps", "missing_steps", "ended"]
-    output.result({"runs": found}, header, ([run[key] for key in header] for run in found))
-    for run in () if as_json else found:
+    output.records({"runs": found}, header, found)
+    for run in () if output.as_json else found:
         for gap in run["gaps"][:_GAPS_SHOWN]:
             steps = f"steps {gap['first_step']} to {gap['last_step']}"
             output.say(f"Gap in {run['run']}: {steps}, {gap['cause']}")
@@ -55,18 +53,18 @@ def export(
         Path | None, Option("--output", "--out", "-o", help="A CSV file. If left out, stdout.")
     ] = None,
     data_dir: DataDir = DEFAULT_DATA_DIR,
-    as_json: Json = False,
+    *,
+    output: Output,
 ) -> None:
     """Write a recorded run as CSV."""
     from voltroom.recorder.export import table_rows, write_csv
     from voltroom.recorder.journal import Journal
 
-    output = Output(as_json)
     if file:
         check_may_write(file, "--output", ".csv")
     with Journal.existing(data_dir) as journal:
         run_id = journal.find_run(run)
-        if file is None and not as_json:
+        if file is None and not output.as_json:
             write_csv(table_rows(journal, run_id, table), sys.stdout)
             return
         file = file or Path(f"{run_id}-{table}.csv")
@@ -96,7 +94,8 @@ def replay(
         ),
     ] = False,
     data_dir: DataDir = DEFAULT_DATA_DIR,
-    as_json: Json = False,
+    *,
+    output: Output,
 ) -> None:
     """Publish a recorded run to MQTT again, or compute it again."""
     from voltroom.process.lifetime import run_until_signalled
@@ -105,7 +104,6 @@ def replay(
     from voltroom.replay.rerun import rerun as compute_again
     from voltroom.replay.service import ReplayService
 
-    output = Output(as_json)
     if rerun and speed:
         raise InputError("--speed is for publishing. --rerun goes as fast as it can.")
     with Journal.existing(data_dir) as journal, progress_bar() as show:
@@ -140,8 +138,6 @@ def _parse_speed(speed: str | None) -> float | str | None:
     return factor
 
 
-log = logging.getLogger(__name__)
-
 GIVE_UP_AFTER_S = 60.0
 """How long `ship` retries with no progress. A judgement: it outlasts a server's restart."""
 
@@ -153,7 +149,8 @@ def ship(
     influx: InfluxUrl = None,
     again: Annotated[bool, Option("--again", help="Also send what was sent before.")] = False,
     data_dir: DataDir = DEFAULT_DATA_DIR,
-    as_json: Json = False,
+    *,
+    output: Output,
 ) -> None:
     """Send recorded runs to InfluxDB. Exits 1 if the server rejects a part."""
     from voltroom.recorder.influx.server import Server, UnavailableError
@@ -161,18 +158,14 @@ def ship(
     from voltroom.recorder.influx.shipper import Shipper
     from voltroom.recorder.journal import Journal
 
-    output = Output(as_json)
     if not influx:
         raise InputError("say where to ship to, with --influx URL or VOLTROOM_INFLUX_URL.")
     server = Server(influx_settings(influx))
     reasons: dict[str, str] = {}
 
-    def keep_first_reason(run_id: str, count: int, reason: str) -> None:
-        reasons.setdefault(run_id, reason)
-
     with Journal.existing(data_dir) as journal, progress_bar() as show:
         runs = [journal.find_run(run)] if run else journal.run_ids()
-        shipper = Shipper(journal, server, keep_first_reason)
+        shipper = Shipper(journal, server, lambda run, _, reason: reasons.setdefault(run, reason))
 
         def send(run_id: str) -> None:
             shipper.retry_set_aside(run_id)
@@ -215,3 +208,33 @@ def _retry(work: Callable[[], None], progress: Callable[[], int]) -> None:
                 raise InputError(f"{error}. Run this again later: it resumes here.") from None
             log.info("%s. Trying again in %.1f s.", error, wait_s)
             time.sleep(wait_s)
+
+
+USUAL_INFLUX_URL = "http://127.0.0.1:8086"
+
+
+def push(
+    url: Annotated[
+        str, Option("--url", envvar="VOLTROOM_GRAFANA_URL", metavar="URL", help="Your Grafana.")
+    ],
+    influx: Annotated[
+        str | None,
+        Option(
+            envvar="VOLTROOM_INFLUX_URL",
+            metavar="URL",
+            help="InfluxDB, as Grafana's server reaches it. If left out, a data source that is "
+            f"there stays as it is, and a new one gets {USUAL_INFLUX_URL}.",
+        ),
+    ] = None,
+    *,
+    output: Output,
+) -> None:
+    """Install the data source and the dashboards in a Grafana, or bring them up to date."""
+    from voltroom.recorder.grafana.push import push as push_to
+    from voltroom.recorder.influx.settings import influx_settings
+
+    settings = influx_settings(influx or USUAL_INFLUX_URL)
+    done = push_to(url, settings, keep_data_source=not influx)
+    source = "" if done["data_source"] == "kept" else f", for {settings.url}"
+    output.say(f"The data source is {done['data_source']}{source}.")
+    output.result(done, ["dashboard", "url"], (each.values() for each in done["dashboards"]))

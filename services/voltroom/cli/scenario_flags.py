@@ -1,15 +1,14 @@
 """The flags that override a scenario, declared once for every command that plays one."""
 
-import inspect
 import logging
 import re
-from collections.abc import Callable
-from functools import wraps
+from inspect import Parameter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from voltroom.cli.options import Kv
+import voltroom
+from voltroom.cli.options import FlagGroup, Kv
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,29 +59,22 @@ FLAGS: Flags = {
 _SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
 
 
-def with_scenario_flags(command: Callable[..., None], flags: Flags = FLAGS) -> Callable[..., None]:
-    """Replace the command's `overrides` parameter by the flags that fill it."""
+def scenario_flags(flags: Flags) -> FlagGroup:
+    """The group of these flags, whose values a command receives by their keys in a scenario."""
 
-    @wraps(command)
-    def with_flags(**arguments: Any) -> None:
-        overrides = {key: arguments.pop(flag) for flag, (key, _) in flags.items()}
-        if overrides.get("step_s") is not None:
-            overrides["step_s"] = seconds_of(overrides["step_s"])
-        command(overrides=overrides, **arguments)
+    def overrides_of(**given: Any) -> Overrides:
+        if given.get("step") is not None:
+            given["step"] = _seconds_of(given["step"])
+        return {key: given[flag] for flag, (key, _) in flags.items()}
 
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    parameters = []
-    for parameter in inspect.signature(command).parameters.values():
-        if parameter.name == "overrides":
-            parameters += [
-                inspect.Parameter(flag, keyword, default=None, annotation=declaration)
-                for flag, (_, declaration) in flags.items()
-            ]
-        else:
-            parameters.append(parameter.replace(kind=keyword))
-    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
-    return with_flags
+    parameters = [
+        Parameter(flag, Parameter.KEYWORD_ONLY, default=None, annotation=declaration)
+        for flag, (_, declaration) in flags.items()
+    ]
+    return FlagGroup(overrides_of, parameters)
+
+
+ScenarioFlags = Annotated[Overrides, scenario_flags(FLAGS)]
 
 
 def live_scenario(
@@ -90,11 +82,10 @@ def live_scenario(
     overrides: Overrides,
     name: str | None,
     controller: str | None,
-    speed: str | None = None,
+    speed: str | None,
 ) -> "Scenario":
     """Load a scenario, with the shared flags and those of a live run laid over it."""
     from voltroom_controllers.registry import check_name
-    from voltroom_simulator.scenario.reading import load_scenario
 
     factor = speed and re.fullmatch(r"([-+]?[\d.]*\d(?:e-?\d+)?)[x×]?", speed)
     try:
@@ -102,7 +93,7 @@ def live_scenario(
     except ValueError:
         speed_given = speed  # the scenario's check words the refusal
     flags = {"name": name, "controller.name": controller, "speed": speed_given}
-    scenario = load_scenario(file, overrides | flags)
+    scenario = voltroom.load_scenario(file, overrides | flags)
     check_name(scenario.controller.name)
     if scenario.controller.name == "curves":
         from voltroom_studies.curve_design.study import with_curves
@@ -111,7 +102,7 @@ def live_scenario(
     return scenario
 
 
-def seconds_of(text: str) -> float:
+def _seconds_of(text: str) -> float:
     """Read a duration such as 20ms or 5min."""
     parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
     if not parts or parts[2] not in _SECONDS_IN:

@@ -15,13 +15,13 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from voltroom.console import stream
-from voltroom.console.feeder_status import FeederStatus
-from voltroom.console.feeders import Feeders
+from voltroom.console.feeders import Feeders, FeederStatus
 from voltroom.console.guard import OPEN_PATH, refusal
 from voltroom.console.recordings import Recordings
 from voltroom.console.snapshot import as_json
 from voltroom.messages.actions import MAX_UPLOAD_BYTES
 from voltroom.messages.wire import json_object
+from voltroom.recorder.journal import recorded_runs
 from voltroom_controllers import registry
 from voltroom_simulator.base.errors import InputError
 
@@ -80,7 +80,7 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
 
     @app.get("/api/runs")
     def runs() -> Response:
-        return _json({"runs": recordings.runs()})
+        return _json({"runs": recorded_runs(recordings.data_dir)})
 
     @app.get("/api/runs/{run}")
     def one_run(run: str) -> Response:

@@ -62,16 +62,10 @@ class _Recording:
 class Recordings:
     """The runs in a journal. Its methods read the disk, so call them in a worker thread."""
 
-    def __init__(self, data_dir: Path | None) -> None:
-        self._data_dir = data_dir
+    def __init__(self, data_dir: Path) -> None:
+        self.data_dir = data_dir
         self._cache: dict[str, _Recording] = {}
         self._lock = threading.Lock()
-
-    def runs(self) -> list[dict[str, Any]]:
-        if self._data_dir is None or not Journal.exists(self._data_dir):
-            return []
-        with Journal(self._data_dir) as journal:
-            return journal.runs()
 
     def overview(self, wanted: str) -> dict[str, Any]:
         """A run's model, range of steps, trends and events."""
@@ -113,9 +107,9 @@ class Recordings:
 
     @contextmanager
     def _open(self, wanted: str) -> Iterator[tuple[Journal, _Recording]]:
-        if self._data_dir is None or not Journal.exists(self._data_dir):
+        if not Journal.exists(self.data_dir):
             raise HTTPException(404, "Nothing is recorded in this console's --data-dir.")
-        with self._lock, Journal(self._data_dir) as journal:
+        with self._lock, Journal(self.data_dir) as journal:
             try:
                 run = wanted if wanted in self._cache else journal.find_run(wanted)
             except InputError:

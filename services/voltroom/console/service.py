@@ -13,7 +13,7 @@ from voltroom.console.feeders import Feeders
 from voltroom.console.guard import Guard, host_names
 from voltroom.console.recordings import Recordings
 from voltroom.process.access import Accounts
-from voltroom.process.health import Health, health_of
+from voltroom.process.health import Health
 from voltroom.process.ports import listen, url_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 
@@ -33,9 +33,10 @@ class ConsoleService:
         feeder: str | None,
         host: str,
         port: int | None,
-        only_that_feeder: bool = False,
+        data_dir: Path,
+        only_that_feeder: bool,
     ) -> None:
-        self.data_dir: Path | None = None  # where recorded runs are found
+        self._recordings = Recordings(data_dir)
         self._accounts = Accounts.from_environment()
         self._accounts.check_may_listen(host, "The console")
         self._feeders = Feeders(broker, feeder, only_that_feeder)
@@ -47,10 +48,10 @@ class ConsoleService:
 
     def health(self) -> Health:
         metrics = {"feeders": len(self._feeders.names()), "browsers": self._feeders.streams}
-        return health_of("console", self.link, metrics)
+        return self.link.health(metrics)
 
     async def serve(self, stop: asyncio.Event) -> None:
-        app = make_app(self._feeders, Recordings(self.data_dir), stop)
+        app = make_app(self._feeders, self._recordings, stop)
         guarded = Guard(app, self._accounts, self._names)
         config = uvicorn.Config(
             guarded, log_config=None, lifespan="off", ws="none", timeout_graceful_shutdown=2

@@ -6,8 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-from voltroom.console.feeder_status import FeederStatus
-from voltroom.console.feeders import Feeders
+from voltroom.console.feeders import Feeders, FeederStatus
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import as_json
 

@@ -56,10 +56,6 @@ class Accounts:
 def is_loopback(host: str) -> bool:
     """Whether every address of this host is on loopback."""
     try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        pass
-    try:
         found = socket.getaddrinfo(host, None)
     except (OSError, UnicodeError):
         return False

@@ -8,11 +8,10 @@ import asyncio
 from bisect import bisect_left
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from http import HTTPStatus
 from itertools import accumulate
 from types import SimpleNamespace
-from typing import Protocol
 
 from voltroom.messages.wire import encode
 from voltroom.process.ports import listen, url_of
@@ -64,40 +63,7 @@ class Health:
 
     service: str
     metrics: Mapping[str, float | Histogram]
-    faults: list[str] = field(default_factory=list)  # what keeps it from doing its job
-
-
-class _Outbox(Protocol):
-    dropped: int
-
-
-class BrokerLink(Protocol):
-    """What the health report reads of a service's connection to the broker."""
-
-    connected: asyncio.Event
-    connections: int
-
-    @property
-    def backlog(self) -> int: ...
-
-    @property
-    def outbox(self) -> _Outbox: ...
-
-
-def health_of(
-    service: str, link: BrokerLink, metrics: Mapping[str, float | Histogram], *faults: str | None
-) -> Health:
-    """A service's health: its own metrics and faults, and those of its link to the broker."""
-    is_connected = link.connected.is_set()
-    found = [each for each in (None if is_connected else "no broker", *faults) if each]
-    common = {
-        "healthy": not found,
-        "broker_connected": is_connected,
-        "broker_connections_total": link.connections,
-        "backlog_messages": link.backlog,
-        "dropped_messages_total": link.outbox.dropped,
-    }
-    return Health(service, {**common, **metrics}, found)
+    faults: Sequence[str] = ()  # what keeps it from doing its job
 
 
 DEFAULT_PORTS = {"run": 9450, "simulate": 9451, "control": 9452, "record": 9453, "console": 9454}

@@ -10,11 +10,21 @@ from voltroom_simulator.base.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def url_of(listener: socket.socket) -> str:
-    """The URL at which a web server on this socket is reached from its own machine."""
+def url_host(host: str) -> str:
+    """A host as a URL has it: an IPv6 address goes in brackets."""
+    return f"[{host}]" if ":" in host else host
+
+
+def local_address(listener: socket.socket) -> tuple[str, int]:
+    """The host and port at which a server on this socket is reached from its own machine."""
     host, port = listener.getsockname()[:2]
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port
+
+
+def url_of(listener: socket.socket) -> str:
+    """The local URL of a web server on this socket."""
+    host, port = local_address(listener)
+    return f"http://{url_host(host)}:{port}/"
 
 
 def listen(host: str, chosen: int | None, default: int, flag: str) -> socket.socket:

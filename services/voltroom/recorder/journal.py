@@ -259,6 +259,14 @@ class Journal:
         self.database.execute("PRAGMA journal_size_limit = 16000000")
 
 
+def recorded_runs(data_dir: Path) -> list[dict[str, Any]]:
+    """A description of each run in a folder's journal. A missing journal is not created."""
+    if not Journal.exists(data_dir):
+        return []
+    with Journal(data_dir) as journal:
+        return journal.runs()
+
+
 class Cursor:
     """How far each run has been shipped to one destination. It is kept in the journal.
 

@@ -9,13 +9,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
-from voltroom.process.health import Health, health_of
+from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of
 from voltroom.process.logs import log_event
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.link import Link, Message, topic
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
-from voltroom.protocols.mqtt.topics import topic
 from voltroom.recorder.gaps import GapFinder
 from voltroom.recorder.indexer import MessageIndexer, Run, digest
 from voltroom.recorder.influx.settings import influx_settings
@@ -132,7 +131,7 @@ class RecorderService:
         if self._shipping:
             metrics["influx_up"] = not self._shipping.fault
         fault = f"cannot write the journal: {self._failure}" if self._failure else None
-        return health_of("recorder", self.link, metrics, fault)
+        return self.link.health(metrics, fault)
 
     async def catch_up(self, run: str) -> None:
         """Wait for the run's last event, for as long as its messages keep coming."""

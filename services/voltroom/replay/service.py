@@ -9,8 +9,7 @@ import orjson
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.lease import exclusive_simulator
-from voltroom.protocols.mqtt.link import Link
-from voltroom.protocols.mqtt.topics import topic
+from voltroom.protocols.mqtt.link import Link, topic
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.publisher import new_run_id

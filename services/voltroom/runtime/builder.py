@@ -1,30 +1,29 @@
 """The one place where services are put together in a process.
 
-Services in one process still talk only through the broker or Modbus. Each is imported when it is
-added, so that a process does not wait for the libraries of the others.
+Services in one process still talk only through the broker or Modbus. One that is slow to import is
+imported when it is added, so that a process does not wait for the libraries of the others.
 """
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from voltroom.process.health import Health, HealthServer
-from voltroom.process.lifetime import first_of, running
-from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.process.lifetime import first_of, run_until_signalled, running
+from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.protocols.mqtt.link import Link
+from voltroom.recorder.journal import Journal
+from voltroom.recorder.service import RecorderService, claim_session
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:
     from voltroom.console.service import ConsoleService
     from voltroom.controller.service import ControllerService
-    from voltroom.protocols.modbus.endpoints import ModbusEndpoints
+    from voltroom.protocols.modbus.client.external import DevicePoller
     from voltroom.protocols.modbus.service import ModbusService
-    from voltroom.protocols.mqtt.broker import EmbeddedBroker
-    from voltroom.recorder.service import RecorderService
     from voltroom.simulator.service import SimulatorService
 
 CONNECT_WITHIN_S = 10.0
@@ -53,24 +52,27 @@ class ServiceGroup(ExitStack):
         """With no URL, an embedded broker listens at `embed_at`, a host and a port, if given."""
         super().__init__()
         self.addresses: dict[str, str] = {}  # by label, for the user
-        self._modbus: ModbusEndpoints | None = None
+        self._modbus: ModbusService | None = None
+        self._poller: DevicePoller | None = None
         self._services: list[_Service] = []  # all but the simulator, in the order of starting
         self._simulator: SimulatorService | None = None
         self._recorder: RecorderService | None = None
-        self._health_server: HealthServer | None = None
-        self._embedded: EmbeddedBroker | None = None
+        self._servers: list[AbstractAsyncContextManager[None]] = []  # health, then the broker
         if embed_at and not mqtt_url:
-            from voltroom.protocols.mqtt import broker
+            from voltroom.protocols.mqtt.broker import EmbeddedBroker
 
-            self._embedded = broker.EmbeddedBroker(*embed_at)
-            self.enter_context(self._embedded.listener)
-        self.broker = self._embedded.address if self._embedded else broker_address(mqtt_url)
+            embedded = EmbeddedBroker(*embed_at)
+            self.enter_context(embedded.listener)
+            self._servers.append(embedded.running())
+            self.broker = embedded.address
+        else:
+            self.broker = broker_address(mqtt_url)
 
     @property
     def modbus_server(self) -> "ModbusService":
         """The server of a simulator that was added with Modbus settings."""
-        assert self._modbus and self._modbus.server
-        return self._modbus.server
+        assert self._modbus
+        return self._modbus
 
     def list_topics(self, feeder: str) -> None:
         """Add the broker and the feeder's topics to `addresses`."""
@@ -78,11 +80,17 @@ class ServiceGroup(ExitStack):
 
     def add_simulator(self, simulator: "SimulatorService", modbus: ModbusSettings | None) -> None:
         """Add a simulator, the polling of its external devices, and with settings its registers."""
-        from voltroom.protocols.modbus.endpoints import ModbusEndpoints
+        self._simulator, simulation = simulator, simulator.simulation
+        if modbus:
+            from voltroom.protocols.modbus.service import ModbusService
 
-        self._simulator = simulator
-        self._modbus = self.enter_context(ModbusEndpoints(simulator.simulation, simulator, modbus))
-        self.addresses |= self._modbus.addresses
+            self._modbus = self.enter_context(ModbusService(simulation, simulator, modbus))
+            self.addresses["Modbus"] = self._modbus.description()
+        if simulation.plants.external.devices:
+            from voltroom.protocols.modbus.client.external import DevicePoller
+
+            self._poller = DevicePoller(simulation, simulator.publish_event)
+            self.addresses["Devices"] = self._poller.description()
 
     def add_controller(
         self, feeder: str | None, name: str | None = None, modbus: TcpAddress | None = None
@@ -102,11 +110,8 @@ class ServiceGroup(ExitStack):
 
     def add_recorder(
         self, feeder: str | None, data_dir: Path, influx_url: str | None
-    ) -> "RecorderService":
+    ) -> RecorderService:
         """Add a recorder. If it runs apart from the simulator, the broker keeps it a session."""
-        from voltroom.recorder.journal import Journal
-        from voltroom.recorder.service import RecorderService, claim_session
-
         journal, session = self.enter_context(Journal(data_dir)), None
         if not self._simulator:
             session = self.enter_context(claim_session(journal, self.broker, feeder))
@@ -121,9 +126,8 @@ class ServiceGroup(ExitStack):
         """Add the web page. With `only_feeder`, it shows no other feeder on the broker."""
         from voltroom.console.service import ConsoleService
 
-        console = ConsoleService(self.broker, feeder, host, port, only_feeder)
+        console = ConsoleService(self.broker, feeder, host, port, data_dir, only_feeder)
         self.enter_context(console.listener)
-        console.data_dir = data_dir
         self._services.append(console)
         self.addresses["Console"] = console.url
         return console
@@ -131,20 +135,30 @@ class ServiceGroup(ExitStack):
     def add_health_server(self, command: str, host: str, port: int | None) -> None:
         """Serve `/healthz` and `/metrics` for the services added so far."""
         reports = [each.health for each in (self._simulator, *self._services) if each]
-        self._health_server = HealthServer(command, host, port, reports)
-        self.enter_context(self._health_server.listener)
-        self.addresses["Health"] = self._health_server.address
+        server = HealthServer(command, host, port, reports)
+        self.enter_context(server.listener)
+        self._servers.insert(0, server.running())
+        self.addresses["Health"] = server.address
 
     @asynccontextmanager
     async def servers_running(self, stop: asyncio.Event) -> AsyncIterator[None]:
-        """Keep the health server, the embedded broker and Modbus up for the block."""
+        """Keep the health server, the embedded broker and Modbus up for the block.
+
+        The block starts once each external device is read or timed out.
+        """
         async with AsyncExitStack() as stack:
-            for server in (self._health_server, self._embedded):
-                if server:
-                    await stack.enter_async_context(server.running())
+            for server in self._servers:
+                await stack.enter_async_context(server)
             if self._modbus:
-                await stack.enter_async_context(self._modbus.running(stop))
+                await stack.enter_async_context(running(self._modbus.serve, on_failure=stop))
+            if self._poller:
+                await stack.enter_async_context(running(self._poller.serve, on_failure=stop))
+                await first_of(self._poller.first_readings(), stop.wait())
             yield
+
+    def run(self) -> None:
+        """Serve in the main thread, where Ctrl-C and SIGTERM stop the services."""
+        run_until_signalled(self.serve)
 
     async def serve(self, stop: asyncio.Event) -> None:
         """Run until `stop` is set, or until the simulator has finished and all is recorded."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
 from voltroom.process.lifetime import cancel
-from voltroom.protocols.modbus.settings import ModbusSettings
+from voltroom.protocols.modbus.address import ModbusSettings
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.runtime.builder import ServiceGroup
 from voltroom.simulator.service import SimulatorService

@@ -10,8 +10,7 @@ from voltroom import messages
 from voltroom.messages.insight import CommandsInForce, totals_of
 from voltroom.messages.wire import encode
 from voltroom.process.logs import log_event
-from voltroom.protocols.mqtt.link import Link
-from voltroom.protocols.mqtt.topics import topic
+from voltroom.protocols.mqtt.link import Link, topic
 from voltroom.simulator.pace import Pace
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.simulation import Simulation

@@ -7,13 +7,12 @@ from contextlib import closing, suppress
 from importlib.metadata import version
 
 from voltroom.messages.actions import Request
-from voltroom.process.health import Health, Histogram, health_of
+from voltroom.process.health import Health, Histogram
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.lease import exclusive_simulator
-from voltroom.protocols.mqtt.link import Link, Message
+from voltroom.protocols.mqtt.link import Link, Message, topic
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
-from voltroom.protocols.mqtt.topics import topic
 from voltroom.simulator.actions import ActionHandler, OperatorActions, refusal_event
 from voltroom.simulator.checkpoint import Checkpoint, progress_of, restore
 from voltroom.simulator.pace import ClockStepDetector, Pace
@@ -112,7 +111,7 @@ class SimulatorService:
             "answer_latency_seconds": self._responses.latencies,
         }
         fault = self._checkpoint.fault if self._checkpoint else None
-        return health_of("simulator", self._link, metrics, fault)
+        return self._link.health(metrics, fault)
 
     def acknowledge(self, step: int) -> None:
         """Take the state of this step as answered. In lockstep, the next step can then start."""

@@ -2,18 +2,15 @@
 
 import typer
 
-from voltroom.cli.study import curves, planning, stability
+from voltroom.cli.options import add_commands
+from voltroom.cli.study import planning, stability
 
 study = typer.Typer(
     help="Answer a question about a feeder offline, with a report.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-study.command()(curves.curves)
-study.command()(planning.site)
-study.command()(planning.size)
-study.command()(planning.hosting)
-study.command()(stability.stability)
-study.command()(stability.machines)
-study.command()(stability.transient)
-study.command()(stability.harmonics)
+add_commands(study, planning.curves, planning.site, planning.size, planning.hosting)
+add_commands(
+    study, stability.stability, stability.machines, stability.transient, stability.harmonics
+)

@@ -1,21 +1,21 @@
-"""The studies of new PV: `site`, `size` and `hosting`, and the flags that they share."""
+"""The planning studies: `curves`, and `site`, `size` and `hosting` for new PV."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from voltroom.cli.options import Json, ReportFile
+import voltroom
+from voltroom.cli.options import ReportFile, ScenarioFile
 from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.scenario_flags import (
     FLAGS,
     Flags,
     Overrides,
-    seconds_of,
+    ScenarioFlags,
+    scenario_flags,
     text_flag,
-    with_scenario_flags,
 )
 from voltroom.cli.study.cluster import cluster_at
 from voltroom.cli.study.flags import (
@@ -28,6 +28,7 @@ from voltroom.cli.study.flags import (
     numbers,
 )
 from voltroom_simulator.base.errors import InputError
+from voltroom_studies.reporting.results import side_by_side
 
 AnswerFile = Annotated[
     Path, Option(metavar="FILE", help="Where to write the answer, as a scenario to run.")
@@ -67,8 +68,8 @@ _OVER_DAYS: Flags = {
     "days": ("weather.days", Annotated[int | None, Option(min=1, help="Study this many days.")]),
     "step": (".step_s", text_flag("15min", "Time between the steps of a day.")),
 }
-with_sample_flags = partial(with_scenario_flags, flags=_SHARED | harmonic_flags("."))
-with_day_flags = partial(with_scenario_flags, flags=_SHARED | _OVER_DAYS)
+SampleFlags = Annotated[Overrides, scenario_flags(_SHARED | harmonic_flags("."))]
+DayFlags = Annotated[Overrides, scenario_flags(_SHARED | _OVER_DAYS)]
 
 
 def run_study(
@@ -80,8 +81,6 @@ def run_study(
     overrides["band_pu"] = n_numbers(2, "--band", overrides["band_pu"])
     if shares := n_numbers(3, "--zip", overrides["load.zip"]):
         overrides["load.zip"] = dict(zip("zip", shares, strict=True))
-    if options.get("step_s"):
-        options["step_s"] = seconds_of(options["step_s"])
     with cluster_at(options.pop("scheduler")) as client, progress_bar() as show:
         return study(subject, overrides=overrides, progress=show, client=client, **options, **own)
 
@@ -99,7 +98,6 @@ def print_conclusion(
 _SITES_SHOWN = 10
 
 
-@with_day_flags
 def site(
     feeder: FeederOrScenario,
     *,
@@ -121,17 +119,15 @@ def site(
     ] = None,
     out: AnswerFile = Path("site.toml"),
     report: ReportFile = Path("site.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: DayFlags,
+    output: Output,
 ) -> None:
     """Rank the buses for new PV, with its cost and payback."""
     from voltroom_studies.planning.siting.options import MEASURES
-    from voltroom_studies.planning.siting.study import study_site
     from voltroom_studies.planning.siting.sweep import mode_in_words
 
-    output = Output(as_json)
     result = run_study(
-        study_site,
+        voltroom.study_site,
         feeder,
         overrides,
         by=by,
@@ -161,7 +157,6 @@ def _price(text: str) -> tuple[str, float]:
         ) from None
 
 
-@with_sample_flags
 def size(
     feeder: FeederOrScenario,
     *,
@@ -182,15 +177,12 @@ def size(
     source_sigma: Annotated[float, Option(metavar="PU", help="The source's spread.")] = 0.015,
     out: AnswerFile = Path("size.toml"),
     report: ReportFile = Path("size.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: SampleFlags,
+    output: Output,
 ) -> None:
     """Choose sites and sizes for the least mean loss, within limits."""
-    from voltroom_studies.planning.sizing.study import study_size
-
-    output = Output(as_json)
     result = run_study(
-        study_size,
+        voltroom.study_size,
         feeder,
         overrides,
         buses=names(buses),
@@ -209,12 +201,12 @@ def size(
     table = [
         [
             name,
-            each.get("limit"),
-            each.get("at_confidence"),
-            each["held_pct"],
-            *each["held_interval_pct"],
+            row.get("limit"),
+            row.get("at_confidence"),
+            row["held_pct"],
+            *row["held_interval_pct"],
         ]
-        for name, each in (best["limits"] | {"all": best}).items()
+        for name, row in (best["limits"] | {"all": best}).items()
     ]
     output.result(result, ["", "limit", f"at {confidence:g} %", "holds %", "from", "to"], table)
     print_conclusion(output, result, out, report)
@@ -223,7 +215,6 @@ def size(
 _HOSTING_COLUMNS = ("capacity_kw", "limit", "limit_at", "v_max_pu", "v_min_pu", "peak_head_kvar")
 
 
-@with_day_flags
 def hosting(
     feeder: FeederOrScenario,
     *,
@@ -244,15 +235,12 @@ def hosting(
     ] = 10,
     out: AnswerFile = Path("hosting.toml"),
     report: ReportFile = Path("hosting.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: DayFlags,
+    output: Output,
 ) -> None:
     """How much PV the feeder and each bus can take, in each inverter mode."""
-    from voltroom_studies.planning.hosting.study import study_hosting
-
-    output = Output(as_json)
     result = run_study(
-        study_hosting,
+        voltroom.study_hosting,
         feeder,
         overrides,
         modes=names(modes),
@@ -263,7 +251,7 @@ def hosting(
         report=report,
     )
     whole = result["modes"]
-    if result["buses"] and not as_json:
+    if result["buses"] and not output.as_json:
         by_bus = [
             [each["bus"], *(f"{row['capacity_kw']:,g}" for row in each["modes"].values())]
             for each in result["buses"]
@@ -273,3 +261,27 @@ def hosting(
     table = [[mode, *map(row.get, _HOSTING_COLUMNS)] for mode, row in whole.items()]
     output.result(result, ["whole feeder", *_HOSTING_COLUMNS], table)
     print_conclusion(output, result, out, report)
+
+
+CurvesFile = Annotated[Path, Option(metavar="FILE", help="Where to write the curves.")]
+
+
+def curves(
+    scenario: ScenarioFile = None,
+    *,
+    out: CurvesFile = Path("curves.toml"),
+    report: ReportFile = Path("curves.html"),
+    overrides: ScenarioFlags,
+    output: Output,
+) -> None:
+    """Design fixed Q(U) curves for plants with no communications."""
+    with progress_bar() as show:
+        result = voltroom.design_curves(
+            voltroom.load_scenario(scenario, overrides), out, report, show
+        )
+    for curve in result["curves"]:
+        corners = ", ".join(f"{v_pu:.3f}" for v_pu in curve["v_pu"])
+        output.say(f"{', '.join(curve['plants'])}: ±{curve['q_share'][0]:g} S over {corners} pu")
+    both = result["verification"]["as_designed"]
+    output.result(result, ["", *both], side_by_side(both))
+    output.say(f"Wrote {out} and {report}. Play them with: --controller curves --curves {out}")

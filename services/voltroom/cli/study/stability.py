@@ -1,14 +1,13 @@
 """The studies of one operating point: `stability`, `machines`, `transient` and `harmonics`."""
 
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from voltroom.cli.options import Json, ReportFile
+from voltroom.cli.options import ReportFile
 from voltroom.cli.output import Output
-from voltroom.cli.scenario_flags import FLAGS, Overrides, with_scenario_flags
+from voltroom.cli.scenario_flags import FLAGS, Overrides, scenario_flags
 from voltroom.cli.study.flags import FEEDER_FLAGS, FeederOrScenario, harmonic_flags, names
 from voltroom_simulator.base.errors import InputError
 
@@ -21,10 +20,8 @@ Irradiance = Annotated[
 ]
 
 _POINT_FLAGS = FEEDER_FLAGS | {"start": FLAGS["start"]}
-with_point_flags = partial(with_scenario_flags, flags=_POINT_FLAGS)
-with_harmonic_flags = partial(
-    with_scenario_flags, flags=harmonic_flags("harmonics.") | _POINT_FLAGS
-)
+PointFlags = Annotated[Overrides, scenario_flags(_POINT_FLAGS)]
+HarmonicFlags = Annotated[Overrides, scenario_flags(harmonic_flags("harmonics.") | _POINT_FLAGS)]
 
 
 def load_study_scenario(subject: str, overrides: Overrides) -> "Scenario":
@@ -44,7 +41,6 @@ def load_operating_point(subject: str, overrides: Overrides, sun: float | None) 
 _BUS_COLUMNS = ("bus", "v_pu", "vsi", "nose_v_pu", "nose_vsi", "nose_participation")
 
 
-@with_point_flags
 def stability(
     feeder: FeederOrScenario,
     *,
@@ -53,18 +49,15 @@ def stability(
     ] = None,
     sun: Irradiance = None,
     report: ReportFile = Path("stability.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: PointFlags,
+    output: Output,
 ) -> None:
     """Trace P-V and Q-V curves through the nose, and rank the weak buses."""
     from voltroom_studies.stability.nose import study_stability
 
-    output = Output(as_json)
     point = load_operating_point(feeder, overrides, sun)
     result = study_stability(point, names(buses) or (), report)
-    output.result(
-        result, _BUS_COLUMNS, ([row[k] for k in _BUS_COLUMNS] for row in result["ranking"][:10])
-    )
+    output.records(result, _BUS_COLUMNS, result["ranking"][:10])
     output.say(" ".join([point.in_words(), *result["notes"]]))
     output.say(
         f"It collapses at {result['collapse_load_scale']:.3f} times this load. The weakest bus is "
@@ -73,18 +66,6 @@ def stability(
     output.say(f"Wrote {report}")
 
 
-_MACHINE_COLUMNS = (
-    "bus",
-    "most_units",
-    "most_units_in_band",
-    "v_machine_pu",
-    "v_min_pu",
-    "slip",
-    "pqvsi",
-)
-
-
-@with_point_flags
 def machines(
     feeder: FeederOrScenario,
     *,
@@ -111,13 +92,12 @@ def machines(
     max_units: Annotated[int, Option(min=1, max=10_000, help="Stop counting here.")] = 100,
     sun: Irradiance = None,
     report: ReportFile = Path("machines.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: PointFlags,
+    output: Output,
 ) -> None:
     """Find how many induction or synchronous generators a bus can take."""
     from voltroom_studies.stability.machines import study_machines
 
-    output = Output(as_json)
     if load_power_factor != 1 and load_bus is None:
         raise InputError("--load-power-factor needs --load-bus, where the load grows.")
     point = load_operating_point(feeder, overrides, sun)
@@ -128,11 +108,8 @@ def machines(
     result = study_machines(
         point, names(buses) or (), machine, unit, load_bus, load_power_factor, max_units, report
     )
-    output.result(
-        result,
-        _MACHINE_COLUMNS,
-        ([row[key] for key in _MACHINE_COLUMNS] for row in result["buses"]),
-    )
+    columns = "bus", "most_units", "most_units_in_band", "v_machine_pu", "v_min_pu", "slip", "pqvsi"
+    output.records(result, columns, result["buses"])
     output.say(" ".join([point.in_words(), *result["notes"]]))
     if result["most_units"] == max_units:
         output.say(f"Counting stopped at {max_units} units. Raise --max-units to go on.")
@@ -142,7 +119,6 @@ def machines(
 _DEFAULT_AT_S = 1.0
 
 
-@with_point_flags
 def transient(
     feeder: FeederOrScenario,
     *,
@@ -166,14 +142,13 @@ def transient(
     substep: Annotated[float | None, Option(metavar="SECONDS", help="Of the integration.")] = None,
     load_recovery: Annotated[float | None, Option(metavar="SECONDS", help="The loads' T.")] = None,
     report: ReportFile = Path("transient.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: PointFlags,
+    output: Output,
 ) -> None:
     """Play one event with dynamics, and plot speed, torque, P, Q and voltage."""
     from voltroom_simulator.scenario.actions import parse_action
     from voltroom_studies.stability.transient import study_transient
 
-    output = Output(as_json)
     dynamics = {"dynamics.substep_s": substep, "dynamics.load_recovery_s": load_recovery}
     settings = load_study_scenario(feeder, overrides | dynamics)
     steps: list[dict[str, Any]] = []
@@ -206,7 +181,6 @@ def transient(
     output.say(" ".join([*result["notes"], f"Outcome: {outcome}. Wrote {report}"]))
 
 
-@with_harmonic_flags
 def harmonics(
     feeder: FeederOrScenario,
     *,
@@ -215,13 +189,12 @@ def harmonics(
     ] = None,
     sun: Irradiance = None,
     report: ReportFile = Path("harmonics.html"),
-    overrides: Overrides,
-    as_json: Json = False,
+    overrides: HarmonicFlags,
+    output: Output,
 ) -> None:
     """Give harmonic spectra against their limits, and scan for resonances."""
     from voltroom_studies.stability.harmonics import study_harmonics
 
-    output = Output(as_json)
     point = load_operating_point(feeder, overrides, sun)
     result = study_harmonics(point, names(buses) or (), report)
     rows = ([row["bus"], f"{row['thd_pct']:.2f}"] for row in result["buses"][:10])

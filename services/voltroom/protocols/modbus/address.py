@@ -1,9 +1,11 @@
-"""Where a Modbus device is: `host:port`, or a serial line."""
+"""Where a Modbus device is found, at `host:port` or on a serial line, and where ours are served."""
 
 import re
+from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from voltroom.process.ports import url_host
 from voltroom_simulator.base.errors import InputError
 
 STANDARD_PORT = 502
@@ -14,7 +16,7 @@ class TcpAddress(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        return f"tcp://{url_host(self.host)}:{self.port}"
 
 
 class SerialLine(NamedTuple):
@@ -58,3 +60,17 @@ def device_address(text: str, given_in: str) -> TcpAddress | SerialLine:
         f'{given_in}: "{text}" is not a Modbus address. Write 192.168.1.20:502 or '
         "/dev/ttyUSB0,19200,8E1."
     )
+
+
+DEFAULT_PORT = 5020
+"""Modbus's own port, 502, needs root. This one is the usual stand-in."""
+
+
+@dataclass(frozen=True)
+class ModbusSettings:
+    """The values of the `--modbus-…` flags."""
+
+    host: str | None = None  # None: loopback
+    port: int | None = None
+    serial: str | None = None
+    writers: str | None = None

@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from voltroom.process.ports import listen
-from voltroom.protocols.modbus.address import TcpAddress, serial_line
+from voltroom.process.ports import listen, local_address
+from voltroom.protocols.modbus.address import DEFAULT_PORT, ModbusSettings, TcpAddress, serial_line
 from voltroom.protocols.modbus.server.requests import RefusalError, Responder, Unit
 from voltroom.protocols.modbus.server.tcp import Writers, serving_tcp
-from voltroom.protocols.modbus.settings import DEFAULT_PORT, ModbusSettings
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
 from voltroom.protocols.modbus.units.feeder import FeederUnit, Page, Stepper
@@ -63,6 +62,7 @@ class ModbusService(ExitStack):
                 listener = listen(host, chosen, DEFAULT_PORT + page, "--modbus-port")
                 self._listeners.append(held.enter_context(listener))
             self.ports: list[int] = [each.getsockname()[1] for each in self._listeners]
+            self.address = TcpAddress(*local_address(self._listeners[0]))  # of the first port
             self._bound_to = ip_address(self._listeners[0].getsockname()[0].partition("%")[0])
             if settings.serial:
                 from voltroom.protocols.modbus.server import rtu  # pymodbus is slow to import
@@ -72,13 +72,6 @@ class ModbusService(ExitStack):
                 held.callback(self._rtu.close)
             self.push(held.pop_all())
         stepper.on_state.append(self._after_step)
-
-    @property
-    def address(self) -> TcpAddress:
-        """Where a client on this machine finds the first port."""
-        loopback = "::1" if self._bound_to.version == 6 else "127.0.0.1"
-        host = loopback if self._bound_to.is_unspecified else str(self._bound_to)
-        return TcpAddress(host, self.ports[0])
 
     @property
     def has_been_polled(self) -> bool:

@@ -5,6 +5,7 @@ import ssl
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
+from voltroom.process.ports import url_host
 from voltroom_simulator.base.errors import InputError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
@@ -23,8 +24,7 @@ class BrokerAddress:
 
     def __str__(self) -> str:
         """The URL, which is safe to print since it never holds the password."""
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{url_host(self.host)}:{self.port}"
 
 
 def broker_address(url: str | None) -> BrokerAddress:

@@ -18,7 +18,7 @@ from amqtt.mqtt.connect import ConnectPacket
 from amqtt.mqtt.packet import PUBLISH, MQTTFixedHeader
 
 from voltroom.process.access import Accounts
-from voltroom.process.ports import listen
+from voltroom.process.ports import listen, local_address
 from voltroom.protocols.mqtt.address import BrokerAddress
 
 _CONFIG = {
@@ -151,9 +151,8 @@ class EmbeddedBroker:
         self._accounts = Accounts.from_environment()
         self._accounts.check_may_listen(host, "The MQTT broker")
         self.listener = listen(host, port, 1883, "--mqtt-port")
-        host, port = self.listener.getsockname()[:2]
         # Where the services of this process connect. They have an account of their own.
-        self.address = BrokerAddress({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
+        self.address = BrokerAddress(*local_address(self.listener))
         if self._accounts.passwords:
             password = secrets.token_urlsafe()
             self._accounts = Accounts(self._accounts.passwords | {"voltroom": password})

@@ -17,8 +17,7 @@ from pydantic import Field
 from voltroom.messages.wire import Versioned, decode, encode
 from voltroom.process.lifetime import cancel, first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.link import Link, Message
-from voltroom.protocols.mqtt.topics import topic
+from voltroom.protocols.mqtt.link import Link, Message, topic
 from voltroom_simulator.base.errors import InputError
 
 ASK_EVERY_S = 1.0

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from itertools import islice
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import aiomqtt
 
 from voltroom.messages.wire import encode
+from voltroom.process.health import Health, Histogram
 from voltroom.process.lifetime import cancel, first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.client import Client, new_client, raise_if_permanent, session_options
-from voltroom.protocols.mqtt.topics import EVERY_FEEDER, feeder_and_kind, topic
 from voltroom_simulator.base.checked import checked_feeder_name
 from voltroom_simulator.base.errors import InputError
 
@@ -41,6 +41,11 @@ MAX_OUTBOX_BYTES = 128_000_000
 """The memory that an outage may take. A judgement: more would ride out a longer outage."""
 
 _MIN_MESSAGE_BYTES = 4096  # what the JSON encoder sets aside for even a short message
+
+
+def topic(feeder: str, kind: str) -> str:
+    """The name of one of a feeder's topics, or with the feeder "+" a filter for all feeders."""
+    return f"voltroom/{feeder}/{kind}"
 
 
 class Message(NamedTuple):
@@ -124,7 +129,7 @@ class Link:
                 raise InputError(f"--name: {error}") from None
         self.connected = asyncio.Event()  # and subscribed
         self._broker, self._service, self._on_message = broker, service, on_message
-        self._filters = [topic(feeder or EVERY_FEEDER, kind) for kind in kinds]
+        self._filters = [topic(feeder or "+", kind) for kind in kinds]
         self._status_topic: str | None = None
         self._wants_statuses = "status/+" in kinds
         self.will: tuple[str, bytes] | None = None  # retained. Set it before the link is opened
@@ -146,6 +151,19 @@ class Link:
     def backlog(self) -> int:
         """Messages that the broker has not yet acknowledged."""
         return len(self.outbox)
+
+    def health(self, metrics: Mapping[str, float | Histogram], fault: str | None = None) -> Health:
+        """The service's health: its own metrics and fault, and those of this link."""
+        is_connected = self.connected.is_set()
+        faults = [each for each in (None if is_connected else "no broker", fault) if each]
+        common = {
+            "healthy": not faults,
+            "broker_connected": is_connected,
+            "broker_connections_total": self.connections,
+            "backlog_messages": self.backlog,
+            "dropped_messages_total": self.outbox.dropped,
+        }
+        return Health(self._service, {**common, **metrics}, faults)
 
     def publish(self, name: str, payload: bytes, retain: bool = False) -> None:
         """Queue a message. If the outbox is full it is dropped and counted, unless retained."""
@@ -283,7 +301,8 @@ class Link:
         if is_shown_down and not message.retain and not self._closing.is_set():
             self.publish(name, self._status("up"), retain=True)
         if name != self._status_topic or self._wants_statuses:
-            self._on_message(Message(*feeder_and_kind(name), message.payload, message.retain))
+            _, feeder, kind = name.split("/", 2)
+            self._on_message(Message(feeder, kind, message.payload, message.retain))
         if self._session:
             self._unacknowledged.append(partial(client._client.ack, message.mid, message.qos))
 

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
+from voltroom.process.ports import url_host
 from voltroom_simulator.base.errors import InputError
 
 
@@ -51,9 +52,8 @@ def split_http_url(url: str, flag: str, example: str) -> tuple[str, str | None, 
     is_plain = not (parts.query or parts.fragment or "@" in parts.path or " " in host)
     if parts.scheme not in ("http", "https") or not host or not is_plain:
         raise malformed
-    host = f"[{host}]" if ":" in host else host
     user, password = (unquote(part) if part else None for part in (parts.username, parts.password))
-    return f"{parts.scheme}://{host}{port}{parts.path.rstrip('/')}", user, password
+    return f"{parts.scheme}://{url_host(host)}{port}{parts.path.rstrip('/')}", user, password
 
 
 def token_from(variable: str) -> str | None:

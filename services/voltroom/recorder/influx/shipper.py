@@ -76,7 +76,7 @@ class Shipper:
     """Sends a journal to a server. The cursor moves only past what the server has answered."""
 
     def __init__(
-        self, journal: Journal, server: Server, on_set_aside: Callable[[str, int, str], None]
+        self, journal: Journal, server: Server, on_set_aside: Callable[[str, int, str], object]
     ) -> None:
         """`on_set_aside` is given the run, the number of messages, and the first one's reason."""
         self.cursor = Cursor(journal, server.settings.destination)

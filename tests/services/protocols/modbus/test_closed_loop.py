@@ -12,10 +12,9 @@ from rig import scenarios
 from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, plant, steady
 from voltroom import LiveFeeder
-from voltroom.protocols.modbus.address import TcpAddress
+from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress
 from voltroom.protocols.modbus.client.feeder_reader import FeederReader
 from voltroom.protocols.modbus.server import tcp
-from voltroom.protocols.modbus.settings import ModbusSettings
 from voltroom.protocols.modbus.units import readings
 from voltroom.runtime.builder import ServiceGroup
 from voltroom.simulator.service import SimulatorService

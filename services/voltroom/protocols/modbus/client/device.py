@@ -9,9 +9,8 @@ from typing import NamedTuple
 from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
 from voltroom.protocols.modbus.server.requests import MAX_WRITE_COUNT
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER, feeder_map
-from voltroom.protocols.modbus.sunspec.block import Block
+from voltroom.protocols.modbus.sunspec.block import Block, Layout, Point, published_layout
 from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES
-from voltroom.protocols.modbus.sunspec.layout import Layout, Point, published_layout
 from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
 
 _BASE_ADDRESSES = (BASE_ADDRESS, 0, 50_000)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from voltroom.protocols.modbus.sunspec.layout import layout_of
+from voltroom.protocols.modbus.sunspec.block import layout_of
 
 FEEDER_UNIT = 247
 PLANTS_PER_PORT = 246

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import cache
 
 from voltroom.protocols.modbus.server.requests import bad_value
-from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
+from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, Layout
 from voltroom.protocols.modbus.sunspec.curves import prefix
-from voltroom.protocols.modbus.sunspec.layout import Layout
 
 COMPLETED, FAILED = 1, 2
 """The values of `AdptCrvRslt`."""

@@ -5,8 +5,7 @@ from functools import cache
 
 from voltroom.protocols.modbus.server.requests import RefusalError, bad_address, bad_value
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER
-from voltroom.protocols.modbus.sunspec.block import Block
-from voltroom.protocols.modbus.sunspec.layout import NUMBER_TYPES, Layout, Point
+from voltroom.protocols.modbus.sunspec.block import NUMBER_TYPES, Block, Layout, Point
 
 _END = END_MODEL.to_bytes(2) + bytes(2)  # a model of length 0
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from voltroom.protocols.modbus.server.requests import bad_address, bad_value
 from voltroom.protocols.modbus.sunspec import feeder_map
+from voltroom.protocols.modbus.sunspec.block import published_layout
 from voltroom.protocols.modbus.sunspec.feeder_map import BUSES_PER_PORT, PLANTS_PER_PORT, Array
-from voltroom.protocols.modbus.sunspec.layout import published_layout
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom.protocols.modbus.units.inverter import InverterUnit
 from voltroom.protocols.modbus.units.readings import store_identity

@@ -12,10 +12,9 @@ from pydantic import ValidationError
 
 from voltroom.protocols.modbus.server.requests import bad_function, bad_value
 from voltroom.protocols.modbus.sunspec import functions as f
-from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
+from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, Layout, published_layout
 from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
 from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.layout import Layout, published_layout
 from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
 from voltroom.protocols.modbus.units import controls, legacy, protection, readings
 from voltroom.protocols.modbus.units.chain import Chain
