@@ -12,7 +12,7 @@ import voltroom
 from rig.manual import PAGES
 from rig.needs import REPOSITORY
 from voltroom.cli import app
-from voltroom.console.app import make_app
+from voltroom.console.service import make_app
 from voltroom.messages.actions import Action, Request
 from voltroom.process.health import METRICS
 from voltroom_controllers.registry import NAMES

@@ -139,7 +139,7 @@ def record(
     with ServiceGroup(mqtt) as services:
         recorder = services.add_recorder(name, data_dir, influx)
         _serve_alone(output, services)
-    output.figures("record", {"messages": recorder.recorded})
+    output.figures("record", {"messages": recorder.writer.recorded})
 
 
 def console(

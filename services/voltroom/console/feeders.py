@@ -9,7 +9,8 @@ import time
 from datetime import UTC, datetime
 from typing import Any, Literal
 
-from pydantic import PositiveFloat, ValidationError
+import orjson
+from pydantic import PositiveFloat
 from starlette.exceptions import HTTPException
 
 from voltroom import messages
@@ -18,9 +19,9 @@ from voltroom.messages.actions import Request, encode_request, parse_action
 from voltroom.messages.wire import Versioned, decode, json_object
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message, topic
-from voltroom.simulator.actions import action_event
-from voltroom_simulator.base.checked import Checked, Id, describe
+from voltroom_simulator.base.checked import Checked, Id
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.events import Event
 
 log = logging.getLogger(__name__)
 
@@ -235,15 +236,13 @@ class Feeders:
 
     def _acknowledge(self, name: str, run: RunView, fields: dict[str, Any]) -> dict[str, Any]:
         """Acknowledge alarms by an event, so that the journal and other consoles have it too."""
-        try:
-            action = _Acknowledge.model_validate(fields)
-        except ValidationError as error:
-            raise InputError(describe(error)) from None
+        action = decode(_Acknowledge, orjson.dumps(fields))
         alarms = [each for each in run.annunciator.alarms if action.alarm in (None, each.id)]
         if not alarms or run.state is None:
             raise InputError("no such alarm is standing.")
         texts = "; ".join(each.message.rstrip(".") or each.id for each in alarms)
-        event, step = action_event(f"Acknowledged: {texts}.", action), run.state.step
+        details = {"action": action.model_dump(exclude_none=True), "by": "operator"}
+        event, step = Event("action", "info", f"Acknowledged: {texts}.", details), run.state.step
         time = datetime.fromtimestamp(run.state.figures["time_s"], UTC)
         event_id = f"console-{secrets.token_hex(6)}"
         payload = messages.encode_event(run.run, event_id, step, time, event)

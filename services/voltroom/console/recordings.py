@@ -92,11 +92,8 @@ class Recordings:
             if (entry := journal.newest(view.run, "state", step)) is None:
                 raise HTTPException(404, f"Run {view.run} has no state at step {step}.")
             setpoints = journal.newest(view.run, "setpoints", entry.step - 1)
-            state = Snapshot(
-                StateMessage(entry.payload),
-                view.announced.model,
-                setpoints.payload if setpoints else b"",
-            )
+            last_answer = setpoints.payload if setpoints else b""
+            state = Snapshot(StateMessage(entry.payload), view.announced.model, last_answer)
             since_step, model = recording.model_at(entry.step)
             return {
                 "state": state.encoded,
@@ -114,10 +111,8 @@ class Recordings:
                 run = wanted if wanted in self._cache else journal.find_run(wanted)
             except InputError:
                 raise HTTPException(404, f'No one recorded run matches "{wanted}".') from None
-            recording = self._cache.pop(run, None) or _Recording(
-                next(journal.entries(run, "model"))
-            )
-            self._cache[run] = recording
+            cached = self._cache.pop(run, None)
+            recording = self._cache[run] = cached or _Recording(next(journal.entries(run, "model")))
             if len(self._cache) > _CACHED_RUNS:
                 del self._cache[next(iter(self._cache))]
             yield journal, recording

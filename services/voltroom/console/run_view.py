@@ -72,9 +72,8 @@ class RunView:
             return False
         self.state = state
         self.trend.add(state.figures)
-        if (uncontrolled := state.uncontrolled_figures) and uncontrolled[
-            "step"
-        ] > self._uncontrolled_step:
+        uncontrolled = state.uncontrolled_figures
+        if uncontrolled and uncontrolled["step"] > self._uncontrolled_step:
             self._uncontrolled_step = uncontrolled["step"]
             self.uncontrolled_trend.add(uncontrolled)
         self._voltage_conditions = voltage_conditions(
@@ -120,9 +119,7 @@ class RunView:
     def _update_alarms(self, *just_raised: str) -> None:
         if state := self.state:
             kinds = (*state.alarms[:_MAX_ALARM_KINDS], *self._latched_kinds, *just_raised)
-            reported = reported_conditions(
-                {kind: self._alarm_messages.get(kind, "") for kind in kinds}
-            )
+            texts = {kind: self._alarm_messages.get(kind, "") for kind in kinds}
             elapsed_s = state.step * self.announced.model.step_s
-            conditions = self._voltage_conditions | reported
+            conditions = self._voltage_conditions | reported_conditions(texts)
             self.annunciator.update(elapsed_s, state.figures["time_s"], conditions)

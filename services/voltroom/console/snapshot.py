@@ -1,6 +1,7 @@
 """A state message, checked and cut down to what the page draws."""
 
 import math
+from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -31,7 +32,10 @@ def trimmed(encoded: bytes) -> bytes:
 
 
 class Snapshot:
-    """The true values, whatever bad links tell the controller. A de-energised bus is at NaN."""
+    """One state as the page draws it, with the true values, which link faults do not alter.
+
+    A de-energised bus is at NaN.
+    """
 
     def __init__(self, received: StateMessage, model: Model, setpoints: bytes) -> None:
         """`setpoints` is the last answer before this state: it has the controller's reasons."""
@@ -41,8 +45,8 @@ class Snapshot:
         self.v_pu = _voltages(state.v_pu, len(state.v_pu))
         try:
             self.figures = figures_of(self.v_pu, state.p_kw, state.q_kvar, state.loss_kw) | {
-                **_when(message),
-                **_watched(message.get("extras") or {}),
+                **_time_and_step(message),
+                **_stability_figures(message.get("extras") or {}),
                 "available_kw": float(state.available_kw.sum()),
                 "load_kw": float(state.load_kw.sum()),
                 "irradiance_w_m2": float(
@@ -52,13 +56,13 @@ class Snapshot:
             self.uncontrolled_figures: dict[str, float] | None = None
             if other := message.get("uncontrolled"):
                 figures = {name: _number(value) for name, value in other["figures"].items()}
-                self.uncontrolled_figures = figures | _when(other)
+                self.uncontrolled_figures = figures | _time_and_step(other)
         except _MALFORMED as error:
             raise InputError(f"it is not a state of this model: {error!r}.") from None
 
     @cached_property
     def encoded(self) -> orjson.Fragment:
-        """Made only if a browser asks, and then once for all of them."""
+        """The state as JSON. It is made when a browser first asks, and shared by all of them."""
         message = self._message
         tables = self._state.by_element()
         fields = {name: message.get(name) for name in _PASSED_ON} | {
@@ -69,20 +73,18 @@ class Snapshot:
         }
         if flows := tables.get("branch"):
             fields["branch"] = _rounded(flows, 2)
-        try:
+        with suppress(*_MALFORMED):  # the page does without it
             if other := message.get("uncontrolled"):
                 fields["uncontrolled"] = other | {"v_pu": _voltages(other["v_pu"], len(self.v_pu))}
-        except _MALFORMED:
-            pass  # the page does without it
         return orjson.Fragment(as_json(fields))
 
 
-def _when(message: dict[str, Any]) -> dict[str, float]:
+def _time_and_step(message: dict[str, Any]) -> dict[str, float]:
     time_s = datetime.fromisoformat(message["time"]).timestamp()
     return {"time_s": time_s, "step": int(message["step"])}
 
 
-def _watched(extras: dict[str, Any]) -> dict[str, float]:
+def _stability_figures(extras: dict[str, Any]) -> dict[str, float]:
     stability, speeds = extras.get("stability", {}), extras.get("machines", {}).get("speed_pu", ())
     return {
         **{name: _number(stability.get(name)) for name in ("pqvsi", "vsi", "load_margin_pct")},

@@ -13,6 +13,8 @@ from voltroom.console.snapshot import as_json
 MIN_INTERVAL_S = 0.04
 """At most 25 frames a second, which is enough to look smooth."""
 
+_MIN_PAUSE_S = 0.005
+"""The pause after a frame with no state. A judgement: a burst of events then makes few frames."""
 HEARTBEAT_S = 1.0
 """A frame is sent this often even without a change, so that the page can show a stale feeder."""
 
@@ -46,9 +48,8 @@ async def frames(
             transfer_s = 0.0 if "model" in changes else len(frame) / _MAX_BYTES_PER_S
             interval_s = max(MIN_INTERVAL_S, transfer_s, feeders.streams / _MAX_FRAMES_PER_S)
             # A frame with no state must not hold back the state that follows it.
-            await asyncio.sleep(
-                (interval_s if "state" in changes else 0.005) + sent_s - time.monotonic()
-            )
+            pause_s = interval_s if "state" in changes else _MIN_PAUSE_S
+            await asyncio.sleep(sent_s + pause_s - time.monotonic())
             with suppress(TimeoutError):
                 async with asyncio.timeout(HEARTBEAT_S):
                     await change.wait()

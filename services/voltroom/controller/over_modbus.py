@@ -12,10 +12,10 @@ from voltroom.controller.loop import ControlLoop
 from voltroom.controller.service import ControllerService
 from voltroom.protocols.modbus.address import TcpAddress
 from voltroom.protocols.modbus.client.commanding import CommandWriter
-from voltroom.protocols.modbus.client.connection import DeviceError, NoResponseError
+from voltroom.protocols.modbus.client.device import DEVICE_FAULTS, DeviceError, NoResponseError
 from voltroom.protocols.modbus.client.feeder_reader import FeederReader
-from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, MissingPointError
-from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
+from voltroom.protocols.modbus.sunspec.block import Block, MissingPointError
+from voltroom.protocols.modbus.sunspec.functions import nameplate_of
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
 
@@ -99,7 +99,7 @@ class ModbusController(ControllerService):
                 await self._writers[k].send(reader.inverters[k], command, valid_s)
             except NoResponseError:
                 raise
-            except (DeviceError, MissingPointError, BadSettingError) as error:
+            except DEVICE_FAULTS as error:
                 self._warn_once(f"{plant_id} did not take its setpoints", str(error))
 
     def _warn_once(self, subject: str, reason: str) -> None:

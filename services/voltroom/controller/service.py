@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
@@ -155,13 +154,6 @@ class MqttController(ControllerService):
             self._publish(feeder, run.loop, state, run.last_answer)
 
 
-class _Claim(NamedTuple):
-    """A feeder's lease, and the event that gives it up."""
-
-    lease: Lease
-    released: asyncio.Event
-
-
 class ControllerFailover:
     """Holds or waits for each feeder's controller lease, so that only one controller answers.
 
@@ -172,37 +164,36 @@ class ControllerFailover:
         self._broker, self._link, self._on_change = broker, link, on_change
         self.seek_at_start: str | None = None  # a feeder, even if no simulator plays it yet
         self._events: dict[str, Event] = {}  # by feeder
-        self._claims: dict[str, _Claim] = {}
+        self._leases: dict[str, Lease] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def is_in_charge(self, feeder: str) -> bool:
-        return feeder in self._claims and self._claims[feeder].lease.role == "holder"
+        return feeder in self._leases and self._leases[feeder].role == "holder"
 
     def take_events(self, feeder: str) -> list[Event]:
         """Return the event of a takeover, once, to be published with the first answer."""
         return [self._events.pop(feeder)] if feeder in self._events else []
 
     def metrics(self) -> dict[str, int]:
-        roles = [claim.lease.role for claim in self._claims.values()]
+        roles = [lease.role for lease in self._leases.values()]
         return {"feeders": roles.count("holder"), "standby_feeders": roles.count("standby")}
 
     def seek(self, feeder: str) -> None:
         """Ask for a feeder's lease, and stand by while another controller holds it."""
-        if feeder not in self._claims:
-            lease = Lease(
-                self._broker,
-                "controller",
-                feeder,
-                lambda: self._on_role_change(feeder, lease),
-                self._link,
-            )
-            claim = self._claims[feeder] = _Claim(lease, asyncio.Event())
-            self._tasks.add(task := asyncio.create_task(self._hold(claim)))
+        if feeder not in self._leases:
+
+            def on_change() -> None:
+                if self._leases.get(feeder) is lease:
+                    self._on_role_change(feeder, lease)
+
+            lease = Lease(self._broker, "controller", feeder, on_change, self._link)
+            self._leases[feeder] = lease
+            self._tasks.add(task := asyncio.create_task(lease.contend_until_given_up()))
             task.add_done_callback(self._tasks.discard)
 
     def release(self, feeder: str) -> None:
-        if feeder in self._claims:
-            self._claims.pop(feeder).released.set()
+        if feeder in self._leases:
+            self._leases.pop(feeder).given_up.set()
             self._link.withdraw_from(feeder)
 
     @asynccontextmanager
@@ -213,18 +204,12 @@ class ControllerFailover:
         try:
             yield
         finally:
-            for feeder in list(self._claims):
+            for feeder in list(self._leases):
                 self.release(feeder)
             # A refused sign-in is the main link's to raise.
             await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    async def _hold(self, claim: _Claim) -> None:
-        async with claim.lease.contend(on_failure=claim.released):
-            await claim.released.wait()
-
     def _on_role_change(self, feeder: str, lease: Lease) -> None:
-        if feeder not in self._claims or self._claims[feeder].lease is not lease:
-            return
         context = {"feeder": feeder}
         if lease.role == "standby":
             self._link.withdraw_from(feeder)

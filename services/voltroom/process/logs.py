@@ -7,10 +7,9 @@ import time
 from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.events import Event
 
 _MAX_LINES_OF_A_KIND, _WINDOW_S = 100, 10.0
 """The limit on repeated lines. A judgement: a burst is kept whole, and a flood fills no disk."""
@@ -39,7 +38,7 @@ def is_json() -> bool:
     return any(isinstance(handler.formatter, _JsonFormatter) for handler in _root.handlers)
 
 
-def log_event(event: "Event", feeder: str, run: str, step: int, in_text_too: bool = False) -> None:
+def log_event(event: Event, feeder: str, run: str, step: int, in_text_too: bool = False) -> None:
     """Log an event with its context. Unless `in_text_too`, only a JSON log shows it."""
     context = {"feeder": feeder, "run": run, "step": step, "kind": event.kind}
     if in_text_too or _root.handlers:

@@ -15,7 +15,6 @@ from voltroom.protocols.mqtt.link import Message
 from voltroom.recorder.journal import Entry
 from voltroom_simulator.base.errors import InputError
 
-# A state older than this has waited in the broker, and its arrival says nothing of latency.
 FRESH_WITHIN_S = 2.0
 """An older state has waited in the broker, so its arrival cannot time a controller's latency.
 

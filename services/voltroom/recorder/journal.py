@@ -106,6 +106,10 @@ class Journal:
         """The first column of a query's first row, or None if it has no rows."""
         return (self.database.execute(select, parameters).fetchone() or (None,))[0]
 
+    def column(self, select: str, *parameters: object) -> list[Any]:
+        """The first column of all of a query's rows."""
+        return [row[0] for row in self.database.execute(select, parameters)]
+
     def first_entry(self, clauses: str, *parameters: object) -> Entry | None:
         """The first message that the SQL after `FROM message` selects."""
         select = f"SELECT {COLUMNS} FROM message {clauses} LIMIT 1"
@@ -146,18 +150,17 @@ class Journal:
     def latest_of_each_feeder(self) -> list[Entry]:
         """The last model and the last state of each feeder's newest run."""
         select = "SELECT run, max(id) FROM message WHERE kind = 'model' GROUP BY feeder"
-        runs = self.database.execute(select).fetchall()
-        found = (self.newest(run, kind) for run, _ in runs for kind in ("model", "state"))
+        runs = self.column(select)
+        found = (self.newest(run, kind) for run in runs for kind in ("model", "state"))
         return [entry for entry in found if entry]
 
     def gaps(self, run: str) -> list[dict[str, Any]]:
         """The steps that the recorder has reported as lost, and why."""
         select = "SELECT payload FROM message WHERE run = ? AND kind = 'events'"
-        rows = self.database.execute(f"{select} AND key GLOB 'id gap-*' ORDER BY step, id", (run,))
-        events = (orjson.loads(payload) for (payload,) in rows)
+        payloads = self.column(f"{select} AND key GLOB 'id gap-*' ORDER BY step, id", run)
         found: list[dict[str, Any]] = []
         latest: dict[str, dict[str, Any]] = {}  # the latest of each cause
-        for event in events:
+        for event in map(orjson.loads, payloads):
             gap = {key: event.get(key) for key in _GAP_FIELDS}
             if tuple(map(type, gap.values())) != (int, int, str):  # anyone may send an event
                 continue
@@ -171,20 +174,20 @@ class Journal:
 
     def identity(self) -> str:
         """A random id that the journal was given when it was created."""
-        return str(self.value("SELECT id FROM identity"))
+        return self.value("SELECT id FROM identity")
 
     def used_bytes(self) -> int:
         """The file's size, less the freed space that new messages will take."""
         pages = self.value("PRAGMA page_count") - self.value("PRAGMA freelist_count")
-        return int(pages * self.value("PRAGMA page_size"))
+        return pages * self.value("PRAGMA page_size")
 
     def count(self, run: str, kind: str) -> int:
-        return int(self.value("SELECT count(*) FROM message WHERE run = ? AND kind = ?", run, kind))
+        return self.value("SELECT count(*) FROM message WHERE run = ? AND kind = ?", run, kind)
 
     def model(self, run: str) -> dict[str, Any]:
         """The run's first model. A later one is filed under the first step that it holds for."""
         select = "SELECT payload FROM message WHERE run = ? AND kind = 'model' ORDER BY step, id"
-        return dict(orjson.loads(self.value(f"{select} LIMIT 1", run)))
+        return orjson.loads(self.value(f"{select} LIMIT 1", run))
 
     def run_ids(self) -> list[str]:
         """The runs, oldest first. A model alone is no run: a broker may retain one long after."""
@@ -193,7 +196,7 @@ class Journal:
             " (SELECT 1 FROM message WHERE run = model.run"
             " AND kind IN ('state', 'setpoints', 'events')) ORDER BY id"
         )
-        return [run for (run,) in self.database.execute(select)]
+        return self.column(select)
 
     def runs(self) -> list[dict[str, Any]]:
         """A description of each run, oldest first."""
@@ -279,7 +282,7 @@ class Cursor:
     def position(self, run: str) -> int:
         """The id of the run's last message that was shipped or set aside."""
         select = "SELECT message_id FROM cursor WHERE run = ? AND destination = ?"
-        return int(self._journal.value(select, run, self.destination) or 0)
+        return self._journal.value(select, run, self.destination) or 0
 
     def advance(self, run: str, message_id: int, rejected: Mapping[int, str]) -> None:
         """Move past a batch, and set aside its rejected messages, given by id with the reason."""
@@ -315,7 +318,7 @@ class Cursor:
     def waiting(self, run: str) -> int:
         """The number of the run's messages that are still to be shipped."""
         select = "SELECT count(*) FROM message WHERE run = ? AND id > ?"
-        return int(self._journal.value(select, run, self.position(run)))
+        return self._journal.value(select, run, self.position(run))
 
     def set_aside(self, run: str) -> Iterator[tuple[int, Entry]]:
         for message_id in self.set_aside_ids(run):
@@ -327,7 +330,7 @@ class Cursor:
             "SELECT id FROM set_aside CROSS JOIN message ON id = message_id"
             " WHERE destination = ? AND run = ? ORDER BY message_id"
         )
-        return [each for (each,) in self._database.execute(select, (self.destination, run))]
+        return self._journal.column(select, self.destination, run)
 
     def release(self, message_id: int) -> None:
         """Record that a message that was set aside has now been shipped."""

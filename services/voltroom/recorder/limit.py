@@ -125,7 +125,7 @@ def _drop(
         "SELECT id, length(payload) FROM message INDEXED BY message_of_run"
         f" WHERE run = :run AND kind != 'model' AND {condition} ORDER BY id"
     )
-    for (run,) in database.execute(_RUNS_OLDEST_FIRST).fetchall():
+    for run in journal.column(_RUNS_OLDEST_FIRST):
         while (excess_bytes := journal.used_bytes() - target_bytes) > 0:
             oldest = []
             rows = database.execute(select, {"run": run, "destination": destination})

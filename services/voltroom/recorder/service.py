@@ -95,11 +95,7 @@ class RecorderService:
             settings = influx_settings(influx_url)
             self._shipping = shipper.BackgroundShipping(journal.path.parent, settings)
             self._cursor = Cursor(journal, settings.destination)
-        self._writer = Writer(journal, self._cursor)
-
-    @property
-    def recorded(self) -> int:
-        return self._writer.recorded
+        self.writer = Writer(journal, self._cursor)
 
     async def serve(self, stop: asyncio.Event) -> None:
         if self._shipping:
@@ -116,17 +112,17 @@ class RecorderService:
             await self._commit()
             await self._finish_shipping()
         if self._failure:
-            count, path = self._writer.unwritten, self._journal.path
+            count, path = len(self.writer.waiting), self._journal.path
             raise InputError(f"{count} messages are not in {path}: {self._failure}.")
 
     def health(self) -> Health:
         """InfluxDB's absence is no fault of the recorder's: the journal keeps what it misses."""
         metrics = {
-            "recorded_messages_total": self.recorded,
-            "unwritten_messages": self._writer.unwritten,
+            "recorded_messages_total": self.writer.recorded,
+            "unwritten_messages": len(self.writer.waiting),
             "gap_steps_total": self._gaps.missing_steps,
             "flood_messages_total": self._rate_limits.dropped,
-            "journal_bytes": self._writer.journal_bytes,
+            "journal_bytes": self.writer.journal_bytes,
         }
         if self._shipping:
             metrics["influx_up"] = not self._shipping.fault
@@ -170,13 +166,13 @@ class RecorderService:
 
     def _record(self, entry: Entry) -> None:
         is_essential = entry.kind == "model" or entry.key == "end"
-        if self._writer.is_full and not is_essential:
+        if self.writer.is_full and not is_essential:
             self._gaps.suspect("journal_unwritable")
             return
         run = self._indexer.runs[entry.feeder]
         if gap := self._gaps.gap_before(entry):
             self._emit(run if run.id == entry.run else Run(run.feeder, entry.run), gap)
-        self._writer.add(entry)
+        self.writer.add(entry)
         if entry.kind == "state":
             self._last_state_s[entry.run] = time.monotonic()
             for event in self._rate_limits.next_step(run):
@@ -187,7 +183,7 @@ class RecorderService:
 
     def _emit(self, run: Run, event: Event, is_logged: bool = False) -> None:
         """Journal and publish one of the recorder's own events."""
-        self._writer.add(entry := event_entry(run, event))
+        self.writer.add(entry := event_entry(run, event))
         self.link.publish(topic(run.feeder, "events"), entry.payload)
         if not is_logged:
             log_event(event, run.feeder, run.id, run.step, in_text_too=True)
@@ -215,7 +211,7 @@ class RecorderService:
         self._commit_now.clear()
         acknowledge = self.link.acknowledgement()
         try:
-            alarms = await self._writer.commit(self._indexer.runs)
+            alarms = await self.writer.commit(self._indexer.runs)
         except sqlite3.Error as error:
             self._report_journal_status(error)
             return

@@ -41,7 +41,7 @@ class StateTables:
         ]
 
     def of(self, name: str, section: Json) -> Iterator[Table]:
-        """Any object of a state, so that a new quantity needs no change here."""
+        """The tables in any section of a state, so that a new quantity needs no change here."""
         return self._section(name, name, section)
 
     def _section(self, name: str, key: str, section: Json) -> Iterator[Table]:
@@ -61,14 +61,18 @@ class StateTables:
                 singles[field] = value
             elif value and type(value[0]) not in (list, dict):
                 is_own = len(value) == len(ids)
-                table = Table(name, tag, tuple(ids), {}) if is_own else self._fitting(name, value)
+                table = (
+                    Table(name, tag, tuple(ids), {})
+                    if is_own
+                    else self._table_by_length(name, value)
+                )
                 if field != table.tag:
                     tables.setdefault(len(value), table).columns[field] = value
         if singles:
             yield Table(name, "", (), singles)
         yield from tables.values()
 
-    def _fitting(self, name: str, column: list[Any]) -> Table:
+    def _table_by_length(self, name: str, column: list[Any]) -> Table:
         count = len(column)
         if name in ("bus", "pv"):
             raise ValueError(f"{name} has {count} values, and its model {len(self.ids[name])}.")
@@ -99,7 +103,7 @@ def _branch_names(model: Json) -> list[tuple[str, str]]:
 
 
 def _distinct(kinds_and_names: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-    """A name that comes again within its kind gets a number, or the two would share a series."""
+    """The names, with a number on any repeat within its kind, so that no two share a series."""
     seen: Counter[tuple[str, str]] = Counter()
     for kind, name in kinds_and_names:
         seen[kind, name] += 1

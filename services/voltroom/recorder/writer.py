@@ -32,19 +32,15 @@ class Writer:
         self.recorded, self.journal_bytes = 0, journal.used_bytes()
         self._journal, self._cursor = journal, cursor
         self._limit_bytes = limit.limit_bytes()
-        self._waiting: list[Entry] = []
+        self.waiting: list[Entry] = []
         self._waiting_bytes = 0
-
-    @property
-    def unwritten(self) -> int:
-        return len(self._waiting)
 
     @property
     def is_full(self) -> bool:
         return self._waiting_bytes > MAX_WAITING_BYTES
 
     def add(self, entry: Entry) -> None:
-        self._waiting.append(entry)
+        self.waiting.append(entry)
         self._waiting_bytes += _bytes_of(entry)
 
     async def commit(self, runs: dict[str, Run]) -> list[Entry]:
@@ -52,11 +48,11 @@ class Writer:
 
         `runs` has each feeder's present run. After `sqlite3.Error`, the entries still wait.
         """
-        if not (batch := list(self._waiting)):
+        if not (batch := list(self.waiting)):
             return []
         feeders = {entry.feeder for entry in batch if entry.kind not in ("model", "status")}
         alarms = await asyncio.to_thread(self._write, batch, [runs[each] for each in feeders])
-        del self._waiting[: len(batch)]
+        del self.waiting[: len(batch)]
         self._waiting_bytes -= sum(map(_bytes_of, batch))
         return alarms
 

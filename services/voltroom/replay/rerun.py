@@ -3,21 +3,22 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from itertools import groupby, repeat
 from pathlib import Path
 from typing import Any
 
 import orjson
-from pydantic import ValidationError
 
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
 from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import Json
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.simulator.actions import OperatorActions
 from voltroom.simulator.run_record import digest_of
 from voltroom_controllers.registry import EXTERNAL
 from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
@@ -25,12 +26,14 @@ from voltroom_studies.closed_loop.play import play
 
 _COMPARED = ("time", "bus", "pv", "loss_kw", "head_kw", "positions")
 
-Json = dict[str, Any]
-
 
 def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], None]) -> Summary:
-    """A built-in controller decides afresh. A user's own is stood in for by its setpoints."""
-    events = list(_simulator_events(journal, run))
+    """Compute a recorded run again, and compare its states with those in the journal.
+
+    A built-in controller decides afresh. For a user's own, the recorded setpoints are applied.
+    """
+    own = (each for each in journal.entries(run, "events") if each.key.startswith("id simulator-"))
+    events = [orjson.loads(entry.payload) for entry in own]
     last = journal.newest(run, "state")
     started = next((each for each in events if "scenario" in each), None)
     if started is None or last is None:
@@ -40,12 +43,14 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
         if event["kind"] == "action" and event.get("by") == "operator":
             actions[event["step"], event.get("before_answer", False)].append(event)
     simulation = Simulation(_scenario(started))
-    states, answers = (_ByStep(journal.entries(run, kind)) for kind in ("state", "setpoints"))
+    states, answers = (
+        _payloads_by_step(journal.entries(run, kind)) for kind in ("state", "setpoints")
+    )
     compared, first_difference = 0, None
     with closing(_Participants(simulation, run)) as participants:
         for state in play(simulation):
             step, payload = state.step, messages.encode_state(run, state, {})
-            for recorded in states.at(step):
+            for recorded in next(states):
                 compared += 1
                 if first_difference is None and _numbers(recorded) != _numbers(payload):
                     first_difference = step
@@ -53,7 +58,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
             if step == last.step or simulation.finished:
                 break
             participants.act(actions[step, True])
-            participants.answer(payload, answers.at(step))
+            participants.answer(payload, next(answers))
             participants.act(actions[step, False])
             simulation.take_events()  # so that they are not taken for the next action's
     return {
@@ -97,25 +102,14 @@ class _Participants(OperatorActions):
                 self._loop = ControlLoop(self._run, announced.model, announced.controller)
 
 
-class _ByStep:
-    """Reads entries that come in order of step, without holding them all."""
-
-    def __init__(self, entries: Iterator[Entry]) -> None:
-        self._entries, self._next = entries, next(entries, None)
-
-    def at(self, step: int) -> list[bytes]:
-        found = []
-        while self._next and self._next.step <= step:
-            if self._next.step == step:
-                found.append(self._next.payload)
-            self._next = next(self._entries, None)
-        return found
-
-
-def _simulator_events(journal: Journal, run: str) -> Iterator[Json]:
-    for entry in journal.entries(run, "events"):
-        if entry.key.startswith("id simulator-"):
-            yield orjson.loads(entry.payload)
+def _payloads_by_step(entries: Iterator[Entry]) -> Iterator[list[bytes]]:
+    """The payloads of step 0, of step 1, and so on without end. `entries` are in order of step."""
+    next_step = 0
+    for step, of_step in groupby(entries, lambda entry: entry.step):
+        yield from repeat([], step - next_step)
+        yield [entry.payload for entry in of_step]
+        next_step = step + 1
+    yield from repeat([])
 
 
 def _scenario(started: Json) -> Scenario:
@@ -126,10 +120,8 @@ def _scenario(started: Json) -> Scenario:
             raise InputError(f"the run needs {name}: {error.strerror}.") from None
         if not is_same:
             raise InputError(f"{name} has changed since the run. Put back the file that it used.")
-    try:
+    with errors_in("the run's scenario cannot be read"):
         return Scenario.model_validate(started["scenario"])
-    except ValidationError as error:
-        raise InputError(f"the run's scenario cannot be read: {describe(error)}") from None
 
 
 def _numbers(state_payload: bytes) -> list[Any]:

@@ -1,7 +1,5 @@
 """The bench of the type tests for a user's own controller."""
 
-from typing import Any
-
 from voltroom.runtime.live_feeder import LiveFeeder
 from voltroom_simulator.model.state import State
 
@@ -20,16 +18,13 @@ class ControlledBench:
     """
 
     def __init__(self, feeder: LiveFeeder) -> None:
-        self._feeder = feeder
+        self._feeder, self.act = feeder, feeder.act
         self._timeouts = self._in_a_row = 0
 
     def wait_for_controller(self) -> None:
         self._feeder.step()  # in lockstep, this waits for the first answer
         while not self._feeder.has_controller:
             self.step()
-
-    def act(self, do: str, **keys: Any) -> None:
-        self._feeder.act(do, **keys)
 
     def step(self) -> State:
         state, timeouts = self._feeder.step(), self._feeder.summary()["timeouts"]

@@ -36,7 +36,7 @@ _MAX_QUEUED = 100
 """Actions that may wait for a step. A judgement: far more than a person would send."""
 
 
-def action_event(message: str, action: Checked, **more: Any) -> Event:
+def _action_event(message: str, action: Checked, **more: Any) -> Event:
     """The event that records an operator's action."""
     written = action.model_dump(mode="json", exclude_none=True)
     return Event("action", "info", message, {"action": written, "by": "operator", **more})
@@ -97,7 +97,7 @@ class OperatorActions:
         objective = (
             f", with the objective {settings.objective}" if settings.name == "optimal" else ""
         )
-        return action_event(f"The controller is now {settings.name}{objective}.", action)
+        return _action_event(f"The controller is now {settings.name}{objective}.", action)
 
     def _play_upload(self, action: PlayUpload, upload: str) -> list[Event]:
         try:
@@ -117,7 +117,7 @@ class OperatorActions:
             folder.cleanup()
             raise InputError(str(error).replace(str(file), action.name)) from None
         self._uploads.append(folder)
-        done = action_event(done.message, action, upload=upload)
+        done = _action_event(done.message, action, upload=upload)
         return [replace(e, message=e.message.replace(str(file), file.name)) for e in (done, *notes)]
 
 
@@ -158,7 +158,7 @@ class ActionHandler:
             if request.run not in (None, self._run):
                 raise InputError(f"stale: it is for another run. This one is {self._run}.")
             if isinstance(action := parse_action(request.action), Pacing | Speed):
-                self._confirm(request, action_event(self._pace.change(action), action))
+                self._confirm(request, _action_event(self._pace.change(action), action))
                 self.on_pace_change()
             elif len(self._queued) < _MAX_QUEUED:
                 self._queued.append(request)

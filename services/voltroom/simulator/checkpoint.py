@@ -6,11 +6,12 @@ import threading
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import orjson
 
 from voltroom import messages
+from voltroom.messages.wire import Json
 from voltroom.simulator.actions import OperatorActions
 from voltroom.simulator.pace import Pace
 from voltroom.simulator.run_record import is_same_run
@@ -36,8 +37,6 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-
-Json = dict[str, Any]
 
 
 class SavedRun(NamedTuple):
@@ -161,12 +160,9 @@ class Checkpoint:
 
     def _prepare(self) -> None:
         """Refuse a file of another kind or a later format, and make the tables of a new one."""
-        queries = (
-            "PRAGMA application_id",
-            "PRAGMA user_version",
-            "SELECT count(*) FROM sqlite_master",
-        )
-        application, version, tables = (self._database.execute(q).fetchone()[0] for q in queries)
+        (application,) = self._database.execute("PRAGMA application_id").fetchone()
+        (version,) = self._database.execute("PRAGMA user_version").fetchone()
+        tables = self._database.execute("SELECT name FROM sqlite_master").fetchall()
         if tables and application != _APPLICATION_ID:
             raise InputError(f"{self.path} is not a checkpoint. Name another file.")
         if version > FORMAT_VERSION:

@@ -73,23 +73,17 @@ class SimulatorService:
             self._setpoints.applied = saved.setpoints
             self._setpoints.applied_step = saved.progress["setpoints_step"]
         self._actions = ActionHandler(self.run_id, self._operator, self._pace, self._publish_reply)
-        self._actions.on_pace_change, self._actions.on_done = (
-            self._on_pace_change,
-            self._on_action_done,
-        )
+        self._actions.on_pace_change = self._on_pace_change
+        self._actions.on_done = self._on_action_done
         kinds = ["setpoints", "actions"]
         self._limiters = {kind: RateLimiter(kind, "dropped", f"{kind}_flood") for kind in kinds}
         self._link = Link(broker, "simulator", self._name, kinds, self._on_message)
-        self._publisher = StatePublisher(
-            self._link, simulation, self.run_id, saved.resumes if saved else None
-        )
+        resumes = saved.resumes if saved else None
+        self._publisher = StatePublisher(self._link, simulation, self.run_id, resumes)
         self._publisher.publish_model(self._operator.model)
         self._publisher.publish_clock(self._pace)
-        self._woken, self._clock_steps, self._lags = (
-            asyncio.Event(),
-            ClockStepDetector(),
-            Histogram(),
-        )
+        self._woken = asyncio.Event()
+        self._clock_steps, self._lags = ClockStepDetector(), Histogram()
         self._playing, self._repeats, self._refusals = False, 0, 0
 
     @property
@@ -249,9 +243,7 @@ class SimulatorService:
         self._publisher.publish_state(self._state)
         self._responses.expect()
         step = self.simulation.state.step
-        self._publisher.publish_events(
-            [*self.simulation.take_events(), *self._clock_steps.events()]
-        )
+        self._publisher.publish_events(self.simulation.take_events() + self._clock_steps.events())
         for limiter in self._limiters.values():
             limiter.next_step(step, len(self.simulation.scenario.pv))
             self._publisher.publish_events(limiter.take_events())

@@ -51,10 +51,7 @@ class SetpointHandler:
         if lockstep and setpoints.step == self._first_step:
             self._first_answer = message.payload
         answered = self.applied_step if setpoints.step is None else setpoints.step
-        return answered, [
-            *self._simulation.take_events(),
-            *self._conflict_detector.events(setpoints),
-        ]
+        return answered, self._simulation.take_events() + self._conflict_detector.events(setpoints)
 
 
 class ResponseTracker:

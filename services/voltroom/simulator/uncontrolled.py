@@ -28,7 +28,8 @@ class UncontrolledRun:
     """A second simulation with no controller, which uses only time that the real one can spare.
 
     If its steps cost too much it falls behind, and `report` says which step it has reached. The
-    cost of a step is estimated by a moving average.
+    cost of a step is estimated by a moving average. Its weight, its cap on one slow step and the
+    margin in `use_idle_time` are judgements, which trade keeping up against a late real step.
     """
 
     def __init__(self, scenario: Scenario) -> None:

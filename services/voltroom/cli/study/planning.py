@@ -10,23 +10,21 @@ import voltroom
 from voltroom.cli.options import ReportFile, ScenarioFile
 from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.scenario_flags import (
+    FEEDER_FLAGS,
     FLAGS,
+    FeederOrScenario,
     Flags,
     Overrides,
     ScenarioFlags,
-    scenario_flags,
-    text_flag,
-)
-from voltroom.cli.study.cluster import cluster_at
-from voltroom.cli.study.flags import (
-    FEEDER_FLAGS,
-    FeederOrScenario,
     harmonic_flags,
     n_numbers,
     names,
     number_flag,
     numbers,
+    scenario_flags,
+    text_flag,
 )
+from voltroom.cli.study.cluster import cluster_at
 from voltroom_simulator.base.errors import InputError
 from voltroom_studies.reporting.results import side_by_side
 

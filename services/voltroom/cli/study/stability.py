@@ -7,8 +7,15 @@ from typer import Option
 
 from voltroom.cli.options import ReportFile
 from voltroom.cli.output import Output
-from voltroom.cli.scenario_flags import FLAGS, Overrides, scenario_flags
-from voltroom.cli.study.flags import FEEDER_FLAGS, FeederOrScenario, harmonic_flags, names
+from voltroom.cli.scenario_flags import (
+    FEEDER_FLAGS,
+    FLAGS,
+    FeederOrScenario,
+    Overrides,
+    harmonic_flags,
+    names,
+    scenario_flags,
+)
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:

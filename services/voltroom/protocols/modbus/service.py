@@ -18,7 +18,7 @@ from voltroom.protocols.modbus.server.requests import RefusalError, Responder, U
 from voltroom.protocols.modbus.server.tcp import Writers, serving_tcp
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
-from voltroom.protocols.modbus.units.feeder import FeederUnit, Page, Stepper
+from voltroom.protocols.modbus.units.feeder import FeederUnit, Stepper
 from voltroom.protocols.modbus.units.inverter import InverterUnit
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
@@ -110,12 +110,12 @@ class ModbusService(ExitStack):
             self._inverters[k] = InverterUnit(self._simulation, k, self._summed_kw, report)
         return self._inverters[k]
 
-    def _feeder(self, number: int) -> FeederUnit:
-        if number not in self._feeders:
-            page = Page(number, [*self.ports, 0][number + 1])
-            unit = FeederUnit(self._simulation, self._stepper, page, self._inverter)
-            self._feeders[number] = unit
-        return self._feeders[number]
+    def _feeder(self, page: int) -> FeederUnit:
+        if page not in self._feeders:
+            next_port = [*self.ports, 0][page + 1]
+            unit = FeederUnit(self._simulation, self._stepper, page, next_port, self._inverter)
+            self._feeders[page] = unit
+        return self._feeders[page]
 
     def _after_step(self) -> None:
         """Add the step to each plant's energy, and run the reversion timers."""

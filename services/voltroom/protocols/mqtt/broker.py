@@ -4,9 +4,8 @@ import asyncio
 import io
 import logging
 import secrets
-import socket
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -158,30 +157,24 @@ class EmbeddedBroker:
             self._accounts = Accounts(self._accounts.passwords | {"voltroom": password})
             self.address = replace(self.address, user="voltroom", password=password)
 
-    def running(self) -> AbstractAsyncContextManager[None]:
-        return embedded_broker(self.listener, self._accounts)
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Run the broker during the block."""
+        for library in ("amqtt", "transitions"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)
+        broker = _PatchedBroker(_CONFIG)
+        await broker.start()
 
+        async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            # Python 3.11 logs a traceback for a connection's task that ends by cancellation.
+            with closing(writer), suppress(asyncio.CancelledError):
+                packets = PacketFilter(reader, writer)
+                if await packets.authenticate(self._accounts):
+                    await broker.external_connected(packets, StreamWriterAdapter(writer), "default")
 
-@asynccontextmanager
-async def embedded_broker(
-    listener: socket.socket, accounts: Accounts | None = None
-) -> AsyncIterator[None]:
-    """Run a broker on a listening socket during the block."""
-    for library in ("amqtt", "transitions"):
-        logging.getLogger(library).setLevel(logging.CRITICAL)
-    broker = _PatchedBroker(_CONFIG)
-    await broker.start()
-
-    async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        # Python 3.11 logs a traceback for a connection's task that ends by cancellation.
-        with closing(writer), suppress(asyncio.CancelledError):
-            packets = PacketFilter(reader, writer)
-            if await packets.authenticate(accounts or Accounts()):
-                await broker.external_connected(packets, StreamWriterAdapter(writer), "default")
-
-    server = await asyncio.start_server(connected, sock=listener)
-    try:
-        yield
-    finally:
-        server.close()
-        await broker.shutdown()
+        server = await asyncio.start_server(connected, sock=self.listener)
+        try:
+            yield
+        finally:
+            server.close()
+            await broker.shutdown()

@@ -50,6 +50,7 @@ class Lease:
     ) -> None:
         self.role: Role = "asking"
         self.took_over = False  # from one that this process has stood by for
+        self.given_up = asyncio.Event()
         self.on_rival_gone: Callable[[], None] = lambda: None  # it may have left retained messages
         kind = f"lease/{service}"
         self._on_change, self._topic = on_change, topic(feeder, kind)
@@ -73,6 +74,10 @@ class Lease:
                 self._is_released = True
                 if self._since_s and self._link.connected.is_set():
                     self._link.keep_retained(self._topic, self._payload("free"))
+
+    async def contend_until_given_up(self) -> None:
+        async with self.contend(on_failure=self.given_up):
+            await self.given_up.wait()
 
     async def _keep_asking(self) -> None:
         while await self._link.connected.wait():

@@ -39,7 +39,7 @@ def push(url: str, influx: InfluxSettings, keep_data_source: bool) -> dict[str, 
     with _as_input_error(address, f'the data source "{TITLE}"'):
         outcome = _push_data_source(grafana, data_source(influx), keep_data_source)
     with _as_input_error(address, f'the folder "{TITLE}"'):
-        if not _get_or_none(lambda: grafana.folder.get_folder(UID)):
+        if not _get_or_none(grafana.folder.get_folder):
             grafana.folder.create_folder(TITLE, uid=UID)
     saved = []
     for dashboard in dashboards():
@@ -51,7 +51,7 @@ def push(url: str, influx: InfluxSettings, keep_data_source: bool) -> dict[str, 
 
 
 def _push_data_source(grafana: Any, wanted: dict[str, Any], keep: bool) -> str:
-    present = _get_or_none(lambda: grafana.datasource.get_datasource_by_uid(UID))
+    present = _get_or_none(grafana.datasource.get_datasource_by_uid)
     if not present:
         grafana.datasource.create_datasource(wanted)
         return "created"
@@ -62,9 +62,10 @@ def _push_data_source(grafana: Any, wanted: dict[str, Any], keep: bool) -> str:
     return "updated"
 
 
-def _get_or_none(get: Callable[[], Any]) -> Any:
+def _get_or_none(get: Callable[[str], Any]) -> Any:
+    """What `get` finds under Voltroom's uid, or None."""
     try:
-        found = get()
+        found = get(UID)
     except GrafanaException as error:
         if error.status_code != 404:
             raise

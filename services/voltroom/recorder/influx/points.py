@@ -34,7 +34,7 @@ def stamp_ns(time_s: float, serial: int) -> int:
 
 
 class RunPoints:
-    """Turns one run's messages, in their order, into lines. A second time gives the same lines."""
+    """Turns one run's messages, in their order, into lines. A repeat gives the same lines."""
 
     def __init__(self, feeder: str, model: Json) -> None:
         self._start, self._step_s = model.get("start"), model["step_s"]
@@ -65,14 +65,14 @@ class RunPoints:
             return b"".join(self._setpoints(entry, when))
         if entry.kind == "events":
             return self._event(entry.payload, when)
-        said = orjson.loads(entry.payload)
+        fields = orjson.loads(entry.payload)
         if entry.kind == "status":
-            start = self._series("service", service=said["service"])
-            return point(start, {"up": said["status"] == "up"}, when)
+            start = self._series("service", service=fields["service"])
+            return point(start, {"up": fields["status"] == "up"}, when)
         if entry.kind == "model":
-            about = {"controller": said["controller"]["name"], "speed": str(said["speed"])}
-            return point(self._series("model"), _numbers(said) | about, when)
-        return point(self._series("recorder"), _numbers(said), when)
+            about = {"controller": fields["controller"]["name"], "speed": str(fields["speed"])}
+            return point(self._series("model"), _numbers(fields) | about, when)
+        return point(self._series("recorder"), _numbers(fields), when)
 
     def _moment(self, step: int, time_ns: int) -> Moment:
         sim_time_s = self._clock_s + (step - self._clock_step) * self._step_s
@@ -177,14 +177,14 @@ class RunPoints:
         event, details = event_of(payload)
         kind, severity = (str(event.get(key) or "unknown")[:200] for key in ("kind", "severity"))
         # The details are one text, for the same reason as with setpoints.
-        said = {"message": str(event.get("message", "")), "details": details}
+        fields = {"message": str(event.get("message", "")), "details": details}
         if type(by := event.get("by")) is str:
-            said["by"] = by
-        return point(self._series("event", kind=kind, severity=severity), said, when)
+            fields["by"] = by
+        return point(self._series("event", kind=kind, severity=severity), fields, when)
 
 
 def _own_steps(found: dict[str, Json]) -> dict[str, int]:
-    """A section that is computed only now and then names its step, and is repeated in between."""
+    """The step of each section that is computed only now and then, and repeated in between."""
     return {name: each["step"] for name, each in found.items() if type(each.get("step")) is int}
 
 

@@ -78,9 +78,9 @@ def test_the_controller_reconnects_after_silence(tmp_path, monkeypatch):
 
 
 def test_a_reading_that_is_not_implemented_keeps_its_last_value(live, monkeypatch):
-    def show(block, reading, plate):
-        readings.store_701(block, reading, plate)
-        block.update({"W": None, "LLV": None, "LNV": None} if reading.p_kw < 500 else {})
+    def show(block, reading):
+        readings.store_701(block, reading)
+        block.update({"W": None, "LLV": None, "LNV": None} if reading.w < 500_000 else {})
 
     monkeypatch.setitem(readings.MEASUREMENT_MODELS, 701, show)
     feeder = live(pv=[plant(17, 1000)])

@@ -68,9 +68,9 @@ def test_a_silent_device_raises_an_alarm_and_is_found_again(live, fallback, p_kw
 def test_a_new_scale_factor_is_followed_and_not_implemented_is_missing(live, monkeypatch):
     device, changes = live(step_s=1), {}
 
-    def show(block, reading, plate):
+    def show(block, reading):
         block["W_SF"] = changes.get("W_SF", 2)
-        readings.store_701(block, reading, plate)
+        readings.store_701(block, reading)
         block.update(changes)
 
     monkeypatch.setitem(readings.MEASUREMENT_MODELS, 701, show)

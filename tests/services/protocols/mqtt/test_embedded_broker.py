@@ -7,8 +7,7 @@ import pytest
 
 from rig.scenarios import steady, write
 from rig.waiting import until
-from voltroom.protocols.mqtt.address import BrokerAddress
-from voltroom.protocols.mqtt.broker import embedded_broker
+from voltroom.protocols.mqtt.broker import EmbeddedBroker
 from voltroom.protocols.mqtt.link import Link
 
 
@@ -40,10 +39,11 @@ def test_a_message_too_large_for_the_socket_passes_whole_and_in_its_turn():
 
     async def echoed():
         heard = []
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            address = BrokerAddress(*listener.getsockname())
+        broker = EmbeddedBroker("127.0.0.1", 0)
+        with broker.listener:
+            address = broker.address
             link = Link(address, "test", "a", ["state"], lambda each: heard.append(each.payload))
-            async with embedded_broker(listener), link.open(on_failure=asyncio.Event()):
+            async with broker.running(), link.open(on_failure=asyncio.Event()):
                 for payload in payloads:
                     link.publish("voltroom/a/state", payload)
                 await asyncio.to_thread(until, lambda: len(heard) == len(payloads))

@@ -1,5 +1,4 @@
 import asyncio
-import socket
 from contextlib import closing
 
 import aiomqtt
@@ -10,7 +9,7 @@ from rig.proxy import Proxy
 from rig.waiting import until
 from voltroom.protocols.mqtt import client
 from voltroom.protocols.mqtt.address import BrokerAddress, broker_address
-from voltroom.protocols.mqtt.broker import embedded_broker
+from voltroom.protocols.mqtt.broker import EmbeddedBroker
 from voltroom.protocols.mqtt.link import Link
 
 
@@ -78,9 +77,9 @@ def test_a_proxy_that_hangs_up_is_tried_again_without_waiting_for_its_answer(mos
 
 def test_a_session_falls_back_on_a_broker_without_mqtt_5():
     async def talk():
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            async with embedded_broker(listener):
-                return await visit(BrokerAddress(*listener.getsockname()), b"1", confirm=True)
+        broker = EmbeddedBroker("127.0.0.1", 0)
+        async with broker.running():
+            return await visit(broker.address, b"1", confirm=True)
 
     assert asyncio.run(talk()) == [b"1"]
 

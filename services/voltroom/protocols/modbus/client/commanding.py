@@ -3,13 +3,11 @@
 import asyncio
 import math
 
-from voltroom.protocols.modbus.client.connection import DeviceError
-from voltroom.protocols.modbus.client.device import Device
+from voltroom.protocols.modbus.client.device import Device, DeviceError
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import Block
-from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, percent_of
+from voltroom.protocols.modbus.sunspec.functions import Function, Nameplate, percent_of
 from voltroom_simulator.model.setpoints import REACTIVE_MODES, PlantCommand
 
 _IN_PROGRESS, _COMPLETED = 0, 1

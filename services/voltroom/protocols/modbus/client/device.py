@@ -1,17 +1,116 @@
-"""A SunSpec device as a client sees it: its models, its measurements and its ratings."""
+"""A SunSpec device as a client sees it: its connection, models, measurements and ratings."""
 
+import asyncio
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from struct import unpack
-from typing import NamedTuple
+from struct import pack, unpack
+from typing import Any, NamedTuple
 
-from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
-from voltroom.protocols.modbus.server.requests import MAX_WRITE_COUNT
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from voltroom.protocols.modbus.address import SerialLine, TcpAddress
+from voltroom.protocols.modbus.server.requests import MAX_READ_COUNT, MAX_WRITE_COUNT
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER, feeder_map
-from voltroom.protocols.modbus.sunspec.block import Block, Layout, Point, published_layout
-from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
+from voltroom.protocols.modbus.sunspec.block import (
+    BadSettingError,
+    Block,
+    Layout,
+    MissingPointError,
+    Point,
+    published_layout,
+)
+from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES, Nameplate
+
+_Client = AsyncModbusTcpClient | AsyncModbusSerialClient
+_GATEWAY_CODES = (10, 11)  # the gateway answers, and says that the device does not
+_MAX_EVEN_COUNT = MAX_READ_COUNT - 1  # so that no request ends within a 32-bit value of an array
+
+
+class DeviceError(Exception):
+    """The device did not do what was asked."""
+
+
+class NoResponseError(DeviceError):
+    """The device, or the gateway's unit, did not answer in time."""
+
+
+class RefusedError(DeviceError):
+    """The device answered with a Modbus exception, or with the wrong number of registers."""
+
+
+class Connection:
+    """Reads and writes holding registers, one request at a time. Several units may share it."""
+
+    def __init__(self, address: TcpAddress | SerialLine, timeout_s: float) -> None:
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # our errors say the same, once
+        self.address, self._timeout_s = address, timeout_s
+        self._client: _Client | None = None
+        self._lock = asyncio.Lock()
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()
+        self._client = None
+
+    async def read(self, unit: int, address: int, count: int) -> bytes:
+        """Read any number of registers, in as many requests as it takes."""
+        data, chunk = b"", count if count <= MAX_READ_COUNT else _MAX_EVEN_COUNT
+        for start in range(address, address + count, chunk or 1):
+            data += await self._read(unit, start, min(chunk, address + count - start))
+        return data
+
+    async def write(self, unit: int, address: int, data: bytes) -> None:
+        values = list(unpack(f">{len(data) // 2}H", data))
+        what = f"a write at {address}"
+        await self._request(lambda c: c.write_registers(address, values, device_id=unit), what)
+
+    async def _read(self, unit: int, address: int, count: int) -> bytes:
+        if address + count > 65_536:
+            raise RefusedError(f"there is no register {address + count - 1}")
+        response = await self._request(
+            lambda client: client.read_holding_registers(address, count=count, device_id=unit),
+            f"a read at {address}",
+        )
+        if len(response.registers) != count:
+            raise RefusedError(f"it gave {len(response.registers)} registers for {count}")
+        return pack(f">{count}H", *response.registers)
+
+    async def _request(
+        self, send: Callable[[_Client], Awaitable[ModbusPDU]], what: str
+    ) -> ModbusPDU:
+        async with self._lock:
+            try:
+                response = await send(await self._connected())
+            except (ModbusException, OSError):
+                self.close()
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise asyncio.CancelledError from None  # pymodbus turns it into its own error
+                raise NoResponseError(f"{self.address} does not answer") from None
+        if not response.isError():
+            return response
+        if response.exception_code in _GATEWAY_CODES:
+            raise NoResponseError(f"{self.address} has no such unit")
+        raise RefusedError(f"it answered {what} with exception {response.exception_code}")
+
+    async def _connected(self) -> _Client:
+        if self._client and self._client.connected:
+            return self._client
+        self.close()
+        at = self.address
+        options: dict[str, Any] = {"timeout": self._timeout_s, "retries": 0, "reconnect_delay": 0}
+        if isinstance(at, TcpAddress):
+            self._client = AsyncModbusTcpClient(at.host, port=at.port, **options)
+        else:
+            options |= {"baudrate": at.baud, "parity": at.parity, "stopbits": at.stop_bits}
+            self._client = AsyncModbusSerialClient(at.device, **options)
+        if not await self._client.connect():
+            raise ConnectionError
+        return self._client
+
 
 _BASE_ADDRESSES = (BASE_ADDRESS, 0, 50_000)
 """The three places where SunSpec allows the marker."""
@@ -24,6 +123,10 @@ _MAX_CURVE_POINTS = 64
 """Guards against a device that answers with nonsense. Both are generous judgements."""
 
 _CURVES_USED = 2  # the one in force, and one to edit
+
+
+DEVICE_FAULTS = DeviceError, MissingPointError, BadSettingError
+"""All that can go wrong in reading or commanding a device."""
 
 
 class Device:

@@ -9,10 +9,16 @@ from contextlib import suppress
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.modbus.address import SerialLine, TcpAddress, device_address
 from voltroom.protocols.modbus.client.commanding import CommandWriter
-from voltroom.protocols.modbus.client.connection import Connection, DeviceError, NoResponseError
-from voltroom.protocols.modbus.client.device import Device, measure, read_nameplate
-from voltroom.protocols.modbus.sunspec.block import BadSettingError, MissingPointError
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, nameplate_of
+from voltroom.protocols.modbus.client.device import (
+    DEVICE_FAULTS,
+    Connection,
+    Device,
+    DeviceError,
+    NoResponseError,
+    measure,
+    read_nameplate,
+)
+from voltroom.protocols.modbus.sunspec.functions import Nameplate, nameplate_of
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.devices.inverter.external import ExternalDevice
 from voltroom_simulator.model.control_sources import OWN_SETTINGS
@@ -31,8 +37,6 @@ about ten renewals in a row can be lost before a device reverts.
 
 _RELEASE_WITHIN_S = 2.0
 """How long an exit waits to hand the devices back. A judgement: their timers do it otherwise."""
-
-_DEVICE_FAULTS = (DeviceError, MissingPointError, BadSettingError)
 
 
 class DevicePoller:
@@ -70,8 +74,7 @@ class DevicePoller:
 
     async def serve(self, stop: asyncio.Event) -> None:
         try:
-            tasks = [task for plant in self._plants for task in plant.start_tasks()]
-            await first_of(stop.wait(), *tasks)
+            await first_of(stop.wait(), *(plant.run() for plant in self._plants))
             with suppress(TimeoutError):
                 async with asyncio.timeout(_RELEASE_WITHIN_S):
                     await asyncio.gather(*(plant.forward(None) for plant in self._plants))
@@ -81,8 +84,9 @@ class DevicePoller:
 
     def observe(self, state: State) -> list[Event]:
         v_pu = [float(state.terminal_v_pu[plant.k]) for plant in self._plants]
-        nameplates = [plant.nameplate for plant in self._plants]
-        nominal_v = [each.nominal_v if each else math.nan for each in nameplates]
+        nominal_v = [
+            each.nameplate.nominal_v if each.nameplate else math.nan for each in self._plants
+        ]
         state.extras["external"] = {
             "id": [plant.id for plant in self._plants],
             "v_pu": v_pu,
@@ -115,8 +119,8 @@ class _ExternalPlant:
         self._renew_at_s = 0.0
         self._faults: dict[str, str] = {}  # the last one reported, by kind
 
-    def start_tasks(self) -> list[asyncio.Task[None]]:
-        return [asyncio.create_task(job) for job in (self._poll(), self._watch_for_timeout())]
+    async def run(self) -> None:
+        await first_of(self._poll(), self._watch_for_timeout())
 
     async def forward(self, command: PlantCommand | None) -> None:
         """Send a command that is new or due for renewal. None releases the device."""
@@ -131,7 +135,7 @@ class _ExternalPlant:
             self._faults.pop("device_refused", None)
         except NoResponseError:
             return
-        except _DEVICE_FAULTS as error:
+        except DEVICE_FAULTS as error:
             self._report_fault("device_refused", "did not take a command", error)
         self._sent, self._renew_at_s = command, time.monotonic() + RENEW_S
 
@@ -140,7 +144,7 @@ class _ExternalPlant:
         while True:
             try:
                 await self._read()
-            except _DEVICE_FAULTS as error:
+            except DEVICE_FAULTS as error:
                 self.device.forget()
                 self.nameplate, self._renew_at_s = None, 0.0
                 self._report_fault("device_unreadable", "gave no reading", error)

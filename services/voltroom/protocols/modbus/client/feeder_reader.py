@@ -5,12 +5,17 @@ from datetime import UTC, datetime
 import numpy as np
 
 from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
-from voltroom.protocols.modbus.client.device import Device, measure
+from voltroom.protocols.modbus.client.device import (
+    Connection,
+    Device,
+    DeviceError,
+    RefusedError,
+    measure,
+)
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.feeder_map import FEEDER_UNIT, Array
-from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
+from voltroom.protocols.modbus.sunspec.functions import nameplate_of
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
@@ -103,7 +108,7 @@ class FeederReader:
             irradiance_w_m2=np.full(len(self.inverters), np.nan),
             status=tuple(status),
             commander=await self._commanders(),
-            extras=await self._machines(),
+            extras={"machines": await self._machines()},
             **by_bus,  # type: ignore[arg-type]
             **{name: np.nan if total is None else total for name, total in totals.items()},  # type: ignore[arg-type]
         )
@@ -117,12 +122,10 @@ class FeederReader:
             codes += (await _read_array(feeder, count, feeder_map.COMMANDER)).tolist()
         return tuple(feeder_map.commander_name(int(code)) for code in codes)
 
-    async def _machines(self) -> dict[str, dict[str, FloatArray]]:
+    async def _machines(self) -> dict[str, FloatArray]:
         feeder, count = self._pages[0][0], len(self._model.machines)
         arrays = feeder_map.BY_MACHINE.items()
-        return {
-            "machines": {name: await _read_array(feeder, count, array) for name, array in arrays}
-        }
+        return {name: await _read_array(feeder, count, array) for name, array in arrays}
 
 
 async def _read_array(feeder: Device, count: int, array: Array) -> FloatArray:

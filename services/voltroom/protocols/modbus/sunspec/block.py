@@ -94,15 +94,15 @@ def layout_of(model_id: int, group: Mapping[str, Any], curves: int = 0, points: 
     for name, point in _flattened(group, "", curves, points):
         size = point.get("size") or NUMBER_TYPES[point["type"]].packing.size // 2
         placed[name] = Point(
-            name,
-            offset,
-            size,
-            point["type"],
-            point.get("sf"),
-            point.get("access") == "RW",
-            point.get("units", ""),
-            {symbol["name"]: symbol["value"] for symbol in point.get("symbols", ())},
-            point.get("desc", ""),
+            name=name,
+            offset=offset,
+            size=size,
+            type=point["type"],
+            scale_factor=point.get("sf"),
+            writable=point.get("access") == "RW",
+            units=point.get("units", ""),
+            symbols={symbol["name"]: symbol["value"] for symbol in point.get("symbols", ())},
+            description=point.get("desc", ""),
         )
         offset += size
     return Layout(model_id, group["label"], placed, offset)

@@ -6,8 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
-from voltroom.protocols.modbus.sunspec.functions import VAR_AVAILABLE_PCT, VAR_MAX_PCT
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
+from voltroom.protocols.modbus.sunspec.functions import VAR_AVAILABLE_PCT, VAR_MAX_PCT, Nameplate
 from voltroom_simulator.model.setpoints import PlantCommand
 
 TIME_TO_95_PCT = math.log10(20)

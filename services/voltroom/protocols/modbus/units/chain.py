@@ -5,7 +5,7 @@ from functools import cache
 
 from voltroom.protocols.modbus.server.requests import RefusalError, bad_address, bad_value
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER
-from voltroom.protocols.modbus.sunspec.block import NUMBER_TYPES, Block, Layout, Point
+from voltroom.protocols.modbus.sunspec.block import Block, Layout, Point
 
 _END = END_MODEL.to_bytes(2) + bytes(2)  # a model of length 0
 
@@ -69,7 +69,9 @@ class Chain:
         if refused and not written:
             raise _read_only(block, refused)
         for point in written:
-            _check_symbol(block, point, data, 2 * point.offset - start)
+            if point.type == "enum16":
+                at = 2 * point.offset - start
+                _check_symbol(block, point, int.from_bytes(data[at : at + 2]))
         block.data[start : start + len(data)] = data
         return block, [point.name for point in written]
 
@@ -108,10 +110,7 @@ def _read_only(block: Block, point: Point) -> RefusalError:
     return bad_address(f"{where} is {'not implemented' if missing else 'read-only'}.")
 
 
-def _check_symbol(block: Block, point: Point, data: bytes, at: int) -> None:
-    if point.type != "enum16":
-        return
-    (value,) = NUMBER_TYPES[point.type].packing.unpack_from(data, at)
+def _check_symbol(block: Block, point: Point, value: int) -> None:
     if value not in point.symbols.values():
         choices = ", ".join(f"{number} ({name})" for name, number in point.symbols.items())
         raise bad_value(f"{block.layout.id}.{point.name} is one of {choices}, not {value}.")

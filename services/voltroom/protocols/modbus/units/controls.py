@@ -6,8 +6,7 @@ from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import Block
-from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, percent_of
+from voltroom.protocols.modbus.sunspec.functions import Function, Nameplate, percent_of
 from voltroom.protocols.modbus.units import adoption, legacy
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom.protocols.modbus.units.readings import power_scale_factor
@@ -36,7 +35,6 @@ OWN_MODE = Function("a mode that SunSpec has no model for", 0, "")
 """Stands for a plant's own reactive mode where SunSpec has none like it, such as cos φ(U)."""
 
 _UNDER_EXCITED = _WATTS = 1
-_WATT_VAR_RESPONSE_S = 0.0  # model 712 has no response time
 _REACTIVE_FIELDS = (*REACTIVE_MODES, "priority", "q_of_available")
 
 Fields = dict[str, Any]
@@ -53,7 +51,8 @@ class Controls:
         self._chain, self._nameplate = chain, nameplate
         self._own = own.model_copy(update=dict(ProtectionSettings()))
         # The last reactive mode is in force. The others are suspended, and read as disabled.
-        self.modes = _own_modes(own)
+        own_mode = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
+        self.modes = [f.BY_MODE.get(own_mode, OWN_MODE)] if own_mode else []
         self.analog_ma: float | None = None
         _store_setpoints(chain, nameplate, own)
         _store_curves(chain, nameplate, own)
@@ -157,11 +156,6 @@ class Controls:
         ]
 
 
-def _own_modes(own: PlantCommand) -> list[Function]:
-    mode = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
-    return [f.BY_MODE.get(mode, OWN_MODE)] if mode else []
-
-
 def _store_setpoints(chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
     """Fill in model 704 from the plant's own settings."""
     block = chain[704]
@@ -253,7 +247,7 @@ def _reactive_curve(nameplate: Nameplate, mode: Function, curve: curves.Curve) -
     q_kvar = tuple(y / 100 * base_kvar for y in curve.y_pct)
     if mode == f.WATT_VAR:
         p_kw = tuple(x / 100 * nameplate.rated_kw for x in curve.x_pct)
-        return {"watt_var": WattVar(p_kw=p_kw, q_kvar=q_kvar, response_s=_WATT_VAR_RESPONSE_S)}
+        return {"watt_var": WattVar(p_kw=p_kw, q_kvar=q_kvar, response_s=curve.response_s)}
     volt_var = VoltVar(
         v_pu=tuple(x / 100 for x in curve.x_pct),
         q_kvar=q_kvar,

@@ -1,7 +1,7 @@
 """Unit 247: the step counter, the feeder head, and arrays by bus. Each port serves one page."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -34,36 +34,33 @@ class Stepper(Protocol):
     def publish_event(self, event: Event) -> None: ...
 
 
-class Page(NamedTuple):
-    """One TCP port's share of a feeder that has too many plants or buses for a single port."""
-
-    number: int  # from 0
-    next_port: int  # 0 on the last page
-
-
 class FeederUnit:
-    """The registers of `feeder_map` for one page."""
+    """The registers of `feeder_map` for one page: one port's share of a large feeder.
+
+    Pages count from 0, and on the last one `next_port` is 0.
+    """
 
     def __init__(
         self,
         simulation: Simulation,
         stepper: Stepper,
-        page: Page,
+        page: int,
+        next_port: int,
         inverter: Callable[[int], InverterUnit],
     ) -> None:
         self._simulation, self._stepper, self._inverter = simulation, stepper, inverter
         model, scenario = simulation.model, simulation.scenario
-        self._buses = slice(page.number * BUSES_PER_PORT, (page.number + 1) * BUSES_PER_PORT)
-        self._plants = slice(page.number * PLANTS_PER_PORT, (page.number + 1) * PLANTS_PER_PORT)
+        self._buses = slice(page * BUSES_PER_PORT, (page + 1) * BUSES_PER_PORT)
+        self._plants = slice(page * PLANTS_PER_PORT, (page + 1) * PLANTS_PER_PORT)
         self._analog_ua = np.zeros(len(model.plants.ids[self._plants]), np.uint16)
         self.chain = chain = Chain([published_layout(1), feeder_map.LAYOUT])
         store_identity(chain[1], "Simulated feeder", scenario.feeder_name, feeder_map.FEEDER_UNIT)
-        self._block = block = self.chain[feeder_map.LAYOUT.id]
+        self._block = block = chain[feeder_map.LAYOUT.id]
         block.set_text("Run", stepper.run_id)
         block.update({"Ver": feeder_map.VERSION, "StepS": model.step_s, "Ack": 0})
-        block.update({"NBus": len(model.feeder.bus_ids[self._buses]), "NextPort": page.next_port})
+        block.update({"NBus": len(model.feeder.bus_ids[self._buses]), "NextPort": next_port})
         block.update({"NPlant": len(self._analog_ua), "NPos": len(simulation.state.positions)})
-        self.chain.seal(lambda model_id, _: model_id == 1)
+        chain.seal(lambda model_id, _: model_id == 1)
         block["Ack"] = None
         self._refreshed_for: tuple[State, bool] | None = None
 
@@ -73,7 +70,7 @@ class FeederUnit:
             return self.chain.read(address, count)
         values = self._values(array)
         first, skipped = divmod(address - array.address, array.width)
-        self._check_within(array, address, count, len(values))
+        _check_within(array, address, count, len(values))
         asked = values[first : first + (skipped + count + array.width - 1) // array.width]
         return np.asarray(asked, array.dtype).tobytes()[2 * skipped : 2 * (skipped + count)]
 
@@ -83,7 +80,7 @@ class FeederUnit:
             return
         if array != feeder_map.ANALOG:
             raise bad_address(f"{array.name} is read-only.")
-        self._check_within(array, address, len(data) // 2, len(self._analog_ua))
+        _check_within(array, address, len(data) // 2, len(self._analog_ua))
         microamps = np.frombuffer(data, array.dtype)
         if microamps.max() > _MAX_MICROAMPS:
             raise bad_value(f"{array.name} is in µA, up to {_MAX_MICROAMPS}.")
@@ -125,7 +122,7 @@ class FeederUnit:
         values = getattr(state, array.name)
         return values[self._buses] if array in feeder_map.BY_BUS else values
 
-    @staticmethod
-    def _check_within(array: Array, address: int, count: int, length: int) -> None:
-        if address + count > array.address + length * array.width:
-            raise bad_address(f"{array.name} has {length} values, from {array.address}.")
+
+def _check_within(array: Array, address: int, count: int, length: int) -> None:
+    if address + count > array.address + length * array.width:
+        raise bad_address(f"{array.name} has {length} values, from {array.address}.")

@@ -14,8 +14,7 @@ from voltroom.protocols.modbus.server.requests import bad_function, bad_value
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block, Layout, published_layout
 from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
-from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import nameplate_of
+from voltroom.protocols.modbus.sunspec.functions import Function, nameplate_of
 from voltroom.protocols.modbus.units import controls, legacy, protection, readings
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom_simulator.base.arrays import FloatArray
@@ -70,7 +69,6 @@ class InverterUnit:
         if simulation.scenario.pv[k].sma:
             self._controls.omit_own_reactive_mode()
         chain.seal(_is_fixed)
-        self.command: PlantCommand | None = None
         self.deadlines_s: dict[Function, float] = {}  # in simulated time
         self._measurements = [(chain[n], store) for n, store in readings.MEASUREMENT_MODELS.items()]
         self._refreshed_steps: dict[Block, int] = {}
@@ -80,7 +78,10 @@ class InverterUnit:
         for block, store in self._measurements:
             is_requested = block.address - count < address < block.end
             if is_requested and self._refreshed_steps.get(block) != step:
-                store(block, self._reading(), self._nameplate)
+                summed_kw = float(self._summed_kw[self._k])
+                store(
+                    block, readings.Reading(self._simulation, self._k, self._nameplate, summed_kw)
+                )
                 self._refreshed_steps[block] = step
         self._refresh_protection()
         return self.chain.read(address, count)
@@ -95,7 +96,7 @@ class InverterUnit:
                 raise bad_function(f"{self.plant_id} has controlled = false.")
             written = f.functions_written(block.layout.id, names)
             settings, failure = self._apply_write(block, names, written)
-            command = self._controls.command() if written else self.command
+            command = self._controls.command() if written else None
         except Exception as error:
             self.chain.image[:], self._controls.modes = image, modes
             if isinstance(error, BadSettingError | ValidationError):
@@ -107,12 +108,14 @@ class InverterUnit:
             if timeout_s := self.chain[function.model][function.timer]:
                 self.deadlines_s[function] = self._elapsed_s + timeout_s
             self._store_time_left(function)
-        self._send_to_plant(command, settings, failure, renews=bool(written))
+        self._configure_plant(settings, failure)
+        if written:
+            self._command_plant(command)
 
     def set_analog(self, analog_ma: float | None) -> None:
         """Set the plant's 4–20 mA input, or with None disconnect it."""
         self._controls.analog_ma = analog_ma
-        self._send_to_plant(self._controls.command(), ProtectionSettings(), None, renews=True)
+        self._command_plant(self._controls.command())
 
     def run_timers(self) -> None:
         """Revert each function whose timer would run out during the next step."""
@@ -126,7 +129,8 @@ class InverterUnit:
                     settings, failure = ProtectionSettings(), self._controls.revert(function)
                 message = f"{self.plant_id}: the reversion timer of {function.name} ran out."
                 self._report(Event("modbus_reverted", "warning", message, {"plant": self.plant_id}))
-                self._send_to_plant(self._controls.command(), settings, failure, renews=True)
+                self._configure_plant(settings, failure)
+                self._command_plant(self._controls.command())
             self._store_time_left(function)
 
     @property
@@ -146,27 +150,20 @@ class InverterUnit:
             settings, _ = self._protection.apply_write(block, names, self._settings)
         return settings, self._controls.apply_write(block, names, written)
 
-    def _send_to_plant(
-        self,
-        command: PlantCommand | None,
-        settings: ProtectionSettings,
-        failure: str | None,
-        renews: bool,
-    ) -> None:
-        """Pass new settings to the simulation, and the command too if `renews`."""
-        simulation, details = self._simulation, {"plant": self.plant_id}
+    def _configure_plant(self, settings: ProtectionSettings, failure: str | None) -> None:
+        """Pass on changed protection settings, and report a curve that was not adopted."""
         if settings.has_protection_settings:
-            simulation.plants.configure(self._k, settings)
-            self._settings = simulation.plants.protection_settings(self._k)
-        if renews:
-            # The command expires with its first timer, in case a bad link loses what follows it.
-            deadline_s = min(self.deadlines_s.values(), default=math.inf)
-            valid_s = max(deadline_s - self._elapsed_s, simulation.scenario.step_s)
-            simulation.command(self.plant_id, command, MODBUS, valid_s)
-            self.command = command
+            self._simulation.plants.configure(self._k, settings)
+            self._settings = self._simulation.plants.protection_settings(self._k)
         if failure:
             message = f"{self.plant_id}: {failure}"
-            self._report(Event("modbus_curve_failed", "warning", message, details))
+            self._report(Event("modbus_curve_failed", "warning", message, {"plant": self.plant_id}))
+
+    def _command_plant(self, command: PlantCommand | None) -> None:
+        # The command expires with its first timer, in case a bad link loses what follows it.
+        deadline_s = min(self.deadlines_s.values(), default=math.inf)
+        valid_s = max(deadline_s - self._elapsed_s, self._simulation.scenario.step_s)
+        self._simulation.command(self.plant_id, command, MODBUS, valid_s)
 
     def _store_time_left(self, function: Function) -> None:
         if function != f.CONNECTION:
@@ -181,18 +178,3 @@ class InverterUnit:
             if (settings := plants.protection_settings(self._k)) != self._settings:
                 self._settings = settings
                 self._protection.store(settings)
-
-    def _reading(self) -> readings.Reading:
-        state, k = self._simulation.reported, self._k
-        return readings.Reading(
-            state.time,
-            float(state.p_kw[k]),
-            float(state.q_kvar[k]),
-            float(state.available_kw[k]),
-            float(state.terminal_v_pu[k]),
-            state.frequency_hz,
-            state.temp_air_c,
-            float(self._summed_kw[k]) * self._simulation.scenario.step_s / 3600,
-            state.status[k],
-            self._simulation.plants.in_force(k),
-        )

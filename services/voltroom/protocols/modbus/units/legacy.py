@@ -8,8 +8,7 @@ from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
-from voltroom.protocols.modbus.sunspec.functions import Function
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate, percent_of
+from voltroom.protocols.modbus.sunspec.functions import Function, Nameplate, percent_of
 from voltroom.protocols.modbus.units.chain import Chain
 
 CURVES = 2

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
 from voltroom.protocols.modbus.sunspec.curves import curve_reader
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
+from voltroom.protocols.modbus.sunspec.functions import Nameplate
 from voltroom.protocols.modbus.units import adoption
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom_simulator.model.protection_settings import (

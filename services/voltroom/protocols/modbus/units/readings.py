@@ -4,13 +4,13 @@ import math
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
-from typing import NamedTuple
 
 from voltroom.protocols.modbus.sunspec.block import Block, scale_factor_for
-from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES
-from voltroom.protocols.modbus.sunspec.nameplate import Nameplate
+from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES, Nameplate
 from voltroom.protocols.modbus.units.chain import Chain
-from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.simulation import Simulation
+
+_version = cache(version)  # it searches the disk
 
 SUNSPEC_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _HIGHEST_PU = 1.5
@@ -24,36 +24,37 @@ _THROTTLED_BELOW = 0.999
 """The share of available power below which a plant reads as throttled. A judgement."""
 
 
-class Reading(NamedTuple):
-    """One plant in one state. What the power flow could not give is NaN."""
+class Reading:
+    """One plant in the newest state. What the power flow could not give is NaN.
 
-    time: datetime
-    p_kw: float
-    q_kvar: float
-    available_kw: float
-    v_pu: float
-    frequency_hz: float
-    temp_air_c: float
-    energy_kwh: float
-    status: str
-    in_force: PlantCommand
+    The inverter is balanced, so S = √(P² + Q²), PF = P / S, V_phase = V_line / √3 and
+    I = S / (3 V_phase). These are in W, var, VA, V and A, as the registers have them.
+    """
 
-    @property
-    def is_connected(self) -> bool:
-        return self.status in ("on", "momentary_cessation")
+    def __init__(
+        self, simulation: Simulation, k: int, nameplate: Nameplate, summed_kw: float
+    ) -> None:
+        """`summed_kw` is the plant's power summed over the steps so far."""
+        self.state = state = simulation.reported
+        self.nameplate, self.in_force = nameplate, simulation.plants.in_force(k)
+        self.w, self.var = 1000 * float(state.p_kw[k]), 1000 * float(state.q_kvar[k])
+        self.available_w = 1000 * float(state.available_kw[k])
+        self.wh = 1000 * (summed_kw * simulation.scenario.step_s / 3600)
+        self.va = math.hypot(self.w, self.var)
+        self.pf = self.w / self.va if self.va else 1.0  # with the sign of the real power
+        self.line_v = float(state.terminal_v_pu[k]) * nameplate.nominal_v
+        self.phase_v = self.line_v / math.sqrt(3)
+        self.phase_a = self.va / (3 * self.phase_v) if self.phase_v else 0.0
+        self.status = state.status[k]
+        self.is_connected = self.status in ("on", "momentary_cessation")
 
 
 def store_identity(common: Block, model: str, serial_number: str, unit_id: int) -> None:
     """Fill in the common model, 1."""
-    texts = {"Mn": "Voltroom", "Md": model, "Vr": _version(), "SN": serial_number}
+    texts = {"Mn": "Voltroom", "Md": model, "Vr": _version("voltroom"), "SN": serial_number}
     for name, text in texts.items():
         common.set_text(name, text)
     common["DA"] = unit_id
-
-
-@cache
-def _version() -> str:
-    return version("voltroom")
 
 
 def power_scale_factor(nameplate: Nameplate) -> int:
@@ -75,14 +76,8 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
 
     capacity = chain[702]
     capacity.update(scale_factors | {"Var_SF": power, "PF_SF": -4})
-    ratings = {
-        "WMax": w,
-        "VAMax": va,
-        "VarMaxInj": var,
-        "VarMaxAbs": var,
-        "AMax": nameplate.rated_a,
-    }
-    ratings["VNom"] = nameplate.nominal_v
+    ratings = {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var}
+    ratings |= {"AMax": nameplate.rated_a, "VNom": nameplate.nominal_v}
     capacity.update(ratings | {f"{name}Rtg": value for name, value in ratings.items()})
     modes = capacity.layout.points["CtrlModes"].symbols
     served = (bit for name, bit in modes.items() if name not in ("DYN_REACT_CURR", "SCHEDULED"))
@@ -102,85 +97,76 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
     chain[122].update({"WAval_SF": power, "VArAval_SF": power, "StorConn": 0})
 
 
-class _AcQuantities(NamedTuple):
-    w: float
-    var: float
-    va: float
-    pf: float  # with the sign of the real power
-    line_v: float
-    phase_v: float
-    phase_a: float
-
-
-def _ac_quantities(reading: Reading, nameplate: Nameplate) -> _AcQuantities:
-    """The quantities of a balanced three-phase inverter, in W, var, VA, V and A.
-
-    S = √(P² + Q²), PF = P / S, V_phase = V_line / √3 and I = S / (3 V_phase).
-    """
-    w, var, line_v = 1000 * reading.p_kw, 1000 * reading.q_kvar, reading.v_pu * nameplate.nominal_v
-    va, phase_v = math.hypot(w, var), line_v / math.sqrt(3)
-    phase_a = va / (3 * phase_v) if phase_v else 0.0
-    return _AcQuantities(w, var, va, w / va if va else 1.0, line_v, phase_v, phase_a)
-
-
-def _operating_state(reading: Reading) -> str:
-    if reading.status != "on":
-        return OPERATING_STATES[reading.status]
-    if reading.available_kw <= 0:
+def _operating_state(plant: Reading) -> str:
+    if plant.status != "on":
+        return OPERATING_STATES[plant.status]
+    if plant.available_w <= 0:
         return "SLEEPING"
-    return "THROTTLED" if reading.p_kw < _THROTTLED_BELOW * reading.available_kw else "RUNNING"
+    return "THROTTLED" if plant.w < _THROTTLED_BELOW * plant.available_w else "RUNNING"
 
 
-def _alarm_bits(reading: Reading) -> int:
+def _alarm_bits(plant: Reading) -> int:
     grid_disconnect, manual_shutdown = 1 << 4, 1 << 6
-    if reading.in_force.connected is False:
+    if plant.in_force.connected is False:
         return manual_shutdown
-    return grid_disconnect if reading.status == "tripped" else 0
+    return grid_disconnect if plant.status == "tripped" else 0
 
 
-def store_701(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+def store_701(block: Block, plant: Reading) -> None:
     """Fill in model 701, the AC measurements of the 700 series."""
-    ac, state = _ac_quantities(reading, nameplate), _operating_state(reading)
-    block.update({"W": ac.w, "VA": ac.va, "Var": ac.var, "PF": ac.pf, "A": 3 * ac.phase_a})
-    block.update({"LLV": ac.line_v, "LNV": ac.phase_v, "Hz": reading.frequency_hz})
-    block.update({"WL1": ac.w / 3, "VAL1": ac.va / 3, "VarL1": ac.var / 3, "PFL1": ac.pf})
-    block.update({"AL1": ac.phase_a, "VL1L2": ac.line_v, "VL1": ac.phase_v})
+    state = _operating_state(plant)
+    block.update(
+        {"W": plant.w, "VA": plant.va, "Var": plant.var, "PF": plant.pf, "A": 3 * plant.phase_a}
+    )
+    block.update({"LLV": plant.line_v, "LNV": plant.phase_v, "Hz": plant.state.frequency_hz})
+    block.update(
+        {"WL1": plant.w / 3, "VAL1": plant.va / 3, "VarL1": plant.var / 3, "PFL1": plant.pf}
+    )
+    block.update({"AL1": plant.phase_a, "VL1L2": plant.line_v, "VL1": plant.phase_v})
     for first, last in (("WL2", "VL2"), ("WL3", "VL3")):  # the phases are balanced
         block.registers(first, last)[:] = block.registers("WL1", "VL1")
-    block.update({"TotWhInj": 1000 * reading.energy_kwh, "TmpAmb": reading.temp_air_c})
-    block.update({"St": state != "OFF", "ConnSt": reading.is_connected})
+    block.update({"TotWhInj": plant.wh, "TmpAmb": plant.state.temp_air_c})
+    block.update({"St": state != "OFF", "ConnSt": plant.is_connected})
     block.update({"InvSt": block.layout.points["InvSt"].symbols[state], "DERMode": 1})
-    throttled_pct = 100 * (1 - reading.p_kw / reading.available_kw) if state == "THROTTLED" else 0
-    block.update({"Alrm": _alarm_bits(reading), "ThrotPct": throttled_pct})
+    throttled_pct = 100 * (1 - plant.w / plant.available_w) if state == "THROTTLED" else 0
+    block.update({"Alrm": _alarm_bits(plant), "ThrotPct": throttled_pct})
 
 
-def store_103(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+def store_103(block: Block, plant: Reading) -> None:
     """Fill in model 103, the measurements of a three-phase inverter."""
-    ac, state = _ac_quantities(reading, nameplate), _operating_state(reading)
-    block.update({"W": ac.w, "VA": ac.va, "VAr": ac.var, "PF": 100 * ac.pf, "A": 3 * ac.phase_a})
-    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), ac.phase_a))
-    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), ac.line_v))
-    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), ac.phase_v))
-    block.update({"Hz": reading.frequency_hz, "TmpCab": reading.temp_air_c})
-    block["WH"] = 1000 * reading.energy_kwh % (2**32 * block.resolution("WH"))
+    state = _operating_state(plant)
+    block.update(
+        {
+            "W": plant.w,
+            "VA": plant.va,
+            "VAr": plant.var,
+            "PF": 100 * plant.pf,
+            "A": 3 * plant.phase_a,
+        }
+    )
+    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), plant.phase_a))
+    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), plant.line_v))
+    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), plant.phase_v))
+    block.update({"Hz": plant.state.frequency_hz, "TmpCab": plant.state.temp_air_c})
+    block["WH"] = plant.wh % (2**32 * block.resolution("WH"))
     block["St"] = block.layout.points["St"].symbols["MPPT" if state == "RUNNING" else state]
-    block["Evt1"] = _alarm_bits(reading)
+    block["Evt1"] = _alarm_bits(plant)
 
 
-def store_122(block: Block, reading: Reading, nameplate: Nameplate) -> None:
+def store_122(block: Block, plant: Reading) -> None:
     """Fill in model 122: available powers, connection, energy and active controls.
 
     The available reactive power is min(√(S_rated² − P²), Q_max).
     """
-    headroom_kvar = math.sqrt(max(nameplate.rated_kva**2 - reading.p_kw**2, 0.0))
-    block["WAval"] = 1000 * reading.available_kw
-    block["VArAval"] = 1000 * min(headroom_kvar, nameplate.q_max_kvar)
-    is_available, is_operating = reading.status != "out", reading.status == "on"
-    block["PVConn"] = reading.is_connected | is_available << 1 | is_operating << 2
-    block.update({"ECPConn": reading.is_connected, "ActWh": 1000 * reading.energy_kwh})
-    since_2000_s = (reading.time - SUNSPEC_EPOCH).total_seconds()
+    headroom_var = math.sqrt(max((1000 * plant.nameplate.rated_kva) ** 2 - plant.w**2, 0.0))
+    block["WAval"] = plant.available_w
+    block["VArAval"] = min(headroom_var, 1000 * plant.nameplate.q_max_kvar)
+    is_available, is_operating = plant.status != "out", plant.status == "on"
+    block["PVConn"] = plant.is_connected | is_available << 1 | is_operating << 2
+    block.update({"ECPConn": plant.is_connected, "ActWh": plant.wh})
+    since_2000_s = (plant.state.time - SUNSPEC_EPOCH).total_seconds()
     block["Tms"] = since_2000_s if since_2000_s >= 0 else None
-    command, bits = reading.in_force, block.layout.points["StActCtl"].symbols
+    command, bits = plant.in_force, block.layout.points["StActCtl"].symbols
     reactive = {
         "Volt-VAr": command.volt_var,
         "Watt-PF": command.watt_var or command.watt_pf,
