@@ -56,7 +56,7 @@ def main():
             assert not any(gaps.gap_before(entry) for entry in waiting)
             journal.append(waiting)
             waiting.clear()
-            limit.keep_within(journal, limit.limit_bytes(), None, lambda _: [])
+            limit.keep_within(journal, limit.limit_bytes(), None, [])
         simulation.advance()
     print(json.dumps(simulation.totals.summary()))
 

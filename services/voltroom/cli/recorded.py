@@ -3,8 +3,6 @@
 import logging
 import sys
 import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -22,7 +20,6 @@ from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
 
 log = logging.getLogger(__name__)
-
 RecordedRun = Annotated[str, Argument(help="A run's id, its first characters, or: latest.")]
 
 _GAPS_SHOWN = 5
@@ -138,10 +135,6 @@ def _parse_speed(speed: str | None) -> float | str | None:
     return factor
 
 
-GIVE_UP_AFTER_S = 60.0
-"""How long `ship` retries with no progress. A judgement: it outlasts a server's restart."""
-
-
 def ship(
     run: Annotated[
         str | None, Argument(help="A run's id, its first characters, or: latest. All if left out.")
@@ -155,7 +148,7 @@ def ship(
     """Send recorded runs to InfluxDB. Exits 1 if the server rejects a part."""
     from voltroom.recorder.influx.server import Server, UnavailableError
     from voltroom.recorder.influx.settings import influx_settings
-    from voltroom.recorder.influx.shipper import Shipper
+    from voltroom.recorder.influx.shipper import GIVE_UP_AFTER_S, Shipper
     from voltroom.recorder.journal import Journal
 
     if not influx:
@@ -167,12 +160,6 @@ def ship(
         runs = [journal.find_run(run)] if run else journal.run_ids()
         shipper = Shipper(journal, server, lambda run, _, reason: reasons.setdefault(run, reason))
 
-        def send(run_id: str) -> None:
-            shipper.retry_set_aside(run_id)
-            total, before = shipper.cursor.waiting(run_id), shipper.messages
-            for _ in shipper.ship(run_id):
-                show(run_id, shipper.messages - before, total)
-
         try:
             server.check(timeout_s=10.0)
         except UnavailableError as error:
@@ -182,7 +169,7 @@ def ship(
         for run_id in runs:
             if again:
                 shipper.cursor.rewind(run_id)
-            _retry(partial(send, run_id), lambda: shipper.messages)
+            shipper.ship_with_retries(run_id, show)
         set_aside = {run_id: len(shipper.cursor.set_aside_ids(run_id)) for run_id in runs}
     for run_id, reason in reasons.items():
         log.warning("%d messages of run %s are set aside: %s", set_aside[run_id], run_id, reason)
@@ -190,24 +177,6 @@ def ship(
     output.figures("ship", sent | {"set_aside": sum(set_aside.values())})
     if any(set_aside.values()):
         raise Exit(1)
-
-
-def _retry(work: Callable[[], None], progress: Callable[[], int]) -> None:
-    """Try again while the server is away, until it has taken nothing for too long."""
-    from voltroom.recorder.influx.server import Backoff, UnavailableError
-
-    backoff, done, since_s = Backoff(), progress(), time.monotonic()
-    while True:
-        try:
-            return work()
-        except UnavailableError as error:
-            if progress() > done:
-                backoff, done, since_s = Backoff(), progress(), time.monotonic()
-            wait_s = backoff.next_s(error.retry_after_s)
-            if time.monotonic() + wait_s > since_s + GIVE_UP_AFTER_S:
-                raise InputError(f"{error}. Run this again later: it resumes here.") from None
-            log.info("%s. Trying again in %.1f s.", error, wait_s)
-            time.sleep(wait_s)
 
 
 USUAL_INFLUX_URL = "http://127.0.0.1:8086"

@@ -7,7 +7,7 @@ import math
 import secrets
 import time
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Literal
 
 import orjson
 from pydantic import PositiveFloat
@@ -16,7 +16,7 @@ from starlette.exceptions import HTTPException
 from voltroom import messages
 from voltroom.console.run_view import RunView
 from voltroom.messages.actions import Request, encode_request, parse_action
-from voltroom.messages.wire import Versioned, decode, json_object
+from voltroom.messages.wire import Json, Versioned, decode, json_object
 from voltroom.protocols.mqtt.address import BrokerAddress
 from voltroom.protocols.mqtt.link import Link, Message, topic
 from voltroom_simulator.base.checked import Checked, Id
@@ -119,7 +119,7 @@ class FeederStatus:
         priority = min((a.priority for a in run.annunciator.alarms if a.active), default=_NO_ALARM)
         return (0 if priority < _NO_ALARM or margin_pu < 0 else 2), priority, margin_pu
 
-    def overview(self) -> dict[str, Any]:
+    def overview(self) -> Json:
         """The feeder's row in the list of all feeders."""
         assert self.run
         run, model = self.run, self.run.announced.model
@@ -177,7 +177,7 @@ class Feeders:
         self.streams = 0
         self._own = own
         self._changes: dict[str, asyncio.Event] = {}
-        self._pending: dict[str, asyncio.Future[dict[str, Any]]] = {}
+        self._pending: dict[str, asyncio.Future[Json]] = {}
 
     @property
     def is_connected(self) -> bool:
@@ -209,7 +209,7 @@ class Feeders:
         for name in list(self._changes):
             self._changes.pop(name).set()
 
-    async def act(self, name: str, action: dict[str, Any], file: bytes = b"") -> dict[str, Any]:
+    async def act(self, name: str, action: Json, file: bytes = b"") -> Json:
         """Send an action, and wait until it is done. Raises `InputError` or `HTTPException`."""
         feeder, run = self.find(name)
         if action.get("do") == "acknowledge":
@@ -234,7 +234,7 @@ class Feeders:
             raise InputError(str(event.get("reason")))
         return {"message": event.get("message"), "step": event.get("step")}
 
-    def _acknowledge(self, name: str, run: RunView, fields: dict[str, Any]) -> dict[str, Any]:
+    def _acknowledge(self, name: str, run: RunView, fields: Json) -> Json:
         """Acknowledge alarms by an event, so that the journal and other consoles have it too."""
         action = decode(_Acknowledge, orjson.dumps(fields))
         alarms = [each for each in run.annunciator.alarms if action.alarm in (None, each.id)]
@@ -281,7 +281,7 @@ class Feeders:
         self.by_name[name] = FeederStatus(name)
         self.wake_all()
 
-    def _apply_event(self, feeder: FeederStatus, event: dict[str, Any]) -> None:
+    def _apply_event(self, feeder: FeederStatus, event: Json) -> None:
         if feeder.run:
             feeder.run.apply_event(event)
         if (answer := self._pending.get(str(event.get("request")))) and not answer.done():

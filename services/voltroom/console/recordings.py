@@ -5,7 +5,6 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import orjson
 from starlette.exceptions import HTTPException
@@ -13,7 +12,7 @@ from starlette.exceptions import HTTPException
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import Snapshot, as_json, trimmed
 from voltroom.messages.state import StateMessage
-from voltroom.messages.wire import json_object
+from voltroom.messages.wire import Json, json_object
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.base.errors import InputError
 
@@ -67,7 +66,7 @@ class Recordings:
         self._cache: dict[str, _Recording] = {}
         self._lock = threading.Lock()
 
-    def overview(self, wanted: str) -> dict[str, Any]:
+    def overview(self, wanted: str) -> Json:
         """A run's model, range of steps, trends and events."""
         with self._open(wanted) as (journal, recording):
             recording.read_new(journal)
@@ -83,7 +82,7 @@ class Recordings:
                 "events": view.events_since(0),
             }
 
-    def step(self, wanted: str, step: int, model_step: int | None) -> dict[str, Any]:
+    def step(self, wanted: str, step: int, model_step: int | None) -> Json:
         """The last state that is not after `step`, with its model unless the asker has that."""
         with self._open(wanted) as (journal, recording):
             view = recording.view

@@ -2,7 +2,7 @@
 
 from collections import deque
 from itertools import islice
-from typing import Any, Literal
+from typing import Literal
 
 import orjson
 
@@ -17,7 +17,7 @@ from voltroom.console.annunciator import (
 from voltroom.console.snapshot import Snapshot, as_json
 from voltroom.console.trend import Trend
 from voltroom.messages.state import StateMessage
-from voltroom.messages.wire import json_object
+from voltroom.messages.wire import Json, json_object
 
 MAX_EVENTS = 200
 """The events that a live page lists. A judgement: the journal has them all."""
@@ -42,7 +42,7 @@ class RunView:
         self.trend, self.uncontrolled_trend = Trend(), Trend()
         self.annunciator = Annunciator()
         self.events_total = 0
-        self._events: deque[dict[str, Any]] = deque(maxlen=max_events)
+        self._events: deque[Json] = deque(maxlen=max_events)
         self._event_ids: deque[str] = deque(maxlen=MAX_EVENTS)
         self._setpoints = b""
         self._uncontrolled_step = -1.0
@@ -82,7 +82,7 @@ class RunView:
         self._update_alarms()
         return True
 
-    def apply_event(self, event: dict[str, Any]) -> None:
+    def apply_event(self, event: Json) -> None:
         """List an event once, and raise, end or acknowledge the alarm that it concerns."""
         shown = {key: str(event[key])[:_MAX_CHARACTERS] for key in _EVENT_FIELDS if key in event}
         if event.get("run", self.run) != self.run or shown.get("id") in self._event_ids:
@@ -103,7 +103,7 @@ class RunView:
         elif event.get("active") or shown.get("severity") == "alarm":
             self._apply_alarm(kind, shown, is_latched=bool(event.get("active")))
 
-    def events_since(self, seen: int) -> list[dict[str, Any]]:
+    def events_since(self, seen: int) -> list[Json]:
         """The events after the first `seen`, as far as they are still kept."""
         return list(islice(reversed(self._events), self.events_total - seen))[::-1]
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from http import HTTPStatus
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
@@ -24,7 +24,7 @@ from voltroom.console.guard import OPEN_PATH, Guard, host_names, refusal
 from voltroom.console.recordings import Recordings
 from voltroom.console.snapshot import as_json
 from voltroom.messages.actions import MAX_UPLOAD_BYTES
-from voltroom.messages.wire import json_object
+from voltroom.messages.wire import Json, json_object
 from voltroom.process.access import Accounts
 from voltroom.process.health import Health
 from voltroom.process.ports import listen, url_of
@@ -169,7 +169,7 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
     return app
 
 
-def _json(fields: dict[str, Any]) -> Response:
+def _json(fields: Json) -> Response:
     return Response(as_json(fields), media_type="application/json")
 
 

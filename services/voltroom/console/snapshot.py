@@ -11,6 +11,7 @@ import orjson
 
 from voltroom.messages.insight import figures_of
 from voltroom.messages.state import StateMessage
+from voltroom.messages.wire import Json
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.model import Model
@@ -79,12 +80,12 @@ class Snapshot:
         return orjson.Fragment(as_json(fields))
 
 
-def _time_and_step(message: dict[str, Any]) -> dict[str, float]:
+def _time_and_step(message: Json) -> dict[str, float]:
     time_s = datetime.fromisoformat(message["time"]).timestamp()
     return {"time_s": time_s, "step": int(message["step"])}
 
 
-def _stability_figures(extras: dict[str, Any]) -> dict[str, float]:
+def _stability_figures(extras: Json) -> dict[str, float]:
     stability, speeds = extras.get("stability", {}), extras.get("machines", {}).get("speed_pu", ())
     return {
         **{name: _number(stability.get(name)) for name in ("pqvsi", "vsi", "load_margin_pct")},
@@ -97,7 +98,7 @@ def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
 
 
-def _rounded(table: dict[str, Any], decimals: int) -> dict[str, Any]:
+def _rounded(table: Json, decimals: int) -> Json:
     given = ((name, each) for name, each in table.items() if each is not None)
     return {
         name: each.round(decimals) if type(each) is np.ndarray else each for name, each in given

@@ -4,11 +4,11 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
-from typing import Any
 
 from voltroom.console.feeders import Feeders, FeederStatus
 from voltroom.console.run_view import RunView
 from voltroom.console.snapshot import as_json
+from voltroom.messages.wire import Json
 
 MIN_INTERVAL_S = 0.04
 """At most 25 frames a second, which is enough to look smooth."""
@@ -27,7 +27,7 @@ Judgements that keep browsers from taking the time of a simulator in the same pr
 
 
 async def frames(
-    feeders: Feeders, wanted: str | None, session: dict[str, Any], closing: asyncio.Event
+    feeders: Feeders, wanted: str | None, session: Json, closing: asyncio.Event
 ) -> AsyncIterator[bytes]:
     """Yield server-sent events. No frame is made until the browser has taken the last."""
     subscriber, first, name = Subscriber(), {"session": session}, wanted
@@ -66,10 +66,10 @@ class Subscriber:
         self._rows: dict[str, tuple[int, int]] = {}  # of each trend: its revision, and how many
         self._events = 0
 
-    def changes(self, feeder: FeederStatus) -> dict[str, Any]:
+    def changes(self, feeder: FeederStatus) -> Json:
         """The parts of a frame that this browser lacks. At the first call, that is everything."""
         clock, run = feeder.clock, feeder.run
-        changes: dict[str, Any] = {
+        changes: Json = {
             "status": feeder.status,
             "silent_s": round(feeder.silent_s, 1),
             "services": feeder.services,

@@ -1,6 +1,8 @@
 """Turns MQTT messages into journal entries, by finding each one's run, step and time."""
 
 import hashlib
+import secrets
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -14,6 +16,7 @@ from voltroom.messages.wire import Versioned, decode, encode
 from voltroom.protocols.mqtt.link import Message
 from voltroom.recorder.journal import Entry
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
 
 FRESH_WITHIN_S = 2.0
 """An older state has waited in the broker, so its arrival cannot time a controller's latency.
@@ -58,7 +61,7 @@ class Run:
     feeder: str
     id: str
     step: int = 0
-    time: datetime = field(default_factory=lambda: datetime.now(UTC))  # simulated
+    sim_time: datetime = field(default_factory=lambda: datetime.now(UTC))
     published_s: float | None = None
     received_s: float | None = None
     model: Entry | None = None  # the one in force
@@ -72,6 +75,15 @@ class Run:
         if self.published_s is not None:
             time_s = self.published_s + max(received_s - (self.received_s or received_s), 0.0)
         return Entry(self.feeder, self.id, kind, self.step, key, received_s, time_s, None, payload)
+
+    def event_entry(self, event: Event) -> Entry:
+        """An entry for the recorder's own event. Its echo from the broker gets the same key."""
+        step, event_id = self.step, f"recorder-{secrets.token_hex(6)}"
+        if event.kind == "gap":  # filed at its first step, which the size limit relies on
+            step = event.details["first_step"]
+            event_id = f"gap-{step}-{event.details['last_step']}"
+        payload = messages.encode_event(self.id, event_id, step, self.sim_time, event)
+        return self.entry("events", f"id {event_id}", time.time(), payload)._replace(step=step)
 
 
 class MessageIndexer:
@@ -156,7 +168,7 @@ class MessageIndexer:
         run = self._switch_to(feeder, state.run)
         is_repeat = run.received_s is not None and state.step == run.step
         if not is_repeat:  # lockstep repeats state 0, old stamp and all, until it is answered
-            run.step, run.time = state.step, state.time or run.time
+            run.step, run.sim_time = state.step, state.time or run.sim_time
             run.published_s, run.received_s = state.published_s or received_s, received_s
             if received_s - run.published_s < FRESH_WITHIN_S:
                 run.fresh_arrivals_s[state.step] = self._monotonic_s

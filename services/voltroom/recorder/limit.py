@@ -1,13 +1,19 @@
 """The journal's size limit. Shipped messages are dropped first. Dropping others raises an alarm."""
 
+import logging
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
+from voltroom.recorder.gaps import gap_event
+from voltroom.recorder.indexer import Run
 from voltroom.recorder.journal import Entry, Journal
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.events import Event
+
+log = logging.getLogger(__name__)
 
 VARIABLE = "VOLTROOM_JOURNAL_LIMIT_MB"
 DEFAULT_MB = 2000.0
@@ -76,19 +82,14 @@ def limit_bytes() -> int:
 
 
 def keep_within(
-    journal: Journal,
-    max_bytes: int,
-    destination: str | None,
-    alarm: Callable[[int], Sequence[Entry]],
-    gap: Callable[[Entry, int], Sequence[Entry]] = lambda *_: (),
-) -> int:
-    """Drop the oldest messages, and return how many of them had not been shipped.
+    journal: Journal, max_bytes: int, destination: str | None, runs: Sequence[Run]
+) -> list[Entry]:
+    """Drop the oldest messages. If some had not been shipped, return an alarm for each of `runs`.
 
-    `alarm` makes entries of that number. `gap` does so of a run's last state that was lost, and
-    of the first step of that loss. They are committed together with the loss.
+    The alarms, and the gap in each run that lost steps, are committed together with the loss.
     """
     if journal.used_bytes() <= max_bytes:
-        return 0
+        return []
     target_bytes = max_bytes - min(max_bytes // 10, _MAX_FREED_BYTES)
     with journal.database as database:
         database.execute("BEGIN IMMEDIATE")
@@ -101,15 +102,21 @@ def keep_within(
             database.execute(
                 f"DELETE FROM {table} WHERE NOT EXISTS (SELECT 1 FROM message WHERE {owner})"
             )
-        if lost:
-            gaps = [
-                entry
-                for run, loss in losses.items()
-                if loss.last_state and journal.count(run, "model")
-                for entry in gap(loss.last_state, loss.first_step)
-            ]
-            journal.append([*alarm(lost), *gaps])
-    return lost
+        if not lost:
+            return []
+        message = (
+            f"The journal is at its limit of {max_bytes / 1e6:g} MB, and has dropped "
+            f"its {lost} oldest messages, which were never shipped. Raise {VARIABLE}."
+        )
+        log.error("%s", message)
+        alarm = Event("journal_full", "alarm", message, {"count": lost})
+        alarms, gaps = [run.event_entry(alarm) for run in runs], []
+        for loss in losses.values():
+            if (last := loss.last_state) and journal.count(last.run, "model"):
+                run = Run(last.feeder, last.run, last.step, published_s=last.time_s)
+                gaps.append(run.event_entry(gap_event(loss.first_step, last.step, "journal_limit")))
+        journal.append(alarms + gaps)
+    return alarms
 
 
 def _drop(

@@ -19,7 +19,7 @@ from voltroom.recorder.gaps import GapFinder
 from voltroom.recorder.indexer import MessageIndexer, Run, digest
 from voltroom.recorder.influx.settings import influx_settings
 from voltroom.recorder.journal import Cursor, Entry, Journal
-from voltroom.recorder.writer import Writer, event_entry
+from voltroom.recorder.writer import Writer
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 
@@ -183,7 +183,7 @@ class RecorderService:
 
     def _emit(self, run: Run, event: Event, is_logged: bool = False) -> None:
         """Journal and publish one of the recorder's own events."""
-        self.writer.add(entry := event_entry(run, event))
+        self.writer.add(entry := run.event_entry(event))
         self.link.publish(topic(run.feeder, "events"), entry.payload)
         if not is_logged:
             log_event(event, run.feeder, run.id, run.step, in_text_too=True)

@@ -4,11 +4,10 @@ import secrets
 import time
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Any
 
 from voltroom import messages
 from voltroom.messages.insight import CommandsInForce, totals_of
-from voltroom.messages.wire import encode
+from voltroom.messages.wire import Json, encode
 from voltroom.process.logs import log_event
 from voltroom.protocols.mqtt.link import Link, topic
 from voltroom.simulator.pace import Pace
@@ -41,7 +40,7 @@ class StatePublisher:
         clock = {"run": self._run, "speed": pace.speed or "max", "paused": pace.paused}
         self._link.keep_retained(topic(self._name, "clock"), encode(clock))
 
-    def encode_state(self, lag_s: float, uncontrolled: dict[str, Any]) -> bytes:
+    def encode_state(self, lag_s: float, uncontrolled: Json) -> bytes:
         totals = self._simulation.totals
         more = {
             "totals": totals_of(totals),

@@ -6,18 +6,19 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from voltroom.messages.wire import Json
 from voltroom_simulator.scenario.reading import names_a_file
 from voltroom_simulator.scenario.settings import Scenario
 
 
-def run_record(scenario: Scenario) -> dict[str, Any]:
+def run_record(scenario: Scenario) -> Json:
     """The scenario with absolute paths, and the SHA-256 of each file that it names."""
     tables, paths = _with_absolute_paths(scenario)
     files = {str(path): digest_of(path) for path in paths if path.is_file()}
     return {"scenario": tables, "files": files}
 
 
-def is_same_run(saved: dict[str, Any], current: dict[str, Any]) -> bool:
+def is_same_run(saved: Json, current: Json) -> bool:
     """Whether a saved record has the current one's scenario, and none of its files has changed.
 
     Release 0.1.0 left some files out of its record, and their paths relative. So the saved scenario
@@ -39,7 +40,7 @@ def digest_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _with_absolute_paths(scenario: Scenario) -> tuple[dict[str, Any], set[Path]]:
+def _with_absolute_paths(scenario: Scenario) -> tuple[Json, set[Path]]:
     """The scenario as JSON, and the files that it names at any depth.
 
     A file is any value of type `Path`, or a text that the scenario's reader takes for a path.

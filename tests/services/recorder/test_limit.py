@@ -1,8 +1,11 @@
+import json
+
 import pytest
 
 from rig.recordings import Recording
 from rig.scenarios import steady
 from voltroom.recorder import limit
+from voltroom.recorder.indexer import Run
 from voltroom.recorder.journal import Cursor
 from voltroom_simulator.base.errors import InputError
 
@@ -14,10 +17,10 @@ def ids(journal, run):
 
 def shrink(journal, share, destination="here"):
     """Returns the losses that were alarmed."""
-    alarms, most_bytes = [], int(journal.used_bytes() * share)
-    limit.keep_within(journal, most_bytes, destination, lambda lost: alarms.append(lost) or [])
+    most_bytes = int(journal.used_bytes() * share)
+    alarms = limit.keep_within(journal, most_bytes, destination, [Run("ieee33", "watched")])
     assert journal.used_bytes() <= most_bytes
-    return alarms
+    return [json.loads(alarm.payload)["count"] for alarm in alarms]
 
 
 def test_what_is_shipped_goes_first_though_it_is_newer(journal):
@@ -36,7 +39,8 @@ def test_the_alarm_counts_every_unshipped_message_that_is_dropped(journal):
     before = ids(journal, "old") + ids(journal, "new")
     Cursor(journal, "elsewhere").advance("old", before[-1], {})
     (lost,) = shrink(journal, 0.4)
-    assert ids(journal, "new") == before[lost:]
+    *kept, _gap = ids(journal, "new")
+    assert kept == before[lost:]
     assert journal.run_ids() == ["new"] and journal.count("old", "model") == 0
     assert journal.runs()[0]["missing_steps"] > 0
 
@@ -45,7 +49,7 @@ def test_the_file_stops_growing(journal):
     recording = Recording(journal, steady())
     for _ in range(60):
         recording.play(5)
-        limit.keep_within(journal, 300_000, None, lambda _: [])
+        limit.keep_within(journal, 300_000, None, [])
     journal.database.execute("PRAGMA wal_checkpoint")
     assert journal.path.stat().st_size < 400_000
 

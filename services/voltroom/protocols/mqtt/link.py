@@ -110,6 +110,7 @@ class Link:
         kinds: Sequence[str] = (),
         on_message: Callable[[Message], None] = lambda _: None,
         session: str | None = None,
+        *,
         shows_status: bool = True,
         parent: "Link | None" = None,
     ) -> None:

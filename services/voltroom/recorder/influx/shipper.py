@@ -42,6 +42,8 @@ STALLED_AFTER_S = 5.0
 Judgements: `voltroom ship` can send the rest later.
 """
 
+GIVE_UP_AFTER_S = 60.0
+"""How long `voltroom ship` retries with no progress. A judgement: it outlasts a restart."""
 REPORT_SET_ASIDE_EVERY_S = 60.0
 MAX_EVENTS_WAITING = 20
 """Bounds on the shipper's own events, which nobody takes while no run plays. Judgements."""
@@ -98,6 +100,25 @@ class Shipper:
                 if rejected:
                     self._on_set_aside(run, len(rejected), rejected[min(rejected)])
                 yield
+
+    def ship_with_retries(self, run: str, show: Callable[[str, int, int], None]) -> None:
+        """Send all of a run that the server lacks. While it is away, try again for a while."""
+        backoff, done, since_s = Backoff(), self.messages, time.monotonic()
+        while True:
+            try:
+                self.retry_set_aside(run)
+                total, before = self.cursor.waiting(run), self.messages
+                for _ in self.ship(run):
+                    show(run, self.messages - before, total)
+                return
+            except UnavailableError as error:
+                if self.messages > done:
+                    backoff, done, since_s = Backoff(), self.messages, time.monotonic()
+                wait_s = backoff.next_s(error.retry_after_s)
+                if time.monotonic() + wait_s > since_s + GIVE_UP_AFTER_S:
+                    raise InputError(f"{error}. Run this again later: it resumes here.") from None
+                log.info("%s. Trying again in %.1f s.", error, wait_s)
+                time.sleep(wait_s)
 
     def retry_set_aside(self, run: str) -> None:
         """Send again, one by one, the messages that were rejected before."""
