@@ -74,7 +74,10 @@ MqttUrl = Annotated[
     str | None,
     Option("--mqtt", envvar="VOLTROOM_MQTT_URL", metavar="URL", help="A broker: mqtt://host:port."),
 ]
-HttpPort = Annotated[int | None, _port("HTTP_PORT", "The page's port.  [default: 8050]")]
+HttpPort = Annotated[
+    int | None,
+    Option(envvar="VOLTROOM_HTTP_PORT", min=0, max=65535, help="The page's port.  [default: 8050]"),
+]
 HttpHost = Annotated[
     str, Option(envvar="VOLTROOM_HTTP_HOST", help="The address that the page is served on.")
 ]
