@@ -104,7 +104,7 @@ def called_live():
 
 
 def _written(kind, value):
-    if isinstance(kind, types.BaseNamedTuple):
+    if isinstance(kind, types.BaseTuple):
         return [f"{type(value).__module__}:{type(value).__name__}", *map(_written, kind, value)]
     if isinstance(kind, types.Array):
         assert kind.mutable, "a read-only array is compiled for anew"
