@@ -5,6 +5,7 @@ import orjson
 import pytest
 
 from rig.needs import REPOSITORY
+from rig.opendss import lane
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.simulator.checkpoint import Checkpoint
 from voltroom.simulator.run_record import run_record
@@ -73,6 +74,31 @@ def test_every_file_that_a_scenario_names_is_recorded_by_its_absolute_path(folde
     assert record["files"] == digests(folder, *FILES)
     assert record["scenario"]["machine"][0]["profile"] == str(folder / "wind.csv")
     assert record["scenario"]["schedule"][0]["weather"]["file"] == str(folder / "later.csv")
+
+
+def test_the_files_that_an_opendss_model_reads_are_recorded_at_any_depth(folder):
+    Path("parts").mkdir()
+    Path("parts/shapes.dss").write_text("New Loadshape.s npts=2 mult=(file=shape.csv)")
+    Path("parts/shape.csv").write_text("1\n2\n")
+    Path("parts/all.dss").write_text("Redirect SHAPES.dss")
+    Path("parts/unused.dss").write_text("New Loadshape.unused")
+    lane(folder, "Redirect parts\\all.dss\n! Redirect parts/unused.dss\nSet DataPath=parts")
+    read = "lane.dss", "parts/all.dss", "parts/shapes.dss", "parts/shape.csv"
+    assert run_record(Scenario(feeder="lane.dss"))["files"] == digests(folder, *read)
+
+
+def test_a_run_is_not_resumed_once_a_file_that_its_opendss_model_includes_has_changed(folder):
+    Path("day.toml").write_text('feeder = "lane.dss"')
+    Path("more.dss").write_text("Edit Load.mill kw=500")
+    lane(folder, "Redirect more.dss")
+    scenario = Simulation(load_scenario("day.toml")).scenario
+    as_in_0_1_0 = run_record(scenario) | {"files": digests(folder, "lane.dss")}
+    with Checkpoint(folder / "checkpoint") as checkpoint:
+        checkpoint.begin("old", as_in_0_1_0)
+        save_first_step(checkpoint)
+        assert start(checkpoint).run_id == "old"
+        Path("more.dss").write_text("Edit Load.mill kw=400")
+        assert start(checkpoint).run_id != "old"
 
 
 def test_a_built_in_name_or_an_id_is_not_taken_for_a_file_of_that_name(folder):

@@ -7,13 +7,17 @@ from typing import Any
 from pydantic import ValidationError
 
 from voltroom.messages.wire import Json
+from voltroom_simulator.readers.feeders.loading import is_opendss
+from voltroom_simulator.readers.opendss.circuit import paths_named_in
 from voltroom_simulator.scenario.reading import names_a_file
 from voltroom_simulator.scenario.settings import Scenario
 
 
 def run_record(scenario: Scenario) -> Json:
-    """The scenario with absolute paths, and the SHA-256 of each file that it names."""
+    """The scenario with absolute paths, and the SHA-256 of each file that it or its model names."""
     tables, paths = _with_absolute_paths(scenario)
+    if is_opendss(scenario.feeder):
+        paths |= paths_named_in(Path(scenario.feeder))
     files = {str(path): digest_of(path) for path in paths if path.is_file()}
     return {"scenario": tables, "files": files}
 

@@ -44,6 +44,16 @@ def open_circuit(path: Path) -> tuple[Engine, list[str]]:
     return engine, notes
 
 
+def paths_named_in(master: Path) -> set[Path]:
+    """Return the scripts, data files and folders that a model names, at any depth.
+
+    The model is run to find them, because its commands may change the folder or set variables.
+    """
+    script = Script(Engine())
+    script.run(master)
+    return script.named_paths
+
+
 def _make_disabled_switches_open(engine: Engine) -> None:
     """Turn disabled switches into open ones. Many models write a tie so, and it can then close."""
     dss = engine.dss

@@ -127,6 +127,7 @@ class Script:
         self._folder = Path()
         self.sets_voltage_bases = False
         self.notes: list[str] = []
+        self.named_paths: set[Path] = set()  # every file and folder that a command has named
 
     def run(self, path: Path) -> None:
         text = read_text(path, MAX_BYTES)
@@ -283,4 +284,5 @@ class Script:
             path /= part
         if not name or not path.exists():
             raise LineError(f'there is no file "{name}" in {self._folder}. Correct the path.')
+        self.named_paths.add(path)
         return path

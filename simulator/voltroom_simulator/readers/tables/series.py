@@ -223,6 +223,7 @@ class _Records:
 
 
 MAX_BYTES = 4_000_000_000
+"""A guard against a wrong file. It is a judgement: `MAX_RECORDS` lines of 100 characters."""
 _FRACTION_BEFORE_STAMP = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
 

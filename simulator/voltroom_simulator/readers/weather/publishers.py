@@ -12,6 +12,7 @@ from voltroom_simulator.readers.tables.series import MAX_BYTES
 from voltroom_simulator.readers.tables.text import opening_bytes, opening_text, read_text
 
 _MAX_BYTES = 200_000_000
+"""A guard against a wrong file. It is a judgement, since pvlib holds these in memory whole."""
 
 
 def publisher_blocks(path: Path) -> Blocks | None:
