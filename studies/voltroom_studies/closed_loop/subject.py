@@ -3,11 +3,11 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from voltroom_simulator.base.checked import describe
+from voltroom_simulator.base.checked import Checked, describe
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
 from voltroom_simulator.readers.tables.text import read_text
@@ -15,6 +15,7 @@ from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenar
 from voltroom_simulator.scenario.settings import Scenario
 
 Subject = str | Path | Scenario
+_Settings = TypeVar("_Settings", bound=Checked)
 
 
 def open_subject(
@@ -34,8 +35,13 @@ def open_subject(
         return load_scenario(subject, given)
     tables: dict[str, Any] = {"feeder": str(subject)}
     set_dotted_keys(tables, {**feeder_defaults, **given})
+    return validated(Scenario, tables)
+
+
+def validated(kind: type[_Settings], given: Mapping[str, Any]) -> _Settings:
+    """Validate settings, or raise `InputError`. A value of None stands for the default."""
     try:
-        return Scenario.model_validate(tables)
+        return kind.model_validate({key: each for key, each in given.items() if each is not None})
     except ValidationError as error:
         raise InputError(describe(error)) from None
 

@@ -1,7 +1,6 @@
 """The HTML report of a comparison."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.scenario.settings import Scenario
@@ -11,10 +10,10 @@ from voltroom_studies.reporting.report import Report
 from voltroom_studies.reporting.results import side_by_side
 
 
-def write_comparison(
-    path: Path, scenario: Scenario, summaries: Mapping[str, Summary], traces: Mapping[str, DayTrace]
-) -> None:
-    """Write the summaries side by side, and plots of voltage, energy, P and Q."""
+def comparison_report(
+    scenario: Scenario, summaries: Mapping[str, Summary], traces: Mapping[str, DayTrace]
+) -> Report:
+    """The summaries side by side, and plots of voltage, energy, P and Q."""
     report = Report(f"Controllers compared on {scenario.feeder_name}")
     report.text(
         f"The same load and weather ({next(iter(traces.values())).weather}) under each, "
@@ -22,13 +21,13 @@ def write_comparison(
         "Setpoints act one step after the state that they answer."
     )
     report.table(["", *summaries], side_by_side(summaries))
-    report.heading("Highest and lowest voltage")
+    report.section("Highest and lowest voltage")
     report.plot(voltage_plot(traces, scenario.band_pu))
     for title, unit, series in (
         ("Energy lost and curtailed", "kWh so far", "loss_and_curtailed_kwh"),
         ("PV output", "kW", "pv_kw"),
         ("Reactive power of the plants", "kvar injected", "pv_kvar"),
     ):
-        report.heading(title)
+        report.section(title)
         report.plot(series_plot(traces, unit, series))
-    report.write(path)
+    return report

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from pathlib import Path
 
 from voltroom_controllers.own_class import ImportedClass, OwnClass, OwnController
 from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
@@ -14,6 +13,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.play import Progress, play, steps_of, with_controller
+from voltroom_studies.reporting.results import OutputPath
 
 _NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
 
@@ -23,7 +23,7 @@ def compare(
     controllers: Sequence[str | OwnClass],
     progress: Progress | None = None,
     note: Callable[[str], None] = warnings.warn,
-    report: str | Path | None = None,
+    report: OutputPath = None,
 ) -> dict[str, Summary]:
     """The summary of the same day under each controller: a name, "module:Class" or a class.
 
@@ -64,9 +64,9 @@ def compare(
                     progress(name, state.step + 1, steps)
         summaries[name] = simulation.totals.summary()
     if report:
-        from voltroom_studies.comparison.report import write_comparison
+        from voltroom_studies.comparison.report import comparison_report
 
-        write_comparison(Path(report), scenario, summaries, traces)
+        comparison_report(scenario, summaries, traces).write(report)
     return summaries
 
 

@@ -1,6 +1,6 @@
 """A set of type tests, run one after another, with their results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from voltroom_simulator.base.errors import InputError
@@ -14,9 +14,6 @@ _MIN_RESPONSE_S, _MAX_RESPONSE_S = 0.1, 100.0
 """The response times that can be tested. The range is a judgement that covers the procedure's own
 curves, 0.5 to 90 s.
 """
-
-
-Listener = Callable[[Result], None]
 
 
 @dataclass
@@ -60,27 +57,29 @@ class Campaign:
         """Test Voltroom's own inverter."""
         for curve in self.curves:
             step_s = curve.response_s / procedure.SAMPLES_PER_RESPONSE
-            bench = procedure.BuiltInBench(
-                procedure.bench_scenario(self.plant, curve.command(), step_s)
-            )
-            self._run(bench, step_s, curve, lambda _: None)
+            scenario = procedure.bench_scenario(self.plant, curve.command(), step_s)
+            self.results += self._tests(procedure.BuiltInBench(scenario), step_s, curve)
 
     def controlled_scenario(self) -> Scenario:
         """Return the bench for an outside controller, on which the inverter has no curve itself."""
         step_s = min(curve.response_s for curve in self.curves) / procedure.SAMPLES_PER_RESPONSE
         return procedure.bench_scenario(self.plant, UNITY_POWER_FACTOR, step_s)
 
-    def run_controlled(self, bench: Bench, on_done: Listener = lambda _: None) -> None:
+    def run_controlled(
+        self, bench: Bench, on_done: Callable[[Result], None] = lambda _: None
+    ) -> None:
         """Test the outside controller that is connected to `bench`."""
         for curve in self.curves:
-            self._run(bench, self.controlled_scenario().step_s, curve, on_done)
+            for result in self._tests(bench, self.controlled_scenario().step_s, curve):
+                self.results.append(result)
+                on_done(result)
 
-    def _run(self, bench: Bench, step_s: float, curve: Characteristic, on_done: Listener) -> None:
+    def _tests(self, bench: Bench, step_s: float, curve: Characteristic) -> Iterator[Result]:
+        """Test one curve at each power level."""
         steps_pu = procedure.voltage_steps(curve, self.limits_pu)
         for power_pct in self.powers_pct:
             recording = procedure.record(bench, step_s, curve, steps_pu, power_pct)
-            self.results.append(procedure.evaluate(recording, self.plant.kva))
-            on_done(self.results[-1])
+            yield procedure.evaluate(recording, self.plant.kva)
 
 
 def curves_to_test(

@@ -21,10 +21,10 @@ from voltroom_studies.conformance.procedure import (
     steady_band,
 )
 from voltroom_studies.reporting.report import COLOURS, Report, figure
-from voltroom_studies.reporting.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION, Row
 
 
-def as_data(campaign: Campaign) -> dict[str, Any]:
+def as_data(campaign: Campaign) -> Row:
     """Return the content of report.json."""
     return {
         "version": RESULT_VERSION,
@@ -52,7 +52,7 @@ def write_reports(campaign: Campaign, folder: Path) -> list[Path]:
     return [page, data, junit]
 
 
-def _test_data(result: Result) -> dict[str, Any]:
+def _test_data(result: Result) -> Row:
     curve = result.recording.curve
     return {
         "name": result.name,
@@ -137,7 +137,7 @@ def _html_report(campaign: Campaign) -> Report:
         if not (results := [each for each in campaign.results if each.recording.curve is curve]):
             continue
         verdict = verdict_of(all(each.passed for each in results))
-        report.heading(f"{curve.function.capitalize()} curve {curve.number}: {verdict}")
+        report.section(f"{curve.function.capitalize()} curve {curve.number}: {verdict}")
         failures = [f"{each.name}. {text}" for each in results for text in each.failures()]
         for failure in failures[:_FAILURES_SHOWN]:
             report.text(failure[0].upper() + failure[1:])

@@ -1,28 +1,26 @@
 """The HTML report of a curve design."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.plots import voltage_plot
+from voltroom_studies.curve_design.fitting import Clustering
 from voltroom_studies.curve_design.optima import Optima
-from voltroom_studies.curve_design.study import Design
-from voltroom_studies.curve_design.verification import CASE_TITLES, STEP_S, Day
-from voltroom_studies.reporting.report import COLOURS, Report, figure
+from voltroom_studies.curve_design.study import CASE_TITLES, STEP_S, Day, Design
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure
 from voltroom_studies.reporting.results import side_by_side
 
 
-def write_design(
-    path: Path,
+def design_report(
     scenario: Scenario,
     optima: Optima,
     designs: Sequence[Design],
     days: Mapping[str, Mapping[str, Day]],
-) -> None:
-    """Write the curves, their clusters, the elbow plot and the days that verify them."""
+) -> Report:
+    """The curves, their clusters, the elbow plot and the days that verify them."""
     best = designs[0]
     report = Report(f"Q(U) curves for {scenario.feeder_name}")
     report.text(f"Designed on this weather: {best.day.trace.weather}.")
@@ -33,15 +31,15 @@ def write_design(
             for k, curve in enumerate(best.curves.curve)
         ],
     )
-    report.heading("Clusters")
+    report.section("Clusters")
     report.text("Each dot is one plant's least-loss reactive power in one quarter hour.")
     report.plot(_clusters(optima, best))
     report.text(f"Two ways of clustering were tried. Clustering {best.clustered} did better.")
     tried = {design.clustered: design.day.figures for design in designs}
     report.table(["", *tried], side_by_side(tried))
-    report.heading("Elbow")
-    report.plot(_elbow(best))
-    report.heading("Against the IEEE 1547 default")
+    report.section("Elbow")
+    report.plot(_elbow(best.clustering))
+    report.section("Against the IEEE 1547 default")
     step_s = max(STEP_S, scenario.step_s)
     report.text(f"Both have the default P(U) curve. The day is played in steps of {step_s:g} s.")
     traces = {name: day.trace for name, day in next(iter(days.values())).items()}
@@ -49,7 +47,7 @@ def write_design(
     for case, both in days.items():
         figures = {name: day.figures for name, day in both.items()}
         report.table([CASE_TITLES[case], *both], side_by_side(figures))
-    report.write(path)
+    return report
 
 
 def _clusters(optima: Optima, design: Design) -> go.Figure:
@@ -64,17 +62,12 @@ def _clusters(optima: Optima, design: Design) -> go.Figure:
         dots = {"mode": "markers", "marker": {"color": "#bbb", "size": 4}}
         plot.add_scatter(x=optima.v_pu[rest], y=optima.q_share[rest], name="no plant's", **dots)
     default = {"x": [0.92, 0.98, 1.02, 1.08], "y": [0.44, 0, 0, -0.44]}
-    plot.add_scatter(
-        **default, name="IEEE 1547", mode="lines", line={"dash": "dot", "color": "#444"}
-    )
-    return plot
+    dotted = {"dash": "dot", "color": "#444"}
+    return plot.add_scatter(**default, name="IEEE 1547", mode="lines", line=dotted)
 
 
-def _elbow(design: Design) -> go.Figure:
-    plot, sums = (
-        figure("Clusters", "Within-cluster sum of squares"),
-        design.clustering.sum_of_squares,
-    )
+def _elbow(clustering: Clustering) -> go.Figure:
+    plot = figure("Clusters", "Within-cluster sum of squares", xaxis_dtick=1)
+    sums = clustering.sum_of_squares
     plot.add_scatter(x=list(sums), y=list(sums.values()), showlegend=False)
-    plot.add_vline(design.clustering.k, line={"dash": "dash", "width": 1})
-    return plot.update_xaxes(dtick=1)
+    return plot.add_vline(clustering.k, line=DASHED)

@@ -1,6 +1,6 @@
 """The scenario that a planning study starts from, and writing its answer as another."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,9 @@ from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.weather.days import Calendar
 from voltroom_studies.closed_loop.subject import Subject, open_subject, without_external_plants
 from voltroom_studies.planning.options import Options
-from voltroom_studies.reporting.results import check_writable
+from voltroom_studies.reporting.results import OutputPath, check_writable
 
+_ANSWER_MARK = "A study's answer."
 _LIVE_TIMING = {"step_s": 10.0, "speed": 60.0}
 """The step and speed at which an answer for a bare feeder plays under `voltroom run`."""
 _SWITCHED_OFF_KW = 1e-6
@@ -32,7 +33,7 @@ _SWITCHED_OFF_KW = 1e-6
 class BaseCase:
     """The feeder before any new PV: in normal service, with the study's options applied.
 
-    `notes` collects what the study assumed, and `inputs` names the files that it must not replace.
+    `notes` collects what the study assumed.
     """
 
     def __init__(
@@ -64,7 +65,13 @@ class BaseCase:
         if np.isinf(rating_kva(feeder, options)).all():
             self.notes.append("No branch has a rating, so none limits. --rating-kva assumes one.")
         named = scenario.feeder, scenario.weather.file, scenario.load.profile, subject
-        self.inputs = [Path(each) for each in named if isinstance(each, str | Path)]
+        self._inputs = [Path(each) for each in named if isinstance(each, str | Path)]
+
+    def check_outputs(self, out: OutputPath, report: OutputPath) -> None:
+        """Refuse paths that cannot be written, or that would replace a user's own file."""
+        check_writable(out, report, inputs=self._inputs)
+        if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
+            raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
 
     def sites(self) -> IntArray:
         """Return the candidate buses: those named, or all but the source and plants' own buses."""
@@ -101,9 +108,8 @@ def ids_of(feeder: Feeder, buses: Sequence[int] | IntArray) -> list[str]:
 
 
 def _capacitors_out(feeder: Feeder) -> tuple[Capacitor, ...]:
-    names = dict.fromkeys(
-        each.name for each in feeder.fixed_capacitors + feeder.switched_capacitors
-    )
+    capacitors = feeder.fixed_capacitors + feeder.switched_capacitors
+    names = dict.fromkeys(each.name for each in capacitors)
     return tuple(Capacitor(do="capacitor", at_s=0.0, id=name, on=False) for name in names)
 
 
@@ -122,20 +128,9 @@ def _clearest_day(weather: WeatherSettings) -> date | None:
 
 
 def _switched_off(plant: PlantSettings) -> PlantSettings:
-    off = PlantSettings(id=plant.id, bus=plant.bus, rated_kw=_SWITCHED_OFF_KW, model="linear")
-    return off.model_copy(update={"controlled": False})
-
-
-_ANSWER_MARK = "A study's answer."
-
-
-def check_outputs(
-    inputs: Iterable[Path], out: str | Path | None, report: str | Path | None
-) -> None:
-    """Refuse output paths that cannot be written, or that would replace a user's own scenario."""
-    check_writable(out, report, inputs=inputs)
-    if out and Path(out).is_file() and not _may_be_replaced(Path(out)):
-        raise InputError(f"{out} exists, and no study wrote it. Name another file with --out.")
+    return PlantSettings(
+        id=plant.id, bus=plant.bus, rated_kw=_SWITCHED_OFF_KW, model="linear", controlled=False
+    )
 
 
 def write_answer(scenario: Scenario, out: str | Path, conclusion: str) -> None:

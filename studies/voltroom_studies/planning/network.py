@@ -9,10 +9,7 @@ from numpy.typing import NDArray
 from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.machine.arrays import (
-    HOLDS_VOLTAGE,
-    MachineArrays,
-)
+from voltroom_simulator.devices.machine.arrays import HOLDS_VOLTAGE, MachineArrays
 from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.devices.switchgear import Capacitors
 from voltroom_simulator.network.feeder import BASE_KVA
@@ -23,7 +20,7 @@ from voltroom_simulator.solvers.powerflow.batch import LANES, BatchFlow, Totals
 from voltroom_simulator.solvers.powerflow.newton import MAX_ITERATIONS, Equations, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.planning.base_case import BaseCase, rating_kva
-from voltroom_studies.planning.plants import q_per_p
+from voltroom_studies.planning.plants import complex_kva_per_kw
 
 VALUES_PER_BATCH = 100_000
 """Samples × buses. It makes a complex array 1.6 MB, so a batch stays near the processor's cache."""
@@ -68,8 +65,8 @@ class Network:
         self._flow = BatchFlow(self.feeder, self.weights)
 
         self.plants = model.plants
-        factors = [plant.settings and plant.settings.power_factor for plant in scenario.pv]
-        self.plant_kva_per_kw = np.array([1 + 1j * q_per_p(each or 1) for each in factors], complex)
+        factors = [plant.settings.power_factor if plant.settings else None for plant in scenario.pv]
+        self.plant_kva_per_kw = np.array(list(map(complex_kva_per_kw, factors)), np.complex128)
         if not all(factors) and case.options.existing:
             case.notes.append("Existing PV with no fixed power factor is taken at unity.")
         self.machines = model.machines
@@ -159,5 +156,4 @@ def _newton_by_sample(
             demand_pu[i, 0] -= pv_kva[row, i] * (1 / BASE_KVA)
         slip_or_q, fixed_scale = np.zeros(len(output_kw)), growth_pu[:0]
         if not newton(sample, voltage[row], slip_or_q, 0.0, fixed_scale, MAX_ITERATIONS)[1]:
-            for i in range(len(demand_pu)):
-                voltage[row, i] = complex(np.nan, np.nan)
+            voltage[row] = complex(np.nan, np.nan)

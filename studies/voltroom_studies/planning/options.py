@@ -1,12 +1,10 @@
-"""The options that all three studies share, and how options are checked."""
+"""The options that all three studies share, and the types of their values."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from voltroom_simulator.base.checked import Checked, Id, Number, Positive, describe
-from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.checked import Checked, Id, Number, Positive
 
 
 def _as_a_list(given: Any) -> Any:
@@ -44,14 +42,3 @@ class Options(Checked):
     capacitors: bool = True
     rating_kva: Positive | None = None  # of each branch that has none
     max_loading_pct: Positive = 100.0
-
-
-_Options = TypeVar("_Options", bound=Options)
-
-
-def checked_options(kind: type[_Options], given: Mapping[str, Any]) -> _Options:
-    """Validate a study's options, or raise `InputError`. None stands for the default."""
-    try:
-        return kind.model_validate({key: each for key, each in given.items() if each is not None})
-    except ValidationError as error:
-        raise InputError(describe(error)) from None

@@ -20,9 +20,9 @@ def require_a_bus_each(plants: int, buses: Sized) -> None:
         raise InputError(f"{plants} plants need as many buses, and have {len(buses)}.")
 
 
-def q_per_p(power_factor: float) -> float:
-    """Return Q / P = √(1 − pf²) / pf. A negative power factor absorbs reactive power."""
-    return math.sqrt(1 - power_factor**2) / power_factor
+def complex_kva_per_kw(power_factor: float | None) -> complex:
+    """Return (P + jQ) / P = 1 + j √(1 − pf²) / pf. A negative factor absorbs, and None is unity."""
+    return complex(1, math.sqrt(1 - power_factor**2) / power_factor if power_factor else 0)
 
 
 def new_plant(

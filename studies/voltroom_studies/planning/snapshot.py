@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from voltroom_simulator.scenario.building import ratings_of
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
-from voltroom_studies.reporting.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION, Row
 
 
 def power_flow(
@@ -24,7 +23,7 @@ def power_flow(
     load_scale: float = 1.0,
     source_pu: float | None = None,
     kv: float | None = None,
-) -> dict[str, Any]:
+) -> Row:
     """Solve a feeder's bus voltages and losses, once taps and switched capacitors have settled.
 
     The source is at the file's own voltage, or 1 pu. Raises `NoSolutionError` past collapse.

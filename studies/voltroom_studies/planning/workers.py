@@ -53,7 +53,7 @@ class Workers:
         elif cores() > 1 and len(cases) >= _MIN_CASES_PER_PROCESS * 2:
             results = _in_processes(function, cases)
         else:
-            results = (function(case) for case in cases)
+            results = map(function, cases)
         answers = []
         for answer in results:
             answers.append(answer)
@@ -79,11 +79,8 @@ class Workers:
 
 
 def _on_threads(function: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
-    pool = ThreadPoolExecutor(cores())
-    try:
-        yield from pool.map(function, cases)
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the whole queue
+    with ThreadPoolExecutor(cores()) as pool:
+        yield from pool.map(function, cases)  # on Ctrl-C, it cancels the cases that are queued
 
 
 def _in_processes(function: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:

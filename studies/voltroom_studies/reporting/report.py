@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from voltroom_simulator.readers.tables.text import write_text
-from voltroom_studies.reporting.results import cell
+from voltroom_studies.reporting.results import Row, cell
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666")
 """Okabe and Ito's palette, whose colours stay distinct under colour blindness."""
@@ -30,22 +30,28 @@ def label(text: str) -> str:
     return escape(text, quote=False)
 
 
-def figure(x_title: str, y_title: str) -> go.Figure:
-    """Return an empty plot in the reports' common style."""
+def figure(x_title: str, y_title: str, **layout: Any) -> go.Figure:
+    """Return an empty plot in the reports' common style. `layout` takes Plotly's layout keys."""
     plot = go.Figure(layout={"template": "plotly_white", "colorway": COLOURS, "height": 380})
     margin = {"l": 60, "r": 20, "t": 20, "b": 50}
-    return plot.update_layout(margin=margin, xaxis_title=x_title, yaxis_title=y_title)
+    return plot.update_layout(margin=margin, xaxis_title=x_title, yaxis_title=y_title, **layout)
+
+
+def column(rows: Iterable[Row], key: str) -> list[Any]:
+    return [row[key] for row in rows]
 
 
 class Report:
     """An HTML page that is built from top to bottom. All text given to it is escaped."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, *paragraphs: str) -> None:
         self._title = escape(title)
         self._parts = [f"<h1>{self._title}</h1>"]
+        self.text(*paragraphs)
 
-    def heading(self, text: str) -> None:
-        self._parts.append(f"<h2>{escape(text)}</h2>")
+    def section(self, heading: str, *paragraphs: str) -> None:
+        self._parts.append(f"<h2>{escape(heading)}</h2>")
+        self.text(*paragraphs)
 
     def text(self, *paragraphs: str) -> None:
         self._parts += (f"<p>{escape(text)}</p>" for text in paragraphs)
@@ -61,10 +67,10 @@ class Report:
         config = {"displaylogo": False, "showSendToCloud": False}  # a feeder's data stays here
         self._parts.append(plot.to_html(full_html=False, include_plotlyjs=False, config=config))
 
-    def write(self, path: Path) -> None:
+    def write(self, path: str | Path) -> None:
         page = (
             f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>{self._title}'
             f'</title><link rel="icon" href="data:,"><style>{_STYLE}</style>'
             f"<script>{get_plotlyjs()}</script></head><body>{''.join(self._parts)}</body></html>"
         )
-        write_text(path, page)
+        write_text(Path(path), page)

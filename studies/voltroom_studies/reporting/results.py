@@ -4,9 +4,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 
-Row = Mapping[str, Any]
+Row = dict[str, Any]
+"""A study's result, or one row of it. Its values are those that JSON can hold."""
+OutputPath = str | Path | None
+"""Where to write a file, or None for no file."""
 RESULT_VERSION = 1
 """The version of stored results, whose keys docs/results.md lists. New keys do not change it."""
 
@@ -19,13 +25,24 @@ def cell(value: Any) -> str:
     return "–" if value is None else str(value)
 
 
+def plain(values: FloatArray) -> Any:
+    """Numbers for JSON, with None where one is not defined."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def rows_of(columns: Mapping[str, Any], order: IntArray) -> list[Row]:
+    """Turn named columns into rows in the given order. A column is an array, or a list of names."""
+    listed = [plain(each) if isinstance(each, np.ndarray) else each for each in columns.values()]
+    return [{name: each[k] for name, each in zip(columns, listed, strict=True)} for k in order]
+
+
 def side_by_side(columns: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
     """Turn named columns into table rows, with a row for each key that any column has."""
     keys = dict.fromkeys(key for column in columns.values() for key in column)
     return [[key, *(column.get(key) for column in columns.values())] for key in keys]
 
 
-def check_writable(*outputs: str | Path | None, inputs: Iterable[Path] = ()) -> None:
+def check_writable(*outputs: OutputPath, inputs: Iterable[Path] = ()) -> None:
     """Before a study starts, refuse an output path that is unusable or is one of its inputs."""
     in_use = [path.resolve() for path in inputs]
     for path in (Path(each) for each in outputs if each):

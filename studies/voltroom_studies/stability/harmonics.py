@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from voltroom_simulator.analysis.harmonics.distortion import Distortion, live_or_nominal
-from voltroom_simulator.analysis.harmonics.elements import LAST_CIGRE_ORDER
+from voltroom_simulator.analysis.harmonics.network import LAST_CIGRE_ORDER
 from voltroom_simulator.analysis.harmonics.spectra import (
     CURRENT_LIMIT_PCT,
     ORDER_LIMITS_PCT,
@@ -16,8 +15,10 @@ from voltroom_simulator.analysis.harmonics.spectra import (
     total_pct,
 )
 from voltroom_simulator.base.arrays import FloatArray, complex_of
+from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.network.feeder import BASE_KVA
-from voltroom_studies.stability.operating_point import OperatingPoint, plain
+from voltroom_studies.reporting.results import Row, plain, rows_of
+from voltroom_studies.stability.operating_point import OperatingPoint
 
 SCAN_ORDERS = np.arange(20, 20 * ORDERS[-1] + 1) / 20
 """Steps of 0.05 in order. Each peak is then refined between its two neighbours."""
@@ -31,62 +32,54 @@ _ORDERS_AT_ONCE = 64
 
 def study_harmonics(
     point: OperatingPoint, buses: Sequence[str] = (), report: Path | None = None
-) -> dict[str, Any]:
+) -> Row:
     """Voltage and current spectra at an operating point, and scans of the impedance.
 
     The scans are at `buses`, or else at the most distorted bus and at capacitors.
     """
     network, model, settings = point.network, point.model, point.scenario.harmonics
     scanned = [network.bus_index(bus, "--buses") for bus in buses]
-    point.require_solution()
+    if not point.state.solved:
+        raise NoSolutionError("the feeder has collapsed at the instant that is studied")
     distortion = Distortion(network, model.plants, settings, model.machines)
     voltage_pct, current_pct = distortion.at(point.state)
     thd_pct, shares = total_pct(voltage_pct), share_of_current_limit(current_pct)
-    ranked = np.argsort(-thd_pct, kind="stable").tolist()
+    ranked = np.argsort(-thd_pct, kind="stable")
     capacitor_kvar = network.shunt_kvar + network.fixed_kvar
     capacitors = [bus for bus in np.argsort(-capacitor_kvar).tolist() if capacitor_kvar[bus] > 0]
-    scanned = scanned or [ranked[0], *capacitors][:_MAX_SCANNED_BUSES]
-    worst_pct, over = float(thd_pct[ranked[0]]), int((thd_pct > settings.thd_limit_pct).sum())
-    result: dict[str, Any] = point.figures() | {
+    scanned = scanned or [int(ranked[0]), *capacitors][:_MAX_SCANNED_BUSES]
+    by_bus = {"bus": network.bus_ids, "thd_pct": thd_pct, "v_pct": voltage_pct}
+    by_plant = {
+        "plant": model.plants.ids,
+        "current_pct": total_pct(current_pct),
+        "share_of_limit": shares,
+        "orders_over_limit": [ORDERS[each > ORDER_LIMITS_PCT].tolist() for each in current_pct],
+        "i_pct": current_pct,
+    }
+    result: Row = point.figures() | {
         "settings": settings.model_dump(exclude={"enabled", "interval_s"}),
-        "thd_pct": worst_pct,
+        "thd_pct": float(thd_pct[ranked[0]]),
         "worst_bus": network.bus_ids[ranked[0]],
-        "buses_over_limit": over,
+        "buses_over_limit": int((thd_pct > settings.thd_limit_pct).sum()),
         "plants_over_limit": int((shares > 1).sum()),
         "orders": ORDERS.tolist(),
         "current_limit_pct": CURRENT_LIMIT_PCT,
         "order_limits_pct": ORDER_LIMITS_PCT.tolist(),
-        "buses": [
-            {
-                "bus": network.bus_ids[k],
-                "thd_pct": plain(thd_pct[k]),
-                "v_pct": plain(voltage_pct[k]),
-            }
-            for k in ranked
-        ],
-        "plants": [
-            {
-                "plant": model.plants.ids[k],
-                "current_pct": float(total_pct(current_pct[k])),
-                "share_of_limit": float(shares[k]),
-                "orders_over_limit": ORDERS[current_pct[k] > ORDER_LIMITS_PCT].tolist(),
-                "i_pct": current_pct[k].tolist(),
-            }
-            for k in np.argsort(-shares, kind="stable")
-        ],
+        "buses": rows_of(by_bus, ranked),
+        "plants": rows_of(by_plant, np.argsort(-shares, kind="stable")),
         "scan_orders": SCAN_ORDERS.tolist(),
         "scans": [_scan(point, distortion, bus) for bus in dict.fromkeys(scanned)],
     }
-    if not worst_pct:
+    if not result["thd_pct"]:
         result["notes"].append("Nothing injects harmonics. Give --background, or PV in the sun.")
     if report:
-        from voltroom_studies.stability.reports import write_harmonics
+        from voltroom_studies.stability.reports import harmonics_report
 
-        write_harmonics(report, point, result)
+        harmonics_report(point, result).write(report)
     return result
 
 
-def _scan(point: OperatingPoint, distortion: Distortion, bus: int) -> dict[str, Any]:
+def _scan(point: OperatingPoint, distortion: Distortion, bus: int) -> Row:
     """A bus's driving-point impedance by order, and its peaks, which are parallel resonances."""
     state, base_ohm = point.state, 1000 * point.network.base_kv[bus] ** 2 / BASE_KVA
     fundamental = live_or_nominal(state.v_pu), complex_of(state.load_kw, state.load_kvar)

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
-from voltroom_simulator.analysis.stability.indices import branch_name, branches_of, indices_at
+from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
 from voltroom_simulator.base.arrays import ComplexArray
-from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, NoSolutionError, suggestion
 from voltroom_simulator.devices.machine.arrays import output_kw_of
 from voltroom_simulator.model.machine_settings import ONLY_FOR, MachineSettings
-from voltroom_studies.stability.operating_point import OperatingPoint, plain
+from voltroom_simulator.solvers.powerflow.solver import PowerFlow
+from voltroom_studies.closed_loop.subject import validated
+from voltroom_studies.reporting.results import Row, plain
+from voltroom_studies.stability.operating_point import OperatingPoint
 
 MAX_DEFAULT_BUSES = 300
 """The largest feeder on which every bus is tried by default. A judgement: the time grows with the
@@ -44,7 +45,7 @@ def study_machines(
     load_power_factor: float = 1.0,
     max_units: int = 100,
     report: Path | None = None,
-) -> dict[str, Any]:
+) -> Row:
     """Add units one by one at each of `buses` in turn, or at every bus.
 
     The unit is the scenario's machine `like`, whose place it takes, or else the default one. `unit`
@@ -59,33 +60,29 @@ def study_machines(
     template = machines[ids.index(like)] if like else None
     changes = {key: value for key, value in unit.items() if value is not None}
     kept = _inherited_settings(template, changes) if template else {}
-    try:
-        one_unit = MachineSettings(
-            **kept | changes | {"id": like or "new", "bus": "any", "units": 1}
-        )
-    except ValidationError as error:
-        raise InputError(describe(error)) from None
-    buses = list(
-        dict.fromkeys(buses or ([template.bus] if template else _every_bus(point, one_unit)))
-    )
+    identity = {"id": like or "new", "bus": "any", "units": 1}
+    one_unit = validated(MachineSettings, kept | changes | identity)
+    buses = buses or ([template.bus] if template else _every_bus(point, one_unit))
     for bus in buses:
         network.bus_index(bus, "--buses")
 
     at = None if load_bus is None else network.bus_index(load_bus, "--load-bus")
     kvar_per_kw = np.sqrt(1 - load_power_factor**2) / load_power_factor
     counter = _UnitCounter(point, one_unit, like, at, complex(1, kvar_per_kw))
-    rows = [counter.at(bus, max_units) for bus in buses]
+    rows = [counter.at(bus, max_units) for bus in dict.fromkeys(buses)]
     rows.sort(key=lambda row: -row["most_units"])
     result = point.figures() | {
         "unit_kw": counter.unit_kw,
         "kind": one_unit.kind,
         "load_bus": load_bus,
+        "bus": rows[0]["bus"],
+        "most_units": rows[0]["most_units"],
+        "buses": rows,
     }
-    result |= {"bus": rows[0]["bus"], "most_units": rows[0]["most_units"], "buses": rows}
     if report:
-        from voltroom_studies.stability.reports import write_machines
+        from voltroom_studies.stability.reports import machines_report
 
-        write_machines(report, point, result)
+        machines_report(point, result).write(report)
     return result
 
 
@@ -126,7 +123,8 @@ class _UnitCounter:
         self._point, self._unit, self._load_bus = point, one_unit, load_bus
         kept = [k for k, each in enumerate(point.model.machines) if each.id != replaced]
         self._others = [point.model.machines[k] for k in kept]
-        self._others_kw, self._flow = point.output_kw[kept], point.flow(self._others)
+        self._others_kw = point.output_kw[kept]
+        self._flow = PowerFlow(point.network, machines=self._others)
         self._branches = branches_of(point.network)
         self.unit_kw = float(output_kw_of([one_unit])[0])
         self._growth_kva = np.zeros_like(point.load_kva)
@@ -137,7 +135,7 @@ class _UnitCounter:
             self._flow.output_kw = self._others_kw
             self._flow.solve(point.load_kva, point.generation_kva, point.scenario.source_pu)
 
-    def at(self, bus: str, max_units: int) -> dict[str, Any]:
+    def at(self, bus: str, max_units: int) -> Row:
         """The result's row for one bus."""
         point, flow, steps, voltage = self._point, self._flow, [], None
         for units in range(1, max_units + 1):
@@ -163,7 +161,7 @@ class _UnitCounter:
             "steps": steps,
         }
 
-    def _figures(self, voltage: ComplexArray) -> dict[str, Any]:
+    def _figures(self, voltage: ComplexArray) -> Row:
         v_pu, pqvsi = np.abs(voltage), indices_at(self._branches, voltage).pqvsi
         worst = int(np.nan_to_num(pqvsi, nan=-1).argmax())
         index = plain(pqvsi[worst])
@@ -174,5 +172,5 @@ class _UnitCounter:
             "v_max_pu": float(v_pu.max()),
             "slip": float(self._flow.slip_or_q[-1]) if self._unit.kind == "induction" else None,
             "pqvsi": index,
-            "critical_branch": None if index is None else branch_name(self._point.network, worst),
+            "critical_branch": None if index is None else self._point.network.branch_names[worst],
         }

@@ -1,14 +1,12 @@
 """The operating point of a steady-state study: a scenario's first state."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, complex_of
-from voltroom_simulator.base.errors import InputError, NoSolutionError
-from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
 from voltroom_simulator.network.feeder import Feeder
@@ -18,9 +16,8 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
-from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.closed_loop.subject import without_external_plants, without_watches
-from voltroom_studies.reporting.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION, Row
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +33,7 @@ class OperatingPoint:
     output_kw: FloatArray  # by machine
     notes: tuple[str, ...]
 
-    def flow(self, machines: Sequence[MachineSettings] | None = None) -> PowerFlow:
-        """Its power flow, with its own machines at their output, or else with `machines`."""
-        if machines is not None:
-            return PowerFlow(self.network, machines=machines)
-        flow = PowerFlow(self.network, machines=self.model.machines)
-        flow.output_kw = self.output_kw
-        return flow
-
-    def require_solution(self) -> None:
-        """Raise `NoSolutionError` if the feeder has collapsed at this instant."""
-        if not self.state.solved:
-            raise NoSolutionError("the feeder has collapsed at the instant that is studied")
-
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Row:
         """The keys that each steady study's result starts with."""
         return {
             "version": RESULT_VERSION,
@@ -109,8 +93,3 @@ def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> Operat
         grid.flow.output_kw,
         tuple(notes),
     )
-
-
-def plain(values: FloatArray) -> Any:
-    """Numbers for JSON, with None where one is not defined."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
 
 import plotly.graph_objects as go
 
-from voltroom_studies.reporting.report import COLOURS, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
+from voltroom_studies.reporting.results import Row
 from voltroom_studies.stability.operating_point import OperatingPoint
 
-Rows = Sequence[Mapping[str, Any]]
+Rows = Sequence[Row]
 _LIMIT_LINE = {"dash": "dash", "width": 1.5, "color": "#D55E00"}
 _BUS_COLUMNS = {
     "bus": "Bus",
@@ -49,53 +48,54 @@ _TRANSIENT_PLOTS = (
 _PLANT_COLUMNS = {"plant": "Plant", "current_pct": "Total, %", "share_of_limit": "Share of limit"}
 
 
-def write_stability(path: Path, point: OperatingPoint, result: dict[str, Any]) -> None:
-    """Write the report of `study_stability`."""
+def stability_report(point: OperatingPoint, result: Row) -> Report:
+    """The report of `study_stability`."""
     report = _report_on("Voltage stability", point)
     report.text(
         f"The feeder collapses at {result['collapse_load_scale']:.3f} times this load, "
         f"{result['collapse_load_kw']:,.0f} kW. Its weakest bus is {result['weakest_bus']}."
     )
-    report.heading("P-V curves")
+    report.section("P-V curves")
     report.text("All loads grow together at constant power. Below the nose no point is stable.")
     if any(machine.kind == "induction" for machine in point.model.machines):
         report.text("A lower branch that rises again has an induction machine past its pull-out.")
     report.plot(_pv_curves(result))
     if traced := [each for each in result["qv_curves"] if each["v_pu"]]:
-        report.heading("Q-V curves")
+        report.section("Q-V curves")
         report.text("One bus draws more reactive power, and everything else is held.")
-        plot = figure("Extra reactive power drawn at the bus, kvar", "Voltage, pu")
+        plot = figure("Extra reactive power drawn at the bus, kvar", "Voltage, pu", showlegend=True)
         for each in traced:
             name = f"bus {label(each['bus'])}: {each['margin_kvar']:,.0f} kvar to spare"
             plot.add_scatter(x=each["drawn_kvar"], y=each["v_pu"], name=name, mode="lines")
-        report.plot(plot.update_layout(showlegend=True))
-    report.heading("Weak buses")
+        report.plot(plot)
+    report.section("Weak buses")
     report.text("Ranked by VSI at the nose. VSI is 1 with no load, and falls towards 0.")
     _add_rows(report, _BUS_COLUMNS, result["ranking"])
-    report.heading("Modal analysis")
+    report.section("Modal analysis")
     report.text("The least eigenvalue of the reduced Jacobian ∂Q/∂V falls to 0 at the nose.")
     least = [result[f"{where}eigenvalue_kvar_per_pu"] for where in ("", "nose_")]
     report.table(["", "At this load", "At the nose"], [["Least eigenvalue, kvar per pu", *least]])
     largest = sorted(result["ranking"], key=lambda row: -(row["nose_participation"] or 0))[:30]
     shown = {"participation": "at this load", "nose_participation": "at the nose"}
     report.plot(_bars("Participation factor", "bus", largest, shown))
-    report.heading("Branches")
+    report.section("Branches")
     report.text("Each index is 1 where a branch alone would collapse. A dash is not defined.")
     _add_rows(report, _BRANCH_COLUMNS, result["branches"])
-    report.write(path)
+    return report
 
 
-def _pv_curves(result: dict[str, Any]) -> go.Figure:
-    plot, curves = figure("Load, as a multiple of the present", "Voltage, pu"), result["pv_curves"]
+def _pv_curves(result: Row) -> go.Figure:
+    plot = figure("Load, as a multiple of the present", "Voltage, pu", showlegend=True)
+    curves = result["pv_curves"]
     for bus, v_pu in curves["v_pu"].items():
         plot.add_scatter(x=curves["load_scale"], y=v_pu, name=f"bus {label(bus)}", mode="lines")
     for scale, text in ((1, "now"), (result["collapse_load_scale"], "nose")):
-        plot.add_vline(scale, line={"dash": "dash", "width": 1}, annotation_text=text)
-    return plot.update_layout(showlegend=True)
+        plot.add_vline(scale, line=DASHED, annotation_text=text)
+    return plot
 
 
-def write_machines(path: Path, point: OperatingPoint, result: dict[str, Any]) -> None:
-    """Write the report of `study_machines`."""
+def machines_report(point: OperatingPoint, result: Row) -> Report:
+    """The report of `study_machines`."""
     report, rows = _report_on("Generators that a bus can take", point), result["buses"]
     load = f", with as much more load at bus {result['load_bus']}" if result["load_bus"] else ""
     report.text(
@@ -112,24 +112,24 @@ def write_machines(path: Path, point: OperatingPoint, result: dict[str, Any]) ->
         _add_growth(report, solved, point.model.band_pu[0])
     else:
         report.text("Not one unit has a steady state.")
-    report.write(path)
+    return report
 
 
 def _add_growth(report: Report, solved: Rows, lowest_pu: float) -> None:
     every = math.ceil(len(solved) / len(COLOURS))  # so that each line has its own colour
-    report.heading("Unit by unit")
+    report.section("Unit by unit")
     for key, title in _UNIT_PLOTS.items():
-        plot = figure("Units", title)
+        plot = figure("Units", title, showlegend=True, height=300)
         for row in solved[::every]:
-            x, y = ([step[name] for step in row["steps"]] for name in ("units", key))
+            x, y = column(row["steps"], "units"), column(row["steps"], key)
             plot.add_scatter(x=x, y=y, name=f"bus {label(row['bus'])}")
         if key == "v_min_pu":
             plot.add_hline(lowest_pu, line=_LIMIT_LINE, annotation_text="band")
-        report.plot(plot.update_layout(showlegend=True, height=300))
+        report.plot(plot)
 
 
-def write_transient(path: Path, result: dict[str, Any]) -> None:
-    """Write the report of `study_transient`."""
+def transient_report(result: Row) -> Report:
+    """The report of `study_transient`."""
     report, dynamics = Report(f"Transient: {result['feeder']}"), result["dynamics"]
     outcome = result["outcome"].replace("_", " ")
     when = f", at {result['outcome_s']:g} s" if result["outcome_s"] else ""
@@ -139,18 +139,17 @@ def write_transient(path: Path, result: dict[str, Any]) -> None:
         f"{1000 * dynamics['substep_s']:g} ms. {' '.join(result['notes'])}"
     )
     if events := result["events"]:
-        report.table(
-            ["Event", "Time, s"], ([e["message"], f"{e['time_s']:g}"] for e in events[:50])
-        )
+        rows = ([event["message"], f"{event['time_s']:g}"] for event in events[:50])
+        report.table(["Event", "Time, s"], rows)
     report.text("A gap is a collapse, or a machine that is off. Loads draw, and machines inject.")
     for title, of_bus, of_machine in _TRANSIENT_PLOTS:
         if (plot := _transient_plot(result, title, of_bus, of_machine)).data:
             report.plot(plot)
-    report.write(path)
+    return report
 
 
 def _transient_plot(
-    result: dict[str, Any], title: str, of_bus: str | None, of_machine: str | None
+    result: Row, title: str, of_bus: str | None, of_machine: str | None
 ) -> go.Figure:
     plot, lines = figure("Time, s", title), {}
     for name, traces in result["machines"].items() if of_machine else ():
@@ -164,14 +163,14 @@ def _transient_plot(
         dotted = {"dash": "dot", "color": "#444", "width": 1}
         plot.add_scatter(x=result["time_s"], y=result["lowest_v_pu"], name="lowest", line=dotted)
     for event in result["events"][:20] if plot.data else ():
-        plot.add_vline(event["time_s"], line={"dash": "dash", "width": 1, "color": "#aaa"})
+        plot.add_vline(event["time_s"], line=DASHED | {"color": "#aaa"})
     # Above the plot, so that the time axes of all the plots line up.
     legend = {"orientation": "h", "y": 1, "yanchor": "bottom"}
     return plot.update_layout(showlegend=True, height=280, legend=legend)
 
 
-def write_harmonics(path: Path, point: OperatingPoint, result: dict[str, Any]) -> None:
-    """Write the report of `study_harmonics`."""
+def harmonics_report(point: OperatingPoint, result: Row) -> Report:
+    """The report of `study_harmonics`."""
     report, settings = _report_on("Harmonics", point), result["settings"]
     adding = "in phase" if settings["summation"] == "in-phase" else "as in IEC 61000-3-6"
     report.text(
@@ -179,7 +178,7 @@ def write_harmonics(path: Path, point: OperatingPoint, result: dict[str, Any]) -
         f"{settings['background_pct']:g} % of the load is {settings['background_spectrum']} "
         f"converters, and sources add {adding}."
     )
-    report.heading("Voltage")
+    report.section("Voltage")
     limit_pct = settings["thd_limit_pct"]
     report.text(
         f"THD is highest at bus {result['worst_bus']}: {result['thd_pct']:.2f} %. Buses above the "
@@ -193,11 +192,11 @@ def write_harmonics(path: Path, point: OperatingPoint, result: dict[str, Any]) -
     if result["plants"]:
         _add_currents(report, result)
     _add_scans(report, result)
-    report.write(path)
+    return report
 
 
-def _add_currents(report: Report, result: dict[str, Any]) -> None:
-    report.heading("Plants' currents")
+def _add_currents(report: Report, result: Row) -> None:
+    report.section("Plants' currents")
     report.text(
         f"IEC 61727 limits each order, and the total to {result['current_limit_pct']:g} % of the "
         f"rated current. Plants that fail: {result['plants_over_limit']}."
@@ -209,33 +208,32 @@ def _add_currents(report: Report, result: dict[str, Any]) -> None:
     _add_rows(report, _PLANT_COLUMNS, result["plants"])
 
 
-def _add_scans(report: Report, result: dict[str, Any]) -> None:
-    report.heading("Impedance scan")
+def _add_scans(report: Report, result: Row) -> None:
+    report.section("Impedance scan")
     report.text(
         "A peak is a parallel resonance. The step at order 20 is the loads' model changing."
     )
-    plot, rows = figure("Harmonic order", "Impedance, Ω"), []
+    plot, rows = figure("Harmonic order", "Impedance, Ω", showlegend=True), []
     for scan in result["scans"]:
         plot.add_scatter(x=result["scan_orders"], y=scan["z_ohm"], name=f"bus {label(scan['bus'])}")
         rows += [[scan["bus"], f"{p['order']:.2f}", p["z_ohm"]] for p in scan["resonances"]]
-    report.plot(plot.update_layout(showlegend=True))
+    report.plot(plot)
     if rows:
         report.table(["Resonance at bus", "Order", "Ω"], rows)
     else:
         report.text("There is no resonance up to order 33.")
 
 
-def _spectra(title: str, result: dict[str, Any], key: str, column: str, rows: Rows) -> go.Figure:
-    plot = figure("Harmonic order", title)
+def _spectra(title: str, result: Row, key: str, values: str, rows: Rows) -> go.Figure:
+    plot = figure("Harmonic order", title, showlegend=True)
     for row in rows:
-        plot.add_bar(x=result["orders"], y=row[column], name=f"{key} {label(row[key])}")
-    return plot.update_layout(showlegend=True).update_xaxes(tick0=3, dtick=2)
+        plot.add_bar(x=result["orders"], y=row[values], name=f"{key} {label(row[key])}")
+    return plot.update_xaxes(tick0=3, dtick=2)
 
 
 def _report_on(subject: str, point: OperatingPoint) -> Report:
-    report = Report(f"{subject}: {point.scenario.feeder_name}")
-    report.text(" ".join([point.in_words(), *point.notes]))
-    return report
+    introduction = " ".join([point.in_words(), *point.notes])
+    return Report(f"{subject}: {point.scenario.feeder_name}", introduction)
 
 
 def _add_rows(report: Report, headings: Mapping[str, str], rows: Rows, most: int = 15) -> None:
@@ -247,6 +245,6 @@ def _add_rows(report: Report, headings: Mapping[str, str], rows: Rows, most: int
 def _bars(y_title: str, key: str, rows: Rows, names: Mapping[str, str]) -> go.Figure:
     """A bar chart with a group for each row, labelled by its `key`, and a bar for each name."""
     plot, x = figure(key.capitalize(), y_title), [label(row[key]) for row in rows]
-    for column, name in names.items():
-        plot.add_bar(x=x, y=[row[column] for row in rows], name=name)
+    for values, name in names.items():
+        plot.add_bar(x=x, y=column(rows, values), name=name)
     return plot.update_xaxes(type="category")

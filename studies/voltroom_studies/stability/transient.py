@@ -20,8 +20,8 @@ from voltroom_simulator.scenario.actions import Load
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play
-from voltroom_studies.reporting.results import RESULT_VERSION
-from voltroom_studies.stability.operating_point import for_a_study, plain
+from voltroom_studies.reporting.results import RESULT_VERSION, Row, plain
+from voltroom_studies.stability.operating_point import for_a_study
 
 MAX_VALUES = 5_000_000
 """The most numbers in a result. A judgement, which keeps its JSON to about 100 MB."""
@@ -32,6 +32,7 @@ _AFTER_THE_LAST_ACTION_S = 30.0
 _AT_REST_PU_PER_S = 2e-5
 """A voltage that drifts by less has settled. A judgement: it is 0.0012 pu in a minute."""
 
+_BUS_QUANTITIES = ("v_pu", "load_kw", "load_kvar")
 _MACHINE_QUANTITIES = ("speed_pu", "torque_pu", "p_kw", "q_kvar", "v_pu")
 _OUTCOME_OF = {"machine_trip": "runs_away", "no_solution": "collapses"}
 _REPORTED_EVENTS = ("action", "action_refused", "machine_connected", *_OUTCOME_OF)
@@ -43,7 +44,7 @@ def study_transient(
     sample_s: float = 0.02,
     buses: Sequence[str] = (),
     report: Path | None = None,
-) -> dict[str, Any]:
+) -> Row:
     """Play the scenario's schedule. `buses` are plotted, as are those of its machines and loads.
 
     The outcome is the first of "runs_away" and "collapses"; or else "settles" or "still_moving".
@@ -71,11 +72,9 @@ def study_transient(
         raise NoSolutionError("the feeder has collapsed before anything is done to it")
 
     bus_samples, machine_samples, lowest, notes = [], [], [], []
-    events: list[dict[str, Any]] = []
+    events: list[Row] = []
     for state in _play(simulation, scenario):
-        at_buses = np.array(
-            [state.v_pu[bus_numbers], state.load_kw[bus_numbers], state.load_kvar[bus_numbers]]
-        )
+        at_buses = np.array([getattr(state, name)[bus_numbers] for name in _BUS_QUANTITIES])
         # A collapsed state has what the loads ask for, which they do not get.
         bus_samples.append(at_buses if state.solved else np.full_like(at_buses, np.nan))
         if scenario.machine:
@@ -109,15 +108,15 @@ def study_transient(
         "notes": notes,
         "time_s": np.round(np.arange(len(lowest)) * sample_s, 6).tolist(),
         "lowest_v_pu": plain(lowest_pu),
-        "buses": _traces(names, ("v_pu", "load_kw", "load_kvar"), by_bus),
+        "buses": _traces(names, _BUS_QUANTITIES, by_bus),
         "machines": _traces(
             [m.id for m in scenario.machine], _MACHINE_QUANTITIES, np.array(machine_samples)
         ),
     }
     if report:
-        from voltroom_studies.stability.reports import write_transient
+        from voltroom_studies.stability.reports import transient_report
 
-        write_transient(report, result)
+        transient_report(result).write(report)
     return result
 
 
@@ -136,7 +135,7 @@ def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
     return play(simulation, controller, None, scenario.step_s)
 
 
-def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, dict[str, Any]]:
+def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, Row]:
     """Time series by id and name, from values [sample, name, id]."""
     return {
         each: {name: plain(values[:, row, k]) for row, name in enumerate(names)}

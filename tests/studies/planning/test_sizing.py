@@ -13,8 +13,7 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.solvers.powerflow.batch import BatchFlow
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.planning.sizing import search
-from voltroom_studies.planning.sizing.results import mean_interval, share_interval
-from voltroom_studies.planning.sizing.study import study_size
+from voltroom_studies.planning.sizing.study import mean_interval, share_interval, study_size
 
 # Every sample is the same one, so a single power flow gives the expected figures.
 CERTAIN = {"samples": 100, "load_sigma_pct": 0, "source_sigma_pu": 0}

@@ -1,9 +1,9 @@
 """Harmonic power flow by current injection: Y(h) V(h) = I(h) at each order h, in per unit.
 
-Y(h) is built from the models in `elements`, with the loads at their solved fundamental voltage. The
-sources are the PV plants and the share of each other bus's load that is a converter. They add in
-phase, which is the worst case, or by the law in `summation`. Source: Hengsritawat 2011, sections
-4.4 and 4.5.
+Y(h) is built from the elements' models at the end of this file, with the loads at their solved
+fundamental voltage. The sources are the PV plants and the share of each other bus's load that is a
+converter. They add in phase, which is the worst case, or by the law in `summation`. Source:
+Hengsritawat 2011, sections 4.4 and 4.5.
 """
 
 from collections.abc import Sequence
@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.analysis.harmonics import elements
-from voltroom_simulator.analysis.harmonics.elements import load_parts
 from voltroom_simulator.analysis.harmonics.settings import HarmonicSettings
 from voltroom_simulator.analysis.harmonics.spectra import CONVERTER_PCT, ORDERS
-from voltroom_simulator.analysis.harmonics.summation import exponents_of, sum_by_exponent
+from voltroom_simulator.analysis.harmonics.summation import EXPONENTS, sum_by_exponent
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
@@ -57,7 +55,7 @@ class HarmonicNetwork:
         self._plan = plan_elimination(feeder)
         self._passive = self._passive_at(ORDERS.astype(np.float64))
         self._background = CONVERTER_PCT[settings.background_spectrum] / 100
-        self._exponents = exponents_of(ORDERS) if settings.summation == "iec" else None
+        self._exponents = EXPONENTS if settings.summation == "iec" else None
 
     def voltages_pct(
         self, v_pu: FloatArray, load_kva: ComplexArray, plant_current_pu: FloatArray
@@ -92,16 +90,14 @@ class HarmonicNetwork:
 
     def _passive_at(self, orders: FloatArray) -> _Passive:
         feeder, settings = self._feeder, self._settings
-        z_pu = elements.line_impedances_pu(feeder, orders)
+        z_pu = _line_impedances_pu(feeder, orders)
         diagonal, mutual, _ = admittance_matrix(feeder, self._plan, z_pu)
-        diagonal += elements.shunts_pu(feeder, orders)
-        diagonal += elements.machines_pu(feeder, self._machines, orders)
-        diagonal[feeder.source] += elements.source_pu(
-            settings.short_circuit_mva, settings.x_over_r, orders
-        )
+        diagonal += _shunts_pu(feeder, orders)
+        diagonal += _machines_pu(feeder, self._machines, orders)
+        diagonal[feeder.source] += _source_pu(settings.short_circuit_mva, settings.x_over_r, orders)
         share = np.full(len(diagonal), settings.background_pct / 100)
         share[self._plant_bus] = 0
-        shapes = elements.load_shapes(orders)
+        shapes = _load_shapes(orders)
         return _Passive(diagonal, mutual, shapes, feeder.fixed_kvar / BASE_KVA, share)
 
 
@@ -132,7 +128,7 @@ def _factorise_at(
     for bus in range(len(diagonal)):
         per_squared = 1 / v_pu[bus] ** 2
         linear_pu = load_kva[bus] * ((1 - converter_share[bus]) * per_squared / BASE_KVA)
-        g, cigre, plain, c = load_parts(linear_pu, fixed_q_pu[bus] * per_squared)
+        g, cigre, plain, c = _load_parts(linear_pu, fixed_q_pu[bus] * per_squared)
         for h in range(diagonal.shape[1]):
             b = cigre * shapes[1, h].imag + plain * shapes[2, h].imag + c * shapes[3, h].imag
             diagonal[bus, h] = self_pu[bus, h] + complex(
@@ -187,3 +183,70 @@ def _solve_samples(
                 total += squared[bus, h]
             thd_pct[sample, bus] = 100 * np.sqrt(total) / v_pu[sample, bus]
     return thd_pct, squared
+
+
+LAST_CIGRE_ORDER = 20
+"""The highest order at which a load follows the CIGRE model. See `_load_shapes`."""
+
+
+def _line_impedances_pu(feeder: Feeder, orders: FloatArray) -> ComplexArray:
+    """Series impedances R + jhX, [branch, order]. A negative X is a capacitor: R + jX/h."""
+    x_pu = feeder.x_pu[:, None]
+    return np.asarray(feeder.r_pu[:, None] + 1j * x_pu * np.where(x_pu < 0, 1 / orders, orders))
+
+
+def _source_pu(short_circuit_mva: float, x_over_r: float, orders: FloatArray) -> ComplexArray:
+    """The supply's admittance 1 / (R + jhX), where |R + jX| is the base over the fault level."""
+    r_pu = BASE_KVA / (1000 * short_circuit_mva) / np.hypot(1, x_over_r)
+    return np.asarray(1 / (r_pu * (1 + 1j * x_over_r * orders)))
+
+
+def _shunts_pu(feeder: Feeder, orders: FloatArray) -> ComplexArray:
+    """Shunt admittances [bus, order]: G + jhB for a capacitor, and G + jB/h for a reactor."""
+    b_pu = feeder.shunt_kvar[:, None] / BASE_KVA
+    by_order = np.where(b_pu > 0, orders, 1 / orders)
+    return np.asarray(feeder.shunt_kw[:, None] / BASE_KVA + 1j * b_pu * by_order)
+
+
+def _machines_pu(
+    feeder: Feeder, machines: Sequence[MachineSettings], orders: FloatArray
+) -> ComplexArray:
+    """The machines' admittances with their capacitors', [bus, order].
+
+    A harmonic field sees a slip near 1, so an induction machine is its locked-rotor impedance Rs +
+    Rr + jh(Xs + Xr). A synchronous machine is jhX″.
+    """
+    total = np.zeros((len(feeder.bus_ids), len(orders)), np.complex128)
+    for machine in machines:
+        if machine.kind == "induction":
+            z_pu = machine.rs_pu + machine.rr_pu + 1j * orders * (machine.xs_pu + machine.xr_pu)
+        else:
+            z_pu = 1j * orders * machine.subtransient_x_pu
+        one_kva = machine.rated_kw / z_pu + 1j * orders * machine.capacitor_kvar
+        bus = feeder.bus_index(machine.bus, f'machine "{machine.id}"')
+        total[bus] += machine.units * one_kva / BASE_KVA
+    return total
+
+
+def _load_shapes(orders: FloatArray) -> ComplexArray:
+    """How each of the four `_load_parts` varies with the order, [4, order].
+
+    With R = V²/P, a linear load is CIGRE's (R + j0.073hR) ∥ jhR / (6.7 tan φ − 0.74) up to order
+    20, and R ∥ jhV²/Q above it. The thesis prints 0.0073 for 0.073.
+    """
+    cigre = orders <= LAST_CIGRE_ORDER
+    resistive = np.where(cigre, 1 / (1 + 0.073j * orders), 1)
+    return np.array([resistive, cigre / (1j * orders), ~cigre / (1j * orders), 1j * orders])
+
+
+@compiled
+def _load_parts(linear_pu: complex, fixed_q_pu: float) -> tuple[float, float, float, float]:
+    """A load's conductance, CIGRE's and the plain inductive susceptance, and its capacitive one.
+
+    The arguments are a linear load's power and a constant-Q capacitor's, each divided by V².
+    """
+    p, q = max(linear_pu.real, 0.0), max(linear_pu.imag, 0.0)
+    reactor = max(-fixed_q_pu, 0.0)
+    capacitor = max(fixed_q_pu, 0.0) + max(-linear_pu.imag, 0.0)
+    # Near unity power factor CIGRE's fit would turn the inductance negative.
+    return p, max(6.7 * q - 0.74 * p, 0.0) + reactor, q + reactor, capacitor

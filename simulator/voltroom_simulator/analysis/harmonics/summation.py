@@ -5,21 +5,17 @@ At each order, V = (Σ |Z I|^α)^(1/α) over the sources, where Z is the transfe
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.analysis.harmonics.spectra import ORDERS
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, compiled
 from voltroom_simulator.solvers.powerflow.elimination import Elimination, Matrix, substitute
 
-
-def exponents_of(orders: IntArray) -> FloatArray:
-    """α by order: 1 below order 5, 1.4 up to order 10, and 2 above."""
-    return np.select([orders < 5, orders <= 10], [1.0, 1.4], 2.0)
+EXPONENTS = np.select([ORDERS < 5, ORDERS <= 10], [1.0, 1.4], 2.0)
+"""α by order: 1 below order 5, 1.4 up to order 10, and 2 above."""
 
 
 @compiled
 def sum_by_exponent(
-    plan: Elimination,
-    factors: Matrix,
-    exponents: FloatArray,
-    values: ComplexArray,
+    plan: Elimination, factors: Matrix, exponents: FloatArray, values: ComplexArray
 ) -> None:
     """Turn currents [bus, order] into voltage magnitudes in place, on a factorised network."""
     total = np.zeros(values.shape)

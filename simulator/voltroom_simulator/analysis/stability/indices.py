@@ -69,11 +69,6 @@ def live_branches_of(network: Feeder) -> Branches:
     return Branches._make(each[:live] for each in branches_of(network))
 
 
-def branch_name(feeder: Feeder, branch: int) -> str:
-    """A branch's name in results, such as "11-12"."""
-    return f"{feeder.bus_ids[feeder.from_bus[branch]]}-{feeder.bus_ids[feeder.to_bus[branch]]}"
-
-
 def indices_at(branches: Branches, voltage: ComplexArray) -> Indices:
     """Every index, for complex bus voltages in pu."""
     by_branch = np.empty((len(BRANCH_INDICES), len(branches.z_pu)))

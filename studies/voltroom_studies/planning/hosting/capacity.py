@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable
+from datetime import datetime
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray
+from voltroom_controllers.registry import make_controller
+from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.base.read_once import ReadCache, caching_reads
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop.play import with_controller
+from voltroom_studies.closed_loop.play import play, with_controller
 from voltroom_studies.closed_loop.subject import without_watches
-from voltroom_studies.planning.base_case import BaseCase
-from voltroom_studies.planning.hosting.day import DayResult, play_day
+from voltroom_studies.planning.base_case import BaseCase, rating_kva
 from voltroom_studies.planning.hosting.options import (
     HostingOptions,
     Mode,
@@ -23,7 +25,9 @@ from voltroom_studies.planning.hosting.options import (
     plant_for_mode,
 )
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
+from voltroom_studies.planning.options import Options
 from voltroom_studies.planning.plants import with_plants
+from voltroom_studies.reporting.results import Row
 
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 _MAX_TIMES_LOAD = 20.0
@@ -37,8 +41,58 @@ _OVERSHOOT_PU, _OVERSHOOT_LOADING, OVERSHOOT_STEP_S = 0.0005, 0.06, 900.0
 It acts one step late, so in long steps it overshoots limits that it holds in live operation. The
 allowances are judgements, and shrink in proportion for shorter steps.
 """
-_SWEEP_LEVELS = (0.25, 0.5, 0.75, 1.25)
+_SWEEP_LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 """The sizes at which the report plots each mode, as fractions of its capacity."""
+
+
+class DayResult(NamedTuple):
+    """A day's extremes at each step, NaN where there is no solution.
+
+    State 0 is left out, because it comes before any setpoints.
+    """
+
+    times: list[datetime]
+    extremes: FloatArray  # [step, 3], as `DayLimits` takes them
+    locations: IntArray  # [step, 3]: the two buses and the branch
+    head_kvar: FloatArray
+    available_kwh: FloatArray  # by plant
+    summary: Summary
+    bus_ids: tuple[str, ...]
+    branch_names: list[str]  # of the rated ones
+
+
+def play_day(scenario: Scenario, options: Options) -> DayResult:
+    """Play the scenario under its own controller."""
+    simulation = Simulation(scenario)
+    feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
+    ratings_kva = rating_kva(feeder, options)
+    if len(rated := np.flatnonzero(ratings_kva < np.inf)):
+        simulation.measure_branches()
+    from_bus, to_bus, per_kva = feeder.from_bus[rated], feeder.to_bus[rated], 1 / ratings_kva[rated]
+    states = play(simulation, make_controller(scenario.controller, simulation.model))
+    available_kw = next(states).available_kw.copy()
+    times, extremes, locations, head_kvar = [], [], [], []
+    for state in states:
+        v_pu, loading = np.where(state.v_pu == 0, 1.0, state.v_pu), np.zeros(1)  # 0: de-energised
+        if state.branch_kva is not None:
+            # Above 1 pu the power reaches a rating first, and below it the current does.
+            terminal_pu = np.maximum(np.maximum(v_pu[from_bus], v_pu[to_bus]), 1.0)
+            loading = np.abs(state.branch_kva[rated]) * per_kva * terminal_pu / v_pu[from_bus]
+        locations.append(at := (v_pu.argmax(), v_pu.argmin(), loading.argmax()))
+        extremes.append((v_pu[at[0]], v_pu[at[1]], loading[at[2]]))
+        times.append(state.time.astimezone(zone))
+        head_kvar.append(state.head_kvar)
+        available_kw += state.available_kw
+    return DayResult(
+        times,
+        np.array(extremes).reshape(-1, 3),
+        np.array(locations),
+        np.array(head_kvar),
+        available_kw * scenario.step_s / 3600,
+        simulation.totals.summary(),
+        feeder.bus_ids,
+        [feeder.branch_names[branch] for branch in rated],
+    )
 
 
 class Case(NamedTuple):
@@ -64,11 +118,9 @@ class CapacitySearch:
     def __init__(self, base: BaseCase, options: HostingOptions) -> None:
         self._scenario, self._options = base.scenario, options
         self._peak_load_kw, feeder = base.peak_load_kw, base.feeder
-        loads = [
-            (bus, kw) for bus, kw in zip(feeder.bus_ids, feeder.load_kw, strict=True) if kw > 0
-        ]
-        total_kw = sum(kw for _, kw in loads)
-        self._shares = {bus: float(kw / total_kw) for bus, kw in loads}
+        loaded = np.flatnonzero(feeder.load_kw > 0)
+        total_kw = sum(feeder.load_kw[loaded])
+        self._shares = {feeder.bus_ids[k]: float(feeder.load_kw[k] / total_kw) for k in loaded}
         self.optimal_holds_loading = (
             feeder.is_balanced and options.max_loading_pct == 100 and not options.rating_kva
         )
@@ -106,7 +158,7 @@ class CapacitySearch:
         )
         return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
 
-    def __call__(self, case: Case) -> dict[str, Any]:
+    def __call__(self, case: Case) -> Row:
         """Return the case's capacity, the limit that binds, and the day's figures at that size."""
         without_pv = self._without_pv[self._controller_without_pv(case.mode)]
         load_kw = self._peak_load_kw
@@ -117,7 +169,7 @@ class CapacitySearch:
         def day_at(size_kw: float) -> DayResult:
             return self._play(case, size_kw) if size_kw else without_pv
 
-        def figures_at(size_kw: float) -> dict[str, Any]:
+        def figures_at(size_kw: float) -> Row:
             return _figures(day_at(size_kw), without_pv, existing)
 
         def excess_at(size_kw: float) -> FloatArray:
@@ -129,16 +181,16 @@ class CapacitySearch:
         with caching_reads(self._read_cache):
             bounds_kw = _MIN_TIMES_LOAD * load_kw, min(_MAX_TIMES_LOAD * load_kw, 1e7)
             capacity_kw, infeasible_kw = largest_within(excess_at, load_kw, *bounds_kw)
-            row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
-            binding = {"limit": "largest_size", "limit_at": None, "limit_time": None}
+            row: Row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
+            row |= {"limit": "largest_size", "limit_at": None, "limit_time": None}
             if infeasible_kw:
-                limit = LIMITS[int(np.argmax(excess_at(infeasible_kw) > 0))]
-                binding |= {"limit": limit} | _where_and_when(limit, day_at(infeasible_kw), limits)
-            if case.bus:
-                return row | binding | figures_at(capacity_kw)
-            levels_kw = sorted({0.0, capacity_kw, *(each * capacity_kw for each in _SWEEP_LEVELS)})
-            sweep = [{"size_kw": level_kw} | figures_at(level_kw) for level_kw in levels_kw]
-        return row | binding | figures_at(capacity_kw) | {"sweep": sweep}
+                row["limit"] = LIMITS[int(np.argmax(excess_at(infeasible_kw) > 0))]
+                row |= _where_and_when(row["limit"], day_at(infeasible_kw), limits)
+            row |= figures_at(capacity_kw)
+            if not case.bus:
+                levels_kw = sorted({fraction * capacity_kw for fraction in _SWEEP_LEVELS})
+                row["sweep"] = [{"size_kw": each} | figures_at(each) for each in levels_kw]
+        return row
 
     def _overshoot_allowance(self) -> FloatArray:
         loading = _OVERSHOOT_LOADING if self.optimal_holds_loading else 0.0
@@ -159,17 +211,17 @@ class CapacitySearch:
         return without_watches(scenario).model_copy(update={"step_s": self._options.step_s})
 
 
-def _figures(day: DayResult, without_pv: DayResult, existing: int) -> dict[str, Any]:
+def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
     """Summarise a day. Percentages are of the new PV's available energy."""
     summary, available_kwh = day.summary, float(day.available_kwh[existing:].sum())
     curtailed_kwh = max(summary["curtailed_kwh"] - without_pv.summary["curtailed_kwh"], 0.0)
     wasted_kwh = curtailed_kwh + summary["loss_kwh"] - without_pv.summary["loss_kwh"]
-    loading, head_kvar = np.fmax.reduce(day.extremes[:, 2]), np.fmax.reduce(day.head_kvar)
+    v_max_pu, _, loading = np.fmax.reduce(day.extremes)
     extremes = {
-        "v_max_pu": np.fmax.reduce(day.extremes[:, 0]),
+        "v_max_pu": v_max_pu,
         "v_min_pu": np.fmin.reduce(day.extremes[:, 1]),
         "loading_pct": 100 * loading if day.branch_names else np.nan,
-        "peak_head_kvar": head_kvar,
+        "peak_head_kvar": np.fmax.reduce(day.head_kvar),
     }
     return {name: None if np.isnan(each) else float(each) for name, each in extremes.items()} | {
         "pv_kwh": available_kwh - curtailed_kwh,

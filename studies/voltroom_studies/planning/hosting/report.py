@@ -1,13 +1,12 @@
 """The HTML report of `study hosting`."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import plotly.graph_objects as go
 
 from voltroom_simulator.scenario.settings import Scenario
-from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
 from voltroom_studies.reporting.results import Row
 
 _SWEPT = {
@@ -20,14 +19,13 @@ _SWEPT = {
 }
 
 
-def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
+def hosting_report(scenario: Scenario, result: Row) -> Report:
     by_mode = result["modes"]
     swept = {key: name for key, name in _SWEPT.items() if result["without_pv"][key] is not None}
-    report = Report(f"Hosting capacity of {scenario.feeder_name}")
-    report.text(result["conclusion"])
+    report = Report(f"Hosting capacity of {scenario.feeder_name}", result["conclusion"])
     report.text(f"Weather: {result['weather']}. Peak load: {result['peak_load_kw']:,.0f} kW.")
     report.text(*result["notes"])
-    report.heading("PV at every load point")
+    report.section("PV at every load point")
     report.plot(_bars(by_mode))
     report.table(
         ["Mode", "kW", "Limit met first", *swept.values()],
@@ -36,15 +34,15 @@ def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
             for mode, row in by_mode.items()
         ],
     )
-    report.heading("As the PV grows")
+    report.section("As the PV grows")
+    limits_pu = {"v_min_pu": scenario.band_pu[0], "v_max_pu": scenario.band_pu[1]}
     for key, name in swept.items():
         plot = _sweep_plot(by_mode, key, name)
-        if limit_pu := dict(zip(("v_min_pu", "v_max_pu"), scenario.band_pu, strict=True)).get(key):
-            plot.add_hline(limit_pu, line=DASHED)
+        if key in limits_pu:
+            plot.add_hline(limits_pu[key], line=DASHED)
         report.plot(plot)
     if buses := result["buses"]:
-        report.heading("One plant at one bus")
-        report.text("Point at a mark for the limit that is met first.")
+        report.section("One plant at one bus", "Point at a mark for the limit that is met first.")
         report.plot(_by_bus(buses))
         report.table(
             ["Bus, kW", *by_mode],
@@ -53,7 +51,7 @@ def write_hosting(path: Path, scenario: Scenario, result: Row) -> None:
                 for each in buses
             ],
         )
-    report.write(path)
+    return report
 
 
 def _limit(row: Row) -> str:
@@ -73,13 +71,12 @@ def _line(mode: str, k: int) -> dict[str, Any]:
 
 
 def _bars(by_mode: Mapping[str, Row]) -> go.Figure:
-    plot = figure("", "Capacity, MW")
+    plot = figure("", "Capacity, MW", barmode="overlay", legend_title="Limit met first")
     for limit in dict.fromkeys(row["limit"] for row in by_mode.values()):
         modes = [mode for mode, row in by_mode.items() if row["limit"] == limit]
         sizes_mw = [by_mode[mode]["capacity_kw"] / 1000 for mode in modes]
         name = limit.replace("_", " ")
         plot.add_bar(x=modes, y=sizes_mw, text=sizes_mw, name=name, showlegend=True)
-    plot.update_layout(barmode="overlay", legend_title="Limit met first")
     return plot.update_xaxes(categoryorder="total ascending")
 
 
@@ -87,13 +84,13 @@ def _sweep_plot(by_mode: Mapping[str, Row], key: str, name: str) -> go.Figure:
     plot = figure("New PV, MW", name)
     for k, (mode, row) in enumerate(by_mode.items()):
         sizes_mw = [level["size_kw"] / 1000 for level in row["sweep"]]
-        values = [level[key] for level in row["sweep"]]
+        values = column(row["sweep"], key)
         plot.add_scatter(x=sizes_mw, y=values, name=mode, mode="lines", line=_line(mode, k))
     return plot
 
 
 def _by_bus(buses: Sequence[Row]) -> go.Figure:
-    plot = figure("Bus", "Capacity, MW")
+    plot = figure("Bus", "Capacity, MW", xaxis_type="category", yaxis_type="log")
     for k, mode in enumerate(buses[0]["modes"]):
         rows = [each["modes"][mode] for each in buses]
         plot.add_scatter(
@@ -104,4 +101,4 @@ def _by_bus(buses: Sequence[Row]) -> go.Figure:
             mode="lines+markers",
             line=_line(mode, k),
         )
-    return plot.update_xaxes(type="category").update_yaxes(type="log")
+    return plot

@@ -1,20 +1,18 @@
 """`study hosting`: the capacity of the feeder and of each bus, in each mode."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from voltroom_studies.closed_loop.play import Progress
-from voltroom_studies.closed_loop.subject import Subject
-from voltroom_studies.planning.base_case import BaseCase, check_outputs, ids_of, write_answer
+from voltroom_studies.closed_loop.subject import Subject, validated
+from voltroom_studies.planning.base_case import BaseCase, ids_of, write_answer
 from voltroom_studies.planning.hosting.capacity import OVERSHOOT_STEP_S, CapacitySearch, Case
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS
-from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.reporting.results import RESULT_VERSION, Row
+from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row
 
 MAX_BUSES, MAX_UNBALANCED_BUSES = 60, 8
 """How many buses are tried unless they are named. These are judgements on run time: each bus costs
@@ -26,21 +24,21 @@ def study_hosting(
     feeder: Subject,
     *,
     overrides: Mapping[str, Any] = {},
-    out: str | Path | None = None,
-    report: str | Path | None = None,
+    out: OutputPath = None,
+    report: OutputPath = None,
     progress: Progress | None = None,
     client: Any = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> Row:
     """How much new PV a feeder or a scenario can take in each mode, and which limit it meets.
 
     Options: modes, buses (empty for the feeder's capacity alone), power_factor,
     max_waste_pct, step_s, model, existing, capacitors, rating_kva, max_loading_pct. The other
     arguments are as for `study_site`.
     """
-    chosen = checked_options(HostingOptions, options)
+    chosen = validated(HostingOptions, options)
     base = BaseCase(feeder, overrides, chosen, daily=True)
-    check_outputs(base.inputs, out, report)
+    base.check_outputs(out, report)
     buses = _buses(base)
     base.choose_clearest_day()
     capacity = CapacitySearch(base, chosen)
@@ -83,9 +81,9 @@ def study_hosting(
     if out and capacity_kw:
         write_answer(capacity.scenario(Case(best, None), capacity_kw), out, conclusion)
     if report:
-        from voltroom_studies.planning.hosting.report import write_hosting
+        from voltroom_studies.planning.hosting.report import hosting_report
 
-        write_hosting(Path(report), base.scenario, result)
+        hosting_report(base.scenario, result).write(report)
     return result
 
 
@@ -95,15 +93,12 @@ def _buses(base: BaseCase) -> list[str]:
     if named is not None:
         return ids_of(feeder, base.sites()) if feeder.is_balanced else list(named)
     sites = base.sites()
-    buses, max_buses = ids_of(feeder, sites), MAX_BUSES
-    if len(sites) > max_buses or not feeder.is_balanced:
-        buses = ids_of(feeder, sites[np.argsort(feeder.distance_pu()[sites], kind="stable")])
-    if not feeder.is_balanced:  # a plant takes all the phases of its bus
-        source = feeder.bus_names[feeder.source]
-        bus_names = dict.fromkeys(
-            feeder.bus_names[feeder.bus_index(node, "a site")] for node in buses
-        )
-        buses, max_buses = [bus for bus in bus_names if bus != source], MAX_UNBALANCED_BUSES
+    if len(sites) > MAX_BUSES or not feeder.is_balanced:
+        sites = sites[np.argsort(feeder.distance_pu()[sites], kind="stable")]
+    # On an unbalanced feeder a site is one phase, and a plant takes all the phases of its bus.
+    names = dict.fromkeys(feeder.bus_names[site] for site in sites)
+    buses = [name for name in names if name != feeder.bus_names[feeder.source]]
+    max_buses = MAX_BUSES if feeder.is_balanced else MAX_UNBALANCED_BUSES
     if len(buses) > max_buses:
         base.notes.append(
             f"{max_buses} of the {len(buses):,} buses are tried, from near to far. "

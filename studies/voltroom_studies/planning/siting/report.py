@@ -2,26 +2,25 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from pathlib import Path
+from typing import Any
 
 import plotly.graph_objects as go
 
 from voltroom_studies.planning.siting.options import MEASURES
 from voltroom_studies.planning.siting.sweep import mode_in_words
-from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure, label
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
 from voltroom_studies.reporting.results import Row
 
 _TITLES = {"v_rms_deviation_pu": "RMS deviation from 1 pu", "pqvsi": "Worst PQVSI", "moi": "MOI"}
 _MAX_BARS, _MAX_ROWS = 60, 20
 
 
-def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> None:
+def siting_report(name: str, result: Row, singles: Sequence[Row]) -> Report:
     key = MEASURES[result["by"]]
     measure = _TITLES[key]
-    report = Report(f"Where to put PV on {name}")
-    report.text(result["conclusion"])
+    report = Report(f"Where to put PV on {name}", result["conclusion"])
     report.text(f"Weather: {result['weather']}.")
-    report.heading("Each bus")
+    report.section("Each bus")
     if result["by"] == "vsi":
         scale = result["collapse_load_scale"]
         report.text(f"The feeder collapses at {scale:.3f} times its load. The weakest come first.")
@@ -29,32 +28,26 @@ def write_siting(path: Path, name: str, result: Row, singles: Sequence[Row]) -> 
     else:
         report.text("One plant, the best for that bus. Less is better; the line is with no new PV.")
         report.plot(_bars(singles, key, measure, result["without_pv"][key]))
-    report.heading("Ranking")
+    report.section("Ranking")
     _table(report, result["ranking"][:_MAX_ROWS], key, measure)
     if len(sweep := result["sweep"]) > 1:
-        report.heading(f"Size and mode at {', '.join(sweep[0]['buses'])}")
+        report.section(f"Size and mode at {', '.join(sweep[0]['buses'])}")
         report.text("A cross marks a plant that breaks a limit.")
         report.plot(_curves(sweep, key, measure))
     if len(result["by_plants"]) > 1:
-        report.heading("What splitting the plant gains")
+        report.section("What splitting the plant gains")
         _table(report, result["by_plants"], key, measure)
-    report.heading("Cost and payback")
-    report.table(
-        ["Mode", "Size, kW", "Inverters, kVA", "Cost", "Revenue a year", "Payback, years"],
-        [
-            [
-                mode_in_words(row),
-                row["size_kw"],
-                row["rated_kva"],
-                *(f"{row[money]:,.0f}" for money in ("cost", "revenue_per_year")),
-                row["payback_years"],
-            ]
-            for row in sweep
-        ],
-    )
+    report.section("Cost and payback")
+    header = ["Mode", "Size, kW", "Inverters, kVA", "Cost", "Revenue a year", "Payback, years"]
+    report.table(header, map(_payback_row, sweep))
     report.table(["Price", ""], [[price, f"{each:,g}"] for price, each in result["prices"].items()])
     report.text(*result["notes"])
-    report.write(path)
+    return report
+
+
+def _payback_row(row: Row) -> list[Any]:
+    money = f"{row['cost']:,.0f}", f"{row['revenue_per_year']:,.0f}"
+    return [mode_in_words(row), row["size_kw"], row["rated_kva"], *money, row["payback_years"]]
 
 
 def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
@@ -66,15 +59,15 @@ def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
 
 
 def _bars(rows: Sequence[Row], key: str, measure: str, without_pv: float | None) -> go.Figure:
-    plot, rows = figure("Bus", measure), rows[:_MAX_BARS]
+    plot, rows = figure("Bus", measure, barmode="overlay"), rows[:_MAX_BARS]
     for name, colour, breaks in (("within limits", 0, False), ("breaks a limit", 5, True)):
         group = [row for row in rows if bool(row["limit"]) == breaks]
-        buses, values = [label(row["bus"]) for row in group], [row[key] for row in group]
-        plot.add_bar(x=buses, y=values, name=name, marker_color=COLOURS[colour])
+        buses = [label(row["bus"]) for row in group]
+        plot.add_bar(x=buses, y=column(group, key), name=name, marker_color=COLOURS[colour])
     if without_pv is not None:
         plot.add_hline(without_pv, line=DASHED)
     order = [label(row["bus"]) for row in rows]
-    return plot.update_xaxes(type="category", categoryarray=order).update_layout(barmode="overlay")
+    return plot.update_xaxes(type="category", categoryarray=order)
 
 
 def _curves(sweep: Sequence[Row], key: str, measure: str) -> go.Figure:
@@ -82,6 +75,6 @@ def _curves(sweep: Sequence[Row], key: str, measure: str) -> go.Figure:
     for mode, group in groupby(sweep, mode_in_words):
         rows = list(group)
         marker = {"symbol": ["x" if row["limit"] else "circle" for row in rows], "size": 9}
-        sizes_kw, values = ([row[each] for row in rows] for each in ("size_kw", key))
+        sizes_kw, values = column(rows, "size_kw"), column(rows, key)
         plot.add_scatter(x=sizes_kw, y=values, name=mode, mode="lines+markers", marker=marker)
     return plot

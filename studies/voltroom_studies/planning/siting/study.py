@@ -1,22 +1,19 @@
 """`study site`: the buses ranked, each with its best plant and that plant's payback."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_studies.closed_loop.play import Progress
-from voltroom_studies.closed_loop.subject import Subject
-from voltroom_studies.planning.base_case import BaseCase, check_outputs, write_answer
+from voltroom_studies.closed_loop.subject import Subject, validated
+from voltroom_studies.planning.base_case import BaseCase, write_answer
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.options import checked_options
 from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
-from voltroom_studies.planning.siting.options import PlantOption, SiteOptions
+from voltroom_studies.planning.siting.options import SiteOptions
 from voltroom_studies.planning.siting.sweep import Sweep, conclusion_of, with_one_more
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.reporting.results import RESULT_VERSION
+from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row
 
 _MAX_SETS_LISTED = 100
 
@@ -25,28 +22,28 @@ def study_site(
     feeder: Subject,
     *,
     overrides: Mapping[str, Any] = {},
-    out: str | Path | None = None,
-    report: str | Path | None = None,
+    out: OutputPath = None,
+    report: OutputPath = None,
     progress: Progress | None = None,
     client: Any = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> Row:
     """Rank the sites for new PV on a feeder or in a scenario, best first.
 
     Options: by, plants, buses, sizes_kw, power_factors, hold_v_pu, prices, step_s, model, existing,
     capacitors, rating_kva, max_loading_pct. `overrides` has a scenario's dotted keys. `out` is
     where to write the answer as a scenario, and `client` is a Dask client to run on.
     """
-    chosen = checked_options(SiteOptions, options)
+    chosen = validated(SiteOptions, options)
     base = BaseCase(feeder, overrides, chosen, daily=chosen.is_daily)
-    check_outputs(base.inputs, out, report)
+    base.check_outputs(out, report)
     network, candidates = Network(base), base.sites()
     require_a_bus_each(chosen.plants, candidates)
     if chosen.is_daily or out:
         base.choose_clearest_day()
     sweep = Sweep(base, network, chosen, Workers(client, progress))
 
-    result: dict[str, Any] = {
+    result: Row = {
         "version": RESULT_VERSION,
         "by": chosen.by,
         "weather": sweep.points.description,
@@ -84,15 +81,15 @@ def study_site(
         "notes": base.notes,
     }
     if out and not limit:
-        plants = _plants(sweep.plant_options[last.best_option[0]], answer["buses"], chosen.model)
+        option = sweep.plant_options[last.best_option[0]]
+        each_kw, each_kva = option.size_kw / chosen.plants, option.rated_kva / chosen.plants
+        plants = [
+            new_plant(bus, each_kw, chosen.model, option.command, rated_kva=each_kva)
+            for bus in answer["buses"]
+        ]
         write_answer(with_plants(base.scenario, plants), out, result["conclusion"])
     if report:
-        from voltroom_studies.planning.siting.report import write_siting
+        from voltroom_studies.planning.siting.report import siting_report
 
-        write_siting(Path(report), base.scenario.feeder_name, result, sweep.best_rows(singles))
+        siting_report(base.scenario.feeder_name, result, sweep.best_rows(singles)).write(report)
     return result
-
-
-def _plants(option: PlantOption, buses: list[str], model: str) -> list[PlantSettings]:
-    each_kw, each_kva = option.size_kw / len(buses), option.rated_kva / len(buses)
-    return [new_plant(bus, each_kw, model, option.command, rated_kva=each_kva) for bus in buses]

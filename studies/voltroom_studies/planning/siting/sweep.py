@@ -3,17 +3,12 @@
 import math
 from datetime import datetime
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.analysis.stability.impact import impact_indices, losses_and_drops
-from voltroom_simulator.analysis.stability.indices import (
-    Branches,
-    branch_name,
-    branches_of,
-    fill_indices,
-)
+from voltroom_simulator.analysis.stability.indices import Branches, branches_of, fill_indices
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.devices.device import Setup
@@ -23,7 +18,7 @@ from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_studies.planning.base_case import BaseCase, ids_of
 from voltroom_studies.planning.limits import DAY_LIMITS, LIMIT_WORDS, DayLimits
 from voltroom_studies.planning.network import Network, VoltageControl
-from voltroom_studies.planning.plants import new_plant, q_per_p, with_plants
+from voltroom_studies.planning.plants import complex_kva_per_kw, new_plant, with_plants
 from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions, payback
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import Row
@@ -49,9 +44,8 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
         pv_kva = network.existing_kva(network.plants.rated_kw[None])
         return OperatingPoints("full sun, at peak load", None, load_kva, pv_kva, np.ones(1))
     unit_plant = new_plant(network.feeder.bus_ids[0], 1.0, options.model, None)
-    scenario = with_plants(base.scenario, [unit_plant]).model_copy(
-        update={"step_s": options.step_s}
-    )
+    scenario = with_plants(base.scenario, [unit_plant])
+    scenario = scenario.model_copy(update={"step_s": options.step_s})
     setup = Setup(*assemble(scenario))
     profiles, loads = InputProfiles(scenario, setup.model), Loads(setup)
     base.notes += profiles.notes
@@ -60,20 +54,18 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
             f"{steps:,} steps of {len(network.load_kva):,} buses are more than the "
             f"{MAX_VALUES:,} values that a study holds. Give fewer --days or a longer --step."
         )
-    daytime, loads_kva = [], []
+    weather, daytime, loads_kva = profiles.weather, [], []
     for inputs in (profiles.at(step, options.step_s, []) for step in range(steps)):
         demand_kva = loads.demand_kva(inputs)
         if inputs.available_kw[-1] > 0:
             daytime.append(inputs)
             loads_kva.append(demand_kva)
     if not daytime:
-        raise InputError(
-            f"there is no light in {profiles.weather.description}. Give --day or --irradiance."
-        )
+        raise InputError(f"there is no light in {weather.description}. Give --day or --irradiance.")
     available_kw = np.array([each.available_kw for each in daytime])
     return OperatingPoints(
-        profiles.weather.description,
-        [each.time.astimezone(profiles.weather.start.tzinfo) for each in daytime],
+        weather.description,
+        [each.time.astimezone(weather.start.tzinfo) for each in daytime],
         np.array(loads_kva),
         network.existing_kva(available_kw[:, :-1]),
         available_kw[:, -1],
@@ -114,10 +106,7 @@ class SiteEvaluator:
         limits = base.scenario.band_pu, base.options.max_loading_pct
         self._limits = DayLimits(*limits, self._without_pv[:, _EXTREMES])
         base.notes += self._limits.notes
-
-    @property
-    def without_pv(self) -> FloatArray:
-        return self._figures(self._without_pv[None])[0]
+        self.without_pv = self._figures(self._without_pv[None])[0]
 
     def __call__(self, case: tuple[IntArray, PlantOption]) -> FloatArray:
         """Return [set, figure] for sites [set, plant]. One unsolved step makes its set NaN."""
@@ -128,8 +117,9 @@ class SiteEvaluator:
         extremes, loss_kw = steps[..., _EXTREMES], steps[..., _LOSS].mean(axis=1)
         is_broken = self._limits.excess(extremes).max(axis=1) > 0
         limit = np.where(is_broken.any(axis=1), 1 + is_broken.argmax(axis=1), 0)
-        impacts = impact_indices(steps[..., _MOI_TERMS], self._without_pv[:, _MOI_TERMS])
-        is_defined = np.isfinite(impact_indices(*[self._without_pv[:, _MOI_TERMS]] * 2)[:, 0])
+        without_pv = self._without_pv[:, _MOI_TERMS]
+        impacts = impact_indices(steps[..., _MOI_TERMS], without_pv)
+        is_defined = np.isfinite(impact_indices(without_pv, without_pv)[:, 0])
         return np.column_stack(
             [
                 np.sqrt(steps[..., _SQUARED_DEVIATION].mean(axis=1)),
@@ -148,7 +138,7 @@ class SiteEvaluator:
     def _solve_steps(self, sites: IntArray, option: PlantOption) -> FloatArray:
         """Return each step's results, [set, step, column]."""
         steps, each = len(self._points.kw_per_kwp), self._network.rows_per_batch
-        of_set, of_step = np.divmod(np.arange(len(sites) * steps), steps)
+        of_set, of_step = np.indices((len(sites), steps)).reshape(2, -1)
         batches = (slice(first, first + each) for first in range(0, len(of_set), each))
         parts = [self._solve_batch(sites[of_set[rows]], of_step[rows], option) for rows in batches]
         return np.concatenate(parts).reshape(len(sites), steps, -1)
@@ -157,31 +147,24 @@ class SiteEvaluator:
         network, points, plants = self._network, self._points, max(sites.shape[1], 1)
         p_kw = points.kw_per_kwp[step, None] * option.size_kw / plants
         pv_kva, control = points.existing_kva[step], None
-        generation_kva = p_kw * (1 + 1j * q_per_p(option.power_factor or 1))
+        generation_kva = p_kw * complex_kva_per_kw(option.power_factor)
         pv_kva[np.arange(len(step))[:, None], sites] += generation_kva
         if option.hold_v_pu:
             q_max_kvar = np.sqrt((option.rated_kva / plants) ** 2 - p_kw**2)
             v_pu = np.full(sites.shape, option.hold_v_pu)
             control = VoltageControl(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
         voltage, totals = network.solve(points.load_kva[step], pv_kva, network.source_pu, control)
-        return np.column_stack(
-            [
-                _deviation_and_pqvsi(self._branches, voltage),
-                losses_and_drops(self._branches, voltage),
-                totals.v_max_pu,
-                totals.v_min_pu,
-                totals.loading,
-                totals.loss_kva.real,
-            ]
-        )
+        indices = _deviation_and_pqvsi(self._branches, voltage)
+        moi_terms = losses_and_drops(self._branches, voltage)
+        extremes = totals.v_max_pu, totals.v_min_pu, totals.loading
+        return np.column_stack([indices, moi_terms, *extremes, totals.loss_kva.real])
 
 
 @compiled
 def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArray:
     """Return, for each sample, the mean of (1 − V)², the worst PQVSI, and its branch."""
-    z_pu = branches.z_pu
     out = np.zeros((len(voltages), 3))
-    by_branch, bus_vsi = np.empty((5, len(z_pu))), np.empty(voltages.shape[1])
+    by_branch, bus_vsi = np.empty((5, len(branches.z_pu))), np.empty(voltages.shape[1])
     for row, voltage in enumerate(voltages):
         if np.isnan(voltage[0].real):
             out[row] = np.nan
@@ -189,9 +172,9 @@ def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArr
         for v in voltage:
             out[row, _SQUARED_DEVIATION] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / len(voltage)
         fill_indices(branches, voltage, by_branch, bus_vsi)
-        for k in range(len(z_pu)):
-            if by_branch[0, k] > out[row, _PQVSI]:
-                out[row, _PQVSI], out[row, _BRANCH] = by_branch[0, k], k
+        for branch, pqvsi in enumerate(by_branch[0]):
+            if pqvsi > out[row, _PQVSI]:
+                out[row, _PQVSI], out[row, _BRANCH] = pqvsi, branch
     return out
 
 
@@ -209,7 +192,7 @@ class Ranking(NamedTuple):
     """Sets of sites with their figures, best first."""
 
     sites: IntArray  # [set, plant]
-    figures: FloatArray  # [set, variant, figure]
+    figures: FloatArray  # [set, plant option, figure]
     best_option: IntArray
 
     def in_order(self, order: IntArray) -> "Ranking":
@@ -244,12 +227,12 @@ class Sweep:
         order = np.lexsort(keys[:, np.arange(len(sites)), best])
         return Ranking(sites, figures, best).in_order(order)
 
-    def best_rows(self, ranking: Ranking, max_rows: int | None = None) -> list[dict[str, Any]]:
+    def best_rows(self, ranking: Ranking, max_rows: int | None = None) -> list[Row]:
         """Return a row for each set of sites, with its best plant option."""
         sets = zip(*(each[:max_rows] for each in ranking), strict=True)
         return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
 
-    def row(self, sites: IntArray, which: int, figures: FloatArray) -> dict[str, Any]:
+    def row(self, sites: IntArray, which: int, figures: FloatArray) -> Row:
         buses, option = ids_of(self._feeder, sites), self.plant_options[which]
         return {
             "bus": buses[0],
@@ -260,8 +243,8 @@ class Sweep:
             **payback(self._prices, option.size_kw, option.rated_kva),
         }
 
-    def figures(self, figures: FloatArray) -> dict[str, Any]:
-        named: dict[str, Any] = {
+    def figures(self, figures: FloatArray) -> Row:
+        named: Row = {
             name: float(value) if np.isfinite(value) else None
             for name, value in zip(FIGURES, figures, strict=True)
         }
@@ -269,7 +252,7 @@ class Sweep:
         return named | {
             "loading_pct": named["loading_pct"] or None,
             "pqvsi_time": times[step].isoformat() if (times := self.points.times) else None,
-            "pqvsi_branch": None if branch is None else branch_name(self._feeder, int(branch)),
+            "pqvsi_branch": None if branch is None else self._feeder.branch_names[int(branch)],
             "limit": LIMITS[int(named["limit"])],
         }
 

@@ -17,7 +17,7 @@ from voltroom_simulator.readers.tables.zones import DAY_MS
 from voltroom_simulator.readers.weather.record import read_weather_record
 from voltroom_studies.planning.base_case import BaseCase
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.plants import KVA_PER_KW, new_plant, q_per_p
+from voltroom_studies.planning.plants import KVA_PER_KW, complex_kva_per_kw, new_plant
 from voltroom_studies.planning.sizing.options import SizeOptions
 
 _RANDOM_STREAM = 0x512E  # keeps this sequence apart from others that use the scenario's seed
@@ -117,6 +117,8 @@ MEASURES = {
     "thd": "thd_pct",
     "pv_current": "of_current_limit_pct",
 }
+SIGNS = np.array([1, -1, 1, 1, 1])
+"""For each measure, 1 if its limit is an upper one, and −1 if it is a lower one."""
 LIMITS = (*MEASURES, "no_solution")
 _CONDENSED_SAMPLES = 32
 _FIRST_BATCH_SAMPLES = 64
@@ -138,7 +140,12 @@ class Design(NamedTuple):
 
     @property
     def kva_per_kw(self) -> float:
+        """The inverters' rating over the plants'."""
         return max(KVA_PER_KW, 1 / abs(self.power_factor))
+
+    @property
+    def full_output_kva(self) -> ComplexArray:
+        return np.array(self.sizes_kw) * complex_kva_per_kw(self.power_factor)
 
 
 class Outcome(NamedTuple):
@@ -170,13 +177,9 @@ class DesignEvaluator:
         harmonics = options.harmonics_overriding(base.scenario.harmonics)
         self.network, self._samples, self._harmonics = network, samples, harmonics
         self._condensed = samples.condensed(_CONDENSED_SAMPLES)
-        self._spectra = [
-            *(
-                harmonics.plant_spectra.get(each, harmonics.pv_spectrum)
-                for each in network.plants.ids
-            ),
-            options.pv_spectrum or harmonics.pv_spectrum,
-        ]
+        own, default = harmonics.plant_spectra, harmonics.pv_spectrum
+        self._spectra = [own.get(each, default) for each in network.plants.ids]
+        self._spectra.append(options.pv_spectrum or default)
         self.limits = np.array(
             [band_pu[1], band_pu[0], options.max_loading_pct, harmonics.thd_limit_pct, 100.0]
         )
@@ -201,28 +204,26 @@ class DesignEvaluator:
 
     def full_verdict(self, design: Design) -> Verdict:
         """Evaluate a design on every sample."""
-        loss_kw, failures = (outcome := self.outcome(design)).loss_kw, outcome.failures
+        outcome = self.outcome(design)
+        loss_kw, failures = outcome.loss_kw, outcome.failures
         return Verdict(failures <= self.allowed_failures, failures / len(loss_kw), loss_kw.mean())
 
     def estimate_losses_kw(self, designs: Sequence[Design]) -> FloatArray:
         """Estimate mean losses on the condensed samples. The designs have equally many plants."""
-        of_design, rows = np.divmod(
-            np.arange(len(designs) * _CONDENSED_SAMPLES), _CONDENSED_SAMPLES
-        )
+        of_design, rows = np.indices((len(designs), _CONDENSED_SAMPLES)).reshape(2, -1)
         buses = np.array([design.buses for design in designs])[of_design]
-        rated_kva = np.array([_at_full_sun_kva(design) for design in designs])[of_design]
+        rated_kva = np.array([design.full_output_kva for design in designs])[of_design]
         samples = self._condensed.rows(rows)
         totals = self.network.solve(*self._powers(samples, buses, rated_kva), samples.source_pu)[1]
         loss_kw = totals.loss_kva.real.reshape(len(designs), -1).mean(axis=1)
         return np.where(np.isnan(loss_kw), np.inf, loss_kw)
 
     def _powers(
-        self, samples: Samples, buses: IntArray, at_full_sun_kva: ComplexArray
+        self, samples: Samples, buses: IntArray, full_output_kva: ComplexArray
     ) -> tuple[ComplexArray, ComplexArray]:
         pv_kva = self.network.existing_kva(samples.available_kw[:, :-1])
-        pv_kva[np.arange(len(pv_kva))[:, None], buses] += (
-            samples.available_kw[:, -1:] * at_full_sun_kva
-        )
+        new_kva = samples.available_kw[:, -1:] * full_output_kva
+        pv_kva[np.arange(len(pv_kva))[:, None], buses] += new_kva
         return samples.load_factor * self.network.load_kva, pv_kva
 
     def _batches(self, design: Design) -> Iterator[FloatArray]:
@@ -233,7 +234,7 @@ class DesignEvaluator:
         first, count = 0, _FIRST_BATCH_SAMPLES
         while first < len(self._samples.source_pu):
             samples = self._samples.rows(slice(first, first + count))
-            load_kva, pv_kva = self._powers(samples, buses, _at_full_sun_kva(design))
+            load_kva, pv_kva = self._powers(samples, buses, design.full_output_kva)
             voltage, totals = network.solve(load_kva, pv_kva, samples.source_pu)
             v_pu = np.abs(voltage)
             current_pu, limit_fraction = self._currents(samples, design, v_pu[:, all_buses])
@@ -251,7 +252,7 @@ class DesignEvaluator:
         by_kind = zip(self._spectra, samples.irradiance_w_m2.T, strict=True)
         spectra_pct = np.stack([spectrum_pct(*each) for each in by_kind], axis=1)
         column = np.minimum(np.arange(v_pu.shape[1]), existing)
-        kva_per_kw = np.abs(np.append(self.network.plant_kva_per_kw, _at_full_sun_kva(design)))
+        kva_per_kw = np.abs(np.append(self.network.plant_kva_per_kw, design.full_output_kva))
         output_kva = samples.available_kw[:, column] * kva_per_kw
         # The new plants differ only in voltage: the lowest has the most current for its rating.
         s_of_rated = samples.available_kw[:, -1] / (abs(design.power_factor) * design.kva_per_kw)
@@ -261,10 +262,5 @@ class DesignEvaluator:
 
     def _outcome_of(self, rows: FloatArray) -> Outcome:
         loss_kw, measures, unsolved = rows[:, 0], rows[:, 1:], np.isnan(rows[:, 0])
-        sign = np.where(np.array(list(MEASURES)) == "low_voltage", -1, 1)
-        violated = np.column_stack([sign * (measures - self.limits) > 0, unsolved])
+        violated = np.column_stack([SIGNS * (measures - self.limits) > 0, unsolved])
         return Outcome(np.where(unsolved, np.fmax.reduce(loss_kw), loss_kw), measures, violated)
-
-
-def _at_full_sun_kva(design: Design) -> ComplexArray:
-    return np.array(design.sizes_kw) * (1 + 1j * q_per_p(design.power_factor))

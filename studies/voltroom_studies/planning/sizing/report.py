@@ -1,14 +1,13 @@
 """The HTML report of `study size`."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import plotly.graph_objects as go
 
 from voltroom_simulator.base.arrays import FloatArray
-from voltroom_studies.planning.sizing.results import plants_in_words
-from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure
+from voltroom_studies.planning.sizing.study import plants_in_words
+from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure
 from voltroom_studies.reporting.results import Row
 
 _TITLES = {
@@ -21,10 +20,9 @@ _TITLES = {
 }
 
 
-def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, FloatArray]) -> None:
+def sizing_report(name: str, result: Row, losses_kw: Mapping[str, FloatArray]) -> Report:
     best, confidence_pct = result["answer"] or result["nearest"], result["confidence_pct"]
-    report = Report(f"How much PV on {name}")
-    report.text(result["conclusion"])
+    report = Report(f"How much PV on {name}", result["conclusion"])
     report.text(
         f"{result['samples']:,} samples with seed {result['seed']}, on {result['weather']}. "
         "Margins and ranges are 95 % confidence intervals."
@@ -40,32 +38,28 @@ def write_sizing(path: Path, name: str, result: Row, losses_kw: Mapping[str, Flo
             for title, row in designs.items()
         ],
     )
-    report.heading("Limits")
+    report.section("Limits")
     report.table(
         ["", "Limit", f"In {confidence_pct:g} % of samples", "Holds, %"],
         [
-            [
-                _TITLES[limit],
-                *(_short(each.get(k)) for k in ("limit", "at_confidence")),
-                _held(each),
-            ]
+            [_TITLES[limit], _short(each, "limit"), _short(each, "at_confidence"), _held(each)]
             for limit, each in best["limits"].items()
         ],
     )
-    report.heading("Larger and smaller plants at the same sites")
+    report.section("Larger and smaller plants at the same sites")
     low_kw, high_kw = result["flat_kw"] or (0, 0)
     if low_kw < high_kw:
         report.text(f"From {low_kw:,g} to {high_kw:,g} kW the loss is within 1 % of the answer's.")
     report.plot(_loss_plot(result["sweep"], best))
     report.plot(_compliance_plot(result["sweep"], confidence_pct))
-    report.heading("Losses, sample by sample")
+    report.section("Losses, sample by sample")
     report.plot(_distribution_plot(losses_kw))
     report.text(*result["notes"])
-    report.write(path)
+    return report
 
 
-def _short(value: float | None) -> str | None:
-    return None if value is None else f"{value:.4g}"
+def _short(row: Row, key: str) -> str | None:
+    return None if row.get(key) is None else f"{row[key]:.4g}"
 
 
 def _kw(row: Row, name: str) -> str | None:
@@ -84,8 +78,8 @@ def _loss_plot(sweep: Sequence[Row], best: Row) -> go.Figure:
     for name, colour, feasible in (("limits hold", 0, True), ("limits fail", 5, False)):
         rows = [row for row in sweep if row["feasible"] == feasible and row["mean_loss_kw"]]
         plot.add_scatter(
-            x=[row["total_kw"] for row in rows],
-            y=[row["mean_loss_kw"] for row in rows],
+            x=column(rows, "total_kw"),
+            y=column(rows, "mean_loss_kw"),
             error_y_array=[row["mean_loss_interval_kw"][1] - row["mean_loss_kw"] for row in rows],
             name=name,
             mode="markers",
@@ -97,9 +91,9 @@ def _loss_plot(sweep: Sequence[Row], best: Row) -> go.Figure:
 
 def _compliance_plot(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
     plot = figure("New PV in all, kW", "Samples in which it holds, %")
-    sizes_kw = [row["total_kw"] for row in sweep]
+    sizes_kw = column(sweep, "total_kw")
     together = {"name": "all together", "mode": "lines", "line": {"color": "#ccc", "width": 6}}
-    plot.add_scatter(x=sizes_kw, y=[row["held_pct"] for row in sweep], **together)
+    plot.add_scatter(x=sizes_kw, y=column(sweep, "held_pct"), **together)
     for limit in _TITLES:
         if min(shares := [row["limits"][limit]["held_pct"] for row in sweep]) < 100:
             plot.add_scatter(x=sizes_kw, y=shares, name=limit.replace("_", " "), mode="lines")

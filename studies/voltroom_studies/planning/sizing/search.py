@@ -62,7 +62,8 @@ class Search:
             return self._best_feasible(Design(*each, power_factor) for each in choices)
         design = self._least_estimated_loss(plants, power_factor)
         while (better := self._best_feasible(self._neighbours(design))) != design:
-            if design in self.verdicts and not self._is_clearly_better(better, design):
+            # A move that is better only in its estimated loss ends the descent.
+            if design in self.verdicts and not self.merit(better)[:2] < self.merit(design)[:2]:
                 return min(design, better, key=self.merit)
             design = better
         return design
@@ -72,9 +73,6 @@ class Search:
         is_feasible, failed_fraction, loss_kw = self.verdicts[design]
         score = loss_kw if is_feasible else failed_fraction
         return not is_feasible, score, self.estimated_loss_kw[design]
-
-    def _is_clearly_better(self, new: Design, old: Design) -> bool:
-        return self.merit(new)[:2] < self.merit(old)[:2]
 
     def _least_estimated_loss(self, plants: int, power_factor: float) -> Design:
         """Add one plant at a time, and after each descend to the least estimated loss."""
@@ -112,10 +110,9 @@ class Search:
 
     def _with_one_more(self, design: Design) -> Iterator[Design]:
         plants = list(zip(design.buses, design.sizes_kw, strict=True))
-        for bus in self._candidates:
+        for bus, size_kw in product(self._candidates, self._sizes_kw):
             if bus not in design.buses:
-                for size_kw in self._sizes_kw:
-                    yield self._design([*plants, (bus, size_kw)], design)
+                yield self._design([*plants, (bus, size_kw)], design)
 
     def _neighbours(self, design: Design) -> Iterator[Design]:
         """Yield the moves: one plant anywhere, two resized, or one moved and two adjusted."""
@@ -129,9 +126,8 @@ class Search:
                 resized = zip((pair[0][0], pair[1][0]), sizes_kw, strict=True)
                 yield self._design([*rest, *resized], design)
             for (_, moved_kw), (bus, kept_kw) in (pair, pair[::-1]):
-                for to, to_kw, size_kw in product(
-                    free, self._around(moved_kw), self._around(kept_kw)
-                ):
+                moves = product(free, self._around(moved_kw), self._around(kept_kw))
+                for to, to_kw, size_kw in moves:
                     yield self._design([*rest, (to, to_kw), (bus, size_kw)], design)
 
     def _around(self, size_kw: float) -> Sequence[float]:

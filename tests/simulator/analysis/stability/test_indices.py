@@ -5,7 +5,7 @@ from pytest import approx
 from rig.machines import network
 from rig.networks import find_nose
 from voltroom_simulator.analysis.stability.impact import impact_indices, losses_and_drops
-from voltroom_simulator.analysis.stability.indices import branch_name, branches_of, indices_at
+from voltroom_simulator.analysis.stability.indices import branches_of, indices_at
 from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.readers.load.shapes import DailyShape
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
@@ -20,10 +20,10 @@ def test_tahsai34_has_the_checked_pqvsi_at_its_afternoon_load():
     feeder = load_feeder("tahsai34")
     factors = DailyShape("tahsai", feeder).factors(np.array([13.5]))[0]
     pqvsi = indices_at(branches_of(feeder), solved(feeder, factors * feeder.load_kva, 1.0455)).pqvsi
-    by_name = {branch_name(feeder, k): value for k, value in enumerate(pqvsi)}
+    by_name = dict(zip(feeder.branch_names, pqvsi, strict=True))
     expected = {"11-12": 0.05613, "3-4": 0.01786, "2-3": 0.01338}
     assert {name: by_name[name] for name in expected} == approx(expected, abs=1e-5)
-    assert branch_name(feeder, pqvsi.argmax()) == "11-12"
+    assert feeder.branch_names[pqvsi.argmax()] == "11-12"
 
 
 @pytest.mark.parametrize("ends", [(0, 1), (1, 0)])
