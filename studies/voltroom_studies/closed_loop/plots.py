@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.reporting.report import COLOURS, DASHED, figure, label
 
 
-def voltage_plot(traces: Mapping[str, DayTrace], band_pu: tuple[float, float]) -> go.Figure:
+def voltage_plot(traces: Mapping[str, DayTrace], band_pu: tuple[float, float]) -> Figure:
     """The highest and lowest voltage under each controller, with the band."""
     plot = series_plot(traces, "pu", "v_max_pu", "v_min_pu")
     for limit_pu in band_pu:
@@ -16,7 +16,7 @@ def voltage_plot(traces: Mapping[str, DayTrace], band_pu: tuple[float, float]) -
     return plot
 
 
-def series_plot(traces: Mapping[str, DayTrace], unit: str, *series: str) -> go.Figure:
+def series_plot(traces: Mapping[str, DayTrace], unit: str, *series: str) -> Figure:
     """The named series of each controller's trace, in one colour for each controller."""
     plot = figure("Local time", unit)
     for k, (name, trace) in enumerate(traces.items()):

@@ -1,6 +1,5 @@
 """One type test: its curve and voltages, the bench that runs it, and its pass criteria."""
 
-from dataclasses import dataclass
 from itertools import groupby, pairwise
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -22,8 +21,7 @@ HOLD_RESPONSE_TIMES = 3
 Function = Literal["volt-var", "volt-watt"]
 
 
-@dataclass(frozen=True)
-class Characteristic:
+class Characteristic(NamedTuple):
     """A curve under test. Its output is kvar for volt-var, and kW for volt-watt."""
 
     function: Function
@@ -138,8 +136,7 @@ class BuiltInBench:
         return self._simulation.advance()
 
 
-@dataclass(frozen=True)
-class Recording:
+class Recording(NamedTuple):
     """The inverter's output through one test of one curve at one power level."""
 
     curve: Characteristic
@@ -230,8 +227,7 @@ class Step(NamedTuple):
         return self.steady.passed and self.response.passed
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     """The outcome of one test: one curve at one power level."""
 
     recording: Recording

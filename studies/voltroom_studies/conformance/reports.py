@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.text import write_text
@@ -100,6 +100,7 @@ _CAVEAT = (
 HEADER = ("Test", "Verdict", "Failed steps", "Worst error, % of kVA", "Tr set, s", "Tr measured, s")
 _FAILED_COLOUR = "#D55E00"
 _FAILURES_SHOWN = 6
+"""For each curve. A choice of presentation: report.json has them all."""
 
 
 def rows(campaign: Campaign) -> list[list[Any]]:
@@ -148,7 +149,7 @@ def _html_report(campaign: Campaign) -> Report:
     return report
 
 
-def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
+def _curve_plot(campaign: Campaign, results: list[Result]) -> Figure:
     recording = max((each.recording for each in results), key=lambda each: each.available_kw)
     plot = figure("Voltage, pu", f"At the end of each step, {recording.curve.unit}")
     v_pu = np.linspace(*campaign.limits_pu, 221).tolist()
@@ -171,7 +172,7 @@ def _curve_plot(campaign: Campaign, results: list[Result]) -> go.Figure:
     return plot
 
 
-def _time_plot(result: Result) -> go.Figure:
+def _time_plot(result: Result) -> Figure:
     recording = result.recording
     plot = figure("Time, s", f"At {recording.power_pct:g} % power, {recording.curve.unit}")
     hold_s = recording.step_s * (recording.output.shape[1] - 1)
@@ -192,7 +193,7 @@ def _time_plot(result: Result) -> go.Figure:
     return plot
 
 
-def _mark_failures(plot: go.Figure, points: list[tuple[float, float]]) -> None:
+def _mark_failures(plot: Figure, points: list[tuple[float, float]]) -> None:
     if points:
         x, y = zip(*points, strict=True)
         marker = {"color": _FAILED_COLOUR, "symbol": "x", "size": 10}

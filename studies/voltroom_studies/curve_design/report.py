@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.plots import voltage_plot
-from voltroom_studies.curve_design.fitting import Clustering
-from voltroom_studies.curve_design.optima import Optima
+from voltroom_studies.curve_design.fitting import Clustering, Optima
 from voltroom_studies.curve_design.study import CASE_TITLES, STEP_S, Day, Design
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure
 from voltroom_studies.reporting.results import side_by_side
@@ -50,7 +49,7 @@ def design_report(
     return report
 
 
-def _clusters(optima: Optima, design: Design) -> go.Figure:
+def _clusters(optima: Optima, design: Design) -> Figure:
     plot, clustering = figure("Terminal voltage, pu", "Q / S"), design.clustering
     used = np.unique(clustering.of_plant)
     for k, (cluster, curve) in enumerate(zip(used, design.curves.curve, strict=True)):
@@ -66,7 +65,7 @@ def _clusters(optima: Optima, design: Design) -> go.Figure:
     return plot.add_scatter(**default, name="IEEE 1547", mode="lines", line=dotted)
 
 
-def _elbow(clustering: Clustering) -> go.Figure:
+def _elbow(clustering: Clustering) -> Figure:
     plot = figure("Clusters", "Within-cluster sum of squares", xaxis_dtick=1)
     sums = clustering.sum_of_squares
     plot.add_scatter(x=list(sums), y=list(sums.values()), showlegend=False)

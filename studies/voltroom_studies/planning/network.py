@@ -19,8 +19,7 @@ from voltroom_simulator.solvers.continuation import load_growth_curve
 from voltroom_simulator.solvers.powerflow.batch import LANES, BatchFlow, Totals
 from voltroom_simulator.solvers.powerflow.newton import MAX_ITERATIONS, Equations, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
-from voltroom_studies.planning.base_case import BaseCase, rating_kva
-from voltroom_studies.planning.plants import complex_kva_per_kw
+from voltroom_studies.planning.base_case import BaseCase, complex_kva_per_kw, rating_kva
 
 VALUES_PER_BATCH = 100_000
 """Samples × buses. It makes a complex array 1.6 MB, so a batch stays near the processor's cache."""
@@ -80,11 +79,18 @@ class Network:
         """How many samples to give to `solve` at once."""
         return max(LANES, VALUES_PER_BATCH // len(self.load_kva))
 
-    def existing_kva(self, plant_kw: FloatArray) -> ComplexArray:
-        """The existing plants' power [sample, bus], from their output [sample, plant]."""
-        generation_kva = np.zeros((len(plant_kw), len(self.load_kva)), np.complex128)
-        np.add.at(generation_kva.T, self.plants.bus, (plant_kw * self.plant_kva_per_kw).T)
-        return generation_kva
+    def generation_kva(
+        self, available_kw: FloatArray, new_buses: IntArray, full_output_kva: ComplexArray | complex
+    ) -> ComplexArray:
+        """The power of all PV, [sample, bus], with new plants of `full_output_kva` at `new_buses`.
+
+        `available_kw` is [sample, plant]: the existing plants, and last a new one of 1 kWp.
+        """
+        total_kva = np.zeros((len(available_kw), len(self.load_kva)), np.complex128)
+        np.add.at(total_kva.T, self.plants.bus, (available_kw[:, :-1] * self.plant_kva_per_kw).T)
+        samples = np.arange(len(total_kva))[:, None]
+        total_kva[samples, new_buses] += available_kw[:, -1:] * full_output_kva
+        return total_kva
 
     def solve(
         self,

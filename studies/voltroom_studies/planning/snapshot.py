@@ -15,7 +15,7 @@ from voltroom_simulator.scenario.building import ratings_of
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
-from voltroom_studies.reporting.results import RESULT_VERSION, Row
+from voltroom_studies.reporting.results import RESULT_VERSION, Row, rows_of
 
 
 def power_flow(
@@ -42,16 +42,12 @@ def power_flow(
         grid = BalancedGrid(model, balanced.source_pu)
     grid.load_kva, grid.source_pu = load_scale * grid.load_kva, source_pu or grid.source_pu
     network, measured = grid.feeder, come_to_rest(grid, np.zeros(0))
-    angles = (measured.angle_deg + network.shift_deg).tolist()
+    angles_deg = [math.remainder(each, 360) for each in measured.angle_deg + network.shift_deg]
+    by_bus = {"id": network.bus_ids, "v_pu": measured.v_pu, "angle_deg": angles_deg}
     taps = zip(network.switchgear_names["regulator"], grid.positions.regulator, strict=True)
     return {
         "version": RESULT_VERSION,
-        "buses": [
-            {"id": bus_id, "v_pu": v_pu, "angle_deg": math.remainder(angle, 360)}
-            for bus_id, v_pu, angle in zip(
-                network.bus_ids, measured.v_pu.tolist(), angles, strict=True
-            )
-        ],
+        "buses": rows_of(by_bus, np.arange(len(angles_deg))),
         "loss_kw": measured.loss_kva.real,
         "loss_kvar": measured.loss_kva.imag,
         "taps": dict(taps),

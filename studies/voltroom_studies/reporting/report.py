@@ -5,7 +5,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 
 from voltroom_simulator.readers.tables.text import write_text
@@ -30,9 +30,9 @@ def label(text: str) -> str:
     return escape(text, quote=False)
 
 
-def figure(x_title: str, y_title: str, **layout: Any) -> go.Figure:
+def figure(x_title: str, y_title: str, **layout: Any) -> Figure:
     """Return an empty plot in the reports' common style. `layout` takes Plotly's layout keys."""
-    plot = go.Figure(layout={"template": "plotly_white", "colorway": COLOURS, "height": 380})
+    plot = Figure(layout={"template": "plotly_white", "colorway": COLOURS, "height": 380})
     margin = {"l": 60, "r": 20, "t": 20, "b": 50}
     return plot.update_layout(margin=margin, xaxis_title=x_title, yaxis_title=y_title, **layout)
 
@@ -63,7 +63,7 @@ class Report:
         lines = [row("th", header), *(row("td", values) for values in rows)]
         self._parts.append(f"<table>{''.join(lines)}</table>")
 
-    def plot(self, plot: go.Figure) -> None:
+    def plot(self, plot: Figure) -> None:
         config = {"displaylogo": False, "showSendToCloud": False}  # a feeder's data stays here
         self._parts.append(plot.to_html(full_html=False, include_plotlyjs=False, config=config))
 

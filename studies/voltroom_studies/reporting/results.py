@@ -1,6 +1,6 @@
 """What the studies' results share: their version, table cells, and a check of output paths."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from voltroom_simulator.base.errors import InputError
 
 Row = dict[str, Any]
 """A study's result, or one row of it. Its values are those that JSON can hold."""
+Rows = Sequence[Row]
 OutputPath = str | Path | None
 """Where to write a file, or None for no file."""
 RESULT_VERSION = 1
@@ -25,14 +26,14 @@ def cell(value: Any) -> str:
     return "–" if value is None else str(value)
 
 
-def plain(values: FloatArray) -> Any:
+def for_json(values: FloatArray) -> Any:
     """Numbers for JSON, with None where one is not defined."""
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
 def rows_of(columns: Mapping[str, Any], order: IntArray) -> list[Row]:
     """Turn named columns into rows in the given order. A column is an array, or a list of names."""
-    listed = [plain(each) if isinstance(each, np.ndarray) else each for each in columns.values()]
+    listed = [for_json(each) if isinstance(each, np.ndarray) else each for each in columns.values()]
     return [{name: each[k] for name, each in zip(columns, listed, strict=True)} for k in order]
 
 

@@ -17,7 +17,7 @@ from voltroom_simulator.analysis.harmonics.spectra import (
 from voltroom_simulator.base.arrays import FloatArray, complex_of
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.network.feeder import BASE_KVA
-from voltroom_studies.reporting.results import Row, plain, rows_of
+from voltroom_studies.reporting.results import Row, for_json, rows_of
 from voltroom_studies.stability.operating_point import OperatingPoint
 
 SCAN_ORDERS = np.arange(20, 20 * ORDERS[-1] + 1) / 20
@@ -98,4 +98,4 @@ def _scan(point: OperatingPoint, distortion: Distortion, bus: int) -> Row:
         near_ohm = ohms(orders)
         order = round(float(orders[near_ohm.argmax()]), 3)
         resonances.append({"order": order, "z_ohm": float(near_ohm.max())})
-    return {"bus": point.network.bus_ids[bus], "resonances": resonances, "z_ohm": plain(z_ohm)}
+    return {"bus": point.network.bus_ids[bus], "resonances": resonances, "z_ohm": for_json(z_ohm)}

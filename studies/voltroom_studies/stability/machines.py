@@ -16,7 +16,7 @@ from voltroom_simulator.devices.machine.arrays import output_kw_of
 from voltroom_simulator.model.machine_settings import ONLY_FOR, MachineSettings
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_studies.closed_loop.subject import validated
-from voltroom_studies.reporting.results import Row, plain
+from voltroom_studies.reporting.results import Row, for_json
 from voltroom_studies.stability.operating_point import OperatingPoint
 
 MAX_DEFAULT_BUSES = 300
@@ -25,15 +25,8 @@ square of the number of buses.
 """
 
 _SCALED_WITH_RATING = ("output_kw", "capacitor_kvar", "q_max_kvar")
-_FIGURES_AT_LIMIT = (
-    "v_machine_pu",
-    "v_load_pu",
-    "v_min_pu",
-    "q_kvar",
-    "slip",
-    "pqvsi",
-    "critical_branch",
-)
+_FIGURES = ("v_machine_pu", "v_load_pu", "v_min_pu", "q_kvar", "slip", "pqvsi", "critical_branch")
+"""What a bus's row repeats from its last step with a steady state."""
 
 
 def study_machines(
@@ -147,25 +140,27 @@ class _UnitCounter:
                 voltage = flow.solve(*powers, point.scenario.source_pu, voltage)
             except NoSolutionError:
                 break
-            q_kvar = flow.machine_kva(voltage)[-1].imag
-            steps.append({"units": units, "q_kvar": float(q_kvar), **self._figures(voltage)})
+            steps.append({"units": units, **self._figures(voltage)})
         low_pu, high_pu = point.model.band_pu
-        inside = [low_pu <= each["v_min_pu"] and each["v_max_pu"] <= high_pu for each in steps]
+        inside = [
+            each for each in steps if low_pu <= each["v_min_pu"] <= each["v_max_pu"] <= high_pu
+        ]
         return {
             "bus": bus,
             "most_units": len(steps),
             "most_kw": len(steps) * self.unit_kw,
             "limit": "largest_size" if len(steps) == max_units else "no_solution",
-            "most_units_in_band": max((n for n, ok in enumerate(inside, 1) if ok), default=0),
-            **{key: steps[-1][key] if steps else None for key in _FIGURES_AT_LIMIT},
+            "most_units_in_band": inside[-1]["units"] if inside else 0,
+            **{key: steps[-1][key] if steps else None for key in _FIGURES},
             "steps": steps,
         }
 
     def _figures(self, voltage: ComplexArray) -> Row:
         v_pu, pqvsi = np.abs(voltage), indices_at(self._branches, voltage).pqvsi
         worst = int(np.nan_to_num(pqvsi, nan=-1).argmax())
-        index = plain(pqvsi[worst])
+        index = for_json(pqvsi[worst])
         return {
+            "q_kvar": float(self._flow.machine_kva(voltage)[-1].imag),
             "v_machine_pu": float(v_pu[self._flow.machines.bus[-1]]),
             "v_load_pu": None if self._load_bus is None else float(v_pu[self._load_bus]),
             "v_min_pu": float(v_pu.min()),

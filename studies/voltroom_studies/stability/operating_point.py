@@ -1,7 +1,6 @@
 """The operating point of a steady-state study: a scenario's first state."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +19,7 @@ from voltroom_studies.closed_loop.subject import without_external_plants, withou
 from voltroom_studies.reporting.results import RESULT_VERSION, Row
 
 
-@dataclass(frozen=True, eq=False)
-class OperatingPoint:
+class OperatingPoint(NamedTuple):
     """One instant of a scenario, with its loads and plants fixed at the powers they have then."""
 
     scenario: Scenario
@@ -63,16 +61,16 @@ def for_a_study(scenario: Scenario, **changes: Any) -> Scenario:
     return without_external_plants(without_watches(scenario)).model_copy(update=changes)
 
 
-def operating_point(scenario: Scenario, sun_w_m2: float | None = None) -> OperatingPoint:
+def operating_point(scenario: Scenario, irradiance_w_m2: float | None = None) -> OperatingPoint:
     """A scenario's first state, with no load noise and the plants on their own settings.
 
-    `sun_w_m2` replaces the weather with a constant irradiance.
+    `irradiance_w_m2` replaces the weather with a constant irradiance.
     """
     changes: dict[str, Any] = {"load": scenario.load.model_copy(update={"noise": 0.0})}
     changes |= {"steps": 1, "schedule": (), "dynamics": None}
-    if sun_w_m2 is not None:
+    if irradiance_w_m2 is not None:
         kept = scenario.weather.model_dump(include={"day", "tz", "temp_air_c"})
-        changes["weather"] = WeatherSettings(ghi_w_m2=sun_w_m2, **kept)
+        changes["weather"] = WeatherSettings(ghi_w_m2=irradiance_w_m2, **kept)
     simulation = Simulation(for_a_study(scenario, **changes))
     state, model, grid = simulation.state, simulation.model, simulation.grid
     assert isinstance(grid, BalancedGrid)

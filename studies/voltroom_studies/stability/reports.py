@@ -1,15 +1,14 @@
 """The HTML reports of the stability, machine, transient and harmonic studies."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, Rows
 from voltroom_studies.stability.operating_point import OperatingPoint
 
-Rows = Sequence[Row]
 _LIMIT_LINE = {"dash": "dash", "width": 1.5, "color": "#D55E00"}
 _BUS_COLUMNS = {
     "bus": "Bus",
@@ -84,7 +83,7 @@ def stability_report(point: OperatingPoint, result: Row) -> Report:
     return report
 
 
-def _pv_curves(result: Row) -> go.Figure:
+def _pv_curves(result: Row) -> Figure:
     plot = figure("Load, as a multiple of the present", "Voltage, pu", showlegend=True)
     curves = result["pv_curves"]
     for bus, v_pu in curves["v_pu"].items():
@@ -148,9 +147,7 @@ def transient_report(result: Row) -> Report:
     return report
 
 
-def _transient_plot(
-    result: Row, title: str, of_bus: str | None, of_machine: str | None
-) -> go.Figure:
+def _transient_plot(result: Row, title: str, of_bus: str | None, of_machine: str | None) -> Figure:
     plot, lines = figure("Time, s", title), {}
     for name, traces in result["machines"].items() if of_machine else ():
         lines[f"machine {name}"] = traces[of_machine]
@@ -224,7 +221,7 @@ def _add_scans(report: Report, result: Row) -> None:
         report.text("There is no resonance up to order 33.")
 
 
-def _spectra(title: str, result: Row, key: str, values: str, rows: Rows) -> go.Figure:
+def _spectra(title: str, result: Row, key: str, values: str, rows: Rows) -> Figure:
     plot = figure("Harmonic order", title, showlegend=True)
     for row in rows:
         plot.add_bar(x=result["orders"], y=row[values], name=f"{key} {label(row[key])}")
@@ -242,7 +239,7 @@ def _add_rows(report: Report, headings: Mapping[str, str], rows: Rows, most: int
         report.text(f"These are the first {most} of {len(rows):,}. --json gives them all.")
 
 
-def _bars(y_title: str, key: str, rows: Rows, names: Mapping[str, str]) -> go.Figure:
+def _bars(y_title: str, key: str, rows: Rows, names: Mapping[str, str]) -> Figure:
     """A bar chart with a group for each row, labelled by its `key`, and a bar for each name."""
     plot, x = figure(key.capitalize(), y_title), [label(row[key]) for row in rows]
     for values, name in names.items():

@@ -20,7 +20,7 @@ from voltroom_simulator.scenario.actions import Load
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play
-from voltroom_studies.reporting.results import RESULT_VERSION, Row, plain
+from voltroom_studies.reporting.results import RESULT_VERSION, Row, for_json
 from voltroom_studies.stability.operating_point import for_a_study
 
 MAX_VALUES = 5_000_000
@@ -101,13 +101,13 @@ def study_transient(
         "outcome": _OUTCOME_OF[failure["kind"]] if failure else otherwise,
         "outcome_s": failure and failure["time_s"],
         "v_min_pu": float(np.nanmin(lowest_pu)),
-        "initial_v_pu": dict(zip(names, plain(by_bus[0, 0]), strict=True)),
-        "final_v_pu": dict(zip(names, plain(by_bus[-1, 0]), strict=True)),
+        "initial_v_pu": dict(zip(names, for_json(by_bus[0, 0]), strict=True)),
+        "final_v_pu": dict(zip(names, for_json(by_bus[-1, 0]), strict=True)),
         "dynamics": dynamics.model_dump(),
         "events": events,
         "notes": notes,
         "time_s": np.round(np.arange(len(lowest)) * sample_s, 6).tolist(),
-        "lowest_v_pu": plain(lowest_pu),
+        "lowest_v_pu": for_json(lowest_pu),
         "buses": _traces(names, _BUS_QUANTITIES, by_bus),
         "machines": _traces(
             [m.id for m in scenario.machine], _MACHINE_QUANTITIES, np.array(machine_samples)
@@ -138,6 +138,6 @@ def _play(simulation: Simulation, scenario: Scenario) -> Iterator[State]:
 def _traces(ids: Sequence[str], names: Sequence[str], values: Any) -> dict[str, Row]:
     """Time series by id and name, from values [sample, name, id]."""
     return {
-        each: {name: plain(values[:, row, k]) for row, name in enumerate(names)}
+        each: {name: for_json(values[:, row, k]) for row, name in enumerate(names)}
         for k, each in enumerate(ids)
     }

@@ -94,7 +94,7 @@ class HarmonicNetwork:
         diagonal, mutual, _ = admittance_matrix(feeder, self._plan, z_pu)
         diagonal += _shunts_pu(feeder, orders)
         diagonal += _machines_pu(feeder, self._machines, orders)
-        diagonal[feeder.source] += _source_pu(settings.short_circuit_mva, settings.x_over_r, orders)
+        diagonal[feeder.source] += _source_pu(settings, orders)
         share = np.full(len(diagonal), settings.background_pct / 100)
         share[self._plant_bus] = 0
         shapes = _load_shapes(orders)
@@ -108,10 +108,8 @@ def injected_pu(output_kva: FloatArray, v_pu: FloatArray, spectrum_pct: FloatArr
 
 @compiled
 def _empty_factors(passive: _Passive) -> Matrix:
-    mutual_pu = passive.mutual_pu
-    return Matrix(
-        np.empty_like(passive.self_pu), np.empty_like(mutual_pu), np.empty_like(mutual_pu)
-    )
+    self_pu, mutual_pu = passive.self_pu, passive.mutual_pu
+    return Matrix(np.empty_like(self_pu), np.empty_like(mutual_pu), np.empty_like(mutual_pu))
 
 
 @compiled
@@ -131,9 +129,8 @@ def _factorise_at(
         g, cigre, plain, c = _load_parts(linear_pu, fixed_q_pu[bus] * per_squared)
         for h in range(diagonal.shape[1]):
             b = cigre * shapes[1, h].imag + plain * shapes[2, h].imag + c * shapes[3, h].imag
-            diagonal[bus, h] = self_pu[bus, h] + complex(
-                g * shapes[0, h].real, g * shapes[0, h].imag + b
-            )
+            load_pu = complex(g * shapes[0, h].real, g * shapes[0, h].imag + b)
+            diagonal[bus, h] = self_pu[bus, h] + load_pu
     for link in range(len(upper)):
         for h in range(diagonal.shape[1]):
             upper[link, h] = lower[link, h] = mutual_pu[link, h]
@@ -192,20 +189,20 @@ LAST_CIGRE_ORDER = 20
 def _line_impedances_pu(feeder: Feeder, orders: FloatArray) -> ComplexArray:
     """Series impedances R + jhX, [branch, order]. A negative X is a capacitor: R + jX/h."""
     x_pu = feeder.x_pu[:, None]
-    return np.asarray(feeder.r_pu[:, None] + 1j * x_pu * np.where(x_pu < 0, 1 / orders, orders))
+    return feeder.r_pu[:, None] + 1j * x_pu * np.where(x_pu < 0, 1 / orders, orders)
 
 
-def _source_pu(short_circuit_mva: float, x_over_r: float, orders: FloatArray) -> ComplexArray:
+def _source_pu(settings: HarmonicSettings, orders: FloatArray) -> ComplexArray:
     """The supply's admittance 1 / (R + jhX), where |R + jX| is the base over the fault level."""
-    r_pu = BASE_KVA / (1000 * short_circuit_mva) / np.hypot(1, x_over_r)
-    return np.asarray(1 / (r_pu * (1 + 1j * x_over_r * orders)))
+    r_pu = BASE_KVA / (1000 * settings.short_circuit_mva) / np.hypot(1, settings.x_over_r)
+    return 1 / (r_pu * (1 + 1j * settings.x_over_r * orders))
 
 
 def _shunts_pu(feeder: Feeder, orders: FloatArray) -> ComplexArray:
     """Shunt admittances [bus, order]: G + jhB for a capacitor, and G + jB/h for a reactor."""
     b_pu = feeder.shunt_kvar[:, None] / BASE_KVA
     by_order = np.where(b_pu > 0, orders, 1 / orders)
-    return np.asarray(feeder.shunt_kw[:, None] / BASE_KVA + 1j * b_pu * by_order)
+    return feeder.shunt_kw[:, None] / BASE_KVA + 1j * b_pu * by_order
 
 
 def _machines_pu(

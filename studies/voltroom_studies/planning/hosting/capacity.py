@@ -17,7 +17,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play, with_controller
 from voltroom_studies.closed_loop.subject import without_watches
-from voltroom_studies.planning.base_case import BaseCase, rating_kva
+from voltroom_studies.planning.base_case import BaseCase, rating_kva, with_plants
 from voltroom_studies.planning.hosting.options import (
     HostingOptions,
     Mode,
@@ -25,9 +25,7 @@ from voltroom_studies.planning.hosting.options import (
     plant_for_mode,
 )
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
-from voltroom_studies.planning.options import Options
-from voltroom_studies.planning.plants import with_plants
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, for_json
 
 LIMITS = ("no_solution", *DAY_LIMITS, "wasted_energy")
 _MAX_TIMES_LOAD = 20.0
@@ -61,9 +59,13 @@ class DayResult(NamedTuple):
     branch_names: list[str]  # of the rated ones
 
 
-def play_day(scenario: Scenario, options: Options) -> DayResult:
-    """Play the scenario under its own controller."""
-    simulation = Simulation(scenario)
+def _simulation_of(scenario: Scenario, options: HostingOptions) -> Simulation:
+    return Simulation(without_watches(scenario).model_copy(update={"step_s": options.step_s}))
+
+
+def play_day(scenario: Scenario, options: HostingOptions) -> DayResult:
+    """Play the scenario under its own controller, at the study's step."""
+    simulation = _simulation_of(scenario, options)
     feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
     ratings_kva = rating_kva(feeder, options)
     if len(rated := np.flatnonzero(ratings_kva < np.inf)):
@@ -88,7 +90,7 @@ def play_day(scenario: Scenario, options: Options) -> DayResult:
         np.array(extremes).reshape(-1, 3),
         np.array(locations),
         np.array(head_kvar),
-        available_kw * scenario.step_s / 3600,
+        available_kw * options.step_s / 3600,
         simulation.totals.summary(),
         feeder.bus_ids,
         [feeder.branch_names[branch] for branch in rated],
@@ -128,20 +130,20 @@ class CapacitySearch:
         with caching_reads(self._read_cache):
             # Setting up a case of each kind reads all that any case will.
             at_one_bus = Case("unity", next(iter(self._shares)))
-            Simulation(self._for_study(self.scenario(Case("unity", None), 1.0)))
-            profiles = Simulation(self._for_study(self.scenario(at_one_bus, 1.0))).inputs
+            _simulation_of(self.scenario(Case("unity", None), 1.0), options)
+            profiles = _simulation_of(self.scenario(at_one_bus, 1.0), options).inputs
             self.weather = profiles.weather.description
             base.notes += profiles.notes
             if (profiles.steps or 0) < 2:
                 raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
             self._without_pv = {
-                name: play_day(self._for_study(with_controller(self._scenario, name=name)), options)
+                name: play_day(with_controller(self._scenario, name=name), options)
                 for name in dict.fromkeys(map(self._controller_without_pv, options.modes))
             }
             first = next(iter(self._without_pv.values()))
             if np.isnan(first.head_kvar).any():
                 raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-            if not self._play(at_one_bus, 1e-3).available_kwh[-1]:
+            if not play_day(self.scenario(at_one_bus, 1e-3), options).available_kwh[-1]:
                 raise InputError(
                     f"there is no light in {self.weather}. Give --day or --irradiance."
                 )
@@ -167,7 +169,7 @@ class CapacitySearch:
 
         @cache
         def day_at(size_kw: float) -> DayResult:
-            return self._play(case, size_kw) if size_kw else without_pv
+            return play_day(self.scenario(case, size_kw), self._options) if size_kw else without_pv
 
         def figures_at(size_kw: float) -> Row:
             return _figures(day_at(size_kw), without_pv, existing)
@@ -204,12 +206,6 @@ class CapacitySearch:
     def _limits(self, without_pv: DayResult) -> DayLimits:
         return DayLimits(self._scenario.band_pu, self._options.max_loading_pct, without_pv.extremes)
 
-    def _play(self, case: Case, size_kw: float) -> DayResult:
-        return play_day(self._for_study(self.scenario(case, size_kw)), self._options)
-
-    def _for_study(self, scenario: Scenario) -> Scenario:
-        return without_watches(scenario).model_copy(update={"step_s": self._options.step_s})
-
 
 def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
     """Summarise a day. Percentages are of the new PV's available energy."""
@@ -217,13 +213,11 @@ def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
     curtailed_kwh = max(summary["curtailed_kwh"] - without_pv.summary["curtailed_kwh"], 0.0)
     wasted_kwh = curtailed_kwh + summary["loss_kwh"] - without_pv.summary["loss_kwh"]
     v_max_pu, _, loading = np.fmax.reduce(day.extremes)
-    extremes = {
-        "v_max_pu": v_max_pu,
-        "v_min_pu": np.fmin.reduce(day.extremes[:, 1]),
-        "loading_pct": 100 * loading if day.branch_names else np.nan,
-        "peak_head_kvar": np.fmax.reduce(day.head_kvar),
-    }
-    return {name: None if np.isnan(each) else float(each) for name, each in extremes.items()} | {
+    return {
+        "v_max_pu": for_json(v_max_pu),
+        "v_min_pu": for_json(np.fmin.reduce(day.extremes[:, 1])),
+        "loading_pct": for_json(100 * loading) if day.branch_names else None,
+        "peak_head_kvar": for_json(np.fmax.reduce(day.head_kvar)),
         "pv_kwh": available_kwh - curtailed_kwh,
         "curtailed_pct": 100 * curtailed_kwh / available_kwh if available_kwh else 0.0,
         "wasted_pct": 100 * wasted_kwh / available_kwh if available_kwh else 0.0,
@@ -261,6 +255,9 @@ def largest_within(
     The second is within `PRECISION` of the first, or None if `max_size` breaks no limit.
     `excess_at` gives each limit's excess, which is positive where it is broken. The method is false
     position, safeguarded by geometric bisection. Sizes have three digits.
+
+    While growing it aims 5 % past the estimate, so as to bracket it. Then it stays 0.8 % inside the
+    bracket, just under `PRECISION`, so that a try beside one end can finish the search.
     """
     low, low_excess, high, high_excess = 0.0, excess_at(0.0), math.inf, np.empty(0)
     size, streak = _rounded(first), 0  # how often in a row the same end has moved

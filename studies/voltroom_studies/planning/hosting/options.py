@@ -8,8 +8,8 @@ from voltroom_simulator.base.checked import NonNegative, Number, Positive
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand, ieee1547_default
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_studies.planning.base_case import KVA_PER_KW, new_plant
 from voltroom_studies.planning.options import Options, Several, Step
-from voltroom_studies.planning.plants import KVA_PER_KW, new_plant
 
 Mode = Literal[
     "unity", "fixed-q", "power-factor", "watt-pf", "watt-var", "volt-pf", "volt-var",

@@ -1,13 +1,13 @@
 """The HTML report of `study hosting`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, Rows
 
 _SWEPT = {
     "v_max_pu": "Highest voltage, pu",
@@ -70,7 +70,7 @@ def _line(mode: str, k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "dash": "dot" if k >= len(COLOURS) else "solid"}
 
 
-def _bars(by_mode: Mapping[str, Row]) -> go.Figure:
+def _bars(by_mode: Mapping[str, Row]) -> Figure:
     plot = figure("", "Capacity, MW", barmode="overlay", legend_title="Limit met first")
     for limit in dict.fromkeys(row["limit"] for row in by_mode.values()):
         modes = [mode for mode, row in by_mode.items() if row["limit"] == limit]
@@ -80,7 +80,7 @@ def _bars(by_mode: Mapping[str, Row]) -> go.Figure:
     return plot.update_xaxes(categoryorder="total ascending")
 
 
-def _sweep_plot(by_mode: Mapping[str, Row], key: str, name: str) -> go.Figure:
+def _sweep_plot(by_mode: Mapping[str, Row], key: str, name: str) -> Figure:
     plot = figure("New PV, MW", name)
     for k, (mode, row) in enumerate(by_mode.items()):
         sizes_mw = [level["size_kw"] / 1000 for level in row["sweep"]]
@@ -89,7 +89,7 @@ def _sweep_plot(by_mode: Mapping[str, Row], key: str, name: str) -> go.Figure:
     return plot
 
 
-def _by_bus(buses: Sequence[Row]) -> go.Figure:
+def _by_bus(buses: Rows) -> Figure:
     plot = figure("Bus", "Capacity, MW", xaxis_type="category", yaxis_type="log")
     for k, mode in enumerate(buses[0]["modes"]):
         rows = [each["modes"][mode] for each in buses]

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from voltroom_simulator.base.checked import Checked, NonNegative, PerUnit, Positive
 from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_studies.planning.base_case import KVA_PER_KW
 from voltroom_studies.planning.options import Count, Options, PowerFactor, Several, Sizes, Step
-from voltroom_studies.planning.plants import KVA_PER_KW
 
 _HOURS_A_YEAR = 8760
 Price = Annotated[NonNegative, Field(le=1e15)]

@@ -1,21 +1,21 @@
 """The HTML report of `study site`."""
 
-from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_studies.planning.siting.options import MEASURES
 from voltroom_studies.planning.siting.sweep import mode_in_words
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, Rows
 
 _TITLES = {"v_rms_deviation_pu": "RMS deviation from 1 pu", "pqvsi": "Worst PQVSI", "moi": "MOI"}
 _MAX_BARS, _MAX_ROWS = 60, 20
+"""Choices of presentation: as many as can be read on a page. The result has more."""
 
 
-def siting_report(name: str, result: Row, singles: Sequence[Row]) -> Report:
+def siting_report(name: str, result: Row, singles: Rows) -> Report:
     key = MEASURES[result["by"]]
     measure = _TITLES[key]
     report = Report(f"Where to put PV on {name}", result["conclusion"])
@@ -50,7 +50,7 @@ def _payback_row(row: Row) -> list[Any]:
     return [mode_in_words(row), row["size_kw"], row["rated_kva"], *money, row["payback_years"]]
 
 
-def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
+def _table(report: Report, rows: Rows, key: str, measure: str) -> None:
     shown = ("size_kw", key, "loss_kw", "v_min_pu", "v_max_pu", "limit")
     report.table(
         ["Buses", "Mode", "Size, kW", measure, "Loss, kW", "Lowest pu", "Highest pu", "Breaks"],
@@ -58,7 +58,7 @@ def _table(report: Report, rows: Sequence[Row], key: str, measure: str) -> None:
     )
 
 
-def _bars(rows: Sequence[Row], key: str, measure: str, without_pv: float | None) -> go.Figure:
+def _bars(rows: Rows, key: str, measure: str, without_pv: float | None) -> Figure:
     plot, rows = figure("Bus", measure, barmode="overlay"), rows[:_MAX_BARS]
     for name, colour, breaks in (("within limits", 0, False), ("breaks a limit", 5, True)):
         group = [row for row in rows if bool(row["limit"]) == breaks]
@@ -70,7 +70,7 @@ def _bars(rows: Sequence[Row], key: str, measure: str, without_pv: float | None)
     return plot.update_xaxes(type="category", categoryarray=order)
 
 
-def _curves(sweep: Sequence[Row], key: str, measure: str) -> go.Figure:
+def _curves(sweep: Rows, key: str, measure: str) -> Figure:
     plot = figure("Size, kW", measure)
     for mode, group in groupby(sweep, mode_in_words):
         rows = list(group)

@@ -7,15 +7,21 @@ import numpy as np
 
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject, validated
-from voltroom_studies.planning.base_case import BaseCase, write_answer
+from voltroom_studies.planning.base_case import (
+    BaseCase,
+    new_plant,
+    require_a_bus_each,
+    with_plants,
+    write_answer,
+)
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
 from voltroom_studies.planning.siting.options import SiteOptions
 from voltroom_studies.planning.siting.sweep import Sweep, conclusion_of, with_one_more
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row
 
 _MAX_SETS_LISTED = 100
+"""There may be thousands of sets of sites. This many is a judgement on the size of the result."""
 
 
 def study_site(

@@ -15,13 +15,18 @@ from voltroom_simulator.devices.device import Setup
 from voltroom_simulator.devices.load.loads import Loads
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.input_profiles import InputProfiles
-from voltroom_studies.planning.base_case import BaseCase, ids_of
+from voltroom_studies.planning.base_case import (
+    BaseCase,
+    complex_kva_per_kw,
+    ids_of,
+    new_plant,
+    with_plants,
+)
 from voltroom_studies.planning.limits import DAY_LIMITS, LIMIT_WORDS, DayLimits
 from voltroom_studies.planning.network import Network, VoltageControl
-from voltroom_studies.planning.plants import complex_kva_per_kw, new_plant, with_plants
 from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions, payback
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, for_json
 
 MAX_VALUES = 20_000_000
 """The limit on steps × buses. It keeps each complex array within 320 MB."""
@@ -33,16 +38,16 @@ class OperatingPoints(NamedTuple):
     description: str
     times: list[datetime] | None
     load_kva: ComplexArray  # [step, bus]
-    existing_kva: ComplexArray
-    kw_per_kwp: FloatArray  # [step], of a new plant
+    available_kw: FloatArray  # [step, plant]: the existing plants, then a new one of 1 kWp
 
 
 def _operating_points(base: BaseCase, network: Network, options: SiteOptions) -> OperatingPoints:
     """Return peak load in full sun, or for a daily study each step at which PV generates."""
     if not options.is_daily:
-        load_kva = network.load_kva[None]
-        pv_kva = network.existing_kva(network.plants.rated_kw[None])
-        return OperatingPoints("full sun, at peak load", None, load_kva, pv_kva, np.ones(1))
+        rated_kw = np.append(network.plants.rated_kw, 1.0)
+        return OperatingPoints(
+            "full sun, at peak load", None, network.load_kva[None], rated_kw[None]
+        )
     unit_plant = new_plant(network.feeder.bus_ids[0], 1.0, options.model, None)
     scenario = with_plants(base.scenario, [unit_plant])
     scenario = scenario.model_copy(update={"step_s": options.step_s})
@@ -62,13 +67,11 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
             loads_kva.append(demand_kva)
     if not daytime:
         raise InputError(f"there is no light in {weather.description}. Give --day or --irradiance.")
-    available_kw = np.array([each.available_kw for each in daytime])
     return OperatingPoints(
         weather.description,
         [each.time.astimezone(weather.start.tzinfo) for each in daytime],
         np.array(loads_kva),
-        network.existing_kva(available_kw[:, :-1]),
-        available_kw[:, -1],
+        np.array([each.available_kw for each in daytime]),
     )
 
 
@@ -103,8 +106,8 @@ class SiteEvaluator:
         self._without_pv = self._solve_steps(no_sites, PlantOption(0.0, 1.0, None))[0]
         if np.isnan(self._without_pv[:, _LOSS]).all():
             raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-        limits = base.scenario.band_pu, base.options.max_loading_pct
-        self._limits = DayLimits(*limits, self._without_pv[:, _EXTREMES])
+        extremes = self._without_pv[:, _EXTREMES]
+        self._limits = DayLimits(base.scenario.band_pu, base.options.max_loading_pct, extremes)
         base.notes += self._limits.notes
         self.without_pv = self._figures(self._without_pv[None])[0]
 
@@ -137,7 +140,7 @@ class SiteEvaluator:
 
     def _solve_steps(self, sites: IntArray, option: PlantOption) -> FloatArray:
         """Return each step's results, [set, step, column]."""
-        steps, each = len(self._points.kw_per_kwp), self._network.rows_per_batch
+        steps, each = len(self._points.load_kva), self._network.rows_per_batch
         of_set, of_step = np.indices((len(sites), steps)).reshape(2, -1)
         batches = (slice(first, first + each) for first in range(0, len(of_set), each))
         parts = [self._solve_batch(sites[of_set[rows]], of_step[rows], option) for rows in batches]
@@ -145,11 +148,11 @@ class SiteEvaluator:
 
     def _solve_batch(self, sites: IntArray, step: IntArray, option: PlantOption) -> FloatArray:
         network, points, plants = self._network, self._points, max(sites.shape[1], 1)
-        p_kw = points.kw_per_kwp[step, None] * option.size_kw / plants
-        pv_kva, control = points.existing_kva[step], None
-        generation_kva = p_kw * complex_kva_per_kw(option.power_factor)
-        pv_kva[np.arange(len(step))[:, None], sites] += generation_kva
+        available_kw, each_kw, control = points.available_kw[step], option.size_kw / plants, None
+        full_output_kva = each_kw * complex_kva_per_kw(option.power_factor)
+        pv_kva = network.generation_kva(available_kw, sites, full_output_kva)
         if option.hold_v_pu:
+            p_kw = available_kw[:, -1:] * each_kw
             q_max_kvar = np.sqrt((option.rated_kva / plants) ** 2 - p_kw**2)
             v_pu = np.full(sites.shape, option.hold_v_pu)
             control = VoltageControl(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
@@ -244,10 +247,7 @@ class Sweep:
         }
 
     def figures(self, figures: FloatArray) -> Row:
-        named: Row = {
-            name: float(value) if np.isfinite(value) else None
-            for name, value in zip(FIGURES, figures, strict=True)
-        }
+        named = dict(zip(FIGURES, for_json(figures), strict=True))
         step, branch = int(named.pop("pqvsi_step")), named["pqvsi_branch"]
         return named | {
             "loading_pct": named["loading_pct"] or None,

@@ -15,9 +15,8 @@ from voltroom_simulator.devices.pv.output import PvOutput
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.tables.zones import DAY_MS
 from voltroom_simulator.readers.weather.record import read_weather_record
-from voltroom_studies.planning.base_case import BaseCase
+from voltroom_studies.planning.base_case import KVA_PER_KW, BaseCase, complex_kva_per_kw, new_plant
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.plants import KVA_PER_KW, complex_kva_per_kw, new_plant
 from voltroom_studies.planning.sizing.options import SizeOptions
 
 _RANDOM_STREAM = 0x512E  # keeps this sequence apart from others that use the scenario's seed
@@ -214,17 +213,11 @@ class DesignEvaluator:
         buses = np.array([design.buses for design in designs])[of_design]
         rated_kva = np.array([design.full_output_kva for design in designs])[of_design]
         samples = self._condensed.rows(rows)
-        totals = self.network.solve(*self._powers(samples, buses, rated_kva), samples.source_pu)[1]
+        load_kva = samples.load_factor * self.network.load_kva
+        pv_kva = self.network.generation_kva(samples.available_kw, buses, rated_kva)
+        totals = self.network.solve(load_kva, pv_kva, samples.source_pu)[1]
         loss_kw = totals.loss_kva.real.reshape(len(designs), -1).mean(axis=1)
         return np.where(np.isnan(loss_kw), np.inf, loss_kw)
-
-    def _powers(
-        self, samples: Samples, buses: IntArray, full_output_kva: ComplexArray
-    ) -> tuple[ComplexArray, ComplexArray]:
-        pv_kva = self.network.existing_kva(samples.available_kw[:, :-1])
-        new_kva = samples.available_kw[:, -1:] * full_output_kva
-        pv_kva[np.arange(len(pv_kva))[:, None], buses] += new_kva
-        return samples.load_factor * self.network.load_kva, pv_kva
 
     def _batches(self, design: Design) -> Iterator[FloatArray]:
         """Yield [sample, loss and measures] in batches that grow, since most designs fail early."""
@@ -234,7 +227,8 @@ class DesignEvaluator:
         first, count = 0, _FIRST_BATCH_SAMPLES
         while first < len(self._samples.source_pu):
             samples = self._samples.rows(slice(first, first + count))
-            load_kva, pv_kva = self._powers(samples, buses, design.full_output_kva)
+            load_kva = samples.load_factor * network.load_kva
+            pv_kva = network.generation_kva(samples.available_kw, buses, design.full_output_kva)
             voltage, totals = network.solve(load_kva, pv_kva, samples.source_pu)
             v_pu = np.abs(voltage)
             current_pu, limit_fraction = self._currents(samples, design, v_pu[:, all_buses])

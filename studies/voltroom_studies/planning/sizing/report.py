@@ -1,14 +1,14 @@
 """The HTML report of `study size`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-import plotly.graph_objects as go
+from plotly.graph_objects import Figure
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_studies.planning.sizing.study import plants_in_words
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure
-from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.results import Row, Rows
 
 _TITLES = {
     "high_voltage": "Highest voltage, pu",
@@ -73,7 +73,7 @@ def _held(row: Row) -> str:
     return "{:.1f} [{:.1f}, {:.1f}]".format(row["held_pct"], *row["held_interval_pct"])
 
 
-def _loss_plot(sweep: Sequence[Row], best: Row) -> go.Figure:
+def _loss_plot(sweep: Rows, best: Row) -> Figure:
     plot = figure("New PV in all, kW", "Mean loss, kW")
     for name, colour, feasible in (("limits hold", 0, True), ("limits fail", 5, False)):
         rows = [row for row in sweep if row["feasible"] == feasible and row["mean_loss_kw"]]
@@ -89,7 +89,7 @@ def _loss_plot(sweep: Sequence[Row], best: Row) -> go.Figure:
     return plot.add_vline(best["total_kw"], line=DASHED)
 
 
-def _compliance_plot(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
+def _compliance_plot(sweep: Rows, confidence_pct: float) -> Figure:
     plot = figure("New PV in all, kW", "Samples in which it holds, %")
     sizes_kw = column(sweep, "total_kw")
     together = {"name": "all together", "mode": "lines", "line": {"color": "#ccc", "width": 6}}
@@ -100,7 +100,7 @@ def _compliance_plot(sweep: Sequence[Row], confidence_pct: float) -> go.Figure:
     return plot.add_hline(confidence_pct, line=DASHED)
 
 
-def _distribution_plot(losses_kw: Mapping[str, FloatArray]) -> go.Figure:
+def _distribution_plot(losses_kw: Mapping[str, FloatArray]) -> Figure:
     plot, percent = figure("Loss, kW", "Samples with less, %"), np.linspace(0, 100, 201)
     for name, values_kw in losses_kw.items():
         plot.add_scatter(x=np.percentile(values_kw, percent), y=percent, name=name)

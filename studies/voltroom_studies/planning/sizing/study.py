@@ -11,10 +11,16 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject, validated
-from voltroom_studies.planning.base_case import BaseCase, ids_of, write_answer
+from voltroom_studies.planning.base_case import (
+    BaseCase,
+    ids_of,
+    new_plant,
+    require_a_bus_each,
+    with_plants,
+    write_answer,
+)
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.network import Network
-from voltroom_studies.planning.plants import new_plant, require_a_bus_each, with_plants
 from voltroom_studies.planning.sizing.evaluator import (
     LIMITS,
     MEASURES,
@@ -26,7 +32,7 @@ from voltroom_studies.planning.sizing.evaluator import (
 from voltroom_studies.planning.sizing.options import MAX_PLANTS, SizeOptions
 from voltroom_studies.planning.sizing.search import Search
 from voltroom_studies.planning.workers import Workers
-from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row, plain
+from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row, for_json
 
 _SWEEP_POINTS = 20
 _FLAT_RATIO = 1.01
@@ -186,7 +192,7 @@ def _row(evaluator: DesignEvaluator, design: Design, outcome: Outcome, without_p
     limits = {name: _held(each, count) for name, each in zip(LIMITS, failures, strict=True)}
     # The bound that each measure keeps at the confidence. NaN sorts last, as the worst.
     bounds = SIGNS * np.sort(SIGNS * outcome.measures, axis=0)[-1 - evaluator.allowed_failures]
-    for name, bound, limit in zip(MEASURES, plain(bounds), evaluator.limits, strict=True):
+    for name, bound, limit in zip(MEASURES, for_json(bounds), evaluator.limits, strict=True):
         limits[name] |= {"measure": MEASURES[name], "at_confidence": bound, "limit": float(limit)}
     if np.isinf(feeder.rating_kva).all():
         limits["loading"]["at_confidence"] = None
@@ -216,8 +222,7 @@ def _preventing_limit(nearest: Outcome, other_sizes: list[Outcome], allowed_fail
 
 
 def _held(failures: int, count: int) -> Row:
-    share = 1 - failures / count
-    interval = [100 * each for each in share_interval(share, count)]
+    interval = [100 * each for each in share_interval(1 - failures / count, count)]
     return {"held_pct": 100 * (count - failures) / count, "held_interval_pct": interval}
 
 
