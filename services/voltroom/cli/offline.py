@@ -15,7 +15,7 @@ from voltroom.cli.options import Kv, ReportFile, ScenarioFile
 from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.scenario_flags import ScenarioFlags
 from voltroom_simulator.base.errors import InputError
-from voltroom_studies.reporting.results import side_by_side
+from voltroom_studies.reporting.tables import side_by_side
 
 
 def init(

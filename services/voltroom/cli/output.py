@@ -11,7 +11,7 @@ from typer import Context
 
 from voltroom.cli import options
 from voltroom.process import logs
-from voltroom_studies.reporting.results import cell
+from voltroom_studies.reporting.tables import cell
 
 
 class Printer:

@@ -7,7 +7,7 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.plots import series_plot, voltage_plot
 from voltroom_studies.reporting.report import Report
-from voltroom_studies.reporting.results import side_by_side
+from voltroom_studies.reporting.tables import side_by_side
 
 
 def comparison_report(

@@ -7,10 +7,11 @@ from plotly.graph_objects import Figure
 
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.plots import voltage_plot
-from voltroom_studies.curve_design.fitting import Clustering, Optima
+from voltroom_studies.curve_design.fitting import Clustering
+from voltroom_studies.curve_design.optima import Optima
 from voltroom_studies.curve_design.study import CASE_TITLES, STEP_S, Day, Design
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, figure
-from voltroom_studies.reporting.results import side_by_side
+from voltroom_studies.reporting.tables import side_by_side
 
 
 def design_report(

@@ -20,15 +20,8 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.play import Progress, play, with_controller
-from voltroom_studies.curve_design.fitting import (
-    Clustering,
-    Optima,
-    by_plants,
-    by_points,
-    coarser,
-    find_optima,
-    fit_curve,
-)
+from voltroom_studies.curve_design.fitting import Clustering, by_plants, by_points, fit_curve
+from voltroom_studies.curve_design.optima import Optima, coarser, find_optima
 from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row, check_writable
 
 STEP_S = 60.0

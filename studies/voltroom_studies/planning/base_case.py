@@ -21,11 +21,7 @@ from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.weather.days import Calendar
-from voltroom_studies.closed_loop.subject import (
-    Subject,
-    open_subject,
-    without_external_plants,
-)
+from voltroom_studies.closed_loop.subject import Subject, open_subject, without_external_plants
 from voltroom_studies.planning.options import Options
 from voltroom_studies.reporting.results import OutputPath, check_writable
 

@@ -9,7 +9,8 @@ from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 
 from voltroom_simulator.readers.tables.text import write_text
-from voltroom_studies.reporting.results import Row, cell
+from voltroom_studies.reporting.results import Row
+from voltroom_studies.reporting.tables import cell
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666")
 """Okabe and Ito's palette, whose colours stay distinct under colour blindness."""

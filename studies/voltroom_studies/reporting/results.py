@@ -1,4 +1,4 @@
-"""What the studies' results share: their version, table cells, and a check of output paths."""
+"""What the studies' results share: their version, their JSON, and a check of output paths."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -18,14 +18,6 @@ RESULT_VERSION = 1
 """The version of stored results, whose keys docs/results.md lists. New keys do not change it."""
 
 
-def cell(value: Any) -> str:
-    """Format a value for a table. A float gets fewer decimals as it gets larger."""
-    if isinstance(value, float):
-        decimals = 5 if 0 < abs(value) < 2 else 2 if 2 <= abs(value) < 10 else 1
-        return f"{value:,.{decimals}f}"
-    return "–" if value is None else str(value)
-
-
 def for_json(values: FloatArray) -> Any:
     """Numbers for JSON, with None where one is not defined."""
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
@@ -35,12 +27,6 @@ def rows_of(columns: Mapping[str, Any], order: IntArray) -> list[Row]:
     """Turn named columns into rows in the given order. A column is an array, or a list of names."""
     listed = [for_json(each) if isinstance(each, np.ndarray) else each for each in columns.values()]
     return [{name: each[k] for name, each in zip(columns, listed, strict=True)} for k in order]
-
-
-def side_by_side(columns: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
-    """Turn named columns into table rows, with a row for each key that any column has."""
-    keys = dict.fromkeys(key for column in columns.values() for key in column)
-    return [[key, *(column.get(key) for column in columns.values())] for key in keys]
 
 
 def check_writable(*outputs: OutputPath, inputs: Iterable[Path] = ()) -> None:

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from voltroom_studies.curve_design.fitting import Optima, by_plants, by_points, elbow, fit_curve
+from voltroom_studies.curve_design.fitting import by_plants, by_points, elbow, fit_curve
+from voltroom_studies.curve_design.optima import Optima
 
 
 def test_optima_of_both_signs_give_a_curve_with_no_deadband():

@@ -26,7 +26,7 @@ from voltroom.cli.scenario_flags import (
 )
 from voltroom.cli.study.cluster import cluster_at
 from voltroom_simulator.base.errors import InputError
-from voltroom_studies.reporting.results import side_by_side
+from voltroom_studies.reporting.tables import side_by_side
 
 AnswerFile = Annotated[
     Path, Option(metavar="FILE", help="Where to write the answer, as a scenario to run.")

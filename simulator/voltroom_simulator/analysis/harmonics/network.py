@@ -114,11 +114,7 @@ def _empty_factors(passive: _Passive) -> Matrix:
 
 @compiled
 def _factorise_at(
-    plan: Elimination,
-    passive: _Passive,
-    v_pu: FloatArray,
-    load_kva: ComplexArray,
-    factors: Matrix,
+    plan: Elimination, passive: _Passive, v_pu: FloatArray, load_kva: ComplexArray, factors: Matrix
 ) -> None:
     """Add the loads of one operating point to Y(h), and factorise it into `factors`."""
     diagonal, upper, lower = factors

@@ -49,11 +49,7 @@ def study_site(
         base.choose_clearest_day()
     sweep = Sweep(base, network, chosen, Workers(client, progress))
 
-    result: Row = {
-        "version": RESULT_VERSION,
-        "by": chosen.by,
-        "weather": sweep.points.description,
-    }
+    result: Row = {"version": RESULT_VERSION, "by": chosen.by, "weather": sweep.points.description}
     singles = sweep.rank(candidates[:, None])
     if chosen.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()

@@ -1,0 +1,76 @@
+"""Each quarter hour's least-loss reactive power, and the voltage that each plant then has."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_controllers.optimal.estimator import Estimator
+from voltroom_controllers.optimal.qp import FleetOptimiser
+from voltroom_controllers.optimal.zones import Zones
+from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.scenario.controller import ControllerSettings
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop.play import steps_of
+
+_MOST_Q_SHARE = 0.44
+_INTERVAL_S = 900.0
+"""The limit on |Q|, as a share of the kVA, and the interval of Ruangchan's method."""
+
+_ITERATIONS = 6
+"""How often the QP is solved, each time linearised at the last answer. A judgement, which trades
+convergence against the study's time.
+"""
+
+
+class Optima(NamedTuple):
+    """Each controlled plant's optimal Q, and its voltage, in each interval."""
+
+    plants: IntArray  # the controlled ones
+    v_pu: FloatArray  # [interval, plant]
+    q_share: FloatArray  # of the plant's kVA
+
+
+def coarser(scenario: Scenario, step_s: float) -> Scenario:
+    """The same stretch of time in steps of at least `step_s`, with links that work."""
+    step_s = max(step_s, scenario.step_s)
+    steps = scenario.steps and max(1, round(scenario.steps * scenario.step_s / step_s))
+    return scenario.model_copy(update={"step_s": step_s, "steps": steps, "link": ()})
+
+
+def find_optima(scenario: Scenario) -> Optima:
+    """For each interval, the Q that minimises losses within the band and |Q| ≤ 0.44 S.
+
+    Where reactive power alone cannot hold the band, the optimum also curtails. Source: Ruangchan
+    2019, sections 3.1 and 3.2.
+    """
+    settings = ControllerSettings(name="ieee1547")
+    simulation = Simulation(
+        coarser(scenario, _INTERVAL_S).model_copy(update={"controller": settings})
+    )
+    plants = simulation.model.plants
+    if not plants.controlled.any():
+        raise InputError("the scenario has no controlled plant to design a curve for.")
+    q_max_kvar = np.minimum(plants.q_max_kvar, _MOST_Q_SHARE * plants.rated_kva)
+    model = replace(simulation.model, plants=replace(plants, q_max_kvar=q_max_kvar))
+    zones = Zones(model, scenario.controller.zones)
+    estimator, optimiser = Estimator(model, zones, False), FleetOptimiser(model, zones, settings)
+    frozen, points = np.zeros(len(plants.ids), np.bool_), []
+    for step in range(steps_of(simulation)):
+        state = simulation.advance() if step else simulation.state
+        if not state.solved:
+            continue
+        dispatch = present = np.concatenate([state.p_kw, state.q_kvar])
+        for _ in range(_ITERATIONS):
+            linear = estimator.linear_model(state, present, frozen, dispatch)
+            plan = optimiser.plan(
+                linear, dispatch, state.available_kw, plants.controlled, model.band_pu
+            )
+            dispatch = np.concatenate([plan.p_kw, plan.q_kvar])
+        points.append([plan.solution.v_pu[plants.bus], plan.q_kvar / plants.rated_kva])
+    if not points:
+        raise InputError("the feeder has no power-flow solution at any time of this day.")
+    controlled = np.flatnonzero(plants.controlled)
+    return Optima(controlled, *np.array(points).transpose(1, 0, 2)[:, :, controlled])
