@@ -23,7 +23,9 @@ class Recording:
         self.hear("model", self.model)
 
     def hear(self, kind, payload):
-        entries = self._indexer.entries(Message(self.feeder, kind, payload, False), time.time())
+        entries = self._indexer.entries(
+            Message(self.feeder, kind, payload, False), time.time(), time.monotonic()
+        )
         self._journal.append(entries)
 
     def state(self, published_s=None):

@@ -102,14 +102,12 @@ class MessageIndexer:
             else:
                 run.step, run.published_s = entry.step, entry.time_s
 
-    def entries(
-        self, message: Message, received_s: float, monotonic_s: float | None = None
-    ) -> list[Entry]:
+    def entries(self, message: Message, received_s: float, monotonic_s: float) -> list[Entry]:
         """What to journal for a message. Raises `InputError` if it belongs to no run.
 
-        Latency is timed by `monotonic_s`, a clock that is never stepped, if there is one.
+        Latency is timed by `monotonic_s`, a clock that is never stepped.
         """
-        self._monotonic_s = received_s if monotonic_s is None else monotonic_s
+        self._monotonic_s = monotonic_s
         feeder, kind, payload = message.feeder, message.kind, message.payload
         if kind == "model":
             return self._model(feeder, payload, received_s)

@@ -8,13 +8,12 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
-from voltroom.process.health import Health, HealthServer
+from voltroom.process.health import HealthServer
 from voltroom.process.lifetime import first_of, run_until_signalled, running
 from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress
 from voltroom.protocols.mqtt.address import broker_address
-from voltroom.protocols.mqtt.link import Link
 from voltroom.recorder.journal import Journal
 from voltroom.recorder.service import RecorderService, claim_session
 from voltroom_simulator.base.errors import InputError
@@ -33,14 +32,6 @@ A judgement: long enough for a busy machine, and short enough to report a wrong 
 """
 
 
-class _Service(Protocol):
-    link: Link
-
-    def health(self) -> Health: ...
-
-    async def serve(self, stop: asyncio.Event) -> None: ...
-
-
 class ServiceGroup(ExitStack):
     """The services of one process: a simulator with any others, or one other service alone.
 
@@ -54,7 +45,8 @@ class ServiceGroup(ExitStack):
         self.addresses: dict[str, str] = {}  # by label, for the user
         self._modbus: ModbusService | None = None
         self._poller: DevicePoller | None = None
-        self._services: list[_Service] = []  # all but the simulator, in the order of starting
+        # All but the simulator, in the order of starting.
+        self._services: list[ConsoleService | ControllerService | RecorderService] = []
         self._simulator: SimulatorService | None = None
         self._recorder: RecorderService | None = None
         self._servers: list[AbstractAsyncContextManager[None]] = []  # health, then the broker

@@ -69,7 +69,7 @@ class ModbusService(ExitStack):
 
                 line = serial_line(settings.serial, "--modbus-serial")
                 self._rtu = rtu.RtuServer(line, self._responders[0], self._first_page_units)
-                held.callback(self._rtu.close)
+                held.callback(self._rtu.port.close)
             self.push(held.pop_all())
         stepper.on_state.append(self._after_step)
 

@@ -73,7 +73,7 @@ class Lease:
                 await cancel(asking)
                 self._is_released = True
                 if self._since_s and self._link.connected.is_set():
-                    self._link.keep_retained(self._topic, self._payload("free"))
+                    self._retain("free")
 
     async def contend_until_given_up(self) -> None:
         async with self.contend(on_failure=self.given_up):
@@ -120,25 +120,28 @@ class Lease:
             self._other = claim.instance
             if (claim.since_s, claim.instance) < (self._since_s, self._instance):
                 self._unanswered = 0
-                self._link.keep_retained(self._topic, self._payload("free"))
+                self._retain("free")
                 self._set_role("standby")
                 return
         elif claim.lease == "free" and (claim.since_s or claim.instance == self._other):
             self._other = None
             self.on_rival_gone()
-        self._link.keep_retained(self._topic, self._payload("held"))
+        self._retain("held")
 
     def _acquire(self) -> None:
         self.took_over, self._other = self.role == "standby", None
         # Later than every holder that it has heard of, even if its own clock is behind theirs.
         self._since_s = max(time.time(), self._latest_since_s + 0.001)
-        self._link.keep_retained(self._topic, self._payload("held"))
+        self._retain("held")
         self._set_role("holder")
 
     def _set_role(self, role: Role) -> None:
         if role != self.role:
             self.role = role
             self._on_change()
+
+    def _retain(self, lease: str) -> None:
+        self._link.keep_retained(self._topic, self._payload(lease))
 
     def _payload(self, lease: str) -> bytes:
         return encode({"instance": self._instance, "lease": lease, "since_s": self._since_s})

@@ -64,6 +64,7 @@ class _Response(NamedTuple):
     status: int
     text: str = ""
     retry_after: str | None = None
+    version: str = ""
 
 
 class Server:
@@ -78,7 +79,7 @@ class Server:
     def check(self, timeout_s: float = CHECK_TIMEOUT_S) -> None:
         """Learn the version, and try the sign-in and the bucket with a write of nothing."""
         ping = self._request("GET", "/ping", timeout_s)
-        number = re.match(r"v?(\d+)\.(\d+)", ping.headers.get("X-Influxdb-Version", ""))
+        number = re.match(r"v?(\d+)\.(\d+)", ping.version)
         version = (int(number[1]), int(number[2])) if number else None
         self._is_version_1 = version is not None and version[0] == 1
         if version and version < _FIRST_WITH_V2_API:
@@ -113,7 +114,7 @@ class Server:
     def _post(self, lines: bytes, timeout_s: float) -> _Response:
         if self._client is None:
             path = "/write?" + urlencode({"db": self.settings.bucket, "precision": "ns"})
-            return _response(self._request("POST", path, timeout_s, lines))
+            return self._request("POST", path, timeout_s, lines)
         from influxdb_client import WriteService
 
         return self._through_client(
@@ -132,7 +133,7 @@ class Server:
         if self._is_version_1:
             quoted = bucket.replace("\\", "\\\\").replace('"', '\\"')
             path = "/query?" + urlencode({"q": f'CREATE DATABASE "{quoted}"'})
-            response = _response(self._request("POST", path, timeout_s))
+            response = self._request("POST", path, timeout_s)
         else:
             create = self._client.buckets_api().create_bucket
             response = self._through_client(lambda: create(bucket_name=bucket))
@@ -189,7 +190,7 @@ class Server:
             raise self._unreachable(error) from None
         return _Response(204)
 
-    def _request(self, method: str, path: str, timeout_s: float, body: bytes = b"") -> Any:
+    def _request(self, method: str, path: str, timeout_s: float, body: bytes = b"") -> _Response:
         settings, headers = self.settings, {}
         if settings.user:
             pair = f"{settings.user}:{settings.password or ''}"
@@ -197,11 +198,13 @@ class Server:
         elif settings.token:
             headers = {"Authorization": f"Token {settings.token}"}
         try:
-            return self._http.request(
+            reply = self._http.request(
                 method, settings.url + path, body=body or None, headers=headers, timeout=timeout_s
             )
         except (urllib3.exceptions.HTTPError, OSError) as error:
             raise self._unreachable(error) from None
+        text, version = _message_in(reply.data), reply.headers.get("X-Influxdb-Version", "")
+        return _Response(reply.status, text, reply.headers.get("Retry-After"), version)
 
     def _unreachable(self, error: object) -> Exception:
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
@@ -210,12 +213,6 @@ class Server:
                 "Name its authority's file in SSL_CERT_FILE."
             )
         return UnavailableError(f"{self._name} does not answer ({reason_in(error)})")
-
-
-def _response(response: Any) -> _Response:
-    return _Response(
-        response.status, _message_in(response.data), response.headers.get("Retry-After")
-    )
 
 
 def _message_in(body: bytes | str) -> str:

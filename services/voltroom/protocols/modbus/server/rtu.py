@@ -63,7 +63,7 @@ class RtuServer:
     def __init__(self, line: SerialLine, responder: Responder, inverter_count: int) -> None:
         self.line, self._responder, self._inverter_count = line, responder, inverter_count
         try:
-            self._port = serial.Serial(
+            self.port = serial.Serial(
                 line.device,
                 line.baud,
                 parity=line.parity,
@@ -76,9 +76,6 @@ class RtuServer:
             number = getattr(error, "errno", None)
             reason = os.strerror(number) if number else "it is not a serial port"
             raise InputError(f"--modbus-serial: cannot open {line.device}: {reason}.") from None
-
-    def close(self) -> None:
-        self._port.close()
 
     async def serve(self, stop: asyncio.Event) -> None:
         stopping = threading.Event()
@@ -94,18 +91,18 @@ class RtuServer:
         received = bytearray()
         while not stopping.is_set():
             try:
-                data = self._port.read(max(self._port.in_waiting, 1))
+                data = self.port.read(max(self.port.in_waiting, 1))
                 received += data
                 while request := take_request(received, silent=not data):
                     responding = asyncio.run_coroutine_threadsafe(self._respond(request), loop)
                     if response := responding.result():
-                        self._port.write(response)
+                        self.port.write(response)
             except OSError as error:
                 log.warning("Lost %s: %s. It will be opened again.", self.line.device, error)
-                self._port.close()
-                while not self._port.is_open and not stopping.wait(REOPEN_S):
+                self.port.close()
+                while not self.port.is_open and not stopping.wait(REOPEN_S):
                     with suppress(OSError):
-                        self._port.open()
+                        self.port.open()
 
     async def _respond(self, frame: bytes) -> bytes | None:
         unit_id, request = frame[0], frame[1:]

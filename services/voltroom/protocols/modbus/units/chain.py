@@ -55,7 +55,9 @@ class Chain:
 
     def write(self, address: int, data: bytes) -> tuple[Block, list[str]]:
         """Store a client's write, and return its model and points. A refused one stores nothing."""
-        block = self._block_at(address)
+        block = next((b for b in self.blocks.values() if b.address <= address < b.end), None)
+        if block is None:
+            raise bad_address(f"register {address} cannot be written.")
         start = 2 * (address - block.address)
         written, refused = [], None
         for point in _whole_points(block, address, len(data) // 2):
@@ -74,12 +76,6 @@ class Chain:
                 _check_symbol(block, point, int.from_bytes(data[at : at + 2]))
         block.data[start : start + len(data)] = data
         return block, [point.name for point in written]
-
-    def _block_at(self, address: int) -> Block:
-        for block in self.blocks.values():
-            if block.address <= address < block.end:
-                return block
-        raise bad_address(f"register {address} cannot be written.")
 
 
 def _whole_points(block: Block, address: int, count: int) -> Iterator[Point]:

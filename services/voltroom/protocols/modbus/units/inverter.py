@@ -147,7 +147,7 @@ class InverterUnit:
             return self._protection.apply_write(block, names, self._settings)
         settings = ProtectionSettings()
         if block.layout.id == 704 and {*names} & {*protection.RAMP_POINTS}:
-            settings, _ = self._protection.apply_write(block, names, self._settings)
+            settings = self._protection.ramp(names, self._settings)
         return settings, self._controls.apply_write(block, names, written)
 
     def _configure_plant(self, settings: ProtectionSettings, failure: str | None) -> None:

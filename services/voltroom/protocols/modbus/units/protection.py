@@ -81,8 +81,6 @@ class Protection:
         model_id = block.layout.id
         if model_id == 703:
             return ProtectionSettings(enter_service=self._enter_service()), None
-        if model_id == 704:
-            return ProtectionSettings(ramp=self._ramp(names, settings)), None
         failure = adoption.adopt_requested(block, self._droop if model_id == 711 else self._trip)
         if not {*names} & {"Ena", "AdptCrvReq", "AdptCtlReq"}:
             return ProtectionSettings(), None
@@ -102,13 +100,14 @@ class Protection:
             block["Ena"] = at_start["Ena"]
         return ProtectionSettings(droop=self._droop(block, 1)), failure
 
-    def _ramp(self, names: list[str], settings: ProtectionSettings) -> Ramp:
+    def ramp(self, names: list[str], settings: ProtectionSettings) -> ProtectionSettings:
+        """The ramp rates after a write to these points of model 704."""
         rates = {
             field: self._chain[704].checked_value(name) / 100 * base or None
             for name, (field, base) in self._ramps.items()
             if name in names
         }
-        return _if_enabled(settings.ramp, Ramp()).model_copy(update=rates)
+        return ProtectionSettings(ramp=_if_enabled(settings.ramp, Ramp()).model_copy(update=rates))
 
     def _store_enter_service(self, entry: EnterService) -> None:
         low_hz, high_hz = entry.hz or enter_service_hz(self._nominal_hz)
