@@ -25,7 +25,7 @@ from rig.waiting import until
 from rig.watcher import Watcher
 from voltroom import power_flow
 from voltroom.console.feeders import Status
-from voltroom.console.trend import COLUMNS
+from voltroom.console.run_view import TREND_COLUMNS
 from voltroom.protocols.modbus.sunspec.feeder_map import COMMANDERS
 from voltroom.recorder.gaps import Cause
 from voltroom.recorder.grafana.content import UID, dashboards
@@ -70,7 +70,7 @@ def _values():
         "pv.commander": COMMANDERS,
         "gap.cause": get_args(Cause),
         "feeders.status": get_args(Status),
-        "trend.columns": COLUMNS,
+        "trend.columns": TREND_COLUMNS,
     }
     return (f"{field} {word}" for field, words in fields.items() for word in words)
 

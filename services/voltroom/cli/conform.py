@@ -11,7 +11,6 @@ from typer import Argument, Context, Exit, Option
 import voltroom
 from voltroom.cli import options
 from voltroom.cli.output import Output
-from voltroom.cli.scenario_flags import live_scenario
 from voltroom_simulator.base.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -70,7 +69,8 @@ def conform(
     campaign = Campaign(subject, tested, curves, _powers_pct(powers), _limits_pu(v_limits))
     feeder_options: dict[str, Any] = {"timeout_s": timeout}
     if transport:
-        feeder_options["speed"] = live_scenario(None, {}, None, "external", speed).speed or "max"
+        paced = options.live_scenario(None, {}, None, "external", speed)
+        feeder_options["speed"] = paced.speed or "max"
     if transport == options.Transport.MQTT:
         feeder_options |= {"mqtt": mqtt, "mqtt_host": mqtt_host, "mqtt_port": mqtt_port}
     else:
@@ -114,12 +114,12 @@ def _refuse_unused_flags(context: Context, transport: options.Transport | None) 
 def _test_controller(
     campaign: "Campaign", protocol: str, feeder_options: dict[str, Any], output: Output
 ) -> None:
-    from voltroom.runtime.controlled_bench import ControlledBench, ControllerLostError
+    from voltroom.runtime.live_feeder import ControlledBench, ControllerLostError, LiveFeeder
 
     scenario, plant = campaign.controlled_scenario(), campaign.plant
     if protocol == "Modbus":  # its only log line names a topic to answer on
         logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
-    with voltroom.LiveFeeder(scenario, **feeder_options) as feeder:
+    with LiveFeeder(scenario, **feeder_options) as feeder:
         speed = feeder_options["speed"]
         pace = "lockstep" if speed == "max" else f"{speed:g}× real time"
         output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")

@@ -10,7 +10,6 @@ from typer import Exit, Option
 import voltroom
 from voltroom.cli import options
 from voltroom.cli.output import ServiceOutput, progress_bar
-from voltroom.cli.scenario_flags import ScenarioFlags, live_scenario
 from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress, device_address
 from voltroom_simulator.base.errors import InputError
 
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 def run(
     scenario: options.ScenarioFile = None,
     *,
-    overrides: ScenarioFlags,
+    overrides: options.ScenarioFlags,
     speed: options.Speed = None,
     timeout: options.Timeout = 5.0,
     controller: options.ControllerName = None,
@@ -51,7 +50,7 @@ def run(
 
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    played = live_scenario(scenario, overrides, name, controller, speed)
+    played = options.live_scenario(scenario, overrides, name, controller, speed)
     simulation, feeder = _new_simulation(played, "controller"), played.feeder_name
     with (
         _open_checkpoint(checkpoint) as saved,
@@ -73,7 +72,7 @@ def run(
 def simulate(
     scenario: options.ScenarioFile = None,
     *,
-    overrides: ScenarioFlags,
+    overrides: options.ScenarioFlags,
     speed: options.Speed = None,
     timeout: options.Timeout = 5.0,
     controller: options.ControllerName = None,
@@ -87,7 +86,9 @@ def simulate(
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
-    simulation = _new_simulation(live_scenario(scenario, overrides, name, controller, speed))
+    simulation = _new_simulation(
+        options.live_scenario(scenario, overrides, name, controller, speed)
+    )
     with ServiceGroup(mqtt) as services:
         # A standby waits here, before it has taken any port.
         saved = services.enter_context(_open_checkpoint(checkpoint))

@@ -11,9 +11,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import voltroom
-from voltroom.cli.options import Kv, ReportFile, ScenarioFile
+from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags
 from voltroom.cli.output import Output, progress_bar
-from voltroom.cli.scenario_flags import ScenarioFlags
 from voltroom_simulator.base.errors import InputError
 from voltroom_studies.reporting.tables import side_by_side
 
@@ -69,8 +68,7 @@ def flow(
     )
     if taps := result["taps"]:
         output.say(f"Taps: {', '.join(f'{name} {tap:+d}' for name, tap in taps.items())}.")
-    for note in result["notes"]:
-        output.say(f"Note: {note}")
+    output.notes(result["notes"])
 
 
 _PLOT_COLUMNS = 72
@@ -119,8 +117,7 @@ def weather(
     if not output.as_json:
         start, end = (datetime.fromisoformat(report[key]) for key in ("start", "end"))
         output.say(_plot(w_m2.round(3).tolist(), start, end))
-    for note in report["notes"]:
-        output.say(f"Note: {note}")
+    output.notes(report["notes"])
 
 
 def _plot(w_m2: Sequence[float], start: datetime, end: datetime) -> str:

@@ -1,16 +1,23 @@
-"""Flags that several commands share, alone or in groups."""
+"""Flags that several commands share, alone or in groups, and how their values are read."""
 
+import logging
+import math
+import re
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option, Typer
 
+import voltroom
 from voltroom.protocols.modbus.address import ModbusSettings
 from voltroom_simulator.base.errors import InputError
+
+if TYPE_CHECKING:
+    from voltroom_simulator.scenario.settings import Scenario
 
 
 class FlagGroup:
@@ -168,3 +175,154 @@ CheckpointFile = Annotated[
     Path | None,
     _text("CHECKPOINT", "FILE", "Keep each step here, and resume a run that was killed."),
 ]
+
+
+Overrides = dict[str, Any]
+Flag = tuple[str, Any]  # the scenario's key that it sets, and its declaration
+Flags = dict[str, Flag]  # by name
+
+
+def text_flag(key: str, metavar: str, description: str) -> Flag:
+    return key, Annotated[str | None, Option(metavar=metavar, help=description)]
+
+
+def number_flag(key: str, metavar: str, description: str) -> Flag:
+    return key, Annotated[float | None, Option(metavar=metavar, help=description)]
+
+
+def integer_flag(key: str, least: int, description: str) -> Flag:
+    return key, Annotated[int | None, Option(min=least, help=description)]
+
+
+FLAGS: Flags = {
+    "feeder": text_flag("feeder", "NAME|FILE", "A built-in feeder, or a feeder file."),
+    "kv": ("kv", Kv),
+    "irradiance": text_flag("weather.file", "FILE", "Recorded weather to replay."),
+    "day": text_flag("weather.day", "YYYY-MM-DD", "The day to replay."),
+    "tz": text_flag("weather.tz", "ZONE", "The zone that days and --start are in."),
+    "column": text_flag("weather.column", "NAME", "The file's irradiance column."),
+    "unit": text_flag("weather.unit", "UNIT", "That column's unit."),
+    "date_order": text_flag(
+        "weather.date_order", "dmy|mdy|ymd", "How to read a date such as 01/02/2024."
+    ),
+    "stamps": text_flag(
+        "weather.stamps", "start|middle|end", "What a stamp marks of its interval."
+    ),
+    "max_gap": number_flag("weather.max_gap_s", "SECONDS", "Fill gaps up to this long."),
+    "start": text_flag("start", "HH:MM", "The time of day to start at."),
+    "steps": integer_flag("steps", 1, "Stop after this many states."),
+    "step": text_flag("step_s", "1s", "Simulated time in a step: 20ms, 1s, 5min."),
+    "objective": text_flag("controller.objective", "energy|deviation", "What `optimal` minimises."),
+    "curves": text_flag("controller.curves", "FILE|PRESET", "What the `curves` controller sends."),
+    "seed": integer_flag("seed", 0, "Seeds clouds and load noise."),
+}
+_SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
+
+
+def scenario_flags(flags: Flags) -> FlagGroup:
+    """The group of these flags, whose values a command receives by their keys in a scenario."""
+
+    def overrides_of(**given: Any) -> Overrides:
+        if given.get("step") is not None:
+            given["step"] = _seconds_of(given["step"])
+        return {key: given[flag] for flag, (key, _) in flags.items()}
+
+    parameters = [
+        Parameter(flag, Parameter.KEYWORD_ONLY, default=None, annotation=declaration)
+        for flag, (_, declaration) in flags.items()
+    ]
+    return FlagGroup(overrides_of, parameters)
+
+
+ScenarioFlags = Annotated[Overrides, scenario_flags(FLAGS)]
+
+
+def live_scenario(
+    file: str | None,
+    overrides: Overrides,
+    name: str | None,
+    controller: str | None,
+    speed: str | None,
+) -> "Scenario":
+    """Load a scenario, with the shared flags and those of a live run laid over it."""
+    from voltroom_controllers.registry import check_name
+
+    flags = {"name": name, "controller.name": controller, "speed": speed_of(speed)}
+    scenario = voltroom.load_scenario(file, overrides | flags)
+    check_name(scenario.controller.name)
+    if scenario.controller.name == "curves":
+        from voltroom_studies.curve_design.study import with_curves
+
+        return with_curves(scenario, logging.getLogger(__name__).info)
+    return scenario
+
+
+def speed_of(text: str | None) -> float | str | None:
+    """Read a factor such as 60 or 60x. Other text, such as "max", is left to the caller."""
+    try:
+        return text and float(text.rstrip("x×"))
+    except ValueError:
+        return text
+
+
+def _seconds_of(text: str) -> float:
+    """Read a duration such as 20ms or 5min."""
+    parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
+    if not parts or parts[2] not in _SECONDS_IN:
+        raise InputError(f'--step "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')
+    return float(parts[1]) * _SECONDS_IN[parts[2]]
+
+
+FeederOrScenario = Annotated[
+    str, Argument(metavar="FEEDER|SCENARIO", help="A built-in feeder or scenario, or a file.")
+]
+FEEDER_FLAGS: Flags = {
+    "kv": FLAGS["kv"],
+    "source_pu": number_flag("source_pu", "PU", "The source's voltage."),
+    "load_scale": number_flag("load.scale", "X", "A factor on every load."),
+}
+# Each flag's key in a scenario's [harmonics] table.
+_HARMONICS: Flags = {
+    "background": number_flag("background_pct", "PCT", "The load that is converters."),
+    "spectrum": text_flag("pv_spectrum", "NAME", "The PV's: measured, 6-pulse or 12-pulse."),
+    "summation": text_flag("summation", "in-phase|iec", "How harmonic sources add."),
+    "short_circuit_mva": number_flag("short_circuit_mva", "MVA", "The supply's.  [default: 100]"),
+    "thd_limit": number_flag("thd_limit_pct", "PCT", "On voltage.  [default: 5]"),
+}
+
+
+def harmonic_flags(prefix: str) -> Flags:
+    """The flags of a harmonic study, with `prefix` before each one's key."""
+    return {flag: (prefix + key, declared) for flag, (key, declared) in _HARMONICS.items()}
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+_MAX_IN_A_RANGE = 1000  # so that a mistyped step is refused
+
+
+def numbers(flag: str, text: str | None) -> list[float] | None:
+    """Read a list such as "1,0.95", or a range such as "100:2000:100": first, last and step."""
+    if text is None:
+        return None
+    try:
+        if ":" not in text:
+            return [float(each) for each in re.split(r"\s*,\s*", text.replace("−", "-"))]
+        first, last, step = map(float, text.split(":"))
+        if 0 <= (count := math.floor((last - first) / step + 1e-9)) < _MAX_IN_A_RANGE:
+            return [round(first + k * step, 9) for k in range(count + 1)]
+    except (ValueError, ArithmeticError):
+        pass
+    raise InputError(
+        f'{flag} "{text}" is neither numbers with commas between them, nor a short range as '
+        "FIRST:LAST:STEP."
+    )
+
+
+def n_numbers(count: int, flag: str, text: str | None) -> list[float] | None:
+    """Read a list of exactly `count` numbers."""
+    if (given := numbers(flag, text)) and len(given) != count:
+        raise InputError(f'{flag} takes {count} numbers with commas between, and got "{text}".')
+    return given

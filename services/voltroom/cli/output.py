@@ -28,6 +28,10 @@ class Printer:
         else:
             print(text, file=sys.stderr if self.as_json else sys.stdout, flush=True)
 
+    def notes(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            self.say(f"Note: {note}")
+
     def result(
         self, data: Mapping[str, Any], header: Sequence[str], rows: Iterable[Sequence[Any]]
     ) -> None:

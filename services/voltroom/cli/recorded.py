@@ -8,14 +8,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from voltroom.cli.options import (
-    DEFAULT_DATA_DIR,
-    DataDir,
-    InfluxUrl,
-    MqttUrl,
-    Name,
-    check_may_write,
-)
+from voltroom.cli import options
+from voltroom.cli.options import DEFAULT_DATA_DIR, DataDir
 from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
 
@@ -58,7 +52,7 @@ def export(
     from voltroom.recorder.journal import Journal
 
     if file:
-        check_may_write(file, "--output", ".csv")
+        options.check_may_write(file, "--output", ".csv")
     with Journal.existing(data_dir) as journal:
         run_id = journal.find_run(run)
         if file is None and not output.as_json:
@@ -80,8 +74,8 @@ def replay(
     speed: Annotated[
         str | None, Option(metavar="X|max", help="Times real time.  [default: the run's own]")
     ] = None,
-    name: Name = None,
-    mqtt: MqttUrl = None,
+    name: options.Name = None,
+    mqtt: options.MqttUrl = None,
     rerun: Annotated[
         bool,
         Option(
@@ -123,23 +117,18 @@ def replay(
         raise Exit(1)
 
 
-def _parse_speed(speed: str | None) -> float | str | None:
-    if speed in (None, "max"):
+def _parse_speed(text: str | None) -> float | str | None:
+    speed = options.speed_of(text)
+    if speed in (None, "max") or (isinstance(speed, float) and 0 < speed < float("inf")):
         return speed
-    try:
-        factor = float(str(speed).rstrip("x×"))
-    except ValueError:
-        factor = 0.0
-    if not 0 < factor < float("inf"):
-        raise InputError(f'--speed "{speed}" is not a speed. Give a factor such as 60, or max.')
-    return factor
+    raise InputError(f'--speed "{text}" is not a speed. Give a factor such as 60, or max.')
 
 
 def ship(
     run: Annotated[
         str | None, Argument(help="A run's id, its first characters, or: latest. All if left out.")
     ] = None,
-    influx: InfluxUrl = None,
+    influx: options.InfluxUrl = None,
     again: Annotated[bool, Option("--again", help="Also send what was sent before.")] = False,
     data_dir: DataDir = DEFAULT_DATA_DIR,
     *,

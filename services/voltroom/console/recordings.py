@@ -9,8 +9,7 @@ from pathlib import Path
 import orjson
 from starlette.exceptions import HTTPException
 
-from voltroom.console.run_view import RunView
-from voltroom.console.snapshot import Snapshot, as_json, trimmed
+from voltroom.console.run_view import RunView, Snapshot, as_json, trimmed
 from voltroom.messages.state import StateMessage
 from voltroom.messages.wire import Json, json_object
 from voltroom.recorder.journal import Entry, Journal

@@ -35,7 +35,7 @@ class ControlLoop:
         self._events_made = 0
 
     def inherit_alerts(self, earlier: "ControlLoop") -> None:
-        """So that alerts raised before a change of controller still get their end."""
+        """Take over an earlier controller's alerts, so that they still get their end."""
         self._alerts = dict(earlier._alerts)
 
     def answer(self, state: State) -> Setpoints:

@@ -106,7 +106,7 @@ class ControllerService(ABC):
 
     def _publish(self, feeder: str, loop: ControlLoop, state: State, answer: bytes) -> None:
         """Publish an answer, after the events of the takeover and the alerts that came with it."""
-        for takeover in self.failover.take_events(feeder):
+        if takeover := self.failover.takeovers.pop(feeder, None):
             loop.add_event(state, takeover)
         for event in loop.take_events():
             self.link.publish(topic(feeder, "events"), event)
@@ -163,16 +163,12 @@ class ControllerFailover:
     def __init__(self, broker: BrokerAddress, link: Link, on_change: Callable[[], None]) -> None:
         self._broker, self._link, self._on_change = broker, link, on_change
         self.seek_at_start: str | None = None  # a feeder, even if no simulator plays it yet
-        self._events: dict[str, Event] = {}  # by feeder
+        self.takeovers: dict[str, Event] = {}  # by feeder, until they are published
         self._leases: dict[str, Lease] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def is_in_charge(self, feeder: str) -> bool:
         return feeder in self._leases and self._leases[feeder].role == "holder"
-
-    def take_events(self, feeder: str) -> list[Event]:
-        """Return the event of a takeover, once, to be published with the first answer."""
-        return [self._events.pop(feeder)] if feeder in self._events else []
 
     def metrics(self) -> dict[str, int]:
         roles = [lease.role for lease in self._leases.values()]
@@ -219,5 +215,5 @@ class ControllerFailover:
             if lease.took_over:
                 message = f"The controller of {feeder} has gone, and a standby takes over."
                 log.warning("%s", message, extra=context)
-                self._events[feeder] = Event("controller_takeover", "warning", message)
+                self.takeovers[feeder] = Event("controller_takeover", "warning", message)
         self._on_change()

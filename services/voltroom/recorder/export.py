@@ -56,7 +56,7 @@ def table_rows(
 
 
 def write_csv(rows: Iterable[Row], stream: TextIO) -> int:
-    """Returns the number of rows below the header."""
+    """Write the rows, and return how many there are below the header."""
     writer, count = csv.writer(stream), -1
     for row in rows:
         writer.writerow([_as_text(cell) if isinstance(cell, str) else cell for cell in row])
@@ -65,7 +65,7 @@ def write_csv(rows: Iterable[Row], stream: TextIO) -> int:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet would run text that looks like a formula. An apostrophe stops it."""
+    """The cell, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
     return f"'{cell}" if cell.startswith(_STARTS_A_FORMULA) else cell
 
 

@@ -47,7 +47,7 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
         _payloads_by_step(journal.entries(run, kind)) for kind in ("state", "setpoints")
     )
     compared, first_difference = 0, None
-    with closing(_Participants(simulation, run)) as participants:
+    with closing(_OperatorAndController(simulation, run)) as clients:
         for state in play(simulation):
             step, payload = state.step, messages.encode_state(run, state, {})
             for recorded in next(states):
@@ -57,9 +57,9 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
             show("Rerun", step + 1, last.step + 1)
             if step == last.step or simulation.finished:
                 break
-            participants.act(actions[step, True])
-            participants.answer(payload, next(answers))
-            participants.act(actions[step, False])
+            clients.act(actions[step, True])
+            clients.answer(payload, next(answers))
+            clients.act(actions[step, False])
             simulation.take_events()  # so that they are not taken for the next action's
     return {
         "run": run,
@@ -71,8 +71,8 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
     }
 
 
-class _Participants(OperatorActions):
-    """The operator and the controller, who starts anew on each change of model as it does live."""
+class _OperatorAndController(OperatorActions):
+    """Repeats actions and answers. As in a live run, a new model restarts the controller."""
 
     _controlled_model = b""
     _loop: ControlLoop | None = None

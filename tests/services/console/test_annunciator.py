@@ -2,7 +2,7 @@ import numpy as np
 import orjson
 
 from voltroom.console.annunciator import Annunciator, reported_conditions, voltage_conditions
-from voltroom.console.trend import COLUMNS, MAX_ROWS, Trend
+from voltroom.console.run_view import MAX_TREND_ROWS, TREND_COLUMNS, Trend
 
 
 class Panel(Annunciator):
@@ -65,8 +65,8 @@ def test_thirty_returns_are_one_alarm_with_a_count():
 
 def test_a_long_trend_stays_small_and_keeps_its_start_and_its_peak():
     trend = Trend()
-    for step in range(3 * MAX_ROWS):
+    for step in range(3 * MAX_TREND_ROWS):
         trend.add({"time_s": step, "v_max_pu": 1.2 if step == 1234 else 1.0})
     rows = orjson.loads(orjson.dumps(trend.since(0)))["rows"]
-    assert len(rows) <= MAX_ROWS and (rows[0][0], rows[-1][0]) == (0, 3 * MAX_ROWS - 1)
-    assert max(row[COLUMNS.index("v_max_pu")] for row in rows) == 1.2
+    assert len(rows) <= MAX_TREND_ROWS and (rows[0][0], rows[-1][0]) == (0, 3 * MAX_TREND_ROWS - 1)
+    assert max(row[TREND_COLUMNS.index("v_max_pu")] for row in rows) == 1.2

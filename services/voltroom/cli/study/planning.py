@@ -7,16 +7,18 @@ from typing import Annotated, Any
 from typer import Option
 
 import voltroom
-from voltroom.cli.options import ReportFile, ScenarioFile
-from voltroom.cli.output import Output, progress_bar
-from voltroom.cli.scenario_flags import (
+from voltroom.cli.options import (
     FEEDER_FLAGS,
     FLAGS,
     FeederOrScenario,
+    Flag,
     Flags,
     Overrides,
+    ReportFile,
+    ScenarioFile,
     ScenarioFlags,
     harmonic_flags,
+    integer_flag,
     n_numbers,
     names,
     number_flag,
@@ -24,6 +26,7 @@ from voltroom.cli.scenario_flags import (
     scenario_flags,
     text_flag,
 )
+from voltroom.cli.output import Output, progress_bar
 from voltroom.cli.study.cluster import cluster_at
 from voltroom_simulator.base.errors import InputError
 from voltroom_studies.reporting.tables import side_by_side
@@ -36,35 +39,35 @@ PowerFactors = Annotated[
 ]
 
 
-def _switch(name: str, description: str) -> Any:
-    return Annotated[bool | None, Option(f"--{name}/--no-{name}", help=description)]
+Scheduler = Annotated[
+    str | None,
+    Option(envvar="VOLTROOM_SCHEDULER", metavar="ADDRESS", help="Run on a Dask cluster."),
+]
+
+
+def _switch(name: str, description: str) -> Flag:
+    return f".{name}", Annotated[bool | None, Option(f"--{name}/--no-{name}", help=description)]
 
 
 _WEATHER = ("irradiance", "day", "tz", "column", "unit", "date_order", "stamps", "max_gap")
 # A key that starts with a dot is an option of the study. The others are the scenario's.
 _SHARED: Flags = {
     **FEEDER_FLAGS,
-    "band": ("band_pu", text_flag("LOW,HIGH", "The voltage band.  [default: 0.95,1.05]")),
-    "load_profile": ("load.profile", text_flag("SHAPE|FILE", "How the load varies over a day.")),
-    "zip": ("load.zip", text_flag("Z,I,P", "The load's constant impedance, current and power.")),
+    "band": text_flag("band_pu", "LOW,HIGH", "The voltage band.  [default: 0.95,1.05]"),
+    "load_profile": text_flag("load.profile", "SHAPE|FILE", "How the load varies over a day."),
+    "zip": text_flag("load.zip", "Z,I,P", "The load's constant impedance, current and power."),
     **{name: FLAGS[name] for name in _WEATHER},
-    "seed": ("seed", Annotated[int | None, Option(min=0, help="Seeds all that is random.")]),
-    "model": (".model", text_flag("linear|single-diode", "The new PV's.  [default: linear]")),
-    "existing": (".existing", _switch("existing", "Keep the scenario's own PV and machines.")),
-    "capacitors": (".capacitors", _switch("capacitors", "Keep the capacitors in.")),
-    "rating_kva": (".rating_kva", number_flag("KVA", "The rating of branches that have none.")),
-    "max_loading": (".max_loading_pct", number_flag("PCT", "The limit on a branch's loading.")),
-    "scheduler": (
-        ".scheduler",
-        Annotated[
-            str | None,
-            Option(envvar="VOLTROOM_SCHEDULER", metavar="ADDRESS", help="Run on a Dask cluster."),
-        ],
-    ),
+    "seed": integer_flag("seed", 0, "Seeds all that is random."),
+    "model": text_flag(".model", "linear|single-diode", "The new PV's.  [default: linear]"),
+    "existing": _switch("existing", "Keep the scenario's own PV and machines."),
+    "capacitors": _switch("capacitors", "Keep the capacitors in."),
+    "rating_kva": number_flag(".rating_kva", "KVA", "The rating of branches that have none."),
+    "max_loading": number_flag(".max_loading_pct", "PCT", "The limit on a branch's loading."),
+    "scheduler": (".scheduler", Scheduler),
 }
 _OVER_DAYS: Flags = {
-    "days": ("weather.days", Annotated[int | None, Option(min=1, help="Study this many days.")]),
-    "step": (".step_s", text_flag("15min", "Time between the steps of a day.")),
+    "days": integer_flag("weather.days", 1, "Study this many days."),
+    "step": text_flag(".step_s", "15min", "Time between the steps of a day."),
 }
 SampleFlags = Annotated[Overrides, scenario_flags(_SHARED | harmonic_flags("."))]
 DayFlags = Annotated[Overrides, scenario_flags(_SHARED | _OVER_DAYS)]
@@ -86,8 +89,7 @@ def run_study(
 def print_conclusion(
     output: Output, result: dict[str, Any], out: Path, report: Path | None
 ) -> None:
-    for note in result["notes"]:
-        output.say(f"Note: {note}")
+    output.notes(result["notes"])
     output.say(result["conclusion"])
     playing = f" Play the answer with: voltroom run {out}" if result["answer"] else ""
     output.say(f"Wrote {report}.{playing}")
@@ -197,13 +199,7 @@ def size(
     )
     best = result["answer"] or result["nearest"]
     table = [
-        [
-            name,
-            row.get("limit"),
-            row.get("at_confidence"),
-            row["held_pct"],
-            *row["held_interval_pct"],
-        ]
+        [name, *map(row.get, ("limit", "at_confidence", "held_pct")), *row["held_interval_pct"]]
         for name, row in (best["limits"] | {"all": best}).items()
     ]
     output.result(result, ["", "limit", f"at {confidence:g} %", "holds %", "from", "to"], table)
@@ -273,10 +269,9 @@ def curves(
     output: Output,
 ) -> None:
     """Design fixed Q(U) curves for plants with no communications."""
+    settings = voltroom.load_scenario(scenario, overrides)
     with progress_bar() as show:
-        result = voltroom.design_curves(
-            voltroom.load_scenario(scenario, overrides), out, report, show
-        )
+        result = voltroom.design_curves(settings, out, report, show)
     for curve in result["curves"]:
         corners = ", ".join(f"{v_pu:.3f}" for v_pu in curve["v_pu"])
         output.say(f"{', '.join(curve['plants'])}: ±{curve['q_share'][0]:g} S over {corners} pu")

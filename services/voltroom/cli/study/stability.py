@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from voltroom.cli.options import ReportFile
-from voltroom.cli.output import Output
-from voltroom.cli.scenario_flags import (
+from voltroom.cli.options import (
     FEEDER_FLAGS,
     FLAGS,
     FeederOrScenario,
     Overrides,
+    ReportFile,
     harmonic_flags,
     names,
+    number_flag,
     scenario_flags,
+    text_flag,
 )
+from voltroom.cli.output import Output
 from voltroom_simulator.base.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,6 +75,16 @@ def stability(
     output.say(f"Wrote {report}")
 
 
+_UNIT_FLAGS = {
+    "kind": text_flag("kind", "KIND", "induction or synchronous."),
+    "rated_kw": number_flag("rated_kw", "KW", "One unit's rating.  [default: 1000]"),
+    "capacitor_kvar": number_flag("capacitor_kvar", "KVAR", "An induction unit's capacitor."),
+    "power_factor": number_flag("power_factor", "PF", "A synchronous unit's; negative absorbs."),
+    "v_pu": number_flag("v_pu", "PU", "The voltage that synchronous units hold."),
+    "q_max_kvar": number_flag("q_max_kvar", "KVAR", "A synchronous unit's limit."),
+}
+
+
 def machines(
     feeder: FeederOrScenario,
     *,
@@ -86,14 +98,7 @@ def machines(
             help="Count units of this machine.  [default: with no --buses, its only one]",
         ),
     ] = None,
-    kind: Annotated[str | None, Option(help="induction or synchronous.")] = None,
-    rated_kw: Annotated[float | None, Option(help="One unit's rating.  [default: 1000]")] = None,
-    capacitor_kvar: Annotated[float | None, Option(help="An induction unit's capacitor.")] = None,
-    power_factor: Annotated[
-        float | None, Option(help="A synchronous unit's; negative absorbs.")
-    ] = None,
-    v_pu: Annotated[float | None, Option(help="The voltage that synchronous units hold.")] = None,
-    q_max_kvar: Annotated[float | None, Option(help="A synchronous unit's limit.")] = None,
+    unit: Annotated[Overrides, scenario_flags(_UNIT_FLAGS)],
     load_bus: Annotated[str | None, Option(help="Add as much load here as the units give.")] = None,
     load_power_factor: Annotated[float, Option(help="That load's; negative leads.")] = 1.0,
     max_units: Annotated[int, Option(min=1, max=10_000, help="Stop counting here.")] = 100,
@@ -110,8 +115,6 @@ def machines(
     point = load_operating_point(feeder, overrides, sun)
     if machine is None and not buses and len(point.model.machines) == 1:
         machine = point.model.machines[0].id
-    unit = {"kind": kind, "rated_kw": rated_kw, "capacitor_kvar": capacitor_kvar}
-    unit |= {"power_factor": power_factor, "v_pu": v_pu, "q_max_kvar": q_max_kvar}
     result = study_machines(
         point, names(buses) or (), machine, unit, load_bus, load_power_factor, max_units, report
     )
@@ -124,6 +127,10 @@ def machines(
 
 
 _DEFAULT_AT_S = 1.0
+_DYNAMICS_FLAGS = {
+    "substep": number_flag("dynamics.substep_s", "SECONDS", "Of the integration."),
+    "load_recovery": number_flag("dynamics.load_recovery_s", "SECONDS", "The loads' T."),
+}
 
 
 def transient(
@@ -146,18 +153,15 @@ def transient(
         float | None, Option(metavar="SECONDS", help="[default: 30 more than the last action]")
     ] = None,
     sample: Annotated[float, Option(metavar="SECONDS", help="Between plotted points.")] = 0.02,
-    substep: Annotated[float | None, Option(metavar="SECONDS", help="Of the integration.")] = None,
-    load_recovery: Annotated[float | None, Option(metavar="SECONDS", help="The loads' T.")] = None,
     report: ReportFile = Path("transient.html"),
-    overrides: PointFlags,
+    overrides: Annotated[Overrides, scenario_flags(_DYNAMICS_FLAGS | _POINT_FLAGS)],
     output: Output,
 ) -> None:
     """Play one event with dynamics, and plot speed, torque, P, Q and voltage."""
     from voltroom_simulator.scenario.actions import parse_action
     from voltroom_studies.stability.transient import study_transient
 
-    dynamics = {"dynamics.substep_s": substep, "dynamics.load_recovery_s": load_recovery}
-    settings = load_study_scenario(feeder, overrides | dynamics)
+    settings = load_study_scenario(feeder, overrides)
     steps: list[dict[str, Any]] = []
     if load_kw is not None or load_kvar is not None:
         if load_bus is None:
@@ -179,9 +183,8 @@ def transient(
         raise InputError("--at needs a step to time: --load-kw, --load-kvar or --output-kw.")
     result = study_transient(settings, duration, sample, names(buses) or (), report)
     first, last = result["initial_v_pu"], result["final_v_pu"]
-    output.result(
-        result, ["bus", "initial_v_pu", "final_v_pu"], ([b, first[b], last[b]] for b in last)
-    )
+    rows = ([bus, first[bus], last[bus]] for bus in last)
+    output.result(result, ["bus", "initial_v_pu", "final_v_pu"], rows)
     for event in result["events"]:
         output.say(f"{event['time_s']:7.2f} s  {event['message']}")
     outcome = result["outcome"].replace("_", " ")
