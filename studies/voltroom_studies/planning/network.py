@@ -87,8 +87,11 @@ class Network:
         `available_kw` is [sample, plant]: the existing plants, and last a new one of 1 kWp.
         """
         total_kva = np.zeros((len(available_kw), len(self.load_kva)), np.complex128)
-        np.add.at(total_kva.T, self.plants.bus, (available_kw[:, :-1] * self.plant_kva_per_kw).T)
         samples = np.arange(len(total_kva))[:, None]
+        # Plants may share a bus, and `add.at` is quick only in one dimension.
+        places = samples * len(self.load_kva) + self.plants.bus
+        existing_kva = available_kw[:, :-1] * self.plant_kva_per_kw
+        np.add.at(total_kva.ravel(), places.ravel(), existing_kva.ravel())
         total_kva[samples, new_buses] += available_kw[:, -1:] * full_output_kva
         return total_kva
 
