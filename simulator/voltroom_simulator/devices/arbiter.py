@@ -9,7 +9,7 @@ from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.model.commands import Commands, Rows
 from voltroom_simulator.model.control_sources import OWN_SETTINGS, ControlSource
 
-NO_COMMAND = -math.inf
+_NO_COMMAND = -math.inf
 """The expiry of a command that was never given, or that has been withdrawn."""
 
 
@@ -19,7 +19,7 @@ class _Held:
     def __init__(self, like: Rows) -> None:
         self.rows = np.zeros(len(like), f"V{like.itemsize}")  # numpy copies raw bytes far sooner
         self.written = np.full(len(like), None, object)
-        self.expires_s = np.full(len(like), NO_COMMAND)
+        self.expires_s = np.full(len(like), _NO_COMMAND)
         self.latest: Commands | None = None  # while all of it is still held
 
 
@@ -49,7 +49,7 @@ class CommandArbiter:
         """A source's command, or the one in force, as it was written. None if it came as arrays."""
         if source:
             return self._held[source].written[k]
-        holding = (each for each in reversed(self._held.values()) if each.expires_s[k] > NO_COMMAND)
+        holding = (each for each in reversed(self._held.values()) if each.expires_s[k] > _NO_COMMAND)
         return next(holding).written[k]
 
     def renew(self, source: ControlSource, commands: Commands, expires_s: float) -> bool:
@@ -63,7 +63,7 @@ class CommandArbiter:
         return True
 
     def give(self, source: ControlSource, commands: Commands, expires_s: float) -> None:
-        """Hold the commands until `expires_s`. With `NO_COMMAND`, withdraw the source's."""
+        """Hold the commands until `expires_s`."""
         if source not in self._held:
             self._held[source] = _Held(self.in_force)
             self._held = dict(sorted(self._held.items(), key=lambda each: each[0].priority))
@@ -74,10 +74,6 @@ class CommandArbiter:
         is_for_the_same = before is not None and before.places is places
         if commands.written or not is_for_the_same or (before and before.written):
             held.written[places] = commands.written and np.fromiter(commands.written, object)
-        if expires_s == NO_COMMAND:
-            held.latest = None
-            self._arbitrate(places)
-            return
         self._next_expiry_s = min(self._next_expiry_s, expires_s)
         if source.priority < next(reversed(self._held)).priority:
             obeys = self._priority[places] <= source.priority
@@ -86,6 +82,11 @@ class CommandArbiter:
         if not is_for_the_same:  # or else these obey the source already
             self._name_commander(source, places)
 
+    def withdraw(self, source: ControlSource, places: IntArray) -> None:
+        if held := self._held.get(source):
+            held.expires_s[places], held.latest = _NO_COMMAND, None
+            self._arbitrate(places)
+
     def expire(self, elapsed_s: float) -> IntArray | None:
         """Drop the commands that have run out. Returns the devices that lost one, if any."""
         if self._next_expiry_s >= elapsed_s:
@@ -93,8 +94,8 @@ class CommandArbiter:
         has_lost, self._next_expiry_s = np.zeros(len(self.in_force), np.bool_), math.inf
         for held in self._held.values():
             is_valid = held.expires_s >= elapsed_s
-            if (has_run_out := ~is_valid & (held.expires_s > NO_COMMAND)).any():
-                held.expires_s[has_run_out], held.latest = NO_COMMAND, None
+            if (has_run_out := ~is_valid & (held.expires_s > _NO_COMMAND)).any():
+                held.expires_s[has_run_out], held.latest = _NO_COMMAND, None
                 has_lost |= has_run_out
             self._next_expiry_s = held.expires_s.min(initial=self._next_expiry_s, where=is_valid)
         if not len(places := np.flatnonzero(has_lost)):
@@ -104,7 +105,7 @@ class CommandArbiter:
 
     def _arbitrate(self, places: IntArray) -> None:
         for source, held in self._held.items():
-            holding = places[held.expires_s[places] > NO_COMMAND]
+            holding = places[held.expires_s[places] > _NO_COMMAND]
             self._raw[holding] = held.rows[holding]
             self._name_commander(source, holding)
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.checked import Checked, Id
-from voltroom_simulator.devices.arbiter import NO_COMMAND, CommandArbiter
+from voltroom_simulator.devices.arbiter import CommandArbiter
 from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.model.commands import Commands
 from voltroom_simulator.model.control_sources import OWN_SETTINGS, ControlSource
@@ -138,10 +138,10 @@ class Device:
         self.follow_commands(accepted.places)
         return warnings
 
-    def withdraw(self, source: ControlSource, commands: Commands) -> None:
+    def withdraw(self, source: ControlSource, places: IntArray) -> None:
         """Drop the source's commands for these devices."""
-        self.arbiter.give(source, commands, NO_COMMAND)
-        self.follow_commands(commands.places)
+        self.arbiter.withdraw(source, places)
+        self.follow_commands(places)
 
     def accept(self, source: ControlSource, commands: Commands) -> tuple[Commands, list[Event]]:
         """The commands as the devices understand them, and warnings of what they will not do."""

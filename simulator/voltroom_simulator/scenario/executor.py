@@ -6,7 +6,6 @@ from datetime import datetime, timedelta
 from typing import Any, cast
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.devices.arbiter import NO_COMMAND
 from voltroom_simulator.devices.device import Device
 from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.pv.plants import Plants
@@ -168,9 +167,10 @@ class ActionExecutor:
     def _hold(self, action: actions.Hold | actions.Release) -> str:
         command = action.command if isinstance(action, actions.Hold) else None
         commands = Commands.of(self._model, "pv", {action.plant: command or PlantCommand()})
-        if not self._uncontrolled:
-            expires_s = math.inf if command else NO_COMMAND
-            self._consequences += self._plants.command(OPERATOR, commands, expires_s)
+        if command is None:
+            self._plants.withdraw(OPERATOR, commands.places)
+        elif not self._uncontrolled:
+            self._consequences += self._plants.command(OPERATOR, commands, math.inf)
         return f"{action.plant} is {'released' if command is None else 'held by hand'}."
 
     def _break_link(self, action: actions.Link, step: int) -> str:

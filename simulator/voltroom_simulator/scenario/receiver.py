@@ -72,7 +72,7 @@ class SetpointReceiver:
         if not len(commands.places):
             return []
         if not valid_s:
-            self._devices[kind].withdraw(source, commands)
+            self._devices[kind].withdraw(source, commands.places)
             return []
         # The small allowance keeps rounding from taking away the last valid step.
         expires_s = (step + 1e-6) * self._step_s + max(valid_s, self._step_s)

@@ -154,9 +154,9 @@ class Plants(Device):
         self._warned_of = self._warned_of.difference(asked.tolist()) | warnings.keys()
         return commands, news
 
-    def withdraw(self, source: ControlSource, commands: Commands) -> None:
-        self._warned_of -= set(commands.places.tolist())
-        super().withdraw(source, commands)
+    def withdraw(self, source: ControlSource, places: IntArray) -> None:
+        self._warned_of -= set(places.tolist())
+        super().withdraw(source, places)
 
     def follow_commands(self, places: IntArray) -> None:
         self.revision += 1
