@@ -45,7 +45,7 @@ def states_of(tables: dict[str, Any], controller: str) -> Iterator[State]:
 
 def main() -> None:
     print(__doc__.splitlines()[0])
-    sun_kw = np.array([state.available_kw for state in states_of(DAY, "none")])
+    available_kw = np.array([state.available_kw for state in states_of(DAY, "none")])
     list(islice(states_of(DAY, "optimal"), 100))  # loads the compiled code
     model = Simulation(Scenario.model_validate(DAY)).model
     sides: dict[str, Iterator[FloatArray]] = {
@@ -53,19 +53,19 @@ def main() -> None:
         for controller in TARGETS
         for job, tables in JOBS.items()
     }
-    sides |= {name: peer(model, LOAD_SCALE, sun_kw) for name, peer in PEERS.items()}
+    sides |= {name: peer(model, LOAD_SCALE, available_kw) for name, peer in PEERS.items()}
     turns_s: dict[str, list[float]] = {name: [] for name in sides}
     squared = dict.fromkeys(sides, 0.0)
-    for _ in range(0, len(sun_kw), TURN_STEPS):
+    for _ in range(0, len(available_kw), TURN_STEPS):
         for name, side in sides.items():
             started_s = time.perf_counter()
             voltages = list(islice(side, TURN_STEPS))
             turns_s[name].append(time.perf_counter() - started_s)
             squared[name] += ((np.array(voltages) - 1) ** 2).mean(axis=1).sum()
-    rms_pu = {name: np.sqrt(total / len(sun_kw)) for name, total in squared.items()}
-    print(f"{len(sun_kw):,} steps. A ratio is the whole day's, then that of its turns.")
+    rms_pu = {name: np.sqrt(total / len(available_kw)) for name, total in squared.items()}
+    print(f"{len(available_kw):,} steps. A ratio is the whole day's, then that of its turns.")
     for name, spent_s in turns_s.items():
-        step = duration(sum(spent_s) / len(sun_kw))
+        step = duration(sum(spent_s) / len(available_kw))
         print(f"{name:<24} {step} a step, RMS deviation {rms_pu[name]:.5f} pu")
         for peer in () if name in PEERS else PEERS:
             ratio = sum(turns_s[peer]) / sum(spent_s)

@@ -57,16 +57,18 @@ def demo(flags: list[str]) -> Iterator[tuple[psutil.Process, int, int]]:
     ports = ["--http-port", "0", "--mqtt-port", "0", "--modbus-port", "0"]
     command = [sys.executable, "-m", "voltroom", "run", "--no-browser", *ports, *flags]
     with tempfile.TemporaryDirectory() as folder:
-        room = subprocess.Popen([*command, "--data-dir", folder], stdout=subprocess.PIPE, text=True)
+        process = subprocess.Popen(
+            [*command, "--data-dir", folder], stdout=subprocess.PIPE, text=True
+        )
         try:
-            assert room.stdout
-            found = (re.search(r"(?:Console|MQTT) +\S+:(\d+)", line) for line in room.stdout)
+            assert process.stdout
+            found = (re.search(r"(?:Console|MQTT) +\S+:(\d+)", line) for line in process.stdout)
             printed = (int(match[1]) for match in found if match)
             http_port, mqtt_port = next(printed), next(printed)
-            yield psutil.Process(room.pid), http_port, mqtt_port
+            yield psutil.Process(process.pid), http_port, mqtt_port
         finally:
-            room.terminate()
-            room.wait()
+            process.terminate()
+            process.wait()
 
 
 def time_paints(port: int, subscriber: Subscriber) -> None:
@@ -103,11 +105,11 @@ def hold_open(port: int, count: int) -> None:
                 assert key.fileobj.recv(1 << 20), "the console hung up"
 
 
-def count_late_steps(room: psutil.Process, port: int, subscriber: Subscriber) -> None:
+def count_late_steps(process: psutil.Process, port: int, subscriber: Subscriber) -> None:
     totals = {0: [0.0, 0.0, 0.0], CONNECTIONS: [0.0, 0.0, 0.0]}
 
     def readings() -> tuple[int, int, float]:
-        return subscriber.late_steps, len(subscriber.delays_ms), sum(room.cpu_times()[:2])
+        return subscriber.late_steps, len(subscriber.delays_ms), sum(process.cpu_times()[:2])
 
     for count in (0, CONNECTIONS) * 3:
         before = readings()

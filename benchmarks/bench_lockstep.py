@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from control_room import ControlRoom, Watcher, control_room, until, write
+from deployment import Deployment, Watcher, deployment, until, write
 from networks import CLOUDY_IEEE33
 from step_work import seconds_by_part
 from timing import duration, spread, verdict
@@ -25,8 +25,10 @@ def act(events: Watcher, name: str, do: str) -> tuple[int, float]:
     """The step at which the simulator did it, and when that was heard."""
     request = str(time.monotonic())
     events.publish(f"voltroom/{name}/actions", {"request": request, "action": {"do": do}})
-    heard = until(lambda: [each for each in events.heard if request.encode() in each.payload])[0]
-    return json.loads(heard.payload)["step"], heard.timestamp
+    received = until(
+        lambda: [each for each in events.received if request.encode() in each.payload]
+    )[0]
+    return json.loads(received.payload)["step"], received.timestamp
 
 
 def seconds_per_step(events: Watcher, name: str) -> float:
@@ -39,18 +41,24 @@ def seconds_per_step(events: Watcher, name: str) -> float:
 def sample(port: int, topic: str) -> bytes:
     """The hundredth message, by which time a run is in its stride."""
     watcher = Watcher(port, [topic])
-    until(lambda: len(watcher.heard) >= 100, 300)
+    until(lambda: len(watcher.received) >= 100, 300)
     watcher.close()
-    return watcher.heard[99].payload
+    return watcher.received[99].payload
 
 
 @contextmanager
-def bare_pair(room: ControlRoom, question: bytes, reply: bytes) -> Iterator[Callable[[], float]]:
+def bare_pair(services: Deployment, question: bytes, reply: bytes) -> Iterator[Callable[[], float]]:
     script = Path(__file__).with_name("bare_round_trip.py")
     with ExitStack() as held:
         for end, payload in (("answer", reply), ("ask", question)):
-            (room.folder / end).write_bytes(payload)
-            command = [sys.executable, script, end, str(room.broker.port), room.folder / end]
+            (services.folder / end).write_bytes(payload)
+            command = [
+                sys.executable,
+                script,
+                end,
+                str(services.broker.port),
+                services.folder / end,
+            ]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             process = held.enter_context(subprocess.Popen(command, text=True, **pipes))
             held.callback(process.kill)
@@ -64,14 +72,14 @@ def bare_pair(room: ControlRoom, question: bytes, reply: bytes) -> Iterator[Call
 
 
 def through_mosquitto(controller: str) -> None:
-    with control_room() as room:
-        events = room.watch("voltroom/bench/events")
-        room.ready("control", "bench")
-        room.simulate("bench", CLOUDY_IEEE33, "--speed", "max", "--controller", controller)
-        state = sample(room.broker.port, "voltroom/bench/state")
-        setpoints = sample(room.broker.port, "voltroom/bench/setpoints")
+    with deployment() as services:
+        events = services.watch("voltroom/bench/events")
+        services.ready("control", "bench")
+        services.simulate("bench", CLOUDY_IEEE33, "--speed", "max", "--controller", controller)
+        state = sample(services.broker.port, "voltroom/bench/state")
+        setpoints = sample(services.broker.port, "voltroom/bench/setpoints")
         act(events, "bench", "pause")
-        with bare_pair(room, state, setpoints) as seconds_per_trip:
+        with bare_pair(services, state, setpoints) as seconds_per_trip:
             pairs = [(seconds_per_step(events, "bench"), seconds_per_trip()) for _ in range(ROUNDS)]
         assert not events.all("events", kind="timeout")
     ratios = [step_s / trip_s for step_s, trip_s in pairs]
@@ -88,10 +96,10 @@ def through_mosquitto(controller: str) -> None:
 
 
 def in_one_process(controller: str) -> None:
-    with control_room() as room:
-        scenario = write(room.folder, CLOUDY_IEEE33)
+    with deployment() as services:
+        scenario = write(services.folder, CLOUDY_IEEE33)
         flags = "--name", "bench", "--speed", "max", "--controller", controller
-        port = room.shell.run(scenario, *flags, "--data-dir", room.folder).mqtt_port
+        port = services.shell.run(scenario, *flags, "--data-dir", services.folder).mqtt_port
         sample(port, "voltroom/bench/state")
         events = Watcher(port, ["voltroom/bench/events"])
         act(events, "bench", "pause")

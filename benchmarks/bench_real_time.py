@@ -9,25 +9,25 @@ import argparse
 import time
 from typing import Any
 
-from control_room import ControlRoom, Timeliness, control_room, costs, percentiles_ms, timeliness
+from deployment import Deployment, Timeliness, costs, deployment, percentiles_ms, timeliness
 from networks import CLOUDY_IEEE33, cloudy_noon
 from timing import verdict
 
 
 def play(
-    room: ControlRoom, tables: dict[str, Any], seconds: float, with_influx: bool
+    services: Deployment, tables: dict[str, Any], seconds: float, with_influx: bool
 ) -> tuple[Timeliness, float]:
     """Prints the figures, and returns them with the megabytes of all but InfluxDB."""
     steps = round(seconds / tables["step_s"])
-    influx = room.influx() if with_influx else None
+    influx = services.influx() if with_influx else None
     shipping = ("--influx", influx.url) if influx else ()
-    recorder = room.ready("record", "bench", "--data-dir", room.folder, *shipping)
-    room.ready("control", "bench")
-    watcher = room.watch("voltroom/bench/state", "voltroom/bench/setpoints")
+    recorder = services.ready("record", "bench", "--data-dir", services.folder, *shipping)
+    services.ready("control", "bench")
+    watcher = services.watch("voltroom/bench/state", "voltroom/bench/setpoints")
     flags = "--speed", 1, "--steps", steps + 1, "--controller", "optimal"
-    simulator, samples = room.simulate("bench", tables, *flags), []
+    simulator, samples = services.simulate("bench", tables, *flags), []
     while simulator.popen.poll() is None:
-        if watcher.heard and "simulate" in (now := costs()):
+        if watcher.received and "simulate" in (now := costs()):
             samples.append((time.monotonic(), now))
         time.sleep(0.5)
     assert simulator.result()["steps"] == steps + 1
@@ -35,7 +35,7 @@ def play(
         (stored,) = influx.rows("SELECT count(loss_kw) FROM feeder")
         print(f"  {stored['count']:,} states were in InfluxDB when the run ended")
     recorder.stop()
-    (run,) = room.shell("runs", "--json", "--data-dir", room.folder).result()["runs"]
+    (run,) = services.shell("runs", "--json", "--data-dir", services.folder).result()["runs"]
     kept = timeliness(watcher)
     print(f"  {steps:,} steps, {kept.late_steps} late; {run['steps']:,} states are in the journal")
     print(f"  {kept.answered_before_the_next / steps:.2%} answered before the next")
@@ -51,8 +51,8 @@ def play(
 
 def small_and_quick(seconds: float, with_influx: bool) -> None:
     print("33 buses, 6 inverters, a step of 20 ms", flush=True)
-    with control_room() as room:
-        kept, _ = play(room, CLOUDY_IEEE33 | {"step_s": 0.02}, seconds, with_influx)
+    with deployment() as services:
+        kept, _ = play(services, CLOUDY_IEEE33 | {"step_s": 0.02}, seconds, with_influx)
     steps = len(kept.lags_s)
     good = min(steps - kept.late_steps, kept.answered_before_the_next)
     print(f"  99 % on time and answered: {verdict(good >= 0.99 * steps)}", flush=True)
@@ -60,9 +60,9 @@ def small_and_quick(seconds: float, with_influx: bool) -> None:
 
 def large(seconds: float, with_influx: bool) -> None:
     print("10,000 buses, 1,000 inverters, a step of 1 s", flush=True)
-    with control_room() as room:
-        tables = cloudy_noon(room.folder, 10_000, 1000, step_s=1)
-        kept, total_mb = play(room, tables, seconds, with_influx)
+    with deployment() as services:
+        tables = cloudy_noon(services.folder, 10_000, 1000, step_s=1)
+        kept, total_mb = play(services, tables, seconds, with_influx)
     share = sum(each < 1 for each in kept.latencies_s) / len(kept.latencies_s)
     print(f"  No late step in {seconds:g} s: {verdict(kept.late_steps == 0)}")
     print(f"  {share:.1%} of setpoints within a step: {verdict(share >= 0.99)}")

@@ -15,7 +15,7 @@ from importlib.metadata import packages_distributions
 from pathlib import Path
 from typing import Any
 
-from control_room import ControlRoom, Process, control_room
+from deployment import Deployment, Process, deployment
 from timing import spread, verdict
 from voltroom.recorder.journal import Journal
 
@@ -31,12 +31,12 @@ os._exit(0)
 """
 
 
-def to_first_state(room: ControlRoom, env: dict[str, str]) -> tuple[float, Process]:
+def to_first_state(services: Deployment, env: dict[str, str]) -> tuple[float, Process]:
     """With its own broker. The state tells when it was published, and the journal keeps it."""
     started_s = time.time()
-    process = room.shell.run("--steps", 1, "--data-dir", room.folder, env=env)
+    process = services.shell.run("--steps", 1, "--data-dir", services.folder, env=env)
     assert process.wait(600) == 0, process.stderr
-    return first_state(room.folder, process.result()["run"])["published_s"] - started_s, process
+    return first_state(services.folder, process.result()["run"])["published_s"] - started_s, process
 
 
 def first_state(folder: Path, run: str) -> dict[str, Any]:
@@ -61,12 +61,14 @@ def main() -> None:
     print(__doc__.splitlines()[0])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command has it
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the libraries have theirs
-    with control_room() as room:
-        cache = {"NUMBA_CACHE_DIR": str(room.folder / "compiled")}
-        first_s, _ = to_first_state(room, cache)
+    with deployment() as services:
+        cache = {"NUMBA_CACHE_DIR": str(services.folder / "compiled")}
+        first_s, _ = to_first_state(services, cache)
         print(f"First start: {first_s:.1f} s", flush=True)
-        modules = libraries_of(to_first_state(room, cache | {"PYTHONPROFILEIMPORTTIME": "1"})[1])
-        pairs = [(to_first_state(room, cache)[0], importing_s(modules)) for _ in range(ROUNDS)]
+        modules = libraries_of(
+            to_first_state(services, cache | {"PYTHONPROFILEIMPORTTIME": "1"})[1]
+        )
+        pairs = [(to_first_state(services, cache)[0], importing_s(modules)) for _ in range(ROUNDS)]
     ratios = [ours_s / peer_s for ours_s, peer_s in pairs]
     ours_s, peer_s = (statistics.median(side) for side in zip(*pairs, strict=True))
     print(

@@ -61,15 +61,15 @@ def report_ramps(oahu: Path, folder: Path) -> None:
     path = folder / "hours.csv"
     path.write_text("time,ghi\n" + "".join(f"{7 + n}:30,{g}\n" for n, g in enumerate(hours)))
     settings = WeatherSettings(file=path, day=date(2010, 3, 24), clouds=True)
-    made = np.hstack(
+    synthetic = np.hstack(
         [open_weather(settings, [Sensor()], seed).sample(0, 1, 36_000)[0] for seed in range(10)]
     )
     for lag_s in (1, 10, 60):
-        for name, w_m2 in (("measured", measured), ("synthetic", made)):
+        for name, w_m2 in (("measured", measured), ("synthetic", synthetic)):
             ramps = np.abs(w_m2[lag_s:] - w_m2[:-lag_s])
             rms, (p90, p99) = np.sqrt(np.mean(ramps**2)), np.percentile(ramps, [90, 99])
             print(f"{lag_s:>3} s {name:>9}: RMS {rms:4.0f}, 90 % {p90:4.0f}, 99 % {p99:4.0f} W/m²")
-    errors = np.abs(made.reshape(10, 3600, -1).mean(axis=1) / hours[:, None] - 1)
+    errors = np.abs(synthetic.reshape(10, 3600, -1).mean(axis=1) / hours[:, None] - 1)
     print(f"An hour's energy is off by {errors.mean():.1%} on average, {errors.max():.1%} at most")
 
 

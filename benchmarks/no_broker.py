@@ -26,17 +26,17 @@ def main():
     stops = []
     signal.signal(signal.SIGTERM, lambda *_: stops.append(True))
     simulation = Simulation(load_scenario(sys.argv[1]))
-    in_force, desk = CommandsInForce(simulation.plants), SetpointHandler(simulation, RUN)
-    journal, filing, gaps = Journal(Path("voltroom-data")), MessageIndexer(), GapFinder([])
-    board, waiting = FeederStatus(RUN), []
+    in_force, handler = CommandsInForce(simulation.plants), SetpointHandler(simulation, RUN)
+    journal, indexer, gaps = Journal(Path("voltroom-data")), MessageIndexer(), GapFinder([])
+    status, waiting = FeederStatus(RUN), []
 
     def publish(kind, payload):
         message = Message(RUN, kind, payload, False)
-        waiting.extend(filing.entries(message, time.time(), time.monotonic()))
+        waiting.extend(indexer.entries(message, time.time(), time.monotonic()))
         if kind == "events":
-            board.run.apply_event(json.loads(payload))
+            status.run.apply_event(json.loads(payload))
         else:
-            board.apply(message)
+            status.apply(message)
         return message
 
     announced = messages.decode_model(publish("model", messages.encode_model(RUN, simulation))[2])
@@ -46,7 +46,7 @@ def main():
         more = {"totals": totals_of(simulation.totals), "in_force": in_force.encoded()}
         sent = publish("state", messages.encode_state(RUN, state, more))
         answer = loop.answer(messages.decode_state(sent.payload, loop.model)[1])
-        _, events = desk.handle(publish("setpoints", messages.encode_setpoints(answer)), True)
+        _, events = handler.handle(publish("setpoints", messages.encode_setpoints(answer)), True)
         for k, event in enumerate(events):
             event_id = f"simulator-{state.step}-{k}"
             publish("events", messages.encode_event(RUN, event_id, state.step, state.time, event))

@@ -26,7 +26,7 @@ def _circuit(model: Model, load_scale: float) -> opendssdirect.OpenDSSDirect:
     return dss
 
 
-def with_opender(model: Model, load_scale: float, sun_kw: FloatArray) -> Iterator[FloatArray]:
+def with_opender(model: Model, load_scale: float, available_kw: FloatArray) -> Iterator[FloatArray]:
     """Each step's bus voltages. One pass a step, for speed: inverters see the last step's."""
     dss, plants, kv = _circuit(model, load_scale), model.plants, model.feeder.base_kv[0]
     opender.DER.t_s = model.step_s
@@ -44,7 +44,7 @@ def with_opender(model: Model, load_scale: float, sun_kw: FloatArray) -> Iterato
         inverters.append(inverter)
     nodes = [dss.Circuit.AllBusNames().index(f"b{bus}") for bus in plants.bus]
     v_pu = np.ones(len(model.feeder.bus_ids))
-    for row in sun_kw:
+    for row in available_kw:
         for k, inverter in enumerate(inverters):
             inverter.update_der_input(v_pu=v_pu[nodes[k]], theta=0, p_dc_kw=row[k], f=60)
             p_w, q_var = inverter.run()
@@ -57,7 +57,9 @@ def with_opender(model: Model, load_scale: float, sun_kw: FloatArray) -> Iterato
         yield v_pu
 
 
-def with_invcontrol(model: Model, load_scale: float, sun_kw: FloatArray) -> Iterator[FloatArray]:
+def with_invcontrol(
+    model: Model, load_scale: float, available_kw: FloatArray
+) -> Iterator[FloatArray]:
     """The same with OpenDSS's own inverter control, which has no response times."""
     dss, plants, kv = _circuit(model, load_scale), model.plants, model.feeder.base_kv[0]
     for k, (bus, kw, kva) in enumerate(
@@ -71,7 +73,7 @@ def with_invcontrol(model: Model, load_scale: float, sun_kw: FloatArray) -> Iter
         new invcontrol.c combimode=vv_vw vvc_curve1=q voltwatt_curve=p refreactivepower=varmax
         set maxcontroliter=200
     """)
-    for row in sun_kw / plants.rated_kw:
+    for row in available_kw / plants.rated_kw:
         for k, share in enumerate(row):
             dss.PVsystems.Idx(k + 1)
             dss.PVsystems.Irradiance(share)

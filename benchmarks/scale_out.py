@@ -13,11 +13,11 @@ from pathlib import Path
 
 import httpx
 
-from control_room import (
-    ControlRoom,
+from deployment import (
+    Deployment,
     by_service,
-    control_room,
     costs,
+    deployment,
     percentiles_ms,
     timeliness,
     until,
@@ -48,27 +48,29 @@ def holdings() -> dict[str, tuple[float, int]]:
     return held
 
 
-def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bool) -> None:
-    names, influx = [f"feeder{k:03}" for k in range(feeders)], room.influx()
-    recorder = room.start("record", "--influx", influx.url, "--data-dir", room.folder)
+def measure(services: Deployment, feeders: int, seconds: float, own_controllers: bool) -> None:
+    names, influx = [f"feeder{k:03}" for k in range(feeders)], services.influx()
+    recorder = services.start("record", "--influx", influx.url, "--data-dir", services.folder)
     recorder.printed("Journal")
     if not own_controllers:
-        room.start("control").printed("Health")
-    url = room.start("console", "--data-dir", room.folder).page_url
+        services.start("control").printed("Health")
+    url = services.start("console", "--data-dir", services.folder).page_url
     time.sleep(SETTLING_S)
     idle = holdings()
-    simulators, statuses = [], room.watch("voltroom/+/status/simulator")
+    simulators, statuses = [], services.watch("voltroom/+/status/simulator")
     for seed, name in enumerate(names):
         if own_controllers:
-            room.ready("control", name)
+            services.ready("control", name)
         tables = CLOUDY_IEEE33 | {"seed": seed, "controller": {"name": "optimal"}}
-        simulators.append(room.simulate(name, tables, "--speed", 1))
-        until(lambda: len(statuses.heard) >= len(simulators), 120)  # a start takes a whole core
+        simulators.append(services.simulate(name, tables, "--speed", 1))
+        until(lambda: len(statuses.received) >= len(simulators), 120)  # a start takes a whole core
     threading.Thread(target=watch_as_a_browser, args=[url], daemon=True).start()
     time.sleep(SETTLING_S)
     busy = holdings()
 
-    watchers = [room.watch(*(f"voltroom/{n}/{k}" for k in ("state", "setpoints"))) for n in names]
+    watchers = [
+        services.watch(*(f"voltroom/{n}/{k}" for k in ("state", "setpoints"))) for n in names
+    ]
     before, started_s = costs(), time.monotonic()
     time.sleep(seconds)
     after, spent_s = costs(), time.monotonic() - started_s
@@ -88,17 +90,18 @@ def measure(room: ControlRoom, feeders: int, seconds: float, own_controllers: bo
     answered = sum(one.answered_before_the_next for one in kept) / len(latencies_s)
     steps, late = (sum(each[key] for each in summaries) for key in ("steps", "late_steps"))
     (stored,) = influx.rows("SELECT count(loss_kw) FROM feeder")
-    heard = [message for watcher in watchers for message in watcher.heard]
+    received = [message for watcher in watchers for message in watcher.received]
     print(f"{feeders} feeders, {steps:,} steps: {late} late, {stored['count']:,} in InfluxDB")
     print(f"In the last {seconds:g} s, {answered:.2%} were answered before the next")
     print(f"Jitter             {percentiles_ms([lag for one in kept for lag in one.lags_s])}")
     print(f"State to setpoints {percentiles_ms(latencies_s)}")
     print(f"The console lists {len(shown)} feeders in {overview_s * 1e3:.0f} ms")
     series = len(influx.rows("SHOW SERIES"))
-    sent_kb = sum(len(message.payload) for message in heard) / 1e3 / len(latencies_s)
+    sent_kb = sum(len(message.payload) for message in received) / 1e3 / len(latencies_s)
     print(
         f"For each feeder: {series / feeders:,.0f} series in InfluxDB; and a step is "
-        f"{sent_kb:.1f} kB on MQTT and {1e3 * megabytes_in(room.folder) / steps:.1f} kB of journal"
+        f"{sent_kb:.1f} kB on MQTT and "
+        f"{1e3 * megabytes_in(services.folder) / steps:.1f} kB of journal"
     )
     print("            in all: cores      MB   for each feeder: CPU ms a step  own MB  open files")
     for name, (cpu_s, resident_mb) in after.items():
@@ -118,8 +121,8 @@ def main() -> None:
     asked = parser.parse_args()
     print(__doc__.splitlines()[0], flush=True)
     warm_up()
-    with control_room() as room:
-        measure(room, asked.feeders, asked.seconds, asked.own_controllers)
+    with deployment() as services:
+        measure(services, asked.feeders, asked.seconds, asked.own_controllers)
 
 
 if __name__ == "__main__":

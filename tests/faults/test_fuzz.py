@@ -35,7 +35,7 @@ from voltroom_simulator.simulation import Simulation
 
 VALLEY = REPOSITORY / "examples/feeders/valley.toml"
 CURVE = {"v_pu": [0.95, 1.05], "response_s": 5}
-STANDING = {
+PROTECTION = {
     "ramp": {"up_kw_s": 10, "limit_kw_s": 10, "kvar_s": 10},
     "trip": {"under_v": [[0.8, 2]], "over_hz": [[61, 2]], "max_current_pu": 1.1},
     "enter_service": {"v_pu": [0.9, 1.1], "delay_s": 1, "random_delay_s": 1, "ramp_s": 5},
@@ -49,7 +49,7 @@ COMMANDS = [
     {"watt_var": {"p_kw": [0, 900], "q_kvar": [0, -300]}, "q_of_available": True},
     {"watt_pf": {"p_kw": [0, 900], "power_factor": [1, -0.9]}},
     {"volt_pf": CURVE | {"power_factor": [0.9, -0.9]}},
-    STANDING,
+    PROTECTION,
 ]
 SETPOINTS = [{"pv": {"pvn4": each}} for each in COMMANDS]
 SETPOINTS += [{"version": 1, "run": "r", "step": 0, "valid_s": 60, "why": {"a": 1}, "pv": {}}]
@@ -86,7 +86,7 @@ SCENARIOS = [
     {"load": {"scale": 0.5, "noise": 0.05, "profile": "residential"}, "pv": [PV]},
     {"weather": {"day": "2007-04-20", "tz": "UTC", "clouds": True, "temp_air_c": 20}, "pv": [PV]},
     {"weather": {"ghi_w_m2": 800, "temp_air_c": 20}, "pv": [PV | {"tilt_deg": 20}]},
-    {"pv": [PV | {"rated_kva": 600, "q_max_kvar": 200, "position_m": 5, "settings": STANDING}]},
+    {"pv": [PV | {"rated_kva": 600, "q_max_kvar": 200, "position_m": 5, "settings": PROTECTION}]},
     {"pv": [PV], "link": [{"plants": ["pv"], "delay_s": 2, "jitter_s": 1, "v_noise": 0.01}]},
     {"schedule": [{"at_s": 0, "do": "load", "scale": 2}, {"at": "12:00", "do": "sun"}]},
     {"capacitor": [{"bus": "7", "kvar": 100}], "regulator": [{"from_bus": 1, "to_bus": 2}]},

@@ -134,7 +134,7 @@ def test_a_full_backlog_drops_one_stretch_and_says_so_first(mosquitto, watch, mo
             await serving
 
     last_step = asyncio.run(serve())
-    heard = [json.loads(each.payload) for each in watcher.heard]
-    report = next(k for k, each in enumerate(heard) if each.get("kind") == "messages_dropped")
-    steps = [each["step"] for each in heard[:report] if "solved" in each]
+    received = [json.loads(each.payload) for each in watcher.received]
+    report = next(k for k, each in enumerate(received) if each.get("kind") == "messages_dropped")
+    steps = [each["step"] for each in received[:report] if "solved" in each]
     assert steps == list(range(len(steps))) and last_step > len(steps)

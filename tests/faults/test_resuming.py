@@ -124,8 +124,8 @@ def test_a_newer_format_or_another_kind_of_file_is_refused_and_kept(tmp_path):
         (tmp_path / "text").write_text("feeder = 'ieee33'\n" * 100)
     with closing(sqlite3.connect(tmp_path / "newer")) as database:
         database.execute("PRAGMA user_version = 2")
-    for name, said in (("newer", "format 2"), ("journal.sqlite", "not a"), ("text", "not a")):
+    for name, text in (("newer", "format 2"), ("journal.sqlite", "not a"), ("text", "not a")):
         content = (tmp_path / name).read_bytes()
-        with pytest.raises(InputError, match=said):
+        with pytest.raises(InputError, match=text):
             Checkpoint(tmp_path / name)
         assert (tmp_path / name).read_bytes() == content

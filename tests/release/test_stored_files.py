@@ -103,10 +103,10 @@ def test_a_recorded_runs_messages_are_understood(kept):
 
 def test_a_killed_run_is_resumed_from_its_checkpoint(kept, voltroom, tmp_path):
     shutil.copy(kept / "checkpoint.sqlite", tmp_path)
-    run, desk = start_waiting(voltroom, kept)
+    run, client = start_waiting(voltroom, kept)
     (recorded,) = voltroom("runs", "--data-dir", kept, "--json").result()["runs"]
-    until(lambda: desk.state)
-    desk.act("resume")
+    until(lambda: client.state)
+    client.act("resume")
     summary = run.result()
     assert (summary["run"], summary["steps"]) == (recorded["run"], recorded["steps"])
 

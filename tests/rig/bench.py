@@ -10,7 +10,7 @@ def act(simulation, do, **fields):
     return simulation.act(parse_action({"do": do, **fields}))
 
 
-def heard(simulation, *kinds):
+def events_of(simulation, *kinds):
     return [event for event in simulation.take_events() if event.kind in kinds]
 
 
@@ -21,13 +21,13 @@ class Bench:
         pv = [plant(1, 1000, **settings)]
         self.simulation = simulate(steady(pv=pv, step_s=step_s, **scenario or {}))
 
-    def set(self, v_pu=None, hz=None, sun=None, command=None):
+    def set(self, v_pu=None, hz=None, available_pu=None, command=None):
         if v_pu is not None:
             act(self.simulation, "source_voltage", v_pu=v_pu)
         if hz is not None:
             act(self.simulation, "frequency", hz=hz)
-        if sun is not None:
-            act(self.simulation, "sun", w_m2=1000 * sun)
+        if available_pu is not None:
+            act(self.simulation, "sun", w_m2=1000 * available_pu)
         if command is not None:
             self.simulation.command("pv1", PlantCommand(**command), MODBUS)
 

@@ -28,13 +28,13 @@ class Played:
         return self.summary["loss_kwh"] + self.summary["curtailed_kwh"]
 
 
-def played(tables, believing=lambda model: model, hearing=lambda state: state, sending=None):
+def played(tables, believing=lambda model: model, receiving=lambda state: state, sending=None):
     """The three functions may spoil the controller's model, its states and its setpoints."""
     simulation = simulate(tables)
     controller = make_controller(simulation.scenario.controller, believing(simulation.model))
     run = Played(simulation.model, states=[simulation.state])
     while not simulation.finished:
-        run.answers.append(answer(controller, hearing(simulation.reported)).message())
+        run.answers.append(answer(controller, receiving(simulation.reported)).message())
         simulation.apply(sending(run.answers[-1]) if sending else run.answers[-1])
         run.states.append(simulation.advance())
     run.events, run.summary = simulation.take_events(), simulation.totals.summary()

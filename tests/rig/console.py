@@ -23,7 +23,7 @@ _PIXELS = """(canvas, name) => {
 }"""
 
 
-class Desk:
+class ConsoleClient:
     """One feeder's HTTP routes."""
 
     def __init__(self, url, feeder="ieee33", auth=None):
@@ -58,16 +58,16 @@ class Desk:
         return self.state
 
 
-def paused_room(voltroom, tables, controller="optimal"):
+def paused_run(voltroom, tables, controller="optimal"):
     """A lockstep run, paused at state 0: it waits there, since it starts with no controller."""
     flags = "--speed", "max", "--controller", "external", "--timeout", 120
     process = voltroom.run(write(voltroom.folder, tables), *flags)
-    desk = Desk(process.page_url, tables.get("name", "ieee33"))
-    desk.process = process
-    until(lambda: desk.state)
-    desk.act("pause")
-    desk.act("controller", name=controller)
-    return desk
+    client = ConsoleClient(process.page_url, tables.get("name", "ieee33"))
+    client.process = process
+    until(lambda: client.state)
+    client.act("pause")
+    client.act("controller", name=controller)
+    return client
 
 
 def painted(page, state):

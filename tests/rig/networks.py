@@ -48,8 +48,8 @@ def solve_in_pandapower(feeder, generation_kva, source_pu=1.0, **load_shares):
                 net, near, far, 1, KV / ratio, KV, 100 * r_pu, size_pct, 0, 0
             )
     pp.create_loads(net, buses, feeder.load_kw / 1e3, feeder.load_kvar / 1e3, **load_shares)
-    made_mva = (generation_kva + feeder.fixed_kva) / 1e3
-    pp.create_sgens(net, buses, made_mva.real, made_mva.imag)
+    generation_mva = (generation_kva + feeder.fixed_kva) / 1e3
+    pp.create_sgens(net, buses, generation_mva.real, generation_mva.imag)
     pp.create_shunts(net, buses, -feeder.shunt_kvar / 1e3, feeder.shunt_kw / 1e3)
     pp.runpp(net, tolerance_mva=1e-10, max_iteration=100, numba=False, init="flat")
     result = net.res_bus

@@ -15,7 +15,7 @@ import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
 
 from rig import interface, release_source
-from rig.console import Desk
+from rig.console import ConsoleClient
 from rig.influx import InfluxDB
 from rig.needs import REPOSITORY
 from rig.processes import Shell
@@ -52,7 +52,7 @@ def promises(shell, release):
         "event": release_source.events(),
         "binding": release_source.binding_limits(),
         "value": _values(),
-        "grafana": (UID, *(board["uid"] for board in dashboards())),
+        "grafana": (UID, *(dashboard["uid"] for dashboard in dashboards())),
     }
     declared = {f"{kind} {line}" for kind, lines in kinds.items() for line in lines}
     influx = InfluxDB(shell.folder).start()
@@ -85,31 +85,31 @@ def start_waiting(shell, release, *more_flags):
     flags = "--speed max --controller external --timeout 120 --checkpoint checkpoint.sqlite"
     run = shell.run("scenario.toml", *flags.split(), *more_flags)
     page_url = run.printed(r'Console +(http://\S+/)[\s"]')[1]  # in a log of text or of JSON
-    return run, Desk(page_url, tables["name"])
+    return run, ConsoleClient(page_url, tables["name"])
 
 
 def _live(shell, release, influx):
-    run, desk = start_waiting(shell, release, "--influx", influx.url, "--log-format", "json")
+    run, client = start_waiting(shell, release, "--influx", influx.url, "--log-format", "json")
     with closing(Watcher(run.mqtt_port)) as watcher:
-        until(lambda: desk.state)
-        yield from keys_of("answer action", desk.act("pause"))
-        yield from keys_of("answer refusal", desk.post(do="nothing").json())
-        desk.act("controller", name="optimal")
-        desk.step(4)
-        until(lambda: "uncontrolled" in desk.step())
-        until(lambda: desk.http.get("api/runs/latest/steps/4").json().get("state"))
-        yield from _answers(desk)
+        until(lambda: client.state)
+        yield from keys_of("answer action", client.act("pause"))
+        yield from keys_of("answer refusal", client.post(do="nothing").json())
+        client.act("controller", name="optimal")
+        client.step(4)
+        until(lambda: "uncontrolled" in client.step())
+        until(lambda: client.http.get("api/runs/latest/steps/4").json().get("state"))
+        yield from _answers(client)
         for path in ("healthz", "metrics"):
-            yield f"route monitor {path} {desk.http.get(run.monitor_url + path).status_code}"
-        yield from keys_of("answer monitor", desk.http.get(f"{run.monitor_url}healthz").json())
-        yield from _samples(desk.http.get(f"{run.monitor_url}metrics").text)
+            yield f"route monitor {path} {client.http.get(run.monitor_url + path).status_code}"
+        yield from keys_of("answer monitor", client.http.get(f"{run.monitor_url}healthz").json())
+        yield from _samples(client.http.get(f"{run.monitor_url}metrics").text)
         for file in shell.folder.glob("checkpoint.sqlite*"):  # as a kill would leave it
             shutil.copy(file, shell.folder / file.name.replace("checkpoint", "killed"))
-        desk.act("resume")
+        client.act("resume")
         summary = run.result()
     yield from (f"summary {key}" for key in summary)
     yield from keys_of("log", [json.loads(line) for line in run.stderr.splitlines()])
-    for message in watcher.heard:
+    for message in watcher.received:
         topic = message.topic.split("/", 2)[2]
         yield f"topic {topic}"
         if topic != "events" and not topic.startswith("lease/"):  # whose payload is internal
@@ -121,10 +121,10 @@ def _live(shell, release, influx):
             yield from keys_of(f"topic events[{event['kind']}]", event)
 
 
-def _answers(desk):
-    paths = "healthz", "api/feeders", desk.path, "api/runs", "api/runs/latest"
+def _answers(client):
+    paths = "healthz", "api/feeders", client.path, "api/runs", "api/runs/latest"
     for path in (*paths, "api/runs/latest/steps/4"):
-        answer = desk.http.get(path).raise_for_status().json()
+        answer = client.http.get(path).raise_for_status().json()
         yield from keys_of(
             f"answer /{path}", answer, 2 if path in ("api/feeders", "api/runs") else 1
         )

@@ -42,6 +42,6 @@ def assert_same_as_journal(influx, database, data_dir, run):
         for each in setpoints
         for plant, command in each["pv"].items()
     )
-    said = sorted(event["message"] for event in journalled(data_dir, run, "events"))
-    assert sorted(row["message"] for row in stored("event")) == said
+    text = sorted(event["message"] for event in journalled(data_dir, run, "events"))
+    assert sorted(row["message"] for row in stored("event")) == text
     return [state["step"] for state in states]

@@ -27,8 +27,8 @@ class StandIn:
                 body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
                 query = dict(parse_qsl(url.query))
                 requests.append(Request(self.command, url.path, query, self.headers, body))
-                status, said, *more = respond(requests[-1])
-                content = b"" if said is None else json.dumps(said).encode()
+                status, text, *more = respond(requests[-1])
+                content = b"" if text is None else json.dumps(text).encode()
                 headers = {"Content-Type": "application/json", "Content-Length": len(content)}
                 self.send_response(status)
                 for name, value in (headers | dict(*more)).items():

@@ -10,12 +10,12 @@ class Watcher:
     """An MQTT client that shares no code with the product, and keeps all that it hears."""
 
     def __init__(self, port, topics=("voltroom/#",)):
-        self.heard = []
+        self.received = []
         subscribed = threading.Event()
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe([(topic, 1) for topic in topics])
         client.on_subscribe = lambda *_: subscribed.set()
-        client.on_message = lambda _, __, message: self.heard.append(message)
+        client.on_message = lambda _, __, message: self.received.append(message)
         client.reconnect_delay_set(1, 1)
         until(lambda: accepts(port))
         client.connect("127.0.0.1", port)
@@ -24,8 +24,8 @@ class Watcher:
 
     def all(self, kind, /, **matching):
         """The payloads so far on topics that end in `kind`, and that have these values."""
-        heard = [each for each in list(self.heard) if each.topic.endswith(f"/{kind}")]
-        payloads = [json.loads(each.payload) for each in heard]
+        received = [each for each in list(self.received) if each.topic.endswith(f"/{kind}")]
+        payloads = [json.loads(each.payload) for each in received]
         return [each for each in payloads if matching.items() <= each.items()]
 
     def first(self, kind, /, **matching):

@@ -87,14 +87,14 @@ def test_it_is_solved_in_the_power_flow_as_pandapower_solves_it():
     net.load[["const_i_p_percent", "const_z_p_percent"]] = 0.0
     pp.create_sgen(net, 24, 0.5)
     state = simulate(heated()).state
-    drawn_kw = -state.tables["heat_pump"]["p_kw"]
-    for bus, kw in zip((17, 32), drawn_kw, strict=True):
+    demand_kw = -state.tables["heat_pump"]["p_kw"]
+    for bus, kw in zip((17, 32), demand_kw, strict=True):
         pp.create_load(net, bus, kw / 1000)
     pp.runpp(net, numba=False)
     v_pu = net.res_bus.vm_pu.to_numpy()
     # The two copies of the feeder differ in the fourth digit of a few impedances.
     assert state.v_pu == approx(v_pu, abs=2e-5)
-    assert drawn_kw == approx([200 * v_pu[17], 100 * v_pu[32]], abs=0.01)
+    assert demand_kw == approx([200 * v_pu[17], 100 * v_pu[32]], abs=0.01)
     assert state.head_kw == approx(1000 * net.res_ext_grid.p_mw[0], abs=0.1)
 
 

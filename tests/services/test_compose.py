@@ -131,8 +131,8 @@ def test_the_services_run_on_the_commands_and_variables_of_the_file(stack, tmp_p
     for name in reversed(OURS):
         started[name].popen.terminate()
         assert started[name].wait() == 0, started[name].stderr
-        said = started[name].stdout + started[name].stderr
-        assert not any(secret in said for secret in secrets.values())
+        text = started[name].stdout + started[name].stderr
+        assert not any(secret in text for secret in secrets.values())
     assert not is_healthy("controller")
     (run,) = influx.rows("SHOW TAG VALUES FROM feeder WITH KEY = run")
     steps = assert_same_as_journal(influx, "voltroom", tmp_path / "data", run["value"])

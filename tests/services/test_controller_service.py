@@ -19,9 +19,11 @@ def test_killed_at_noon_it_is_missed_and_restarted_it_resumes_within_three_steps
 
     voltroom("control", "--mqtt", mosquitto.url)
     until(lambda: watcher.all("state")[-1]["step"] > fallen_back + 60)
-    heard = list(watcher.heard)
-    up = max(k for k, each in enumerate(heard) if each.topic.endswith("status/controller"))
-    first = json.loads([each for each in heard[:up] if each.topic.endswith("/state")][-1].payload)
+    received = list(watcher.received)
+    up = max(k for k, each in enumerate(received) if each.topic.endswith("status/controller"))
+    first = json.loads(
+        [each for each in received[:up] if each.topic.endswith("/state")][-1].payload
+    )
     first = first["step"]
     assert watcher.first("state", step=first + 3)["pv"]["commander"] == ["mqtt"] * 6
     for step in range(first + 3, first + 20):

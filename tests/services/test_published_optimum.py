@@ -19,7 +19,7 @@ def test_the_loop_settles_at_the_best_q_or_at_the_capability(
     load_scale, kva, voltroom, mosquitto, watch, tmp_path
 ):
     levels = [10 * percent for percent in CAPABILITY_KVAR for _ in range(HOLD_STEPS)]
-    rows = [f"2020-06-01T12:{minute:02}:00Z,{sun},1000" for minute, sun in enumerate(levels)]
+    rows = [f"2020-06-01T12:{minute:02}:00Z,{w_m2},1000" for minute, w_m2 in enumerate(levels)]
     (tmp_path / "sun.csv").write_text("\n".join(["time,ghi_17,ghi_33", *rows]))
     pv = [
         plant(17, 1509.379, rated_kva=kva, column="ghi_17"),

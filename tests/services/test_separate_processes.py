@@ -10,8 +10,8 @@ SERVICES |= {"record": "recorder", "console": "console"}
 
 
 def status(watcher, command):
-    heard = watcher.all(f"status/{SERVICES[command]}")
-    return heard[-1]["status"] if heard else None
+    received = watcher.all(f"status/{SERVICES[command]}")
+    return received[-1]["status"] if received else None
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.machines import play_out
 from rig.networks import solve_in_pandapower
 from rig.scenarios import plant, simulate, steady
@@ -106,7 +106,7 @@ def sagged(load_scale, source_pu):
 def test_a_feeder_that_has_collapsed_does_not_recover_as_its_source_falls(source_pu):
     # ieee33's nose is at 3.62 times its load at 1 pu, and so at 2.81 times at 0.881 pu.
     simulation, state = sagged(3, source_pu)
-    assert not state.solved and heard(simulation, "no_solution")
+    assert not state.solved and events_of(simulation, "no_solution")
     assert state.load_kw.sum() == state.unserved_kw == pytest.approx(3 * 3715)
 
 
@@ -114,10 +114,10 @@ def test_loads_that_give_way_in_a_deep_sag_raise_an_alarm():
     assert sagged(1, 0.6)[1].load_kw.sum() == pytest.approx(3715)  # it can still be carried
     simulation, state = sagged(1, 0.44)
     assert state.load_kw.sum() == pytest.approx(3715 / 4) and "load_reduced" in state.alarms
-    assert "75% less" in heard(simulation, "load_reduced")[0].message
+    assert "75% less" in events_of(simulation, "load_reduced")[0].message
     act(simulation, "source_voltage", v_pu=1)
     assert "load_reduced" not in simulation.advance().alarms
-    assert heard(simulation, "load_reduced")[0].details == {"active": False}
+    assert events_of(simulation, "load_reduced")[0].details == {"active": False}
 
 
 def test_a_blacked_out_section_is_out_of_band_and_unserved():
@@ -147,4 +147,4 @@ def test_staleness_is_judged_by_plant():
         answer(simulation, 1, pv17=3)
     answer(simulation, 3, pv10=4, pv17=5)
     assert simulation.advance().q_kvar.tolist() == [1, 5]
-    assert "pv10 is stale" in heard(simulation, "setpoints_ignored")[0].message
+    assert "pv10 is stale" in events_of(simulation, "setpoints_ignored")[0].message

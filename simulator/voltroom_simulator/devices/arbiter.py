@@ -49,7 +49,9 @@ class CommandArbiter:
         """A source's command, or the one in force, as it was written. None if it came as arrays."""
         if source:
             return self._held[source].written[k]
-        holding = (each for each in reversed(self._held.values()) if each.expires_s[k] > _NO_COMMAND)
+        holding = (
+            each for each in reversed(self._held.values()) if each.expires_s[k] > _NO_COMMAND
+        )
         return next(holding).written[k]
 
     def renew(self, source: ControlSource, commands: Commands, expires_s: float) -> bool:

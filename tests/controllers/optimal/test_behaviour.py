@@ -59,7 +59,9 @@ def test_with_terminals_only_it_reads_no_other_bus_and_does_as_well():
 
     tables = cloudy(steps=300)
     full = played(tables)
-    partial = played(tables | {"controller": {"measurements": "terminals"}}, hearing=terminals_only)
+    partial = played(
+        tables | {"controller": {"measurements": "terminals"}}, receiving=terminals_only
+    )
     assert partial.summary["out_of_band_s"] <= full.summary["out_of_band_s"] + 30
     assert partial.spent_kwh == pytest.approx(full.spent_kwh, rel=0.03)
 

@@ -26,14 +26,16 @@ def swing_of_late_inverters_pu(run, step, response_s=None):
     This is written apart from the simulator, whose inverters see no delay and so never hunt.
     """
     plants, state, commands = run.model.plants, run.states[step + 1], run.answers[step].pv.values()
-    flow, made_kva = PowerFlow(run.model.feeder), np.zeros(33, complex)
+    flow, generation_kva = PowerFlow(run.model.feeder), np.zeros(33, complex)
     q_kvar, limit_kw, voltages = np.zeros(6), plants.rated_kw.copy(), []
     for _ in range(120):
         p_kw = np.minimum(state.available_kw, limit_kw)
-        made_kva[plants.bus] = (
+        generation_kva[plants.bus] = (
             np.minimum(p_kw, np.sqrt(plants.rated_kva**2 - q_kvar**2)) + 1j * q_kvar
         )
-        voltages.append(abs(flow.solve(state.load_kw + 1j * state.load_kvar, made_kva))[plants.bus])
+        voltages.append(
+            abs(flow.solve(state.load_kw + 1j * state.load_kvar, generation_kva))[plants.bus]
+        )
         for k, command in enumerate(commands):
             for output, curve, values in (
                 (q_kvar, command.volt_var, command.volt_var.q_kvar),

@@ -41,13 +41,13 @@ def exact(model, cost, may_curtail=True):
 
     def outcome(shares):
         p_kw, q_kvar = shares.reshape(2, -1) * plants.rated_kva
-        made_kva = np.zeros(len(model.feeder.bus_ids), complex)
-        np.add.at(made_kva, plants.bus, p_kw + 1j * q_kvar)
-        voltage = flow.solve(LOAD_SCALE * model.feeder.load_kva, made_kva)
+        generation_kva = np.zeros(len(model.feeder.bus_ids), complex)
+        np.add.at(generation_kva, plants.bus, p_kw + 1j * q_kvar)
+        voltage = flow.solve(LOAD_SCALE * model.feeder.load_kva, generation_kva)
         sent_kva, loss_kva, _ = flow.flows(voltage)
         return abs(voltage), loss_kva.real, (SUN * plants.rated_kw - p_kw).sum(), abs(sent_kva)
 
-    def room(shares):
+    def margins(shares):
         v_pu, _, _, sent_kva = outcome(shares)
         circles = 1 - (shares.reshape(2, -1) ** 2).sum(axis=0)
         ratings = 1 - sent_kva[rated] / model.feeder.rating_kva[rated]
@@ -60,11 +60,11 @@ def exact(model, cost, may_curtail=True):
         lambda shares: cost(*outcome(shares)[:3]) / scale,
         start,
         bounds=[(0 if may_curtail else most, most)] * count + [(-1, 1)] * count,
-        constraints={"type": "ineq", "fun": room},
+        constraints={"type": "ineq", "fun": margins},
         method="SLSQP",
         options={"ftol": 1e-10, "maxiter": 300},
     )
-    return found.fun * scale if room(found.x).min() > -1e-6 else None
+    return found.fun * scale if margins(found.x).min() > -1e-6 else None
 
 
 def spent_kw(state):

@@ -81,17 +81,17 @@ def test_5000_samples_at_20_sizes_fit_in_500_mb_and_show_a_progress_bar(tmp_path
     )
     flags = "study size pea51 --buses 38 --sizes 100:2000:100 --samples 5000 --background 15"
     terminal, its_end = pty.openpty()
-    command, drawn = [sys.executable, "-c", program, *flags.split()], b""
+    command, shown = [sys.executable, "-c", program, *flags.split()], b""
     streams = {"stdout": subprocess.PIPE, "stderr": its_end, "env": os.environ | {"TERM": "xterm"}}
     with subprocess.Popen(command, cwd=tmp_path, text=True, **streams) as process:
         os.close(its_end)
         with os.fdopen(terminal, "rb", buffering=0) as screen, pytest.raises(OSError):
             while True:  # until the child's end closes
-                drawn += screen.read(65_536)
+                shown += screen.read(65_536)
         printed = process.stdout.read()
     assert process.returncode == 0 and "kW at bus 38" in printed
     assert int(re.search(r"VmHWM:\s+(\d+) kB", printed)[1]) * 1024 < 500e6
-    assert b"figures" in drawn and b"/21" in drawn
+    assert b"figures" in shown and b"/21" in shown
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import paho.mqtt.client as paho
 import pytest
 from playwright.sync_api import expect
 
-from rig.console import Desk
+from rig.console import ConsoleClient
 from rig.scenarios import steady, write
 from rig.waiting import until
 from voltroom.process.access import Accounts
@@ -20,14 +20,14 @@ PASSWORDS = {"VOLTROOM_OPERATOR_PASSWORD": OPERATOR[1], "VOLTROOM_VIEWER_PASSWOR
 
 
 @pytest.fixture(scope="module")
-def room(shell):
+def process(shell):
     scenario = write(shell.folder, steady())
     return shell.run(scenario, "--speed", 10, "--controller", "ieee1547", env=PASSWORDS)
 
 
 @pytest.fixture(scope="module")
-def desk(room):
-    operator = Desk(room.page_url, auth=OPERATOR)
+def client(process):
+    operator = ConsoleClient(process.page_url, auth=OPERATOR)
     until(lambda: operator.state)
     return operator
 
@@ -57,32 +57,32 @@ def test_weak_passwords_are_refused(passwords, reason, monkeypatch):
 
 
 @pytest.mark.parametrize("account", [None, ("operator", VIEWER[1]), ("voltroom", "")])
-def test_without_the_right_password_only_the_health_check_answers(account, desk):
-    stranger = Desk(desk.url, auth=account)
+def test_without_the_right_password_only_the_health_check_answers(account, client):
+    stranger = ConsoleClient(client.url, auth=account)
     for path in ("", "static/console.js", "api/stream", "api/feeders", "api/runs"):
         assert stranger.http.get(path).status_code == 401
     assert stranger.post(do="pause").status_code == 401
     assert stranger.http.get("healthz").json() == {"broker": True}
 
 
-def test_a_viewer_watches_and_an_operator_acts(desk, visit):
-    viewer = visit(desk.url, **signed_in(VIEWER))
+def test_a_viewer_watches_and_an_operator_acts(client, visit):
+    viewer = visit(client.url, **signed_in(VIEWER))
     expect(viewer.locator("#services")).to_contain_text("signed in as viewer")
     for control in ("#pause", "#controller", "#trip", "[data-opens=cloud-form]"):
         expect(viewer.locator(control)).to_be_disabled()
-    assert Desk(desk.url, auth=VIEWER).post(do="pause").status_code == 403
-    visit(desk.url, **signed_in(OPERATOR)).click("#pause")
+    assert ConsoleClient(client.url, auth=VIEWER).post(do="pause").status_code == 403
+    visit(client.url, **signed_in(OPERATOR)).click("#pause")
     expect(viewer.locator("#condition")).to_contain_text("Paused")
-    desk.act("resume")
+    client.act("resume")
 
 
-def test_another_page_cannot_operate_the_console(desk, browser):
+def test_another_page_cannot_operate_the_console(client, browser):
     class Blank(BaseHTTPRequestHandler):
         def do_GET(self):
             self.send_response(200)
             self.end_headers()
 
-    target = f"{desk.url}{desk.path}/actions"
+    target = f"{client.url}{client.path}/actions"
     with HTTPServer(("127.0.0.1", 0), Blank) as other, browser.new_context() as context:
         threading.Thread(target=other.serve_forever, daemon=True).start()
         page = context.new_page()
@@ -98,16 +98,16 @@ def test_another_page_cannot_operate_the_console(desk, browser):
         ({"Origin": "null"}, 403),
         ({"Host": "elsewhere.example"}, 400),
     ):
-        assert desk.http.post(target, json={"do": "pause"}, headers=headers).status_code == status
-    assert not desk.now()["clock"]["paused"]
+        assert client.http.post(target, json={"do": "pause"}, headers=headers).status_code == status
+    assert not client.now()["clock"]["paused"]
 
 
-def test_uploads_and_actions_have_size_limits(desk):
-    assert desk.post(do="outage", plant="x" * 70_000).status_code == 413
-    upload = f"{desk.path}/irradiance"
-    assert desk.http.post(upload, content=b"1" * 16_000_001).status_code == 413
-    assert desk.http.post(upload, content=iter([b"1" * 1_000_000] * 17)).status_code == 413
-    assert desk.http.post(upload, content=b"").status_code == 400
+def test_uploads_and_actions_have_size_limits(client):
+    assert client.post(do="outage", plant="x" * 70_000).status_code == 413
+    upload = f"{client.path}/irradiance"
+    assert client.http.post(upload, content=b"1" * 16_000_001).status_code == 413
+    assert client.http.post(upload, content=iter([b"1" * 1_000_000] * 17)).status_code == 413
+    assert client.http.post(upload, content=b"").status_code == 400
 
 
 def connect(port, account):
@@ -122,22 +122,22 @@ def connect(port, account):
     return client, until(lambda: log)[0], log
 
 
-def test_the_embedded_broker_knows_the_same_accounts(room, desk):
+def test_the_embedded_broker_knows_the_same_accounts(process, client):
     for account in (None, ("operator", "a wrong guess")):
-        assert connect(room.mqtt_port, account)[1] == "Not authorized"
-    viewer, _, log = connect(room.mqtt_port, VIEWER)
+        assert connect(process.mqtt_port, account)[1] == "Not authorized"
+    viewer, _, log = connect(process.mqtt_port, VIEWER)
     viewer.subscribe("voltroom/+/state")
     until(lambda: "voltroom/ieee33/state" in log)
     viewer.publish("voltroom/ieee33/actions", '{"action": {"do": "outage", "plant": "pv10"}}')
     until(lambda: "dropped" in log)
-    operator = connect(room.mqtt_port, OPERATOR)[0]
+    operator = connect(process.mqtt_port, OPERATOR)[0]
     operator.publish("voltroom/ieee33/actions", '{"action": {"do": "outage", "plant": "pv14"}}')
-    until(lambda: desk.state["pv"]["status"][1] == "out")
-    assert desk.state["pv"]["status"][0] == "on"
+    until(lambda: client.state["pv"]["status"][1] == "out")
+    assert client.state["pv"]["status"][0] == "on"
     operator.disconnect()
 
 
-def test_the_embedded_broker_hangs_up_on_an_oversized_packet(room):
-    with socket.create_connection(("127.0.0.1", room.mqtt_port), timeout=20) as client:
+def test_the_embedded_broker_hangs_up_on_an_oversized_packet(process):
+    with socket.create_connection(("127.0.0.1", process.mqtt_port), timeout=20) as client:
         client.sendall(b"\x10\xff\xff\xff\x7f")  # the start of a packet of 268 MB
         assert client.recv(1) == b""

@@ -5,7 +5,7 @@ import csv
 import pytest
 from playwright.sync_api import expect
 
-from rig.console import find, number, painted, paused_room, pixels
+from rig.console import find, number, painted, paused_run, pixels
 from rig.scenarios import steady
 from rig.waiting import until
 
@@ -13,27 +13,27 @@ DAY = "time,ghi\n" + "".join(f"2020-06-01 {h:02}:00,{{0}}\n" for h in range(24))
 
 
 @pytest.fixture(scope="module")
-def desk(shell):
+def client(shell):
     bank = {"id": "bank", "bus": "6", "kvar": 300}  # it resonates, which is not the subject here
-    room = paused_room(shell, steady(800, capacitor=[bank], harmonics={"enabled": False}))
-    room.step(3)
-    return room
+    paused = paused_run(shell, steady(800, capacitor=[bank], harmonics={"enabled": False}))
+    paused.step(3)
+    return paused
 
 
 @pytest.fixture(scope="module")
-def page(tabs, desk):
-    opened = tabs.open(desk.url, tolerate=["status of 400"])
-    painted(opened, desk.state)
+def page(tabs, client):
+    opened = tabs.open(client.url, tolerate=["status of 400"])
+    painted(opened, client.state)
     return opened
 
 
 @pytest.fixture
-def after(page, desk):
+def after(page, client):
     """Wait until the page has confirmed an action, then step."""
 
     def step(confirmation, steps=1):
         expect(page.locator("#toast")).to_contain_text(confirmation)
-        return painted(page, desk.step(steps))
+        return painted(page, client.step(steps))
 
     return step
 
@@ -49,8 +49,8 @@ def submit(page, form, **fields):
     page.click(f"#{form} menu button:first-child")
 
 
-def test_step_and_jump(page, desk, after):
-    step = desk.state["step"]
+def test_step_and_jump(page, client, after):
+    step = client.state["step"]
     page.click("#step")
     painted(page, {"step": step + 1})
     submit(page, "jump-form", to="14:30")
@@ -58,8 +58,8 @@ def test_step_and_jump(page, desk, after):
     expect(page.locator("#time")).to_have_text("14:30:00")
 
 
-def test_a_change_of_controller_or_objective_is_obeyed(page, desk, after):
-    energy = painted(page, desk.step(3))
+def test_a_change_of_controller_or_objective_is_obeyed(page, client, after):
+    energy = painted(page, client.step(3))
     page.select_option("#objective", "deviation")
     flat = after("objective deviation", 4)
     assert flat["figures"]["v_max_pu"] < energy["figures"]["v_max_pu"] - 0.005
@@ -68,9 +68,9 @@ def test_a_change_of_controller_or_objective_is_obeyed(page, desk, after):
     assert after("now none", 2)["pv"]["q_kvar"] == [0] * 6
     find(page, "pv17")
     expect(page.locator("#selected-status")).to_have_text("controller: none")
-    desk.act("controller", name="optimal", objective="energy")
+    client.act("controller", name="optimal", objective="energy")
     expect(page.locator("#controller")).to_have_value("optimal")
-    desk.step(3)
+    client.step(3)
 
 
 def test_a_plant_is_set_by_hand_released_tripped_and_restored(page, after):
@@ -90,7 +90,7 @@ def test_a_plant_is_set_by_hand_released_tripped_and_restored(page, after):
     assert after("restored", 2)["pv"]["p_kw"][3] == 800
 
 
-def test_a_section_goes_dark_a_tie_brings_it_back_and_then_makes_a_mesh(page, desk, after):
+def test_a_section_goes_dark_a_tie_brings_it_back_and_then_makes_a_mesh(page, client, after):
     def work(switch, label):
         page.locator("#switching tr", has_text=switch).get_by_role("button", name=label).click()
 
@@ -112,8 +112,8 @@ def test_a_section_goes_dark_a_tie_brings_it_back_and_then_makes_a_mesh(page, de
     after("25-29 was opened", 3)
 
 
-def test_a_capacitor_is_switched(page, desk, after):
-    before = desk.state["uncontrolled"]["v_pu"][5]
+def test_a_capacitor_is_switched(page, client, after):
+    before = client.state["uncontrolled"]["v_pu"][5]
     find(page, "capacitor bank")
     page.locator("#device-acts").get_by_role("button", name="Switch off").click()
     assert after("switched off")["uncontrolled"]["v_pu"][5] < before - 0.002
@@ -122,21 +122,21 @@ def test_a_capacitor_is_switched(page, desk, after):
     after("switched on")
 
 
-def test_a_cloud_a_load_step_and_a_link_failure(page, desk, after):
+def test_a_cloud_a_load_step_and_a_link_failure(page, client, after):
     submit(page, "cloud-form", plant="pv17", percent="75", minutes="0.5")
     assert after("A cloud")["pv"]["irradiance_w_m2"] == [800, 800, 200, 800, 800, 800]
     submit(page, "load-form", percent="150")
     after("1.5 times")
     assert number(page, "#load") == round(3715 * 0.4 * 1.5)
-    desk.act("load", scale=1)
+    client.act("load", scale=1)
     submit(page, "link-form", plant="pv17", direction="setpoints", minutes="1.5")
     after("is down", 8)
     find(page, "pv17")
     expect(page.locator("#selected-status")).to_have_text("own settings")
-    assert desk.step(4)["pv"]["commander"][2] == "mqtt"
+    assert client.step(4)["pv"]["commander"][2] == "mqtt"
 
 
-def test_an_uploaded_file_plays_and_a_bad_one_is_refused_in_the_dialog(page, desk, after):
+def test_an_uploaded_file_plays_and_a_bad_one_is_refused_in_the_dialog(page, client, after):
     def file(text):
         return {"name": "roof.csv", "mimeType": "text/csv", "buffer": text.encode()}
 
@@ -147,21 +147,21 @@ def test_an_uploaded_file_plays_and_a_bad_one_is_refused_in_the_dialog(page, des
     after("roof.csv")
     assert number(page, "#irradiance") == 432
     expect(page.locator("#weather")).to_contain_text("roof.csv")
-    desk.http.post(f"{desk.path}/irradiance", content=DAY.format(800)).raise_for_status()
-    desk.step(3)
+    client.http.post(f"{client.path}/irradiance", content=DAY.format(800)).raise_for_status()
+    client.step(3)
 
 
-def test_many_crossings_make_one_alarm_which_stays_until_it_is_acknowledged(page, desk):
-    desk.act("cloud", opacity=0.9, for_s=140)
-    desk.step(14)
-    desk.post(do="acknowledge")
+def test_many_crossings_make_one_alarm_which_stays_until_it_is_acknowledged(page, client):
+    client.act("cloud", opacity=0.9, for_s=140)
+    client.step(14)
+    client.post(do="acknowledge")
     expect(page.locator("#alarms")).to_have_text("No alarms")
     assert not pixels(page, "#diagram", "high")
-    desk.act("controller", name="none")
+    client.act("controller", name="none")
     for _ in range(5):
-        desk.act("cloud", opacity=0.9, for_s=10)
-        assert desk.step()["figures"]["v_max_pu"] < 1.05 < desk.step(2)["figures"]["v_max_pu"]
-    painted(page, desk.state)
+        client.act("cloud", opacity=0.9, for_s=10)
+        assert client.step()["figures"]["v_max_pu"] < 1.05 < client.step(2)["figures"]["v_max_pu"]
+    painted(page, client.state)
     alarm = page.locator("#alarms li")
     expect(alarm).to_have_count(1)
     expect(alarm).to_contain_text("above 1.05")
@@ -171,9 +171,9 @@ def test_many_crossings_make_one_alarm_which_stays_until_it_is_acknowledged(page
     mark = page.evaluate("getComputedStyle(document.getElementById('v-max'), '::before').content")
     assert "▲" in mark
 
-    desk.act("controller", name="optimal")
-    desk.act("cloud", opacity=0.9, for_s=140)
-    desk.step(14)
+    client.act("controller", name="optimal")
+    client.act("cloud", opacity=0.9, for_s=140)
+    client.step(14)
     expect(alarm).to_contain_text("cleared")
     alarm.get_by_role("button", name="Acknowledge").click()
     expect(page.locator("#alarms")).to_have_text("No alarms")
@@ -194,21 +194,21 @@ def test_many_crossings_make_one_alarm_which_stays_until_it_is_acknowledged(page
         ({}, "pause"),
     ],
 )
-def test_a_bad_action_is_refused_with_its_reason(action, reason, desk):
-    response = desk.post(**action)
+def test_a_bad_action_is_refused_with_its_reason(action, reason, client):
+    response = client.post(**action)
     assert response.status_code == 400 and reason in response.json()["error"]
 
 
-def test_the_actions_are_journalled_and_a_rerun_gives_the_same_numbers(desk, shell):
-    desk.act("cloud", opacity=0.33, for_s=20)
-    desk.act("controller", objective="deviation")
-    last = desk.step(4)["step"]
-    desk.act("controller", objective="energy")
-    until(lambda: desk.http.get("api/runs/latest").json()["last_step"] == last)
+def test_the_actions_are_journalled_and_a_rerun_gives_the_same_numbers(client, shell):
+    client.act("cloud", opacity=0.33, for_s=20)
+    client.act("controller", objective="deviation")
+    last = client.step(4)["step"]
+    client.act("controller", objective="energy")
+    until(lambda: client.http.get("api/runs/latest").json()["last_step"] == last)
     export = shell("export", "--table", "events")
     export.wait()
     events = list(csv.DictReader(export.stdout.splitlines()))
     assert any(event["kind"] == "action" and "33%" in event["message"] for event in events)
     again = shell("replay", "--rerun", "--json").result()
     assert (again["same_numbers"], again["compared_steps"]) == (True, last + 1)
-    assert again["loss_kwh"] == desk.state["totals"]["loss_kwh"]
+    assert again["loss_kwh"] == client.state["totals"]["loss_kwh"]

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from rig.console import Desk, find, painted, picture, pixels
+from rig.console import ConsoleClient, find, painted, picture, pixels
 from rig.mosquitto import Mosquitto
 from rig.scenarios import plant, steady, write
 from rig.waiting import free_port, until
@@ -42,14 +42,14 @@ def simulators(shell, broker):
 
 
 @pytest.fixture(scope="module")
-def desk(shell, broker, simulators):
-    calm = Desk(shell("console", "--mqtt", broker.url).page_url, "calm")
-    until(lambda: calm.state and Desk(calm.url, HOSTILE).state)
+def client(shell, broker, simulators):
+    calm = ConsoleClient(shell("console", "--mqtt", broker.url).page_url, "calm")
+    until(lambda: calm.state and ConsoleClient(calm.url, HOSTILE).state)
     return calm
 
 
-def test_the_overview_has_the_worst_first_and_names_stay_text(desk, visit):
-    page = visit(desk.url, "?view=overview")
+def test_the_overview_has_the_worst_first_and_names_stay_text(client, visit):
+    page = visit(client.url, "?view=overview")
     expect(page.locator(".card h2")).to_have_text([HOSTILE, "calm"])
     expect(page.locator(".card .chip")).to_have_text(["Overvoltage", "In band"])
     page.locator(".card").first.click()
@@ -67,21 +67,24 @@ def test_the_overview_has_the_worst_first_and_names_stay_text(desk, visit):
     until(lambda: min(y for _, y in pixels(page, "#diagram", "high")) > on_map + 20)
 
 
-def test_pause_speed_and_resume(desk, visit):
-    page = visit(desk.url, "?feeder=calm")
+def test_pause_speed_and_resume(client, visit):
+    page = visit(client.url, "?feeder=calm")
     page.click("#pause")
     expect(page.locator("#condition")).to_contain_text("Paused")
-    paused = desk.state["step"]
+    paused = client.state["step"]
     page.select_option("#speed", "300")
     expect(page.locator("#toast")).to_contain_text("300×")
-    assert desk.state["step"] == paused and desk.now()["clock"] == {"speed": 300, "paused": True}
+    assert client.state["step"] == paused and client.now()["clock"] == {
+        "speed": 300,
+        "paused": True,
+    }
     page.click("#pause")
-    until(lambda: desk.state["step"] > paused + 10)
-    desk.act("speed", speed=20)
+    until(lambda: client.state["step"] > paused + 10)
+    client.act("speed", speed=20)
 
 
-def test_a_silent_simulator_looks_stale_until_it_speaks_again(desk, simulators, visit):
-    page = visit(desk.url, "?feeder=calm")
+def test_a_silent_simulator_looks_stale_until_it_speaks_again(client, simulators, visit):
+    page = visit(client.url, "?feeder=calm")
     expect(page.locator("#condition")).to_have_text("In band")
     simulators[0].popen.send_signal(signal.SIGSTOP)
     try:
@@ -92,7 +95,7 @@ def test_a_silent_simulator_looks_stale_until_it_speaks_again(desk, simulators, 
     expect(page.locator("#condition")).to_have_text("In band")
 
 
-def test_the_page_reconnects_to_a_console_that_comes_back(desk, broker, voltroom, visit):
+def test_the_page_reconnects_to_a_console_that_comes_back(client, broker, voltroom, visit):
     flags = "console", "--mqtt", broker.url, "--http-port", free_port(), "--json"
     first = voltroom(*flags)
     page = visit(first.page_url, "?feeder=calm", tolerate=["net::ERR_"])
@@ -106,16 +109,16 @@ def test_the_page_reconnects_to_a_console_that_comes_back(desk, broker, voltroom
     until(lambda: picture(page, "#trends canvas") != before)
 
 
-def test_a_reader_that_stalls_holds_up_nobody_and_then_skips_ahead(desk, visit):
+def test_a_reader_that_stalls_holds_up_nobody_and_then_skips_ahead(client, visit):
     with socket.socket() as stalled:
         stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        stalled.connect(("127.0.0.1", urlsplit(desk.url).port))
+        stalled.connect(("127.0.0.1", urlsplit(client.url).port))
         stalled.sendall(b"GET /api/stream?feeder=calm HTTP/1.0\r\nHost: localhost\r\n\r\n")
-        start = desk.state["step"]
-        desk.act("speed", speed=200)
-        until(lambda: desk.state["step"] > start + 200)
-        last = desk.act("pause")["step"]
-        painted(visit(desk.url, "?feeder=calm"), {"step": last})
+        start = client.state["step"]
+        client.act("speed", speed=200)
+        until(lambda: client.state["step"] > start + 200)
+        last = client.act("pause")["step"]
+        painted(visit(client.url, "?feeder=calm"), {"step": last})
         steps, rows = [], 0
         for line in stalled.makefile("rb"):
             frame = json.loads(line[6:]) if line.startswith(b"data: ") else {}
@@ -124,14 +127,14 @@ def test_a_reader_that_stalls_holds_up_nobody_and_then_skips_ahead(desk, visit):
             if steps[-1:] == [last]:
                 break
     assert len(steps) < 150
-    assert rows == len(desk.now()["trend"]["rows"]), "the trend loses nothing"
-    desk.act("speed", speed=20)
-    desk.act("resume")
+    assert rows == len(client.now()["trend"]["rows"]), "the trend loses nothing"
+    client.act("speed", speed=20)
+    client.act("resume")
 
 
-def test_rubbish_on_the_broker_leaves_the_page_running(desk, broker, watch, visit):
-    page, watcher = visit(desk.url, "?feeder=calm"), watch(broker.port)
-    state = until(lambda: watcher.all("state", run=desk.now()["model"]["run"]))[0]
+def test_rubbish_on_the_broker_leaves_the_page_running(client, broker, watch, visit):
+    page, watcher = visit(client.url, "?feeder=calm"), watch(broker.port)
+    state = until(lambda: watcher.all("state", run=client.now()["model"]["run"]))[0]
     for kind in ("state", "events", "setpoints", "clock", "model", "status/x"):
         for payload in (b"\xff", b"[]", b"{}", {"kind": [], "action": {"do": 1}, "step": "x"}):
             watcher.publish(f"voltroom/calm/{kind}", payload)

@@ -4,28 +4,28 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from rig.console import find, number, painted, paused_room, picture, pixels
+from rig.console import find, number, painted, paused_run, picture, pixels
 from rig.scenarios import cloudy, simulate
 from rig.waiting import until
 
 
 @pytest.fixture(scope="module")
-def desk(shell):
-    room = paused_room(shell, cloudy())
-    room.step(30)
-    return room
+def client(shell):
+    paused = paused_run(shell, cloudy())
+    paused.step(30)
+    return paused
 
 
 @pytest.fixture
-def page(visit, desk):
-    opened = visit(desk.url)
-    painted(opened, desk.state)
+def page(visit, client):
+    opened = visit(client.url)
+    painted(opened, client.state)
     return opened
 
 
-def test_the_figures_are_those_on_the_broker_and_follow_it(page, desk, watch):
-    watcher, before = watch(desk.process.mqtt_port), picture(page, "#profile")
-    sent = watcher.first("state", step=painted(page, desk.step())["step"])
+def test_the_figures_are_those_on_the_broker_and_follow_it(page, client, watch):
+    watcher, before = watch(client.process.mqtt_port), picture(page, "#profile")
+    sent = watcher.first("state", step=painted(page, client.step())["step"])
     assert number(page, "#v-max") == pytest.approx(max(sent["bus"]["v_pu"]), abs=5.1e-4)
     assert number(page, "#pv") == pytest.approx(sum(sent["pv"]["p_kw"]), abs=0.51)
     assert number(page, "#losses") == pytest.approx(sent["loss_kw"], abs=0.51)
@@ -34,7 +34,7 @@ def test_the_figures_are_those_on_the_broker_and_follow_it(page, desk, watch):
     expect(page.locator("#run-facts")).to_contain_text("synthetic clouds")
 
 
-def test_the_diagram_zooms_pans_and_finds_a_bus_with_its_flows(page, desk):
+def test_the_diagram_zooms_pans_and_finds_a_bus_with_its_flows(page, client):
     diagram, fitted = page.locator("#diagram"), picture(page, "#diagram")
     diagram.hover()
     page.mouse.wheel(0, -200)
@@ -48,15 +48,15 @@ def test_the_diagram_zooms_pans_and_finds_a_bus_with_its_flows(page, desk):
     expect(diagram).to_have_attribute("data-zoom", "1.00")
 
     find(page, "bus 2")
-    expect(page.locator("#readings")).to_contain_text(f"{desk.state['bus']['v_pu'][1]:.4f} pu")
+    expect(page.locator("#readings")).to_contain_text(f"{client.state['bus']['v_pu'][1]:.4f} pu")
     # At noon the power runs back to the source, while the lateral with no plant takes some.
     for flow in ("To 1", "From 3", "To 19"):
         expect(page.get_by_role("cell", name=flow, exact=True)).to_be_visible()
 
 
-def test_a_click_on_a_plant_shows_its_point_its_orders_and_the_reason(page, desk, watch):
-    watcher = watch(desk.process.mqtt_port)
-    state = painted(page, desk.step(2))
+def test_a_click_on_a_plant_shows_its_point_its_orders_and_the_reason(page, client, watch):
+    watcher = watch(client.process.mqtt_port)
+    state = painted(page, client.step(2))
     answer = watcher.first("setpoints", step=state["step"] - 1)
     x, y = min(pixels(page, "#diagram", "sun"))  # the plant that is drawn nearest to the source
     page.click("#diagram", position={"x": x + 5, "y": y})
@@ -80,8 +80,8 @@ def test_a_click_on_a_plant_shows_its_point_its_orders_and_the_reason(page, desk
         assert len({x for x, y in pixels(page, curve, "ink") if y > 16}) > 15
 
 
-def test_the_day_without_control_is_drawn_behind_with_its_totals(page, desk):
-    state = painted(page, desk.step())
+def test_the_day_without_control_is_drawn_behind_with_its_totals(page, client):
+    state = painted(page, client.step())
     alone = simulate(cloudy(controller={"name": "none"}))
     for _ in range(state["uncontrolled"]["step"]):
         alone.advance()
@@ -99,23 +99,23 @@ def test_the_day_without_control_is_drawn_behind_with_its_totals(page, desk):
     assert pixels(page, "#profile", "high")
 
 
-def test_a_reload_keeps_the_trends(page, desk):
-    painted(page, desk.step())
+def test_a_reload_keeps_the_trends(page, client):
+    painted(page, client.step())
     before = pixels(page, "#trends canvas", "accent")
     page.reload()
-    painted(page, desk.state)
+    painted(page, client.state)
     assert len(before) > 200
     until(lambda: pixels(page, "#trends canvas", "accent") == before)
 
 
-def test_the_keyboard_reaches_the_diagram_the_search_and_the_clock(page, desk):
+def test_the_keyboard_reaches_the_diagram_the_search_and_the_clock(page, client):
     for _ in range(30):
         page.keyboard.press("Tab")
         if page.evaluate("document.activeElement.id") == "diagram":
             break
     page.keyboard.press("+")
     expect(page.locator("#diagram")).to_have_attribute("data-zoom", "1.50")
-    step = desk.state["step"]
+    step = client.state["step"]
     page.keyboard.press("s")
     painted(page, {"step": step + 1})
     page.keyboard.press("/")
@@ -140,10 +140,10 @@ def test_both_themes_have_readable_colours_and_the_choice_is_kept(page):
 
 
 @pytest.mark.parametrize(("size", "least_font_px"), [((768, 1024), 13), ((3840, 2160), 26)])
-def test_it_fits_a_tablet_and_a_wall(size, least_font_px, visit, desk):
-    page = visit(desk.url, size=size)
-    painted(page, desk.state)
+def test_it_fits_a_tablet_and_a_wall(size, least_font_px, visit, client):
+    page = visit(client.url, size=size)
+    painted(page, client.state)
     assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
     assert page.evaluate("parseFloat(getComputedStyle(document.body).fontSize)") >= least_font_px
-    for drawing in ("#diagram", "#profile", "#circle", "#trends canvas"):
-        assert page.locator(drawing).first.bounding_box()["height"] > size[1] / 10
+    for selector in ("#diagram", "#profile", "#circle", "#trends canvas"):
+        assert page.locator(selector).first.bounding_box()["height"] > size[1] / 10

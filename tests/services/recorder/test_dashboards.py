@@ -19,7 +19,7 @@ from voltroom.recorder.influx.shipper import Shipper
 from voltroom.recorder.journal import Journal
 
 FILES = sorted(REPOSITORY.glob("grafana/dashboards/*.json"))
-BOARDS = {file.stem: json.loads(file.read_text()) for file in FILES}
+DASHBOARDS = {file.stem: json.loads(file.read_text()) for file in FILES}
 DATABASE, FEEDER, PLANT = "dashboards", "สาย (1), it's", 'หลังคา "a/b" [1.5]'
 PLANTS, BUSES = {PLANT, "pv14", "pv33"}, {str(bus) for bus in range(1, 34)}
 SCENARIO = cloudy(
@@ -44,10 +44,10 @@ class Recorded:
         self.setpoints = journalled(data_dir, run, "setpoints")
         self.events = journalled(data_dir, run, "events")
 
-    def series(self, board, query, **chosen):
+    def series(self, dashboard, query, **chosen):
         """With the macros and the variables expanded as Grafana's documentation describes."""
         chosen = {"feeder": FEEDER} | chosen
-        variables = {each["name"]: each for each in BOARDS[board]["templating"]["list"]}
+        variables = {each["name"]: each for each in DASHBOARDS[dashboard]["templating"]["list"]}
 
         def value(match):
             name = match[1]
@@ -60,9 +60,9 @@ class Recorded:
         assert not re.search(r"\$[\w{]", query)
         return self.influx.series(query, DATABASE)
 
-    def panel(self, board, title, target=0):
-        (found,) = (each for each in BOARDS[board]["panels"] if each["title"] == title)
-        return self.series(board, found["targets"][target]["query"])
+    def panel(self, dashboard, title, target=0):
+        (found,) = (each for each in DASHBOARDS[dashboard]["panels"] if each["title"] == title)
+        return self.series(dashboard, found["targets"][target]["query"])
 
 
 @pytest.fixture(scope="module")
@@ -110,17 +110,17 @@ def expected_groups(recorded, query):
 
 
 @pytest.mark.parametrize(
-    ("board", "target"),
+    ("dashboard", "target"),
     [
         pytest.param(name, target, id=f"{name}: {panel['title']}: {target['refId']}")
-        for name, board in BOARDS.items()
-        for panel in board["panels"]
+        for name, dashboard in DASHBOARDS.items()
+        for panel in dashboard["panels"]
         for target in panel.get("targets", ())
     ],
 )
-def test_a_panel_gets_each_of_its_series(board, target, recorded):
+def test_a_panel_gets_each_of_its_series(dashboard, target, recorded):
     query = target["query"]
-    found = recorded.series(board, query)
+    found = recorded.series(dashboard, query)
     groups = {next(iter(each.get("tags", {}).values()), None) for each in found}
     assert found and groups == expected_groups(recorded, query)
     for each in found:
@@ -128,27 +128,29 @@ def test_a_panel_gets_each_of_its_series(board, target, recorded):
         for name, *values in zip(each["columns"], *each["values"], strict=True):
             assert any(value is not None for value in values), name
         assert set(re.findall(r"\$tag_(\w+)", target["alias"])) <= each.get("tags", {}).keys()
-    assert recorded.series(board, query, run="other") == []
+    assert recorded.series(dashboard, query, run="other") == []
 
 
-@pytest.mark.parametrize("board", BOARDS)
-def test_variables_and_annotations_find_the_run(board, recorded):
+@pytest.mark.parametrize("dashboard", DASHBOARDS)
+def test_variables_and_annotations_find_the_run(dashboard, recorded):
     choices = {"feeder": {FEEDER, "ieee33"}, "run": {recorded.run}, "plant": PLANTS, "bus": BUSES}
-    for variable in BOARDS[board]["templating"]["list"]:
-        (found,) = recorded.series(board, variable["query"])
+    for variable in DASHBOARDS[dashboard]["templating"]["list"]:
+        (found,) = recorded.series(dashboard, variable["query"])
         assert {value for _, value in found["values"]} == choices[variable["name"]]
-    annotations = BOARDS[board]["annotations"]["list"]
+    annotations = DASHBOARDS[dashboard]["annotations"]["list"]
     for annotation, is_info in zip(annotations, (False, True), strict=True):
         target = annotation["target"]
-        (found,) = recorded.series(board, target["query"])
+        (found,) = recorded.series(dashboard, target["query"])
         assert found["columns"] == ["time", target["textColumn"], target["tagsColumn"]]
         events = [each for each in recorded.events if (each["severity"] == "info") == is_info]
         assert sorted(row[1] for row in found["values"]) == sorted(e["message"] for e in events)
 
 
 def test_panels_show_the_true_values_of_the_journal(recorded):
-    def column(board, title, k, target=0):
-        return [row[k] for each in recorded.panel(board, title, target) for row in each["values"]]
+    def column(dashboard, title, k, target=0):
+        return [
+            row[k] for each in recorded.panel(dashboard, title, target) for row in each["values"]
+        ]
 
     states = recorded.states
     assert column("feeder", "Highest voltage", 1) == [max(states[-1]["bus"]["v_pu"])]
@@ -171,12 +173,12 @@ def test_panels_show_the_true_values_of_the_journal(recorded):
 def test_every_data_source_is_the_provisioned_one():
     text = (REPOSITORY / "grafana/provisioning/datasources/voltroom.yml").read_text()
     (source,) = yaml.safe_load(text)["datasources"]
-    for board in BOARDS.values():
-        panels = [each for each in board["panels"] if each["type"] != "row"]
+    for dashboard in DASHBOARDS.values():
+        panels = [each for each in dashboard["panels"] if each["type"] != "row"]
         users = [*panels, *(target for each in panels for target in each["targets"])]
-        for user in (*users, *board["templating"]["list"], *board["annotations"]["list"]):
+        for user in (*users, *dashboard["templating"]["list"], *dashboard["annotations"]["list"]):
             assert user["datasource"] == {"type": source["type"], "uid": source["uid"]}
-        assert board["refresh"] == "1s"
+        assert dashboard["refresh"] == "1s"
 
 
 def test_the_generated_files_are_not_stale():

@@ -30,9 +30,9 @@ def test_a_restarted_recorder_knows_the_model_that_the_broker_repeats(journal):
     changed = with_band(recording.model, 1.07)
     recording.hear("model", changed)
     recording.play(2)
-    filing = MessageIndexer(journal.latest_of_each_feeder())
-    assert filing.entries(Message("ieee33", "model", changed, True), 1.0, 1.0) == []
-    (entry,) = filing.entries(Message("ieee33", "model", recording.model, True), 1.0, 1.0)
+    indexer = MessageIndexer(journal.latest_of_each_feeder())
+    assert indexer.entries(Message("ieee33", "model", changed, True), 1.0, 1.0) == []
+    (entry,) = indexer.entries(Message("ieee33", "model", recording.model, True), 1.0, 1.0)
     assert entry.step == 4
 
 

@@ -28,7 +28,7 @@ def test_nothing_is_lost_or_doubled_by_a_crash_of_the_database_or_the_recorder(
         return voltroom("record", "--influx", influx.url, *on_broker)
 
     def published():
-        return sum(each.topic.endswith("/state") for each in list(watcher.heard))
+        return sum(each.topic.endswith("/state") for each in list(watcher.received))
 
     def let_steps_pass():
         goal = published() + 15

@@ -3,7 +3,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from rig.bench import heard
+from rig.bench import events_of
 from rig.scenarios import cloudy, plant, simulate, steady
 from voltroom import Setpoints
 from voltroom_controllers.registry import make_controller
@@ -38,7 +38,7 @@ def swing_kvar(settings):
 def test_the_warning_comes_just_when_a_late_inverter_does_hunt(width_pu, response_s, hunts):
     settings = volt_var(width_pu, response_s)
     assert (swing_kvar(settings) > 50) == hunts
-    assert bool(heard(one_plant(settings), "curve_hunts")) == hunts
+    assert bool(events_of(one_plant(settings), "curve_hunts")) == hunts
 
 
 def test_a_curve_that_is_sent_is_named_at_once_and_not_at_every_repeat():
@@ -47,7 +47,7 @@ def test_a_curve_that_is_sent_is_named_at_once_and_not_at_every_repeat():
     for command in (volt_var(0.2), steep, steep, volt_var(0.2), steep):
         simulation.apply(Setpoints(pv={"pv33": command}))
         simulation.advance()
-        warnings.append(heard(simulation, "curve_hunts"))
+        warnings.append(events_of(simulation, "curve_hunts"))
     assert list(map(len, warnings)) == [0, 1, 0, 0, 1]
     assert warnings[1][0].message.startswith("pv33: volt_watt would hunt")
 
@@ -64,7 +64,7 @@ def test_a_hunting_curve_that_changes_at_every_step_gets_one_warning_and_few_ana
     for step in range(300):
         simulation.apply(Setpoints(pv={"pv17": volt_var(0.01 + step * 1e-5)}))
         simulation.advance()
-    assert len(heard(simulation, "curve_hunts")) == 1 and len(analyses) < 15
+    assert len(events_of(simulation, "curve_hunts")) == 1 and len(analyses) < 15
 
 
 @pytest.mark.parametrize("objective", ["energy", "deviation"])

@@ -2,7 +2,7 @@ from itertools import islice
 
 import pytest
 
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.scenarios import cloudy, plant, simulate, steady
 from voltroom import Setpoints
 from voltroom_controllers.registry import make_controller
@@ -41,7 +41,7 @@ def test_a_controller_with_too_much_gain_is_caught_hunting(tables, kvar_per_pu, 
         simulation.apply(Setpoints(pv={"pv17": {"q_kvar": q_kvar}}))
         simulation.advance()
     assert passed(simulation) == {"hunting_s": not hunts}
-    assert bool(heard(simulation, "hunting")) == hunts
+    assert bool(events_of(simulation, "hunting")) == hunts
 
 
 @pytest.mark.parametrize("name", ["none", "ieee1547", "optimal"])

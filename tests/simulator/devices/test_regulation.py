@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 from pydantic import ValidationError
 
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.closed_loop import played
 from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, simulate, steady
@@ -118,6 +118,6 @@ def test_taps_that_move_into_a_collapse_are_reported_and_counted():
     act(simulation, "source_voltage", v_pu=1.02)
     act(simulation, "load", scale=3.5)
     state = simulation.advance()
-    moves = len(heard(simulation, "tap_changed"))
+    moves = len(events_of(simulation, "tap_changed"))
     assert not state.solved
     assert moves == simulation.totals.summary()["tap_operations"] == -state.positions[0] > 1

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.needs import REPOSITORY
 from rig.scenarios import cloudy, plant, simulate, steady, write
 from voltroom import InputError, Simulation, load_scenario
@@ -30,7 +30,7 @@ def test_a_schedule_acts_on_the_step_that_begins_at_its_time(tmp_path):
     assert [state.frequency_hz for state in states] == [60, 60, 60, 59.8, 59.8]
     load_scales = [state.load_kw.sum() / IEEE33_KW for state in states]
     assert load_scales == pytest.approx([0.4, 0.4, 0.4, 0.8, 0.8])
-    assert [event.details["by"] for event in heard(simulation, "action")] == ["schedule"] * 5
+    assert [event.details["by"] for event in events_of(simulation, "action")] == ["schedule"] * 5
     assert simulation.totals.summary()["curtailed_kwh"] == 0  # an outage is not curtailment
 
 
@@ -53,7 +53,7 @@ def test_a_bad_schedule_is_refused_before_the_run(tmp_path, action, message):
 
 def test_an_action_after_the_end_is_noted():
     schedule = [{"at_s": at_s, "do": "frequency", "hz": 59} for at_s in (10, 20)]
-    notes = heard(simulate(steady(steps=3, schedule=schedule)), "input_note")
+    notes = events_of(simulate(steady(steps=3, schedule=schedule)), "input_note")
     assert any("before 1 of" in note.message for note in notes)
 
 
@@ -133,7 +133,7 @@ def test_a_refused_action_changes_nothing(action):
     with pytest.raises(InputError):
         act(simulation, **action)
     assert (simulation.advance().v_pu == simulate(cloudy()).advance().v_pu).all()
-    assert not heard(simulation, "action")
+    assert not events_of(simulation, "action")
 
 
 def test_the_ride_through_example_trips_in_its_second_sag_only_and_recovers():

@@ -16,20 +16,20 @@ def linked(*links, **more):
 
 def count(simulation, steps):
     """Answer state k with k + 1 kvar. The kvar given, then those reported, by plant."""
-    given, told = [], []
+    given, reported = [], []
     for _ in range(steps):
         command = {"q_kvar": simulation.state.step + 1}
         simulation.apply(Setpoints(pv={"pv10": command, "pv17": command}))
         given.append(simulation.advance().q_kvar)
-        told.append(simulation.reported.q_kvar)
-    return np.array(given).T.tolist(), np.array(told).T.tolist()
+        reported.append(simulation.reported.q_kvar)
+    return np.array(given).T.tolist(), np.array(reported).T.tolist()
 
 
 PROMPT = [1, 2, 3, 4, 5, 6]
 
 
 @pytest.mark.parametrize(
-    ("link", "given", "told"),
+    ("link", "given", "reported"),
     [
         ({"direction": "setpoints", "delay_s": 2}, [0, 0, 1, 2, 3, 4], [0, 0, 1, 2, 3, 4]),
         ({"direction": "measurements", "delay_s": 2}, PROMPT, [0, 0, 1, 2, 3, 4]),
@@ -40,8 +40,8 @@ PROMPT = [1, 2, 3, 4, 5, 6]
         ({"loss": 1}, [0] * 6, [0] * 6),
     ],
 )
-def test_a_fault_acts_on_its_own_plant_and_direction(link, given, told):
-    assert count(linked({"plants": ["pv17"], **link}), 6) == ([PROMPT, given], [PROMPT, told])
+def test_a_fault_acts_on_its_own_plant_and_direction(link, given, reported):
+    assert count(linked({"plants": ["pv17"], **link}), 6) == ([PROMPT, given], [PROMPT, reported])
 
 
 def test_a_lost_value_shows_its_age_and_a_frozen_one_looks_fresh():
@@ -55,24 +55,27 @@ def test_a_lost_value_shows_its_age_and_a_frozen_one_looks_fresh():
 @pytest.mark.parametrize("direction", ["setpoints", "measurements"])
 def test_loss_takes_its_share_and_is_seeded(direction):
     link = {"direction": direction, "loss": 0.3}
-    told = count(linked(link), 400)[1]
-    assert np.mean(np.diff(told) == 0) == pytest.approx(0.3, abs=0.05) and told[0] != told[1]
-    assert [each[:30] for each in told] == count(linked(link), 30)[1]
+    reported = count(linked(link), 400)[1]
+    assert (
+        np.mean(np.diff(reported) == 0) == pytest.approx(0.3, abs=0.05)
+        and reported[0] != reported[1]
+    )
+    assert [each[:30] for each in reported] == count(linked(link), 30)[1]
     assert count(linked(link), 30) != count(linked(link, seed=2), 30)
 
 
 @pytest.mark.parametrize("direction", ["setpoints", "measurements"])
 def test_jitter_stays_in_its_range_and_an_overtaken_message_is_dropped(direction):
-    told = count(linked({"direction": direction, "delay_s": 1, "jitter_s": 3}), 200)[1]
-    assert set((np.arange(1, 201) - told)[:, 5:].flat) == {1, 2, 3, 4}
-    assert (np.diff(told) >= 0).all()
+    reported = count(linked({"direction": direction, "delay_s": 1, "jitter_s": 3}), 200)[1]
+    assert set((np.arange(1, 201) - reported)[:, 5:].flat) == {1, 2, 3, 4}
+    assert (np.diff(reported) >= 0).all()
 
 
 def test_noise_has_its_spread_and_leaves_the_truth_alone():
     simulation, true = linked({"v_noise": 0.002, "power_noise": 0.05}), linked().state
-    told = [simulation.advance().reported for _ in range(300)]
+    reported = [simulation.advance().reported for _ in range(300)]
     for name, spread in {"v_pu": 0.002, "terminal_v_pu": 0.002, "p_kw": 0.05}.items():
-        shares = np.array([getattr(state, name) for state in told]) / getattr(true, name)
+        shares = np.array([getattr(state, name) for state in reported]) / getattr(true, name)
         assert shares.std() == pytest.approx(spread, rel=0.1)
         assert shares.mean() == pytest.approx(1, abs=spread / 5)
     assert simulation.state.v_pu == pytest.approx(true.v_pu, abs=1e-9)
@@ -83,8 +86,8 @@ def test_the_operator_cuts_a_link_for_a_time_and_still_reaches_the_plant():
     count(simulation, 1)
     act(simulation, "link", for_s=3)
     act(simulation, "hold", plant="pv10", command={"q_kvar": 50})
-    given, told = count(simulation, 5)
-    assert given == [[50] * 5, [1, 1, 1, 5, 6]] and told[0] == [1, 1, 50, 50, 50]
+    given, reported = count(simulation, 5)
+    assert given == [[50] * 5, [1, 1, 1, 5, 6]] and reported[0] == [1, 1, 50, 50, 50]
 
 
 def test_a_plant_returns_to_its_own_settings_while_its_link_is_down():
@@ -100,8 +103,8 @@ def test_the_state_message_carries_both_what_is_told_and_the_truth():
     simulation = simulate(cloudy(link=[{"delay_s": 20}]))
     states = [simulation.advance() for _ in range(5)]
     payload = encode_state("run", states[-1], {})
-    told, true = (decode_state(payload, simulation.model, truth)[1] for truth in (False, True))
-    assert told.v_pu == pytest.approx(states[-3].v_pu, abs=1e-12) and told.bus_age_s == 20
+    reported, true = (decode_state(payload, simulation.model, truth)[1] for truth in (False, True))
+    assert reported.v_pu == pytest.approx(states[-3].v_pu, abs=1e-12) and reported.bus_age_s == 20
     assert true.v_pu == pytest.approx(states[-1].v_pu, abs=1e-12) and true.age_s is None
 
 

@@ -44,10 +44,10 @@ def test_ramps_are_near_those_measured_on_oahu(tmp_path, lag_s):
     path = tmp_path / "hours.csv"
     path.write_text("time,ghi\n" + "".join(f"{7 + n}:30,{g}\n" for n, g in enumerate(hours)))
     settings = WeatherSettings(file=path, day=date(2010, 3, 24), clouds=True)
-    made = open_weather(settings, [Sensor()], 5).sample(0, 1, 36_000)[0]
+    synthetic = open_weather(settings, [Sensor()], 5).sample(0, 1, 36_000)[0]
 
     def rms_and_99th(w_m2):
         ramps = np.abs(w_m2[lag_s:] - w_m2[:-lag_s])
         return np.sqrt(np.mean(ramps**2)), np.percentile(ramps, 99)
 
-    np.testing.assert_allclose(rms_and_99th(made), rms_and_99th(measured), rtol=0.3)
+    np.testing.assert_allclose(rms_and_99th(synthetic), rms_and_99th(measured), rtol=0.3)

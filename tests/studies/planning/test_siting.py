@@ -101,8 +101,8 @@ def test_the_best_three_sites_are_those_of_a_plain_search(most_sets, monkeypatch
     flow = PowerFlow(feeder)
 
     def deviation_pu(buses):
-        made_kva = 200 * np.isin(np.arange(15), buses) + 0j
-        return np.sqrt(np.mean((1 - np.abs(flow.solve(feeder.load_kva, made_kva))) ** 2))
+        generation_kva = 200 * np.isin(np.arange(15), buses) + 0j
+        return np.sqrt(np.mean((1 - np.abs(flow.solve(feeder.load_kva, generation_kva))) ** 2))
 
     best = min(combinations(range(1, 15), 3), key=deviation_pu)
     result = study_site("das15", plants=3, sizes_kw=600)

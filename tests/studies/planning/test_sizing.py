@@ -140,11 +140,11 @@ def test_sites_and_sizes_are_those_of_a_plain_search(band_pu, most_designs, monk
     monkeypatch.setattr(search, "MAX_DESIGNS", most_designs)
     feeder, sizes_kw = load_feeder("das15"), (200, 400, 600, 800, 1000)
     designs = list(product(combinations(range(1, 15), 2), product(sizes_kw, repeat=2)))
-    made_kva = np.zeros((len(designs), 15), complex)
+    generation_kva = np.zeros((len(designs), 15), complex)
     for row, (buses, each_kw) in enumerate(designs):
-        made_kva[row, list(buses)] = each_kw
+        generation_kva[row, list(buses)] = each_kw
     flow = BatchFlow(feeder)
-    totals = flow.totals(flow.solve(feeder.load_kva, made_kva))
+    totals = flow.totals(flow.solve(feeder.load_kva, generation_kva))
     holds = (totals.v_min_pu >= band_pu[0]) & (totals.v_max_pu <= band_pu[1])
     overrides = {"band_pu": band_pu, "weather.ghi_w_m2": 1000}
     result = study_size("das15", plants=2, sizes_kw=sizes_kw, overrides=overrides, **CERTAIN)

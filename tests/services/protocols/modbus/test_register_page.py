@@ -8,8 +8,8 @@ PAGE = (REPOSITORY / "docs" / "registers.md").read_text("utf-8")
 
 
 def test_the_register_page_is_up_to_date():
-    made = runpy.run_path(str(REPOSITORY / "docs" / "make_registers.py"))["page"]()
-    assert made == PAGE, "run: python docs/make_registers.py"
+    generated = runpy.run_path(str(REPOSITORY / "docs" / "make_registers.py"))["page"]()
+    assert generated == PAGE, "run: python docs/make_registers.py"
 
 
 def test_its_addresses_are_those_that_pysunspec2_finds(live):

@@ -230,15 +230,31 @@ def test_a_chosen_port_that_is_taken_is_refused(live):
             live({"modbus_serial": "/no/such/line"})
 
 
-@pytest.mark.parametrize("road", ["tcp", "rtu"])
-def test_mbpoll_reads_and_writes(live, road, request):
-    ours, theirs = request.getfixturevalue("serial_pair") if road == "rtu" else (None, "127.0.0.1")
+@pytest.mark.parametrize("transport", ["tcp", "rtu"])
+def test_mbpoll_reads_and_writes(live, transport, request):
+    ours, theirs = (
+        request.getfixturevalue("serial_pair") if transport == "rtu" else (None, "127.0.0.1")
+    )
     feeder = live({"modbus_serial": ours})
     device = scanned(feeder.modbus_port)
     line = ["-P", "none", "-b", 9600] if ours else ["-p", feeder.modbus_port]
 
     def mbpoll(address, *values):
-        words = ["-m", road, *line, "-a", 1, "-0", "-1", "-o", 10, "-r", address, theirs, *values]
+        words = [
+            "-m",
+            transport,
+            *line,
+            "-a",
+            1,
+            "-0",
+            "-1",
+            "-o",
+            10,
+            "-r",
+            address,
+            theirs,
+            *values,
+        ]
         command = [needs.program("mbpoll"), *map(str, words)]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 

@@ -20,7 +20,7 @@ def test_a_new_client_gets_only_the_retained_messages_that_it_asks_for(port, wat
     assert watch(port).first("model")["name"] == "ieee33"
     newcomer = watch(port, ["voltroom/ieee33/state"])
     until(lambda: len(newcomer.all("state")) > 2)
-    assert {message.topic for message in newcomer.heard} == {"voltroom/ieee33/state"}
+    assert {message.topic for message in newcomer.received} == {"voltroom/ieee33/state"}
 
 
 def test_messages_sent_just_before_leaving_are_delivered(port, watch):
@@ -30,24 +30,24 @@ def test_messages_sent_just_before_leaving_are_delivered(port, watch):
         assert client.recv(4) == b"\x20\x02\x00\x00"
         publishes = b"".join(b"\x30\x04\x00\x01t" + bytes([k]) for k in range(50))
         client.sendall(publishes + b"\xe0\x00")  # and DISCONNECT
-    until(lambda: len(watcher.heard) == 50, 10)
-    assert [message.payload[0] for message in watcher.heard] == list(range(50))
+    until(lambda: len(watcher.received) == 50, 10)
+    assert [message.payload[0] for message in watcher.received] == list(range(50))
 
 
 def test_a_message_too_large_for_the_socket_passes_whole_and_in_its_turn():
     payloads = [b"before", random.Random(1).randbytes(20_000_000), b"", b"after"]
 
     async def echoed():
-        heard = []
+        received = []
         broker = EmbeddedBroker("127.0.0.1", 0)
         with broker.listener:
             address = broker.address
-            link = Link(address, "test", "a", ["state"], lambda each: heard.append(each.payload))
+            link = Link(address, "test", "a", ["state"], lambda each: received.append(each.payload))
             async with broker.running(), link.open(on_failure=asyncio.Event()):
                 for payload in payloads:
                     link.publish("voltroom/a/state", payload)
-                await asyncio.to_thread(until, lambda: len(heard) == len(payloads))
-        return heard
+                await asyncio.to_thread(until, lambda: len(received) == len(payloads))
+        return received
 
     assert asyncio.run(echoed()) == payloads
 
@@ -60,4 +60,4 @@ def test_a_packet_that_pauses_beyond_the_keep_alive_is_read_whole(port, watch):
         client.sendall(b"\x30\x05\x00\x01")
         time.sleep(2.5)  # the pause is the input
         client.sendall(b"tab")
-        assert until(lambda: watcher.heard)[0].payload == b"ab"
+        assert until(lambda: watcher.received)[0].payload == b"ab"

@@ -16,7 +16,7 @@ from voltroom.protocols.mqtt.link import Link
 def test_a_changed_retained_message_keeps_its_place_and_outlives_the_broker(mosquitto, watch):
     early = watch(mosquitto.port)
 
-    def heard_after_a_restart():
+    def model_after_a_restart():
         mosquitto.stop()
         return watch(mosquitto.start().port).first("model")
 
@@ -27,25 +27,27 @@ def test_a_changed_retained_message_keeps_its_place_and_outlives_the_broker(mosq
             link.publish("voltroom/a/state", b'{"n": 1}')
             link.keep_retained("voltroom/a/model", b'{"n": 2}')
             link.publish("voltroom/a/state", b'{"n": 3}')
-            await asyncio.to_thread(until, lambda: len(early.heard) == 4 and not link.backlog)
-            return await asyncio.to_thread(heard_after_a_restart)
+            await asyncio.to_thread(until, lambda: len(early.received) == 4 and not link.backlog)
+            return await asyncio.to_thread(model_after_a_restart)
 
     assert asyncio.run(talk()) == {"n": 2}
-    assert [each.payload for each in early.heard[:4]] == [b'{"n": %d}' % n for n in range(4)]
+    assert [each.payload for each in early.received[:4]] == [b'{"n": %d}' % n for n in range(4)]
 
 
 async def visit(address, send=None, confirm=False):
     """Resume one session, and return what arrives up to the echo of `send`."""
-    heard = []
-    link = Link(address, "recorder", "a", ["state"], lambda each: heard.append(each.payload), "s")
+    received = []
+    link = Link(
+        address, "recorder", "a", ["state"], lambda each: received.append(each.payload), "s"
+    )
     async with link.open(on_failure=asyncio.Event()):
         await asyncio.wait_for(link.connected.wait(), 60)
         if send:
             link.publish("voltroom/a/state", send)
-            await asyncio.to_thread(until, lambda: send in heard)
+            await asyncio.to_thread(until, lambda: send in received)
         if confirm:
             link.acknowledgement()()
-    return heard
+    return received
 
 
 def test_a_session_gets_again_what_it_heard_but_did_not_confirm(mosquitto):

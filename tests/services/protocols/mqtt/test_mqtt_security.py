@@ -77,8 +77,8 @@ def test_all_services_sign_in_over_tls_and_keep_the_secret(broker, variables, vo
 
 @pytest.mark.parametrize("session", [None, "kept"])
 def test_a_wrong_password_is_named(session, broker, variables, monkeypatch):
-    said = refusal(broker.url, variables, monkeypatch, session, PASSWORD="s3cret, but wrong")
-    assert "refused the sign-in" in said
+    text = refusal(broker.url, variables, monkeypatch, session, PASSWORD="s3cret, but wrong")
+    assert "refused the sign-in" in text
 
 
 def test_an_unknown_authority_is_named(broker, variables, monkeypatch):

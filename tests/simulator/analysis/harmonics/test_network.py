@@ -105,6 +105,6 @@ def test_worst_thd_on_pea51_matches_a_dense_solution_of_the_same_model(
     feeder, settings = load_feeder("pea51"), HarmonicSettings(background_pct=background_pct)
     for sites, expected_pct in (([], everywhere_pct), ([18, 37], but_at_pv_sites_pct)):
         harmonics = HarmonicNetwork(feeder, np.array(sites, np.int64), settings)
-        dark = np.zeros((len(sites), len(ORDERS)))
-        thd_pct = total_pct(harmonics.voltages_pct(*fundamental(feeder), dark))
+        no_currents = np.zeros((len(sites), len(ORDERS)))
+        thd_pct = total_pct(harmonics.voltages_pct(*fundamental(feeder), no_currents))
         assert (thd_pct.max(), thd_pct.argmax() + 1) == (approx(expected_pct, abs=0.01), 13)

@@ -32,11 +32,11 @@ def test_a_lone_line_collapses_where_its_equation_says(load_pu):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_nose_parts_loads_that_can_be_solved_from_those_that_cannot(seed):
     feeder = random_mesh(ties=seed % 3 * 4, seed=seed)
-    made_kva = np.where(np.arange(25) % 6 == 5, 900 - 200j, 0)
-    scale, flow = find_nose(feeder, generation_kva=made_kva).scale, PowerFlow(feeder)
-    assert np.abs(flow.solve(0.9999 * scale * feeder.load_kva, made_kva)).min() > 0.3
+    generation_kva = np.where(np.arange(25) % 6 == 5, 900 - 200j, 0)
+    scale, flow = find_nose(feeder, generation_kva=generation_kva).scale, PowerFlow(feeder)
+    assert np.abs(flow.solve(0.9999 * scale * feeder.load_kva, generation_kva)).min() > 0.3
     with pytest.raises(NoSolutionError):
-        flow.solve(1.0001 * scale * feeder.load_kva, made_kva)
+        flow.solve(1.0001 * scale * feeder.load_kva, generation_kva)
 
 
 @pytest.mark.parametrize("other_kw", [900, 999, 1000])

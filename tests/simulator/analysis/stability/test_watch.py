@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from rig import needs
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.machines import play_out, published
 from rig.scenarios import cloudy, plant, simulate, steady
 from voltroom.messages import encode_state
@@ -116,9 +116,9 @@ def test_indices_keep_their_branches_through_switching():
         {"schedule": [{"at_s": 50, "do": "switch", "id": "14-15", "closed": False}]},
     ],
 )
-@pytest.mark.parametrize("stride", [1, 3])
-def test_loss_indices_are_those_of_a_second_run_without_pv(more, stride, monkeypatch):
-    monkeypatch.setattr(baseline, "_BUSES_PER_STEP", 33 // stride)
+@pytest.mark.parametrize("every", [1, 3])
+def test_loss_indices_are_those_of_a_second_run_without_pv(more, every, monkeypatch):
+    monkeypatch.setattr(baseline, "_BUSES_PER_STEP", 33 // every)
     schedule = [{"at_s": 100, "do": "load", "scale": 2}, *more.get("schedule", ())]
     tables = cloudy(steps=150, **more | {"schedule": schedule})
     simulation = simulate(tables)
@@ -127,7 +127,7 @@ def test_loss_indices_are_those_of_a_second_run_without_pv(more, stride, monkeyp
         for run in (simulation, simulate(tables | {"pv": []}))
     )
     summary = simulation.totals.summary()
-    expected = (with_pv / without)[::stride].mean(axis=0)
+    expected = (with_pv / without)[::every].mean(axis=0)
     assert [summary["pli"], summary["qli"]] == approx(expected, rel=1e-6)
     assert summary["moi"] == approx(summary["pli"] / 2 + (summary["qli"] + summary["vdi"]) / 4)
 
@@ -167,7 +167,12 @@ def test_a_six_pulse_plant_raises_both_distortion_alarms_until_it_is_taken_out()
     act(simulation, "switch", id="14-15", closed=False)
     assert not set(kinds) & set(simulation.advance().alarms)
     assert on_the_wire(simulation.state)["harmonics"]["bus"]["thd_pct"][17] is None
-    assert [e.details["active"] for e in heard(simulation, *kinds)] == [True, True, False, False]
+    assert [e.details["active"] for e in events_of(simulation, *kinds)] == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 def test_each_can_be_turned_off():

@@ -68,12 +68,12 @@ class Pair:
         flat |= {"Q_MAX_INJ_PU": [0.44, 0.44], "Q_MAX_ABS_PU": [0.44, 0.44]}
         self.theirs.der_file.NP_Q_CAPABILITY_BY_P_CURVE = flat
         self.rows = []
-        self.hold(step_s, v_pu=1.0, hz=60.0, sun=1.0)
+        self.hold(step_s, v_pu=1.0, hz=60.0, available_pu=1.0)
 
-    def hold(self, seconds, v_pu=None, hz=None, sun=None):
+    def hold(self, seconds, v_pu=None, hz=None, available_pu=None):
         DER.t_s = self.step_s
-        self.ours.set(v_pu, hz, sun)
-        self.theirs.update_der_input(v_pu=v_pu, f=hz, p_dc_pu=sun)
+        self.ours.set(v_pu, hz, available_pu)
+        self.theirs.update_der_input(v_pu=v_pu, f=hz, p_dc_pu=available_pu)
         for _ in range(round(seconds / self.step_s)):
             ours, theirs = self.ours.step(), np.array(self.theirs.run()) / 1000
             stopped = self.ours.status in ("tripped", "waiting"), self.theirs.der_status == "Trip"
@@ -93,7 +93,9 @@ class Pair:
 def test_settled_output_agrees_within_a_thousandth_of_the_rating(name):
     pair, random = Pair(3600, *FUNCTIONS[name]), np.random.default_rng(1)
     for _ in range(150):
-        pair.hold(3600, v_pu=random.uniform(0.885, 1.099), sun=min(random.uniform(0, 1.2), 1))
+        pair.hold(
+            3600, v_pu=random.uniform(0.885, 1.099), available_pu=min(random.uniform(0, 1.2), 1)
+        )
     assert pair.gaps().max() < 0.001
 
 
@@ -101,8 +103,8 @@ def test_settled_output_agrees_within_a_thousandth_of_the_rating(name):
 def test_step_responses_agree_within_a_hundredth_of_the_rating(name):
     pair, random = Pair(1 / 32, *FUNCTIONS[name]), np.random.default_rng(2)
     for _ in range(8):
-        v_pu, sun = random.uniform(0.9, 1.099), min(random.uniform(0, 1.4), 1)
-        pair.hold(random.uniform(1, 6), v_pu=v_pu, sun=sun)
+        v_pu, available_pu = random.uniform(0.9, 1.099), min(random.uniform(0, 1.4), 1)
+        pair.hold(random.uniform(1, 6), v_pu=v_pu, available_pu=available_pu)
     # Under Q(P), P jumps as Q meets the kVA limit. Their filter is half a step late for that.
     jumps = np.flatnonzero(pair.gaps() >= 0.01)
     assert len(jumps) <= name.startswith("watt-var")
@@ -124,7 +126,7 @@ def test_a_ramped_power_limit_agrees():
     for limit in random.uniform(0.05, 1, 12):
         pair.ours.set(command={"p_limit_kw": RATED_KW * limit})
         pair.theirs.der_file.AP_LIMIT = limit
-        pair.hold(random.uniform(2, 12), sun=random.uniform(0.5, 1))
+        pair.hold(random.uniform(2, 12), available_pu=random.uniform(0.5, 1))
     assert pair.gaps().max() < 0.001
 
 
@@ -137,7 +139,7 @@ def test_settled_frequency_droop_agrees():
     pair, random = droop_pair(100), np.random.default_rng(4)
     for _ in range(150):
         hz = random.choice([60, random.uniform(58.6, 61.1)], p=[0.3, 0.7])
-        pair.hold(100, hz=hz, sun=random.uniform(0.3, 1))
+        pair.hold(100, hz=hz, available_pu=random.uniform(0.3, 1))
     assert pair.gaps().max() < 0.001
 
 
@@ -146,7 +148,7 @@ def test_frequency_droop_agrees_along_its_response(seed):
     pair, random = droop_pair(1 / 32), np.random.default_rng(seed)
     for _ in range(10):
         hz = random.choice([60, random.uniform(58.6, 61.1)], p=[0.3, 0.7])
-        pair.hold(random.uniform(1, 8), hz=hz, sun=random.uniform(0.5, 1))
+        pair.hold(random.uniform(1, 8), hz=hz, available_pu=random.uniform(0.5, 1))
     assert pair.gaps().max() < 0.01
 
 
@@ -160,7 +162,9 @@ def protected_pair(step_s, category):
 def test_ride_through_trip_and_return_to_service_agree(category):
     pair, random = protected_pair(1 / 8, category), np.random.default_rng(7)
     for v_pu in random.permutation(np.linspace(0.11, 1.26, 24)):
-        pair.hold(random.choice([0.125, 1.5, 3, 24]), v_pu=v_pu, sun=random.uniform(0.3, 1))
+        pair.hold(
+            random.choice([0.125, 1.5, 3, 24]), v_pu=v_pu, available_pu=random.uniform(0.3, 1)
+        )
         pair.hold(random.uniform(2, 12), v_pu=random.uniform(0.9, 1.06))
     ours, theirs = pair.changes()
     assert len(ours) >= 8 and ours == pytest.approx(theirs, abs=1)
@@ -187,6 +191,6 @@ def test_all_default_functions_agree_when_they_act_together(seed):
         pair.hold(4, v_pu=random.uniform(0.92, 1.05), hz=60)
         for _ in range(4):
             hz = random.choice([60, random.uniform(59, 61)])
-            v_pu, sun = random.uniform(0.9, 1.099), random.uniform(0.3, 1)
-            pair.hold(random.uniform(1, 5), v_pu=v_pu, hz=hz, sun=sun)
+            v_pu, available_pu = random.uniform(0.9, 1.099), random.uniform(0.3, 1)
+            pair.hold(random.uniform(1, 5), v_pu=v_pu, hz=hz, available_pu=available_pu)
     assert pair.gaps().max() < 0.01

@@ -1,6 +1,6 @@
 import pytest
 
-from rig.bench import Bench, act, heard
+from rig.bench import Bench, act, events_of
 from rig.scenarios import plant, simulate, steady
 from voltroom import InputError, Setpoints
 from voltroom_simulator.model.control_sources import MODBUS, MQTT
@@ -70,7 +70,7 @@ def test_a_silent_device_raises_one_alarm_and_its_fallback_applies(fallback, out
     simulation.feed("pv17", 100, 0)
     state = simulation.advance()
     assert state.p_kw[0] == 100 and "device_silent" not in state.alarms
-    assert [event.severity for event in heard(simulation, "device_silent")] == ["alarm", "info"]
+    assert [event.severity for event in events_of(simulation, "device_silent")] == ["alarm", "info"]
 
 
 def test_an_external_plant_can_be_taken_out_and_restored():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rig.bench import heard
+from rig.bench import events_of
 from rig.scenarios import SIX_PLANTS_KW, plant, simulate, steady
 from voltroom import InputError, Setpoints
 from voltroom.messages.wire import encode
@@ -153,14 +153,14 @@ def test_a_message_with_an_unknown_plant_changes_nothing():
 def test_the_warning_of_clipping_names_the_worst_value(limit_kw, named):
     simulation = one_plant()
     after(simulation, {"p_limit_kw": limit_kw, "volt_watt": {"v_pu": FLAT, "p_kw": [1700, 0]}})
-    (event,) = heard(simulation, "setpoints_clipped")
+    (event,) = events_of(simulation, "setpoints_clipped")
     assert f"pv17: {named} is beyond" in event.message
 
 
 def test_withdrawing_a_command_warns_of_nothing():
     simulation = simulate(steady(pv=[plant(17, 1200, controlled=False)]))
     simulation.command("pv17", None, MODBUS)
-    assert not heard(simulation, "setpoints_ignored")
+    assert not events_of(simulation, "setpoints_ignored")
 
 
 def test_an_unknown_control_source_is_refused():

@@ -1,6 +1,6 @@
 import pytest
 
-from rig.bench import Bench, act, heard
+from rig.bench import Bench, act, events_of
 from rig.scenarios import simulate, steady
 from voltroom_simulator.model.protection_settings import ProtectionSettings, ieee1547_protection
 
@@ -21,7 +21,7 @@ def test_a_plant_ceases_trips_waits_and_ramps_back_and_each_is_an_event():
     bench.set(v_pu=1.0)
     assert statuses(bench, 300) == ["waiting"] * 299 + ["on"]
     assert [bench.step() for _ in range(149)][-1] == pytest.approx((500, 0))
-    events = heard(bench.simulation, "plant_ceased", "plant_tripped", "plant_entered_service")
+    events = events_of(bench.simulation, "plant_ceased", "plant_tripped", "plant_entered_service")
     assert [event.details["status"] for event in events] == ["momentary_cessation", "tripped", "on"]
     assert events[1].details["cause"] == "overvoltage"
 
@@ -37,7 +37,7 @@ def test_protection_can_be_set_while_running_and_the_permit_withdrawn():
     assert bench.step()[0] == 1000
     bench.simulation.plants.configure(0, ProtectionSettings(enter_service={"permit": False}))
     assert bench.step() == (0, 0)
-    assert heard(bench.simulation, "plant_tripped")[0].details["cause"] == "no permit"
+    assert events_of(bench.simulation, "plant_tripped")[0].details["cause"] == "no permit"
 
 
 def test_frequency_limits_and_droop_follow_a_50_hz_nominal():

@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
 
-from rig.bench import act, heard
+from rig.bench import act, events_of
 from rig.machines import play_out, published
 from rig.scenarios import plant, simulate, steady
 from voltroom_simulator.base.errors import InputError
@@ -131,23 +131,25 @@ def test_a_swing_follows_the_textbook_third_order_model_under_scipy():
 
     def rates(_, y):
         e, slip = y
-        drawn = (1 - e) / (1j * x_transient)
-        de = -1j * omega * slip * e - (e - 1j * (x_open - x_transient) * drawn) / open_s
-        return [de, -(0.9 + (e * drawn.conjugate()).real) / (2 * inertia_s)]
+        current = (1 - e) / (1j * x_transient)
+        de = -1j * omega * slip * e - (e - 1j * (x_open - x_transient) * current) / open_s
+        return [de, -(0.9 + (e * current.conjugate()).real) / (2 * inertia_s)]
 
     times_s, idle = 0.05 * np.arange(1, 31), [1 - x_transient / x_open + 0j, 0j]
     e, slip = solve_ivp(rates, (0, times_s[-1]), idle, t_eval=times_s, rtol=1e-9, atol=1e-11).y
-    made_kva = -1000 * ((1 - e) / (1j * x_transient)).conjugate()
+    generation_kva = -1000 * ((1 - e) / (1j * x_transient)).conjugate()
     assert [each["speed_pu"][0] for each in ours] == approx(1 - slip.real, abs=1e-6)
-    assert [each["p_kw"][0] + 1j * each["q_kvar"][0] for each in ours] == approx(made_kva, abs=0.1)
+    assert [each["p_kw"][0] + 1j * each["q_kvar"][0] for each in ours] == approx(
+        generation_kva, abs=0.1
+    )
 
 
 def test_a_load_first_falls_with_the_voltage_and_then_recovers_with_its_time_constant():
     load = {"extra": [{"bus": "1", "kw": 100}], "scale": 1}
     simulation = simulate(steady(pv=[], load=load, dynamics={"load_recovery_s": 2}, step_s=0.5))
     act(simulation, "source_voltage", v_pu=0.9)
-    drawn_kw = [simulation.advance().load_kw[0] for _ in range(8)]
-    assert drawn_kw == approx(100 - 19 * np.exp(-0.81 * 0.5 * np.arange(1, 9) / 2))
+    demand_kw = [simulation.advance().load_kw[0] for _ in range(8)]
+    assert demand_kw == approx(100 - 19 * np.exp(-0.81 * 0.5 * np.arange(1, 9) / 2))
 
 
 def test_a_quick_rotor_gets_shorter_substeps_and_an_impossible_one_is_refused():
@@ -166,10 +168,10 @@ def test_a_machine_that_is_cut_off_stops_and_returns_with_its_supply():
     simulation = mixed_feeder(dynamics={})
     before = simulation.state
     act(simulation, "switch", id="6-26", closed=False)
-    dark = simulation.advance()
-    assert dark.extras["machines"]["status"] == ["out", "on", "on"] and dark.v_pu[29] == 0
-    made_kw = dark.head_kw + dark.p_kw.sum() + dark.extras["machines"]["p_kw"].sum()
-    assert made_kw == approx(dark.load_kw.sum() + dark.loss_kw, abs=0.01)
+    cut = simulation.advance()
+    assert cut.extras["machines"]["status"] == ["out", "on", "on"] and cut.v_pu[29] == 0
+    generation_kw = cut.head_kw + cut.p_kw.sum() + cut.extras["machines"]["p_kw"].sum()
+    assert generation_kw == approx(cut.load_kw.sum() + cut.loss_kw, abs=0.01)
     act(simulation, "switch", id="6-26", closed=True)
     assert [simulation.advance() for _ in range(12)][-1].v_pu == approx(before.v_pu, abs=1e-5)
-    assert len(heard(simulation, "machine_connected", "machine_trip")) == 1
+    assert len(events_of(simulation, "machine_connected", "machine_trip")) == 1

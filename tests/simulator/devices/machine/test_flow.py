@@ -85,13 +85,13 @@ def test_machines_powers_put_into_the_plain_power_flow_give_the_same_voltages(ti
         MachineSettings(id="c", bus="9", kind="synchronous", v_pu=1.01),
     ]
     solution, machine_kva = solve(feeder, machines, weights=weights)
-    made_kva = np.zeros(25, complex)
-    np.add.at(made_kva, [20, 20, 9], machine_kva)
-    voltage = PowerFlow(feeder, weights).solve(feeder.load_kva, made_kva)
+    generation_kva = np.zeros(25, complex)
+    np.add.at(generation_kva, [20, 20, 9], machine_kva)
+    voltage = PowerFlow(feeder, weights).solve(feeder.load_kva, generation_kva)
     assert solution.voltage == approx(voltage, abs=1e-8)
     v_pu = abs(voltage[20])
-    drawn_kvar = induction_q_kvar(MEGAWATT_UNIT.terms(1000), 600, v_pu)
-    assert machine_kva[:2] == approx([600 + 1j * (drawn_kvar + 200 * v_pu**2), 1000 - 750j])
+    demand_kvar = induction_q_kvar(MEGAWATT_UNIT.terms(1000), 600, v_pu)
+    assert machine_kva[:2] == approx([600 + 1j * (demand_kvar + 200 * v_pu**2), 1000 - 750j])
     assert abs(voltage[9]) == approx(1.01)
 
 

@@ -59,8 +59,11 @@ def test_the_linear_model():
 
 
 def test_perturb_and_observe_climbs_to_the_maximum_and_dithers_below_it():
-    sun = [0] * 5 + [800] * 100
-    exact, tracked = available_kw(sun), available_kw(sun, tracking="perturb-and-observe")
+    w_m2 = [0] * 5 + [800] * 100
+    exact, tracked = (
+        available_kw(w_m2),
+        available_kw(w_m2, tracking="perturb-and-observe"),
+    )
     assert tracked[5] < 0.95 * exact[5]
     assert (tracked <= exact).all()
     assert tracked[-20:] == pytest.approx(exact[-20:], rel=1e-3)

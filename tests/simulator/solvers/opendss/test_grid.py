@@ -120,9 +120,9 @@ def test_a_deep_sag_at_the_source_is_no_collapse(tmp_path):
 def test_switches_and_capacitors_can_be_worked(tmp_path):
     file = lane(tmp_path)
     simulation = simulate(file, [scenarios.plant("end", 1e-6)])
-    dark = act(simulation, do="switch", id="cut", closed=False)
-    assert dark.v_pu[simulation.model.feeder.bus_index("end.1", "")] == 0
-    assert dark.load_kw.sum() < 170
+    de_energised = act(simulation, do="switch", id="cut", closed=False)
+    assert de_energised.v_pu[simulation.model.feeder.bus_index("end.1", "")] == 0
+    assert de_energised.load_kw.sum() < 170
     act(simulation, do="switch", id="tie", closed=True)
     act(simulation, do="capacitor", id="bank", on=False)
     changes = "open line.cut", "enable line.tie", "disable capacitor.bank"

@@ -111,6 +111,8 @@ def test_sensitivities_agree_with_finite_differences(seed, ties):
     matrices = voltage_sensitivities(flow, voltage, load_kva, buses)
     for unit, matrix in zip((1, 1j), matrices, strict=True):
         for bus in buses:
-            nudge = unit * (buses == bus)
-            up, down = (abs(flow.solve(load_kva, generation_kva + s * nudge)) for s in (1, -1))
+            perturbation = unit * (buses == bus)
+            up, down = (
+                abs(flow.solve(load_kva, generation_kva + s * perturbation)) for s in (1, -1)
+            )
             assert matrix[:, bus] == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-12)

@@ -27,7 +27,7 @@ class Cost(NamedTuple):
     resident_mb: float
 
 
-class ControlRoom:
+class Deployment:
     def __init__(self, folder: Path, held: ExitStack) -> None:
         self.folder, self._held = folder, held
         self.broker = Mosquitto(folder).start()
@@ -62,9 +62,9 @@ class ControlRoom:
 
 
 @contextmanager
-def control_room() -> Iterator[ControlRoom]:
+def deployment() -> Iterator[Deployment]:
     with tempfile.TemporaryDirectory() as name, ExitStack() as held:
-        yield ControlRoom(Path(name), held)
+        yield Deployment(Path(name), held)
 
 
 def by_service() -> Iterator[tuple[str, psutil.Process]]:
@@ -99,7 +99,7 @@ def timeliness(watcher: Watcher) -> Timeliness:
     """As heard by a client of its own, which had subscribed to one feeder's two topics."""
     wall_less_monotonic_s = time.time() - time.monotonic()
     states, answered_s = {}, {}
-    for message in watcher.heard:
+    for message in watcher.received:
         sent = json.loads(message.payload)
         if message.topic.endswith("/state"):
             states[sent["step"]] = sent["published_s"], sent["lag_s"], sent["late_steps"]
