@@ -26,6 +26,9 @@ TIME_WORDS = re.compile(
 _SEARCH_ROWS = 400
 _SEARCH_CELLS = 40
 _HEADER_ROWS = 5
+"""Where the first data row is looked for, and how many rows above it may be headings. Judgements:
+they allow a long preamble, and still refuse another kind of file quickly.
+"""
 _PURE_UNIT = re.compile(r"(deg )?[cfk]|[kmw]?[wj]h? m 2|[km]w|m s|ts|rn|avg|smp|tot|")
 
 

@@ -59,6 +59,7 @@ def column_cells(rows: list[Row], column: int) -> list[str]:
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be part of a value, the later
 _SNIFF_LINES = 500
+"""The sample that the separator is found from. A judgement: it reaches past a long preamble."""
 
 
 def split_blocks(blocks: Iterator[list[str]]) -> Blocks:
@@ -132,6 +133,7 @@ def _split_line(line: str, separator: str) -> Row:
 MAX_UNPACKED_BYTES = 1_000_000_000
 _BLOCK_ROWS = 20_000
 _SNIFF_ROWS = 200
+"""Rows read at once, and rows that a sheet is chosen by. Judgements, to bound memory and time."""
 
 
 def is_workbook(path: Path) -> bool:
