@@ -36,11 +36,14 @@ class CommandsInForce:
     """By plant, without the protection settings. A command is encoded only when it changes."""
 
     def __init__(self, plants: Plants) -> None:
-        self._plants = plants
+        self._plants, self._revision = plants, -1
         self._commands: dict[str, PlantCommand] = {}
         self._encoded: dict[str, orjson.Fragment] = {}
 
     def encoded(self) -> dict[str, orjson.Fragment]:
+        if self._revision == self._plants.revision:
+            return self._encoded
+        self._revision = self._plants.revision
         for k, plant_id in enumerate(self._plants.ids):
             if (command := self._plants.in_force(k)) is not self._commands.get(plant_id):
                 text = command.model_dump_json(exclude_defaults=True, exclude=_PROTECTION)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,22 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.points import POSITION_NAMES, Point
 from voltroom_simulator.model.state import State
 
-_NOT_IN_EVERY_RELEASE = ("frequency_hz", "unserved_kw")
+_OPTIONAL = ("frequency_hz", "unserved_kw")  # not in the states of every release
 _TEXTS, _ROW = TypeAdapter(tuple[str, ...]), TypeAdapter(tuple[Any, ...])
 
 
-class _Header(Versioned):
+class _Untabled(Versioned):
     run: str
     step: int
     time: AwareDatetime
     solved: bool
-
-
-class _Untabled(Versioned):
     positions: tuple[int, ...] = ()
     truth: dict[str, Any] | None = None
     extras: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
 def encode_state(run: str, state: State, more: Mapping[str, Any]) -> bytes:
-    """With bad links the message has what a controller may know, and `truth` the rest."""
+    """With bad links the message has what a controller may know, and `truth` the header."""
     fields = {"run": run, "step": state.step, "time": state.time, "solved": state.solved}
     fields |= _measurements(state.reported or state)
     if state.reported:
@@ -69,26 +67,26 @@ class StateMessage:
         """Checked against the model: as a controller receives it, or else true."""
         message = self.true if truth else self.sent
         try:
-            header, rest = _Header.model_validate(message), _Untabled.model_validate(message)
+            header = _Untabled.model_validate(message)
         except ValidationError as error:
             raise InputError(describe(error)) from None
         count = len(model.plants.ids)
-        state = State(header.step, header.time, header.solved, extras=rest.extras)
+        state = State(header.step, header.time, header.solved, extras=header.extras)
         state.status, state.commander = ("on",) * count, ("own",) * count
-        state.record_positions(model, rest.positions)
-        tables = message | {"feeder": message, "machine": rest.extras.get("machines")}
-        for point in model.points:
-            if point.is_command or point.type == "table":
+        state.record_positions(model, header.positions)
+        tables = message | {"feeder": message, "machine": header.extras.get("machines")}
+        for element, points in _measured(model.points).items():
+            table, ids = tables.get(element), model.ids.get(element)
+            if table is None and element not in ("bus", "pv"):
                 continue
-            table = tables.get(point.element)
-            is_required = _is_required(point) or (point.element == "branch" and table is not None)
-            is_given = type(table) is dict and point.name in table
-            if is_required and not is_given:
-                raise InputError(f"{_path_of(point)}: this key is required.")
-            if table and is_given and (is_required or table[point.name] is not None):
-                value = _checked(point, table[point.name], model, is_required and header.solved)
-                if point.element != "machine":  # that stays in `extras` as it was sent
-                    state.record(point.element, {point.name: value})
+            table, values = table if type(table) is dict else {}, {}
+            for point, is_required in points:
+                if is_required and point.name not in table:
+                    raise InputError(f"{_path_of(point)}: this key is required.")
+                if (value := table.get(point.name)) is not None or is_required:
+                    values[point.name] = _checked(point, value, ids, is_required and header.solved)
+            if element != "machine":  # that stays in `extras` as it was sent
+                state.record(element, values)
         return state
 
     def sections(self) -> dict[str, Json]:
@@ -112,13 +110,18 @@ def decode_state(payload: bytes, model: Model, truth: bool = False) -> tuple[str
     return message.sent["run"], state
 
 
-def _is_required(point: Point) -> bool:
-    is_a_field = bool(point.attribute and point.link and point.type == "number")
-    return is_a_field and point.name not in _NOT_IN_EVERY_RELEASE
+@lru_cache(16)
+def _measured(points: tuple[Point, ...]) -> dict[str, list[tuple[Point, bool]]]:
+    """By kind of element: each point to read, and whether its table must have it."""
+    found: dict[str, list[tuple[Point, bool]]] = {}
+    for point in (each for each in points if not each.is_command and each.type != "table"):
+        is_a_field = bool(point.attribute and point.link and point.type == "number")
+        is_required = point.element == "branch" or (is_a_field and point.name not in _OPTIONAL)
+        found.setdefault(point.element, []).append((point, is_required))
+    return found
 
 
-def _checked(point: Point, value: Any, model: Model, is_finite: bool) -> Any:
-    ids = model.ids.get(point.element)
+def _checked(point: Point, value: Any, ids: tuple[str, ...] | None, is_finite: bool) -> Any:
     if ids is not None and (type(value) is not list or len(value) != len(ids)):
         count = len(value) if type(value) is list else "no list of"
         raise InputError(f"{_path_of(point)} has {count} values, and should have {len(ids)}.")

@@ -79,4 +79,4 @@ class Grid(Protocol):
         """End the step, and fill in `measured`."""
 
     def branch_kva(self) -> ComplexArray:
-        """Power into each of the feeder's branches at its `from` end, and then into each tie."""
+        """At the last commit: the power into each branch at its `from` end, then into each tie."""

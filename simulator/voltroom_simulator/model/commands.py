@@ -181,10 +181,11 @@ def fields_of(rows: Rows) -> list[dict[str, Any]]:
     if rows.dtype != INVERTER_COMMAND:
         pairs = (zip(names, row, strict=True) for row in rows.tolist())
         return [{name: value for name, value in each if not math.isnan(value)} for each in pairs]
+    plain = (rows[column].tolist() for column in ("q_kvar", "p_limit_kw", "keeps_q"))
     commands: list[dict[str, Any]] = [
         {"q_kvar": q_kvar, "p_limit_kw": limit_kw if limit_kw < math.inf else None}
         | ({"priority": "q"} if keeps_q else {})
-        for q_kvar, limit_kw, keeps_q in rows[["q_kvar", "p_limit_kw", "keeps_q"]].tolist()
+        for q_kvar, limit_kw, keeps_q in zip(*plain, strict=True)
     ]
     for function, y_name, columns in (
         ("volt_var", "q_kvar", names[1:5]),

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, Final, NamedTuple
 from unicodedata import normalize
 
@@ -148,10 +149,8 @@ class Feeder:
 
     def positions_from(self, row: Sequence[int]) -> Positions:
         """From one row of them all. Those left off its end are normal."""
-        given = iter(row)
-        return Positions._make(
-            tuple(int(next(given, each)) for each in kind) for kind in self.normal_positions
-        )
+        given = iter(row)  # each default is taken only once the row has run out
+        return Positions(*[tuple(map(next, repeat(given), kind)) for kind in self.normal_positions])
 
     @property
     def capacitors(self) -> tuple[Capacitor, ...]:

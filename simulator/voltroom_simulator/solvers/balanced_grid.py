@@ -83,7 +83,7 @@ class BalancedGrid:
         source = self.feeder.source
         v_pu, angle_deg = _polar(self._energised(self.voltage))
         load_kva = self._demand_kva(v_pu)
-        _, loss_kva, head_kva = self.flow.flows(self.voltage)
+        self._sent_kva, loss_kva, head_kva = self.flow.flows(self.voltage)
         head_kva += load_kva.item(source) - self.injected_kva.item(source)
         head_kva += self._source_shunt_kva * self.source_pu**2 - self._source_fixed_kva
         if len(self.running):
@@ -92,8 +92,7 @@ class BalancedGrid:
 
     def branch_kva(self) -> ComplexArray:
         sent_kva = np.zeros(len(self.live_branches), np.complex128)
-        live = np.flatnonzero(self.live_branches)
-        sent_kva[live] = self.flow.flows(self.voltage)[0][: len(live)]
+        sent_kva[self.live_branches] = self._sent_kva[: np.count_nonzero(self.live_branches)]
         return sent_kva
 
     def _solve(self, injected_kva: ComplexArray) -> None:
