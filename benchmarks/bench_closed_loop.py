@@ -6,6 +6,7 @@ timed on both sides, and the peers are handed the available power ready-made. Th
 stability indices or harmonics, so ours is shown both without those and as it runs by default.
 """
 
+import gc
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -54,6 +55,7 @@ def main() -> None:
         for job, tables in JOBS.items()
     }
     sides |= {name: peer(model, LOAD_SCALE, available_kw) for name, peer in PEERS.items()}
+    gc.freeze()  # or one side, by chance, pays 0.1 s for a collection of every library's objects
     turns_s: dict[str, list[float]] = {name: [] for name in sides}
     squared = dict.fromkeys(sides, 0.0)
     for _ in range(0, len(available_kw), TURN_STEPS):

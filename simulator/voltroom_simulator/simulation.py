@@ -26,7 +26,7 @@ from voltroom_simulator.scenario.actions import Action
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.executor import ActionExecutor
 from voltroom_simulator.scenario.input_profiles import InputProfiles
-from voltroom_simulator.scenario.links.links import Links, QueuedCommands
+from voltroom_simulator.scenario.links.links import Links
 from voltroom_simulator.scenario.receiver import SetpointReceiver
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.solvers.settling import Settling
@@ -105,11 +105,14 @@ class Simulation:
     def advance(self) -> State:
         """Take one step, and return its state."""
         step, step_s = self.state.step + 1, self.scenario.step_s
-        self._note_moves(self._controls.begin(step_s, self.state.solved))
-        self._follow_schedule()
+        if self._controls.devices:
+            self._note_moves(self._controls.begin(step_s, self.state.solved))
+        if self.scenario.schedule:
+            self._follow_schedule()
         self._expire_commands(step)
         self.state = self._solve(step, step_s)
-        self._events += self._receiver.deliver(step)
+        if not self._links.down.is_perfect:
+            self._events += self._receiver.deliver(step)
         return self.state
 
     def _solve(self, step: int, step_s: float) -> State:
@@ -120,10 +123,10 @@ class Simulation:
         for device in devices:
             events += device.begin(inputs)
 
-        state = State(step, inputs.time, solved=True)
+        state = State(step, inputs.time, True)
         try:
             self._settle()
-            for moves in self._controls.finish():
+            for moves in self._controls.finish() if self._controls.devices else ():
                 self._note_moves(moves if step_s < math.inf else [])
                 self._settle()
             self._protect()
@@ -131,22 +134,26 @@ class Simulation:
             state.solved, self._settled = False, self._settling.no_solution()
 
         grid.commit(state.solved)
-        state.v_pu, state.angle_deg, _, loss_kva, head_kva = grid.measured
-        state.loss_kw, state.loss_kvar = loss_kva.real, loss_kva.imag
-        state.head_kw, state.head_kvar = head_kva.real, head_kva.imag
+        measured, at_terminals = grid.measured, self._settled.by_kind
+        state.v_pu, state.angle_deg = measured.v_pu, measured.angle_deg
+        state.loss_kw, state.loss_kvar = measured.loss_kva.real, measured.loss_kva.imag
+        state.head_kw, state.head_kvar = measured.head_kva.real, measured.head_kva.imag
         state.temp_air_c, state.frequency_hz = inputs.temp_air_c, inputs.frequency_hz
-        self._measure_branches(state)
-        events += self._alarms.update(state, self._settled.converged)
-        state.alarms, at_terminals = self._alarms.active, self._settled.by_kind
+        if self._measures_branches:
+            self._measure_branches(state)
+        of_devices: list[Event] = []
         for device in devices:
-            events += device.commit(*at_terminals.get(device.kind, _NO_TERMINALS), state.solved)
+            injection, v_pu = at_terminals.get(device.kind, _NO_TERMINALS)
+            of_devices += device.commit(injection, v_pu, state.solved)
             state.alarms += device.alarms
             for element, values in device.measure().items():
                 state.record(element, values)
 
+        voltages = self.totals.add(state)
+        events += self._alarms.update(state, voltages, self._settled.converged) + of_devices
+        state.alarms = self._alarms.active + state.alarms
         for observer in self._observers:
             self._show(observer, state)
-        self.totals.add(state)
         state.reported = self._links.report(state)
         return state
 
@@ -168,9 +175,8 @@ class Simulation:
             self._settle()
 
     def _note_moves(self, moves: list[Event]) -> None:
-        if moves:
-            self.totals.count_operations(moves)
-            self._events += moves
+        self.totals.count_operations(moves)
+        self._events += moves
 
     def _follow_schedule(self) -> None:
         for action in self._executor.due(self.state.step):
@@ -208,8 +214,8 @@ class Simulation:
     ) -> None:
         """Give one plant a command, for ever unless `valid_s`, or with None withdraw it."""
         commands = Commands.of(self.model, "pv", {plant_id: command or PlantCommand()})
-        queued = QueuedCommands("pv", source, commands, (valid_s or math.inf) if command else 0.0)
-        self._events += self._receiver.send(queued, self.state.step)
+        valid_s = (valid_s or math.inf) if command else 0.0
+        self._events += self._receiver.send("pv", source, commands, valid_s, self.state.step)
 
     def act(self, action: Action) -> Event:
         """Do it now, or raise `InputError` and change nothing. `take_events` has the event too."""
@@ -250,7 +256,7 @@ class Simulation:
         self._report_again()
 
     def _measure_branches(self, state: State) -> None:
-        if self._measures_branches and state.solved:
+        if state.solved:
             kva = self.grid.branch_kva()
             state.record("branch", {"p_kw": kva.real.copy(), "q_kvar": kva.imag.copy()})
 

@@ -5,7 +5,6 @@ from itertools import compress
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, extremes
 from voltroom_simulator.model.events import Event, listed
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
@@ -30,14 +29,15 @@ class Alarms:
     def take_as_raised(self, kinds: Sequence[str]) -> None:
         self.active = tuple(kind for kind in kinds if kind in _CLEARED)
 
-    def update(self, state: State, settled: bool) -> list[Event]:
-        (low_pu, high_pu), v_pu = self._model.band_pu, state.v_pu
+    def update(
+        self, state: State, voltages: tuple[float, float, int], settled: bool
+    ) -> list[Event]:
+        """`voltages` is what `RunTotals.add` returns."""
+        (low_pu, high_pu), (lowest_pu, highest_pu, supplied) = self._model.band_pu, voltages
         if state.solved:
-            lowest_pu, highest_pu = extremes(v_pu)
-            has_lost_supply = lowest_pu == 0
-            is_low = (_live(state).min() if has_lost_supply else lowest_pu) < low_pu
-            holds = highest_pu > high_pu, is_low, has_lost_supply, not settled
-            active = tuple(compress(_OF_A_SOLVED_STATE, holds))
+            is_cut_off = supplied < len(state.v_pu)
+            holds = highest_pu > high_pu, lowest_pu < low_pu, is_cut_off, not settled
+            active = tuple(compress(_OF_A_SOLVED_STATE, holds)) if True in holds else ()
         else:  # unknown voltages neither raise nor clear a voltage alarm
             active = tuple(dict.fromkeys([*self.active, "no_solution"]))
         before, self.active = self.active, active
@@ -60,13 +60,9 @@ class Alarms:
             message = f"Cut off from the source: bus {listed(cut_off)}."
             return Event(name, "alarm", message, {"active": True, "buses": len(cut_off)})
         above = name == "overvoltage"
-        bus = int(np.argmax(state.v_pu) if above else np.argmin(_live(state)))
+        supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
+        bus = int(np.nanargmax(supplied_pu) if above else np.nanargmin(supplied_pu))
         bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])
         side, limit_pu = ("above" if above else "below"), self._model.band_pu[above]
         message = f"Bus {bus_id} is at {v_pu:.4f} pu, {side} {limit_pu:g} pu."
         return Event(name, "alarm", message, {"active": True, "bus": bus_id, "v_pu": v_pu})
-
-
-def _live(state: State) -> FloatArray:
-    """The voltages, with a bus that is cut off never the lowest."""
-    return np.where(state.v_pu > 0, state.v_pu, np.inf)

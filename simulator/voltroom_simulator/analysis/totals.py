@@ -42,23 +42,28 @@ class RunTotals:
         self.slowest_answer_s: float | None = None
         self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
 
-    def add(self, state: State) -> None:
+    def add(self, state: State) -> tuple[float, float, int]:
+        """Returns the lowest and highest voltage of the supplied buses, and their number."""
         self.steps += 1
         self._unserved_kw += state.unserved_kw
         if not state.solved:
             self._unsolved_steps += 1
-            return
+            return math.nan, math.nan, 0
         lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
             state.v_pu, state.p_kw, state.q_kvar, state.available_kw
         )
         low_pu, high_pu = self._model.band_pu
         self._steps_out_of_band += lowest < low_pu or highest > high_pu or live < self._energised
-        self._v_min_pu, self._v_max_pu = min(self._v_min_pu, lowest), max(self._v_max_pu, highest)
+        if lowest < self._v_min_pu:
+            self._v_min_pu = lowest
+        if highest > self._v_max_pu:
+            self._v_max_pu = highest
         self._squared_deviation += squared
         self._loss_kw += state.loss_kw
         self._pv_kw += pv_kw
         self._curtailed_kw += curtailed_kw
         self._reactive_kvar += reactive_kvar
+        return lowest, highest, live
 
     def count_operations(self, moves: list[Event]) -> None:
         for move in moves:

@@ -9,7 +9,7 @@ from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.model.commands import Commands, Rows
 from voltroom_simulator.model.control_sources import OWN_SETTINGS, ControlSource
 
-_NO_COMMAND = -math.inf
+_NO_COMMAND = math.nan
 """The expiry of a command that was never given, or that has been withdrawn."""
 
 
@@ -50,7 +50,7 @@ class CommandArbiter:
         if source:
             return self._held[source].written[k]
         holding = (
-            each for each in reversed(self._held.values()) if each.expires_s[k] > _NO_COMMAND
+            each for each in reversed(self._held.values()) if not math.isnan(each.expires_s[k])
         )
         return next(holding).written[k]
 
@@ -93,21 +93,20 @@ class CommandArbiter:
         """Drop the commands that have run out. Returns the devices that lost one, if any."""
         if self._next_expiry_s >= elapsed_s:
             return None
-        has_lost, self._next_expiry_s = np.zeros(len(self.in_force), np.bool_), math.inf
+        lost, self._next_expiry_s = set(), math.inf
         for held in self._held.values():
-            is_valid = held.expires_s >= elapsed_s
-            if (has_run_out := ~is_valid & (held.expires_s > _NO_COMMAND)).any():
-                held.expires_s[has_run_out], held.latest = _NO_COMMAND, None
-                has_lost |= has_run_out
-            self._next_expiry_s = held.expires_s.min(initial=self._next_expiry_s, where=is_valid)
-        if not len(places := np.flatnonzero(has_lost)):
+            if len(places := (held.expires_s < elapsed_s).nonzero()[0]):
+                held.expires_s[places], held.latest = _NO_COMMAND, None
+                lost.update(places.tolist())
+            self._next_expiry_s = float(np.fmin.reduce(held.expires_s, initial=self._next_expiry_s))
+        if not lost:
             return None
-        self._arbitrate(places)
+        self._arbitrate(places := np.array(sorted(lost)))
         return places
 
     def _arbitrate(self, places: IntArray) -> None:
         for source, held in self._held.items():
-            holding = places[held.expires_s[places] > _NO_COMMAND]
+            holding = places[~np.isnan(held.expires_s[places])]
             self._raw[holding] = held.rows[holding]
             self._name_commander(source, holding)
 

@@ -6,6 +6,7 @@ and last `commit` and `measure`. A kind overrides only what applies to it.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -39,7 +40,8 @@ class Setup(NamedTuple):
     grid: Grid
 
 
-class StepInputs(NamedTuple):
+@dataclass(slots=True)
+class StepInputs:
     """The conditions that hold over one step. `step_s` is infinite for state 0: it is settled."""
 
     step: int

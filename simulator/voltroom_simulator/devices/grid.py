@@ -1,6 +1,7 @@
 """The network as devices meet it, whichever solver is behind it."""
 
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from voltroom_simulator.network.equipment import Positions
 from voltroom_simulator.network.feeder import Feeder
 
 
-class Measurements(NamedTuple):
+@dataclass(slots=True)
+class Measurements:
     """A solution of the power flow. The arrays are by bus."""
 
     v_pu: FloatArray

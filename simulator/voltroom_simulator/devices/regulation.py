@@ -23,15 +23,15 @@ class TimedControls:
     """
 
     def __init__(self, devices: Iterable[Device]) -> None:
-        self._devices = [each for each in devices if each.delays_s]
-        delays_s = [each.delays_s for each in self._devices if each.delays_s]
+        self.devices = [each for each in devices if each.delays_s]
+        delays_s = [each.delays_s for each in self.devices if each.delays_s]
         self._first_s = min((first_s for first_s, _ in delays_s), default=math.inf)
         self._next_s = min((next_s for _, next_s in delays_s), default=math.inf)
         self._sub_step_s, self._sub_steps_left = math.inf, 0
 
     def begin(self, step_s: float, has_solution: bool = True) -> list[Event]:
         """The moves on the last solution. In an infinite step, the controls come to rest."""
-        if not self._devices:
+        if not self.devices:
             return []
         if step_s == math.inf:
             self._sub_step_s, self._sub_steps_left = math.inf, _MOST_MOVES
@@ -56,11 +56,11 @@ class TimedControls:
         while count:
             count, self._sub_steps_left = count - at_once, self._sub_steps_left - at_once
             elapsed_s = at_once * self._sub_step_s
-            if moves := [move for each in self._devices for move in each.regulate(elapsed_s)]:
+            if moves := [move for each in self.devices for move in each.regulate(elapsed_s)]:
                 return moves
             if elapsed_s == math.inf:
                 break
-            at_once = 1 if any(each.is_timing for each in self._devices) else count
+            at_once = 1 if any(each.is_timing for each in self.devices) else count
         return []
 
 

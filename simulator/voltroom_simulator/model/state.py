@@ -73,24 +73,25 @@ class State:
 
     def record(self, element: str, values: Mapping[str, Any]) -> None:
         """Store values of one kind of element, by the names of their points."""
-        attributes = _ATTRIBUTES.get(element, _NO_VALUES)
-        for name in values:
-            value = values[name]
-            if name in attributes:
-                setattr(self, attributes[name], value)
-            elif element == "extras":
-                self.extras[name] = value
-            elif element == "machine":
-                self.extras.setdefault("machines", {})[name] = value
-            else:
-                self.tables.setdefault(element, {})[name] = value
-        if element in POSITION_NAMES:
-            self.positions = ()
-            for kind, name in POSITION_NAMES.items():
-                if kind in self.tables:
-                    self.positions += self.tables[kind].get(name, ())
-        elif element == "branch" and "q_kvar" in values and "p_kw" in self.tables[element]:
-            self.branch_kva = complex_of(self.tables[element]["p_kw"], values["q_kvar"])
+        if attributes := _ATTRIBUTES.get(element):
+            for name in values:
+                if name in attributes:
+                    setattr(self, attributes[name], values[name])
+                else:
+                    self.tables.setdefault(element, {})[name] = values[name]
+        elif element == "extras":
+            self.extras |= values
+        elif element == "machine":
+            self.extras.setdefault("machines", {}).update(values)
+        else:
+            table = self.tables[element] = {**self.tables.get(element, values), **values}
+            if element in POSITION_NAMES:
+                self.positions = ()
+                for kind in POSITION_NAMES:
+                    if kind in self.tables:
+                        self.positions += self.tables[kind].get(POSITION_NAMES[kind], ())
+            elif element == "branch" and "p_kw" in table and "q_kvar" in table:
+                self.branch_kva = complex_of(table["p_kw"], table["q_kvar"])
 
     def by_element(self) -> dict[str, dict[str, Any]]:
         """Every value but those in `extras`, by kind of element and by name."""

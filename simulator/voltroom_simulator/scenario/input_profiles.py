@@ -21,8 +21,8 @@ from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
-_VALUES_PER_BLOCK = 2048
-_MAX_BLOCK_STEPS = 512
+_VALUES_PER_BLOCK = 4096
+_MAX_BLOCK_STEPS = 1024
 """Steps are computed ahead in blocks of at most this many values (steps × plants) and steps. Both
 are judgements: a longer block spreads numpy's overhead over more steps, but delays the one step
 that computes it. Results do not depend on them.
@@ -99,22 +99,22 @@ class InputProfiles:
             self._prepare_block(step)
         self._next_step = step + 1
         row = step - self._first_step
-        factors = self._factors  # a single factor multiplies several times faster as a scalar
         return StepInputs(
             step,
             step_s,
-            self._time(step),
+            self._origin + self._since_origin[row],
             self._zone,
             self.frequency_hz,
             self._temp_air_c.item(row),
             self._irradiance[row],
             self._available_kw[row],
-            factors[row] if factors.shape[1] > 1 else factors.item(row),
+            self._factors[row],
             self._machine_kw(step, warnings) if self._machine_records else {},
         )
 
     def local_time(self, step: int) -> datetime:
-        return self._time(step).astimezone(self._zone)
+        since = timedelta(0, (step - self._origin_step) * self._step_s)
+        return (self._origin + since).astimezone(self._zone)
 
     def shade(self, step: int, plants: list[int], opacity: float, for_s: float) -> None:
         """Multiply these plants' irradiance by 1 − `opacity` for `for_s` seconds from `step`."""
@@ -214,7 +214,11 @@ class InputProfiles:
             shaded_fraction = np.clip(steps_left, 0, 1)[:, None]
             self._irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
         self._available_kw = self._pv.available_kw(self._irradiance, self._temp_air_c)
-        self._factors = self._load_factors(first_step, self._block_steps)
+        factors = self._load_factors(first_step, self._block_steps)
+        # A single factor multiplies several times faster as a scalar.
+        self._factors = factors if factors.shape[1] > 1 else factors[:, 0].tolist()
+        since_s = (first_step - self._origin_step + np.arange(self._block_steps)) * self._step_s
+        self._since_origin = np.rint(1e6 * since_s).astype("timedelta64[us]").tolist()
 
     def _machine_kw(self, step: int, warnings: list[Event]) -> dict[int, float]:
         output_kw = {}
@@ -225,9 +229,6 @@ class InputProfiles:
                 del self._machine_records[m]
                 warnings.append(Event("input_note", "warning", f"{error} Its output is held."))
         return output_kw
-
-    def _time(self, step: int) -> datetime:
-        return self._origin + timedelta(0, (step - self._origin_step) * self._step_s)
 
     def _hours(self, first_step: int, count: int) -> FloatArray:
         """Return the local time of day at each step, in hours, rounded down to the second."""

@@ -34,20 +34,22 @@ class SetpointReceiver:
         for kind, commands in by_kind.items():
             if answered is not None:
                 self._answered[kind][commands.places] = answered
-            events += self.send(QueuedCommands(kind, source, commands, valid_s), step)
+            events += self.send(kind, source, commands, valid_s, step)
         return events
 
-    def send(self, queued: QueuedCommands, step: int) -> list[Event]:
+    def send(
+        self, kind: str, source: ControlSource, commands: Commands, valid_s: float, step: int
+    ) -> list[Event]:
         """Put commands on their links. Those that are not delayed or lost act at once."""
-        if not (self._links.down.is_perfect or queued.source.is_local):
-            queued = self._links.send(queued, step)
-        return self._obey(queued, step)
+        if not (self._links.down.is_perfect or source.is_local):
+            commands = self._links.send(
+                QueuedCommands(kind, source, commands, valid_s), step
+            ).commands
+        return self._obey(kind, source, commands, valid_s, step)
 
     def deliver(self, step: int) -> list[Event]:
         """Let the delayed commands that arrive at this step act."""
-        if self._links.down.is_perfect:
-            return []
-        return [event for each in self._links.deliver(step) for event in self._obey(each, step)]
+        return [event for each in self._links.deliver(step) for event in self._obey(*each, step)]
 
     def _without_stale(
         self, by_kind: Mapping[str, Commands], answered: int
@@ -67,13 +69,15 @@ class SetpointReceiver:
         message = f"The command for {listed(stale)} is {reason}."
         return fresh, [Event("setpoints_ignored", "warning", message, {"plant": stale[0]})]
 
-    def _obey(self, queued: QueuedCommands, step: int) -> list[Event]:
-        kind, source, commands, valid_s = queued
+    def _obey(
+        self, kind: str, source: ControlSource, commands: Commands, valid_s: float, step: int
+    ) -> list[Event]:
         if not len(commands.places):
             return []
         if not valid_s:
             self._devices[kind].withdraw(source, commands.places)
             return []
         # The small allowance keeps rounding from taking away the last valid step.
-        expires_s = (step + 1e-6) * self._step_s + max(valid_s, self._step_s)
+        step_s = self._step_s
+        expires_s = (step + 1e-6) * step_s + (valid_s if valid_s > step_s else step_s)
         return self._devices[kind].command(source, commands, expires_s)

@@ -81,7 +81,8 @@ class BalancedGrid:
             self.measured = no_solution(self.load_kva)
             return
         source = self.feeder.source
-        v_pu, angle_deg = _polar(self._energised(self.voltage))
+        v_pu, angle_deg = np.empty(self._bus_count), np.empty(self._bus_count)
+        _fill_polar(self._energised(self.voltage), v_pu, angle_deg)
         load_kva = self._demand_kva(v_pu)
         self._sent_kva, loss_kva, head_kva = self.flow.flows(self.voltage)
         head_kva += load_kva.item(source) - self.injected_kva.item(source)
@@ -141,8 +142,6 @@ def _refuse_hunting(model: Model, flow: PowerFlow) -> None:
 
 
 @compiled
-def _polar(voltage: ComplexArray) -> tuple[FloatArray, FloatArray]:
-    v_pu, angle_deg = np.zeros(len(voltage)), np.zeros(len(voltage))
+def _fill_polar(voltage: ComplexArray, v_pu: FloatArray, angle_deg: FloatArray) -> None:
     for bus, each in enumerate(voltage):
         v_pu[bus], angle_deg[bus] = magnitude(each), np.degrees(np.arctan2(each.imag, each.real))
-    return v_pu, angle_deg

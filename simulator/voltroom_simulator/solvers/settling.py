@@ -7,6 +7,7 @@ the settled point, where reading them at its start would make a steep but stable
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, c
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.device import DP_DV, DQ_DV, P_KW, Q_KVAR, Device
 from voltroom_simulator.devices.grid import Grid
-from voltroom_simulator.devices.inverter.response import InverterStep, respond
+from voltroom_simulator.devices.inverter.response import OUTPUT_ROWS, InverterStep, respond
 from voltroom_simulator.devices.load.demand import by_bus
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
@@ -41,7 +42,8 @@ _ROUGH_PU, _SHARE_OF_RESIDUAL = 1e-5, 1e-3
 times the residual. They are judgements that save sweeps, and do not change the result."""
 
 
-class Settled(NamedTuple):
+@dataclass(slots=True)
+class Settled:
     """By kind of device, its injection and its terminal voltages.
 
     Even when not `converged`, the voltages are the true power flow of the injections.
@@ -91,10 +93,14 @@ class Settling:
         voltage, v_pu = grid.voltage.copy(), self._guess_v_pu.copy()
         voltage[grid.feeder.source] = grid.source_pu
         problem = flow.weights, grid.load_kva, grid.terminal_bus, flow.tolerance_pu
-        converged, injection, injected_kva = _newton_on_a_radial_feeder(
-            unnamed(plants.step), flow.sweep_network, problem, grid.tolerance_pu, voltage, v_pu
+        injection, injected_kva = (
+            np.empty((OUTPUT_ROWS, len(v_pu))),
+            np.empty(len(voltage), complex),
         )
-        if not converged:
+        solution = voltage, v_pu, injection, injected_kva
+        if not _newton_on_a_radial_feeder(
+            unnamed(plants.step), flow.sweep_network, problem, grid.tolerance_pu, *solution
+        ):
             return None
         grid.voltage, grid.injected_kva, self._guess_v_pu = voltage, injected_kva, v_pu
         return Settled({plants.kind: (injection, v_pu)}, True)
@@ -151,10 +157,13 @@ def _newton_on_a_radial_feeder(
     tolerance_pu: float,
     voltage: ComplexArray,
     terminal_v_pu: FloatArray,
-) -> tuple[bool, FloatArray, ComplexArray]:
-    """Whether it converged with full steps, the inverters' injection, and that by bus.
+    final_injection: FloatArray,
+    final_kva: ComplexArray,
+) -> bool:
+    """Whether it converged with full steps. `voltage` and `terminal_v_pu` start as guesses.
 
-    `voltage` and `terminal_v_pu` are guesses, which become the solution in place.
+    The last four arguments receive the solution, with the inverters' injection by plant and by bus.
+    They are filled in place, since it takes numba almost 1 µs to return an array.
     """
     weights, load_kva, terminal_bus, flow_tolerance_pu = problem
     count, terminals, least_squared = len(voltage), len(terminal_bus), np.inf
@@ -172,7 +181,11 @@ def _newton_on_a_radial_feeder(
             squared += gap_pu[k] ** 2
             extra_kva[bus] += complex(injection[DP_DV, k], injection[DQ_DV, k]) * gap_pu[k]
         if enough_pu == flow_tolerance_pu and squared < tolerance_pu**2:
-            return True, injection, injected_kva
+            for index, each in np.ndenumerate(injection):
+                final_injection[index] = each
+            for bus in range(count):
+                final_kva[bus] = injected_kva[bus]
+            return True
         if not squared < least_squared:
             break
         least_squared = max(squared, enough_pu**2)
@@ -182,4 +195,4 @@ def _newton_on_a_radial_feeder(
         change_pu = linear_response(network, voltage, extra_kva, slope_kva)
         for k, bus in enumerate(terminal_bus):
             assumed_v_pu[k] += gap_pu[k] + change_pu[bus]
-    return False, inverters[2], load_kva
+    return False

@@ -43,17 +43,20 @@ class Loads(Device):
 
     def demand_kva(self, inputs: StepInputs) -> ComplexArray:
         """By bus, at 1 pu. Ask once for each step, in order, since the noise has memory."""
-        demand_kva = self._nominal_kva * inputs.load_factors
+        demand_kva, factors = self._nominal_kva, inputs.load_factors
+        if type(factors) is not float or factors != 1:
+            demand_kva = demand_kva * factors
         if self._noise:
             hour = inputs.time.astimezone(inputs.zone).hour
-            demand_kva *= self._noise.factors(demand_kva.real, hour, self._step_s)
+            demand_kva = demand_kva * self._noise.factors(demand_kva.real, hour, self._step_s)
         if self._added_kva is not None:
-            demand_kva += self._added_kva
+            demand_kva = demand_kva + self._added_kva
         return demand_kva
 
     def scale(self, bus: int | None, scale: float) -> None:
         """Set the load of one bus, or of all, to `scale` times the scenario's."""
         buses = slice(None) if bus is None else bus
+        self._nominal_kva = self._nominal_kva.copy()  # the grid may still hold the last one
         self._nominal_kva[buses] = scale * self._scale * self._feeder_kva[buses]
 
     def add(self, bus: int, kva: complex) -> None:

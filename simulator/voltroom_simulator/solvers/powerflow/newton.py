@@ -111,7 +111,8 @@ def newton(
     `normal`. Returns the scale, which is NaN if there is no convergence; whether the solution is on
     the stable side of the nose and of every machine's pull-out; and the tangent dV/dscale.
     """
-    network, machines, output_kw, demand_pu, growth_pu = equations
+    given, machines, output_kw, demand_pu, growth_pu = equations
+    network = _named(given)
     count, jacobian = len(voltage), _empty_jacobian(network)
     power, slope = np.empty(count, np.complex128), np.empty(count, np.complex128)
     steps = np.empty((count, 2, 2))  # the columns are Newton's step and the tangent
@@ -204,12 +205,18 @@ def solve_linearised(
     network: Admittances, voltage: ComplexArray, slope_kva: ComplexArray, values: FloatArray
 ) -> bool:
     """Turn injections [bus, (P, Q), column] into (angle, |V|) in place. False if it is singular."""
-    network = Admittances(Elimination(*network[0]), *network[1:])
+    network = _named(network)
     jacobian = polar_jacobian(network, voltage, slope_kva)
     values[network.plan.order[-1]] = 0.0
     least_determinant = factorise(network.plan, jacobian)
     substitute(network.plan, jacobian, values, True)
     return not np.isnan(least_determinant)
+
+
+@inlined
+def _named(network: Admittances) -> Admittances:
+    """Undo `unnamed`."""
+    return Admittances(Elimination(*network[0]), *network[1:])
 
 
 @inlined

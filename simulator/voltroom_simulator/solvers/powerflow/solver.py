@@ -63,7 +63,8 @@ class PowerFlow:
         self.weights = zip_weights() if weights is None else weights
         self.tolerance_pu = tolerance_pu
         self.radial = radial_network(feeder) if feeder.is_radial else None
-        self._series_pu = 1 / complex_of(feeder.r_pu, feeder.x_pu)
+        series_pu, ends = 1 / complex_of(feeder.r_pu, feeder.x_pu), (feeder.from_bus, feeder.to_bus)
+        self._branches = *ends, feeder.ratio, series_pu, feeder.shunt_kw, feeder.source
         self._zeros = np.zeros(len(feeder.bus_ids), np.complex128)
         self.set_machines(machines)
 
@@ -115,7 +116,9 @@ class PowerFlow:
         """Newton's problem for a constant-power demand, with the feeder's shunts and machines."""
         demand_pu = self._shunt_coefficients_pu.copy()
         demand_pu[:, 0] += demand_kva * (1 / BASE_KVA)
-        return Equations(self.admittances, self.machines, self.output_kw, demand_pu, growth_pu)
+        return Equations(
+            self._unnamed_admittances, self.machines, self.output_kw, demand_pu, growth_pu
+        )
 
     def response(
         self, voltage: ComplexArray, extra_kva: ComplexArray, slope_kva_per_pu: ComplexArray
@@ -145,16 +148,8 @@ class PowerFlow:
 
     def flows(self, voltage: ComplexArray) -> tuple[ComplexArray, complex, complex]:
         """Power into each branch at its `from` end, the losses, and the source's branch power."""
-        feeder = self.feeder
-        return _flows(
-            feeder.from_bus,
-            feeder.to_bus,
-            feeder.ratio,
-            self._series_pu,
-            feeder.shunt_kw,
-            feeder.source,
-            voltage,
-        )
+        sent_kva = np.empty(len(self.feeder.from_bus), complex)
+        return sent_kva, *_fill_flows(*self._branches, voltage, sent_kva)
 
     def machine_kva(self, voltage: ComplexArray) -> ComplexArray:
         """What each machine and its capacitor inject in the last solution, which is `voltage`."""
@@ -227,7 +222,7 @@ def voltage_sensitivities(
 
 
 @compiled
-def _flows(
+def _fill_flows(
     from_bus: IntArray,
     to_bus: IntArray,
     ratio: FloatArray,
@@ -235,8 +230,8 @@ def _flows(
     shunt_kw: FloatArray,
     source: int,
     voltage: ComplexArray,
-) -> tuple[ComplexArray, complex, complex]:
-    sent_kva = np.empty(len(series_pu), np.complex128)
+    sent_kva: ComplexArray,
+) -> tuple[complex, complex]:
     loss_kva = head_kva = 0j
     for k in range(len(series_pu)):
         near, far = ratio[k] * voltage[from_bus[k]], voltage[to_bus[k]]
@@ -249,4 +244,4 @@ def _flows(
             head_kva -= far * current
     for i in range(len(voltage)):
         loss_kva += shunt_kw[i] * (voltage[i].real ** 2 + voltage[i].imag ** 2)
-    return sent_kva, loss_kva, head_kva
+    return loss_kva, head_kva
