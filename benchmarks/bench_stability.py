@@ -25,7 +25,7 @@ def stepper(settings, controlled):
     controller = make_controller(simulation.scenario.controller, simulation.model)
 
     def steps():
-        for _ in range(128):  # weather and the loss indices are worked in blocks
+        for _ in range(128):  # the loss indices are worked in blocks
             if controlled:
                 simulation.apply(answer(controller, simulation.reported))
             simulation.advance()

@@ -22,10 +22,10 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
 _VALUES_PER_BLOCK = 4096
-_MAX_BLOCK_STEPS = 1024
-"""Steps are computed ahead in blocks of at most this many values (steps × plants) and steps. Both
-are judgements: a longer block spreads numpy's overhead over more steps, but delays the one step
-that computes it. Results do not depend on them.
+_MAX_BLOCK_STEPS, _MAX_TRACKED_STEPS = 1024, 32
+"""Steps are computed ahead in blocks of at most this many values (steps × plants) and steps, or
+fewer steps with a tracker, which takes them one by one. They keep a block to about 3 ms. A longer
+one spreads numpy's overhead further, but delays the step that computes it. No result depends on it.
 """
 _DEFAULT_SPACING_M = 300.0
 """The distance along the wind between plants that give no position. It is a judgement: far enough
@@ -66,7 +66,9 @@ class InputProfiles:
         self._shadows: list[_CloudShadow] = []
         self._fixed_w_m2: float | None = None
         steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
-        self._block_steps = max(1, min(_MAX_BLOCK_STEPS, steps_that_fit))
+        has_tracker = any(plant.tracking != "exact" for plant in scenario.pv)
+        most_steps = _MAX_TRACKED_STEPS if has_tracker else _MAX_BLOCK_STEPS
+        self._block_steps = max(1, min(most_steps, steps_that_fit))
         self._first_step = self._next_step = 0
 
         weather = open_weather(scenario.weather, self._sensors, scenario.seed)
