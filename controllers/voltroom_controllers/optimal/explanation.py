@@ -7,7 +7,7 @@ import numpy as np
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, LOW, OVERLOAD, Plan
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import FloatArray, IntArray, extremes
 from voltroom_simulator.model.model import Model
 
 _AT_LIMIT_PU = 5e-5
@@ -27,7 +27,8 @@ def explain(
     """The `why` of a plan. docs/controllers.md describes its fields."""
     solution = plan.solution
     v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
-    holds_band = bool(low_pu <= v_pu.min() and v_pu.max() <= high_pu)
+    lowest_pu, highest_pu = extremes(v_pu)
+    holds_band = low_pu <= lowest_pu and highest_pu <= high_pu
     binding, causes = _binding(model, plan)
     alerts = {}
     if not holds_band:
@@ -46,15 +47,15 @@ def explain(
         ),
         ("measurements_frozen", monitor.frozen, "Measurements are frozen, so estimated"),
     ):
-        if flags.any():
+        if np.count_nonzero(flags):
             ids = [model.plants.ids[k] for k in np.flatnonzero(flags)[:_MOST_LISTED]]
             alerts[kind] = f"{text}: {', '.join(ids)}."
 
     sentences = {}
     q_kvar, curtailed_kw = plan.q_kvar.tolist(), (plan.forecast_kw - plan.p_kw).tolist()
     texts, influences = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
-    strongest = np.argmax(influences, axis=0)[zones.of].tolist()
-    for k in np.flatnonzero(model.plants.controlled).tolist():
+    strongest = np.array(influences).argmax(axis=0)[zones.of].tolist()
+    for k in model.plants.controlled.nonzero()[0].tolist():
         if not plan.controllable[k]:
             sentences[model.plants.ids[k]] = (
                 _UNAVAILABLE if monitor.unavailable[k] else _NONCOMPLIANT
@@ -68,8 +69,8 @@ def explain(
         "holds_band": holds_band,
         "binding": binding,
         "planned_sun_kw": float(plan.forecast_kw.sum()),
-        "expected_v_min_pu": float(v_pu.min()),
-        "expected_v_max_pu": float(v_pu.max()),
+        "expected_v_min_pu": lowest_pu,
+        "expected_v_max_pu": highest_pu,
         "expected_v_pu": v_pu.round(5).tolist(),
         "plants": sentences,
         "alerts": alerts,
@@ -85,7 +86,7 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
         ("v_max", "upper", solution.v_pu - inputs.high_pu - solution.slack[HIGH]),
         ("v_min", "lower", inputs.low_pu - solution.slack[LOW] - solution.v_pu),
     ):
-        for bus in _most_sensitive(np.flatnonzero(beyond_pu > -_AT_LIMIT_PU), linear.dv):
+        for bus in _most_sensitive((beyond_pu > -_AT_LIMIT_PU).nonzero()[0], linear.dv):
             binding.append({"limit": limit, "bus": feeder.bus_ids[bus]})
             text = f"bus {feeder.bus_ids[bus]} is at its {side} limit"
             causes.append((text, _relative(linear.dv[bus, count:])))
@@ -98,19 +99,20 @@ def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple
             causes.append((text, _relative(loadings.slopes[row, :count])))
     full = np.hypot(plan.p_kw, plan.q_kvar) > 0.999 * model.plants.rated_kva
     full |= np.abs(plan.q_kvar) > 0.999 * model.plants.q_max_kvar
-    for k in np.flatnonzero(full & plan.controllable):
+    for k in (full & plan.controllable).nonzero()[0].tolist():
         binding.append({"limit": "capability", "plant": model.plants.ids[k]})
     return binding, causes
 
 
-def _most_sensitive(buses: IntArray, dv: FloatArray) -> IntArray:
+def _most_sensitive(buses: IntArray, dv: FloatArray) -> list[int]:
     """The buses that the plants move most. A source at its limit explains nothing."""
     if len(buses) < 2:
-        return buses
-    sensitivity = np.abs(dv[buses]).max(axis=1)
-    first = np.argsort(-sensitivity, kind="stable")[:_MOST_LISTED]
-    return buses[first[sensitivity[first] >= 0.05 * sensitivity.max()]]
+        return buses.tolist()
+    by_bus = dict(zip(buses.tolist(), np.abs(dv[buses]).max(axis=1).tolist(), strict=True))
+    first = sorted(by_bus, key=by_bus.__getitem__, reverse=True)[:_MOST_LISTED]
+    return [bus for bus in first if by_bus[bus] >= 0.05 * by_bus[first[0]]]
 
 
 def _relative(slopes: FloatArray) -> FloatArray:
-    return np.abs(slopes) / (np.abs(slopes).max() or 1.0)
+    sizes = np.abs(slopes)
+    return sizes / (sizes.item(sizes.argmax()) or 1.0)

@@ -191,7 +191,11 @@ def fields_of(rows: Rows) -> list[dict[str, Any]]:
         ("volt_var", "q_kvar", names[1:5]),
         ("volt_watt", "p_kw", names[5:9]),
     ):
-        curves = (rows[column].tolist() for column in columns)
+        counts, x_rows, y_rows, responses_s = map(rows.__getitem__, columns)
+        most = max(counts.tolist(), default=0)
+        curves = (
+            each.tolist() for each in (counts, x_rows[:, :most], y_rows[:, :most], responses_s)
+        )
         for command, count, xs, ys, response_s in zip(commands, *curves, strict=True):
             if count > 1:
                 curve = {"v_pu": xs[:count], y_name: ys[:count], "response_s": response_s}

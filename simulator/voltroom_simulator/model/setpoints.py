@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import lt
 from typing import Annotated, Any, Literal, Self
 
@@ -42,7 +42,7 @@ class _Curve(Checked):
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> Self:
-        (x_name, xs), (name, ys), *_ = vars(self).items()
+        (x_name, xs), (name, ys) = islice(self.__dict__.items(), 2)
         if len(xs) != len(ys):
             raise ValueError(f"{x_name} has {len(xs)} points and {name} has {len(ys)}.")
         if x_name == "v_pu" and (xs[0] < 0 or xs[-1] > 2):
