@@ -85,9 +85,7 @@ def _entries(parts: Sequence[str]) -> list[Entry]:
 def _compile(entry: Entry) -> None:
     name, *arguments = entry
     # The list may lag behind a change to the code. The function is then compiled when called.
-    with suppress(
-        AttributeError, ImportError, TypeError, ValueError, NotImplementedError, NumbaError
-    ):
+    with suppress(AttributeError, ImportError, TypeError, NotImplementedError, NumbaError):
         resolve_name(name).compile(tuple(map(_type_of, arguments)))
 
 
