@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, FiniteFloat, PositiveFloat
 from voltroom.messages.wire import Json, Versioned, check_lengths, decode, encode
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.model.curve_limits import CurveLimits
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Linearised, Model, Placement, Ratings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
@@ -63,6 +64,7 @@ class _Plants(BaseModel):
     q_max_kvar: Values
     controlled: list[bool]
     category: list[Category] | None = None
+    curve_limits: list[CurveLimits | None] | None = None
 
 
 class _Linearised(BaseModel):
@@ -203,6 +205,7 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
                 "id": plants.ids,
                 "bus": ids(plants.bus),
                 "category": plants.category,
+                "curve_limits": [each and each.model_dump() for each in plants.curve_limits],
                 **arrays(plants, *_PLANT_ARRAYS),
             },
         }
@@ -256,6 +259,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         ids=tuple(plants.id),
         bus=indices(plants.bus),
         category=tuple(plants.category or ("B" for _ in plants.id)),
+        curve_limits=tuple(plants.curve_limits or ()),
         **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
     )
     linearised = _linearised(message.linearised, buses, plants) if message.linearised else None

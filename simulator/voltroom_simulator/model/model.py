@@ -9,6 +9,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.model.curve_limits import CurveLimits
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
 from voltroom_simulator.model.setpoints import Category, PlantCommand, ieee1547_default
@@ -26,6 +27,11 @@ class Ratings:
     q_max_kvar: FloatArray
     controlled: BoolArray
     category: tuple[Category, ...]
+    curve_limits: tuple[CurveLimits | None, ...] = ()  # None for a plant that accepts any curve
+
+    def __post_init__(self) -> None:
+        if not self.curve_limits:
+            object.__setattr__(self, "curve_limits", (None,) * len(self.ids))
 
     def default_curves(self, plant: int) -> PlantCommand:
         """The default curves of IEEE 1547 for the plant's category."""

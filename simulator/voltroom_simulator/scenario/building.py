@@ -170,11 +170,16 @@ def _refuse_what_the_model_decides(scenario: Scenario) -> None:
 
 
 def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
-    """With the file's source voltage and plants, where the scenario does not give its own."""
+    """With the file's source voltage and plants, where the scenario does not give its own.
+
+    Each plant then has the keys of `[inverters]` that it does not give itself.
+    """
     given = {plant.id for plant in scenario.pv}
     pv = (*scenario.pv, *(own for own, _ in feeder.own_plants if own.id not in given))
     if len(pv) > MAX_PLANTS:
         raise InputError(f"{feeder.name} has {len(pv):,} plants; the limit is {MAX_PLANTS:,}.")
+    if (inverters := scenario.inverters).model_fields_set:
+        pv = tuple(plant.model_copy(update=inverters.defaults_for(plant)) for plant in pv)
     source_pu = scenario.source_pu if "source_pu" in scenario.model_fields_set else feeder.source_pu
     return scenario.model_copy(update={"pv": pv, "source_pu": source_pu})
 
@@ -188,4 +193,5 @@ def ratings_of(plants: Sequence[PlantSettings], buses: IntArray) -> Ratings:
         q_max_kvar=np.array([plant.kvar for plant in plants], np.float64),
         controlled=np.array([plant.controlled for plant in plants], np.bool_),
         category=tuple(plant.category for plant in plants),
+        curve_limits=tuple(plant.limits for plant in plants),
     )

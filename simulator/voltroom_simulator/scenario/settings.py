@@ -31,6 +31,7 @@ from voltroom_simulator.base.checked import (
     resolve_user_path,
 )
 from voltroom_simulator.devices.device import DeviceSettings
+from voltroom_simulator.devices.inverter.settings import InverterSettings
 from voltroom_simulator.devices.kinds import KINDS
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.machine_settings import (
@@ -73,6 +74,7 @@ class Scenario(Checked):
     load: LoadSettings = LoadSettings()
     weather: WeatherSettings = WeatherSettings()
     controller: ControllerSettings = ControllerSettings()
+    inverters: InverterSettings = InverterSettings()
     pv: Annotated[tuple[PlantSettings, ...], Field(max_length=MAX_PLANTS)] = ()
     capacitor: tuple[Capacitor, ...] = ()
     regulator: tuple[Regulator, ...] = ()

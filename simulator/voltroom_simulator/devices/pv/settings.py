@@ -4,9 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive
+from voltroom_simulator.base.checked import Id, NonNegative, Number, Positive
 from voltroom_simulator.base.errors import suggestion
 from voltroom_simulator.devices.inverter.external import ExternalDevice
+from voltroom_simulator.devices.inverter.settings import InverterSettings
 from voltroom_simulator.devices.inverter.sma import SmaMode
 from voltroom_simulator.devices.pv.datasheet import MODULES, Datasheet
 from voltroom_simulator.model.protection_settings import RideThrough
@@ -16,7 +17,7 @@ Count = Annotated[int, Field(strict=True, gt=0)]
 _SINGLE_DIODE_KEYS = {"module", "modules_in_series", "strings", "tracking", "inverter_efficiency"}
 
 
-class PlantSettings(Checked):
+class PlantSettings(InverterSettings):
     """One PV plant: its ratings, array, orientation and inverter settings."""
 
     id: Id
