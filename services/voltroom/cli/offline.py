@@ -1,7 +1,5 @@
-"""The commands that answer at once, with no network: `init`, `flow`, `weather` and `compare`."""
+"""The commands that answer at once, with no network: `flow`, `weather` and `compare`."""
 
-import json
-import shlex
 import sys
 from collections.abc import Sequence
 from datetime import datetime
@@ -15,33 +13,6 @@ from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags
 from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
 from voltroom_studies.reporting.tables import side_by_side
-
-
-def init(
-    file: Annotated[Path, Argument(help="The scenario to write.")] = Path("scenario.toml"),
-    *,
-    overrides: ScenarioFlags,
-    output: Output,
-) -> None:
-    """Write a commented scenario for a feeder and a weather file, with PV placed on it."""
-    from voltroom.cli.scenario_template import scenario_text
-
-    if file.exists():
-        raise InputError(
-            f"{file} exists, and is left as it is. Name a new file for the scenario; "
-            "a feeder goes with --feeder, and weather with --irradiance."
-        )
-    if not file.parent.is_dir():
-        raise InputError(f"there is no folder {file.parent}. Make it first.")
-    text = scenario_text(overrides, file.parent)
-    try:
-        with file.open("x", encoding="utf-8") as stream:
-            stream.write(text)
-    except OSError as error:
-        raise InputError(f"{file} cannot be written: {error.strerror}.") from None
-    output.say(f"Wrote {file}. Play it with: voltroom run {shlex.quote(str(file))}")
-    if output.as_json:
-        print(json.dumps({"scenario": str(file)}))
 
 
 def flow(

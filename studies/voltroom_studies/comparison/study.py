@@ -2,17 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 
-from voltroom_controllers.own_class import ImportedClass, OwnClass, OwnController
-from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
+from voltroom_controllers.own_class import OwnClass
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_studies.closed_loop.candidate import Candidate
 from voltroom_studies.closed_loop.day_trace import DayTrace
-from voltroom_studies.closed_loop.play import Progress, play, steps_of, with_controller
+from voltroom_studies.closed_loop.play import Progress, play, steps_of
 from voltroom_studies.reporting.results import OutputPath
 
 _NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
@@ -42,21 +41,10 @@ def compare(
             noted.add(subject)
             note(event.message if is_general else f"Under {name}: {event.message}")
 
-    for name, own in candidates.items():
-        settings = with_controller(scenario, name=EXTERNAL if own else name)
-        if settings.controller.name == "curves":
-            from voltroom_studies.curve_design.study import with_curves
-
-            settings = with_curves(settings, note)
-        simulation = Simulation(settings)
-        steps, model = steps_of(simulation), simulation.model
-        traces[name] = DayTrace(simulation)
-        with own.active() if isinstance(own, ImportedClass) else nullcontext(own) as own_class:
-            controller = (
-                OwnController(name, own_class, model)
-                if own_class
-                else make_controller(settings.controller, model)
-            )
+    for name, candidate in candidates.items():
+        simulation = simulation_under(candidate, scenario, note)
+        steps, traces[name] = steps_of(simulation), DayTrace(simulation)
+        with candidate.controlling(simulation) as controller:
             for state in play(simulation, controller, note_once):
                 if report:
                     traces[name].add(state)
@@ -70,18 +58,21 @@ def compare(
     return summaries
 
 
-def _by_name(controllers: Sequence[str | OwnClass]) -> dict[str, ImportedClass | OwnClass | None]:
-    """Each controller's class, or None for a built-in one. A bad name fails before any run."""
-    found: dict[str, ImportedClass | OwnClass | None] = {}
-    for given in dict.fromkeys(controllers):
-        name = given if isinstance(given, str) else given.__name__
-        if name in found:
-            raise InputError(f'two controllers are named "{name}". Rename a class.')
-        if not isinstance(given, str):
-            found[name] = given
-        elif ":" in name:
-            found[name] = ImportedClass(name)
-        else:
-            check_name(name)
-            found[name] = None
+def simulation_under(
+    candidate: Candidate, scenario: Scenario, note: Callable[[str], None]
+) -> Simulation:
+    """A simulation for the candidate to control. `curves` gets its curves designed if need be."""
+    scenario = candidate.scenario_for(scenario)
+    if scenario.controller.name == "curves":
+        from voltroom_studies.curve_design.study import with_curves
+
+        scenario = with_curves(scenario, note)
+    return Simulation(scenario)
+
+
+def _by_name(controllers: Sequence[str | OwnClass]) -> dict[str, Candidate]:
+    found: dict[str, Candidate] = {}
+    for candidate in map(Candidate, dict.fromkeys(controllers)):
+        if found.setdefault(candidate.name, candidate) is not candidate:
+            raise InputError(f'two controllers are named "{candidate.name}". Rename a class.')
     return found
