@@ -80,7 +80,7 @@ class Simulation:
         self._alarms = Alarms(model)
         self._curve_check = CurveCheck(model, self.plants, scenario.controller.inverter_delay_s)
         self._observers: list[Observer] = []
-        self._measures_branches = False
+        self._measures_branches = self.totals.loading.has_ratings
         self._controls.begin(math.inf)
         self.state = self._solve(0, step_s=math.inf)
         if not uncontrolled:
@@ -150,7 +150,9 @@ class Simulation:
                 state.record(element, values)
 
         voltages = self.totals.add(state)
-        events += self._alarms.update(state, voltages, self._settled.converged) + of_devices
+        loading_pct = self.totals.loading.add(state)
+        events += self._alarms.update(state, voltages, loading_pct, self._settled.converged)
+        events += of_devices
         state.alarms = self._alarms.active + state.alarms
         for observer in self._observers:
             self._show(observer, state)
@@ -250,15 +252,16 @@ class Simulation:
         self._report_again()
 
     def measure_branches(self) -> None:
-        """From the present state on, measure the branches' flows. It costs a pass over them."""
+        """From the present state on, measure the branches' flows even if none has a rating."""
         self._measures_branches = True
         self._measure_branches(self.state)
         self._report_again()
 
     def _measure_branches(self, state: State) -> None:
         if state.solved:
-            kva = self.grid.branch_kva()
-            state.record("branch", {"p_kw": kva.real.copy(), "q_kvar": kva.imag.copy()})
+            kva, loading_pct = self.grid.branch_flows()
+            flows = {"p_kw": kva.real.copy(), "q_kvar": kva.imag.copy(), "loading_pct": loading_pct}
+            state.tables["branch"], state.branch_kva = flows, kva
 
     def _show(self, observer: Observer, state: State) -> None:
         self._events += observer.observe(state)

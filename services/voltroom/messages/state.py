@@ -15,7 +15,7 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.points import POSITION_NAMES, Point
 from voltroom_simulator.model.state import State
 
-_OPTIONAL = ("frequency_hz", "unserved_kw")  # not in the states of every release
+_OPTIONAL = ("frequency_hz", "unserved_kw", "loading_pct")  # not in the states of every release
 _TEXTS, _ROW = TypeAdapter(tuple[str, ...]), TypeAdapter(tuple[Any, ...])
 
 
@@ -116,7 +116,7 @@ def _measured(points: tuple[Point, ...]) -> dict[str, list[tuple[Point, bool]]]:
     found: dict[str, list[tuple[Point, bool]]] = {}
     for point in (each for each in points if not each.is_command and each.type != "table"):
         is_a_field = bool(point.attribute and point.link and point.type == "number")
-        is_required = point.element == "branch" or (is_a_field and point.name not in _OPTIONAL)
+        is_required = (is_a_field or point.element == "branch") and point.name not in _OPTIONAL
         found.setdefault(point.element, []).append((point, is_required))
     return found
 

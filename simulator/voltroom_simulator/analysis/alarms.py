@@ -13,14 +13,15 @@ _CLEARED = {
     "overvoltage": "No bus is above the band any more.",
     "undervoltage": "No bus is below the band any more.",
     "supply_lost": "Every bus is supplied again.",
+    "overload": "No branch is above its rating any more.",
     "no_solution": "The feeder has recovered from its collapse.",
     "unsettled": "The inverters' curves settle again.",
 }
-_OF_A_SOLVED_STATE = "overvoltage", "undervoltage", "supply_lost", "unsettled"
+_OF_A_SOLVED_STATE = "overvoltage", "undervoltage", "supply_lost", "unsettled", "overload"
 
 
 class Alarms:
-    """The feeder's own alarms, from the true voltages at its terminals."""
+    """The feeder's own alarms, from the true voltages at its terminals and its currents."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -30,13 +31,13 @@ class Alarms:
         self.active = tuple(kind for kind in kinds if kind in _CLEARED)
 
     def update(
-        self, state: State, voltages: tuple[float, float, int], settled: bool
+        self, state: State, voltages: tuple[float, float, int], loading_pct: float, settled: bool
     ) -> list[Event]:
-        """`voltages` is what `RunTotals.add` returns."""
+        """`voltages` is what `RunTotals.add` returns, and `loading_pct` the highest."""
         (low_pu, high_pu), (lowest_pu, highest_pu, supplied) = self._model.band_pu, voltages
         if state.solved:
-            is_cut_off = supplied < len(state.v_pu)
-            holds = highest_pu > high_pu, lowest_pu < low_pu, is_cut_off, not settled
+            is_cut_off, is_overloaded = supplied < len(state.v_pu), loading_pct > 100
+            holds = highest_pu > high_pu, lowest_pu < low_pu, is_cut_off, not settled, is_overloaded
             active = tuple(compress(_OF_A_SOLVED_STATE, holds)) if True in holds else ()
         else:  # unknown voltages neither raise nor clear a voltage alarm
             active = tuple(dict.fromkeys([*self.active, "no_solution"]))
@@ -59,6 +60,13 @@ class Alarms:
             cut_off = [self._model.feeder.bus_ids[bus] for bus in np.flatnonzero(state.v_pu == 0)]
             message = f"Cut off from the source: bus {listed(cut_off)}."
             return Event(name, "alarm", message, {"active": True, "buses": len(cut_off)})
+        if name == "overload":
+            loading_pct = state.tables["branch"]["loading_pct"]
+            worst = int(np.nanargmax(loading_pct))
+            branch, worst_pct = self._model.feeder.branch_names[worst], float(loading_pct[worst])
+            message = f"Branch {branch} is at {worst_pct:.1f} % of its rating."
+            details = {"active": True, "branch": branch, "loading_pct": worst_pct}
+            return Event(name, "alarm", message, details)
         above = name == "overvoltage"
         supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
         bus = int(np.nanargmax(supplied_pu) if above else np.nanargmin(supplied_pu))

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 from voltroom_simulator.base.checked import Checked, NonNegative, PerUnit
 
-_UNKNOWN_IN_A_COLLAPSE = ("v_min_pu", "v_max_pu", "curtailed_kwh", "loss_kwh")
+_UNKNOWN_IN_A_COLLAPSE = (
+    *("v_min_pu", "v_max_pu", "curtailed_kwh", "loss_kwh"),
+    *("loading_max_pct", "loading_10min_max_pct", "overload_s"),
+)
 
 
 class Expectations(Checked):
@@ -17,6 +20,9 @@ class Expectations(Checked):
     curtailed_kwh: NonNegative | None = None
     loss_kwh: NonNegative | None = None
     unserved_kwh: NonNegative | None = None
+    loading_max_pct: NonNegative | None = None
+    loading_10min_max_pct: NonNegative | None = None
+    overload_s: NonNegative | None = None
     hunting_s: NonNegative | None = None
     latency_s: NonNegative | None = None
     timeouts: NonNegative | None = None

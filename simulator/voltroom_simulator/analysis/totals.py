@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from voltroom_simulator.analysis.loading import LoadingTotals
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
@@ -39,6 +40,7 @@ class RunTotals:
         self._operations: Counter[str] = Counter()
         self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
         self._unserved_kw = 0.0
+        self.loading = LoadingTotals(model.feeder, model.step_s)
         self.slowest_answer_s: float | None = None
         self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
 
@@ -74,7 +76,7 @@ class RunTotals:
         self.slowest_answer_s = max(seconds, self.slowest_answer_s or 0.0)
 
     def totals(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _TOTALS}
+        return {name: getattr(self, name) for name in _TOTALS} | {"loading": self.loading.save()}
 
     def restore(self, totals: dict[str, Any]) -> None:
         """From `totals`, after a passage through JSON, which has null for an infinity."""
@@ -82,6 +84,8 @@ class RunTotals:
             if totals.get(name) is not None:
                 setattr(self, name, totals[name])
         self._operations = Counter(self._operations)
+        if "loading" in totals:
+            self.loading.restore(totals["loading"])
 
     def summary(self) -> Summary:
         others = {name: value for section in self.sections for name, value in section().items()}
@@ -106,6 +110,7 @@ class RunTotals:
             "unserved_kwh": self._unserved_kw * step_s / 3600,
             "tap_operations": self._operations["tap_changed"],
             "capacitor_operations": self._operations["capacitor_switched"],
+            **self.loading.summary(),
         }
 
 

@@ -80,5 +80,8 @@ class Grid(Protocol):
     def commit(self, solved: bool) -> None:
         """End the step, and fill in `measured`."""
 
-    def branch_kva(self) -> ComplexArray:
-        """At the last commit: the power into each branch at its `from` end, then into each tie."""
+    def branch_flows(self) -> tuple[ComplexArray, FloatArray]:
+        """At the last commit, by branch and then by tie: the kVA into it, and its loading.
+
+        The loading is its current in % of its rated current, or NaN if it has no rating.
+        """

@@ -72,6 +72,7 @@ BUILT_IN_POINTS = (
     Point("extras", "external", "", None, "table"),  # the voltage for a grid simulator to apply
     Point("branch", "p_kw", "kW"),
     Point("branch", "q_kvar", "kvar"),
+    Point("branch", "loading_pct", "%"),  # NaN where a branch has no rating
     # A plant's functions. `PlantCommand` checks them, since they depend on each other.
     Point("pv", "q_kvar", "kvar", "own", is_command=True),
     Point("pv", "power_factor", "", "own", is_command=True),

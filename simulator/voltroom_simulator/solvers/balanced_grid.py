@@ -8,7 +8,7 @@ from voltroom_simulator.devices.grid import Measurements, no_solution
 from voltroom_simulator.devices.load.demand import by_bus, load_at
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.equipment import Positions
-from voltroom_simulator.network.switching import at_positions, live_parts
+from voltroom_simulator.network.switching import at_positions, live_parts, with_ties_closed
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_simulator.solvers.powerflow.sweep import magnitude
 
@@ -91,10 +91,10 @@ class BalancedGrid:
             head_kva -= complex(self.machine_kva[self.flow.machines.bus == source].sum())
         self.measured = Measurements(v_pu, angle_deg, load_kva, loss_kva, head_kva)
 
-    def branch_kva(self) -> ComplexArray:
+    def branch_flows(self) -> tuple[ComplexArray, FloatArray]:
         sent_kva = np.zeros(len(self.live_branches), np.complex128)
-        sent_kva[self.live_branches] = self._sent_kva[: np.count_nonzero(self.live_branches)]
-        return sent_kva
+        sent_kva[self._live] = self._sent_kva[: len(self._live)]
+        return sent_kva, np.abs(sent_kva / self.voltage[self._sending_bus]) * self._pct_per_kva
 
     def _solve(self, injected_kva: ComplexArray) -> None:
         load_kva = self._energised(self.load_kva)
@@ -116,6 +116,12 @@ class BalancedGrid:
     def _build_flow(self) -> None:
         feeder, source = at_positions(self.feeder, self.positions), self.feeder.source
         self.flow = PowerFlow(feeder, self._model.zip_weights, machines=self._model.machines)
+        # The rated current is that of the rating at 1 pu. Of a transformer's two sides, the one
+        # with the lower per-unit voltage has the higher per-unit current.
+        whole, live = with_ties_closed(self.feeder), np.flatnonzero(self.live_branches)
+        self._live, self._sending_bus = live, whole.from_bus
+        self._pct_per_kva = np.where(whole.rating_kva < np.inf, 100 / whole.rating_kva, np.nan)
+        self._pct_per_kva[live] /= np.minimum(feeder.ratio[: len(live)], 1.0)
         self._source_shunt_kva = complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source])
         self._source_fixed_kva = complex(feeder.fixed_kw[source], feeder.fixed_kvar[source])
 

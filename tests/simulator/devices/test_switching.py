@@ -51,7 +51,7 @@ def test_closed_ties_make_the_mesh_that_pandapower_solves():
     assert solved(grid).v_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=2e-5)
     flows, is_reversed = net.res_line, net.line.from_bus > net.line.to_bus
     sent_kw = 1000 * np.where(is_reversed, flows.p_to_mw, flows.p_from_mw)
-    assert grid.branch_kva().real == pytest.approx(sent_kw, abs=1)
+    assert grid.branch_flows()[0].real == pytest.approx(sent_kw, abs=1)
 
 
 def test_a_section_that_is_cut_off_is_de_energised_and_a_tie_brings_it_back():
@@ -64,7 +64,7 @@ def test_a_section_that_is_cut_off_is_de_energised_and_a_tie_brings_it_back():
     assert event.message == "Switch 14-15 was opened. 4 buses are without supply."
     assert grid.solve(np.array([500.0]), np.zeros(1)) == 0
     assert measured.head_kva.real == pytest.approx(3715 - 270 + measured.loss_kva.real)
-    assert np.flatnonzero(grid.branch_kva() == 0).tolist() == [13, 14, 15, 16, *range(32, 37)]
+    assert np.flatnonzero(grid.branch_flows()[0] == 0).tolist() == [13, 14, 15, 16, *range(32, 37)]
 
     Switches(grid).operate("18-33", closed=True)
     measured = solved(grid, p_kw=500)

@@ -71,5 +71,7 @@ export function flowOf({ branch, device }, model, state) {
   const [p, q] = [state.branch?.p_kw[branch], state.branch?.q_kvar[branch]];
   if (p === undefined || p === null) return null;
   const kva = Math.hypot(p, q);
-  return { p, q, kva, loading: kva / (model.branch.rating_kva[branch] ?? device?.given.rating_kva ?? NaN) };
+  // A recording that has no loading is judged by its power.
+  const rating = model.branch.rating_kva[branch] ?? device?.given.rating_kva ?? NaN;
+  return { p, q, kva, loading: (state.branch.loading_pct?.[branch] ?? 100 * kva / rating) / 100 };
 }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray
+from voltroom_simulator.base.arrays import ComplexArray
 from voltroom_simulator.network.builder import Branch, FeederBuilder
 from voltroom_simulator.network.equipment import SWITCH_PU
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
@@ -13,15 +13,16 @@ from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 from voltroom_simulator.readers.opendss.nodes import Nodes
 
 
-class _Conductor(NamedTuple):
+class Conductor(NamedTuple):
     """One phase of a line or transformer, as a branch between two nodes."""
 
     branch: Branch
-    slot: int = 0  # of its power among those of all delivery elements
+    row: int = 0  # of its current, in its element's primitive matrix
     sign: int = 0  # 0 for a link that only holds the diagram together
     element: str = ""
     is_switch: bool = False
     is_open: bool = False
+    rated_a: float | None = None
 
     @property
     def name(self) -> str:
@@ -29,25 +30,19 @@ class _Conductor(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The feeder, and where each branch's power is in the engine's array of all powers."""
+    """The feeder, and the conductor of the circuit that each of its branches stands for."""
 
     feeder: Feeder
     switch_elements: dict[str, str]  # each switch's full name in the engine
-    slots: IntArray  # by branch, then by tie
-    signs: FloatArray
-
-    def branch_kva(self, engine: Engine) -> ComplexArray:
-        """Return the power through each branch and tie in the last solution."""
-        powers_kva = as_complex([*engine.dss.PDElements.AllPowers(), 0.0, 0.0])  # never empty
-        return self.signs * powers_kva[self.slots]
+    conductors: list[Conductor]  # by branch, then by tie
 
 
 def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray) -> Layout:
     """Build the feeder of phase nodes from the circuit's enabled lines and transformers."""
     dss = engine.dss
     sources = [k for _ in engine.each(dss.Vsources) for k in nodes.of_active_element()[0] if k >= 0]
-    conductors = [_Conductor(Branch(sources[0], other)) for other in dict.fromkeys(sources[1:])]
-    first_slot, element = 0, dss.CktElement
+    conductors = [Conductor(Branch(sources[0], other)) for other in dict.fromkeys(sources[1:])]
+    element = dss.CktElement
     indices = {  # the engine's search by name slows down as the model grows
         f"{class_name}.{short_name.lower()}": (kind, index)
         for class_name, kind in (("line", dss.Lines), ("transformer", dss.Transformers))
@@ -60,8 +55,7 @@ def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray)
         else:
             engine.select(element_name)
         if element.Enabled() and element.NumTerminals() > 1:
-            conductors += _conductors(engine, nodes, element_name, first_slot)
-        first_slot += element.NumTerminals() * element.NumConductors()
+            conductors += _conductors(engine, nodes, element_name)
 
     builder = FeederBuilder(nodes.ids, (np.sqrt(3) * nodes.to_ground_kv).tolist())
     builder.load_kva[:] = load_kva
@@ -77,12 +71,11 @@ def read_layout(engine: Engine, nodes: Nodes, name: str, load_kva: ComplexArray)
     return Layout(
         feeder,
         {each.name: each.element for each in conductors if each.is_switch or each.is_open},
-        np.array([each.slot for each in conductors], np.int64),
-        np.array([each.sign for each in conductors], np.float64),
+        conductors,
     )
 
 
-def _conductors(engine: Engine, nodes: Nodes, name: str, first_slot: int) -> Iterator[_Conductor]:
+def _conductors(engine: Engine, nodes: Nodes, name: str) -> Iterator[Conductor]:
     """Yield the conductors of the active element.
 
     A transformer has one for each phase node that it feeds, from the primary's node in the same
@@ -117,7 +110,8 @@ def _conductors(engine: Engine, nodes: Nodes, name: str, first_slot: int) -> Ite
         rating_kva = float(winding_kva or line_kva or np.inf)
         z_pu = 1 / (self_admittance_s[to_slot] * base_ohm or 1 / SWITCH_PU)
         branch = Branch(from_node, to_node, complex(abs(z_pu.real), z_pu.imag), 1.0, rating_kva)
-        slot, sign = (to_slot, -1) if has_windings else (from_k, 1)
+        row, sign, node = (to_slot, -1, to_node) if has_windings else (from_k, 1, from_node)
+        rated_a = rating_kva / nodes.to_ground_kv[node] if rating_kva < np.inf else None
         is_open = element.IsOpen(1, from_k + 1) or element.IsOpen(terminal + 1, to_k + 1)
         if from_node != to_node:
-            yield _Conductor(branch, first_slot + slot, sign, name, is_switch, is_open)
+            yield Conductor(branch, row, sign, name, is_switch, is_open, rated_a)

@@ -14,6 +14,7 @@ from voltroom_simulator.network.equipment import SWITCH_PU, Positions
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.network.switching import live_parts
 from voltroom_simulator.network.terminals import Terminal, Terminals
+from voltroom_simulator.solvers.opendss.currents import BranchCurrents
 from voltroom_simulator.solvers.opendss.network import Network
 
 _PROBE_SHARE, _LEAST_PROBE_KVA = 0.1, 2.0
@@ -45,6 +46,7 @@ class OpenDssGrid:
         self._injected_kva = np.zeros(len(terminals), np.complex128)
         self._closed = self.feeder.normal_positions.switch
         self.engine_controls = network.controls
+        self._currents = BranchCurrents(network.engine, network.layout)
         self._dv_dp = self._dv_dq = np.zeros((len(terminals), len(terminals)))  # at the terminals
         self._set_source_pu = self.source_pu = self.feeder.source_pu
         self.load_kva = self.feeder.load_kva
@@ -114,11 +116,12 @@ class OpenDssGrid:
             -complex(*self._dss.Circuit.TotalPower()),
         )
 
-    def branch_kva(self) -> ComplexArray:
-        sent_kva = self._network.layout.branch_kva(self._network.engine)
-        links = np.zeros(len(self._shared))
-        sent_kva = np.insert(sent_kva, len(self._network.feeder.from_bus), links)
-        return np.asarray(sent_kva * self._live_branches)
+    def branch_flows(self) -> tuple[ComplexArray, FloatArray]:
+        sent_kva, loading_pct = self._currents.flows(self.positions)
+        first_tie, links = len(self._network.feeder.from_bus), np.zeros(len(self._shared))
+        sent_kva = np.insert(sent_kva, first_tie, links)
+        loading_pct = np.insert(loading_pct, first_tie, links + np.nan)
+        return sent_kva * self._live_branches, loading_pct * self._live_branches
 
     def linearise(self, plants: Ratings, probed: BoolArray) -> Linearised:
         """Sensitivities by a small step in each `probed` plant's P and Q, with the taps held."""

@@ -1,0 +1,73 @@
+"""The currents in a circuit's lines and transformers, from its node voltages."""
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.network.equipment import Positions
+from voltroom_simulator.readers.opendss.engine import Engine, as_complex
+from voltroom_simulator.readers.opendss.layout import Layout
+
+
+class BranchCurrents:
+    """I = Y V for each branch and tie, where Y is its row of its element's primitive matrix.
+
+    The engine finds its currents in the same way, but takes longer to list them than to solve the
+    power flow. The rows are read when they are first needed, and again once they have changed.
+    """
+
+    def __init__(self, engine: Engine, layout: Layout) -> None:
+        self._engine, self._conductors = engine, layout.conductors
+        self._signs = np.array([each.sign for each in layout.conductors], np.float64)
+        self._per_amp = np.array([100 / (each.rated_a or np.nan) for each in layout.conductors])
+        self._branches_of: dict[str, list[int]] = {}
+        for branch, each in enumerate(layout.conductors):
+            self._branches_of.setdefault(each.element.lower(), []).append(branch)
+        controls = engine.dss.RegControls
+        self._tapped = [f"transformer.{controls.Transformer()}" for _ in engine.each(controls)]
+        self._topology: object = None
+        self._taps: tuple[int, ...] = ()
+
+    def flows(self, positions: Positions) -> tuple[ComplexArray, FloatArray]:
+        """Each conductor's kVA, and its current in % of its rating, in the last solution."""
+        dss = self._engine.dss
+        # A new element may change the order of the engine's nodes.
+        if (topology := (positions.switch, dss.Circuit.NumCktElements())) != self._topology:
+            self._read_rows()
+        elif positions.regulator != self._taps:
+            for name, now, then in zip(self._tapped, positions.regulator, self._taps, strict=True):
+                if now != then:
+                    self._renew_rows(name)
+        self._topology, self._taps = topology, positions.regulator
+        buffer = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)
+        volts = np.frombuffer(buffer, np.complex128)  # the ground, and then every node
+        amperes = np.add.reduceat(self._admittance_s * volts[self._nodes], self._starts)
+        sent_kva = volts[self._own_node] * amperes.conj() * (self._signs / 1000)
+        return sent_kva, np.abs(amperes) * self._per_amp
+
+    def _read_rows(self) -> None:
+        dss, count = self._engine.dss, len(self._conductors)
+        rows, nodes = [np.zeros(1, np.complex128)] * count, [[0]] * count
+        self._own_node = np.zeros(count, np.int64)
+        for name in self._engine.each(dss.PDElements):
+            if branches := self._branches_of.get(name.lower()):
+                matrix, own_nodes = self._primitive_matrix(), list(dss.CktElement.NodeRef())
+                for branch in branches:
+                    row = self._conductors[branch].row
+                    rows[branch], nodes[branch] = matrix[row], own_nodes
+                    self._own_node[branch] = own_nodes[row]
+        self._admittance_s = np.concatenate([*rows, np.zeros(1)])  # never empty
+        self._nodes = np.concatenate([*nodes, [0]])
+        self._starts = np.cumsum([0, *map(len, rows)])[:-1]
+        self._node_count = 1 + dss.Circuit.NumNodes()
+
+    def _renew_rows(self, name: str) -> None:
+        self._engine.select(name)
+        matrix = self._primitive_matrix()
+        for branch in self._branches_of.get(name.lower(), ()):
+            start, row = self._starts[branch], matrix[self._conductors[branch].row]
+            self._admittance_s[start : start + len(row)] = row
+
+    def _primitive_matrix(self) -> ComplexArray:
+        """Of the active element. The engine lists it by columns."""
+        values = as_complex(self._engine.dss.CktElement.YPrim())
+        return values.reshape(round(len(values) ** 0.5), -1).T
