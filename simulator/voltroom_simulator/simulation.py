@@ -12,7 +12,7 @@ from voltroom_simulator.analysis.hunting import HuntingWatch
 from voltroom_simulator.analysis.totals import RunTotals, Summary
 from voltroom_simulator.analysis.watches import watches_of
 from voltroom_simulator.base.errors import InputError, NoSolutionError
-from voltroom_simulator.devices.device import Setup
+from voltroom_simulator.devices.device import Setup, StepInputs
 from voltroom_simulator.devices.kinds import KINDS
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.devices.regulation import TimedControls
@@ -30,6 +30,7 @@ from voltroom_simulator.scenario.links.links import Links
 from voltroom_simulator.scenario.receiver import SetpointReceiver
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.solvers.settling import Settling
+from voltroom_simulator.solvers.sub_steps import SubSteps
 
 _NO_TERMINALS = np.empty((4, 0)), np.empty(0)
 
@@ -64,6 +65,8 @@ class Simulation:
         self._commanded = [each for each in self.devices.values() if each.is_commanded]
         self._settling = Settling(grid, [self.devices[kind] for kind in ("pv", *model.devices)])
         self._controls = TimedControls(self.devices.values())
+        division = self.plants.division
+        self._sub_steps = division and SubSteps(division, grid, self.devices)
         self._links = Links(scenario.link, model, scenario.seed)
         self._converter = SetpointConverter(model)
         self._receiver = SetpointReceiver(self.devices, self._links, scenario.step_s)
@@ -105,31 +108,30 @@ class Simulation:
     def advance(self) -> State:
         """Take one step, and return its state."""
         step, step_s = self.state.step + 1, self.scenario.step_s
+        # After a collapse the inverters have no earlier voltage to act on, and take a whole step.
+        if sub_steps := self._sub_steps if self.state.solved else None:
+            step_s = sub_steps.step_s
         if self._controls.devices:
             self._note_moves(self._controls.begin(step_s, self.state.solved))
         if self.scenario.schedule:
             self._follow_schedule()
         self._expire_commands(step)
-        self.state = self._solve(step, step_s)
+        self.state = self._solve(step, step_s, sub_steps)
         if not self._links.down.is_perfect:
             self._events += self._receiver.deliver(step)
         return self.state
 
-    def _solve(self, step: int, step_s: float) -> State:
+    def _solve(self, step: int, step_s: float, sub_steps: SubSteps | None = None) -> State:
         grid, devices, events = self.grid, self.devices.values(), self._events
         inputs = self.inputs.at(step, step_s, events)
         events += self._curve_check.warnings(step)
-        grid.begin(step_s)
-        for device in devices:
-            events += device.begin(inputs)
 
         state = State(step, inputs.time, True)
         try:
-            self._settle()
-            for moves in self._controls.finish() if self._controls.devices else ():
-                self._note_moves(moves if step_s < math.inf else [])
-                self._settle()
-            self._protect()
+            if sub_steps:
+                inputs = self._take_all_but_the_last(sub_steps, inputs)
+            self._begin(inputs)
+            self._settle_and_operate(step_s)
         except NoSolutionError:
             state.solved, self._settled = False, self._settling.no_solution()
 
@@ -149,7 +151,7 @@ class Simulation:
             for element, values in device.measure().items():
                 state.record(element, values)
 
-        voltages = self.totals.add(state)
+        voltages = self.totals.add(state, sub_steps.count if sub_steps else 1)
         loading_pct = self.totals.loading.add(state)
         events += self._alarms.update(state, voltages, loading_pct, self._settled.converged)
         events += of_devices
@@ -158,6 +160,37 @@ class Simulation:
             self._show(observer, state)
         state.reported = self._links.report(state)
         return state
+
+    def _take_all_but_the_last(self, sub_steps: SubSteps, inputs: StepInputs) -> StepInputs:
+        """Returns the inputs of the last sub-step, which is taken as any step is."""
+        done = 0
+        while done < sub_steps.count - 1:
+            self._begin(sub_steps.inputs(inputs, done))
+            if not (trace := sub_steps.take_compiled(inputs, done)):
+                self._settle_and_operate(sub_steps.step_s)
+                self.grid.commit(solved=True)
+                for device in self.devices.values():
+                    injection, v_pu = self._settled.by_kind.get(device.kind, _NO_TERMINALS)
+                    self._events += device.commit(injection, v_pu, True)
+                trace = sub_steps.trace_of_last()
+            self.totals.add_sub_steps(trace)
+            done += (taken := len(trace.loss_kw))
+            if self._controls.devices:
+                self._note_moves(self._controls.begin(taken * sub_steps.step_s))
+        return sub_steps.inputs(inputs, done)
+
+    def _begin(self, inputs: StepInputs) -> None:
+        self.grid.begin(inputs.step_s)
+        for device in self.devices.values():
+            self._events += device.begin(inputs)
+
+    def _settle_and_operate(self, step_s: float) -> None:
+        """Solve, and solve again after each move of a timed control or of protection."""
+        self._settle()
+        for moves in self._controls.finish() if self._controls.devices else ():
+            self._note_moves(moves if step_s < math.inf else [])
+            self._settle()
+        self._protect()
 
     def _settle(self) -> None:
         try:

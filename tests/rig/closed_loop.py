@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from rig.scenarios import simulate
-from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
+from voltroom_controllers.schedule import DecisionSchedule
 
 
 @dataclass
@@ -12,7 +12,7 @@ class Played:
     model: object
     summary: dict = None
     states: list = field(default_factory=list)
-    answers: list = field(default_factory=list)  # to each state but the last
+    answers: list = field(default_factory=list)  # to each state but the last, or in each period
     events: list = field(default_factory=list)
 
     @property
@@ -33,9 +33,12 @@ def played(tables, believing=lambda model: model, receiving=lambda state: state,
     simulation = simulate(tables)
     controller = make_controller(simulation.scenario.controller, believing(simulation.model))
     run = Played(simulation.model, states=[simulation.state])
+    schedule = DecisionSchedule(simulation.scenario.controller.period_s, simulation.model.step_s)
     while not simulation.finished:
-        run.answers.append(answer(controller, receiving(simulation.reported)).message())
-        simulation.apply(sending(run.answers[-1]) if sending else run.answers[-1])
+        if schedule.is_due(simulation.state.step):
+            setpoints = schedule.answer(controller, receiving(simulation.reported)).message()
+            run.answers.append(setpoints)
+            simulation.apply(sending(setpoints) if sending else setpoints)
         run.states.append(simulation.advance())
     run.events, run.summary = simulation.take_events(), simulation.totals.summary()
     return run

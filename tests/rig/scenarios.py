@@ -1,6 +1,10 @@
 """Scenarios that several tests play, as plain tables that can also be written to a file."""
 
 import json
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
 
 from rig import needs
 from voltroom_simulator.scenario.settings import Scenario
@@ -49,6 +53,37 @@ def reference_day(**more):
     sited = zip(SIX_PLANTS_KW.items(), columns, strict=True)
     pv = [plant(bus, kw, column=column) for (bus, kw), column in sited]
     return steady(pv=pv, weather={"file": str(file)}, **more)
+
+
+def fast_day(midday=False, controller=None, inverters=None, link=None, **more):
+    """The reference day under 1 s of sun, with inverters and setpoints that are each 1 s late.
+
+    The controller decides every 10 s. `midday` takes only 11:30 to 13:30. `controller` and
+    `inverters` add keys to those tables.
+    """
+    pv = [plant(bus, kw, column=f"ghi_{bus}") for bus, kw in SIX_PLANTS_KW.items()]
+    tables = steady(pv=pv, weather={"file": str(_fast_sun())}, step_s=1)
+    tables["controller"] = {"period_s": 10, **(controller or {})}
+    tables["inverters"] = {"delay_s": 1, **(inverters or {})}
+    tables["link"] = [{"direction": "setpoints", "delay_s": 1}] if link is None else link
+    return tables | ({"start": "11:30", "steps": 7200} if midday else {}) | more
+
+
+@cache
+def _fast_sun():
+    """One file of Oahu's three 1 s sensors, and of the same three 60 s later."""
+    names = (f"irradiance/oahu_20100324_{sensor}_1s.csv" for sensor in ("ap7", "dh3", "dh4"))
+    files = [needs.shared_file(name).read_text().split()[1:] for name in names]
+    clocks = [line.partition(",")[0] for line in files[0]]
+    columns = [[line.partition(",")[2] for line in file] for file in files]
+    columns += [column[:1] * 60 + column[:-60] for column in columns]
+    lines = ["time," + ",".join(f"ghi_{bus}" for bus in SIX_PLANTS_KW)]
+    rows = zip(clocks, *columns, strict=True)
+    lines += [f"2010-03-24T{clock}-10:00,{','.join(values)}" for clock, *values in rows]
+    path = Path(tempfile.gettempdir(), f"voltroom-fast-day-{os.getuid()}.csv")
+    unfinished = path.with_suffix(f".{os.getpid()}")  # other test processes may be reading it
+    unfinished.write_text("\n".join(lines) + "\n")
+    return unfinished.replace(path)
 
 
 def unseen_day(feeder, weather, **more):

@@ -3,8 +3,8 @@
 import secrets
 
 from voltroom import messages
-from voltroom_controllers.base import answer
 from voltroom_controllers.registry import make_controller
+from voltroom_controllers.schedule import DecisionSchedule
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import Setpoints
@@ -29,6 +29,7 @@ class ControlLoop:
     def __init__(self, run: str, model: Model, settings: ControllerSettings) -> None:
         self.run, self.model = run, model
         self._controller = make_controller(settings, model)
+        self._schedule = DecisionSchedule(settings.period_s, model.step_s)
         self._alerts: dict[str, int] = {}  # the last step at which each one held
         self._events: list[bytes] = []
         self._id_prefix = f"controller-{secrets.token_hex(3)}"  # a restart must not reuse an id
@@ -39,7 +40,10 @@ class ControlLoop:
         self._alerts = dict(earlier._alerts)
 
     def answer(self, state: State) -> Setpoints:
-        setpoints = answer(self._controller, state).message(self.run)
+        """Between decisions it is empty, which lets lockstep go on and changes no command."""
+        if not self._schedule.is_due(state.step):
+            return Setpoints(run=self.run, step=state.step)
+        setpoints = self._schedule.answer(self._controller, state).message(self.run)
         self._note_alerts(state, (setpoints.why or {}).get("alerts", {}))
         return setpoints
 
@@ -54,7 +58,7 @@ class ControlLoop:
                 self.add_event(state, Event(kind, "alarm", message, {"active": True}))
             self._alerts[kind] = state.step
         for kind, last_step in list(self._alerts.items()):
-            if state.step - last_step >= _CLEARS_AFTER_STEPS:
+            if state.step - last_step >= max(_CLEARS_AFTER_STEPS, 2 * self._schedule.steps):
                 del self._alerts[kind]
                 self.add_event(state, Event(kind, "info", _CLEARED[kind], {"active": False}))
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.analysis.loading import LoadingTotals
-from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled, unnamed
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
+from voltroom_simulator.solvers.sub_steps import SubStepTrace
 
 Summary = dict[str, Any]
 
@@ -22,19 +23,26 @@ _TOTALS = (
 )  # fmt: skip
 """A checkpoint stores these by name, so a name must stay as it is."""
 
+_NO_SUB_STEPS = np.array([np.inf, -np.inf, 0, 0, 0, 0, 0, 0])
+"""The lowest and highest voltage, then sums: out of band, squared deviation, loss, PV power,
+curtailed power and reactive power."""
+
 
 class RunTotals:
     """Every state counts for one step.
 
     It is out of band if any terminal is, if a bus has lost its supply, or if it is unsolved. A bus
     that is without supply as the feeder is saved is not judged. An unsolved state adds no energy,
-    and all its load is unserved.
+    and all its load is unserved. A step that is taken in sub-steps counts as the mean of them all,
+    and each of them is judged.
     """
 
     def __init__(self, model: Model, energised: BoolArray) -> None:
         self._model, self._energised = model, int(energised.sum())
         self.steps = self.late_steps = self.timeouts = 0
-        self._unsolved_steps = self._steps_out_of_band = 0
+        self._unsolved_steps = 0
+        self._steps_out_of_band: float = 0
+        self._within_step = _NO_SUB_STEPS.copy()
         self._v_min_pu, self._v_max_pu = math.inf, -math.inf
         self._squared_deviation = 0.0
         self._operations: Counter[str] = Counter()
@@ -44,28 +52,42 @@ class RunTotals:
         self.slowest_answer_s: float | None = None
         self.sections: list[Callable[[], Summary]] = []  # each adds its figures to the summary
 
-    def add(self, state: State) -> tuple[float, float, int]:
+    def add_sub_steps(self, trace: SubStepTrace) -> None:
+        """Take sub-steps that lead up to the next state."""
+        _add_sub_steps(unnamed(trace), *self._model.band_pu, self._energised, self._within_step)
+
+    def add(self, state: State, sub_steps: int = 1) -> tuple[float, float, int]:
         """Returns the lowest and highest voltage of the supplied buses, and their number."""
         self.steps += 1
         self._unserved_kw += state.unserved_kw
         if not state.solved:
             self._unsolved_steps += 1
+            self._within_step[:] = _NO_SUB_STEPS
             return math.nan, math.nan, 0
         lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
             state.v_pu, state.p_kw, state.q_kvar, state.available_kw
         )
         low_pu, high_pu = self._model.band_pu
-        self._steps_out_of_band += lowest < low_pu or highest > high_pu or live < self._energised
+        out_of_band: float = lowest < low_pu or highest > high_pu or live < self._energised
+        loss_kw, at_the_end = state.loss_kw, (lowest, highest, live)
+        if sub_steps > 1:
+            earlier, self._within_step[:] = self._within_step.tolist(), _NO_SUB_STEPS
+            lowest, highest = min(lowest, earlier[0]), max(highest, earlier[1])
+            last = out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar
+            out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar = (
+                (total + each) / sub_steps for total, each in zip(earlier[2:], last, strict=True)
+            )
+        self._steps_out_of_band += out_of_band
         if lowest < self._v_min_pu:
             self._v_min_pu = lowest
         if highest > self._v_max_pu:
             self._v_max_pu = highest
         self._squared_deviation += squared
-        self._loss_kw += state.loss_kw
+        self._loss_kw += loss_kw
         self._pv_kw += pv_kw
         self._curtailed_kw += curtailed_kw
         self._reactive_kvar += reactive_kvar
-        return lowest, highest, live
+        return at_the_end
 
     def count_operations(self, moves: list[Event]) -> None:
         for move in moves:
@@ -102,7 +124,7 @@ class RunTotals:
             "v_min_pu": self._v_min_pu if solved else None,
             "v_max_pu": self._v_max_pu if solved else None,
             "v_rms_deviation_pu": math.sqrt(self._squared_deviation / solved) if solved else None,
-            "out_of_band_s": (self._steps_out_of_band + self._unsolved_steps) * step_s,
+            "out_of_band_s": round((self._steps_out_of_band + self._unsolved_steps) * step_s, 6),
             "loss_kwh": self._loss_kw * step_s / 3600,
             "pv_kwh": self._pv_kw * step_s / 3600,
             "curtailed_kwh": self._curtailed_kw * step_s / 3600,
@@ -112,6 +134,21 @@ class RunTotals:
             "capacitor_operations": self._operations["capacitor_switched"],
             **self.loading.summary(),
         }
+
+
+@compiled
+def _add_sub_steps(
+    trace: SubStepTrace, low_pu: float, high_pu: float, energised: int, sums: FloatArray
+) -> None:
+    v_pu, p_kw, q_kvar, available_kw, loss_kw = trace
+    for row in range(len(loss_kw)):
+        lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
+            v_pu[row], p_kw[row], q_kvar[row], available_kw[row]
+        )
+        sums[0], sums[1] = min(sums[0], lowest), max(sums[1], highest)
+        sums[2] += lowest < low_pu or highest > high_pu or live < energised
+        for k, each in enumerate((squared, loss_kw[row], pv_kw, curtailed_kw, reactive_kvar)):
+            sums[3 + k] += each
 
 
 @compiled

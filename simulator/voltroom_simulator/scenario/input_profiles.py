@@ -11,6 +11,7 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.device import StepInputs
+from voltroom_simulator.devices.inverter.delay import sub_step_grid
 from voltroom_simulator.devices.pv.output import PvOutput
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.machine_settings import MachineSettings
@@ -68,7 +69,10 @@ class InputProfiles:
         steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
         has_tracker = any(plant.tracking != "exact" for plant in scenario.pv)
         most_steps = _MAX_TRACKED_STEPS if has_tracker else _MAX_BLOCK_STEPS
-        self._block_steps = max(1, min(most_steps, steps_that_fit))
+        self._division = sub_step_grid(self._step_s, [plant.delay_s for plant in scenario.pv])
+        self._samples = self._division.sun_samples if self._division else 1  # in each step
+        self._block_steps = max(1, min(most_steps, steps_that_fit) // self._samples)
+        self._last_kw: FloatArray | None = None
         self._first_step = self._next_step = 0
 
         weather = open_weather(scenario.weather, self._sensors, scenario.seed)
@@ -101,7 +105,7 @@ class InputProfiles:
             self._prepare_block(step)
         self._next_step = step + 1
         row = step - self._first_step
-        return StepInputs(
+        inputs = StepInputs(
             step,
             step_s,
             self._origin + self._since_origin[row],
@@ -113,6 +117,11 @@ class InputProfiles:
             self._factors[row],
             self._machine_kw(step, warnings) if self._machine_records else {},
         )
+        if self._division:
+            before_kw = inputs.available_kw if self._last_kw is None else self._last_kw
+            inputs.sun_kw = np.concatenate([before_kw[None], self._sun_kw[row]])
+            self._last_kw = inputs.available_kw
+        return inputs
 
     def local_time(self, step: int) -> datetime:
         since = timedelta(0, (step - self._origin_step) * self._step_s)
@@ -197,25 +206,31 @@ class InputProfiles:
 
     def _prepare_block(self, first_step: int) -> None:
         # The trackers ran to the end of the old block, which may not all have been used.
-        self._pv.rewind(max(0, min(first_step, self._next_step) - self._first_step))
+        samples, steps_used = self._samples, min(first_step, self._next_step) - self._first_step
+        self._pv.rewind(samples * max(0, steps_used))
         self._first_step, self._is_stale = first_step, False
         offset_s = self._offset_s + (first_step - self._origin_step) * self._step_s
-        irradiance, self._temp_air_c = self.weather.sample(
-            offset_s, self._step_s, self._block_steps
+        # With several samples in a step, the last of them starts at the state's own time.
+        sample_s, count = self._step_s / samples, samples * self._block_steps
+        offset_s -= (samples - 1) * sample_s
+        irradiance, temp_air_c = self.weather.sample(
+            offset_s, sample_s, count, bool(self._division)
         )
-        self._irradiance = np.array(irradiance, order="C")
+        irradiance = np.array(irradiance, order="C")
         if self._fixed_w_m2 is not None:
-            self._irradiance[:] = self._fixed_w_m2
+            irradiance[:] = self._fixed_w_m2
         self._shadows = [
             each for each in self._shadows if each.first_step + each.steps > first_step
         ]
         for shadow in self._shadows:
-            steps_left = (
-                shadow.first_step + shadow.steps - first_step - np.arange(self._block_steps)
-            )
-            shaded_fraction = np.clip(steps_left, 0, 1)[:, None]
-            self._irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
-        self._available_kw = self._pv.available_kw(self._irradiance, self._temp_air_c)
+            steps_left = shadow.first_step + shadow.steps - first_step
+            shaded_fraction = np.clip(samples * steps_left - np.arange(count), 0, 1)[:, None]
+            irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
+        available_kw = self._pv.available_kw(irradiance, temp_air_c)
+        self._sun_kw = available_kw.reshape(self._block_steps, samples, len(self._sensors))
+        at_ends = slice(samples - 1, None, samples)
+        self._irradiance, self._temp_air_c = irradiance[at_ends], temp_air_c[at_ends]
+        self._available_kw = available_kw[at_ends]
         factors = self._load_factors(first_step, self._block_steps)
         # A single factor multiplies several times faster as a scalar.
         self._factors = factors if factors.shape[1] > 1 else factors[:, 0].tolist()

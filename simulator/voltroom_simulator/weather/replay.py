@@ -60,9 +60,15 @@ class Weather:
     def synthetic(self) -> bool:
         return self._clouds is not None
 
-    def sample(self, offset_s: float, step_s: float, count: int) -> tuple[FloatArray, FloatArray]:
-        """Return means over `count` steps: irradiance [count, sensors] in W/m², and air in °C."""
-        w_m2 = self._irradiance.means(offset_s, step_s, count)[:, self._column_of_sensor]
+    def sample(
+        self, offset_s: float, step_s: float, count: int, ramped: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return means over `count` steps: irradiance [count, sensors] in W/m², and air in °C.
+
+        If `ramped`, the irradiance moves linearly between records that would otherwise be held.
+        """
+        means = self._irradiance.ramped if ramped else self._irradiance.means
+        w_m2 = means(offset_s, step_s, count)[:, self._column_of_sensor]
         if self._transposition is not None:
             w_m2 *= self._transposition.means(offset_s, step_s, count)
         if self._clouds is not None:

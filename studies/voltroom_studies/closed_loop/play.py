@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from voltroom_controllers.base import Controller, answer
+from voltroom_controllers.base import Controller
+from voltroom_controllers.schedule import DecisionSchedule
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.setpoints import default_valid_s
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
@@ -22,18 +22,17 @@ def play(
 ) -> Iterator[State]:
     """Yield the present state, and each later one to the end of the run.
 
-    The controller answers each reported state, or one in each `period_s`. With no controller the
-    caller applies setpoints between states, as a live service does with those from the network.
+    The controller answers each reported state, or one in each `period_s`, which is by default the
+    scenario's. With no controller the caller applies setpoints between states, as a live service
+    does with those from the network.
     `on_event` takes each step's events; with None they are left for the caller.
     """
-    period_steps = max(1, round(period_s / simulation.model.step_s))
+    period_s = period_s or simulation.scenario.controller.period_s or 0.0
+    schedule = DecisionSchedule(period_s, simulation.model.step_s)
     yield simulation.state
     while not simulation.finished:
-        if controller and simulation.state.step % period_steps == 0:
-            setpoints = answer(controller, simulation.reported)
-            if period_s and not setpoints.valid_s:
-                setpoints = setpoints._replace(valid_s=default_valid_s(period_s))
-            simulation.apply(setpoints)
+        if controller and schedule.is_due(simulation.state.step):
+            simulation.apply(schedule.answer(controller, simulation.reported))
         state = simulation.advance()
         if on_event:
             for event in simulation.take_events():

@@ -78,9 +78,7 @@ def test_an_overload_raises_an_alarm_and_fails_an_expectation(tmp_path):
 
 
 @pytest.mark.parametrize("step_s, most_values", [(5, 1000), (5, 1), (240, 1000), (900, 1000)])
-def test_thermal_loading_is_the_rms_over_ten_minutes(
-    tmp_path, monkeypatch, step_s, most_values
-):
+def test_thermal_loading_is_the_rms_over_ten_minutes(tmp_path, monkeypatch, step_s, most_values):
     monkeypatch.setattr(loading, "_MOST_VALUES", most_values)
     simulation = rated_line(tmp_path, step_s=step_s)
     scales = [1.0, *np.random.default_rng(1).uniform(0.2, 2, 300)]

@@ -29,7 +29,7 @@ class Droops:
         self._side = np.zeros(count, np.int64)  # 1 above the deadband, -1 below it
         self._before_kw = np.zeros(count)  # the output when the frequency left the deadband
         self._allowed_kw = np.full(count, np.nan)
-        self._is_idle = True
+        self.is_idle = True
 
     def set(self, k: int, droop: Droop | None) -> None:
         if not droop or not droop.enabled:
@@ -50,7 +50,7 @@ class Droops:
         step_s: float,
     ) -> FloatArray:
         """After one more step, for each plant. NaN where droop does not act."""
-        if self._is_idle and hz == self._nominal_hz:
+        if self.is_idle and hz == self._nominal_hz:
             return self._allowed_kw
         above_hz = np.maximum(hz - self._over_hz, 0.0)
         below_hz = np.maximum(self._under_hz - hz, 0.0)
@@ -69,7 +69,7 @@ class Droops:
             left_kw = (from_kw - target_kw) * 10.0 ** (-step_s / self._response_s)
         recovered = was_idle | (np.abs(left_kw) < _RECOVERED_WITHIN_PU * self._rated_kw)
         idle = (side == 0) & recovered
-        self._allowed_kw, self._is_idle = np.where(idle, np.nan, target_kw + left_kw), idle.all()
+        self._allowed_kw, self.is_idle = np.where(idle, np.nan, target_kw + left_kw), idle.all()
         return self._allowed_kw
 
     def save(self) -> list[Any]:
@@ -77,7 +77,7 @@ class Droops:
 
     def restore(self, saved: list[Any]) -> None:
         self._side[:], self._before_kw[:], self._allowed_kw[:] = np.array(saved, np.float64)
-        self._is_idle = False
+        self.is_idle = False
 
     def forget(self, k: int) -> None:
         """The plant has stopped, and starts again from nothing."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
-from voltroom_simulator.devices.device import P_KW
 from voltroom_simulator.devices.inverter import response
 from voltroom_simulator.devices.inverter.droop import Droops
 from voltroom_simulator.model.commands import Rows
@@ -84,12 +83,10 @@ class Protection:
         _set_relay(self._relays[0], ProtectionSettings(), nominal_hz, 0.0)
         self._relays[1:] = self._relays[0]
         self._status = np.full(count, ON, np.int64)
-        self._up_kw_s = np.full(count, np.inf)
         self._entered_s = np.full(count, -np.inf)
         self._entering = np.zeros(count, np.bool_)
         self._ceased_s = np.full(count, -np.inf)
         self._elapsed_s = self._step_s = 0.0
-        self._last = response.at_rest(ratings.rated_kw)
         self._has_ceilings = False
         self.status = (STATUSES[ON],) * count
 
@@ -98,8 +95,7 @@ class Protection:
         self._relays["out"][k] = out
         self._droops.set(k, settings.droop)
         ramp = settings.ramp if settings.ramp and settings.ramp.enabled else _NO_RAMP
-        self._up_kw_s[k] = ramp.up_kw_s or np.inf
-        self._has_ceilings |= bool(ramp.up_kw_s)
+        self._bounds[response.UP_KW_S, k] = ramp.up_kw_s or np.inf
         self._bounds[response.LIMIT_KW_S, k] = ramp.limit_kw_s or np.inf
         self._bounds[response.KVAR_S, k] = ramp.kvar_s or np.inf
         trip = settings.trip
@@ -111,7 +107,7 @@ class Protection:
             self._bounds[response.GATE, k] = _GATES[self._status[k]]
 
     def begin(self, hz: float, available_kw: FloatArray, last: FloatArray, step_s: float) -> None:
-        self._last, self._step_s = last, step_s
+        self._step_s = step_s
         self._elapsed_s += step_s if step_s < np.inf else 0.0
         if self._has_ceilings:
             self._set_ceilings()
@@ -136,6 +132,20 @@ class Protection:
         self._set_ceilings()
         return events
 
+    def quiet_range_pu(self, hz: float) -> FloatArray | None:
+        """[low or high, plant]: the true voltages between which nothing here would change.
+
+        None while a timer runs, droop acts, or a plant is stopped or ramping into service.
+        """
+        range_pu = np.empty((2, len(self._status)))
+        if not (self._droops.is_idle and _is_quiet(self._relays, self._status, hz, range_pu)):
+            return None
+        return None if self._entering.any() else range_pu / self._bounds[response.SENSOR_GAIN]
+
+    def pass_quietly(self, elapsed_s: float) -> None:
+        """Let more time pass than `begin` was given, with every voltage in its quiet range."""
+        self._elapsed_s += elapsed_s
+
     def save(self) -> dict[str, Any]:
         timers = {name: self._relays[name].copy() for name in _TIMERS}
         running_s, droops = self._elapsed_s - self._entered_s, self._droops.save()
@@ -155,10 +165,7 @@ class Protection:
         with np.errstate(divide="ignore", invalid="ignore"):
             entered_share = (self._elapsed_s - self._entered_s) / self._relays["ramp_s"]
         self._entering = entered_share <= 1
-        rising_kw = self._last[P_KW] + self._up_kw_s * self._step_s
-        self._bounds[response.CEILING_KW] = np.fmin(
-            entered_share * self._ratings.rated_kw, rising_kw
-        )
+        self._bounds[response.CEILING_KW] = np.fmin(entered_share * self._ratings.rated_kw, np.inf)
 
     def _event(self, k: int, before: int, v_pu: float, hz: float) -> Event | None:
         plant_id, status = self._ratings.ids[k], self._status[k]
@@ -210,6 +217,25 @@ def _advance_timers(
         changed |= new != status[k]
         status[k] = new
     return changed
+
+
+@compiled
+def _is_quiet(relays: Rows, status: IntArray, hz: float, range_pu: FloatArray) -> bool:
+    for k in range(len(relays)):
+        relay = relays[k]
+        low_pu, high_pu = relay["run_pu"][0], relay["run_pu"][1]
+        if status[k] != ON or relay["out"] or relay["ceasing_s"] or not relay["permit"]:
+            return False
+        for kind in range(4):
+            for stage in range(relay["stages"][kind]):
+                limit = relay["limit"][kind, stage]
+                low_pu = max(low_pu, limit) if kind == 0 else low_pu
+                high_pu = min(high_pu, limit) if kind == 1 else high_pu
+                is_off_frequency = hz < limit if kind == 2 else kind == 3 and hz > limit
+                if is_off_frequency or relay["beyond_s"][kind, stage]:
+                    return False
+        range_pu[0, k], range_pu[1, k] = low_pu, high_pu
+    return True
 
 
 @compiled

@@ -11,6 +11,7 @@ For a power factor, Q = ±P tan φ. Each limit and Q approach their targets by a
 
 where T_r is the time to 90 % of a change. Ramp limits then apply. Last, P² + Q² ≤ S², with Q or
 P kept, and during a sag P² + Q² ≤ (I_max V S)². Powers are in kW and kvar, and voltages in pu.
+The functions read the terminal voltage times the sensor's gain, and with a delay an earlier one.
 
 Sources: IEEE 1547-2018; Ruangchan 2019, sections 2.4 and 2.5.1. The tests hold it to OpenDER.
 """
@@ -27,10 +28,12 @@ OUTPUT_ROWS = 9
 CURVE_LIMIT_KW, PLAIN_LIMIT_KW, TARGET_KVAR, HYSTERESIS_V_PU, V_REF_PU = range(4, OUTPUT_ROWS)
 """The rows that follow an injection's own: what the inverter remembers for the next step."""
 
-BOUND_ROWS = 11
+BOUND_ROWS = 15
 RATED_KW, RATED_KVA, Q_MAX_KVAR, CEILING_KW, LIMIT_KW_S, KVAR_S, CURRENT_PU = range(7)
-DROOP_KW, GATE, MEASURED_KW, MEASURED_KVAR = range(7, BOUND_ROWS)
-"""The rows of `bounds`: the ratings, then all that a step fixes before its voltages are known."""
+DROOP_KW, GATE, MEASURED_KW, MEASURED_KVAR = range(7, 11)
+UP_KW_S, SENSOR_GAIN, DELAY_S, SENSED_V_PU = range(11, BOUND_ROWS)
+"""The rows of `bounds`: the ratings, then all that a step fixes before its voltages are known.
+`SENSED_V_PU` is the earlier voltage that an inverter with a delay acts on, and otherwise NaN."""
 
 RUNNING, CEASED, OFF, MEASURED = range(4)
 """Values of the gate. A ceased inverter's functions run on; those of one that is off start anew."""
@@ -43,6 +46,11 @@ _PERTURBATION_PU = 1e-7
 _HOLD_SPAN_PU = 5e-4
 """The error at which a voltage-holding plant moves by its whole Q in a step. A judgement: it
 leaves under 0.001 pu after one step, and the step's equations still converge."""
+
+_DELAYED_HOLD_PU, _HOLD_DELAYS = 0.1, 4.0
+"""With a delay, a voltage-holding plant integrates its error: at this error it moves by its whole
+Q in this many delays plus its response time. An integrator hunts once its gain × delay is π/2, so
+this settles wherever the plants' whole Q moves the voltage by under 0.6 pu."""
 
 _V_REF_RANGE_PU = (0.95, 1.05)
 """The range that IEEE 1547-2018 gives the reference of Q(U)."""
@@ -68,6 +76,7 @@ class _OneInverter(NamedTuple):
     current_pu: float
     available_kw: float
     allowed_kw: float
+    delay_s: float
     before: tuple[float, float, float, float]
 
 
@@ -75,8 +84,8 @@ def free_bounds(rated_kw: FloatArray, rated_kva: FloatArray, q_max_kvar: FloatAr
     """The `bounds` of inverters with no ramp, droop or protection."""
     bounds = np.zeros((BOUND_ROWS, len(rated_kw)))
     bounds[[RATED_KW, RATED_KVA, Q_MAX_KVAR]] = rated_kw, rated_kva, q_max_kvar
-    bounds[[CEILING_KW, LIMIT_KW_S, KVAR_S, CURRENT_PU]] = np.inf
-    bounds[DROOP_KW] = np.nan
+    bounds[[CEILING_KW, LIMIT_KW_S, KVAR_S, CURRENT_PU, UP_KW_S]] = np.inf
+    bounds[[DROOP_KW, SENSED_V_PU]], bounds[SENSOR_GAIN] = np.nan, 1.0
     return bounds
 
 
@@ -122,9 +131,11 @@ def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
     out = np.zeros((OUTPUT_ROWS, len(commands)))
     for k in range(len(commands)):
         command, rated_kw, gate = commands[k], bounds[RATED_KW, k], bounds[GATE, k]
+        gain, is_delayed = bounds[SENSOR_GAIN, k], not np.isnan(bounds[SENSED_V_PU, k])
+        sensed_pu = gain * (bounds[SENSED_V_PU, k] if is_delayed else v_pu[k])
         if gate >= OFF:
             out[CURVE_LIMIT_KW, k] = out[PLAIN_LIMIT_KW, k] = rated_kw
-            out[HYSTERESIS_V_PU, k] = out[V_REF_PU, k] = v_pu[k]
+            out[HYSTERESIS_V_PU, k] = out[V_REF_PU, k] = sensed_pu
             if gate == MEASURED:
                 out[P_KW, k] = bounds[MEASURED_KW, k]
                 out[Q_KVAR, k] = out[TARGET_KVAR, k] = bounds[MEASURED_KVAR, k]
@@ -134,7 +145,8 @@ def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
         limit_kw = _within(limit_kw, before_kw, bounds[LIMIT_KW_S, k] * step_s)
         allowed_kw = bounds[DROOP_KW, k]  # while it acts, droop takes the place of other limits
         if np.isnan(allowed_kw):
-            allowed_kw = min(limit_kw, bounds[CEILING_KW, k])
+            rising_kw = last[P_KW, k] + bounds[UP_KW_S, k] * step_s
+            allowed_kw = min(limit_kw, bounds[CEILING_KW, k], rising_kw)
         inverter = _OneInverter(
             rated_kw,
             bounds[RATED_KVA, k],
@@ -143,6 +155,7 @@ def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
             bounds[CURRENT_PU, k],
             available_kw[k],
             allowed_kw,
+            bounds[DELAY_S, k] * is_delayed,
             (
                 last[TARGET_KVAR, k],
                 last[CURVE_LIMIT_KW, k],
@@ -150,14 +163,19 @@ def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
                 last[V_REF_PU, k],
             ),
         )
-        p, q, after = _output(command, inverter, step_s, v_pu[k])
+        p, q, after = _output(command, inverter, step_s, sensed_pu, v_pu[k])
         out[TARGET_KVAR, k], out[CURVE_LIMIT_KW, k], out[HYSTERESIS_V_PU, k], out[V_REF_PU, k] = (
             after
         )
         out[PLAIN_LIMIT_KW, k] = limit_kw
         if gate == RUNNING:
-            p_above, q_above, _ = _output(command, inverter, step_s, v_pu[k] + _PERTURBATION_PU)
             out[P_KW, k], out[Q_KVAR, k] = p, q
+            if is_delayed and p * p + q * q < (0.99 * _most_kva(inverter, v_pu[k])) ** 2:
+                continue  # only its current limit depends on the present voltage
+            above_pu = sensed_pu + (0.0 if is_delayed else gain * _PERTURBATION_PU)
+            p_above, q_above, _ = _output(
+                command, inverter, step_s, above_pu, v_pu[k] + _PERTURBATION_PU
+            )
             out[DP_DV, k] = (p_above - p) / _PERTURBATION_PU
             out[DQ_DV, k] = (q_above - q) / _PERTURBATION_PU
     return out
@@ -165,11 +183,11 @@ def respond(step: InverterStep, v_pu: FloatArray) -> FloatArray:
 
 @compiled
 def _output(
-    command: Any, inverter: _OneInverter, step_s: float, v_pu: float
+    command: Any, inverter: _OneInverter, step_s: float, v_pu: float, true_v_pu: float
 ) -> tuple[float, float, tuple[float, float, float, float]]:
-    """P, Q, and what takes the place of `before` in the next step."""
-    rated_kw, rated_kva, q_max_kvar, kvar_s, current_pu, available_kw, allowed_kw, before = inverter
-    last_kvar, last_limit_kw, hysteresis_v_pu, v_ref_pu = before
+    """P, Q, and what takes the place of `before` in the next step. `v_pu` is as it is sensed."""
+    rated_kw, rated_kva, q_max_kvar, kvar_s, current_pu, available_kw, allowed_kw = inverter[:7]
+    last_kvar, last_limit_kw, hysteresis_v_pu, v_ref_pu = inverter.before
     limit = on_curve(command["p_curve_v_pu"], command["p_curve_kw"], command["p_points"], v_pu)
     if command["p_of_available"]:
         limit *= available_kw / rated_kw
@@ -185,7 +203,12 @@ def _output(
     if command["v_ref_time_s"]:
         centre_pu = min(max(v_ref_pu, _V_REF_RANGE_PU[0]), _V_REF_RANGE_PU[1])
 
-    if command["q_mode"] == HOLD_V:
+    response_s = command["q_response_s"]
+    if command["q_mode"] == HOLD_V and inverter.delay_s:
+        share = step_s / (_HOLD_DELAYS * max(inverter.delay_s, step_s) + response_s)
+        error_pu, response_s = command["q_curve_x"][0] - v_pu, 0.0
+        target = last_kvar + q_max_kvar * share * error_pu / _DELAYED_HOLD_PU
+    elif command["q_mode"] == HOLD_V:
         target = last_kvar + q_max_kvar * (command["q_curve_x"][0] - v_pu) / _HOLD_SPAN_PU
     else:
         target = _asked_kvar(command, p, hysteresis_v_pu - (centre_pu - 1))
@@ -193,17 +216,22 @@ def _output(
         target = _within(target, 0.0, q_max_kvar)
     if command["q_of_available"] and command["q_mode"] in (Q_BY_V, Q_BY_P) and q_max_kvar:
         target *= min(rest_of_circle(rated_kva, p) / q_max_kvar, 1.0)
-    target = lag(last_kvar, target, step_s, command["q_response_s"])
+    target = lag(last_kvar, target, step_s, response_s)
     target = _within(target, last_kvar, kvar_s * step_s)
 
     p, q = _within_kva(command, rated_kva, q_max_kvar, p, target)
     if not command["keeps_q"]:
         target = q  # or a later curve would start from a Q that was never given
     if current_pu < np.inf:
-        most_kva = current_pu * rated_kva * max(v_pu, 0.0)
+        most_kva = _most_kva(inverter, true_v_pu)
         q = _within(q, 0.0, most_kva)
         p = min(p, rest_of_circle(most_kva, q))
     return p, q, (target, limit, hysteresis_v_pu, v_ref_pu)
+
+
+@compiled
+def _most_kva(inverter: _OneInverter, v_pu: float) -> float:
+    return inverter.current_pu * inverter.rated_kva * max(v_pu, 0.0)
 
 
 @compiled

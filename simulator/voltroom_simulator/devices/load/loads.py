@@ -69,8 +69,9 @@ class Loads(Device):
         self._cut_off = np.flatnonzero(self._normally_energised & ~self._grid.energised)
 
     def begin(self, inputs: StepInputs) -> list[Event]:
-        self._grid.load_kva = self._demand_kva = self.demand_kva(inputs)
-        self._share = 1.0
+        if not inputs.continues:  # the demand is held through a step's sub-steps
+            self._grid.load_kva = self._demand_kva = self.demand_kva(inputs)
+            self._share = 1.0
         return []
 
     def relieve(self) -> bool:

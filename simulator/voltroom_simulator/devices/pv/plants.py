@@ -7,7 +7,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, Setup, StepInputs
-from voltroom_simulator.devices.inverter import response
+from voltroom_simulator.devices.inverter import delay, response
 from voltroom_simulator.devices.inverter.external import ExternalPlants
 from voltroom_simulator.devices.inverter.protection import Protection
 from voltroom_simulator.devices.pv.own_settings import own_settings
@@ -38,6 +38,14 @@ class Plants(Device):
         self.external = ExternalPlants(self.ids, devices)
         self._last = response.at_rest(ratings.rated_kw)
         self._bounds = response.free_bounds(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar)
+        self._gain = np.array([plant.v_sensor_gain or 1.0 for plant in self._settings])
+        self._has_sensor_error = bool((self._gain != 1).any())
+        delays_s = np.array([plant.delay_s or 0.0 for plant in self._settings])
+        self._bounds[[response.SENSOR_GAIN, response.DELAY_S]] = self._gain, delays_s
+        self.are_all_delayed = bool(delays_s.all())
+        self.division = delay.sub_step_grid(setup.scenario.step_s, delays_s.tolist())
+        self.history = self.division and delay.voltage_history(delays_s, self.division.sub_step_s)
+        self._any_voltage_pu = np.outer([-np.inf, np.inf], self._gain)
         self._protection: Protection | None = None  # made when some plant first needs it
         self._all_on = ("on",) * len(self.ids)
         self._outages: set[int] = set()
@@ -61,6 +69,10 @@ class Plants(Device):
             available_kw[list(self._outages | self._de_energised)] = 0.0
         if self._protection:
             self._protection.begin(inputs.frequency_hz, available_kw, self._last, inputs.step_s)
+        if self.history:
+            if inputs.step_s == np.inf:
+                self.history.v_pu[:] = np.nan
+            delay.recall(self.history, self._bounds[response.SENSED_V_PU])
         self._inputs = inputs
         self.step = response.InverterStep(
             self.arbiter.in_force, self._bounds, self._last, available_kw, inputs.step_s
@@ -73,17 +85,38 @@ class Plants(Device):
     def protect(self, v_pu: FloatArray) -> list[Event] | None:
         if not self._protection:
             return None
-        events = self._protection.operate(v_pu, self._inputs.frequency_hz)
+        events = self._protection.operate(self._gain * v_pu, self._inputs.frequency_hz)
         if events is not None and self.external.devices:  # a restored device is measured again
             self._take_readings(self.step.available_kw)
         return events
 
     def commit(self, injection: FloatArray, v_pu: FloatArray, solved: bool) -> list[Event]:
-        self._output, self._v_pu = injection, v_pu
+        self._output, self._v_pu = injection, self._gain * v_pu if self._has_sensor_error else v_pu
         if solved:
             self._last = injection
+        if self.history and solved:
+            delay.remember(self.history, v_pu)
+        elif self.history:
+            self.history.v_pu[:] = np.nan
         self.alarms = ("device_silent",) if self.external.silent else ()
         return []
+
+    def quiet_range_pu(self) -> FloatArray | None:
+        """[low or high, plant]: the voltages between which only `respond` changes the plants.
+
+        None if something else may change them in the sub-step that has begun.
+        """
+        if self.external.devices:
+            return None
+        if self._protection:
+            return self._protection.quiet_range_pu(self._inputs.frequency_hz)
+        return self._any_voltage_pu
+
+    def pass_sub_steps(self, output: FloatArray, count: int) -> None:
+        """Take as done the sub-step that has begun and those after it, all in the quiet range."""
+        self._last = output
+        if self._protection:
+            self._protection.pass_quietly((count - 1) * self._inputs.step_s)
 
     def measure(self) -> dict[str, dict[str, Any]]:
         return {
@@ -99,12 +132,18 @@ class Plants(Device):
         }
 
     def save(self) -> Any:
-        return self._last, self._protection and self._protection.save()
+        saved = self._last, self._protection and self._protection.save()
+        if not self.history:
+            return saved
+        return *saved, np.roll(self.history.v_pu, -self.history.newest[0], axis=0)
 
     def restore(self, saved: Any) -> None:
         self._last = np.array(saved[0], np.float64).reshape(self._last.shape)
         if saved[1]:
             self._protected().restore(saved[1])
+        if self.history and len(saved) > 2:
+            # The resumed step is solved once more, and then writes its voltages over the newest.
+            self.history.v_pu[:], self.history.newest[0] = np.array(saved[2], np.float64), -1
 
     def own_commands(self) -> list[PlantCommand]:
         scenario = self._scenario

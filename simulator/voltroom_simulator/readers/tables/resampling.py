@@ -155,6 +155,20 @@ class Interpolant:
         area += np.diff(self._area_within(index, column, fraction), axis=0)
         return np.maximum(area * (self._interval_s / step_s), self._floor)
 
+    def ramped(self, offset_s: float, step_s: float, count: int) -> FloatArray:
+        """Like `means`, but a record that outlasts a step runs linearly into the next."""
+        if self._edges is not None or step_s >= self._interval_s or len(self._records) == 1:
+            return self.means(offset_s, step_s, count)
+        middles_s = (np.arange(count)[:, None] + 0.5) * step_s + offset_s
+        position = middles_s / self._interval_s - 0.5
+        total, columns = self._records.shape
+        whole = np.floor(position).astype(np.int64)
+        before, after = (
+            self._records[each % total if self._loop else each.clip(0, total - 1), range(columns)]
+            for each in (whole, whole + 1)
+        )
+        return np.asarray(before + (position - whole) * (after - before))
+
     def _area_within(self, index: IntArray, column: IntArray, fraction: FloatArray) -> FloatArray:
         mean = self._records[index, column]
         if self._edges is None:

@@ -1,0 +1,167 @@
+"""The sub-steps of a step, for inverters that act on a delayed voltage.
+
+Such an inverter's output in a sub-step follows from earlier voltages, so nothing damps its loop but
+its own response time, and it can hunt. Any sub-step can be solved as a short step of every device.
+Where plants are the only devices on a radial feeder, a compiled loop takes many at once.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, unnamed
+from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, StepInputs
+from voltroom_simulator.devices.grid import Grid
+from voltroom_simulator.devices.inverter.delay import SubStepGrid, VoltageHistory, recall, remember
+from voltroom_simulator.devices.inverter.response import (
+    GATE,
+    OFF,
+    SENSED_V_PU,
+    InverterStep,
+    respond,
+)
+from voltroom_simulator.devices.load.demand import by_bus
+from voltroom_simulator.devices.pv.plants import Plants
+from voltroom_simulator.network.feeder import BASE_KVA
+from voltroom_simulator.solvers.balanced_grid import BalancedGrid
+from voltroom_simulator.solvers.powerflow.sweep import RadialNetwork, magnitude, sweep
+
+_TOLERANCE_PU = 1e-7
+"""Of the compiled loop's power flow. It is a ten-thousandth of what a meter resolves, and saves a
+third of the sweeps. A step's last sub-step is solved as closely as any step."""
+
+_MOST_VALUES = 50_000
+"""The compiled loop takes at most this many sub-steps × buses at once, to bound its memory."""
+
+
+class SubStepTrace(NamedTuple):
+    """What happened in some sub-steps, with a row for each."""
+
+    v_pu: FloatArray  # by bus
+    p_kw: FloatArray  # by plant
+    q_kvar: FloatArray
+    available_kw: FloatArray
+    loss_kw: FloatArray
+
+
+class SubSteps:
+    """Divides steps. The sun moves linearly between its samples, and all other inputs are held."""
+
+    def __init__(self, division: SubStepGrid, grid: Grid, devices: dict[str, Device]) -> None:
+        plants = devices["pv"]
+        assert isinstance(plants, Plants)
+        self._division, self._grid, self._plants = division, grid, plants
+        self.count, self.step_s = division.sub_steps, division.sub_step_s
+        is_alone = not any(each.Settings or each.kind == "machine" for each in devices.values())
+        self._is_plain = is_alone and type(grid) is BalancedGrid and plants.are_all_delayed
+        self._most_at_once = max(1, _MOST_VALUES // (len(grid.energised) + 3 * len(plants.ids)))
+        if delays_s := [min(each.delays_s) for each in devices.values() if each.delays_s]:
+            # Tap changers and capacitors see the voltage at least once a second.
+            in_a_look = max(1, round(min(1.0, *delays_s) / self.step_s))
+            self._most_at_once = min(self._most_at_once, in_a_look)
+
+    def inputs(self, of_step: StepInputs, done: int) -> StepInputs:
+        """The conditions of the sub-step that follows `done` others in its step."""
+        assert of_step.sun_kw is not None
+        available_kw = _interpolate(of_step.sun_kw, self._division.per_sample, done + 1)
+        return replace(of_step, step_s=self.step_s, available_kw=available_kw, continues=done > 0)
+
+    def trace_of_last(self) -> SubStepTrace:
+        """The sub-step that the grid and the plants have just committed."""
+        measured, plants = self._grid.measured, self._plants.measure()["pv"]
+        by_plant = (plants[name][None] for name in ("p_kw", "q_kvar", "available_kw"))
+        return SubStepTrace(measured.v_pu[None], *by_plant, np.array([measured.loss_kva.real]))  # type: ignore[call-arg]
+
+    def take_compiled(self, of_step: StepInputs, done: int) -> SubStepTrace | None:
+        """Take the sub-step that has begun and some that follow, but not the step's last.
+
+        Returns None, with nothing changed, if this sub-step needs the general method.
+        """
+        grid, plants = self._grid, self._plants
+        if not (self._is_plain and isinstance(grid, BalancedGrid) and grid.is_whole):
+            return None
+        flow, quiet_pu = grid.flow, plants.quiet_range_pu()
+        if flow.sweep_network is None or quiet_pu is None:
+            return None
+        count = min(self._most_at_once, self.count - 1 - done)
+        v_pu, loss_kw = np.empty((count, len(grid.voltage))), np.empty(count)
+        by_plant = np.empty((3, count, len(plants.ids)))
+        voltage, step = grid.voltage.copy(), plants.step._replace(last=plants.step.last.copy())
+        voltage[grid.feeder.source] = grid.source_pu
+        problem = flow.weights, grid.load_kva, grid.terminal_bus, quiet_pu
+        sun = of_step.sun_kw, self._division.per_sample, done
+        results = voltage, v_pu, by_plant, loss_kw
+        taken = _integrate(unnamed(step), plants.history, flow.sweep_network, problem, sun, results)  # type: ignore[arg-type]
+        if not taken:
+            return None
+        grid.voltage = voltage
+        plants.pass_sub_steps(step.last, taken)
+        p_kw, q_kvar, available_kw = by_plant[:, :taken]
+        return SubStepTrace(v_pu[:taken], p_kw, q_kvar, available_kw, loss_kw[:taken])
+
+
+@compiled
+def _interpolate(sun_kw: FloatArray, per_sample: int, sub_step: int) -> FloatArray:
+    """The available power at the end of a sub-step, which is counted from 1."""
+    sample, rest = divmod(sub_step, per_sample)
+    available_kw = sun_kw[sample].copy()
+    for k in range(len(available_kw) if rest else 0):
+        available_kw[k] += (sun_kw[sample + 1, k] - sun_kw[sample, k]) * rest / per_sample
+    return available_kw
+
+
+@compiled
+def _integrate(
+    inverters: InverterStep,
+    history: VoltageHistory,
+    network: RadialNetwork,
+    problem: tuple[FloatArray, ComplexArray, IntArray, FloatArray],
+    sun: tuple[FloatArray, int, int],
+    results: tuple[ComplexArray, FloatArray, FloatArray, FloatArray],
+) -> int:
+    """Take a sub-step for each row of the results, and return how many were taken.
+
+    It stops before one with no solution, or in which some plant's voltage leaves its quiet range.
+    The history, the inverters' memory and the complex voltages are advanced in place.
+    """
+    commands, bounds, last, _, step_s = inverters
+    weights, load_kva, terminal_bus, quiet_pu = problem
+    sun_kw, per_sample, done = sun
+    voltage, v_pu, by_plant, loss_kw = results
+    trial, terminal_v_pu = voltage.copy(), np.ones(len(terminal_bus))
+    for row in range(len(loss_kw)):
+        available_kw = _interpolate(sun_kw, per_sample, done + row + 1)
+        recall(history, bounds[SENSED_V_PU])
+        output = respond((commands, bounds, last, available_kw, step_s), terminal_v_pu)  # type: ignore[arg-type]
+        injected_kva = by_bus(terminal_bus, len(voltage), output[P_KW], output[Q_KVAR])
+        is_ordinary = sweep(network, weights, load_kva, injected_kva, _TOLERANCE_PU, trial)
+        for k, bus in enumerate(terminal_bus):
+            terminal_v_pu[k] = magnitude(trial[bus])
+            is_ordinary &= quiet_pu[0, k] < terminal_v_pu[k] < quiet_pu[1, k]
+        if not is_ordinary:
+            return row
+        remember(history, terminal_v_pu)
+        for k in range(len(terminal_bus)):
+            for quantity in range(len(last)):
+                last[quantity, k] = output[quantity, k]
+            by_plant[0, row, k], by_plant[1, row, k] = output[P_KW, k], output[Q_KVAR, k]
+            by_plant[2, row, k] = available_kw[k] * (bounds[GATE, k] < OFF)
+        for bus, each in enumerate(trial):
+            voltage[bus], v_pu[row, bus] = each, magnitude(each)
+        loss_kw[row] = _loss_kw(network, voltage)
+    return len(loss_kw)
+
+
+@compiled
+def _loss_kw(network: RadialNetwork, voltage: ComplexArray) -> float:
+    """Σ g |V|² over the shunts, and Σ r |ΔV|² / |z|² over the branches."""
+    bus, parent, ratio, z_pu, shunt_pu, _ = network
+    loss_pu = 0.0
+    for k in range(len(bus)):
+        loss_pu += shunt_pu[k].real * (voltage[bus[k]].real ** 2 + voltage[bus[k]].imag ** 2)
+    for k in range(1, len(bus)):
+        drop, z = ratio[k] * voltage[bus[parent[k]]] - voltage[bus[k]], z_pu[k]
+        if z.real:
+            loss_pu += z.real * (drop.real**2 + drop.imag**2) / (z.real**2 + z.imag**2)
+    return BASE_KVA * loss_pu
