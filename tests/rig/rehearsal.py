@@ -94,6 +94,7 @@ def called_live():
             ("optimal", {"ride_through": "III"}),
             ("optimal", {"controller.zones": 2, "controller.measurements": "terminals"}),
             ("optimal", {"controller.objective": "deviation"}),
+            ("optimal", {"inverters.delay_s": 1, "ride_through": "III", "step_s": 1}),
             ("sensitivity", {}),
             ("ieee1547", {}),
         ):
