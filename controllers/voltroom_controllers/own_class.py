@@ -151,7 +151,7 @@ def _as_input_error(controller: str) -> Iterator[None]:
         yield
     except ValidationError as error:
         raise InputError(f"controller {controller}: {describe(error)}") from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # an exit with status 0 would pass for a success
         last = traceback.extract_tb(error.__traceback__)[-1]
         is_ours = last.filename == __file__ or "importlib" in last.filename
         where = "" if is_ours else f" ({last.filename}, line {last.lineno})"

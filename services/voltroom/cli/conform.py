@@ -12,6 +12,7 @@ import voltroom
 from voltroom.cli import options
 from voltroom.cli.output import Output
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_studies.reporting.tables import verdict_of
 
 if TYPE_CHECKING:
     from voltroom_simulator.devices.pv.settings import PlantSettings
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _FUNCTIONS = ("volt-var", "volt-watt")
 _TITLES = {options.Transport.MQTT: "MQTT", options.Transport.MODBUS: "Modbus"}
 _REFUSALS_SHOWN = 5
+_MAY_MISS = 2
+"""Steps in a row that may go unanswered. A judgement: one that has gone is noticed soon."""
 
 
 class Category(StrEnum):
@@ -87,7 +90,7 @@ def conform(
     written = reports.write_reports(campaign, out)
     output.result(reports.as_data(campaign), reports.HEADER, reports.rows(campaign))
     passes = sum(result.passed for result in campaign.results)
-    verdict = reports.verdict_of(campaign.passed)
+    verdict = verdict_of(campaign.passed)
     score = f"{subject} passed {passes} of {campaign.count} tests"
     output.say(f"{verdict}: {score}. {campaign.cut_short or ''}".rstrip())
     output.say(f"Reports: {', '.join(map(str, written))}")
@@ -114,12 +117,12 @@ def _refuse_unused_flags(context: Context, transport: options.Transport | None) 
 def _test_controller(
     campaign: "Campaign", protocol: str, feeder_options: dict[str, Any], output: Output
 ) -> None:
-    from voltroom.runtime.live_feeder import ControlledBench, ControllerLostError, LiveFeeder
+    from voltroom.runtime.supervised_feeder import ControllerLostError, SupervisedFeeder
 
     scenario, plant = campaign.controlled_scenario(), campaign.plant
-    if protocol == "Modbus":  # its only log line names a topic to answer on
+    if protocol == "Modbus":  # its only log line at this level names a topic to answer on
         logging.getLogger("voltroom.simulator.service").setLevel(logging.WARNING)
-    with LiveFeeder(scenario, **feeder_options) as feeder:
+    with SupervisedFeeder(scenario, _MAY_MISS, **feeder_options) as feeder:
         speed = feeder_options["speed"]
         pace = "lockstep" if speed == "max" else f"{speed:g}× real time"
         output.say(f"  Inverter    {plant.id}: {plant.rated_kw:g} kW, {plant.kva:g} kVA")
@@ -130,10 +133,9 @@ def _test_controller(
         output.say(f"  Time        steps of {scenario.step_s:g} s, {pace}")
         output.say(f"  {protocol:<11} {feeder.addresses[protocol]}")
         output.say("Waiting for your controller. Ctrl-C stops the tests.")
-        bench = ControlledBench(feeder)
         try:
-            bench.wait_for_controller()
-            campaign.run_controlled(bench, lambda result: output.say(f"Done: {result.name}"))
+            feeder.wait_for_controller()
+            campaign.run_controlled(feeder, lambda result: output.say(f"Done: {result.name}"))
         except ControllerLostError as error:
             campaign.cut_short = str(error)
         finally:

@@ -12,7 +12,6 @@ import voltroom
 from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags
 from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
-from voltroom_studies.reporting.tables import side_by_side
 
 
 def flow(
@@ -117,11 +116,13 @@ def compare(
     output: Output,
 ) -> None:
     """Play the same day under each controller, with no network."""
+    from voltroom_studies.comparison.verdicts import comparison_rows
+
     names = [name.strip() for name in controllers.split(",") if name.strip()]
     if not names:
         raise InputError("--controllers names none. Write it as: --controllers none,optimal")
     with progress_bar() as show:
         played = voltroom.load_scenario(scenario, overrides)
         summaries = voltroom.compare(played, names, show, output.say, report)
-    output.result(summaries, ["", *summaries], side_by_side(summaries))
+    output.result(summaries, ["", *summaries], comparison_rows(played.expect, summaries))
     output.say(f"Report: {report}")

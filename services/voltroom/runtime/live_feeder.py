@@ -65,6 +65,8 @@ class LiveFeeder:
     with "max" it first waits for the controller's answer. The other arguments are `run`'s flags.
     """
 
+    _check_every_s: float | None = None  # how often `_check_wait` is called
+
     def __init__(
         self,
         scenario: Scenario | str | Path | None = None,
@@ -174,12 +176,16 @@ class LiveFeeder:
         working = asyncio.run_coroutine_threadsafe(work(), self._loop)
         either: list[Future[Any]] = [working, self._serving]
         try:
-            wait(either, return_when=FIRST_COMPLETED)
+            while not wait(either, self._check_every_s, FIRST_COMPLETED).done:
+                self._check_wait()
             if not working.done():
                 self._serving.result()  # raises what ended it
             return working.result(0)
         finally:
             working.cancel()
+
+    def _check_wait(self) -> None:
+        """A subclass can end a long wait from here, by raising."""
 
     async def _first_state(self) -> None:
         devices = self._simulation.plants.external.devices.values()
@@ -207,35 +213,3 @@ def _for_external_controller(scenario: Scenario, speed: float | str | None) -> S
 async def _end_other_tasks() -> None:
     await cancel(*(task for task in asyncio.all_tasks() if task is not asyncio.current_task()))
     await asyncio.get_running_loop().shutdown_default_executor()
-
-
-MAX_TIMEOUTS_IN_A_ROW = 3
-"""A judgement: a controller may miss a step or two, and one that has gone is noticed soon."""
-
-
-class ControllerLostError(Exception):
-    """The controller under test has stopped answering."""
-
-
-class ControlledBench:
-    """Steps a live feeder for the type tests, while a user's controller commands its inverter.
-
-    It gives up on a controller that has gone, since each of thousands of steps would wait for it.
-    """
-
-    def __init__(self, feeder: LiveFeeder) -> None:
-        self._feeder, self.act = feeder, feeder.act
-        self._timeouts = self._in_a_row = 0
-
-    def wait_for_controller(self) -> None:
-        self._feeder.step()  # in lockstep, this waits for the first answer
-        while not self._feeder.has_controller:
-            self.step()
-
-    def step(self) -> State:
-        state, timeouts = self._feeder.step(), self._feeder.summary()["timeouts"]
-        self._in_a_row = self._in_a_row + 1 if timeouts > self._timeouts else 0
-        self._timeouts = timeouts
-        if self._in_a_row == MAX_TIMEOUTS_IN_A_ROW:
-            raise ControllerLostError(f"The controller left {self._in_a_row} steps unanswered.")
-        return state

@@ -15,6 +15,7 @@ from voltroom.protocols.mqtt.link import Link, Message, topic
 from voltroom.protocols.mqtt.rate_limiter import RateLimiter
 from voltroom.simulator.actions import ActionHandler, OperatorActions, refusal_event
 from voltroom.simulator.checkpoint import Checkpoint, progress_of, restore
+from voltroom.simulator.contact import OWN_CLOCK_ADVICE
 from voltroom.simulator.pace import ClockStepDetector, Pace
 from voltroom.simulator.publisher import StatePublisher, new_run_id
 from voltroom.simulator.run_record import run_record
@@ -69,6 +70,7 @@ class SimulatorService:
         self._state = saved.state if saved else b""
         self._responses = ResponseTracker(simulation, timeout_s)
         self._setpoints = SetpointHandler(simulation, self.run_id)
+        self.contact, self.timeout_s = self._setpoints.contact, timeout_s
         if saved:
             self._setpoints.applied = saved.setpoints
             self._setpoints.applied_step = saved.progress["setpoints_step"]
@@ -85,10 +87,17 @@ class SimulatorService:
         self._woken = asyncio.Event()
         self._clock_steps, self._lags = ClockStepDetector(), Histogram()
         self._playing, self._repeats, self._refusals = False, 0, 0
+        self._has_told_of_own_clock, self._unanswered_step = False, -1
 
     @property
     def lockstep(self) -> bool:
         return self._pace.speed is None
+
+    @property
+    def has_own_clock(self) -> bool:
+        """Whether lockstep waits for a first answer from a controller that will never give one."""
+        is_waiting = self.lockstep and self._responses.is_first and not self._responses.is_answered
+        return is_waiting and self.contact.keeps_own_clock(self.timeout_s)
 
     def summary(self) -> Summary:
         return {"run": self.run_id, **self.simulation.totals.summary()}
@@ -112,6 +121,15 @@ class SimulatorService:
         self._responses.note_answer(step)
         if self.lockstep and self._responses.is_answered:
             self._woken.set()
+
+    def note_request(self, is_write: bool) -> None:
+        """Take a Modbus request as a sign of life."""
+        self.contact.note(is_write)
+
+    def repeat_state(self) -> None:
+        """Publish the newest state again, for a controller that has only just subscribed."""
+        if not self._link.backlog:
+            self._publisher.publish_state(self._state)
 
     def publish_event(self, event: Event) -> None:
         self._publisher.publish_event(event)
@@ -180,8 +198,11 @@ class SimulatorService:
             return remaining_s
         if not self._responses.is_first:
             self._responses.give_up()
-            step, timeout_s = self.simulation.state.step, self._responses.timeout_s
-            message = f"No answer to step {step} in {timeout_s:g} s."
+            step = self.simulation.state.step
+            message = f"No answer to step {step} in {self.timeout_s:g} s."
+            if step != self._unanswered_step + 1:
+                log.warning("%s Each step waits as long until the controller answers.", message)
+            self._unanswered_step = step
             self.publish_event(Event("timeout", "warning", message))
             return 0.0
         self._repeats += 1
@@ -189,8 +210,12 @@ class SimulatorService:
             log.info("Waiting for a controller to answer on %s", topic(self._name, "setpoints"))
         if self._repeats >= _REPEATS_BEFORE_LOGGING:  # the operator may have to pick a controller
             self._actions.run_queued(before_answer=True)
-        if not self._link.backlog:
-            self._publisher.publish_state(self._state)
+        if self.has_own_clock and not self._has_told_of_own_clock:
+            self._has_told_of_own_clock = True
+            message = f"A controller is at work, but keeps its own clock. {OWN_CLOCK_ADVICE}"
+            log.warning("%s", message)
+            self.publish_event(Event("controller_own_clock", "warning", message))
+        self.repeat_state()
         self._responses.expect()
         return self._responses.remaining_s()
 

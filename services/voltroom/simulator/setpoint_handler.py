@@ -5,6 +5,7 @@ import time
 from voltroom.messages.setpoints import SetpointsReader
 from voltroom.process.health import Histogram
 from voltroom.protocols.mqtt.link import Message
+from voltroom.simulator.contact import ControllerContact
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.setpoints import Setpoints
@@ -28,7 +29,7 @@ class SetpointHandler:
 
     def __init__(self, simulation: Simulation, run: str) -> None:
         self.applied, self.applied_step = b"", 0  # the last message, and the step at which it came
-        self._simulation, self._run = simulation, run
+        self._simulation, self._run, self.contact = simulation, run, ControllerContact()
         self._first_step, self._first_answer = simulation.state.step, b""
         self._reader, self._conflict_detector = SetpointsReader(), ConflictDetector()
 
@@ -45,8 +46,14 @@ class SetpointHandler:
         if setpoints.run not in (None, self._run):
             raise InputError(f"stale: it is for another run. This one is {self._run}.")
         if lockstep and setpoints.step is None:
-            raise InputError('in lockstep it needs "step", the state that it answers.')
+            self.contact.note(is_command=True)
+            self.contact.names_no_step = True
+            raise InputError(
+                'in lockstep it needs "step", the state that it answers. '
+                "For a controller that keeps its own clock, give --speed 1."
+            )
         self._simulation.apply(setpoints)
+        self.contact.note(is_command=True)
         self.applied, self.applied_step = message.payload, self._simulation.state.step
         if lockstep and setpoints.step == self._first_step:
             self._first_answer = message.payload

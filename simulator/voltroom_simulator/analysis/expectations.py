@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from voltroom_simulator.base.checked import Checked, NonNegative, PerUnit
 
+_FLOORS = ("v_min_pu",)
 _UNKNOWN_IN_A_COLLAPSE = (
     *("v_min_pu", "v_max_pu", "curtailed_kwh", "loss_kwh"),
     *("loading_max_pct", "loading_10min_max_pct", "overload_s"),
@@ -42,9 +43,13 @@ def verdicts(expected: Expectations, summary: Mapping[str, Any]) -> list[Verdict
     return [_verdict(name, limit, summary) for name, limit in stated.items()]
 
 
+def limit_in_words(name: str, limit: float) -> str:
+    return f"{'at least' if name in _FLOORS else 'at most'} {limit:g}"
+
+
 def _verdict(name: str, limit: float, summary: Mapping[str, Any]) -> Verdict:
-    measured, is_floor = summary.get(name), name == "v_min_pu"
-    wanted = f"{'at least' if is_floor else 'at most'} {limit:g} is expected"
+    measured, is_floor = summary.get(name), name in _FLOORS
+    wanted = f"{limit_in_words(name, limit)} is expected"
     if name in _UNKNOWN_IN_A_COLLAPSE and (steps := summary.get("unsolved_steps")):
         why = f"the feeder had collapsed in {steps:,} of the steps"
         return Verdict(name, limit, None, False, f"{name} is not known, since {why}; {wanted}.")

@@ -6,8 +6,8 @@ from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.plots import series_plot, voltage_plot
+from voltroom_studies.comparison.verdicts import comparison_rows
 from voltroom_studies.reporting.report import Report
-from voltroom_studies.reporting.tables import side_by_side
 
 
 def comparison_report(
@@ -20,7 +20,7 @@ def comparison_report(
         f"in steps of {scenario.step_s:g} s. "
         "Setpoints act one step after the state that they answer."
     )
-    report.table(["", *summaries], side_by_side(summaries))
+    report.table(["", *summaries], comparison_rows(scenario.expect, summaries))
     report.section("Highest and lowest voltage")
     report.plot(voltage_plot(traces, scenario.band_pu))
     for title, unit, series in (

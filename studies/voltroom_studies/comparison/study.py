@@ -12,9 +12,10 @@ from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.candidate import Candidate
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.play import Progress, play, steps_of
+from voltroom_studies.comparison.verdicts import judged_offline
 from voltroom_studies.reporting.results import OutputPath
 
-_NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
+NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
 
 
 def compare(
@@ -26,6 +27,7 @@ def compare(
 ) -> dict[str, Summary]:
     """The summary of the same day under each controller: a name, "module:Class" or a class.
 
+    If the scenario has an `[expect]` table, each summary also has `passed` and `expectations`.
     `note` is called with anything that was assumed about the inputs, such as a filled gap.
     `report` is where to write an HTML report, if anywhere.
     """
@@ -37,7 +39,7 @@ def compare(
     def note_once(event: Event) -> None:
         is_general = event.kind == "input_note"
         subject = event.kind, event.message if is_general else name
-        if event.kind in _NOTED_EVENTS and subject not in noted:
+        if event.kind in NOTED_EVENTS and subject not in noted:
             noted.add(subject)
             note(event.message if is_general else f"Under {name}: {event.message}")
 
@@ -50,7 +52,8 @@ def compare(
                     traces[name].add(state)
                 if progress and (state.step % 100 == 0 or state.step + 1 == steps):
                     progress(name, state.step + 1, steps)
-        summaries[name] = simulation.totals.summary()
+        summary = simulation.totals.summary()
+        summaries[name] = summary | judged_offline(scenario.expect, summary)
     if report:
         from voltroom_studies.comparison.report import comparison_report
 

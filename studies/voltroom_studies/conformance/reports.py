@@ -1,10 +1,8 @@
 """A campaign's results as a table, JSON, JUnit XML and an HTML page with plots."""
 
 import json
-import re
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 from plotly.graph_objects import Figure
@@ -20,8 +18,10 @@ from voltroom_studies.conformance.procedure import (
     nameplate,
     steady_band,
 )
+from voltroom_studies.reporting.junit import JUnitCase, JUnitSuite, junit_xml
 from voltroom_studies.reporting.report import COLOURS, Report, figure
 from voltroom_studies.reporting.results import RESULT_VERSION, Row
+from voltroom_studies.reporting.tables import verdict_of
 
 
 def as_data(campaign: Campaign) -> Row:
@@ -75,22 +75,13 @@ def _test_data(result: Result) -> Row:
 
 
 def _junit(campaign: Campaign) -> str:
-    failed, unfinished = sum(not each.passed for each in campaign.results), bool(campaign.cut_short)
-    counts = {"tests": len(campaign.results) + unfinished, "failures": failed, "errors": unfinished}
-    attributes = {name: str(int(count)) for name, count in counts.items()}
-    root = Element("testsuites", attributes)
-    suite = SubElement(root, "testsuite", attributes, name="voltroom conform")
+    cases = []
     for result in campaign.results:
-        group = f"conform.{result.recording.curve.function}"
-        case = SubElement(suite, "testcase", classname=group, name=result.name)
-        if failures := result.failures():
-            SubElement(case, "failure", message=failures[0]).text = "\n".join(failures)
+        group, failures = f"conform.{result.recording.curve.function}", "\n".join(result.failures())
+        cases.append(JUnitCase(group, result.name, "failure" if failures else None, failures))
     if campaign.cut_short:
-        case = SubElement(suite, "testcase", classname="conform", name="every test was run")
-        SubElement(case, "error", message=re.sub(r"[\x00-\x1f]", " ", campaign.cut_short))
-    indent(root)
-    xml: bytes = tostring(root, "utf-8", xml_declaration=True)
-    return xml.decode() + "\n"
+        cases.append(JUnitCase("conform", "every test was run", "error", campaign.cut_short))
+    return junit_xml([JUnitSuite("voltroom conform", cases)])
 
 
 _CAVEAT = (
@@ -116,10 +107,6 @@ def rows(campaign: Campaign) -> list[list[Any]]:
         ]
         for result in campaign.results
     ]
-
-
-def verdict_of(passed: bool) -> str:
-    return "PASS" if passed else "FAIL"
 
 
 def _html_report(campaign: Campaign) -> Report:

@@ -23,6 +23,9 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1f262d; max-width: 1000px; 
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0 }
 th, td { padding: 4px 12px; border-bottom: 1px solid #dde1e5; text-align: right }
 th:first-child, td:first-child { text-align: left }
+p, h2 { overflow-wrap: anywhere }
+.failure { color: #b3261e; font-weight: 600 }
+pre { background: #f3f5f7; padding: 8px 12px; max-height: 24em; overflow: auto; font-size: 13px }
 """
 
 
@@ -57,9 +60,19 @@ class Report:
     def text(self, *paragraphs: str) -> None:
         self._parts += (f"<p>{escape(text)}</p>" for text in paragraphs)
 
+    def failures(self, *paragraphs: str) -> None:
+        self._parts += (f'<p class="failure">{escape(text)}</p>' for text in paragraphs)
+
+    def preformatted(self, text: str) -> None:
+        self._parts.append(f"<pre>{escape(text)}</pre>")
+
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         def row(tag: str, values: Sequence[Any]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
+            opening = {False: f"<{tag}>", True: f'<{tag} class="failure">'}
+            cells = (
+                f"{opening[text == 'FAIL']}{escape(text)}</{tag}>" for text in map(cell, values)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
 
         lines = [row("th", header), *(row("td", values) for values in rows)]
         self._parts.append(f"<table>{''.join(lines)}</table>")

@@ -12,6 +12,10 @@ def cell(value: Any) -> str:
     return "–" if value is None else str(value)
 
 
+def verdict_of(passed: bool) -> str:
+    return "PASS" if passed else "FAIL"
+
+
 def side_by_side(columns: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
     """Turn named columns into table rows, with a row for each key that any column has."""
     keys = dict.fromkeys(key for column in columns.values() for key in column)

@@ -49,7 +49,9 @@ class ModbusService(ExitStack):
         self._refusals: set[str] = set()
         self._refusals_left = _REFUSALS_PER_STEP
         self._responders = [
-            Responder(partial(self.unit, page), partial(self._report_refusal, page))
+            Responder(
+                partial(self.unit, page), partial(self._report_refusal, page), stepper.note_request
+            )
             for page in range(pages)
         ]
         self._rtu: RtuServer | None = None

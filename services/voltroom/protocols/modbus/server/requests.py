@@ -13,6 +13,7 @@ READ_REGISTERS, WRITE_REGISTER, WRITE_REGISTERS = 3, 6, 16
 MAX_READ_COUNT, MAX_WRITE_COUNT = 125, 123
 """The registers that fit in one request of functions 3 and 16, whose limit is 253 bytes."""
 
+_WRITES = (5, WRITE_REGISTER, 15, WRITE_REGISTERS, 22, 23)
 _ADDRESS_AND_COUNT = Struct(">xHH")
 
 
@@ -58,13 +59,15 @@ class Responder:
         self,
         find_unit: Callable[[int], Unit | None],
         on_refused_write: Callable[[int, RefusalError], None],
+        on_request: Callable[[bool], None] = lambda _: None,  # told whether it is a write
     ) -> None:
         self.find_unit = find_unit
-        self._on_refused_write = on_refused_write
+        self._on_refused_write, self._on_request = on_refused_write, on_request
 
     def respond(self, unit_id: int, request: bytes, read_only_peer: str | None = None) -> bytes:
         """The response to a request. `read_only_peer` is a client's address if it may not write."""
         function = request[0]
+        self._on_request(function in _WRITES)
         try:
             if (unit := self.find_unit(unit_id)) is None:
                 raise RefusalError(ExceptionCode.NO_SUCH_UNIT, "there is no such unit.")
@@ -76,7 +79,7 @@ class Responder:
                 raise bad_function(f"{read_only_peer} may only read. Name it in --modbus-writers.")
             return _write(unit, request)
         except RefusalError as refusal:
-            if function in (5, WRITE_REGISTER, 15, WRITE_REGISTERS, 22, 23):
+            if function in _WRITES:
                 self._on_refused_write(unit_id, refusal)
             return bytes((function | 0x80, refusal.code))
         except Exception:  # a fault of ours must not take the line down for every other unit
