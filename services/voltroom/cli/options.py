@@ -197,6 +197,7 @@ def integer_flag(key: str, least: int, description: str) -> Flag:
 FLAGS: Flags = {
     "feeder": text_flag("feeder", "NAME|FILE", "A built-in feeder, or a feeder file."),
     "kv": ("kv", Kv),
+    "band": text_flag("band_pu", "LOW,HIGH", "The voltage band, in pu.  [default: 0.95,1.05]"),
     "irradiance": text_flag("weather.file", "FILE", "Recorded weather to replay."),
     "day": text_flag("weather.day", "YYYY-MM-DD", "The day to replay."),
     "tz": text_flag("weather.tz", "ZONE", "The zone that days and --start are in."),
@@ -225,6 +226,7 @@ def scenario_flags(flags: Flags) -> FlagGroup:
     def overrides_of(**given: Any) -> Overrides:
         if given.get("step") is not None:
             given["step"] = _seconds_of(given["step"])
+        given["band"] = n_numbers(2, "--band", given.get("band"))
         return {key: given[flag] for flag, (key, _) in flags.items()}
 
     parameters = [

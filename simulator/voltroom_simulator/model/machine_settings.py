@@ -64,6 +64,13 @@ class MachineSettings(Checked):
         return math.sqrt(1 - self.power_factor**2) / self.power_factor
 
 
+def voltage_holder(name: str, bus: str, output_kw: float, v_pu: float) -> MachineSettings:
+    """A power flow case's PV bus: a synchronous machine with no reactive limit."""
+    powers = {"rated_kw": float(max(output_kw, 1000.0)), "output_kw": float(max(output_kw, 0.0))}
+    given = {"id": name, "bus": bus, "kind": "synchronous", "v_pu": v_pu, **powers}
+    return MachineSettings.model_validate(given)
+
+
 class DynamicsSettings(Checked):
     """How machines and loads move within a step. The trip is that of Martianto 2008."""
 

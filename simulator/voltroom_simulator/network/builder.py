@@ -1,10 +1,13 @@
 """Building a feeder element by element, for the readers of whole networks."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.equipment import SWITCH_PU, Switch
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 
@@ -37,10 +40,15 @@ class FeederBuilder:
         self.bus_ids, self.base_kv = tuple(bus_ids), base_kv
         self.load_kva, self.fixed_kva, self.y_pu = np.zeros((3, len(bus_ids)), np.complex128)
         self.branches: list[Branch] = []
+        self._lags_deg: list[float] = []  # by branch
         self._switches: list[Switch] = []
 
-    def add(self, branch: Branch, switch_names: Sequence[str] = ()) -> None:
-        """Add a conducting branch, with the closed switches on it. Its shunts join its buses'."""
+    def add(self, branch: Branch, switch_names: Sequence[str] = (), lag_deg: float = 0.0) -> None:
+        """Add a conducting branch, with the closed switches on it. Its shunts join its buses'.
+
+        `lag_deg` is the angle by which a transformer's `to_bus` side lags.
+        """
+        self._lags_deg.append(lag_deg)
         for name in switch_names:
             self._switches.append(self._switch(name, branch, branch=len(self.branches)))
         self.branches.append(branch)
@@ -90,6 +98,27 @@ class FeederBuilder:
             switches=tuple(self._switches),
             **fields,
         )
+
+    def with_phase_shifts(
+        self, feeder: Feeder, source_deg: float, name_of: Callable[[int], str]
+    ) -> Feeder:
+        """Sum the transformers' phase shifts from the source to each bus.
+
+        A loop's must cancel. `name_of` names a branch by its index, for the error if they do not.
+        """
+        shift_deg, tree = np.zeros(len(feeder.bus_ids)), feeder.tree
+        for bus in tree.order[1:].tolist():
+            lag_deg = self._lags_deg[tree.branch[bus]]
+            is_forward = feeder.to_bus[tree.branch[bus]] == bus
+            shift_deg[bus] = shift_deg[tree.parent[bus]] - (lag_deg if is_forward else -lag_deg)
+        mismatch_deg = shift_deg[feeder.from_bus] - shift_deg[feeder.to_bus] - self._lags_deg
+        for branch, angle_deg in enumerate(mismatch_deg.tolist()):
+            if abs(angle_deg := math.remainder(angle_deg, 360)) > 1e-6:
+                raise InputError(
+                    f"{name_of(branch)}: it closes a loop whose phase shifts add up to "
+                    f"{abs(angle_deg):g}°, which Voltroom cannot represent. Open the loop."
+                )
+        return replace(feeder, shift_deg=(shift_deg + 180) % 360 - 180 + source_deg)
 
     def _switch(self, name: str, element: Branch, **fields: Any) -> Switch:
         return Switch(

@@ -34,6 +34,14 @@ class OwnPlant(NamedTuple):
     saved_kva: complex = 0j  # its output in the file: a part of `fixed_kw` and `fixed_kvar`
 
 
+class OwnStorage(NamedTuple):
+    """A store of energy that came with the feeder's file."""
+
+    bus: int
+    saved_kva: complex  # its output in the file: a part of `fixed_kw` and `fixed_kvar`
+    lasts_s: float  # until it is empty or full at that power
+
+
 def _unset() -> FloatArray:
     return np.empty(0)
 
@@ -79,7 +87,10 @@ class Feeder:
     phase: IntArray = field(default_factory=_no_buses)
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # x, y by bus id
     source_pu: float = 1.0  # the file's own; a scenario may set another
+    frequency_hz: float | None = None  # likewise, if the file gives one
     own_plants: tuple[OwnPlant, ...] = ()
+    own_machines: tuple[Any, ...] = ()  # as a scenario's [[machine]] tables, checked
+    own_storage: tuple[OwnStorage, ...] = ()
     notes: tuple[str, ...] = ()  # what a user should know about how the file was read
 
     @property

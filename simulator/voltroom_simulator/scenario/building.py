@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import starmap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -98,8 +99,10 @@ def _with_extra_load(feeder: Feeder, scenario: Scenario) -> Feeder:
 
 
 def _without_saved_output(feeder: Feeder) -> Feeder:
-    """In a run the file's own plants follow the weather instead."""
+    """In a run the file's own plants follow the weather instead, and its storage runs out."""
     fixed_kva = feeder.fixed_kva
+    for unit in feeder.own_storage:
+        fixed_kva[unit.bus] -= unit.saved_kva
     for plant, saved_kva in feeder.own_plants:
         fixed_kva[feeder.bus_index(plant.bus, plant.id)] -= saved_kva
     return replace(feeder, fixed_kw=fixed_kva.real.copy(), fixed_kvar=fixed_kva.imag.copy())
@@ -170,7 +173,7 @@ def _refuse_what_the_model_decides(scenario: Scenario) -> None:
 
 
 def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
-    """With the file's source voltage and plants, where the scenario does not give its own.
+    """With the file's source, plants and machines, where the scenario does not give its own.
 
     Each plant then has the keys of `[inverters]` that it does not give itself.
     """
@@ -180,8 +183,14 @@ def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
         raise InputError(f"{feeder.name} has {len(pv):,} plants; the limit is {MAX_PLANTS:,}.")
     if (inverters := scenario.inverters).model_fields_set:
         pv = tuple(plant.model_copy(update=inverters.defaults_for(plant)) for plant in pv)
-    source_pu = scenario.source_pu if "source_pu" in scenario.model_fields_set else feeder.source_pu
-    return scenario.model_copy(update={"pv": pv, "source_pu": source_pu})
+    taken: dict[str, Any] = {"pv": pv}
+    if feeder.own_machines:
+        given = {machine.id for machine in scenario.machine}
+        taken["machine"] = *scenario.machine, *(m for m in feeder.own_machines if m.id not in given)
+    for key in {"source_pu", "frequency_hz"} - scenario.model_fields_set:
+        if value := getattr(feeder, key):
+            taken[key] = value
+    return scenario.model_copy(update=taken)
 
 
 def ratings_of(plants: Sequence[PlantSettings], buses: IntArray) -> Ratings:

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.feeders.formats import format_of
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_branch_table
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 from voltroom_simulator.readers.tables.text import read_text
@@ -28,7 +29,7 @@ _BUILT_IN_NAMES: dict[str, Container[Any]] = {
     "controller.curves": PRESETS,
 }
 _FLAG_FOR_SUFFIX = {
-    ".dss": "--feeder",
+    **dict.fromkeys((".dss", ".m", ".mat"), "--feeder"),
     ".epw": "--irradiance",
     **dict.fromkeys((".csv", ".json", ".xlsx"), "--feeder or --irradiance"),
 }
@@ -89,7 +90,8 @@ def _absolute(key: str, value: Any) -> Any:
 def _read_tables(file: Path) -> dict[str, Any]:
     if str(file) in BUILT_IN_KV and not file.is_file():
         raise InputError(f"{file} is a feeder, where a scenario is wanted. Give it with --feeder.")
-    if flag := _FLAG_FOR_SUFFIX.get(file.suffix.lower()):
+    is_a_model = format_of(file) not in ("toml", "table")
+    if flag := _FLAG_FOR_SUFFIX.get(file.suffix.lower(), "--feeder" if is_a_model else None):
         raise InputError(f"{file} is not a scenario, which is a TOML file. Give it with {flag}.")
     tables = toml_tables(file, read_text(file, MAX_BYTES), FORMAT_VERSION)
     if "bus" in tables:

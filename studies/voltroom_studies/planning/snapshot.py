@@ -38,7 +38,9 @@ def power_flow(
         grid = OpenDssGrid(Network(Path(feeder), pv_as_saved=True), [])
     else:
         balanced, no_plants = load_feeder(feeder, kv), ratings_of([], np.empty(0, np.int64))
-        model = Model(balanced, no_plants, zip_weights(), band_pu=(0.5, 1.5), step_s=1.0)
+        model = Model(
+            balanced, no_plants, zip_weights(), (0.5, 1.5), 1.0, machines=balanced.own_machines
+        )
         grid = BalancedGrid(model, balanced.source_pu)
     grid.load_kva, grid.source_pu = load_scale * grid.load_kva, source_pu or grid.source_pu
     network, measured = grid.feeder, come_to_rest(grid, np.zeros(0))

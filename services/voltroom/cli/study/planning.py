@@ -53,7 +53,7 @@ _WEATHER = ("irradiance", "day", "tz", "column", "unit", "date_order", "stamps",
 # A key that starts with a dot is an option of the study. The others are the scenario's.
 _SHARED: Flags = {
     **FEEDER_FLAGS,
-    "band": text_flag("band_pu", "LOW,HIGH", "The voltage band.  [default: 0.95,1.05]"),
+    "band": FLAGS["band"],
     "load_profile": text_flag("load.profile", "SHAPE|FILE", "How the load varies over a day."),
     "zip": text_flag("load.zip", "Z,I,P", "The load's constant impedance, current and power."),
     **{name: FLAGS[name] for name in _WEATHER},
@@ -79,7 +79,6 @@ def run_study(
     """Split the flags into scenario overrides and the study's options, and run the study."""
     options = {key[1:]: value for key, value in flags.items() if key.startswith(".")}
     overrides = {key: value for key, value in flags.items() if not key.startswith(".")}
-    overrides["band_pu"] = n_numbers(2, "--band", overrides["band_pu"])
     if shares := n_numbers(3, "--zip", overrides["load.zip"]):
         overrides["load.zip"] = dict(zip("zip", shares, strict=True))
     with cluster_at(options.pop("scheduler")) as client, progress_bar() as show:

@@ -7,6 +7,7 @@ import numpy as np
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray
 from voltroom_simulator.devices.device import Device, Setup, StepInputs
 from voltroom_simulator.devices.load.noise import LoadNoise
+from voltroom_simulator.devices.load.storage import storage_output_kva
 from voltroom_simulator.model.events import Event, Latch
 
 _DEEP_SAG_PU = 0.88
@@ -15,6 +16,8 @@ _DEEP_SAG_PU = 0.88
 
 class Loads(Device):
     """The demand at 1 pu is S = S_nominal × scale × profile(t) × noise(t) + S_added, in kVA.
+
+    The output of the feeder's own storage is taken off it.
 
     The grid applies the loads' dependence on voltage, inside its power flow. No real load keeps
     its power through a deep sag. So where the source is below V_sag and the power flow has no
@@ -30,6 +33,7 @@ class Loads(Device):
         self._scale, self._step_s = scenario.load.scale, scenario.step_s
         self._feeder_kva = setup.model.feeder.load_kva
         self._nominal_kva = self._scale * self._feeder_kva
+        self._storage = setup.model.feeder.own_storage
         self._added_kva: ComplexArray | None = None
         self._noise = LoadNoise(scenario.load.noise, scenario.seed) if scenario.load.noise else None
         self._sag_pu = min(_DEEP_SAG_PU, self._grid.source_pu)
@@ -51,6 +55,9 @@ class Loads(Device):
             demand_kva = demand_kva * self._noise.factors(demand_kva.real, hour, self._step_s)
         if self._added_kva is not None:
             demand_kva = demand_kva + self._added_kva
+        if self._storage:
+            timing = inputs.step, self._step_s
+            demand_kva = demand_kva - storage_output_kva(self._storage, len(demand_kva), *timing)
         return demand_kva
 
     def scale(self, bus: int | None, scale: float) -> None:

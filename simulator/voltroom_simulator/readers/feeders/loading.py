@@ -1,4 +1,4 @@
-"""Loading a feeder: a published one by name, or a user's file by its suffix."""
+"""Loading a feeder: a published one by name, or a user's file in any format that is read."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,9 @@ from voltroom_simulator.network.builder import base_ohm
 from voltroom_simulator.network.equipment import Capacitor, Switch
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.feeders.branch_table import read_branch_table
-from voltroom_simulator.readers.feeders.pandapower_json import read_pandapower
+from voltroom_simulator.readers.feeders.formats import format_of, refuse_other_formats
+from voltroom_simulator.readers.feeders.matpower import read_matpower
+from voltroom_simulator.readers.feeders.pandapower_net import read_pandapower
 from voltroom_simulator.readers.feeders.toml_feeder import read_toml_feeder
 
 DATA = Path(__file__).parent / "data"
@@ -45,7 +47,7 @@ def _ieee33_switches(feeder: Feeder) -> tuple[Switch, ...]:
     return (*sectionalisers, *ties)
 
 
-_READERS = {".toml": read_toml_feeder, ".json": read_pandapower}
+_READERS = {"toml": read_toml_feeder, "pandapower": read_pandapower, "matpower": read_matpower}
 
 
 @read_once
@@ -59,29 +61,30 @@ def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
             f'"{path.name}" is neither a built-in feeder nor a file. '
             + suggestion(path.name, BUILT_IN_KV)
         )
-    if is_branch_table(path):
-        return read_branch_table(path, kv)
-    if is_opendss(path):
+    file_format = format_of(path)
+    if file_format == "opendss":
         raise InputError(
             f"{path.name} is an OpenDSS model, and this needs a balanced feeder: "
-            "a built-in one, a branch table, or a TOML or pandapower file."
+            "a built-in one, a branch table, or a TOML, pandapower or MATPOWER file."
         )
-    refuse_kv(path, kv)
-    return _READERS[_format_of(path)](path)
+    try:
+        if file_format == "table":
+            return read_branch_table(path, kv)
+        refuse_kv(path, kv)
+        return _READERS[file_format](path)
+    except InputError:
+        refuse_other_formats(path)
+        raise
 
 
 def is_opendss(name_or_path: str | Path) -> bool:
-    return _format_of(name_or_path) == ".dss"
+    return name_or_path not in BUILT_IN_KV and format_of(name_or_path) == "opendss"
 
 
 def is_branch_table(name_or_path: str | Path) -> bool:
-    return _format_of(name_or_path) not in (".dss", *_READERS)
+    return name_or_path in BUILT_IN_KV or format_of(name_or_path) == "table"
 
 
 def refuse_kv(path: Path, kv: float | None) -> None:
     if kv is not None:
         raise InputError(f"{path.name} has its own voltages. Leave out --kv (the scenario's kv).")
-
-
-def _format_of(name_or_path: str | Path) -> str:
-    return Path(str(name_or_path).lower().removesuffix(".gz")).suffix

@@ -9,6 +9,7 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from voltroom_simulator.base.errors import InputError, suggestion
@@ -51,18 +52,43 @@ def parameters(text: str) -> list[tuple[str, str]]:
     ]
 
 
-def _refuse_libraries(class_name: str, properties: str) -> None:
-    """Refuse a property that would load a compiled model, even if abbreviated or unnamed."""
+def _without_libraries(class_name: str, properties: str) -> str:
+    """Refuse a property that would load a compiled model, even if abbreviated or unnamed.
+
+    A value with no name belongs to the property after the last one. It is returned with that name,
+    so that the engine sets only properties that were checked.
+    """
     if class_name.lower() not in _CLASSES_WITH_LIBRARIES:
-        return
-    if re.search(r",\s*,|^\s*=", properties):
+        return properties
+    if re.search(r",\s*,|^\s*[=,]", properties):
         raise LineError(f"a {class_name} has a property with no name. Name each one.")
-    for name, value in parameters(properties):
-        if not name or "@" in name:
-            raise LineError(f"write the name of the {class_name}'s property before {value[:40]}.")
+    given = parameters(properties)
+    if has_unnamed := not all(name for name, _ in given):
+        names, place = _property_names(class_name.lower()), -1
+        for k, (name, value) in enumerate(given):
+            place += 1
+            if name:
+                place = names.index(_expand_abbreviation(name, names, "property"))
+            elif place == len(names) or "@" in value:
+                raise LineError(f"write the {class_name}'s property by name before {value[:40]}.")
+            given[k] = names[place], value
+    for name, _ in given:
+        if "@" in name:
+            raise LineError(f"write the {class_name}'s property by name, in place of {name[:40]}.")
         short = name.rpartition(".")[2]
         if len(short) > 1 and any(each.startswith(short) for each in _LIBRARY_PROPERTIES):
             raise LineError(f"{name} loads a compiled model, which is never done here. Remove it.")
+    return " ".join(f"{name}={value}" for name, value in given) if has_unnamed else properties
+
+
+@cache
+def _property_names(class_name: str) -> list[str]:
+    """Return a class's properties in the engine's order, from an element in an empty circuit."""
+    engine = Engine()
+    engine.run("new circuit.empty")
+    with suppress(engine.DssError):  # a control complains that it controls nothing
+        engine.run(f"new {class_name}.sample")
+    return [name.lower() for name in engine.dss.Element.AllPropertyNames()]
 
 
 def _expand_abbreviation(word: str, names: Sequence[str], kind: str) -> str:
@@ -202,7 +228,7 @@ class Script:
             raise LineError("write the element's class in place of the variable.")
         if properties and not has_class:
             class_name = self._engine.dss.ActiveClass.ActiveClassName()
-        _refuse_libraries(class_name, properties)
+        line = line.removesuffix(properties) + _without_libraries(class_name, properties)
         self._engine.run(self._resolve_files(line))
 
     def _include(self, path: Path, keep_folder: bool) -> None:

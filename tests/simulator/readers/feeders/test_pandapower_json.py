@@ -1,6 +1,7 @@
 import json
 import sys
 from copy import deepcopy
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -114,6 +115,7 @@ def spare_transformer(open_bus):
         lambda net: pp.create_ext_grid(net, 3, vm_pu=1.03, va_degree=-140),
         lambda net: pp.create_line(net, 3, pp.create_bus(net, 20, in_service=False), 9, CABLE),
         lambda net: pp.create_gen(net, 3, 1.0, in_service=False),
+        lambda net: pp.create_gens(net, [3, 3, 2], [1.0, 2.0, -0.5], vm_pu=[1.04, 1.04, 1.045]),
     ],
 )
 def test_each_kind_of_element_matches_pandapower(change, net, tmp_path):
@@ -124,7 +126,6 @@ def test_each_kind_of_element_matches_pandapower(change, net, tmp_path):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        (lambda net: pp.create_gen(net, 3, 1.0, name="hydro"), r'gen 0 \("hydro"\): it holds'),
         (lambda net: pp.create_motor(net, 3, 0.1, 0.9), "cannot represent motor 0"),
         (lambda net: pp.create_asymmetric_load(net, 3, 0.1), "asymmetric_load 0"),
         (lambda net: pp.control.DiscreteTapControl(net, 0, 0.99, 1.01), "controller 0"),
@@ -181,3 +182,51 @@ def test_in_a_run_pv_follows_the_weather_and_other_generators_keep_their_output(
     pp.runpp(net, numba=False)
     assert state.p_kw == pytest.approx([1800])
     assert state.v_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
+
+
+CASES = Path(__file__).parents[3] / "data/feeders"
+
+
+def in_sun(file, w_m2, **more):
+    tables = {"feeder": str(file), "controller": {"name": "none"}, "weather": {"ghi_w_m2": w_m2}}
+    return scenarios.simulate(tables | more)
+
+
+def test_a_battery_stops_when_it_is_empty():
+    simulation = in_sun(CASES / "endless_battery.json.gz", 1000, step_s=60)
+    highest_pu = [simulation.advance().v_pu.max() for _ in range(8)]
+    assert highest_pu == pytest.approx([1.0508] * 6 + [1.0302] * 2, abs=1e-4)
+    assert "storage 0 after 6 min" in simulation.inputs.notes[0]
+
+
+def test_a_battery_takes_only_the_energy_that_it_has_room_for(net, tmp_path):
+    pp.create_storage(net, 3, 0.9, max_e_mwh=1.0, soc_percent=60)
+    simulation = in_sun(saved(net, tmp_path), 0, step_s=900)
+    charged_kwh = sum((simulation.advance().load_kw.sum() - 3200) / 4 for _ in range(4))
+    assert charged_kwh == pytest.approx(400)
+
+
+def test_pv_that_has_only_a_name_follows_the_sun():
+    assert in_sun(CASES / "untyped_pv.json.gz", 400).state.p_kw == pytest.approx([60])
+
+
+def test_pv_is_told_by_type_name_or_profile_and_the_others_are_named(net, tmp_path):
+    cells = [
+        {"name": "roofPV_3"},
+        {"name": "Photovoltaik Nord"},
+        {"profile": "PV5"},
+        {"name": "Solar Road", "type": "WP"},
+        {"name": "upvalley"},
+    ]
+    for each in cells:
+        pp.create_sgen(net, 3, 0.1, **each)
+    pp.create_sgen(net, 3, 0.0, sn_mva=0.2, type="pv")
+    feeder = load_feeder(saved(net, tmp_path))
+    rated_kw = {plant.id: plant.rated_kw for plant, _ in feeder.own_plants}
+    assert rated_kw == {"sgen0": 100, "sgen1": 100, "sgen2": 100, "sgen5": 200}
+    assert 'do not follow the sun: sgen 3 ("Solar Road"), sgen 4 ("upvalley")' in feeder.notes[1]
+
+
+def test_the_frequency_is_the_networks_unless_the_scenario_gives_one(net, tmp_path):
+    assert in_sun(saved(net, tmp_path), 0).state.frequency_hz == 50
+    assert in_sun(saved(net, tmp_path), 0, frequency_hz=60).state.frequency_hz == 60

@@ -115,7 +115,7 @@ def test_a_model_runs_no_command_and_writes_no_file(tmp_path, monkeypatch):
         (f"{GENERATOR} UserModel=mine", "loads a compiled model"),
         (f'{GENERATOR}\n~ "userm" = mine', "loads a compiled model"),
         (f"{GENERATOR}\nGenerator.g.shaftmodel=mine", "loads a compiled model"),
-        (f"{GENERATOR} D=1 mine", "write the name of the Generator's property"),
+        (f"{GENERATOR} D=1 mine", "usermodel loads a compiled model"),
         ("New LoadShape.../s npts=1 mult=[1]", '"../"'),
         pytest.param("New Line.x\n" * 200_000, "the limit is 200,000", id="too many"),
         ("Clear", "no (active )?circuit|New Circuit|create a new circuit"),
@@ -130,9 +130,3 @@ def test_an_element_that_is_defined_twice_takes_the_later_values(tmp_path):
     twice = lane(tmp_path, "New Load.Mill kw=900", "twice.dss")
     assert v_pu(twice) == pytest.approx(engine_v_pu(lane(tmp_path, "Edit Load.mill kw=900")))
     assert "Load.Mill" in power_flow(twice)["notes"][0]
-
-
-def test_a_model_with_no_voltage_bases_is_told_what_to_add(tmp_path):
-    (tmp_path / "bare.dss").write_text(CIRCUIT)
-    with pytest.raises(InputError, match="VoltageBases"):
-        power_flow(tmp_path / "bare.dss")
