@@ -1,0 +1,1 @@
+"""Judging a controller by scenarios: the standard suite, verdicts, scores and reports."""
