@@ -85,6 +85,7 @@ class Snapshot:
         }
         if flows := tables.get("branch"):
             fields["branch"] = _rounded(flows, 2)
+        fields |= {kind: tables[kind] for kind in ("regulator", "capacitor") if kind in tables}
         with suppress(*_MALFORMED):  # the page does without it
             if other := message.get("uncontrolled"):
                 fields["uncontrolled"] = other | {"v_pu": _voltages(other["v_pu"], len(self.v_pu))}

@@ -39,6 +39,8 @@ class StateTables:
         self.devices = [
             *_distinct((each["kind"], each["id"]) for each in model.get("positions", ()))
         ]
+        for kind, name in self.devices:
+            self.ids[kind] = *self.ids.get(kind, ()), name
 
     def of(self, name: str, section: Json) -> Iterator[Table]:
         """The tables in any section of a state, so that a new quantity needs no change here."""

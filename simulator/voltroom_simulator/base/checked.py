@@ -91,6 +91,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 PerUnit = Annotated[Number, Field(ge=0.5, le=1.5)]
 Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_whole_number_as_text)]
+WholeNumber = Annotated[int, Field(strict=True), BeforeValidator(_whole_float_as_int)]
 StepNumber = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole_float_as_int)]
 UserPath = Annotated[Path, AfterValidator(resolve_user_path)]
 

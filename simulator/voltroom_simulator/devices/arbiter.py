@@ -104,6 +104,21 @@ class CommandArbiter:
         self._arbitrate(places := np.array(sorted(lost)))
         return places
 
+    def save(self) -> list[Any]:
+        """Each command that is held, for a kind whose commands are plain numbers."""
+        return [
+            (source[:], k, held.rows.view(self.in_force.dtype)[k].item(), held.expires_s[k])
+            for source, held in self._held.items()
+            if source != OWN_SETTINGS
+            for k in np.flatnonzero(~np.isnan(held.expires_s)).tolist()
+        ]
+
+    def restore(self, saved: Any) -> None:
+        """Take back what `save` gave. JSON has null for a NaN, and for no expiry."""
+        for source, k, values, expires_s in saved:
+            row = np.array(values, np.float64).view(self.in_force.dtype)
+            self.give(ControlSource(*source), Commands((), np.array([k]), row), expires_s or math.inf)
+
     def _arbitrate(self, places: IntArray) -> None:
         for source, held in self._held.items():
             holding = places[~np.isnan(held.expires_s[places])]

@@ -39,8 +39,11 @@ class EngineControls(Protocol):
     def operate(self, elapsed_s: float) -> None:
         """Let them all see the last solution for so long, and move what is due."""
 
-    def hold_capacitor(self, name: str, on: bool | None) -> None:
-        """Keep a bank on or off, or with None return it to its control."""
+    def hold_capacitor(self, name: str, is_held: bool) -> None:
+        """Keep a bank's control from switching it, or let it again."""
+
+    def command_regulator(self, k: int, setpoint_pu: float | None, is_held: bool) -> None:
+        """Give a regulator a setpoint, or with None its own. One that is held does not move."""
 
 
 class Grid(Protocol):

@@ -60,6 +60,8 @@ BUILT_IN_POINTS = (
     Point("feeder", "alarms", type="list", attribute="alarms"),
     Point("feeder", "bus_age_s", "s", None, attribute="bus_age_s"),
     *(Point(kind, name, type="list") for kind, name in POSITION_NAMES.items()),
+    Point("regulator", "commander", type="list"),
+    Point("capacitor", "commander", type="list"),
     Point("machine", "id", "", None, "list"),
     Point("machine", "p_kw", "kW"),
     Point("machine", "q_kvar", "kvar"),
@@ -73,6 +75,9 @@ BUILT_IN_POINTS = (
     Point("branch", "p_kw", "kW"),
     Point("branch", "q_kvar", "kvar"),
     Point("branch", "loading_pct", "%"),  # NaN where a branch has no rating
+    Point("regulator", "setpoint_pu", "pu", is_command=True, low=0.5, high=1.5),
+    Point("regulator", "tap", is_command=True, low=-100, high=100),
+    Point("capacitor", "on", type="flag", is_command=True),
     # A plant's functions. `PlantCommand` checks them, since they depend on each other.
     Point("pv", "q_kvar", "kvar", "own", is_command=True),
     Point("pv", "power_factor", "", "own", is_command=True),

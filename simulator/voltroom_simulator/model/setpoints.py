@@ -15,6 +15,7 @@ from voltroom_simulator.base.checked import (
     PerUnit,
     Positive,
     StepNumber,
+    WholeNumber,
 )
 from voltroom_simulator.model.points import POINTS, Point
 from voltroom_simulator.model.protection_settings import Flag, ProtectionSettings
@@ -140,6 +141,19 @@ class PlantCommand(ProtectionSettings):
     analog_ma: Annotated[Number, Field(ge=0, le=24)] | None = None  # for SMA's analogue modes
 
 
+class RegulatorCommand(Checked):
+    """A voltage for a regulator's own control to hold, or a tap to go to and stay at."""
+
+    setpoint_pu: PerUnit | None = None
+    tap: Annotated[WholeNumber, Field(ge=-100, le=100)] | None = None
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.setpoint_pu is not None and self.tap is not None:
+            raise ValueError("give setpoint_pu or tap, not both.")
+        return self
+
+
 class Setpoints(Checked):
     """A controller's answer to a state, as a message or a user's program writes it.
 
@@ -178,6 +192,7 @@ def _command_types(points: tuple[Point, ...]) -> dict[str, Any]:
         if not hasattr(Checked, point.name):  # a model message may name anything
             fields.setdefault(point.element, {})[point.name] = checked | None, None
     commands = {kind: create_model(kind, __base__=Checked, **each) for kind, each in fields.items()}
+    commands["regulator"] = RegulatorCommand  # its points depend on each other
     return {kind: TypeAdapter(dict[str, each]) for kind, each in commands.items()}  # type: ignore[valid-type]
 
 

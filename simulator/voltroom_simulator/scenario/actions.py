@@ -16,7 +16,7 @@ from voltroom_simulator.base.checked import (
 )
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.protection_settings import Flag
-from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.model.setpoints import PlantCommand, RegulatorCommand
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.links.settings import Direction, PlantIds
 
@@ -136,6 +136,13 @@ class Capacitor(_Timed):
     on: Flag | None = None  # None: back to its own control
 
 
+class Regulator(_Timed, RegulatorCommand):
+    """Hold a regulator at a tap, or give it a setpoint. With neither key, release it."""
+
+    do: Literal["regulator"]
+    id: Id
+
+
 class Machine(_Timed):
     """Set a machine's output, or start or stop it. With neither key, its own output returns."""
 
@@ -171,6 +178,7 @@ _AnyAction = (
     | Link
     | Switch
     | Capacitor
+    | Regulator
     | Machine
     | Jump
     | Weather

@@ -117,6 +117,9 @@ class ActionExecutor:
             case actions.Capacitor():
                 self._model.index(action.do, action.id)
                 return self._devices["capacitor"].hold(action.id, action.on).message
+            case actions.Regulator():
+                self._model.index(action.do, action.id)
+                return self._devices["regulator"].hold(action.id, action.setpoint_pu, action.tap)
             case actions.Machine():
                 m = self._model.index(action.do, action.id)
                 return self._devices["machine"].order(m, action.output_kw, action.on)
@@ -140,6 +143,9 @@ class ActionExecutor:
                 self._model.feeder.bus_index(action.bus, "load")
             case actions.Switch() | actions.Capacitor() | actions.Machine():
                 self._model.index(action.do, action.id)
+            case actions.Regulator():
+                self._model.index(action.do, action.id)
+                self._devices["regulator"].check_tap(action.id, action.tap)
             case actions.Weather():
                 self._inputs.open(action.weather)
 

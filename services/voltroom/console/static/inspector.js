@@ -99,6 +99,8 @@ export class Inspector {
     if (ghost?.v_pu) rows.push([`Voltage, ${ghost.shortName}`, `${fixed(ghost.v_pu[bus], 4)} pu`]);
     if (kind === "bus") rows.push(["Load", `${power(state.bus.load_kw[bus])} kW`]);
     if (kind === "capacitor") rows.push(["Size", `${amount(given.kvar)} kvar`]);
+    const commander = state[kind]?.commander?.[network[`${kind}s`]?.indexOf(selected)];
+    if (commander) rows.push(["Obeys", { own: "its own control", operator: "the operator" }[commander] ?? "the controller"]);
     if (kind === "machine") rows.push(["Output", `${power(machineOf(selected, state).p_kw)} kW · ${power(machineOf(selected, state).q_kvar)} kvar`]);
     const touching = edge ? [edge] : kind === "bus" ? network.edges.filter(({ from, to }) => from === bus || to === bus) : [];
     for (const each of touching.slice(0, 8)) {
@@ -112,9 +114,12 @@ export class Inspector {
 
     const action = deviceAction(selected, state);
     const here = kind === "bus" ? network.devices.filter((device) => device.bus === bus || device.edge?.from === bus).slice(0, 12) : [];
-    rebuild(byId("device-acts"), [kind, selected.id, action], () => [
+    const tap = kind === "regulator" ? state.positions?.[selected.position] : undefined;
+    const taps = [["Raise tap", tap + 1], ["Lower tap", tap - 1]].filter(([, to]) => given?.min_tap <= to && to <= given.max_tap);
+    rebuild(byId("device-acts"), [kind, selected.id, action, tap], () => [
       ...(action ? [button(action.label, () => act(action.action))] : []),
-      ...(kind === "capacitor" && given.on_below_pu ? [button("Automatic", () => act({ do: "capacitor", id: selected.id }))] : []),
+      ...taps.map(([label, to]) => button(label, () => act({ do: "regulator", id: selected.id, tap: to }))),
+      ...(kind === "capacitor" || kind === "regulator" ? [button("Automatic", () => act({ do: kind, id: selected.id }))] : []),
       ...here.map((device) => element("span", "", button(`${sentence(device.kind)} ${device.id}`, () => this.select(device)))),
     ]);
   }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ _OFF, _STATIC, _TIMED = -1, 0, 2  # OpenDSS's control modes
 _BY_VOLTAGE = 1  # a capacitor control's type
 _MOST_IDLE_ACTIONS = 100
 """A judgement: more than the controls of any model that has been tried can queue at once."""
+
+
+class _OwnSettings(NamedTuple):
+    """What a command replaces in a regulator's control. Voltages are on its PT's secondary."""
+
+    v_per_pu: float
+    forward_v: float
+    reverse_v: float
+    most_taps_at_once: int
 
 
 class Controls:
@@ -32,7 +42,8 @@ class Controls:
         self.switched_capacitors = tuple(each for each in banks if each and each.is_switched)
         self.fixed_capacitors = tuple(each for each in banks if each and not each.is_switched)
         self._banks = (*self.switched_capacitors, *self.fixed_capacitors)
-        self._held: dict[str, bool] = {}
+        self._held: set[str] = set()
+        self._own_settings = [_own_settings(engine, nodes, each) for each in self.regulators]
         self._time_s = 0.0
         self.energised = [True] * len(self.regulators)
         self.positions = self._read_positions()
@@ -51,14 +62,15 @@ class Controls:
                 self._switch(bank.name, bool(on))
         self.positions = self._read_positions()
 
-    def hold_capacitor(self, name: str, on: bool | None) -> None:
-        if on is not None:
-            self._held[name] = on
-        elif self._held.pop(name, None) is not None and name in self._saved_states:
-            self._dss.Capacitors.Name(name)
-            self._dss.Capacitors.States(self._saved_states[name])
-        self._enforce_holds()
-        self.positions = self._read_positions()
+    def hold_capacitor(self, name: str, is_held: bool) -> None:
+        (self._held.add if is_held else self._held.discard)(name)
+
+    def command_regulator(self, k: int, setpoint_pu: float | None, is_held: bool) -> None:
+        control, own = self._dss.RegControls, self._own_settings[k]
+        control.Name(self.regulators[k].name)
+        control.ForwardVreg(setpoint_pu * own.v_per_pu if setpoint_pu else own.forward_v)
+        control.ReverseVreg(setpoint_pu * own.v_per_pu if setpoint_pu else own.reverse_v)
+        control.MaxTapChange(0 if is_held else own.most_taps_at_once)
 
     def operate(self, step_s: float) -> None:
         dss, solution, before = self._dss, self._dss.Solution, self.positions
@@ -86,12 +98,15 @@ class Controls:
             self._dss.RegControls.TapNumber(tap)
 
     def _enforce_holds(self) -> None:
-        for name, on in self._held.items():
-            self._switch(name, on)
+        for bank, on in zip(self._banks, self.positions[1], strict=True):
+            if bank.name in self._held:
+                self._switch(bank.name, bool(on))
 
     def _switch(self, bank: str, on: bool) -> None:
-        if (states := self._states(bank)) != [on] * len(states):
-            self._dss.Capacitors.States([int(on)] * len(states))
+        states, saved = self._states(bank), self._saved_states.get(bank, [])
+        # A fixed bank with several steps comes back with those that the model has in.
+        if states != (wanted := saved if on and any(saved) else [int(on)] * len(states)):
+            self._dss.Capacitors.States(wanted)
         if on and self._dss.CktElement.IsOpen(1, 0):  # a control switches off by opening it
             self._dss.CktElement.Close(1, 0)
 
@@ -136,7 +151,7 @@ def _regulator(engine: Engine, nodes: Nodes, name: str) -> Regulator:
     places = nodes.of_active_element()
     ends = places[1 if winding == 1 else 0], places[winding - 1]
     near, far = (int(end[end >= 0][0]) for end in ends)
-    base_v = 1000 * nodes.to_ground_kv[far] * (math.sqrt(3) if transformer.IsDelta() else 1)
+    base_v = _winding_base_v(engine, nodes, far)
     step_pu = min(step_pu, 0.05)
     return Regulator(
         id=name,
@@ -150,6 +165,23 @@ def _regulator(engine: Engine, nodes: Nodes, name: str) -> Regulator:
         max_tap=min(max(highest, tap), 100),
         tap=tap,
     )
+
+
+def _winding_base_v(engine: Engine, nodes: Nodes, node: int) -> float:
+    """The voltage across the active winding, which ends on `node`, at 1 pu."""
+    is_delta = engine.dss.Transformers.IsDelta()
+    return float(1000 * nodes.to_ground_kv[node] * (math.sqrt(3) if is_delta else 1))
+
+
+def _own_settings(engine: Engine, nodes: Nodes, regulator: Regulator) -> _OwnSettings:
+    control, transformer = engine.dss.RegControls, engine.dss.Transformers
+    control.Name(regulator.name)
+    own = control.ForwardVreg(), control.ReverseVreg(), control.MaxTapChange()
+    ratio, winding = control.PTRatio(), control.Winding()
+    transformer.Name(control.Transformer())
+    transformer.Wdg(winding)
+    base_v = _winding_base_v(engine, nodes, nodes.ids.index(regulator.to_bus))
+    return _OwnSettings(base_v / ratio, *own)
 
 
 def _band_v(engine: Engine) -> tuple[float, float]:
