@@ -42,6 +42,9 @@ class EngineControls(Protocol):
     def hold_capacitor(self, name: str, is_held: bool) -> None:
         """Keep a bank's control from switching it, or let it again."""
 
+    def regulated_pu(self, v_pu: FloatArray) -> FloatArray:
+        """What each regulator's control sees in the last solution, whose voltages are `v_pu`."""
+
     def command_regulator(self, k: int, setpoint_pu: float | None, is_held: bool) -> None:
         """Give a regulator a setpoint, or with None its own. One that is held does not move."""
 

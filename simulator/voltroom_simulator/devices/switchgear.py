@@ -186,6 +186,19 @@ class Regulators(_DeadbandControlled):
             self.is_timing = self._engine.is_timing
         return super().regulate(elapsed_s)
 
+    def commit(self, injection: FloatArray, v_pu: FloatArray, solved: bool) -> list[Event]:
+        by_bus = self._grid.measured.v_pu
+        if self._engine:
+            self._v_pu = self._engine.regulated_pu(by_bus)
+        else:
+            self._v_pu = by_bus.take([each.measured_bus for each in self._controls])
+        return []
+
+    def measure(self) -> dict[str, dict[str, Any]]:
+        if measured := super().measure():
+            measured[self.kind]["v_pu"] = self._v_pu
+        return measured
+
     def accept(self, source: ControlSource, commands: Commands) -> tuple[Commands, list[Event]]:
         warnings = []
         for k, tap in zip(commands.places.tolist(), commands.rows["tap"].tolist(), strict=True):

@@ -72,6 +72,7 @@ BUILT_IN_POINTS = (
     Point("extras", "stability", type="table"),
     Point("extras", "harmonics", type="table"),
     Point("extras", "external", "", None, "table"),  # the voltage for a grid simulator to apply
+    Point("regulator", "v_pu", "pu"),  # as its control sees it, after any line-drop compensation
     Point("branch", "p_kw", "kW"),
     Point("branch", "q_kvar", "kvar"),
     Point("branch", "loading_pct", "%"),  # NaN where a branch has no rating

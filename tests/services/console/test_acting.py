@@ -15,7 +15,9 @@ DAY = "time,ghi\n" + "".join(f"2020-06-01 {h:02}:00,{{0}}\n" for h in range(24))
 @pytest.fixture(scope="module")
 def client(shell):
     bank = {"id": "bank", "bus": "6", "kvar": 300}  # it resonates, which is not the subject here
-    paused = paused_run(shell, steady(800, capacitor=[bank], harmonics={"enabled": False}))
+    idle = {"id": "oltc", "from_bus": "1", "to_bus": "2", "deadband_pu": 0.5}
+    tables = steady(800, capacitor=[bank], regulator=[idle], harmonics={"enabled": False})
+    paused = paused_run(shell, tables)
     paused.step(3)
     return paused
 
@@ -120,6 +122,20 @@ def test_a_capacitor_is_switched(page, client, after):
     expect(page.locator("#selected-status")).to_have_text("off")
     page.locator("#device-acts").get_by_role("button", name="Switch on").click()
     after("switched on")
+
+
+def test_a_tap_is_lowered_raised_and_released(page, client, after):
+    def press(label):
+        page.locator("#device-acts").get_by_role("button", name=label).click()
+
+    find(page, "regulator oltc")
+    press("Lower tap")
+    assert after("held at tap -1")["positions"][0] == -1
+    expect(page.locator("#readings")).to_contain_text("the operator")
+    press("Raise tap")
+    assert after("held at tap 0")["positions"][0] == 0
+    press("Automatic")
+    assert after("released")["regulator"]["commander"] == ["own"]
 
 
 def test_a_cloud_a_load_step_and_a_link_failure(page, client, after):

@@ -69,6 +69,17 @@ def test_a_regulator_follows_a_setpoint_after_its_own_delay(tables):
     assert after(simulation, 40)[3] == approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize("nodes, vreg", [(13, 122), (123, 120)])
+def test_a_compensated_regulator_reports_the_voltage_that_the_engine_holds(nodes, vreg):
+    simulation = simulate(steady(0, 1, [], feeder=str(opendss.published(nodes))))
+    first = simulation.model.feeder.regulators[0]
+    at_pt_v = simulation.state.tables["regulator"]["v_pu"][0] * 2401.8 / 20
+    assert at_pt_v == approx(vreg, abs=1)
+    send(simulation, valid_s=999, regulator={first.name: {"setpoint_pu": 0.97}})
+    assert after(simulation, 10)[3] > 0.99
+    assert simulation.state.tables["regulator"]["v_pu"][0] == approx(0.97, abs=1 / 120)
+
+
 def test_banks_are_held_and_then_return_to_their_own_control(tables):
     simulation = simulate(tables)
     send(simulation, valid_s=100, capacitor={"auto": {"on": False}, "bank": {"on": False}})

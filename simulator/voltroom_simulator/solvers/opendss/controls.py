@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.equipment import Capacitor, Regulator
-from voltroom_simulator.readers.opendss.engine import Engine
+from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 from voltroom_simulator.readers.opendss.nodes import Nodes
 
 _OFF, _STATIC, _TIMED = -1, 0, 2  # OpenDSS's control modes
@@ -18,11 +21,17 @@ _MOST_IDLE_ACTIONS = 100
 
 
 class _OwnSettings(NamedTuple):
-    """What a command replaces in a regulator's control. Voltages are on its PT's secondary."""
+    """A regulator's control as the model has it. Voltages are on its PT's secondary."""
 
+    transformer: str
+    winding: int
+    node: int  # whose voltage it measures
+    pt_ratio: float
     v_per_pu: float
     forward_v: float
     reverse_v: float
+    band_v: float
+    compensator_ohm: complex  # the volts that it adds for each ampere into the winding
     most_taps_at_once: int
 
 
@@ -44,6 +53,8 @@ class Controls:
         self._banks = (*self.switched_capacitors, *self.fixed_capacitors)
         self._held: set[str] = set()
         self._own_settings = [_own_settings(engine, nodes, each) for each in self.regulators]
+        self._measured_nodes = np.array([each.node for each in self._own_settings], np.int64)
+        self._compensated = [k for k, own in enumerate(self._own_settings) if own.compensator_ohm]
         self._time_s = 0.0
         self.energised = [True] * len(self.regulators)
         self.positions = self._read_positions()
@@ -52,6 +63,29 @@ class Controls:
     @property
     def is_timing(self) -> bool:
         return bool(self._dss.CtrlQueue.QueueSize())
+
+    @property
+    def rest_bands_pu(self) -> FloatArray:
+        """[regulator, low or high]: the model's deadbands for the voltages of `regulated_pu`."""
+        bands = [
+            [(own.forward_v + side * own.band_v / 2) / own.v_per_pu for side in (-1, 1)]
+            for own in self._own_settings
+        ]
+        return np.reshape(bands, (-1, 2))
+
+    def regulated_pu(self, v_pu: FloatArray) -> FloatArray:
+        """With line-drop compensation it is |V / PT ratio − (R + jX) I / CT rating|, in pu."""
+        regulated_pu, transformer = v_pu[self._measured_nodes], self._dss.Transformers
+        for k in self._compensated:
+            if regulated_pu[k] > 0:
+                own = self._own_settings[k]
+                transformer.Name(own.transformer)
+                transformer.Wdg(own.winding)
+                amperes = as_complex(self._dss.CktElement.Currents())
+                first = (own.winding - 1) * self._dss.CktElement.NumConductors()
+                volts = complex(*transformer.WdgVoltages()[:2]) / own.pt_ratio
+                regulated_pu[k] = abs(volts + own.compensator_ohm * amperes[first]) / own.v_per_pu
+        return regulated_pu
 
     def move_to(self, taps: Sequence[int], banks_on: Sequence[int]) -> None:
         self._set_taps(
@@ -176,12 +210,18 @@ def _winding_base_v(engine: Engine, nodes: Nodes, node: int) -> float:
 def _own_settings(engine: Engine, nodes: Nodes, regulator: Regulator) -> _OwnSettings:
     control, transformer = engine.dss.RegControls, engine.dss.Transformers
     control.Name(regulator.name)
-    own = control.ForwardVreg(), control.ReverseVreg(), control.MaxTapChange()
-    ratio, winding = control.PTRatio(), control.Winding()
-    transformer.Name(control.Transformer())
+    name, winding, ratio = control.Transformer(), control.Winding(), control.PTRatio()
+    settings_v = control.ForwardVreg(), control.ReverseVreg(), control.ForwardBand()
+    compensator_ohm = complex(control.ForwardR(), control.ForwardX()) / (control.CTPrimary() or 1)
+    node, most_taps = nodes.ids.index(regulator.to_bus), control.MaxTapChange()
+    if remote := control.MonitoredBus():
+        compensator_ohm = 0j
+        with suppress(InputError):
+            node = nodes.terminal(remote, regulator.name).places[0]
+    transformer.Name(name)
     transformer.Wdg(winding)
-    base_v = _winding_base_v(engine, nodes, nodes.ids.index(regulator.to_bus))
-    return _OwnSettings(base_v / ratio, *own)
+    v_per_pu = _winding_base_v(engine, nodes, node) / ratio
+    return _OwnSettings(name, winding, node, ratio, v_per_pu, *settings_v, compensator_ohm, most_taps)
 
 
 def _band_v(engine: Engine) -> tuple[float, float]:
