@@ -117,7 +117,9 @@ class CommandArbiter:
         """Take back what `save` gave. JSON has null for a NaN, and for no expiry."""
         for source, k, values, expires_s in saved:
             row = np.array(values, np.float64).view(self.in_force.dtype)
-            self.give(ControlSource(*source), Commands((), np.array([k]), row), expires_s or math.inf)
+            self.give(
+                ControlSource(*source), Commands((), np.array([k]), row), expires_s or math.inf
+            )
 
     def _arbitrate(self, places: IntArray) -> None:
         for source, held in self._held.items():

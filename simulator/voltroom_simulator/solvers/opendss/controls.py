@@ -221,7 +221,9 @@ def _own_settings(engine: Engine, nodes: Nodes, regulator: Regulator) -> _OwnSet
     transformer.Name(name)
     transformer.Wdg(winding)
     v_per_pu = _winding_base_v(engine, nodes, node) / ratio
-    return _OwnSettings(name, winding, node, ratio, v_per_pu, *settings_v, compensator_ohm, most_taps)
+    return _OwnSettings(
+        name, winding, node, ratio, v_per_pu, *settings_v, compensator_ohm, most_taps
+    )
 
 
 def _band_v(engine: Engine) -> tuple[float, float]:
