@@ -1,11 +1,18 @@
 """A small unbalanced model of our own, and the plain OpenDSS engine as the judge of any model."""
 
-from rig import needs
+import numpy as np
+
+from rig import needs, scenarios
 
 PUBLISHED = {
     13: "13Bus/IEEE13Nodeckt.dss",
+    34: "34Bus/ieee34Mod1.dss",
+    37: "37Bus/ieee37.dss",
     123: "123Bus/IEEE123Master.dss",
     8500: "8500-Node/Master.dss",
+    "lv": "LVTestCase/Master.dss",
+    "j1": "J1/Master_withPV.dss",
+    "ckt5": "ckt5/Master_ckt5.dss",
 }
 CIRCUIT = """\
 Clear
@@ -31,7 +38,7 @@ def lane(folder, more="", name="lane.dss"):
     return folder / name
 
 
-def engine_v_pu(file, *commands):
+def plain_engine(file, *commands):
     import opendssdirect
 
     opendssdirect.Basic.AllowChangeDir(False)
@@ -39,4 +46,26 @@ def engine_v_pu(file, *commands):
     settings = "set tolerance=1e-8 maxiterations=200 maxcontroliter=200"
     for command in (f'redirect "{file}"', *commands, settings, "solve"):
         dss.Text.Command(command)
+    return dss
+
+
+def engine_v_pu(file, *commands):
+    dss = plain_engine(file, *commands)
     return dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+
+
+def engine_phasors_pu(dss):
+    """Each node's voltage to ground, on its bus's base to ground."""
+    volts = np.array(dss.Circuit.AllBusVolts()).view(complex)
+    phasors_pu = np.array(dss.Circuit.AllBusMagPu()) * np.exp(1j * np.angle(volts))
+    return dict(zip(dss.Circuit.AllNodeNames(), phasors_pu, strict=True))
+
+
+def simulate(file, pv=(), **more):
+    tables = {"feeder": str(file), "controller": {"name": "none"}, **more}
+    return scenarios.simulate(scenarios.steady(load_scale=1.0, pv=list(pv)) | tables)
+
+
+def by_bus(simulation, values=None):
+    values = simulation.state.v_pu if values is None else values
+    return dict(zip(simulation.model.feeder.bus_ids, values, strict=True))

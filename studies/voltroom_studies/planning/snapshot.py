@@ -35,7 +35,8 @@ def power_flow(
     grid: Grid
     if is_opendss(feeder):
         refuse_kv(Path(feeder), kv)
-        grid = OpenDssGrid(Network(Path(feeder), pv_as_saved=True), [])
+        circuit = Network(Path(feeder), pv_as_saved=True)
+        grid = OpenDssGrid(circuit, [])
     else:
         balanced, no_plants = load_feeder(feeder, kv), ratings_of([], np.empty(0, np.int64))
         model = Model(
@@ -47,11 +48,35 @@ def power_flow(
     angles_deg = [math.remainder(each, 360) for each in measured.angle_deg + network.shift_deg]
     by_bus = {"id": network.bus_ids, "v_pu": measured.v_pu, "angle_deg": angles_deg}
     taps = zip(network.switchgear_names["regulator"], grid.positions.regulator, strict=True)
-    return {
+    result: Row = {
         "version": RESULT_VERSION,
         "buses": rows_of(by_bus, np.arange(len(angles_deg))),
         "loss_kw": measured.loss_kva.real,
         "loss_kvar": measured.loss_kva.imag,
         "taps": dict(taps),
         "notes": list(network.notes),
+    }
+    return result | _nodes_and_terminals(circuit, grid) if isinstance(grid, OpenDssGrid) else result
+
+
+def _nodes_and_terminals(circuit: Network, grid: OpenDssGrid) -> Row:
+    """The voltages of an unbalanced feeder's nodes to ground, and those of its terminals."""
+    nodes = circuit.nodes
+    to_ground_pu = circuit.flow.volts / nodes.base_v
+    to_ground_pu[nodes.in_engine[~grid.energised]] = 0
+    by_node = {
+        "id": nodes.names,
+        "v_pu": np.abs(to_ground_pu),
+        "angle_deg": np.angle(to_ground_pu, deg=True),
+    }
+    by_terminal = {
+        "id": nodes.ids,
+        "between": nodes.terminal_names(),
+        "v_pu": grid.measured.v_pu,
+        "unbalance_pct": grid.unbalance_pct(),
+    }
+    return {
+        "buses": rows_of(by_node, nodes.in_engine),
+        "neutrals": rows_of(by_node, nodes.neutrals),
+        "terminals": rows_of(by_terminal, np.arange(len(nodes.ids))),
     }

@@ -3,6 +3,7 @@
 import re
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from voltroom_simulator.base.arrays import ComplexArray
-from voltroom_simulator.base.errors import InputError, NoSolutionError
+from voltroom_simulator.base.errors import InputError
 
 
 class Engine:
@@ -19,6 +20,7 @@ class Engine:
     def __init__(self) -> None:
         try:
             import opendssdirect
+            from dss_python_backend import ffi
         except ImportError:
             raise InputError(
                 'an OpenDSS model needs the OpenDSS engine: pip install "voltroom[opendss]"'
@@ -26,6 +28,7 @@ class Engine:
         opendssdirect.Basic.AllowChangeDir(False)  # a new context would move the process
         self.dss: Any = opendssdirect.NewContext()
         self.DssError: type[Exception] = opendssdirect.DSSException
+        self._buffer = ffi.buffer
         basic = self.dss.Basic
         for allow in (basic.AllowDOScmd, basic.AllowEditor, basic.AllowForms):
             allow(False)
@@ -62,27 +65,29 @@ class Engine:
         self.run(f'? "{full_name}.{property_name}"')
         return str(self.dss.Text.Result())
 
-    def solve(self) -> None:
-        """Solve one power flow from the last solution, without moving any control."""
-        if self._converges():
-            return
-        # The admittance matrix holds earlier loads, which may be too far from the present ones.
-        self.reinitialise()
-        if not self._converges():
-            self.reinitialise()
-            raise NoSolutionError("the feeder cannot carry this load and generation")
+    def volts(self) -> ComplexArray:
+        """The engine's own array of node voltages, with the ground first. It may be written to.
 
-    def reinitialise(self) -> None:
-        """Rebuild the admittance matrix, and discard the last solution as a starting point."""
-        self.dss.Solution.BuildYMatrix(2, False)
+        It is valid only until the engine next builds its matrix.
+        """
+        return self._by_node(self.dss.YMatrix.VVector())
+
+    def injected_a(self) -> ComplexArray:
+        """Likewise, the currents that are the right-hand side of its equations."""
+        return self._by_node(self.dss.YMatrix.IVector())
+
+    def _by_node(self, pointer: Any) -> ComplexArray:
+        size = 16 * (1 + self.dss.Circuit.NumNodes())
+        return np.frombuffer(self._buffer(pointer, size), np.complex128)
+
+    def solve_own_loads(self) -> None:
+        """Let the engine solve the circuit as it holds it, which prepares its generators."""
         self.dss.YMatrix.SolutionInitialized(False)
-
-    def _converges(self) -> bool:
-        try:
+        with suppress(self.DssError):
             self.dss.Solution.SolveNoControl()
-        except self.DssError:
-            return False
-        return bool(self.dss.Solution.Converged())
+
+    def rebuild_matrix(self) -> None:
+        self.dss.Solution.BuildYMatrix(2, False)
 
 
 def as_complex(pairs: list[float]) -> ComplexArray:

@@ -40,7 +40,7 @@ def _plant(engine: Engine, name: str, control: str | None) -> PlantSettings:
 
     element = engine.select(name)
     bus, _ = split_connection(element.BusNames()[0])
-    connection = ".".join([bus, *(str(node) for node in element.NodeOrder() if node)])
+    connection = ".".join([bus, *map(str, element.NodeOrder())])
     rated_kva, peak_kw = number("kva"), number("pmpp")
     rated_kw = min(peak_kw * min(number("%pmpp"), 100) / 100, rated_kva)
     q_max_kvar = min(number("kvarmax"), number("kvarmaxabs"), rated_kva)

@@ -24,22 +24,19 @@ class BranchCurrents:
             self._branches_of.setdefault(each.element.lower(), []).append(branch)
         controls = engine.dss.RegControls
         self._tapped = [f"transformer.{controls.Transformer()}" for _ in engine.each(controls)]
-        self._topology: object = None
+        self._switches: tuple[int, ...] | None = None
         self._taps: tuple[int, ...] = ()
 
     def flows(self, positions: Positions) -> tuple[ComplexArray, FloatArray]:
         """Each conductor's kVA, and its current in % of its rating, in the last solution."""
-        dss = self._engine.dss
-        # A new element may change the order of the engine's nodes.
-        if (topology := (positions.switch, dss.Circuit.NumCktElements())) != self._topology:
+        if positions.switch != self._switches:
             self._read_rows()
         elif positions.regulator != self._taps:
             for name, now, then in zip(self._tapped, positions.regulator, self._taps, strict=True):
                 if now != then:
                     self._renew_rows(name)
-        self._topology, self._taps = topology, positions.regulator
-        buffer = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)
-        volts = np.frombuffer(buffer, np.complex128)  # the ground, and then every node
+        self._switches, self._taps = positions.switch, positions.regulator
+        volts = self._engine.volts()
         amperes = np.add.reduceat(self._admittance_s * volts[self._nodes], self._starts)
         sent_kva = volts[self._own_node] * amperes.conj() * (self._signs / 1000)
         return sent_kva, np.abs(amperes) * self._per_amp
@@ -58,7 +55,6 @@ class BranchCurrents:
         self._admittance_s = np.concatenate([*rows, np.zeros(1)])  # never empty
         self._nodes = np.concatenate([*nodes, [0]])
         self._starts = np.cumsum([0, *map(len, rows)])[:-1]
-        self._node_count = 1 + dss.Circuit.NumNodes()
 
     def _renew_rows(self, name: str) -> None:
         self._engine.select(name)

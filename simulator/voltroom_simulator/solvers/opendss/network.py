@@ -12,7 +12,9 @@ from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.nodes import Nodes
 from voltroom_simulator.readers.opendss.own_plants import extract_pv_systems
 from voltroom_simulator.solvers.opendss.controls import Controls
+from voltroom_simulator.solvers.opendss.currents import BranchCurrents
 from voltroom_simulator.solvers.opendss.loads import Loads
+from voltroom_simulator.solvers.opendss.power_flow import PowerFlow
 
 _STEADY_SOURCES = ("Generator", "Storage")
 
@@ -30,7 +32,7 @@ class Network:
             if engine.dss.LoadShape.Count() > 1:  # the engine has one of its own
                 notes.append("The model's load shapes are not played: the scenario's load is.")
             engine.dss.Solution.BuildYMatrix(2, True)
-        self.nodes = Nodes(engine)
+        self.nodes = Nodes(engine, [plant.settings.bus for plant in own_plants])
         self.loads = Loads(engine, self.nodes)
         try:
             self.controls = Controls(engine, self.nodes)
@@ -48,13 +50,29 @@ class Network:
             own_plants=own_plants,
             notes=tuple(notes),
         )
+        self.flow = PowerFlow(engine, self.nodes, self.loads)
+        self.currents = BranchCurrents(engine, self.layout)
+        self.closed = self.feeder.normal_positions.switch
+        self._source_pu = self.feeder.source_pu
 
     def note(self, text: str) -> None:
         self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
 
     def set_source_pu(self, source_pu: float) -> None:
-        self.engine.dss.Vsources.First()
-        self.engine.dss.Vsources.PU(source_pu)
+        if source_pu != self._source_pu:
+            self.engine.dss.Vsources.First()
+            self.engine.dss.Vsources.PU(source_pu)
+            self._source_pu = source_pu
+
+    def set_switches(self, closed: tuple[int, ...]) -> None:
+        changes = zip(self.feeder.switches, self.closed, closed, strict=True)
+        for name, now in {each.name: now for each, then, now in changes if now != then}.items():
+            element = self.engine.select(self.layout.switch_elements[name])
+            for terminal in (1, 2):
+                (element.Close if now else element.Open)(terminal, 0)
+        self.closed = closed
+        self.engine.rebuild_matrix()
+        self.flow.restart()
 
     def loss_kva(self) -> complex:
-        return complex(*self.engine.dss.Circuit.Losses()) / 1000
+        return self.flow.loss_kva()

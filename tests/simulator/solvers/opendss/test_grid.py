@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rig import scenarios
-from rig.opendss import engine_v_pu, lane, published
+from rig.opendss import engine_v_pu, lane, published, simulate
 from voltroom import InputError, compare, load_scenario
 from voltroom.messages.model import decode_model, encode_model
 from voltroom_simulator.scenario.actions import parse_action
@@ -12,11 +12,6 @@ REGULATOR = """\
 New Transformer.reg phases=1 buses=[farm.2 hill.2] kvs=[7.2 7.2] kvas=[2000 2000] xhl=0.1
 New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60 delay=30
 New Load.hill bus1=hill.2 phases=1 kv=7.2 kw=20"""
-
-
-def simulate(file, pv=(), **more):
-    tables = {"feeder": str(file), "controller": {"name": "none"}, **more}
-    return scenarios.simulate(scenarios.steady(load_scale=1.0, pv=list(pv)) | tables)
 
 
 def assert_as_in_the_engine(simulation, file, *commands, within_pu=1e-6):
