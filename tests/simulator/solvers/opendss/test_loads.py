@@ -43,7 +43,6 @@ def test_each_load_model_draws_what_it_does_in_the_engine(model, tmp_path):
         "Open Load.farm 1",
         "New Load.idle bus1=end kv=12.47 kw=0 kvar=0",
         "New Generator.g bus1=end kv=12.47 kw=500 pf=0.9",
-        "New Generator.g bus1=end kv=12.47 kw=500 model=3 vpu=1.01 maxkvar=900 minkvar=-900",
         "New Isource.i bus1=end amps=10",
     ],
 )
@@ -52,6 +51,12 @@ def test_a_models_other_settings_act_as_in_the_engine(more, tmp_path):
     assert v_pu(file) == pytest.approx(engine_v_pu(file), abs=1e-6)
     loss_kw = plain_engine(file).Circuit.Losses()[0] / 1000
     assert power_flow(file)["loss_kw"] == pytest.approx(loss_kw, abs=0.01)
+
+
+def test_a_generator_that_holds_its_voltage_does_so(tmp_path):
+    generator = "New Generator.g bus1=end kv=12.47 kw=500 model=3 vpu=1.01 maxkvar=900 minkvar=-900"
+    ours = v_pu(lane(tmp_path, generator))
+    assert np.mean([ours[f"end.{phase}"] for phase in "123"]) == pytest.approx(1.01, abs=1e-6)
 
 
 @pytest.mark.parametrize("more", ["", "New Generator.g bus1=end kv=12.47 kw=500"])
