@@ -11,6 +11,7 @@ from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.curve_limits import CurveLimits
 from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.model.meter_settings import MeterSettings
 from voltroom_simulator.model.model import Linearised, Model, Placement, Ratings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
 from voltroom_simulator.model.setpoints import Category
@@ -132,6 +133,7 @@ class _ModelMessage(_Tabled):
     source_pu: PositiveFloat = 1.0
     linearised: _Linearised | None = None
     machines: tuple[MachineSettings, ...] = ()
+    meters: tuple[MeterSettings, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -187,6 +189,7 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
             },
             "switches": [each.model_dump() for each in feeder.switches],
             "machines": [each.model_dump(exclude={"profile"}) for each in model.machines],
+            "meters": [each.model_dump(exclude={"modbus"}) for each in model.meters],
             "linearised": model.linearised and _linearised_fields(model.linearised),
             "bus": {
                 "id": feeder.bus_ids,
@@ -270,6 +273,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         devices[kind] = Placement(tuple(table.id), indices(table.bus))
     model = Model(feeder, ratings, weights, message.band_pu, message.step_s, linearised)
     model = replace(model, machines=message.machines, devices=devices, points=message.table())
+    model = replace(model, meters=message.meters)
     return AnnouncedModel(message.run, model, message.controller, message.speed == "max")
 
 

@@ -32,6 +32,7 @@ class StateTables:
             "bus": tuple(model["bus"]["id"]),
             "pv": tuple(model["pv"]["id"]),
             "branch": tuple(name for _, name in _distinct(_branch_names(model))),
+            "meter": tuple(each["id"] for each in model.get("meters", ())),
             **{kind: tuple(each["id"]) for kind, each in model.get("devices", {}).items()},
         }
         self.points = points_of(model)

@@ -49,6 +49,15 @@ class EngineControls(Protocol):
         """Give a regulator a setpoint, or with None its own. One that is held does not move."""
 
 
+class BranchEnd(Protocol):
+    """One end of a branch, where a meter is."""
+
+    buses: tuple[int, ...]  # the bus there, or on an unbalanced feeder its metered phase nodes
+
+    def arriving_kva(self) -> ComplexArray:
+        """At the last commit: the power that the branch delivers there, on phases a, b and c."""
+
+
 class Grid(Protocol):
     """Set `load_kva` and `source_pu`, `begin` a step, and solve it as often as the devices need.
 

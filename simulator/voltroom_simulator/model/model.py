@@ -11,6 +11,7 @@ from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.curve_limits import CurveLimits
 from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.model.meter_settings import MeterSettings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
 from voltroom_simulator.model.setpoints import Category, PlantCommand, ieee1547_default
 from voltroom_simulator.network.feeder import Feeder
@@ -79,6 +80,7 @@ class Model:
     machines: tuple[MachineSettings, ...] = ()
     devices: Mapping[str, Placement] = field(default_factory=dict)
     points: tuple[Point, ...] = BUILT_IN_POINTS
+    meters: tuple[MeterSettings, ...] = ()
 
     @cached_property
     def ids(self) -> dict[str, tuple[str, ...]]:
@@ -88,6 +90,7 @@ class Model:
             "branch": self.feeder.branch_names,
             "pv": self.plants.ids,
             "machine": tuple(machine.id for machine in self.machines),
+            "meter": tuple(meter.id for meter in self.meters),
             **self.feeder.switchgear_names,
             **{kind: placement.ids for kind, placement in self.devices.items()},
         }

@@ -9,6 +9,7 @@ from voltroom_simulator.devices.load.demand import by_bus, load_at
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.equipment import Positions
 from voltroom_simulator.network.switching import at_positions, live_parts, with_ties_closed
+from voltroom_simulator.solvers.branch_end import BalancedBranchEnd
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_simulator.solvers.powerflow.sweep import magnitude
 
@@ -95,6 +96,10 @@ class BalancedGrid:
         sent_kva = np.zeros(len(self.live_branches), np.complex128)
         sent_kva[self._live] = self._sent_kva[: len(self._live)]
         return sent_kva, np.abs(sent_kva / self.voltage[self._sending_bus]) * self._pct_per_kva
+
+    def branch_end(self, from_bus: str, to_bus: str, wanted_by: str) -> BalancedBranchEnd:
+        ends = from_bus, to_bus, wanted_by
+        return BalancedBranchEnd(self.feeder, *ends, lambda: (self.flow.feeder, self.voltage))
 
     def _solve(self, injected_kva: ComplexArray) -> None:
         load_kva = self._energised(self.load_kva)
