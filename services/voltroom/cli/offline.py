@@ -29,9 +29,15 @@ def flow(
     """Solve one power flow."""
     result = voltroom.power_flow(feeder, load_scale, source_pu, kv)
     buses = result["buses"]
-    rows = ((bus["id"], f"{bus['v_pu']:.5f}", f"{bus['angle_deg']:z.4f}") for bus in buses)
-    output.result(result, ["bus", "v_pu", "angle_deg"], rows)
-    lowest = min((bus for bus in buses if bus["v_pu"]), key=lambda bus: bus["v_pu"])
+    header = ["bus", "v_pu", "angle_deg"]
+    rows = [[bus["id"], f"{bus['v_pu']:.5f}", f"{bus['angle_deg']:z.4f}"] for bus in buses]
+    if terminals := result.get("terminals"):
+        header += ["terminal", "terminal_v_pu", "unbalance_pct"]
+        for row, each in zip(rows, terminals, strict=True):
+            unbalance = "" if each["unbalance_pct"] is None else f"{each['unbalance_pct']:.2f}"
+            row += [each["between"], f"{each['v_pu']:.5f}", unbalance]
+    output.result(result, header, rows)
+    lowest = min((bus for bus in terminals or buses if bus["v_pu"]), key=lambda bus: bus["v_pu"])
     output.say(
         f"Losses {result['loss_kw']:.2f} kW and {result['loss_kvar']:.2f} kvar. "
         f"Lowest voltage {lowest['v_pu']:.5f} pu, at bus {lowest['id']}."

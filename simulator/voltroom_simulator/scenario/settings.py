@@ -66,6 +66,7 @@ class Scenario(Checked):
     frequency_hz: Annotated[Number, Field(ge=10, le=400)] = 60.0  # nominal
     ride_through: RideThrough | Literal["off"] = "off"
     band_pu: tuple[PerUnit, PerUnit] = (0.95, 1.05)
+    unbalance_limit_pct: Positive = 2.0  # of EN 50160 and IEC 61000-2-2
     step_s: Annotated[Number, Field(ge=0.001, le=86_400)] = 1.0
     start: ClockTime | None = None
     steps: Annotated[int, Field(strict=True, gt=0, lt=2**62)] | None = None

@@ -48,6 +48,7 @@ class Network:
             switched_capacitors=self.controls.switched_capacitors,
             fixed_capacitors=self.controls.fixed_capacitors,
             own_plants=own_plants,
+            frequency_hz=engine.dss.Solution.Frequency(),
             notes=tuple(notes),
         )
         self.flow = PowerFlow(engine, self.nodes, self.loads)
