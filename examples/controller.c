@@ -18,8 +18,8 @@
 
 #define HIGH_PU 1.044 /* the voltages to keep between: a margin inside 0.95 to 1.05 */
 #define LOW_PU 0.965
-#define GAIN 3.0     /* effort per pu of error and per second. Much more hunts on slow inverters */
-#define RELEASE 0.5  /* the same inside the limits: slow, since a cloud soon passes */
+#define GAIN 5.0     /* effort per pu of error and per second. Much more hunts on slow inverters */
+#define RELEASE 0.3  /* the same inside the limits: slow, since a cloud soon passes */
 #define Q_SHARE 0.44 /* the most reactive power, as a share of the VA rating */
 
 /* Voltroom's own unit gives the step, and takes the answer that lockstep waits for. */
@@ -111,7 +111,7 @@ int main(int argc, char **argv) {
     printf("Found %d inverters.\n", plants);
 
     union { uint32_t bits; float value; } step_s = {get_long(FEEDER, STEP_S)};
-    double dt_s = clamp(step_s.value, 0, 3); /* a long step must not overshoot */
+    double dt_s = clamp(step_s.value, 0, 2); /* a long step must not overshoot */
     double effort = 0; /* -1 injects fully, 1 absorbs fully, and 3 also curtails all power */
     for (uint32_t step, answered = UINT32_MAX;; answered = step) {
         while ((step = get_long(FEEDER, STEP)) == answered)

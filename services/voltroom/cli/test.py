@@ -137,7 +137,7 @@ def test(
 def _refuse_unused_flags(context: Context) -> None:
     """Refuse flags that would be ignored, since a pass could then be taken for another's."""
     given = {name for name, value in context.params.items() if value is not None}
-    if {"controller", "command"} <= given:
+    if "command" in given and context.params["controller"] not in (None, "external"):
         raise InputError("give --controller or --command, not both.")
     for name in ("mqtt_port", "modbus_port"):
         if name in given and "command" not in given:

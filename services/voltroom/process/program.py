@@ -83,28 +83,19 @@ class Program(ExitStack):
 
     def __init__(self, words: Sequence[str], output: LastOutput) -> None:
         super().__init__()
-        self._output, self._others = output, set(psutil.Process().children(recursive=True))
-        _adopt_orphans()
-        ours, theirs = os.openpty()
-        tty.setraw(theirs)
-        try:
-            self._process = subprocess.Popen(
-                words,
-                stdin=subprocess.DEVNULL,
-                stdout=theirs,
-                stderr=theirs,
-                start_new_session=True,
-            )
-        except (OSError, ValueError) as error:
-            os.close(ours)
-            reason = error.strerror if isinstance(error, OSError) else error
-            raise InputError(f'--command: "{words[0]}" cannot be started: {reason}.') from None
-        finally:
-            os.close(theirs)
+        self._output, self._others = output, set(psutil.Process().children())
         with ExitStack() as held:
+            _adopt_orphans(True)
+            held.callback(_adopt_orphans, False)
+            ours, theirs = os.openpty()
+            tty.setraw(theirs)
             reader = threading.Thread(target=self._read, args=[ours], daemon=True)
             reader.start()
             held.callback(reader.join, _GRACE_S)
+            try:
+                self._process = _start(words, theirs)
+            finally:
+                os.close(theirs)
             guard = held.enter_context(self._start_guard())
             held.callback(self._end, guard)
             self.push(held.pop_all())
@@ -153,14 +144,31 @@ class Program(ExitStack):
             guard.kill()
 
     def _family(self) -> set[psutil.Process]:
-        """The program and all that it has started: this process's descendants since then."""
-        return set(psutil.Process().children(recursive=True)) - self._others
+        """The program, the orphans that it has left to this process, and their descendants."""
+        family = set(psutil.Process().children()) - self._others
+        for child in list(family):
+            with suppress(psutil.Error):
+                family.update(child.children(recursive=True))
+        return family
 
 
-def _adopt_orphans() -> None:
+def _start(words: Sequence[str], terminal: int) -> subprocess.Popen[bytes]:
+    try:
+        return subprocess.Popen(
+            words,
+            stdin=subprocess.DEVNULL,
+            stdout=terminal,
+            stderr=terminal,
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise InputError(f'--command: "{words[0]}" cannot be started: {error.strerror}.') from None
+
+
+def _adopt_orphans(on: bool) -> None:
     """On Linux, become the parent of any daemon that a child starts, so that it can be found."""
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, int(on), 0, 0, 0)
 
 
 def _is_alive(process: psutil.Process) -> bool:

@@ -32,6 +32,9 @@ from voltroom_studies.comparison.study import simulation_under
 _LONGEST_UNASKED_S = 1800.0
 """The longest scenario that is played in real time without --speed. A judgement of patience."""
 
+_FRAMES_SHOWN = 3
+"""Of the stack of a class that has failed. A choice of presentation."""
+
 
 @dataclass(frozen=True)
 class Timeouts:
@@ -75,6 +78,8 @@ class ClassPlayer:
         except (InputError, _TooSlow) as error:
             if self._candidate.is_built_in:
                 raise
+            if error.__cause__:
+                traceback.print_exception(error.__cause__, limit=-_FRAMES_SHOWN, file=output)
             outcome.fault = f"The class failed: {str(error).rstrip('.')}."
         finally:
             outcome.output = output.text()
@@ -111,7 +116,7 @@ class _TimedController:
             return
 
         def interrupt(_: int, frame: FrameType | None) -> None:
-            traceback.print_stack(frame, limit=3, file=self._output)
+            traceback.print_stack(frame, limit=_FRAMES_SHOWN, file=self._output)
             raise _TooSlow(f"it gave no answer to step {self._totals.steps - 1} in {limit_s:g} s")
 
         before = signal.signal(signal.SIGALRM, interrupt)
