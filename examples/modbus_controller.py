@@ -1,7 +1,7 @@
 """A controller that knows only SunSpec: IEEE 1547's volt-var and volt-watt, as plain setpoints.
 
 voltroom conform --transport modbus
-.venv/bin/python examples/modbus_controller.py [PORT]
+python examples/modbus_controller.py [PORT]
 """
 
 import struct

@@ -1,6 +1,7 @@
-"""A controller as a Python class, for `voltroom compare`. Each plant absorbs as its voltage rises.
+"""A controller as a Python class, for `compare` and `test`. Plants absorb as their voltage rises.
 
 voltroom compare --controllers optimal,examples/own_class.py:Integrator
+voltroom test cloud-edges --controller examples/own_class.py:Integrator
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """A controller of your own: each plant pushes its voltage toward 1.0 pu.
 
 voltroom run --controller external
-.venv/bin/python examples/own_controller.py [PORT]
+python examples/own_controller.py [PORT]
 """
 
 import json

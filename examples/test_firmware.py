@@ -1,6 +1,6 @@
 """A pytest test that starts a feeder and steps it. Put your own controller in pysunspec2's place.
 
-.venv/bin/pytest examples/test_firmware.py
+pytest examples/test_firmware.py
 """
 
 from pathlib import Path

@@ -67,6 +67,9 @@ def test_an_installed_wheel_is_whole_and_runs_the_demo_with_its_console(voltroom
     home, shown = voltroom.start(programs / "python", "-c", SHOW, env=own_path).result()
     assert Path(home).is_relative_to(site) and shown == dashboards() != []
 
+    voltroom.start(programs / "voltroom", "init", "--examples", "--json", env=own_path).result()
+    assert files_in(tmp_path / "examples", "**/*") == files_in(REPOSITORY / "examples", "**/*")
+
     run = voltroom.start(
         programs / "voltroom", "run", "--json", "--no-browser", "--mqtt-port", 0, env=own_path
     )

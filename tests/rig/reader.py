@@ -32,6 +32,7 @@ SHORTENED = {
     "study curves": "--steps 720",
     "study hosting": "--step 2h --modes unity,optimal",
     "study size": "--samples 200",
+    "test": "--against none --timeout 60",
 }
 MQTT, MODBUS, SECOND_MODBUS, HTTP, INFLUX = 1883, 5020, 5021, 8050, 8086
 PORTS = MQTT, MODBUS, SECOND_MODBUS, HTTP, INFLUX, *METRICS_PORTS.values()
@@ -66,6 +67,8 @@ class Reader:
             self._voltroom(words, stays)
         elif program == "python":
             self._follow(self._shell.python(*words), stays)
+        elif program == "cc":
+            self._follow(self._shell.start(needs.program("gcc"), *words), stays)
         else:
             self._client(program, words)
 

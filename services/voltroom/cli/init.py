@@ -75,7 +75,7 @@ def _copy_examples(folder: Path, output: Printer) -> None:
         raise InputError(f"{error.filename} cannot be written: {error.strerror}.") from None
     own_class = shlex.quote(f"{folder / 'own_class.py'}:Integrator")
     output.say(f"{folder} has the {len(contents)} examples. Each says at its top how to run it.")
-    output.say(f"Try: voltroom test sag --controller {own_class}")
+    output.say(f"Try: voltroom test cloud-edges --controller {own_class}")
     if output.as_json:
         print(json.dumps({"folder": str(folder), "files": [str(copy) for copy in contents]}))
 

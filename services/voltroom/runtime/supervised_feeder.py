@@ -79,6 +79,7 @@ class ProgramFeeder(SupervisedFeeder):
         super().__init__(scenario, scenario.expect.timeouts or 0, **options)
         self._start_timeout_s, self._started_s = start_timeout_s, 0.0
         self._program: Program | None = None
+        self._refused_s: float | None = None  # when a refusal was first seen
 
     @property
     def simulation(self) -> Simulation:
@@ -130,12 +131,13 @@ class ProgramFeeder(SupervisedFeeder):
             what = f"went silent before it had answered step 0, for {self._start_timeout_s:g} s"
             advice = "If it keeps its own clock, give --speed 1."
         elif any(event.kind == "setpoints_refused" for event in self.events):
-            if silent_s > self._service.timeout_s:
+            self._refused_s = self._refused_s or time.monotonic()
+            if time.monotonic() - self._refused_s > self._service.timeout_s:
                 raise NeverAnsweredError("All the program's setpoints were refused.")
             return
         else:
             what = f"was silent: it sent no request or setpoint in {self._start_timeout_s:g} s"
-            advice = "Tell it where to connect, with {modbus_port} or {mqtt_port} in --command."
+            advice = "{modbus_port} or {mqtt_port} in --command tells it where to connect."
         if silent_s > self._start_timeout_s:
             raise NeverAnsweredError(f"The program {what} (--start-timeout). {advice}")
 

@@ -76,13 +76,15 @@ class Outcome:
         self._say(f"  Note  {note}")
 
     def note_event(self, event: Event) -> None:
-        """Keep an event as a note if it tells of an assumption, or of a command that failed."""
-        if event.kind in NOTED_EVENTS or event.kind.endswith("_refused"):
+        """Keep an event as a note if it tells of an assumption, a refusal or an interference."""
+        is_interference = event.kind == "action" and event.details.get("by") == "operator"
+        if event.kind in NOTED_EVENTS or event.kind.endswith("_refused") or is_interference:
             seen = self._noted.setdefault(event.kind, set())
             has_room = len(seen) < _NOTES_OF_A_KIND or event.kind == "input_note"
             if has_room and event.message not in seen:
                 seen.add(event.message)
-                self.notes.append(event.message)
+                by_whom = "An operator's action changed the run. " if is_interference else ""
+                self.notes.append(by_whom + event.message)
 
     def finish(self, summary: Summary) -> None:
         self.summary, self.verdicts = summary, verdicts(self.scenario.expect, summary)

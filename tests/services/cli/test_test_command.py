@@ -190,7 +190,7 @@ def test_the_mqtt_example_is_judged_as_a_program():
 
 def test_a_refused_write_is_noted():
     (outcome,) = judge(scenario(), *foreign("misspells"), *PATIENTLY)["scenarios"]
-    assert outcome["passed"] and any("read-only" in note for note in outcome["notes"])
+    assert outcome["passed"] and any("unit 1 is refused" in note for note in outcome["notes"])
 
 
 def test_placeholders_are_filled_in_as_text_and_no_shell_reads_the_line():
