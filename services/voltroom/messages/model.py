@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, PositiveFloat
 
+from voltroom.messages.linearised import LinearisedFields, linearised_fields
 from voltroom.messages.wire import Json, Versioned, check_lengths, decode, encode
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.curve_limits import CurveLimits
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.meter_settings import MeterSettings
-from voltroom_simulator.model.model import Linearised, Model, Placement, Ratings
+from voltroom_simulator.model.model import Model, Placement, Ratings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, Point
 from voltroom_simulator.model.setpoints import Category
 from voltroom_simulator.network.equipment import Capacitor, Regulator, Switch
@@ -28,8 +29,6 @@ _Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
 _Weights = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 
 _BUS_ARRAYS = ("base_kv", "load_kw", "load_kvar", "shunt_kw", "shunt_kvar", "fixed_kvar")
-_BY_PLANT = ("p_kw", "q_kvar", "dloss_dp", "dloss_dq")
-_BY_BUS_AND_PLANT = ("dv_dp", "dv_dq")
 _BRANCH_ARRAYS = ("r_pu", "x_pu", "ratio")
 _PLANT_ARRAYS = ("rated_kw", "rated_kva", "q_max_kvar", "controlled")
 
@@ -66,15 +65,6 @@ class _Plants(BaseModel):
     controlled: list[bool]
     category: list[Category] | None = None
     curve_limits: list[CurveLimits | None] | None = None
-
-
-class _Linearised(BaseModel):
-    p_kw: Values
-    q_kvar: Values
-    dloss_dp: Values
-    dloss_dq: Values
-    dv_dp: list[Values]  # a list for each plant, with a value for each bus
-    dv_dq: list[Values]
 
 
 class _Devices(BaseModel):
@@ -131,7 +121,7 @@ class _ModelMessage(_Tabled):
     fixed_capacitors: tuple[Capacitor, ...] = ()
     switches: tuple[Switch, ...] = ()
     source_pu: PositiveFloat = 1.0
-    linearised: _Linearised | None = None
+    linearised: LinearisedFields | None = None
     machines: tuple[MachineSettings, ...] = ()
     meters: tuple[MeterSettings, ...] = ()
 
@@ -190,7 +180,7 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
             "switches": [each.model_dump() for each in feeder.switches],
             "machines": [each.model_dump(exclude={"profile"}) for each in model.machines],
             "meters": [each.model_dump(exclude={"modbus"}) for each in model.meters],
-            "linearised": model.linearised and _linearised_fields(model.linearised),
+            "linearised": model.linearised and linearised_fields(model.linearised),
             "bus": {
                 "id": feeder.bus_ids,
                 "distance_pu": feeder.distance_pu(),
@@ -265,7 +255,7 @@ def decode_model(payload: bytes) -> AnnouncedModel:
         curve_limits=tuple(plants.curve_limits or ()),
         **{name: np.array(getattr(plants, name)) for name in _PLANT_ARRAYS},
     )
-    linearised = _linearised(message.linearised, buses, plants) if message.linearised else None
+    linearised = message.linearised.checked(feeder, len(plants.id)) if message.linearised else None
     weights = np.array(message.load_weights)
     devices = {}
     for kind, table in message.devices.items():
@@ -275,19 +265,3 @@ def decode_model(payload: bytes) -> AnnouncedModel:
     model = replace(model, machines=message.machines, devices=devices, points=message.table())
     model = replace(model, meters=message.meters)
     return AnnouncedModel(message.run, model, message.controller, message.speed == "max")
-
-
-def _linearised_fields(linearised: Linearised) -> dict[str, object]:
-    names = (*_BY_PLANT, *_BY_BUS_AND_PLANT)
-    return {name: np.ascontiguousarray(getattr(linearised, name).T) for name in names}
-
-
-def _linearised(given: _Linearised, buses: _Buses, plants: _Plants) -> Linearised:
-    check_lengths("linearised", given, len(plants.id))
-    arrays = {name: np.array(getattr(given, name)) for name in _BY_PLANT}
-    for name in _BY_BUS_AND_PLANT:
-        columns = getattr(given, name)
-        if any(len(column) != len(buses.id) for column in columns):
-            raise InputError(f"linearised.{name} should have {len(buses.id)} values a plant.")
-        arrays[name] = np.array(columns).reshape(len(plants.id), len(buses.id)).T.copy()
-    return Linearised(**arrays)

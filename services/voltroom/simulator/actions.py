@@ -54,7 +54,18 @@ class OperatorActions:
         """`on_action` is given each action on the feeder, with the step that it follows."""
         self._simulation, self._run, self._on_action = simulation, run, on_action
         self._uploads: list[tempfile.TemporaryDirectory[str]] = []
-        self.model = messages.encode_model(run, simulation)  # an action may change it
+        self._encode_model()
+
+    @property
+    def model(self) -> bytes:
+        """The model message, which changes with some actions and with renewed sensitivities."""
+        if self._simulation.model.linearised is not self._linearised:
+            self._encode_model()
+        return self._model
+
+    def _encode_model(self) -> None:
+        self._model = messages.encode_model(self._run, self._simulation)
+        self._linearised = self._simulation.model.linearised
 
     def close(self) -> None:
         """Delete the uploaded files."""
@@ -73,7 +84,7 @@ class OperatorActions:
         else:
             events = self._act(action)
         if action.do in ("controller", "irradiance", "jump"):
-            self.model = messages.encode_model(self._run, self._simulation)
+            self._encode_model()
         return events
 
     def _act(self, action: actions.Action) -> list[Event]:

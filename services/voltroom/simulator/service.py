@@ -172,6 +172,7 @@ class SimulatorService:
             self.simulation.totals.late_steps += is_late
             self._lags.add(lag_s)
             self._uncontrolled.catch_up(state.step, self._pace.spare_s(lag_s))
+            self._publisher.publish_model(self._operator.model)
             self._publish_state(lag_s)
 
     async def _wait_until_due(self) -> None:

@@ -186,17 +186,11 @@ class Regulators(_DeadbandControlled):
             self.is_timing = self._engine.is_timing
         return super().regulate(elapsed_s)
 
-    def commit(self, injection: FloatArray, v_pu: FloatArray, solved: bool) -> list[Event]:
-        by_bus = self._grid.measured.v_pu
-        if self._engine:
-            self._v_pu = self._engine.regulated_pu(by_bus)
-        else:
-            self._v_pu = by_bus.take([each.measured_bus for each in self._controls])
-        return []
-
     def measure(self) -> dict[str, dict[str, Any]]:
         if measured := super().measure():
-            measured[self.kind]["v_pu"] = self._v_pu
+            v_pu, buses = self._grid.measured.v_pu, [each.measured_bus for each in self._controls]
+            seen_pu = self._engine.regulated_pu(v_pu) if self._engine else v_pu.take(buses)
+            measured[self.kind]["v_pu"] = seen_pu
         return measured
 
     def accept(self, source: ControlSource, commands: Commands) -> tuple[Commands, list[Event]]:

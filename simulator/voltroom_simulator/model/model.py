@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Placement(NamedTuple):
     bus: IntArray
 
 
+def _empty() -> Any:
+    return np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """Sensitivities at one operating point, for a feeder that is not balanced.
@@ -65,6 +69,18 @@ class Linearised:
     dv_dq: FloatArray
     dloss_dp: FloatArray  # [plant], kW per kW
     dloss_dq: FloatArray
+    # The voltage that each regulator's control sees, and its deadband
+    dregulated_dp: FloatArray = field(default_factory=_empty)  # [regulator, plant]
+    dregulated_dq: FloatArray = field(default_factory=_empty)
+    rest_low_pu: FloatArray = field(default_factory=_empty)
+    rest_high_pu: FloatArray = field(default_factory=_empty)
+    # The rated branches that carry some plant's power
+    branches: IntArray = field(default_factory=_empty)
+    dflow_kw_dp: FloatArray = field(default_factory=_empty)  # [one of `branches`, plant]
+    dflow_kvar_dp: FloatArray = field(default_factory=_empty)
+    # Only with `regulators = true`: for one position up, of each regulator and then each capacitor
+    dv_dposition: FloatArray = field(default_factory=_empty)  # [bus, device]
+    dloss_dposition: FloatArray = field(default_factory=_empty)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +97,10 @@ class Model:
     devices: Mapping[str, Placement] = field(default_factory=dict)
     points: tuple[Point, ...] = BUILT_IN_POINTS
     meters: tuple[MeterSettings, ...] = ()
+
+    def renew(self, linearised: Linearised) -> None:
+        """Replace the sensitivities, which are the one part of a model that follows its run."""
+        object.__setattr__(self, "linearised", linearised)
 
     @cached_property
     def ids(self) -> dict[str, tuple[str, ...]]:

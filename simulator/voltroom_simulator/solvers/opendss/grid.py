@@ -17,11 +17,7 @@ from voltroom_simulator.network.switching import live_parts
 from voltroom_simulator.network.terminals import Terminal, Terminals, unbalance_pct
 from voltroom_simulator.solvers.opendss.network import Network
 from voltroom_simulator.solvers.opendss.power_flow import Injections
-
-_PROBE_SHARE, _LEAST_PROBE_KVA = 0.1, 2.0
-"""The step by which a plant's sensitivities are measured: a share of its rating, and at least so
-much. Judgements: the feeder is still linear, and the effect is well above the engine's tolerance.
-"""
+from voltroom_simulator.solvers.opendss.sensitivities import probe
 
 _FLOW_TOLERANCE_PU, _PROBE_TOLERANCE_PU = 2e-7, 1e-9
 """The error that a power flow may leave: a fifth of the 1e-6 pu to which it is held against the
@@ -151,35 +147,23 @@ class OpenDssGrid:
         loading_pct[self._dead_branches] *= 0.0
         return sent_kva, loading_pct
 
-    def linearise(self, plants: Ratings, probed: BoolArray) -> Linearised:
-        """Sensitivities by a small step in each `probed` plant's P and Q, with the taps held."""
+    def loss_kw(self) -> float:
+        """In the last solution."""
+        return self._flow.loss_kva().real
+
+    def linearise(
+        self, plants: Ratings, probed: BoolArray, by_position: bool = False
+    ) -> Linearised:
+        """The sensitivities of `probe`, which also serve `correction_pu` from now on."""
         self._flow_tolerance_pu = _PROBE_TOLERANCE_PU
         try:
-            return self._probe(plants, probed)
+            found = probe(self, plants, probed, by_position)
         finally:
             self._flow_tolerance_pu = _FLOW_TOLERANCE_PU
-
-    def _probe(self, plants: Ratings, probed: BoolArray) -> Linearised:
-        count = len(plants.ids)  # the terminals of other devices follow, and stay idle
-        point = np.zeros((2, len(self.terminal_bus)))
-        point[0, :count] = plants.rated_kw / 2
-        try:
-            self.solve(*point)
-        except NoSolutionError:
-            point[0] = 0
-            self.solve(*point)
-        v_pu, loss_kw = self._v_pu, self._network.loss_kva().real
-        dv, dloss = np.zeros((2, len(v_pu), point.shape[1])), np.zeros_like(point)
-        for plant in np.flatnonzero(probed & self.energised[plants.bus]).tolist():
-            step_kva = max(_PROBE_SHARE * plants.rated_kva[plant], _LEAST_PROBE_KVA)
-            for part in range(2):
-                probe = point.copy()
-                probe[part, plant] += step_kva
-                self.solve(*probe)
-                dv[part, :, plant] = np.round((self._v_pu - v_pu) / step_kva, 11)
-                dloss[part, plant] = (self._network.loss_kva().real - loss_kw) / step_kva
-        self._dv_dp, self._dv_dq = dv[:, self.terminal_bus]
-        return Linearised(*point[:, :count], *dv[..., :count], *dloss[:, :count])
+        others = (0, 0), (0, len(self.terminal_bus) - len(plants.ids))
+        self._dv_dp = np.pad(found.dv_dp[self.terminal_bus], others)
+        self._dv_dq = np.pad(found.dv_dq[self.terminal_bus], others)
+        return found
 
     def _refuse_collapse(self, v_pu: FloatArray) -> None:
         """The engine converges at any load, since at a low voltage it makes loads impedances.

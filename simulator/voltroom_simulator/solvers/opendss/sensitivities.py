@@ -1,0 +1,130 @@
+"""An unbalanced feeder's sensitivities, which are measured by small steps and kept up to date."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray
+from voltroom_simulator.base.errors import NoSolutionError
+from voltroom_simulator.model.model import Linearised, Model, Ratings
+from voltroom_simulator.network.equipment import Positions
+
+if TYPE_CHECKING:
+    from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
+
+_PROBE_SHARE, _LEAST_PROBE_KVA = 0.1, 2.0
+"""The step by which a plant's sensitivities are measured: a share of its rating, and at least so
+much. Judgements: the feeder is still linear, and the effect is well above the engine's tolerance.
+"""
+
+_LEAST_SHARE = 0.03
+"""A branch is listed if it carries this share of some plant's power. Less comes from losses."""
+
+_STALE_TAPS, _LEAST_AGE_S = 4, 900.0
+"""Sensitivities are renewed once a regulator has moved by this many taps, which changes them by
+about 2.5 %, and for that reason no more often than this, since each renewal is a new model message.
+"""
+
+
+class _Reading(NamedTuple):
+    v_pu: FloatArray
+    regulated_pu: FloatArray
+    loss_kw: float
+
+
+def probe(grid: "OpenDssGrid", plants: Ratings, probed: BoolArray, by_position: bool) -> Linearised:
+    """Step each `probed` plant's P and Q from half output, with the taps held.
+
+    With `by_position`, also move each regulator by a tap and switch each capacitor.
+    """
+    count, controls = len(plants.ids), grid.engine_controls
+    point = np.zeros((2, len(grid.terminal_bus)))  # other devices follow the plants, and stay idle
+    point[0, :count] = plants.rated_kw / 2
+    try:
+        base = _read(grid, point)
+    except NoSolutionError:
+        point[0] = 0
+        base = _read(grid, point)
+    base_kva, loading_pct = grid.branch_flows()
+    rated = np.flatnonzero(np.isfinite(loading_pct[: len(grid.feeder.from_bus)]))
+    dv, dloss = np.zeros((2, len(base.v_pu), count)), np.zeros((2, count))
+    dregulated = np.zeros((2, len(base.regulated_pu), count))
+    shares: dict[int, ComplexArray] = {}
+    for plant in np.flatnonzero(probed & grid.energised[plants.bus]).tolist():
+        step_kva = max(_PROBE_SHARE * plants.rated_kva[plant], _LEAST_PROBE_KVA)
+        for part in (1, 0):
+            stepped = point.copy()
+            stepped[part, plant] += step_kva
+            now = _read(grid, stepped)
+            dv[part, :, plant] = (now.v_pu - base.v_pu) / step_kva
+            dregulated[part, :, plant] = (now.regulated_pu - base.regulated_pu) / step_kva
+            dloss[part, plant] = (now.loss_kw - base.loss_kw) / step_kva
+        shares[plant] = (grid.branch_flows()[0] - base_kva)[rated] / step_kva
+    is_listed = np.zeros(len(rated), np.bool_)
+    for share in shares.values():
+        is_listed |= np.abs(share) > _LEAST_SHARE
+    dflow = np.zeros((np.count_nonzero(is_listed), count), np.complex128)
+    for plant, share in shares.items():
+        dflow[:, plant] = np.round(share[is_listed], 3)
+    moved = _probe_positions(grid, point, base) if by_position else ()
+    return Linearised(
+        *point[:, :count],
+        *dv.round(11),
+        *dloss,
+        *dregulated.round(11),
+        *controls.rest_bands_pu.T,
+        rated[is_listed],
+        dflow.real.copy(),
+        dflow.imag.copy(),
+        *moved,
+    )
+
+
+def _probe_positions(
+    grid: "OpenDssGrid", point: FloatArray, base: _Reading
+) -> tuple[FloatArray, FloatArray]:
+    """The change of voltages and losses for one position up, of each regulator and capacitor."""
+    start, regulators = grid.positions, grid.feeder.regulators
+    row, taps = start.regulator + start.capacitor, len(regulators)
+    highest = [each.max_tap for each in regulators] + [1] * len(start.capacitor)
+    dv, dloss = np.zeros((len(base.v_pu), len(row))), np.zeros(len(row))
+    for k, position in enumerate(row):
+        up = 1 if position < highest[k] else -1
+        moved = (*row[:k], position + up, *row[k + 1 :])
+        grid.move_to(Positions(moved[:taps], moved[taps:], start.switch))
+        with suppress(NoSolutionError):
+            now = _read(grid, point)
+            dv[:, k], dloss[k] = up * (now.v_pu - base.v_pu), up * (now.loss_kw - base.loss_kw)
+    grid.move_to(start)
+    return dv.round(5), dloss
+
+
+def _read(grid: "OpenDssGrid", point: FloatArray) -> _Reading:
+    grid.solve(*point)
+    v_pu = grid.voltages_pu()
+    return _Reading(v_pu, grid.engine_controls.regulated_pu(v_pu), grid.loss_kw())
+
+
+class Renewal:
+    """Probes the model's sensitivities again after switching, and after taps have moved far."""
+
+    def __init__(self, grid: "OpenDssGrid", model: Model) -> None:
+        assert model.linearised
+        self._grid, self._model = grid, model
+        self._probed = model.plants.controlled | model.linearised.dv_dp.any(axis=0)
+        self._probed |= ~grid.energised[model.plants.bus]
+        self._by_position = bool(model.linearised.dloss_dposition.size)
+        self._positions, self._time_s = grid.positions, -_LEAST_AGE_S
+
+    def follow(self, step: int) -> None:
+        """Call it before a step is solved, since it leaves another solution in the grid."""
+        now, then, time_s = self._grid.positions, self._positions, step * self._model.step_s
+        if now.switch == then.switch:
+            moves = (abs(a - b) for a, b in zip(now.regulator, then.regulator, strict=True))
+            if time_s < self._time_s + _LEAST_AGE_S or max(moves, default=0) < _STALE_TAPS:
+                return
+        self._positions, self._time_s = now, time_s
+        with suppress(NoSolutionError):  # the step will report the collapse
+            plants = self._model.plants
+            self._model.renew(self._grid.linearise(plants, self._probed, self._by_position))
