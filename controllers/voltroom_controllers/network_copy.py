@@ -66,10 +66,10 @@ def without_de_energised_buses(state: State, model: Model) -> State:
     """
     if np.count_nonzero(state.v_pu) == len(state.v_pu):
         return state
-    source_pu, live = state.v_pu[model.feeder.source], state.terminal_v_pu > 0
+    source_pu, live = state.v_pu[model.feeder.source], state.terminal_v_pu != 0
     return replace(
         state,
-        v_pu=np.where(state.v_pu > 0, state.v_pu, source_pu),
+        v_pu=np.where(state.v_pu != 0, state.v_pu, source_pu),
         terminal_v_pu=np.where(live, state.terminal_v_pu, source_pu),
         p_kw=live * state.p_kw,
         q_kvar=live * state.q_kvar,

@@ -8,7 +8,8 @@ from voltroom_controllers.network_copy import (
     without_de_energised_buses,
 )
 from voltroom_controllers.regulated_levels import RegulatedLevels
-from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.arrays import FloatArray, has_missing
+from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.model.commands import Commands, SetpointArrays, plain_rows
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
@@ -51,6 +52,16 @@ class SensitivityController:
         if not len(self._plants):
             return SetpointArrays()
         state = without_de_energised_buses(state, self._model)
+        needed = (
+            state.v_pu,
+            state.angle_deg,
+            state.load_kw,
+            state.load_kvar,
+            state.p_kw,
+            state.q_kvar,
+        )
+        if any(map(has_missing, needed)):
+            raise NoSolutionError("its law needs every measurement, and some are missing")
         plan = _Plan(self._model, state, self._plants.tolist(), *self._sensitivities(state))
         for column in range(len(self._plants)):
             plan.choose_q(column, self._levels)

@@ -150,6 +150,7 @@ class Simulation:
             state.alarms += device.alarms
             for element, values in device.measure().items():
                 state.record(element, values)
+        state.tables.setdefault("pv", {})["answered_step"] = self._receiver.arrived_step
 
         voltages = self.totals.add(state, sub_steps.count if sub_steps else 1)
         loading_pct = self.totals.loading.add(state)
@@ -182,7 +183,8 @@ class Simulation:
     def _begin(self, inputs: StepInputs) -> None:
         self.grid.begin(inputs.step_s)
         for device in self.devices.values():
-            self._events += device.begin(inputs)
+            if events := device.begin(inputs):
+                self._note_moves(events)
 
     def _settle_and_operate(self, step_s: float) -> None:
         """Solve, and solve again after each move of a timed control or of protection."""
@@ -276,6 +278,10 @@ class Simulation:
         """What has happened since the last call."""
         events, self._events = self._events, []
         return events
+
+    def add_events(self, events: list[Event]) -> None:
+        """Let `take_events` give these too, such as a controller's alerts."""
+        self._events += events
 
     def watch(self, observer: Observer) -> None:
         """Show the observer the present state, and every later one."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 
 import pytest
 
@@ -27,7 +28,7 @@ def measured():
     ("change", "reason"),
     [
         (lambda message: message["branch"].pop("q_kvar"), "branch.q_kvar: this key is required"),
-        (lambda message: message["branch"]["p_kw"].__setitem__(0, None), "not numbers"),
+        (lambda message: message["branch"]["p_kw"].__setitem__(0, "inf"), "not numbers"),
         (lambda message: message.update(branch=7), "branch.p_kw"),
         (lambda message: message.update(truth=7), "truth"),
         (lambda message: message.update(alarms="abc"), "alarms"),
@@ -42,6 +43,11 @@ def test_a_malformed_state_is_refused_with_its_reason(measured, change, reason):
 def test_null_stands_for_an_optional_point_that_is_left_out(measured):
     state = read(measured, lambda message: message["pv"].update(status=None, age_s=None))
     assert state.status == ("on",) * 6 and state.age_s is None
+
+
+def test_a_value_that_was_not_measured_is_missing_and_the_rest_are_kept(measured):
+    state = read(measured, lambda message: message["bus"]["v_pu"].__setitem__(17, None))
+    assert math.isnan(state.v_pu[17]) and state.v_pu[16] == measured.state.v_pu[16]
 
 
 def test_positions_and_branch_flows_are_fields_of_a_state(measured):

@@ -64,7 +64,10 @@ class StateMessage:
             } | truth
 
     def state(self, model: Model, truth: bool = False) -> State:
-        """Checked against the model: as a controller receives it, or else true."""
+        """Checked against the model: as a controller receives it, or else true.
+
+        A controller's state may have null for a value that was not measured, which becomes NaN.
+        """
         message = self.true if truth else self.sent
         try:
             header = _Untabled.model_validate(message)
@@ -84,7 +87,9 @@ class StateMessage:
                 if is_required and point.name not in table:
                     raise InputError(f"{_path_of(point)}: this key is required.")
                 if (value := table.get(point.name)) is not None or is_required:
-                    values[point.name] = _checked(point, value, ids, is_required and header.solved)
+                    values[point.name] = _checked(
+                        point, value, ids, is_required and header.solved and truth
+                    )
             if element != "machine":  # that stays in `extras` as it was sent
                 state.record(element, values)
         return state
@@ -133,7 +138,7 @@ def _checked(point: Point, value: Any, ids: tuple[str, ...] | None, is_finite: b
         numbers = np.array(value, np.float64).reshape(len(ids))
     except (TypeError, ValueError):
         raise InputError(f"{_path_of(point)} has a value of the wrong kind.") from None
-    if is_finite and np.count_nonzero(np.isfinite(numbers)) < len(ids):
+    if np.count_nonzero(np.isfinite(numbers)) < len(ids) and (is_finite or np.isinf(numbers).any()):
         raise InputError("it is marked as solved, and has values that are not numbers.")
     return numbers
 

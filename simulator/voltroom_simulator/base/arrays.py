@@ -1,5 +1,6 @@
 """Array types and helpers, and the decorator that compiles loops over them."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -27,6 +28,11 @@ def complex_of(real: FloatArray, imaginary: FloatArray) -> ComplexArray:
 def extremes(values: FloatArray) -> tuple[float, float]:
     """Return the minimum and maximum. On a short array it is quicker than min() and max()."""
     return values.item(values.argmin()), values.item(values.argmax())
+
+
+def has_missing(values: FloatArray) -> bool:
+    """Whether any value is NaN. On a short array it is quicker than isnan() and any()."""
+    return math.isnan(values.dot(values))
 
 
 def compiled(function: _Function) -> _Function:

@@ -49,6 +49,7 @@ BUILT_IN_POINTS = (
     Point("pv", "v_pu", "pu", "own", attribute="terminal_v_pu"),
     Point("pv", "status", "", "own", "list", attribute="status"),
     Point("pv", "commander", "", "own", "list", attribute="commander"),
+    Point("pv", "answered_step", "", "own"),  # by the newest setpoints to reach it; −1 for none
     Point("pv", "age_s", "s", None, attribute="age_s"),
     Point("feeder", "temp_air_c", "°C", attribute="temp_air_c"),
     Point("feeder", "loss_kw", "kW", attribute="loss_kw"),

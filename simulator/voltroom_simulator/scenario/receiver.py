@@ -21,6 +21,8 @@ class SetpointReceiver:
         self._default_valid_s = default_valid_s(step_s)
         # By kind and device: the newest step that a command for it has answered.
         self._answered = {kind: np.full(len(each.ids), -1) for kind, each in devices.items()}
+        # By plant: the step that the newest setpoints to reach it answered. States share the array.
+        self.arrived_step = np.full(len(devices["pv"].ids), -1.0)
 
     def receive(self, setpoints: SetpointArrays, source: ControlSource, step: int) -> list[Event]:
         """Take the commands, or raise `InputError` and change nothing."""
@@ -34,22 +36,28 @@ class SetpointReceiver:
         for kind, commands in by_kind.items():
             if answered is not None:
                 self._answered[kind][commands.places] = answered
-            events += self.send(kind, source, commands, valid_s, step)
+            events += self.send(kind, source, commands, valid_s, step, answered)
         return events
 
     def send(
-        self, kind: str, source: ControlSource, commands: Commands, valid_s: float, step: int
+        self,
+        kind: str,
+        source: ControlSource,
+        commands: Commands,
+        valid_s: float,
+        step: int,
+        answered: int | None = None,
     ) -> list[Event]:
         """Put commands on their links. Those that are not delayed or lost act at once."""
+        answered = step if answered is None else answered
+        queued = QueuedCommands(kind, source, commands, valid_s, answered)
         if not (self._links.down.is_perfect or source.is_local):
-            commands = self._links.send(
-                QueuedCommands(kind, source, commands, valid_s), step
-            ).commands
-        return self._obey(kind, source, commands, valid_s, step)
+            queued = self._links.send(queued, step)
+        return self._obey(queued, step)
 
     def deliver(self, step: int) -> list[Event]:
         """Let the delayed commands that arrive at this step act."""
-        return [event for each in self._links.deliver(step) for event in self._obey(*each, step)]
+        return [event for each in self._links.deliver(step) for event in self._obey(each, step)]
 
     def _without_stale(
         self, by_kind: Mapping[str, Commands], answered: int
@@ -69,14 +77,16 @@ class SetpointReceiver:
         message = f"The command for {listed(stale)} is {reason}."
         return fresh, [Event("setpoints_ignored", "warning", message, {"plant": stale[0]})]
 
-    def _obey(
-        self, kind: str, source: ControlSource, commands: Commands, valid_s: float, step: int
-    ) -> list[Event]:
+    def _obey(self, queued: QueuedCommands, step: int) -> list[Event]:
+        kind, source, commands, valid_s, answered = queued
         if not len(commands.places):
             return []
         if not valid_s:
             self._devices[kind].withdraw(source, commands.places)
             return []
+        if kind == "pv" and not source.is_local:
+            self.arrived_step = self.arrived_step.copy()
+            self.arrived_step[commands.places] = answered
         # The small allowance keeps rounding from taking away the last valid step.
         step_s = self._step_s
         expires_s = (step + 1e-6) * step_s + (valid_s if valid_s > step_s else step_s)

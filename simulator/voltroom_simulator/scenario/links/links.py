@@ -38,6 +38,7 @@ class QueuedCommands(NamedTuple):
     source: ControlSource
     commands: Commands
     valid_s: float
+    answered_step: int
 
 
 class Links:
