@@ -34,7 +34,7 @@ def test(
     scenarios: Annotated[
         list[str] | None,
         Argument(
-            metavar="[SCENARIO]...",
+            metavar="SCENARIO",
             help="Files with an [expect] table, or standard, or its parts: cloud-edges, load-drop, "
             "sag, dead-link, frozen-sensor, slow-inverter.  [default: standard]",
         ),
@@ -77,7 +77,7 @@ def test(
         Option(min=0, max=65535, help="For a program with a fixed port.  [default: a free one]"),
     ] = None,
     modbus_port: Annotated[
-        int | None, Option(min=0, max=65535, help="Likewise.  [default: a free one]")
+        int | None, Option(min=0, max=65535, help="Likewise, over Modbus.  [default: a free one]")
     ] = None,
     overrides: options.ScenarioFlags,
     output: Output,
@@ -104,7 +104,8 @@ def test(
     names = RIVALS if against is None else filter(None, options.names(against) or [])
     rivals = [_candidate(name) for name in dict.fromkeys(names)]
 
-    run = TestRun(player.name, [Outcome(case, output.say) for case in cases])
+    shown_name = player.name.encode(errors="replace").decode()  # an argument may not be UTF-8
+    run = TestRun(shown_name, [Outcome(case, output.say) for case in cases])
     if changed := [f"{key} = {value}" for key, value in overrides.items() if value is not None]:
         run.notes.append(f"Flags have changed the scenarios: {', '.join(changed)}.")
     with _stoppable():

@@ -120,7 +120,7 @@ class _TimedController:
             raise _TooSlow(f"it gave no answer to step {self._totals.steps - 1} in {limit_s:g} s")
 
         before = signal.signal(signal.SIGALRM, interrupt)
-        signal.setitimer(signal.ITIMER_REAL, limit_s)
+        signal.setitimer(signal.ITIMER_REAL, limit_s, limit_s)  # again, if it is swallowed
         try:
             with redirect_stdout(self._output), redirect_stderr(self._output):
                 yield

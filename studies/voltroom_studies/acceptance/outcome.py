@@ -6,6 +6,7 @@ from statistics import fmean
 
 from voltroom_simulator.analysis.expectations import Verdict, verdicts
 from voltroom_simulator.analysis.totals import Summary
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
@@ -62,6 +63,8 @@ class Outcome:
         return bool(self.summary or self.fault)
 
     def begin(self, simulation: Simulation, speed: float | str = "max") -> None:
+        if simulation.finished:
+            raise InputError(f"{self.name} has only its first state, in which no controller acts.")
         self.trace, self.speed = DayTrace(simulation), speed
         self._rated_kw = float(simulation.model.plants.rated_kw.sum())
 

@@ -169,6 +169,7 @@ def test_a_class_that_breaks_fails_with_what_it_printed(line, cause):
         ("day.toml --command ''", "empty"),
         ('day.toml --command "a \'b"', "no closing quotation"),
         ("day.toml --junit day.toml", "would replace"),
+        ("day.toml --command true --steps 1", "only its first state"),
         ("imports.toml", "unknown controller"),
     ],
 )
