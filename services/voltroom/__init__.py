@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from voltroom_simulator.simulation import Simulation as Simulation
     from voltroom_studies.comparison.study import compare as compare
     from voltroom_studies.curve_design.study import design_curves as design_curves
+    from voltroom_studies.planning.best_q import study_best_q as study_best_q
     from voltroom_studies.planning.hosting.study import study_hosting as study_hosting
     from voltroom_studies.planning.siting.study import study_site as study_site
     from voltroom_studies.planning.sizing.study import study_size as study_size
@@ -28,6 +29,7 @@ _HOME_OF = {
     "design_curves": "voltroom_studies.curve_design.study",
     "load_scenario": "voltroom_simulator.scenario.reading",
     "power_flow": "voltroom_studies.planning.snapshot",
+    "study_best_q": "voltroom_studies.planning.best_q",
     "study_hosting": "voltroom_studies.planning.hosting.study",
     "study_site": "voltroom_studies.planning.siting.study",
     "study_size": "voltroom_studies.planning.sizing.study",

@@ -286,7 +286,11 @@ FEEDER_FLAGS: Flags = {
 # Each flag's key in a scenario's [harmonics] table.
 _HARMONICS: Flags = {
     "background": number_flag("background_pct", "PCT", "The load that is converters."),
-    "spectrum": text_flag("pv_spectrum", "NAME", "The PV's: measured, 6-pulse or 12-pulse."),
+    "spectrum": text_flag(
+        "pv_spectrum",
+        "NAME|FILE",
+        "The PV's: measured, 6-pulse, 12-pulse, a file, or as 5:4.2,7:3.",
+    ),
     "summation": text_flag("summation", "in-phase|iec", "How harmonic sources add."),
     "short_circuit_mva": number_flag("short_circuit_mva", "MVA", "The supply's.  [default: 100]"),
     "thd_limit": number_flag("thd_limit_pct", "PCT", "On voltage.  [default: 5]"),

@@ -78,6 +78,7 @@ class FeederBuilder:
             return np.array([getattr(branch, field) for branch in self.branches], dtype)
 
         z_pu = column("z_pu", np.complex128)
+        shunts_pu = column("from_y_pu", np.complex128) + column("to_y_pu", np.complex128)
         return Feeder(
             name=name,
             bus_ids=self.bus_ids,
@@ -91,6 +92,7 @@ class FeederBuilder:
             source=source,
             ratio=column("ratio", np.float64),
             rating_kva=column("rating_kva", np.float64),
+            charging_kvar=BASE_KVA * np.maximum(shunts_pu.imag, 0.0),
             shunt_kw=BASE_KVA * self.y_pu.real,
             shunt_kvar=BASE_KVA * self.y_pu.imag,
             fixed_kw=self.fixed_kva.real.copy(),

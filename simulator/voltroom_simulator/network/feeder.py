@@ -70,6 +70,7 @@ class Feeder:
     source: int = 0
     ratio: FloatArray = field(default_factory=_unset)
     rating_kva: FloatArray = field(default_factory=_unset)  # inf where a branch has none
+    charging_kvar: FloatArray = field(default_factory=_unset)  # each line's part of `shunt_kvar`
     shunt_kw: FloatArray = field(default_factory=_unset)  # consumed at 1 pu; constant admittance
     shunt_kvar: FloatArray = field(default_factory=_unset)  # injected at 1 pu; constant admittance
     fixed_kvar: FloatArray = field(default_factory=_unset)  # injected at any voltage
@@ -103,6 +104,7 @@ class Feeder:
         for name, count, default in (
             ("ratio", branches, 1.0),
             ("rating_kva", branches, np.inf),
+            ("charging_kvar", branches, 0.0),
             ("shunt_kw", buses, 0.0),
             ("shunt_kvar", buses, 0.0),
             ("fixed_kvar", buses, 0.0),
@@ -235,6 +237,7 @@ class Feeder:
             "r_pu": zeros,
             "x_pu": zeros + x_pu,
             "ratio": zeros + 1,
+            "charging_kvar": zeros,
             "rating_kva": zeros + np.inf,
             **dict.fromkeys(BUS_POWERS, zeros),
         }

@@ -11,7 +11,7 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.equipment import SWITCH_PU, Capacitor, Positions, Regulator
 from voltroom_simulator.network.feeder import BUS_POWERS, Feeder
 
-_BY_BRANCH = ("from_bus", "to_bus", "r_pu", "x_pu", "ratio", "rating_kva")
+_BY_BRANCH = ("from_bus", "to_bus", "r_pu", "x_pu", "ratio", "rating_kva", "charging_kvar")
 
 
 class DeadbandControl(NamedTuple):
@@ -81,6 +81,7 @@ def with_ties_closed(feeder: Feeder) -> Feeder:
         r_pu=[tie.r_pu for tie in ties],
         x_pu=[tie.x_pu for tie in ties],
         ratio=[tie.ratio for tie in ties],
+        charging_kvar=[0.0] * len(ties),
         rating_kva=[tie.rating_kva or np.inf for tie in ties],
     )
 
@@ -107,7 +108,13 @@ def at_switch_positions(feeder: Feeder, closed: Sequence[int]) -> Feeder:
         return replace(feeder, switches=())
     energised, live = live_parts(feeder, closed)
     cut_off = np.flatnonzero(~energised)
-    links = {"from_bus": feeder.source, "r_pu": 0, "x_pu": SWITCH_PU, "ratio": 1}
+    links = {
+        "from_bus": feeder.source,
+        "r_pu": 0,
+        "x_pu": SWITCH_PU,
+        "ratio": 1,
+        "charging_kvar": 0,
+    }
     switched = _with_branches(
         with_ties_closed(feeder),
         live,

@@ -24,7 +24,7 @@ from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
 
-_TRANSFORMER_BASE_KVA = 100_000
+TRANSFORMER_BASE_KVA = 100_000
 
 MAX_PROBED, MAX_NODES_BY_PLANTS = 2_000_000, 20_000_000
 """Limits on an OpenDSS feeder's nodes × plants, for those that are probed and for all. Judgements:
@@ -59,7 +59,7 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
                 )
             parents.append(bus)
             bus = len(feeder.bus_ids) + len(x_pu)
-            x_pu[plant.id] = plant.transformer_x_pu * BASE_KVA / _TRANSFORMER_BASE_KVA
+            x_pu[plant.id] = plant.transformer_x_pu * BASE_KVA / TRANSFORMER_BASE_KVA
         buses.append(bus)
     if x_pu:
         feeder = feeder.with_spurs(list(x_pu), parents, list(x_pu.values()))

@@ -165,12 +165,16 @@ def complex_kva_per_kw(power_factor: float | None) -> complex:
     return complex(1, math.sqrt(1 - power_factor**2) / power_factor if power_factor else 0)
 
 
+def new_plant_id(bus: str) -> str:
+    return f"new{bus}"[:180]
+
+
 def new_plant(
     bus: str, rated_kw: float, model: str, command: PlantCommand | None, **more: Any
 ) -> PlantSettings:
     """Return a plant that follows `command`, or with None obeys the controller."""
     own = {"controlled": False, "settings": command} if command else {}
-    given = {"id": f"new{bus}"[:180], "bus": bus, "rated_kw": float(rated_kw), "model": model}
+    given = {"id": new_plant_id(bus), "bus": bus, "rated_kw": float(rated_kw), "model": model}
     return PlantSettings.model_validate(given | own | more)
 
 

@@ -14,12 +14,17 @@ from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.devices.switchgear import Capacitors
 from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_simulator.network.switching import at_positions, deadband_controls
-from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.building import TRANSFORMER_BASE_KVA, assemble
 from voltroom_simulator.solvers.continuation import load_growth_curve
 from voltroom_simulator.solvers.powerflow.batch import LANES, BatchFlow, Totals
 from voltroom_simulator.solvers.powerflow.newton import MAX_ITERATIONS, Equations, newton
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
-from voltroom_studies.planning.base_case import BaseCase, complex_kva_per_kw, rating_kva
+from voltroom_studies.planning.base_case import (
+    BaseCase,
+    complex_kva_per_kw,
+    new_plant_id,
+    rating_kva,
+)
 
 VALUES_PER_BATCH = 100_000
 """Samples × buses. It makes a complex array 1.6 MB, so a batch stays near the processor's cache."""
@@ -40,9 +45,14 @@ class Network:
     """A balanced feeder with its existing plants and machines, as the planning studies solve it.
 
     Tap changers and switched capacitors stay where they settle at peak load with no PV.
+
+    With `step_up_x_pu`, on 100 MVA, each of `sites` has one more bus behind that reactance, which
+    is idle unless a plant is put there. `plant_bus` gives the bus of a plant at each site.
     """
 
-    def __init__(self, case: BaseCase) -> None:
+    def __init__(
+        self, case: BaseCase, sites: IntArray | None = None, step_up_x_pu: float | None = None
+    ) -> None:
         if not case.feeder.is_balanced:
             raise InputError(
                 f"{case.feeder.name} is unbalanced, and this study needs a balanced feeder. "
@@ -60,6 +70,13 @@ class Network:
             case.notes.append("Taps and switched capacitors stay where peak load puts them.")
         feeder = at_positions(model.feeder, grid.positions)
         self.feeder = replace(feeder, rating_kva=rating_kva(feeder, case.options))
+        self.plant_bus = np.arange(len(feeder.bus_ids))
+        if step_up_x_pu and sites is not None:
+            names = [new_plant_id(feeder.bus_ids[site]) for site in sites]
+            x_pu = [step_up_x_pu * BASE_KVA / TRANSFORMER_BASE_KVA] * len(sites)
+            self.feeder = self.feeder.with_spurs(names, sites.tolist(), x_pu)
+            self.load_kva = np.pad(self.load_kva, (0, len(sites)))
+            self.plant_bus[sites] = len(feeder.bus_ids) + np.arange(len(sites))
         self.source_pu, self.weights = scenario.source_pu, model.zip_weights
         self._flow = BatchFlow(self.feeder, self.weights)
 

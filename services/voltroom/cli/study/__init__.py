@@ -10,7 +10,9 @@ study = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-add_commands(study, planning.curves, planning.site, planning.size, planning.hosting)
+add_commands(
+    study, planning.curves, planning.site, planning.size, planning.hosting, planning.best_q
+)
 add_commands(
     study, stability.stability, stability.machines, stability.transient, stability.harmonics
 )

@@ -1,4 +1,4 @@
-"""The planning studies: `curves`, and `site`, `size` and `hosting` for new PV."""
+"""The planning studies: `curves` and `best-q`, and `site`, `size` and `hosting` for new PV."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -101,13 +101,29 @@ def site(
     feeder: FeederOrScenario,
     *,
     by: Annotated[str, Option(metavar="voltage|vsi|pqvsi|moi", help="What ranks.")] = "voltage",
-    plants: Annotated[int, Option(help="1, 2 or 3. They share a size equally.")] = 1,
+    plants: Annotated[
+        int | None, Option(help="1, 2 or 3. They share a size equally.  [default: 1]")
+    ] = None,
+    plant: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KW,KW@MODE,MODE",
+            help="One of several unequal plants: its sizes, and its power factors or held "
+            "voltages, as in 5000@0.85,1.04pu. Repeat the flag for each.",
+        ),
+    ] = None,
     buses: Annotated[str | None, Option(metavar="A,B", help="Try only these.")] = None,
     sizes: Annotated[
         str | None, Option(metavar="KW,KW", help="Of all plants together; or FIRST:LAST:STEP.")
     ] = None,
     power_factors: PowerFactors = None,
     hold: Annotated[str | None, Option(metavar="PU,PU", help="Voltages to try holding.")] = None,
+    moi_weights: Annotated[
+        str | None, Option(metavar="P,Q,V", help="Of PLI, QLI and VDI.  [default: 0.5,0.25,0.25]")
+    ] = None,
+    transformer_x: Annotated[
+        float | None, Option(metavar="PU", help="Each plant's step-up transformer, on 100 MVA.")
+    ] = None,
     price: Annotated[
         list[str] | None,
         Option(
@@ -135,6 +151,9 @@ def site(
         sizes_kw=numbers("--sizes", sizes),
         power_factors=numbers("--power-factors", power_factors),
         hold_v_pu=numbers("--hold", hold),
+        each_plant=list(map(_plant_choices, plant or ())),
+        moi_weights=n_numbers(3, "--moi-weights", moi_weights),
+        transformer_x_pu=transformer_x,
         prices=dict(map(_price, price or ())),
         out=out,
         report=report,
@@ -144,6 +163,16 @@ def site(
     table = [[" + ".join(row["buses"]), mode_in_words(row), *map(row.get, shown)] for row in rows]
     output.result(result, ["bus", "mode", *shown], table)
     print_conclusion(output, result, out, report)
+
+
+def _plant_choices(text: str) -> dict[str, list[float]]:
+    """Read sizes and modes such as "2000:6000:2000@1,0.85,1.04pu"."""
+    sizes, _, written = text.lower().replace(" ", "").partition("@")
+    choices = {"sizes_kw": numbers("--plant", sizes) or [], "power_factors": [], "hold_v_pu": []}
+    for mode in filter(None, written.split(",")):
+        key = "hold_v_pu" if mode.endswith("pu") else "power_factors"
+        choices[key] += numbers("--plant", mode.removesuffix("pu")) or []
+    return choices
 
 
 def _price(text: str) -> tuple[str, float]:
@@ -174,6 +203,10 @@ def size(
     confidence: Annotated[float, Option(metavar="PCT", help="How often all limits hold.")] = 95,
     load_sigma: Annotated[float, Option(metavar="PCT", help="The load's spread.")] = 10,
     source_sigma: Annotated[float, Option(metavar="PU", help="The source's spread.")] = 0.015,
+    limits_at: Annotated[
+        str, Option(metavar="all|plants", help="The buses at which the band and THD are judged.")
+    ] = "all",
+    iec61727: Annotated[bool, Option(help="Limit the new inverters' harmonic currents.")] = True,
     out: AnswerFile = Path("size.toml"),
     report: ReportFile = Path("size.html"),
     overrides: SampleFlags,
@@ -193,6 +226,8 @@ def size(
         confidence_pct=confidence,
         load_sigma_pct=load_sigma,
         source_sigma_pu=source_sigma,
+        limits_at=limits_at,
+        iec61727=iec61727,
         out=out,
         report=report,
     )
@@ -254,6 +289,37 @@ def hosting(
     table = [[mode, *map(row.get, _HOSTING_COLUMNS)] for mode, row in whole.items()]
     output.result(result, ["whole feeder", *_HOSTING_COLUMNS], table)
     print_conclusion(output, result, out, report)
+
+
+def best_q(
+    scenario: FeederOrScenario,
+    *,
+    plant: Annotated[
+        str | None, Option(metavar="ID", help="The plant.  [default: the first controlled one]")
+    ] = None,
+    outputs: Annotated[
+        str | None, Option(metavar="PCT,PCT", help="Of its rating.  [default: 10,30,50,80,100]")
+    ] = None,
+    load_scales: Annotated[
+        str | None, Option(metavar="X,X", help="Factors on the scenario's load.  [default: 1]")
+    ] = None,
+    report: ReportFile = Path("best-q.html"),
+    overrides: Annotated[Overrides, scenario_flags(FEEDER_FLAGS)],
+    output: Output,
+) -> None:
+    """The reactive power that flattens the voltage most, against a plant's output."""
+    result = voltroom.study_best_q(
+        scenario,
+        overrides=overrides,
+        report=report,
+        plant=plant,
+        outputs_pct=numbers("--outputs", outputs),
+        load_scales=numbers("--load-scales", load_scales),
+    )
+    rows = result["rows"]
+    output.result(result, list(rows[0]), [list(row.values()) for row in rows])
+    output.notes(result["notes"])
+    output.say(f"The plant is {result['plant']}. Wrote {report}.")
 
 
 CurvesFile = Annotated[Path, Option(metavar="FILE", help="Where to write the curves.")]

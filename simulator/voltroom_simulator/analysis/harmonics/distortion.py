@@ -41,15 +41,17 @@ class Distortion:
             raise InputError(f'harmonics.plant_spectra: unknown plant "{plant_id}". {hint}')
         self.harmonics = HarmonicNetwork(network, plants.bus, settings, machines)
         self._plants, self._de_energised = plants, network.de_energised
-        names = [settings.plant_spectra.get(each, settings.pv_spectrum) for each in plants.ids]
-        self._plants_with = {name: np.flatnonzero(np.array(names) == name) for name in set(names)}
+        self._plants_with = [
+            (settings.pv_spectrum, np.arange(len(plants.ids))),
+            *((own, np.array([plants.ids.index(k)])) for k, own in settings.plant_spectra.items()),
+        ]
 
     def at(self, state: State) -> Spectra:
         """The spectra for a solved state's voltages, loads and PV output."""
         plants, v_pu = self._plants, live_or_nominal(state.v_pu)
         spectra_pct = np.empty((len(plants.ids), len(ORDERS)))
-        for name, which in self._plants_with.items():
-            spectra_pct[which] = spectrum_pct(name, state.irradiance_w_m2[which])
+        for spectrum, which in self._plants_with:
+            spectra_pct[which] = spectrum_pct(spectrum, state.irradiance_w_m2[which])
         current_pu = injected_pu(np.hypot(state.p_kw, state.q_kvar), v_pu[plants.bus], spectra_pct)
         load_kva = complex_of(state.load_kw, state.load_kvar)
         voltage_pct = self.harmonics.voltages_pct(v_pu, load_kva, current_pu)

@@ -2,12 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from voltroom_simulator.analysis.harmonics.own_spectrum import OwnSpectrum, checked_spectrum
 from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, Positive
 
 Converter = Literal["6-pulse", "12-pulse"]
-Spectrum = Literal["measured", "6-pulse", "12-pulse"]
+Spectrum = Annotated[
+    Literal["measured", "6-pulse", "12-pulse"] | OwnSpectrum, BeforeValidator(checked_spectrum)
+]
 
 
 class HarmonicSettings(Checked):

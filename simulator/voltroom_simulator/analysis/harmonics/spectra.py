@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from voltroom_simulator.analysis.harmonics.own_spectrum import HIGHEST_ORDER, OwnSpectrum
 from voltroom_simulator.base.arrays import FloatArray
 
-ORDERS = np.arange(2, 34)
+ORDERS = np.arange(2, HIGHEST_ORDER + 1)
 CURRENT_LIMIT_PCT = 5.0
 """IEC 61727's limit on the total, in % of the inverter's rated current."""
 
@@ -42,14 +43,21 @@ def _measured_pct() -> FloatArray:
     return np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:].T
 
 
-def spectrum_pct(name: str, irradiance_w_m2: FloatArray) -> FloatArray:
+def spectrum_pct(spectrum: str | OwnSpectrum, irradiance_w_m2: FloatArray) -> FloatArray:
     """A plant's current spectrum [..., order], in % of its fundamental current.
 
-    `name` is "measured", "6-pulse" or "12-pulse". The measured spectrum is interpolated linearly
-    between its levels of irradiance, and is constant beyond them.
+    `spectrum` is "measured", "6-pulse", "12-pulse", or a user's own. One that is given at several
+    levels of irradiance is interpolated linearly between them, and is constant beyond them.
     """
-    if name != "measured":
-        return np.ones_like(irradiance_w_m2)[..., None] * CONVERTER_PCT[name]
+    if isinstance(spectrum, dict):
+        own_pct = np.zeros((*np.shape(irradiance_w_m2), len(ORDERS)))
+        for order, pct in spectrum.items():
+            by_level = pct if isinstance(pct, dict) else {"0": pct}
+            points = list(map(float, by_level)), list(by_level.values())
+            own_pct[..., int(order) - ORDERS[0]] = np.interp(irradiance_w_m2, *points)
+        return own_pct
+    if spectrum != "measured":
+        return np.ones_like(irradiance_w_m2)[..., None] * CONVERTER_PCT[spectrum]
     level = np.asarray(np.interp(irradiance_w_m2, _MEASURED_AT_W_M2, _LEVELS))
     return np.maximum(1 - np.abs(level[..., None] - _LEVELS), 0) @ _measured_pct()
 

@@ -8,6 +8,8 @@
 Source: Tong 2014, section 5.2.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from voltroom_simulator.analysis.stability.indices import Branches
@@ -15,7 +17,8 @@ from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, c
 from voltroom_simulator.network.feeder import BASE_KVA
 
 IMPACT_INDICES = ("pli", "qli", "vdi", "moi")
-_MOI_WEIGHTS = np.array([0.5, 0.25, 0.25])
+MOI_WEIGHTS = (0.5, 0.25, 0.25)
+"""Of PLI, QLI and VDI, unless a study gives others. Source: Tong 2014, section 5.2.4."""
 _NEGLIGIBLE = np.array([1e-9, 1e-9, 1e-20])
 """Losses (kW, kvar) and squared drops (pu²) below these are rounding, and give no ratio."""
 
@@ -26,13 +29,16 @@ def losses_and_drops(branches: Branches, voltages: ComplexArray) -> FloatArray:
     return _losses_and_drops(from_bus, to_bus, ratio, z_pu, np.ascontiguousarray(voltages))
 
 
-def impact_indices(with_pv: FloatArray, without_pv: FloatArray) -> FloatArray:
+def impact_indices(
+    with_pv: FloatArray, without_pv: FloatArray, weights: Sequence[float] = MOI_WEIGHTS
+) -> FloatArray:
     """PLI, QLI, VDI and MOI, as [..., 4], from two results of `losses_and_drops`.
 
     An index is NaN where its figure without PV is zero.
     """
     ratios = with_pv / np.where(np.abs(without_pv) > _NEGLIGIBLE, without_pv, np.nan)
-    return np.concatenate([ratios, (ratios * _MOI_WEIGHTS).sum(-1, keepdims=True)], axis=-1)
+    moi = np.where(weights, ratios * weights, 0.0).sum(-1, keepdims=True)
+    return np.concatenate([ratios, moi], axis=-1)
 
 
 @compiled

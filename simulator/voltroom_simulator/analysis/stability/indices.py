@@ -53,14 +53,13 @@ class Indices(NamedTuple):
         return self.by_branch[0]
 
 
-def branches_of(feeder: Feeder, charging_kvar: FloatArray | None = None) -> Branches:
-    """A feeder's branches. `charging_kvar` is the part of the shunts that belongs to each line."""
+def branches_of(feeder: Feeder) -> Branches:
+    """A feeder's branches, each with its own line charging."""
     depth = np.argsort(feeder.tree.order)
     near, far = feeder.from_bus, feeder.to_bus
-    charging_kvar = np.zeros(len(near)) if charging_kvar is None else charging_kvar
     far_bus = np.where(depth[far] > depth[near], far, near)
     z_pu = complex_of(feeder.r_pu, feeder.x_pu)
-    return Branches(near, far, far_bus, feeder.ratio, z_pu, charging_kvar / (2 * BASE_KVA))
+    return Branches(near, far, far_bus, feeder.ratio, z_pu, feeder.charging_kvar / (2 * BASE_KVA))
 
 
 def live_branches_of(network: Feeder) -> Branches:

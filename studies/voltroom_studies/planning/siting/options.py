@@ -1,9 +1,12 @@
 """The options of `study site`: the sizes and modes of plant that it tries, and their prices."""
 
-from typing import Annotated, Literal, NamedTuple
+import math
+from itertools import chain, permutations, product
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from voltroom_simulator.analysis.stability.impact import MOI_WEIGHTS
 from voltroom_simulator.base.checked import Checked, NonNegative, PerUnit, Positive
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_studies.planning.base_case import KVA_PER_KW
@@ -49,7 +52,7 @@ MEASURES = {
 
 
 class PlantOption(NamedTuple):
-    """A size and a reactive power mode. Several plants share the size equally."""
+    """One plant's size and reactive power mode."""
 
     size_kw: float
     power_factor: float | None
@@ -69,31 +72,82 @@ class PlantOption(NamedTuple):
         return PlantCommand(power_factor=self.power_factor)
 
 
+Design = tuple[PlantOption, ...]
+"""A plant for each bus of a set of sites, in order."""
+
+_MAX_DESIGNS = 2000
+"""A judgement on run time: it is a hundred times the default sweep of a day."""
+PowerFactors = Annotated[Several[PowerFactor], Field(max_length=20)]
+Voltages = Annotated[Several[PerUnit], Field(max_length=20)]
+
+
+class PlantChoices(Checked):
+    """The sizes and modes to try for one of several unequal plants. The default mode is unity."""
+
+    sizes_kw: Sizes
+    power_factors: PowerFactors = ()
+    hold_v_pu: Voltages = ()
+
+    def options(self) -> list[PlantOption]:
+        """Return every size in every mode."""
+        factors = self.power_factors or (() if self.hold_v_pu else (1.0,))
+        modes = [*((pf, None) for pf in factors), *((None, v_pu) for v_pu in self.hold_v_pu)]
+        return [PlantOption(size_kw, *mode) for mode in modes for size_kw in sorted(self.sizes_kw)]
+
+
 class SiteOptions(Options):
     """The options of `study_site`."""
 
     by: Literal["voltage", "vsi", "pqvsi", "moi"] = "voltage"
     plants: Annotated[Count, Field(le=3)] = 1
     sizes_kw: Sizes | None = None
-    power_factors: Annotated[Several[PowerFactor], Field(max_length=20)] | None = None
-    hold_v_pu: Annotated[Several[PerUnit], Field(max_length=20)] | None = None
+    power_factors: PowerFactors | None = None
+    hold_v_pu: Voltages | None = None
+    each_plant: Annotated[tuple[PlantChoices, ...], Field(max_length=3)] = ()
+    moi_weights: tuple[NonNegative, NonNegative, NonNegative] = MOI_WEIGHTS
+    transformer_x_pu: Positive | None = None  # of each new plant's step-up, on 100 MVA
     step_s: Step = 3600.0
     prices: Prices = Prices()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if abs(sum(self.moi_weights) - 1) > 0.011:  # so that three times 0.33 passes
+            raise ValueError("moi_weights: the weights of PLI, QLI and VDI must add up to 1.")
+        if not self.each_plant:
+            return self
+        if self.sizes_kw or self.power_factors or self.hold_v_pu:
+            raise ValueError("each plant has its own size and mode, so leave out the shared ones.")
+        if "plants" in self.model_fields_set and self.plants != self.count:
+            raise ValueError(f"plants is {self.plants}, but {self.count} are described.")
+        orders = math.factorial(self.count)
+        if orders * math.prod(len(each.options()) for each in self.each_plant) > _MAX_DESIGNS:
+            raise ValueError(f"the plants have over {_MAX_DESIGNS:,} combinations. Try fewer.")
+        return self
+
+    @property
+    def count(self) -> int:
+        """How many plants the answer has."""
+        return len(self.each_plant) or self.plants
 
     @property
     def is_daily(self) -> bool:
         return self.by in ("pqvsi", "moi")
 
-    def plant_options(self, peak_load_kw: float, source_pu: float) -> list[PlantOption]:
-        """Return every size in every mode.
+    def designs(self, count: int, peak_load_kw: float, source_pu: float) -> list[Design]:
+        """Return the designs of `count` plants: equal shares of every size in every mode.
+
+        With `each_plant`, they are the first plants' choices, in every order over the sites.
 
         By default a snapshot tries 25 % of the peak load at unity power factor (Eth 2014, section
         4.2). The defaults for a day are a judgement: a spread of sizes around the peak load.
         """
+        if self.each_plant:
+            combined = product(*(each.options() for each in self.each_plant[:count]))
+            return list(dict.fromkeys(chain.from_iterable(map(permutations, combined))))
         shares = (0.25, 0.5, 0.75, 1.0, 1.25) if self.is_daily else (0.25,)
         sizes_kw = self.sizes_kw or [float(f"{share * peak_load_kw:.3g}") for share in shares]
         factors, held_pu = self.power_factors or (), self.hold_v_pu or ()
         if not factors and not held_pu:
             factors, held_pu = ((1.0, 0.9, 0.8), (source_pu,)) if self.is_daily else ((1.0,), ())
-        modes = [*((factor, None) for factor in factors), *((None, v_pu) for v_pu in held_pu)]
-        return [PlantOption(size_kw, *mode) for mode in modes for size_kw in sorted(sizes_kw)]
+        whole = PlantChoices(sizes_kw=tuple(sizes_kw), power_factors=factors, hold_v_pu=held_pu)
+        return [(each._replace(size_kw=each.size_kw / count),) * count for each in whole.options()]

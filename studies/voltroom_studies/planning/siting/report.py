@@ -6,7 +6,7 @@ from typing import Any
 from plotly.graph_objects import Figure
 
 from voltroom_studies.planning.siting.options import MEASURES
-from voltroom_studies.planning.siting.sweep import mode_in_words
+from voltroom_studies.planning.siting.sweep import are_unequal, mode_in_words
 from voltroom_studies.reporting.report import COLOURS, DASHED, Report, column, figure, label
 from voltroom_studies.reporting.results import Row, Rows
 
@@ -30,7 +30,12 @@ def siting_report(name: str, result: Row, singles: Rows) -> Report:
         report.plot(_bars(singles, key, measure, result["without_pv"][key]))
     report.section("Ranking")
     _table(report, result["ranking"][:_MAX_ROWS], key, measure)
-    if len(sweep := result["sweep"]) > 1:
+    sweep = result["sweep"]
+    if any(map(are_unequal, sweep)):
+        report.section(f"Sizes and modes at {', '.join(sweep[0]['buses'])}")
+        best_first = sorted(sweep, key=lambda row: (bool(row["limit"]), row[key] or 0))
+        _table(report, sweep := best_first[:_MAX_ROWS], key, measure)
+    elif len(sweep) > 1:
         report.section(f"Size and mode at {', '.join(sweep[0]['buses'])}")
         report.text("A cross marks a plant that breaks a limit.")
         report.plot(_curves(sweep, key, measure))

@@ -36,15 +36,17 @@ def study_site(
 ) -> Row:
     """Rank the sites for new PV on a feeder or in a scenario, best first.
 
-    Options: by, plants, buses, sizes_kw, power_factors, hold_v_pu, prices, step_s, model, existing,
-    capacitors, rating_kva, max_loading_pct. `overrides` has a scenario's dotted keys. `out` is
-    where to write the answer as a scenario, and `client` is a Dask client to run on.
+    Options: by, plants, buses, sizes_kw, power_factors, hold_v_pu, each_plant, moi_weights,
+    transformer_x_pu, prices, step_s, model, existing, capacitors, rating_kva, max_loading_pct.
+    `overrides` has a scenario's dotted keys. `out` is where to write the answer as a scenario, and
+    `client` is a Dask client to run on.
     """
     chosen = validated(SiteOptions, options)
     base = BaseCase(feeder, overrides, chosen, daily=chosen.is_daily)
     base.check_outputs(out, report)
-    network, candidates = Network(base), base.sites()
-    require_a_bus_each(chosen.plants, candidates)
+    candidates = base.sites()
+    network = Network(base, candidates, chosen.transformer_x_pu)
+    require_a_bus_each(chosen.count, candidates)
     if chosen.is_daily or out:
         base.choose_clearest_day()
     sweep = Sweep(base, network, chosen, Workers(client, progress))
@@ -54,7 +56,7 @@ def study_site(
     if chosen.by == "vsi":
         vsi, result["collapse_load_scale"] = network.vsi_near_collapse()
         singles = singles.in_order(np.argsort(vsi[singles.sites[:, 0]], kind="stable"))
-        weakest = (singles.sites[:count].T for count in range(2, chosen.plants + 1))
+        weakest = (singles.sites[:count].T for count in range(2, chosen.count + 1))
         rankings = [singles, *map(sweep.rank, weakest)]
         ranking = [
             row | {"vsi": float(vsi[bus])}
@@ -62,12 +64,12 @@ def study_site(
         ]
     else:
         rankings = [singles]
-        for count in range(2, chosen.plants + 1):
+        for count in range(2, chosen.count + 1):
             sites, is_exhaustive = with_one_more(rankings[-1].sites, candidates)
             rankings.append(sweep.rank(sites))
             if not is_exhaustive:
                 base.notes.append(f"Sets of {count} buses were built on the best smaller sets.")
-        ranking = sweep.best_rows(rankings[-1], _MAX_SETS_LISTED if chosen.plants > 1 else None)
+        ranking = sweep.best_rows(rankings[-1], _MAX_SETS_LISTED if chosen.count > 1 else None)
 
     last, by_plants = rankings[-1], [sweep.best_rows(each, 1)[0] for each in rankings]
     answer, limit = by_plants[-1], by_plants[-1]["limit"]
@@ -83,11 +85,11 @@ def study_site(
         "notes": base.notes,
     }
     if out and not limit:
-        option = sweep.plant_options[last.best_option[0]]
-        each_kw, each_kva = option.size_kw / chosen.plants, option.rated_kva / chosen.plants
+        design = sweep.designs[chosen.count][last.best_design[0]]
+        step_up = chosen.model_dump(include={"transformer_x_pu"}, exclude_none=True)
         plants = [
-            new_plant(bus, each_kw, chosen.model, option.command, rated_kva=each_kva)
-            for bus in answer["buses"]
+            new_plant(bus, p.size_kw, chosen.model, p.command, rated_kva=p.rated_kva, **step_up)
+            for bus, p in zip(answer["buses"], design, strict=True)
         ]
         write_answer(with_plants(base.scenario, plants), out, result["conclusion"])
     if report:

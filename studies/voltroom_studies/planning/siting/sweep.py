@@ -24,7 +24,7 @@ from voltroom_studies.planning.base_case import (
 )
 from voltroom_studies.planning.limits import DAY_LIMITS, LIMIT_WORDS, DayLimits
 from voltroom_studies.planning.network import Network, VoltageControl
-from voltroom_studies.planning.siting.options import MEASURES, PlantOption, SiteOptions, payback
+from voltroom_studies.planning.siting.options import MEASURES, Design, SiteOptions, payback
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import Row, for_json
 
@@ -70,7 +70,7 @@ def _operating_points(base: BaseCase, network: Network, options: SiteOptions) ->
     return OperatingPoints(
         weather.description,
         [each.time.astimezone(weather.start.tzinfo) for each in daytime],
-        np.array(loads_kva),
+        np.pad(loads_kva, ((0, 0), (0, len(network.load_kva) - len(loads_kva[0])))),
         np.array([each.available_kw for each in daytime]),
     )
 
@@ -87,7 +87,7 @@ _MOI_TERMS, _EXTREMES, _LOSS = slice(3, 6), slice(6, 9), 9
 
 
 class SiteEvaluator:
-    """Computes the `FIGURES` of one plant option at many sets of sites.
+    """Computes the `FIGURES` of one design at many sets of sites.
 
     Over the n buses and all operating points, with V in pu:
 
@@ -96,14 +96,18 @@ class SiteEvaluator:
       moi = mean of 0.5 PLI + 0.25 QLI + 0.25 VDI         Tong 2014, section 5.2
 
     PLI, QLI and VDI are the real loss, the reactive loss and the sum of squared voltage drops, each
-    with the new PV over that without.
+    with the new PV over that without. The weights are an option. A step-up transformer counts as a
+    branch, and its plant's bus is held to the band but is not among the n.
     """
 
-    def __init__(self, base: BaseCase, network: Network, points: OperatingPoints) -> None:
+    def __init__(
+        self, base: BaseCase, network: Network, points: OperatingPoints, options: SiteOptions
+    ) -> None:
+        self._weights, self._bus_count = options.moi_weights, len(base.feeder.bus_ids)
         self._network, self._points = network, points
         self._branches = branches_of(network.feeder)
         no_sites = np.empty((1, 0), np.int64)
-        self._without_pv = self._solve_steps(no_sites, PlantOption(0.0, 1.0, None))[0]
+        self._without_pv = self._solve_steps(no_sites, ())[0]
         if np.isnan(self._without_pv[:, _LOSS]).all():
             raise NoSolutionError("the feeder cannot carry its load, even without new PV")
         extremes = self._without_pv[:, _EXTREMES]
@@ -111,7 +115,7 @@ class SiteEvaluator:
         base.notes += self._limits.notes
         self.without_pv = self._figures(self._without_pv[None])[0]
 
-    def __call__(self, case: tuple[IntArray, PlantOption]) -> FloatArray:
+    def __call__(self, case: tuple[IntArray, Design]) -> FloatArray:
         """Return [set, figure] for sites [set, plant]. One unsolved step makes its set NaN."""
         return self._figures(self._solve_steps(*case))
 
@@ -121,7 +125,7 @@ class SiteEvaluator:
         is_broken = self._limits.excess(extremes).max(axis=1) > 0
         limit = np.where(is_broken.any(axis=1), 1 + is_broken.argmax(axis=1), 0)
         without_pv = self._without_pv[:, _MOI_TERMS]
-        impacts = impact_indices(steps[..., _MOI_TERMS], without_pv)
+        impacts = impact_indices(steps[..., _MOI_TERMS], without_pv, self._weights)
         is_defined = np.isfinite(impact_indices(without_pv, without_pv)[:, 0])
         return np.column_stack(
             [
@@ -138,42 +142,44 @@ class SiteEvaluator:
             ]
         )
 
-    def _solve_steps(self, sites: IntArray, option: PlantOption) -> FloatArray:
+    def _solve_steps(self, sites: IntArray, design: Design) -> FloatArray:
         """Return each step's results, [set, step, column]."""
         steps, each = len(self._points.load_kva), self._network.rows_per_batch
         of_set, of_step = np.indices((len(sites), steps)).reshape(2, -1)
         batches = (slice(first, first + each) for first in range(0, len(of_set), each))
-        parts = [self._solve_batch(sites[of_set[rows]], of_step[rows], option) for rows in batches]
+        parts = [self._solve_batch(sites[of_set[rows]], of_step[rows], design) for rows in batches]
         return np.concatenate(parts).reshape(len(sites), steps, -1)
 
-    def _solve_batch(self, sites: IntArray, step: IntArray, option: PlantOption) -> FloatArray:
-        network, points, plants = self._network, self._points, max(sites.shape[1], 1)
-        available_kw, each_kw, control = points.available_kw[step], option.size_kw / plants, None
-        full_output_kva = each_kw * complex_kva_per_kw(option.power_factor)
-        pv_kva = network.generation_kva(available_kw, sites, full_output_kva)
-        if option.hold_v_pu:
-            p_kw = available_kw[:, -1:] * each_kw
-            q_max_kvar = np.sqrt((option.rated_kva / plants) ** 2 - p_kw**2)
-            v_pu = np.full(sites.shape, option.hold_v_pu)
-            control = VoltageControl(sites, v_pu, np.repeat(q_max_kvar, plants, axis=1))
+    def _solve_batch(self, sites: IntArray, step: IntArray, design: Design) -> FloatArray:
+        network, points, control = self._network, self._points, None
+        available_kw, buses = points.available_kw[step], network.plant_bus[sites]
+        full_output_kva = [each.size_kw * complex_kva_per_kw(each.power_factor) for each in design]
+        pv_kva = network.generation_kva(available_kw, buses, np.array(full_output_kva))
+        if holding := [k for k, each in enumerate(design) if each.hold_v_pu]:
+            size_kw, rated_kva, v_pu = np.array(
+                [(design[k].size_kw, design[k].rated_kva, design[k].hold_v_pu) for k in holding]
+            ).T
+            q_max_kvar = np.sqrt(rated_kva**2 - (available_kw[:, -1:] * size_kw) ** 2)
+            held_buses = np.ascontiguousarray(buses[:, holding])
+            control = VoltageControl(held_buses, np.tile(v_pu, (len(step), 1)), q_max_kvar)
         voltage, totals = network.solve(points.load_kva[step], pv_kva, network.source_pu, control)
-        indices = _deviation_and_pqvsi(self._branches, voltage)
+        indices = _deviation_and_pqvsi(self._branches, voltage, self._bus_count)
         moi_terms = losses_and_drops(self._branches, voltage)
         extremes = totals.v_max_pu, totals.v_min_pu, totals.loading
         return np.column_stack([indices, moi_terms, *extremes, totals.loss_kva.real])
 
 
 @compiled
-def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray) -> FloatArray:
-    """Return, for each sample, the mean of (1 − V)², the worst PQVSI, and its branch."""
+def _deviation_and_pqvsi(branches: Branches, voltages: ComplexArray, buses: int) -> FloatArray:
+    """Return each sample's mean (1 − V)² of the first `buses`, worst PQVSI, and its branch."""
     out = np.zeros((len(voltages), 3))
     by_branch, bus_vsi = np.empty((5, len(branches.z_pu))), np.empty(voltages.shape[1])
     for row, voltage in enumerate(voltages):
         if np.isnan(voltage[0].real):
             out[row] = np.nan
             continue
-        for v in voltage:
-            out[row, _SQUARED_DEVIATION] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / len(voltage)
+        for v in voltage[:buses]:
+            out[row, _SQUARED_DEVIATION] += (1 - np.sqrt(v.real**2 + v.imag**2)) ** 2 / buses
         fill_indices(branches, voltage, by_branch, bus_vsi)
         for branch, pqvsi in enumerate(by_branch[0]):
             if pqvsi > out[row, _PQVSI]:
@@ -195,22 +201,25 @@ class Ranking(NamedTuple):
     """Sets of sites with their figures, best first."""
 
     sites: IntArray  # [set, plant]
-    figures: FloatArray  # [set, plant option, figure]
-    best_option: IntArray
+    figures: FloatArray  # [set, design, figure]
+    best_design: IntArray
 
     def in_order(self, order: IntArray) -> "Ranking":
-        return Ranking(self.sites[order], self.figures[order], self.best_option[order])
+        return Ranking(self.sites[order], self.figures[order], self.best_design[order])
 
 
 class Sweep:
-    """Ranks sets of sites, each with its best plant option, and gives the rows of the result."""
+    """Ranks sets of sites, each with its best design, and gives the rows of the result."""
 
     def __init__(
         self, base: BaseCase, network: Network, options: SiteOptions, workers: Workers
     ) -> None:
         self.points = _operating_points(base, network, options)
-        self.evaluator = SiteEvaluator(base, network, self.points)
-        self.plant_options = options.plant_options(base.peak_load_kw, network.source_pu)
+        self.evaluator = SiteEvaluator(base, network, self.points, options)
+        self.designs = {  # by the number of plants
+            count: options.designs(count, base.peak_load_kw, network.source_pu)
+            for count in range(1, options.count + 1)
+        }
         self._workers, self._prices, self._feeder = workers, options.prices, network.feeder
         self._by = FIGURES.index(MEASURES[options.by])
         self._sets_per_case = max(1, _VALUES_PER_CASE // self.points.load_kva.size)
@@ -218,10 +227,11 @@ class Sweep:
     def rank(self, sites: IntArray) -> Ranking:
         """Rank sites [set, plant]. Plants within the limits come before all that break one."""
         parts = np.array_split(sites, -(-len(sites) // self._sets_per_case))
-        cases = [(part, option) for option in self.plant_options for part in parts]
+        designs = self.designs[sites.shape[1]]
+        cases = [(part, design) for design in designs for part in parts]
         label = ("one plant", "two plants", "three plants")[sites.shape[1] - 1]
         answers = np.concatenate(self._workers.map(label, self.evaluator, cases))
-        figures = answers.reshape(len(self.plant_options), len(sites), -1).swapaxes(0, 1)
+        figures = answers.reshape(len(designs), len(sites), -1).swapaxes(0, 1)
         score = np.nan_to_num(figures[..., self._by], nan=np.inf)
         breaks = figures[..., FIGURES.index("limit")] > 0
         # Many sets share a worst PQVSI, on a branch that none of them relieves. Losses break ties.
@@ -231,19 +241,30 @@ class Sweep:
         return Ranking(sites, figures, best).in_order(order)
 
     def best_rows(self, ranking: Ranking, max_rows: int | None = None) -> list[Row]:
-        """Return a row for each set of sites, with its best plant option."""
+        """Return a row for each set of sites, with its best design."""
         sets = zip(*(each[:max_rows] for each in ranking), strict=True)
         return [self.row(sites, best, figures[best]) for sites, figures, best in sets]
 
     def row(self, sites: IntArray, which: int, figures: FloatArray) -> Row:
-        buses, option = ids_of(self._feeder, sites), self.plant_options[which]
+        buses, design = ids_of(self._feeder, sites), self.designs[len(sites)][which]
+        plants = [
+            {"bus": bus, **each._asdict(), "rated_kva": each.rated_kva}
+            for bus, each in zip(buses, design, strict=True)
+        ]
+        size_kw, rated_kva = (
+            round(sum(each[key] for each in plants), 9) for key in ("size_kw", "rated_kva")
+        )
+        has_one_mode = len({each[1:] for each in design}) == 1
         return {
             "bus": buses[0],
             "buses": buses,
-            **option._asdict(),
-            "rated_kva": option.rated_kva,
+            "size_kw": size_kw,
+            "power_factor": design[0].power_factor if has_one_mode else None,
+            "hold_v_pu": design[0].hold_v_pu if has_one_mode else None,
+            "rated_kva": rated_kva,
+            "plants": plants,
             **self.figures(figures),
-            **payback(self._prices, option.size_kw, option.rated_kva),
+            **payback(self._prices, size_kw, rated_kva),
         }
 
     def figures(self, figures: FloatArray) -> Row:
@@ -257,7 +278,16 @@ class Sweep:
         }
 
 
+def are_unequal(row: Row) -> bool:
+    """Tell whether a row's plants differ in size or mode."""
+    plants = row.get("plants", ())
+    return len({(each["size_kw"], each["power_factor"], each["hold_v_pu"]) for each in plants}) > 1
+
+
 def mode_in_words(row: Row) -> str:
+    if are_unequal(row):
+        plants = row["plants"]
+        return " + ".join(f"{each['size_kw']:,g} kW, {mode_in_words(each)}" for each in plants)
     if row["hold_v_pu"]:
         return f"holding {row['hold_v_pu']:g} pu"
     return f"power factor {row['power_factor']:g}"
@@ -267,6 +297,11 @@ def conclusion_of(best: Row) -> str:
     several = len(best["buses"]) > 1
     where = f"{'shared between buses' if several else 'at bus'} {', '.join(best['buses'])}"
     plant = f"{best['size_kw']:,g} kW {where}, {mode_in_words(best)}"
+    if are_unequal(best):
+        plant = " and ".join(
+            f"{each['size_kw']:,g} kW at bus {each['bus']}, {mode_in_words(each)}"
+            for each in best["plants"]
+        )
     if best["limit"]:
         return f"No answer: the best plant, {plant}, is stopped by {LIMIT_WORDS[best['limit']]}."
     years = best["payback_years"]

@@ -179,9 +179,17 @@ class DesignEvaluator:
         own, default = harmonics.plant_spectra, harmonics.pv_spectrum
         self._spectra = [own.get(each, default) for each in network.plants.ids]
         self._spectra.append(options.pv_spectrum or default)
+        current_limit_pct = 100.0 if options.iec61727 else math.inf
         self.limits = np.array(
-            [band_pu[1], band_pu[0], options.max_loading_pct, harmonics.thd_limit_pct, 100.0]
+            [
+                band_pu[1],
+                band_pu[0],
+                options.max_loading_pct,
+                harmonics.thd_limit_pct,
+                current_limit_pct,
+            ]
         )
+        self._is_judged_at_plants = options.limits_at == "plants"
         self.designs_per_batch = max(1, network.rows_per_batch // _CONDENSED_SAMPLES)
         self._risk = 1 - options.confidence_pct / 100
         self.allowed_failures = math.floor(self._risk * options.samples + 1e-9)
@@ -233,7 +241,11 @@ class DesignEvaluator:
             v_pu = np.abs(voltage)
             current_pu, limit_fraction = self._currents(samples, design, v_pu[:, all_buses])
             thd_pct = harmonic.thd_pct(v_pu, load_at(v_pu, load_kva, network.weights), current_pu)
-            extremes = totals.v_max_pu, totals.v_min_pu, 100 * totals.loading, thd_pct.max(axis=1)
+            v_range_pu = totals.v_max_pu, totals.v_min_pu
+            if self._is_judged_at_plants and len(buses):
+                v_range_pu = v_pu[:, buses].max(axis=1), v_pu[:, buses].min(axis=1)
+                thd_pct = thd_pct[:, buses]
+            extremes = *v_range_pu, 100 * totals.loading, thd_pct.max(axis=1)
             yield np.column_stack([totals.loss_kva.real, *extremes, 100 * limit_fraction])
             first += count
             count = min(first, network.rows_per_batch)

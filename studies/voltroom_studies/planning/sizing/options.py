@@ -28,6 +28,8 @@ class SizeOptions(Options):
     confidence_pct: Annotated[Number, Field(ge=50, le=100)] = 95.0
     load_sigma_pct: Annotated[NonNegative, Field(le=50)] = 10.0
     source_sigma_pu: Annotated[NonNegative, Field(le=0.1)] = 0.015
+    limits_at: Literal["all", "plants"] = "all"  # the buses at which the band and THD are judged
+    iec61727: bool = True  # whether its limits on the new inverters' harmonic currents apply
     # These override the scenario's [harmonics].
     background_pct: Annotated[NonNegative, Field(le=100)] | None = None
     pv_spectrum: Spectrum | None = None  # of the new plants alone

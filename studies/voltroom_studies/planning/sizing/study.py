@@ -55,13 +55,17 @@ def study_size(
 
     Options: buses, plants, candidates, sizes_kw, power_factors, samples, confidence_pct,
     load_sigma_pct, source_sigma_pu, background_pct, pv_spectrum, summation, short_circuit_mva,
-    thd_limit_pct, model, existing, capacitors, rating_kva, max_loading_pct. The other arguments
-    are as for `study_site`.
+    thd_limit_pct, limits_at, iec61727, model, existing, capacitors, rating_kva, max_loading_pct.
+    The other arguments are as for `study_site`.
     """
     chosen = validated(SizeOptions, options)
     base = BaseCase(feeder, overrides, chosen, daily=False)
     base.check_outputs(out, report)
     network = Network(base)
+    if chosen.limits_at == "plants":
+        base.notes.append("The band and THD are judged at the new plants' buses alone.")
+    if not chosen.iec61727:
+        base.notes.append("IEC 61727's limits on harmonic currents are not applied.")
     candidates, plants = _candidates(base, network, chosen)
     sizes_kw = chosen.sizes_for(base.peak_load_kw)
     evaluator = DesignEvaluator(base, network, chosen)
@@ -192,8 +196,10 @@ def _row(evaluator: DesignEvaluator, design: Design, outcome: Outcome, without_p
     limits = {name: _held(each, count) for name, each in zip(LIMITS, failures, strict=True)}
     # The bound that each measure keeps at the confidence. NaN sorts last, as the worst.
     bounds = SIGNS * np.sort(SIGNS * outcome.measures, axis=0)[-1 - evaluator.allowed_failures]
-    for name, bound, limit in zip(MEASURES, for_json(bounds), evaluator.limits, strict=True):
-        limits[name] |= {"measure": MEASURES[name], "at_confidence": bound, "limit": float(limit)}
+    for name, bound, limit in zip(
+        MEASURES, for_json(bounds), for_json(evaluator.limits), strict=True
+    ):
+        limits[name] |= {"measure": MEASURES[name], "at_confidence": bound, "limit": limit}
     if np.isinf(feeder.rating_kva).all():
         limits["loading"]["at_confidence"] = None
     return {

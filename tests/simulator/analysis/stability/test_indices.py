@@ -57,8 +57,13 @@ def test_each_index_follows_its_formula_from_the_end_where_power_enters(ends, lo
 @pytest.mark.parametrize("charging_kvar", [0.0, 600.0])
 def test_pqvsi_of_a_lone_line_is_its_load_over_the_load_at_the_nose(charging_kvar):
     shunts = np.full(2, charging_kvar / 2)
-    feeder = network([(0, 1, 0.05 + 0.12j)], {1: 800 + 500j}, shunt_kvar=shunts)
-    branches, nose = branches_of(feeder, np.array([charging_kvar])), find_nose(feeder)
+    feeder = network(
+        [(0, 1, 0.05 + 0.12j)],
+        {1: 800 + 500j},
+        shunt_kvar=shunts,
+        charging_kvar=np.array([charging_kvar]),
+    )
+    branches, nose = branches_of(feeder), find_nose(feeder)
     assert indices_at(branches, solved(feeder)).pqvsi[0] == approx(1 / nose.scale)
     assert indices_at(branches, nose.voltage).pqvsi[0] == approx(1)
 

@@ -118,6 +118,13 @@ def test_the_meshed_six_bus_case_has_its_published_voltages():
     assert state.v_pu == approx(expected_pu, abs=1.5e-4)
 
 
+@pytest.mark.parametrize(("name", "trips"), [("six-bus-step", 0), ("six-bus-runaway", 1)])
+def test_the_six_bus_machine_runs_away_only_past_its_pull_out(name, trips):
+    simulation = Simulation(published(name, steps=300, stability__enabled=False))
+    play_out(simulation)
+    assert simulation.totals.summary()["machine_trips"] == trips
+
+
 def test_a_swing_follows_the_textbook_third_order_model_under_scipy():
     """E' behind X', on the source bus, with no stator resistance so that torque is power."""
     xs, xm, rr, xr, inertia_s, omega = 0.1, 3.5, 0.014, 0.098, 1.5, 2 * np.pi * 60
