@@ -55,7 +55,8 @@ class Links:
         self._own_links = {"pv": np.arange(self._feeder_link)}
         count = self._feeder_link + 1
         for point in model.points:
-            if point.link == "own" and point.element not in self._own_links:
+            is_new = point.element not in self._own_links
+            if point.link == "own" and is_new and model.ids.get(point.element):
                 self._own_links[point.element] = count + np.arange(len(model.ids[point.element]))
                 count += len(model.ids[point.element])
         rank = {name: k for k, name in enumerate(_DRAWN_FIRST)}
@@ -82,12 +83,12 @@ class Links:
         """The links of these devices, or with None every link."""
         if ids is None:
             return list(range(len(self._v_noise)))
-        kinds = (
-            next((kind for kind in self._own_links if each in self._model.ids[kind]), "pv")
+        return [
+            int(self._own_links[kind][self._model.index(kind, each)])
             for each in ids
-        )
-        pairs = zip(kinds, ids, strict=True)
-        return [int(self._own_links[kind][self._model.index(kind, each)]) for kind, each in pairs]
+            for kind in [kind for kind in self._own_links if each in self._model.ids[kind]]
+            or ["pv"]
+        ]
 
     def fail(self, links: list[int], direction: Direction, until_s: float) -> None:
         for channel in self._channels(direction):
