@@ -37,6 +37,9 @@ class Point:
 POSITION_NAMES = {"regulator": "tap", "capacitor": "on", "switch": "closed"}
 """The points that a state's `positions` joins, in its order."""
 
+METER_PHASE_POINTS = tuple((f"p_{phase}_kw", f"q_{phase}_kvar") for phase in "abc")
+"""A meter's powers on each phase, which a state has only on an unbalanced feeder."""
+
 BUILT_IN_POINTS = (
     Point("bus", "v_pu", "pu", attribute="v_pu"),
     Point("bus", "angle_deg", "°", attribute="angle_deg"),
@@ -80,6 +83,14 @@ BUILT_IN_POINTS = (
     Point("regulator", "setpoint_pu", "pu", is_command=True, low=0.5, high=1.5),
     Point("regulator", "tap", is_command=True, low=-100, high=100),
     Point("capacitor", "on", type="flag", is_command=True),
+    Point("meter", "p_kw", "kW", "own"),
+    Point("meter", "q_kvar", "kvar", "own"),
+    Point("meter", "v_pu", "pu", "own"),
+    Point("meter", "import_kwh", "kWh", "own"),
+    Point("meter", "export_kwh", "kWh", "own"),
+    *(Point("meter", p_name, "kW", "own") for p_name, _ in METER_PHASE_POINTS),
+    *(Point("meter", q_name, "kvar", "own") for _, q_name in METER_PHASE_POINTS),
+    Point("meter", "age_s", "s", None),
     # A plant's functions. `PlantCommand` checks them, since they depend on each other.
     Point("pv", "q_kvar", "kvar", "own", is_command=True),
     Point("pv", "power_factor", "", "own", is_command=True),
