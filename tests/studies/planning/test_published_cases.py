@@ -81,10 +81,13 @@ def test_a_files_line_charging_counts_in_pqvsi(tmp_path):
 def test_heavy33_comes_near_its_published_sizes_when_its_connection_point_is_judged():
     """Published: 5.8 MWp, or 3.0 with a 6-pulse inverter. Bus 18 is at 0.935 pu with no sun."""
     flags = {"buses": 10, "sizes_kw": np.arange(2000, 7001, 200), "samples": 1000}
-    flags["overrides"] = {"band_pu": (0.91, 1.1)}
-    assert study_size("heavy33", **flags)["prevented_by"] == "low_voltage"
+    flags["overrides"] = {"band_pu": (0.9, 1.1)}
+    everywhere = study_size("heavy33", **flags)["answer"]
     flags["limits_at"] = "plants"
-    assert study_size("heavy33", **flags)["answer"]["total_kw"] == pytest.approx(5800, abs=600)
+    at_plant = study_size("heavy33", **flags)["answer"]
+    assert at_plant["total_kw"] == pytest.approx(5800, abs=600)
+    low_pu = [each["limits"]["low_voltage"]["at_confidence"] for each in (everywhere, at_plant)]
+    assert low_pu[1] - low_pu[0] > 0.9474 - 0.9355  # buses 10 and 18, with no sun
     flags["pv_spectrum"] = "6-pulse"
     assert study_size("heavy33", **flags)["prevented_by"] == "pv_current"
     six_pulse = study_size("heavy33", iec61727=False, **flags)

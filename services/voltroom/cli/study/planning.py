@@ -101,9 +101,7 @@ def site(
     feeder: FeederOrScenario,
     *,
     by: Annotated[str, Option(metavar="voltage|vsi|pqvsi|moi", help="What ranks.")] = "voltage",
-    plants: Annotated[
-        int | None, Option(help="1, 2 or 3. They share a size equally.  [default: 1]")
-    ] = None,
+    plants: Annotated[int, Option(help="1, 2 or 3. They share a size equally.")] = 1,
     plant: Annotated[
         list[str] | None,
         Option(

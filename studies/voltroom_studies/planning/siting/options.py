@@ -117,7 +117,7 @@ class SiteOptions(Options):
             return self
         if self.sizes_kw or self.power_factors or self.hold_v_pu:
             raise ValueError("each plant has its own size and mode, so leave out the shared ones.")
-        if "plants" in self.model_fields_set and self.plants != self.count:
+        if self.plants not in (1, self.count):
             raise ValueError(f"plants is {self.plants}, but {self.count} are described.")
         orders = math.factorial(self.count)
         if orders * math.prod(len(each.options()) for each in self.each_plant) > _MAX_DESIGNS:
