@@ -23,7 +23,10 @@ def verdict_rows(expect: Expectations, columns: Sequence[Rows]) -> list[list[Any
     """A row for each expectation. A column is one controller's `expectations`."""
     words = [{each["name"]: verdict_of(each["passed"]) for each in column} for column in columns]
     return [
-        [f"{name} {limit_in_words(name, limit)}", *(each.get(name, "not judged") for each in words)]
+        [
+            f"[expect] {name} {limit_in_words(name, limit)}",
+            *(each.get(name, "not judged") for each in words),
+        ]
         for name, limit in expect.model_dump(exclude_none=True).items()
     ]
 

@@ -312,8 +312,8 @@ def test_compare_shows_the_verdicts_and_still_exits_0():
     file = scenario(steps=20, step_s=10, expect={"out_of_band_s": 50, "latency_s": 1})
     result = invoke("compare", file, "--controllers", "none,optimal")
     rows = [" ".join(line.split()) for line in result.stdout.splitlines()]
-    assert result.exit_code == 0 and "out_of_band_s at most 50 FAIL PASS" in rows
-    assert "latency_s at most 1 not judged not judged" in rows
+    assert result.exit_code == 0 and "[expect] out_of_band_s at most 50 FAIL PASS" in rows
+    assert "[expect] latency_s at most 1 not judged not judged" in rows
     assert "out_of_band_s at most 50" in Path("compare.html").read_text()
     days = json.loads(invoke("compare", file, "--controllers", "none,optimal", "--json").stdout)
     assert {name: day["passed"] for name, day in days.items()} == {"none": False, "optimal": True}
