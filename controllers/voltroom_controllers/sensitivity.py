@@ -71,7 +71,8 @@ class SensitivityController:
 
     def _sensitivities(self, state: State) -> tuple[FloatArray, FloatArray]:
         if given := self._model.linearised:
-            return given.dv_dp[:, self._plants], given.dv_dq[:, self._plants]
+            columns = given.columns_of(self._plants)
+            return given.dv_dp[:, columns], given.dv_dq[:, columns]
         return voltage_sensitivities(
             self._network.flow(state),
             measured_voltages(state),

@@ -53,10 +53,16 @@ class Simulation:
     """`state` starts as state 0, settled. Setpoints and actions given now act on the next step.
 
     `uncontrolled` plays the same day under `none`, with no held plant, bad link or real device.
+    `for_planning` leaves out what changes no result and is slow with a thousand plants: the check
+    for curves that would hunt, and the sensitivities unless the controller is `optimal`.
     """
 
-    def __init__(self, scenario: Scenario, uncontrolled: bool = False) -> None:
-        scenario, model, grid = assemble(_without_control(scenario) if uncontrolled else scenario)
+    def __init__(
+        self, scenario: Scenario, uncontrolled: bool = False, *, for_planning: bool = False
+    ) -> None:
+        scenario = _without_control(scenario) if uncontrolled else scenario
+        probes = not for_planning or scenario.controller.name == "optimal"
+        scenario, model, grid = assemble(scenario, probes)
         self.scenario, self.model, self.grid = scenario, model, grid
         self.inputs = InputProfiles(scenario, model)
         built = (kind.build(Setup(scenario, model, grid)) for kind in KINDS.values())
@@ -81,7 +87,8 @@ class Simulation:
         self.totals = RunTotals(model, grid.energised)
         self.totals.sections += [device.summary for device in self.devices.values()]
         self._alarms = Alarms(model)
-        self._curve_check = CurveCheck(model, self.plants, scenario.controller.inverter_delay_s)
+        delay_s = scenario.controller.inverter_delay_s
+        self._curve_check = None if for_planning else CurveCheck(model, self.plants, delay_s)
         self._observers: list[Observer] = []
         self._measures_branches = self.totals.loading.has_ratings
         self._controls.begin(math.inf)
@@ -124,7 +131,8 @@ class Simulation:
     def _solve(self, step: int, step_s: float, sub_steps: SubSteps | None = None) -> State:
         grid, devices, events = self.grid, self.devices.values(), self._events
         inputs = self.inputs.at(step, step_s, events)
-        events += self._curve_check.warnings(step)
+        if self._curve_check:
+            events += self._curve_check.warnings(step)
 
         state = State(step, inputs.time, True)
         try:

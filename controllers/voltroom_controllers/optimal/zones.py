@@ -37,8 +37,14 @@ class Zones:
             Capability(ratings.rated_kw, ratings.rated_kva, ratings.q_max_kvar),
             ratings.bus,
         )
-        self.are_plants = plants <= max_zones
-        self.of = np.arange(plants) if self.are_plants else _cluster(_distances(model), max_zones)
+        groups = model.linearised.group if model.linearised else np.empty(0, np.int64)
+        self.are_plants = plants <= max_zones and not len(groups)
+        if len(groups):  # the model has sensitivities only for these
+            self.of = groups
+        else:
+            self.of = (
+                np.arange(plants) if self.are_plants else _cluster(_distances(model), max_zones)
+            )
         self.count = int(self.of.max(initial=-1)) + 1
         # For each entry of the plants' dispatch: its place in the zones', and its share there.
         self.columns = np.concatenate([self.of, self.count + self.of])
@@ -68,7 +74,9 @@ class Zones:
         return by_plant / np.maximum(self.total(by_plant), 1e-12)[self.of]
 
     def merged(self, columns: FloatArray) -> FloatArray:
-        """Convert sensitivities to the plants' dispatch into those to the zones'."""
+        """Convert sensitivities to the plants' dispatch into those to the zones', if not yet so."""
+        if columns.shape[-1] < len(self.columns):
+            return columns
         rows, shape = np.arange(len(self.columns)), (len(self.columns), 2 * self.count)
         return columns @ sparse.csr_array((self.shares, (rows, self.columns)), shape)
 

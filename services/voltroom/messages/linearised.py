@@ -30,24 +30,29 @@ class LinearisedFields(BaseModel):
     dflow_kvar_dp: _Columns = []
     dv_dposition: _Columns = []
     dloss_dposition: _Values = []
+    group: list[int] = []
 
     def checked(self, feeder: Feeder, plants: int) -> Linearised:
         """Raises `InputError` for an array that does not fit the model."""
         buses, branches = len(feeder.bus_ids), len(self.branches)
         regulators = len(feeder.regulators) if self.rest_low_pu else 0
         devices = len(feeder.regulators) + len(feeder.capacitors) if self.dloss_dposition else 0
+        columns = len(set(self.group)) or plants
+        if self.group and (len(self.group) != plants or set(self.group) != set(range(columns))):
+            raise InputError("linearised.group should number each plant's group, from 0.")
         shapes = {
-            ("p_kw", "q_kvar", "dloss_dp", "dloss_dq"): (plants,),
-            ("dv_dp", "dv_dq"): (plants, buses),
-            ("dregulated_dp", "dregulated_dq"): (plants, regulators),
+            ("p_kw", "q_kvar"): (plants,),
+            ("dloss_dp", "dloss_dq"): (columns,),
+            ("dv_dp", "dv_dq"): (columns, buses),
+            ("dregulated_dp", "dregulated_dq"): (columns, regulators),
             ("rest_low_pu", "rest_high_pu"): (regulators,),
-            ("dflow_kw_dp", "dflow_kvar_dp"): (plants, branches),
+            ("dflow_kw_dp", "dflow_kvar_dp"): (columns, branches),
             ("dv_dposition",): (devices, buses),
             ("dloss_dposition",): (devices,),
         }
         if not all(0 <= branch < len(feeder.from_bus) for branch in self.branches):
             raise InputError("linearised.branches names a branch that the model does not have.")
-        arrays = {"branches": np.array(self.branches, np.int64)}
+        arrays = {name: np.array(getattr(self, name), np.int64) for name in ("branches", "group")}
         for names, shape in shapes.items():
             for name in names:
                 try:

@@ -61,6 +61,9 @@ class Linearised:
     """Sensitivities at one operating point, for a feeder that is not balanced.
 
     A controller uses them in place of the feeder's Jacobian. Plants are in the model's order.
+
+    A large fleet is probed in groups. Each sensitivity then has a column for each `group` in place
+    of each plant, for power that the group's plants share by their ratings.
     """
 
     p_kw: FloatArray  # the point
@@ -81,6 +84,15 @@ class Linearised:
     # Only with `regulators = true`: for one position up, of each regulator and then each capacitor
     dv_dposition: FloatArray = field(default_factory=_empty)  # [bus, device]
     dloss_dposition: FloatArray = field(default_factory=_empty)
+    group: IntArray = field(default_factory=_empty)  # by plant; empty if each has its own column
+
+    def columns_of(self, plants: IntArray) -> IntArray:
+        """The column that each of these plants has, or shares with its group."""
+        return self.group[plants] if len(self.group) else plants
+
+    def by_column(self, by_plant: FloatArray) -> FloatArray:
+        """Sum the plants' powers, so that the sensitivities can multiply them."""
+        return np.asarray(np.bincount(self.group, by_plant), float) if len(self.group) else by_plant
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.devices.grid import Grid
 from voltroom_simulator.devices.load.demand import zip_weights
@@ -22,19 +22,23 @@ from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
-from voltroom_simulator.solvers.opendss.network import Network
+from voltroom_simulator.solvers.opendss.groups import MAX_PROBED
+from voltroom_simulator.solvers.opendss.network import open_network
 
 TRANSFORMER_BASE_KVA = 100_000
 
-MAX_PROBED, MAX_NODES_BY_PLANTS = 2_000_000, 20_000_000
-"""Limits on an OpenDSS feeder's nodes × plants, for those that are probed and for all. Judgements:
-a probed plant costs two power flows, and every plant two columns of the model message."""
+_MAX_NODES_BY_PLANTS = 20_000_000
+"""Up to this many, a few controlled plants among many others are still probed one by one. A
+judgement: every plant then has two columns of the model message."""
 
 
-def assemble(scenario: Scenario) -> tuple[Scenario, Model, Grid]:
-    """The scenario with all its plants, the model of it, and the network to solve."""
+def assemble(scenario: Scenario, probes: bool = True) -> tuple[Scenario, Model, Grid]:
+    """The scenario with all its plants, the model of it, and the network to solve.
+
+    Without `probes`, an unbalanced feeder's model has no sensitivities.
+    """
     if is_opendss(scenario.feeder):
-        return _unbalanced(scenario)
+        return _unbalanced(scenario, probes)
     scenario, model = _balanced(scenario)
     if scenario.dynamics:
         grid = DynamicGrid(model, scenario.source_pu, scenario.dynamics, scenario.frequency_hz)
@@ -108,44 +112,26 @@ def _without_saved_output(feeder: Feeder) -> Feeder:
     return replace(feeder, fixed_kw=fixed_kva.real.copy(), fixed_kvar=fixed_kva.imag.copy())
 
 
-def _unbalanced(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
+def _unbalanced(scenario: Scenario, probes: bool) -> tuple[Scenario, Model, OpenDssGrid]:
     _refuse_what_the_model_decides(scenario)
-    network = Network(Path(scenario.feeder))
-    feeder, node_count = network.feeder, len(network.nodes.ids)
-    plant_count = len(with_feeder_defaults(scenario, feeder).pv)
-    if has_too_many := node_count * plant_count > MAX_PROBED:
-        own_plants = tuple(
-            plant._replace(settings=plant.settings.model_copy(update={"controlled": False}))
-            for plant in feeder.own_plants
-        )
-        network.feeder = replace(feeder, own_plants=own_plants)
-        network.note("The model's PV systems keep their own settings: too many to control.")
-    scenario = with_feeder_defaults(scenario, network.feeder)
+    network = open_network(Path(scenario.feeder))
+    feeder = network.feeder
+    scenario = with_feeder_defaults(scenario, feeder)
+    plant_count = len(scenario.pv)
     held_pu = replace(feeder, source_pu=scenario.source_pu).highest_held_pu
     if held_pu > scenario.band_pu[1]:
         network.note(
             f"The model's source or regulators hold up to {held_pu:.4f} pu, which is above the "
             "band. Consider a wider band_pu."
         )
-    for kind, count, limit in (
-        ("plants", plant_count, MAX_NODES_BY_PLANTS),
-        ("controlled plants", sum(plant.controlled for plant in scenario.pv), MAX_PROBED),
-    ):
-        if node_count * count > limit:
-            raise InputError(
-                f"{Path(scenario.feeder).name} has {node_count:,} nodes, so it can have "
-                f"{limit // node_count:,} {kind}, and there are {count:,}."
-            )
-
     connections = [(plant.bus, f'plant "{plant.id}"') for plant in scenario.pv]
     terminals = list(starmap(network.nodes.terminal, connections + _other_connections(scenario)))
     grid = OpenDssGrid(network, terminals)
     plants = ratings_of(scenario.pv, grid.terminal_bus[:plant_count])
     grid.source_pu, grid.load_kva = scenario.source_pu, scenario.load.scale * grid.feeder.load_kva
-    probed = plants.controlled if has_too_many else np.ones(plant_count, np.bool_)
     try:
         come_to_rest(grid, np.zeros(len(terminals)))
-        linearised = grid.linearise(plants, probed)
+        linearised = grid.linearise(plants, _probed(grid.feeder, plants)) if probes else None
     except NoSolutionError:
         raise InputError(
             f"{Path(scenario.feeder).name} has no solution with load.scale = "
@@ -154,6 +140,14 @@ def _unbalanced(scenario: Scenario) -> tuple[Scenario, Model, OpenDssGrid]:
     others = grid.terminal_bus[plant_count:].tolist()
     model = _model(scenario, grid.feeder, plants, others, zip_weights())
     return scenario, replace(model, linearised=linearised), grid
+
+
+def _probed(feeder: Feeder, plants: Ratings) -> BoolArray:
+    """All plants, or only the controlled ones where that saves them from being grouped."""
+    nodes = len(feeder.bus_ids)
+    is_large = MAX_PROBED < nodes * len(plants.ids) <= _MAX_NODES_BY_PLANTS
+    few_are_controlled = 0 < nodes * np.count_nonzero(plants.controlled) <= MAX_PROBED
+    return plants.controlled if is_large and few_are_controlled else np.ones_like(plants.controlled)
 
 
 def _refuse_what_the_model_decides(scenario: Scenario) -> None:

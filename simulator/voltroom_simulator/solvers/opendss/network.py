@@ -1,5 +1,6 @@
 """An OpenDSS model, opened: its engine, and all that Voltroom knows about the circuit in it."""
 
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from pydantic import ValidationError
 
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, some_of
+from voltroom_simulator.base.read_once import read_once
 from voltroom_simulator.readers.opendss.circuit import open_circuit
 from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.nodes import Nodes
@@ -55,6 +57,23 @@ class Network:
         self.currents = BranchCurrents(engine, self.layout)
         self.closed = self.feeder.normal_positions.switch
         self._source_pu = self.feeder.source_pu
+        self._as_opened, self._first_positions = self.feeder, self.controls.positions
+
+    def reset(self) -> None:
+        """Put it back as it was opened, with every control released and no action pending."""
+        controls, normal = self.controls, self._as_opened.normal_positions
+        self.feeder = self._as_opened
+        if self.closed != normal.switch:
+            self.set_switches(normal.switch)
+        for k in range(len(self.feeder.regulators)):
+            controls.command_regulator(k, None, is_held=False)
+        for bank in self.feeder.capacitors:
+            controls.hold_capacitor(bank.name, is_held=False)
+        self.engine.run("reset controls")
+        self.engine.dss.CtrlQueue.ClearQueue()
+        controls.move_to(*controls.positions)  # which reads where the reset has left them
+        controls.move_to(*self._first_positions)
+        self.flow.restart()
 
     def note(self, text: str) -> None:
         self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
@@ -77,3 +96,27 @@ class Network:
 
     def loss_kva(self) -> complex:
         return self.flow.loss_kva()
+
+
+class _KeptOpen(threading.local):
+    """A thread's open model. An engine cannot be sent to a worker, which opens its own."""
+
+    network: Network | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _KeptOpen, ()
+
+
+@read_once
+def _kept_open(path: Path) -> _KeptOpen:
+    return _KeptOpen()
+
+
+def open_network(path: Path) -> Network:
+    """Open a model. Within `caching_reads`, the last one is reset and used again instead."""
+    kept = _kept_open(path)
+    if kept.network:
+        kept.network.reset()
+    else:
+        kept.network = Network(path)
+    return kept.network

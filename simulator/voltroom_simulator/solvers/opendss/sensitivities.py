@@ -1,6 +1,7 @@
 """An unbalanced feeder's sensitivities, which are measured by small steps and kept up to date."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.model.model import Linearised, Model, Ratings
 from voltroom_simulator.network.equipment import Positions
+from voltroom_simulator.solvers.opendss.groups import MAX_PROBED, plant_groups
 
 if TYPE_CHECKING:
     from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
@@ -36,7 +38,8 @@ class _Reading(NamedTuple):
 def probe(grid: "OpenDssGrid", plants: Ratings, probed: BoolArray, by_position: bool) -> Linearised:
     """Step each `probed` plant's P and Q from half output, with the taps held.
 
-    With `by_position`, also move each regulator by a tap and switch each capacitor.
+    If they are too many, every plant is stepped together with its group. With `by_position`,
+    also move each regulator by a tap and switch each capacitor.
     """
     count, controls = len(plants.ids), grid.engine_controls
     point = np.zeros((2, len(grid.terminal_bus)))  # other devices follow the plants, and stay idle
@@ -48,27 +51,31 @@ def probe(grid: "OpenDssGrid", plants: Ratings, probed: BoolArray, by_position: 
         base = _read(grid, point)
     base_kva, loading_pct = grid.branch_flows()
     rated = np.flatnonzero(np.isfinite(loading_pct[: len(grid.feeder.from_bus)]))
-    dv, dloss = np.zeros((2, len(base.v_pu), count)), np.zeros((2, count))
-    dregulated = np.zeros((2, len(base.regulated_pu), count))
+    is_grouped = len(grid.feeder.bus_ids) * np.count_nonzero(probed) > MAX_PROBED
+    group = plant_groups(grid.feeder, plants) if is_grouped else np.arange(count)
+    columns = int(group.max(initial=-1)) + 1
+    dv, dloss = np.zeros((2, len(base.v_pu), columns)), np.zeros((2, columns))
+    dregulated = np.zeros((2, len(base.regulated_pu), columns))
     shares: dict[int, ComplexArray] = {}
-    for plant in np.flatnonzero(probed & grid.energised[plants.bus]).tolist():
-        step_kva = max(_PROBE_SHARE * plants.rated_kva[plant], _LEAST_PROBE_KVA)
-        for part in (1, 0):
+    for column in np.unique(group[probed & grid.energised[plants.bus]]).tolist():
+        members = np.flatnonzero(group == column)
+        step_kva = max(_PROBE_SHARE * plants.rated_kva[members].sum(), _LEAST_PROBE_KVA)
+        for part, ratings in ((1, plants.rated_kva[members]), (0, plants.rated_kw[members])):
             stepped = point.copy()
-            stepped[part, plant] += step_kva
+            stepped[part, members] += step_kva * ratings / ratings.sum()
             now = _read(grid, stepped)
-            dv[part, :, plant] = (now.v_pu - base.v_pu) / step_kva
-            dregulated[part, :, plant] = (now.regulated_pu - base.regulated_pu) / step_kva
-            dloss[part, plant] = (now.loss_kw - base.loss_kw) / step_kva
-        shares[plant] = (grid.branch_flows()[0] - base_kva)[rated] / step_kva
+            dv[part, :, column] = (now.v_pu - base.v_pu) / step_kva
+            dregulated[part, :, column] = (now.regulated_pu - base.regulated_pu) / step_kva
+            dloss[part, column] = (now.loss_kw - base.loss_kw) / step_kva
+        shares[column] = (grid.branch_flows()[0] - base_kva)[rated] / step_kva
     is_listed = np.zeros(len(rated), np.bool_)
     for share in shares.values():
         is_listed |= np.abs(share) > _LEAST_SHARE
-    dflow = np.zeros((np.count_nonzero(is_listed), count), np.complex128)
-    for plant, share in shares.items():
-        dflow[:, plant] = np.round(share[is_listed], 3)
+    dflow = np.zeros((np.count_nonzero(is_listed), columns), np.complex128)
+    for column, share in shares.items():
+        dflow[:, column] = np.round(share[is_listed], 3)
     moved = _probe_positions(grid, point, base) if by_position else ()
-    return Linearised(
+    found = Linearised(
         *point[:, :count],
         *dv.round(11),
         *dloss,
@@ -79,6 +86,7 @@ def probe(grid: "OpenDssGrid", plants: Ratings, probed: BoolArray, by_position: 
         dflow.imag.copy(),
         *moved,
     )
+    return replace(found, group=group) if is_grouped else found
 
 
 def _probe_positions(
@@ -112,7 +120,8 @@ class Renewal:
     def __init__(self, grid: "OpenDssGrid", model: Model) -> None:
         assert model.linearised
         self._grid, self._model = grid, model
-        self._probed = model.plants.controlled | model.linearised.dv_dp.any(axis=0)
+        columns = model.linearised.columns_of(np.arange(len(model.plants.ids)))
+        self._probed = model.plants.controlled | model.linearised.dv_dp.any(axis=0)[columns]
         self._probed |= ~grid.energised[model.plants.bus]
         self._by_position = bool(model.linearised.dloss_dposition.size)
         self._positions, self._time_s = grid.positions, -_LEAST_AGE_S
