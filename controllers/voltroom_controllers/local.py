@@ -35,7 +35,7 @@ def ieee1547(model: Model) -> Fixed:
 
 
 def designed_curves(model: Model, curves: FixedCurves | None) -> Fixed:
-    """The given Q(U) curves, with the default P(U). A plant with none keeps the default Q(U)."""
+    """The given curves. A plant keeps the default Q(U) or P(U) if it is given none."""
     if curves is None:
         raise InputError(
             "the curves controller has no curves. Design them with `voltroom study curves`, "
@@ -52,6 +52,9 @@ def designed_curves(model: Model, curves: FixedCurves | None) -> Fixed:
         ratings = float(plants.rated_kva[k]), float(plants.q_max_kvar[k])
         default = plants.default_curves(k)
         curve = named.get(plants.ids[k], for_the_rest)
-        return default.model_copy(update={"volt_var": curve.volt_var(*ratings)} if curve else {})
+        if curve is None:
+            return default
+        volt_watt = curve.volt_watt(float(plants.rated_kw[k])) or default.volt_watt
+        return PlantCommand(volt_var=curve.volt_var(*ratings), volt_watt=volt_watt)
 
     return Fixed(model, command_for)

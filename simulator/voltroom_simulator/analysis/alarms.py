@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from voltroom_simulator.analysis.totals import Extremes
 from voltroom_simulator.model.events import Event, listed
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.state import State
@@ -31,10 +32,10 @@ class Alarms:
         self.active = tuple(kind for kind in kinds if kind in _CLEARED)
 
     def update(
-        self, state: State, voltages: tuple[float, float, int], loading_pct: float, settled: bool
+        self, state: State, voltages: Extremes, loading_pct: float, settled: bool
     ) -> list[Event]:
         """`voltages` is what `RunTotals.add` returns, and `loading_pct` the highest."""
-        (low_pu, high_pu), (lowest_pu, highest_pu, supplied) = self._model.band_pu, voltages
+        (low_pu, high_pu), (lowest_pu, highest_pu, supplied, _, _) = self._model.band_pu, voltages
         if state.solved:
             is_cut_off, is_overloaded = supplied < len(state.v_pu), loading_pct > 100
             holds = highest_pu > high_pu, lowest_pu < low_pu, is_cut_off, not settled, is_overloaded
@@ -46,10 +47,10 @@ class Alarms:
             return []
         return [
             *(Event(k, "info", _CLEARED[k], {"active": False}) for k in before if k not in active),
-            *(self._raised(name, state) for name in active if name not in before),
+            *(self._raised(name, state, voltages) for name in active if name not in before),
         ]
 
-    def _raised(self, name: str, state: State) -> Event:
+    def _raised(self, name: str, state: State, voltages: Extremes) -> Event:
         if name == "no_solution":
             message = "Voltage collapse: the feeder cannot carry this much power."
             return Event(name, "alarm", message, {"active": True})
@@ -68,9 +69,12 @@ class Alarms:
             details = {"active": True, "branch": branch, "loading_pct": worst_pct}
             return Event(name, "alarm", message, details)
         above = name == "overvoltage"
-        supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
-        bus = int(np.nanargmax(supplied_pu) if above else np.nanargmin(supplied_pu))
-        bus_id, v_pu = self._model.feeder.bus_ids[bus], float(state.v_pu[bus])
+        v_pu, bus = (voltages[1], voltages[4]) if above else (voltages[0], voltages[3])
+        verb = "is at" if bus is None else "reached"
+        if bus is None:
+            supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
+            bus = int(np.nanargmax(supplied_pu) if above else np.nanargmin(supplied_pu))
+        bus_id = self._model.feeder.bus_ids[bus]
         side, limit_pu = ("above" if above else "below"), self._model.band_pu[above]
-        message = f"Bus {bus_id} is at {v_pu:.4f} pu, {side} {limit_pu:g} pu."
+        message = f"Bus {bus_id} {verb} {v_pu:.4f} pu, {side} {limit_pu:g} pu."
         return Event(name, "alarm", message, {"active": True, "bus": bus_id, "v_pu": v_pu})

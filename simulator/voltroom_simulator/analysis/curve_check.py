@@ -20,8 +20,7 @@ class CurveCheck:
     """
 
     def __init__(self, model: Model, plants: Plants, delay_s: float) -> None:
-        self._plants, self._delay_s = plants, delay_s
-        self._loops = Loops(model, self._delay_s)
+        self._plants, self._loops = plants, Loops(model, delay_s, plants.inverter_delays_s)
         self._revision, self._analysed = -1, b""
         self._stable = np.zeros((2, 2, len(plants.ids)))
         self._credit, self._analysed_step = _MOST_ANALYSES_AT_ONCE, 0
@@ -70,8 +69,9 @@ class CurveCheck:
     def _warning(self, culprit: Culprit) -> Event:
         plant_id, setting = self._plants.ids[culprit.plant], culprit.setting
         unit = "kvar" if setting == "volt_var" else "kW"
+        delay_s = self._loops.delay_s(culprit.plant)
         message = (
-            f"{plant_id}: {setting} would hunt on inverters that react {self._delay_s:g} s late. "
+            f"{plant_id}: {setting} would hunt on inverters that react {delay_s:g} s late. "
             f"It falls by {culprit.slope_per_pu / 100:,.0f} {unit} in 0.01 pu with response_s = "
             f"{culprit.response_s:g}, and the fleet's loop gain is {culprit.gain:.1f}, where "
             f"{HUNTS_AT:g} is the limit. Widen {setting}.v_pu, or raise {setting}.response_s."

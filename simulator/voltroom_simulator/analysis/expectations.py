@@ -24,6 +24,7 @@ class Expectations(Checked):
     loading_max_pct: NonNegative | None = None
     loading_10min_max_pct: NonNegative | None = None
     overload_s: NonNegative | None = None
+    curves_refused: NonNegative | None = None
     hunting_s: NonNegative | None = None
     latency_s: NonNegative | None = None
     timeouts: NonNegative | None = None

@@ -3,6 +3,8 @@
 An inverter that acts on a voltage `delay_s` old covers the share α = 1 − 10^(−delay/response) of
 its error before it learns the result. The fleet's error is then multiplied by 1 − α − gain each
 time, where the gain is the largest eigenvalue of α × sensitivity × slope. It hunts at α + gain ≥ 2.
+That treats the inverter as sampling once in each delay. One that acts all the time hunts somewhat
+sooner, and `continuous_reaction` gives the α at which the same test holds for it.
 """
 
 from collections.abc import Sequence
@@ -12,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.arrays import FloatArray, compiled
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, compiled, unnamed
 from voltroom_simulator.model.commands import Q_BY_V, Commands, Rows
 from voltroom_simulator.model.events import Event, listed
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
+from voltroom_simulator.solvers.sub_steps import SubStepTrace
 
 HUNTS_AT = 2.0
 """The value of α + gain at which the error's factor, 1 − α − gain, reaches −1."""
@@ -53,6 +56,18 @@ def reaction(delay_s: float, response_s: float) -> float:
     return 1.0 - 10.0 ** (-delay_s / response_s) if response_s else 1.0
 
 
+def continuous_reaction(delay_s: FloatArray | float, response_s: FloatArray) -> FloatArray:
+    """The α for a first-order lag τ behind a pure delay d: 2 / (1 + K).
+
+    By Nyquist's criterion such a loop hunts from the gain K = √(1 + (ωτ)²), where ωd + atan ωτ = π.
+    """
+    ratio = response_s / (np.log(10.0) * delay_s)  # τ / d
+    angle = np.full_like(ratio, np.pi / 2)  # ωd
+    for _ in range(8):  # each pass leaves at most a third of the error
+        angle = np.pi - np.arctan(angle * ratio)
+    return np.asarray(2 / (1 + np.hypot(1.0, angle * ratio)))
+
+
 class Culprit(NamedTuple):
     """The curve that does most to make the fleet hunt."""
 
@@ -64,10 +79,21 @@ class Culprit(NamedTuple):
 
 
 class Loops:
-    """The loops that the plants' curves close through the feeder, each at its steepest."""
+    """The loops that the plants' curves close through the feeder, each at its steepest.
 
-    def __init__(self, model: Model, delay_s: float) -> None:
+    `delay_s` is assumed of every plant but those that have a delay of their own in `own_delays_s`.
+    """
+
+    def __init__(
+        self, model: Model, delay_s: float, own_delays_s: FloatArray | None = None
+    ) -> None:
         self._model, self._delay_s = model, delay_s
+        self._own_delays_s = (
+            np.zeros(len(model.plants.ids)) if own_delays_s is None else own_delays_s
+        )
+
+    def delay_s(self, plant: int) -> float:
+        return float(self._own_delays_s[plant]) or self._delay_s
 
     def culprit(self, commands: Sequence[PlantCommand | None]) -> Culprit | None:
         """The curve most to blame, or None if the fleet settles. Commands are in plant order."""
@@ -85,6 +111,8 @@ class Loops:
         The arrays are [P or Q, plant]. Slopes are in kW or kvar per pu, and not all zero.
         """
         reactions = 1 - 10 ** (-self._delay_s / np.maximum(responses_s, 1e-9))
+        if (own := self._own_delays_s > 0).any():
+            reactions[:, own] = continuous_reaction(self._own_delays_s[own], responses_s[:, own])
         mode, gain = slopes / slopes.sum(), 0.0
         for _ in range(_POWER_ITERATIONS):
             mode = reactions * (mode + slopes * np.abs(self._voltage_change_pu(mode)))
@@ -135,52 +163,87 @@ def _steepest_fall(v_pu: FloatArray, values: FloatArray, points: int) -> float:
 class HuntingWatch:
     """An observer that raises an alarm when a plant's P or Q oscillates in steady conditions.
 
-    It counts reversals of direction. Its arrays are [P or Q, plant].
+    It counts reversals of direction, in the sub-steps too if there are any.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._ids, self._step_s = model.plants.ids, model.step_s
-        self._swing_kva = _SWING_SHARE * model.plants.rated_kva
-        self._steady_kw = _STEADY_SHARE * model.plants.rated_kva.sum()
-        self._longest_steps = max(_LONGEST_SWING_S / model.step_s, _LONGEST_SWING_STEPS)
-        self._extreme, self._direction, self._reversals, self._reversal_step = np.zeros(
-            (4, 2, len(self._ids))
+    def __init__(self, model: Model, sub_step_s: float | None = None) -> None:
+        self._ids, self._step_s, self._sub_step_s = model.plants.ids, model.step_s, sub_step_s
+        rated_kva = model.plants.rated_kva
+        self._counts = _Counts(
+            swing_kva=_SWING_SHARE * rated_kva,
+            steady_kw=_STEADY_SHARE * float(rated_kva.sum()),
+            longest=max(_LONGEST_SWING_S / (sub_step_s or model.step_s), _LONGEST_SWING_STEPS),
+            turns=np.zeros((4, 2, len(self._ids))),
+            inputs_kw=np.full(len(self._ids) + 1, np.inf),
+            is_hunting=np.zeros(len(self._ids), np.bool_),
         )
-        self._inputs_kw = np.full(len(self._ids) + 1, np.inf)
-        self._steps = 0
+        self._load_kw, self._hunting_s, self._sub_steps = 0.0, 0.0, 0
         self.alarms: tuple[str, ...] = ()
 
+    def observe_sub_steps(self, trace: SubStepTrace) -> None:
+        """Take sub-steps that lead up to the next state."""
+        rows = _count_turns(unnamed(self._counts), trace[1:4], self._load_kw)
+        self._hunting_s += rows * (self._sub_step_s or 0.0)
+        self._sub_steps += len(trace.loss_kw)
+
     def observe(self, state: State) -> list[Event]:
+        rest_s, self._sub_steps = self._step_s - self._sub_steps * (self._sub_step_s or 0.0), 0
         if not state.solved:
             return []
-        output = np.array([state.p_kw, state.q_kvar])
-        inputs_kw = np.append(state.available_kw, state.load_kw.sum())
-        moved = output - self._extreme
-        reversed_now = (moved * self._direction <= 0) & (np.abs(moved) > self._swing_kva)
-        self._extreme = np.where(
-            reversed_now | (moved * self._direction > 0), output, self._extreme
-        )
-        self._direction[reversed_now], self._reversal_step[reversed_now] = (
-            np.sign(moved[reversed_now]),
-            state.step,
-        )
-        self._reversals += reversed_now
-        self._reversals[state.step - self._reversal_step > self._longest_steps] = 0
-        # A change of the inputs cancels one cycle only, so hunting through a sunrise still counts.
-        if np.abs(inputs_kw - self._inputs_kw).sum() > self._steady_kw:
-            self._inputs_kw = inputs_kw
-            self._reversals = np.maximum(self._reversals - 2, 0)
-        hunting = np.flatnonzero((self._reversals >= _REVERSALS).any(axis=0))
-        self._reversals = np.minimum(self._reversals, 2 * _REVERSALS)
-        self._steps += bool(len(hunting))
-        before, self.alarms = self.alarms, ("hunting",) if len(hunting) else ()
+        self._load_kw = float(state.load_kw.sum())
+        powers = state.p_kw[None], state.q_kvar[None], state.available_kw[None]
+        is_hunting = _count_turns(unnamed(self._counts), powers, self._load_kw)
+        self._hunting_s += is_hunting * rest_s
+        before, self.alarms = self.alarms, ("hunting",) if is_hunting else ()
         if before == self.alarms:
             return []
         if before:
             return [Event("hunting", "info", "No plant hunts any more.", {"active": False})]
-        ids = [self._ids[k] for k in hunting]
+        ids = [self._ids[k] for k in np.flatnonzero(self._counts.is_hunting)]
         message = f"Output swings to and fro in steady conditions: {listed(ids)}."
         return [Event("hunting", "alarm", message, {"active": True, "plants": ids})]
 
     def summary(self) -> Summary:
-        return {"hunting_s": self._steps * self._step_s}
+        return {"hunting_s": round(self._hunting_s, 6)}
+
+
+class _Counts(NamedTuple):
+    """The thresholds of `HuntingWatch`, and its memory."""
+
+    swing_kva: FloatArray
+    steady_kw: float
+    longest: float  # in steps, or in sub-steps if there are any
+    turns: FloatArray  # [last extreme, direction, reversals or their age; P or Q; plant]
+    inputs_kw: FloatArray  # each plant's available power, then the load, when they last changed
+    is_hunting: BoolArray
+
+
+@compiled
+def _count_turns(counts: _Counts, powers: tuple[FloatArray, ...], load_kw: float) -> int:
+    """Follow P, Q and the available power, each [row, plant]. In how many rows some plant hunts."""
+    swing_kva, steady_kw, longest, turns, inputs_kw, is_hunting = counts
+    extreme, direction, reversals, age = turns[0], turns[1], turns[2], turns[3]
+    available_kw, hunting_rows = powers[2], 0
+    for row in range(len(available_kw)):
+        change_kw = abs(load_kw - inputs_kw[-1])
+        for k in range(len(swing_kva)):
+            change_kw += abs(available_kw[row, k] - inputs_kw[k])
+        # A change of the inputs cancels one cycle only, so hunting through a sunrise still counts.
+        explained = 2 if change_kw > steady_kw else 0
+        inputs_kw[-1] = load_kw if explained else inputs_kw[-1]
+        for k in range(len(swing_kva)):
+            inputs_kw[k] = available_kw[row, k] if explained else inputs_kw[k]
+            is_hunting[k] = False
+            for at in ((0, k), (1, k)):
+                output = powers[at[0]][row, k]
+                moved, age[at] = output - extreme[at], age[at] + 1
+                if moved * direction[at] > 0:
+                    extreme[at] = output
+                elif abs(moved) > swing_kva[k]:
+                    extreme[at], direction[at], age[at] = output, np.sign(moved), 0
+                    reversals[at] += 1
+                count = 0 if age[at] > longest else max(reversals[at] - explained, 0)
+                reversals[at] = min(count, 2 * _REVERSALS)
+                is_hunting[k] |= count >= _REVERSALS
+        hunting_rows += is_hunting.any()
+    return hunting_rows

@@ -23,9 +23,13 @@ _TOTALS = (
 )  # fmt: skip
 """A checkpoint stores these by name, so a name must stay as it is."""
 
-_NO_SUB_STEPS = np.array([np.inf, -np.inf, 0, 0, 0, 0, 0, 0])
-"""The lowest and highest voltage, then sums: out of band, squared deviation, loss, PV power,
-curtailed power and reactive power."""
+_NO_SUB_STEPS = np.array([np.inf, 0, -np.inf, 0, 0, 0, 0, 0, 0, 0])
+"""The lowest voltage and its bus, and the highest and its bus. Then sums: out of band, squared
+deviation, loss, PV power, curtailed power and reactive power."""
+
+Extremes = tuple[float, float, int, int | None, int | None]
+"""In a step: the lowest and the highest voltage of the supplied buses, their number, and then the
+bus that had each of the two in an earlier sub-step, or None if the state itself has it."""
 
 
 class RunTotals:
@@ -44,6 +48,7 @@ class RunTotals:
         self._steps_out_of_band: float = 0
         self._within_step = _NO_SUB_STEPS.copy()
         self._v_min_pu, self._v_max_pu = math.inf, -math.inf
+        self.last_pu = math.nan, math.nan  # the lowest and highest voltage in the newest step
         self._squared_deviation = 0.0
         self._operations: Counter[str] = Counter()
         self._loss_kw = self._pv_kw = self._curtailed_kw = self._reactive_kvar = 0.0
@@ -56,26 +61,30 @@ class RunTotals:
         """Take sub-steps that lead up to the next state."""
         _add_sub_steps(unnamed(trace), *self._model.band_pu, self._energised, self._within_step)
 
-    def add(self, state: State, sub_steps: int = 1) -> tuple[float, float, int]:
-        """Returns the lowest and highest voltage of the supplied buses, and their number."""
+    def add(self, state: State, sub_steps: int = 1) -> Extremes:
+        """Take a step that ends in this state, and was divided into so many sub-steps."""
         self.steps += 1
         self._unserved_kw += state.unserved_kw
         if not state.solved:
             self._unsolved_steps += 1
             self._within_step[:] = _NO_SUB_STEPS
-            return math.nan, math.nan, 0
+            self.last_pu = math.nan, math.nan
+            return math.nan, math.nan, 0, None, None
         lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
             state.v_pu, state.p_kw, state.q_kvar, state.available_kw
         )
         low_pu, high_pu = self._model.band_pu
         out_of_band: float = lowest < low_pu or highest > high_pu or live < self._energised
-        loss_kw, at_the_end = state.loss_kw, (lowest, highest, live)
+        loss_kw, lowest_bus, highest_bus = state.loss_kw, None, None
         if sub_steps > 1:
             earlier, self._within_step[:] = self._within_step.tolist(), _NO_SUB_STEPS
-            lowest, highest = min(lowest, earlier[0]), max(highest, earlier[1])
+            if earlier[0] < lowest:
+                lowest, lowest_bus = earlier[0], int(earlier[1])
+            if earlier[2] > highest:
+                highest, highest_bus = earlier[2], int(earlier[3])
             last = out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar
             out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar = (
-                (total + each) / sub_steps for total, each in zip(earlier[2:], last, strict=True)
+                (total + each) / sub_steps for total, each in zip(earlier[4:], last, strict=True)
             )
         self._steps_out_of_band += out_of_band
         if lowest < self._v_min_pu:
@@ -87,7 +96,13 @@ class RunTotals:
         self._pv_kw += pv_kw
         self._curtailed_kw += curtailed_kw
         self._reactive_kvar += reactive_kvar
-        return at_the_end
+        self.last_pu = lowest, highest
+        return lowest, highest, live, lowest_bus, highest_bus
+
+    @property
+    def spent_kwh(self) -> float:
+        """The energy that has been lost or curtailed."""
+        return (self._loss_kw + self._curtailed_kw) * self._model.step_s / 3600
 
     def count_operations(self, moves: list[Event]) -> None:
         for move in moves:
@@ -145,10 +160,14 @@ def _add_sub_steps(
         lowest, highest, squared, live, pv_kw, curtailed_kw, reactive_kvar = _totals(
             v_pu[row], p_kw[row], q_kvar[row], available_kw[row]
         )
-        sums[0], sums[1] = min(sums[0], lowest), max(sums[1], highest)
-        sums[2] += lowest < low_pu or highest > high_pu or live < energised
+        for bus in range(v_pu.shape[1] if lowest < sums[0] or highest > sums[2] else 0):
+            if v_pu[row, bus] == lowest < sums[0]:
+                sums[0], sums[1] = lowest, bus
+            if v_pu[row, bus] == highest > sums[2]:
+                sums[2], sums[3] = highest, bus
+        sums[4] += lowest < low_pu or highest > high_pu or live < energised
         for k, each in enumerate((squared, loss_kw[row], pv_kw, curtailed_kw, reactive_kvar)):
-            sums[3 + k] += each
+            sums[5 + k] += each
 
 
 @compiled

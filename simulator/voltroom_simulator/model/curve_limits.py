@@ -52,13 +52,17 @@ class CurveLimits(Checked):
 
     def fault(self, command: PlantCommand) -> str | None:
         """Why the inverter would refuse the command's curves, or None if it accepts them."""
-        fault = None
+        return next(iter(self.faults(command).values()), None)
+
+    def faults(self, command: PlantCommand) -> dict[str, str]:
+        """The reason for refusing `volt_var`, `volt_watt` or both, by those names."""
+        found = {}
         if q := command.volt_var:
             v_pu = [each + (q.v_ref_pu or 1.0) - 1 for each in q.v_pu]
-            fault = self.volt_var_fault(v_pu, q.q_kvar, q.response_s)
-        if not fault and (p := command.volt_watt):
-            fault = self.volt_watt_fault(p.v_pu, p.p_kw, p.response_s)
-        return fault
+            found["volt_var"] = self.volt_var_fault(v_pu, q.q_kvar, q.response_s)
+        if p := command.volt_watt:
+            found["volt_watt"] = self.volt_watt_fault(p.v_pu, p.p_kw, p.response_s)
+        return {name: fault for name, fault in found.items() if fault}
 
     def volt_var_fault(
         self, v_pu: Sequence[float], q_kvar: Sequence[float], response_s: float

@@ -1,4 +1,4 @@
-"""A scenario's `[controller]` table, and the fixed Q(U) curves that it can name."""
+"""A scenario's `[controller]` table, and the fixed curves that it can name."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ from voltroom_simulator.base.checked import (
     describe,
     resolve_user_path,
 )
-from voltroom_simulator.model.setpoints import Points, VoltVar
+from voltroom_simulator.model.setpoints import Points, VoltVar, VoltWatt
 from voltroom_simulator.readers.tables.text import read_text
 from voltroom_simulator.readers.tables.toml_file import checked_toml
 
@@ -33,12 +33,15 @@ PRESETS = {
 
 
 class FixedCurve(Checked):
-    """A Q(U) curve for some plants, with Q as a fraction of each one's kVA rating."""
+    """A Q(U) curve for some plants, and perhaps a P(U) curve, in fractions of their ratings."""
 
     plants: tuple[Id, ...] | None = None  # None: every plant that no other curve names
     v_pu: Points
     q_share: tuple[Annotated[Number, Field(ge=-1, le=1)], ...]  # of a plant's kVA
     response_s: NonNegative = 5.0
+    p_v_pu: Points | None = None  # None: the default P(U)
+    p_share: tuple[Annotated[Number, Field(ge=0, le=1)], ...] | None = None  # of its rated kW
+    p_response_s: NonNegative = 10.0
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> Self:
@@ -46,7 +49,21 @@ class FixedCurve(Checked):
             self.volt_var(1.0, 1.0)
         except ValidationError as error:
             raise ValueError(describe(error).replace("q_kvar", "q_share")) from None
+        if (self.p_v_pu is None) != (self.p_share is None):
+            raise ValueError("give both p_v_pu and p_share, or neither.")
+        try:
+            self.volt_watt(1.0)
+        except ValidationError as error:
+            fault = describe(error).replace("p_kw", "p_share").replace("v_pu", "p_v_pu")
+            raise ValueError(fault) from None
         return self
+
+    def volt_watt(self, rated_kw: float) -> VoltWatt | None:
+        """Return the P(U) curve in kW for one plant, if there is one."""
+        if self.p_v_pu is None or self.p_share is None:
+            return None
+        p_kw = tuple(share * rated_kw for share in self.p_share)
+        return VoltWatt(v_pu=self.p_v_pu, p_kw=p_kw, response_s=self.p_response_s)
 
     def volt_var(self, rated_kva: float, q_max_kvar: float) -> VoltVar:
         """Return the curve in kvar for one plant, clipped to its reactive power limit."""
@@ -72,9 +89,10 @@ class FixedCurves(Checked):
         return self
 
     def as_toml(self) -> str:
-        lines = ["# Q(U) curves for the `curves` controller.", f"version = {self.version}"]
+        lines = ["# Curves for the `curves` controller.", f"version = {self.version}"]
         for curve in self.curve:
-            keys = curve.model_dump(exclude_none=True).items()
+            unused = set() if curve.p_v_pu else {"p_response_s"}
+            keys = curve.model_dump(exclude_none=True, exclude=unused).items()
             lines += ["", "[[curve]]"]
             lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys]
         return "\n".join(lines) + "\n"

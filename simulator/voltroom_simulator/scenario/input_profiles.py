@@ -13,6 +13,7 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.device import StepInputs
 from voltroom_simulator.devices.inverter.delay import sub_step_grid
 from voltroom_simulator.devices.pv.output import PvOutput
+from voltroom_simulator.devices.pv.smoothing import AreaSmoothing
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Model
@@ -69,10 +70,14 @@ class InputProfiles:
         steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
         has_tracker = any(plant.tracking != "exact" for plant in scenario.pv)
         most_steps = _MAX_TRACKED_STEPS if has_tracker else _MAX_BLOCK_STEPS
-        self._division = sub_step_grid(self._step_s, [plant.delay_s for plant in scenario.pv])
+        self._division = sub_step_grid(self._step_s, scenario.pv)
         self._samples = self._division.sun_samples if self._division else 1  # in each step
         self._block_steps = max(1, min(most_steps, steps_that_fit) // self._samples)
         self._last_kw: FloatArray | None = None
+        # Runs of one scenario may share this, so that only the first of them computes its inputs.
+        self.remembered: dict[int, StepInputs] | None = None
+        areas_ha, sample_s = [plant.area_ha for plant in scenario.pv], self._step_s / self._samples
+        self._smoothing = AreaSmoothing(areas_ha, sample_s) if any(areas_ha) else None
         self._first_step = self._next_step = 0
 
         weather = open_weather(scenario.weather, self._sensors, scenario.seed)
@@ -100,6 +105,8 @@ class InputProfiles:
         Read each step once, in order, because the maximum power point trackers have memory.
         They do not advance through steps that are skipped.
         """
+        if self.remembered and step in self.remembered:
+            return self.remembered[step]
         is_past_block = step >= self._first_step + self._block_steps
         if self._is_stale or is_past_block or step != self._next_step:
             self._prepare_block(step)
@@ -121,6 +128,8 @@ class InputProfiles:
             before_kw = inputs.available_kw if self._last_kw is None else self._last_kw
             inputs.sun_kw = np.concatenate([before_kw[None], self._sun_kw[row]])
             self._last_kw = inputs.available_kw
+        if self.remembered is not None:
+            self.remembered[step] = inputs
         return inputs
 
     def local_time(self, step: int) -> datetime:
@@ -226,6 +235,8 @@ class InputProfiles:
             steps_left = shadow.first_step + shadow.steps - first_step
             shaded_fraction = np.clip(samples * steps_left - np.arange(count), 0, 1)[:, None]
             irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
+        if self._smoothing:
+            irradiance = self._smoothing.smoothed(irradiance, samples * max(0, steps_used))
         available_kw = self._pv.available_kw(irradiance, temp_air_c)
         self._sun_kw = available_kw.reshape(self._block_steps, samples, len(self._sensors))
         at_ends = slice(samples - 1, None, samples)

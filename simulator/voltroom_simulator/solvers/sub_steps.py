@@ -34,6 +34,10 @@ third of the sweeps. A step's last sub-step is solved as closely as any step."""
 _MOST_VALUES = 50_000
 """The compiled loop takes at most this many sub-steps × buses at once, to bound its memory."""
 
+_MOST_UNSEEN = 5
+"""Tap changers and capacitors see the voltage after at most this many sub-steps, which is usually
+a second. A judgement: their delays are tens of seconds."""
+
 
 class SubStepTrace(NamedTuple):
     """What happened in some sub-steps, with a row for each."""
@@ -57,9 +61,8 @@ class SubSteps:
         self._is_plain = is_alone and type(grid) is BalancedGrid and plants.are_all_delayed
         self._most_at_once = max(1, _MOST_VALUES // (len(grid.energised) + 3 * len(plants.ids)))
         if delays_s := [min(each.delays_s) for each in devices.values() if each.delays_s]:
-            # Tap changers and capacitors see the voltage at least once a second.
-            in_a_look = max(1, round(min(1.0, *delays_s) / self.step_s))
-            self._most_at_once = min(self._most_at_once, in_a_look)
+            in_a_delay = max(1, int(min(delays_s) / self.step_s))
+            self._most_at_once = min(self._most_at_once, in_a_delay, _MOST_UNSEEN)
 
     def inputs(self, of_step: StepInputs, done: int) -> StepInputs:
         """The conditions of the sub-step that follows `done` others in its step."""

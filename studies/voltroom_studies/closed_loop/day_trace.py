@@ -16,7 +16,7 @@ class DayTrace:
     """Time series of a run. Each point keeps the extreme voltages of the steps that it covers."""
 
     def __init__(self, simulation: Simulation) -> None:
-        steps, self._step_h = steps_of(simulation), simulation.model.step_s / 3600
+        steps, self._totals = steps_of(simulation), simulation.totals
         self._zone = simulation.inputs.weather.start.tzinfo
         self.weather = simulation.inputs.weather.description
         self._steps_per_point = -(-steps // MAX_POINTS)
@@ -26,23 +26,18 @@ class DayTrace:
         self.pv_kw: list[float] = []
         self.pv_kvar: list[float] = []
         self.loss_and_curtailed_kwh: list[float] = []  # cumulative
-        self._total_kwh = 0.0
 
     def add(self, state: State) -> None:
-        supplied_pu = np.where(state.v_pu > 0, state.v_pu, np.nan)
-        highest_pu, lowest_pu = np.fmax.reduce(supplied_pu), np.fmin.reduce(supplied_pu)
-        if state.solved:
-            self._total_kwh += self._step_h * (
-                state.loss_kw + (state.available_kw - state.p_kw).sum()
-            )
+        """Take the simulation's newest state, with the sub-steps that led to it."""
+        (lowest_pu, highest_pu), total_kwh = self._totals.last_pu, self._totals.spent_kwh
         if state.step % self._steps_per_point:
             self.v_max_pu[-1] = np.fmax(self.v_max_pu[-1], highest_pu)
             self.v_min_pu[-1] = np.fmin(self.v_min_pu[-1], lowest_pu)
-            self.loss_and_curtailed_kwh[-1] = self._total_kwh
+            self.loss_and_curtailed_kwh[-1] = total_kwh
             return
         self.clock.append(state.time.astimezone(self._zone).replace(tzinfo=None))
         self.v_max_pu.append(highest_pu)
         self.v_min_pu.append(lowest_pu)
         self.pv_kw.append(state.p_kw.sum())
         self.pv_kvar.append(state.q_kvar.sum())
-        self.loss_and_curtailed_kwh.append(self._total_kwh)
+        self.loss_and_curtailed_kwh.append(total_kwh)

@@ -61,6 +61,13 @@ def without_external_plants(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"pv": plants})
 
 
+def with_inverters(scenario: Scenario, **settings: Any) -> Scenario:
+    """Give every plant these keys of `[inverters]`, whatever it has of its own."""
+    plants = tuple(plant.model_copy(update=settings) for plant in scenario.pv)
+    inverters = scenario.inverters.model_copy(update=settings)
+    return scenario.model_copy(update={"pv": plants, "inverters": inverters})
+
+
 def _is_a_scenario(subject: str | Path) -> bool:
     if subject in BUILT_IN_KV:
         return False

@@ -15,7 +15,13 @@ from voltroom_studies.closed_loop.play import Progress, play, steps_of
 from voltroom_studies.comparison.verdicts import judged_offline
 from voltroom_studies.reporting.results import OutputPath
 
-NOTED_EVENTS = ("input_note", "curve_hunts", "setpoints_clipped", "setpoints_ignored")
+NOTED_EVENTS = (
+    "input_note",
+    "curve_hunts",
+    "curve_refused",
+    "setpoints_clipped",
+    "setpoints_ignored",
+)
 
 
 def compare(

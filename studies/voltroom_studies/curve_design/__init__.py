@@ -1,1 +1,1 @@
-"""Fixed Q(U) curves for sites with no communications, after Ruangchan 2019."""
+"""Fixed Q(U) and P(U) curves for sites with no communications."""

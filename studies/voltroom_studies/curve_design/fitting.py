@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from voltroom_controllers.optimal.curve_synthesis import STEEPEST_Q_PER_PU
 from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.model.curve_limits import IEEE_1547, CurveLimits
 from voltroom_simulator.scenario.controller import FixedCurve
+from voltroom_studies.curve_design.constraints import clip, within
 from voltroom_studies.curve_design.optima import Optima
 
 _FEWEST_CLUSTERS, _MOST_CLUSTERS = 2, 11
@@ -19,6 +20,10 @@ _FEWEST_CLUSTERS, _MOST_CLUSTERS = 2, 11
 
 _DEFAULT_SLOPE = 0.44 / 0.06
 """That of IEEE 1547's default curve for category B, in shares of the kVA per pu."""
+
+_STEEPEST_SLOPE, _WIDEST_SLOPE_PU = 0.44 / 0.02, 0.13
+"""From IEEE 1547's ranges: its Q over the narrowest slope, and from its highest reference to
+1.18 pu."""
 
 _GENTLEST_SLOPE = 1.0
 """A flatter fit is replaced by the default. A judgement: across a band of 0.1 pu it would move Q by
@@ -76,24 +81,37 @@ def _at_the_elbow(rows: FloatArray, seed: int) -> tuple[IntArray, dict[int, floa
     return labels[k], sum_of_squares, k
 
 
-def fit_curve(v_pu: FloatArray, q_share: FloatArray) -> FixedCurve:
+def fit_curve(
+    v_pu: FloatArray, q_share: FloatArray, high_pu: float = 1.05, limits: CurveLimits | None = None
+) -> FixedCurve:
     """A four-point Q(U) curve from the least-squares line Q = mV + c, with Q in shares of the kVA.
 
     V2 = V3 is where the line crosses zero, and V1 and V4 are where it reaches the largest |Q|. If Q
     has only one sign, the curve is mirrored about 1 pu, which gives a deadband. Points that do not
     fall with voltage get the standard's slope.
+
+    Two constraints are added to the published method. The line crosses zero by `high_pu`, the top
+    of the band, so that it injects nothing there. And the curve keeps to `limits`, which are
+    IEEE 1547's if there are none.
     """
-    centred_pu = v_pu - v_pu.mean()
-    spread = float(centred_pu @ centred_pu)
-    slope = -float(centred_pu @ q_share) / spread if spread > 1e-9 else 0.0
-    slope = min(slope, STEEPEST_Q_PER_PU) if slope >= _GENTLEST_SLOPE else _DEFAULT_SLOPE
-    zero_pu = float(v_pu.mean() + q_share.mean() / slope)
-    largest = max(float(np.abs(q_share).max()), _NEGLIGIBLE_SHARE)
+    ranges = limits or IEEE_1547
+    slope = _slope(v_pu - v_pu.mean(), q_share)
+    free_pu = float(v_pu.mean() + q_share.mean() / slope)
+    zero_pu = min(clip(free_pu, *ranges.v_ref_pu), high_pu)
+    if zero_pu != free_pu:  # the best line through the crossing that is allowed
+        slope = _slope(v_pu - zero_pu, q_share)
     # Q of one sign says nothing of the other side, which is mirrored about 1 pu.
-    low_pu = zero_pu if q_share.max() > _NEGLIGIBLE_SHARE else min(zero_pu, 2 - zero_pu)
-    high_pu = zero_pu if q_share.min() < -_NEGLIGIBLE_SHARE else max(zero_pu, 2 - zero_pu)
+    v2 = zero_pu if q_share.max() > _NEGLIGIBLE_SHARE else min(zero_pu, 2 - zero_pu)
+    v3 = zero_pu if q_share.min() < -_NEGLIGIBLE_SHARE else min(max(zero_pu, 2 - zero_pu), high_pu)
+    # A gentle line is cut off where the range of the corners ends.
+    largest = clip(float(np.abs(q_share).max()), _NEGLIGIBLE_SHARE, slope * _WIDEST_SLOPE_PU)
     width_pu, largest = max(largest / slope, 0.001), round(largest, 3)
-    corners_pu = (low_pu - width_pu, low_pu, high_pu, high_pu + width_pu)
-    return FixedCurve(
-        v_pu=tuple(round(each, 4) for each in corners_pu), q_share=(largest, 0.0, 0.0, -largest)
-    )
+    corners_pu = tuple(round(each, 4) for each in (v2 - width_pu, v2, v3, v3 + width_pu))
+    return within(FixedCurve(v_pu=corners_pu, q_share=(largest, 0.0, 0.0, -largest)), ranges)
+
+
+def _slope(from_zero_pu: FloatArray, q_share: FloatArray) -> float:
+    """The fall of the least-squares line through zero, in shares of the kVA per pu."""
+    spread = float(from_zero_pu @ from_zero_pu)
+    slope = -float(from_zero_pu @ q_share) / spread if spread > 1e-9 else 0.0
+    return min(slope, _STEEPEST_SLOPE) if slope >= _GENTLEST_SLOPE else _DEFAULT_SLOPE

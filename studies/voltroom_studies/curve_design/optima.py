@@ -14,6 +14,8 @@ from voltroom_simulator.scenario.controller import ControllerSettings
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import steps_of
+from voltroom_studies.closed_loop.subject import with_inverters
+from voltroom_studies.curve_design.days import coarser, under
 
 _MOST_Q_SHARE = 0.44
 _INTERVAL_S = 900.0
@@ -33,13 +35,6 @@ class Optima(NamedTuple):
     q_share: FloatArray  # of the plant's kVA
 
 
-def coarser(scenario: Scenario, step_s: float) -> Scenario:
-    """The same stretch of time in steps of at least `step_s`, with links that work."""
-    step_s = max(step_s, scenario.step_s)
-    steps = scenario.steps and max(1, round(scenario.steps * scenario.step_s / step_s))
-    return scenario.model_copy(update={"step_s": step_s, "steps": steps, "link": ()})
-
-
 def find_optima(scenario: Scenario) -> Optima:
     """For each interval, the Q that minimises losses within the band and |Q| ≤ 0.44 S.
 
@@ -47,9 +42,8 @@ def find_optima(scenario: Scenario) -> Optima:
     2019, sections 3.1 and 3.2.
     """
     settings = ControllerSettings(name="ieee1547")
-    simulation = Simulation(
-        coarser(scenario, _INTERVAL_S).model_copy(update={"controller": settings})
-    )
+    settled = with_inverters(coarser(under(scenario, None), _INTERVAL_S), delay_s=0.0)
+    simulation = Simulation(settled)
     plants = simulation.model.plants
     if not plants.controlled.any():
         raise InputError("the scenario has no controlled plant to design a curve for.")

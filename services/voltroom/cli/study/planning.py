@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -321,6 +321,10 @@ def best_q(
 
 
 CurvesFile = Annotated[Path, Option(metavar="FILE", help="Where to write the curves.")]
+CurvesMethod = Annotated[
+    Literal["optimise", "kmeans"],
+    Option(help="Optimise Q(U) and P(U) on the simulated day, or fit Q(U) to K-means clusters."),
+]
 
 
 def curves(
@@ -328,16 +332,29 @@ def curves(
     *,
     out: CurvesFile = Path("curves.toml"),
     report: ReportFile = Path("curves.html"),
+    method: CurvesMethod = "optimise",
     overrides: ScenarioFlags,
     output: Output,
 ) -> None:
-    """Design fixed Q(U) curves for plants with no communications."""
+    """Design fixed curves for plants with no communications."""
     settings = voltroom.load_scenario(scenario, overrides)
     with progress_bar() as show:
-        result = voltroom.design_curves(settings, out, report, show)
+        result = voltroom.design_curves(settings, out, report, show, method)
     for curve in result["curves"]:
-        corners = ", ".join(f"{v_pu:.3f}" for v_pu in curve["v_pu"])
-        output.say(f"{', '.join(curve['plants'])}: ±{curve['q_share'][0]:g} S over {corners} pu")
+        line = "Q(U) {} pu → {} S in {:g} s".format(
+            *_points(curve, "v_pu", "q_share", "response_s")
+        )
+        if curve["p_v_pu"]:
+            settings = _points(curve, "p_v_pu", "p_share", "p_response_s")
+            line += "; P(U) {} pu → {} in {:g} s".format(*settings)
+        output.say(f"{', '.join(curve['plants'])}: {line}")
+    for note in result["notes"]:
+        output.say(note)
     both = result["verification"]["as_designed"]
     output.result(result, ["", *both], side_by_side(both))
     output.say(f"Wrote {out} and {report}. Play them with: --controller curves --curves {out}")
+
+
+def _points(curve: dict[str, Any], x: str, y: str, response: str) -> tuple[str, str, float]:
+    xs, ys = (", ".join(f"{each:g}" for each in curve[name]) for name in (x, y))
+    return xs, ys, curve[response]

@@ -9,16 +9,18 @@ loop's whole delay is d, whatever h is.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray, compiled
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.devices.inverter.settings import InverterSettings
 
-_LONGEST_SUB_STEP_S, _SHORTEST_SUB_STEP_S = 0.2, 0.02
-"""A sub-step is no longer than the shortest delay, within these bounds. The first is a fifth of a
-usual delay. The second is a cycle at 50 Hz, within which an RMS voltage has no meaning."""
+_USUAL_SUB_STEP_S, _SHORTEST_SUB_STEP_S = 0.2, 0.02
+"""The first is a fifth of a usual delay. A shorter delay shortens the sub-step, but not below the
+second, which is a cycle at 50 Hz."""
 
 _SUN_INTERVAL_S, _MOST_SUN_SAMPLES = 1.0, 3600
 """The sun is sampled every second, as the finest common records are, or this often in a step."""
@@ -39,11 +41,14 @@ class SubStepGrid(NamedTuple):
         return self.sun_samples * self.per_sample
 
 
-def sub_step_grid(step_s: float, delays_s: list[float | None]) -> SubStepGrid | None:
-    """The division of a step for plants with these delays, or None if none of them has one."""
-    if not (shortest_s := min(filter(None, delays_s), default=None)):
+def sub_step_grid(step_s: float, plants: Sequence[InverterSettings]) -> SubStepGrid | None:
+    """The division of a step for these plants, or None if none of them has a delay."""
+    if not (delayed := [plant for plant in plants if plant.delay_s]):
         return None
-    longest_s = min(max(shortest_s, _SHORTEST_SUB_STEP_S), _LONGEST_SUB_STEP_S)
+    longest_s = min(
+        min(max(plant.delay_s or 0.0, _SHORTEST_SUB_STEP_S), plant.sub_step_s or _USUAL_SUB_STEP_S)
+        for plant in delayed
+    )
     samples = min(math.ceil(step_s / _SUN_INTERVAL_S - 1e-9), _MOST_SUN_SAMPLES)
     per_sample = math.ceil(step_s / samples / longest_s - 1e-9)
     return SubStepGrid(samples, per_sample, step_s / (samples * per_sample))

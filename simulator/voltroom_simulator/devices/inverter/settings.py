@@ -18,8 +18,10 @@ class InverterSettings(Checked):
     """
 
     delay_s: Annotated[NonNegative, Field(le=MAX_DELAY_S)] | None = None
+    sub_step_s: Annotated[Number, Field(ge=0.001, le=1)] | None = None  # the longest
     v_sensor_gain: Annotated[Number, Field(ge=0.8, le=1.2)] | None = None
     curve_limits: CurveLimits | Literal["none"] | None = None
+    reports_available: Annotated[bool, Field(strict=True)] | None = None
 
     @field_validator("curve_limits", mode="wrap")
     @classmethod

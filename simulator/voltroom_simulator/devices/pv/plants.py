@@ -1,11 +1,13 @@
 """PV plants as a kind of device: available power behind an inverter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, Setup, StepInputs
 from voltroom_simulator.devices.inverter import delay, response
 from voltroom_simulator.devices.inverter.external import ExternalPlants
@@ -17,6 +19,7 @@ from voltroom_simulator.model.control_sources import OWN_SETTINGS, ControlSource
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.model.state import State
 
 _AT_ITS_LIMIT = 0.98
 """A real device this near its power limit is taken to be held by it. A judgement, which allows
@@ -42,8 +45,9 @@ class Plants(Device):
         self._has_sensor_error = bool((self._gain != 1).any())
         delays_s = np.array([plant.delay_s or 0.0 for plant in self._settings])
         self._bounds[[response.SENSOR_GAIN, response.DELAY_S]] = self._gain, delays_s
+        self.inverter_delays_s = delays_s
         self.are_all_delayed = bool(delays_s.all())
-        self.division = delay.sub_step_grid(setup.scenario.step_s, delays_s.tolist())
+        self.division = delay.sub_step_grid(setup.scenario.step_s, self._settings)
         self.history = self.division and delay.voltage_history(delays_s, self.division.sub_step_s)
         self._any_voltage_pu = np.outer([-np.inf, np.inf], self._gain)
         self._protection: Protection | None = None  # made when some plant first needs it
@@ -51,7 +55,10 @@ class Plants(Device):
         self._outages: set[int] = set()
         self._de_energised: set[int] = set()
         self._restricted = {k for k, p in enumerate(self._settings) if p.sma or not p.controlled}
-        self._warned_of: set[int] = set()
+        self._limited = {k: limits for k, limits in enumerate(ratings.curve_limits) if limits}
+        self._curves_refused = 0
+        self._unreported = [k for k, p in enumerate(self._settings) if p.reports_available is False]
+        self._warned_of: dict[int, str] = {}  # the kind of event, by plant
         self._excess = np.zeros((2, len(self.ids)))
         self._sets_protection = np.zeros(len(self.ids), np.int64)
         self.follow_commands(np.arange(len(self.ids)))
@@ -131,22 +138,50 @@ class Plants(Device):
             }
         }
 
+    def as_reported(self, state: State, received: State | None) -> State | None:
+        """What has come over the links, less what the inverters do not report.
+
+        As for `State.reported`, None stands for the true state.
+        """
+        if not self._unreported:
+            return received
+        state = received or state
+        available_kw, irradiance_w_m2 = state.available_kw.copy(), state.irradiance_w_m2.copy()
+        available_kw[self._unreported] = irradiance_w_m2[self._unreported] = np.nan
+        return replace(
+            state, available_kw=available_kw, irradiance_w_m2=irradiance_w_m2, reported=None
+        )
+
+    def summary(self) -> dict[str, Any]:
+        return {"curves_refused": self._curves_refused}
+
     def save(self) -> Any:
-        saved = self._last, self._protection and self._protection.save()
-        if not self.history:
-            return saved
-        return *saved, np.roll(self.history.v_pu, -self.history.newest[0], axis=0)
+        history = self.history and np.roll(self.history.v_pu, -self.history.newest[0], axis=0)
+        return (
+            self._last,
+            self._protection and self._protection.save(),
+            history,
+            self._curves_refused,
+        )
 
     def restore(self, saved: Any) -> None:
         self._last = np.array(saved[0], np.float64).reshape(self._last.shape)
         if saved[1]:
             self._protected().restore(saved[1])
-        if self.history and len(saved) > 2:
+        if len(saved) < 4:  # as release 0.1.0 saved them
+            return
+        self._curves_refused = saved[3]
+        if self.history and saved[2] is not None:
             # The resumed step is solved once more, and then writes its voltages over the newest.
             self.history.v_pu[:], self.history.newest[0] = np.array(saved[2], np.float64), -1
 
     def own_commands(self) -> list[PlantCommand]:
         scenario = self._scenario
+        for plant in self._settings:
+            if fault := plant.settings and plant.limits and plant.limits.fault(plant.settings):
+                raise InputError(
+                    f'plant "{plant.id}": its settings break its curve_limits: {fault}.'
+                )
         given = scenario.ride_through, scenario.frequency_hz, scenario.controller.name == "none"
         return [own_settings(plant, *given) for plant in self._settings]
 
@@ -183,18 +218,25 @@ class Plants(Device):
             return commands, []
         asked = commands.places
         warnings: dict[int, Event] = {}
+        if self._limited:
+            commands, warnings = self._within_limits(commands, source)
         if self._restricted and not source.is_local and self._restricted & set(asked.tolist()):
-            commands, warnings = self._within_modes(commands)
+            commands, ignored = self._within_modes(commands)
+            warnings |= ignored
         if response.find_excess(commands.rows, commands.places, self._bounds, self._excess):
             warnings = self._clipping_warnings(commands.places) | warnings
         if not (warnings or self._warned_of):
             return commands, []
-        news = [warnings[k] for k in asked.tolist() if k in warnings and k not in self._warned_of]
-        self._warned_of = self._warned_of.difference(asked.tolist()) | warnings.keys()
+        before = {k: self._warned_of.pop(k, None) for k in asked.tolist()}
+        news = [
+            warnings[k] for k, kind in before.items() if k in warnings and warnings[k].kind != kind
+        ]
+        self._warned_of |= {k: warning.kind for k, warning in warnings.items()}
         return commands, news
 
     def withdraw(self, source: ControlSource, places: IntArray) -> None:
-        self._warned_of -= set(places.tolist())
+        for k in places.tolist():
+            self._warned_of.pop(k, None)
         super().withdraw(source, places)
 
     def follow_commands(self, places: IntArray) -> None:
@@ -204,6 +246,27 @@ class Plants(Device):
             before, self._sets_protection = self._sets_protection, now.copy()
             for k in places[(now | before)[places] > 0].tolist():
                 self._set_protection(k)
+
+    def _within_limits(
+        self, commands: Commands, source: ControlSource
+    ) -> tuple[Commands, dict[int, Event]]:
+        """In place of a curve outside its limits, a plant keeps the one that it has."""
+        accepted, warnings = {}, {}
+        for k, written in zip(commands.places.tolist(), commands.by_id().values(), strict=True):
+            plant, command = self._settings[k], PlantCommand.model_validate(written)
+            is_checked = k in self._limited and (plant.controlled or source.is_local)
+            if faults := self._limited[k].faults(command) if is_checked else {}:
+                self._curves_refused += len(faults)
+                command = command.model_copy(
+                    update={n: getattr(self.in_force(k), n) for n in faults}
+                )
+                message = (
+                    f"{plant.id} refuses {' and '.join(faults)}: {'; '.join(faults.values())}."
+                )
+                details = {"plant": plant.id, "settings": list(faults)}
+                warnings[k] = Event("curve_refused", "warning", message, details)
+            accepted[plant.id] = command
+        return Commands.of(self._model, self.kind, accepted) if warnings else commands, warnings
 
     def _within_modes(self, commands: Commands) -> tuple[Commands, dict[int, Event]]:
         """Leave out the plants that are not controlled, and apply the others' SMA modes."""

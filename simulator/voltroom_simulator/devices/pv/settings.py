@@ -34,6 +34,7 @@ class PlantSettings(InverterSettings):
     transformer_x_pu: Positive | None = None  # on 100 MVA
     column: str | None = None
     position_m: Number | None = None
+    area_ha: Annotated[Positive, Field(le=1e5)] | None = None  # None: it sees a point's irradiance
     tilt_deg: Annotated[Number, Field(ge=0, le=90)] | None = None
     azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = None
     controlled: Annotated[bool, Field(strict=True)] = True

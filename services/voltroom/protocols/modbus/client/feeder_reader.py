@@ -93,8 +93,8 @@ class FeederReader:
                 inverter.forget()
         # A missing power keeps its last value, and a missing voltage is taken from the bus.
         p_kw, _, available_kw, line_v = measured
-        available_kw[:] = np.where(np.isnan(available_kw), p_kw, available_kw)
         known = self._last_known = np.where(np.isnan(measured[:3]), self._last_known, measured[:3])
+        known[2, np.isnan(available_kw) & ~np.isnan(p_kw)] = np.nan  # it does not report this
         at_bus_pu = by_bus["v_pu"][self._model.plants.bus]
         totals = {field: header.get(name) for name, field in feeder_map.TOTALS.items()}
         state = State(

@@ -38,7 +38,11 @@ class Reading:
         self.state = state = simulation.reported
         self.nameplate, self.in_force = nameplate, simulation.plants.in_force(k)
         self.w, self.var = 1000 * float(state.p_kw[k]), 1000 * float(state.q_kvar[k])
-        self.available_w = 1000 * float(state.available_kw[k])
+        self.available_w = 1000 * float(state.available_kw[k])  # NaN if it does not report it
+        # It still knows whether it has any sun, and whether it is at its maximum power point.
+        known = simulation.state if math.isnan(self.available_w) else state
+        self.is_asleep = bool(known.available_kw[k] <= 0)
+        self.is_throttled = bool(known.p_kw[k] < _THROTTLED_BELOW * known.available_kw[k])
         self.wh = 1000 * (summed_kw * simulation.scenario.step_s / 3600)
         self.va = math.hypot(self.w, self.var)
         self.pf = self.w / self.va if self.va else 1.0  # with the sign of the real power
@@ -100,9 +104,9 @@ def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None
 def _operating_state(plant: Reading) -> str:
     if plant.status != "on":
         return OPERATING_STATES[plant.status]
-    if plant.available_w <= 0:
+    if plant.is_asleep:
         return "SLEEPING"
-    return "THROTTLED" if plant.w < _THROTTLED_BELOW * plant.available_w else "RUNNING"
+    return "THROTTLED" if plant.is_throttled else "RUNNING"
 
 
 def _alarm_bits(plant: Reading) -> int:
