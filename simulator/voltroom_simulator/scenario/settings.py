@@ -39,6 +39,7 @@ from voltroom_simulator.model.machine_settings import (
     DynamicsSettings,
     MachineSettings,
 )
+from voltroom_simulator.model.meter_settings import MAX_METERS, MeterSettings
 from voltroom_simulator.model.protection_settings import RideThrough
 from voltroom_simulator.network.equipment import Capacitor, Regulator
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
@@ -80,6 +81,7 @@ class Scenario(Checked):
     capacitor: tuple[Capacitor, ...] = ()
     regulator: tuple[Regulator, ...] = ()
     machine: Annotated[tuple[MachineSettings, ...], Field(max_length=MAX_MACHINES)] = ()
+    meter: Annotated[tuple[MeterSettings, ...], Field(max_length=MAX_METERS)] = ()
     dynamics: DynamicsSettings | None = None
     stability: StabilitySettings = StabilitySettings()
     harmonics: HarmonicSettings = HarmonicSettings()
@@ -109,7 +111,7 @@ class Scenario(Checked):
             raise ValueError(f'"{speed}" is not a speed. Give a factor such as 60, or "max".')
         return None if speed == "max" else speed
 
-    _lists = lists_of_tables("pv", "capacitor", "regulator", "machine", "schedule", "link")
+    _lists = lists_of_tables("pv", "capacitor", "regulator", "machine", "meter", "schedule", "link")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -119,10 +121,13 @@ class Scenario(Checked):
             raise ValueError(f"steps: a run may cover {MAX_YEARS:,} years at most.")
         others = {f"{kind} tables": each for kind, each in self.other_devices.items()}
         named: dict[str, Any] = {"plants": self.pv, "machines": self.machine, **others}
-        for kind, tables in named.items():
+        for kind, tables in (named | {"meters": self.meter}).items():
             for name, count in Counter(each.id for each in tables).items():
                 if count > 1:
                     raise ValueError(f'{count} {kind} have the id "{name}". Give each its own.')
+        has_export_limit = any(meter.export_limit_kw is not None for meter in self.meter)
+        if self.expect.export_excess_kwh is not None and not has_export_limit:
+            raise ValueError("expect.export_excess_kwh needs a [[meter]] with export_limit_kw.")
         for number, action in enumerate(self.schedule, 1):
             if not action.is_timed:
                 raise ValueError(f'schedule[{number}]: say when, with at_s or at = "HH:MM".')
