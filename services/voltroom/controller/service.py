@@ -59,6 +59,7 @@ class ControllerService(ABC):
     async def serve(self, stop: asyncio.Event) -> None:
         async with self.link.open(on_failure=stop), self.failover.running():
             await first_of(self._answer_states(), stop.wait())
+            await self._before_exit()
 
     def health(self) -> Health:
         metrics = {"answers_total": self.answers, **self.failover.metrics()}
@@ -99,6 +100,9 @@ class ControllerService(ABC):
 
     def _on_new_run(self) -> None:  # noqa: B027 (a subclass may have nothing to forget)
         """Forget what was kept of the feeder's last run."""
+
+    async def _before_exit(self) -> None:  # noqa: B027
+        """Undo what must not outlast the controller. It still holds its leases."""
 
     async def _decide(self, loop: ControlLoop, state: State, lockstep: bool) -> Setpoints:
         """Compute the answer. In real time a thread does, so a simulator here does not wait."""

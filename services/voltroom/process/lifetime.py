@@ -12,11 +12,14 @@ Serve = Callable[[asyncio.Event], Coroutine[Any, Any, None]]
 
 
 def run_until_signalled(serve: Serve) -> None:
-    """Run a service in the main thread. Ctrl-C and SIGTERM ask it to stop."""
+    """Run a service in the main thread. Ctrl-C, SIGTERM and SIGHUP ask it to stop."""
 
     async def main() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            numbers.append(signal.SIGHUP)  # its terminal has closed, and it is not under nohup
+        for number in numbers:
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
         await serve(stop)
 

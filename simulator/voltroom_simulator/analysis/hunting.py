@@ -115,11 +115,11 @@ class Loops:
             reactions[:, own] = continuous_reaction(self._own_delays_s[own], responses_s[:, own])
         mode, gain = slopes / slopes.sum(), 0.0
         for _ in range(_POWER_ITERATIONS):
-            mode = reactions * (mode + slopes * np.abs(self._voltage_change_pu(mode)))
+            mode = reactions * (mode + slopes * np.abs(self.voltage_change_pu(mode)))
             gain = float(mode.sum())
             mode /= gain
         # A plant's participation is its swing of power times the swing of its voltage.
-        participation = mode * np.abs(self._voltage_change_pu(mode))
+        participation = mode * np.abs(self.voltage_change_pu(mode))
         at = row, plant = divmod(int(np.argmax(participation)), slopes.shape[1])
         setting = ("volt_watt", "volt_var")[row]
         return Culprit(plant, setting, float(slopes[at]), float(responses_s[at]), gain)
@@ -128,7 +128,8 @@ class Loops:
     def _flow(self) -> PowerFlow:
         return PowerFlow(self._model.feeder)
 
-    def _voltage_change_pu(self, powers: FloatArray) -> FloatArray:
+    def voltage_change_pu(self, powers: FloatArray) -> FloatArray:
+        """Each plant's change of voltage for changes of kW and kvar, given as [P or Q, plant]."""
         buses = self._model.plants.bus
         if given := self._model.linearised:
             return np.abs(given.dv_dp[buses]) @ powers[0] + np.abs(given.dv_dq[buses]) @ powers[1]

@@ -11,7 +11,21 @@ from voltroom_simulator.scenario.settings import Scenario
 
 
 @pytest.fixture
-def live():
+def inverter():
+    """Starts mocks from `rig.inverters`."""
+    started = []
+
+    def start(kind, **habits):
+        started.append(kind(**habits))
+        return started[-1]
+
+    yield start
+    for device in started:
+        device.unplug()
+
+
+@pytest.fixture
+def live(inverter):  # a mock outlasts the feeder that restores it
     """Starts feeders. By default, 1000 kW and 1100 kVA on the source bus, which it cannot move."""
     with ExitStack() as stack:
 
