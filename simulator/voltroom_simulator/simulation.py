@@ -53,8 +53,8 @@ class Simulation:
     """`state` starts as state 0, settled. Setpoints and actions given now act on the next step.
 
     `uncontrolled` plays the same day under `none`, with no held plant, bad link or real device.
-    `for_planning` leaves out what changes no result and is slow with a thousand plants: the check
-    for curves that would hunt, and the sensitivities unless the controller is `optimal`.
+    `for_planning` leaves out what changes no result and is slow with a thousand plants: the
+    checks for hunting, and the sensitivities unless the controller is `optimal`.
     """
 
     def __init__(
@@ -96,8 +96,12 @@ class Simulation:
         if not uncontrolled:
             for watch in watches_of(model, grid, scenario.stability, scenario.harmonics):
                 self.watch(watch)
-        if scenario.expect.hunting_s is not None:
-            self.watch(HuntingWatch(model))
+        self._hunting: HuntingWatch | None = None
+        if scenario.expect.hunting_s is not None or (
+            division and not (uncontrolled or for_planning)
+        ):
+            self._hunting = HuntingWatch(model, division and division.sub_step_s)
+            self.watch(self._hunting)
         if scenario.expect.latency_s is not None:
             self.totals.sections.append(lambda: {"latency_s": self.totals.slowest_answer_s})
 
@@ -167,7 +171,7 @@ class Simulation:
         state.alarms = self._alarms.active + state.alarms
         for observer in self._observers:
             self._show(observer, state)
-        state.reported = self._links.report(state)
+        state.reported = self.plants.as_reported(state, self._links.report(state))
         return state
 
     def _take_all_but_the_last(self, sub_steps: SubSteps, inputs: StepInputs) -> StepInputs:
@@ -183,6 +187,8 @@ class Simulation:
                     self._events += device.commit(injection, v_pu, True)
                 trace = sub_steps.trace_of_last()
             self.totals.add_sub_steps(trace)
+            if self._hunting:
+                self._hunting.observe_sub_steps(trace)
             done += (taken := len(trace.loss_kw))
             if self._controls.devices:
                 self._note_moves(self._controls.begin(taken * sub_steps.step_s))
@@ -317,7 +323,7 @@ class Simulation:
     def _report_again(self) -> None:
         """The present state has gained points, and a controller starts with all of them."""
         self._links.forget_measurements()
-        self.state.reported = self._links.report(self.state)
+        self.state.reported = self.plants.as_reported(self.state, self._links.report(self.state))
 
     # Checkpoints
 

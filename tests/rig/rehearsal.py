@@ -21,6 +21,7 @@ from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.simulation import Simulation
 
 VALLEY = Path(__file__).resolve().parents[2] / "examples" / "valley.toml"
+WIDE_PLANT = {"id": "ridge", "bus": "n4", "rated_kw": 1000, "area_ha": 2}
 UPSETS = [
     {"do": "cloud"},
     {"do": "outage", "plant": "ridge"},
@@ -95,6 +96,7 @@ def called_live():
             ("optimal", {"controller.zones": 2, "controller.measurements": "terminals"}),
             ("optimal", {"controller.objective": "deviation"}),
             ("optimal", {"inverters.delay_s": 1, "ride_through": "III", "step_s": 1}),
+            ("ieee1547", {"inverters.delay_s": 1, "pv": [WIDE_PLANT]}),
             ("sensitivity", {}),
             ("ieee1547", {}),
         ):

@@ -69,6 +69,7 @@ class Settling:
         ends = [0, *accumulate(len(device.ids) for device in devices)]
         self._parts = dict(zip(devices, starmap(slice, pairwise(ends)), strict=True))
         self._guess_v_pu = np.full(ends[-1], grid.source_pu)
+        self._are_delayed = isinstance(devices[0], Plants) and bool(devices[0].history)
         is_plain = type(grid) is BalancedGrid and len(devices) == 1
         self._plain = (grid, devices[0]) if is_plain else None
 
@@ -108,6 +109,8 @@ class Settling:
     def _search(self) -> Settled:
         """Newton's method with a line search, which halves any step that does not help."""
         best, step_length = self._first_solvable(), 1.0
+        if self._are_delayed and self._holds_at_its_solution(best):
+            return Settled(best.result.by_kind, True)
         for _ in range(MAX_POWER_FLOWS):
             if best.result.converged:
                 return best.result
@@ -127,6 +130,14 @@ class Settling:
             else:
                 step_length /= 2
         return self._try(best.assumed_v_pu).result
+
+    def _holds_at_its_solution(self, trial: _Trial) -> bool:
+        """Whether the devices would give the same at the voltages that they cause.
+
+        Inverters with a delay nearly always do, so a sub-step needs only one power flow.
+        """
+        solved = ((each, *trial.result.by_kind[each.kind]) for each in self._parts)
+        return all(np.array_equal(each.injection(v_pu), given) for each, given, v_pu in solved)
 
     def _first_solvable(self) -> _Trial:
         try:

@@ -54,7 +54,7 @@ def affordable(scenario: Scenario, most_work: float) -> Scenario:
 
     It gives up short steps first, then short sub-steps, and last the inverters' delay.
     """
-    simulation = Simulation(under(scenario, None))
+    simulation = Simulation(under(scenario, None), for_planning=True)
     duration_s, feeder = steps_of(simulation) * scenario.step_s, simulation.model.feeder
     size = len(feeder.bus_ids) * (1 if feeder.is_balanced else _UNBALANCED_NODE_WORK)
     size += len(simulation.model.plants.ids)
@@ -85,7 +85,7 @@ def verify(scenario: Scenario, curves: FixedCurves | None) -> Day:
     The oversizing that an inverter needs is √(1 + (Q/P)²) − 1, for its largest |Q| and its rated P.
     Source: Ruangchan 2019.
     """
-    simulation = Simulation(scenario := under(scenario, curves))
+    simulation = Simulation(scenario := under(scenario, curves), for_planning=True)
     plants, trace = simulation.model.plants, DayTrace(simulation)
     head_kvar, most_kvar = -math.inf, np.zeros(len(plants.ids))
     for state in play(simulation, make_controller(scenario.controller, simulation.model)):

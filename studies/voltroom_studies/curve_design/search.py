@@ -76,7 +76,7 @@ class CurveSearch:
         self, scenario: Scenario, stabiliser: Stabiliser, on_day: Callable[[], None]
     ) -> None:
         self._scenario, self._stabiliser, self._on_day = under(scenario, None), stabiliser, on_day
-        self._model = Simulation(self._scenario).model
+        self._model = stabiliser.model
         self._inputs: dict[int, StepInputs] = {}
         self._best: tuple[float, FixedCurves | None] = math.inf, None
 
@@ -141,7 +141,7 @@ class CurveSearch:
         return cost_kwh
 
     def _played(self, curves: FixedCurves) -> float:
-        simulation = Simulation(self._scenario)
+        simulation = Simulation(self._scenario, for_planning=True)
         simulation.inputs.remembered = self._inputs
         controller = designed_curves(self._model, curves)
         for _ in play(simulation, controller, None, period_s=1e12):  # it need decide only once

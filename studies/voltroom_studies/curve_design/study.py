@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from voltroom_simulator.base.errors import InputError, suggestion
+from voltroom_simulator.base.read_once import caching_reads
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.readers.tables.text import write_text
 from voltroom_simulator.scenario.building import assemble
@@ -83,7 +84,8 @@ def design_curves(
     check_writable(out, report)
     if out:
         _refuse_to_replace_other_files(Path(out))
-    design = _design(scenario, method, progress)
+    with caching_reads({}):
+        design = _design(scenario, method, progress)
     if out:
         write_text(Path(out), design.curves.as_toml())
     if report:
@@ -112,7 +114,8 @@ def with_curves(scenario: Scenario, note: Callable[[str], None]) -> Scenario:
     if scenario.controller.curves:
         return scenario
     note("No curves were named, so they are designed on this same day. Name others with --curves.")
-    return with_controller(scenario, curves=_optimised(scenario, find_optima(scenario)))
+    with caching_reads({}):
+        return with_controller(scenario, curves=_optimised(scenario, find_optima(scenario)))
 
 
 def _design(scenario: Scenario, method: Method, progress: Progress) -> Design:
