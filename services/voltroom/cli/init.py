@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from voltroom.cli.options import Overrides, ScenarioFlags
 from voltroom.cli.output import Output, Printer
@@ -15,13 +15,10 @@ _EXAMPLE_SUFFIXES = (".c", ".csv", ".ipynb", ".md", ".py", ".toml")
 
 
 def init(
+    context: Context,
     file: Annotated[
-        Path | None,
-        Argument(
-            help="The scenario to write, or the examples' folder.  "
-            "[default: scenario.toml, or examples]"
-        ),
-    ] = None,
+        Path, Argument(help="The scenario to write. With --examples, their folder, or examples.")
+    ] = Path("scenario.toml"),
     *,
     examples: Annotated[
         bool, Option("--examples", help="Copy out the example scenarios and controllers instead.")
@@ -31,11 +28,12 @@ def init(
 ) -> None:
     """Write a commented scenario for a feeder and a weather file, or copy out the examples."""
     if not examples:
-        _write_scenario(file or Path("scenario.toml"), overrides, output)
+        _write_scenario(file, overrides, output)
     elif any(value is not None for value in overrides.values()):
         raise InputError("--examples copies the examples as they are. Leave out the other flags.")
     else:
-        _copy_examples(file or Path("examples"), output)
+        source = context.get_parameter_source("file")
+        _copy_examples(file if source and source.name != "DEFAULT" else Path("examples"), output)
 
 
 def _write_scenario(file: Path, overrides: Overrides, output: Printer) -> None:
