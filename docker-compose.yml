@@ -102,11 +102,13 @@ services:
     <<: *service
     command: simulate ${VOLTROOM_SIMULATE_ARGS:-}
     restart: on-failure:10  # a killed run is resumed; one that has ended is not played again
+    stop_grace_period: 2m  # a slow real device is restored first
     working_dir: /scenarios
     environment:
       <<: [*broker, *watched]
       VOLTROOM_METRICS_PORT: "9451"
       VOLTROOM_CHECKPOINT: /data/checkpoint.sqlite
+      XDG_STATE_HOME: /data  # a real device's saved registers must outlast the container
       VOLTROOM_MODBUS_HOST: 0.0.0.0
       VOLTROOM_MODBUS_WRITERS: ${VOLTROOM_MODBUS_WRITERS:-}
     ports: ["127.0.0.1:5020:5020"]

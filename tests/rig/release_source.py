@@ -6,7 +6,7 @@ import re
 from rig.needs import REPOSITORY
 
 # Calls that are given an event's kind, and the place of that argument.
-_GIVEN_A_KIND = {"Event": 0, "Latch": 0, "_report_fault": 0, "RateLimiter": 2}
+_GIVEN_A_KIND = {"Event": 0, "Latch": 0, "RateLimiter": 2}
 
 
 def variables():

@@ -10,6 +10,7 @@ import typer
 
 from voltroom.cli import live, offline, recorded
 from voltroom.cli.conform import conform
+from voltroom.cli.device import device
 from voltroom.cli.init import init
 from voltroom.cli.options import add_commands
 from voltroom.cli.study import study
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 add_commands(app, live.run, live.simulate, live.control, live.record, live.console)
-add_commands(app, init, offline.flow, offline.weather, offline.compare, test, conform)
+add_commands(app, init, offline.flow, offline.weather, offline.compare, test, conform, device)
 add_commands(app, recorded.runs, recorded.export, recorded.replay, recorded.ship)
 app.add_typer(study, name="study")
 grafana = typer.Typer(help="Dashboards in Grafana.", no_args_is_help=True, rich_markup_mode=None)

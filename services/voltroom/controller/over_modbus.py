@@ -1,23 +1,34 @@
 """A built-in controller that reads its measurements and writes its commands over Modbus.
 
-The broker gives it the feeder's model, and gets a record of its setpoints for the journal.
+The broker gives it the feeder's model, and gets a record of its setpoints for the journal. The
+registers that it changes are restored when it stops, or when the feeder no longer wants it.
 """
 
 import asyncio
 import logging
+import math
 from contextlib import closing
+from functools import partial
 
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
 from voltroom.controller.service import ControllerService
 from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.client.commanding import CommandWriter
-from voltroom.protocols.modbus.client.device import DEVICE_FAULTS, DeviceError, NoResponseError
+from voltroom.protocols.modbus.client.commanding import CommandWriter, Order
+from voltroom.protocols.modbus.client.connection import DEVICE_FAULTS, DeviceError, NoResponseError
+from voltroom.protocols.modbus.client.controls import Controls
+from voltroom.protocols.modbus.client.curve_setpoints import Fleet, OperatingPoint
+from voltroom.protocols.modbus.client.device import Device
 from voltroom.protocols.modbus.client.feeder_reader import FeederReader
+from voltroom.protocols.modbus.client.registers import Registers
+from voltroom.protocols.modbus.client.saved import SavedRegisters
 from voltroom.protocols.modbus.sunspec.block import Block, MissingPointError
 from voltroom.protocols.modbus.sunspec.functions import nameplate_of
 from voltroom.protocols.mqtt.address import BrokerAddress
+from voltroom_simulator.devices.inverter.external import DEFAULT_WRITE_BUDGET
+from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import Setpoints, default_valid_s
+from voltroom_simulator.model.state import State
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +54,17 @@ class ModbusController(ControllerService):
         super().__init__(broker, feeder, name)
         self._feeder, self._address = feeder, address
         self._writers: dict[int, CommandWriter] = {}
+        self._written_by: ControlLoop | None = None  # the loop that last used the writers
+        self._fleet: Fleet | None = None  # the plants that play a manufacturer's habits
         self._answered: tuple[str, int] | None = None
         self._warnings: dict[str, str] = {}  # the last reason logged, by its subject
 
     def _on_new_run(self) -> None:
-        self._writers = {}
+        self._writers, self._fleet = {}, None
+
+    async def _before_exit(self) -> None:
+        if self.failover.is_in_charge(self._feeder):
+            await self._restore()
 
     def _active_loop(self) -> ControlLoop | None:
         """The feeder's control loop, unless it has none or another controller is in charge."""
@@ -58,6 +75,8 @@ class ModbusController(ControllerService):
         while await self._has_work.wait():
             if (loop := self._active_loop()) is None:
                 self._has_work.clear()
+                if self._feeder not in self._runs:  # an operator has chosen their own controller
+                    await self._restore()
                 continue
             try:
                 with closing(FeederReader(self._address, loop.model)) as reader:
@@ -80,7 +99,7 @@ class ModbusController(ControllerService):
     async def _answer(self, loop: ControlLoop, reader: FeederReader, head: Block) -> None:
         state = await reader.state(head)
         setpoints = await self._decide(loop, state, bool(head["Lockstep"]))
-        await self._send(loop, reader, setpoints)
+        await self._send(loop, reader, setpoints, state)
         record = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))
         self._publish(self._feeder, loop, state, record)
         await reader.acknowledge(head, state.step)
@@ -88,19 +107,60 @@ class ModbusController(ControllerService):
         self.answers += 1
         self._warnings.pop(_WAITING, None)
 
-    async def _send(self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints) -> None:
+    async def _send(
+        self, loop: ControlLoop, reader: FeederReader, setpoints: Setpoints, state: State
+    ) -> None:
         valid_s = setpoints.valid_s or default_valid_s(loop.model.step_s)
         for k, plant_id in enumerate(loop.model.plants.ids):
             if (command := setpoints.pv.get(plant_id)) is None:
                 continue
-            if k not in self._writers:
-                self._writers[k] = CommandWriter(nameplate_of(loop.model, k))
             try:
-                await self._writers[k].send(reader.inverters[k], command, valid_s)
+                writer = await self._writer(loop, reader.inverters[k], k)
+                at = partial(self._operating_point, loop.model, state, k)
+                await writer.send(Order(command, valid_s, True, at))
             except NoResponseError:
                 raise
             except DEVICE_FAULTS as error:
                 self._warn_once(f"{plant_id} did not take its setpoints", str(error))
+
+    async def _writer(self, loop: ControlLoop, device: Device, k: int) -> CommandWriter:
+        """The plant's writer, on the present connection. What it saves ends with the run."""
+        identity, self._written_by = device.identity or await device.identify(), loop
+        if k not in self._writers:
+            budget = math.inf if identity.is_simulated else DEFAULT_WRITE_BUDGET
+            registers = Registers(Controls(device), SavedRegisters(), budget)
+            self._writers[k], self._fleet = (
+                CommandWriter(registers, nameplate_of(loop.model, k)),
+                None,
+            )
+        self._writers[k].registers.controls.device = device
+        return self._writers[k]
+
+    def _operating_point(self, model: Model, state: State, k: int) -> OperatingPoint:
+        if self._fleet is None:
+            worn = [n for n, each in self._writers.items() if each.registers.budget < math.inf]
+            self._fleet = Fleet(model, worn)
+        return self._fleet.operating_point(state, k)
+
+    async def _restore(self) -> None:
+        """Put back every register that was changed, unless the run has gone and they with it."""
+        if not (self._writers and (loop := self._written_by)):
+            return
+        failures = []
+        try:
+            with closing(FeederReader(self._address, loop.model)) as reader:
+                if (await reader.header()).text("Run") == loop.run:
+                    for k in list(self._writers):
+                        writer = await self._writer(loop, reader.inverters[k], k)
+                        plant_id = loop.model.plants.ids[k]
+                        failures += [f"{plant_id} {key}" for key in await writer.release()]
+        except DEVICE_FAULTS as error:
+            log.info(
+                "The plants of %s are left to their reversion timers: %s.", self._feeder, error
+            )
+        if failures:
+            log.warning("These registers are not restored: %s.", ", ".join(failures))
+        self._writers, self._fleet = {}, None
 
     def _warn_once(self, subject: str, reason: str) -> None:
         if self._warnings.get(subject) != reason:

@@ -6,9 +6,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from voltroom_simulator.base.checked import Checked, Positive
+from voltroom_simulator.base.checked import Checked, NonNegative, Positive
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
+
+DEFAULT_WRITE_BUDGET = 20
+"""How often a run may write each mode register and curve point. A judgement: it allows ten holds
+and releases, and flash that lasts 10,000 writes survives 500 such runs."""
 
 _FALLBACKS = {
     "zero": "gives nothing",
@@ -18,7 +22,7 @@ _FALLBACKS = {
 
 
 class ExternalDevice(Checked):
-    """A plant's `external` table: where its real inverter is, and how it is polled."""
+    """A plant's `external` table: where its real inverter is, and how it is polled and written."""
 
     address: Annotated[str, Field(min_length=1, max_length=500)]
     unit: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
@@ -26,6 +30,12 @@ class ExternalDevice(Checked):
     poll_s: Annotated[Positive, Field(ge=0.01)] = 0.2
     scale: Positive = 1.0  # the feeder's kW for each of the device's
     fallback: Literal["zero", "hold", "simulate"] = "zero"
+    dry_run: Annotated[bool, Field(strict=True)] = False  # list the writes, and make none
+    write_budget: Annotated[int, Field(strict=True, ge=0, le=10**9)] = DEFAULT_WRITE_BUDGET
+    profile: Literal["generic", "sma", "kaco", "fronius", "kostal"] | None = None  # by model 1
+    nominal_v: Positive | None = None  # across its terminals, in place of what it reports
+    max_read: Annotated[int, Field(strict=True, ge=16, le=125)] = 125  # registers in a request
+    restore_timeout_s: NonNegative = 15.0  # how long an exit waits for a device that is silent
 
 
 Reading = tuple[float, float, float | None]  # kW, kvar, and available kW if the device tells it

@@ -116,7 +116,7 @@ def test_every_kind_of_command_reaches_the_device(live, monkeypatch, series):
             return b"\xff\xff\0\0" if ends else whole(unit, address, count)
 
         monkeypatch.setattr(inverter.InverterUnit, "read", read)
-    device = live(source_pu=1.03, step_s=5)
+    device = live(source_pu=1.03, step_s=0.5)
     assert (701 in scanned(device.modbus_port).models) == (series == "700")
     feeder = live(pv=with_device(f"127.0.0.1:{device.modbus_port}"), step_s=1)
     volt_var = {"v_pu": [1.0, 1.04], "q_kvar": [0, -400], "response_s": 1}
@@ -126,7 +126,7 @@ def test_every_kind_of_command_reaches_the_device(live, monkeypatch, series):
         ({"power_factor": -0.8}, 800, -600),
         ({"volt_var": volt_var, "volt_watt": volt_watt}, 500, -300),
         ({"connected": False}, 0, 0),
-        ({}, 800, 0),
+        ({}, 800, -0.44 * 1100 / 6),  # its own Q(U), a sixth of the way from 1.02 to 1.08 pu
     ):
         feeder.act("hold", plant="pv17", command=command)
         until_output([feeder, device], p_kw, q_kvar)

@@ -1,204 +1,177 @@
-"""A SunSpec device as a client sees it: its connection, models, measurements and ratings."""
+"""A SunSpec device as a client sees it: its chain of models, read and written by point name."""
 
 import asyncio
-import logging
-import math
-from collections.abc import Awaitable, Callable, Mapping
+import time
 from contextlib import suppress
-from struct import pack, unpack
-from typing import Any, NamedTuple
+from struct import unpack
 
-from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
-from pymodbus.exceptions import ModbusException
-from pymodbus.pdu import ModbusPDU
-
-from voltroom.protocols.modbus.address import SerialLine, TcpAddress
-from voltroom.protocols.modbus.server.requests import MAX_READ_COUNT, MAX_WRITE_COUNT
+from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
+from voltroom.protocols.modbus.client.habits import GENERIC, PROFILES, Identity, habits_of
+from voltroom.protocols.modbus.server.requests import MAX_READ_COUNT
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER, feeder_map
-from voltroom.protocols.modbus.sunspec.block import (
-    BadSettingError,
-    Block,
-    Layout,
-    MissingPointError,
-    Point,
-    published_layout,
-)
-from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES, Nameplate
-
-_Client = AsyncModbusTcpClient | AsyncModbusSerialClient
-_GATEWAY_CODES = (10, 11)  # the gateway answers, and says that the device does not
-_MAX_EVEN_COUNT = MAX_READ_COUNT - 1  # so that no request ends within a 32-bit value of an array
-
-
-class DeviceError(Exception):
-    """The device did not do what was asked."""
-
-
-class NoResponseError(DeviceError):
-    """The device, or the gateway's unit, did not answer in time."""
-
-
-class RefusedError(DeviceError):
-    """The device answered with a Modbus exception, or with the wrong number of registers."""
-
-
-class Connection:
-    """Reads and writes holding registers, one request at a time. Several units may share it."""
-
-    def __init__(self, address: TcpAddress | SerialLine, timeout_s: float) -> None:
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # our errors say the same, once
-        self.address, self._timeout_s = address, timeout_s
-        self._client: _Client | None = None
-        self._lock = asyncio.Lock()
-
-    def close(self) -> None:
-        if self._client:
-            self._client.close()
-        self._client = None
-
-    async def read(self, unit: int, address: int, count: int) -> bytes:
-        """Read any number of registers, in as many requests as it takes."""
-        data, chunk = b"", count if count <= MAX_READ_COUNT else _MAX_EVEN_COUNT
-        for start in range(address, address + count, chunk or 1):
-            data += await self._read(unit, start, min(chunk, address + count - start))
-        return data
-
-    async def write(self, unit: int, address: int, data: bytes) -> None:
-        values = list(unpack(f">{len(data) // 2}H", data))
-        what = f"a write at {address}"
-        await self._request(lambda c: c.write_registers(address, values, device_id=unit), what)
-
-    async def _read(self, unit: int, address: int, count: int) -> bytes:
-        if address + count > 65_536:
-            raise RefusedError(f"there is no register {address + count - 1}")
-        response = await self._request(
-            lambda client: client.read_holding_registers(address, count=count, device_id=unit),
-            f"a read at {address}",
-        )
-        if len(response.registers) != count:
-            raise RefusedError(f"it gave {len(response.registers)} registers for {count}")
-        return pack(f">{count}H", *response.registers)
-
-    async def _request(
-        self, send: Callable[[_Client], Awaitable[ModbusPDU]], what: str
-    ) -> ModbusPDU:
-        async with self._lock:
-            try:
-                response = await send(await self._connected())
-            except (ModbusException, OSError):
-                self.close()
-                if (task := asyncio.current_task()) and task.cancelling():
-                    raise asyncio.CancelledError from None  # pymodbus turns it into its own error
-                raise NoResponseError(f"{self.address} does not answer") from None
-        if not response.isError():
-            return response
-        if response.exception_code in _GATEWAY_CODES:
-            raise NoResponseError(f"{self.address} has no such unit")
-        raise RefusedError(f"it answered {what} with exception {response.exception_code}")
-
-    async def _connected(self) -> _Client:
-        if self._client and self._client.connected:
-            return self._client
-        self.close()
-        at = self.address
-        options: dict[str, Any] = {"timeout": self._timeout_s, "retries": 0, "reconnect_delay": 0}
-        if isinstance(at, TcpAddress):
-            self._client = AsyncModbusTcpClient(at.host, port=at.port, **options)
-        else:
-            options |= {"baudrate": at.baud, "parity": at.parity, "stopbits": at.stop_bits}
-            self._client = AsyncModbusSerialClient(at.device, **options)
-        if not await self._client.connect():
-            raise ConnectionError
-        return self._client
-
+from voltroom.protocols.modbus.sunspec.block import Block, Layout, Point, published_layout
 
 _BASE_ADDRESSES = (BASE_ADDRESS, 0, 50_000)
 """The three places where SunSpec allows the marker."""
 
-_METERING_MODELS = (701, 103, 102, 101, 113, 112, 111)
-"""The models that have an inverter's measurements, in order of preference."""
+_MAX_MODELS, _MAX_CURVES, _MAX_CURVE_POINTS = 200, 10, 64
+"""Guards against a device that answers with nonsense. All are generous judgements."""
 
-_MAX_MODELS = 200
-_MAX_CURVE_POINTS = 64
-"""Guards against a device that answers with nonsense. Both are generous judgements."""
+_RETRY_REFUSED_S = 60.0
+"""How long a refused read is not asked for again. A judgement: it costs a few requests a minute."""
 
-_CURVES_USED = 2  # the one in force, and one to edit
-
-
-DEVICE_FAULTS = DeviceError, MissingPointError, BadSettingError
-"""All that can go wrong in reading or commanding a device."""
+_UNKNOWN_REQUEST_CODES = (1, 2)  # how a device refuses a function code that it does not take
 
 
 class Device:
-    """One unit's chain of models, read and written by point name.
+    """One unit's models. Only their addresses are kept, so a changed scale factor is seen.
 
-    Only the models' addresses are kept between reads, so a changed scale factor is seen.
+    A read that is refused is split in two until its parts are accepted. That serves a gateway that
+    refuses long reads, and a device that refuses to show some points.
     """
 
-    def __init__(self, connection: Connection, unit: int) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        unit: int,
+        profile: str | None = None,
+        max_read: int = MAX_READ_COUNT,
+    ) -> None:
+        """`profile` names its habits, in place of the manufacturer in model 1."""
         self.connection, self.unit = connection, unit
+        self._profile, self._max_read = profile, max_read
+        self.identity: Identity | None = None
+        self.habits = GENERIC
+        self.is_asleep = False  # every measurement is "not implemented", as on some at night
+        self.metering_model: int | None = None  # the one that last gave its power
         self.models: dict[int, tuple[int, int]] = {}  # each one's address and size
         self._layouts: dict[int, Layout] = {}
+        self._refused: set[tuple[int, int]] = set()  # by address and count
+        self._retry_refused_at_s = 0.0
+        self._single_writes: dict[int, bool] = {}  # by address, once the other kind was refused
+        self._scanning = asyncio.Lock()
 
     def forget(self) -> None:
         """Discard the scan, since what answers next may be another device or firmware."""
-        self.models, self._layouts = {}, {}
+        self.models, self._layouts, self._refused, self.metering_model = {}, {}, set(), None
 
     async def scan(self) -> None:
         """Find the address of each model, unless that is known."""
-        if self.models:
-            return
-        address, found = await self._first_model(), dict[int, tuple[int, int]]()
-        with suppress(RefusedError):  # some devices have no end marker, or only half of it
-            for _ in range(_MAX_MODELS):
-                model_id, length = unpack(">HH", await self.connection.read(self.unit, address, 2))
-                if model_id in (END_MODEL, 0):
-                    break
-                found.setdefault(model_id, (address, length + 2))
-                address += length + 2
-        self.models = found
+        async with self._scanning:
+            if not self.models:
+                self.models = await self._find_models(await self._first_model())
 
-    def first_of(self, *model_ids: int) -> int | None:
-        """The first of these models that the device has, or None."""
-        return next((model_id for model_id in model_ids if model_id in self.models), None)
+    async def identify(self) -> Identity:
+        """Read model 1, and choose the habits. A blank one, as at night, changes nothing."""
+        await self.scan()
+        identity = Identity()
+        if 1 in self.models:
+            common = await self.read(1, "SN")
+            identity = Identity(*(_printable(common.text(name)) for name in ("Mn", "Md", "SN")))
+        if self.identity and any(identity) and identity != self.identity:
+            self.forget()
+            await self.scan()
+        if any(identity) or self.identity is None:
+            self.identity = identity
+        self.habits = PROFILES[self._profile] if self._profile else habits_of(self.identity)
+        return self.identity
 
     async def read(self, model_id: int, through: str | None = None) -> Block:
         """Read a model, or its start up to a point. The rest reads as "not implemented"."""
+        await self.scan()
+        if (now_s := time.monotonic()) > self._retry_refused_at_s:
+            self._refused, self._retry_refused_at_s = set(), now_s + _RETRY_REFUSED_S
         if model_id not in self.models:
             raise DeviceError(f"it has no model {model_id}")
-        (address, size), layout = self.models[model_id], await self._layout(model_id)
-        last = layout.points[through] if through else None
-        count = min(size, last.offset + last.size if last else layout.size)
-        data = await self.connection.read(self.unit, address, count)
-        if data[:2] != layout.blank[:2]:
+        address, size = self.models[model_id]
+        return await self._read_block(await self._layout(model_id), address, size, through)
+
+    async def read_points(self, model_id: int, first: str, last: str) -> Block | None:
+        """Read a few points that can be done without. None if they are missing or refused."""
+        if model_id not in self.models:
+            return None
+        block = Block(published_layout(model_id), self.models[model_id][0])
+        points = block.layout.points
+        return block if await self._try_read(block, points[first], points[last]) else None
+
+    def refuses_to_show(self, block: Block, name: str) -> bool:
+        """Whether a read of this point alone was refused, as it is for some write-only points."""
+        point = block.layout.points[name]
+        return (block.address + point.offset, point.size) in self._refused
+
+    async def write(self, block: Block, points: list[Point]) -> None:
+        """Send neighbouring points of the block, by whichever function code the device takes."""
+        address = block.address + points[0].offset
+        can_be_single = all(point.size == 1 for point in points)
+        single = can_be_single and self._single_writes.get(address, self.habits.single_writes)
+        try:
+            await self._write(block, points, single)
+        except RefusedError as error:
+            # Several points that were refused for a value must not be written in part.
+            if not can_be_single or (len(points) > 1 and error.code not in _UNKNOWN_REQUEST_CODES):
+                raise
+            try:
+                await self._write(block, points, not single)
+            except RefusedError:
+                raise error from None
+            self._single_writes[address] = not single
+
+    async def _write(self, block: Block, points: list[Point], single: bool) -> None:
+        for first, last in (
+            [(each, each) for each in points] if single else [(points[0], points[-1])]
+        ):
+            data = bytes(block.registers(first.name, last.name))
+            try:
+                await self.connection.write(self.unit, block.address + first.offset, data, single)
+            except RefusedError as error:
+                named = f"{error} ({block.layout.id}.{first.name})"
+                raise RefusedError(named, error.code) from None
+
+    async def _read_block(
+        self, layout: Layout, address: int, size: int, through: str | None = None
+    ) -> Block:
+        block, count = Block(layout, address), min(size, layout.size)
+        if through:
+            count = min(count, layout.points[through].offset + layout.points[through].size)
+        points = [point for point in layout.points.values() if point.offset + point.size <= count]
+        if not await self._try_read(block, points[0], points[-1]):
+            is_alive = await self._try_read(block, points[0], points[1])
+            if not (is_alive and await self._read_halves(block, points[2:])):
+                # It refuses everything for now, which says nothing about single points.
+                self._refused -= {span for span in self._refused if address <= span[0] < block.end}
+                raise RefusedError(f"it refuses to be read at {address} (model {layout.id})")
+        if block.data[:2] != layout.blank[:2]:
             self.forget()
-            raise DeviceError(f"its model {model_id} has moved")
-        block = Block(layout, address)
-        block.data[: len(data)] = data
+            raise DeviceError(f"its model {layout.id} has moved")
         return block
 
-    async def update(self, block: Block, values: Mapping[str, float]) -> None:
-        """Write the values that differ from the block's. Unimplemented points are skipped."""
-        points = block.layout.points
-        before = Block(block.layout, block.address, memoryview(bytes(block.data)))
-        implemented = [points[name] for name in values if block.get(name) is not None]
-        block.update({point.name: values[point.name] for point in implemented})
-        for run in _contiguous_runs(implemented):
-            if changed := [p for p in run if block.registers(p.name) != before.registers(p.name)]:
-                await self._send(block, changed[0], changed[-1])
+    async def _read_halves(self, block: Block, points: list[Point]) -> bool:
+        """Read what the device will show of the points. Returns whether it showed any."""
+        # A value and the scale factor that follows it stay in one request where they can.
+        middle = min(
+            range(1, len(points)),
+            key=lambda n: 2 * (points[n].type == "sunssf") + abs(n - len(points) / 2),
+            default=0,
+        )
+        shown = False
+        for half in filter(None, (points[:middle], points[middle:])):
+            if await self._try_read(block, half[0], half[-1]):
+                shown = True
+            elif len(half) > 1:
+                shown |= await self._read_halves(block, half)
+        return shown
 
-    async def write(self, block: Block, values: Mapping[str, float]) -> None:
-        """Write the values whatever the block holds. Neighbours go in one request."""
-        block.update(values)
-        for run in _contiguous_runs([block.layout.points[name] for name in values]):
-            await self._send(block, run[0], run[-1])
-
-    async def _send(self, block: Block, first: Point, last: Point) -> None:
-        data = bytes(block.registers(first.name, last.name))
+    async def _try_read(self, block: Block, first: Point, last: Point) -> bool:
+        """Read from one point to another into the block, unless the device refuses that."""
+        span = block.address + first.offset, last.offset + last.size - first.offset
+        if span in self._refused or (span[1] > self._max_read and first is not last):
+            return False
         try:
-            await self.connection.write(self.unit, block.address + first.offset, data)
-        except RefusedError as error:
-            raise RefusedError(f"{error} ({block.layout.id}.{first.name})") from None
+            block.registers(first.name, last.name)[:] = await self.connection.read(self.unit, *span)
+        except RefusedError:
+            self._refused.add(span)
+            return False
+        return True
 
     async def _first_model(self) -> int:
         for base in _BASE_ADDRESSES:
@@ -207,93 +180,38 @@ class Device:
                     return base + 2
         raise DeviceError("it has no SunSpec marker at 40000, 0 or 50000")
 
+    async def _find_models(self, address: int) -> dict[int, tuple[int, int]]:
+        found, last_id = dict[int, tuple[int, int]](), 0
+        for _ in range(_MAX_MODELS):
+            try:
+                model_id, length = unpack(">HH", await self.connection.read(self.unit, address, 2))
+            except RefusedError:
+                if last_id != 121:
+                    break  # some devices have no end marker, or only half of it
+                # Some refuse all of model 122, which follows 121 and has a fixed length.
+                address, last_id = address + published_layout(122).size, 122
+                continue
+            if model_id in (END_MODEL, 0):
+                break
+            found.setdefault(model_id, (address, length + 2))
+            address, last_id = address + length + 2, model_id
+        return found
+
     async def _layout(self, model_id: int) -> Layout:
         if model_id == feeder_map.LAYOUT.id:
             return feeder_map.LAYOUT
         if model_id not in self._layouts:
-            layout = published_layout(model_id)
+            layout, (address, size) = published_layout(model_id), self.models[model_id]
             if "NCrv" in layout.points:
-                data = await self.connection.read(self.unit, self.models[model_id][0], layout.size)
-                header = Block(layout, 0, memoryview(data))
-                if header["NPt"] > _MAX_CURVE_POINTS:
-                    raise DeviceError(f"its model {model_id} claims {header['NPt']:g} points")
-                curves = min(int(header["NCrv"]), _CURVES_USED)
-                layout = published_layout(model_id, curves, int(header["NPt"]))
+                header = await self._read_block(layout, address, size)
+                if (points := int(header["NPt"])) > _MAX_CURVE_POINTS:
+                    raise DeviceError(f"its model {model_id} claims {points} points")
+                curve_size = published_layout(model_id, 1, points).size - layout.size
+                curves = min(int(header["NCrv"]), (size - layout.size) // curve_size, _MAX_CURVES)
+                layout = published_layout(model_id, max(curves, 0), points)
             self._layouts[model_id] = layout
         return self._layouts[model_id]
 
 
-def _contiguous_runs(points: list[Point]) -> list[list[Point]]:
-    """Group points into runs of neighbours that each fit in one write."""
-    runs: list[list[Point]] = []
-    for point in sorted(points, key=lambda each: each.offset):
-        last = runs[-1][-1] if runs else None
-        adjoins = last is not None and last.offset + last.size == point.offset
-        if adjoins and point.offset + point.size - runs[-1][0].offset <= MAX_WRITE_COUNT:
-            runs[-1].append(point)
-        else:
-            runs.append([point])
-    return runs
-
-
-class Measured(NamedTuple):
-    """An inverter's measurements. One that is "not implemented" is None, and never 0."""
-
-    p_kw: float | None
-    q_kvar: float | None
-    available_kw: float | None
-    line_v: float | None
-    status: str  # as a state has it
-
-
-async def measure(device: Device) -> Measured:
-    """Read an inverter's powers, voltage and status from whichever models it has."""
-    await device.scan()
-    if (model_id := device.first_of(*_METERING_MODELS)) is None:
-        raise DeviceError("it has no inverter model: none of 701, 101 to 103 and 111 to 113")
-    # One request, so that the values and their scale factors belong together.
-    block = await device.read(model_id, "Var_SF" if model_id == 701 else None)
-    status = await device.read(122, "WAval_SF") if 122 in device.models else None
-    phase_v = _first(block, "LNV", "PhVphA")
-    return Measured(
-        _kilo(block.get("W")),
-        _kilo(_first(block, "Var", "VAr")),
-        _kilo(status.get("WAval")) if status else None,
-        _first(block, "LLV", "PPVphAB") or (phase_v and math.sqrt(3) * phase_v),
-        _status(block),
-    )
-
-
-def _status(block: Block) -> str:
-    name = "InvSt" if block.layout.id == 701 else "St"
-    symbols = block.layout.points[name].symbols
-    statuses = {symbols.get(symbol, -1): status for status, symbol in OPERATING_STATES.items()}
-    return "on" if (value := block.get(name)) is None else statuses.get(int(value), "on")
-
-
-async def read_nameplate(device: Device, fallback: Nameplate) -> Nameplate:
-    """Read the ratings that a device's percentages refer to.
-
-    A setting is preferred to a nameplate rating, and that to `fallback`.
-    """
-    await device.scan()
-    blocks = [await device.read(each) for each in (702, 121, 120) if each in device.models]
-
-    def first(*names: str) -> float | None:
-        return next(filter(None, (_first(block, *names) for block in blocks)), None)
-
-    phase_v = first("VRef")
-    return Nameplate(
-        _kilo(first("WMax", "WMaxRtg", "WRtg")) or fallback.rated_kw,
-        _kilo(first("VAMax", "VAMaxRtg", "VARtg")) or fallback.rated_kva,
-        _kilo(first("VarMaxInj", "VarMaxInjRtg", "VArMaxQ1", "VArRtgQ1")) or fallback.q_max_kvar,
-        first("VNom", "VNomRtg") or (phase_v and math.sqrt(3) * phase_v) or fallback.nominal_v,
-    )
-
-
-def _first(block: Block, *names: str) -> float | None:
-    return next((value for name in names if (value := block.get(name)) is not None), None)
-
-
-def _kilo(value: float | None) -> float | None:
-    return None if value is None else value / 1000
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text)).strip()

@@ -4,43 +4,30 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.modbus.address import SerialLine, TcpAddress, device_address
-from voltroom.protocols.modbus.client.commanding import CommandWriter
-from voltroom.protocols.modbus.client.device import (
-    DEVICE_FAULTS,
-    Connection,
-    Device,
-    DeviceError,
-    NoResponseError,
-    measure,
-    read_nameplate,
-)
+from voltroom.protocols.modbus.client.connection import DEVICE_FAULTS, Connection, DeviceError
+from voltroom.protocols.modbus.client.curve_setpoints import Fleet
+from voltroom.protocols.modbus.client.device import Device
+from voltroom.protocols.modbus.client.readings import Measured, measure, read_nameplate
+from voltroom.protocols.modbus.client.session import DeviceSession, Notices
 from voltroom.protocols.modbus.sunspec.functions import Nameplate, nameplate_of
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.devices.inverter.external import ExternalDevice
-from voltroom_simulator.model.control_sources import OWN_SETTINGS
+from voltroom_simulator.model.control_sources import MODBUS, OWN_SETTINGS
 from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.setpoints import PlantCommand
+from voltroom_simulator.model.setpoints import REACTIVE_MODES, PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
 
-REVERSION_S = 60.0
-RENEW_S = 5.0
-"""Each command is sent with a reversion timer, and sent again at this interval.
-
-A device thus returns to its own settings within a minute if Voltroom dies. Both are judgements:
-about ten renewals in a row can be lost before a device reverts.
-"""
-
-_RELEASE_WITHIN_S = 2.0
-"""How long an exit waits to hand the devices back. A judgement: their timers do it otherwise."""
+_MAX_RETRY_S, _RESCAN_S = 2.0, 30.0
+"""A device that gives no reading is asked half as often each time, down to the first, and is
+scanned again at the second. Judgements: its return is seen soon, and it is not flooded."""
 
 
 class DevicePoller:
-    """Polls every real device of a scenario.
+    """Polls every real device of a scenario, and restores each when the run ends.
 
     It also adds to each state the voltage that a grid simulator should give each device.
     """
@@ -49,57 +36,69 @@ class DevicePoller:
 
     def __init__(self, simulation: Simulation, report: Callable[[Event], None]) -> None:
         self._connections: dict[TcpAddress | SerialLine, Connection] = {}  # devices may share one
-        self._plants = []
-        for k, settings in simulation.plants.external.devices.items():
-            given_in = f"{simulation.model.plants.ids[k]}: external.address"
-            address = device_address(settings.address, given_in)
+        self._plants, devices = [], simulation.plants.external.devices
+        fleet = Fleet(simulation.model, devices.keys())
+        for k, settings in devices.items():
+            plant_id = simulation.model.plants.ids[k]
+            address = device_address(settings.address, f"{plant_id}: external.address")
             if address not in self._connections:
                 # Short enough that one dead unit does not make the others on its line seem so.
                 request_s = max(settings.timeout_s / 4, min(settings.timeout_s, 1.0))
-                self._connections[address] = Connection(address, request_s)
-            device = Device(self._connections[address], settings.unit)
-            self._plants.append(_ExternalPlant(simulation, k, settings, device, report))
+                self._connections[address] = Connection(address, request_s, settings.timeout_s)
+            connection = self._connections[address]
+            device = Device(connection, settings.unit, settings.profile, settings.max_read)
+            notices = Notices(plant_id, report)
+            self._plants.append(_ExternalPlant(simulation, k, settings, device, notices, fleet))
         simulation.watch(self)
 
     def description(self) -> str:
         return ", ".join(
             f"{plant.id} is unit {plant.device.unit} at {plant.device.connection.address}"
+            + " (dry run)" * plant.settings.dry_run
             for plant in self._plants
         )
 
     async def first_readings(self) -> None:
-        """Wait until each device has answered or timed out."""
+        """Wait until each device has timed out, or has answered and is as a killed run found it."""
         for plant in self._plants:
-            await plant.first_poll_done.wait()
+            await plant.is_ready.wait()
 
     async def serve(self, stop: asyncio.Event) -> None:
         try:
             await first_of(stop.wait(), *(plant.run() for plant in self._plants))
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_RELEASE_WITHIN_S):
-                    await asyncio.gather(*(plant.forward(None) for plant in self._plants))
         finally:
+            sessions = (plant.session.hand_back() for plant in self._plants)
+            errors = await asyncio.gather(*sessions, return_exceptions=True)
             for connection in self._connections.values():
                 connection.close()
+            for error in filter(None, errors):
+                raise error
 
     def observe(self, state: State) -> list[Event]:
         v_pu = [float(state.terminal_v_pu[plant.k]) for plant in self._plants]
-        nominal_v = [
-            each.nameplate.nominal_v if each.nameplate else math.nan for each in self._plants
-        ]
         state.extras["external"] = {
             "id": [plant.id for plant in self._plants],
             "v_pu": v_pu,
-            "line_v": [pu * volts for pu, volts in zip(v_pu, nominal_v, strict=True)],
+            "line_v": [pu * each.nominal_v for pu, each in zip(v_pu, self._plants, strict=True)],
         }
         return []
 
     def summary(self) -> Summary:
-        return {"device_silences": sum(plant.timeouts for plant in self._plants)}
+        sessions = [plant.session for plant in self._plants]
+        summary: Summary = {
+            "device_silences": sum(plant.timeouts for plant in self._plants),
+            "points_not_restored": sum(session.not_restored for session in sessions),
+        }
+        if any(plant.settings.dry_run for plant in self._plants):
+            summary["dry_run_writes"] = sum(session.dry_run_writes for session in sessions)
+        return summary
 
 
 class _ExternalPlant:
-    """A plant whose powers are those of a real device, multiplied by its `scale`."""
+    """A plant whose powers are those of a real device, multiplied by its `scale`.
+
+    Readings and commands are separate tasks, so that a slow device's writes do not silence it.
+    """
 
     def __init__(
         self,
@@ -107,85 +106,120 @@ class _ExternalPlant:
         k: int,
         settings: ExternalDevice,
         device: Device,
-        report: Callable[[Event], None],
+        notices: Notices,
+        fleet: Fleet,
     ) -> None:
-        self.k, self.id, self.device = k, simulation.model.plants.ids[k], device
-        self._simulation, self._settings, self._report = simulation, settings, report
-        self.nameplate: Nameplate | None = None
-        self.first_poll_done, self.timeouts = asyncio.Event(), 0
-        self._has_reading = asyncio.Event()
-        self._writer: CommandWriter | None = None
-        self._sent: PlantCommand | None = None
-        self._renew_at_s = 0.0
-        self._faults: dict[str, str] = {}  # the last one reported, by kind
+        self.k, self.id, self.device, self.settings = k, notices.plant_id, device, settings
+        self._simulation, self._notices, self._fleet = simulation, notices, fleet
+        planned = nameplate_of(simulation.model, k).scaled(1 / settings.scale)
+        self._planned = planned._replace(nominal_v=math.nan)
+        self.session = DeviceSession(device, settings, self._planned, notices)
+        self._nameplate: Nameplate | None = None  # None while it must be read again
+        self._nameplate_is_of: object = None
+        self.is_ready, self._was_read, self.timeouts = asyncio.Event(), False, 0
+        self._is_polled, self._has_reading = asyncio.Event(), asyncio.Event()
+
+    @property
+    def nominal_v(self) -> float:
+        return self.settings.nominal_v or (self._nameplate or self._planned).nominal_v
 
     async def run(self) -> None:
-        await first_of(self._poll(), self._watch_for_timeout())
+        await first_of(self._poll(), self._forward_commands(), self._watch_for_timeout())
 
-    async def forward(self, command: PlantCommand | None) -> None:
-        """Send a command that is new or due for renewal. None releases the device."""
-        is_due = command is not None and time.monotonic() >= self._renew_at_s
-        if self._writer is None or (command == self._sent and not is_due):
-            return
-        try:
-            if command is None:
-                await self._writer.release(self.device)
-            else:
-                await self._writer.send(self.device, command, REVERSION_S)
-            self._faults.pop("device_refused", None)
-        except NoResponseError:
-            return
-        except DEVICE_FAULTS as error:
-            self._report_fault("device_refused", "did not take a command", error)
-        self._sent, self._renew_at_s = command, time.monotonic() + RENEW_S
+    async def _forward_commands(self) -> None:
+        simulation = self._simulation
+        await self._is_polled.wait()
+        while True:
+            has_reading = self._was_read
+            await self.session.follow(
+                self._command(),
+                self._nameplate if self._nameplate_is_of == self._what_answers() else None,
+                simulation.state.step,
+                lambda: self._fleet.operating_point(simulation.state, self.k),
+            )
+            if has_reading:
+                self.is_ready.set()
+            await asyncio.sleep(self.settings.poll_s)
+
+    def _command(self) -> PlantCommand | None:
+        """What a controller or an operator asks for, and never the plant's own settings."""
+        plants = self._simulation.plants
+        commander = plants.arbiter.commander[self.k]
+        if commander == OWN_SETTINGS.name:
+            return None
+        command, own = plants.in_force(self.k), plants.own(self.k)
+        if commander != MODBUS.name:
+            return command
+        # The plant's registers give its own settings for each function that nobody wrote to.
+        functions = (*REACTIVE_MODES, "volt_watt", "p_limit_kw")
+        unwritten = [name for name in functions if getattr(command, name) == getattr(own, name)]
+        return command.model_copy(update=dict.fromkeys(unwritten))
 
     async def _poll(self) -> None:
-        plants = self._simulation.plants
+        wait_s = poll_s = self.settings.poll_s
+        rescan_at_s = 0.0
         while True:
             try:
-                await self._read()
+                self._feed(await self._read())
+                wait_s = poll_s
             except DEVICE_FAULTS as error:
-                self.device.forget()
-                self.nameplate, self._renew_at_s = None, 0.0
-                self._report_fault("device_unreadable", "gave no reading", error)
-            else:
-                self._faults.pop("device_unreadable", None)
-                is_own = plants.arbiter.commander[self.k] == OWN_SETTINGS.name
-                await self.forward(None if is_own else plants.in_force(self.k))
-            await asyncio.sleep(self._settings.poll_s)
+                message = self._notices.fault("gave no reading", error)
+                self._notices.tell(Event("device_unreadable", "warning", message))
+                wait_s = max(min(2 * wait_s, _MAX_RETRY_S, self.settings.timeout_s), poll_s)
+                is_silent = self.k in self._simulation.plants.external.silent
+                if is_silent and time.monotonic() >= rescan_at_s:
+                    self.device.forget()
+                    rescan_at_s = time.monotonic() + _RESCAN_S
+            self._is_polled.set()
+            await asyncio.sleep(wait_s)
 
-    async def _read(self) -> None:
-        scale = self._settings.scale
-        if self.nameplate is None:
-            planned = nameplate_of(self._simulation.model, self.k).scaled(1 / scale)
-            fallback = planned._replace(nominal_v=math.nan)
-            self.nameplate = await read_nameplate(self.device, fallback)
-            self._writer = self._writer or CommandWriter(self.nameplate, scale)
-            self._writer.nameplate = self.nameplate
-        p_kw, q_kvar, available_kw, *_ = await measure(self.device)
-        if p_kw is None or q_kvar is None:
-            missing = "real" if p_kw is None else "reactive"
-            raise DeviceError(f'its {missing} power reads "not implemented"')
+    def _what_answers(self) -> object:
+        """If this changes, another device may be there, or one that now shows its ratings."""
+        device = self.device
+        return device.identity, device.connection.times_closed, device.is_asleep
+
+    async def _read(self) -> Measured:
+        try:
+            if self._nameplate_is_of != self._what_answers():
+                await self.device.identify()
+            measured = await measure(self.device)
+            if self._nameplate_is_of != self._what_answers():
+                if self._nameplate_is_of is not None:
+                    await self.device.identify()
+                self._nameplate = await read_nameplate(self.device, measured, self._planned)
+                self._nameplate_is_of = self._what_answers()
+        except DEVICE_FAULTS:
+            self._nameplate = self._nameplate_is_of = None
+            raise
+        return measured
+
+    def _feed(self, measured: Measured) -> None:
+        p_kw, q_kvar, available_kw, *_ = (0.0, 0.0, None) if self.device.is_asleep else measured
+        if p_kw is None:
+            raise DeviceError('its real power reads "not implemented"')
+        if q_kvar is None:
+            message = f"The device of {self.id} does not report its reactive power. 0 is taken."
+            self._notices.tell(Event("device_unreadable", "warning", message))
+        else:
+            self._notices.clear("device_unreadable")
+        scale = self.settings.scale
         available_kw = available_kw and scale * available_kw
-        self._simulation.feed(self.id, scale * p_kw, scale * q_kvar, available_kw)
+        self._simulation.feed(self.id, scale * p_kw, scale * (q_kvar or 0.0), available_kw)
         self._has_reading.set()
-        self.first_poll_done.set()
+        self._was_read = True
 
     async def _watch_for_timeout(self) -> None:
+        timeout_s = self.settings.timeout_s + self.settings.poll_s
+        due_s = asyncio.get_running_loop().time() + timeout_s
+        await self._is_polled.wait()  # a slow device's first scan may take longer than that
         while True:
-            self._has_reading.clear()
             try:
-                async with asyncio.timeout(self._settings.timeout_s + self._settings.poll_s):
+                async with asyncio.timeout_at(due_s):
                     await self._has_reading.wait()
             except TimeoutError:
                 self._simulation.lose(self.id)
                 self.timeouts += 1
-                self.first_poll_done.set()
+                self.is_ready.set()
                 await self._has_reading.wait()
-
-    def _report_fault(self, kind: str, what: str, error: Exception) -> None:
-        """Publish a warning, unless it repeats the last one of its kind."""
-        message = f"The device of {self.id} {what}: {str(error).rstrip('.')}."
-        if self._faults.get(kind) != message:
-            self._faults[kind] = message
-            self._report(Event(kind, "warning", message, {"plant": self.id}))
+            self._has_reading.clear()
+            due_s = asyncio.get_running_loop().time() + timeout_s

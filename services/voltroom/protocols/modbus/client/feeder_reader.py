@@ -5,13 +5,9 @@ from datetime import UTC, datetime
 import numpy as np
 
 from voltroom.protocols.modbus.address import TcpAddress
-from voltroom.protocols.modbus.client.device import (
-    Connection,
-    Device,
-    DeviceError,
-    RefusedError,
-    measure,
-)
+from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
+from voltroom.protocols.modbus.client.device import Device
+from voltroom.protocols.modbus.client.readings import measure
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.block import Block
 from voltroom.protocols.modbus.sunspec.feeder_map import FEEDER_UNIT, Array
@@ -53,7 +49,8 @@ class FeederReader:
         return await self._pages[0][0].read(feeder_map.LAYOUT.id)
 
     async def acknowledge(self, header: Block, step: int) -> None:
-        await self._pages[0][0].write(header, {"Ack": step})
+        header["Ack"] = step
+        await self._pages[0][0].write(header, [header.layout.points["Ack"]])
 
     async def state(self, header: Block) -> State:
         """Read a state. If the simulator steps between the requests, they are made once more."""
