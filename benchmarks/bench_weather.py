@@ -1,18 +1,20 @@
 """Reading time and memory, sampling time, and cloud ramps.
 
-python benchmarks/bench_weather.py [--days 1 30 365] [--oahu FOLDER]
+python benchmarks/bench_weather.py [--days 1 30 365] [--peer PYTHON] [--oahu FOLDER]
+
+PYTHON is the interpreter of another installation, such as release 0.1.0, to time on the same file.
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 
-from memory import peak_mb
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.replay import Sensor, open_weather
 
@@ -28,19 +30,37 @@ def write_seconds(path: Path, days: int) -> None:
             stream.write(str(date(2023, 1, 1) + timedelta(day)).join(["", *lines]))
 
 
-def read_cost(path: Path) -> tuple[float, float]:
-    began = time.process_time()
-    open_weather(WeatherSettings(file=path), [Sensor()], 1)
-    return time.process_time() - began, peak_mb()
+PLAY_A_DAY = """
+import resource, sys, time
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.weather.replay import Sensor, open_weather
+
+began = time.process_time()
+weather = open_weather(WeatherSettings(file=sys.argv[1], day=sys.argv[2] or None), [Sensor()], 1)
+kwh_m2 = weather.sample(0, 3600, 24)[0].sum() / 1000
+per_mb = 1e6 if sys.platform == "darwin" else 1024
+peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_mb
+print(time.process_time() - began, peak_mb, kwh_m2)
+"""
 
 
-def report_reading(days: int, folder: Path) -> None:
+def read_cost(python: str, path: Path, day: str) -> list[float]:
+    """CPU seconds, peak MB and the day's kWh/m², in a process of its own."""
+    done = subprocess.run([python, "-c", PLAY_A_DAY, path, day], capture_output=True, check=True)
+    return [float(figure) for figure in done.stdout.split()]
+
+
+def report_reading(days: int, folder: Path, peer: str | None) -> None:
     path = folder / "seconds.csv"
     write_seconds(path, days)
-    with ProcessPoolExecutor(1) as fresh:  # so that the peak memory is this file's own
-        seconds, peak_mb = fresh.submit(read_cost, path).result()
-    size_mb = path.stat().st_size / 1e6
-    print(f"{days * 86_400:>10,} records, {size_mb:4.0f} MB: {seconds:5.1f} s, {peak_mb:5.0f} MB")
+    print(f"One day of {days * 86_400:,} records, {path.stat().st_size / 1e6:.0f} MB")
+    last = str(date(2023, 1, 1) + timedelta(days - 1))
+    jobs = [("the peer", peer, last)] if peer else []
+    jobs += [("the last day", sys.executable, last), ("no day named", sys.executable, "")]
+    costs = {name: read_cost(python, path, day) for name, python, day in jobs}
+    for name, (seconds, peak_mb, kwh_m2) in costs.items():
+        ratio = f", {seconds / costs['the peer'][0]:.2f} of the peer's time" if peer else ""
+        print(f"{name:>14}: {seconds:5.1f} s, {peak_mb:5.0f} MB, {kwh_m2:.4f} kWh/m²{ratio}")
 
 
 def report_sampling(plants: int) -> None:
@@ -76,11 +96,12 @@ def report_ramps(oahu: Path, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, nargs="*", default=[1, 30], help="of 1 s records")
+    parser.add_argument("--peer", help="the Python of another installation")
     parser.add_argument("--oahu", type=Path, help="a folder with the 1 s Oahu files")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         for days in arguments.days:
-            report_reading(days, Path(folder))
+            report_reading(days, Path(folder), arguments.peer)
         for plants in (1, 32, 1000):
             report_sampling(plants)
         if arguments.oahu:

@@ -36,6 +36,7 @@ SHORTENED = {
 }
 MQTT, MODBUS, SECOND_MODBUS, HTTP, INFLUX = 1883, 5020, 5021, 8050, 8086
 PORTS = MQTT, MODBUS, SECOND_MODBUS, HTTP, INFLUX, *METRICS_PORTS.values()
+_PROFILES = needs.REPOSITORY / "tests" / "data" / "profiles"
 _PLAYERS = {"run", "simulate"}
 _BROKERS_CLIENTS = {"simulate", "control", "record", "console", "replay"}
 
@@ -167,4 +168,6 @@ _USERS_FILES = {
     "Master.dss": lambda file: opendss.lane(file.parent, name=file.name),
     "net.json": _write_pandapower,
     **dict.fromkeys(("logger.csv", "roof.csv", "sun.csv"), _write_weather),
+    "meter.csv": lambda file: shutil.copy(_PROFILES / "import_export.csv", file),
+    "portal.csv": lambda file: shutil.copy(_PROFILES / "enphase_wh.csv", file),
 }

@@ -50,6 +50,8 @@ def run(
 
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
+    if scenario in (None, "demo") and overrides["weather.file"]:
+        overrides["weather.from_daylight"] = True  # the demo's own start is for its own day
     played = options.live_scenario(scenario, overrides, name, controller, speed)
     simulation, feeder = _new_simulation(played, "controller"), played.feeder_name
     with (

@@ -198,10 +198,10 @@ FLAGS: Flags = {
     "feeder": text_flag("feeder", "NAME|FILE", "A built-in feeder, or a feeder file."),
     "kv": ("kv", Kv),
     "band": text_flag("band_pu", "LOW,HIGH", "The voltage band, in pu.  [default: 0.95,1.05]"),
-    "irradiance": text_flag("weather.file", "FILE", "Recorded weather to replay."),
+    "irradiance": text_flag("weather.file", "FILE", "Recorded weather, or a plant's output."),
     "day": text_flag("weather.day", "YYYY-MM-DD", "The day to replay."),
     "tz": text_flag("weather.tz", "ZONE", "The zone that days and --start are in."),
-    "column": text_flag("weather.column", "NAME", "The file's irradiance column."),
+    "column": text_flag("weather.column", "NAME", "The file's column to play."),
     "unit": text_flag("weather.unit", "UNIT", "That column's unit."),
     "date_order": text_flag(
         "weather.date_order", "dmy|mdy|ymd", "How to read a date such as 01/02/2024."
@@ -225,7 +225,7 @@ def scenario_flags(flags: Flags) -> FlagGroup:
 
     def overrides_of(**given: Any) -> Overrides:
         if given.get("step") is not None:
-            given["step"] = _seconds_of(given["step"])
+            given["step"] = seconds_of(given["step"], "--step")
         given["band"] = n_numbers(2, "--band", given.get("band"))
         return {key: given[flag] for flag, (key, _) in flags.items()}
 
@@ -267,11 +267,11 @@ def speed_of(text: str | None) -> float | str | None:
         return text
 
 
-def _seconds_of(text: str) -> float:
+def seconds_of(text: str, flag: str) -> float:
     """Read a duration such as 20ms or 5min."""
     parts = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())
     if not parts or parts[2] not in _SECONDS_IN:
-        raise InputError(f'--step "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')
+        raise InputError(f'{flag} "{text}" is not a duration. Write it as 20ms, 1s, 5min or 1h.')
     return float(parts[1]) * _SECONDS_IN[parts[2]]
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import Any, ClassVar, NamedTuple, Self
 
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray
 from voltroom_simulator.base.checked import Checked, Id
 from voltroom_simulator.devices.arbiter import CommandArbiter
 from voltroom_simulator.devices.grid import Grid
@@ -52,7 +52,7 @@ class StepInputs:
     temp_air_c: float
     irradiance_w_m2: FloatArray  # by plant
     available_kw: FloatArray
-    load_factors: FloatArray | float  # on each bus's nominal load
+    load_factors: FloatArray | ComplexArray | float  # on each bus's nominal load
     machine_kw: Mapping[int, float]  # of those whose output is recorded
     # Only where inverters have a delay, and a step is taken in sub-steps.
     sun_kw: FloatArray | None = None  # [sample, plant]: available, from the step's start to its end

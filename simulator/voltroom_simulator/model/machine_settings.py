@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, PerUnit, UserPath
+from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, PerUnit
+from voltroom_simulator.base.table_settings import Profile
 
 MAX_MACHINES = 1000
 
@@ -29,7 +30,7 @@ class MachineSettings(Checked):
     units: Annotated[int, Field(strict=True, ge=1, le=10_000)] = 1
     rated_kw: Size = 1000.0
     output_kw: Power | None = None  # rated_kw, unless given
-    profile: UserPath | None = None  # a record of the output
+    profile: Profile | None = None  # a record of the output
 
     rs_pu: Annotated[NonNegative, Field(le=10)] = 0.0338
     xs_pu: Impedance = 0.05

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.devices.device import StepInputs
 from voltroom_simulator.devices.inverter.delay import sub_step_grid
 from voltroom_simulator.devices.pv.output import PvOutput
@@ -17,9 +18,9 @@ from voltroom_simulator.devices.pv.smoothing import AreaSmoothing
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.scenario.recorded_inputs import Stretch, leading_plant
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
@@ -61,9 +62,12 @@ class InputProfiles:
                 plant.tilt_deg,
                 plant.azimuth_deg,
             )
+            if plant.profile is None
+            else Sensor()
             for k, plant in enumerate(scenario.pv)
         ]
         self._pv = PvOutput(scenario.pv)
+        self._rated_kw = np.array([plant.rated_kw for plant in scenario.pv])
         self.frequency_hz = scenario.frequency_hz
         self._shadows: list[_CloudShadow] = []
         self._fixed_w_m2: float | None = None
@@ -80,24 +84,46 @@ class InputProfiles:
         self._smoothing = AreaSmoothing(areas_ha, sample_s) if any(areas_ha) else None
         self._first_step = self._next_step = 0
 
-        weather = open_weather(scenario.weather, self._sensors, scenario.seed)
-        self._zone = weather.start.tzinfo
+        weather, notes = self._first_weather()
+        self._zone, self._run_day = weather.start.tzinfo, weather.start.date()
         offset_s = 0.0
         if scenario.start is not None:
             offset_s = _offset_in_weather_s(weather, scenario.start, 0, "start")
+        elif scenario.weather.from_daylight and (offset_s := weather.daylight_s):
+            first = f"{weather.start:%H:%M}"
+            notes.append(f"The run starts in daylight. --start {first} plays the whole record.")
         self.start = weather.start.astimezone(UTC) + timedelta(seconds=offset_s)
         self.notes = [
             *model.feeder.notes,
-            *weather.notes,
+            *notes,
             *self._start_playing(0, scenario.weather, weather, offset_s, self.start),
         ]
         self._machine_records = {
-            m: _MachineRecord(machine, machine.profile, self, self._step_s)
+            m: _MachineRecord(machine, self, self._step_s)
             for m, machine in enumerate(model.machines)
             if machine.profile
         }
         self.notes += [note for each in self._machine_records.values() for note in each.notes]
         self._prepare_block(0)
+
+    def _first_weather(self) -> tuple[Weather, list[str]]:
+        """Open the scenario's weather, or the plant's profile that stands in for it."""
+        scenario, plant = self._scenario, leading_plant(self._scenario)
+        if plant is None or plant.profile is None:
+            weather = open_weather(scenario.weather, self._sensors, scenario.seed)
+            return weather, list(weather.notes)
+        measured = ProfileSettings.of(plant.profile), plant.rated_kw
+        with errors_in(f'plant "{plant.id}"'):
+            weather = open_weather(scenario.weather, self._sensors, scenario.seed, measured)
+        if all(each.profile for each in scenario.pv):
+            return weather, []
+        follows = f"No weather is given: plants with no profile follow the output of {plant.id}."
+        return weather, [follows, *weather.notes]
+
+    def stretch(self, step: int, clock: datetime, steps: int | None) -> Stretch:
+        """Return the rest of a run of `steps` steps from `step`, when the time is `clock`."""
+        duration_s = (steps - step) * self._step_s if steps else math.inf
+        return Stretch(clock.astimezone(self._zone), duration_s, self._run_day)
 
     def at(self, step: int, step_s: float, warnings: list[Event]) -> StepInputs:
         """Return the inputs of a step, and add to `warnings` if a record cannot be read.
@@ -192,22 +218,21 @@ class InputProfiles:
     ) -> list[str]:
         """From `step` on, when the time is `clock`, play `weather` from `offset_s` into it."""
         steps, notes = self._count_steps(step, settings, weather, offset_s)
-        profile = self._scenario.load.profile
-        self._load_factors: Callable[[int, int], FloatArray]
-        if profile in SHAPE_NAMES:
+        profile, stretch = self._scenario.load.profile, self.stretch(step, clock, steps)
+        plants = {k: plant for k, plant in enumerate(self._scenario.pv) if plant.profile}
+        outputs = {k: stretch.output(plant) for k, plant in plants.items()}
+        notes += [f"Plant {plants[k].id}, {note}" for k in outputs for note in outputs[k].notes]
+        self._load_factors: Callable[[int, int], FloatArray | ComplexArray]
+        if isinstance(profile, str) and profile in SHAPE_NAMES:
             shape = DailyShape(profile, self._feeder)
             self._load_factors = lambda first, count: shape.factors(self._hours(first, count))
         else:
-            from voltroom_simulator.readers.load.recorded import read_load_profile
-
-            duration_s = (steps - step) * self._step_s if steps else math.inf
-            local = clock.astimezone(self._zone)
-            record = read_load_profile(Path(profile), self._feeder, local, duration_s)
+            record = stretch.load(self._scenario, self._feeder)
             notes += record.notes
-            self._load_factors = lambda first, count: record.factors(
+            self._load_factors = lambda first, count: record.load_factors(
                 (first - step) * self._step_s, self._step_s, count
             )
-        self.weather, self._settings = weather, settings
+        self.weather, self._settings, self._outputs = weather, settings, outputs
         self.steps = steps  # None for a run with no end
         self._origin_step, self._origin, self._offset_s = step, clock, offset_s
         self._is_stale = True
@@ -226,6 +251,10 @@ class InputProfiles:
             offset_s, sample_s, count, bool(self._division)
         )
         irradiance = np.array(irradiance, order="C")
+        # Measured output is carried as the irradiance at which a linear plant would give it.
+        for k, output in self._outputs.items():
+            factors = output.factors(offset_s - self._offset_s, sample_s, count)
+            irradiance[:, k] = 1000 * factors[:, 0]
         if self._fixed_w_m2 is not None:
             irradiance[:] = self._fixed_w_m2
         self._shadows = [
@@ -235,16 +264,19 @@ class InputProfiles:
             steps_left = shadow.first_step + shadow.steps - first_step
             shaded_fraction = np.clip(samples * steps_left - np.arange(count), 0, 1)[:, None]
             irradiance[:, shadow.plants] *= 1 - shadow.opacity * shaded_fraction
+        measured = slice(None) if self.weather.is_output else list(self._outputs)
+        measured_kw = self._rated_kw[measured] * np.clip(irradiance[:, measured] / 1000, 0, 1)
         if self._smoothing:
             irradiance = self._smoothing.smoothed(irradiance, samples * max(0, steps_used))
         available_kw = self._pv.available_kw(irradiance, temp_air_c)
+        available_kw[:, measured] = measured_kw
         self._sun_kw = available_kw.reshape(self._block_steps, samples, len(self._sensors))
         at_ends = slice(samples - 1, None, samples)
         self._irradiance, self._temp_air_c = irradiance[at_ends], temp_air_c[at_ends]
         self._available_kw = available_kw[at_ends]
-        factors = self._load_factors(first_step, self._block_steps)
+        load = self._load_factors(first_step, self._block_steps)
         # A single factor multiplies several times faster as a scalar.
-        self._factors = factors if factors.shape[1] > 1 else factors[:, 0].tolist()
+        self._factors = load if load.shape[1] > 1 else load[:, 0].tolist()
         since_s = (first_step - self._origin_step + np.arange(self._block_steps)) * self._step_s
         self._since_origin = np.rint(1e6 * since_s).astype("timedelta64[us]").tolist()
 
@@ -285,13 +317,10 @@ class InputProfiles:
 
 
 class _MachineRecord:
-    """One unit's output. It is read as the profile of a feeder whose load is the unit's rating."""
+    """A machine's measured output, which is read again when the clock jumps."""
 
-    def __init__(
-        self, machine: MachineSettings, path: Path, inputs: InputProfiles, step_s: float
-    ) -> None:
-        self._machine, self._path = machine, path
-        self._inputs, self._step_s = inputs, step_s
+    def __init__(self, machine: MachineSettings, inputs: InputProfiles, step_s: float) -> None:
+        self._machine, self._inputs, self._step_s = machine, inputs, step_s
         self._read(0, inputs.local_time(0))
 
     def output_kw(self, step: int) -> float:
@@ -304,18 +333,8 @@ class _MachineRecord:
         return float(factor * self._machine.units * self._machine.rated_kw)
 
     def _read(self, step: int, now: datetime) -> None:
-        from voltroom_simulator.readers.load.recorded import read_load_profile
-
-        machine, steps = self._machine, self._inputs.steps
-        one, no_bus, none = np.ones(1), np.empty(0, np.int64), np.empty(0)
-        rating = machine.rated_kw * one, 0 * one
-        # A study remembers a reading by its feeder's buses, so this one is the machine's own.
-        unit = Feeder(machine.id, (machine.id,), one, *rating, no_bus, no_bus, none, none)
-        duration_s = (steps - step) * self._step_s if steps else math.inf
-        try:
-            self._record = read_load_profile(self._path, unit, now, duration_s, "output")
-        except InputError as error:
-            raise InputError(f'machine "{machine.id}": {error}') from None
+        machine, inputs = self._machine, self._inputs
+        self._record = inputs.stretch(step, now, inputs.steps).output(machine)
         self._first_step, self._first_s = step, now.timestamp()
         self.notes = [f"Machine {machine.id}, {note}" for note in self._record.notes]
 

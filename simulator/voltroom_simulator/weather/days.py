@@ -1,64 +1,26 @@
 """The chosen days of a weather record, on an even grid and with their gaps filled."""
 
+from collections.abc import Iterator, Sequence
 from datetime import UTC, date, datetime, timedelta
-from typing import Literal, NamedTuple
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import resampling
+from voltroom_simulator.readers.tables.excerpt import Excerpt
 from voltroom_simulator.readers.tables.series import refuse_size
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
-from voltroom_simulator.readers.weather.record import WeatherRecord
+from voltroom_simulator.readers.weather.gaps import Gap, fill_gaps
+from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.readers.weather.sun import centre_of_daylight_ms
 
 _DAY_S = 86_400.0
 _HOUR_S = 3600.0
-
-
-class Gap(NamedTuple):
-    """A run of missing records. A short one is interpolated, and a long one is refused."""
-
-    offset_s: float
-    duration_s: float
-    kind: Literal["night", "short", "long"]
-
-
-def fill_gaps(
-    w_m2: FloatArray, interval_s: float, noon_s: float, max_gap_s: float
-) -> tuple[FloatArray, list[Gap]]:
-    """Interpolate short gaps, set nights and long gaps to 0, and return the gaps too.
-
-    `noon_s` is the time from the first slot to any noon. Many loggers record nothing at night, so a
-    gap far from noon with dim records beside it is night. Those thresholds are judgements, meant
-    never to take a daytime outage for night.
-    """
-    missing = np.isnan(w_m2)
-    if missing.all():
-        return np.zeros(len(w_m2)), [Gap(0.0, len(w_m2) * interval_s, "long")]
-    filled, gaps = resampling.interpolated(w_m2), []
-    for start, stop in resampling.true_runs(missing):
-        offset_s, duration_s = start * interval_s, (stop - start) * interval_s
-        adjacent_w_m2 = max(w_m2[n] for n in (start - 1, stop) if 0 <= n < len(w_m2))
-        after_noon_s = (offset_s - noon_s) % _DAY_S
-        from_noon_s = min(after_noon_s, _DAY_S - after_noon_s - duration_s)
-        # An hour's mean can be bright although the hour after it is dark.
-        dim_w_m2 = 20 + 100 * interval_s / _HOUR_S
-        at_an_end = start == 0 or stop == len(w_m2)
-        is_night = (from_noon_s > 2 * _HOUR_S and adjacent_w_m2 <= dim_w_m2) or (
-            from_noon_s > 4.5 * _HOUR_S and adjacent_w_m2 <= 3.5 * dim_w_m2
-        )
-        if is_night and (at_an_end or duration_s > resampling.default_max_gap_s(interval_s)):
-            gaps.append(Gap(offset_s, duration_s, "night"))
-        else:
-            gaps.append(Gap(offset_s, duration_s, "short" if duration_s <= max_gap_s else "long"))
-        if gaps[-1].kind != "short":
-            filled[start:stop] = 0.0
-    return filled, gaps
-
-
 _DAYLIGHT_W_M2 = 5.0
 _NEARBY_DAYS = 7
 """The irradiance that counts as daylight, and the days either side with which a day's length is
@@ -109,8 +71,11 @@ class Calendar:
         self._noon_ms = centre_of_daylight_ms(series.start_ms[::decimation], w_m2[::decimation])
         self._noon_ms += series.interval_ms / 2
 
-    def first_full_day(self) -> date:
-        """Return the first day with no long gap, and about as much daylight as the days near it."""
+    def full_days(self) -> Iterator[date]:
+        """Yield the days with no long gap, and about as much daylight as the days near them.
+
+        The last is the day with most daylight, whether or not it is full.
+        """
         times_ms, w_m2 = self._record.series.start_ms, self._record.irradiances[0].w_m2
         daylight_times_ms = np.where(w_m2 > _DAYLIGHT_W_M2, times_ms, np.nan)
         sunrise_ms = np.fmin.reduceat(daylight_times_ms, self._day_starts)
@@ -124,12 +89,12 @@ class Calendar:
                 and spans_ms[n] >= 0.95 * np.median(spans_ms[nearby])
                 and all(gap.kind != "long" for gaps in self.cut(day, 1).gaps for gap in gaps)
             ):
-                return day
-        return self.days[int(daylight_ms.argmax())]
+                yield day
+        yield self.days[int(daylight_ms.argmax())]
 
     def chosen(self) -> WeatherDays:
         """Return the days that the settings name, starting by default on the first full one."""
-        first, count = self._settings.day or self.first_full_day(), self._settings.days
+        first, count = self._settings.day or next(self.full_days()), self._settings.days
         name = self._record.series.file_name
         extent = f"It runs from {self.days[0]} to {self.days[-1]}."
         if first not in self.days:
@@ -158,12 +123,9 @@ class Calendar:
             return grid.means(values[rows], max(max_gap_s, _HOUR_S if series.is_on_change else 0))
 
         noon_s = (self._noon_ms - first_ms) / 1000
-        # An energy was converted with the whole file's interval, which these days may not have.
-        rescale = series.interval_ms / grid.interval_ms if grid.is_regular else 1.0
-        scales = [rescale if i.unit.is_energy else 1.0 for i in record.irradiances]
         filled = [
-            fill_gaps(resampled(irradiance.w_m2) * scale, interval_s, noon_s, max_gap_s)
-            for irradiance, scale in zip(record.irradiances, scales, strict=True)
+            fill_gaps(resampled(irradiance.w_m2), interval_s, noon_s, max_gap_s)
+            for irradiance in record.irradiances
         ]
         w_m2 = np.column_stack([values for values, _ in filled])
         notes = []
@@ -195,9 +157,32 @@ class Calendar:
             temp_air_c=temp_air_c,
             gaps=[gaps for _, gaps in filled],
             samples=int(np.isfinite(recorded).sum()),
-            peak_w_m2=float(np.nanmax(recorded, initial=0.0)) * scales[0],
+            peak_w_m2=float(np.nanmax(recorded, initial=0.0)),
             notes=notes,
         )
+
+
+_MAX_TRIES = 4
+"""Days of a long file that are read in search of a full one. A judgement, since each takes time."""
+
+
+def read_days(
+    settings: WeatherSettings, columns: Sequence[str | None] = (None,)
+) -> tuple[WeatherRecord, Calendar, WeatherDays]:
+    """Read the chosen days. Of a very long file, the record has only a sample of the others."""
+    excerpt = Excerpt.of(settings.file) if isinstance(settings.file, Path) else None
+    record = sample = read_weather_record(settings, columns, excerpt)
+    calendar = Calendar(record, settings)
+    if not excerpt or record.is_output:
+        return record, calendar, calendar.chosen()
+    for day in [settings.day] if settings.day else islice(calendar.full_days(), _MAX_TRIES):
+        wanted = excerpt.with_days(sample.series, day, settings.days)
+        record = read_weather_record(settings, columns, wanted)
+        calendar = Calendar(record, settings.model_copy(update={"day": day}))
+        days = calendar.chosen()
+        if all(gap.kind != "long" for gaps in days.gaps for gap in gaps):
+            break
+    return record, calendar, days
 
 
 def _filled_temperature(recorded: FloatArray, default: FloatArray, notes: list[str]) -> FloatArray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ import numpy as np
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.base.read_once import read_once
+from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.readers.tables.resampling import Interpolant
+from voltroom_simulator.readers.tables.series import UNDATED_DAY
 from voltroom_simulator.readers.tables.zones import start_of_day
-from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record
+from voltroom_simulator.readers.weather.record import WeatherRecord, output_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.clouds import Clouds
-from voltroom_simulator.weather.days import Calendar, WeatherDays, weather_notes
+from voltroom_simulator.weather.days import Calendar, WeatherDays, read_days, weather_notes
 from voltroom_simulator.weather.tilt import Plane, Transposition
 
 _SMOOTH_FROM_S = 300.0
@@ -24,8 +26,10 @@ _SMOOTH_FROM_S = 300.0
 holding an hourly mean would make false steps, and smoothing a fine record would blunt real ones.
 """
 _DAY_S = 86_400.0
-_CONSTANT_DAY = date(2024, 6, 21)
-"""The date of constant weather that names none. It only labels the times."""
+_DAYLIGHT_SHARE = 0.1
+"""The share of a day's highest irradiance at which `from_daylight` starts. It is a judgement: the
+plants then visibly generate, and little of the day's energy has been skipped.
+"""
 _MAX_NOTES = 20
 """A judgement of how many notes a person reads. Each becomes an event."""
 
@@ -55,6 +59,8 @@ class Weather:
     _temperature: Interpolant
     _clouds: Clouds | None
     _transposition: Transposition | None = None
+    is_output: bool = False  # the irradiance is 1000 × a measured plant's power over its rating
+    daylight_s: float = 0.0  # from the start until it is light
 
     @property
     def synthetic(self) -> bool:
@@ -77,32 +83,51 @@ class Weather:
 
 
 @read_once
-def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int) -> Weather:
-    """Read or make the weather that the settings describe, for these sensors."""
+def open_weather(
+    settings: WeatherSettings,
+    sensors: Sequence[Sensor],
+    seed: int,
+    measured: tuple[ProfileSettings, float] | None = None,
+) -> Weather:
+    """Read or make the weather that the settings describe, for these sensors.
+
+    `measured` is a plant's profile and rating, to be played in place of a weather file.
+    """
     positions_m = np.array([sensor.position_m for sensor in sensors], dtype=np.float64)
     clouds = Clouds(settings.clouds, positions_m, seed) if settings.clouds else None
     if settings.ghi_w_m2 is not None:
         return _constant(settings, settings.ghi_w_m2, sensors, clouds)
+    if measured:
+        sensors = [sensor._replace(column=None) for sensor in sensors]
     names = list(dict.fromkeys(sensor.column for sensor in sensors)) or [None]
-    record = read_weather_record(settings, names)
-    days = Calendar(record, settings).chosen()
+    if measured:
+        profile = measured[0]
+        own = {"day": settings.day or profile.day, "max_gap_s": profile.max_gap_s}
+        settings = settings.model_copy(update={k: v for k, v in own.items() if v is not None})
+        record = output_record(*measured, settings)
+        record.series.notes.clear()  # the plant gives them, when it reads its profile
+        days = Calendar(record, settings).chosen()
+    else:
+        record, _, days = read_days(settings, names)
     _refuse_long_gaps(record, days)
     notes = weather_notes(record, days)
     if not days.w_m2.any():
         notes.append(f"There is no light at all on {days.first_day}. --day chooses another day.")
-    smooth, loop = days.interval_s >= _SMOOTH_FROM_S, settings.loop
+    smooth, loop = days.interval_s >= _SMOOTH_FROM_S and not record.is_output, settings.loop
     irradiance = Interpolant(days.w_m2, days.interval_s, smooth=smooth, loop=loop)
     columns = [names.index(sensor.column) for sensor in sensors]
     transposition = None
     if planes := _planes(record, sensors, columns, notes):
         assert record.site is not None
-        measured = names.index(None) if None in names else None
-        transposition = Transposition(days, irradiance, planes, measured, record.site, loop)
+        default = names.index(None) if None in names else None
+        transposition = Transposition(days, irradiance, planes, default, record.site, loop)
     span = f"{days.first_day}" + (f" to {days.last_day}" if settings.days > 1 else "")
+    source = record.series.file_name if settings.file or measured else "Chiang Mai"
+    first_day = days.w_m2[: round(_DAY_S / days.interval_s)].mean(axis=1)
     return Weather(
         days.start,
         math.inf if loop else days.duration_s,
-        _description(f"{settings.file.name if settings.file else 'Chiang Mai'}, {span}", settings),
+        _description(f"{'plant output of ' if record.is_output else ''}{source}, {span}", settings),
         _limit_notes(notes),
         irradiance,
         np.array(columns, dtype=np.int64),
@@ -111,6 +136,8 @@ def open_weather(settings: WeatherSettings, sensors: Sequence[Sensor], seed: int
         ),
         clouds,
         transposition,
+        record.is_output,
+        int((first_day > _DAYLIGHT_SHARE * first_day.max()).argmax()) * days.interval_s,
     )
 
 
@@ -119,7 +146,7 @@ def _constant(
 ) -> Weather:
     unused = any(sensor.column or sensor.tilt_deg for sensor in sensors)
     return Weather(
-        start_of_day(settings.day or _CONSTANT_DAY, settings.zone or UTC),
+        start_of_day(settings.day or UNDATED_DAY, settings.zone or UTC),
         math.inf if settings.loop else settings.days * _DAY_S,
         _description(f"constant {w_m2:g} W/m²", settings),
         ("The weather is constant: plants' columns and tilts have no effect.",) if unused else (),
@@ -163,6 +190,11 @@ def _planes(
         irradiance = record.irradiances[column]
         if sensor.tilt_deg and irradiance.is_tilted:
             notes.append(f'"{irradiance.name}" is already on a tilted plane: it is used as it is.')
+        elif sensor.tilt_deg and irradiance.plane is None:
+            notes.append(
+                f'"{irradiance.name}" is taken as horizontal, and transposed. If its sensor is '
+                'tilted as the plants are, set plane = "tilted".'
+            )
         tilts_deg.append(0.0 if irradiance.is_tilted else sensor.tilt_deg or 0.0)
     if not any(tilts_deg):
         return []

@@ -3,22 +3,26 @@
 from typing import Any
 
 from voltroom_simulator.base.arrays import FloatArray
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.resampling import Interpolant
-from voltroom_simulator.readers.weather.record import read_weather_record
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.weather.days import Calendar, weather_notes
+from voltroom_simulator.weather.days import read_days, weather_notes
 
 _MAX_GAPS = 100
 """A judgement that keeps the summary readable. Long gaps are kept before the others."""
 
 
 def weather_report(
-    settings: WeatherSettings, plot_points: int
+    settings: WeatherSettings, plot_points: int, may_be_output: bool = True
 ) -> tuple[dict[str, Any], FloatArray]:
     """Return the summary for JSON, and the chosen day's irradiance as `plot_points` means."""
-    record = read_weather_record(settings)
-    calendar = Calendar(record, settings)
-    days, irradiance = calendar.chosen(), record.irradiances[0]
+    record, calendar, days = read_days(settings)
+    irradiance = record.irradiances[0]
+    if record.is_output and not may_be_output:
+        raise InputError(
+            f'{record.series.file_name}: "{irradiance.name}" is electrical, and not '
+            "irradiance. `voltroom profile` shows it, and --irradiance plays it as plant output."
+        )
     gaps = sorted(days.gaps[0], key=lambda gap: gap.kind != "long")[:_MAX_GAPS]
     report = {
         "file": record.series.file_name,

@@ -28,6 +28,18 @@ LAYOUTS = {
         "time,Inside Temp - °C,High Temp - °C,Temp - °C,High Solar Rad - W/m^2,Solar Rad - W/m^2",
         STAMP + ",24,31,30,620,500",
     ),
+    "two lines": (",Air,Module,Solar\nTime,Temp,Temp,Radiation", STAMP + ",30,55,500"),
+    "two full lines": ("Date,Module,Air,Solar\nTime,Temp,Temp,Radiation", STAMP + ",55,30,500"),
+    "a lower line": ("Time,Temp,Temp,Solar\n,In,Out,Radiation", STAMP + ",21,30,500"),
+    "no unit, too hot for celsius": ("time,ghi,Temperature", STAMP + ",500,86"),
+    **{
+        name: (f"time,PTemp_C,TmpMdul C,ghi,{name}", f"{STAMP},41,55,500,{value}")
+        for value, names in (
+            (30, "AirTC_Avg AirT Tair T_amb Tamb TmpAmb Ta_Avg Tout T_ext OAT TL tmpc T107_C Tdb"),
+            (86, "AirTF_Avg tempf tmpf outTemp(ºF) Temp_degF"),
+        )
+        for name in names.split()
+    },
     "knmi": (KNMI, "260,20240621,{hour},220,210,300,,180"),
 }
 
@@ -45,7 +57,7 @@ def test_the_airs_temperature_is_found(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell"), [("Module temp", 55), ("Lämpötila", 30), ("temp_air", ""), ("Temp", 86)]
+    ("heading", "cell"), [("Module temp", 55), ("Lämpötila", 30), ("temp_air", ""), ("Temp", 186)]
 )
 def test_a_default_in_place_of_what_may_be_the_temperature_is_said(tmp_path, heading, cell):
     weather = replay(tmp_path, f"time,ghi,{heading}", f"{STAMP},500,{cell}")
@@ -57,3 +69,21 @@ def test_a_temperature_that_the_user_gave_needs_no_note(tmp_path):
     weather = replay(tmp_path, "time,ghi,Module temp", f"{STAMP},500,55", temp_air_c=12)
     assert weather.sample(0, 3600, 1)[1][0] == pytest.approx(12)
     assert not any("°C" in note for note in weather.notes)
+
+
+def test_a_cold_day_with_no_unit_gets_a_note_whose_setting_corrects_it(tmp_path):
+    layout = "time,ghi,Temperature", f"{STAMP},500,32"
+    assert any('temp_unit = "F"' in note for note in replay(tmp_path, *layout).notes)
+    corrected = replay(tmp_path, *layout, temp_unit="°F")
+    assert corrected.sample(0, 3600, 1)[1][0] == pytest.approx(0)
+    assert not any("°F" in note for note in corrected.notes)
+
+
+def test_other_us_units_in_the_file_tell_fahrenheit(tmp_path):
+    weather = replay(tmp_path, "time,ghi,Temperature,Wind (mph)", f"{STAMP},500,32,4")
+    assert weather.sample(0, 3600, 1)[1][0] == pytest.approx(0)
+
+
+def test_a_column_that_is_not_recognised_can_be_named(tmp_path):
+    weather = replay(tmp_path, "time,ghi,Lämpötila", f"{STAMP},500,30", temp_column="lampotila")
+    assert weather.sample(0, 3600, 1)[1][0] == pytest.approx(30)

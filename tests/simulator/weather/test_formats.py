@@ -58,7 +58,7 @@ FORMATS = {
         "name,tags,time,mean", lambda t, g: f"roof,,{t.timestamp():.0f}000000000,{g}"
     ),
     "a state that is a place": table("time,Town,State,GHI", lambda t, g: f"{t:{ISO}},Vail,CO,{g}"),
-    "era5": table("valid_time,ssrd", lambda t, g: f"{t:{ISO}},{3600 * g}"),
+    "era5": table("valid_time,ssrd", lambda t, g: f"{t + HOUR:%Y-%m-%d %H:%M},{3600 * g}"),
     "one heading over the time's parts": table(
         "Year Month Day Hours Minutes in YYYY,MM,DD,HH24,MI format in Local time,Global irradiance",
         lambda t, g: f"{t:%Y,%m,%d,%H,%M},{g}",
@@ -79,7 +79,16 @@ FORMATS = {
     "ends at next midnight": table("time,ghi", lambda t, g: f"{t + HOUR:{ISO}},{g}"),
     "hours 1 to 24": table("Year,Mo,Dy,Hr,ghi", lambda t, g: f"2024,6,21,{t.hour + 1},{g}"),
     "megajoules": table("time,Solar (MJ m-2)", lambda t, g: f"{t:{ISO}},{g * 0.0036:.4f}"),
-    "joules": table("time,ssrd [J m**-2]", lambda t, g: f"{t:{ISO}},{g * 3600}"),
+    "joules": table("time,ssrd [J m**-2]", lambda t, g: f"{t + HOUR:{ISO}},{g * 3600}"),
+    "lux": table("time,Light (lux),UV index", lambda t, g: f"{t:{ISO}},{g * 126.7},3"),
+    "lux beside irradiance": table("time,Lux,Solar", lambda t, g: f"{t:{ISO}},{g * 90},{g}"),
+    "blank nights and a space in the stamp": table(
+        "time;ghi", lambda t, g: f"{t:%Y-%m-%d %H:%M};{g or ''}"
+    ),
+    "left-aligned headings in two lines": table(
+        "                     Hi Solar  Solar\nDate      Time       Rad.      Rad.",
+        lambda t, g: f"{t:%d/%m/%y  %I:%M %p}   {g + 9:<10}{g}",
+    ),
     "unit in words": table("time,ghi_k_wh_per_m2", lambda t, g: f"{t:{ISO}},{g / 1000}"),
     "decoys": table(
         "time,ETR (W/m2),Clear sky GHI,GHI max,UV (W/m2),DNI,GHI flag,POA,GHI",
@@ -232,6 +241,42 @@ def test_what_a_file_leaves_open_names_the_flag_that_settles_it(
     with pytest.raises(InputError, match=flag):
         replay(tmp_path / "a")
     assert_is_the_day(replay(tmp_path / "a", **settings))
+
+
+def test_era5_sampled_every_three_hours_is_not_a_third_as_bright(tmp_path):
+    rows = [f"{t + HOUR:%Y-%m-%d %H:%M},{3600 * g}" for t, g in DAY[1::3]]
+    (tmp_path / "a").write_text("\n".join(["valid_time,ssrd", *rows]))
+    weather = replay(tmp_path / "a", day="2024-06-21")
+    assert weather.start == MIDNIGHT
+    np.testing.assert_allclose(weather.sample(0, 3 * 3600, 8)[0][:, 0], LIGHT[1::3])
+
+
+@pytest.mark.parametrize(
+    ("heading", "is_transposed", "is_said"),
+    [
+        *((name, False, True) for name in ("GlobInc", "G_POA", "Gpoa", "Global 30°", "G(i)")),
+        ("Irradiance (module plane)", False, True),
+        ("Globalstrahlung geneigt", False, True),
+        ("Global irradiance on the horizontal plane", True, False),
+        ("GlobHor", True, False),
+        ("Irradiance", True, True),
+    ],
+)
+def test_only_a_horizontal_column_is_transposed(tmp_path, heading, is_transposed, is_said):
+    (tmp_path / "a").write_text(PLAIN.replace("ghi", heading), encoding="utf-8")
+    settings = WeatherSettings(file=tmp_path / "a", latitude=50, longitude=0)
+    weather = open_weather(settings, [Sensor(tilt_deg=60)], 1)
+    assert (weather.sample(0, 3600, 24)[0].sum() != pytest.approx(sum(LIGHT))) == is_transposed
+    assert any("tilted" in note for note in weather.notes) == is_said
+
+
+@pytest.mark.parametrize(
+    "heading", ["Power (W)", "Solar (W)", "Pac", "PV production", "Ertrag [Wh]", "solar_power"]
+)
+def test_a_plants_output_is_never_taken_for_irradiance(tmp_path, heading):
+    (tmp_path / "a").write_text(PLAIN.replace("ghi", heading))
+    assert replay(tmp_path / "a").is_output
+    assert not replay(tmp_path / "a", column=heading, unit="W/m2").is_output
 
 
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path):

@@ -175,7 +175,7 @@ def test_a_tilt_needs_the_site(written):
     [
         ({"file": "a.csv", "ghi_w_m2": 800}, "not both"),
         ({"tz": "Asia/Bankok"}, "Asia/Bangkok"),
-        ({"unit": "lux"}, "not a unit"),
+        ({"unit": "volts"}, "not a unit"),
         ({"latitude": 10}, "both latitude and longitude"),
         ({"clouds": {"covr": 0.2}}, "cover"),
     ],

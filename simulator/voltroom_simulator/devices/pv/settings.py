@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from voltroom_simulator.base.checked import Id, NonNegative, Number, Positive
 from voltroom_simulator.base.errors import suggestion
+from voltroom_simulator.base.table_settings import Profile
 from voltroom_simulator.devices.inverter.external import ExternalDevice
 from voltroom_simulator.devices.inverter.settings import InverterSettings
 from voltroom_simulator.devices.inverter.sma import SmaMode
@@ -32,6 +33,7 @@ class PlantSettings(InverterSettings):
     tracking: Literal["exact", "perturb-and-observe"] = "exact"
     inverter_efficiency: Annotated[Positive, Field(le=1)] = 0.99
     transformer_x_pu: Positive | None = None  # on 100 MVA
+    profile: Profile | None = None  # measured AC output, which replaces the weather
     column: str | None = None
     position_m: Number | None = None
     area_ha: Annotated[Positive, Field(le=1e5)] | None = None  # None: it sees a point's irradiance

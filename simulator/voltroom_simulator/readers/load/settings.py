@@ -1,12 +1,13 @@
 """A scenario's `[load]` table."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import Field, ValidationInfo, WrapValidator
 
 from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, resolve_user_path
 from voltroom_simulator.base.errors import suggestion
+from voltroom_simulator.base.table_settings import ProfileSettings, profile_table
 from voltroom_simulator.devices.load.demand import CONSTANT_POWER, Zip
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
 
@@ -19,13 +20,15 @@ class ExtraLoad(Checked):
     kvar: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
 
 
-def _shape_or_path(profile: str, info: ValidationInfo) -> str:
+def _shape_or_record(profile: Any, _: Any, info: ValidationInfo) -> str | ProfileSettings:
     """Return a built-in shape's name as it is, and resolve any other text as a file's path."""
+    if not isinstance(profile, str | Path):
+        return profile_table(profile, info)
     if profile in SHAPE_NAMES:
-        return profile
+        return str(profile)
     path = resolve_user_path(Path(profile), info)
     if not path.exists() and not path.suffix:
-        hint = suggestion(profile, SHAPE_NAMES)
+        hint = suggestion(str(profile), SHAPE_NAMES)
         raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')
     return str(path)
 
@@ -34,7 +37,7 @@ class LoadSettings(Checked):
     """How the feeder's nominal load is scaled, shaped in time, and depends on the voltage."""
 
     scale: Annotated[NonNegative, Field(le=1e6)] = 1.0
-    profile: Annotated[str, AfterValidator(_shape_or_path)] = "constant"
+    profile: Annotated[str | ProfileSettings, WrapValidator(_shape_or_record)] = "constant"
     noise: Annotated[NonNegative, Field(le=100)] = 0.0  # β, in √(MW/h)
     zip: Zip = CONSTANT_POWER
     zip_q: Zip | None = None  # as `zip`, unless given

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
+
+from voltroom_simulator.base.errors import InputError, suggestion
 
 
 class Column(NamedTuple):
@@ -11,6 +14,7 @@ class Column(NamedTuple):
 
     name: str
     detail: str = ""
+    is_text: bool = False  # it holds words, where numbers might have been
 
     @property
     def heading(self) -> str:
@@ -49,3 +53,24 @@ def as_id(cell: str) -> str:
 
 def without_brackets(heading: str) -> str:
     return re.sub(r"[(\[].*?[)\]]", " ", unicodedata.normalize("NFKC", heading)).strip()
+
+
+def find_column(file_name: str, columns: list[Column], name: str) -> Column:
+    """Find the column that a user names, by ever looser matches."""
+    wanted, phrase = compact(name), f" {words(name)} "
+    tests: list[Callable[[Column], bool]] = [
+        lambda column: column.name == name,
+        lambda column: compact(column.name) == wanted,
+        lambda column: compact(without_brackets(column.name)) == wanted,
+        lambda column: phrase in f" {words(column.name)} ",
+        lambda column: phrase in f" {words(column.heading)} ",
+    ]
+    for test in tests:
+        matches = [column for column in columns if test(column)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            listed = quoted_names(matches)
+            raise InputError(f'{file_name}: column "{name}" could be {listed}. Name one in full.')
+    hint = suggestion(name, (column.name for column in columns))
+    raise InputError(f'{file_name} has no column "{name}". {hint}')

@@ -40,18 +40,6 @@ class Layout(NamedTuple):
     first_record: int
 
 
-def times_in_rows(rows: list[Row]) -> list[Row]:
-    """Transpose a table whose times run across its header, so that they run down."""
-    for n, row in enumerate(rows[:20]):
-        others = [index for index, cell in enumerate(row) if cell.strip() and not shape_of(cell)]
-        times = sum(bool(cell.strip()) for cell in row) - len(others)
-        if others and times > 3 * len(others):
-            filled = [other for other in rows[n:] if any(cell.strip() for cell in other[1:])]
-            transposed = [*map(list, zip_longest(*filled, fillvalue=""))]
-            return [*rows[:n], transposed[others[0]], *(r for r in transposed if shape_of(r[0]))]
-    return rows
-
-
 def find_layout(file_name: str, rows: list[Row]) -> Layout:
     """Find the records, as the first substantial run of data rows, and the header above them."""
     runs: list[list[int]] = [[]]
@@ -80,7 +68,9 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
     width = max(used) + 1
     above = [n for n in range(first) if "".join(rows[n]).strip()][-_HEADER_ROWS:]
     header = max(reversed(above), key=lambda n: _name_score(rows[n], used), default=None)
-    if header is None or _filled_width(rows[header]) < 2:
+    if len(used) == 1 and above and not any(map(shape_of, rows[first])):  # one value a line
+        header = above[-1]
+    elif header is None or _filled_width(rows[header]) < 2:
         return Layout(rows[:first], [Column(f"column {n + 1}") for n in range(width)], first)
     names = [" ".join(cell.split()) for cell in rows[header]]
     if header and _is_upper_half(rows[header - 1], names):
@@ -120,8 +110,13 @@ def _is_upper_half(row: Row, names: list[str]) -> bool:
     """Tell whether the names wrap over two rows, as Davis puts `Hi` and `Low` above `Temp`."""
     lower = [name for name in names if name]
     upper = [cell for cell in row if cell.strip()]
-    names_repeat = len(set(lower)) < len(lower)
-    return names_repeat and 2 * len(upper) > len(lower) and not row[0].strip()
+    if len(lower) < 2 or any(is_number(cell) or shape_of(cell) for cell in upper):
+        return False
+    above_first = cell_at(row, names.index(lower[0])).strip()
+    if not above_first:
+        return 2 * len(upper) >= len(lower) and _filled_width(row) <= len(names)
+    is_time = TIME_WORDS.fullmatch(words(above_first)) and TIME_WORDS.search(words(lower[0]))
+    return bool(is_time and len(upper) == len(lower) > 2 and upper != lower)
 
 
 def _filled_width(row: Row) -> int:
@@ -138,12 +133,21 @@ def _name_score(row: Row, used: set[int]) -> float:
 
 
 _VALUE = r"value|state|wert|valor"
+# A meter's export may have one column of amounts, and another that says which way each flowed.
+_AMOUNT = (
+    r"(read(ing)?|meter|interval|profile|energy)?(value|volume|usage|quantity|amount|consumption"
+    r"|reading|[km]?wh?)([km]?wh?)?"
+)
+_FLOW = re.compile(
+    r"import|export|consum|generat|produc|deliver|receiv|usage|feed in|afname|injectie|bezug"
+    r"|einspeis|solar|controlled load"
+)
 _BUS_VALUE = r"(load|demand|p)?([km]?wh?|factor)"
 _KEY = (
     r"entityid|field|measurement|series|metric|sensor(id)?|name|variable|parameter|channel|bus(id)?"
 )
-_UNIT = r"units?|unitofmeasurement"
-_NOT_KEY = rf"{_UNIT}|result|table|quality|flag|status|comments?|notes?|remarks?"
+UNIT_NAME = r"units?|unitofmeasure(ment)?|uom|einheit|eenheid|unite|unidad"
+_NOT_KEY = rf"{UNIT_NAME}|result|table|quality|flag|status|comments?|notes?|remarks?"
 
 
 @dataclass
@@ -164,8 +168,13 @@ class LongTable:
         by_bus = bool({"bus", "busid"} & set(names.values()))
         pattern = f"{_VALUE}|{_BUS_VALUE}" if by_bus else _VALUE
         value = next((index for index, name in names.items() if re.fullmatch(pattern, name)), None)
+        units = [index for index, name in names.items() if re.fullmatch(UNIT_NAME, name)]
         if value is None:
-            return None
+            texts = [index for column, index in offered.items() if column.is_text]
+            amounts = [k for k in names if k not in texts and re.fullmatch(_AMOUNT, names[k])]
+            kinds = {index: {*map(words, set(column_cells(sample, index)))} for index in texts}
+            flows = [k for k in texts if any(map(_FLOW.search, kinds[k])) and len(kinds[k]) < 20]
+            return cls(amounts[0], flows, units, False) if flows and len(amounts) == 1 else None
         has_numbers = any(map(is_number, column_cells(sample, value)))
         if names[value] == "state" and not has_numbers and "entityid" not in names.values():
             return None  # a station's address
@@ -177,7 +186,6 @@ class LongTable:
             return is_text or bool(re.fullmatch(_KEY, names[index]))
 
         keys = sorted(filter(is_key, names), key=lambda index: names[index] != "field")
-        units = [index for index, name in names.items() if re.fullmatch(_UNIT, name)]
         return cls(value, keys, units, names[keys[0]] == "field") if keys else None
 
     def sensor_numbers(self, rows: list[Row]) -> IntArray:

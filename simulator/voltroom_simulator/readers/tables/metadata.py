@@ -11,6 +11,7 @@ from voltroom_simulator.readers.tables.rows import Row
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, parse_zone
 
 _UTC_PUBLISHERS = r"pvgis|universal time|\bin utc\b|time.standard\W+utc|times? (are |is )?utc"
+_ERA5 = r"columns: .*\bssrd\b"  # its stamps are in UTC, and end their hour
 _UTC_HEADINGS = r"\bmess datum\b"  # the German weather service
 _END_STAMPS = (
     r"(?m)^toa5\b|utc.offset.seconds"  # Campbell loggers and Open-Meteo
@@ -31,12 +32,18 @@ def statements(rows: list[Row]) -> list[str]:
     for names, values in pairwise([*filled, []]):
         if len(names) >= 3 and not any(map(is_number, names)) and any(map(is_number, values)):
             lines += [f"{name}: {value}" for name, value in zip(names, values, strict=False)]
-        elif len(names) == 7 and names[0].isdigit() and all(map(is_number, names[3:])):
+        elif len(names) >= 7 and _is_station_line(names):
             # TMY3's station line has no names: id, town, state, zone, latitude, longitude, height.
             lines += [f"time zone: {names[3]}", f"latitude: {names[4]}", f"longitude: {names[5]}"]
+            lines += names[7:]
         else:
             lines.append(" ".join(names))
     return [normalised(line[:1000]) for line in lines]
+
+
+def _is_station_line(cells: list[str]) -> bool:
+    are_numbers = [is_number(cell) for cell in cells[:7]]
+    return cells[0].isdigit() and not are_numbers[1] and all(are_numbers[3:])
 
 
 def site(lines: list[str]) -> tuple[float, float] | None:
@@ -76,21 +83,21 @@ def stated_zone(heading: str, lines: list[str]) -> tzinfo | None:
     for value in re.findall(r"(?m)(?<!local )\b(?:time.?zone|tz)[ :=]+(\S+)", text):
         if zone := _zone_or_none(f"{parse_number(value):g}" if is_number(value) else value):
             return zone
-    if re.search(_UTC_PUBLISHERS, text) or re.search(_UTC_HEADINGS, words(heading)):
+    if re.search(f"{_ERA5}|{_UTC_PUBLISHERS}", text) or re.search(_UTC_HEADINGS, words(heading)):
         return UTC
     return None
 
 
 def stated_stamps(heading: str, lines: list[str]) -> str | None:
     """Find whether a timestamp marks its interval's `start`, `middle` or `end`."""
-    if re.search(r"\b(start|begin|from|changed)", words(heading)):
+    if re.search(r"\b(start|begin|from|von\b|changed)", words(heading)):
         return "start"
-    if re.search(r"\bend(e|ing)?\b", words(heading)):
+    if re.search(r"\b(end(e|ing)?|bis|until)\b", words(heading)):
         return "end"
     text = "\n".join(lines)
     if re.search(r"(cent(er|re)|middle) of (the )?(\w+ )?interval", text):
         return "middle"
-    return "end" if re.search(_END_STAMPS, text) else None
+    return "end" if re.search(f"{_END_STAMPS}|{_ERA5}", text) else None
 
 
 def _zone_or_none(text: str) -> tzinfo | None:

@@ -26,8 +26,11 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _AMBIGUOUS = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
+_AMBIGUOUS_HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d[.,]\d{3} *$")
 _HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d *$")
 _SHOWN_UNIT = re.compile(r"(?i)(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
+_SHOWN_POWER = re.compile(r"(?i)(.*\d)\s?([kmg]?)w(h?)\s*")
+_KILO_PER = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _NO_VALUE = re.compile(r"(?i)-*|nan|n/?a|#n/a|null|none|unavailable|unknown|undefined|missing")
 
 
@@ -67,11 +70,17 @@ def is_number(cell: str) -> bool:
     return not math.isnan(parse_number(cell))
 
 
+def shown_power_unit(cells: Sequence[str]) -> str:
+    """Return "kW" or "kWh" if the cells have such a unit beside the number, or else ""."""
+    shown = [found for cell in cells[:50] if (found := _SHOWN_POWER.fullmatch(cell))]
+    return "kW" + shown[0][3].lower() if shown and is_number(shown[0][1]) else ""
+
+
 class NumberReader:
     """Reads one table's numbers, and learns its decimal mark from the unambiguous cells."""
 
-    def __init__(self, file_name: str, sample: Sequence[str]) -> None:
-        self._file_name = file_name
+    def __init__(self, file_name: str, sample: Sequence[str], separator: str = "") -> None:
+        self._file_name, self._separator = file_name, separator
         self._decimal = _certain_mark("\n".join(sample))
 
     def read(self, cells: Sequence[str]) -> FloatArray:
@@ -87,11 +96,22 @@ class NumberReader:
         known = {cell: parse_number(cell, decimal) for cell in set(cells)}
         return np.array([known[cell] for cell in cells], dtype=np.float64)
 
+    def read_with_units(self, cells: Sequence[str]) -> FloatArray:
+        """Return cells such as `950 W` and `1.2 kW` in kW, and likewise energies in kWh."""
+        shown = [_SHOWN_POWER.fullmatch(cell) for cell in cells]
+        values = self.read([s[1] if s else cell for s, cell in zip(shown, cells, strict=True)])
+        return values * np.array([_KILO_PER[s[2].lower()] if s else 1.0 for s in shown])
+
     def _likely_mark(self, text: str) -> str:
-        """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma."""
+        """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma.
+
+        A file has semicolons between its cells because the comma is its decimal mark.
+        """
         ambiguous = _AMBIGUOUS.search(text)
-        if ambiguous and _HUNDREDS.search(text):  # 987 beside 1.012: thousands are grouped
-            return "," if ambiguous[1] == "." else "."
+        if ambiguous and _HUNDREDS.search(text) and not _AMBIGUOUS_HUNDREDS.search(text):
+            return "," if ambiguous[1] == "." else "."  # 987 beside 1.012: thousands are grouped
+        if ambiguous and ambiguous[1] == "," and self._separator == ";":
+            return ","
         if ambiguous and ambiguous[1] == ",":
             raise InputError(
                 f'{self._file_name}: the comma in "{ambiguous[0].strip()}" could mark decimals or '

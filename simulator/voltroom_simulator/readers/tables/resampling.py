@@ -16,55 +16,122 @@ def record_interval_ms(times_ms: IntArray) -> int:
     """Return the median spacing of rising times, rounded to a common interval within 3 %."""
     spacings = np.diff(times_ms)
     middle = (len(spacings) - 1) // 2
-    spacing = int(np.partition(spacings, middle)[middle])
-    nearest = int(_COMMON_MS[np.abs(_COMMON_MS - spacing).argmin()])
-    if abs(nearest - spacing) <= 0.03 * nearest:
-        return nearest
-    return round(spacing, -3) if spacing > 1000 else spacing
+    return _rounded_ms(np.partition(spacings, middle)[middle : middle + 1]).item()
+
+
+def _rounded_ms(spacings_ms: IntArray | FloatArray) -> IntArray:
+    nearest = _COMMON_MS[np.abs(_COMMON_MS - spacings_ms[:, None]).argmin(axis=1)]
+    rounded = np.where(spacings_ms > 1000, np.round(spacings_ms, -3), np.rint(spacings_ms))
+    is_common = np.abs(nearest - spacings_ms) <= 0.03 * nearest
+    return np.where(is_common, nearest, rounded).astype(np.int64)
+
+
+def own_intervals_ms(times_ms: IntArray, stamps_end: bool) -> IntArray | None:
+    """Return each record's interval if the logger's changed, or else None.
+
+    Four equal spacings in a row establish an interval. A longer spacing beside them is a gap.
+    """
+    spacings = np.diff(times_ms)
+    if len(spacings) < 8 or spacings.max() < 1.25 * spacings.min():
+        return None
+    if stamps_end:
+        own_ms = own_intervals_ms(-times_ms[::-1], False)
+        return None if own_ms is None else own_ms[::-1]
+    starts = np.append(0, np.flatnonzero(10 * np.abs(np.diff(spacings)) > spacings[1:]) + 1)
+    counts = np.diff(starts, append=len(spacings))
+    means_ms = np.add.reduceat(spacings, starts) / counts
+    is_steady = (counts >= 4) & (means_ms <= 3 * 3_600_000)
+    steady_ms = means_ms[is_steady]
+    if counts[is_steady].sum() < 0.8 * len(spacings) or steady_ms.max() < 1.25 * steady_ms.min():
+        return None
+    in_force_ms = _rounded_ms(steady_ms)[np.maximum(np.cumsum(is_steady) - 1, 0)]
+    runs_ms = np.where(is_steady, in_force_ms, np.minimum(in_force_ms, means_ms.astype(np.int64)))
+    return np.append(np.repeat(runs_ms, counts), in_force_ms[-1])
+
+
+def durations_ms(times_ms: IntArray, stamps_end: bool) -> IntArray | int:
+    """Return the time over which each record's energy was counted."""
+    if (own_ms := own_intervals_ms(times_ms, stamps_end)) is not None:
+        return own_ms
+    interval_ms, spacings = record_interval_ms(times_ms), np.diff(times_ms)
+    if _is_regular(spacings, interval_ms):
+        return interval_ms
+    is_gap = spacings > max(1000 * default_max_gap_s(0.0), 3 * interval_ms)
+    spacings = np.where(is_gap, interval_ms, spacings)
+    return np.insert(spacings, 0 if stamps_end else len(spacings), interval_ms)
+
+
+def _is_regular(spacings_ms: IntArray, interval_ms: int) -> bool:
+    steps = spacings_ms / interval_ms
+    whole = np.rint(steps)
+    return bool(((np.abs(steps - whole) < 0.2) & (whole >= 1)).sum() >= 0.98 * len(steps))
 
 
 class EvenGrid:
     """Equal slots that span some records, counted from the first record.
 
     The records are regular if 98 % of their spacings are within 0.2 of a whole number of slots.
-    Otherwise the slots last a minute at most, and each value holds until the next.
+    Otherwise the slots last a minute at most, and each value holds until the next. Where the
+    records have intervals of their own that differ, each holds for its own.
     """
 
-    def __init__(self, times_ms: IntArray, file_interval_ms: int, is_on_change: bool) -> None:
+    def __init__(
+        self,
+        times_ms: IntArray,
+        file_interval_ms: int,
+        is_on_change: bool,
+        own_ms: IntArray | None = None,
+    ) -> None:
         self._times_ms = times_ms
-        # A logger's interval may have changed since the file began.
-        self.interval_ms = record_interval_ms(times_ms) if len(times_ms) > 12 else file_interval_ms
-        steps = np.diff(times_ms) / self.interval_ms
-        whole = np.rint(steps)
-        fits = (np.abs(steps - whole) < 0.2) & (whole >= 1)
+        self._own_ms = own_ms if own_ms is not None and np.ptp(own_ms) else None
+        if own_ms is not None:
+            usual, counts = np.unique(own_ms, return_counts=True)
+            usual = usual[counts >= min(3, counts.max())]
+            common_ms = int(np.gcd.reduce(usual))
+            self.interval_ms = (
+                common_ms if 4 * common_ms >= usual[0] else min(usual.item(0), 60_000)
+            )
+        else:
+            is_long = len(times_ms) > 12
+            self.interval_ms = record_interval_ms(times_ms) if is_long else file_interval_ms
         skips_repeats = is_on_change and self.slot_count > len(times_ms)
-        self.is_regular = fits.sum() >= 0.98 * len(fits) and not skips_repeats
+        self.is_regular = _is_regular(np.diff(times_ms), self.interval_ms) and not skips_repeats
         if not self.is_regular:
             self.interval_ms = min(self.interval_ms, 60_000)
 
     @property
     def slot_count(self) -> int:
-        return round(int(self._times_ms[-1] - self._times_ms[0]) / self.interval_ms) + 1
+        last_ms = self.interval_ms if self._own_ms is None else self._own_ms.item(-1)
+        return round((int(self._times_ms[-1] - self._times_ms[0]) + last_ms) / self.interval_ms)
+
+    @property
+    def edges_ms(self) -> IntArray:
+        return self._times_ms.item(0) + np.arange(self.slot_count + 1) * self.interval_ms
 
     def means(self, values: FloatArray, longest_hold_s: float) -> FloatArray:
         """Return each slot's mean. An irregular record holds over no longer a gap than given."""
         known = np.isfinite(values)
         if not known.any():
             return np.full(self.slot_count, np.nan)
-        starts_ms = self._times_ms[known] - self._times_ms[0]
+        starts_ms = self._times_ms[known]
+        if self._own_ms is not None:
+            return self.spread(starts_ms, self._own_ms[known], values[known])
         if not self.is_regular:
-            return self._held_means(starts_ms, values[known], 1000 * longest_hold_s)
-        slots = np.rint(starts_ms / self.interval_ms).astype(np.int64)
+            holds_ms = np.diff(starts_ms, append=starts_ms[-1] + self.interval_ms)
+            holds_ms[holds_ms > 1000 * longest_hold_s] = self.interval_ms
+            return self.spread(starts_ms, holds_ms, values[known])
+        slots = np.rint((starts_ms - self._times_ms[0]) / self.interval_ms).astype(np.int64)
         records = np.bincount(slots, minlength=self.slot_count)
         totals = np.bincount(slots, values[known], minlength=self.slot_count)
         return divide_or_nan(totals, records, records > 0)
 
-    def _held_means(self, starts_ms: IntArray, values: FloatArray, longest_ms: float) -> FloatArray:
-        """Return each slot's mean when every value holds until the next, which conserves energy."""
-        edges_ms = np.arange(self.slot_count + 1) * self.interval_ms
-        holds_ms = np.diff(starts_ms, append=starts_ms[-1] + self.interval_ms)
-        holds_ms = np.where(holds_ms > longest_ms, np.minimum(holds_ms, self.interval_ms), holds_ms)
-        knots_ms = np.column_stack([starts_ms, starts_ms + holds_ms]).ravel()
+    def spread(
+        self, starts_ms: IntArray, holds_ms: IntArray | int, values: FloatArray
+    ) -> FloatArray:
+        """Return each slot's mean when every value holds for a time, which conserves energy."""
+        holds_ms = np.minimum(holds_ms, np.diff(starts_ms, append=starts_ms[-1] + np.max(holds_ms)))
+        knots_ms = np.column_stack([starts_ms, starts_ms + holds_ms]).ravel() - self._times_ms[0]
+        edges_ms = self.edges_ms - self._times_ms[0]
 
         def per_slot(amounts: ArrayLike) -> FloatArray:
             totals = np.append(0.0, np.cumsum(amounts)).repeat(2)[1:-1]

@@ -10,22 +10,38 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime, time, timedelta
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.readers.tables.numbers import is_number
 from voltroom_simulator.readers.tables.text import (
     line_blocks,
     opening_bytes,
     opening_text,
     read_text,
 )
+from voltroom_simulator.readers.tables.timestamps import shape_of
+
+_JSON = re.compile(r'\s*(\[\s*)*\{\s*"')
 
 Row = list[str]
 Blocks = Iterator[list[Row]]
+
+
+class Block(list[Row]):
+    """Rows, with their lines in the file and the separator that they had there, where known."""
+
+    def __init__(self, rows: Iterable[Row], lines: IntArray | None = None, separator: str = ""):
+        super().__init__(rows)
+        self.lines = np.empty(0, np.int64) if lines is None else lines
+        self.separator = separator
 
 
 def row_blocks(path: Path, max_bytes: int) -> Blocks:
@@ -38,11 +54,18 @@ def row_blocks(path: Path, max_bytes: int) -> Blocks:
     if magic.startswith(b"PK") and is_workbook(path):
         return workbook_blocks(path)
     opening = opening_text(path, max_bytes)
-    if re.match(r'\s*(\[\s*)*\{\s*"', opening):
+    if _JSON.match(opening):
         return iter([json_rows(path)])
     if re.match(r"(?i)\s*<(!doctype|html|\?xml)", opening):
         raise InputError(f"{path.name} is a web page or XML. Fetch or export the table as CSV.")
     return split_blocks(line_blocks(path, max_bytes))
+
+
+def is_delimited_text(path: Path, max_bytes: int) -> bool:
+    magic = opening_bytes(path, max_bytes)
+    if magic.startswith(b"\xd0\xcf") or (magic.startswith(b"PK") and is_workbook(path)):
+        return False
+    return not _JSON.match(opening_text(path, max_bytes))
 
 
 def cell_at(row: Row, column: int) -> str:
@@ -58,16 +81,20 @@ def column_cells(rows: list[Row], column: int) -> list[str]:
 
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be part of a value, the later
+_NO_SEPARATOR = "\x1f"
+_SPACED_CELL = r"(?i)\d\d?:\d\d(?::\d\d)? [ap]m?\b|\S+"  # 1:30 pm is one cell
 _SNIFF_LINES = 500
 """The sample that the separator is found from. A judgement: it reaches past a long preamble."""
 
 
-def split_blocks(blocks: Iterator[list[str]]) -> Blocks:
+def split_blocks(blocks: Iterator[list[str]]) -> Iterator[Block]:
     """Split lines into cells. Each line gives one row, so a row's index gives its line number."""
     first = next(blocks, [])
     sample = _data_lines(first[:_SNIFF_LINES])
     are_quoted = 2 * sum(_unquote(line) != line for line in sample) > len(sample)
     separator = _find_separator([_unquote(line) for line in sample] if are_quoted else sample)
+    if _is_one_column(first[:_SNIFF_LINES], separator):
+        separator = _NO_SEPARATOR
     # A spreadsheet that expected another separator pads each line with its own.
     padding = ";,\t".replace(separator, "")
     padded = any(line.endswith(tuple(padding)) for line in sample)
@@ -76,7 +103,51 @@ def split_blocks(blocks: Iterator[list[str]]) -> Blocks:
             lines = [_unquote(line) for line in lines]
         if padded:
             lines = [line.rstrip(padding) for line in lines]
-        yield _split_lines(lines, separator)
+        rows = _split_lines(lines, separator)
+        if separator == " " and first:
+            _align_headings(lines, rows)
+            first = []
+        yield Block(rows, separator=separator)
+
+
+def _is_one_column(lines: list[str], separator: str) -> bool:
+    """Tell whether each line is one number, in which a comma or a space is then no separator."""
+    filled = [text for line in lines if (text := _unquote(line).strip(' \t,;"'))]
+    are_numbers = [is_number(line) for line in filled]
+    if 2 * sum(are_numbers) <= len(filled):
+        return False
+    first = are_numbers.index(True)
+    body = [line for line in filled[first:] if line[0].isdigit() or line[0] == "-"]
+    if not all(map(is_number, body)) or separator not in ", ":
+        return all(map(is_number, body))
+    starts = [line.partition(separator)[0] for line in body]
+    counts_rows = len(set(starts)) == len(starts) and starts[:2] in (["0", "1"], ["1", "2"])
+    has_two_names = first > 0 and separator == "," and re.search(r"\S,\S", filled[first - 1])
+    return not (counts_rows or (has_two_names and all("," in line for line in body)))
+
+
+def _align_headings(lines: list[str], rows: list[Row]) -> None:
+    """In a table laid out with spaces, put each word of a heading in the column that it is over."""
+    is_data = (len(row) > 2 and any(map(shape_of, row[:2])) and is_number(row[-1]) for row in rows)
+    first = next((n for n, found in enumerate(islice(is_data, 50)) if found), 0)
+    below = lines[first]
+    for n in [n for n in reversed(range(first)) if re.search(r"\w", lines[n])][:3]:
+        columns = [token.span() for token in re.finditer(_SPACED_CELL, below)]
+        tokens = list(re.finditer(r"\S+", lines[n]))
+        if len(tokens) == len(columns):
+            below = lines[n]
+            continue
+        starts, ends = np.array(columns).T
+        on_left = sum(token.start() in starts for token in tokens)
+        on_right = sum(token.end() in ends for token in tokens)
+        if max(on_left, on_right) < max(2, 0.6 * len(tokens)) or "  " not in lines[n]:
+            return
+        rows[n] = [""] * len(columns)
+        for token in tokens:
+            middle = (token.start() + token.end()) / 2
+            edges = ends[:-1] if on_right >= on_left else starts[1:]
+            column = int(np.searchsorted(edges, middle))
+            rows[n][column] = f"{rows[n][column]} {token[0]}".strip()
 
 
 def _data_lines(lines: list[str]) -> list[str]:
@@ -95,9 +166,11 @@ def _unquote(line: str) -> str:
 
 def _find_separator(lines: list[str]) -> str:
     """Choose the first of `_SEPARATORS` that splits at least 60 % as many lines as the best."""
+    # Separators at a line's end are padding, unless they are all that follows its time.
+    trimmed = [line if shape_of(bare := line.rstrip(" \t;,")) else bare for line in lines]
     votes = {}
     for separator in _SEPARATORS:
-        rows = _split_lines([line.rstrip(" \t;,") for line in lines], separator)
+        rows = _split_lines(trimmed, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         votes[separator] = widths.total() if separator != " " else max([0, *widths.values()])
     best = max(votes.values())
@@ -107,6 +180,8 @@ def _find_separator(lines: list[str]) -> str:
 def _split_lines(lines: list[str], separator: str) -> list[Row]:
     if separator == " ":
         lines = [" ".join(line.split()) for line in lines]
+        if re.search(r"(?i):\d\d [ap]m? ", "\n".join(lines[:_SNIFF_LINES])):
+            lines = [re.sub(r"(?i)(?<=:\d\d) (?=[ap]m? )", "", line) for line in lines]
     if '"' not in "".join(lines):
         return [line.split(separator) for line in lines]
     reader = csv.reader(

@@ -6,8 +6,8 @@ what a timestamp marks are then resolved for the whole file.
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from datetime import UTC, tzinfo
+from dataclasses import dataclass, replace
+from datetime import UTC, date, timedelta, tzinfo
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -18,17 +18,34 @@ from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import metadata, timestamps, zones
-from voltroom_simulator.readers.tables.headings import Column, compact, normalised
-from voltroom_simulator.readers.tables.layout import LongTable, find_layout, times_in_rows
+from voltroom_simulator.base.table_settings import Frame
+from voltroom_simulator.readers.tables import metadata, resampling, timestamps, zones
+from voltroom_simulator.readers.tables.frames import frame_blocks, frame_zone
+from voltroom_simulator.readers.tables.headings import (
+    Column,
+    compact,
+    normalised,
+    quoted_names,
+    without_brackets,
+)
+from voltroom_simulator.readers.tables.layout import UNIT_NAME, LongTable, find_layout
 from voltroom_simulator.readers.tables.numbers import (
     NumberReader,
     is_blank,
     is_number,
     is_totals_row,
+    shown_power_unit,
 )
 from voltroom_simulator.readers.tables.resampling import EvenGrid, record_interval_ms
-from voltroom_simulator.readers.tables.rows import Blocks, Row, column_cells, row_blocks
+from voltroom_simulator.readers.tables.reshaping import NEM12_TITLE, numbered, one_record_a_row
+from voltroom_simulator.readers.tables.rows import (
+    Block,
+    Blocks,
+    Row,
+    column_cells,
+    is_delimited_text,
+    row_blocks,
+)
 from voltroom_simulator.readers.tables.text import count_lines
 from voltroom_simulator.readers.tables.time_columns import TimeColumns, find_time_columns
 from voltroom_simulator.readers.tables.timestamps import ABSENT, Stamps, TimeOptions, shape_of
@@ -42,6 +59,7 @@ _MAX_FOOTER_ROWS = 100
 """The rows that decide which columns are times, and those kept from below the table. Both are
 judgements that trade time against certainty.
 """
+_IN_CELLS = "shown in"
 _STATION_NAMES = re.compile(r"(stations?|site|plant|sensor|source|location)(id|key|name)?")
 
 ColumnChooser = Callable[[list[Column]], list[Column]]
@@ -89,8 +107,28 @@ def _value_columns(
                 legend = rf"\W*{re.escape(normalised(column.name))} ?[:=-](.*)"
                 legends = [match[1] for line in statements if (match := re.match(legend, line))]
                 column = columns[index] = Column(column.name, " ".join([column.detail, *legends]))
+            cells = column_cells(sample[:: len(sample) // 50 + 1], index)
+            if unit := shown_power_unit(cells):
+                column = Column(without_brackets(column.name), f"{_IN_CELLS} {unit}")
+            elif not any(map(is_number, cells)) and not all(map(is_blank, cells)):
+                column = column._replace(
+                    is_text=not any(map(is_number, column_cells(sample, index)))
+                )
+            columns[index] = column
             available[column] = index
     return available
+
+
+def _constant_columns(available: dict[Column, int], sample: list[Row]) -> list[str]:
+    """State the unit or the site where a column repeats it on every row."""
+    stated = []
+    for column, index in available.items():
+        is_unit = re.fullmatch(UNIT_NAME, compact(column.name))
+        if is_unit or re.fullmatch(r"lat(itude)?|lon(gitude)?", compact(column.name)):
+            cells = {cell.strip() for cell in column_cells(sample, index)} - {""}
+            name = "unit" if is_unit else column.name
+            stated += [normalised(f"{name}: {cell}") for cell in cells if len(cells) == 1]
+    return stated
 
 
 class _Records:
@@ -99,18 +137,27 @@ class _Records:
     `choose` is given the columns that are not times, and returns those to read.
     """
 
-    def __init__(self, file_name: str, blocks: Blocks, choose: ColumnChooser) -> None:
-        head = times_in_rows(next(blocks, []))
+    def __init__(
+        self, file_name: str, rows: Blocks, choose: ColumnChooser, options: TimeOptions
+    ) -> None:
+        blocks = numbered(rows)
+        as_written = next(blocks, Block([]))
+        blocks = one_record_a_row(file_name, as_written, blocks)
+        head = next(blocks)
         layout = find_layout(file_name, head)
-        columns, body = layout.columns, head[layout.first_record :]
-        sample = [row for row in _without_totals(body)[:_SAMPLE_ROWS] if len(row) > 1]
+        columns, first = layout.columns, layout.first_record
+        body = Block(head[first:], head.lines[first:])
+        sample = _without_totals(body)[:_SAMPLE_ROWS]
+        sample = [row for row in sample if len(row) > 1] if len(columns) > 1 else sample
         self.file_name = file_name
-        self._numbers = NumberReader(file_name, list(chain.from_iterable(sample[:200])))
-        self.time = find_time_columns(file_name, columns, sample, self._numbers)
+        cells = list(chain.from_iterable(sample[:200]))
+        self._numbers = NumberReader(file_name, cells, as_written.separator)
+        self.time = find_time_columns(file_name, columns, sample, self._numbers, options)
         self.time_heading = " ".join(columns[k].heading for k in self.time.indices.values())
         available = _value_columns(columns, sample, self.time, metadata.statements(layout.preamble))
         self.names_stations = any(_STATION_NAMES.fullmatch(compact(c.name)) for c in available)
         self._names = [column.name for column in columns]
+        self._with_units = {k for c, k in available.items() if c.detail.startswith(_IN_CELLS)}
         self._long = long = LongTable.find(available, sample)
         self._indices = [long.value_index] if long else [available[c] for c in choose([*available])]
         # The blocks of: dates, clocks, offsets, lines, a long table's sensors, and each column.
@@ -119,15 +166,14 @@ class _Records:
         self._footer: list[Row] = []
         self._count = self._next_table_line = 0
 
-        line = layout.first_record + 1
-        for rows in chain([body], blocks):
-            self._read_block(_without_totals(rows), line)
-            line += len(rows)
-            refuse_size(file_name, line, len(self._indices))
+        for block in chain([body], blocks):
+            self._read_block(_without_totals(block), block.lines)
+            refuse_size(file_name, self._count + self._untimed.count, len(self._indices))
             if self._next_table_line:
                 break
         self.notes = self._skipped_row_notes()
         self.statements = metadata.statements(layout.preamble + self._footer)
+        self.statements += _constant_columns(available, sample)
         # Each array's blocks are released as it is joined, which halves the peak memory.
         joined = [np.concatenate(self._parts.pop(0)) for _ in range(len(self._parts))]
         times, (self.lines, sensor, *values) = joined[:3], joined[3:]
@@ -141,19 +187,19 @@ class _Records:
             times, self.lines = [each[kept] for each in times], self.lines[kept]
         self.stamps = Stamps(*times)
 
-    def _read_block(self, rows: list[Row], first_line: int) -> None:
+    def _read_block(self, rows: list[Row], lines: IntArray) -> None:
         stamps = self.time.read(rows, self._numbers)
         good = (stamps.date != ABSENT) & (stamps.clock_ms != ABSENT)
         for n in np.flatnonzero(~good).tolist():
-            self._skip_row(rows[n], first_line + n)
+            self._skip_row(rows[n], lines.item(n))
             if self._next_table_line:
                 good[n:] = False
                 break
         if max(map(len, rows), default=0) > len(self._names):
-            self._drop_wide_rows(rows, first_line, good)
+            self._drop_wide_rows(rows, lines, good)
         kept = np.flatnonzero(good)
         rows = rows if good.all() else [rows[n] for n in kept.tolist()]
-        lines = kept + first_line
+        lines = lines[kept]
         self._count += len(rows)
         times = (field[kept] for field in stamps)
         values = (self._values(rows, index, lines) for index in self._indices)
@@ -194,7 +240,7 @@ class _Records:
         times = [cells[index] for index in self.time.indices.values() if index < len(cells)]
         if any(re.match(r"\d", cell) for cell in times) and not cells[0].startswith("#"):
             self._untimed.add(line, " ".join(times))
-        elif all(self._names[index] in cells for index in self.time.indices.values()):
+        elif times and all(self._names[index] in cells for index in self.time.indices.values()):
             self._check_repeated_header(cells, line)
         elif len(self._footer) < _MAX_FOOTER_ROWS:
             self._footer.append(row)
@@ -205,16 +251,17 @@ class _Records:
         if moved and all(self._names[index] for index in used):
             self._next_table_line = line
 
-    def _drop_wide_rows(self, rows: list[Row], first_line: int, good: BoolArray) -> None:
+    def _drop_wide_rows(self, rows: list[Row], lines: IntArray, good: BoolArray) -> None:
         width = len(self._names)
         for n, row in enumerate(rows):
             if len(row) > width and good[n] and any(row[width:]) and is_number(row[width]):
-                self._too_wide.add(first_line + n, ",".join(row))
+                self._too_wide.add(lines.item(n), ",".join(row))
                 good[n] = False
 
     def _values(self, rows: list[Row], index: int, lines: IntArray) -> FloatArray:
         cells = column_cells(rows, index)
-        values = self._numbers.read(cells)
+        has_units = index in self._with_units
+        values = (self._numbers.read_with_units if has_units else self._numbers.read)(cells)
         if not self._long:  # a long table may also hold states such as "on"
             for n in np.flatnonzero(np.isnan(values)).tolist():
                 if cells[n] and not is_blank(cells[n]):
@@ -224,6 +271,8 @@ class _Records:
 
 MAX_BYTES = 4_000_000_000
 """A guard against a wrong file. It is a judgement: `MAX_RECORDS` lines of 100 characters."""
+UNDATED_DAY = date(2024, 6, 21)
+"""The date of records that have none and need none. It only labels the times."""
 _FRACTION_BEFORE_STAMP = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
 
@@ -243,12 +292,26 @@ class Series:
     has_dates: bool
     is_on_change: bool  # a value is recorded when it changes, and holds until then
     notes: list[str]
+    lines: IntArray  # of each record in the file
+
+    @cached_property
+    def own_intervals_ms(self) -> IntArray | None:
+        """Each record's interval, where that changes within the file."""
+        if self.is_on_change:
+            return None
+        return resampling.own_intervals_ms(self.stamp_ms, self.stamps == "end")
 
     @cached_property
     def start_ms(self) -> IntArray:
         """The UTC start of each record's interval."""
-        shift_ms = round(self.interval_ms * _FRACTION_BEFORE_STAMP[self.stamps or "start"])
-        return self.stamp_ms - shift_ms if shift_ms else self.stamp_ms
+        if self.stamps in (None, "start"):
+            return self.stamp_ms
+        own_ms = self.own_intervals_ms
+        return self.starts_of(self.stamp_ms, self.interval_ms if own_ms is None else own_ms)
+
+    def starts_of(self, stamp_ms: IntArray, intervals_ms: IntArray | int) -> IntArray:
+        before_ms = np.rint(intervals_ms * _FRACTION_BEFORE_STAMP[self.stamps or "start"])
+        return stamp_ms - before_ms.astype(np.int64)
 
     @cached_property
     def local_ms(self) -> IntArray:
@@ -266,9 +329,28 @@ class Series:
 
     def grid_for(self, rows: slice, columns: int) -> EvenGrid:
         """Return an even grid for these records, or refuse one too large for these columns."""
-        grid = EvenGrid(self.start_ms[rows], self.interval_ms, self.is_on_change)
+        own_ms = None if self.own_intervals_ms is None else self.own_intervals_ms[rows]
+        grid = EvenGrid(self.start_ms[rows], self.interval_ms, self.is_on_change, own_ms)
         refuse_size(self.file_name, grid.slot_count, columns)
         return grid
+
+    def on_grid(self, first_ms: int, interval_ms: int, count: int) -> "Series":
+        """Return evenly spaced times in this series' zone, which start their intervals."""
+        start_ms = first_ms + interval_ms * np.arange(count)
+        if self.zone:
+            offset_ms = zones.offsets_at(start_ms, self.zone)
+        else:
+            latest = np.searchsorted(self.start_ms, start_ms, "right") - 1
+            offset_ms = (self.local_ms - self.start_ms)[np.maximum(latest, 0)]
+        return replace(
+            self,
+            stamp_ms=start_ms,
+            offset_ms=offset_ms,
+            stamps="start",
+            interval_ms=interval_ms,
+            values={},
+            is_on_change=False,
+        )
 
     def zone_at(self, record: int) -> tzinfo:
         if self.zone:
@@ -277,22 +359,33 @@ class Series:
 
 
 def read_series(
-    path: Path, options: TimeOptions, choose: ColumnChooser, blocks: Blocks | None = None
+    path: Path | Frame, options: TimeOptions, choose: ColumnChooser, blocks: Blocks | None = None
 ) -> Series:
     """Read the columns that `choose` selects. `blocks` replaces the file's own rows, if given."""
-    blocks = blocks or row_blocks(path, MAX_BYTES)
-    if path.stat().st_size > 4 * MAX_RECORDS:
-        refuse_size(path.name, count_lines(path))
-    table = _Records(path.name, blocks, choose)
+    if isinstance(path, Frame):
+        blocks, options = (
+            frame_blocks(path),
+            options._replace(zone=options.zone or frame_zone(path)),
+        )
+    elif blocks is None:
+        blocks = row_blocks(path, MAX_BYTES)
+        if path.stat().st_size > 4 * MAX_RECORDS and is_delimited_text(path, MAX_BYTES):
+            refuse_size(path.name, count_lines(path, MAX_BYTES))
+    table = _Records(path.name, blocks, choose, options)
     if len(table.lines) < 2:
         raise InputError(f"{path.name} has fewer than two records. Export a longer period.")
     _, clock_ms, offset_ms = table.stamps
+    if not table.time.indices:
+        clock_ms *= _stated_interval_ms(table, options)
+    _end_days_at_24(table.stamps)
     ends_at_24 = clock_ms.max() == DAY_MS and clock_ms.min() > 0
+    # The names of columns can tell the publisher, and with it the zone and the stamps.
+    stated = [*table.statements, normalised(f"columns: {quoted_names([*table.values])}")]
     days = _days(table, options)
     kept = days != ABSENT
     local_ms = np.where(kept, days, days.max()) * DAY_MS + clock_ms
     del days  # here and below, arrays of up to 40 million records are freed or reused
-    file_zone, zone_is_known = _file_zone(table, options)
+    file_zone, zone_is_known = _file_zone(table, stated, options)
     if table.time.is_unix:
         offset_ms[:] = 0
     elif (bare := offset_ms == ABSENT).any():
@@ -314,11 +407,11 @@ def read_series(
     offset_ms = zones.offsets_at(stamp_ms, zone) if zone else offset_ms[rows]
     interval_ms = record_interval_ms(stamp_ms)
     first_ms, last_ms = ((stamp_ms[n] + offset_ms[n]) % DAY_MS for n in (0, -1))
-    ends_at_midnight = first_ms == interval_ms and last_ms == 0
+    ends_at_midnight = first_ms in (interval_ms, stamp_ms[1] - stamp_ms[0]) and last_ms == 0
     stamps = (
         options.stamps
         or ("start" if table.time.is_range else None)
-        or metadata.stated_stamps(table.time_heading, table.statements)
+        or metadata.stated_stamps(table.time_heading, stated)
         or ("end" if ends_at_24 or ends_at_midnight else None)
     )
     return Series(
@@ -334,7 +427,43 @@ def read_series(
         has_dates=table.time.has_date,
         is_on_change="changed" in table.time_heading.lower(),
         notes=table.notes,
+        lines=table.lines[rows],
     )
+
+
+_UNTIMED_INTERVALS_S = {24: 3600, 8760: 3600, 8784: 3600, 17_520: 1800, 17_568: 1800}
+_UNTIMED_INTERVALS_S |= {35_040: 900, 35_136: 900, 525_600: 60, 527_040: 60}
+"""By the number of values, where that can only be one day or one year."""
+
+
+def _stated_interval_ms(table: _Records, options: TimeOptions) -> int:
+    """Return the interval of a table that has no times."""
+    count, setting = len(table.lines), "--interval (the profile's key interval_s)"
+    if options.interval_s:
+        return round(1000 * options.interval_s)
+    if count not in _UNTIMED_INTERVALS_S:
+        raise InputError(
+            f"{table.file_name} has {count:,} values, and no times that can be read. Give their "
+            f"interval with {setting}, or add a column with times such as 2024-06-21 12:00."
+        )
+    interval = resampling.format_duration(_UNTIMED_INTERVALS_S[count])
+    table.notes.append(
+        f"There are no times: the values are taken as {interval} each. {setting} sets it."
+    )
+    return 1000 * _UNTIMED_INTERVALS_S[count]
+
+
+def _end_days_at_24(stamps: Stamps) -> None:
+    """Read 00:00 as 24:00 where it follows the same date's evening in a table that is in order."""
+    dates, clock_ms, _ = stamps
+    midnights = np.flatnonzero(clock_ms[3:] == 0) + 3
+    is_last = clock_ms[midnights - 1] >= 23 * 3_600_000
+    is_last &= np.append(dates, ABSENT)[midnights + 1] != dates[midnights]
+    for back in (1, 2):
+        is_last &= dates[midnights - back] == dates[midnights]
+        is_last &= clock_ms[midnights - back - 1] < clock_ms[midnights - back]
+    if dates[0] and 2 * is_last.sum() > len(midnights):
+        clock_ms[midnights[is_last]] = DAY_MS
 
 
 def _days(table: _Records, options: TimeOptions) -> IntArray:
@@ -346,12 +475,17 @@ def _days(table: _Records, options: TimeOptions) -> IntArray:
         )
     titles = " ".join(line for line in table.statements if re.match(r"\W*(date|day)\W+\d", line))
     day = options.day or timestamps.date_in(titles) or timestamps.date_in(file_name)
-    if day is None:
+    if options.is_profile and clock_ms.max() >= 364 * DAY_MS:
+        day = date((day or UNDATED_DAY).year, 1, 1)
+        table.notes.append("The records have no dates, and fill a year: they start on 1 January.")
+    elif day is None and options.is_profile:
+        day = UNDATED_DAY
+    elif day is None:
         raise InputError(
             f"{file_name} has times of day but no date. Give one with --day YYYY-MM-DD "
             "(the scenario key day)."
         )
-    if options.day is None:
+    elif options.day is None:
         table.notes.append(
             f"The records have no date: {day} is taken from the file's title or name."
         )
@@ -361,10 +495,16 @@ def _days(table: _Records, options: TimeOptions) -> IntArray:
     return np.cumsum(midnights & in_order, dtype=np.int64) + zones.day_number(day)
 
 
-def _file_zone(table: _Records, options: TimeOptions) -> tuple[tzinfo | None, bool]:
+def _file_zone(
+    table: _Records, lines: list[str], options: TimeOptions
+) -> tuple[tzinfo | None, bool]:
     """Return the zone of timestamps with no offset, and whether it is known or only assumed."""
-    stated = metadata.stated_zone(table.time_heading, table.statements)
+    stated = metadata.stated_zone(table.time_heading, lines)
     given = options.zone or options.assumed_zone
+    if given and normalised(NEM12_TITLE) in lines:
+        # It keeps eastern standard time, which matters only in a run on Australian clocks.
+        hours = zones.start_of_day(UNDATED_DAY, given).utcoffset() or timedelta()
+        stated = zones.fixed_zone(10) if 9.5 <= hours / timedelta(hours=1) <= 10 else None
     if (has_offset := table.stamps.offset_ms != ABSENT).any():
         return None if has_offset.all() else given, True
     if stated or given or table.time.is_unix:

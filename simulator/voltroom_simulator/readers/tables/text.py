@@ -8,8 +8,11 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import IO
+
+import numpy as np
 
 from voltroom_simulator.base.errors import InputError
 
@@ -45,6 +48,11 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
     """Yield a file's lines, about a megabyte at a time."""
+    return (text.split("\n") for text in text_blocks(path, max_bytes))
+
+
+def text_blocks(path: Path, max_bytes: int) -> Iterator[str]:
+    """Yield a file's text in blocks of whole lines, each without its last line end."""
     with _decoded(path, max_bytes) as stream:
         total = 0
         while block := stream.read(_BLOCK_CHARACTERS):
@@ -55,13 +63,14 @@ def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
             _check_size(path, total, max_bytes)  # an archive may unpack to any size
             # Loggers that lose power pad with NULs; joined exports have a mark in the middle.
             block = (block + rest).replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
-            yield block.removesuffix("\n").split("\n")
+            yield block.removesuffix("\n")
 
 
-def count_lines(path: Path) -> int:
+def count_lines(path: Path, max_bytes: int) -> int:
     """Count lines without decoding, which is quick enough to refuse a huge file unread."""
-    with path.open("rb") as stream:
-        return sum(block.count(b"\n") for block in iter(lambda: stream.read(1 << 20), b""))
+    with _bytes_of(path, max_bytes) as stream:
+        blocks = islice(iter(lambda: stream.read(1 << 20), b""), max_bytes >> 20)
+        return sum(int(np.count_nonzero(np.frombuffer(b, np.uint8) == ord("\n"))) for b in blocks)
 
 
 def opening_text(path: Path, max_bytes: int) -> str:
@@ -100,13 +109,19 @@ def _check_size(path: Path, size_bytes: int, max_bytes: int) -> None:
 
 @contextmanager
 def _decoded(path: Path, max_bytes: int) -> Iterator[IO[str]]:
+    with _bytes_of(path, max_bytes) as raw:
+        encoding = _encoding(path, raw.read(_SNIFF_BYTES))
+        raw.seek(0)
+        errors = "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
+        yield io.TextIOWrapper(raw, encoding, errors)
+
+
+@contextmanager
+def _bytes_of(path: Path, max_bytes: int) -> Iterator[IO[bytes] | gzip.GzipFile]:
     magic = opening_bytes(path, max_bytes)
     try:
         with _unpacked(path, magic) as raw:
-            encoding = _encoding(path, raw.read(_SNIFF_BYTES))
-            raw.seek(0)
-            errors = "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
-            yield io.TextIOWrapper(raw, encoding, errors)
+            yield raw
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"{path.name} is damaged ({error}). Save or fetch it again.") from None
 

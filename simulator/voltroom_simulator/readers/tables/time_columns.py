@@ -10,13 +10,19 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import timestamps
 from voltroom_simulator.readers.tables.headings import Column, quoted_names, without_brackets, words
 from voltroom_simulator.readers.tables.layout import TIME_WORDS
-from voltroom_simulator.readers.tables.numbers import NumberReader
+from voltroom_simulator.readers.tables.numbers import (
+    NumberReader,
+    is_blank,
+    is_number,
+    is_totals_row,
+)
 from voltroom_simulator.readers.tables.rows import Row, column_cells
 from voltroom_simulator.readers.tables.timestamps import (
     ABSENT,
     DATE_ONLY,
     NO_YEAR,
     Stamps,
+    TimeOptions,
     shape_of,
 )
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, DAY_MS
@@ -34,6 +40,7 @@ _PARTS = {
 _PART_MS = {"hour": 3_600_000, "minute": 60_000, "second": 1000}
 _CLOCK_NAME = re.compile(rf"\b(hhmm|hrmn|hour ?minute|lst|{'|'.join(ABBREVIATION_HOURS)})\b")
 _NOT_THE_RECORDS_TIME = re.compile(r"sunrise|sunset|\bt ?m[xn]\b|\b(max|min|created|exported)\b")
+_PERIOD_NAME = r"(\w+ )?(period\w*|interval|slot|half hour|quarter( hour)?|hh)( (no|number|id))?"
 _EXCEL_EPOCH_DAYS = 25_569
 
 
@@ -45,6 +52,7 @@ class TimeColumns:
     forms: dict[str, str]  # how a role's numbers are meant; text has no entry
     is_range: bool
     _last_date: int = ABSENT
+    _rows_counted: int = 0
 
     @property
     def has_date(self) -> bool:
@@ -55,6 +63,8 @@ class TimeColumns:
         return "unix" in self.forms.values()
 
     def read(self, rows: list[Row], numbers: NumberReader) -> Stamps:
+        if not self.indices:
+            return self._count_rows(rows)
         cells = {role: column_cells(rows, index) for role, index in self.indices.items()}
         parts = {role: numbers.read(cells[role]) for role in _PARTS if role in cells}
         whole = {
@@ -81,6 +91,15 @@ class TimeColumns:
             stamps.date[:] = _date_from_parts(parts)
         return stamps
 
+    def _count_rows(self, rows: list[Row]) -> Stamps:
+        """For a table with no times, give each record its number in place of a clock."""
+        is_record = np.array([_has_a_value(row) for row in rows], dtype=np.bool_)
+        stamps = Stamps.absent(len(rows))
+        stamps.date[:] = 0
+        stamps.clock_ms[is_record] = self._rows_counted + np.arange(is_record.sum())
+        self._rows_counted += int(is_record.sum())
+        return stamps
+
     def _fill_dates_down(self, date: IntArray, cells: list[str]) -> None:
         """Fill blank dates from above, since merged cells have each date only on its first row."""
         for n in np.flatnonzero(date == ABSENT).tolist():
@@ -89,10 +108,28 @@ class TimeColumns:
         self._last_date = int(date[-1]) if len(date) else self._last_date
 
 
+def _has_a_value(row: Row) -> bool:
+    """Tell a record, even one whose value is NaN, from a note or a blank line."""
+    cells = [cell for cell in row if cell.strip()]
+    return (
+        bool(cells) and not is_totals_row(row) and any(is_number(c) or is_blank(c) for c in cells)
+    )
+
+
 def find_time_columns(
-    file_name: str, columns: list[Column], sample: list[Row], numbers: NumberReader
+    file_name: str,
+    columns: list[Column],
+    sample: list[Row],
+    numbers: NumberReader,
+    options: TimeOptions,
 ) -> TimeColumns:
-    """Find the time columns from their headings and a sample of rows, or raise `InputError`."""
+    """Find the time columns from their headings and a sample of rows, or raise `InputError`.
+
+    A profile may have none.
+    """
+    untimed = TimeColumns({}, {}, is_range=True)
+    if options.is_profile and all(sum(bool(c.strip()) for c in row) < 2 for row in sample):
+        return untimed
     found: dict[str, list[tuple[int, str]]] = {}
     for index, column in enumerate(columns):
         cells = [cell for cell in column_cells(sample, index) if cell.strip()]
@@ -111,6 +148,12 @@ def find_time_columns(
     date = next(
         (roles for roles in (["date"], ["month", "day"], ["doy"]) if first.keys() >= set(roles)), []
     )
+    if date and not clock and "period" in first:
+        first["clock"], clock = first["period"], ["clock"]
+    if options.interval_s and not date and "stamp" not in first:
+        is_written = "clock" in first and not first["clock"][1]
+        if not is_written:  # a column that counts the rows is no clock
+            return untimed
     if "stamp" in first:
         first["stamp"] = max(found["stamp"], key=lambda c: _stamp_score(columns, sample, c[0]))
         roles = ["stamp"]
@@ -120,6 +163,8 @@ def find_time_columns(
         raise InputError(
             f"{file_name} has dates but no times of day. Export hourly or finer records."
         )
+    elif options.is_profile:
+        return untimed
     else:
         raise InputError(
             f"{file_name}: no time is found in the columns {quoted_names(columns)}. Add a column "
@@ -129,7 +174,8 @@ def find_time_columns(
     return TimeColumns(
         {role: first[role][0] for role in roles},
         {role: first[role][1] for role in roles if first[role][1]},
-        any(shape and shape.is_range for shape in shapes),
+        any(shape and shape.is_range for shape in shapes)
+        or any(first[role][1].startswith("period") for role in roles),
     )
 
 
@@ -154,6 +200,8 @@ def _role(
     bare_name = re.sub(r" (utc|gmt|lst|local)$", "", name)
     part = next((r for r, p in _PARTS.items() if r not in taken and re.fullmatch(p, bare_name)), "")
     names_time = bool(TIME_WORDS.search(name) or _CLOCK_NAME.fullmatch(name))
+    if re.fullmatch(_PERIOD_NAME, name) and (form := _period_form(numbers.read(cells))):
+        return "period", form
     if not (part or names_time or name in ("", "column 1", "yyyymmdd", "t", "ts", "dt")):
         return "", ""
     values = numbers.read(cells)
@@ -161,6 +209,16 @@ def _role(
     if 2 * len(values) <= len(cells) or values.min() < 0:
         return "", ""
     return _numeric_role(values, part, words(column.heading), names_time)
+
+
+def _period_form(values: FloatArray) -> str:
+    """Recognise the numbers of a day's half or quarter hours, as `period FIRST COUNT`."""
+    numbers = set(values[np.isfinite(values)].tolist())
+    for count, spare in ((48, 2), (96, 4), (288, 12)):  # spare for the day with 25 hours
+        for first in (0, 1):
+            if {*range(first, first + count)} <= numbers <= {*range(first, first + count + spare)}:
+                return f"period {first} {count}"
+    return ""
 
 
 def _numeric_role(values: FloatArray, part: str, name: str, names_time: bool) -> tuple[str, str]:
@@ -218,6 +276,11 @@ def _numeric_stamps(values: FloatArray, form: str) -> Stamps:
     stamps = Stamps.absent(len(values))
     rows = np.flatnonzero((values >= 0) & (values < 1e19))
     values = values[rows]
+    if form.startswith("period"):
+        first, count = map(int, form.split()[1:])
+        clock_ms = np.where(values < first + count, (values - first) * DAY_MS / count, np.nan)
+        stamps.clock_ms[rows] = _to_int(clock_ms)
+        return stamps
     if form in ("hhmm", "hh.mm"):
         values = values if form == "hhmm" else np.rint(values * 100)
         clock_ms = (values // 100 * 60 + values % 100) * 60_000

@@ -14,14 +14,15 @@ from collections.abc import Sequence
 from datetime import date, tzinfo
 from functools import lru_cache
 from itertools import pairwise
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voltroom_simulator.base.arrays import IntArray, unique_of_runs
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, day_number
+from voltroom_simulator.base.table_settings import DateOrder, StampPosition
+from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, DAY_MS, day_number
 
 ABSENT = -(2**31)
 NO_YEAR = 9999
@@ -48,6 +49,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
 _HALF = r" ?(?P<half>[ap])(?:\.? ?m\.?)?"
 _FRACTION = r"(?:[.,](?P<fraction>0{1,3})0*)?"
 _COLONS = rf"(?P<hour>00?)[:h](?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?:{_HALF})?"
+_POINTS = rf"(?P<hour>00?)\.(?P<minute>00)(?:\.(?P<second>00))?{_HALF}"
 _HOUR_ONLY = rf"(?P<hour>00?){_HALF}"
 _PACKED = rf"(?P<hour>00?)(?:[-.]?(?P<minute>00)(?:[-.]?(?P<second>00){_FRACTION})?)?"
 _ABBREVIATION = rf" ?(?P<zone>{'|'.join(ABBREVIATION_HOURS)})"
@@ -55,16 +57,21 @@ _ZONE = (
     rf"(?:{_ABBREVIATION})?(?: ?(?P<sign>[-+])(?P<hours>00?)(?::?(?P<minutes>00))?)?"
     r"(?(sign) ?(?:[\[(].*|[a-z]{3,5})?)"
 )
+# The end of a range, which only tells that the stamp before it starts an interval.
+_UNTIL = r"(?P<until>/0000.*|(?: +- +| *(?:to|bis|à|a|–|—|~) *)0.*|-00?:00:00|-00?:00 ?[ap]m)"
 _START = rf"{_WEEKDAY}(?:0|{_NAME})"
 _PATTERNS = [
     *(
-        rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? +(?:at |- )?){clock}{_ZONE}(?P<until>/0000.*)?)?"
+        rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? +(?:at |- )?){clock}{_ZONE}{_UNTIL}?)?"
         for date in _DATES
-        for clock in (_COLONS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
+        for clock in (_COLONS, _POINTS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
     ),
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_COLONS}(?:{_ABBREVIATION})? (?P<year>0000)",  # Unix date
     r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
+    _COLONS + _UNTIL,
+    _POINTS + f"(?<=[m.]){_UNTIL}?",
+    _HOUR_ONLY + _UNTIL,
     _COLONS + _ZONE,
     _HOUR_ONLY + "(?<=[m.])" + _ZONE,  # "5 A" is a current
     _PACKED + _ABBREVIATION,
@@ -124,8 +131,9 @@ def _match(shape: str) -> re.Match[str] | None:
     is_bare_number = re.fullmatch(r" *0*[.,]?0* *", shape)  # which is judged by its column
     if "0" not in shape or is_bare_number:
         return None
-    text = shape.lower().replace("−", "-").replace("\u202f", " ").replace("\xa0", " ").rstrip()
-    start = len(text) - len(text.lstrip(" \t'"))
+    text = shape.lower().replace("−", "-").replace("\u202f", " ").replace("\xa0", " ")
+    text = text.rstrip().rstrip('"')  # ="12:15" keeps a spreadsheet from converting it
+    start = len(text) - len(text.lstrip(" \t'=\""))
     if not re.compile(_START).match(text, start):  # such as a heading: spare it compiling them all
         return None
     matches = (re.compile(pattern).fullmatch(text, start) for pattern in _PATTERNS)
@@ -159,6 +167,9 @@ def _cut_fields(
         stamps.clock_ms[rows] = np.where(possible, clock_ms, ABSENT)
     if "sign" in found:
         minutes = (60 * field("hours") + field("minutes")) * (-1 if found["sign"] == "-" else 1)
+        length_ms = (-60_000 * minutes - stamps.clock_ms[rows]) % DAY_MS
+        if minutes.min() < minutes.max() and ((length_ms > 0) & (length_ms <= 3_600_000)).all():
+            return  # in 10:00-10:30, what looks like an offset is the interval's end
         stamps.offset_ms[rows] = 60_000 * minutes
         stamps.clock_ms[rows[np.abs(minutes) > 14 * 60]] = ABSENT
     elif "zone" in found:
@@ -173,10 +184,6 @@ _ORDER_IN_HEADING = {
 }
 
 
-DateOrder = Literal["dmy", "mdy", "ymd"]
-StampPosition = Literal["start", "middle", "end"]
-
-
 class TimeOptions(NamedTuple):
     """The user's settings for reading a file's times."""
 
@@ -185,7 +192,8 @@ class TimeOptions(NamedTuple):
     date_order: DateOrder | None = None
     stamps: StampPosition | None = None
     assumed_zone: tzinfo | None = None  # of stamps that have none, without moving the others
-    suggests_flags: bool = True  # whether an error may point to the flags that set these
+    interval_s: float | None = None  # of a table that has no times
+    is_profile: bool = False  # one day of it plays on any date, so it needs none
 
 
 def day_numbers(
@@ -203,7 +211,9 @@ def day_numbers(
     written, inverse = unique_of_runs(codes)
     unique: list[int] = written.tolist()
     if any(code // 10_000 == NO_YEAR for code in unique) and options.day is None:
-        raise InputError(f"{file_name} has no year. Give a date with --day YYYY-MM-DD.")
+        year = 2024 if NO_YEAR * 10_000 + 229 in unique else 2023  # a leap year only if needed
+        options = options._replace(day=date(year, 1, 1))
+        notes.append(f"The dates have no year: they are taken to be in {year}. --day sets it.")
     by_order = {
         order: [_date(code, order, options.day) for code in unique]
         for order in _possible_orders(unique, heading, options)
@@ -213,7 +223,7 @@ def day_numbers(
         order, dates = min(by_order.items(), key=lambda item: item[1].count(None))
         wrong = dates.index(None)
         as_read = f" in the order {order}" if unique[wrong] >= UNORDERED["/"] else ""
-        fix = ", or set --date-order" if as_read and options.suggests_flags else ""
+        fix = ", or set --date-order" if as_read else ""
         raise InputError(
             f"{file_name}, line {lines[inverse == wrong][0]}: there is no such date{as_read}. "
             f"Correct it{fix}."
@@ -267,8 +277,6 @@ def _choose_order(
     first = next(iter(choices.values()))
     if all(dates == first for dates in choices.values()):
         return first
-    if len(first) == 1 and not options.suggests_flags:  # a lone day plays by time of day anyway
-        return first
     runs = {
         order: sum((b - a).days == 1 for a, b in pairwise(sorted(dates)))
         for order, dates in choices.items()
@@ -284,11 +292,10 @@ def _choose_order(
             return choices[orders[0]]
     row = next(n for n in range(len(first)) if len({ds[n] for ds in choices.values()}) > 1)
     either = " or ".join(f"{dates[row]} ({order})" for order, dates in choices.items())
-    fix = (
-        f"Say which with --date-order {' or '.join(choices)} (the scenario key date_order)."
-        if options.suggests_flags
-        else "Write the dates as YYYY-MM-DD."
-    )
+    fix = f"Say which with --date-order {' or '.join(choices)} (the scenario key date_order)."
+    if len(first) == 1 and options.is_profile:
+        notes.append(f"The date could be {either}, and the first is taken. {fix}")
+        return first
     raise InputError(f"{file_name}: a date could be {either}. {fix}")
 
 

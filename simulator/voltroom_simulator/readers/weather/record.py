@@ -13,17 +13,37 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError, some_of
-from voltroom_simulator.readers.tables import metadata
+from voltroom_simulator.base.table_settings import ProfileSettings
+from voltroom_simulator.readers.load import scaling
+from voltroom_simulator.readers.load.power import as_sunlit, read_power
+from voltroom_simulator.readers.tables import metadata, registers
+from voltroom_simulator.readers.tables.excerpt import Excerpt
 from voltroom_simulator.readers.tables.headings import Column, normalised, words
-from voltroom_simulator.readers.tables.resampling import divide_or_nan
+from voltroom_simulator.readers.tables.resampling import divide_or_nan, durations_ms
+from voltroom_simulator.readers.tables.rows import Blocks
 from voltroom_simulator.readers.tables.series import Series, read_series
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
 from voltroom_simulator.readers.tables.zones import DAY_MS
 from voltroom_simulator.readers.weather import sun
-from voltroom_simulator.readers.weather.columns import WeatherColumns, choose_columns, kind_of
+from voltroom_simulator.readers.weather.columns import (
+    PlantOutputError,
+    WeatherColumns,
+    choose_columns,
+    kind_of,
+    plane_of,
+)
 from voltroom_simulator.readers.weather.publishers import publisher_blocks
 from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.readers.weather.units import KW_M2, W_M2, Unit, parse_unit, unit_in
+from voltroom_simulator.readers.weather.temperature import in_celsius
+from voltroom_simulator.readers.weather.units import (
+    ILLUMINANCES,
+    KW_M2,
+    LUX_PER_W_M2,
+    W_M2,
+    Unit,
+    parse_unit,
+    unit_in,
+)
 
 CHIANG_MAI = Path(__file__).parent / "data" / "chiang_mai_2007.csv"
 _CHIANG_MAI_SITE = (18.79, 98.98)
@@ -37,7 +57,11 @@ class Irradiance(NamedTuple):
     name: str
     unit: Unit  # of the file
     w_m2: FloatArray
-    is_tilted: bool
+    plane: str | None  # horizontal or tilted, where that is known
+
+    @property
+    def is_tilted(self) -> bool:
+        return self.plane == "tilted"
 
 
 class WeatherRecord(NamedTuple):
@@ -49,28 +73,80 @@ class WeatherRecord(NamedTuple):
     temp_air_c: FloatArray | None
     temperature_column: str | None
     site: sun.Site | None
+    is_output: bool = False  # each irradiance is then 1000 × a plant's power over its rating
 
 
 def read_weather_record(
-    settings: WeatherSettings, columns: Sequence[str | None] = (None,)
+    settings: WeatherSettings,
+    columns: Sequence[str | None] = (None,),
+    excerpt: Excerpt | None = None,
 ) -> WeatherRecord:
-    """Read the named irradiance columns. None means the settings' column, or the file's best."""
+    """Read the named irradiance columns. None means the settings' column, or the file's best.
+
+    A file with a plant's output and no irradiance is read as that. `excerpt` replaces the file.
+    """
+    try:
+        return _irradiance_record(settings, columns, excerpt)
+    except PlantOutputError:
+        keys = {"file", "column", "unit", "tz", "date_order", "stamps", "max_gap_s", "rated_kw"}
+        given = {key: getattr(settings, key) for key in keys}
+        profile = ProfileSettings(**given, normalise=None if settings.rated_kw else "peak")
+    record = output_record(profile, 1.0, settings, columns)
+    names = some_of([f'"{each.name}"' for each in record.irradiances])
+    then = "" if settings.rated_kw else " rated_kw in [weather] gives the measured plant's rating."
+    record.series.notes.insert(
+        0,
+        f"{names} is not irradiance: it is played as plant output, scaled to each plant's rating."
+        + then,
+    )
+    return record
+
+
+def output_record(
+    profile: ProfileSettings,
+    rated_kw: float,
+    settings: WeatherSettings,
+    columns: Sequence[str | None] = (None,),
+) -> WeatherRecord:
+    """Read the output of a plant of `rated_kw`, for plants to follow in place of the weather."""
+    power = as_sunlit(read_power(profile, "output", settings.day, settings.zone, None, columns))
+    _refuse_coarse(power.series)
+    shares = [
+        power.active[:, n] * scaling.factor_per_unit(power, n, profile, scaling.PLANT, rated_kw)
+        for n in range(len(columns))
+    ]
+    irradiances = [
+        Irradiance(channel.name, Unit(unit or "factor", 1.0, False), 1000 * share, "tilted")
+        for channel, unit, share in zip(power.channels, power.units, shares, strict=True)
+    ]
+    return WeatherRecord(power.series, irradiances, None, None, None, None, is_output=True)
+
+
+def _refuse_coarse(series: Series) -> None:
+    if series.interval_ms > _MAX_INTERVAL_MS and not series.is_on_change:
+        raise InputError(
+            f"{series.file_name} has a record every {series.interval_ms / 3.6e6:g} hours. A day's "
+            "shape needs one at least every 3 hours: export finer records."
+        )
+
+
+def _irradiance_record(
+    settings: WeatherSettings, columns: Sequence[str | None], excerpt: Excerpt | None
+) -> WeatherRecord:
     path = settings.file or CHIANG_MAI
     names = [column or settings.column or None for column in columns]
     choices: list[WeatherColumns] = []
 
     def choose(found: list[Column]) -> list[Column]:
-        choices.append(choose_columns(path.name, found, [n for n in names if n], not all(names)))
+        choices.append(choose_columns(path.name, found, names, settings))
         return choices[0].to_read()
 
     options = TimeOptions(settings.zone, settings.day, settings.date_order, settings.stamps)
-    series = read_series(path, options, choose, publisher_blocks(path))
-    choice = choices[0]
-    if series.interval_ms > _MAX_INTERVAL_MS and not series.is_on_change:
-        raise InputError(
-            f"{path.name} has a record every {series.interval_ms / 3.6e6:g} hours. A day's shape "
-            "needs one at least every 3 hours: export finer records."
-        )
+    blocks: Blocks | None = excerpt.blocks() if excerpt else None
+    if isinstance(path, Path) and not excerpt:
+        blocks = publisher_blocks(path)
+    series, choice = read_series(path, options, choose, blocks), choices[0]
+    _refuse_coarse(series)
     site = metadata.site(series.statements) if settings.file else _CHIANG_MAI_SITE
     if settings.latitude is not None and settings.longitude is not None:
         site = (settings.latitude, settings.longitude)
@@ -80,11 +156,17 @@ def read_weather_record(
         else _default_irradiance(series, choice, settings.unit, site)
         for name in names
     ]
+    if settings.plane:
+        irradiances = [each._replace(plane=settings.plane) for each in irradiances]
     temp_air_c = _air_temperature_c(series, choice, settings)
     diffuse_fraction = None
     if diffuse := choice.by_kind.get("diffuse"):  # which is read only beside a default column
         diffuse_fraction = _diffuse_fraction(series, diffuse, irradiances[names.index(None)])
     series = replace(series, stamps=series.stamps or _infer_stamps(series, irradiances[0], site))
+    if any(each.unit is _ERA5_HOUR for each in irradiances):
+        # The hour that each record samples is put in the middle of the time that it stands for.
+        later_ms = (series.interval_ms - 3_600_000) // 2
+        series = replace(series, stamp_ms=series.stamp_ms + later_ms)
     series.values.clear()  # a large file's raw columns are not kept beside the converted ones
     air_name = None if temp_air_c is None else choice.by_kind["temperature"].name
     return WeatherRecord(series, irradiances, diffuse_fraction, temp_air_c, air_name, site)
@@ -92,9 +174,16 @@ def read_weather_record(
 
 def _diffuse_fraction(series: Series, column: Column, total: Irradiance) -> FloatArray:
     """Return measured DHI / GHI, with NaN where either is missing or they disagree."""
-    diffuse = series.values[column] * total.unit.to_w_m2(series.interval_ms / 1000)
+    diffuse = series.values[column] * _to_w_m2(series, total.unit)
     usable = (total.w_m2 > 0) & (diffuse > 0) & (diffuse < 1.2 * total.w_m2)
     return divide_or_nan(diffuse, total.w_m2, usable)
+
+
+def _to_w_m2(series: Series, unit: Unit) -> FloatArray | float:
+    """Return the factor that converts each record, by its own interval if it is an energy."""
+    if not unit.is_energy:
+        return unit.scale
+    return unit.scale * 1000 / durations_ms(series.stamp_ms, series.stamps == "end")
 
 
 def _infer_stamps(series: Series, irradiance: Irradiance, site: sun.Site | None) -> str:
@@ -127,7 +216,9 @@ _KNOWN_UNITS = {  # by heading, for publishers that leave the unit to their manu
     r"(gs|ds) 10|f[gd] lberg": "J/cm2",
     r"g[bdr]? [hin]": "W/m2",
     r"ssrd": "J/m2",
+    r"illum\w*": "lx",
 }
+_ERA5_HOUR = parse_unit("J/m2/h")
 
 
 def _named_irradiance(series: Series, column: Column, unit_name: str | None) -> Irradiance:
@@ -139,29 +230,53 @@ def _named_irradiance(series: Series, column: Column, unit_name: str | None) -> 
             "choose another with --column."
         )
     unit = parse_unit(unit_name) if unit_name else _stated_unit(column, series.statements)
-    if _is_running_total(column, unit, values, series.interval_ms):
+    if _is_running_total(series, column, unit):
         if unit is None:
             raise InputError(
                 f'{series.file_name}: column "{column.name}" is a running total with no unit. '
                 "Give it with --unit, such as Wh/m2 or MJ/m2."
             )
-        values = _increments(values, series)
+        values = _rises_a_second(values, series) * unit.scale
         series.notes.append(f'"{column.name}" is a running total: its rises are used.')
-    unit = unit or _unit_by_magnitude(series, column, values)
-    values *= unit.to_w_m2(series.interval_ms / 1000)
+    else:
+        unit = _with_caveats(series, column, unit or _unit_by_magnitude(series, column, values))
+        values *= _to_w_m2(series, unit)
     too_high = values > _HIGHEST_W_M2
     if too_high.sum() > 2 + 0.05 * (values > 0).sum():
         raise InputError(
             f'{series.file_name}: read as {unit.name}, column "{column.name}" reaches '
-            f"{np.nanmax(values):,.0f} W/m², more than sunlight. Give its unit with --unit, or "
-            "choose another with --column."
+            f"{np.nanmax(values):,.0f} W/m², more than sunlight. Give its unit with --unit, such "
+            "as kJ/m2, lx, or W for a plant's output, or choose another with --column."
         )
     if (impossible := too_high | (values < _LOWEST_W_M2)).any():
         values[impossible] = np.nan
         series.notes.append(
             f'Took {impossible.sum():,} impossible value(s) of "{column.name}" as missing.'
         )
-    return Irradiance(column.name, unit, np.maximum(values, 0.0), _is_tilted(column))
+    return Irradiance(column.name, unit, np.maximum(values, 0.0), _plane(column))
+
+
+def _with_caveats(series: Series, column: Column, unit: Unit) -> Unit:
+    """Say where a unit leaves the result open. ERA5's energy is always one hour's."""
+    if unit in ILLUMINANCES:
+        series.notes.append(
+            f'"{column.name}" is illuminance, converted at {LUX_PER_W_M2} lx per W/m². The true '
+            "ratio varies with the sky, so the irradiance may be out by 10 % or more."
+        )
+    if not unit.is_energy or series.interval_ms < 2 * 3_600_000:
+        return unit
+    hours = f"{series.interval_ms / 3.6e6:g} hours"
+    fits_an_hour = np.nanmax(series.values[column]) * _ERA5_HOUR.scale < 1400
+    if words(column.name).startswith("ssrd") and unit.name == "J/m2" and fits_an_hour:
+        series.notes.append(
+            f'"{column.name}" is taken as one hour\'s energy, sampled every {hours}.'
+        )
+        return _ERA5_HOUR
+    series.notes.append(
+        f'"{column.name}" is taken as the energy of {hours}. If it is one hour\'s, give --unit '
+        f"{unit.name}/h."
+    )
+    return unit
 
 
 def _default_irradiance(
@@ -174,7 +289,7 @@ def _default_irradiance(
     def drawbacks(column: Column) -> tuple[bool, bool]:
         values = series.values[column]
         unit = _stated_unit(column, series.statements)
-        return not (values > 0).any(), _is_running_total(column, unit, values, series.interval_ms)
+        return not (values > 0).any(), _is_running_total(series, column, unit)
 
     best = min(choice.irradiances, key=drawbacks)
     if kind_of(best) in ("unknown", "by_unit"):
@@ -190,8 +305,9 @@ def _default_irradiance(
     return _named_irradiance(series, best, unit_name)
 
 
-def _is_tilted(column: Column) -> bool:
-    return kind_of(column) == "plane" or words(column.name).endswith(" i")
+def _plane(column: Column) -> str | None:
+    is_horizontal = kind_of(column) in ("global", "beam", "beam_normal") or len(column.name) == 1
+    return plane_of(column) or ("horizontal" if is_horizontal else None)
 
 
 def _stated_unit(column: Column, statements: list[str]) -> Unit | None:
@@ -223,27 +339,16 @@ def _unit_by_magnitude(series: Series, column: Column, values: FloatArray) -> Un
     return unit
 
 
-def _is_running_total(
-    column: Column, unit: Unit | None, values: FloatArray, interval_ms: int
-) -> bool:
-    """Tell whether a column only rises, but for resets, and is flat at night or rises for 10 h."""
-    is_power = not unit.is_energy if unit else words(column.name) in ("ghi", "irradiance")
-    if is_power:
-        return False
-    known = values[np.isfinite(values) & (values >= 0)]
-    changes = np.diff(known)
-    falls, rises = changes < 0, (changes > 0).sum()
-    if rises < 5 * max(falls.sum(), 1) or (known[1:][falls] > 0.2 * known[:-1][falls]).any():
-        return False
-    is_flat = (changes == 0) & (known[1:] > 0)
-    return bool(is_flat.sum() * interval_ms >= 7_200_000 or rises * interval_ms >= 36_000_000)
+def _is_running_total(series: Series, column: Column, unit: Unit | None) -> bool:
+    name = words(column.name)
+    is_power = not unit.is_energy if unit else name in ("ghi", "irradiance")
+    return not is_power and registers.is_running_total(series.stamp_ms, series.values[column], name)
 
 
-def _increments(totals: FloatArray, series: Series) -> FloatArray:
-    """Return each interval's energy. It follows the timestamp, unless that marks its end."""
-    rises = np.diff(totals)
-    rises = np.where(rises < 0, totals[1:], rises) * series.interval_ms / np.diff(series.stamp_ms)
-    return np.insert(rises, 0 if series.stamps == "end" else len(rises), np.nan)
+def _rises_a_second(readings: FloatArray, series: Series) -> FloatArray:
+    """Return each interval's rate of rise. It follows the timestamp, unless that marks its end."""
+    rates = np.diff(registers.continued(readings)) * 1000 / np.diff(series.stamp_ms)
+    return np.insert(rates, 0 if series.stamps == "end" else len(rates), np.nan)
 
 
 def _sum_of_components(
@@ -251,7 +356,7 @@ def _sum_of_components(
 ) -> Irradiance:
     """Return GHI = DNI cos(zenith) + DHI, or beam + diffuse (+ reflected, on a tilted plane)."""
     kinds = ["beam" if "beam" in columns else "beam_normal", "diffuse"]
-    if "reflected" in columns and _is_tilted(columns["reflected"]):
+    if "reflected" in columns and plane_of(columns["reflected"]) == "tilted":
         kinds.append("reflected")
     beam, *others = (_named_irradiance(series, columns[kind], unit_name) for kind in kinds)
     total, name = beam.w_m2, beam.name
@@ -269,11 +374,7 @@ def _sum_of_components(
         total, name = total * np.maximum(np.cos(np.radians(zenith_deg)), 0), f"{name} × cos(zenith)"
     name = " + ".join([name, *(other.name for other in others)])
     series.notes.append(f"There is no global column: the irradiance is {name}.")
-    return Irradiance(name, beam.unit, total + sum(o.w_m2 for o in others), beam.is_tilted)
-
-
-_FLUXNET_NAME = r"TA(_PI)?_F(_\w+)?"  # its F is for "filled", and its unit is °C
-_IN_TENTHS = r"\b0[.,]1 ?(°|deg|grad)"
+    return Irradiance(name, beam.unit, total + sum(o.w_m2 for o in others), beam.plane)
 
 
 def _air_temperature_c(
@@ -281,34 +382,22 @@ def _air_temperature_c(
 ) -> FloatArray | None:
     """Return the air temperature, or None, with a note if the file may hold one all the same."""
     if column := choice.by_kind.get("temperature"):
-        temp_c = _in_celsius(series.values_or_nan(column, MISSING_CODES), column)
+        values = series.values_or_nan(column, MISSING_CODES)
+        context = [
+            *series.statements,
+            *(normalised(c.heading) for c in choice.kinds if c != column),
+        ]
+        temp_c = in_celsius(values, column, settings.temp_unit, context, series.notes)
         if temp_c is not None:
             return temp_c
-        why = f'"{column.name}" is empty, or is too high for °C and has no unit'
+        why = f'"{column.name}" is empty, or its values cannot be the air\'s'
     elif choice.unrecognised and "temp_air_c" not in settings.model_fields_set:
         names = some_of([f'"{column.name}"' for column in choice.unrecognised])
         why = f"No air temperature is recognised among {names}"
     else:
         return None
     series.notes.append(
-        f'{why}: {settings.temp_air_c:g} °C is used. Head the column "temp_air (C)" or '
-        '"temp_air (F)", or set temp_air_c.'
+        f"{why}: {settings.temp_air_c:g} °C is used. Name the column with temp_column and "
+        "its unit with temp_unit, or set temp_air_c."
     )
     return None
-
-
-def _in_celsius(values: FloatArray, column: Column) -> FloatArray | None:
-    """Convert from °F, K or tenths of a degree. Return None if the values cannot be the air's."""
-    if np.isnan(values).all():
-        return None
-    if re.search(_IN_TENTHS, normalised(column.heading)):
-        values = values / 10
-    typical = np.nanmedian(values)
-    says_fahrenheit = re.search(r"\b(f|degf|fahrenheit)\b", words(column.heading))
-    if says_fahrenheit and not re.fullmatch(_FLUXNET_NAME, column.name):
-        values = (values - 32) / 1.8
-    elif 200 < typical < 330:
-        values = values - 273.15
-    elif typical > 50:
-        return None
-    return np.where((values > -90) & (values < 70), values, np.nan)

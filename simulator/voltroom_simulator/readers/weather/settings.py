@@ -1,16 +1,21 @@
 """The scenario's [weather] table."""
 
-from datetime import date, tzinfo
-from typing import Annotated, Any, Self
+from datetime import tzinfo
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from voltroom_simulator.base.checked import Checked, NonNegative, Number, UserPath
-from voltroom_simulator.readers.tables.timestamps import DateOrder, StampPosition
+from voltroom_simulator.base.checked import Checked, NonNegative, Number, Positive
+from voltroom_simulator.base.table_settings import (
+    POWER_UNITS,
+    DateOrder,
+    Day,
+    StampPosition,
+    TableFile,
+    is_pandas,
+)
 from voltroom_simulator.readers.tables.zones import parse_zone
 from voltroom_simulator.readers.weather.units import parse_unit
-
-_DATE_ORDERS = {"dayfirst": "dmy", "monthfirst": "mdy", "yearfirst": "ymd"}
 
 
 def _known_zone(given: str) -> str:
@@ -19,15 +24,14 @@ def _known_zone(given: str) -> str:
 
 
 def _standard_unit_name(given: str) -> str:
-    return parse_unit(given).name
+    """A unit with no area stays so, since it may be that of a plant's output."""
+    bare = {unit.lower(): unit for unit in POWER_UNITS if "W" in unit}
+    return bare.get(given.strip().lower()) or parse_unit(given).name
 
 
-def _order_in_words(given: Any) -> Any:
-    """Accept "day first" or "D/M/Y" for "dmy"."""
-    if not isinstance(given, str):
-        return given
-    letters = "".join(filter(str.isalpha, given.lower()))
-    return _DATE_ORDERS.get(letters, letters)
+def _temperature_letter(given: Any) -> Any:
+    """Accept "°F", "degF" or "Fahrenheit" for "F"."""
+    return given.upper().removeprefix("DEG").lstrip("° ")[:1] if isinstance(given, str) else given
 
 
 def _on_or_off(given: Any) -> Any:
@@ -47,17 +51,22 @@ class CloudSettings(Checked):
 class WeatherSettings(Checked):
     """The source of a run's weather: a file, a constant, or by default the Chiang Mai year."""
 
-    file: UserPath | None = None
+    file: TableFile | None = None
     ghi_w_m2: Annotated[Number, Field(ge=0, le=2000)] | None = None
     temp_air_c: Annotated[Number, Field(ge=-90, le=70)] = 25.0
-    day: Annotated[date, Field(ge=date(1900, 1, 1), le=date(2200, 1, 1))] | None = None
+    temp_column: str | None = None
+    temp_unit: Annotated[Literal["C", "F", "K"], BeforeValidator(_temperature_letter)] | None = None
+    day: Day | None = None
+    from_daylight: bool = False  # with no `start`, begin when the first day is light
     days: Annotated[int, Field(strict=True, ge=1, le=3660)] = 1
     loop: bool = False
     tz: Annotated[str, AfterValidator(_known_zone)] | None = None
     column: str | None = None
     unit: Annotated[str, AfterValidator(_standard_unit_name)] | None = None
-    date_order: Annotated[DateOrder, BeforeValidator(_order_in_words)] | None = None
+    date_order: DateOrder | None = None
     stamps: StampPosition | None = None
+    plane: Literal["horizontal", "tilted"] | None = None  # of the irradiance sensor
+    rated_kw: Positive | None = None  # of the plant, if the file holds a plant's output
     max_gap_s: NonNegative | None = None
     latitude: Annotated[Number, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[Number, Field(ge=-180, le=180)] | None = None
@@ -66,6 +75,11 @@ class WeatherSettings(Checked):
     @property
     def zone(self) -> tzinfo | None:
         return parse_zone(self.tz) if self.tz else None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pandas_as_file(cls, given: Any) -> Any:
+        return {"file": given} if is_pandas(given) else given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -14,10 +14,9 @@ class Unit(NamedTuple):
     scale: float  # to W/m², or for an energy to J/m²
     is_energy: bool
 
-    def to_w_m2(self, interval_s: float) -> float:
-        """Return the factor that converts a value to W/m²."""
-        return self.scale / interval_s if self.is_energy else self.scale
 
+LUX_PER_W_M2 = 126.7
+"""The luminous efficacy that makers of home weather stations use for sunlight."""
 
 _UNITS = {
     "w": Unit("W/m2", 1.0, False),
@@ -31,7 +30,14 @@ _UNITS = {
     "mwcm": Unit("mW/cm2", 10.0, False),
     "ly": Unit("Ly", 41_840.0, True),
     "btu": Unit("Btu/ft2", 11_356.5, True),
+    "lx": Unit("lx", 1 / LUX_PER_W_M2, False),
+    "klx": Unit("klx", 1e3 / LUX_PER_W_M2, False),
+    "fc": Unit("fc", 10.764 / LUX_PER_W_M2, False),
 }
+ILLUMINANCES = (_UNITS["lx"], _UNITS["klx"], _UNITS["fc"])
+_ILLUMINANCE = re.compile(
+    r"(?<![a-z])(?:(k|kilo)[ _]?)?(?:lux|lx)(?![a-z])|(foot.?candle|lum/ft|[(\[]fc[)\]]|^fc$)"
+)
 W_M2, KW_M2 = _UNITS["w"], _UNITS["kw"]
 _PER_AREA = re.compile(
     r"(?<![a-z])((?:k[ _]?)?wh?|mw|(?:[km][ _]?)?j)(?:atts?|oules?)?[ _.·*/]*(?:per[ _])?"
@@ -52,6 +58,8 @@ def unit_in(text: str) -> Unit | None:
     if found := _CUSTOMARY.search(text):
         per = _PER_TIME.search(found[0]) or _PER_TIME.match(text, found.end())
         return _as_rate(_UNITS["ly" if found[1] else "btu"], per)
+    if found := _ILLUMINANCE.search(text):
+        return _UNITS["fc" if found[2] else "klx" if found[1] else "lx"]
     return None
 
 

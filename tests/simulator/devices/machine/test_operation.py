@@ -93,8 +93,8 @@ def test_a_wrong_machine_is_refused_with_its_cause(tables, expected):
 @pytest.mark.parametrize(
     ("heading", "row", "expected"),
     [
-        ("output", "900", "the output reaches 900 times the machine's rating"),
-        ("a,b", "1,1", "named factor, output_kw or output_mw, for one unit"),
+        ("output", "900", "it reaches 900 times the machine's rating"),
+        ("a,b", "1,1", "Name one with --column"),
     ],
 )
 def test_a_wrong_record_of_output_is_not_called_a_load(heading, row, expected, tmp_path):

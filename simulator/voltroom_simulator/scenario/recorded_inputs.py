@@ -1,0 +1,62 @@
+"""The measured profiles of a scenario's load, plants and machines, for a stretch of a run."""
+
+from datetime import date, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from voltroom_simulator.base.checked import errors_in
+from voltroom_simulator.base.table_settings import ProfileSettings
+from voltroom_simulator.devices.pv.settings import PlantSettings
+from voltroom_simulator.model.machine_settings import MachineSettings
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.load.recorded import (
+    RecordedProfile,
+    read_load_profile,
+    read_output_profile,
+)
+from voltroom_simulator.scenario.settings import Scenario
+
+_PACKAGED_YEAR = 2007
+
+
+def leading_plant(scenario: Scenario) -> PlantSettings | None:
+    """Return the plant whose profile stands in for the weather, in a scenario that names none.
+
+    Naming a day of the packaged year asks for that weather.
+    """
+    weather = scenario.weather
+    is_packaged = weather.day is not None and weather.day.year == _PACKAGED_YEAR
+    if weather.file or weather.ghi_w_m2 is not None or is_packaged:
+        return None
+    return next((plant for plant in scenario.pv if plant.profile), None)
+
+
+class Stretch(NamedTuple):
+    """A part of a run over which the clock does not jump."""
+
+    start: datetime  # local
+    duration_s: float  # infinite if the run has no end
+    run_day: date  # on which the whole run began
+
+    def load(self, scenario: Scenario, feeder: Feeder) -> RecordedProfile:
+        settings = self._settings(scenario.load.profile)
+        return read_load_profile(settings, feeder, self.start, self.duration_s, scenario.load.scale)
+
+    def output(self, device: PlantSettings | MachineSettings) -> RecordedProfile:
+        """Read a plant's profile, or that of one unit of a machine."""
+        assert device.profile is not None
+        is_pv = isinstance(device, PlantSettings)
+        with errors_in(f'{"plant" if is_pv else "machine"} "{device.id}"'):
+            settings = self._settings(device.profile)
+            return read_output_profile(
+                settings, is_pv, device.rated_kw, self.start, self.duration_s
+            )
+
+    def _settings(self, profile: str | Path | ProfileSettings) -> ProfileSettings:
+        """Move a profile's own `day` on by as many days as the run has."""
+        settings = ProfileSettings.of(profile)
+        if settings.day is None:
+            return settings
+        return settings.model_copy(
+            update={"day": settings.day + (self.start.date() - self.run_day)}
+        )

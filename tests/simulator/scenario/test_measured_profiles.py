@@ -1,0 +1,200 @@
+"""Scenarios that replay a meter's or a portal's export, and weather files that were misread."""
+
+import pickle
+from datetime import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from rig.closed_loop import played
+from rig.scenarios import simulate
+from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.table_settings import ProfileSettings
+from voltroom_simulator.readers.feeders.loading import load_feeder
+from voltroom_simulator.readers.load.report import profile_report
+from voltroom_simulator.readers.weather.settings import WeatherSettings
+from voltroom_simulator.scenario.reading import load_scenario
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.weather.report import weather_report
+
+DATA = Path(__file__).parents[2] / "data" / "profiles"
+DAY = "2024-06-21"
+FEEDER = load_feeder("ieee33")  # 3,715 kW
+DARK = {"ghi_w_m2": 0, "day": DAY}
+LOAD = {"peak_kw": 2340, "energy_kwh": 44_160}
+FACTORS = {"peak_factor": 0.585, "mean_factor": 0.46}
+PORTAL_WH = np.loadtxt(DATA / "enphase_wh.csv", delimiter=",", skiprows=1, usecols=1)
+
+
+def run(**tables):
+    return played({"step_s": 3600, "controller": {"name": "none"}} | tables)
+
+
+def load_kw(profile, **load):
+    day = run(weather=DARK, load={"profile": profile, **load})
+    return np.array([state.load_kw.sum() for state in day.states]), day
+
+
+def notes(day):
+    return " ".join(event.message for event in day.events)
+
+
+def roof(**keys):
+    return {"id": "roof", "bus": "2", "rated_kw": 500} | keys
+
+
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("interval_change.csv", {"peak_kw": 2000, "energy_kwh": 48_000}),
+        ("register.csv", {"energy_kwh": 7}),
+        ("enphase_wh.csv", {"peak_kw": 1.8, "energy_kwh": 13.666, "quantity": "output"}),
+        ("plant_ac_power.csv", {"peak_kw": 270, "energy_kwh": 2050.8, "quantity": "output"}),
+        ("import_export.csv", LOAD | {"column": "Energy Consumed (Wh)"}),
+        ("green_button.csv", LOAD),
+        ("sunny_portal.csv", LOAD),
+        ("system_mw.csv", {"peak_kw": 2_340_000}),
+        ("simbench.csv", FACTORS | {"reactive_column": "H0_qload"}),
+        ("day_rows.csv", FACTORS),
+        ("loadshape.txt", FACTORS),
+    ],
+)
+def test_a_profile_is_reported_rightly(name, figures):
+    found, _ = profile_report(ProfileSettings(file=DATA / name, day=DAY), None, FEEDER, 1)
+    assert {key: found[key] for key in figures} == pytest.approx(figures)
+
+
+@pytest.mark.parametrize(
+    ("name", "peak_kw", "energy_kwh"),
+    [
+        ("interval_change.csv", 2000, 48_000),
+        ("register.csv", 1, 7),
+        *(
+            (name, 2340, 44_160)
+            for name in ("import_export.csv", "green_button.csv", "sunny_portal.csv")
+        ),
+        *(
+            (name, 0.585 * 3715, 0.46 * 24 * 3715)
+            for name in ("simbench.csv", "day_rows.csv", "loadshape.txt")
+        ),
+    ],
+)
+def test_a_feeder_draws_the_recorded_load(name, peak_kw, energy_kwh):
+    kw, _ = load_kw(str(DATA / name))
+    assert (kw.max(), kw.sum()) == pytest.approx((peak_kw, energy_kwh))
+
+
+def test_a_household_on_a_whole_feeder_gets_a_note_that_names_the_setting():
+    assert "0.03 % of the feeder's load" in (text := notes(load_kw(str(DATA / "household.csv"))[1]))
+    assert "normalise" in text
+
+
+def test_a_system_load_is_brought_to_the_feeders_size_by_scale_or_normalise():
+    file = str(DATA / "system_mw.csv")
+    assert load_kw(file, scale=0.001)[0].max() == pytest.approx(2340)
+    assert load_kw({"file": file, "normalise": "peak"})[0].max() == pytest.approx(3715)
+    with pytest.raises(InputError, match=r"630 times.*normalise.*scale"):
+        load_kw(file)
+
+
+def test_a_plants_output_plays_as_load_only_with_a_note():
+    assert "seems to be a plant's output" in notes(load_kw(str(DATA / "enphase_wh.csv"))[1])
+
+
+@pytest.mark.parametrize(
+    "weather",
+    [{}, DARK, {"ghi_w_m2": 900, "clouds": True, "temp_air_c": 45}, {"file": DATA / "klux.csv"}],
+    ids=["none", "dark", "cloudy", "recorded"],
+)
+def test_a_plant_has_its_measured_power_whatever_the_weather(weather):
+    plant = roof(profile={"file": DATA / "enphase_wh.csv", "rated_kw": 8}, tilt_deg=30)
+    day = run(weather=weather, pv=[plant], step_s=1800)
+    found_kw = [state.available_kw[0] for state in day.states]
+    np.testing.assert_allclose(found_kw, PORTAL_WH.repeat(2) / 1000 * 500 / 8)
+
+
+def test_a_plant_plays_its_own_export_unscaled_and_another_size_gets_a_note():
+    day = run(pv=[roof(rated_kw=300, profile=str(DATA / "plant_ac_power.csv"))])
+    assert day.summary["pv_kwh"] == pytest.approx(2050.8)
+    assert "rated_kw" not in notes(day)
+    assert "rated_kw" in notes(run(pv=[roof(profile=str(DATA / "enphase_wh.csv"))]))
+
+
+def test_other_plants_follow_a_measured_one_unless_there_is_weather():
+    measured = roof(profile={"file": DATA / "enphase_wh.csv", "rated_kw": 2})
+    day = run(pv=[roof(id="other", rated_kw=100), measured])
+    assert day.states[12].available_kw == pytest.approx([90, 450])
+    assert "follow the output of roof" in notes(day)
+    packaged = {"weather": {"day": "2007-04-20"}, "start": "12:00", "steps": 1}
+    day = run(pv=[roof(id="other", rated_kw=2000, model="linear"), measured], **packaged)
+    assert day.last.available_kw == pytest.approx([2000, 450])
+
+
+def test_a_measured_plant_follows_a_jump_of_the_clock_and_a_commanded_cloud():
+    measured = roof(profile={"file": DATA / "enphase_wh.csv", "rated_kw": 2})
+    inputs = simulate({"step_s": 60, "pv": [measured]}).inputs
+    inputs.jump(1, time(12))
+    assert inputs.at(1, 60, []).available_kw == pytest.approx([450])
+    inputs.shade(2, [0], 0.6, 60)
+    assert inputs.at(2, 60, []).available_kw == pytest.approx([180])
+
+
+@pytest.mark.parametrize(("keys", "measured_kw"), [({}, 1.8), ({"rated_kw": 2}, 2)])
+def test_a_portals_export_given_as_weather_plays_as_plant_output(keys, measured_kw):
+    day = run(weather={"file": DATA / "enphase_wh.csv", **keys}, pv=[roof()], step_s=900)
+    assert day.summary["pv_kwh"] == pytest.approx(13.666 * 500 / measured_kw)
+    assert "played as plant output" in notes(day)
+
+
+def test_pandas_objects_stand_where_files_do_and_survive_a_copy():
+    index = pd.date_range(DAY, periods=24, freq="h", tz="America/Denver")
+    tables = {
+        "step_s": 3600,
+        "weather": pd.DataFrame({"ghi": PORTAL_WH / 2, "temp_air": 20.0}, index),
+        "load": {"profile": pd.Series(np.arange(24) * 100.0, index.tz_localize(None), name="kW")},
+        "pv": [
+            roof(model="linear"),
+            roof(
+                id="b",
+                profile={
+                    "file": pd.Series(PORTAL_WH, index.tz_convert("UTC")),
+                    "unit": "kW",
+                    "rated_kw": 3600,
+                },
+            ),
+        ],
+    }
+    dumped = Scenario.model_validate(tables).model_dump(exclude_unset=True)
+    noon = played(pickle.loads(pickle.dumps(dumped)) | {"controller": {"name": "none"}}).states[12]
+    assert noon.time.isoformat() == "2024-06-21T18:00:00+00:00"
+    assert (*noon.available_kw, noon.load_kw.sum()) == pytest.approx((450, 250, 1200))
+
+
+@pytest.mark.parametrize(("name", "pv_kwh"), [("fahrenheit", 6353), ("pvsyst", 5800)])
+def test_a_misread_weather_file_now_gives_its_energy(name, pv_kwh):
+    simulation = Simulation(load_scenario(DATA / f"{name}.toml"))
+    while not simulation.finished:
+        simulation.advance()
+    assert simulation.totals.summary()["pv_kwh"] == pytest.approx(pv_kwh, rel=0.001)
+
+
+@pytest.mark.parametrize(
+    ("name", "figures", "note"),
+    [
+        ("klux.csv", {"insolation_kwh_m2": 6.836}, "126.7 lx"),
+        ("era5.csv", {"stamps": "end", "start": f"{DAY}T00:00:00+00:00", "latitude": 50}, ""),
+        ("blank_nights.csv", {"peak_w_m2": 900, "insolation_kwh_m2": 6.836}, "as night"),
+        ("dwd_try.dat", {"peak_w_m2": 900, "insolation_kwh_m2": 6.826}, "B + D"),
+        ("davis.txt", {"temperature_column": "Temp Out", "column": "Solar Rad."}, "its 9 is"),
+        ("fahrenheit.csv", {"temperature_column": "Temperature"}, "45 is taken as °F"),
+        ("solaranywhere.csv", {"zone": "UTC-06:00", "latitude": 30.3, "longitude": -97.7}, ""),
+    ],
+)
+def test_a_weather_file_is_reported_rightly(name, figures, note):
+    found, _ = weather_report(WeatherSettings(file=DATA / name), 1)
+    for key, value in figures.items():
+        assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=0.001))
+    assert note in " ".join(found["notes"]) if note else not found["notes"]
