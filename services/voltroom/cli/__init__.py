@@ -13,6 +13,7 @@ from voltroom.cli.conform import conform
 from voltroom.cli.device import device
 from voltroom.cli.init import init
 from voltroom.cli.options import add_commands
+from voltroom.cli.profile import profile, weather
 from voltroom.cli.study import study
 from voltroom.cli.test import test
 from voltroom.process import logs
@@ -26,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 add_commands(app, live.run, live.simulate, live.control, live.record, live.console)
-add_commands(app, init, offline.flow, offline.weather, offline.compare, test, conform, device)
+add_commands(app, init, offline.flow, weather, profile, offline.compare, test, conform, device)
 add_commands(app, recorded.runs, recorded.export, recorded.replay, recorded.ship)
 app.add_typer(study, name="study")
 grafana = typer.Typer(help="Dashboards in Grafana.", no_args_is_help=True, rich_markup_mode=None)

@@ -8,7 +8,6 @@ from typer import Argument, Option
 import voltroom
 from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags
 from voltroom.cli.output import Output, progress_bar
-from voltroom.cli.profile import weather as weather
 from voltroom_simulator.base.errors import InputError
 
 
