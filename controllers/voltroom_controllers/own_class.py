@@ -44,12 +44,16 @@ class OwnController:
     """
 
     def __init__(self, name: str, own_class: OwnClass, model: Model) -> None:
-        self._name, self._converter, model = name, SetpointConverter(model), deepcopy(model)
+        self._name, self._converter = name, SetpointConverter(model)
+        self._model, self._copy, self._linearised = model, deepcopy(model), model.linearised
         with _as_input_error(name):
-            self._decide = own_class(model).decide
+            self._decide = own_class(self._copy).decide
 
     def decide(self, state: State) -> SetpointArrays:
         step, state = state.step, deepcopy(state)
+        if (linearised := self._model.linearised) and linearised is not self._linearised:
+            self._linearised = linearised
+            self._copy.renew(deepcopy(linearised))
         with _as_input_error(f"{self._name}, step {step}"):
             decided = self._decide(state)
             setpoints = Setpoints.model_validate({} if decided is None else decided)

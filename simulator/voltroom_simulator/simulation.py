@@ -29,6 +29,8 @@ from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_simulator.scenario.links.links import Links
 from voltroom_simulator.scenario.receiver import SetpointReceiver
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
+from voltroom_simulator.solvers.opendss.sensitivities import Renewal
 from voltroom_simulator.solvers.settling import Settling
 from voltroom_simulator.solvers.sub_steps import SubSteps
 
@@ -91,6 +93,9 @@ class Simulation:
         self._curve_check = None if for_planning else CurveCheck(model, self.plants, delay_s)
         self._observers: list[Observer] = []
         self._measures_branches = self.totals.loading.has_ratings
+        self._renewal = None
+        if isinstance(grid, OpenDssGrid) and model.linearised and not uncontrolled:
+            self._renewal = Renewal(grid, model)
         self._controls.begin(math.inf)
         self.state = self._solve(0, step_s=math.inf)
         if not uncontrolled:
@@ -127,6 +132,8 @@ class Simulation:
         if self.scenario.schedule:
             self._follow_schedule()
         self._expire_commands(step)
+        if self._renewal:
+            self._renewal.follow(step)
         self.state = self._solve(step, step_s, sub_steps)
         if not self._links.down.is_perfect:
             self._events += self._receiver.deliver(step)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
+from voltroom.messages.linearised import is_a_renewal
 from voltroom.process.health import Health
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
@@ -81,6 +82,11 @@ class ControllerService(ABC):
         if earlier and earlier.model_payload == payload:
             return
         announced = messages.decode_model(payload)
+        linearised = announced.model.linearised
+        if earlier and linearised and is_a_renewal(earlier.model_payload, payload):
+            earlier.loop.model.renew(linearised)  # the controller keeps what it has learnt
+            earlier.model_payload = payload
+            return
         self._runs.pop(feeder, None)
         name = self._name or announced.controller.name
         if name == EXTERNAL:

@@ -52,6 +52,7 @@ def test_a_tap_is_held_until_its_command_expires(tables):
     send(simulation, valid_s=200, regulator={"oltc": {"tap": tap - 5}})
     lowered_pu = v_pu * (1 + 0.00625 * (tap - 5)) / (1 + 0.00625 * tap)
     assert after(simulation, 1) == approx((tap - 5, 1, 1, lowered_pu), abs=5e-4)
+    assert simulation.totals.summary()["tap_operations"] == 5
     assert after(simulation, 19)[0] == tap - 5
     assert simulation.state.tables["regulator"]["commander"] == ("mqtt",)
     assert after(simulation, 30)[3] == approx(1, abs=0.01)
@@ -85,6 +86,7 @@ def test_banks_are_held_and_then_return_to_their_own_control(tables):
     assert after(simulation, 1)[1:3] == after(simulation, 9)[1:3] == (0, 0)
     assert after(simulation, 1)[1:3] == (0, 1)
     assert after(simulation, 5)[1:3] == (1, 1)
+    assert simulation.totals.summary()["capacitor_operations"] == 4
 
 
 def test_an_operator_overrides_the_controller_until_the_release(tables):
@@ -121,7 +123,7 @@ def test_a_users_class_commands_them(tables):
 
     scenario = Scenario.model_validate(tables | {"steps": 3})
     none, lowered = compare(scenario, ["none", Lowering]).values()
-    assert lowered["v_min_pu"] < none["v_min_pu"] - 0.04
+    assert lowered["v_min_pu"] < none["v_min_pu"] - 0.04 and lowered["tap_operations"] >= 12
 
 
 def test_a_tap_beyond_the_range_is_clipped_once_or_refused_to_an_operator(tables):
