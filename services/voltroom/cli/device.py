@@ -42,7 +42,10 @@ def device(
         output.say(f"{label:<10}{text}")
     output.say("")
     header = ["FUNCTION", "can be commanded", "model", "now", "timer", "by"]
-    output.result(found, header, map(_row, found["functions"]))
+    rows = [header, *map(_row, found["functions"])]
+    width = max(len(row[-1]) for row in rows)  # the last column is text, and reads from the left
+    header, *rows = ([*row[:-1], row[-1].ljust(width)] for row in rows)
+    output.result(found, header, rows)
     output.notes(found["notes"])
 
 

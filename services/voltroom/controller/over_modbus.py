@@ -117,7 +117,9 @@ class ModbusController(ControllerService):
             try:
                 writer = await self._writer(loop, reader.inverters[k], k)
                 at = partial(self._operating_point, loop.model, state, k)
-                await writer.send(Order(command, valid_s, True, at))
+                await writer.send(
+                    Order(command, valid_s, True, at, partial(setpoints.pv.get, plant_id))
+                )
             except NoResponseError:
                 raise
             except DEVICE_FAULTS as error:

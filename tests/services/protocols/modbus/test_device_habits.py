@@ -211,6 +211,20 @@ def test_a_disconnection_goes_first_and_then_the_limit(connect):
     assert device.written()[:3] == ["123.Conn", "123.WMaxLimPct", "123.WMaxLim_Ena"]
 
 
+def test_a_disconnection_does_not_wait_for_a_curve_that_is_being_written(connect):
+    device, feeder = connect(Sma)
+
+    def disconnect(names):
+        device.on_write = lambda names: None
+        hold(feeder, connected=False, volt_var=VOLT_VAR)
+
+    device.on_write = disconnect
+    hold(feeder, volt_var=VOLT_VAR)
+    until(lambda: device.active_curve(126) == [(1000, 0), (1040, -800)])
+    writes = [each.names for each in device.requests if each.function != 3]
+    assert writes[1] == ("123.Conn",) and "curve2" in writes[2][0]
+
+
 def test_an_empty_704_leaves_the_commands_to_123(connect):
     _, feeder = connect(Inverter, models=(1, 103, 120, 121, 123, 704, 705))
     hold(feeder, p_limit_kw=300, q_kvar=100)

@@ -1,5 +1,6 @@
 """A real device is left as it was found, however the run ends."""
 
+import asyncio
 import json
 import random
 import signal
@@ -20,8 +21,11 @@ from rig.inverters import (
     Sma,
     WriteOnlySma,
 )
-from rig.sunspec import fresh, put, scanned
+from rig.sunspec import Wire, fresh, put, scanned
 from rig.waiting import until
+from voltroom.process.lifetime import running
+from voltroom.protocols.modbus.address import TcpAddress
+from voltroom.runtime.builder import ServiceGroup
 
 BUDGET = 20  # as the manual states it
 MOCKS = [
@@ -260,6 +264,19 @@ def test_a_saved_file_that_cannot_be_read_is_kept_and_nothing_is_written(
     assert not device.written() and file.read_text() == content
 
 
+def test_a_file_of_version_1_is_restored(live, inverter, state_folder):
+    device = inverter(Sma, values={"123.Conn": 0, "123.WMaxLimPct": 100})
+    feeder = live(pv=[plant_of(device)], step_s=1)
+    hold(feeder, p_limit_kw=300)
+    (file,) = until(lambda: saved_files(state_folder))
+    feeder.__exit__()
+    file.write_text("""{"version": 1, "address": "tcp://192.168.1.40:502", "unit": 126,
+        "manufacturer": "SMA", "model": "X10", "serial_number": "4711",
+        "points": {"123.Conn": 1, "123.WMaxLimPct": 70.5}, "assumed": []}""")
+    live(pv=[plant_of(device)], step_s=1)
+    assert device.changed() == {"123.Conn": 1, "123.WMaxLimPct": 7050}
+
+
 def test_nothing_is_written_if_the_registers_cannot_be_saved(live, inverter, state_folder):
     state_folder.write_text("a file where the folder should be")
     feeder = live(pv=[plant_of(device := inverter(Sma))], step_s=1)
@@ -296,3 +313,29 @@ def test_a_limit_from_a_modbus_controller_brings_none_of_the_plants_own_curves(l
     until(lambda: feeder.step() and device.w == 3000)
     let_it_poll(device)
     assert device.written() == ["123.WMaxLimPct", "123.WMaxLim_Ena"]
+
+
+def control_registers(port):
+    """The points of models 704 to 706, and of 123, that a controller can change."""
+    models = scanned(port).models
+    with Wire(port) as wire:
+        return {
+            n: wire.read(models[n][0].model_addr, models[n][0].len) for n in (123, 704, 705, 706)
+        }
+
+
+@pytest.mark.parametrize("name", ["sensitivity", "optimal"])
+def test_our_controller_over_modbus_restores_the_plants_when_it_stops(live, name):
+    pv = [scenarios.plant(17, 3000)]
+    feeder = live({"speed": "max", "timeout_s": 60}, pv=pv, step_s=10)
+    at_start = control_registers(feeder.modbus_port)
+
+    async def control_for_three_steps():
+        with ServiceGroup(f"mqtt://127.0.0.1:{feeder.mqtt_port}") as services:
+            services.add_controller(feeder.name, name, TcpAddress("127.0.0.1", feeder.modbus_port))
+            async with running(services.serve, on_failure=asyncio.Event()):
+                assert (await asyncio.to_thread(feeder.step, 3)).commander == ("modbus",)
+                assert control_registers(feeder.modbus_port) != at_start
+
+    asyncio.run(control_for_three_steps())
+    assert control_registers(feeder.modbus_port) == at_start

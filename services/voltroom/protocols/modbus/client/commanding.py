@@ -44,6 +44,10 @@ _AT_ITS_LIMIT = 0.98  # allows for a register that holds whole percents
 _LEGACY_VAR_POINTS = ("VArWMaxPct", "VArMaxPct", "VArAvalPct")  # by what they refer to
 
 
+class OvertakenError(Exception):
+    """A newer command has another limit or connection, and is to be sent at once."""
+
+
 class Order(NamedTuple):
     """A command, and what is needed to send it."""
 
@@ -51,6 +55,13 @@ class Order(NamedTuple):
     valid_s: float  # for the reversion timers
     renews: bool  # whether the timers are due to be restarted
     operating_point: Callable[[], OperatingPoint]
+    newest: Callable[[], PlantCommand | None]  # the command in force, which may have changed since
+
+    def check_not_overtaken(self) -> None:
+        """A slow device takes seconds over a curve, and a new limit must not wait for that."""
+        ours, newest = self.command, self.newest()
+        if not newest or (newest.connected, newest.p_limit_kw) != (ours.connected, ours.p_limit_kw):
+            raise OvertakenError
 
 
 class CommandWriter:
@@ -270,11 +281,11 @@ class CommandWriter:
         registers.save(block, (control.enable, control.timer))
         await self._set_timer(control, order)
         if is_new:
-            await self._write_curve(control, index, points, select)
+            await self._write_curve(control, index, points, select, order)
         await self._switch_on(control, rivals, order, is_new)
 
     async def _write_curve(
-        self, control: Control, index: int, points: Values, select: Values
+        self, control: Control, index: int, points: Values, select: Values, order: Order
     ) -> None:
         block, registers = control.block, self.registers
         stored, first = curves.prefix(block, index), curves.prefix(block, 1)
@@ -289,7 +300,7 @@ class CommandWriter:
         else:
             points_to_save = {*points}
         registers.save(block, sorted(points_to_save), even_if_empty=True)
-        await registers.put(block, points)
+        await registers.put(block, points, after_each=order.check_not_overtaken)
         await registers.put(block, select, again=() if control.is_legacy else select)
         if not control.is_legacy:
             await registers.wait_for_adoption(block, index)

@@ -132,7 +132,7 @@ class _ExternalPlant:
         while True:
             has_reading = self._was_read
             await self.session.follow(
-                self._command(),
+                self._command,
                 self._nameplate if self._nameplate_is_of == self._what_answers() else None,
                 simulation.state.step,
                 lambda: self._fleet.operating_point(simulation.state, self.k),

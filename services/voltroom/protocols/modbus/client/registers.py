@@ -101,13 +101,23 @@ class Registers:
         values = {name: block.get(name) for name in names}
         self._save(block, {k: v for k, v in values.items() if v is not None or even_if_empty})
 
-    async def put(self, block: Block, values: Values, again: Collection[str] = ()) -> bool:
-        """Write the values that differ, and those named in `again`. Returns whether any was."""
+    async def put(
+        self,
+        block: Block,
+        values: Values,
+        again: Collection[str] = (),
+        after_each: Callable[[], None] = lambda: None,
+    ) -> bool:
+        """Write the values that differ, and those named in `again`. Returns whether any was.
+
+        `after_each` is called after each request, and may raise to leave the rest unwritten.
+        """
         changed = self.changes(block, values) | {name: values[name] for name in again}
         self._check_changes(block, changed)
         for run in self.requests(block, values, changed):
             self._save(block, {name: block.get(name) for name in run})
             await self.write(block, run)
+            after_each()
         return bool(changed)
 
     def requests(self, block: Block, values: Values, changed: Values) -> list[Values]:

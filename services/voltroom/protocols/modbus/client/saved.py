@@ -58,6 +58,19 @@ def records() -> Iterator[tuple[Path, Record]]:
             yield path, _read(path)
 
 
+def is_in_use(path: Path) -> bool:
+    """Whether the run that saved this file is still going."""
+    try:
+        with _lock_of(path):
+            return False
+    except OSError as error:
+        return isinstance(error, Timeout)
+
+
+def _lock_of(path: Path) -> FileLock:
+    return FileLock(path.with_suffix(".lock"), blocking=False, thread_local=False)
+
+
 class SavedRegisters:
     """The values to restore, in memory only."""
 
@@ -86,7 +99,7 @@ class SavedOnDisk(SavedRegisters):
         """Take the device for this run. The system frees the lock if the process dies."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path.with_suffix(".lock"), blocking=False, thread_local=False)
+            lock = _lock_of(self.path)
             lock.acquire()
         except Timeout:
             raise InUseError("another run or plant is commanding it") from None

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from voltroom.process import logs
 from voltroom.protocols.modbus.client import saved
-from voltroom.protocols.modbus.client.commanding import CommandWriter, Order
+from voltroom.protocols.modbus.client.commanding import CommandWriter, Order, OvertakenError
 from voltroom.protocols.modbus.client.connection import DEVICE_FAULTS, DeviceError, NoResponseError
 from voltroom.protocols.modbus.client.controls import Controls
 from voltroom.protocols.modbus.client.curve_setpoints import OperatingPoint
@@ -85,12 +85,13 @@ class DeviceSession:
 
     async def follow(
         self,
-        command: PlantCommand | None,
+        in_force: Callable[[], PlantCommand | None],
         nameplate: Nameplate | None,
         step: int,
         operating_point: Callable[[], OperatingPoint],
     ) -> None:
         """Send a command that is new or due to be checked. None restores the device."""
+        command = in_force()
         if self._device.identity is None or (command and not nameplate):
             return
         now_s, follows_curves = time.monotonic(), self._writer and self._writer.by_setpoints
@@ -108,11 +109,15 @@ class DeviceSession:
                 )
             if command and nameplate:
                 renews = now_s >= self._renew_at_s
-                await self._send(Order(command, REVERSION_S, renews, operating_point), nameplate)
+                order = Order(command, REVERSION_S, renews, operating_point, in_force)
+                await self._send(order, nameplate)
                 self._renew_at_s = now_s + RENEW_S if renews else self._renew_at_s
             else:
                 await self._restore()
             self._notices.clear("device_refused")
+        except OvertakenError:
+            self._sent = None
+            return
         except NoResponseError:
             self._sent = None
             await asyncio.sleep(RETRY_S)
@@ -258,7 +263,7 @@ class DeviceSession:
             is_moved = own and own.identity.is_unique and record.identity == own.identity
             if (own and path == own.path) or str(path) in self._left_changed:
                 continue
-            if is_moved or (record.address, record.unit) == place:
+            if (is_moved or (record.address, record.unit) == place) and not saved.is_in_use(path):
                 self._left_changed[str(path)] = len(record.points)
                 message = (
                     f"A run left {record.identity} changed, as unit {record.unit} at "
