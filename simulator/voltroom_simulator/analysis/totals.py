@@ -126,7 +126,7 @@ class RunTotals:
 
     def summary(self) -> Summary:
         others = {name: value for section in self.sections for name, value in section().items()}
-        return self.own_summary() | others
+        return self.own_summary() | {"unbalance_max_pct": 0.0} | others  # 0 if it is balanced
 
     def own_summary(self) -> Summary:
         """Without the sections, which can be too dear to ask for at every step."""

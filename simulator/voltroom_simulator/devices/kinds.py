@@ -5,6 +5,7 @@ from voltroom_simulator.devices.load.loads import Loads
 from voltroom_simulator.devices.machine.machines import Machines
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.devices.switchgear import Capacitors, Regulators, Switches
+from voltroom_simulator.devices.unbalance import UnbalanceMeters
 from voltroom_simulator.model.points import POINTS, Point
 
 KINDS: dict[str, type[Device]] = {}
@@ -26,5 +27,5 @@ def unregister(kind: type[Device]) -> None:
     POINTS[:] = [point for point in POINTS if point.element != kind.kind]
 
 
-for _kind in (Loads, Plants, Machines, Regulators, Capacitors, Switches):
+for _kind in (Loads, Plants, Machines, Regulators, Capacitors, Switches, UnbalanceMeters):
     register(_kind)

@@ -1,9 +1,10 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from rig import needs, scenarios
+from rig import scenarios
 from rig.opendss import (
     PUBLISHED,
     by_bus,
@@ -21,7 +22,7 @@ THREE_WIRES = {34: "888|890", 37: r"7\d\dr?", 123: "610"}
 
 
 def case(name):
-    return needs.shared_file(f"cases/feeders/{name}")
+    return Path(__file__).parents[3] / "data" / "feeders" / name
 
 
 def terminals_pu(file):
