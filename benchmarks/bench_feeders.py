@@ -1,6 +1,6 @@
-"""Reading feeders of growing size in every format, and a closed-loop step on an OpenDSS model.
+"""Reading feeders of growing size in every format.
 
-    python benchmarks/bench_feeders.py [--buses 10000 100000] [--opendss MASTER.dss]
+    python benchmarks/bench_feeders.py [--buses 10000 100000]
 
 Each file is read and solved in a fresh process. Times are CPU times, and memory is the growth of
 that process's peak over what a 33-bus file of the same format took.
@@ -18,11 +18,9 @@ import numpy as np
 
 from memory import peak_mb
 from networks import feeder_of
-from voltroom import InputError, Simulation, load_scenario, power_flow
-from voltroom_controllers.registry import make_controller
+from voltroom import InputError, power_flow
 from voltroom_simulator.network.builder import base_ohm
 from voltroom_simulator.network.feeder import MAX_BUSES
-from voltroom_studies.closed_loop.play import play
 
 KV = 12.66
 
@@ -129,30 +127,16 @@ def reading(sizes: list[int], formats: list[str], folder: Path) -> None:
             print(line, flush=True)
 
 
-def stepping(master: str, steps: int = 120) -> None:
-    scenario = load_scenario(None, {"feeder": master, "step_s": 1, "steps": steps})
-    simulation = Simulation(scenario)
-    states = play(simulation, make_controller(scenario.controller, simulation.model))
-    spent_ms = 1000 * np.diff([time.process_time() for _ in states])[1:]  # the first loads code
-    print(
-        f"{len(simulation.model.feeder.bus_ids):,} nodes, {len(scenario.pv)} plants, optimal: "
-        f"a 1 s step takes {np.median(spent_ms):.0f} ms, and at most {spent_ms.max():.0f} ms"
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--buses", type=int, nargs="*", default=[10_000, 100_000])
     parser.add_argument("--formats", nargs="+", default=list(WRITERS), choices=WRITERS)
-    parser.add_argument("--opendss", help="a model to run in closed loop")
     parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--peer", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         measure(arguments.measure, arguments.peer)
         sys.exit()
-    if arguments.opendss:
-        stepping(arguments.opendss)
     if arguments.buses:
         with TemporaryDirectory() as scratch:
             reading(arguments.buses, arguments.formats, Path(scratch))

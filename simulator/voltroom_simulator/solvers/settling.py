@@ -21,6 +21,7 @@ from voltroom_simulator.devices.inverter.response import OUTPUT_ROWS, InverterSt
 from voltroom_simulator.devices.load.demand import by_bus
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.powerflow.sweep import (
     RadialNetwork,
     linear_response,
@@ -70,6 +71,7 @@ class Settling:
         self._parts = dict(zip(devices, starmap(slice, pairwise(ends)), strict=True))
         self._guess_v_pu = np.full(ends[-1], grid.source_pu)
         self._are_delayed = isinstance(devices[0], Plants) and bool(devices[0].history)
+        self._last_flow: tuple[bytes, FloatArray] | None = None  # its powers, and its voltages
         is_plain = type(grid) is BalancedGrid and len(devices) == 1
         self._plain = (grid, devices[0]) if is_plain else None
 
@@ -77,6 +79,9 @@ class Settling:
         """Raises `NoSolutionError` if no voltage that the devices might assume gives a solution."""
         if self._plain and (settled := self._settle_compiled(*self._plain)):  # type: ignore[arg-type]
             return settled
+        if isinstance(self._grid, OpenDssGrid):
+            self._settle_on_the_linear_model(self._grid)
+        self._last_flow = None
         best = self._search()
         self._guess_v_pu = np.concatenate([v_pu for _, v_pu in best.by_kind.values()])
         return best
@@ -105,6 +110,21 @@ class Settling:
             return None
         grid.voltage, grid.injected_kva, self._guess_v_pu = voltage, injected_kva, v_pu
         return Settled({plants.kind: (injection, v_pu)}, True)
+
+    def _settle_on_the_linear_model(self, grid: OpenDssGrid) -> None:
+        """Improve the guess on the grid's sensitivities, so that one power flow is often enough."""
+        assumed_v_pu, least_pu = self._guess_v_pu, np.inf
+        for _ in range(_MOST_FULL_STEPS):
+            total = self._injections(assumed_v_pu)[1]
+            if (v_pu := grid.estimate(total[P_KW], total[Q_KVAR])) is None:
+                return
+            gap_pu = v_pu - assumed_v_pu
+            if not (residual_pu := float(gap_pu @ gap_pu) ** 0.5) < least_pu:
+                return
+            self._guess_v_pu, least_pu = assumed_v_pu, residual_pu
+            if residual_pu < grid.tolerance_pu / 10:
+                return
+            assumed_v_pu = assumed_v_pu + grid.correction_pu(total[DP_DV], total[DQ_DV], gap_pu)
 
     def _search(self) -> Settled:
         """Newton's method with a line search, which halves any step that does not help."""
@@ -148,11 +168,17 @@ class Settling:
                     return self._try(np.full_like(self._guess_v_pu, v_pu))
             raise
 
+    def _injections(self, v_pu: FloatArray) -> tuple[dict[Device, FloatArray], FloatArray]:
+        """By kind of device, and all of them by terminal."""
+        injections = {device: device.injection(v_pu[at]) for device, at in self._parts.items()}
+        return injections, np.concatenate([each[:4] for each in injections.values()], axis=1)
+
     def _try(self, assumed_v_pu: FloatArray) -> _Trial:
-        parts = self._parts.items()
-        injections = {device: device.injection(assumed_v_pu[at]) for device, at in parts}
-        total = np.concatenate([each[:4] for each in injections.values()], axis=1)
-        v_pu = self._grid.solve(total[P_KW], total[Q_KVAR])
+        parts, (injections, total) = self._parts.items(), self._injections(assumed_v_pu)
+        flow, self._last_flow = self._last_flow, None
+        if not (flow and flow[0] == total[:DP_DV].tobytes()):
+            flow = total[:DP_DV].tobytes(), self._grid.solve(total[P_KW], total[Q_KVAR])
+        self._last_flow, v_pu = flow, flow[1]
         gap_pu = v_pu - assumed_v_pu
         residual_pu = float(gap_pu @ gap_pu) ** 0.5
         by_kind = {device.kind: (injections[device], v_pu[at]) for device, at in parts}

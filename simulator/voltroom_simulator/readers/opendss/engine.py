@@ -29,6 +29,7 @@ class Engine:
         self.dss: Any = opendssdirect.NewContext()
         self.DssError: type[Exception] = opendssdirect.DSSException
         self._buffer = ffi.buffer
+        self.matrix_revision, self.has_stale_powers = 0, False
         basic = self.dss.Basic
         for allow in (basic.AllowDOScmd, basic.AllowEditor, basic.AllowForms):
             allow(False)
@@ -82,12 +83,30 @@ class Engine:
 
     def solve_own_loads(self) -> None:
         """Let the engine solve the circuit as it holds it, which prepares its generators."""
+        self.renew_matrix()
         self.dss.YMatrix.SolutionInitialized(False)
         with suppress(self.DssError):
             self.dss.Solution.SolveNoControl()
 
     def rebuild_matrix(self) -> None:
         self.dss.Solution.BuildYMatrix(2, False)
+        self.matrix_revision += 1
+
+    def renew_matrix(self) -> None:
+        """Rebuild the admittance matrix if a tap or a capacitor has moved."""
+        if self.dss.YMatrix.SystemYChanged():
+            self.rebuild_matrix()
+
+    def forget_powers(self) -> None:
+        """Call it before the engine is asked for any power or loss, as a control may do.
+
+        The engine remembers those until it solves by itself, so it is given its quickest solution.
+        """
+        if self.has_stale_powers:
+            self.renew_matrix()
+            volts = self.volts().copy()
+            self.dss.Solution.SolveDirect()
+            self.volts()[:], self.has_stale_powers = volts, False
 
 
 def as_complex(pairs: list[float]) -> ComplexArray:

@@ -197,6 +197,7 @@ class Script:
             self._set(rest)
             if command == "solve":
                 with suppress(self._engine.DssError):  # it is solved again, and judged then
+                    self._engine.run("set maxiterations=200 maxcontroliter=200")  # for the taps
                     self._engine.run("solve")
         elif command == "cd":
             self._change_folder(rest)

@@ -40,6 +40,7 @@ class Controls:
 
     def __init__(self, engine: Engine, nodes: Nodes) -> None:
         self._dss = dss = engine.dss
+        self._engine, self._reads_power = engine, _reads_power(engine)
         self.delays_s = None if dss.Solution.ControlMode() == _OFF else _delays_s(engine)
         self.regulators = tuple(
             _regulator(engine, nodes, name) for name in list(engine.each(dss.RegControls))
@@ -113,6 +114,8 @@ class Controls:
             solution.ControlMode(mode)
             dss.CtrlQueue.ClearQueue()
         solution.DblHour(self._time_s / 3600)
+        if self._reads_power:
+            self._engine.forget_powers()
         solution.SampleControlDevices()
         if mode == _TIMED:
             self._time_s += step_s
@@ -157,6 +160,18 @@ class Controls:
             is_on = any(self._states(bank.name)) and not self._dss.CktElement.IsOpen(1, 0)
             banks_on.append(int(is_on))
         return tuple(taps), tuple(banks_on)
+
+
+def _reads_power(engine: Engine) -> bool:
+    """Whether any control may watch a power, and not only voltages and currents."""
+    regulators, banks = engine.dss.RegControls, engine.dss.CapControls
+    return (
+        any(banks.Mode() > _BY_VOLTAGE for _ in engine.each(banks))
+        or any(regulators.IsReversible() for _ in engine.each(regulators))
+        or any(engine.text(name, "cogen") == "Yes" for name in engine.names("RegControl"))
+        or any(map(engine.names, ("GenDispatcher", "UPFCControl", "StorageController")))
+        or any(map(engine.names, ("InvControl", "ExpControl")))
+    )
 
 
 def _delays_s(engine: Engine) -> tuple[float, float]:

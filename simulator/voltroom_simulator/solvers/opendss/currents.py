@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.network.equipment import Positions
 from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 from voltroom_simulator.readers.opendss.layout import Layout
@@ -36,10 +36,8 @@ class BranchCurrents:
                 if now != then:
                     self._renew_rows(name)
         self._switches, self._taps = positions.switch, positions.regulator
-        volts = self._engine.volts()
-        amperes = np.add.reduceat(self._admittance_s * volts[self._nodes], self._starts)
-        sent_kva = volts[self._own_node] * amperes.conj() * (self._signs / 1000)
-        return sent_kva, np.abs(amperes) * self._per_amp
+        rows = self._starts, self._nodes, self._admittance_s, self._own_node
+        return _flows(rows, self._engine.volts(), self._signs, self._per_amp)
 
     def _read_rows(self) -> None:
         dss, count = self._engine.dss, len(self._conductors)
@@ -52,9 +50,9 @@ class BranchCurrents:
                     row = self._conductors[branch].row
                     rows[branch], nodes[branch] = matrix[row], own_nodes
                     self._own_node[branch] = own_nodes[row]
-        self._admittance_s = np.concatenate([*rows, np.zeros(1)])  # never empty
+        self._admittance_s = np.concatenate([*rows, np.zeros(1, np.complex128)])  # never empty
         self._nodes = np.concatenate([*nodes, [0]])
-        self._starts = np.cumsum([0, *map(len, rows)])[:-1]
+        self._starts = np.cumsum([0, *map(len, rows)])
 
     def _renew_rows(self, name: str) -> None:
         self._engine.select(name)
@@ -67,3 +65,21 @@ class BranchCurrents:
         """Of the active element. The engine lists it by columns."""
         values = as_complex(self._engine.dss.CktElement.YPrim())
         return values.reshape(round(len(values) ** 0.5), -1).T
+
+
+@compiled
+def _flows(
+    rows: tuple[IntArray, IntArray, ComplexArray, IntArray],
+    volts: ComplexArray,
+    signs: FloatArray,
+    per_amp: FloatArray,
+) -> tuple[ComplexArray, FloatArray]:
+    starts, nodes, admittance_s, own_node = rows
+    sent_kva, loading_pct = np.empty(len(signs), np.complex128), np.empty(len(signs))
+    for branch in range(len(signs)):
+        amperes = 0j
+        for k in range(starts[branch], starts[branch + 1]):
+            amperes += admittance_s[k] * volts[nodes[k]]
+        sent_kva[branch] = volts[own_node[branch]] * amperes.conjugate() * (signs[branch] / 1000)
+        loading_pct[branch] = np.sqrt(amperes.real**2 + amperes.imag**2) * per_amp[branch]
+    return sent_kva, loading_pct

@@ -90,7 +90,7 @@ def _admittance_pu(draw: Any, part: int, v: float) -> float:
         if part == 1 and model in (MOTOR, FIXED_X):
             return 1.0
         exponent = draw["exponent"][part]
-        y = z + (i * v + (p * v**exponent if exponent else p)) / (v * v)
+        y = z + (i * v + p * _power(v, exponent)) / (v * v)
     elif model in (FIXED_Q, FIXED_X):
         return 1.0 if part == 1 else float(1 / (v_min if v <= v_min else v_max) ** 2)
     elif v > v_max:
@@ -101,3 +101,13 @@ def _admittance_pu(draw: Any, part: int, v: float) -> float:
     if draw["v_cut_off"] > 0:
         y *= (1 + np.tanh(_CUT_OFF_PER_PU * (v - draw["v_cut_off"]))) / 2
     return float(y)
+
+
+@inlined
+def _power(v: float, exponent: float) -> float:
+    """vⁿ, which for the usual whole exponents is far quicker by multiplication."""
+    if exponent in (0.0, 1.0):
+        return v if exponent else 1.0
+    if exponent in (2.0, 3.0):
+        return v * v * (v if exponent == 3 else 1.0)
+    return float(np.exp(exponent * np.log(v)))

@@ -1,13 +1,13 @@
 """A `Grid` on the OpenDSS engine."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, complex_of
+from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.grid import Measurements, no_solution
 from voltroom_simulator.model.model import Linearised, Ratings
@@ -19,9 +19,15 @@ from voltroom_simulator.solvers.opendss.network import Network
 from voltroom_simulator.solvers.opendss.power_flow import Injections
 from voltroom_simulator.solvers.opendss.sensitivities import probe
 
-_FLOW_TOLERANCE_PU, _PROBE_TOLERANCE_PU = 2e-7, 1e-9
-"""The error that a power flow may leave: a fifth of the 1e-6 pu to which it is held against the
+_FLOW_TOLERANCE_PU, _PROBE_TOLERANCE_PU = 3e-7, 1e-9
+"""The error that a power flow may leave: a third of the 1e-6 pu to which it is held against the
 plain engine, and for sensitivities far less than a probe's effect."""
+
+_LEAST_KVA = 1e-6
+"""Less than this is rounding, and no added load."""
+
+_FEW_TERMINALS = 30
+"""With no more than this, it is not worth leaving out those that do not answer their voltage."""
 
 _NEWTON_SHARE, _MOST_RESPONSES = 0.02, 20
 """A correction that is found by iteration need be no closer than its linear model is."""
@@ -35,7 +41,7 @@ class OpenDssGrid:
     """
 
     tolerance_pu = 1e-5
-    """Fifty times the power flow's, so that the terminal voltages can reach it."""
+    """Thirty times the power flow's, so that the terminal voltages can reach it."""
 
     def __init__(self, network: Network, terminals: Sequence[Terminal]) -> None:
         self._network, self._flow = network, network.flow
@@ -50,9 +56,11 @@ class OpenDssGrid:
         self._devices = Injections(network.nodes, terminals)
         self._added_at: list[int] = []  # the buses with a load that the model does not have
         self._added_loads: list[Injections] = []
-        self._added_kva = self._set_kva = np.full(len(self.feeder.bus_ids), np.nan, np.complex128)
+        self._added_kva = self._none_added_kva = np.zeros(len(self.feeder.bus_ids), np.complex128)
         self.engine_controls = network.controls
         self._dv_dp = self._dv_dq = np.zeros((0, 0))  # at the terminals, once they are probed
+        self._is_probed, self._are_all_probed = np.zeros(len(terminals), np.bool_), False
+        self._solved: tuple[ComplexArray, FloatArray] | None = None  # by terminal: kVA, and pu
         self._flow_tolerance_pu = _FLOW_TOLERANCE_PU
         self.source_pu, self.load_kva = self.feeder.source_pu, self.feeder.load_kva
         self.measured = no_solution(self.load_kva)
@@ -75,31 +83,43 @@ class OpenDssGrid:
         return self._v_pu
 
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
-        self._network.set_source_pu(self.source_pu)
-        if not np.array_equal(self.load_kva, self._set_kva):
+        self._flow.set_source_pu(self.source_pu)
+        if self.load_kva.tobytes() != self._set_load:
             self._set_loads()
-        self._devices.set(complex_of(p_kw, q_kvar) * self.energised[self.terminal_bus])
+        injected_kva = complex_of(p_kw, q_kvar) * self._is_live
+        self._devices.set(injected_kva)
         self._flow.solve([self._devices, *self._added_loads], self._flow_tolerance_pu)
-        phasors_pu = self._flow.terminals_pu
-        v_pu = np.sqrt(phasors_pu.real**2 + phasors_pu.imag**2)
-        v_pu[self._cut_off] = 0.0
-        self._refuse_collapse(v_pu)
-        self._v_pu = np.append(v_pu, self._shared_terminals.voltage_pu(v_pu))
-        return self._v_pu[self.terminal_bus]
+        by_node = self._flow.terminal_v_pu
+        by_node[self._cut_off] = 0.0
+        self._refuse_collapse(by_node)
+        self._v_pu = np.concatenate([by_node, self._shared_terminals.voltage_pu(by_node)])
+        self._solved = injected_kva, self._v_pu[self.terminal_bus]
+        return self._solved[1]
+
+    def estimate(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray | None:
+        """What `solve` would give, by the sensitivities from the last solution, if it has any."""
+        if not (self._solved and self._are_all_probed):
+            return None
+        injected_kva, v_pu = self._solved
+        change_pu = self._dv_dp @ (p_kw - injected_kva.real)
+        return np.asarray(v_pu + change_pu + self._dv_dq @ (q_kvar - injected_kva.imag))
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
-        is_live = self.energised[self.terminal_bus]
-        moving = np.flatnonzero(((dp_dv != 0) | (dq_dv != 0)) & is_live)
-        if not len(moving):
-            return gap_pu
-        if not (self._dv_dq.size and self._dv_dq[moving, moving].all()):
-            return self._correction_by_responses(complex_of(dp_dv, dq_dv) * is_live, gap_pu)
+        if self._are_all_probed and len(gap_pu) <= _FEW_TERMINALS:
+            moving: IntArray | slice = slice(None)
+        else:
+            moving = np.flatnonzero(((dp_dv != 0) | (dq_dv != 0)) & self._is_live)
+            if not len(moving):
+                return gap_pu
+            if not self._is_probed[moving].all():
+                slope_kva = complex_of(dp_dv, dq_dv) * self._is_live
+                return self._correction_by_responses(slope_kva, gap_pu)
         loop = self._dv_dp[:, moving] * dp_dv[moving] + self._dv_dq[:, moving] * dq_dv[moving]
-        loop *= is_live[:, None]
-        with suppress(np.linalg.LinAlgError):
-            change_pu = np.linalg.solve(np.eye(len(moving)) - loop[moving], gap_pu[moving])
-            return np.asarray(gap_pu + loop @ change_pu)
-        return gap_pu
+        loop *= self._is_live[:, None]
+        square = -loop[moving]
+        square.flat[:: len(square) + 1] += 1
+        change_pu, is_singular = dgesv(square, gap_pu[moving])[2:]
+        return gap_pu if is_singular else np.asarray(gap_pu + loop @ change_pu)
 
     def _correction_by_responses(self, slope_kva: ComplexArray, gap_pu: FloatArray) -> FloatArray:
         """Solve (1 − ∂V/∂S · ∂S/∂V) x = gap by GMRES, which needs no matrix of plants by plants."""
@@ -119,8 +139,7 @@ class OpenDssGrid:
             return
         angle_deg = np.angle(self._flow.terminals_pu, deg=True)
         angle_deg[self._cut_off] = 0.0
-        demand_kva = self._added_kva.copy()
-        demand_kva[: self._node_count] += self._network.loads.demand_kva()
+        demand_kva = self._network.loads.add_demand(self._added_kva.copy())
         demand_kva[self._cut_off] = 0.0
         self.measured = Measurements(
             self._v_pu,
@@ -157,12 +176,17 @@ class OpenDssGrid:
         """The sensitivities of `probe`, which also serve `correction_pu` from now on."""
         self._flow_tolerance_pu = _PROBE_TOLERANCE_PU
         try:
-            found = probe(self, plants, probed, by_position)
+            with self._network.loads.without_jumps():
+                found = probe(self, plants, probed, by_position)
         finally:
             self._flow_tolerance_pu = _FLOW_TOLERANCE_PU
+        if len(found.group):  # its columns are not single plants'
+            return found
         others = (0, 0), (0, len(self.terminal_bus) - len(plants.ids))
         self._dv_dp = np.pad(found.dv_dp[self.terminal_bus], others)
         self._dv_dq = np.pad(found.dv_dq[self.terminal_bus], others)
+        self._is_probed = self._dv_dq.diagonal() != 0
+        self._are_all_probed = bool(self._is_probed.any() and self._is_probed.all())
         return found
 
     def _refuse_collapse(self, v_pu: FloatArray) -> None:
@@ -177,7 +201,7 @@ class OpenDssGrid:
         if not is_low.any():
             return
         # A node that only has too high a base voltage in the model still gets its power.
-        demand_kva = self._network.loads.demand_kva() + self._added_kva[nodes]
+        demand_kva = self._network.loads.add_demand(self._added_kva.copy())[nodes]
         is_starved = np.abs(demand_kva) < np.abs(self.load_kva[nodes]) * self.source_pu**2 / 2
         if (is_low & is_starved).any():
             self._flow.restart()
@@ -185,19 +209,23 @@ class OpenDssGrid:
 
     def _follow_switches(self) -> None:
         self.energised, is_live = live_parts(self.feeder, self._network.closed)
+        self._is_live, self._solved = self.energised[self.terminal_bus], None
         self._dead_branches = np.flatnonzero(~is_live)
         self._cut_off = np.flatnonzero(~self.energised[: self._node_count])
         three_phase = self._network.nodes.three_phase
         self._three_phase = three_phase[:, self.energised[three_phase].all(axis=0)]
         fed = (self.feeder.bus_index(each.from_bus, each.name) for each in self.feeder.regulators)
         self.engine_controls.energised = [bool(self.energised[bus]) for bus in fed]
-        self._set_kva = np.full_like(self._set_kva, np.nan)
+        self._set_load = b""
 
     def _set_loads(self) -> None:
-        loads, self._set_kva = self._network.loads, self.load_kva.copy()
-        left_kva = loads.scale_to(self.load_kva, loads.own_kva)
-        is_added = (left_kva.real**2 + left_kva.imag**2 > 1e-12) & self.energised
-        self._added_kva, buses = left_kva * is_added, np.flatnonzero(is_added).tolist()
+        loads, self._set_load = self._network.loads, self.load_kva.tobytes()
+        left_kva = loads.scale_to(np.ascontiguousarray(self.load_kva, np.complex128), loads.own_kva)
+        self._added_kva, buses = self._none_added_kva, []
+        parts = left_kva.view(np.float64)
+        if parts.max() > _LEAST_KVA or parts.min() < -_LEAST_KVA:
+            is_added = (np.abs(left_kva) > _LEAST_KVA) & self.energised
+            self._added_kva, buses = left_kva * is_added, np.flatnonzero(is_added).tolist()
         if buses != self._added_at:
             nodes, self._added_at = self._network.nodes, buses
             terminals = [nodes.terminal(self.feeder.bus_ids[bus], "a load") for bus in buses]

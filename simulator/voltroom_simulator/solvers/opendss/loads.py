@@ -1,11 +1,13 @@
 """A circuit's own loads, scaled node by node. Each keeps its connection and its voltage model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from voltroom_simulator.base.arrays import ComplexArray
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
 from voltroom_simulator.readers.opendss.engine import Engine
 from voltroom_simulator.readers.opendss.nodes import Nodes
 from voltroom_simulator.readers.opendss.wiring import phase_ends
@@ -16,9 +18,17 @@ from voltroom_simulator.solvers.opendss.draws import (
     FIXED_Q,
     FIXED_X,
     IMPEDANCE,
+    MOTOR,
     ZIP,
     draw_currents,
 )
+
+_FAR_BELOW_SHARE = 0.02
+"""Loads this far below their admittances in the matrix converge slowly. It is below any night's
+load, so that an ordinary day never rebuilds the matrix for it."""
+
+_Shares = tuple[IntArray, IntArray, FloatArray]
+"""A sparse matrix of real shares, as the row, the column and the value of each entry."""
 
 
 class Loads:
@@ -46,6 +56,8 @@ class Loads:
             own_kva.append(complex(kva.real, dss.Loads.kvar()) if has_fixed_q else kva)
             self.indices.append(dss.Loads.Idx())
         self._draws, self._load_of = np.array(draws, DRAW), np.array(load_of, np.int64)
+        self._engines_draws = self._draws
+        self.nodes = self._draws["ends"].ravel()
         self._per_draw = 1 / np.bincount(self._load_of)[self._load_of]
         self.own_kva = self._kva = self._in_engine_kva = np.array(own_kva, np.complex128)
         self._drawn_kva = np.zeros(len(draws), np.complex128)
@@ -53,14 +65,13 @@ class Loads:
 
         places = nodes.place[self._draws["ends"]]
         draw, end = np.nonzero(places >= 0)
-        entries = 1 / np.bincount(draw)[draw], (places[draw, end], draw)
-        self._node_by_draw = sparse.csr_array(entries, (len(nodes.ids), len(draws)))
-        entries = self._per_draw, (np.arange(len(draws)), self._load_of)
-        self.shares = self._node_by_draw @ sparse.csr_array(entries, (len(draws), len(own_kva)))
+        node, share = places[draw, end], 1 / np.bincount(draw)[draw]
+        self._node_by_draw = node, draw, share
+        entries = share * self._per_draw[draw], (node, self._load_of[draw])
+        self.shares = sparse.csr_array(entries, (len(nodes.ids), len(own_kva)))
         """[node, load]: the share of each load's power that is counted at each node."""
-        self._loaded = np.flatnonzero(np.diff(self.shares.indptr))
-        self._loaded_by_load = self.shares[self._loaded].astype(np.complex128)
-        self._load_by_loaded = self.shares[self._loaded].T.tocsr()
+        listed = self.shares.tocoo()
+        self._node_by_load = listed.row.astype(np.int64), listed.col.astype(np.int64), listed.data
         self.nominal_kva: ComplexArray = self.shares @ self.own_kva
         self.scale_to(self.nominal_kva, self.own_kva)
 
@@ -69,25 +80,36 @@ class Loads:
 
         Returns what scaling cannot give, such as a new load.
         """
-        nominal, left_kva = self._loaded_by_load @ own_kva, load_kva.copy()
-        squared = np.maximum(nominal.real**2 + nominal.imag**2, 1e-30)
-        by_node = (load_kva[self._loaded] * nominal.conj()).real / squared
-        self._kva = own_kva * (self._load_by_loaded @ by_node)
+        self._kva, left_kva = _scale(self._node_by_load, own_kva, load_kva)
         self._rated_kva = self._by_draw(self._kva)
-        left_kva[self._loaded] -= by_node * nominal
+        total_kw, in_matrix_kw = (abs(each.real.sum()) for each in (self._kva, self._in_matrix_kva))
+        if 0 < total_kw < _FAR_BELOW_SHARE * in_matrix_kw:
+            self.update_engine()
         return left_kva
+
+    @contextmanager
+    def without_jumps(self) -> Iterator[None]:
+        """For sensitivities, extend the normal range of the models that jump at its ends."""
+        self._draws = self._engines_draws.copy()
+        jumps = np.isin(self._draws["model"], (MOTOR, EXPONENTIAL, FIXED_Q, FIXED_X))
+        self._draws["v_min"][jumps], self._draws["v_max"][jumps] = 0.7, 1.5
+        try:
+            yield
+        finally:
+            self._draws = self._engines_draws
 
     def inject(self, volts: ComplexArray, injected_a: ComplexArray, has_engines: bool) -> None:
         """Add the loads' currents by node. With `has_engines`, the engine has added its own."""
         draws, in_matrix_kva = self._draws, self._in_matrix_kva
         if has_engines:
-            undone_kva = -self._by_draw(self._in_engine_kva)
-            draw_currents(draws, undone_kva, -in_matrix_kva, volts, injected_a, self._drawn_kva)
+            undone = self._engines_draws, -self._by_draw(self._in_engine_kva), -in_matrix_kva
+            draw_currents(*undone, volts, injected_a, self._drawn_kva)
         draw_currents(draws, self._rated_kva, in_matrix_kva, volts, injected_a, self._drawn_kva)
 
-    def demand_kva(self) -> ComplexArray:
-        """By node, in the last solution."""
-        return np.asarray(self._node_by_draw @ self._drawn_kva)
+    def add_demand(self, demand_kva: ComplexArray) -> ComplexArray:
+        """Add what the loads drew in the last solution to an array by node, and return it."""
+        _add_product(self._node_by_draw, self._drawn_kva, demand_kva)
+        return demand_kva
 
     def total_kva(self) -> complex:
         return complex(self._drawn_kva.sum())
@@ -110,6 +132,34 @@ class Loads:
 
     def _by_draw(self, by_load: ComplexArray) -> ComplexArray:
         return by_load[self._load_of] * self._per_draw
+
+
+@compiled
+def _add_product(shares: _Shares, values: ComplexArray, total: ComplexArray) -> None:
+    rows, columns, share = shares
+    for k in range(len(rows)):
+        total[rows[k]] += share[k] * values[columns[k]]
+
+
+@compiled
+def _scale(
+    shares: _Shares, own_kva: ComplexArray, load_kva: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The loads' powers, and what is left by node. The entries of `shares` are in order of node."""
+    nodes, loads, share = shares
+    factors, left_kva, start = np.zeros(len(own_kva)), load_kva.copy(), 0
+    while start < len(nodes):
+        node, end, nominal_kva = nodes[start], start, 0j
+        while end < len(nodes) and nodes[end] == node:
+            nominal_kva += share[end] * own_kva[loads[end]]
+            end += 1
+        squared = max(nominal_kva.real**2 + nominal_kva.imag**2, 1e-30)
+        factor = (load_kva[node] * nominal_kva.conjugate()).real / squared
+        left_kva[node] -= factor * nominal_kva
+        for k in range(start, end):
+            factors[loads[k]] += share[k] * factor
+        start = end
+    return own_kva * factors, left_kva
 
 
 def _draws(dss: Any) -> list[tuple[Any, ...]]:

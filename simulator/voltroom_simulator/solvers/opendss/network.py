@@ -56,7 +56,6 @@ class Network:
         self.flow = PowerFlow(engine, self.nodes, self.loads)
         self.currents = BranchCurrents(engine, self.layout)
         self.closed = self.feeder.normal_positions.switch
-        self._source_pu = self.feeder.source_pu
         self._as_opened, self._first_positions = self.feeder, self.controls.positions
 
     def reset(self) -> None:
@@ -77,12 +76,6 @@ class Network:
 
     def note(self, text: str) -> None:
         self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
-
-    def set_source_pu(self, source_pu: float) -> None:
-        if source_pu != self._source_pu:
-            self.engine.dss.Vsources.First()
-            self.engine.dss.Vsources.PU(source_pu)
-            self._source_pu = source_pu
 
     def set_switches(self, closed: tuple[int, ...]) -> None:
         changes = zip(self.feeder.switches, self.closed, closed, strict=True)
