@@ -16,6 +16,7 @@ from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.network.switching import live_parts
 from voltroom_simulator.network.terminals import Terminal, Terminals, unbalance_pct
 from voltroom_simulator.solvers.opendss.network import Network
+from voltroom_simulator.solvers.opendss.phases import OpenDssBranchEnd, PhaseValues
 from voltroom_simulator.solvers.opendss.power_flow import Injections
 from voltroom_simulator.solvers.opendss.sensitivities import probe
 
@@ -58,6 +59,7 @@ class OpenDssGrid:
         self._added_loads: list[Injections] = []
         self._added_kva = self._none_added_kva = np.zeros(len(self.feeder.bus_ids), np.complex128)
         self.engine_controls = network.controls
+        self.phases = PhaseValues(network, terminals, lambda: self.energised)
         self._dv_dp = self._dv_dq = np.zeros((0, 0))  # at the terminals, once they are probed
         self._is_probed, self._are_all_probed = np.zeros(len(terminals), np.bool_), False
         self._solved: tuple[ComplexArray, FloatArray] | None = None  # by terminal: kVA, and pu
@@ -148,6 +150,9 @@ class OpenDssGrid:
             self._flow.loss_kva(),
             self._flow.head_kva(),
         )
+
+    def branch_end(self, from_bus: str, to_bus: str, wanted_by: str) -> OpenDssBranchEnd:
+        return OpenDssBranchEnd(self.phases, from_bus, to_bus, wanted_by)
 
     def unbalance_pct(self) -> FloatArray:
         """By bus, in the last solution. It is NaN where there are not three live phases."""
