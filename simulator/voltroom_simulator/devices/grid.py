@@ -100,3 +100,6 @@ class Grid(Protocol):
 
         The loading is its current in % of its rated current, or NaN if it has no rating.
         """
+
+    def branch_end(self, from_bus: str, to_bus: str, wanted_by: str) -> BranchEnd:
+        """The `to_bus` end of the branches between two buses. `wanted_by` opens any error."""
