@@ -18,11 +18,11 @@ class Controller(Protocol):
 def answer(controller: Controller, state: State) -> SetpointArrays:
     """The controller's answer to any state. With no voltages, or no solution, it is empty."""
     try:
-        commands, _, valid_s, explain = controller.decide(state) if state.solved else _NOTHING
+        commands, _, *rest = controller.decide(state) if state.solved else _NOTHING
     except (NoSolutionError, LinAlgError) as error:
-        why = {"alerts": {"no_decision": f"The controller has no new setpoints: {error}."}}
-        return SetpointArrays(step=state.step, explain=lambda: why)
-    return SetpointArrays(commands, state.step, valid_s, explain)
+        alerts = {"no_decision": f"The controller has no new setpoints: {error}."}
+        return SetpointArrays(step=state.step, explain=lambda: {"alerts": alerts}, alerts=alerts)
+    return SetpointArrays(commands, state.step, *rest)  # type: ignore[arg-type]
 
 
 _NOTHING = SetpointArrays()

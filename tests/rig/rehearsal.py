@@ -93,6 +93,7 @@ def called_live():
         rehearsal.play(None, {})
         for name, more in (
             ("optimal", {"ride_through": "III"}),
+            ("optimal", {"link": [{"delay_s": 300}], "inverters.curve_limits": "ieee1547"}),
             ("optimal", {"controller.zones": 2, "controller.measurements": "terminals"}),
             ("optimal", {"controller.objective": "deviation"}),
             ("optimal", {"inverters.delay_s": 1, "ride_through": "III", "step_s": 1}),

@@ -5,34 +5,54 @@ from functools import partial
 import numpy as np
 
 from voltroom_controllers.network_copy import without_de_energised_buses
-from voltroom_controllers.optimal.curve_synthesis import CurveSynthesis, CurveTable
-from voltroom_controllers.optimal.estimator import Estimator, PeakForecast
-from voltroom_controllers.optimal.explanation import explain
+from voltroom_controllers.optimal import thermal
+from voltroom_controllers.optimal.band import MARGIN_PU, OutOfReach, PlanningBand
+from voltroom_controllers.optimal.curve_synthesis import CurveSynthesis, Limits
+from voltroom_controllers.optimal.curve_table import CurveTable
+from voltroom_controllers.optimal.estimator import Estimator
+from voltroom_controllers.optimal.explanation import Decision, Explainer
+from voltroom_controllers.optimal.forecast import PeakForecast
+from voltroom_controllers.optimal.lateness import Lateness
+from voltroom_controllers.optimal.measurements import PlantMeasurements
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, FleetOptimiser, Plan
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    compiled,
+    extremes,
+    unnamed,
+)
 from voltroom_simulator.model.commands import Commands, SetpointArrays, curve_rows
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.model.setpoints import default_valid_s
+from voltroom_simulator.model.setpoints import PlantCommand, default_valid_s
 from voltroom_simulator.model.state import State
 from voltroom_simulator.scenario.controller import ControllerSettings
-
-MARGIN_PU = 1e-4
-"""The plan stays at least this far inside the band. A judgement: it covers small model errors."""
-
-_MARGIN_PER_RAMP_PU = 0.003
-"""More margin, for a recent ramp of a plant's whole rating. A judgement, which trades time out of
-band at cloud edges against losses and curtailment.
-"""
 
 _NEAR_PU = 0.01
 """This near the upper limit, it counts as the nearer one even if the lower is. A judgement."""
 
-_OVERSHOOT_PER_RAMP_PU = 0.03
-_OVERSHOOT_HALF_LIFE_S, _OVERSHOOT_LEARNING_S = 900.0, 10.0
-"""The most margin learnt from overshoots, for a ramp of a whole rating; then how fast it is
-forgotten and learnt. Judgements, with the same trade as the margin for ramps.
+_EXPECTED_RISE = 0.15
+"""A rating is planned for the present sun plus this share of the forecast rise. It was tuned on the
+fast day of docs/figures.md: planning for all of the rise costs a third more energy.
+"""
+
+_QUICK_ABOVE_PU = 0.0005
+"""Q(U) is quick while the margin for overshoots is wider than this. A judgement: a smaller one does
+not show that the inverters lag the sun.
+"""
+
+_STRICT_RISE = 0.1
+"""Under `strict`, the share of its rating by which a plant may rise in one inverter delay. It was
+tuned on the fast day, where it cuts the worst voltage from 1.065 to 1.052 pu.
+"""
+
+_SOFTER, _LONGEST_DELAY_S, _SOFTENED_FOR_S = 1.6, 60.0, 6 * 3600.0
+"""Hunting multiplies the assumed delay by the first, up to the second. Each round is undone after
+the third with no hunting, in case that had another cause. Judgements: three rounds cover a delay of
+four times the given one.
 """
 
 _UNCURTAILED_SHARE = 0.99999
@@ -50,107 +70,186 @@ A judgement: they outlast a few lost states, but still expire if the controller 
 class OptimalController:
     """The `optimal` controller, which relinearises and solves one QP for each state.
 
-    It checks the plants (`PlantMonitor`), forecasts their power (`PeakForecast`), linearises the
-    feeder (`Estimator`), solves the QP (`FleetOptimiser`), and makes curves (`CurveSynthesis`).
+    It checks the links and the plants (`Lateness`, `PlantMonitor`, `PlantMeasurements`), forecasts
+    their power (`PeakForecast`), linearises the feeder (`Estimator`), chooses the limits to plan
+    for (`PlanningBand`, `ThermalLimits`), solves the QP (`FleetOptimiser`), and makes curves
+    (`CurveSynthesis`).
     """
 
     def __init__(self, model: Model, settings: ControllerSettings) -> None:
-        self._model, self._settings = model, settings
+        self._model, self._settings, plants = model, settings, model.plants
+        terminals_only = settings.measurements == "terminals"
         self._zones = Zones(model, settings.zones)
-        self._estimator = Estimator(model, self._zones, settings.measurements == "terminals")
-        self._forecast = PeakForecast(model.plants.rated_kw, model.step_s)
-        self._monitor = PlantMonitor(model.plants, model.step_s)
+        self._lateness = Lateness(plants.controlled, model.step_s)
+        self._monitor = PlantMonitor(plants)
+        self._measurements = PlantMeasurements(plants, has_bus_voltages=not terminals_only)
+        self._forecast = PeakForecast(plants.rated_kw, model.step_s)
+        self._estimator = Estimator(model, self._zones, terminals_only)
+        self._band = PlanningBand(model.band_pu, settings.strict)
+        self._thermal = thermal.ThermalLimits()
         self._optimiser = FleetOptimiser(model, self._zones, settings)
         self._synthesis = CurveSynthesis(model, self._zones, settings)
-        self._controlled = np.flatnonzero(model.plants.controlled)
+        watchers = self._monitor, self._measurements, self._lateness
+        self._explainer = Explainer(model, self._zones, settings.objective, watchers)
+        self._controlled = np.flatnonzero(plants.controlled)
+        self._band_limits = Limits(*model.band_pu, model.band_pu[1])
+        self._default_valid_s = default_valid_s(settings.period_s or model.step_s)
         self._last_step: int | None = None
-        self._default_valid_s = default_valid_s(model.step_s)
-        self._upper_limit_is_nearer = True
-        self._overshoot_pu = 0.0
+        self._upper_limit_is_nearer, self._is_congested = True, False
+        self._out_of_reach: OutOfReach | None = None
         self._plan: Plan | None = None
         self._sent: CurveTable | None = None
+        self._fixed: tuple[tuple[float, float], CurveTable] | None = None
+        self._hunted_step: int | None = None
 
     def decide(self, state: State) -> SetpointArrays:
         """Curves for every controlled plant. Make a message of it before the next decision."""
         if not len(self._controlled):
             return SetpointArrays()
-        monitor, zones, before = self._monitor, self._zones, self._plan
+        model, monitor, lateness = self._model, self._monitor, self._lateness
         steps = 1 if self._last_step is None else max(state.step - self._last_step, 1)
-        self._last_step = state.step
-        monitor.observe(state, self._sent)
-        state, controllable = without_de_energised_buses(state, self._model), monitor.controllable
-        available_kw, present = self._present(state)
-        peak_kw = self._forecast.update(available_kw, steps, monitor.unavailable)
+        self._last_step, elapsed_s = state.step, steps * model.step_s
+
+        lateness.observe(state, steps)
+        monitor.observe(state, lateness.in_force, elapsed_s, self._estimator.noise_pu)
+        if monitor.is_hunting or self._hunted_step is not None:
+            self._follow_hunting(state.step, elapsed_s)
+        measured = without_de_energised_buses(state, model)
+        measured, present = self._measurements.read(measured, monitor, self._plan)
+        controllable, horizon = monitor.controllable, 1.0
+        if not lateness.is_on_time:
+            controllable = controllable & ~lateness.too_late
+            horizon += lateness.late_s.max(where=controllable, initial=0.0) / elapsed_s
+
+        available_kw = measured.available_kw
+        peak_kw = self._forecast.update(available_kw, steps, monitor.unavailable, horizon)
+        plan = self._plan = self._optimise(measured, present, peak_kw, controllable, elapsed_s)
+        curves = self._curves(plan, available_kw, peak_kw)
+        self._sent = curves
+        lateness.sent(state.step, curves)
+
+        valid_s = None
+        if (gaps_s := _VALID_GAPS * elapsed_s) > self._default_valid_s:
+            valid_s = min(gaps_s, _MOST_VALID_FACTOR * self._default_valid_s)
+        rows = curve_rows(self._controlled, unnamed(curves))
+        commands = Commands(model.plants.ids, self._controlled, rows)
+        if self._settings.strict and self._can_pass_upper_limit(plan):
+            commands = self._with_ramps(commands)
+        softening = self._synthesis.delay_s, self._hunted_step is not None
+        decision = Decision(state, self._estimator.present_pu, plan, self._out_of_reach, *softening)
+        alerts = self._explainer.alerts(decision)
+        why = partial(self._explainer.why, decision, alerts)
+        return SetpointArrays({"pv": commands}, None, valid_s, why, alerts)
+
+    def _optimise(
+        self,
+        state: State,
+        present: FloatArray,
+        peak_kw: FloatArray,
+        controllable: BoolArray,
+        elapsed_s: float,
+    ) -> Plan:
+        """The optimum for the power that the next setpoints must cope with."""
+        before, available_kw, ramp_share = self._plan, state.available_kw, self._forecast.ramp_share
         # Under a cloud the curves reduce Q by themselves, so `energy` can plan for the peak at
         # little cost. `deviation` has a target to meet under the cloud too.
         plans_for_peak = self._settings.objective == "energy" and self._upper_limit_is_nearer
         forecast_kw = peak_kw if plans_for_peak else available_kw
-
         last = (
             (before.p_kw, before.q_kvar, before.forecast_kw)
             if before
             else (state.p_kw, state.q_kvar, state.p_kw)
         )
         start = _starting_dispatch(*last, present, available_kw, forecast_kw, controllable)
-        linear = self._estimator.linear_model(state, present, monitor.frozen, start)
-        if before and before.solution.slack[HIGH] < MARGIN_PU:
-            self._learn_overshoot(steps * self._model.step_s)
-        plan = self._plan = self._optimiser.plan(
-            linear, start, forecast_kw, controllable, self._band_pu()
-        )
-        present_pu, lowest_pu, highest_pu = _voltage_range(
-            plan.solution.v_pu, linear.dv, zones.of, plan.p_kw, available_kw, forecast_kw, peak_kw
-        )
-        low_pu, high_pu = self._model.band_pu
-        self._upper_limit_is_nearer = high_pu - highest_pu < max(lowest_pu - low_pu, _NEAR_PU)
-
-        curves = self._synthesis.through(
-            plan, present_pu, available_kw, peak_kw, self._estimator.no_load_dv
-        )
-        if self._sent and np.count_nonzero(controllable) < len(controllable):
-            # A plant that is planned around keeps its last curves, to come back to.
-            curves = curves.keeping(self._sent, ~controllable)
-        self._sent, valid_s = curves, None
-        if (gaps_s := _VALID_GAPS * steps * self._model.step_s) > self._default_valid_s:
-            valid_s = min(gaps_s, _MOST_VALID_FACTOR * self._default_valid_s)
-        responses_s = curves.q_response_s, curves.p_response_s
-        rows = curve_rows(self._controlled, curves.optimum_kvar, curves.points, responses_s)
-        commands = Commands(self._model.plants.ids, self._controlled, rows)
-        why = partial(explain, self._model, zones, self._settings.objective, plan, monitor)
-        return SetpointArrays({"pv": commands}, None, valid_s, why)
-
-    def _present(self, state: State) -> tuple[FloatArray, FloatArray]:
-        """The available power and the dispatch. A frozen plant gets the others' irradiance."""
-        frozen, rated_kw = self._monitor.frozen, self._model.plants.rated_kw
-        available_kw, p_kw, q_kvar = state.available_kw, state.p_kw, state.q_kvar
-        if (plan := self._plan) and 0 < np.count_nonzero(frozen) < len(frozen):
-            share = available_kw[~frozen].sum() / rated_kw[~frozen].sum()
-            available_kw = np.where(frozen, share * rated_kw, available_kw)
-            limit_kw = np.where(
-                plan.p_kw < _UNCURTAILED_SHARE * plan.forecast_kw, plan.p_kw, np.inf
+        linear = self._estimator.linear_model(state, present, self._monitor.frozen, start)
+        if before and before.solution.slack[HIGH] < MARGIN_PU and not self._out_of_reach:
+            self._band.learn_overshoot(
+                extremes(self._estimator.present_pu)[1], ramp_share, elapsed_s
             )
-            p_kw = np.where(frozen, np.minimum(available_kw, limit_kw), p_kw)
-            q_kvar = np.where(frozen, plan.q_kvar, q_kvar)
-        return available_kw, np.concatenate([p_kw, q_kvar])
 
-    def _learn_overshoot(self, elapsed_s: float) -> None:
-        """Widen the upper margin by what the voltage has recently passed the plan by.
+        if linear.loadings:
+            total = self._zones.total_dispatch
+            allowed = self._thermal.allowed(linear, total(present), elapsed_s, ramp_share)
+            expected_kw = available_kw + _EXPECTED_RISE * (peak_kw - available_kw)
+            uncurtailed = np.concatenate([expected_kw, present[len(expected_kw) :]])
+            is_congested = thermal.is_congested(linear, total(uncurtailed), allowed)
+            if is_congested and plans_for_peak:
+                forecast_kw = expected_kw
+                start = _starting_dispatch(*last, present, available_kw, forecast_kw, controllable)
+                linear = linear.moved_to(total(start))
+            linear = thermal.with_ratings(linear, allowed if is_congested else None)
 
-        A cloud over one plant makes it absorb less, which can raise the voltage at another.
-        """
-        kept_pu = self._overshoot_pu * 0.5 ** (elapsed_s / _OVERSHOOT_HALF_LIFE_S)
-        beyond_pu = self._estimator.highest_pu - (self._model.band_pu[1] - 3 * MARGIN_PU)
-        learnt_pu = max(beyond_pu, 0.0) * min(elapsed_s / _OVERSHOOT_LEARNING_S, 1.0)
-        most_pu = _OVERSHOOT_PER_RAMP_PU * self._forecast.ramp_share
-        self._overshoot_pu = min(kept_pu + learnt_pu, most_pu)
+        low_pu, high_pu = self._band.limits_pu(ramp_share, self._estimator.noise_pu)
+        problem = linear, start, forecast_kw, controllable
+        if not self._out_of_reach:
+            plan = self._optimiser.plan(*problem, (low_pu, high_pu))
+            if high_pu + plan.solution.slack[HIGH] <= self._model.band_pu[1] + MARGIN_PU:
+                return plan
+        was_in_reach = not self._out_of_reach
+        movable = self._monitor.controllable  # late plants too: their fixed curves act
+        self._out_of_reach = self._band.out_of_reach(self._zones, *problem[:3], movable)
+        if was_in_reach and not self._out_of_reach:
+            return plan
+        high_pu = self._out_of_reach.aim_pu if self._out_of_reach else high_pu
+        return self._optimiser.plan(*problem, (low_pu, high_pu))
 
-    def _band_pu(self) -> tuple[float, float]:
-        """The band to plan for. Each margin is at most an eighth of the real band's width."""
-        low_pu, high_pu = self._model.band_pu
-        margin_pu = MARGIN_PU + _MARGIN_PER_RAMP_PU * self._forecast.ramp_share
-        margin_pu += self._estimator.noise_pu
-        margin_pu = min(margin_pu, widest_pu := (high_pu - low_pu) / 8)
-        return low_pu + margin_pu, high_pu - min(margin_pu + self._overshoot_pu, widest_pu)
+    def _curves(self, plan: Plan, available_kw: FloatArray, peak_kw: FloatArray) -> CurveTable:
+        """The curves to send. Plants that are too late get fixed ones."""
+        synthesis, limits, linear = self._synthesis, self._band_limits, plan.linear
+        powers_kw = plan.p_kw, available_kw, plan.forecast_kw, peak_kw
+        present_pu, lowest_pu, highest_pu = _voltage_range(
+            plan.solution.v_pu, linear.dv, self._zones.of, *powers_kw
+        )
+        margin_pu = max(lowest_pu - limits.low_pu, _NEAR_PU)
+        self._upper_limit_is_nearer = limits.high_pu - highest_pu < margin_pu
+        if beyond := self._out_of_reach:
+            limits = Limits(limits.low_pu, beyond.aim_pu, beyond.ceiling_pu)
+        no_load_dv, too_late = self._estimator.no_load_dv, self._lateness.too_late
+        gain = self._measurements.sensor_gain if self._measurements.is_corrected else None
+        synthesis.quicken(self._band.overshoot_pu > _QUICK_ABOVE_PU)
+        curves = synthesis.through(plan, limits, present_pu, (available_kw, peak_kw), no_load_dv)
+        curves = synthesis.for_inverters(curves, gain)
+        if np.count_nonzero(plan.controllable) == len(plan.controllable):
+            self._fixed = None
+            return curves
+        if self._sent:  # a plant that is planned around keeps its last curves, to come back to
+            curves = curves.keeping(self._sent, ~plan.controllable)
+        if too_late.any():
+            basis = round(limits.ceiling_pu, 2), synthesis.delay_s
+            if not self._fixed or self._fixed[0] != basis:
+                limits = self._band_limits._replace(ceiling_pu=limits.ceiling_pu)
+                fixed = synthesis.fixed(limits, linear.dv, no_load_dv)
+                self._fixed = basis, synthesis.for_inverters(fixed, gain)
+            curves = curves.keeping(self._fixed[1], too_late)
+        return curves
+
+    def _can_pass_upper_limit(self, plan: Plan) -> bool:
+        """Whether full sun would, before the inverters absorb any reactive power."""
+        rated_kw = self._model.plants.rated_kw
+        full_sun = np.concatenate([rated_kw, np.maximum(plan.q_kvar, 0.0)])
+        v_pu = plan.linear.voltages_at(self._zones.total_dispatch(full_sun))
+        return not self._out_of_reach and v_pu.max() > self._model.band_pu[1]
+
+    def _with_ramps(self, commands: Commands) -> Commands:
+        """Slow each plant's rise, so that its Q(U) keeps up with a cloud's edge."""
+        up_kw_s = _STRICT_RISE / self._synthesis.delay_s * self._model.plants.rated_kw
+        ramps = ({"ramp": {"up_kw_s": each}} for each in up_kw_s[commands.places].tolist())
+        by_id = {
+            plant: PlantCommand.model_validate(fields | ramp)
+            for (plant, fields), ramp in zip(commands.by_id().items(), ramps, strict=True)
+        }
+        return Commands.of(self._model, "pv", by_id)
+
+    def _follow_hunting(self, step: int, elapsed_s: float) -> None:
+        """Assume a longer delay after hunting, which slows the curves, and return slowly."""
+        delay_s, given_s = self._synthesis.delay_s, self._settings.inverter_delay_s
+        if self._monitor.is_hunting:
+            self._hunted_step = step
+            self._synthesis.assume_delay(min(_SOFTER * delay_s, _LONGEST_DELAY_S))
+        elif (step - (self._hunted_step or 0)) * self._model.step_s > _SOFTENED_FOR_S:
+            delay_s = max(delay_s / _SOFTER, given_s)
+            self._hunted_step = step if delay_s > 1.001 * given_s else None
+            self._synthesis.assume_delay(delay_s)
 
 
 @compiled

@@ -5,22 +5,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
+from voltroom_controllers.optimal.curve_table import STEEPEST_Q_PER_PU, CurveTable
 from voltroom_controllers.optimal.linear_model import LinearModel
 from voltroom_controllers.optimal.qp import Plan
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.analysis.hunting import HUNTS_AT, reaction
+from voltroom_simulator.analysis.hunting import continuous_reaction
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, compiled, unnamed
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.scenario.controller import ControllerSettings
 
-_Q_RESPONSE_DELAYS, _P_RESPONSE_DELAYS = 7.0, 15.0
-"""Response times, in inverter delays. They make α about 0.28 for Q(U) and 0.14 for P(U).
-
-A judgement: a slower curve may be steeper without hunting, but lags a cloud's edge for longer.
+_Q_RESPONSE_DELAYS = {"steep": 7.0, "quick": 3.0, "strict": 2.0}
+"""The response time of Q(U), in inverter delays. A slower curve may be steeper without hunting, and
+so absorbs less under a cloud, but it lags a cloud's edge for longer. They were tuned on the fast
+day of docs/figures.md, where "quick" halves the time out of band for the same energy.
 """
 
+_P_RESPONSE_DELAYS, _SLOWER, _SLOWEST_P_S = 15.0, 1.25, 60.0
+"""The response time of P(U) starts at the first, in delays. It grows by the second until P(U) can
+be narrow enough, up to the longest time that IEEE 1547 allows.
+"""
+
+_NARROWEST_P_PU, _WIDEST_P_PU = 0.0105, 0.02
+"""IEEE 1547's P(U) is at least 0.01 pu wide, and the first leaves a little for a register's
+rounding.
+
+No P(U) starts further below the limit than the second. A judgement: a lower voltage threatens
+nothing.
+"""
 
 _RANGE_PU = 0.1, 1.9
 """The voltages that a curve's points may have, a little inside the 0 to 2 pu of a setpoint."""
@@ -31,64 +44,24 @@ _LEAST_SPACING_PU = 0.0002
 _TIED_PU = 5e-5
 """Buses this close to the worst are tied with it. A judgement: well above rounding errors."""
 
-_EDGE_Q_SHARE, _EDGE_INSET_PU = 0.45, 0.002
+_MOST_Q_SHARE, _EDGE_INSET_PU = 0.6, 0.002
 """Q(U) reaches this share of the kVA, either way, this far inside the band.
 
-A judgement, near IEEE 1547's 0.44. A larger inset holds the band better, and costs losses.
-"""
-
-_FLOOR_SHARE = 0.6
-"""The share of its kVA that a plant absorbs at most. On the circle it leaves 0.8 for P.
-
-A judgement: beyond it, absorbing costs more real power than P(U) does.
+Judgements. On the circle that share leaves 0.8 for P, and beyond it absorbing costs more real power
+than P(U) does. A larger inset holds the band better, and costs losses.
 """
 
 _BELOW_OPTIMUM_SHARE = 0.05
 """The floor is at least this far beyond the optimum. A judgement: it leaves some Q in reserve."""
 
-STEEPEST_Q_PER_PU = 21.5
-_NARROWEST_P_PU = 0.0105
-"""The steepest Q(U), in kVA per pu, and the narrowest P(U).
+_MOST_GAIN, _MOST_Q_GAIN = 0.9, 0.6
+"""The loop gain, as a share of that at which it would hunt, and the part that Q(U) may take.
 
-IEEE 1547's default Q of 0.44 over 0.02 pu is a slope of 22, and P(U) is at least 0.01 pu wide. Both
-figures leave a little for a register's rounding.
+Judgements. The bound has every curve on its slope at once, so the true margin is wider.
 """
-
-_MOST_GAIN = 0.85 * HUNTS_AT
-"""A judgement: a margin of 15 % below hunting, for errors in the model."""
 
 _POWER_ITERATIONS = 8
 """A judgement. Any number gives a safe bound, and more give steeper curves."""
-
-
-class CurveTable(NamedTuple):
-    """A Q(U) and a P(U) for every plant, through its optimum. Points are [plant, point]."""
-
-    optimum_kvar: FloatArray
-    q_v_pu: FloatArray
-    q_kvar: FloatArray
-    p_v_pu: FloatArray
-    p_kw: FloatArray
-    q_response_s: float
-    p_response_s: float
-
-    @property
-    def points(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        return self.q_v_pu, self.q_kvar, self.p_v_pu, self.p_kw
-
-    def keeping(self, older: "CurveTable", plants: BoolArray) -> "CurveTable":
-        """These curves, but the older ones for some plants."""
-
-        def mixed(new: FloatArray, old: FloatArray) -> FloatArray:
-            return np.where(plants, old.T, new.T).T.copy()
-
-        return self._replace(
-            optimum_kvar=mixed(self.optimum_kvar, older.optimum_kvar),
-            q_v_pu=mixed(self.q_v_pu, older.q_v_pu),
-            q_kvar=mixed(self.q_kvar, older.q_kvar),
-            p_v_pu=mixed(self.p_v_pu, older.p_v_pu),
-            p_kw=mixed(self.p_kw, older.p_kw),
-        )
 
 
 class _Fleet(NamedTuple):
@@ -100,10 +73,7 @@ class _Fleet(NamedTuple):
     rated_kva: FloatArray
     q_max_kvar: FloatArray
     q_share: FloatArray  # of its zone's Q
-    low_pu: float
-    high_pu: float
-    q_reaction: float  # α of Q(U)
-    p_reaction: float
+    per_gain: FloatArray  # [plant, Q or P]: 1 over the loop gain at which each would hunt
     saves_losses: bool  # the objective is "energy"
 
 
@@ -116,6 +86,15 @@ class _Powers(NamedTuple):
     forecast_kw: FloatArray
     available_kw: FloatArray
     peak_kw: FloatArray
+    congested: BoolArray  # its power flows through a branch that is at its rating
+
+
+class Limits(NamedTuple):
+    """The voltages that Q(U) keeps within, and the one above which P(U) curtails."""
+
+    low_pu: float
+    high_pu: float
+    ceiling_pu: float
 
 
 class CurveSynthesis:
@@ -126,43 +105,109 @@ class CurveSynthesis:
     """
 
     def __init__(self, model: Model, zones: Zones, settings: ControllerSettings) -> None:
-        saves_losses = settings.objective == "energy"
-        # A slower response allows a steeper curve, and costs nothing while it fits in a step.
-        delay_s = settings.inverter_delay_s
-        time_unit_s = max(delay_s, min(model.step_s / 20, 4.0))
-        delays = _Q_RESPONSE_DELAYS, _P_RESPONSE_DELAYS
-        self._responses_s = [max(each * time_unit_s, 1.0) for each in delays]
-        q_reaction, p_reaction = (reaction(delay_s, each_s) for each_s in self._responses_s)
-        fleet = zones.buses, zones.of, *zones.plants, zones.shares[len(zones.of) :]
-        self._fleet = _Fleet(*fleet, *model.band_pu, q_reaction, p_reaction, saves_losses)
+        self._zones, self._saves_losses = zones, settings.objective == "energy"
+        self._limited = {k: each for k, each in enumerate(model.plants.curve_limits) if each}
         self._uncongested = np.zeros(len(zones.of), np.bool_)
+        self._six_points = np.full(len(zones.of), 6)
+        self._pace, self._p_response_delays = (
+            "strict" if settings.strict else "steep",
+            _P_RESPONSE_DELAYS,
+        )
+        self.assume_delay(settings.inverter_delay_s)
+
+    def assume_delay(self, delay_s: float) -> None:
+        """Choose the response times for inverters that act on a voltage `delay_s` old."""
+        self.delay_s, zones = delay_s, self._zones
+        delays = _Q_RESPONSE_DELAYS[self._pace], self._p_response_delays
+        wanted_s = np.maximum(delay_s * np.array(delays), 1.0)
+        self._responses_s = np.tile(wanted_s, (len(zones.of), 1))
+        for k, limits in self._limited.items():
+            allowed_s = np.transpose([limits.q_response_s, limits.p_response_s])
+            self._responses_s[k] = np.clip(wanted_s, *allowed_s)
+        reaction = continuous_reaction(delay_s, self._responses_s)
+        fleet = zones.buses, zones.of, *zones.plants, zones.shares[len(zones.of) :]
+        self._fleet = _Fleet(*fleet, reaction / (2 - reaction), self._saves_losses)
+
+    def quicken(self, is_quick: bool) -> None:
+        """Trade the slope of Q(U) for speed, or back again."""
+        if self._pace == ("steep" if is_quick else "quick"):
+            self._pace = "quick" if is_quick else "steep"
+            self.assume_delay(self.delay_s)
 
     def through(
         self,
         plan: Plan,
+        limits: Limits,
         present_pu: FloatArray,
-        available_kw: FloatArray,
-        peak_kw: FloatArray,
+        powers_kw: tuple[FloatArray, FloatArray],
         no_load_dv: FloatArray,
     ) -> CurveTable:
-        """The curves through a plan. `present_pu` is its voltages at the present irradiance."""
+        """The curves through a plan, in true voltages.
+
+        `present_pu` is the plan's voltages at the present irradiance. `powers_kw` are the available
+        power and its peak.
+        """
         linear, fleet = plan.linear, self._fleet
         least_loss_kvar = self._least_loss_kvar(linear) if fleet.saves_losses else plan.q_kvar
-        powers = _Powers(
-            plan.p_kw, plan.q_kvar, least_loss_kvar, plan.forecast_kw, available_kw, peak_kw
-        )
         congested = self._uncongested
         if linear.loadings:
             carries = linear.loadings.carries[plan.binding_branches][:, fleet.zone_of]
             congested = carries.sum(axis=0) > 0
-        voltages = linear.dv, no_load_dv, plan.solution.v_pu, present_pu
-        q_v_pu, q_kvar, p_v_pu, p_kw, is_in_range = _curve_points(
-            unnamed(fleet), unnamed(powers), *voltages, congested
+        powers = _Powers(
+            plan.p_kw, plan.q_kvar, least_loss_kvar, plan.forecast_kw, *powers_kw, congested
         )
+        voltages = linear.dv, no_load_dv, plan.solution.v_pu, present_pu
+        while True:
+            q_v_pu, q_kvar, p_v_pu, p_kw, p_limit_kw, v_pu, is_in_range = _curve_points(
+                unnamed(self._fleet), unnamed(powers), unnamed(limits), *voltages
+            )
+            if not self._slow_down(p_v_pu.item(1) - p_v_pu.item(0)):
+                break
         if not is_in_range:
             q_v_pu, q_kvar = _clip_to_range(q_v_pu, q_kvar)
             p_v_pu, p_kw = _clip_to_range(p_v_pu, p_kw)
-        return CurveTable(plan.q_kvar, q_v_pu, q_kvar, p_v_pu, p_kw, *self._responses_s)
+        timing = self._six_points, self._responses_s
+        return CurveTable(q_v_pu, q_kvar, p_v_pu, p_kw, *timing, plan.q_kvar, p_limit_kw, v_pu)
+
+    def fixed(self, limits: Limits, dv: FloatArray, no_load_dv: FloatArray) -> CurveTable:
+        """Curves that need no plan: each plant guards the band at its own terminal.
+
+        Q is zero in the middle of the band, and reaches its most just inside each limit.
+        """
+        self.quicken(False)
+        fleet, zero = self._fleet, np.zeros(len(self._six_points))
+        most_kvar = np.minimum(_MOST_Q_SHARE * fleet.rated_kva, fleet.q_max_kvar)
+        q_slope, p_slope = _stable_slopes(unnamed(fleet), dv, no_load_dv, -most_kvar)
+        middle_pu, span_pu = (limits.low_pu + limits.high_pu) / 2, _MOST_Q_SHARE / q_slope
+        level_pu = max(middle_pu - limits.low_pu - _EDGE_INSET_PU - span_pu, 2 * _LEAST_SPACING_PU)
+        sides_pu = np.array([level_pu + span_pu, level_pu, level_pu / 3])
+        q_v_pu = np.tile(middle_pu + np.concatenate([-sides_pu, sides_pu[::-1]]), (len(zero), 1))
+        q_kvar = np.stack([most_kvar, zero, zero, zero, zero, -most_kvar], axis=1)
+        p_v_pu = np.tile([limits.ceiling_pu, limits.ceiling_pu + 1 / p_slope], (len(zero), 1))
+        return CurveTable(
+            *_clip_to_range(q_v_pu, q_kvar),
+            *_clip_to_range(p_v_pu, np.stack([fleet.rated_kw, zero], axis=1)),
+            q_points=self._six_points,
+            responses_s=self._responses_s,
+            optimum_kvar=zero,
+            p_limit_kw=zero + np.inf,
+            optimum_pu=zero + middle_pu,
+        )
+
+    def for_inverters(self, curves: CurveTable, sensor_gain: FloatArray | None) -> CurveTable:
+        """The curves as each inverter's sensor reads the voltage, and within its `curve_limits`."""
+        curves = curves if sensor_gain is None else curves.as_sensed(sensor_gain)
+        return curves.within(self._limited) if self._limited else curves
+
+    def _slow_down(self, p_width_pu: float) -> bool:
+        """If P(U) is too wide, lengthen its response so that it may be steeper."""
+        if p_width_pu <= _WIDEST_P_PU or self._p_response_delays * self.delay_s >= _SLOWEST_P_S:
+            return False
+        self._p_response_delays = min(
+            _SLOWER * self._p_response_delays, _SLOWEST_P_S / self.delay_s
+        )
+        self.assume_delay(self.delay_s)
+        return True
 
     def _least_loss_kvar(self, linear: LinearModel) -> FloatArray:
         """Each zone's Q for the least losses, with no limits: (H + ridge) Q = H Q₀ − g."""
@@ -199,29 +244,28 @@ def _clip_to_range(v_pu: FloatArray, values: FloatArray) -> tuple[FloatArray, Fl
 def _curve_points(
     fleet: _Fleet,
     powers: _Powers,
+    limits: Limits,
     dv: FloatArray,
     no_load_dv: FloatArray,
     planned_pu: FloatArray,
     present_pu: FloatArray,
-    congested: BoolArray,
-) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, bool]:
-    """Q(U)'s voltages and kvar, P(U)'s voltages and kW, and whether all voltages are in range.
-
-    The arrays are [plant, point].
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, FloatArray, FloatArray, bool]:
+    """Q(U)'s voltages and kvar, P(U)'s voltages and kW, the power limits, the terminals' planned
+    voltages, and whether all the curves' voltages are in range.
     """
-    fleet, powers = _Fleet(*fleet), _Powers(*powers)
+    fleet, powers, limits = _Fleet(*fleet), _Powers(*powers), Limits(*limits)
     buses, zone_of = fleet.buses, fleet.zone_of
     v_pu, floor_kvar = np.zeros(len(buses)), np.zeros(len(buses))
     for k, kva in enumerate(fleet.rated_kva):
         v_pu[k] = planned_pu[buses[k]]
-        floor = min(-_FLOOR_SHARE * kva, powers.q_kvar[k] - _BELOW_OPTIMUM_SHARE * kva)
+        floor = min(-_MOST_Q_SHARE * kva, powers.q_kvar[k] - _BELOW_OPTIMUM_SHARE * kva)
         floor_kvar[k] = max(floor, -fleet.q_max_kvar[k])
     q_slope, p_slope = _stable_slopes(fleet, dv, no_load_dv, floor_kvar)
-    low_pu = _terminal_limits_pu(dv, buses, zone_of, present_pu, fleet.low_pu, -1.0)
-    high_pu = _terminal_limits_pu(dv, buses, zone_of, planned_pu, fleet.high_pu, 1.0)
+    low_pu = _terminal_limits_pu(dv, buses, zone_of, present_pu, limits.low_pu, -1.0)
+    high_pu = _terminal_limits_pu(dv, buses, zone_of, planned_pu, limits.high_pu, 1.0)
     q_xs, q_ys = _volt_var(fleet, powers, v_pu, low_pu, high_pu, floor_kvar, q_slope)
-    p_xs, p_ys = _volt_watt(fleet, powers, v_pu, high_pu, congested, p_slope)
-    return q_xs, q_ys, p_xs, p_ys, _is_in_range(q_xs) and _is_in_range(p_xs)
+    p_xs, p_ys, p_limit_kw = _volt_watt(fleet, powers, v_pu, limits.ceiling_pu, p_slope)
+    return q_xs, q_ys, p_xs, p_ys, p_limit_kw, v_pu, _is_in_range(q_xs) and _is_in_range(p_xs)
 
 
 @compiled
@@ -289,7 +333,7 @@ def _volt_var(
             most = least = min(max(least_loss_kvar, least), capability_at_peak)
         most, least = max(most, optimum), min(least, optimum)
         top, floor = max(capability_now, most), min(floor_kvar[k], least)
-        edge_kvar = min(_EDGE_Q_SHARE * kva, fleet.q_max_kvar[k])
+        edge_kvar = min(_MOST_Q_SHARE * kva, fleet.q_max_kvar[k])
         x, y = xs[k], ys[k]
         x[2] = v_pu[k] - (most - optimum) / slope
         x[3] = max(v_pu[k] + (optimum - least) / slope, x[2] + _LEAST_SPACING_PU)
@@ -308,42 +352,39 @@ def _volt_var(
 
 @compiled
 def _volt_watt(
-    fleet: _Fleet,
-    powers: _Powers,
-    v_pu: FloatArray,
-    high_pu: FloatArray,
-    congested: BoolArray,
-    slope_share: float,
-) -> tuple[FloatArray, FloatArray]:
-    """Two-point P(U) curves, with slope −`slope_share` × rated power per pu.
+    fleet: _Fleet, powers: _Powers, v_pu: FloatArray, ceiling_pu: float, slope_share: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Two-point P(U) curves, with slope −`slope_share` × rated power per pu, and power limits.
 
-    Each passes through the planned P: at the planned voltage if the plan curtails, and otherwise at
-    `high_pu`. An overload does not show in the voltage, so a `congested` plant is capped at that P.
+    A curve starts at the ceiling, or where the plan curtails, passes through the planned P. A plant
+    that is curtailed for what its own voltage does not show gets a plain limit instead.
     """
-    xs, ys = np.zeros((len(v_pu), 2)), np.zeros((len(v_pu), 2))
-    for k in range(len(v_pu)):
-        unlimited_kw = min(
-            powers.forecast_kw[k], rest_of_circle(fleet.rated_kva[k], powers.q_kvar[k])
-        )
-        is_binding = powers.p_kw[k] < unlimited_kw - 1e-4 * fleet.rated_kw[k]
-        is_capped = is_binding and congested[k]
-        through_pu = v_pu[k] if is_binding and not is_capped else max(v_pu[k], high_pu[k])
-        ys[k, 0] = powers.p_kw[k] if is_capped else fleet.rated_kw[k]
-        xs[k, 0] = through_pu - (ys[k, 0] - powers.p_kw[k]) / (slope_share * fleet.rated_kw[k])
-        xs[k, 1] = xs[k, 0] + 1 / slope_share
-    return xs, ys
+    xs, ys, limit_kw = np.zeros((len(v_pu), 2)), np.zeros((len(v_pu), 2)), np.zeros(len(v_pu))
+    for k, rated_kw in enumerate(fleet.rated_kw):
+        p_kw, start_pu, limit_kw[k] = powers.p_kw[k], max(v_pu[k], ceiling_pu), np.inf
+        on_circle_kw = rest_of_circle(fleet.rated_kva[k], powers.q_kvar[k])
+        if p_kw < min(powers.forecast_kw[k], on_circle_kw) - 1e-4 * rated_kw:
+            through_pu = v_pu[k] - (1 - p_kw / rated_kw) / slope_share
+            if powers.congested[k] or through_pu < ceiling_pu - _WIDEST_P_PU:
+                limit_kw[k] = p_kw
+            else:
+                start_pu = through_pu
+        xs[k, 0], xs[k, 1], ys[k, 0] = start_pu, start_pu + 1 / slope_share, rated_kw
+    return xs, ys, limit_kw
 
 
 @compiled
 def _stable_slopes(
     fleet: _Fleet, dv: FloatArray, no_load_dv: FloatArray, floor_kvar: FloatArray
 ) -> tuple[float, float]:
-    """The steepest slopes of Q(U) and P(U), in ratings per pu, that keep well short of hunting.
+    """The steepest slopes of Q(U) and P(U), in ratings per pu, that keep short of hunting.
 
-    They hold α + ρ(α |∂V/∂u| slope) under `_MOST_GAIN`, where ρ is the largest eigenvalue: see
-    `analysis.hunting`. ∂V/∂u is the larger of that at the plan and that at no load, so that the
-    bound holds under a cloud too. `floor_kvar` is the most that each curve absorbs.
+    They hold ρ(|∂V/∂u| slope / K) under `_MOST_GAIN`, where ρ is the largest eigenvalue, and K is
+    the gain at which a curve with that response time hunts: see `analysis.hunting`.
+    ∂V/∂u is the larger of that at the plan and that at no load, so that the bound holds
+    under a cloud too. `floor_kvar` is the most that each curve absorbs.
     """
+    fleet = _Fleet(*fleet)
     zones = dv.shape[1] // 2
     sensitivity = np.zeros((zones, 2 * zones))  # the most that a zone's terminals move, by dispatch
     by_q, by_p, on_circle = np.zeros(2 * zones), np.zeros(2 * zones), np.zeros(2 * zones)
@@ -352,18 +393,17 @@ def _stable_slopes(
         for column in range(2 * zones):
             moved = max(abs(dv[fleet.buses[k], column]), abs(no_load_dv[k, column]))
             sensitivity[zone, column] = max(sensitivity[zone, column], moved)
-        slope_kvar = fleet.q_reaction * STEEPEST_Q_PER_PU * fleet.rated_kva[k]
+        slope_kvar = fleet.per_gain[k, 0] * STEEPEST_Q_PER_PU * fleet.rated_kva[k]
         by_q[zones + zone] += slope_kvar
-        by_p[zone] += fleet.p_reaction * fleet.rated_kw[k] / _NARROWEST_P_PU
+        by_p[zone] += fleet.per_gain[k, 1] * fleet.rated_kw[k] / _NARROWEST_P_PU
         # On its circle a plant gives up P as it absorbs, which adds to the loop.
         on_circle[zones + zone] += slope_kvar
         p_at_floor_kw = max(rest_of_circle(fleet.rated_kva[k], floor_kvar[k]), 1e-6)
         if p_at_floor_kw < fleet.rated_kw[k]:
             on_circle[zone] += slope_kvar * min(-floor_kvar[k] / p_at_floor_kw, 3.0)
-    allowed, q_gain = _MOST_GAIN - fleet.q_reaction, _loop_gain(sensitivity, by_q)
-    # Q(U) leaves at least a third of the allowed gain to P(U).
-    q_share = allowed / max(allowed, _loop_gain(sensitivity, on_circle), 1.5 * q_gain)
-    left = allowed - q_share * q_gain
+    q_gain, circle_gain = _loop_gain(sensitivity, by_q), _loop_gain(sensitivity, on_circle)
+    q_share = 1 / max(1.0, circle_gain / _MOST_GAIN, q_gain / _MOST_Q_GAIN)
+    left = _MOST_GAIN - q_share * q_gain
     p_share = left / max(left, _loop_gain(sensitivity, by_p))
     return q_share * STEEPEST_Q_PER_PU, p_share / _NARROWEST_P_PU
 

@@ -1,5 +1,6 @@
-"""Estimates of the feeder's present state, and of the PV power to expect in the next step."""
+"""The estimate of the feeder's present state."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -18,6 +19,7 @@ from voltroom_simulator.base.arrays import (
     IntArray,
     compiled,
     complex_of,
+    has_missing,
 )
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.load.demand import by_bus, load_at
@@ -45,26 +47,15 @@ judgement: few are needed, since each step starts from the last estimate.
 """
 
 
-_MEMORY_S, _MEMORY_STEPS = 300.0, 30
-"""The half-life of a remembered ramp is the longer of these. A judgement: a longer memory is ready
-for more clouds, but spends losses for longer after the last.
-"""
-
-_NEXT_RAMP = 1.5  # times the largest recent one
-_CLOUD_EDGE = 0.25
-"""The next ramp, and the rise above the recent peak, in multiples of the largest recent ramp.
-Judgements, which trade time out of band against losses.
-"""
-
-
 class Estimator:
-    """A linear model of the feeder, corrected by measurements that may be few, noisy or frozen.
+    """A linear model of the feeder, corrected by measurements that may be noisy or missing.
 
     It solves its own power flow for the powers that the plants report. The difference from the
     measured voltages is the model's error, which is smoothed and added to every prediction:
 
         error ← error + w (V_measured − V_model − error)      pu
 
+    Loads that are not measured are scaled until the feeder head carries what it was measured to.
     A state that arrives late is still consistent in itself, so a delay cannot make this oscillate.
     """
 
@@ -78,7 +69,8 @@ class Estimator:
         self._error_pu: FloatArray | None = None
         self._source_pu: float | None = None
         self._variance = 0.0
-        self.highest_pu = 0.0  # of the present voltages, as far as they are known
+        self.present_pu = np.ones(len(self._load_kva))  # the voltages, as far as they are known
+        self._last_linear: LinearModel | None = None
         self._last_flow: PowerFlow | None = None
         # [plant, dispatch]: the terminals' sensitivities on the network with no load and no PV.
         self.no_load_dv = np.zeros((len(self._buses), 2 * zones.count))
@@ -100,11 +92,13 @@ class Estimator:
             with suppress(NoSolutionError):
                 self.no_load_dv = self._no_load_sensitivities(flow)
         measured_pu = float(state.v_pu[flow.feeder.source])
+        if math.isnan(measured_pu):
+            measured_pu = self._source_pu or flow.feeder.source_pu
         source_pu = self._source_pu = _smoothed(self._source_pu or measured_pu, measured_pu)
         try:
             now = self._present_voltages(flow, state, present, source_pu)
         except NoSolutionError:
-            if self._terminals_only:
+            if self._terminals_only or np.isnan(state.v_pu + state.angle_deg).any():
                 raise
             # A wrong model can collapse where the feeder has not: linearise at the measurements.
             now = measured_voltages(state)
@@ -118,16 +112,18 @@ class Estimator:
             linear = linear.moved_to(wanted)
 
         now_pu = np.abs(now)
+        error_pu = state.v_pu - now_pu
         if self._terminals_only or np.count_nonzero(frozen):
+            error_pu[:] = np.nan
+        if has_missing(error_pu):
             at_terminals_pu = state.terminal_v_pu - now_pu[self._buses]
-            error_pu = _interpolate_error(linear, self._zones, ~frozen, at_terminals_pu)
-        else:
-            error_pu = state.v_pu - now_pu
+            trusted = ~frozen & ~np.isnan(at_terminals_pu)
+            between_pu = _interpolate_error(linear, self._zones, trusted, at_terminals_pu)
+            error_pu = np.where(np.isnan(error_pu), between_pu, error_pu)
         if self._error_pu is None:
             self._error_pu = error_pu
-        innovation, self.highest_pu = _correct(
-            error_pu, self._buses, now_pu, self._error_pu, linear.v_pu
-        )
+        innovation = _correct(error_pu, self._buses, now_pu, self._error_pu, linear.v_pu)
+        self.present_pu = now_pu
         self._variance += _NOISE_SMOOTHING * (innovation - self._variance)
         return linear
 
@@ -143,16 +139,17 @@ class Estimator:
     ) -> ComplexArray:
         """The power flow of the present dispatch, with measured or estimated loads."""
         generation_kva = self._by_bus(present)
-        if not self._terminals_only:
-            self._load_kva = self._network.nominal_load_kva(state)
+        measured_kva = self._network.nominal_load_kva(state)
+        if not (self._terminals_only or has_missing(measured_kva.view(np.float64))):
+            self._load_kva = measured_kva
             return flow.solve(self._load_kva, generation_kva, source_pu)
-        # Scale the model's loads until the feeder head carries what it was measured to.
-        feeder = flow.feeder
-        shape = [np.abs(load) + 1e-9 for load in (feeder.load_kw, feeder.load_kvar)]
+        feeder, is_unknown = flow.feeder, np.isnan(measured_kva) | self._terminals_only
+        self._load_kva = np.where(is_unknown, self._load_kva, measured_kva)
+        shape = [is_unknown * (np.abs(load) + 1e-9) for load in (feeder.load_kw, feeder.load_kvar)]
         voltage = self._move_loads(
             flow, 0 * self._load_kva, self._load_kva, generation_kva, source_pu
         )
-        for _ in range(_LOAD_ITERATIONS):
+        for _ in range(0 if math.isnan(state.head_kw + state.head_kvar) else _LOAD_ITERATIONS):
             v_mag = np.abs(voltage)
             demand_kva = load_at(v_mag, self._load_kva, flow.weights).sum() + flow.flows(voltage)[1]
             demand_kva -= 1j * (feeder.shunt_kvar @ v_mag**2 + feeder.fixed_kvar.sum())
@@ -192,8 +189,12 @@ class Estimator:
         present: FloatArray,
         planned: FloatArray,
     ) -> LinearModel:
-        self.highest_pu = float(state.v_pu.max())
-        linear = published.at(self._zones.total_dispatch(present), state.v_pu)
+        dispatch, v_pu = self._zones.total_dispatch(present), state.v_pu
+        if has_missing(v_pu):
+            last = self._last_linear
+            v_pu = _filled(v_pu, last.voltages_at(dispatch) if last else self.present_pu)
+        self.present_pu = v_pu
+        linear = self._last_linear = published.at(dispatch, v_pu)
         return linear.moved_to(self._zones.total_dispatch(planned))
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
@@ -213,19 +214,26 @@ def _correct(
     now_pu: FloatArray,
     smoothed_pu: FloatArray,
     predicted_pu: FloatArray,
-) -> tuple[float, float]:
-    """Update the smoothed error and add it to `predicted_pu`, both in place.
+) -> float:
+    """Update the smoothed error, and add it to `now_pu` and `predicted_pu`, all in place.
 
-    Returns the mean squared innovation at `buses`, and the highest corrected present voltage.
+    Returns the mean squared innovation at `buses`.
     """
-    innovation = highest_pu = 0.0
+    innovation = 0.0
     for bus in buses:
         innovation += (error_pu[bus] - smoothed_pu[bus]) ** 2
     for bus in range(len(now_pu)):
         smoothed_pu[bus] += _SMOOTHING * (error_pu[bus] - smoothed_pu[bus])
         predicted_pu[bus] += smoothed_pu[bus]
-        highest_pu = max(highest_pu, now_pu[bus] + smoothed_pu[bus])
-    return innovation / len(buses), highest_pu
+        now_pu[bus] += smoothed_pu[bus]
+    return innovation / len(buses)
+
+
+def _filled(measured_pu: FloatArray, predicted_pu: FloatArray) -> FloatArray:
+    """Missing voltages are the predicted ones, moved by the mean error of the others."""
+    is_missing = np.isnan(measured_pu)
+    error_pu = 0.0 if is_missing.all() else np.nanmean(measured_pu - predicted_pu)
+    return np.where(is_missing, predicted_pu + error_pu, measured_pu)
 
 
 def _smoothed(old: float, new: float) -> float:
@@ -244,58 +252,6 @@ def _interpolate_error(
     if not sensitivity.any():
         return np.zeros(len(dv_dp))
     ridge = 1e-3 * np.abs(sensitivity).max() * np.eye(len(sensitivity))
-    return dv_dp @ np.linalg.solve(sensitivity + ridge, mean_of_zone @ (trusted * at_terminals_pu))
-
-
-class PeakForecast:
-    """The highest available power to expect in the next step, from the last minutes' clouds.
-
-    With a the available power and r the fleet's largest recent ramp in one step, as shares of the
-    rating:
-
-        peak = min(a + 1.5 r, recent peak + min(1.5 r, 0.01) + 0.25 r, 1), and at least a
-
-    This is a heuristic of Voltroom's own. In steady irradiance it gives the present power.
-    """
-
-    def __init__(self, rated_kw: FloatArray, step_s: float) -> None:
-        self._rated_kw = rated_kw
-        self._half_life_steps = max(_MEMORY_S / step_s, _MEMORY_STEPS)
-        self._last_share = np.full_like(rated_kw, np.nan)
-        self._peak_share = np.zeros_like(rated_kw)
-        self.ramp_share = 0.0  # the largest recent change in one step, decaying
-
-    def update(self, available_kw: FloatArray, steps: int, unavailable: BoolArray) -> FloatArray:
-        """Each plant's peak in kW, `steps` after the last call. A trip does not count as a ramp."""
-        decay = 0.5 ** (steps / self._half_life_steps)
-        memory = self._last_share, self._peak_share, decay * self.ramp_share, decay**0.5
-        peak_kw, self.ramp_share = _forecast_peak(
-            available_kw, self._rated_kw, unavailable, *memory
-        )
-        return peak_kw
-
-
-@compiled
-def _forecast_peak(
-    available_kw: FloatArray,
-    rated_kw: FloatArray,
-    unavailable: BoolArray,
-    last_share: FloatArray,
-    peak_share: FloatArray,
-    ramp: float,
-    peak_decay: float,
-) -> tuple[FloatArray, float]:
-    for k in range(len(rated_kw)):
-        share = np.nan if unavailable[k] else available_kw[k] / rated_kw[k]
-        if abs(share - last_share[k]) > ramp:  # a fall counts too: the cloud will pass
-            ramp = abs(share - last_share[k])
-        last_share[k] = share
-    # Irradiance rises through the morning, and at a cloud's edge it exceeds the clear sky's.
-    above_peak = min(_NEXT_RAMP * ramp, 0.01) + _CLOUD_EDGE * ramp
-    peak_kw = np.zeros(len(rated_kw))
-    for k in range(len(rated_kw)):
-        share = available_kw[k] / rated_kw[k]
-        peak_share[k] = share + peak_decay * max(peak_share[k] - share, 0.0)
-        forecast = min(share + _NEXT_RAMP * ramp, peak_share[k] + above_peak, 1.0)
-        peak_kw[k] = max(forecast * rated_kw[k], available_kw[k])
-    return peak_kw, ramp
+    return dv_dp @ np.linalg.solve(
+        sensitivity + ridge, mean_of_zone @ np.nan_to_num(at_terminals_pu)
+    )

@@ -1,14 +1,19 @@
-"""The `why` of an answer: what binds, what is expected, and a sentence for each plant."""
+"""The `why` of an answer: what the plants do, what is planned and binds, and the alerts."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from voltroom_controllers.optimal.band import OutOfReach
+from voltroom_controllers.optimal.lateness import Lateness
+from voltroom_controllers.optimal.measurements import PlantMeasurements
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, LOW, OVERLOAD, Plan
 from voltroom_controllers.optimal.zones import Zones
-from voltroom_simulator.base.arrays import FloatArray, IntArray, extremes
+from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, extremes
 from voltroom_simulator.model.model import Model
+from voltroom_simulator.model.state import State
 
 _AT_LIMIT_PU = 5e-5
 """A bus this near a limit is said to be at it. A judgement: half the plan's least margin."""
@@ -16,65 +21,181 @@ _AT_LIMIT_PU = 5e-5
 _MOST_LISTED = 10
 """The most buses, branches or plants in a list. A judgement, which keeps messages short."""
 
+_BIASED_ABOVE = 0.004
+"""The least error of a sensor's gain that is reported. A judgement: a smaller one may be noise."""
+
+_AS_PLANNED_SHARE, _CURTAILED_SHARE = 0.01, 0.001
+"""A plant this near its plan is said to be at it, and one this far under its available power to be
+curtailing. Both are shares of its rating, and judgements.
+"""
+
 _UNAVAILABLE = "planned around: it is off, or held by an operator"
 _NONCOMPLIANT = "planned around: it does not follow its setpoints"
 _AIMS = {"energy": "that gives the least losses", "deviation": "that flattens the voltage most"}
 
 
-def explain(
-    model: Model, zones: Zones, objective: str, plan: Plan, monitor: PlantMonitor
-) -> dict[str, Any]:
-    """The `why` of a plan. docs/controllers.md describes its fields."""
-    solution = plan.solution
-    v_pu, (low_pu, high_pu) = solution.v_pu, model.band_pu
-    lowest_pu, highest_pu = extremes(v_pu)
-    holds_band = low_pu <= lowest_pu and highest_pu <= high_pu
-    binding, causes = _binding(model, plan)
-    alerts = {}
-    if not holds_band:
-        worst = int(np.argmax(np.maximum(v_pu - high_pu, low_pu - v_pu)))
-        alerts["band_not_held"] = (
-            f"The plants cannot hold the band: bus {model.feeder.bus_ids[worst]} "
-            f"will be at {v_pu[worst]:.4f} pu at best."
-        )
-    if solution.slack[OVERLOAD] > 0.002:
-        alerts["rating_not_held"] = "The plants cannot keep every branch within its rating."
-    for kind, flags, text in (
-        (
-            "plants_not_following",
-            monitor.noncompliant,
-            "Not following setpoints, so planned around",
-        ),
-        ("measurements_frozen", monitor.frozen, "Measurements are frozen, so estimated"),
-    ):
-        if np.count_nonzero(flags):
-            ids = [model.plants.ids[k] for k in np.flatnonzero(flags)[:_MOST_LISTED]]
-            alerts[kind] = f"{text}: {', '.join(ids)}."
+class Decision(NamedTuple):
+    """What a decision was made from, and its plan."""
 
-    sentences = {}
-    q_kvar, curtailed_kw = plan.q_kvar.tolist(), (plan.forecast_kw - plan.p_kw).tolist()
-    texts, influences = zip(*causes or [(_AIMS[objective], np.ones(zones.count))], strict=True)
-    strongest = np.array(influences).argmax(axis=0)[zones.of].tolist()
-    for k in model.plants.controlled.nonzero()[0].tolist():
-        if not plan.controllable[k]:
-            sentences[model.plants.ids[k]] = (
-                _UNAVAILABLE if monitor.unavailable[k] else _NONCOMPLIANT
+    state: State  # as it was reported
+    present_pu: FloatArray  # the estimated voltages
+    plan: Plan
+    out_of_reach: OutOfReach | None
+    assumed_delay_s: float
+    has_softened: bool
+
+
+class Explainer:
+    """Puts a decision into words. docs/controllers.md describes the fields."""
+
+    def __init__(
+        self,
+        model: Model,
+        zones: Zones,
+        objective: str,
+        watchers: tuple[PlantMonitor, PlantMeasurements, Lateness],
+    ) -> None:
+        self._model, self._zones, self._aim = model, zones, _AIMS[objective]
+        self._monitor, self._measurements, self._lateness = watchers
+
+    def alerts(self, decision: Decision) -> dict[str, str]:
+        """A sentence for each condition that an operator should know of, by its kind."""
+        monitor, lateness, alerts = self._monitor, self._lateness, {}
+        slack = decision.plan.solution.slack.tolist()
+        is_late = not lateness.is_on_time and lateness.too_late.any()
+        if decision.out_of_reach or slack[HIGH] + slack[LOW] > 0:
+            # With no plant in the loop the plan is only a forecast, and says nothing of the limits.
+            is_planned = not is_late or bool(decision.plan.controllable.any())
+            if sentence := self._band_not_held(decision, is_planned):
+                alerts["band_not_held"] = sentence
+        if slack[OVERLOAD] > 0.002:
+            alerts["rating_not_held"] = "The plants cannot keep every branch within its rating."
+        if is_late:
+            alerts["controller_late"] = (
+                f"Setpoints act {lateness.late_s.max():,.0f} s or more after their measurements, "
+                f"so these plants get fixed curves: {self._listed(lateness.too_late)}."
             )
-            continue
-        doing = f"{'absorbing' if q_kvar[k] < 0 else 'injecting'} {abs(q_kvar[k]):,.0f} kvar"
-        if curtailed_kw[k] > 1e-3 * model.plants.rated_kw[k]:
-            doing += f" and curtailing {curtailed_kw[k]:,.0f} kW"
-        sentences[model.plants.ids[k]] = f"{doing}: {texts[strongest[k]]}"
-    return {
-        "holds_band": holds_band,
-        "binding": binding,
-        "planned_sun_kw": float(plan.forecast_kw.sum()),
-        "expected_v_min_pu": lowest_pu,
-        "expected_v_max_pu": highest_pu,
-        "expected_v_pu": v_pu.round(5).tolist(),
-        "plants": sentences,
-        "alerts": alerts,
-    }
+        if np.count_nonzero(monitor.noncompliant):
+            plants = self._listed(monitor.noncompliant)
+            alerts["plants_not_following"] = (
+                f"Not following setpoints, so planned around: {plants}."
+            )
+        if np.count_nonzero(monitor.frozen):
+            plants = self._listed(monitor.frozen)
+            alerts["measurements_frozen"] = f"Measurements are frozen, so estimated: {plants}."
+        if self._measurements.is_corrected:
+            errors = self._measurements.sensor_gain - 1
+            if (biased := np.abs(errors) > _BIASED_ABOVE).any():
+                alerts["sensors_biased"] = (
+                    f"Voltage sensors are up to {100 * np.abs(errors).max():.1f} % off, so their "
+                    f"curves are shifted: {self._listed(biased)}."
+                )
+        if decision.has_softened:
+            alerts["curves_softened"] = (
+                "The plants were hunting, so the curves are now made for inverters that act "
+                f"{decision.assumed_delay_s:.2g} s late. Raise [controller] inverter_delay_s."
+            )
+        return alerts
+
+    def why(self, decision: Decision, alerts: dict[str, str]) -> dict[str, Any]:
+        plan, (low_pu, high_pu) = decision.plan, self._model.band_pu
+        lowest_pu, highest_pu = extremes(plan.solution.v_pu)
+        plan_holds_band = low_pu <= lowest_pu and highest_pu <= high_pu
+        binding, causes = _binding(self._model, plan)
+        return {
+            "holds_band": plan_holds_band and self._is_in_band(decision),
+            "plan_holds_band": plan_holds_band,
+            "binding": binding,
+            "planned_sun_kw": float(plan.forecast_kw.sum()),
+            "expected_v_min_pu": lowest_pu,
+            "expected_v_max_pu": highest_pu,
+            "expected_v_pu": plan.solution.v_pu.round(5).tolist(),
+            "late_s": extremes(self._lateness.late_s)[1],
+            "assumed_delay_s": decision.assumed_delay_s,
+            "plants": self._sentences(decision, causes),
+            "alerts": alerts,
+        }
+
+    def _is_in_band(self, decision: Decision) -> bool:
+        """By the measured voltages, the estimated ones where those are missing, and the alarms."""
+        state, (low_pu, high_pu) = decision.state, self._model.band_pu
+        lowest_pu, highest_pu = extremes(state.v_pu)
+        if not lowest_pu > 0:  # some are missing, or de-energised
+            lowest_pu, highest_pu = extremes(
+                np.where(state.v_pu > 0, state.v_pu, decision.present_pu)
+            )
+        has_alarm = "overvoltage" in state.alarms or "undervoltage" in state.alarms
+        return low_pu <= lowest_pu and highest_pu <= high_pu and not has_alarm
+
+    def _band_not_held(self, decision: Decision, is_planned: bool) -> str | None:
+        bus_ids, (low_pu, high_pu) = self._model.feeder.bus_ids, self._model.band_pu
+        if is_planned and (beyond := decision.out_of_reach):
+            return (
+                f"The band cannot be reached: bus {bus_ids[beyond.bus]} stays above it whatever "
+                f"the plants do, and the feeder rests at {beyond.resting_pu:.3f} pu without them. "
+                f"So they are curtailed only above {beyond.ceiling_pu:.3f} pu."
+            )
+        v_pu = decision.plan.solution.v_pu
+        outside_pu = np.maximum(v_pu - high_pu, low_pu - v_pu)
+        if not is_planned or outside_pu[worst := int(outside_pu.argmax())] <= 0:
+            return None
+        return (
+            f"The plants cannot hold the band: the plan has bus {bus_ids[worst]} "
+            f"at {v_pu[worst]:.4f} pu at best."
+        )
+
+    def _sentences(
+        self, decision: Decision, causes: list[tuple[str, FloatArray]]
+    ) -> dict[str, str]:
+        """What each plant was measured to do, and then its plan if that is something else."""
+        state, plan, plants, zones = decision.state, decision.plan, self._model.plants, self._zones
+        texts, influences = zip(*causes or [(self._aim, np.ones(zones.count))], strict=True)
+        strongest = np.array(influences).argmax(axis=0)[zones.of].tolist()
+        measured = state.q_kvar, state.available_kw - state.p_kw, state.available_kw
+        planned = plan.q_kvar, plan.forecast_kw - plan.p_kw, plan.forecast_kw
+        rows = np.array([plants.rated_kw, *measured, *planned]).T.tolist()
+        sentences = {}
+        for k in plants.controlled.nonzero()[0].tolist():
+            rated_kw, q_kvar, cut_kw, available_kw, to_kvar, to_cut_kw, sun_kw = rows[k]
+            now = _powers_in_words(q_kvar, cut_kw, rated_kw, "ing")
+            near, cause = _AS_PLANNED_SHARE * rated_kw, texts[strongest[k]]
+            if not plan.controllable[k]:
+                sentence = self._why_planned_around(k, now)
+            elif abs(to_kvar - q_kvar) < near and not (
+                abs(to_cut_kw - cut_kw) > near or abs(sun_kw - available_kw) > near
+            ):
+                sentence = f"{now}: {cause}"
+            else:
+                sentence = (
+                    f"{now}. Plan for {_rounded(sun_kw, rated_kw)} kW available: "
+                    f"{_powers_in_words(to_kvar, to_cut_kw, rated_kw, '')}; "
+                    f"{cause.replace(' is at its ', ' would be at its ')}"
+                )
+            sentences[plants.ids[k]] = sentence
+        return sentences
+
+    def _why_planned_around(self, k: int, now: str) -> str:
+        if self._lateness.too_late[k]:
+            return f"{now}. Plan: fixed curves, since its setpoints are late"
+        return _UNAVAILABLE if self._monitor.unavailable[k] else _NONCOMPLIANT
+
+    def _listed(self, plants: BoolArray) -> str:
+        ids = self._model.plants.ids
+        return ", ".join(ids[k] for k in np.flatnonzero(plants)[:_MOST_LISTED])
+
+
+def _powers_in_words(q_kvar: float, curtailed_kw: float, rated_kw: float, ending: str) -> str:
+    if math.isnan(q_kvar):
+        return "not measured"
+    words = f"{'absorb' if q_kvar < 0 else 'inject'}{ending} {_rounded(abs(q_kvar), rated_kw)} kvar"
+    if curtailed_kw > _CURTAILED_SHARE * rated_kw:
+        words += f" and curtail{ending} {_rounded(curtailed_kw, rated_kw)} kW"
+    return words
+
+
+def _rounded(power: float, rated_kw: float) -> str:
+    """With enough decimals that the least curtailment which is told does not read as 0."""
+    return f"{power:,.{0 if rated_kw >= 500 else 1 if rated_kw >= 50 else 2}f}"
 
 
 def _binding(model: Model, plan: Plan) -> tuple[list[dict[str, str]], list[tuple[str, FloatArray]]]:

@@ -255,13 +255,17 @@ def _within_circles(
     rated_kva: FloatArray,
     q_max_kvar: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """Each plant's P and Q, with P reduced where the QP's tangents left it outside its circle."""
+    """Each plant's P and Q, brought back to its circle where the QP's tangents left it outside.
+
+    Its angle is kept, so that the next step's tangent cuts off the same point.
+    """
     count = len(controllable)
     p_kw, q_kvar = np.zeros(count), np.zeros(count)
     for k in range(count):
         p_kw[k], q_kvar[k] = start[k], start[count + k]
         if controllable[k]:
-            q_kvar[k] = min(max(dispatch[count + k], -q_max_kvar[k]), q_max_kvar[k])
+            inside = min(rated_kva[k] / np.hypot(dispatch[k], dispatch[count + k]), 1.0)
+            q_kvar[k] = min(max(inside * dispatch[count + k], -q_max_kvar[k]), q_max_kvar[k])
             most_kw = min(forecast_kw[k], rest_of_circle(rated_kva[k], q_kvar[k]))
             is_curtailed = dispatch[k] <= most_kw - 1e-5 * rated_kw[k]
             p_kw[k] = max(dispatch[k], 0.0) if is_curtailed else most_kw

@@ -108,6 +108,7 @@ class SetpointArrays(NamedTuple):
     step: int | None = None
     valid_s: float | None = None
     explain: Callable[[], dict[str, Any] | None] = lambda: None
+    alerts: Mapping[str, str] = {}  # those in its `why`, by kind
 
     def message(self, run: str | None = None) -> Setpoints:
         commands = {kind: each.by_id() for kind, each in self.commands.items()}
@@ -132,8 +133,9 @@ class SetpointConverter:
         return SetpointArrays(commands, setpoints.step, setpoints.valid_s, lambda: setpoints.why)
 
 
-CurvePoints = tuple[FloatArray, FloatArray, FloatArray, FloatArray]
-"""Q(U)'s voltages and kvar, then P(U)'s voltages and kW. Each is [plant, point]."""
+Curves = tuple[Any, ...]
+"""Arrays by plant: Q(U)'s voltages and kvar, P(U)'s voltages and kW, the number of points of Q(U),
+the two response times, a Q for an inverter that takes no curve, and a power limit."""
 
 
 def plain_rows(q_kvar: FloatArray, p_limit_kw: FloatArray) -> Rows:
@@ -144,32 +146,21 @@ def plain_rows(q_kvar: FloatArray, p_limit_kw: FloatArray) -> Rows:
     return rows
 
 
-def curve_rows(
-    places: IntArray, q_kvar: FloatArray, points: CurvePoints, responses_s: tuple[float, float]
-) -> Rows:
-    """Commands for Q(U) and P(U) at some of the plants, with reactive power taking priority.
-
-    `q_kvar` is for an inverter that takes a plain setpoint and no curve.
-    """
-    _fill_curves(rows := _no_functions(len(places)), places, q_kvar, points, responses_s)
+def curve_rows(places: IntArray, curves: Curves) -> Rows:
+    """Commands for Q(U) and P(U) at some of the plants, with reactive power taking priority."""
+    _fill_curves(rows := _no_functions(len(places)), places, curves)
     return rows
 
 
 @compiled
-def _fill_curves(
-    rows: Rows,
-    places: IntArray,
-    q_kvar: FloatArray,
-    points: CurvePoints,
-    responses_s: tuple[float, float],
-) -> None:
-    q_xs, q_ys, p_xs, p_ys = points
+def _fill_curves(rows: Rows, places: IntArray, curves: Curves) -> None:
+    q_xs, q_ys, p_xs, p_ys, q_points, responses_s, q_kvar, p_limit_kw = curves[:8]
     for number, k in enumerate(places):
         row = rows[number]
-        row["q_kvar"], row["keeps_q"] = q_kvar[k], 1
-        row["q_points"], row["p_points"] = q_xs.shape[1], p_xs.shape[1]
-        row["q_response_s"], row["p_curve_response_s"] = responses_s
-        for n in range(q_xs.shape[1]):
+        row["q_kvar"], row["p_limit_kw"], row["keeps_q"] = q_kvar[k], p_limit_kw[k], 1
+        row["q_points"], row["p_points"] = q_points[k], p_xs.shape[1]
+        row["q_response_s"], row["p_curve_response_s"] = responses_s[k, 0], responses_s[k, 1]
+        for n in range(q_points[k]):
             row["q_curve_x"][n], row["q_curve_y"][n] = q_xs[k, n], q_ys[k, n]
         for n in range(p_xs.shape[1]):
             row["p_curve_v_pu"][n], row["p_curve_kw"][n] = p_xs[k, n], p_ys[k, n]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from voltroom_controllers.alerts import AlertLog
 from voltroom_controllers.base import Controller
 from voltroom_controllers.schedule import DecisionSchedule
 from voltroom_simulator.base.errors import InputError
@@ -24,15 +25,18 @@ def play(
 
     The controller answers each reported state, or one in each `period_s`, which is by default the
     scenario's. With no controller the caller applies setpoints between states, as a live service
-    does with those from the network.
-    `on_event` takes each step's events; with None they are left for the caller.
+    does with those from the network. `on_event` takes each step's events, the controller's alerts
+    among them; with None they are left for the caller.
     """
     period_s = period_s or simulation.scenario.controller.period_s or 0.0
     schedule = DecisionSchedule(period_s, simulation.model.step_s)
+    alerts = AlertLog(schedule.steps)
     yield simulation.state
     while not simulation.finished:
         if controller and schedule.is_due(simulation.state.step):
-            simulation.apply(schedule.answer(controller, simulation.reported))
+            simulation.apply(setpoints := schedule.answer(controller, simulation.reported))
+            if setpoints.alerts or alerts.last_held:
+                simulation.add_events(alerts.events(simulation.state.step, setpoints.alerts))
         state = simulation.advance()
         if on_event:
             for event in simulation.take_events():
