@@ -32,6 +32,7 @@ DateOrder = Annotated[
 Stamps = Annotated[
     str | None, Option(metavar="start|middle|end", help="What a stamp marks of its interval.")
 ]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, as in 1,234.")]
 
 
 def weather(
@@ -45,6 +46,7 @@ def weather(
     unit: Annotated[str | None, Option(help="W/m2, kW/m2, Wh/m2, kJ/m2, MJ/m2, J/cm2, lx.")] = None,
     date_order: DateOrder = None,
     stamps: Stamps = None,
+    decimal: Decimal = None,
     temp_column: Annotated[str | None, Option(help="The air temperature's column.")] = None,
     temp_unit: Annotated[str | None, Option(metavar="C|F|K", help="That column's unit.")] = None,
     *,
@@ -55,6 +57,7 @@ def weather(
     from voltroom_simulator.weather.report import weather_report
 
     flags = {"file": file, "day": day, "tz": tz, "column": column, "unit": unit, "stamps": stamps}
+    flags["decimal"] = decimal
     more = {"date_order": date_order, "temp_column": temp_column, "temp_unit": temp_unit}
     settings = _from_flags(WeatherSettings, flags | more)
     report, w_m2 = weather_report(settings, _PLOT_COLUMNS, may_be_output=False)
@@ -74,6 +77,7 @@ def profile(
     tz: Zone = None,
     date_order: DateOrder = None,
     stamps: Stamps = None,
+    decimal: Decimal = None,
     cumulative: Annotated[
         bool | None, Option(help="Whether it is a meter's running total.  [default: by its values]")
     ] = None,
@@ -94,6 +98,7 @@ def profile(
     from voltroom_simulator.readers.load.report import profile_report
 
     flags = {"file": file, "day": day, "tz": tz, "column": column, "unit": unit, "stamps": stamps}
+    flags["decimal"] = decimal
     interval_s = seconds_of(interval, "--interval") if interval else None
     more = {"date_order": date_order, "interval_s": interval_s, "cumulative": cumulative}
     settings = _from_flags(ProfileSettings, flags | more)

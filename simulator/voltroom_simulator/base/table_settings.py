@@ -71,6 +71,7 @@ def _order_in_words(given: Any) -> Any:
 TableFile = Annotated[Path | Frame, WrapValidator(_file_or_frame)]
 DateOrder = Annotated[Literal["dmy", "mdy", "ymd"], BeforeValidator(_order_in_words)]
 StampPosition = Literal["start", "middle", "end"]
+DecimalMark = Literal[".", ","]
 Day = Annotated[date, Field(ge=date(1900, 1, 1), le=date(2200, 1, 1))]
 
 POWER_UNITS = ("W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh", "factor", "%")
@@ -97,6 +98,7 @@ class ProfileSettings(Checked):
     tz: str | None = None
     date_order: DateOrder | None = None
     stamps: StampPosition | None = None
+    decimal: DecimalMark | None = None
     day: Day | None = None  # of the file, to play on the run's first day
     max_gap_s: NonNegative | None = None
     cumulative: Annotated[bool, Field(strict=True)] | None = None  # a meter's running total

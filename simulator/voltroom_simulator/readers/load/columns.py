@@ -37,13 +37,14 @@ _KINDS = {  # the first that matches
     "net": r"\b(net|netto|saldo|residual)\b",
     "export": r"export|feed ?in|einspeis|teruglever|inject|\b(received|returned|sold|surplus"
     r"|to (the )?grid|vertid\w*|immess\w*)\b",
-    "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|grid|supply|bought"
+    "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|from (the )?grid|grid (use|usage|consum\w*)|supply|bought"
+    r""
     r"|mains)\b",
     "consumption": r"consum|consom|verbrauch|verbruik|forbruk|forbrug|kulutus|demand|\b(usage|used?"
     r"|p?load\w*|last(gang)?|carga|house\w*|home|gc|cl)\b|用电|负荷|需要|消費",
     "production": r"produ[ckz]|generat|generac|yield|ertrag|erzeug|opwek|wechselrichter|\b(pv\w*"
     r"|solar\w*|inv(erter)?|output|gen|gg|[pe] ?ac|[ad]c|e ?(to)?day|e ?total)\b|发电|発電",
-    "power": r"power|energ|leistung|puissance|potencia|potenza|vermogen|\b(p|active|wirk\w*)\b",
+    "power": r"power|energ|electri|strom|leistung|puissance|potencia|potenza|vermogen|\b(p|grid|active|wirk\w*)\b",
 }
 _OBIS = re.compile(r"(?<![\d.])([1-8])\.(?:[4578]|29)\.\d")
 _OBIS_KINDS = {"1": "import", "2": "export"}  # IEC 62056-61. The others, to 8, are reactive
@@ -57,9 +58,9 @@ _RUNNING = r"\b(cum\w*|accum\w*|daily|today|lifetime|register)\b"
 _TARIFF = (
     r"\b((t|tariff?|tarief|rate|register|reg|zone|e|q|k|b) \d|[1-8] 8 [1-9]|ht|nt|hp|hc|gc|cl"
     r"|((off|on|mid) ?)?peak|shoulder|controlled( load)?|general|day|night|dag|nacht|tag|dal"
-    r"|normaal|piek|(high|low) (tariff|rate)|(hoch|nieder)tarif|heures (pleines|creuses))\b"
+    r"|normaal|piek|(high|low|normal) (tariff|rate)|(hoch|nieder)tarif|heures (pleines|creuses))\b"
 )
-_PHASE = r"\b(l [123]|phase [123abc])\b"
+_PHASE = r"\b(l [123]|ph(ase|s)? [123abc])\b"
 _LEADING = r"export|leading|capaciti|kapaziti|\b(received|[478] 8 \d)\b"
 _UNIT_WORDS = rf"\b([kmg]?(wh?|va ?rh?)|{FACTOR_WORDS}|avg|mean|total|sum|value|[1-8] 8 0)\b"
 
@@ -150,7 +151,7 @@ class ColumnChoice:
 
         best = min(map(rank, usable))
         groups = _groups([column for column in usable if rank(column) == best])
-        totals = [g for g in groups if re.search(r"\b(total|gesamt\w*|sum)\b", words(g[0].name))]
+        totals = [g for g in groups if re.search(r"\b(tot(al)?|gesamt\w*|sum)\b", words(g[0].name))]
         chosen, *equals = totals or groups
         if equals and self._kinds[chosen[0]] in ("power", "unknown"):
             raise InputError(
@@ -167,6 +168,11 @@ class ColumnChoice:
         elif len(chosen) > 1:
             self._notes.append(f'The columns are added: "{channel.name}".')
         return channel
+
+    def other_energies(self) -> list[Column]:
+        """Return a few of the meter's energies, whose values tell whether it writes registers."""
+        meters = [c for c in self._real if self._kinds[c] in ("import", "export")]
+        return [c for c in meters if "Wh" in (unit_in(c.heading) or "")][:4]
 
     def by_bus(self, feeder: Feeder) -> list[Channel]:
         """Match headings such as `17` and `bus_17_kw` to buses. A bus is all its nodes."""
@@ -198,7 +204,9 @@ def _groups(columns: list[Column]) -> list[list[Column]]:
     """Group the columns whose names differ only in a tariff or a phase. A total replaces them."""
     by_stem: dict[str, list[Column]] = {}
     for column in columns:
-        stem = re.sub(f"{_TARIFF}|{_PHASE}|{_UNIT_WORDS}", "", words(column.name))
+        name = words(column.name)
+        number = r"|\d" if re.search("tarif", name) else ""  # as in "Energy 1 (low tariff)"
+        stem = re.sub(f"{_TARIFF}|{_PHASE}|{_UNIT_WORDS}{number}", "", name)
         by_stem.setdefault(stem.replace(" ", ""), []).append(column)
     groups = []
     for alike in by_stem.values():

@@ -65,10 +65,11 @@ def read_power(
             channels.extend(choice.named(name) if name else choice.best(what) for name in names)
         if what == "output" or not settings.reactive:
             channels[:] = [channel._replace(lagging=[], leading=[]) for channel in channels]
-        return list(dict.fromkeys(column for channel in channels for column in channel.columns))
+        chosen = [column for channel in channels for column in channel.columns]
+        return list(dict.fromkeys([*chosen, *choice.other_energies()]))
 
     own_zone = zones.parse_zone(settings.tz) if settings.tz else None
-    reading = settings.date_order, settings.stamps, zone, settings.interval_s
+    reading = settings.date_order, settings.stamps, zone, settings.interval_s, settings.decimal
     options = TimeOptions(own_zone, settings.day or day, *reading, is_profile=True)
     series = read_series(settings.file, options, choose)
     series.notes.extend(notes)
@@ -98,6 +99,7 @@ def read_power(
 
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9, -99_999, -999_999, -1_000_000)
 _OTHER_UNIT = r"(?i)(?<![a-z])(amps?|amperes?)(?![a-z])|[(\[](k?a)[)\]]"
+_UNIT_LINE = r"^\W*(units?|uom)\b|\bunits?:"
 _MAX_SPREAD_S = 6 * 3600.0
 """The longest gap over which a register's rise is spread. It is a judgement: the energy is known,
 but over a longer time its shape matters more.
@@ -115,10 +117,21 @@ class _Converter:
         given_s = settings.max_gap_s
         self.max_gap_s = resampling.default_max_gap_s(longest_s) if given_s is None else given_s
         self.is_cumulative = False
+        energies = {  # unless they are in a unit of power, or may be factors
+            words(column.name): series.values_or_nan(column, _MISSING_CODES)
+            for column, values in series.values.items()
+            for unit in [settings.unit or self._stated_unit(column)]
+            if (units.is_energy(unit) if unit else (values > 20).any())
+        }
+        self._registers = registers.running_totals(series.stamp_ms, energies)
 
     def total(self, columns: list[Column], unit: str | None = None) -> FloatArray:
         """Add columns. A tariff's may be blank while another's applies, but a phase's may not."""
-        parts = np.array([self._power(column, unit or self.unit_of(column)) for column in columns])
+        stated = [unit or self.unit_of(column) for column in columns]
+        shared = next(filter(None, stated), None)
+        parts = np.array(
+            [self._power(c, u or shared) for c, u in zip(columns, stated, strict=True)]
+        )
         if np.isnan(parts).all():
             raise InputError(
                 f'{self._series.file_name}, column "{columns[0].name}": there are no numbers in '
@@ -138,19 +151,20 @@ class _Converter:
                     signed.append(sign * self.total(columns, unit))
         return np.sum(signed, axis=0) if signed else np.full(self.grid.slot_count, np.nan)
 
+    def _stated_unit(self, column: Column) -> str | None:
+        lines = [line for line in self._series.statements if re.search(_UNIT_LINE, line)]
+        return units.unit_in(column.heading) or units.unit_in(" ".join(lines))
+
     def unit_of(self, column: Column) -> str | None:
         """Find the unit in the settings, the heading, or with a note in the title or file name."""
         series = self._series
-        if unit := self._settings.unit or units.unit_in(column.heading):
+        if unit := self._settings.unit or self._stated_unit(column):
             return unit
         if other := re.search(_OTHER_UNIT, column.heading):
             raise InputError(
                 f'{series.file_name}, column "{column.name}": {other[1] or other[2]} is not a unit '
                 "that a profile can have. Give it in kW or MW, or as a factor."
             )
-        stated = [line for line in series.statements if re.match(r"\W*(units?|uom)\b", line)]
-        if unit := units.unit_in(" ".join(stated)):
-            return unit
         titles = (line.replace("%", "") for line in [*series.statements, series.file_name])
         if unit := next(filter(None, map(units.unit_in, titles)), None):
             series.notes.append(
@@ -169,12 +183,7 @@ class _Converter:
             return False
         if self._settings.cumulative is not None:
             return self._settings.cumulative
-        values = self._series.values[column]
-        may_be_factors = unit is None and not (values > 20).any()
-        name = words(column.name)
-        return not may_be_factors and registers.is_running_total(
-            self._series.stamp_ms, values, name
-        )
+        return words(column.name) in self._registers
 
     def _power(self, column: Column, unit: str | None) -> FloatArray:
         series, grid, unit = self._series, self.grid, unit or "factor"
@@ -194,6 +203,11 @@ class _Converter:
             return rates * units.scale_of(unit)
         stamp_ms, is_energy = series.stamp_ms[known], units.is_energy(unit)
         durations_ms = resampling.durations_ms(stamp_ms, series.stamps == "end")
+        if is_energy and np.ptp(values[known]) == 0 < values[known][0]:
+            series.notes.append(
+                f'"{column.name}" never changes, and is taken as the energy of each interval. If it '
+                "is a running total, set cumulative = true."
+            )
         if is_energy:
             given_s = self._settings.interval_s
             values[known] *= 3.6e6 / (1000 * given_s if given_s else durations_ms)
@@ -258,12 +272,29 @@ def as_sunlit(record: PowerRecord) -> PowerRecord:
     noon_s = (centre_of_daylight_ms(series.start_ms, active[:, 0]) - series.start_ms[0]) / 1000
     nights = 0
     for values in active.T:
-        like_w_m2 = 1000 * values / (np.nanmax(values) or 1.0)
-        for gap in fill_gaps(like_w_m2, interval_s, noon_s + interval_s / 2, 0.0)[1]:
-            if gap.kind == "night":
-                first = round(gap.offset_s / interval_s)
-                values[first : first + round(gap.duration_s / interval_s)] = 0.0
-                nights += 1
+        nights += _darken_nights(values, interval_s, noon_s + interval_s / 2)
     if nights:
         series.notes.append(f"Took {nights:,} unrecorded stretch(es) as night.")
     return _trimmed(record._replace(series=series, active=active, reactive=active[:, :0]))
+
+
+def _darken_nights(values: FloatArray, interval_s: float, noon_s: float) -> int:
+    """Set unrecorded nights to zero, and count them.
+
+    In an outage of a day or more, the six hours around solar midnight count as recorded and dark,
+    so that the days on either side of it can still be played.
+    """
+    like_w_m2 = 1000 * values / (np.nanmax(values) or 1.0)
+    from_midnight_s = np.abs((np.arange(len(values)) * interval_s - noon_s) % 86_400 - 43_200)
+    missing = np.isnan(values)
+    for first, stop in resampling.true_runs(missing):
+        if (stop - first) * interval_s > 20 * 3600:
+            like_w_m2[first:stop][from_midnight_s[first:stop] < 3 * 3600] = 0.0
+    values[missing & (like_w_m2 == 0)] = 0.0
+    nights = [
+        gap for gap in fill_gaps(like_w_m2, interval_s, noon_s, 0.0)[1] if gap.kind == "night"
+    ]
+    for gap in nights:
+        first = round(gap.offset_s / interval_s)
+        values[first : first + round(gap.duration_s / interval_s)] = 0.0
+    return len(nights)

@@ -6,7 +6,10 @@ tests.
 
 import math
 import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple, Self
 
@@ -89,6 +92,8 @@ def find_layout(file_name: str, rows: list[Row]) -> Layout:
 
 def _is_record(row: Row) -> bool:
     cells = [cell for cell in row[:_SEARCH_CELLS] if not is_blank(cell)]
+    if len(row) == 1 and re.fullmatch(r"(?i)nan|n/?a|null|-?inf(inity)?|#\S+[!?a]", row[0].strip()):
+        return True  # a missing value, in a file with one value a line
     if not cells or row[0].startswith("#"):
         return False
     if any(map(shape_of, cells)):
@@ -150,6 +155,18 @@ UNIT_NAME = r"units?|unitofmeasure(ment)?|uom|einheit|eenheid|unite|unidad"
 _NOT_KEY = rf"{UNIT_NAME}|result|table|quality|flag|status|comments?|notes?|remarks?"
 
 
+def _names_flows(cells: list[str]) -> bool:
+    """Tell whether a column says which way each row's energy went. One odd cell is only a slip."""
+    counts = Counter(cells)
+    is_a_slip = len(counts) == 2 and min(counts.values()) == 1
+    return len(counts) < 100 and not is_a_slip and any(_FLOW.search(words(c)) for c in counts)
+
+
+@lru_cache(maxsize=4096)
+def _spaced_alike(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
 @dataclass
 class LongTable:
     """A table with one value a row, as databases export it. Other columns name the sensor."""
@@ -172,8 +189,7 @@ class LongTable:
         if value is None:
             texts = [index for column, index in offered.items() if column.is_text]
             amounts = [k for k in names if k not in texts and re.fullmatch(_AMOUNT, names[k])]
-            kinds = {index: {*map(words, set(column_cells(sample, index)))} for index in texts}
-            flows = [k for k in texts if any(map(_FLOW.search, kinds[k])) and len(kinds[k]) < 20]
+            flows = [index for index in texts if _names_flows(column_cells(sample, index))]
             return cls(amounts[0], flows, units, False) if flows and len(amounts) == 1 else None
         has_numbers = any(map(is_number, column_cells(sample, value)))
         if names[value] == "state" and not has_numbers and "entityid" not in names.values():
@@ -193,7 +209,9 @@ class LongTable:
         keys = zip(*(column_cells(rows, index) for index in self._key_indices), strict=True)
         numbers = []
         for row, key in zip(rows, keys, strict=True):
-            numbers.append(self._numbers.setdefault(tuple(map(str.strip, key)), len(self._units)))
+            numbers.append(
+                self._numbers.setdefault(tuple(map(_spaced_alike, key)), len(self._units))
+            )
             if len(self._numbers) > len(self._units):
                 self._units.append(" ".join(cell_at(row, index) for index in self._unit_indices))
         return np.array(numbers, dtype=np.int64)

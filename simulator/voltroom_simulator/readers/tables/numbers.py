@@ -77,11 +77,17 @@ def shown_power_unit(cells: Sequence[str]) -> str:
 
 
 class NumberReader:
-    """Reads one table's numbers, and learns its decimal mark from the unambiguous cells."""
+    """Reads one table's numbers, and learns its decimal mark from the unambiguous cells.
 
-    def __init__(self, file_name: str, sample: Sequence[str], separator: str = "") -> None:
+    `decimal` is the mark that the user gave. `note` says what was assumed, if no cell proved it.
+    """
+
+    def __init__(
+        self, file_name: str, sample: Sequence[str], separator: str = "", decimal: str | None = None
+    ) -> None:
         self._file_name, self._separator = file_name, separator
-        self._decimal = _certain_mark("\n".join(sample))
+        self._decimal = decimal or _certain_mark("\n".join(sample))
+        self.note = ""
 
     def read(self, cells: Sequence[str]) -> FloatArray:
         """Return a column's values, with NaN for whatever is not a finite number."""
@@ -105,19 +111,30 @@ class NumberReader:
     def _likely_mark(self, text: str) -> str:
         """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma.
 
-        A file has semicolons between its cells because the comma is its decimal mark.
+        A file has semicolons between its cells because the comma is its decimal mark. One with
+        commas between them has decimal points.
         """
-        ambiguous = _AMBIGUOUS.search(text)
-        if ambiguous and _HUNDREDS.search(text) and not _AMBIGUOUS_HUNDREDS.search(text):
-            return "," if ambiguous[1] == "." else "."  # 987 beside 1.012: thousands are grouped
-        if ambiguous and ambiguous[1] == "," and self._separator == ";":
-            return ","
-        if ambiguous and ambiguous[1] == ",":
+        if not (ambiguous := _AMBIGUOUS.search(text)):
+            return "."
+        cell, mark = ambiguous[0].strip(), ambiguous[1]
+        if _HUNDREDS.search(text) and not _AMBIGUOUS_HUNDREDS.search(text):
+            decimal = "," if mark == "." else "."  # 987 beside 1.012: thousands are grouped
+        elif mark == "." or self._separator in (";", ","):
+            decimal = mark if self._separator == ";" else "."
+        else:
             raise InputError(
-                f'{self._file_name}: the comma in "{ambiguous[0].strip()}" could mark decimals or '
-                "thousands. Save the file with decimal points and no thousands separator."
+                f'{self._file_name}: the comma in "{cell}" could mark decimals or thousands. Give '
+                'the decimal mark with --decimal "," or "." (the key decimal).'
             )
-        return "."
+        if "," in (mark, decimal) or self._separator == ";":
+            taken, other = (
+                ("decimals", "thousands") if mark == decimal else ("thousands", "decimals")
+            )
+            self.note = self.note or (
+                f'In "{cell}" the mark is taken to be for {taken}. If it is for {other}, give '
+                f'--decimal "{"." if decimal == "," else ","}" (the key decimal).'
+            )
+        return decimal
 
 
 def _certain_mark(text: str) -> str | None:

@@ -40,6 +40,20 @@ def is_running_total(times_ms: IntArray, readings: FloatArray, name: str) -> boo
     return bool(is_long and rises.sum() >= 5 * max(falls.sum(), 1))
 
 
+def running_totals(times_ms: IntArray, columns: dict[str, FloatArray]) -> set[str]:
+    """Find the registers among one meter's energies, by the words of their headings.
+
+    A register stands still while its tariff or its direction is idle, so one that never falls is
+    taken to be like the others.
+    """
+    found = {name for name, values in columns.items() if is_running_total(times_ms, values, name)}
+    known = {name: values[np.isfinite(values)] for name, values in columns.items()}
+    changes = {name: np.diff(values) for name, values in known.items() if (values > 0).all()}
+    rises = {name: (each > 0).sum() for name, each in changes.items() if (each >= 0).all()}
+    one_is_idle = len(rises) > 1 and min(rises.values()) == 0 and max(rises.values()) >= 3
+    return found | (rises.keys() if found or one_is_idle else set())
+
+
 def continued(readings: FloatArray) -> FloatArray:
     """Return the energy since the first reading, carried on across resets.
 

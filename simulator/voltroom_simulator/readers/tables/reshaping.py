@@ -6,13 +6,13 @@ These are tables with the times across the header, those with one row a day, and
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import chain, zip_longest
+from itertools import chain, takewhile, zip_longest
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables.headings import without_brackets, words
+from voltroom_simulator.readers.tables.headings import as_id, without_brackets, words
 from voltroom_simulator.readers.tables.numbers import is_number, parse_number
 from voltroom_simulator.readers.tables.rows import Block, Blocks, Row, cell_at, column_cells
 from voltroom_simulator.readers.tables.timestamps import parse_stamps, shape_of
@@ -185,11 +185,11 @@ NEM12_TITLE = "NEM12 interval data"
 
 
 def _is_nem12(head: Block) -> bool:
-    kinds = [cell_at(row, 0).strip() for row in head[:_SEARCH_ROWS]]
+    kinds = [as_id(cell_at(row, 0).strip()) for row in head[:_SEARCH_ROWS]]
     if "200" not in kinds or "300" not in kinds:
         return False
     details, day = head[kinds.index("200")], head[kinds.index("300")]
-    return cell_at(details, 7).strip().isalpha() and len(day) > 24
+    return not is_number(cell_at(details, 4)) and len(day) > 24
 
 
 def _nem12_blocks(file_name: str, blocks: Iterator[Block]) -> Iterator[Block]:
@@ -203,7 +203,7 @@ def _nem12_blocks(file_name: str, blocks: Iterator[Block]) -> Iterator[Block]:
     channel, unit, clocks = "", "", list[str]()
     for block in blocks:
         for line, row in zip(block.lines.tolist(), block, strict=True):
-            kind = cell_at(row, 0).strip()
+            kind = as_id(cell_at(row, 0).strip())
             if kind == "200":
                 meter, suffix, unit = (cell_at(row, index).strip() for index in (1, 4, 7))
                 if (minutes := parse_number(cell_at(row, 8))) not in (1, 5, 10, 15, 30, 60):
@@ -216,7 +216,14 @@ def _nem12_blocks(file_name: str, blocks: Iterator[Block]) -> Iterator[Block]:
                 channel = f"{suffix} {_NEM12_CHANNELS.get(suffix[:1].upper(), 'status')}{owner}"
                 clocks = _interval_starts(1440 // int(minutes))
             elif kind == "300":
+                if sum(1 for _ in takewhile(is_number, row[2:])) > len(clocks) > 0:
+                    raise InputError(
+                        f"{file_name}, line {line}: this NEM12 record has more values than the "
+                        f"{len(clocks)} that its interval gives a day. Fetch the file again."
+                    )
                 values = zip(clocks, row[2:], strict=False)
-                records += [(line, [row[1], clock, channel, cell, unit]) for clock, cell in values]
+                records += [
+                    (line, [cell_at(row, 1), clock, channel, cell, unit]) for clock, cell in values
+                ]
         yield _block(records)
         records = []

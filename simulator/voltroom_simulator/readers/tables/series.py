@@ -5,6 +5,7 @@ what a timestamp marks are then resolved for the whole file.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, timedelta, tzinfo
@@ -125,9 +126,11 @@ def _constant_columns(available: dict[Column, int], sample: list[Row]) -> list[s
     for column, index in available.items():
         is_unit = re.fullmatch(UNIT_NAME, compact(column.name))
         if is_unit or re.fullmatch(r"lat(itude)?|lon(gitude)?", compact(column.name)):
-            cells = {cell.strip() for cell in column_cells(sample, index)} - {""}
-            name = "unit" if is_unit else column.name
-            stated += [normalised(f"{name}: {cell}") for cell in cells if len(cells) == 1]
+            cells = Counter(normalised(cell) for cell in column_cells(sample, index))
+            filled = [(cell, n) for cell, n in cells.most_common() if not is_blank(cell)]
+            rivals = [cell for cell, _ in filled[1:] if re.fullmatch(r"[kmg]?wh?", cell)]
+            if filled and filled[0][1] > 0.8 * sum(n for _, n in filled) and not rivals:
+                stated.append(f"{'unit' if is_unit else normalised(column.name)}: {filled[0][0]}")
     return stated
 
 
@@ -151,7 +154,7 @@ class _Records:
         sample = [row for row in sample if len(row) > 1] if len(columns) > 1 else sample
         self.file_name = file_name
         cells = list(chain.from_iterable(sample[:200]))
-        self._numbers = NumberReader(file_name, cells, as_written.separator)
+        self._numbers = NumberReader(file_name, cells, as_written.separator, options.decimal)
         self.time = find_time_columns(file_name, columns, sample, self._numbers, options)
         self.time_heading = " ".join(columns[k].heading for k in self.time.indices.values())
         available = _value_columns(columns, sample, self.time, metadata.statements(layout.preamble))
@@ -171,7 +174,7 @@ class _Records:
             refuse_size(file_name, self._count + self._untimed.count, len(self._indices))
             if self._next_table_line:
                 break
-        self.notes = self._skipped_row_notes()
+        self.notes = [*self._skipped_row_notes(), *filter(None, [self._numbers.note])]
         self.statements = metadata.statements(layout.preamble + self._footer)
         self.statements += _constant_columns(available, sample)
         # Each array's blocks are released as it is joined, which halves the peak memory.
@@ -376,7 +379,7 @@ def read_series(
         raise InputError(f"{path.name} has fewer than two records. Export a longer period.")
     _, clock_ms, offset_ms = table.stamps
     if not table.time.indices:
-        clock_ms *= _stated_interval_ms(table, options)
+        clock_ms[:] = _counted_times_ms(table, options)
     _end_days_at_24(table.stamps)
     ends_at_24 = clock_ms.max() == DAY_MS and clock_ms.min() > 0
     # The names of columns can tell the publisher, and with it the zone and the stamps.
@@ -436,12 +439,26 @@ _UNTIMED_INTERVALS_S |= {35_040: 900, 35_136: 900, 525_600: 60, 527_040: 60}
 """By the number of values, where that can only be one day or one year."""
 
 
-def _stated_interval_ms(table: _Records, options: TimeOptions) -> int:
-    """Return the interval of a table that has no times."""
-    count, setting = len(table.lines), "--interval (the profile's key interval_s)"
-    if options.interval_s:
-        return round(1000 * options.interval_s)
-    if count not in _UNTIMED_INTERVALS_S:
+def _counted_times_ms(table: _Records, options: TimeOptions) -> IntArray:
+    """Return the time of each record of a table that has none, from the first's.
+
+    A line with no number is a missing value if only that makes the days whole.
+    """
+    count, by_line = len(table.lines), (table.lines - table.lines[0]).astype(np.int64)
+    given_ms = round(1000 * (options.interval_s or 0))
+
+    def is_whole(values: int) -> bool:
+        return values * given_ms % DAY_MS == 0 if given_ms else values in _UNTIMED_INTERVALS_S
+
+    numbers = np.arange(count)
+    if is_whole(by_line.item(-1) + 1) and not is_whole(count):
+        numbers, count = by_line, by_line.item(-1) + 1
+    elif skipped := by_line.item(-1) + 1 - count:
+        table.notes.append(f"Passed over {skipped:,} line(s) with no number, between the values.")
+    setting = "--interval (the profile's key interval_s)"
+    if given_ms:
+        return numbers * given_ms
+    if not is_whole(count):
         raise InputError(
             f"{table.file_name} has {count:,} values, and no times that can be read. Give their "
             f"interval with {setting}, or add a column with times such as 2024-06-21 12:00."
@@ -450,7 +467,7 @@ def _stated_interval_ms(table: _Records, options: TimeOptions) -> int:
     table.notes.append(
         f"There are no times: the values are taken as {interval} each. {setting} sets it."
     )
-    return 1000 * _UNTIMED_INTERVALS_S[count]
+    return numbers * (1000 * _UNTIMED_INTERVALS_S[count])
 
 
 def _end_days_at_24(stamps: Stamps) -> None:

@@ -52,7 +52,6 @@ class TimeColumns:
     forms: dict[str, str]  # how a role's numbers are meant; text has no entry
     is_range: bool
     _last_date: int = ABSENT
-    _rows_counted: int = 0
 
     @property
     def has_date(self) -> bool:
@@ -63,8 +62,9 @@ class TimeColumns:
         return "unix" in self.forms.values()
 
     def read(self, rows: list[Row], numbers: NumberReader) -> Stamps:
-        if not self.indices:
-            return self._count_rows(rows)
+        if not self.indices:  # the records are only marked, and get their times once counted
+            marks = np.array([0 if _has_a_value(row) else ABSENT for row in rows], dtype=np.int64)
+            return Stamps(marks, marks.copy(), np.full(len(rows), ABSENT))
         cells = {role: column_cells(rows, index) for role, index in self.indices.items()}
         parts = {role: numbers.read(cells[role]) for role in _PARTS if role in cells}
         whole = {
@@ -89,15 +89,6 @@ class TimeColumns:
             self._fill_dates_down(stamps.date, cells["date"])
         else:
             stamps.date[:] = _date_from_parts(parts)
-        return stamps
-
-    def _count_rows(self, rows: list[Row]) -> Stamps:
-        """For a table with no times, give each record its number in place of a clock."""
-        is_record = np.array([_has_a_value(row) for row in rows], dtype=np.bool_)
-        stamps = Stamps.absent(len(rows))
-        stamps.date[:] = 0
-        stamps.clock_ms[is_record] = self._rows_counted + np.arange(is_record.sum())
-        self._rows_counted += int(is_record.sum())
         return stamps
 
     def _fill_dates_down(self, date: IntArray, cells: list[str]) -> None:
@@ -128,7 +119,8 @@ def find_time_columns(
     A profile may have none.
     """
     untimed = TimeColumns({}, {}, is_range=True)
-    if options.is_profile and all(sum(bool(c.strip()) for c in row) < 2 for row in sample):
+    filled = [[cell for cell in row if cell.strip()] for row in sample]
+    if options.is_profile and all(len(r) < 2 and not any(map(shape_of, r)) for r in filled):
         return untimed
     found: dict[str, list[tuple[int, str]]] = {}
     for index, column in enumerate(columns):
@@ -143,7 +135,11 @@ def find_time_columns(
             if words(column.name) == "created at":
                 role, form = _role(column, column_cells(sample, index), numbers, taken=set())
                 found[role] = [(index, form)]
-    first = {role: candidates[0] for role, candidates in found.items() if role}
+    first = {  # an interval's start is preferred to its end
+        role: min(candidates, key=lambda candidate: _is_an_end(columns[candidate[0]]))
+        for role, candidates in found.items()
+        if role
+    }
     clock = ["clock"] if "clock" in first else [role for role in _PART_MS if role in first]
     date = next(
         (roles for roles in (["date"], ["month", "day"], ["doy"]) if first.keys() >= set(roles)), []
@@ -182,7 +178,11 @@ def find_time_columns(
 def _stamp_score(columns: list[Column], sample: list[Row], index: int) -> tuple[bool, bool]:
     """Rank timestamp columns: prefer one that varies, and then an interval's start to its end."""
     varies = len(set(column_cells(sample[:20], index))) > 2 or columns[index].name == "_time"
-    return varies, not re.search(r"\b(end|stop)\b", words(columns[index].name))
+    return varies, not _is_an_end(columns[index])
+
+
+def _is_an_end(column: Column) -> bool:
+    return bool(re.search(r"\b(ende?|stop|to|tot|bis|until|fin)\b", words(column.name)))
 
 
 def _role(

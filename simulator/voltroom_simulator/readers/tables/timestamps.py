@@ -185,7 +185,7 @@ _ORDER_IN_HEADING = {
 
 
 class TimeOptions(NamedTuple):
-    """The user's settings for reading a file's times."""
+    """The user's settings for reading a file's times and numbers."""
 
     zone: tzinfo | None = None
     day: date | None = None
@@ -193,6 +193,7 @@ class TimeOptions(NamedTuple):
     stamps: StampPosition | None = None
     assumed_zone: tzinfo | None = None  # of stamps that have none, without moving the others
     interval_s: float | None = None  # of a table that has no times
+    decimal: str | None = None  # the decimal mark
     is_profile: bool = False  # one day of it plays on any date, so it needs none
 
 

@@ -88,8 +88,8 @@ def read_weather_record(
     try:
         return _irradiance_record(settings, columns, excerpt)
     except PlantOutputError:
-        keys = {"file", "column", "unit", "tz", "date_order", "stamps", "max_gap_s", "rated_kw"}
-        given = {key: getattr(settings, key) for key in keys}
+        keys = {"file", "column", "unit", "tz", "date_order", "stamps", "decimal", "max_gap_s"}
+        given = {key: getattr(settings, key) for key in keys | {"rated_kw"}}
         profile = ProfileSettings(**given, normalise=None if settings.rated_kw else "peak")
     record = output_record(profile, 1.0, settings, columns)
     names = some_of([f'"{each.name}"' for each in record.irradiances])
@@ -141,7 +141,9 @@ def _irradiance_record(
         choices.append(choose_columns(path.name, found, names, settings))
         return choices[0].to_read()
 
-    options = TimeOptions(settings.zone, settings.day, settings.date_order, settings.stamps)
+    options = TimeOptions(
+        settings.zone, settings.day, settings.date_order, settings.stamps, decimal=settings.decimal
+    )
     blocks: Blocks | None = excerpt.blocks() if excerpt else None
     if isinstance(path, Path) and not excerpt:
         blocks = publisher_blocks(path)

@@ -10,6 +10,7 @@ from voltroom_simulator.base.table_settings import (
     POWER_UNITS,
     DateOrder,
     Day,
+    DecimalMark,
     StampPosition,
     TableFile,
     is_pandas,
@@ -65,6 +66,7 @@ class WeatherSettings(Checked):
     unit: Annotated[str, AfterValidator(_standard_unit_name)] | None = None
     date_order: DateOrder | None = None
     stamps: StampPosition | None = None
+    decimal: DecimalMark | None = None
     plane: Literal["horizontal", "tilted"] | None = None  # of the irradiance sensor
     rated_kw: Positive | None = None  # of the plant, if the file holds a plant's output
     max_gap_s: NonNegative | None = None

@@ -140,6 +140,17 @@ LAYOUTS = {
     "register of a new meter": register("kWh", lambda n, kwh: kwh + (52_000 if n < 20 else 700)),
     "register that drops out": register("kWh", lambda n, kwh: 0 if n == 21 else 52_000 + kwh),
     "register with a spike": register("kWh", lambda n, kwh: 4e6 if n == 21 else 52_000 + kwh),
+    "a tariff that is idle all day": register("T1 kWh,T2 kWh", lambda n, kwh: f"7000,{900 + kwh}"),
+    "numbered tariffs": table(
+        "Start,Electricity 1 (Low Tariff) kWh,Electricity 2 (Normal Tariff) kWh,"
+        "Electricity 1 Returned (Low Tariff) kWh,Gas",
+        lambda t, e: f"{t:{ISO}},{f'0,{e}' if is_peak(t) else f'{e},0'},1,2",
+    ),
+    "the end before the start": table(
+        "End time,Start time,Date,kWh",
+        lambda t, e: f"{t:%H}:{t.minute + 29},{t:%H:%M,%Y-%m-%d},{e}",
+    ),
+    "thousands in a file of commas": table("time,W", lambda t, e: f'{t:{ISO}},"{2000 * e:,.0f}"'),
     "tariff registers": register(
         "1-0:1.8.1 (kWh),1-0:1.8.2 (kWh),1-0:2.8.1 (kWh)",
         lambda n, kwh: f"{7000 + min(kwh, SO_FAR[14])},{9000 + max(kwh, SO_FAR[14])},{500 + n}",
@@ -207,6 +218,40 @@ def test_a_daily_yield_with_no_rows_at_night_is_a_plants_output(tmp_path):
     found, kw = report("\n".join(["time,Yield (kWh)", *rows]), tmp_path, None, day="2024-06-21")
     assert (found["quantity"], found["gaps"]) == ("output", [])
     np.testing.assert_allclose(kw, [0] * 6 + rises + [0] * 6, atol=1e-9)
+
+
+def test_an_import_that_stands_still_beside_a_rising_export_is_no_load(tmp_path):
+    rows = [f"2024-06-21 {10 + n}:00,32.123,{0.15 + 0.04 * n:.2f}" for n in range(6)]
+    assert report("\n".join(["time,Import kWh,Export kWh", *rows]), tmp_path)[0]["energy_kwh"] == 0
+
+
+def test_an_inverters_grid_power_is_output_and_an_outage_spares_the_days_beside_it(tmp_path):
+    watts = ["NaN"] * 7 + [20, 900, 2000, 3000, 3500, 3500, 3000, 2000, 900, 20] + ["NaN"] * 7
+    rows = [
+        f"{day}.06.2024 {hour:02}:00;{'NaN' if day == 21 else w};7;50"
+        for day in (20, 21, 22)
+        for hour, w in enumerate(watts)
+    ]
+    text = "\n".join(["Time;Grid.TotW;Grid.W.phsA;Grid.Hz", *rows])
+    for day in ("2024-06-20", "2024-06-22"):
+        found, _ = report(text, tmp_path, None, day=day)
+        assert (found["quantity"], found["gaps"]) == ("output", [])
+        assert found["energy_kwh"] == pytest.approx(18.84)
+
+
+@pytest.mark.parametrize("missing", ["", "NaN", "#DIV/0!"])
+def test_a_missing_line_keeps_the_later_values_in_their_place(tmp_path, missing):
+    lines = [missing if hour == 3 else str(kw) for hour, kw in enumerate(HOURS_KW)]
+    np.testing.assert_allclose(report("\n".join(lines), tmp_path, unit="kW")[1][4:], HOURS_KW[4:])
+
+
+@pytest.mark.parametrize(("cell", "other"), [("1,250", "."), ("1.250", ",")])
+def test_a_mark_that_could_be_for_thousands_is_said_and_can_be_set(tmp_path, cell, other):
+    text = f"time;kW\n2024-06-21 10:00;{cell}\n2024-06-21 11:00;{cell}"
+    found, _ = report(text, tmp_path)
+    assert found["peak_kw"] == 1.25
+    assert any(f'--decimal "{other}"' in note for note in found["notes"])
+    assert report(text, tmp_path, decimal=other)[0]["peak_kw"] == 1250
 
 
 def test_the_choice_of_a_column_is_said_and_can_be_changed(tmp_path):
