@@ -54,6 +54,7 @@ class StepInputs:
     available_kw: FloatArray
     load_factors: FloatArray | ComplexArray | float  # on each bus's nominal load
     machine_kw: Mapping[int, float]  # of those whose output is recorded
+    shape_factors: ComplexArray | None = None  # by shape, while the feeder's own are played
     # Only where inverters have a delay, and a step is taken in sub-steps.
     sun_kw: FloatArray | None = None  # [sample, plant]: available, from the step's start to its end
     continues: bool = False  # this is a sub-step, and not the first of its step

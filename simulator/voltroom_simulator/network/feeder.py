@@ -12,6 +12,7 @@ import numpy as np
 from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.network.equipment import Capacitor, Positions, Regulator, Switch
+from voltroom_simulator.network.load_shapes import LoadShapes
 from voltroom_simulator.network.terminals import split_connection
 
 _ACCENT_FORMS: Final = "NFC", "NFD"
@@ -92,6 +93,7 @@ class Feeder:
     own_plants: tuple[OwnPlant, ...] = ()
     own_machines: tuple[Any, ...] = ()  # as a scenario's [[machine]] tables, checked
     own_storage: tuple[OwnStorage, ...] = ()
+    load_shapes: LoadShapes | None = None
     notes: tuple[str, ...] = ()  # what a user should know about how the file was read
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from voltroom_simulator.devices.pv.smoothing import AreaSmoothing
 from voltroom_simulator.model.events import Event
 from voltroom_simulator.model.machine_settings import MachineSettings
 from voltroom_simulator.model.model import Model
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.network.load_shapes import MODEL_PROFILE, LoadShapes
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.recorded_inputs import Stretch, leading_plant
@@ -93,8 +95,11 @@ class InputProfiles:
             first = f"{weather.start:%H:%M}"
             notes.append(f"The run starts in daylight. --start {first} plays the whole record.")
         self.start = weather.start.astimezone(UTC) + timedelta(seconds=offset_s)
+        self._first_day = self.start.astimezone(self._zone).date()
+        self._shapes, shape_notes = _shapes_to_play(scenario, model.feeder, self._first_day)
         self.notes = [
             *model.feeder.notes,
+            *shape_notes,
             *notes,
             *self._start_playing(0, scenario.weather, weather, offset_s, self.start),
         ]
@@ -150,6 +155,8 @@ class InputProfiles:
             self._factors[row],
             self._machine_kw(step, warnings) if self._machine_records else {},
         )
+        if self._shapes:
+            inputs.shape_factors = self._shape_factors[row]
         if self._division:
             before_kw = inputs.available_kw if self._last_kw is None else self._last_kw
             inputs.sun_kw = np.concatenate([before_kw[None], self._sun_kw[row]])
@@ -223,7 +230,9 @@ class InputProfiles:
         outputs = {k: stretch.output(plant) for k, plant in plants.items()}
         notes += [f"Plant {plants[k].id}, {note}" for k in outputs for note in outputs[k].notes]
         self._load_factors: Callable[[int, int], FloatArray | ComplexArray]
-        if isinstance(profile, str) and profile in SHAPE_NAMES:
+        if self._shapes:
+            self._load_factors = lambda _, count: np.ones((count, 1))
+        elif isinstance(profile, str) and profile in SHAPE_NAMES:
             shape = DailyShape(profile, self._feeder)
             self._load_factors = lambda first, count: shape.factors(self._hours(first, count))
         else:
@@ -275,6 +284,9 @@ class InputProfiles:
         self._irradiance, self._temp_air_c = irradiance[at_ends], temp_air_c[at_ends]
         self._available_kw = available_kw[at_ends]
         load = self._load_factors(first_step, self._block_steps)
+        if self._shapes:
+            since_s = self._since_first_midnight_s(first_step, self._block_steps)
+            self._shape_factors = self._shapes.factors(self._first_day, since_s)
         # A single factor multiplies several times faster as a scalar.
         self._factors = load if load.shape[1] > 1 else load[:, 0].tolist()
         since_s = (first_step - self._origin_step + np.arange(self._block_steps)) * self._step_s
@@ -298,6 +310,18 @@ class InputProfiles:
             return (_second_of_day(first) + np.floor(since_s + 5e-7)) % _DAY_S / 3600
         clocks = (self.local_time(first_step + k) for k in range(count))
         return np.array([_second_of_day(clock) / 3600 for clock in clocks])
+
+    def _since_first_midnight_s(self, first_step: int, count: int) -> FloatArray:
+        """Return each step's time on the local clock, counted from the start of the first day."""
+        midnight = datetime.combine(self._first_day, time())
+
+        def since_s(step: int) -> float:
+            return (self.local_time(step).replace(tzinfo=None) - midnight).total_seconds()
+
+        even_s = since_s(first_step) + self._step_s * np.arange(count)
+        if abs(even_s[-1] - since_s(first_step + count - 1)) < 1:
+            return even_s
+        return np.array([since_s(first_step + k) for k in range(count)])  # the clocks change
 
     def _count_steps(
         self, step: int, settings: WeatherSettings, weather: Weather, offset_s: float
@@ -337,6 +361,22 @@ class _MachineRecord:
         self._record = inputs.stretch(step, now, inputs.steps).output(machine)
         self._first_step, self._first_s = step, now.timestamp()
         self.notes = [f"Machine {machine.id}, {note}" for note in self._record.notes]
+
+
+def _shapes_to_play(
+    scenario: Scenario, feeder: Feeder, day: date
+) -> tuple[LoadShapes | None, list[str]]:
+    """Return the feeder's own load shapes if the scenario asks for them, and notes."""
+    shapes = feeder.load_shapes
+    if scenario.load.profile != MODEL_PROFILE:
+        unplayed = 'The feeder\'s own load shapes are not played. For them, set profile = "model".'
+        return None, [unplayed] if shapes and shapes.vary else []
+    if not shapes:
+        raise InputError(
+            f'load.profile is "model", but no load of {feeder.name} has a shape in its file. '
+            'Give another profile, such as "residential".'
+        )
+    return shapes, shapes.notes(day)
 
 
 def _second_of_day(clock: datetime) -> int:

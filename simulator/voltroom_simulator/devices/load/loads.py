@@ -1,6 +1,6 @@
 """Customers' loads as a kind of device: one at each bus."""
 
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -14,9 +14,15 @@ _DEEP_SAG_PU = 0.88
 """A source below this is in a sag. It is the lower end of IEEE 1547's continuous operation."""
 
 
+class _UnbalancedGrid(Protocol):
+    def shape_loads(self, change_kva: ComplexArray) -> None:
+        """Take what each load draws beyond its saved power, to share a bus's load out by it."""
+
+
 class Loads(Device):
     """The demand at 1 pu is S = S_nominal × scale × profile(t) × noise(t) + S_added, in kVA.
 
+    Where the feeder's own shapes are played, they take the place of the profile, load by load.
     The output of the feeder's own storage is taken off it.
 
     The grid applies the loads' dependence on voltage, inside its power flow. No real load keeps
@@ -33,6 +39,8 @@ class Loads(Device):
         self._scale, self._step_s = scenario.load.scale, scenario.step_s
         self._feeder_kva = setup.model.feeder.load_kva
         self._nominal_kva = self._scale * self._feeder_kva
+        self._shapes = setup.model.feeder.load_shapes
+        self._bus_scale = np.full(len(self._feeder_kva), self._scale)
         self._storage = setup.model.feeder.own_storage
         self._added_kva: ComplexArray | None = None
         self._noise = LoadNoise(scenario.load.noise, scenario.seed) if scenario.load.noise else None
@@ -48,7 +56,13 @@ class Loads(Device):
     def demand_kva(self, inputs: StepInputs) -> ComplexArray:
         """By bus, at 1 pu. Ask once for each step, in order, since the noise has memory."""
         demand_kva, factors = self._nominal_kva, inputs.load_factors
-        if type(factors) is not float or factors != 1:
+        if inputs.shape_factors is not None and self._shapes:
+            change_kva = self._shapes.change_by_load(inputs.shape_factors)
+            by_bus_kva = self._shapes.by_bus(change_kva, len(demand_kva))
+            demand_kva = demand_kva + self._bus_scale * by_bus_kva
+            if not self._grid.feeder.is_balanced:
+                cast(_UnbalancedGrid, self._grid).shape_loads(change_kva)
+        elif type(factors) is not float or factors != 1:
             demand_kva = demand_kva * factors
         if self._noise:
             hour = inputs.time.astimezone(inputs.zone).hour
@@ -65,6 +79,7 @@ class Loads(Device):
         buses = slice(None) if bus is None else bus
         self._nominal_kva = self._nominal_kva.copy()  # the grid may still hold the last one
         self._nominal_kva[buses] = scale * self._scale * self._feeder_kva[buses]
+        self._bus_scale[buses] = scale * self._scale
 
     def add(self, bus: int, kva: complex) -> None:
         """Add a load that follows no profile and has no noise."""

@@ -9,7 +9,10 @@ from voltroom_simulator.base.checked import Checked, Id, NonNegative, Number, re
 from voltroom_simulator.base.errors import suggestion
 from voltroom_simulator.base.table_settings import ProfileSettings, profile_table
 from voltroom_simulator.devices.load.demand import CONSTANT_POWER, Zip
+from voltroom_simulator.network.load_shapes import MODEL_PROFILE
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES
+
+PROFILE_NAMES = (*SHAPE_NAMES, MODEL_PROFILE)
 
 
 class ExtraLoad(Checked):
@@ -24,11 +27,11 @@ def _shape_or_record(profile: Any, _: Any, info: ValidationInfo) -> str | Profil
     """Return a built-in shape's name as it is, and resolve any other text as a file's path."""
     if not isinstance(profile, str | Path):
         return profile_table(profile, info)
-    if profile in SHAPE_NAMES:
+    if profile in PROFILE_NAMES:
         return str(profile)
     path = resolve_user_path(Path(profile), info)
     if not path.exists() and not path.suffix:
-        hint = suggestion(str(profile), SHAPE_NAMES)
+        hint = suggestion(str(profile), PROFILE_NAMES)
         raise ValueError(f'"{profile}" is neither a built-in shape nor a file. {hint}')
     return str(path)
 

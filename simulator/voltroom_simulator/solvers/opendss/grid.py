@@ -55,6 +55,7 @@ class OpenDssGrid:
         self.terminal_bus = np.fromiter(buses, np.int64, len(terminals))
         self._terminals, self._shared_terminals = Terminals(terminals), Terminals(self._shared)
         self._devices = Injections(network.nodes, terminals)
+        self._own_kva = network.loads.own_kva  # by load, before the scenario scales it
         self._added_at: list[int] = []  # the buses with a load that the model does not have
         self._added_loads: list[Injections] = []
         self._added_kva = self._none_added_kva = np.zeros(len(self.feeder.bus_ids), np.complex128)
@@ -80,6 +81,12 @@ class OpenDssGrid:
 
     def begin(self, step_s: float) -> None:
         pass
+
+    def shape_loads(self, change_kva: ComplexArray) -> None:
+        """Take what each load draws beyond its saved power, to share a bus's load out by it."""
+        own_kva = self._network.loads.own_kva + change_kva
+        if not np.array_equal(own_kva, self._own_kva):
+            self._own_kva, self._set_load = own_kva, b""
 
     def voltages_pu(self) -> FloatArray:
         return self._v_pu
@@ -225,7 +232,7 @@ class OpenDssGrid:
 
     def _set_loads(self) -> None:
         loads, self._set_load = self._network.loads, self.load_kva.tobytes()
-        left_kva = loads.scale_to(np.ascontiguousarray(self.load_kva, np.complex128), loads.own_kva)
+        left_kva = loads.scale_to(np.ascontiguousarray(self.load_kva, np.complex128), self._own_kva)
         self._added_kva, buses = self._none_added_kva, []
         parts = left_kva.view(np.float64)
         if parts.max() > _LEAST_KVA or parts.min() < -_LEAST_KVA:

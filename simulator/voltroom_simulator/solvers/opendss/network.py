@@ -11,14 +11,14 @@ from voltroom_simulator.base.errors import InputError, some_of
 from voltroom_simulator.base.read_once import read_once
 from voltroom_simulator.readers.opendss.circuit import open_circuit
 from voltroom_simulator.readers.opendss.layout import read_layout
+from voltroom_simulator.readers.opendss.load_shapes import read_load_shapes
 from voltroom_simulator.readers.opendss.nodes import Nodes
 from voltroom_simulator.readers.opendss.own_plants import extract_pv_systems
+from voltroom_simulator.readers.opendss.storage import extract_storage, storage_by_node
 from voltroom_simulator.solvers.opendss.controls import Controls
 from voltroom_simulator.solvers.opendss.currents import BranchCurrents
 from voltroom_simulator.solvers.opendss.loads import Loads
 from voltroom_simulator.solvers.opendss.power_flow import PowerFlow
-
-_STEADY_SOURCES = ("Generator", "Storage")
 
 
 class Network:
@@ -27,15 +27,18 @@ class Network:
     def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
         self.engine, notes = open_circuit(path)
         engine = self.engine
-        own_plants = () if pv_as_saved else extract_pv_systems(engine, path.name)
+        own_plants, stores, shapes = (), [], None
         if not pv_as_saved:
-            if steady := [name for kind in _STEADY_SOURCES for name in engine.names(kind)]:
+            own_plants = extract_pv_systems(engine, path.name)
+            stores, storage_notes = extract_storage(engine)
+            notes += storage_notes
+            if steady := engine.names("Generator"):
                 notes.append(f"These keep their output in the model: {some_of(steady)}.")
-            if engine.dss.LoadShape.Count() > 1:  # the engine has one of its own
-                notes.append("The model's load shapes are not played: the scenario's load is.")
             engine.dss.Solution.BuildYMatrix(2, True)
         self.nodes = Nodes(engine, [plant.settings.bus for plant in own_plants])
-        self.loads = Loads(engine, self.nodes)
+        self.loads = loads = Loads(engine, self.nodes)
+        if not pv_as_saved:
+            shapes = read_load_shapes(engine, loads.indices, loads.own_kva, loads.shares)
         try:
             self.controls = Controls(engine, self.nodes)
             self.layout = read_layout(engine, self.nodes, path.stem, self.loads.nominal_kva)
@@ -50,6 +53,8 @@ class Network:
             switched_capacitors=self.controls.switched_capacitors,
             fixed_capacitors=self.controls.fixed_capacitors,
             own_plants=own_plants,
+            own_storage=storage_by_node(stores, self.nodes),
+            load_shapes=shapes,
             frequency_hz=engine.dss.Solution.Frequency(),
             notes=tuple(notes),
         )
@@ -86,9 +91,6 @@ class Network:
         self.closed = closed
         self.engine.rebuild_matrix()
         self.flow.restart()
-
-    def loss_kva(self) -> complex:
-        return self.flow.loss_kva()
 
 
 class _KeptOpen(threading.local):
