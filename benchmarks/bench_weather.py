@@ -6,6 +6,8 @@ PYTHON is the interpreter of another installation, such as release 0.1.0, to tim
 """
 
 import argparse
+import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -30,24 +32,16 @@ def write_seconds(path: Path, days: int) -> None:
             stream.write(str(date(2023, 1, 1) + timedelta(day)).join(["", *lines]))
 
 
-PLAY_A_DAY = """
-import resource, sys, time
-from voltroom_simulator.readers.weather.settings import WeatherSettings
-from voltroom_simulator.weather.replay import Sensor, open_weather
-
-began = time.process_time()
-weather = open_weather(WeatherSettings(file=sys.argv[1], day=sys.argv[2] or None), [Sensor()], 1)
-kwh_m2 = weather.sample(0, 3600, 24)[0].sum() / 1000
-per_mb = 1e6 if sys.platform == "darwin" else 1024
-peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_mb
-print(time.process_time() - began, peak_mb, kwh_m2)
-"""
-
-
-def read_cost(python: str, path: Path, day: str) -> list[float]:
-    """CPU seconds, peak MB and the day's kWh/m², in a process of its own."""
-    done = subprocess.run([python, "-c", PLAY_A_DAY, path, day], capture_output=True, check=True)
-    return [float(figure) for figure in done.stdout.split()]
+def read_cost(python: str, path: Path, day: str) -> tuple[float, float, float]:
+    """CPU seconds and peak MB of a whole command that plays one day, and that day's PV energy."""
+    flags = ["--irradiance", str(path), "--report", str(path.with_suffix(".html"))]
+    flags += ["--controllers", "none", "--step", "15min", "--json", *(["--day", day] * bool(day))]
+    command = [python, "-m", "voltroom", "compare", *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        _, _, usage = os.wait4(process.pid, 0)
+        pv_kwh = json.loads(process.communicate()[0])["none"]["pv_kwh"]
+    per_mb = 1e6 if sys.platform == "darwin" else 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / per_mb, pv_kwh
 
 
 def report_reading(days: int, folder: Path, peer: str | None) -> None:
@@ -58,9 +52,9 @@ def report_reading(days: int, folder: Path, peer: str | None) -> None:
     jobs = [("the peer", peer, last)] if peer else []
     jobs += [("the last day", sys.executable, last), ("no day named", sys.executable, "")]
     costs = {name: read_cost(python, path, day) for name, python, day in jobs}
-    for name, (seconds, peak_mb, kwh_m2) in costs.items():
+    for name, (seconds, peak_mb, pv_kwh) in costs.items():
         ratio = f", {seconds / costs['the peer'][0]:.2f} of the peer's time" if peer else ""
-        print(f"{name:>14}: {seconds:5.1f} s, {peak_mb:5.0f} MB, {kwh_m2:.4f} kWh/m²{ratio}")
+        print(f"{name:>14}: {seconds:5.1f} s, {peak_mb:5.0f} MB, {pv_kwh:,.0f} kWh{ratio}")
 
 
 def report_sampling(plants: int) -> None:

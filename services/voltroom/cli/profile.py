@@ -94,7 +94,7 @@ def profile(
 ) -> None:
     """Show how a file of load or of a plant's output is read, and plot one day."""
     from voltroom_simulator.base.table_settings import ProfileSettings
-    from voltroom_simulator.readers.feeders.loading import load_feeder
+    from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
     from voltroom_simulator.readers.load.report import profile_report
 
     flags = {"file": file, "day": day, "tz": tz, "column": column, "unit": unit, "stamps": stamps}
@@ -102,7 +102,13 @@ def profile(
     interval_s = seconds_of(interval, "--interval") if interval else None
     more = {"date_order": date_order, "interval_s": interval_s, "cumulative": cumulative}
     settings = _from_flags(ProfileSettings, flags | more)
-    report, values = profile_report(settings, quantity, load_feeder(feeder, kv), _PLOT_COLUMNS)
+    if is_opendss(feeder):
+        from voltroom_simulator.solvers.opendss.network import Network
+
+        network = Network(Path(feeder)).feeder
+    else:
+        network = load_feeder(feeder, kv)
+    report, values = profile_report(settings, quantity, network, _PLOT_COLUMNS)
     _show(output, report, values.tolist(), "kW" if "peak_kw" in report else "factor")
 
 

@@ -1,5 +1,6 @@
 """The measured profiles of a scenario's load, plants and machines, for a stretch of a run."""
 
+from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,11 @@ from voltroom_simulator.readers.load.recorded import (
     RecordedProfile,
     read_load_profile,
     read_output_profile,
+)
+from voltroom_simulator.readers.weather.record import (
+    WeatherRecord,
+    output_record,
+    read_weather_record,
 )
 from voltroom_simulator.scenario.settings import Scenario
 
@@ -29,6 +35,15 @@ def leading_plant(scenario: Scenario) -> PlantSettings | None:
     if weather.file or weather.ghi_w_m2 is not None or is_packaged:
         return None
     return next((plant for plant in scenario.pv if plant.profile), None)
+
+
+def whole_record(scenario: Scenario, columns: Sequence[str | None] = (None,)) -> WeatherRecord:
+    """Read every day of the weather, or of the plant's profile that stands in for it."""
+    plant = leading_plant(scenario)
+    if plant is None or plant.profile is None:
+        return read_weather_record(scenario.weather, columns)
+    profile = ProfileSettings.of(plant.profile)
+    return output_record(profile, plant.rated_kw, scenario.weather, [None] * len(columns))
 
 
 class Stretch(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 import tomli_w
 
+from voltroom_simulator.base.table_settings import Frame
 from voltroom_simulator.readers.tables.text import write_text
 from voltroom_simulator.scenario.reading import names_a_file
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
@@ -40,6 +41,9 @@ def _for_toml(key: str, value: Any, folder: Path) -> Any:
         }
     if isinstance(value, tuple | list):
         return [_for_toml(key, each, folder) for each in value]
+    if isinstance(value, Frame):  # a file cannot hold it, so it gets one of its own
+        frame, value = value, folder / f"{key.partition('.')[0]}-{value.digest[:8]}.csv"
+        write_text(value, frame.data.to_csv(lineterminator="\n"))
     if isinstance(value, Path) or names_a_file(key, value):
         path = Path(value).resolve()
         with suppress(ValueError):  # on another drive

@@ -17,6 +17,7 @@ from voltroom_simulator.readers.load.report import profile_report
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.weather.report import weather_report
 
@@ -198,3 +199,13 @@ def test_a_weather_file_is_reported_rightly(name, figures, note):
     for key, value in figures.items():
         assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=0.001))
     assert note in " ".join(found["notes"]) if note else not found["notes"]
+
+
+def test_a_scenario_with_a_pandas_object_is_written_with_a_file_beside_it(tmp_path):
+    index = pd.date_range(DAY, periods=24, freq="h", tz="Asia/Bangkok")
+    plant = roof(profile={"file": pd.Series(PORTAL_WH, index, name="Wh"), "rated_kw": 2})
+    write_scenario(
+        Scenario.model_validate({"start": "12:00", "pv": [plant]}), tmp_path / "a.toml", ""
+    )
+    state = Simulation(load_scenario(tmp_path / "a.toml")).state
+    assert (state.time.hour, state.available_kw[0]) == (5, 450)

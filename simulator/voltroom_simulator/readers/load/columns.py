@@ -37,14 +37,14 @@ _KINDS = {  # the first that matches
     "net": r"\b(net|netto|saldo|residual)\b",
     "export": r"export|feed ?in|einspeis|teruglever|inject|\b(received|returned|sold|surplus"
     r"|to (the )?grid|vertid\w*|immess\w*)\b",
-    "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|from (the )?grid|grid (use|usage|consum\w*)|supply|bought"
-    r""
-    r"|mains)\b",
+    "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|supply|bought|mains"
+    r"|from (the )?grid|grid (use|usage|consum\w*))\b",
     "consumption": r"consum|consom|verbrauch|verbruik|forbruk|forbrug|kulutus|demand|\b(usage|used?"
     r"|p?load\w*|last(gang)?|carga|house\w*|home|gc|cl)\b|用电|负荷|需要|消費",
     "production": r"produ[ckz]|generat|generac|yield|ertrag|erzeug|opwek|wechselrichter|\b(pv\w*"
     r"|solar\w*|inv(erter)?|output|gen|gg|[pe] ?ac|[ad]c|e ?(to)?day|e ?total)\b|发电|発電",
-    "power": r"power|energ|electri|strom|leistung|puissance|potencia|potenza|vermogen|\b(p|grid|active|wirk\w*)\b",
+    "power": r"power|energ|electri|strom|leistung|puissance|potencia|potenza|vermogen"
+    r"|\b(p|grid|active|wirk\w*)\b",
 }
 _OBIS = re.compile(r"(?<![\d.])([1-8])\.(?:[4578]|29)\.\d")
 _OBIS_KINDS = {"1": "import", "2": "export"}  # IEC 62056-61. The others, to 8, are reactive

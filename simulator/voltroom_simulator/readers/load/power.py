@@ -205,8 +205,8 @@ class _Converter:
         durations_ms = resampling.durations_ms(stamp_ms, series.stamps == "end")
         if is_energy and np.ptp(values[known]) == 0 < values[known][0]:
             series.notes.append(
-                f'"{column.name}" never changes, and is taken as the energy of each interval. If it '
-                "is a running total, set cumulative = true."
+                f'"{column.name}" never changes, and is taken as the energy of each interval. If '
+                "it is a running total, set cumulative = true."
             )
         if is_energy:
             given_s = self._settings.interval_s

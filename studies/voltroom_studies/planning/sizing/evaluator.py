@@ -14,7 +14,7 @@ from voltroom_simulator.devices.load.demand import load_at
 from voltroom_simulator.devices.pv.output import PvOutput
 from voltroom_simulator.readers.load.shapes import SHAPE_NAMES, DailyShape
 from voltroom_simulator.readers.tables.zones import DAY_MS
-from voltroom_simulator.readers.weather.record import read_weather_record
+from voltroom_simulator.scenario.recorded_inputs import whole_record
 from voltroom_studies.planning.base_case import KVA_PER_KW, BaseCase, complex_kva_per_kw, new_plant
 from voltroom_studies.planning.network import Network
 from voltroom_studies.planning.sizing.options import SizeOptions
@@ -58,7 +58,7 @@ def _draw_samples(base: BaseCase, options: SizeOptions) -> tuple[Samples, str]:
     # These come first, so that the loads do not depend on the weather record.
     load_factor = np.maximum(random.normal(1, options.load_sigma_pct / 100, (count, 1)), 0)
     source_pu = random.normal(scenario.source_pu, options.source_sigma_pu, count)
-    irradiance_w_m2, temp_air_c, hour, description = _weather(base, random, count)
+    irradiance_w_m2, temp_air_c, hour, description, is_output = _weather(base, random, count)
     if scenario.load.profile in SHAPE_NAMES:
         load_factor = load_factor * DailyShape(scenario.load.profile, base.feeder).factors(hour)
     else:
@@ -67,7 +67,12 @@ def _draw_samples(base: BaseCase, options: SizeOptions) -> tuple[Samples, str]:
         base.notes.append("Existing plants get the irradiance as recorded, whatever their tilt.")
     # A tracker follows one step from the last, and samples have no order.
     plants = [plant.model_copy(update={"tracking": "exact"}) for plant in scenario.pv]
-    output = PvOutput([*plants, new_plant("1", 1.0, options.model, None)])
+    plants.append(new_plant("1", 1.0, options.model, None))
+    if is_output:  # measured output is already in proportion to the rating
+        plants = [plant.model_copy(update={"model": "linear"}) for plant in plants]
+    elif any(plant.profile for plant in plants):
+        base.notes.append("Plants' own profiles are not sampled: those plants follow the weather.")
+    output = PvOutput(plants)
     available_kw = output.available_kw(irradiance_w_m2, temp_air_c)
     if not available_kw[:, -1].any():
         raise InputError(f"there is no light in {description}. Give a record with --irradiance.")
@@ -76,18 +81,20 @@ def _draw_samples(base: BaseCase, options: SizeOptions) -> tuple[Samples, str]:
 
 def _weather(
     base: BaseCase, random: np.random.Generator, count: int
-) -> tuple[FloatArray, FloatArray, FloatArray, str]:
-    """Return irradiance [sample, plant], air temperature, hour of the day, and a description."""
+) -> tuple[FloatArray, FloatArray, FloatArray, str, bool]:
+    """Return irradiance [sample, plant], air temperature, hour of the day, a description, and
+    whether the irradiance stands for a plant's measured output.
+    """
     weather = base.scenario.weather
     columns = [*(plant.column for plant in base.scenario.pv), None]
     temp_air_c = np.full(count, weather.temp_air_c)
     if weather.ghi_w_m2 is not None:
         constant = np.full((count, len(columns)), weather.ghi_w_m2)
         hour = random.uniform(0, 24, count)
-        return constant, temp_air_c, hour, f"constant {weather.ghi_w_m2:g} W/m²"
+        return constant, temp_air_c, hour, f"constant {weather.ghi_w_m2:g} W/m²", False
 
     names = list(dict.fromkeys(columns))
-    record = read_weather_record(weather, names)
+    record = whole_record(base.scenario, names)
     series, by_name = record.series, dict(zip(names, record.irradiances, strict=True))
     base.notes += series.notes
     hour = (series.local_ms + series.interval_ms // 2) % DAY_MS / 3.6e6
@@ -105,7 +112,7 @@ def _weather(
         temp_air_c = np.where(np.isnan(air_c := record.temp_air_c[rows]), temp_air_c, air_c)
     irradiance_w_m2 = np.column_stack([by_name[column].w_m2[rows] for column in columns])
     description = f"{len(daytime):,} daytime records of {series.file_name}"
-    return np.maximum(irradiance_w_m2, 0), temp_air_c, hour[rows], description
+    return np.maximum(irradiance_w_m2, 0), temp_air_c, hour[rows], description, record.is_output
 
 
 # What each sample gives, after its loss. "no_solution" has no measure, and comes last.
