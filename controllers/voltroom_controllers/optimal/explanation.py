@@ -21,9 +21,6 @@ _AT_LIMIT_PU = 5e-5
 _MOST_LISTED = 10
 """The most buses, branches or plants in a list. A judgement, which keeps messages short."""
 
-_BIASED_ABOVE = 0.004
-"""The least error of a sensor's gain that is reported. A judgement: a smaller one may be noise."""
-
 _AS_PLANNED_SHARE, _CURTAILED_SHARE = 0.01, 0.001
 """A plant this near its plan is said to be at it, and one this far under its available power to be
 curtailing. Both are shares of its rating, and judgements.
@@ -83,13 +80,12 @@ class Explainer:
         if np.count_nonzero(monitor.frozen):
             plants = self._listed(monitor.frozen)
             alerts["measurements_frozen"] = f"Measurements are frozen, so estimated: {plants}."
-        if self._measurements.is_corrected:
-            errors = self._measurements.sensor_gain - 1
-            if (biased := np.abs(errors) > _BIASED_ABOVE).any():
-                alerts["sensors_biased"] = (
-                    f"Voltage sensors are up to {100 * np.abs(errors).max():.1f} % off, so their "
-                    f"curves are shifted: {self._listed(biased)}."
-                )
+        if np.count_nonzero(biased := self._measurements.biased):
+            worst_pct = 100 * np.abs(self._measurements.sensor_gain - 1).max()
+            alerts["sensors_biased"] = (
+                f"Voltage sensors are up to {worst_pct:.1f} % off, so their curves are shifted: "
+                f"{self._listed(biased)}."
+            )
         if decision.has_softened:
             alerts["curves_softened"] = (
                 "The plants were hunting, so the curves are now made for inverters that act "

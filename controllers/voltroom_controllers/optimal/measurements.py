@@ -21,6 +21,11 @@ _LARGEST_GAIN_ERROR = 0.05
 allows an error of 1 %.
 """
 
+_BIASED_ABOVE, _LEAST_SAMPLES = 0.004, 5
+"""A sensor is reported as biased when its gain is surely further from 1 than the first, after at
+least the second number of readings. Judgements, so that noise raises no alarm.
+"""
+
 _HELD_BACK_SHARE, _AT_LIMIT_SHARE = 0.05, 0.01
 """A plant this near its limit is taken to have this much more available, as shares of its rating.
 
@@ -50,6 +55,8 @@ class PlantMeasurements:
         self._ratings, self._has_bus_voltages = ratings, has_bus_voltages
         count = len(ratings.ids)
         self.sensor_gain = np.ones(count)
+        self.biased: BoolArray = np.zeros(count, np.bool_)
+        self._variance = np.zeros(count)  # of a single reading's ratio
         self.is_corrected = False  # whether any gain differs from 1
         self._samples, self._last_pu = np.zeros(count), np.full((2, count), np.nan)
         self._available_kw = np.zeros(count)
@@ -81,9 +88,9 @@ class PlantMeasurements:
     def _learn_gains(self, state: State, frozen: BoolArray) -> None:
         # Readings of different moments differ for other reasons.
         skipped = frozen if state.age_s is None else frozen | (state.age_s != state.bus_age_s)
-        memory = self._last_pu, self._samples, self.sensor_gain
+        memory = self._last_pu, self._samples, self.sensor_gain, self._variance, self.biased
         self.is_corrected = _update_gains(
-            state.terminal_v_pu, state.v_pu, self._ratings.bus, skipped, *memory
+            state.terminal_v_pu, state.v_pu, self._ratings.bus, skipped, memory
         )
 
     def _estimated_available_kw(
@@ -106,11 +113,10 @@ def _update_gains(
     v_pu: FloatArray,
     buses: IntArray,
     skipped: BoolArray,
-    last_pu: FloatArray,
-    samples: FloatArray,
-    gains: FloatArray,
+    memory: tuple[FloatArray, FloatArray, FloatArray, FloatArray, BoolArray],
 ) -> bool:
-    """Update the last three arrays, and return whether any gain differs from 1."""
+    """Update the `memory`, and return whether any gain differs from 1."""
+    last_pu, samples, gains, variance, biased = memory
     is_corrected = False
     for k, bus in enumerate(buses):
         ratio = terminal_v_pu[k] / v_pu[bus]
@@ -119,6 +125,10 @@ def _update_gains(
         last_pu[0, k], last_pu[1, k] = terminal_v_pu[k], v_pu[bus]
         if is_fresh and not skipped[k] and abs(ratio - 1) <= _LARGEST_GAIN_ERROR:
             samples[k] += 1
-            gains[k] += (ratio - gains[k]) * max(1 / samples[k], _LEAST_GAIN_WEIGHT)
+            weight, error = max(1 / samples[k], _LEAST_GAIN_WEIGHT), ratio - gains[k]
+            gains[k] += weight * error
+            variance[k] += weight * (error * (ratio - gains[k]) - variance[k])
+            sure_error = abs(gains[k] - 1) - 3 * np.sqrt(weight * variance[k])
+            biased[k] = samples[k] >= _LEAST_SAMPLES and sure_error > _BIASED_ABOVE
         is_corrected |= abs(gains[k] - 1) > 1e-9
     return is_corrected

@@ -101,9 +101,9 @@ def test_hunting_on_a_delay_that_it_was_not_told_is_found_and_ended(delay_s, per
 
 
 @pytest.mark.parametrize("link", [{}, {"v_noise": 0.002, "power_noise": 0.01}])
-def test_neither_noise_nor_steady_sun_is_taken_for_hunting(link):
+def test_neither_noise_nor_steady_sun_is_taken_for_hunting_or_for_a_bias(link):
     _, kinds = outcome(steady(steps=1800, link=[link], **REALISTIC))
-    assert "curves_softened" not in kinds
+    assert not kinds & {"curves_softened", "sensors_biased", "plants_not_following"}
 
 
 @pytest.mark.parametrize("late_s", [30, 60, 300])
