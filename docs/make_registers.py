@@ -23,7 +23,7 @@ first. A value is its register times ten to the power of its scale factor. A poi
 model that is not listed reads as "not implemented". A scale factor's value is given where it is the
 same for every plant.
 """
-TYPES = {">f4": "float32", ">u4": "uint32", ">u2": "uint16", ">i2": "int16"}
+TYPES = {">i4": "int32", ">f4": "float32", ">u4": "uint32", ">u2": "uint16", ">i2": "int16"}
 
 
 def table(header, rows):

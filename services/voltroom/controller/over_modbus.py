@@ -56,11 +56,12 @@ class ModbusController(ControllerService):
         self._writers: dict[int, CommandWriter] = {}
         self._written_by: ControlLoop | None = None  # the loop that last used the writers
         self._fleet: Fleet | None = None  # the plants that play a manufacturer's habits
+        self._written_step: dict[int, int] = {}  # by plant: the last that changed a register
         self._answered: tuple[str, int] | None = None
         self._warnings: dict[str, str] = {}  # the last reason logged, by its subject
 
     def _on_new_run(self) -> None:
-        self._writers, self._fleet = {}, None
+        self._writers, self._fleet, self._written_step = {}, None, {}
 
     async def _before_exit(self) -> None:
         if self.failover.is_in_charge(self._feeder):
@@ -98,8 +99,16 @@ class ModbusController(ControllerService):
 
     async def _answer(self, loop: ControlLoop, reader: FeederReader, head: Block) -> None:
         state = await reader.state(head)
+        if (arrived := state.tables.get("pv", {}).get("answered_step")) is not None:
+            # Unchanged setpoints are not written, so a plant that has the last write has them all.
+            written = [self._written_step.get(k, -1) for k in range(len(arrived))]
+            arrived[arrived >= written] = state.step - 1
         setpoints = await self._decide(loop, state, bool(head["Lockstep"]))
+        writes = [inverter.writes for inverter in reader.inverters]
         await self._send(loop, reader, setpoints, state)
+        for k, inverter in enumerate(reader.inverters):
+            if inverter.writes > writes[k]:
+                self._written_step[k] = state.step
         record = messages.encode_setpoints(setpoints.model_copy(update={"via": "modbus"}))
         self._publish(self._feeder, loop, state, record)
         await reader.acknowledge(head, state.step)
@@ -162,7 +171,7 @@ class ModbusController(ControllerService):
             )
         if failures:
             log.warning("These registers are not restored: %s.", ", ".join(failures))
-        self._writers, self._fleet = {}, None
+        self._writers, self._fleet, self._written_step = {}, None, {}
 
     def _warn_once(self, subject: str, reason: str) -> None:
         if self._warnings.get(subject) != reason:

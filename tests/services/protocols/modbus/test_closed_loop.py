@@ -57,6 +57,15 @@ def test_the_loop_over_modbus_gives_the_mqtt_result(tmp_path, controller):
     assert summary["pv_kwh"] == approx(expected["pv_kwh"], rel=2e-4)
 
 
+@pytest.mark.parametrize(("late_s", "falls_back"), [(0, False), (100, True)])
+def test_late_setpoints_are_noticed_over_modbus_too(tmp_path, late_s, falls_back):
+    tables = steady(300, steps=30, link=[{"direction": "setpoints", "delay_s": late_s}])
+    states, _ = played(tables, tmp_path, over_modbus=True)
+    # In mid-band the fixed curves give no Q, whereas the optimum supplies the loads'.
+    assert (abs(states[-1].q_kvar).max() < 20) == falls_back
+    assert set(states[-1].commander) == {"modbus"}
+
+
 def test_the_controller_reconnects_after_silence(tmp_path, monkeypatch):
     hear, muted = tcp._Client.data_received, set()
 

@@ -42,6 +42,7 @@ class Device:
         self._profile, self._max_read = profile, max_read
         self.identity: Identity | None = None
         self.habits = GENERIC
+        self.writes = 0
         self.is_asleep = False  # every measurement is "not implemented", as on some at night
         self.metering_model: int | None = None  # the one that last gave its power
         self.models: dict[int, tuple[int, int]] = {}  # each one's address and size
@@ -101,6 +102,7 @@ class Device:
 
     async def write(self, block: Block, points: list[Point]) -> None:
         """Send neighbouring points of the block, by whichever function code the device takes."""
+        self.writes += 1
         address = block.address + points[0].offset
         can_be_single = all(point.size == 1 for point in points)
         single = can_be_single and self._single_writes.get(address, self.habits.single_writes)

@@ -1,5 +1,6 @@
 """Reads a whole state over Modbus, from the feeder unit and every inverter's own registers."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -94,6 +95,7 @@ class FeederReader:
         known[2, np.isnan(available_kw) & ~np.isnan(p_kw)] = np.nan  # it does not report this
         at_bus_pu = by_bus["v_pu"][self._model.plants.bus]
         totals = {field: header.get(name) for name, field in feeder_map.TOTALS.items()}
+        commanders = await self._by_plant(feeder_map.COMMANDER)
         state = State(
             step=int(header["Step"]),
             time=datetime.fromtimestamp(header["Time"] / 1000, UTC),
@@ -104,20 +106,22 @@ class FeederReader:
             terminal_v_pu=np.where(np.isnan(line_v), at_bus_pu, line_v / self._nominal_v),
             irradiance_w_m2=np.full(len(self.inverters), np.nan),
             status=tuple(status),
-            commander=await self._commanders(),
+            commander=tuple(feeder_map.commander_name(int(code)) for code in commanders),
             extras={"machines": await self._machines()},
             **by_bus,  # type: ignore[arg-type]
             **{name: np.nan if total is None else total for name, total in totals.items()},  # type: ignore[arg-type]
         )
         state.record_positions(self._model, positions.astype(int).tolist())
+        with suppress(RefusedError):  # a simulator of release 0.1.0 does not serve it
+            state.record("pv", {"answered_step": await self._by_plant(feeder_map.ANSWERED_STEP)})
         return state
 
-    async def _commanders(self) -> tuple[str, ...]:
-        codes: list[float] = []
+    async def _by_plant(self, array: Array) -> FloatArray:
+        values: list[float] = []
         for feeder, _ in self._pages:
-            count = min(len(self.inverters) - len(codes), feeder_map.PLANTS_PER_PORT)
-            codes += (await _read_array(feeder, count, feeder_map.COMMANDER)).tolist()
-        return tuple(feeder_map.commander_name(int(code)) for code in codes)
+            count = min(len(self.inverters) - len(values), feeder_map.PLANTS_PER_PORT)
+            values += (await _read_array(feeder, count, array)).tolist()
+        return np.array(values)
 
     async def _machines(self) -> dict[str, FloatArray]:
         feeder, count = self._pages[0][0], len(self._model.machines)

@@ -78,7 +78,9 @@ A source that is not listed has this code.
 """
 
 _CODES = "0 own, 1 MQTT, 2 Modbus, 3 operator, 255 any other"
-COMMANDER = Array("commander", 43_000, 44_000, ">u2", f"Each inverter's control source: {_CODES}.")
+COMMANDER = Array("commander", 43_000, 43_500, ">u2", f"Each inverter's control source: {_CODES}.")
+_ARRIVED = "The step in which each inverter's newest command to reach it was given, or −1."
+ANSWERED_STEP = Array("answered_step", 43_500, 44_000, ">i4", _ARRIVED)
 BY_MACHINE = {
     "p_kw": Array("machine_kw", 44_000, 47_000, ">f4", "Each machine's real power."),
     "q_kvar": Array("machine_kvar", 47_000, 50_000, ">f4", "Each machine's reactive power."),
@@ -86,7 +88,7 @@ BY_MACHINE = {
 """The arrays of machines, by their names in a state's `machines` section."""
 
 POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
-ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, *BY_MACHINE.values(), POSITIONS)
+ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, ANSWERED_STEP, *BY_MACHINE.values(), POSITIONS)
 
 
 def commander_code(name: str) -> int:

@@ -118,6 +118,8 @@ class FeederUnit:
         state = self._simulation.reported
         if array == feeder_map.COMMANDER:
             return tuple(map(feeder_map.commander_code, state.commander[self._plants]))
+        if array == feeder_map.ANSWERED_STEP:
+            return state.tables["pv"]["answered_step"][self._plants]
         for name, by_machine in feeder_map.BY_MACHINE.items():
             if array == by_machine:
                 return np.asarray(state.extras.get("machines", {}).get(name, ()))
