@@ -1,12 +1,13 @@
 """A long file, of which only the wanted days are parsed. The limits are scaled down to suit."""
 
+import gzip
 import random
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 import pytest
 
-from voltroom_simulator.readers.tables import excerpt, text
+from voltroom_simulator.readers.tables import excerpt
 from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.weather.days import read_days
 
@@ -26,10 +27,10 @@ ORDERS = {
 def read(tmp_path, monkeypatch):
     for name, value in (("MIN_LINES", 1000), ("_SAMPLED_LINES", 900), ("_HEAD_LINES", 100)):
         monkeypatch.setattr(excerpt, name, value)
-    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 5000)
+    monkeypatch.setattr(excerpt, "_BLOCK_BYTES", 5000)
 
-    def read(rows, **settings):
-        (tmp_path / "a").write_text("\n".join(["time,ghi,wind", *rows]))
+    def read(rows, saved=str.encode, **settings):
+        (tmp_path / "a").write_bytes(saved("\n".join(["time,ghi,wind", *rows])))
         return read_days(WeatherSettings(file=tmp_path / "a", **settings))
 
     return read
@@ -41,6 +42,20 @@ def test_the_wanted_days_are_whole_in_any_order(read, order):
     np.testing.assert_allclose(days.w_m2[:, 0], LIGHT[6 * 1440 : 8 * 1440])
     assert len(calendar.days) == 12
     assert order == "shuffled" or len(record.series.stamp_ms) < len(ROWS) / 3
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: gzip.compress(text.encode()),
+        lambda text: text.encode("utf-16"),
+    ],
+    ids=["windows", "gzip", "utf-16"],
+)
+def test_the_last_day_is_whole_however_the_file_was_saved(read, saved):
+    days = read(ROWS, saved, day=date(2024, 3, 12))[2]
+    np.testing.assert_allclose(days.w_m2[:, 0], LIGHT[-1440:])
 
 
 def test_the_default_day_has_no_gap_that_the_sample_hides(read):

@@ -48,11 +48,6 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 def line_blocks(path: Path, max_bytes: int) -> Iterator[list[str]]:
     """Yield a file's lines, about a megabyte at a time."""
-    return (text.split("\n") for text in text_blocks(path, max_bytes))
-
-
-def text_blocks(path: Path, max_bytes: int) -> Iterator[str]:
-    """Yield a file's text in blocks of whole lines, each without its last line end."""
     with _decoded(path, max_bytes) as stream:
         total = 0
         while block := stream.read(_BLOCK_CHARACTERS):
@@ -61,14 +56,32 @@ def text_blocks(path: Path, max_bytes: int) -> Iterator[str]:
                 raise InputError(f"{path.name} has a line of over 16 MB, so it is not a table.")
             total += len(block) + len(rest)
             _check_size(path, total, max_bytes)  # an archive may unpack to any size
-            # Loggers that lose power pad with NULs; joined exports have a mark in the middle.
-            block = (block + rest).replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
-            yield block.removesuffix("\n")
+            yield _lines_of(block + rest)
+
+
+def _lines_of(text: str) -> list[str]:
+    # Loggers that lose power pad with NULs; joined exports have a mark in the middle.
+    text = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
+    return text.removesuffix("\n").split("\n")
+
+
+def decoded_lines(raw: bytes, encoding: str) -> list[str]:
+    """Decode whole lines, giving exactly one for each line feed."""
+    return _lines_of(raw.decode(encoding, _error_handler(encoding)).replace("\r", ""))
+
+
+def encoding_of(path: Path, max_bytes: int) -> str:
+    with unpacked_bytes(path, max_bytes) as raw:
+        return _encoding(path, raw.read(_SNIFF_BYTES))
+
+
+def _error_handler(encoding: str) -> str:
+    return "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
 
 
 def count_lines(path: Path, max_bytes: int) -> int:
     """Count lines without decoding, which is quick enough to refuse a huge file unread."""
-    with _bytes_of(path, max_bytes) as stream:
+    with unpacked_bytes(path, max_bytes) as stream:
         blocks = islice(iter(lambda: stream.read(1 << 20), b""), max_bytes >> 20)
         return sum(int(np.count_nonzero(np.frombuffer(b, np.uint8) == ord("\n"))) for b in blocks)
 
@@ -109,15 +122,14 @@ def _check_size(path: Path, size_bytes: int, max_bytes: int) -> None:
 
 @contextmanager
 def _decoded(path: Path, max_bytes: int) -> Iterator[IO[str]]:
-    with _bytes_of(path, max_bytes) as raw:
+    with unpacked_bytes(path, max_bytes) as raw:
         encoding = _encoding(path, raw.read(_SNIFF_BYTES))
         raw.seek(0)
-        errors = "voltroom-cp1252" if encoding.startswith("utf-8") else "replace"
-        yield io.TextIOWrapper(raw, encoding, errors)
+        yield io.TextIOWrapper(raw, encoding, _error_handler(encoding))
 
 
 @contextmanager
-def _bytes_of(path: Path, max_bytes: int) -> Iterator[IO[bytes] | gzip.GzipFile]:
+def unpacked_bytes(path: Path, max_bytes: int) -> Iterator[IO[bytes] | gzip.GzipFile]:
     magic = opening_bytes(path, max_bytes)
     try:
         with _unpacked(path, magic) as raw:
