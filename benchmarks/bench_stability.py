@@ -21,7 +21,8 @@ INDICES = {"stability.margin_interval_s": 1e12, "harmonics.enabled": False}
 
 def stepper(settings, controlled):
     """Steps of the demo for ever: clouds, load noise, and six plants."""
-    simulation = Simulation(load_scenario("demo", {"weather.loop": True, **settings}))
+    given = {"weather.loop": True, "inverters.delay_s": 0, **settings}
+    simulation = Simulation(load_scenario("demo", given))
     controller = make_controller(simulation.scenario.controller, simulation.model)
 
     def steps():

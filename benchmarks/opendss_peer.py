@@ -1,6 +1,6 @@
 """The loop that people build by hand: OpenDSS for the feeder, and `opender` for each inverter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import opender
@@ -26,8 +26,13 @@ def _circuit(model: Model, load_scale: float) -> opendssdirect.OpenDSSDirect:
     return dss
 
 
-def with_opender(model: Model, load_scale: float, available_kw: FloatArray) -> Iterator[FloatArray]:
-    """Each step's bus voltages. One pass a step, for speed: inverters see the last step's."""
+def with_opender(
+    model: Model, load_scale: float, available_kw: FloatArray, changes: Mapping[str, float] = {}
+) -> Iterator[FloatArray]:
+    """Each step's bus voltages. One pass a step, for speed: inverters see the last step's.
+
+    `changes` are to the inverters' settings, by `opender`'s names.
+    """
     dss, plants, kv = _circuit(model, load_scale), model.plants, model.feeder.base_kv[0]
     opender.DER.t_s = model.step_s
     inverters = []
@@ -41,6 +46,8 @@ def with_opender(model: Model, load_scale: float, available_kw: FloatArray) -> I
         settings.NP_Q_MAX_INJ = settings.NP_Q_MAX_ABS = 0.44e3 * kva
         settings.QV_MODE_ENABLE = settings.PV_MODE_ENABLE = True
         settings.NP_PHASE, settings.OV1_TRIP_V, settings.ES_V_HIGH = "SINGLE", 1.2, 1.06
+        for name, value in changes.items():
+            setattr(settings, name, value)
         inverters.append(inverter)
     nodes = [dss.Circuit.AllBusNames().index(f"b{bus}") for bus in plants.bus]
     v_pu = np.ones(len(model.feeder.bus_ids))

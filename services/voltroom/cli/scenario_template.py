@@ -32,6 +32,7 @@ _COMMENTS = {
     "load.profile": "Or constant, commercial, industrial, or a file.",
     "weather.day": "Add days = 3 to play several, or loop = true.",
     "weather.clouds": "Synthetic shadows, for records too coarse to show real ones.",
+    "inverters.delay_s": "From a voltage to the response. 0 is the ideal inverter.",
     "controller.name": "Or none, ieee1547, sensitivity, curves, external.",
     "controller.objective": 'Least energy lost, or "deviation" for the flattest voltage.',
 }
@@ -65,6 +66,7 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
         "weather.file": None,
         "weather.day": weather["day"],
         "weather.clouds": scenario.weather.clouds is not None,
+        "inverters.delay_s": 1,
         "controller.name": "optimal",
         "controller.objective": "energy",
     } | given

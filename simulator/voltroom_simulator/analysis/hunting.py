@@ -174,7 +174,7 @@ class HuntingWatch:
             swing_kva=_SWING_SHARE * rated_kva,
             steady_kw=_STEADY_SHARE * float(rated_kva.sum()),
             longest=max(_LONGEST_SWING_S / (sub_step_s or model.step_s), _LONGEST_SWING_STEPS),
-            turns=np.zeros((4, 2, len(self._ids))),
+            turns=np.zeros((5, 2, len(self._ids))),
             inputs_kw=np.full(len(self._ids) + 1, np.inf),
             is_hunting=np.zeros(len(self._ids), np.bool_),
         )
@@ -214,7 +214,7 @@ class _Counts(NamedTuple):
     swing_kva: FloatArray
     steady_kw: float
     longest: float  # in steps, or in sub-steps if there are any
-    turns: FloatArray  # [last extreme, direction, reversals or their age; P or Q; plant]
+    turns: FloatArray  # [quantity, P or Q, plant], as `_count_turns` names them
     inputs_kw: FloatArray  # each plant's available power, then the load, when they last changed
     is_hunting: BoolArray
 
@@ -224,6 +224,7 @@ def _count_turns(counts: _Counts, powers: tuple[FloatArray, ...], load_kw: float
     """Follow P, Q and the available power, each [row, plant]. In how many rows some plant hunts."""
     swing_kva, steady_kw, longest, turns, inputs_kw, is_hunting = counts
     extreme, direction, reversals, age = turns[0], turns[1], turns[2], turns[3]
+    was_free = turns[4]  # at its last extreme, P was all that the sun gave
     available_kw, hunting_rows = powers[2], 0
     for row in range(len(available_kw)):
         change_kw = abs(load_kw - inputs_kw[-1])
@@ -238,11 +239,13 @@ def _count_turns(counts: _Counts, powers: tuple[FloatArray, ...], load_kw: float
             for at in ((0, k), (1, k)):
                 output = powers[at[0]][row, k]
                 moved, age[at] = output - extreme[at], age[at] + 1
+                is_free = at[0] == 0 and output == available_kw[row, k]
                 if moved * direction[at] > 0:
-                    extreme[at] = output
+                    extreme[at], was_free[at] = output, is_free
                 elif abs(moved) > swing_kva[k]:
-                    extreme[at], direction[at], age[at] = output, np.sign(moved), 0
-                    reversals[at] += 1
+                    if not (is_free and was_free[at]):  # or it has only followed the sun
+                        reversals[at], age[at] = reversals[at] + 1, 0
+                    extreme[at], direction[at], was_free[at] = output, np.sign(moved), is_free
                 count = 0 if age[at] > longest else max(reversals[at] - explained, 0)
                 reversals[at] = min(count, 2 * _REVERSALS)
                 is_hunting[k] |= count >= _REVERSALS

@@ -23,9 +23,10 @@ _TOTALS = (
 )  # fmt: skip
 """A checkpoint stores these by name, so a name must stay as it is."""
 
-_NO_SUB_STEPS = np.array([np.inf, 0, -np.inf, 0, 0, 0, 0, 0, 0, 0])
+_NO_SUB_STEPS = np.array([np.inf, 0, -np.inf, 0, 0, 0, 0, 0, 0, 0, np.nan])
 """The lowest voltage and its bus, and the highest and its bus. Then sums: out of band, squared
-deviation, loss, PV power, curtailed power and reactive power."""
+deviation, loss, PV power, curtailed power and reactive power. Last, how far beyond the band the
+newest sub-step was, which is kept from step to step."""
 
 Extremes = tuple[float, float, int, int | None, int | None]
 """In a step: the lowest and the highest voltage of the supplied buses, their number, and then the
@@ -38,7 +39,7 @@ class RunTotals:
     It is out of band if any terminal is, if a bus has lost its supply, or if it is unsolved. A bus
     that is without supply as the feeder is saved is not judged. An unsolved state adds no energy,
     and all its load is unserved. A step that is taken in sub-steps counts as the mean of them all,
-    and each of them is judged.
+    and each of them is judged. The moment at which the band is left or regained is interpolated.
     """
 
     def __init__(self, model: Model, energised: BoolArray) -> None:
@@ -77,14 +78,15 @@ class RunTotals:
         out_of_band: float = lowest < low_pu or highest > high_pu or live < self._energised
         loss_kw, lowest_bus, highest_bus = state.loss_kw, None, None
         if sub_steps > 1:
-            earlier, self._within_step[:] = self._within_step.tolist(), _NO_SUB_STEPS
-            if earlier[0] < lowest:
-                lowest, lowest_bus = earlier[0], int(earlier[1])
-            if earlier[2] > highest:
-                highest, highest_bus = earlier[2], int(earlier[3])
-            last = out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar
+            last = state.v_pu, state.p_kw, state.q_kvar, state.available_kw, np.array(loss_kw)
+            self.add_sub_steps(SubStepTrace(*(each[None] for each in last)))
+            sums, self._within_step[:-1] = self._within_step.tolist(), _NO_SUB_STEPS[:-1]
+            if sums[0] < lowest:
+                lowest, lowest_bus = sums[0], int(sums[1])
+            if sums[2] > highest:
+                highest, highest_bus = sums[2], int(sums[3])
             out_of_band, squared, loss_kw, pv_kw, curtailed_kw, reactive_kvar = (
-                (total + each) / sub_steps for total, each in zip(earlier[4:], last, strict=True)
+                total / sub_steps for total in sums[4:-1]
             )
         self._steps_out_of_band += out_of_band
         if lowest < self._v_min_pu:
@@ -165,7 +167,14 @@ def _add_sub_steps(
                 sums[0], sums[1] = lowest, bus
             if v_pu[row, bus] == highest > sums[2]:
                 sums[2], sums[3] = highest, bus
-        sums[4] += lowest < low_pu or highest > high_pu or live < energised
+        before_pu, beyond_pu = sums[-1], max(low_pu - lowest, highest - high_pu)
+        if live < energised:
+            sums[4] += 1
+        elif before_pu * beyond_pu < 0:
+            sums[4] += max(before_pu, beyond_pu) / abs(beyond_pu - before_pu)
+        else:
+            sums[4] += beyond_pu > 0
+        sums[-1] = beyond_pu
         for k, each in enumerate((squared, loss_kw[row], pv_kw, curtailed_kw, reactive_kvar)):
             sums[5 + k] += each
 

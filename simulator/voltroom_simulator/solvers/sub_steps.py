@@ -61,8 +61,8 @@ class SubSteps:
         self._is_plain = is_alone and type(grid) is BalancedGrid and plants.are_all_delayed
         self._most_at_once = max(1, _MOST_VALUES // (len(grid.energised) + 3 * len(plants.ids)))
         if delays_s := [min(each.delays_s) for each in devices.values() if each.delays_s]:
-            in_a_delay = max(1, int(min(delays_s) / self.step_s))
-            self._most_at_once = min(self._most_at_once, in_a_delay, _MOST_UNSEEN)
+            unseen = max(1, int(min(min(delays_s) / self.step_s, _MOST_UNSEEN)))
+            self._most_at_once = min(self._most_at_once, unseen)
 
     def inputs(self, of_step: StepInputs, done: int) -> StepInputs:
         """The conditions of the sub-step that follows `done` others in its step."""

@@ -21,7 +21,12 @@ from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.weather.days import Calendar
-from voltroom_studies.closed_loop.subject import Subject, open_subject, without_external_plants
+from voltroom_studies.closed_loop.subject import (
+    Subject,
+    open_subject,
+    with_inverters,
+    without_external_plants,
+)
 from voltroom_studies.planning.options import Options
 from voltroom_studies.reporting.results import OutputPath, check_writable
 
@@ -59,6 +64,9 @@ class BaseCase:
         self.feeder = feeder = model.feeder
         self.notes += feeder.notes
         self.scenario = without_external_plants(scenario)
+        if scenario.inverters.delay_s or any(plant.delay_s for plant in scenario.pv):
+            self.notes.append("A study takes the inverters as settled, so their delay is left out.")
+            self.scenario = with_inverters(self.scenario, delay_s=0.0)
         if not options.capacitors:
             self.scenario = self.scenario.model_copy(update={"schedule": _capacitors_out(feeder)})
         self.peak_load_kw = float(scenario.load.scale * np.maximum(feeder.load_kw, 0).sum())

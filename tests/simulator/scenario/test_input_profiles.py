@@ -23,7 +23,7 @@ CHANGES = {
 
 def tracked_plant():
     overrides = {"pv": [TRACKED], "start": "12:00", "step_s": 10, "schedule": []}
-    simulation = Simulation(voltroom.load_scenario("demo", overrides))
+    simulation = Simulation(voltroom.load_scenario("demo", overrides | {"inverters.delay_s": 0}))
     return simulation.scenario, simulation.inputs
 
 

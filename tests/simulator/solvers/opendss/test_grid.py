@@ -148,7 +148,7 @@ def test_a_plant_on_a_missing_node_is_refused(bus, expected, tmp_path):
 @pytest.mark.parametrize(("nodes", "high_pu"), [(13, 1.05), (123, 1.05), (8500, 1.07)])
 def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_pu):
     flags = {"feeder": published(nodes), "steps": 40, "step_s": 10, "band_pu": (0.95, high_pu)}
-    summaries = compare(load_scenario(None, flags), ["none", "optimal"])
+    summaries = compare(load_scenario(None, flags | {"inverters.delay_s": 0}), ["none", "optimal"])
     none, optimal = summaries["none"], summaries["optimal"]
     assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
     assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"]
@@ -171,6 +171,7 @@ def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
 @pytest.mark.parametrize("rounding_pu", [0, 1e-9])  # which must not decide the outcome
 def test_optimal_does_not_push_regulators_that_aim_above_the_band(rounding_pu):
     flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03 + rounding_pu}
+    flags["inverters.delay_s"] = 0
     ours = compare(load_scenario(None, flags), ["optimal"], note=print)["optimal"]
     assert ours["out_of_band_s"] <= 50 and ours["tap_operations"] < 25
 
