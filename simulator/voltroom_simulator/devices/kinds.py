@@ -3,6 +3,7 @@
 from voltroom_simulator.devices.device import Device
 from voltroom_simulator.devices.load.loads import Loads
 from voltroom_simulator.devices.machine.machines import Machines
+from voltroom_simulator.devices.meter import Meters
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.devices.switchgear import Capacitors, Regulators, Switches
 from voltroom_simulator.devices.unbalance import UnbalanceMeters
@@ -27,5 +28,5 @@ def unregister(kind: type[Device]) -> None:
     POINTS[:] = [point for point in POINTS if point.element != kind.kind]
 
 
-for _kind in (Loads, Plants, Machines, Regulators, Capacitors, Switches, UnbalanceMeters):
+for _kind in (Loads, Plants, Machines, Regulators, Capacitors, Switches, Meters, UnbalanceMeters):
     register(_kind)
