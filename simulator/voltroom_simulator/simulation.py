@@ -95,7 +95,7 @@ class Simulation:
         self._measures_branches = self.totals.loading.has_ratings
         self._renewal = None
         if isinstance(grid, OpenDssGrid) and model.linearised and not uncontrolled:
-            self._renewal = Renewal(grid, model)
+            self._renewal = Renewal(grid, model, scenario.controller.regulators)
         self._controls.begin(math.inf)
         self.state = self._solve(0, step_s=math.inf)
         if not uncontrolled:

@@ -73,14 +73,25 @@ class PlanningBand:
         start: FloatArray,
         forecast_kw: FloatArray,
         controllable: BoolArray,
+        held_pu: float,
     ) -> OutOfReach | None:
-        """What to hold instead of the upper limit, or None if the plants can reach it."""
+        """What to hold instead of the upper limit, or None if the plants can reach it.
+
+        `held_pu` is the top of the deadband of a regulator that aims above the band, or else 0.
+        Such a regulator would undo what the plants do, so they only keep below the ceiling.
+        """
 
         def voltages_pu(p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray:
             dispatch = np.where(np.tile(controllable, 2), np.concatenate([p_kw, q_kvar]), start)
             return linear.voltages_at(zones.total_dispatch(dispatch))
 
         idle = np.zeros(len(controllable))
+        if held_pu:
+            at_rest_pu = voltages_pu(idle, idle)
+            bus, resting_pu = int(at_rest_pu.argmax()), float(at_rest_pu.max())
+            ceiling_pu = self._high_pu + _CEILING_PER_EXCESS * (held_pu - self._high_pu)
+            ceiling_pu = max(min(ceiling_pu, _HIGHEST_CEILING_PU), held_pu + _LEAST_RISE_PU)
+            return OutOfReach(bus, resting_pu, ceiling_pu - _LEAST_RISE_PU / 2, ceiling_pu)
         lowest_pu = voltages_pu(idle, -zones.plants.q_capability_kvar(idle))
         bus = int(lowest_pu.argmax())
         if (excess_pu := lowest_pu[bus] - self._high_pu) <= MARGIN_PU:

@@ -9,6 +9,7 @@ from voltroom_controllers.optimal import thermal
 from voltroom_controllers.optimal.band import MARGIN_PU, OutOfReach, PlanningBand
 from voltroom_controllers.optimal.curve_synthesis import CurveSynthesis, Limits
 from voltroom_controllers.optimal.curve_table import CurveTable
+from voltroom_controllers.optimal.deadbands import Deadbands
 from voltroom_controllers.optimal.estimator import Estimator
 from voltroom_controllers.optimal.explanation import Decision, Explainer
 from voltroom_controllers.optimal.forecast import PeakForecast
@@ -16,6 +17,7 @@ from voltroom_controllers.optimal.lateness import Lateness
 from voltroom_controllers.optimal.measurements import PlantMeasurements
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, FleetOptimiser, Plan
+from voltroom_controllers.optimal.regulators import RegulatorControl
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import (
     BoolArray,
@@ -88,6 +90,8 @@ class OptimalController:
         self._band = PlanningBand(model.band_pu, settings.strict)
         self._thermal = thermal.ThermalLimits()
         self._optimiser = FleetOptimiser(model, self._zones, settings)
+        self._deadbands = Deadbands(model, self._zones)
+        self._regulators = RegulatorControl(model, self._zones, settings)
         self._synthesis = CurveSynthesis(model, self._zones, settings)
         watchers = self._monitor, self._measurements, self._lateness
         self._explainer = Explainer(model, self._zones, settings.objective, watchers)
@@ -136,10 +140,11 @@ class OptimalController:
         if self._settings.strict and self._can_pass_upper_limit(plan):
             commands = self._with_ramps(commands)
         softening = self._synthesis.delay_s, self._hunted_step is not None
+        positions = self._regulators.commands(measured, plan, elapsed_s)
         decision = Decision(state, self._estimator.present_pu, plan, self._out_of_reach, *softening)
         alerts = self._explainer.alerts(decision)
         why = partial(self._explainer.why, decision, alerts)
-        return SetpointArrays({"pv": commands}, None, valid_s, why, alerts)
+        return SetpointArrays({"pv": commands, **positions}, None, valid_s, why, alerts)
 
     def _optimise(
         self,
@@ -180,18 +185,20 @@ class OptimalController:
             linear = thermal.with_ratings(linear, allowed if is_congested else None)
 
         low_pu, high_pu = self._band.limits_pu(ramp_share, self._estimator.noise_pu)
+        low_pu, high_pu = self._regulators.narrowed(low_pu, high_pu)
         problem = linear, start, forecast_kw, controllable
-        if not self._out_of_reach:
-            plan = self._optimiser.plan(*problem, (low_pu, high_pu))
+        devices = self._deadbands.limits(state, present, *problem)
+        held_pu = devices.held_pu if devices else 0.0
+        if was_in_reach := not (self._out_of_reach or held_pu):
+            plan = self._optimiser.plan(*problem, (low_pu, high_pu), devices)
             if high_pu + plan.solution.slack[HIGH] <= self._model.band_pu[1] + MARGIN_PU:
                 return plan
-        was_in_reach = not self._out_of_reach
         movable = self._monitor.controllable  # late plants too: their fixed curves act
-        self._out_of_reach = self._band.out_of_reach(self._zones, *problem[:3], movable)
+        self._out_of_reach = self._band.out_of_reach(self._zones, *problem[:3], movable, held_pu)
         if was_in_reach and not self._out_of_reach:
             return plan
         high_pu = self._out_of_reach.aim_pu if self._out_of_reach else high_pu
-        return self._optimiser.plan(*problem, (low_pu, high_pu))
+        return self._optimiser.plan(*problem, (low_pu, high_pu), devices)
 
     def _curves(self, plan: Plan, available_kw: FloatArray, peak_kw: FloatArray) -> CurveTable:
         """The curves to send. Plants that are too late get fixed ones."""

@@ -8,9 +8,9 @@ import numpy as np
 from voltroom_controllers.network_copy import NetworkCopy, measured_voltages
 from voltroom_controllers.optimal.linear_model import (
     LinearModel,
-    PublishedSensitivities,
     from_jacobian,
 )
+from voltroom_controllers.optimal.unbalanced import PublishedSensitivities
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import (
     BoolArray,
@@ -63,8 +63,7 @@ class Estimator:
         self._model, self._zones, self._terminals_only = model, zones, terminals_only
         self._buses = model.plants.bus
         self._network = NetworkCopy(model)
-        given = model.linearised
-        self._published = PublishedSensitivities(given, zones) if given else None
+        self._published = PublishedSensitivities(model, zones) if model.linearised else None
         self._load_kva = model.feeder.load_kva
         self._error_pu: FloatArray | None = None
         self._source_pu: float | None = None
@@ -195,7 +194,9 @@ class Estimator:
             v_pu = _filled(v_pu, last.voltages_at(dispatch) if last else self.present_pu)
         self.present_pu = v_pu
         linear = self._last_linear = published.at(dispatch, v_pu)
-        return linear.moved_to(self._zones.total_dispatch(planned))
+        linear = linear.moved_to(self._zones.total_dispatch(planned))
+        linear.loadings = published.loadings(state, dispatch, linear.dispatch)
+        return linear
 
     def _by_bus(self, dispatch: FloatArray) -> ComplexArray:
         return _generation_kva(dispatch, self._buses, len(self._load_kva))

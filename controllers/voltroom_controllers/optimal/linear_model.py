@@ -7,12 +7,11 @@ import numpy as np
 
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, compiled
-from voltroom_simulator.model.model import Linearised
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 from voltroom_simulator.solvers.powerflow.sweep import magnitude
 
-_CARRIED_SHARE = 0.2
+CARRIED_SHARE = 0.2
 """A branch carries a zone if this share of the zone's extra power flows through it.
 
 A judgement: on a radial feeder the share is near 1 or near 0.
@@ -116,35 +115,14 @@ def _losses(
 
 
 def _loadings(feeder: Feeder, voltage: ComplexArray, sensitivities: FloatArray) -> Loadings:
-    """Linearise loading = |I| max(|V|, 1) / rating, holding the voltage factor constant."""
+    """Linearise loading = |I| / the rated current, as a state's `loading_pct` has it."""
     rated = feeder.rated_branches
     v_mag, near, far = np.abs(voltage), feeder.from_bus[rated], feeder.to_bus[rated]
     series, ratio = 1 / (feeder.r_pu + 1j * feeder.x_pu)[rated], feeder.ratio[rated]
     dvoltage = voltage[:, None] * (sensitivities[1::2] / v_mag[:, None] + 1j * sensitivities[0::2])
     current = series * (ratio * voltage[near] - voltage[far])
     dcurrent = series[:, None] * (ratio[:, None] * dvoltage[near] - dvoltage[far])
-    # Above 1 pu the power reaches a rating first, and below it the current does.
-    terminal_pu = np.maximum(np.maximum(v_mag[near], v_mag[far]), 1.0)
-    per_current = BASE_KVA * terminal_pu / feeder.rating_kva[rated]
+    per_current = BASE_KVA * np.maximum(ratio, 1.0) / feeder.rating_kva[rated]
     slopes = (per_current * np.exp(-1j * np.angle(current)))[:, None] * dcurrent
-    carries = BASE_KVA * np.abs(dcurrent[:, : sensitivities.shape[1] // 2]) > _CARRIED_SHARE
+    carries = BASE_KVA * np.abs(dcurrent[:, : sensitivities.shape[1] // 2]) > CARRIED_SHARE
     return Loadings(rated, per_current * np.abs(current), slopes.real.copy(), slopes.imag, carries)
-
-
-class PublishedSensitivities:
-    """Linear models from the fixed sensitivities in an unbalanced feeder's model message."""
-
-    def __init__(self, given: Linearised, zones: Zones) -> None:
-        self._dv = np.ascontiguousarray(zones.merged(np.hstack([given.dv_dp, given.dv_dq])))
-        self._point = zones.total_dispatch(np.concatenate([given.p_kw, given.q_kvar]))
-        self._gradient = zones.merged(np.concatenate([given.dloss_dp, given.dloss_dq]))
-        # ∂V/∂P between two plants is the resistance that they share, which is half this curvature.
-        shared = zones.merged(np.tile(self._dv[zones.buses, : zones.count].T, 2))[:, : zones.count]
-        values, vectors = np.linalg.eigh(shared + shared.T)
-        block = (vectors * np.maximum(values, 1e-3 * values.max(initial=0.0))) @ vectors.T
-        self._curvature = np.kron(np.eye(2), block)
-
-    def at(self, dispatch: FloatArray, v_pu: FloatArray) -> LinearModel:
-        """The linear model at a dispatch and its measured voltages."""
-        gradient = self._gradient + self._curvature @ (dispatch - self._point)
-        return LinearModel(dispatch, v_pu, self._dv, gradient, self._curvature)

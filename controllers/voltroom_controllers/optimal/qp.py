@@ -13,7 +13,6 @@ from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray, comp
 from voltroom_simulator.base.errors import NoSolutionError
 from voltroom_simulator.devices.inverter.response import rest_of_circle
 from voltroom_simulator.model.model import Model
-from voltroom_simulator.network.switching import deadband_controls
 from voltroom_simulator.scenario.controller import ControllerSettings
 
 PCT_PER_PU = 100.0
@@ -31,18 +30,12 @@ _MOST_ROUNDS = 8
 round, the most kept, and the most rounds. Judgements, which trade a QP's size against their number.
 """
 
-_SLACK_PRICES = (10.0, 10.0, 10.0, 3.0)
+_SLACK_PRICES, _SLACK_CURVATURES = (10.0, 10.0, 10.0, 0.04), (1.0, 1.0, 1.0, 0.02)
 """The price of 1 % of violation, by kind, in curtailments of the whole fleet's kVA.
 
-At 10, all the fleet's power is given up for 0.001 pu, but not for a bus that it can hardly move. A
-deadband is cheaper, by judgement, so that it yields to the band.
-"""
-
-_CHEAP_TAP_PRICE, _CHEAP_TAP_CURVATURE = 0.04, 0.02
-"""The cost of leaving a deadband where regulators aim inside the band.
-
-A judgement: a tap move is then worth making to save curtailment, but not to save losses. At the
-full price, examples/valley.toml lost a tenth of its day's energy to avoid one tap move.
+At 10, all the fleet's power is given up for 0.001 pu, but not for a bus that it can hardly move.
+A deadband's price makes a tap move worth making to save curtailment, but not to save losses. At a
+price of 3, examples/valley.toml lost a tenth of its day's energy to avoid one tap move.
 """
 
 _DEVIATION_WEIGHT = 1e-5
@@ -73,6 +66,18 @@ class QpInputs(NamedTuple):
     low_pu: float
     high_pu: float
     base_kva: float
+
+
+class DeviceLimits(NamedTuple):
+    """The limits of `Deadbands`: lowest_pu ≤ dv Δu ≤ highest_pu, for the devices' own voltages."""
+
+    dv: FloatArray
+    lowest_pu: FloatArray
+    highest_pu: FloatArray
+    # The highest voltages behind the regulators, once those have undone a push
+    restored_dv: FloatArray
+    restored_pu: FloatArray
+    held_pu: float  # the top of the deadband of a regulator that aims above the band, or 0
 
 
 class Solution(NamedTuple):
@@ -115,12 +120,12 @@ class FleetOptimiser:
           + (g·Δu + ½ Δuᵀ H Δu) / B              objective "energy": the change of losses
           + 1e-5 mean((100 (V − 1))²)            objective "deviation", in place of the losses
           + ½ 1e4 Σ (P/A − mean(P/A))²           curtailment "fair", over the zones that produce
-          + Σ (c s + ½ s²)                       violations: c = 10, and 3 for s_devices
+          + Σ (10 s + ½ s²)                      violations of the band and the ratings
+          + 0.04 s_devices + ½ 0.02 s_devices²   leaving a deadband
           + ½ xᵀ D x                             damping
 
     g and H are the losses' gradient and curvature, and V = V₀ + (∂V/∂u) Δu. Behind a regulator with
-    line-drop compensation, "deviation" is taken about the mean (`RegulatedLevels`). Where
-    regulators aim inside the band, s_devices costs only 0.04 s + ½ 0.02 s².
+    line-drop compensation, "deviation" is taken about the mean (`RegulatedLevels`).
 
     D keeps the QP strictly convex, and its term vanishes once the dispatch is steady. Its diagonal
     is 1e-4 of the objective's plus 1e-9, with 0.01 more for each ΔP, and 1.5 B / S more for the ΔQ
@@ -138,8 +143,8 @@ class FleetOptimiser:
 
     A zone that is not controllable has Δu = 0 in place of 2 to 4. One tangent is at the corner
     where P = A, turned to φ = 0.05 rad if φ is less. The other is at the angle of (P₀, Q₀), or 0.15
-    rad beyond the first if that angle is not beyond it. V_a to V_b is the middle three fifths of a
-    tap changer's or capacitor's deadband, widened to include the voltage at P = A and Q = 0.
+    rad beyond the first if that angle is not beyond it. `Deadbands` gives V_a and V_b, and adds
+    rows to 1 for the taps' answer to a push.
 
     The "deviation" objective extends Eth 2014, sections 3.2 and 3.3, from one plant to a fleet. The
     rest is Voltroom's own. DAQP solves it, starting from the last step's active set.
@@ -148,15 +153,9 @@ class FleetOptimiser:
     def __init__(self, model: Model, zones: Zones, settings: ControllerSettings) -> None:
         self._zones = zones
         self._settings, self._base_kva = settings, float(model.plants.rated_kva.sum())
-        buses, devices = len(model.feeder.bus_ids), deadband_controls(model.feeder)
+        buses = len(model.feeder.bus_ids)
         self._constrained_buses = np.arange(buses if buses <= _ALL_BUSES_UP_TO else 0)
-        self._devices = (
-            np.array([device.measured_bus for device in devices], np.int64),
-            np.array([device.settings.rest_band_pu for device in devices]),
-        )
         self._levels = RegulatedLevels(model.feeder)
-        # A regulator that aims above the band would undo, tap by tap, what the plants achieve.
-        self._taps_help = bool(devices) and model.feeder.highest_held_pu <= model.band_pu[1]
         self._multipliers: FloatArray | None = None
 
     def plan(
@@ -166,6 +165,7 @@ class FleetOptimiser:
         forecast_kw: FloatArray,
         controllable: BoolArray,
         band_pu: tuple[float, float],
+        devices: DeviceLimits | None = None,
     ) -> Plan:
         """The optimum, from a model that was linearised at the plants' dispatch `start`."""
         zones, plants, base_kva = self._zones, self._zones.plants, self._base_kva
@@ -180,17 +180,16 @@ class FleetOptimiser:
             total_kw = zones.total(included * forecast_kw)
             totals = Capability(*(zones.total(included * rating) for rating in plants))
             inputs = QpInputs(linear.dispatch, total_kw, active, *totals, *band_pu, base_kva)
-        solution = self._solve(linear, inputs)
+        solution = self._solve(linear, inputs, devices)
         dispatch = zones.share_out(solution.dispatch, forecast_kw, included)
         p_kw, q_kvar = _within_circles(dispatch, start, forecast_kw, controllable, *plants)
         return Plan(forecast_kw, controllable, p_kw, q_kvar, linear, inputs, solution)
 
-    def _solve(self, linear: LinearModel, inputs: QpInputs) -> Solution:
+    def _solve(
+        self, linear: LinearModel, inputs: QpInputs, devices: DeviceLimits | None
+    ) -> Solution:
         hessian, gradient = _cost(linear, inputs, self._settings, self._levels)
-        if self._taps_help:
-            at = DEVICES - SLACKS
-            hessian[at, at], gradient[at] = _CHEAP_TAP_CURVATURE, _CHEAP_TAP_PRICE
-        blocks = _rating_limits(linear, inputs) + _deadband_limits(linear, inputs, *self._devices)
+        blocks = _rating_limits(linear, inputs) + _device_limits(devices, inputs)
         # On a large feeder few buses ever bind, so a bus joins when a solution puts it outside.
         for _ in range(_MOST_ROUNDS):
             rows, upper, lower = _band_and_plant_limits(
@@ -336,7 +335,7 @@ def _with_curtailment_and_slacks(
             # Trading P for Q on its circle: the curvature that the circle's tangent lacks.
             hessian[count + k, count + k] += 1.5 * base_kva / rated_kva[k]
     for slack in range(SLACKS):
-        hessian[powers + slack, powers + slack] = 1.0
+        hessian[powers + slack, powers + slack] = _SLACK_CURVATURES[slack]
         gradient[powers + slack] = _SLACK_PRICES[slack]
     return hessian, gradient
 
@@ -423,23 +422,14 @@ def _rating_limits(linear: LinearModel, inputs: QpInputs) -> list[Block]:
     return [_soft_limit(inputs, loadings.slopes[top], 0.999 - loadings.loading[top], OVERLOAD)]
 
 
-def _deadband_limits(
-    linear: LinearModel, inputs: QpInputs, buses: IntArray, bands_pu: FloatArray
-) -> list[Block]:
-    """Constraint 6, for the buses that tap changers and switched capacitors measure."""
-    if not len(buses):
+def _device_limits(devices: DeviceLimits | None, inputs: QpInputs) -> list[Block]:
+    """Constraint 6, for the voltages that tap changers and switched capacitors measure."""
+    if not devices:
         return []
-    unity_pf = np.concatenate([inputs.forecast_kw, np.zeros(len(inputs.controllable))])
-    unity_pf_pu = linear.voltages_at(
-        np.where(np.tile(inputs.controllable, 2), unity_pf, linear.dispatch)
-    )[buses]
-    inset_pu = (bands_pu[:, 1] - bands_pu[:, 0]) / 5
-    low_pu = np.minimum(bands_pu[:, 0] + inset_pu, unity_pf_pu)
-    high_pu = np.maximum(bands_pu[:, 1] - inset_pu, unity_pf_pu)
-    dv, v_pu = linear.dv[buses], linear.v_pu[buses]
     return [
-        _soft_limit(inputs, -dv, v_pu - low_pu, DEVICES),
-        _soft_limit(inputs, dv, high_pu - v_pu, DEVICES),
+        _soft_limit(inputs, -devices.dv, -devices.lowest_pu, DEVICES),
+        _soft_limit(inputs, devices.dv, devices.highest_pu, DEVICES),
+        _soft_limit(inputs, devices.restored_dv, inputs.high_pu - devices.restored_pu, HIGH),
     ]
 
 

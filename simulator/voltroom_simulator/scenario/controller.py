@@ -121,5 +121,7 @@ class ControllerSettings(Checked):
     zones: Annotated[int, Field(strict=True, ge=1, le=1000)] = 48  # the most in the QP
     curves: Annotated[FixedCurves | None, BeforeValidator(preset_or_file)] = None
     strict: Annotated[bool, Field(strict=True)] = False  # hold the band through cloud edges too
+    regulators: Annotated[bool, Field(strict=True)] = False  # it may command taps and capacitors
+    move_cost_kwh: NonNegative = 2.0  # the energy that one move of a tap or a bank must save
     period_s: Annotated[Positive, Field(le=86_400)] | None = None  # None: it decides at every step
     inverter_delay_s: Annotated[Positive, Field(le=60)] = 1.0  # from its voltage to its output

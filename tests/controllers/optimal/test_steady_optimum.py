@@ -50,7 +50,8 @@ def exact(model, cost, may_curtail=True):
     def margins(shares):
         v_pu, _, _, sent_kva = outcome(shares)
         circles = 1 - (shares.reshape(2, -1) ** 2).sum(axis=0)
-        ratings = 1 - sent_kva[rated] / model.feeder.rating_kva[rated]
+        at_1_pu_kva = sent_kva / v_pu[model.feeder.from_bus]  # a rating limits the current
+        ratings = 1 - at_1_pu_kva[rated] / model.feeder.rating_kva[rated]
         return np.concatenate([20 * (1.05 - v_pu), 20 * (v_pu - 0.95), circles, ratings])
 
     count, most = len(plants.ids), SUN / 1.1

@@ -117,14 +117,17 @@ def _read(grid: "OpenDssGrid", point: FloatArray) -> _Reading:
 class Renewal:
     """Probes the model's sensitivities again after switching, and after taps have moved far."""
 
-    def __init__(self, grid: "OpenDssGrid", model: Model) -> None:
+    def __init__(self, grid: "OpenDssGrid", model: Model, by_position: bool) -> None:
+        """With `by_position` the model gains the effects of taps and capacitors at once."""
         assert model.linearised
         self._grid, self._model = grid, model
         columns = model.linearised.columns_of(np.arange(len(model.plants.ids)))
         self._probed = model.plants.controlled | model.linearised.dv_dp.any(axis=0)[columns]
         self._probed |= ~grid.energised[model.plants.bus]
-        self._by_position = bool(model.linearised.dloss_dposition.size)
+        self._by_position = by_position
         self._positions, self._time_s = grid.positions, -_LEAST_AGE_S
+        if by_position:
+            self._renew()
 
     def follow(self, step: int) -> None:
         """Call it before a step is solved, since it leaves another solution in the grid."""
@@ -134,6 +137,9 @@ class Renewal:
             if time_s < self._time_s + _LEAST_AGE_S or max(moves, default=0) < _STALE_TAPS:
                 return
         self._positions, self._time_s = now, time_s
+        self._renew()
+
+    def _renew(self) -> None:
         with suppress(NoSolutionError):  # the step will report the collapse
             plants = self._model.plants
             self._model.renew(self._grid.linearise(plants, self._probed, self._by_position))

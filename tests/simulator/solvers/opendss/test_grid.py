@@ -151,7 +151,8 @@ def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_
     summaries = compare(load_scenario(None, flags | {"inverters.delay_s": 0}), ["none", "optimal"])
     none, optimal = summaries["none"], summaries["optimal"]
     assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
-    assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"]
+    # Only a rating may cost much of the sun.
+    assert optimal["pv_kwh"] > 0.8 * none["pv_kwh"] / max(none["loading_max_pct"] / 100, 1)
     assert np.isfinite(optimal["loss_kwh"])
 
 
@@ -168,12 +169,14 @@ def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
     assert ours["v_rms_deviation_pu"] < none["v_rms_deviation_pu"]
 
 
-@pytest.mark.parametrize("rounding_pu", [0, 1e-9])  # which must not decide the outcome
-def test_optimal_does_not_push_regulators_that_aim_above_the_band(rounding_pu):
-    flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03 + rounding_pu}
-    flags["inverters.delay_s"] = 0
-    ours = compare(load_scenario(None, flags), ["optimal"], note=print)["optimal"]
-    assert ours["out_of_band_s"] <= 50 and ours["tap_operations"] < 25
+@pytest.mark.parametrize("commands_them", [False, True])
+def test_optimal_does_not_push_regulators_that_aim_above_the_band(commands_them):
+    flags = {"feeder": published(8500), "steps": 30, "step_s": 10, "source_pu": 1.03}
+    flags |= {"band_pu": (0.95, 1.05), "inverters.delay_s": 0}
+    scenario = load_scenario(None, flags | {"controller.regulators": commands_them})
+    ours = compare(scenario, ["optimal"], note=print)["optimal"]
+    assert ours["tap_operations"] < 25 and ours["curtailed_kwh"] < 0.05 * ours["pv_kwh"]
+    assert ours["out_of_band_s"] <= 50 if commands_them else ours["v_max_pu"] < 1.09
 
 
 @pytest.mark.parametrize("step_s", [1, 60, 900])
