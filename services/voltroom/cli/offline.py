@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import voltroom
-from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags
+from voltroom.cli.options import Kv, ReportFile, ScenarioFile, ScenarioFlags, n_numbers
 from voltroom.cli.output import Output, progress_bar
 from voltroom_simulator.base.errors import InputError
 
@@ -20,11 +20,14 @@ def flow(
         float | None, Option(help="The source's voltage.  [default: the file's, or 1]")
     ] = None,
     kv: Kv = None,
+    band: Annotated[
+        str | None, Option(metavar="LOW,HIGH", help="For the notes.  [default: 0.95,1.05]")
+    ] = None,
     *,
     output: Output,
 ) -> None:
     """Solve one power flow."""
-    result = voltroom.power_flow(feeder, load_scale, source_pu, kv)
+    result = voltroom.power_flow(feeder, load_scale, source_pu, kv, n_numbers(2, "--band", band))
     buses = result["buses"]
     header = ["bus", "v_pu", "angle_deg"]
     rows = [[bus["id"], f"{bus['v_pu']:.5f}", f"{bus['angle_deg']:z.4f}"] for bus in buses]

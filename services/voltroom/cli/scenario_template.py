@@ -2,15 +2,14 @@
 
 import json
 import math
+import textwrap
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from voltroom_simulator.devices.pv.settings import PlantSettings
-from voltroom_simulator.network.feeder import Feeder
-from voltroom_simulator.scenario.placement import UNCONTROLLED_PEAK_PU, place_plants
+from voltroom_simulator.scenario.placement import Placed, place_plants
 from voltroom_simulator.scenario.reading import load_scenario, names_a_file
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.simulation import Simulation
@@ -46,7 +45,8 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
     """The text of a scenario file in `folder`. Raises `InputError` unless it would run."""
     given = {key: value for key, value in overrides.items() if value is not None}
     scenario = load_scenario(None, given | {"load.scale": 1.0, "pv": ()})
-    feeder, plants = place_plants(scenario)
+    placed = place_plants(scenario)
+    feeder = placed.feeder
     weather, w_m2 = weather_report(scenario.weather, _PLOT_POINTS)
     first, last = (datetime.fromisoformat(weather[key]) for key in ("start", "end"))
     bright = first + (last - first) * int((w_m2 > _BRIGHT_SHARE * w_m2.max()).argmax()) / len(w_m2)
@@ -75,20 +75,21 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
             values[key] = _path_from(folder, Path(value))
     comments = dict(_COMMENTS)
     comments["weather.file"] = f"Read as {_toml(weather['column'])}, in {weather['unit']}."
-    if high_pu > scenario.band_pu[1]:
+    if high_pu > scenario.band_pu[1] and "band_pu" not in given:
         comments["band_pu"] = (
             "Widened, since the feeder's own source or regulators hold it so high."
         )
 
     lines = ["# A Voltroom scenario. Play it with `voltroom run`, or `voltroom compare`."]
-    lines += [*_tables(values, comments), "", *_plant_lines(feeder, plants)]
+    lines += [*_tables(values, comments), "", *_plant_lines(placed)]
     text = "\n".join(lines).rstrip() + "\n"
     Simulation(Scenario.model_validate(tomllib.loads(text), context={"folder": folder}))
     return text
 
 
-def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
-    if not placed:
+def _plant_lines(placed: Placed) -> list[str]:
+    feeder, plants, note = placed
+    if not plants:
         return [
             f"# The feeder's file has {len(feeder.own_plants)} plant(s). To add one:",
             "# [[pv]]",
@@ -97,15 +98,12 @@ def _plant_lines(feeder: Feeder, placed: Sequence[PlantSettings]) -> list[str]:
             "# rated_kw = 1000",
             _MORE_KEYS,
         ]
-    lines = [
-        "# These plants were placed far from the source, and sized to lift it to about "
-        f"{UNCONTROLLED_PEAK_PU} pu.",
-        "# Put your own in their place.",
-    ]
-    for plant in placed:
+    comment = "".join(filter(str.isprintable, f"{note} Put your own in their place."))
+    lines = textwrap.wrap(comment, 100, initial_indent="# ", subsequent_indent="# ")
+    for plant in plants:
         lines += ["[[pv]]", f"id = {_toml(plant.id)}", f"bus = {_toml(plant.bus)}"]
         lines.append(f"rated_kw = {plant.rated_kw:g}")
-        lines += [_MORE_KEYS, ""] if plant is placed[0] else [""]
+        lines += [_MORE_KEYS, ""] if plant is plants[0] else [""]
     return lines
 
 

@@ -132,7 +132,8 @@ class Loops:
         """Each plant's change of voltage for changes of kW and kvar, given as [P or Q, plant]."""
         buses = self._model.plants.bus
         if given := self._model.linearised:
-            return np.abs(given.dv_dp[buses]) @ powers[0] + np.abs(given.dv_dq[buses]) @ powers[1]
+            p_kw, q_kvar = map(given.by_column, powers)
+            return np.abs(given.dv_dp[buses]) @ p_kw + np.abs(given.dv_dq[buses]) @ q_kvar
         flat = np.ones(len(self._model.feeder.bus_ids), np.complex128)
         extra_kva = np.zeros_like(flat)
         np.add.at(extra_kva, buses, powers[0] + 1j * powers[1])

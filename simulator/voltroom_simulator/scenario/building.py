@@ -1,6 +1,7 @@
 """From a scenario to the model that it describes, and the grid that solves it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import starmap
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from voltroom_simulator.analysis.without_pv import notes_without_pv
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.devices.grid import Grid
@@ -17,7 +19,7 @@ from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.model.model import Model, Placement, Ratings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, POINTS
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
-from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_opendss, load_feeder
 from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
@@ -35,21 +37,35 @@ judgement: every plant then has two columns of the model message."""
 def assemble(scenario: Scenario, probes: bool = True) -> tuple[Scenario, Model, Grid]:
     """The scenario with all its plants, the model of it, and the network to solve.
 
-    Without `probes`, an unbalanced feeder's model has no sensitivities.
+    Without `probes`, the model has no sensitivities, and no notes on the feeder without PV.
     """
     if is_opendss(scenario.feeder):
         return _unbalanced(scenario, probes)
     scenario, model = _balanced(scenario)
+    notes = list(scenario.notes)
+    if probes and scenario.feeder not in BUILT_IN_KV and not scenario.dynamics:
+        at_rest = BalancedGrid(model, scenario.source_pu)
+        at_rest.load_kva = scenario.load.scale * model.feeder.load_kva
+        with suppress(NoSolutionError):  # the run reports a collapse
+            come_to_rest(at_rest, np.zeros(len(model.terminal_bus)))
+            notes += notes_without_pv(at_rest, scenario.band_pu, scenario.load.scale)
+    model = _with_notes(model, notes)
     if scenario.dynamics:
         grid = DynamicGrid(model, scenario.source_pu, scenario.dynamics, scenario.frequency_hz)
         return scenario, model, grid
     return scenario, model, BalancedGrid(model, scenario.source_pu)
 
 
+def _with_notes(model: Model, notes: Sequence[str]) -> Model:
+    if not notes:
+        return model
+    return replace(model, feeder=replace(model.feeder, notes=(*model.feeder.notes, *notes)))
+
+
 def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
     feeder = load_feeder(scenario.feeder, scenario.kv)
     scenario = with_feeder_defaults(scenario, feeder)
-    feeder = _without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
+    feeder = without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
     feeder = _with_extra_load(feeder, scenario)
     buses, parents = [], []
     x_pu: dict[str, float] = {}
@@ -102,7 +118,7 @@ def _with_extra_load(feeder: Feeder, scenario: Scenario) -> Feeder:
     return replace(feeder, load_kw=load_kva.real.copy(), load_kvar=load_kva.imag.copy())
 
 
-def _without_saved_output(feeder: Feeder) -> Feeder:
+def without_saved_output(feeder: Feeder) -> Feeder:
     """In a run the file's own plants follow the weather instead, and its storage runs out."""
     fixed_kva = feeder.fixed_kva
     for unit in feeder.own_storage:
@@ -119,10 +135,11 @@ def _unbalanced(scenario: Scenario, probes: bool) -> tuple[Scenario, Model, Open
     scenario = with_feeder_defaults(scenario, feeder)
     plant_count = len(scenario.pv)
     held_pu = replace(feeder, source_pu=scenario.source_pu).highest_held_pu
-    if held_pu > scenario.band_pu[1]:
-        network.note(
-            f"The model's source or regulators hold up to {held_pu:.4f} pu, which is above the "
-            "band. Consider a wider band_pu."
+    notes = list(scenario.notes)
+    if held_pu >= scenario.band_pu[1] - 1e-9:
+        notes.append(
+            f"The model's source or regulators hold up to {held_pu:.4f} pu, which leaves no room "
+            "below the top of the band. Consider a wider --band (the scenario's band_pu)."
         )
     connections = [(plant.bus, f'plant "{plant.id}"') for plant in scenario.pv]
     terminals = list(starmap(network.nodes.terminal, connections + _other_connections(scenario)))
@@ -130,7 +147,12 @@ def _unbalanced(scenario: Scenario, probes: bool) -> tuple[Scenario, Model, Open
     plants = ratings_of(scenario.pv, grid.terminal_bus[:plant_count])
     grid.source_pu, grid.load_kva = scenario.source_pu, scenario.load.scale * grid.feeder.load_kva
     try:
+        conditions = scenario.source_pu, scenario.load.scale
+        grid.move_to(network.rest_positions.get(conditions, grid.positions))
         come_to_rest(grid, np.zeros(len(terminals)))
+        network.rest_positions[conditions] = grid.positions
+        if probes:
+            notes += notes_without_pv(grid, scenario.band_pu, scenario.load.scale)
         linearised = grid.linearise(plants, _probed(grid.feeder, plants)) if probes else None
     except NoSolutionError:
         raise InputError(
@@ -139,7 +161,7 @@ def _unbalanced(scenario: Scenario, probes: bool) -> tuple[Scenario, Model, Open
         ) from None
     others = grid.terminal_bus[plant_count:].tolist()
     model = _model(scenario, grid.feeder, plants, others, zip_weights())
-    return scenario, replace(model, linearised=linearised), grid
+    return scenario, _with_notes(replace(model, linearised=linearised), notes), grid
 
 
 def _probed(feeder: Feeder, plants: Ratings) -> BoolArray:

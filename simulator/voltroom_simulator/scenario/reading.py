@@ -65,7 +65,8 @@ def load_scenario(path: str | Path | None = None, overrides: Mapping[str, Any] =
     if needs_plants and "pv" not in given:
         from voltroom_simulator.scenario.placement import place_plants
 
-        return scenario.model_copy(update={"pv": place_plants(scenario)[1]})
+        _, plants, note = place_plants(scenario)
+        return scenario.model_copy(update={"pv": plants} | ({"notes": (note,)} if plants else {}))
     return scenario
 
 

@@ -73,6 +73,7 @@ class Scenario(Checked):
     steps: Annotated[int, Field(strict=True, gt=0, lt=2**62)] | None = None
     speed: Positive | None = 1.0  # None is lockstep, written "max"
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**64)] = 1
+    notes: tuple[Annotated[str, Field(max_length=2000)], ...] = ()  # said when a run starts
     load: LoadSettings = LoadSettings()
     weather: WeatherSettings = WeatherSettings()
     controller: ControllerSettings = ControllerSettings()

@@ -33,8 +33,9 @@ from voltroom_studies.reporting.results import OutputPath, check_writable
 _ANSWER_MARK = "A study's answer."
 _LIVE_TIMING = {"step_s": 10.0, "speed": 60.0}
 """The step and speed at which an answer for a bare feeder plays under `voltroom run`."""
-_SWITCHED_OFF_KW = 1e-6
+SMALLEST_KW = 1e-6
 """The smallest rating that a plant can have, which stands for none."""
+_IDLE_MACHINE = {"output_kw": 0.0, "v_pu": None}
 
 
 class BaseCase:
@@ -56,11 +57,12 @@ class BaseCase:
         kept = given.model_fields_set - {"schedule", "link", "expect"}
         scenario = Scenario.model_construct(**{key: getattr(given, key) for key in kept})
         if not options.existing:
-            scenario = assemble(scenario.model_copy(update={"pv": (), "machine": ()}))[0]
+            scenario = assemble(scenario.model_copy(update={"pv": (), "machine": ()}), False)[0]
             # Those that are left come with the feeder's file, and can only be replaced.
             off = (_switched_off(plant) for plant in scenario.pv)
-            scenario = scenario.model_copy(update={"pv": tuple(off)})
-        scenario, model, _ = assemble(scenario)
+            idle = (each.model_copy(update=_IDLE_MACHINE) for each in scenario.machine)
+            scenario = scenario.model_copy(update={"pv": tuple(off), "machine": tuple(idle)})
+        scenario, model, _ = assemble(scenario, probes=False)
         self.feeder = feeder = model.feeder
         self.notes += feeder.notes
         self.scenario = without_external_plants(scenario)
@@ -139,7 +141,7 @@ def _clearest_day(weather: WeatherSettings) -> date | None:
 
 def _switched_off(plant: PlantSettings) -> PlantSettings:
     return PlantSettings(
-        id=plant.id, bus=plant.bus, rated_kw=_SWITCHED_OFF_KW, model="linear", controlled=False
+        id=plant.id, bus=plant.bus, rated_kw=SMALLEST_KW, model="linear", controlled=False
     )
 
 

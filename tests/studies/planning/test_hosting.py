@@ -4,16 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rig import needs
-from rig.scenarios import plant
+from rig.scenarios import plant, steady
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.solvers.opendss import sensitivities
 from voltroom_studies.closed_loop.play import play
 from voltroom_studies.comparison.study import compare
 from voltroom_studies.planning import workers
-from voltroom_studies.planning.hosting.capacity import largest_within
 from voltroom_studies.planning.hosting.options import MODES
+from voltroom_studies.planning.hosting.search import largest_within
 from voltroom_studies.planning.hosting.study import study_hosting
 
 LIGHT_LOAD = {"load.scale": 0.4}  # so that the band holds before any PV is added
@@ -188,3 +189,46 @@ def test_the_search_brackets_any_rising_limit_in_few_tries(edge, power, is_flat_
 def test_long_steps_are_said_to_understate_optimal():
     notes = study_hosting("das15", modes=["optimal"], buses=[], step_s=7200)["notes"]
     assert any("understate" in note for note in notes)
+
+
+CASES = needs.REPOSITORY / "tests/data/feeders"
+QUICK = {"buses": [], "step_s": 10_800}
+
+
+def test_a_load_of_one_watt_is_a_customer_like_any_other(tmp_path):
+    out = tmp_path / "hosting.toml"
+    result = study_hosting(CASES / "tiny_load.dss", modes=["unity", "ieee1547"], out=out, **QUICK)
+    assert {each.bus for each in load_scenario(out).pv} == {"a.1.2.3", "b.1"}
+    # 80 % of OpenDSS's default 400 A is 6.9 MVA, and the load takes 1.4 MW more.
+    assert result["modes"]["unity"]["limit"] == "loading"
+    assert 7500 < result["modes"]["unity"]["pv_kwh"] / 6 < 12_000
+
+
+def test_hundreds_of_customers_each_get_a_plant_and_a_place_on_the_map(tmp_path):
+    files = {"out": tmp_path / "hosting.toml", "report": tmp_path / "hosting.html"}
+    result = study_hosting(CASES / "many_loads.dss.gz", modes="volt-var", **files, **QUICK)
+    plants = load_scenario(files["out"]).pv
+    assert len(plants) == 500 and result["answer"]["capacity_kw"] > 3000
+    assert all(f'"{each.bus}"' in files["report"].read_text() for each in plants[::100])
+
+
+def test_optimal_holds_the_band_with_its_plants_in_groups(monkeypatch):
+    plants = [plant(f"b{k}", 150) for k in range(5, 501, 5)]
+    tables = steady(feeder=str(CASES / "many_loads.dss.gz"), pv=plants, steps=25)
+    none, alone = compare(Scenario.model_validate(tables), ["none", "optimal"]).values()
+    monkeypatch.setattr(sensitivities, "MAX_PROBED", 1000)
+    grouped = Simulation(scenario := Scenario.model_validate(tables))
+    assert grouped.model.linearised.dv_dp.shape[1] < 50
+    *_, last = play(grouped, make_controller(scenario.controller, grouped.model))
+    assert none["v_max_pu"] > 1.055 and last.v_pu.max() <= 1.05
+    assert grouped.totals.summary()["pv_kwh"] == pytest.approx(alone["pv_kwh"], rel=0.01)
+
+
+def test_a_day_does_not_depend_on_the_days_that_the_open_model_played_before():
+    model = needs.shared_file("opendss/34Bus/ieee34Mod1.dss")
+    alone, after = (
+        study_hosting(model, modes=modes, **QUICK)["modes"]["unity"]
+        for modes in (["unity"], ["fixed-q", "unity"])
+    )
+    assert alone["capacity_kw"] == after["capacity_kw"] > 0
+    assert alone["loss_kwh"] == pytest.approx(after["loss_kwh"], rel=1e-5)

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError, some_of
 from voltroom_simulator.base.read_once import read_once
+from voltroom_simulator.network.equipment import Positions
 from voltroom_simulator.readers.opendss.circuit import open_circuit
 from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.load_shapes import read_load_shapes
@@ -61,12 +62,13 @@ class Network:
         self.flow = PowerFlow(engine, self.nodes, self.loads)
         self.currents = BranchCurrents(engine, self.layout)
         self.closed = self.feeder.normal_positions.switch
-        self._as_opened, self._first_positions = self.feeder, self.controls.positions
+        self._first_positions = self.controls.positions
+        self.rest_positions: dict[tuple[float, float], Positions] = {}
+        """By source voltage and load scale, where the controls came to rest from their first."""
 
     def reset(self) -> None:
         """Put it back as it was opened, with every control released and no action pending."""
-        controls, normal = self.controls, self._as_opened.normal_positions
-        self.feeder = self._as_opened
+        controls, normal = self.controls, self.feeder.normal_positions
         if self.closed != normal.switch:
             self.set_switches(normal.switch)
         for k in range(len(self.feeder.regulators)):
@@ -78,9 +80,6 @@ class Network:
         controls.move_to(*controls.positions)  # which reads where the reset has left them
         controls.move_to(*self._first_positions)
         self.flow.restart()
-
-    def note(self, text: str) -> None:
-        self.feeder = replace(self.feeder, notes=(*self.feeder.notes, text))
 
     def set_switches(self, closed: tuple[int, ...]) -> None:
         changes = zip(self.feeder.switches, self.closed, closed, strict=True)

@@ -1,29 +1,28 @@
 """The hosting capacity of one bus, or of the whole feeder, in one mode."""
 
 import math
-from collections.abc import Callable
-from datetime import datetime
-from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from voltroom_controllers.registry import make_controller
-from voltroom_simulator.analysis.totals import Summary
-from voltroom_simulator.base.arrays import FloatArray, IntArray
+from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError, NoSolutionError
 from voltroom_simulator.base.read_once import ReadCache, caching_reads
-from voltroom_simulator.scenario.settings import Scenario
-from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop.play import play, with_controller
-from voltroom_studies.closed_loop.subject import without_watches
-from voltroom_studies.planning.base_case import BaseCase, rating_kva, with_plants
+from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.scenario.customers import customers_kw
+from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
+from voltroom_simulator.solvers.opendss.network import open_network
+from voltroom_studies.closed_loop.play import with_controller
+from voltroom_studies.planning.base_case import SMALLEST_KW, BaseCase, with_plants
+from voltroom_studies.planning.hosting.day import Baseline, DayResult, play_day, simulation_of
 from voltroom_studies.planning.hosting.options import (
     HostingOptions,
     Mode,
     controller_for,
     plant_for_mode,
 )
+from voltroom_studies.planning.hosting.search import largest_within, rounded
 from voltroom_studies.planning.limits import DAY_LIMITS, DayLimits
 from voltroom_studies.reporting.results import Row, for_json
 
@@ -40,74 +39,31 @@ It acts one step late, so in long steps it overshoots limits that it holds in li
 allowances are judgements, and shrink in proportion for shorter steps.
 """
 _SWEEP_LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
-"""The sizes at which the report plots each mode, as fractions of its capacity."""
-
-
-class DayResult(NamedTuple):
-    """A day's extremes at each step, NaN where there is no solution.
-
-    State 0 is left out, because it comes before any setpoints.
-    """
-
-    times: list[datetime]
-    extremes: FloatArray  # [step, 3], as `DayLimits` takes them
-    locations: IntArray  # [step, 3]: the two buses and the branch
-    head_kvar: FloatArray
-    available_kwh: FloatArray  # by plant
-    summary: Summary
-    bus_ids: tuple[str, ...]
-    branch_names: list[str]  # of the rated ones
-
-
-def _simulation_of(scenario: Scenario, options: HostingOptions) -> Simulation:
-    return Simulation(without_watches(scenario).model_copy(update={"step_s": options.step_s}))
-
-
-def play_day(scenario: Scenario, options: HostingOptions) -> DayResult:
-    """Play the scenario under its own controller, at the study's step."""
-    simulation = _simulation_of(scenario, options)
-    feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
-    ratings_kva = rating_kva(feeder, options)
-    if len(rated := np.flatnonzero(ratings_kva < np.inf)):
-        simulation.measure_branches()
-    from_bus, to_bus, per_kva = feeder.from_bus[rated], feeder.to_bus[rated], 1 / ratings_kva[rated]
-    states = play(simulation, make_controller(scenario.controller, simulation.model))
-    available_kw = next(states).available_kw.copy()
-    times, extremes, locations, head_kvar = [], [], [], []
-    for state in states:
-        v_pu, loading = np.where(state.v_pu == 0, 1.0, state.v_pu), np.zeros(1)  # 0: de-energised
-        if state.branch_kva is not None:
-            # Above 1 pu the power reaches a rating first, and below it the current does.
-            terminal_pu = np.maximum(np.maximum(v_pu[from_bus], v_pu[to_bus]), 1.0)
-            loading = np.abs(state.branch_kva[rated]) * per_kva * terminal_pu / v_pu[from_bus]
-        locations.append(at := (v_pu.argmax(), v_pu.argmin(), loading.argmax()))
-        extremes.append((v_pu[at[0]], v_pu[at[1]], loading[at[2]]))
-        times.append(state.time.astimezone(zone))
-        head_kvar.append(state.head_kvar)
-        available_kw += state.available_kw
-    return DayResult(
-        times,
-        np.array(extremes).reshape(-1, 3),
-        np.array(locations),
-        np.array(head_kvar),
-        available_kw * options.step_s / 3600,
-        simulation.totals.summary(),
-        feeder.bus_ids,
-        [feeder.branch_names[branch] for branch in rated],
-    )
+"""The sizes at which the report plots each mode, as fractions of its capacity. On a large feeder
+they are the sizes that the search tried."""
+_LARGE_NODES = 2000
+"""Above this, a day of an OpenDSS model takes about a second, so the study plays fewer days."""
 
 
 class Case(NamedTuple):
     """One search: an inverter mode, and where the new PV goes."""
 
     mode: Mode
-    bus: str | None  # None: at every load point, in proportion to its load
+    bus: str | None  # None: at every customer, in proportion to its load
+    first_kw: float | None = None  # the size to try first; by default the peak load
+
+
+class AtCapacity(NamedTuple):
+    """What the map shows of the whole feeder at its capacity in one mode."""
+
+    highest_pu: FloatArray  # by bus, over the day
+    limiting_bus: str | None  # for a branch, its far end
 
 
 class CapacitySearch:
     """Finds the hosting capacity: the largest new PV for which a whole day breaks no limit.
 
-    The PV is at one bus, or at every load point in proportion to its load. The limits are the
+    The PV is at one bus, or at every customer in proportion to its load. The limits are the
     voltage band, branch loading, the existence of a solution, and wasted energy:
 
       wasted_pct = 100 (added curtailment + added losses) / the new PV's available energy
@@ -119,80 +75,94 @@ class CapacitySearch:
 
     def __init__(self, base: BaseCase, options: HostingOptions) -> None:
         self._scenario, self._options = base.scenario, options
-        self._peak_load_kw, feeder = base.peak_load_kw, base.feeder
-        loaded = np.flatnonzero(feeder.load_kw > 0)
-        total_kw = sum(feeder.load_kw[loaded])
-        self._shares = {feeder.bus_ids[k]: float(feeder.load_kw[k] / total_kw) for k in loaded}
-        self.optimal_holds_loading = (
-            feeder.is_balanced and options.max_loading_pct == 100 and not options.rating_kva
-        )
+        self._peak_load_kw = base.peak_load_kw
+        self.optimal_holds_loading = options.max_loading_pct == 100 and not options.rating_kva
+        self.is_large = not base.feeder.is_balanced and len(base.feeder.bus_ids) > _LARGE_NODES
         self._read_cache: ReadCache = {}
         with caching_reads(self._read_cache):
+            self._shares = _shares_by_customer(base)
             # Setting up a case of each kind reads all that any case will.
             at_one_bus = Case("unity", next(iter(self._shares)))
-            _simulation_of(self.scenario(Case("unity", None), 1.0), options)
-            profiles = _simulation_of(self.scenario(at_one_bus, 1.0), options).inputs
+            simulation_of(self.scenario(Case("unity", None), 1.0), options)
+            profiles = simulation_of(self.scenario(at_one_bus, 1.0), options).inputs
             self.weather = profiles.weather.description
-            base.notes += profiles.notes
+            base.notes += [note for note in profiles.notes if note not in base.notes]
             if (profiles.steps or 0) < 2:
                 raise InputError(f"{self.weather} is too short for this step. Shorten --step.")
-            self._without_pv = {
-                name: play_day(with_controller(self._scenario, name=name), options)
+            self._baselines = {
+                name: Baseline(with_controller(self._scenario, name=name), options)
                 for name in dict.fromkeys(map(self._controller_without_pv, options.modes))
             }
-            first = next(iter(self._without_pv.values()))
-            if np.isnan(first.head_kvar).any():
+            first = next(iter(self._baselines.values()))
+            if np.isnan(first.day.head_kvar).any():
                 raise NoSolutionError("the feeder cannot carry its load, even without new PV")
-            if not play_day(self.scenario(at_one_bus, 1e-3), options).available_kwh[-1]:
+            if not play_day(self.scenario(at_one_bus, 1e-3), options)[0].available_kwh[-1]:
                 raise InputError(
                     f"there is no light in {self.weather}. Give --day or --irradiance."
                 )
-        self.without_pv = _figures(first, first, len(self._scenario.pv))
-        base.notes += self._limits(first).notes
+        self.without_pv = _figures(first.day, first.day, len(self._scenario.pv))
+        base.notes += first.notes
+
+    @property
+    def customers(self) -> list[str]:
+        """The connections that have a plant when the whole feeder is studied."""
+        return list(self._shares)
 
     def scenario(self, case: Case, size_kw: float) -> Scenario:
         """Return the scenario with this case's new PV, as `voltroom run` would play it."""
         options, scenario = self._options, self._scenario
         shares = {case.bus: 1.0} if case.bus else self._shares
+        sizes_kw = (max(rounded(share * size_kw, 6), SMALLEST_KW) for share in shares.values())
         plants = (
-            plant_for_mode(case.mode, bus, _rounded(share * size_kw, 6), options, scenario)
-            for bus, share in shares.items()
+            plant_for_mode(case.mode, bus, rated_kw, options, scenario)
+            for bus, rated_kw in zip(shares, sizes_kw, strict=True)
         )
         return with_controller(with_plants(scenario, plants), name=controller_for(case.mode))
 
-    def __call__(self, case: Case) -> Row:
+    def __call__(self, case: Case) -> tuple[Row, AtCapacity | None]:
         """Return the case's capacity, the limit that binds, and the day's figures at that size."""
-        without_pv = self._without_pv[self._controller_without_pv(case.mode)]
-        load_kw = self._peak_load_kw
-        limits, existing = self._limits(without_pv), len(self._scenario.pv)
+        baseline = self._baselines[self._controller_without_pv(case.mode)]
+        without_pv, limits = baseline.day, baseline.limits
+        load_kw, existing = self._peak_load_kw, len(self._scenario.pv)
+        feeders: list[Feeder] = []  # the last that was played: they are all alike
         allowance = self._overshoot_allowance() if case.mode == "optimal" else 0.0
 
-        @cache
+        days = {0.0: without_pv}
+
         def day_at(size_kw: float) -> DayResult:
-            return play_day(self.scenario(case, size_kw), self._options) if size_kw else without_pv
+            if size_kw not in days:
+                scenario = self.scenario(case, size_kw)
+                days[size_kw], feeder = play_day(scenario, self._options, baseline.loading_weights)
+                feeders[:] = [feeder]
+            return days[size_kw]
 
         def figures_at(size_kw: float) -> Row:
             return _figures(day_at(size_kw), without_pv, existing)
 
         def excess_at(size_kw: float) -> FloatArray:
-            by_step = limits.excess(day_at(size_kw).extremes) - allowance
-            unsolved = np.inf if np.isnan(by_step).any() else -1.0
+            """[limit, step]. Each step is interpolated on its own, since dusk's stays flat."""
+            by_step = (limits.excess(day_at(size_kw).extremes) - allowance).T
+            unsolved = np.where(np.isnan(by_step[0]), np.inf, -1.0)
             wasted_pct = figures_at(size_kw)["wasted_pct"] - self._options.max_waste_pct
-            return np.array([unsolved, *np.fmax.reduce(by_step), wasted_pct - 1e-6])
+            return np.vstack([unsolved, by_step, np.full_like(unsolved, wasted_pct - 1e-6)])
 
         with caching_reads(self._read_cache):
             bounds_kw = _MIN_TIMES_LOAD * load_kw, min(_MAX_TIMES_LOAD * load_kw, 1e7)
-            capacity_kw, infeasible_kw = largest_within(excess_at, load_kw, *bounds_kw)
+            first_kw, limiting_bus = case.first_kw or load_kw, None
+            capacity_kw, infeasible_kw = largest_within(excess_at, first_kw, *bounds_kw)
             row: Row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
             row |= {"limit": "largest_size", "limit_at": None, "limit_time": None}
             if infeasible_kw:
-                row["limit"] = LIMITS[int(np.argmax(excess_at(infeasible_kw) > 0))]
-                row |= _where_and_when(row["limit"], day_at(infeasible_kw), limits)
+                limit = LIMITS[int((excess_at(infeasible_kw) > 0).any(axis=1).argmax())]
+                where, limiting_bus = _where_and_when(limit, days[infeasible_kw], limits, *feeders)
+                row |= {"limit": limit, **where}
             row |= figures_at(capacity_kw)
-            if not case.bus:
-                levels_kw = sorted({fraction * capacity_kw for fraction in _SWEEP_LEVELS})
-                row["sweep"] = [{"size_kw": each} | figures_at(each) for each in levels_kw]
-        return row
+            if case.bus:
+                return row, None
+            levels_kw = {fraction * capacity_kw for fraction in _SWEEP_LEVELS}
+            levels_kw = set(days) if self.is_large else levels_kw
+            row["sweep"] = [{"size_kw": each} | figures_at(each) for each in sorted(levels_kw)]
+        return row, AtCapacity(days[capacity_kw].highest_pu, limiting_bus)
 
     def _overshoot_allowance(self) -> FloatArray:
         loading = _OVERSHOOT_LOADING if self.optimal_holds_loading else 0.0
@@ -203,8 +173,21 @@ class CapacitySearch:
         is_needed = any(plant.controlled for plant in self._scenario.pv)
         return controller_for(mode) if is_needed else "none"
 
-    def _limits(self, without_pv: DayResult) -> DayLimits:
-        return DayLimits(self._scenario.band_pu, self._options.max_loading_pct, without_pv.extremes)
+
+def _shares_by_customer(base: BaseCase) -> dict[str, float]:
+    """Return each customer's share of the load. Beyond the limit on plants, a sample has it all."""
+    network = None if base.feeder.is_balanced else open_network(Path(base.scenario.feeder))
+    load_kw = customers_kw(network.feeder if network else base.feeder, network)
+    if not load_kw:
+        raise InputError(f"{base.feeder.name} has no load that is supplied.")
+    room = max(MAX_PLANTS - len(base.scenario.pv), 1)
+    if (every := math.ceil(len(load_kw) / room)) > 1:
+        base.notes.append(
+            f"A scenario has {MAX_PLANTS:,} plants at most, so 1 in {every} customers has one."
+        )
+        load_kw = dict(list(load_kw.items())[::every])
+    total_kw = sum(load_kw.values())
+    return {connection: kw / total_kw for connection, kw in load_kw.items()}
 
 
 def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
@@ -212,11 +195,10 @@ def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
     summary, available_kwh = day.summary, float(day.available_kwh[existing:].sum())
     curtailed_kwh = max(summary["curtailed_kwh"] - without_pv.summary["curtailed_kwh"], 0.0)
     wasted_kwh = curtailed_kwh + summary["loss_kwh"] - without_pv.summary["loss_kwh"]
-    v_max_pu, _, loading = np.fmax.reduce(day.extremes)
     return {
-        "v_max_pu": for_json(v_max_pu),
+        "v_max_pu": for_json(np.fmax.reduce(day.extremes[:, 0])),
         "v_min_pu": for_json(np.fmin.reduce(day.extremes[:, 1])),
-        "loading_pct": for_json(100 * loading) if day.branch_names else None,
+        "loading_pct": for_json(100 * day.peak_loading.max()) if len(day.rated) else None,
         "peak_head_kvar": for_json(np.fmax.reduce(day.head_kvar)),
         "pv_kwh": available_kwh - curtailed_kwh,
         "curtailed_pct": 100 * curtailed_kwh / available_kwh if available_kwh else 0.0,
@@ -226,70 +208,19 @@ def _figures(day: DayResult, without_pv: DayResult, existing: int) -> Row:
     }
 
 
-def _where_and_when(limit: str, day: DayResult, limits: DayLimits) -> dict[str, str]:
+def _where_and_when(
+    limit: str, day: DayResult, limits: DayLimits, feeder: Feeder
+) -> tuple[dict[str, str], str | None]:
+    """Return the keys that say so, and the bus there."""
     if limit == "wasted_energy":
-        return {}
+        return {}, None
     if limit == "no_solution":
         first_unsolved = np.isnan(day.head_kvar).argmax()
-        return {"limit_time": day.times[first_unsolved].isoformat()}
+        return {"limit_time": day.times[first_unsolved].isoformat()}, None
     column = DAY_LIMITS.index(limit)
     step = limits.excess(day.extremes)[:, column].argmax()
-    names = day.branch_names if limit == "loading" else day.bus_ids
-    location = names[day.locations[step, column]]
-    return {"limit_at": location, "limit_time": day.times[step].isoformat()}
-
-
-PRECISION = 1.01
-"""The search ends when the capacity is bracketed within this ratio: about its third digit."""
-_MIN_GROWTH, _MAX_GROWTH = 1.3, 4.0
-"""The least and greatest factor by which the size grows until a limit breaks. It is a judgement: a
-small factor costs more tries, and a large one a wider bracket.
-"""
-
-
-def largest_within(
-    excess_at: Callable[[float], FloatArray], first: float, min_size: float, max_size: float
-) -> tuple[float, float | None]:
-    """Return the largest size that breaks no limit, and a size just above it that does.
-
-    The second is within `PRECISION` of the first, or None if `max_size` breaks no limit.
-    `excess_at` gives each limit's excess, which is positive where it is broken. The method is false
-    position, safeguarded by geometric bisection. Sizes have three digits.
-
-    While growing it aims 5 % past the estimate, so as to bracket it. Then it stays 0.8 % inside the
-    bracket, just under `PRECISION`, so that a try beside one end can finish the search.
-    """
-    low, low_excess, high, high_excess = 0.0, excess_at(0.0), math.inf, np.empty(0)
-    size, streak = _rounded(first), 0  # how often in a row the same end has moved
-    while True:
-        if ((excess := excess_at(size)) > 0).any():
-            high, high_excess, streak = size, excess, min(streak, 0) - 1
-        else:
-            line = low, low_excess, size, excess
-            low, low_excess, streak = size, excess, max(streak, 0) + 1
-        if high == math.inf:
-            if low >= _rounded(max_size):
-                return low, None
-            next_size = max(1.05 * _crossing(*line), _MIN_GROWTH * low)
-            next_size = min(next_size, _MAX_GROWTH * low, max_size)
-        elif high <= PRECISION * max(min_size, low):
-            return low, high
-        else:
-            next_size = _crossing(low, low_excess, high, high_excess)
-            # Bisect where interpolation stalls, as on a limit that is flat and then steep.
-            if abs(streak) > 1 or not next_size < high:
-                next_size = math.sqrt(low * high) if low else high / 4
-            next_size = min(max(next_size, low * 1.008, min_size), high / 1.008)
-        if not low < (size := _rounded(next_size)) < high:
-            return low, high
-
-
-def _crossing(small: float, small_excess: FloatArray, large: float, excess: FloatArray) -> float:
-    """Return the size at which the first limit would be met, by a line through two sizes."""
-    grows = np.isfinite(excess - small_excess) & (excess > small_excess)
-    share = -small_excess[grows] / (excess - small_excess)[grows]
-    return small + (large - small) * float(share.min(initial=math.inf))
-
-
-def _rounded(size: float, digits: int = 3) -> float:
-    return float(f"{size:.{digits}g}")
+    place, when = day.locations[step, column], {"limit_time": day.times[step].isoformat()}
+    if limit != "loading":
+        return {"limit_at": feeder.bus_ids[place], **when}, feeder.bus_ids[place]
+    branch = day.rated[place]
+    return {"limit_at": feeder.branch_names[branch], **when}, feeder.bus_ids[feeder.to_bus[branch]]

@@ -19,13 +19,13 @@ _SWEPT = {
 }
 
 
-def hosting_report(scenario: Scenario, result: Row) -> Report:
+def hosting_report(scenario: Scenario, result: Row, on_a_map: Figure) -> Report:
     by_mode = result["modes"]
     swept = {key: name for key, name in _SWEPT.items() if result["without_pv"][key] is not None}
     report = Report(f"Hosting capacity of {scenario.feeder_name}", result["conclusion"])
     report.text(f"Weather: {result['weather']}. Peak load: {result['peak_load_kw']:,.0f} kW.")
     report.text(*result["notes"])
-    report.section("PV at every load point")
+    report.section("PV at every customer")
     report.plot(_bars(by_mode))
     report.table(
         ["Mode", "kW", "Limit met first", *swept.values()],
@@ -34,6 +34,11 @@ def hosting_report(scenario: Scenario, result: Row) -> Report:
             for mode, row in by_mode.items()
         ],
     )
+    report.section(
+        "On the feeder",
+        "Each customer's highest voltage of the day, at the capacity of the mode in the menu.",
+    )
+    report.plot(on_a_map)
     report.section("As the PV grows")
     limits_pu = {"v_min_pu": scenario.band_pu[0], "v_max_pu": scenario.band_pu[1]}
     for key, name in swept.items():

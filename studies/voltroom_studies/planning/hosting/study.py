@@ -1,20 +1,26 @@
 """`study hosting`: the capacity of the feeder and of each bus, in each mode."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from voltroom_simulator.scenario.placement import trunk_buses
 from voltroom_studies.closed_loop.play import Progress
 from voltroom_studies.closed_loop.subject import Subject, validated
 from voltroom_studies.planning.base_case import BaseCase, ids_of, write_answer
-from voltroom_studies.planning.hosting.capacity import OVERSHOOT_STEP_S, CapacitySearch, Case
-from voltroom_studies.planning.hosting.options import HostingOptions
+from voltroom_studies.planning.hosting.capacity import (
+    OVERSHOOT_STEP_S,
+    AtCapacity,
+    CapacitySearch,
+    Case,
+)
+from voltroom_studies.planning.hosting.options import HostingOptions, Mode
 from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row
 
-MAX_BUSES, MAX_UNBALANCED_BUSES = 60, 8
+MAX_BUSES, MAX_UNBALANCED_BUSES, MAX_LARGE_BUSES = 60, 8, 3
 """How many buses are tried unless they are named. These are judgements on run time: each bus costs
 several simulated days for each mode, and OpenDSS is the slower solver.
 """
@@ -39,19 +45,17 @@ def study_hosting(
     chosen = validated(HostingOptions, options)
     base = BaseCase(feeder, overrides, chosen, daily=True)
     base.check_outputs(out, report)
-    buses = _buses(base)
+    named = _named_buses(base)
     base.choose_clearest_day()
     capacity = CapacitySearch(base, chosen)
-    # The slowest come first, so that no worker is left with one of them at the end.
-    cases = [Case(mode, bus) for bus in (None, *buses) for mode in chosen.modes]
-    cases.sort(key=lambda case: (case.bus is not None, case.mode != "optimal"))
-    answers = Workers(client, progress).map("capacities", capacity, cases, in_processes=True)
-    rows = dict(zip(cases, answers, strict=True))
+    buses = _spread_buses(base, capacity.is_large) if named is None else named
+    answers = _search(capacity, [None, *buses], chosen.modes, Workers(client, progress))
+    rows = {case: row for case, (row, _) in answers.items()}
 
     by_mode = {mode: rows[Case(mode, None)] for mode in chosen.modes}
     if not capacity.optimal_holds_loading and by_mode.get("optimal", {}).get("limit") == "loading":
         base.notes.append(
-            "optimal does not enforce this loading limit. It holds the ratings in a balanced "
+            "optimal does not enforce this loading limit. It holds the ratings in the "
             "feeder's own file, at 100 %: see that with --max-loading 100."
         )
     if "optimal" in by_mode and chosen.step_s > OVERSHOOT_STEP_S:
@@ -81,30 +85,58 @@ def study_hosting(
     if out and capacity_kw:
         write_answer(capacity.scenario(Case(best, None), capacity_kw), out, conclusion)
     if report:
+        from voltroom_studies.planning.hosting.map import hosting_map
         from voltroom_studies.planning.hosting.report import hosting_report
 
-        hosting_report(base.scenario, result).write(report)
+        details = {case.mode: each for case, (_, each) in answers.items() if each}
+        on_a_map = hosting_map(base.feeder, capacity.customers, result, details)
+        hosting_report(base.scenario, result, on_a_map).write(report)
     return result
 
 
-def _buses(base: BaseCase) -> list[str]:
+def _search(
+    capacity: CapacitySearch, buses: Sequence[str | None], modes: Sequence[Mode], workers: Workers
+) -> dict[Case, tuple[Row, AtCapacity | None]]:
+    """Search every case. On a large feeder the other modes start from the capacity at unity."""
+    answers: dict[Case, tuple[Row, AtCapacity | None]] = {}
+    first = [mode for mode in modes if mode == "unity" and capacity.is_large]
+    for some in (first, [mode for mode in modes if mode not in first]):
+        unity_kw = {case.bus: row["capacity_kw"] for case, (row, _) in answers.items()}
+        cases = [Case(mode, bus, unity_kw.get(bus)) for bus in buses for mode in some]
+        # The slowest come first, so that no worker is left with one of them at the end.
+        cases.sort(key=lambda case: (case.bus is not None, case.mode != "optimal"))
+        found = workers.map("capacities", capacity, cases, in_processes=True) if cases else []
+        answers |= {Case(*case[:2]): each for case, each in zip(cases, found, strict=True)}
+    return answers
+
+
+def _named_buses(base: BaseCase) -> list[str] | None:
+    if (named := base.options.buses) is None:
+        return None
+    return ids_of(base.feeder, base.sites()) if base.feeder.is_balanced else list(named)
+
+
+def _spread_buses(base: BaseCase, is_large: bool) -> list[str]:
     """Choose the buses to try, spread evenly by electrical distance if there are too many."""
-    feeder, named = base.feeder, base.options.buses
-    if named is not None:
-        return ids_of(feeder, base.sites()) if feeder.is_balanced else list(named)
-    sites = base.sites()
+    feeder, sites = base.feeder, base.sites()
+    total = len({*feeder.bus_names}) - 1 if not feeder.is_balanced else len(sites)
     if len(sites) > MAX_BUSES or not feeder.is_balanced:
         sites = sites[np.argsort(feeder.distance_pu()[sites], kind="stable")]
+    most = MAX_BUSES
+    if not feeder.is_balanced:
+        most = MAX_LARGE_BUSES if is_large else MAX_UNBALANCED_BUSES
+        sites = trunk_buses(feeder) if total > most else sites
     # On an unbalanced feeder a site is one phase, and a plant takes all the phases of its bus.
     names = dict.fromkeys(feeder.bus_names[site] for site in sites)
     buses = [name for name in names if name != feeder.bus_names[feeder.source]]
-    max_buses = MAX_BUSES if feeder.is_balanced else MAX_UNBALANCED_BUSES
-    if len(buses) > max_buses:
+    if len(buses) > most:
+        shares = (np.arange(most) + 1) / most if is_large else np.linspace(0, 1, most)
+        buses = [buses[k] for k in (shares * (len(buses) - 1)).round().astype(int)]
+    if len(buses) < total:
         base.notes.append(
-            f"{max_buses} of the {len(buses):,} buses are tried, from near to far. "
+            f"{len(buses)} of the {total:,} buses are tried, from near to far. "
             "--buses names others."
         )
-        return [buses[k] for k in np.linspace(0, len(buses) - 1, max_buses).round().astype(int)]
     return buses
 
 
