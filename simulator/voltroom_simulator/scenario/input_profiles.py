@@ -26,11 +26,12 @@ from voltroom_simulator.scenario.recorded_inputs import Stretch, leading_plant
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.weather.replay import Sensor, Weather, open_weather
 
-_VALUES_PER_BLOCK = 4096
+_VALUES_PER_BLOCK, _BUS_FACTORS_PER_BLOCK = 4096, 100_000
 _MAX_BLOCK_STEPS, _MAX_TRACKED_STEPS = 1024, 32
-"""Steps are computed ahead in blocks of at most this many values (steps × plants) and steps, or
-fewer steps with a tracker, which takes them one by one. They keep a block to about 3 ms. A longer
-one spreads numpy's overhead further, but delays the step that computes it. No result depends on it.
+"""Steps are computed ahead in blocks of at most this many values (steps × plants), load factors
+(steps × buses) and steps, or fewer steps with a tracker, which takes them one by one. They keep a
+block to about 3 ms. A longer one spreads numpy's overhead further, but delays the step that
+computes it. No result depends on it.
 """
 _DEFAULT_SPACING_M = 300.0
 """The distance along the wind between plants that give no position. It is a judgement: far enough
@@ -76,6 +77,8 @@ class InputProfiles:
         steps_that_fit = _VALUES_PER_BLOCK // max(len(self._sensors), 1)
         has_tracker = any(plant.tracking != "exact" for plant in scenario.pv)
         most_steps = _MAX_TRACKED_STEPS if has_tracker else _MAX_BLOCK_STEPS
+        if scenario.load.profile not in SHAPE_NAMES:  # it may give each bus a factor of its own
+            most_steps = min(most_steps, _BUS_FACTORS_PER_BLOCK // len(self._feeder.bus_ids))
         self._division = sub_step_grid(self._step_s, scenario.pv)
         self._samples = self._division.sun_samples if self._division else 1  # in each step
         self._block_steps = max(1, min(most_steps, steps_that_fit) // self._samples)

@@ -72,8 +72,9 @@ class Weather:
         """Return means over `count` steps: irradiance [count, sensors] in W/m², and air in °C.
 
         If `ramped`, the irradiance moves linearly between records that would otherwise be held.
+        Measured output is always held.
         """
-        means = self._irradiance.ramped if ramped else self._irradiance.means
+        means = self._irradiance.ramped if ramped and not self.is_output else self._irradiance.means
         w_m2 = means(offset_s, step_s, count)[:, self._column_of_sensor]
         if self._transposition is not None:
             w_m2 *= self._transposition.means(offset_s, step_s, count)

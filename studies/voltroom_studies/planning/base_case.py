@@ -10,14 +10,14 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray, IntArray
 from voltroom_simulator.base.errors import InputError
+from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of
-from voltroom_simulator.readers.weather.record import read_weather_record
-from voltroom_simulator.readers.weather.settings import WeatherSettings
 from voltroom_simulator.scenario.actions import Capacitor
 from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.recorded_inputs import whole_record
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
 from voltroom_simulator.weather.days import Calendar
@@ -76,7 +76,9 @@ class BaseCase:
             raise InputError(f"{feeder.name} has no load, and sizes are measured against it.")
         if np.isinf(rating_kva(feeder, options)).all():
             self.notes.append("No branch has a rating, so none limits. --rating-kva assumes one.")
-        named = scenario.feeder, scenario.weather.file, scenario.load.profile, subject
+        profiles = (each.profile for each in (scenario.load, *scenario.pv, *scenario.machine))
+        files = (each.file if isinstance(each, ProfileSettings) else each for each in profiles)
+        named = scenario.feeder, scenario.weather.file, *files, subject
         self._inputs = [Path(each) for each in named if isinstance(each, str | Path)]
 
     def check_outputs(self, out: OutputPath, report: OutputPath) -> None:
@@ -102,7 +104,7 @@ class BaseCase:
         """Set the scenario to play whole days: those that it names, or else the clearest."""
         weather = self.scenario.weather
         is_unspecified = weather.day is None and weather.ghi_w_m2 is None and weather.days == 1
-        if is_unspecified and (day := _clearest_day(weather)):
+        if is_unspecified and (day := _clearest_day(self.scenario)):
             weather = weather.model_copy(update={"day": day})
         if weather.loop:
             weather = weather.model_copy(update={"loop": False})
@@ -125,9 +127,9 @@ def _capacitors_out(feeder: Feeder) -> tuple[Capacitor, ...]:
     return tuple(Capacitor(do="capacitor", at_s=0.0, id=name, on=False) for name in names)
 
 
-def _clearest_day(weather: WeatherSettings) -> date | None:
+def _clearest_day(scenario: Scenario) -> date | None:
     """Return the day with the most insolation and no long gap, or None if there is no choice."""
-    record = read_weather_record(weather)
+    record, weather = whole_record(scenario), scenario.weather
     calendar, day_numbers = Calendar(record, weather), record.series.local_ms // DAY_MS
     if len(calendar.days) < 2:
         return None

@@ -65,7 +65,7 @@ class Excerpt(NamedTuple):
 
     @classmethod
     def of(cls, path: Path) -> Self | None:
-        """Sample a file, or return None if it is short, or is not delimited text in lines of bytes."""
+        """Sample a file, or return None if it is short, is in UTF-16 or is not delimited."""
         count = count_lines(path, MAX_BYTES) if is_delimited_text(path, MAX_BYTES) else 0
         if count < MIN_LINES or (encoding := encoding_of(path, MAX_BYTES))[:6] in _WIDE:
             return None
