@@ -108,7 +108,8 @@ def _model(
     }
     points = tuple(each for each in POINTS if each in BUILT_IN_POINTS or each.element in devices)
     timing = scenario.band_pu, scenario.step_s
-    return Model(feeder, plants, weights, *timing, None, scenario.machine, devices, points)
+    model = Model(feeder, plants, weights, *timing, None, scenario.machine, devices, points)
+    return replace(model, meters=scenario.meter)
 
 
 def _with_extra_load(feeder: Feeder, scenario: Scenario) -> Feeder:
