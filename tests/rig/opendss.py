@@ -43,7 +43,7 @@ def plain_engine(file, *commands):
 
     opendssdirect.Basic.AllowChangeDir(False)
     dss = opendssdirect.NewContext()
-    settings = "set tolerance=1e-8 maxiterations=200 maxcontroliter=200"
+    settings = "set tolerance=1e-8 maxiterations=200 maxcontroliter=1000"
     for command in (f'redirect "{file}"', *commands, settings, "solve"):
         dss.Text.Command(command)
     return dss

@@ -91,6 +91,7 @@ class Feeder:
     source_pu: float = 1.0  # the file's own; a scenario may set another
     frequency_hz: float | None = None  # likewise, if the file gives one
     own_plants: tuple[OwnPlant, ...] = ()
+    own_controls: Mapping[str, Any] = field(default_factory=dict)  # `ModelControl`, by plant
     own_machines: tuple[Any, ...] = ()  # as a scenario's [[machine]] tables, checked
     own_storage: tuple[OwnStorage, ...] = ()
     load_shapes: LoadShapes | None = None

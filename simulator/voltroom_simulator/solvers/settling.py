@@ -35,6 +35,10 @@ MAX_POWER_FLOWS, _SHORTEST_STEP_LENGTH = 400, 2.0**-10
 _LAST_RESORTS_PU = (0.0, 2.0)
 """Voltages at which curves give all their support, and all their restraint."""
 
+_MOST_MONITOR_READINGS = 200
+"""A control that monitors another bus takes it to move as its own terminal does, and is corrected
+after each solution. A steep curve on a stiff bus needs about fifty corrections."""
+
 _MOST_FULL_STEPS = 12
 """The compiled method usually needs two to four, and after this many leaves it to the search."""
 
@@ -72,6 +76,8 @@ class Settling:
         self._guess_v_pu = np.full(ends[-1], grid.source_pu)
         self._are_delayed = isinstance(devices[0], Plants) and bool(devices[0].history)
         self._last_flow: tuple[bytes, FloatArray] | None = None  # its powers, and its voltages
+        plants = devices[0]
+        self._monitoring = plants if isinstance(plants, Plants) and plants.model_controls else None
         is_plain = type(grid) is BalancedGrid and len(devices) == 1
         self._plain = (grid, devices[0]) if is_plain else None
 
@@ -79,12 +85,16 @@ class Settling:
         """Raises `NoSolutionError` if no voltage that the devices might assume gives a solution."""
         if self._plain and (settled := self._settle_compiled(*self._plain)):  # type: ignore[arg-type]
             return settled
-        if isinstance(self._grid, OpenDssGrid):
-            self._settle_on_the_linear_model(self._grid)
-        self._last_flow = None
-        best = self._search()
-        self._guess_v_pu = np.concatenate([v_pu for _, v_pu in best.by_kind.values()])
-        return best
+        for _ in range(_MOST_MONITOR_READINGS):
+            if isinstance(self._grid, OpenDssGrid):
+                self._settle_on_the_linear_model(self._grid)
+            self._last_flow = None
+            best = self._search()
+            self._guess_v_pu = np.concatenate([v_pu for _, v_pu in best.by_kind.values()])
+            plants = self._monitoring
+            if not (plants and plants.reads_other_voltages(best.by_kind[plants.kind][1])):
+                return best
+        return Settled(best.by_kind, converged=False)
 
     def no_solution(self) -> Settled:
         unknown = np.full((4, len(self._guess_v_pu)), np.nan)

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.checked import errors_in
+from voltroom_simulator.devices.pv.array import Array
 from voltroom_simulator.devices.pv.datasheet import Datasheet
 from voltroom_simulator.devices.pv.settings import PlantSettings
 
@@ -14,15 +15,18 @@ from voltroom_simulator.devices.pv.settings import PlantSettings
 class PvOutput:
     """The available AC power of a set of plants in kW, limited to each one's rating.
 
-    linear:        P = rated_kw × G / 1000, for G in W/m²
+    linear:        P = rated_kw × G / 1000, for G in W/m², or what its `Array` gives
     single-diode:  P = inverter efficiency × number of modules × one module's power
     """
 
     def __init__(self, plants: Sequence[PlantSettings]) -> None:
         self._rated_kw = np.array([plant.rated_kw for plant in plants])
+        self._linear: dict[tuple[Array, float], list[int]] = defaultdict(list)
         groups: dict[tuple[Datasheet, str], list[int]] = defaultdict(list)
         for index, plant in enumerate(plants):
-            if plant.model == "single-diode":
+            if plant.array:
+                self._linear[plant.array, plant.kva].append(index)
+            elif plant.model == "single-diode":
                 groups[plant.module, plant.tracking].append(index)
         self._arrays = [(group, _Arrays([plants[k] for k in group])) for group in groups.values()]
 
@@ -32,6 +36,8 @@ class PvOutput:
         Trackers advance once for each step, so calls must be in time order.
         """
         power_kw = self._rated_kw * irradiance_w_m2 / 1000
+        for (array, kva), group in self._linear.items():
+            power_kw[:, group] = array.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None], kva)
         for group, arrays in self._arrays:
             power_kw[:, group] = arrays.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
         return np.clip(power_kw, 0.0, self._rated_kw)

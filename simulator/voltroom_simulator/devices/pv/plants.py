@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, Setup, StepI
 from voltroom_simulator.devices.inverter import delay, response
 from voltroom_simulator.devices.inverter.external import ExternalPlants
 from voltroom_simulator.devices.inverter.protection import Protection
+from voltroom_simulator.devices.pv.model_control import ModelControls, NodeVoltages
 from voltroom_simulator.devices.pv.own_settings import own_settings
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.commands import Commands, fields_of
@@ -61,6 +62,7 @@ class Plants(Device):
         self._warned_of: dict[int, str] = {}  # the kind of event, by plant
         self._excess = np.zeros((2, len(self.ids)))
         self._sets_protection = np.zeros(len(self.ids), np.int64)
+        self.model_controls = self._model_controls()
         self.follow_commands(np.arange(len(self.ids)))
         self.follow_switches()
 
@@ -81,12 +83,19 @@ class Plants(Device):
                 self.history.v_pu[:] = np.nan
             delay.recall(self.history, self._bounds[response.SENSED_V_PU])
         self._inputs = inputs
+        commands = self.arbiter.in_force
+        if controls := self.model_controls:
+            own = (k for k in controls.running if self.arbiter.commander[k] == OWN_SETTINGS.name)
+            controls.begin({k: self._sun_kw(k, available_kw[k]) for k in own}, inputs.step_s)
+            commands = commands.copy()
         self.step = response.InverterStep(
-            self.arbiter.in_force, self._bounds, self._last, available_kw, inputs.step_s
+            commands, self._bounds, self._last, available_kw, inputs.step_s
         )
         return []
 
     def injection(self, v_pu: FloatArray) -> FloatArray:
+        if self.model_controls:
+            self.model_controls.write(self.step.commands, self._sensed_pu(v_pu))
         return response.respond(self.step, v_pu)
 
     def protect(self, v_pu: FloatArray) -> list[Event] | None:
@@ -101,6 +110,8 @@ class Plants(Device):
         self._output, self._v_pu = injection, self._gain * v_pu if self._has_sensor_error else v_pu
         if solved:
             self._last = injection
+        if self.model_controls and solved:
+            self.model_controls.commit(self._sensed_pu(v_pu))
         if self.history and solved:
             delay.remember(self.history, v_pu)
         elif self.history:
@@ -113,7 +124,7 @@ class Plants(Device):
 
         None if something else may change them in the sub-step that has begun.
         """
-        if self.external.devices:
+        if self.external.devices or (self.model_controls and self.model_controls.in_charge):
             return None
         if self._protection:
             return self._protection.quiet_range_pu(self._inputs.frequency_hz)
@@ -267,6 +278,35 @@ class Plants(Device):
                 warnings[k] = Event("curve_refused", "warning", message, details)
             accepted[plant.id] = command
         return Commands.of(self._model, self.kind, accepted) if warnings else commands, warnings
+
+    def reads_other_voltages(self, v_pu: FloatArray) -> bool:
+        """Let controls read the buses that they monitor. If those have moved, solve again."""
+        return bool(self.model_controls and self.model_controls.read_monitors(self._gain * v_pu))
+
+    def _model_controls(self) -> ModelControls | None:
+        """Those of the feeder's own plants whose settings the scenario leaves as they are."""
+        feeder, is_uncontrolled = self._model.feeder, self._scenario.controller.name == "none"
+        saved = {each.settings.id: each.settings.settings for each in feeder.own_plants}
+        controls = {
+            k: feeder.own_controls[plant.id]
+            for k, plant in enumerate(self._settings)
+            if plant.id in feeder.own_controls
+            and plant.settings == saved[plant.id]
+            and not (plant.sma or (plant.controlled and is_uncontrolled))
+        }
+        return ModelControls(controls, cast(NodeVoltages, self._grid)) if controls else None
+
+    def _sun_kw(self, k: int, available_kw: float) -> float:
+        """The plant's available power, but for the limit of its rating."""
+        plant, inputs = self._settings[k], self._inputs
+        if available_kw < plant.rated_kw or not plant.array:
+            return float(available_kw)
+        weather = inputs.irradiance_w_m2[k], np.array(inputs.temp_air_c)
+        return max(float(plant.array.ac_kw(*weather, plant.kva)), plant.rated_kw)
+
+    def _sensed_pu(self, v_pu: FloatArray) -> FloatArray:
+        earlier_pu = self._bounds[response.SENSED_V_PU]
+        return self._gain * np.where(np.isnan(earlier_pu), v_pu, earlier_pu)
 
     def _within_modes(self, commands: Commands) -> tuple[Commands, dict[int, Event]]:
         """Leave out the plants that are not controlled, and apply the others' SMA modes."""

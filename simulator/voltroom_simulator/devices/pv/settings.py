@@ -10,6 +10,7 @@ from voltroom_simulator.base.table_settings import Profile
 from voltroom_simulator.devices.inverter.external import ExternalDevice
 from voltroom_simulator.devices.inverter.settings import InverterSettings
 from voltroom_simulator.devices.inverter.sma import SmaMode
+from voltroom_simulator.devices.pv.array import Array
 from voltroom_simulator.devices.pv.datasheet import MODULES, Datasheet
 from voltroom_simulator.model.protection_settings import RideThrough
 from voltroom_simulator.model.setpoints import REACTIVE_MODES, Category, PlantCommand
@@ -32,6 +33,7 @@ class PlantSettings(InverterSettings):
     strings: Count | None = None
     tracking: Literal["exact", "perturb-and-observe"] = "exact"
     inverter_efficiency: Annotated[Positive, Field(le=1)] = 0.99
+    array: Array | None = None  # of a linear plant
     transformer_x_pu: Positive | None = None  # on 100 MVA
     profile: Profile | None = None  # measured AC output, which replaces the weather
     column: str | None = None
@@ -65,6 +67,8 @@ class PlantSettings(InverterSettings):
             raise ValueError("give both modules_in_series and strings, or neither.")
         if self.model == "linear" and (unused := _SINGLE_DIODE_KEYS & self.model_fields_set):
             raise ValueError(f'{min(unused)} has no effect with model = "linear". Remove one.')
+        if self.array and self.model != "linear":
+            raise ValueError('array needs model = "linear". Remove one.')
         if self.sma and self.settings:
             for mode in REACTIVE_MODES:
                 if getattr(self.settings, mode) is not None:

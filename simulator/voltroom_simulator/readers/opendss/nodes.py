@@ -23,7 +23,7 @@ class Nodes:
         self._dss = dss = engine.dss
         self.names = ["ground", *map(str.lower, dss.Circuit.YNodeOrder())]
         self._of_bus: dict[str, dict[str, int]] = {}  # by node number, its place in the engine
-        known = {name: node for node, name in enumerate(self.names)}
+        self.numbers = {name: node for node, name in enumerate(self.names)}
         bus_of, numbers = np.zeros((2, len(self.names)), np.int64)
         self.base_v = np.ones(len(self.names))
         points = {}
@@ -34,7 +34,7 @@ class Nodes:
                 points[index + 1] = dss.Bus.X(), dss.Bus.Y()
             own = self._of_bus[bus] = {"0": 0}
             for number in sorted(dss.Bus.Nodes()):
-                node = own[str(number)] = known[f"{bus.lower()}.{number}"]
+                node = own[str(number)] = self.numbers[f"{bus.lower()}.{number}"]
                 bus_of[node], numbers[node], self.base_v[node] = index + 1, number, base_v
         wiring = read_wiring(engine, bus_of, numbers, self.base_v, self._single_phase(connections))
 

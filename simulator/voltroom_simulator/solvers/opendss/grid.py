@@ -88,6 +88,10 @@ class OpenDssGrid:
         if not np.array_equal(own_kva, self._own_kva):
             self._own_kva, self._set_load = own_kva, b""
 
+    def node_volts(self, nodes: Sequence[str]) -> ComplexArray:
+        """To ground, in the last solution. A node that the circuit lacks is at 0."""
+        return self._flow.volts[[self._network.nodes.numbers.get(node, 0) for node in nodes]]
+
     def voltages_pu(self) -> FloatArray:
         return self._v_pu
 

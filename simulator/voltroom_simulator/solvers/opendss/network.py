@@ -14,7 +14,7 @@ from voltroom_simulator.readers.opendss.circuit import open_circuit
 from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.load_shapes import read_load_shapes
 from voltroom_simulator.readers.opendss.nodes import Nodes
-from voltroom_simulator.readers.opendss.own_plants import extract_pv_systems
+from voltroom_simulator.readers.opendss.own_plants import PvSystems, extract_pv_systems
 from voltroom_simulator.readers.opendss.storage import extract_storage, storage_by_node
 from voltroom_simulator.solvers.opendss.controls import Controls
 from voltroom_simulator.solvers.opendss.currents import BranchCurrents
@@ -28,15 +28,15 @@ class Network:
     def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
         self.engine, notes = open_circuit(path)
         engine = self.engine
-        own_plants, stores, shapes = (), [], None
+        pv, stores, shapes = PvSystems(), [], None
         if not pv_as_saved:
-            own_plants = extract_pv_systems(engine, path.name)
+            pv = extract_pv_systems(engine, path.name)
             stores, storage_notes = extract_storage(engine)
-            notes += storage_notes
+            notes += [*pv.notes, *storage_notes]
             if steady := engine.names("Generator"):
                 notes.append(f"These keep their output in the model: {some_of(steady)}.")
             engine.dss.Solution.BuildYMatrix(2, True)
-        self.nodes = Nodes(engine, [plant.settings.bus for plant in own_plants])
+        self.nodes = Nodes(engine, [plant.settings.bus for plant in pv.plants])
         self.loads = loads = Loads(engine, self.nodes)
         if not pv_as_saved:
             shapes = read_load_shapes(engine, loads.indices, loads.own_kva, loads.shares)
@@ -53,7 +53,8 @@ class Network:
             regulators=self.controls.regulators,
             switched_capacitors=self.controls.switched_capacitors,
             fixed_capacitors=self.controls.fixed_capacitors,
-            own_plants=own_plants,
+            own_plants=pv.plants,
+            own_controls=pv.controls,
             own_storage=storage_by_node(stores, self.nodes),
             load_shapes=shapes,
             frequency_hz=engine.dss.Solution.Frequency(),

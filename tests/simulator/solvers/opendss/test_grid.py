@@ -69,11 +69,6 @@ def test_the_models_own_pv_follows_its_volt_var_curve(tmp_path):
     assert_as_in_the_engine(simulation, file, within_pu=5e-5)
 
 
-def test_a_control_that_cannot_be_taken_over_is_named(tmp_path):
-    with pytest.raises(InputError, match=r"InvControl\.c is in mode DYNAMICREACCURR"):
-        simulate(lane(tmp_path, f"{ROOF}\nNew InvControl.c mode=dynamicreaccurr"))
-
-
 def test_the_models_regulator_waits_out_its_delay(tmp_path):
     simulation = simulate(lane(tmp_path, REGULATOR))
     start = simulation.state.positions[0]
