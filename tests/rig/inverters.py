@@ -202,6 +202,9 @@ class Inverter:
     def unplug(self):
         self._server.shutdown()
         self._server.server_close()
+        self.hang_up()
+
+    def hang_up(self):
         while self._sockets:
             with suppress(OSError):
                 self._sockets.pop().shutdown(socket.SHUT_RDWR)

@@ -22,7 +22,7 @@ from rig.inverters import (
 )
 from rig.waiting import free_port, until
 from voltroom.cli import app
-from voltroom.protocols.modbus.client import session
+from voltroom.protocols.modbus.client import registers, session
 from voltroom_simulator.base.errors import InputError
 
 
@@ -42,6 +42,7 @@ def hurried(monkeypatch):
     """Every poll checks the command, and renews its timer."""
     monkeypatch.setattr(session, "CHECK_S", 0)
     monkeypatch.setattr(session, "RENEW_S", 0)
+    monkeypatch.setattr(registers, "SHOWS_WITHIN_S", 0)
 
 
 def output(feeder, p_kw, q_kvar=0):
@@ -133,6 +134,46 @@ def test_a_fronius_follows_each_new_limit_and_is_released_while_it_is_polled(con
     release(feeder)
     output(feeder, 800)
     until(lambda: not device.changed())
+
+
+def test_a_fronius_gets_its_switch_even_if_the_link_fails_after_the_value(connect):
+    device, feeder = connect(Fronius)
+    hold(feeder, p_limit_kw=100)
+    output(feeder, 100)
+
+    def lose_the_answer(names):
+        device.on_write = lambda names: None
+        device.hang_up()
+
+    device.on_write = lose_the_answer
+    hold(feeder, p_limit_kw=200)
+    output(feeder, 200)
+
+
+def test_a_device_that_is_late_to_show_a_write_is_restored(connect):
+    class Late(Sma):
+        old, until_s = None, 0
+
+        def check_write(self, function, names):
+            self.old = self.old if time.monotonic() < self.until_s else dict(self.words)
+            self.until_s = time.monotonic() + 0.15
+
+        def shown(self, address):
+            return (self.old if time.monotonic() < self.until_s else self.words)[address]
+
+    device, feeder = connect(Late)
+    hold(feeder, p_limit_kw=100)
+    until(lambda: device.w == 1000)
+    feeder.__exit__()
+    assert not device.changed() and feeder.summary()["points_not_restored"] == 0
+
+
+def test_a_device_that_somebody_else_disconnected_is_left_so(connect):
+    device, feeder = connect(Inverter, values={"123.Conn": 0})
+    hold(feeder, connected=False, p_limit_kw=100)
+    until(lambda: device["123.WMaxLim_Ena"])
+    feeder.__exit__()
+    assert not [name for name in device.written() if "Conn" in name]
 
 
 def test_a_setting_gives_the_habits_of_another_manufacturer(connect):

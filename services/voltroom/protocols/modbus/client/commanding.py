@@ -20,7 +20,7 @@ from voltroom.protocols.modbus.client.controls import (
     curve_to_write,
 )
 from voltroom.protocols.modbus.client.curve_setpoints import OperatingPoint, curve_setpoints
-from voltroom.protocols.modbus.client.registers import BudgetError, Registers, Values
+from voltroom.protocols.modbus.client.registers import BudgetError, Registers, Values, key_of
 from voltroom.protocols.modbus.client.restoring import curve_in_use, restore, saved_keys
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
@@ -109,7 +109,9 @@ class CommandWriter:
     async def _disconnect(self, order: Order) -> None:
         if order.command.connected is False:
             control = await self._control(f.CONNECTION)
-            self.registers.save(control.block, (control.enable, control.timer))
+            is_ours = saved_keys(self.registers, [f.CONNECTION])
+            if control.block.get(control.enable) == 0 and not is_ours:
+                return  # somebody else has disconnected it, and a timer would undo that
             await self._set_timer(control, order)
             again = [control.enable] * self._must_renew(control, order, control.enable)
             await self.registers.put(control.block, {control.enable: 0}, again)
@@ -253,11 +255,11 @@ class CommandWriter:
         if function in self._switched_on and registers.value(block, enable) == 0:
             self._lapses[function] += not self._is_simulated
             self._switched_on.remove(function)
-        is_new = await self._set_timer(control, order)
+        await self._set_timer(control, order)
         setpoint = next(iter(values))
         again = [setpoint] * self._must_renew(control, order, setpoint)
-        is_new |= await registers.put(block, values, again)
-        await self._switch_on(control, rivals, order, is_new)
+        await registers.put(block, values, again)
+        await self._switch_on(control, rivals, order)
 
     async def _curve(self, function: Function, order: Order, share: float) -> None:
         """Write a stored curve and put it in force, unless it is in force already."""
@@ -282,7 +284,7 @@ class CommandWriter:
         await self._set_timer(control, order)
         if is_new:
             await self._write_curve(control, index, points, select, order)
-        await self._switch_on(control, rivals, order, is_new)
+        await self._switch_on(control, rivals, order)
 
     async def _write_curve(
         self, control: Control, index: int, points: Values, select: Values, order: Order
@@ -305,15 +307,15 @@ class CommandWriter:
         if not control.is_legacy:
             await registers.wait_for_adoption(block, index)
 
-    async def _switch_on(
-        self, control: Control, rivals: list[Control], order: Order, is_new: bool
-    ) -> None:
+    async def _switch_on(self, control: Control, rivals: list[Control], order: Order) -> None:
         for rival in rivals:  # first, since a device may refuse two reactive modes at once
             await self._switch_off(rival.function, order)
         function, block, enable, _ = control
-        applies = is_new and self._controls.device.habits.enable_applies_values
+        is_new = self.registers.unapplied.intersection(saved_keys(self.registers, [function]))
+        applies = bool(is_new) and self._controls.device.habits.enable_applies_values
         renews = self._is_simulated and function in CURVE_FUNCTIONS
         await self.registers.put(block, {enable: 1}, [enable] * (applies or renews))
+        self.registers.unapplied -= {*is_new, key_of(block, enable)}
         self._switched_on.add(function)
 
     async def _switch_off(self, function: Function, order: Order) -> None:
@@ -342,8 +344,8 @@ class CommandWriter:
                 self.registers.check_budget(rival.block, {rival.enable: 0}, share)
         self.registers.check_budget(block, values, share)
 
-    async def _set_timer(self, control: Control, order: Order) -> bool:
-        """Set the reversion timer if the device lets it be. Returns whether it changed.
+    async def _set_timer(self, control: Control, order: Order) -> None:
+        """Set the reversion timer, if the device lets it be.
 
         A real device's curve gets none, since only a write to its flash would restart it.
         """
@@ -351,13 +353,12 @@ class CommandWriter:
         is_renewable = self._is_simulated or function not in CURVE_FUNCTIONS
         is_timed = is_renewable and self._lapses[function] < _MAX_LAPSES
         if block.get(timer) is None:
-            return False
+            return
         try:
             timer_s = min(math.ceil(order.valid_s), _MAX_TIMER_S) if is_timed else 0
-            return await self.registers.put(block, {timer: timer_s})
+            await self.registers.put(block, {timer: timer_s})
         except (RefusedError, BudgetError):
             self._lapses[function] = _MAX_LAPSES
-            return False
 
     def _must_renew(self, control: Control, order: Order, setpoint: str) -> bool:
         """Whether to write an unchanged setpoint, since it is timed or cannot be read back."""

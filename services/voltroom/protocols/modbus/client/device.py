@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
+from functools import lru_cache
 from struct import unpack
 
 from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
@@ -135,7 +136,7 @@ class Device:
         block, count = Block(layout, address), min(size, layout.size)
         if through:
             count = min(count, layout.points[through].offset + layout.points[through].size)
-        points = [point for point in layout.points.values() if point.offset + point.size <= count]
+        points = _points_within(layout, count)
         if not await self._try_read(block, points[0], points[-1]):
             is_alive = await self._try_read(block, points[0], points[1])
             if not (is_alive and await self._read_halves(block, points[2:])):
@@ -213,6 +214,11 @@ class Device:
                 layout = published_layout(model_id, max(curves, 0), points)
             self._layouts[model_id] = layout
         return self._layouts[model_id]
+
+
+@lru_cache(256)
+def _points_within(layout: Layout, count: int) -> list[Point]:
+    return [point for point in layout.points.values() if point.offset + point.size <= count]
 
 
 def _printable(text: str) -> str:

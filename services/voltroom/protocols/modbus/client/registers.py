@@ -6,6 +6,7 @@ A register is written only if its value must change. Each one that is not a setp
 
 import asyncio
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
@@ -33,6 +34,10 @@ _SETPOINT_SWITCHES = {
     for name in (function.enable, function.legacy_enable)
 }
 
+SHOWS_WITHIN_S = 1.0
+"""How long a device may go on showing a register's old value. SMA gives 0.15 s to process a
+setpoint, and about 1 s to act on it."""
+
 _IN_PROGRESS, _COMPLETED = 0, 1
 _ADOPTION_POLLS, _ADOPTION_POLL_S = 40, 0.05
 """A device gets at least 2 s to adopt a curve. A judgement: the next command waits meanwhile."""
@@ -58,28 +63,44 @@ class Registers:
     ) -> None:
         self.controls, self.saved, self.budget, self._dry_run = controls, saved, budget, dry_run
         self.writes = Counter[str]()  # of the points that have a budget
-        self._written: dict[str, float | None] = {}  # for points that cannot be read back
+        self.unapplied: set[str] = set()  # written since their function's switch was
+        self._written: dict[str, float | None] = {}
+        self._shown_by_s: dict[str, float] = {}  # when each write can be expected to read back
         self._newly_assumed: set[str] = set()  # in this run, and not by one that was killed
         self._is_stored = True
         self.requests_answered = 0
 
-    def value(self, block: Block, name: str) -> float | None:
-        """What a point holds. For one that cannot be read, that is what was last written."""
+    def value(self, block: Block, name: str, as_read: bool = False) -> float | None:
+        """What a point holds. That is what was last written, if it cannot be read back yet.
+
+        With `as_read`, a device that is slow to show a new value is not allowed for.
+        """
         key, read = key_of(block, name), block.get(name)
-        if self._dry_run or (read is None and key in self.saved.assumed):
-            return self._written.get(key, read)
-        return read
+        if key not in self._written:
+            return read
+        is_early = not as_read and time.monotonic() < self._shown_by_s.get(key, 0.0)
+        is_hidden = self._dry_run or (read is None and key in self.saved.assumed)
+        return self._written[key] if is_early or is_hidden else read
 
     def original(self, block: Block, name: str) -> float | None:
         """What a point held before it was first written."""
         return self.saved.points.get(key_of(block, name), block.get(name))
 
-    def changes(self, block: Block, values: Values) -> dict[str, float | None]:
+    def changes(
+        self, block: Block, values: Values, as_read: bool = False
+    ) -> dict[str, float | None]:
         """Those of the values that would change their registers."""
-        now, then = (Block(block.layout, 0, memoryview(bytearray(block.data))) for _ in range(2))
-        now.update({name: self.value(block, name) for name in values})
-        then.update(values)
-        return {k: v for k, v in values.items() if now.registers(k) != then.registers(k)}
+        scratch = _copy(block)
+
+        def rounded(name: str, value: float | None) -> float | None:
+            scratch[name] = value
+            return scratch.get(name)
+
+        return {
+            name: value
+            for name, value in values.items()
+            if (now := self.value(block, name, as_read)) != value and now != rounded(name, value)
+        }
 
     def check_budget(self, block: Block, values: Values, share: float = 1.0) -> None:
         """Raise `BudgetError` unless the values can be written, and then restored.
@@ -107,8 +128,8 @@ class Registers:
         values: Values,
         again: Collection[str] = (),
         after_each: Callable[[], None] = lambda: None,
-    ) -> bool:
-        """Write the values that differ, and those named in `again`. Returns whether any was.
+    ) -> None:
+        """Write the values that differ, and those named in `again`.
 
         `after_each` is called after each request, and may raise to leave the rest unwritten.
         """
@@ -118,7 +139,6 @@ class Registers:
             self._save(block, {name: block.get(name) for name in run})
             await self.write(block, run)
             after_each()
-        return bool(changed)
 
     def requests(self, block: Block, values: Values, changed: Values) -> list[Values]:
         """Group the changed values into requests, each of neighbouring points.
@@ -137,10 +157,11 @@ class Registers:
     async def write(self, block: Block, values: Values) -> None:
         """Send one request, and count it. Its points must be saved, and within their budgets."""
         before = {name: self.value(block, name) for name in values}
-        sent = Block(block.layout, block.address, memoryview(bytearray(block.data)))
+        sent = _copy(block)
         sent.update(values)
         counted = [key_of(block, name) for name in values if self._has_budget(name)]
         self.writes.update(counted)  # first, since a write whose answer is lost may have been made
+        self.unapplied.update(key_of(block, name) for name in values)
         if self._dry_run:
             for name in values:
                 self._dry_run(key_of(block, name), before[name], sent.get(name))
@@ -153,6 +174,9 @@ class Registers:
                     self._forget_if_unwritten(key_of(block, *values))
                 raise
             self.requests_answered += 1
+            if self.budget < math.inf:
+                shown_by_s = time.monotonic() + SHOWS_WITHIN_S
+                self._shown_by_s |= {key_of(block, name): shown_by_s for name in values}
             block.update({name: values[name] for name in values if block.get(name) is not None})
         self._written |= {key_of(block, name): sent.get(name) for name in values}
 
@@ -219,6 +243,10 @@ class Registers:
                     f"{key_of(block, name)} has used its budget of {self.budget:g} writes, "
                     "which external.write_budget raises"
                 )
+
+
+def _copy(block: Block) -> Block:
+    return Block(block.layout, block.address, memoryview(bytearray(block.data)))
 
 
 def _neighbours(points: list[Point]) -> list[list[Point]]:

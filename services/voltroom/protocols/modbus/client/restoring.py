@@ -1,13 +1,16 @@
 """Putting a device's saved registers back, in an order that is safe at every point."""
 
+import asyncio
 from collections.abc import Collection
 from enum import IntEnum, auto
+from functools import cache
 from itertools import groupby
 
 from voltroom.protocols.modbus.client.connection import DEVICE_FAULTS, DeviceError, NoResponseError
 from voltroom.protocols.modbus.client.controls import FUNCTIONS
 from voltroom.protocols.modbus.client.registers import (
     MOST_WRITES_TO_RESTORE,
+    SHOWS_WITHIN_S,
     Registers,
     Values,
     key_of,
@@ -18,6 +21,8 @@ from voltroom.protocols.modbus.sunspec.functions import Function, functions_writ
 
 _SWITCHES = {name for each in FUNCTIONS for name in (each.enable, each.legacy_enable)}
 _CURVE_IN_FORCE = "Crv[1]."
+_NOT_KEPT = "it does not keep the value"
+_READ_BACKS = 6  # a judgement: three times as long as a device is expected to need
 
 
 class _Stage(IntEnum):
@@ -32,12 +37,15 @@ class _Stage(IntEnum):
 
 def saved_keys(registers: Registers, functions: Collection[Function]) -> list[str]:
     """The saved points of these functions."""
+    return [key for key in registers.saved.points if _function_of(key) in functions]
 
-    def functions_of(key: str) -> list[Function]:
-        model_id, name = _split(key)
-        return functions_written(model_id, [name if model_id in (123, 704) else "Ena"])
 
-    return [key for key in registers.saved.points if any(f in functions for f in functions_of(key))]
+@cache
+def _function_of(key: str) -> Function | None:
+    model_id, name = _split(key)
+    return next(
+        iter(functions_written(model_id, [name if model_id in (123, 704) else "Ena"])), None
+    )
 
 
 def curve_in_use(registers: Registers, block: Block) -> int | None:
@@ -77,8 +85,12 @@ async def restore(
             raise
         except DEVICE_FAULTS as error:
             reasons |= {f"{model_id}.{name}": str(error) for name in values}
-    registers.controls.refresh()
-    faults = {key: fault for key in keys if (fault := await _fault(registers, key))}
+    for _ in range(_READ_BACKS):
+        registers.controls.refresh()
+        faults = {key: fault for key in keys if (fault := await _fault(registers, key))}
+        if _NOT_KEPT not in (fault for key, fault in faults.items() if key not in reasons):
+            break
+        await asyncio.sleep(SHOWS_WITHIN_S / 2)
     registers.forget(key for key in keys if key not in faults)
     return {key: reasons.get(key, fault) for key, fault in faults.items()}
 
@@ -172,6 +184,6 @@ async def _fault(registers: Registers, key: str) -> str | None:
         return str(error)
     if not _can_be_checked(registers, block, name):
         return 'it reads "not implemented"'
-    if registers.changes(block, {name: registers.saved.points[key]}):
-        return "it does not keep the value"
+    if registers.changes(block, {name: registers.saved.points[key]}, as_read=True):
+        return _NOT_KEPT
     return None
