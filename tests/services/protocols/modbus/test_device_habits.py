@@ -137,7 +137,7 @@ def test_a_fronius_follows_each_new_limit_and_is_released_while_it_is_polled(con
 
 
 def test_a_fronius_gets_its_switch_even_if_the_link_fails_after_the_value(connect):
-    device, feeder = connect(Fronius)
+    device, feeder = connect(Fronius, {"timeout_s": 0.5})
     hold(feeder, p_limit_kw=100)
     output(feeder, 100)
 

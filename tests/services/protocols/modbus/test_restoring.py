@@ -196,6 +196,18 @@ def test_a_device_that_is_unreachable_at_exit_is_named_and_restored_later(live, 
     limited(live, device)  # a run that only reads has let go of it
 
 
+def test_a_write_only_limit_is_restored_if_the_run_ends_before_its_answer(live, inverter):
+    feeder = limited(live, device := inverter(WriteOnlySma))
+    hold(feeder)
+    until(lambda: device.w == 8000)
+    device.on_write = lambda names: device.hang_up()
+    hold(feeder, p_limit_kw=100)
+    until(lambda: device.w == 1000)
+    device.on_write = lambda names: None
+    feeder.__exit__()
+    assert not device.changed()
+
+
 def test_a_register_that_refuses_its_value_is_named_and_blocks_no_other(live, inverter):
     feeder = limited(live, device := inverter(Kaco))
 

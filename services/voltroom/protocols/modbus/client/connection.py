@@ -102,9 +102,9 @@ class Connection:
                 raise
             except (ModbusException, OSError):
                 self.close()
-                if (task := asyncio.current_task()) and task.cancelling():
-                    raise asyncio.CancelledError from None  # pymodbus turns it into its own error
+                _raise_if_cancelled()
                 raise NoResponseError(f"{self.address} does not answer") from None
+        _raise_if_cancelled()
         if not response.isError():
             return response
         if (code := response.exception_code) in _GATEWAY_CODES:
@@ -127,3 +127,9 @@ class Connection:
         if not await self._client.connect():
             raise ConnectionError
         return self._client
+
+
+def _raise_if_cancelled() -> None:
+    """pymodbus turns a cancellation into its own error, or loses one that comes with an answer."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError from None

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.modbus.address import SerialLine, TcpAddress, device_address
@@ -65,7 +65,8 @@ class DevicePoller:
 
     async def serve(self, stop: asyncio.Event) -> None:
         try:
-            await first_of(stop.wait(), *(plant.run() for plant in self._plants))
+            # All in one call, which returns only when none is left to write after the restoring.
+            await first_of(stop.wait(), *(task for each in self._plants for task in each.tasks()))
         finally:
             sessions = (plant.session.hand_back() for plant in self._plants)
             errors = await asyncio.gather(*sessions, return_exceptions=True)
@@ -123,8 +124,8 @@ class _ExternalPlant:
     def nominal_v(self) -> float:
         return self.settings.nominal_v or (self._nameplate or self._planned).nominal_v
 
-    async def run(self) -> None:
-        await first_of(self._poll(), self._forward_commands(), self._watch_for_timeout())
+    def tasks(self) -> list[Awaitable[None]]:
+        return [self._poll(), self._forward_commands(), self._watch_for_timeout()]
 
     async def _forward_commands(self) -> None:
         simulation = self._simulation

@@ -156,29 +156,35 @@ class Registers:
 
     async def write(self, block: Block, values: Values) -> None:
         """Send one request, and count it. Its points must be saved, and within their budgets."""
-        before = {name: self.value(block, name) for name in values}
-        sent = _copy(block)
+        sent, keys = _copy(block), {name: key_of(block, name) for name in values}
         sent.update(values)
-        counted = [key_of(block, name) for name in values if self._has_budget(name)]
-        self.writes.update(counted)  # first, since a write whose answer is lost may have been made
-        self.unapplied.update(key_of(block, name) for name in values)
+        self.writes.update(key for name, key in keys.items() if self._has_budget(name))
+        self.unapplied.update(keys.values())
         if self._dry_run:
-            for name in values:
-                self._dry_run(key_of(block, name), before[name], sent.get(name))
+            for name, key in keys.items():
+                self._dry_run(key, self.value(block, name), sent.get(name))
         else:
-            try:
-                await self.controls.device.write(sent, [block.layout.points[n] for n in values])
-            except RefusedError:
-                if len(values) == 1:  # of several, function 6 may have written some
-                    self.writes.subtract(counted)
-                    self._forget_if_unwritten(key_of(block, *values))
-                raise
-            self.requests_answered += 1
-            if self.budget < math.inf:
-                shown_by_s = time.monotonic() + SHOWS_WITHIN_S
-                self._shown_by_s |= {key_of(block, name): shown_by_s for name in values}
+            await self._send(sent, keys)
             block.update({name: values[name] for name in values if block.get(name) is not None})
-        self._written |= {key_of(block, name): sent.get(name) for name in values}
+        self._written |= {key: sent.get(name) for name, key in keys.items()}
+
+    async def _send(self, block: Block, keys: dict[str, str]) -> None:
+        is_first = self._written.keys().isdisjoint(keys.values())
+        for key in keys.values():  # if the answer is lost, the write may or may not have been made
+            self._written[key], self._shown_by_s[key] = math.nan, 0.0
+        try:
+            await self.controls.device.write(block, [block.layout.points[name] for name in keys])
+        except RefusedError:
+            if len(keys) == 1:  # of several, function 6 may have written some
+                ((name, key),) = keys.items()
+                self.writes[key] -= self._has_budget(name)
+                if is_first and key in self._newly_assumed:  # it only seemed to be write-only
+                    with suppress(DeviceError):
+                        self.forget([key])
+            raise
+        self.requests_answered += 1
+        if self.budget < math.inf:
+            self._shown_by_s |= dict.fromkeys(keys.values(), time.monotonic() + SHOWS_WITHIN_S)
 
     async def wait_for_adoption(self, block: Block, index: int) -> None:
         """Wait until a model of the 700 series has put the requested curve in force."""
@@ -203,12 +209,6 @@ class Registers:
             self.saved.assumed.discard(key)
             self._written.pop(key, None)
         self._store()
-
-    def _forget_if_unwritten(self, key: str) -> None:
-        """A point that seemed write-only, and refuses its first write, does not exist."""
-        if key in self._newly_assumed and key not in self._written:
-            with suppress(DeviceError):
-                self.forget([key])
 
     def _save(self, block: Block, values: Values) -> None:
         for name, value in values.items():
