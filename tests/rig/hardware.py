@@ -29,9 +29,5 @@ def told(feeder, kind):
 
 def let_it_poll(device, times=3):
     """Wait until the run has read the device's power this many more times."""
-
-    def polls():
-        return sum(any(n.endswith(".W") for n in each.names) for each in list(device.requests))
-
-    wanted = polls() + times
-    until(lambda: polls() >= wanted, every_s=0.002)
+    wanted = device.polls + times
+    until(lambda: device.polls >= wanted, every_s=0.005)

@@ -61,7 +61,7 @@ class Inverter:
     """A 10 kW, 230/400 V inverter in 8 kW of sun, right by the specification, with model 123."""
 
     manufacturer, unit, models, curves = "Acme", 1, (1, 103, 120, 121, 122, 123), 2
-    delay_s, longest_read = 0, 125
+    delay_s, longest_read, polls = 0, 125, 0
 
     def __init__(self, serial="4711", port=0, values=None, **habits):
         vars(self).update(habits)
@@ -237,6 +237,7 @@ class Inverter:
                 if count > self.longest_read:
                     raise Refusal(3)
                 self.check_read(names)
+                self.polls += "101.W" in names or "103.W" in names
                 self.measure()
                 return struct.pack(f">BB{count}H", 3, 2 * count, *map(self.shown, span))
             except Refusal as refusal:

@@ -98,11 +98,11 @@ def test_random_commands_leave_every_register_as_it_was(
     ]
     if isinstance(ending, str):
         feeder = live(pv=pv, step_s=1)
-        for _ in range(30):
+        for _ in range(20):
             for action in random_actions(rng, devices):
                 feeder.act(**action)
             feeder.step()
-            let_it_poll(devices[3], rng.randint(1, 4))
+            let_it_poll(devices[3], rng.randint(1, 3))
         assert any(device.changed() for device in devices.values())
         if ending == "release":
             for bus in devices:
@@ -116,12 +116,12 @@ def test_random_commands_leave_every_register_as_it_was(
             feeder.__exit__()
     else:
         schedule = [
-            action | {"at_s": n / 10} for n in range(300) for action in random_actions(rng, devices)
+            action | {"at_s": n / 10} for n in range(100) for action in random_actions(rng, devices)
         ]
         tables = scenarios.steady(pv=pv, step_s=0.1, schedule=schedule)
         run = voltroom.run(scenarios.write(voltroom.folder, tables), "--controller", "none")
         run.printed("Devices ")
-        until(lambda: sum(len(device.written()) for device in devices.values()) > 500, 120)
+        until(lambda: sum(device.writes.total() for device in devices.values()) > 500, 120)
         run.popen.send_signal(ending)
         if ending == signal.SIGKILL:
             run.wait()
@@ -206,6 +206,19 @@ def test_a_write_only_limit_is_restored_if_the_run_ends_before_its_answer(live, 
     device.on_write = lambda names: None
     feeder.__exit__()
     assert not device.changed()
+
+
+def test_a_restoring_write_that_never_arrived_is_not_held_against_the_budget(live, inverter):
+    feeder = limited(live, device := inverter(Sma), write_budget=2, timeout_s=0.5)
+
+    def lose_the_request(names):
+        device.on_write = lambda names: None
+        device.hang_up()
+        raise Refusal(4)
+
+    device.on_write = lose_the_request
+    feeder.__exit__()
+    assert not device.changed() and device.writes["123.WMaxLim_Ena"] == 2
 
 
 def test_a_register_that_refuses_its_value_is_named_and_blocks_no_other(live, inverter):

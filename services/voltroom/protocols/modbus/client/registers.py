@@ -63,6 +63,7 @@ class Registers:
     ) -> None:
         self.controls, self.saved, self.budget, self._dry_run = controls, saved, budget, dry_run
         self.writes = Counter[str]()  # of the points that have a budget
+        self.unanswered = Counter[str]()  # writes that were counted, and may not have been made
         self.unapplied: set[str] = set()  # written since their function's switch was
         self._written: dict[str, float | None] = {}
         self._shown_by_s: dict[str, float] = {}  # when each write can be expected to read back
@@ -181,6 +182,9 @@ class Registers:
                 if is_first and key in self._newly_assumed:  # it only seemed to be write-only
                     with suppress(DeviceError):
                         self.forget([key])
+            raise
+        except BaseException:
+            self.unanswered.update(keys.values())
             raise
         self.requests_answered += 1
         if self.budget < math.inf:

@@ -156,7 +156,8 @@ async def _adopt(registers: Registers, block: Block, first_curve: Values) -> Non
 async def _write(registers: Registers, block: Block, request: Values) -> None:
     # The budget keeps room for this. It is spent only if a device takes a value and drops it.
     most = max(registers.budget, MOST_WRITES_TO_RESTORE)
-    if any(registers.writes[key_of(block, name)] >= most for name in request):
+    made = registers.writes - registers.unanswered
+    if any(made[key_of(block, name)] >= most for name in request):
         raise DeviceError("it does not keep the value, and its budget of writes is used")
     await registers.write(block, request)
 

@@ -221,6 +221,7 @@ class DeviceSession:
         if self._is_recovering:
             await self._release(self._writer, ", which an earlier run had left changed")
             self._writer.registers.writes.clear()  # the earlier run's budget kept room for those
+            self._writer.registers.unanswered.clear()
             self._is_recovering = False
         return self._writer
 
