@@ -1,6 +1,7 @@
 """A register read beside a bare pymodbus server's, and what an unpolled server costs a step.
 
-Each server has a process of its own, and the same plain socket asks both.
+Each server has a process of its own, and the same plain socket asks both. Our trace is on, as it
+always is.
 """
 
 import multiprocessing
@@ -54,9 +55,28 @@ def connected(port: int) -> socket.socket:
             return client
 
 
-def read(client: socket.socket, count: int) -> None:
-    client.sendall(struct.pack(">HHHBBHH", 1, 0, 6, 1, 3, METER, count))
+def read(client: socket.socket, count: int, address: int = METER) -> None:
+    client.sendall(struct.pack(">HHHBBHH", 1, 0, 6, 1, 3, address, count))
     assert len(client.recv(300)) == 9 + 2 * count
+
+
+def reads_that_all_differ(ours: socket.socket, bare: socket.socket) -> None:
+    """The trace decodes and publishes each of these, where it only counts a repeated read."""
+    spent_s = {ours: 0.0, bare: 0.0}
+    for _ in range(20):  # in all, less than the trace's allowance
+        for client in spent_s:
+            started_s = time.perf_counter()
+            for shift in range(200):
+                read(client, 52, METER + shift)
+            spent_s[client] += time.perf_counter() - started_s
+    report("reads that all differ", spent_s[ours] / 4000, spent_s[bare] / 4000)
+
+
+def report(case: str, ours_s: float, bare_s: float) -> None:
+    print(
+        f"{case}: ours {1e6 * ours_s:,.1f} µs, peer {1e6 * bare_s:,.1f} µs: "
+        f"peer / ours = {bare_s / ours_s:.3g}"
+    )
 
 
 def first_read_after_a_step(ours: socket.socket, bare: socket.socket, pipe: Connection) -> None:
@@ -70,11 +90,7 @@ def first_read_after_a_step(ours: socket.socket, bare: socket.socket, pipe: Conn
             started_s = time.perf_counter()
             read(client, 52)
             spent_s.append(time.perf_counter() - started_s)
-    ours_s, bare_s = (sorted(spent_s)[100] for spent_s in times_s.values())
-    print(
-        f"first read after a step: ours {1e6 * ours_s:,.1f} µs, peer {1e6 * bare_s:,.1f} µs: "
-        f"peer / ours = {bare_s / ours_s:.3g}"
-    )
+    report("first read after a step", *(sorted(spent_s)[100] for spent_s in times_s.values()))
 
 
 def unpolled_step(plants: int) -> None:
@@ -114,6 +130,7 @@ def main() -> None:
             timed = race(lambda n=count: read(ours, n), lambda n=count: read(bare, n))
             print(f"read of {count} registers: {timed}")
         first_read_after_a_step(ours, bare, pipe)
+        reads_that_all_differ(ours, bare)
     pipe.send(False)
     servers[0].join()
     servers[1].terminate()

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from voltroom.protocols.modbus.address import ModbusSettings
+from voltroom.protocols.modbus.placement import Served
 from voltroom.protocols.modbus.service import ModbusService
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.mqtt.address import broker_address
@@ -23,6 +24,12 @@ first. A value is its register times ten to the power of its scale factor. A poi
 model that is not listed reads as "not implemented". A scale factor's value is given where it is the
 same for every plant.
 """
+METER_OPENING = """\
+## A meter: units from 240
+
+The marker and model 1 are as in an inverter. One of these models follows, and nothing can be
+written. Models 201 and 202 have the addresses of 203, and 211 and 212 those of 213.
+"""
 TYPES = {">i4": "int32", ">f4": "float32", ">u4": "uint32", ">u2": "uint16", ">i2": "int16"}
 
 
@@ -32,13 +39,22 @@ def table(header, rows):
 
 
 def chains():
-    """The registers of a small inverter, a large one and the feeder, once each has been read."""
+    """The registers of a small inverter, a large one, the feeder and meters, once each is read."""
     pv = [{"id": str(kw), "bus": "1", "rated_kw": kw} for kw in (3, 30_000)]
-    simulation = Simulation(Scenario.model_validate({"pv": pv, "weather": {"ghi_w_m2": 500}}))
+    meters = [
+        {"id": f"{model} {to_bus}", "from_bus": to_bus - 1, "to_bus": to_bus, "modbus": modbus}
+        for model in (203, 213)
+        for to_bus, modbus in ((2, {"model": model}), (18, {"model": model, "nominal_v": 400}))
+    ]
+    tables = {"pv": pv, "meter": meters, "weather": {"ghi_w_m2": 500}}
+    simulation = Simulation(Scenario.model_validate(tables))
     stepper = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
     with ModbusService(simulation, stepper, ModbusSettings(port=0)) as service:
         stepper.on_state[0]()
-        units = [service.unit(0, unit_id) for unit_id in (1, 2, feeder_map.FEEDER_UNIT)]
+        served = [Served("pv", k, each["id"]) for k, each in enumerate(pv)]
+        served.append(Served("feeder", 0, simulation.scenario.feeder_name))
+        served += [Served("meter", k, each["id"]) for k, each in enumerate(meters)]
+        units = [service.unit(device) for device in served]
     for unit in units:
         for block in unit.chain.blocks.values():
             unit.read(block.address, 1)
@@ -52,6 +68,7 @@ def model_section(chain, other, block):
     for name, point in points.items():
         is_text = point.type == "string"
         is_implemented = bool(block.text(name)) if is_text else block.get(name) is not None
+        is_implemented |= name in ("TotWhExp", "TotWhImp")  # a counter at 0 reads as missing
         is_repeat = re.search(
             r"Pt\[(?!1\])|curve\[(?!1\])|(Crv|Ctl)\[(?!2\])|\.(V|W|VAr)(?!1$)\d+$", name
         )
@@ -99,13 +116,19 @@ def feeder_section(chain):
 
 def page():
     """The text of registers.md."""
-    small, large, feeder = chains()
+    small, large, feeder, *meters = chains()
     end = 40_000 + len(small.image) // 2 - 2
     opening = (
         f"## An inverter: units 1 to 246\n\n`SunS` is at 40000, and the end marker at {end}.\n"
     )
     models = [model_section(small, large, block) for block in small.blocks.values()]
-    return "\n".join([INTRODUCTION, feeder_section(feeder), opening, *models])
+    meter_models = [
+        model_section(one, other, one[model_id])
+        for model_id, one, other in ((203, *meters[:2]), (213, *meters[2:]))
+    ]
+    return "\n".join(
+        [INTRODUCTION, feeder_section(feeder), opening, *models, METER_OPENING, *meter_models]
+    )
 
 
 if __name__ == "__main__":

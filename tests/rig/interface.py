@@ -143,8 +143,9 @@ def registers():
     """From their page, which other tests hold to the code and to an independent client."""
     page = next(page for page in PAGES if page.name == "registers.md").read_text("utf-8")
     feeder, _, inverter = page.partition("## An inverter")
-    for unit, text in (("feeder", feeder), ("inverter", inverter)):
+    inverter, _, meter = inverter.partition("## A meter")
+    for unit, text in (("feeder", feeder), ("inverter", inverter), ("meter", meter)):
         for row in re.findall(r"^\| (\d+ \|.*) \|$", text, re.M):
             cells = [cell.strip(" `") for cell in row.split("|")]
-            kept = cells if unit == "inverter" else cells[:-1]  # without the description
+            kept = cells[:-1] if unit == "feeder" else cells  # without the description
             yield " ".join([unit, *filter(None, kept)])

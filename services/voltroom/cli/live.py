@@ -84,7 +84,7 @@ def simulate(
     checkpoint: options.CheckpointFile = None,
     output: ServiceOutput,
 ) -> None:
-    """Run the simulator alone, against a broker. Any --modbus flag serves Modbus too."""
+    """Run the simulator alone, against a broker. A --modbus flag or table serves Modbus too."""
     from voltroom.runtime.builder import ServiceGroup
     from voltroom.simulator.service import SimulatorService
 
@@ -95,7 +95,10 @@ def simulate(
         # A standby waits here, before it has taken any port.
         saved = services.enter_context(_open_checkpoint(checkpoint))
         simulator = SimulatorService(simulation, services.broker, timeout, saved)
-        services.add_simulator(simulator, None if modbus == ModbusSettings() else modbus)
+        plants, meters = simulator.simulation.scenario.pv, simulator.simulation.scenario.meter
+        has_tables = any("modbus" in each.model_fields_set for each in (*plants, *meters))
+        serves_modbus = has_tables or modbus != ModbusSettings()
+        services.add_simulator(simulator, modbus if serves_modbus else None)
         _play(output, services, simulator)
     _print_summary(output, simulator)
 

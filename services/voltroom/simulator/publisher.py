@@ -66,6 +66,11 @@ class StatePublisher:
         self._link.publish(topic(self._name, "events"), payload)
         log_event(event, self._name, self._run, state.step)
 
+    def publish_trace(self, fields: Json) -> None:
+        """Publish a part of the trace of Modbus requests."""
+        where = {"run": self._run, "step": self._simulation.state.step}
+        self._link.publish(topic(self._name, "modbus"), encode(where | fields))
+
     def publish_events(self, events: Iterable[Event]) -> None:
         for event in events:
             self.publish_event(event)

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from importlib.metadata import version
 
 from voltroom.messages.actions import Request
+from voltroom.messages.wire import Json
 from voltroom.process.health import Health, Histogram
 from voltroom.process.lifetime import first_of
 from voltroom.protocols.mqtt.address import BrokerAddress
@@ -56,6 +57,7 @@ class SimulatorService:
         self.run_id = saved.run if saved else new_run_id()
         self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
         self.on_state: list[Callable[[], None]] = []  # each is called before a state is published
+        self.on_end: list[Callable[[], None]] = []  # each is called before the run's last event
         self.simulation, self._broker = simulation, broker
         scenario = simulation.scenario
         simulation.measure_branches()
@@ -134,6 +136,9 @@ class SimulatorService:
     def publish_event(self, event: Event) -> None:
         self._publisher.publish_event(event)
 
+    def publish_trace(self, fields: Json) -> None:
+        self._publisher.publish_trace(fields)
+
     async def serve(self, stop: asyncio.Event) -> None:
         """Play the scenario to its end, or until `stop` is set."""
         async with exclusive_simulator(self._broker, self._name, self._link, stop) as may_play:
@@ -144,6 +149,8 @@ class SimulatorService:
             finally:
                 if self._playing:
                     self._playing = False
+                    for listener in self.on_end:
+                        listener()
                     ending = "finished" if self.simulation.finished else "was stopped"
                     details = {"summary": self.summary()}
                     self.publish_event(Event("run_ended", "info", f"The run {ending}.", details))

@@ -33,7 +33,7 @@ class CommandArbiter:
         self.in_force = np.zeros(len(own.rows), own.rows.dtype)
         self._held = {OWN_SETTINGS: _Held(own.rows)}  # in rising priority
         self._raw = self.in_force.view(self._held[OWN_SETTINGS].rows.dtype)
-        self._priority = np.zeros(len(own.rows), np.int64)  # of the source that each obeys
+        self.priority = np.zeros(len(own.rows), np.int64)  # of the source that each obeys
         self._names = [OWN_SETTINGS.name] * len(own.rows)
         self._commander: tuple[str, ...] | None = None
         self._next_expiry_s = math.inf  # or earlier: a renewed command does not move it
@@ -78,7 +78,7 @@ class CommandArbiter:
             held.written[places] = commands.written and np.fromiter(commands.written, object)
         self._next_expiry_s = min(self._next_expiry_s, expires_s)
         if source.priority < next(reversed(self._held)).priority:
-            obeys = self._priority[places] <= source.priority
+            obeys = self.priority[places] <= source.priority
             places, rows = places[obeys], rows[obeys]
         self._raw[places] = rows
         if not is_for_the_same:  # or else these obey the source already
@@ -128,6 +128,6 @@ class CommandArbiter:
             self._name_commander(source, holding)
 
     def _name_commander(self, source: ControlSource, places: IntArray) -> None:
-        self._priority[places], self._commander = source.priority, None
+        self.priority[places], self._commander = source.priority, None
         for k in places.tolist():
             self._names[k] = source.name

@@ -34,7 +34,8 @@ class BalancedBranchEnd:
     ) -> None:
         """`solution` gives the network at its present positions, and its voltages."""
         self._far, self._own = (feeder.bus_index(bus, wanted_by) for bus in (from_bus, to_bus))
-        self.buses, self._solution = (self._own,), solution
+        self.buses: tuple[int, ...] = (self._own,)
+        self._solution = solution
         whole = with_ties_closed(feeder)
         joined = [*whole.from_bus[whole.to_bus == self._own]]
         joined += [*whole.to_bus[whole.from_bus == self._own]]

@@ -1,35 +1,45 @@
-"""Serves the simulation as Modbus units: one for each inverter, and one for the feeder.
+"""Serves the simulation as Modbus units: one for each inverter and meter, and one for the feeder.
 
 A unit is made at its first request, so a run that nobody polls pays almost nothing.
 """
 
 import asyncio
-import math
+from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack
-from functools import partial
-from ipaddress import ip_address
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from ipaddress import IPv4Address
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from voltroom.process.ports import listen, local_address
-from voltroom.protocols.modbus.address import DEFAULT_PORT, ModbusSettings, TcpAddress, serial_line
-from voltroom.protocols.modbus.server.requests import RefusalError, Responder, Unit
+from voltroom.protocols.modbus.address import ModbusSettings, TcpAddress, serial_line
+from voltroom.protocols.modbus.placement import Placement, Port, Served
+from voltroom.protocols.modbus.server.requests import (
+    WRITING_FUNCTIONS,
+    Outcome,
+    Peer,
+    Responder,
+    Unit,
+)
 from voltroom.protocols.modbus.server.tcp import Writers, serving_tcp
 from voltroom.protocols.modbus.sunspec import feeder_map
-from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT
+from voltroom.protocols.modbus.sunspec.feeder_map import PLANTS_PER_PORT, Array
+from voltroom.protocols.modbus.trace import Trace
 from voltroom.protocols.modbus.units.feeder import FeederUnit, Stepper
-from voltroom.protocols.modbus.units.inverter import InverterUnit
-from voltroom_simulator.base.errors import InputError
+from voltroom.protocols.modbus.units.habits import SLOW_RESPONSE_S
+from voltroom.protocols.modbus.units.inverter import InverterUnit, served_nameplate
+from voltroom.protocols.modbus.units.meter import MeterUnit
+from voltroom_simulator.base.errors import some_of
 from voltroom_simulator.model.events import Event
+from voltroom_simulator.model.modbus_unit import Habit
 from voltroom_simulator.simulation import Simulation
 
 if TYPE_CHECKING:
     from voltroom.protocols.modbus.server.rtu import RtuServer
 
-_REFUSALS_PER_STEP = 20
-_REFUSALS_REMEMBERED = 1000
-"""Bounds on the events and the memory that refused writes can cost. Both are judgements."""
+_EVENTS_PER_STEP = 20
+_EVENTS_REMEMBERED = 1000
+"""Bounds on the events and the memory that a client's faults can cost. Both are judgements."""
 
 
 class ModbusService(ExitStack):
@@ -39,107 +49,166 @@ class ModbusService(ExitStack):
         super().__init__()
         self._simulation, self._stepper = simulation, stepper
         self._writers = Writers(settings.writers)
-        self._plant_count = len(simulation.model.plants.ids)
-        self._first_page_units = min(self._plant_count, PLANTS_PER_PORT)
-        bus_pages = len(simulation.model.feeder.bus_ids) / feeder_map.BUSES_PER_PORT
-        pages = math.ceil(max(self._plant_count / PLANTS_PER_PORT, bus_pages))
-        self._inverters: dict[int, InverterUnit] = {}
-        self._feeders: dict[int, FeederUnit] = {}
-        self._summed_kw, self._summed_step = np.zeros(self._plant_count), -1
-        self._refusals: set[str] = set()
-        self._refusals_left = _REFUSALS_PER_STEP
-        self._responders = [
-            Responder(
-                partial(self.unit, page), partial(self._report_refusal, page), stepper.note_request
-            )
-            for page in range(pages)
+        self._units: dict[Served, Unit] = {}
+        self._inverters: list[InverterUnit] = []
+        self._summed_kw, self._summed_step = np.zeros(len(simulation.model.plants.ids)), -1
+        self._reported: set[str] = set()
+        self._events_left = _EVENTS_PER_STEP
+        self._trace = Trace(simulation, stepper.publish_trace)
+        self._habits = [
+            each.modbus.habits if each.modbus else () for each in simulation.scenario.pv
         ]
         self._rtu: RtuServer | None = None
         with ExitStack() as held:
-            self._listeners, host = [], settings.host or "127.0.0.1"
-            for page in range(pages):
-                chosen = settings.port and settings.port + page
-                if (chosen or 0) > 65_535:
-                    raise InputError(f"--modbus-port: this feeder needs {pages} ports from there.")
-                listener = listen(host, chosen, DEFAULT_PORT + page, "--modbus-port")
-                self._listeners.append(held.enter_context(listener))
-            self.ports: list[int] = [each.getsockname()[1] for each in self._listeners]
-            self.address = TcpAddress(*local_address(self._listeners[0]))  # of the first port
-            self._bound_to = ip_address(self._listeners[0].getsockname()[0].partition("%")[0])
+            self._placement = placement = Placement(simulation, settings, held)
+            self._responders = {port: self._responder(port) for port in placement.ports}
+            self.ports = [page.bound_to.port for page in placement.pages]
+            self.address = placement.pages[0].address  # of the first port
             if settings.serial:
-                from voltroom.protocols.modbus.server import rtu  # pymodbus is slow to import
-
-                line = serial_line(settings.serial, "--modbus-serial")
-                self._rtu = rtu.RtuServer(line, self._responders[0], self._first_page_units)
+                self._rtu = self._open_line(settings.serial, placement.pages[0])
                 held.callback(self._rtu.port.close)
             self.push(held.pop_all())
         stepper.on_state.append(self._after_step)
+        stepper.on_end.append(self._trace.finish)
+        if any(Habit.FLASH in habits for habits in self._habits):
+            simulation.totals.sections.append(self._flash_summary)
 
     @property
     def has_been_polled(self) -> bool:
-        return bool(self._inverters or self._feeders)
+        return bool(self._units)
+
+    def where(self) -> dict[str, tuple[str, int, int]]:
+        """The host, port and unit id of each plant and meter. A shared id is the plant's."""
+        places = reversed(self._placement.places.items())
+        return {device.id: (*port.address, unit_id) for device, (port, unit_id) in places}
 
     def description(self) -> str:
         """The line that tells a user where the units are."""
-        units = self._first_page_units
-        parts = [f"inverters 1 to {units}"] if units > 1 else ["inverter 1"] * units
+        first, usual, others = self._placement.pages[0], [], []
+        for device, (port, unit_id) in self._placement.places.items():
+            page, place = divmod(device.place, PLANTS_PER_PORT)
+            if device.kind != "pv" or (port, unit_id) != (self._placement.pages[page], place + 1):
+                at = "" if port is first else f" at {port.bound_to}"
+                others.append(f"{device.id} {unit_id}{at}")
+            elif not page:
+                usual.append(unit_id)
+        parts = [f"inverter {unit_id}" for unit_id in usual]
+        if len(usual) > 1:
+            is_a_range = usual[-1] - usual[0] == len(usual) - 1
+            ids = f"{usual[0]} to {usual[-1]}" if is_a_range else some_of([*map(str, usual)])
+            parts = [f"inverters {ids}"]
+        parts += [*others[:12], *[f"{len(others) - 12} more"] * (len(others) > 12)]
         parts.append(f"feeder {feeder_map.FEEDER_UNIT}")
         if len(self.ports) > 1:
             parts.append(f"more on ports {' '.join(map(str, self.ports[1:]))}")
         if self._rtu:
             parts.append(f"RTU on {self._rtu.line}")
-        if not self._bound_to.is_loopback and not self._writers.networks:
+        if not (self._writers.networks or all(port.is_loopback for port in self._responders)):
             parts.append("read-only from other machines (see --modbus-writers)")
-        return f"{TcpAddress(str(self._bound_to), self.ports[0])}  {', '.join(parts)}"
+        return f"{first.bound_to}  {', '.join(parts)}"
 
     async def serve(self, stop: asyncio.Event) -> None:
         async with AsyncExitStack() as stack:
-            for listener, responder in zip(self._listeners, self._responders, strict=True):
-                await stack.enter_async_context(serving_tcp(listener, responder, self._writers))
+            stack.callback(self._trace.cancel)
+            for port, responder in self._responders.items():
+                await stack.enter_async_context(
+                    serving_tcp(port.listener, responder, self._writers)
+                )
             await (self._rtu.serve(stop) if self._rtu else stop.wait())
 
-    def unit(self, page: int, unit_id: int) -> Unit | None:
-        """The unit with this id on the port numbered `page` from 0, or None."""
-        if unit_id == feeder_map.FEEDER_UNIT:
-            return self._feeder(page)
-        k = page * PLANTS_PER_PORT + unit_id - 1
-        is_served = 1 <= unit_id <= PLANTS_PER_PORT and k < self._plant_count
-        return self._inverter(k) if is_served else None
+    def unit(self, device: Served) -> Unit:
+        if device not in self._units:
+            self._units[device] = self._new_unit(device)
+        return self._units[device]
+
+    def _responder(self, port: Port) -> Responder:
+        devices = port.answering()
+        units = {unit_id: partial(self.unit, device) for unit_id, device in devices.items()}
+        plants = ((unit_id, each.place) for unit_id, each in devices.items() if each.kind == "pv")
+        slow = (unit_id for unit_id, k in plants if Habit.SLOW in self._habits[k])
+        return Responder(units, dict.fromkeys(slow, SLOW_RESPONSE_S), partial(self._observe, port))
+
+    def _open_line(self, text: str, port: Port) -> "RtuServer":
+        from voltroom.protocols.modbus.server import rtu  # pymodbus is slow to import
+
+        line = serial_line(text, "--modbus-serial")
+        inverter_ids = [unit_id for unit_id, each in port.devices.items() if each.kind == "pv"]
+        return rtu.RtuServer(line, self._responders[port], port.devices.keys(), inverter_ids)
+
+    def _new_unit(self, device: Served) -> Unit:
+        simulation, (kind, k, _) = self._simulation, device
+        if kind == "feeder":
+            next_port = [*self.ports, 0][k + 1]
+            return FeederUnit(
+                simulation, self._stepper, k, next_port, self._inverter, self._directory
+            )
+        unit_id = self._placement.places[device][1]
+        if kind == "meter":
+            return MeterUnit(simulation, k, unit_id)
+        unit = InverterUnit(simulation, k, unit_id, self._summed_kw, self._report)
+        self._inverters.append(unit)
+        return unit
 
     def _inverter(self, k: int) -> InverterUnit:
-        if k not in self._inverters:
-            report = self._stepper.publish_event
-            self._inverters[k] = InverterUnit(self._simulation, k, self._summed_kw, report)
-        return self._inverters[k]
+        unit = self.unit(Served("pv", k, self._simulation.model.plants.ids[k]))
+        assert isinstance(unit, InverterUnit)
+        return unit
 
-    def _feeder(self, page: int) -> FeederUnit:
-        if page not in self._feeders:
-            next_port = [*self.ports, 0][page + 1]
-            unit = FeederUnit(self._simulation, self._stepper, page, next_port, self._inverter)
-            self._feeders[page] = unit
-        return self._feeders[page]
+    @cached_property
+    def _directory(self) -> dict[Array, Sequence[float]]:
+        rows = []
+        for (kind, k, _), (port, unit_id) in self._placement.places.items():
+            if kind == "pv":
+                usual: TcpAddress = self._placement.pages[k // PLANTS_PER_PORT].bound_to
+                host, number = own = port.bound_to
+                ipv4 = 0 if host == usual.host else int(IPv4Address(host))
+                nominal_v = served_nameplate(self._simulation, k).nominal_v
+                rows.append((ipv4, 0 if own == usual else number, unit_id, nominal_v))
+        return {array: [row[n] for row in rows] for n, array in enumerate(feeder_map.DIRECTORY)}
+
+    def _observe(
+        self,
+        port: Port,
+        peer: Peer,
+        unit_id: int,
+        unit: Unit | None,
+        request: bytes,
+        response: bytes,
+        outcome: Outcome | None,
+    ) -> None:
+        self._stepper.note_request(is_write := request[0] in WRITING_FUNCTIONS)
+        self._trace.add(peer, unit_id, unit, request, response, outcome)
+        if is_write and outcome and outcome.status == "refused":
+            at = "" if port is self._placement.pages[0] else f" at {port.bound_to}"
+            message = f"A Modbus write to unit {unit_id}{at} is refused: {outcome.why}"
+            details = {"unit": unit_id, "exception": response[1], "reason": outcome.why}
+            self._report(Event("modbus_refused", "warning", message, details), only_once=True)
 
     def _after_step(self) -> None:
         """Add the step to each plant's energy, and run the reversion timers."""
         state = self._simulation.state
         if state.step == self._summed_step:
             return
-        self._summed_step, self._refusals_left = state.step, _REFUSALS_PER_STEP
+        self._summed_step, self._events_left = state.step, _EVENTS_PER_STEP
         if state.solved:
             self._summed_kw += state.p_kw
-        for inverter in self._inverters.values():
-            if inverter.deadlines_s:
-                inverter.run_timers()
+        for inverter in self._inverters:
+            if inverter.needs_steps:
+                for outcome in inverter.follow_step():
+                    self._trace.add_outcome(inverter, outcome)
+        self._trace.follow_step()
 
-    def _report_refusal(self, page: int, unit_id: int, refusal: RefusalError) -> None:
-        """Publish a refusal once for each reason, since a controller may repeat it often."""
-        where = f"unit {unit_id}" + (f" on port {self.ports[page]}" if page else "")
-        message = f"A Modbus write to {where} is refused: {refusal}"
-        if message in self._refusals or not self._refusals_left:
-            return
-        if len(self._refusals) == _REFUSALS_REMEMBERED:
-            self._refusals.clear()
-        self._refusals.add(message)
-        self._refusals_left -= 1
-        details = {"unit": unit_id, "exception": int(refusal.code), "reason": str(refusal)}
-        self._stepper.publish_event(Event("modbus_refused", "warning", message, details))
+    def _report(self, event: Event, only_once: bool = False) -> None:
+        """Publish an event. `only_once` is for a fault that a controller may repeat often."""
+        if only_once:
+            if event.message in self._reported or not self._events_left:
+                return
+            if len(self._reported) == _EVENTS_REMEMBERED:
+                self._reported.clear()
+            self._reported.add(event.message)
+            self._events_left -= 1
+        self._stepper.publish_event(event)
+
+    def _flash_summary(self) -> dict[str, Any]:
+        counts = (count for each in self._inverters for count in [*each.flash_writes.values()])
+        return {"flash_writes": max(counts, default=0)}

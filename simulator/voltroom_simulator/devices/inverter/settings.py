@@ -6,6 +6,7 @@ from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
 from voltroom_simulator.base.checked import Checked, NonNegative, Number
 from voltroom_simulator.model.curve_limits import CurveLimits, limits_by_name
+from voltroom_simulator.model.modbus_unit import PlantModbus
 
 MAX_DELAY_S = 60.0
 """A judgement. Real inverters take up to a few seconds, and a plant controller some more."""
@@ -21,6 +22,7 @@ class InverterSettings(Checked):
     sub_step_s: Annotated[Number, Field(ge=0.001, le=1)] | None = None  # the longest
     v_sensor_gain: Annotated[Number, Field(ge=0.8, le=1.2)] | None = None
     curve_limits: CurveLimits | Literal["none"] | None = None
+    modbus: PlantModbus | None = None
     reports_available: Annotated[bool, Field(strict=True)] | None = None
 
     @field_validator("curve_limits", mode="wrap")
@@ -38,4 +40,8 @@ class InverterSettings(Checked):
     def defaults_for(self, plant: "InverterSettings") -> dict[str, Any]:
         """The values of this table for the keys that the plant leaves out."""
         given = ((key, value) for key, value in self if value is not None)
-        return {key: value for key, value in given if getattr(plant, key) is None}
+        defaults = {key: value for key, value in given if getattr(plant, key) is None}
+        if self.modbus and plant.modbus:
+            own = plant.modbus.model_dump(exclude_unset=True)
+            defaults["modbus"] = self.modbus.model_copy(update=own)
+        return defaults

@@ -8,7 +8,7 @@ from pytest import approx
 from rig.scenarios import plant
 from rig.sunspec import Wire, address_of, fresh, put, scanned, store_curve
 
-MODELS = [1, 103, 120, 121, 122, 123, 126, 132, *range(701, 713)]
+MODELS = [1, 103, 120, 121, 122, 123, 126, 132, *range(701, 713), 160]
 COMPLETED, FAILED = 1, 2
 
 

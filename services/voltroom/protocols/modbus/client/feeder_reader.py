@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from datetime import UTC, datetime
+from ipaddress import IPv4Address
 
 import numpy as np
 
@@ -36,12 +37,13 @@ class FeederReader:
         self._pages: list[tuple[Device, int]] = []  # each port's feeder unit, and its buses
         count = len(model.plants.ids)
         self._nominal_v = np.array([nameplate_of(model, k).nominal_v for k in range(count)])
+        self._connections: dict[TcpAddress, Connection] = {}
         self._last_known = np.zeros((3, count))  # P, Q and available power
 
     def close(self) -> None:
-        for feeder, _ in self._pages:
-            feeder.connection.close()
-        self._pages, self.inverters = [], []
+        for connection in self._connections.values():
+            connection.close()
+        self._connections, self._pages, self.inverters = {}, [], []
 
     async def header(self) -> Block:
         """Read the feeder unit's vendor model, which has the step counter."""
@@ -64,16 +66,35 @@ class FeederReader:
     async def _connect_pages(self) -> None:
         port = self._address.port
         while port and len(self._pages) < _MAX_PORTS:
-            connection = Connection(self._address._replace(port=port), TIMEOUT_S)
-            feeder = Device(connection, FEEDER_UNIT)
-            self._pages.append((feeder, 0))  # so that `close` finds it, whatever happens next
+            address = self._address._replace(port=port)
+            feeder = Device(self._connection_to(address), FEEDER_UNIT)
+            self._pages.append((feeder, 0))
             await feeder.scan()
             header = await feeder.read(feeder_map.LAYOUT.id)
             self._pages[-1], port = (feeder, int(header["NBus"])), int(header["NextPort"])
-            self.inverters += [Device(connection, 1 + n) for n in range(int(header["NPlant"]))]
+            await self._find_inverters(feeder, address, int(header["NPlant"]))
         served = sum(buses for _, buses in self._pages), len(self.inverters)
         if served != (len(self._model.feeder.bus_ids), len(self._model.plants.ids)):
             raise DeviceError(f"{self._address} serves another feeder")
+
+    async def _find_inverters(self, feeder: Device, address: TcpAddress, count: int) -> None:
+        """Add the inverters of one page, wherever its directory says that they are served."""
+        try:
+            columns = [await _read_array(feeder, count, each) for each in feeder_map.DIRECTORY]
+        except RefusedError:  # release 0.1.0 has no directory
+            self.inverters += [Device(feeder.connection, 1 + n) for n in range(count)]
+            return
+        for ipv4, port, unit, nominal_v in zip(*columns, strict=True):
+            host = str(IPv4Address(int(ipv4))) if ipv4 else address.host
+            if (k := len(self.inverters)) < len(self._nominal_v):
+                self._nominal_v[k] = nominal_v
+            connection = self._connection_to(TcpAddress(host, int(port) or address.port))
+            self.inverters.append(Device(connection, int(unit)))
+
+    def _connection_to(self, address: TcpAddress) -> Connection:
+        if address not in self._connections:
+            self._connections[address] = Connection(address, TIMEOUT_S)
+        return self._connections[address]
 
     async def _read(self, header: Block) -> State:
         by_bus = {

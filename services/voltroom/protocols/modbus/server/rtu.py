@@ -4,13 +4,19 @@ import asyncio
 import logging
 import os
 import threading
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import serial  # type: ignore[import-untyped]
 from pymodbus.framer import FramerRTU
 
 from voltroom.protocols.modbus.address import SerialLine
-from voltroom.protocols.modbus.server.requests import WRITE_REGISTER, WRITE_REGISTERS, Responder
+from voltroom.protocols.modbus.server.requests import (
+    WRITE_REGISTER,
+    WRITE_REGISTERS,
+    Peer,
+    Responder,
+)
 from voltroom_simulator.base.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -60,8 +66,17 @@ class RtuServer:
     A thread reads the line, and the event loop answers.
     """
 
-    def __init__(self, line: SerialLine, responder: Responder, inverter_count: int) -> None:
-        self.line, self._responder, self._inverter_count = line, responder, inverter_count
+    def __init__(
+        self,
+        line: SerialLine,
+        responder: Responder,
+        unit_ids: Collection[int],
+        inverter_ids: Sequence[int],
+    ) -> None:
+        """It answers only at `unit_ids`, since the line may have other devices."""
+        self.line, self._responder = line, responder
+        self._unit_ids, self._inverter_ids = unit_ids, inverter_ids
+        self._peer = Peer(line.device, "the serial line", line.device, may_write=True)
         try:
             self.port = serial.Serial(
                 line.device,
@@ -107,8 +122,10 @@ class RtuServer:
     async def _respond(self, frame: bytes) -> bytes | None:
         unit_id, request = frame[0], frame[1:]
         if unit_id == BROADCAST and request[0] in (WRITE_REGISTER, WRITE_REGISTERS):
-            for inverter_id in range(1, self._inverter_count + 1):
-                self._responder.respond(inverter_id, request)
-        if self._responder.find_unit(unit_id) is None:
-            return None  # it may be another device on the line
-        return _with_crc(bytes((unit_id,)) + self._responder.respond(unit_id, request))
+            for inverter_id in self._inverter_ids:
+                self._responder.respond(inverter_id, request, self._peer)
+        if unit_id not in self._unit_ids:
+            return None
+        response = self._responder.respond(unit_id, request, self._peer)
+        await asyncio.sleep(self._responder.delays_s.get(unit_id, 0))
+        return _with_crc(bytes((unit_id,)) + response)

@@ -12,7 +12,8 @@ from ipaddress import IPv6Address, ip_address, ip_network
 from struct import Struct
 from typing import cast
 
-from voltroom.protocols.modbus.server.requests import Responder
+from voltroom.process.ports import url_host
+from voltroom.protocols.modbus.server.requests import Peer, Responder
 from voltroom_simulator.base.errors import InputError
 
 _HEADER = Struct(">HHHB")  # transaction, protocol, bytes that follow, unit
@@ -75,15 +76,17 @@ class _Client(asyncio.Protocol):
     ) -> None:
         self._responder, self._writers, self._clients = responder, writers, clients
         self._received = bytearray()
-        self._can_write = True
+        self._can_write, self._is_delayed = True, False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._clients.add(self._transport)
         peer = transport.get_extra_info("peername")  # None if it has already gone
-        self._read_only_peer: str | None = peer[0] if peer else "a client"
-        if peer and self._writers.include(peer[0]):
-            self._read_only_peer = None
+        own = transport.get_extra_info("sockname")
+        self._peer = Peer("a client", "a client", "", may_write=False)
+        if peer and own:
+            name, server = (f"{url_host(each[0])}:{each[1]}" for each in (peer, own))
+            self._peer = Peer(peer[0], name, server, self._writers.include(peer[0]))
 
     def connection_lost(self, _: Exception | None) -> None:
         self._clients.discard(self._transport)
@@ -105,7 +108,7 @@ class _Client(asyncio.Protocol):
         for _ in range(_REQUESTS_PER_TURN):
             if transport.is_closing():
                 return
-            if not self._can_write:
+            if self._is_delayed or not self._can_write:
                 transport.pause_reading()
                 return
             if len(received) < _HEADER.size:
@@ -120,7 +123,19 @@ class _Client(asyncio.Protocol):
                 return
             request = bytes(received[_HEADER.size : 6 + length])
             del received[: 6 + length]
-            response = self._responder.respond(unit_id, request, self._read_only_peer)
-            transport.write(_HEADER.pack(transaction, 0, len(response) + 1, unit_id) + response)
+            response = self._responder.respond(unit_id, request, self._peer)
+            frame = _HEADER.pack(transaction, 0, len(response) + 1, unit_id) + response
+            if delay_s := self._responder.delays_s.get(unit_id):
+                self._is_delayed = True
+                asyncio.get_running_loop().call_later(delay_s, self._send_delayed, frame)
+            else:
+                transport.write(frame)
         transport.pause_reading()
         asyncio.get_running_loop().call_soon(self._serve_requests)
+
+    def _send_delayed(self, frame: bytes) -> None:
+        """Send a slow unit's response. The client's later requests have waited for it."""
+        self._is_delayed = False
+        if not self._transport.is_closing():
+            self._transport.write(frame)
+            self._serve_requests()

@@ -153,10 +153,12 @@ class Block:
     def get(self, name: str) -> float | None:
         """A point's value, or None if the point or its scale factor is not implemented."""
         point = self.layout.points.get(name)
-        if point is None:
-            return None
+        return None if point is None else self.value_in(point, self.data, 2 * point.offset)
+
+    def value_in(self, point: Point, data: bytes | memoryview, start: int) -> float | None:
+        """The value that a point would have with the bytes of `data` from `start`."""
         kind = NUMBER_TYPES[point.type]
-        (raw,) = kind.packing.unpack_from(self.data, 2 * point.offset)
+        (raw,) = kind.packing.unpack_from(data, start)
         if raw == kind.not_implemented or not math.isfinite(raw):
             return None
         if (exponent := self._exponent(point)) is None:

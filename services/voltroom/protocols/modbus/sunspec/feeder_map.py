@@ -68,8 +68,8 @@ BY_BUS = (
     Array("load_kw", 20_000, 30_000, ">f4", "Each bus's real load."),
     Array("load_kvar", 30_000, 40_000, ">f4", "Each bus's reactive load."),
 )
-PLANT_BUS = Array("plant_bus", 41_000, 42_000, ">u4", "Each inverter's bus, counted from 0.")
-ANALOG = Array("analog_ua", 42_000, 43_000, ">u2", "Each inverter's analogue input. 0 is none.")
+PLANT_BUS = Array("plant_bus", 41_000, 41_500, ">u4", "Each inverter's bus, counted from 0.")
+ANALOG = Array("analog_ua", 42_000, 42_500, ">u2", "Each inverter's analogue input. 0 is none.")
 COMMANDERS = ("own", "mqtt", "modbus", "operator")
 OTHER_COMMANDER = 255
 """A control source's code is its place in `COMMANDERS`, to which names are only ever appended.
@@ -87,8 +87,25 @@ BY_MACHINE = {
 }
 """The arrays of machines, by their names in a state's `machines` section."""
 
+DIRECTORY = (
+    Array("plant_ipv4", 41_500, 42_000, ">u4", "Each inverter's own IP address. 0 is none."),
+    Array("plant_port", 42_500, 42_750, ">u2", "Each inverter's own TCP port. 0 is none."),
+    Array("plant_unit", 42_750, 43_000, ">u2", "Each inverter's unit id."),
+    Array("plant_nominal_v", 40_500, 41_000, ">f4", "Each inverter's 1 pu, line to line, in V."),
+)
+"""Where each inverter is served, and the voltage that its registers refer to."""
+
 POSITIONS = Array("positions", 50_000, 65_536, ">i2", "Taps, then capacitors, then switches.")
-ARRAYS = (*BY_BUS, PLANT_BUS, ANALOG, COMMANDER, ANSWERED_STEP, *BY_MACHINE.values(), POSITIONS)
+ARRAYS = (
+    *BY_BUS,
+    PLANT_BUS,
+    ANALOG,
+    COMMANDER,
+    ANSWERED_STEP,
+    *DIRECTORY,
+    *BY_MACHINE.values(),
+    POSITIONS,
+)
 
 
 def commander_code(name: str) -> int:

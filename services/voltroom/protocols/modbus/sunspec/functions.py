@@ -56,13 +56,16 @@ BY_MODE = {
 
 COMMANDING = (*REACTIVE, POWER_LIMIT, FIXED_WATT, VOLT_WATT, CONNECTION)
 
+CURVE_GROUPS = ("Crv[", "Ctl[", "curve[")
+"""How the names of a stored curve's points begin."""
+
 
 def functions_written(model_id: int, names: list[str]) -> list[Function]:
     """The functions that a write to these points commands.
 
-    Editing a stored curve commands none, since a curve does nothing until it is adopted.
+    Editing a stored curve commands none, and so restarts no timer.
     """
-    names = [name for name in names if not name.startswith(("Crv[", "Ctl[", "curve["))]
+    names = [name for name in names if not name.startswith(CURVE_GROUPS)]
 
     def is_written(function: Function) -> bool:
         if model_id not in (function.model, function.legacy_model):

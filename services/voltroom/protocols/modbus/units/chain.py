@@ -1,28 +1,67 @@
 """A SunSpec device's registers: the marker, its models one after another, and the end marker."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
-from voltroom.protocols.modbus.server.requests import RefusalError, bad_address, bad_value
+from voltroom.protocols.modbus.server.requests import (
+    Decoded,
+    RefusalError,
+    bad_address,
+    bad_value,
+)
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER
-from voltroom.protocols.modbus.sunspec.block import Block, Layout, Point
+from voltroom.protocols.modbus.sunspec.block import NUMBER_TYPES, Block, Layout, Point
 
 _END = END_MODEL.to_bytes(2) + bytes(2)  # a model of length 0
+_OR_LENIENT = 'An inverter with profile = "lenient" takes this write.'
+
+
+class Stored(NamedTuple):
+    """What a write stored: its model, and the names of its points."""
+
+    block: Block
+    names: list[str]
+    ignored: list[str]  # with their models, such as "123.ID"
+    halves: list[str]  # the points of which only a part was written
+
+
+class _Part(NamedTuple):
+    """The registers of one point that a request covers."""
+
+    block: Block
+    point: Point
+    address: int
+    size: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.block.layout.id}.{self.point.name}"
+
+    def of(self, data: bytes, address: int) -> bytes:
+        """Its bytes in the data of a request that starts at `address`."""
+        start = 2 * (self.address - address)
+        return data[start : start + 2 * self.size]
 
 
 class Chain:
     """A device's register image, with a `Block` for each model, and the rules for writing to it."""
 
-    def __init__(self, layouts: Sequence[Layout]) -> None:
-        self.image = bytearray(MARKER + b"".join(each.blank for each in layouts) + _END)
+    def __init__(self, layouts: Sequence[Layout], unserved: Sequence[Layout] = ()) -> None:
+        """The `unserved` models hold settings like any other, but a client cannot reach them."""
+        served = MARKER + b"".join(each.blank for each in layouts) + _END
+        self.image = bytearray(served + b"".join(each.blank for each in unserved))
+        self.end = BASE_ADDRESS + len(served) // 2
         self.blocks: dict[int, Block] = {}
-        start = len(MARKER)
-        for layout in layouts:
-            data = memoryview(self.image)[start : start + 2 * layout.size]
-            self.blocks[layout.id] = Block(layout, BASE_ADDRESS + start // 2, data)
-            start += 2 * layout.size
+        for start, group in ((len(MARKER), layouts), (len(served), unserved)):
+            for layout in group:
+                data = memoryview(self.image)[start : start + 2 * layout.size]
+                self.blocks[layout.id] = Block(layout, BASE_ADDRESS + start // 2, data)
+                start += 2 * layout.size
+        self.served = {layout.id: self.blocks[layout.id] for layout in layouts}
         self._at_start = b""
         self._is_fixed: Callable[[int, str], bool] = lambda *_: True
+        self._blanks: dict[int, bytes] = {}  # by address, what is shown in place of a point
 
     def __getitem__(self, model_id: int) -> Block:
         return self.blocks[model_id]
@@ -41,58 +80,117 @@ class Chain:
         start = 2 * (block.address - BASE_ADDRESS)
         return Block(block.layout, block.address, memoryview(self._at_start)[start:])
 
+    def show_as_not_implemented(self, model_id: int, names: Iterable[str]) -> None:
+        """Let these points read as "not implemented", whatever they hold."""
+        block = self.blocks[model_id]
+        blank = Block(block.layout, block.address)
+        for name in names:
+            address = block.address + block.layout.points[name].offset
+            self._blanks[address] = bytes(blank.registers(name))
+
     def is_writable(self, model_id: int, point: Point) -> bool:
         if not point.writable or self._is_fixed(model_id, point.name):
             return False
         return point.type == "string" or self.at_start(model_id).get(point.name) is not None
 
     def read(self, address: int, count: int) -> bytes:
+        if address < BASE_ADDRESS or address + count > self.end:
+            raise bad_address(f"the registers are {BASE_ADDRESS} to {self.end - 1}.")
+        shown = self.image
+        if self._blanks:
+            shown = shown.copy()
+            for at, blank in self._blanks.items():
+                start = 2 * (at - BASE_ADDRESS)
+                shown[start : start + len(blank)] = blank
         start = 2 * (address - BASE_ADDRESS)
-        if start < 0 or start + 2 * count > len(self.image):
-            last = BASE_ADDRESS + len(self.image) // 2 - 1
-            raise bad_address(f"the registers are {BASE_ADDRESS} to {last}.")
-        return bytes(self.image[start : start + 2 * count])
+        return bytes(shown[start : start + 2 * count])
 
-    def write(self, address: int, data: bytes) -> tuple[Block, list[str]]:
-        """Store a client's write, and return its model and points. A refused one stores nothing."""
-        block = next((b for b in self.blocks.values() if b.address <= address < b.end), None)
-        if block is None:
+    def write(self, address: int, data: bytes, is_lenient: bool | None = None) -> Stored:
+        """Store a client's write. A refused one stores nothing.
+
+        A lenient write skips what cannot be written, and may cover a part of a point. `is_lenient`
+        is None for a device that cannot be made so.
+        """
+        parts = list(self._parts(address, len(data) // 2))
+        if not parts:
             raise bad_address(f"register {address} cannot be written.")
-        start = 2 * (address - block.address)
-        written, refused = [], None
-        for point in _whole_points(block, address, len(data) // 2):
-            at = 2 * point.offset - start
-            if self.is_writable(block.layout.id, point):
-                written.append(point)
-            elif point.writable and data[at : at + 2 * point.size] == block.registers(point.name):
-                refused = point  # allowed only among others, and only with its present value
-            else:
-                raise _read_only(block, point)
-        if refused and not written:
-            raise _read_only(block, refused)
-        for point in written:
-            if point.type == "enum16":
-                at = 2 * point.offset - start
-                _check_symbol(block, point, int.from_bytes(data[at : at + 2]))
-        block.data[start : start + len(data)] = data
-        return block, [point.name for point in written]
-
-
-def _whole_points(block: Block, address: int, count: int) -> Iterator[Point]:
-    """The points that a write covers. It is refused if it covers only part of one."""
-    offset = address - block.address
-    end, by_offset = offset + count, _points_by_offset(block.layout)
-    while offset < end:
-        if offset >= block.layout.size:
+        taken = [part for part in parts if self.is_writable(part.block.layout.id, part.point)]
+        if not is_lenient:
+            hint = f" {_OR_LENIENT}" if taken and is_lenient is False else ""
+            self._refuse_unless_exact(parts, taken, address, data, hint)
+        if not taken:
+            raise self._read_only(parts[0])
+        block = taken[0].block
+        if taken[-1].block is not block:
             raise bad_address(f"the write runs past the end of model {block.layout.id}.")
-        point = by_offset[offset]
-        if point.offset != offset or offset + point.size > end:
-            raise bad_address(
-                f"{block.layout.id}.{point.name} has {point.size} registers, from "
-                f"{block.address + point.offset}. Write them in one request."
+        if is_lenient:
+            taken = [
+                each for each in taken if not _is_filler(each, each.of(data, address))
+            ] or taken
+        for part in taken:
+            if part.point.type == "enum16":
+                _check_symbol(part, int.from_bytes(part.of(data, address)))
+        for part in taken:
+            start = 2 * (part.address - BASE_ADDRESS)
+            self.image[start : start + 2 * part.size] = part.of(data, address)
+        addresses = {part.address for part in taken}
+        ignored = [part.name for part in parts if is_lenient and part.address not in addresses]
+        halves = [part.name for part in taken if part.size < part.point.size]
+        return Stored(block, [part.point.name for part in taken], ignored, halves)
+
+    def decode(self, address: int, data: bytes) -> list[Decoded]:
+        """The points in some registers' data, scaled by the device's own scale factors."""
+        decoded = []
+        for part in self._parts(address, len(data) // 2):
+            point, own = part.point, part.of(data, address)
+            value: float | str | None
+            if point.type == "string":
+                value = own.partition(b"\0")[0].decode(errors="replace")
+            elif part.size < point.size:
+                value = f"0x{own.hex()}, in {part.size} of its {point.size} registers"
+            else:
+                value = part.block.value_in(point, own, 0)
+            decoded.append(
+                Decoded(part.block.address + point.offset, part.name, value, point.units)
             )
-        yield point
-        offset += point.size
+        return decoded
+
+    def _parts(self, address: int, count: int) -> Iterator[_Part]:
+        for block in self.served.values():
+            at, end = max(address, block.address), min(address + count, block.end)
+            while at < end:
+                point = _points_by_offset(block.layout)[at - block.address]
+                point_end = min(block.address + point.offset + point.size, end)
+                yield _Part(block, point, at, point_end - at)
+                at = point_end
+
+    def _refuse_unless_exact(
+        self, parts: list[_Part], taken: list[_Part], address: int, data: bytes, hint: str
+    ) -> None:
+        """A write must cover whole points of one model, and leave none out."""
+        block, addresses = parts[0].block, {part.address for part in taken}
+        if address < block.address:
+            raise bad_address(f"register {address} cannot be written.{hint}")
+        for part in (part for part in parts if part.block is block):
+            point = part.point
+            if part.size < point.size:
+                raise bad_address(
+                    f"{part.name} has {point.size} registers, from "
+                    f"{block.address + point.offset}. Write them in one request.{hint}"
+                )
+            if part.address in addresses:
+                continue
+            # An RW point that this device lacks is allowed among others, with its present value.
+            if not point.writable or part.of(data, address) != self.read(part.address, part.size):
+                raise self._read_only(part, hint)
+        if address + len(data) // 2 > block.end:
+            raise bad_address(f"the write runs past the end of model {block.layout.id}.")
+
+    def _read_only(self, part: _Part, hint: str = "") -> RefusalError:
+        address = part.block.address + part.point.offset
+        is_missing = self.decode(address, self.read(address, part.point.size))[0].value is None
+        what = "not implemented" if is_missing else "read-only"
+        return bad_address(f"{part.name}, at {address}, is {what}.{hint}")
 
 
 @cache
@@ -100,13 +198,16 @@ def _points_by_offset(layout: Layout) -> list[Point]:
     return [point for point in layout.points.values() for _ in range(point.size)]
 
 
-def _read_only(block: Block, point: Point) -> RefusalError:
-    where = f"{block.layout.id}.{point.name}, at {block.address + point.offset},"
-    missing = point.type != "string" and block.get(point.name) is None
-    return bad_address(f"{where} is {'not implemented' if missing else 'read-only'}.")
+def _is_filler(part: _Part, data: bytes) -> bool:
+    """Whether a value only fills a block: "not implemented", or a power factor of 0."""
+    if (kind := NUMBER_TYPES.get(part.point.type)) is None or part.size < part.point.size:
+        return False
+    (raw,) = kind.packing.unpack(data)
+    is_power_factor = part.point.scale_factor in ("OutPFSet_SF", "PF_SF")
+    return bool(raw == kind.not_implemented or (raw == 0 and is_power_factor))
 
 
-def _check_symbol(block: Block, point: Point, value: int) -> None:
-    if value not in point.symbols.values():
-        choices = ", ".join(f"{number} ({name})" for name, number in point.symbols.items())
-        raise bad_value(f"{block.layout.id}.{point.name} is one of {choices}, not {value}.")
+def _check_symbol(part: _Part, value: int) -> None:
+    if value not in (symbols := part.point.symbols).values():
+        choices = ", ".join(f"{number} ({name})" for name, number in symbols.items())
+        raise bad_value(f"{part.name} is one of {choices}, not {value}.")

@@ -1,15 +1,18 @@
 """The control functions of models 704, 705, 706 and 712, and the plant command that they give."""
 
+from collections.abc import Collection
 from typing import Any
 
 from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
-from voltroom.protocols.modbus.sunspec.block import Block
+from voltroom.protocols.modbus.sunspec.block import BadSettingError, Block
 from voltroom.protocols.modbus.sunspec.functions import Function, Nameplate, percent_of
 from voltroom.protocols.modbus.units import adoption, legacy
 from voltroom.protocols.modbus.units.chain import Chain
 from voltroom.protocols.modbus.units.readings import power_scale_factor
+from voltroom_simulator.model.curve_limits import CurveLimits
+from voltroom_simulator.model.modbus_unit import Habit
 from voltroom_simulator.model.protection_settings import ProtectionSettings
 from voltroom_simulator.model.setpoints import (
     REACTIVE_MODES,
@@ -47,14 +50,27 @@ class Controls:
     registers' rounding.
     """
 
-    def __init__(self, chain: Chain, nameplate: Nameplate, own: PlantCommand) -> None:
-        self._chain, self._nameplate = chain, nameplate
+    def __init__(
+        self,
+        chain: Chain,
+        nameplate: Nameplate,
+        own: PlantCommand,
+        limits: CurveLimits | None,
+        habits: Collection[Habit],
+    ) -> None:
+        self._chain, self._nameplate, self._limits = chain, nameplate, limits
+        self._needs_enable = Habit.NEEDS_ENABLE in habits
+        # Of an inverter that needs it: the fields that act until a function is enabled again.
+        self.held: dict[Function, Fields] = {}
+        self._curve_faults: dict[Function, str | None] = {}
         self._own = own.model_copy(update=dict(ProtectionSettings()))
         # The last reactive mode is in force. The others are suspended, and read as disabled.
         own_mode = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
         self.modes = [f.BY_MODE.get(own_mode, OWN_MODE)] if own_mode else []
         self.analog_ma: float | None = None
         _store_setpoints(chain, nameplate, own)
+        if Habit.LIMIT_ENABLED in habits:
+            chain[704]["WMaxLimPctEna"] = 1
         _store_curves(chain, nameplate, own)
         self._store_modes()
         for function, pairs in _REVERSION_POINTS.items():
@@ -62,7 +78,7 @@ class Controls:
             chain[704].update({reversion: chain[704][name] for name, reversion in pairs.items()})
             chain[704].update({"RvrtTms": 0, "RvrtRem": 0}, function.stem)
         legacy.prepare(chain, nameplate, POINTS, connected=own.connected is not False)
-        self._at_start = self._command_fields()
+        self._at_start = self._fields = self._command_fields()
 
     def omit_own_reactive_mode(self) -> None:
         """Leave the plant's own mode out of commands, since an SMA preset adds it itself."""
@@ -71,22 +87,39 @@ class Controls:
     def command(self) -> PlantCommand | None:
         """The command that the registers ask for, or None if they hold the plant's own."""
         changed: Fields = {}
-        for now, at_start in zip(self._command_fields(), self._at_start, strict=True):
+        self._fields = self._command_fields()
+        for now, at_start in zip(self._fields, self._at_start, strict=True):
             if now != at_start:
                 changed |= now
         return self._own.model_copy(update=changed) if changed else None
+
+    def curve_fault(self, function: Function) -> str | None:
+        """Why the active curve of model 126 or 132 is not followed, or None if it is."""
+        is_active = function.legacy_model and self._chain[function.legacy_model].get("ActCrv")
+        return self._curve_faults.get(function) if is_active else None
 
     def apply_write(self, block: Block, names: list[str], written: list[Function]) -> str | None:
         """Act on points that were just stored. Returns why an adoption failed, if one did."""
         failure = None
         if block.layout.id < 700:
+            selects = "ActCrv" in names or ("ModEna" in names and block.get("ModEna"))
+            follows = selects or legacy.edited_active_curve(block, names)
             names = legacy.translate(self._chain, block, names, written)
+            if follows:
+                function = legacy.CURVE_FUNCTIONS[block.layout.id]
+                fault = legacy.follow_active_curve(self._chain, function, self._followable_curve)
+                self._curve_faults[function] = fault
         elif block.layout.id == 704:
             self._check_setpoints(names)
         else:
-            failure = adoption.adopt_requested(block, curves.read_curve)
+            failure = adoption.adopt_requested(block, self._followable_curve)
         switched = [each for each in written if each in f.REACTIVE and each.enable in names]
         self._switch_modes(switched)
+        for function in _REVERSION_POINTS.keys() & written if self._needs_enable else ():
+            if function.enable in names or not self._chain[704][function.enable]:
+                self.held.pop(function, None)
+            else:
+                self.held.setdefault(function, self._fields[function not in f.REACTIVE])
         legacy.mirror(self._chain, self._nameplate, written if block.layout.id >= 700 else [])
         return failure
 
@@ -94,6 +127,7 @@ class Controls:
         """Apply a function's reversion settings. Returns why an adoption failed, if one did."""
         block, at_start = self._chain[function.model], self._chain.at_start(function.model)
         failure, enabled = None, at_start[function.enable]
+        self.held.pop(function, None)
         if function.model == 704:
             for name, reversion in _REVERSION_POINTS[function].items():
                 block[name] = block[reversion]
@@ -101,7 +135,7 @@ class Controls:
         elif function != f.CONNECTION:
             if adoption.reversion_curve(block):
                 enabled = function in self.modes or block["Ena"]
-            failure = adoption.revert(block, at_start, curves.read_curve)
+            failure = adoption.revert(block, at_start, self._followable_curve)
         if function not in f.REACTIVE:
             block[function.enable] = enabled
         elif not enabled:
@@ -111,6 +145,17 @@ class Controls:
         self._store_modes()
         legacy.mirror(self._chain, self._nameplate, [function])
         return failure
+
+    def _followable_curve(self, block: Block, index: int) -> curves.Curve:
+        """A stored curve. Raises `BadSettingError` unless this inverter accepts it."""
+        curve, model_id = curves.read_curve(block, index), block.layout.id
+        if self._limits and model_id != 712:
+            v_pu = [(x + curve.v_ref_pct - 100) / 100 for x in curve.x_pct]
+            is_volt_var = model_id in (705, 126)
+            fault_of = self._limits.volt_var_fault if is_volt_var else self._limits.volt_watt_fault
+            if fault := fault_of(v_pu, curve.y_pct, curve.response_s):
+                raise BadSettingError(f"{fault}.")
+        return curve
 
     def _switch_modes(self, written: list[Function]) -> None:
         """Put a newly enabled reactive mode in force, and drop those that were disabled."""
@@ -144,11 +189,15 @@ class Controls:
             block.checked_value(name, low and low - allowance, high + allowance)
 
     def _command_fields(self) -> list[Fields]:
-        """The fields of a command that the registers give, with one entry for each function."""
-        chain, nameplate = self._chain, self._nameplate
+        """The fields of a command that the registers give, with one entry for each function.
+
+        The reactive mode's is the first, and the power limit's the second.
+        """
+        chain, nameplate, held = self._chain, self._nameplate, self.held
+        mode = self.modes[-1] if self.modes else None
         return [
-            _reactive(chain, nameplate, self.modes[-1] if self.modes else None),
-            _power_limit(chain, nameplate),
+            held[mode] if mode in held else _reactive(chain, nameplate, mode),
+            held.get(f.POWER_LIMIT) or held.get(f.FIXED_WATT) or _power_limit(chain, nameplate),
             _volt_watt(chain, nameplate),
             {"response_s": legacy.response_s(chain)},
             {"analog_ma": self.analog_ma},

@@ -1,11 +1,18 @@
 """Unit 247: the step counter, the feeder head, and arrays by bus. Each port serves one page."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from voltroom.protocols.modbus.server.requests import bad_address, bad_value
+from voltroom.messages.wire import Json
+from voltroom.protocols.modbus.server.requests import (
+    APPLIED,
+    Decoded,
+    Outcome,
+    bad_address,
+    bad_value,
+)
 from voltroom.protocols.modbus.sunspec import feeder_map
 from voltroom.protocols.modbus.sunspec.block import published_layout
 from voltroom.protocols.modbus.sunspec.feeder_map import BUSES_PER_PORT, PLANTS_PER_PORT, Array
@@ -25,6 +32,7 @@ class Stepper(Protocol):
 
     run_id: str
     on_state: list[Callable[[], None]]  # called straight after each step
+    on_end: list[Callable[[], None]]  # called before the run's last event
 
     @property
     def lockstep(self) -> bool: ...
@@ -35,12 +43,16 @@ class Stepper(Protocol):
 
     def publish_event(self, event: Event) -> None: ...
 
+    def publish_trace(self, fields: Json) -> None: ...
+
 
 class FeederUnit:
     """The registers of `feeder_map` for one page: one port's share of a large feeder.
 
     Pages count from 0, and on the last one `next_port` is 0.
     """
+
+    kind = "feeder"
 
     def __init__(
         self,
@@ -49,9 +61,11 @@ class FeederUnit:
         page: int,
         next_port: int,
         inverter: Callable[[int], InverterUnit],
+        directory: Mapping[Array, Sequence[float]],
     ) -> None:
         self._simulation, self._stepper, self._inverter = simulation, stepper, inverter
         model, scenario = simulation.model, simulation.scenario
+        self.id, self._directory = scenario.feeder_name + f" {page + 1}" * bool(page), directory
         self._buses = slice(page * BUSES_PER_PORT, (page + 1) * BUSES_PER_PORT)
         self._plants = slice(page * PLANTS_PER_PORT, (page + 1) * PLANTS_PER_PORT)
         self._analog_ua = np.zeros(len(model.plants.ids[self._plants]), np.uint16)
@@ -76,10 +90,10 @@ class FeederUnit:
         asked = values[first : first + (skipped + count + array.width - 1) // array.width]
         return np.asarray(asked, array.dtype).tobytes()[2 * skipped : 2 * (skipped + count)]
 
-    def write(self, address: int, data: bytes) -> None:
+    def write(self, address: int, data: bytes, function: int) -> Outcome:
         if (array := feeder_map.array_at(address)) is None:
             self._acknowledge(address, data)
-            return
+            return APPLIED
         if array != feeder_map.ANALOG:
             raise bad_address(f"{array.name} is read-only.")
         _check_within(array, address, len(data) // 2, len(self._analog_ua))
@@ -89,6 +103,19 @@ class FeederUnit:
         for place, value in enumerate(microamps.tolist(), address - array.address):
             self._analog_ua[place] = value
             self._inverter(self._plants.start + place).set_analog(value / 1000 or None)
+        return APPLIED
+
+    def decode(self, address: int, data: bytes) -> list[Decoded]:
+        """A value of an array is named by its place, counted from 0, such as "v_pu[17]"."""
+        if (array := feeder_map.array_at(address)) is None:
+            return self.chain.decode(address, data)
+        skipped = (array.address - address) % array.width
+        first, whole = (address + skipped - array.address) // array.width, data[2 * skipped :]
+        values = np.frombuffer(whole, array.dtype, len(whole) // (2 * array.width)).tolist()
+        return [
+            Decoded(array.address + place * array.width, f"{array.name}[{place}]", value)
+            for place, value in enumerate(values[: max(len(self._values(array)) - first, 0)], first)
+        ]
 
     def _acknowledge(self, address: int, data: bytes) -> None:
         """Handle a write to `Ack`, with which a controller lets a lockstep run go on."""
@@ -110,7 +137,9 @@ class FeederUnit:
         self._block.update({"Time": 1000 * max(state.time.timestamp(), 0.0)})
         self._block.update({name: getattr(state, of) for name, of in feeder_map.TOTALS.items()})
 
-    def _values(self, array: Array) -> np.typing.NDArray[np.generic] | tuple[int, ...]:
+    def _values(self, array: Array) -> np.typing.NDArray[np.generic] | Sequence[float]:
+        if array in self._directory:
+            return self._directory[array][self._plants]
         if array == feeder_map.ANALOG:
             return self._analog_ua
         if array == feeder_map.PLANT_BUS:

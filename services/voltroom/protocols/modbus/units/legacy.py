@@ -4,6 +4,8 @@ The 700 series holds the settings. A write here is translated to it, and its cha
 here.
 """
 
+from collections.abc import Callable
+
 from voltroom.protocols.modbus.server.requests import bad_value
 from voltroom.protocols.modbus.sunspec import curves
 from voltroom.protocols.modbus.sunspec import functions as f
@@ -12,6 +14,10 @@ from voltroom.protocols.modbus.sunspec.functions import Function, Nameplate, per
 from voltroom.protocols.modbus.units.chain import Chain
 
 CURVES = 2
+CURVE_FUNCTIONS = {126: f.VOLT_VAR, 132: f.VOLT_WATT}
+
+Check = Callable[[Block, int], curves.Curve]
+"""It reads a stored curve, and raises `BadSettingError` if the inverter cannot follow it."""
 
 _VAR_PERCENTAGES = ("VArWMaxPct", "VArMaxPct", "VArAvalPct")  # by VArPct_Mod, less 1
 _SETPOINTS = [f.POWER_FACTOR, f.FIXED_VAR, f.POWER_LIMIT]  # the functions of model 123
@@ -55,8 +61,6 @@ def translate(chain: Chain, block: Block, names: list[str], written: list[Functi
             _translate_setpoint(newer, block, function, names)
         elif names == ["ActCrv"] and not block["ActCrv"]:
             block["ModEna"], names = 0, ["ModEna"]
-        elif "ActCrv" in names or ("ModEna" in names and block["ModEna"]):
-            _select_curve(newer, block)
         if function.legacy_enable in names:
             newer[function.enable] = block[function.legacy_enable]
             switches.append(function.enable)
@@ -84,9 +88,28 @@ def _translate_setpoint(newer: Block, block: Block, function: Function, names: l
         newer["VarSetPct"] = block[_VAR_PERCENTAGES[mode - 1]] if mode else 0
 
 
-def _select_curve(newer: Block, block: Block) -> None:
+def edited_active_curve(block: Block, names: list[str]) -> Function | None:
+    """The function whose active curve a write to these points of a model has changed, if any."""
+    if (function := CURVE_FUNCTIONS.get(block.layout.id)) is None:
+        return None
+    active = curves.prefix(block, int(block["ActCrv"]))
+    return function if any(name.startswith(active) for name in names) else None
+
+
+def follow_active_curve(chain: Chain, function: Function, check: Check) -> str | None:
+    """Put the curve that `ActCrv` names in force. Returns why it cannot be followed.
+
+    A client may write `ActCrv`, `ModEna` and the points in any order, so a curve that is not valid
+    is no reason to refuse a write. The last valid one stays in force until it is.
+    """
+    assert function.legacy_model
+    block, newer = chain[function.legacy_model], chain[function.model]
     if index := int(block["ActCrv"]):
-        newer.update(curves.curve_points(newer, 1, curves.read_curve(block, index)))
+        try:
+            newer.update(curves.curve_points(newer, 1, check(block, index)))
+        except BadSettingError as error:
+            return f"curve {index} of model {block.layout.id} is active, but not followed: {error}"
+    return None
 
 
 def mirror(chain: Chain, nameplate: Nameplate, changed: list[Function]) -> None:

@@ -1,19 +1,25 @@
 """An inverter's read-only registers: its identity, its ratings and its measurements."""
 
 import math
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
+from typing import NamedTuple
 
 from voltroom.protocols.modbus.sunspec.block import Block, scale_factor_for
 from voltroom.protocols.modbus.sunspec.functions import OPERATING_STATES, Nameplate
+from voltroom.protocols.modbus.units import phases
 from voltroom.protocols.modbus.units.chain import Chain
+from voltroom.protocols.modbus.units.phases import Phases
+from voltroom_simulator.model.modbus_unit import Habit
 from voltroom_simulator.simulation import Simulation
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 
 _version = cache(version)  # it searches the disk
 
 SUNSPEC_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
-_HIGHEST_PU = 1.5
+HIGHEST_PU = 1.5
 _LOWEST_PU_AT_FULL_POWER = 0.5
 """The voltage range that the scale factors of volts and amperes allow for.
 
@@ -23,18 +29,34 @@ Both are judgements: a wider range costs resolution, and beyond it a register ma
 _THROTTLED_BELOW = 0.999
 """The share of available power below which a plant reads as throttled. A judgement."""
 
+_BY_PHASE = "AphA", "AphB", "AphC", "PPVphAB", "PPVphBC", "PPVphCA", "PhVphA", "PhVphB", "PhVphC"
+
+
+class Inverter(NamedTuple):
+    """A plant as it is served. `model_id` is 101, 103, 111 or 113."""
+
+    k: int
+    nameplate: Nameplate
+    model_id: int
+    habits: Collection[Habit]
+
+    @property
+    def is_single_phase(self) -> bool:
+        return self.model_id % 10 == 1
+
 
 class Reading:
     """One plant in the newest state. What the power flow could not give is NaN.
 
-    The inverter is balanced, so S = √(P² + Q²), PF = P / S, V_phase = V_line / √3 and
-    I = S / (3 V_phase). These are in W, var, VA, V and A, as the registers have them.
+    S = √(P² + Q²) and PF = P / S. `line_v` and `phase_v` = `line_v` / √3 are the terminal voltage,
+    which the curves read. All are in W, var, VA, V and A, as the registers have them.
     """
 
-    def __init__(
-        self, simulation: Simulation, k: int, nameplate: Nameplate, summed_kw: float
-    ) -> None:
+    def __init__(self, simulation: Simulation, inverter: Inverter, summed_kw: float) -> None:
         """`summed_kw` is the plant's power summed over the steps so far."""
+        self.inverter, k, nameplate = inverter, inverter.k, inverter.nameplate
+        plant = simulation.scenario.pv[k]
+        self.efficiency = 1.0 if plant.model == "linear" else plant.inverter_efficiency
         self.state = state = simulation.reported
         self.nameplate, self.in_force = nameplate, simulation.plants.in_force(k)
         self.w, self.var = 1000 * float(state.p_kw[k]), 1000 * float(state.q_kvar[k])
@@ -48,7 +70,15 @@ class Reading:
         self.pf = self.w / self.va if self.va else 1.0  # with the sign of the real power
         self.line_v = float(state.terminal_v_pu[k]) * nameplate.nominal_v
         self.phase_v = self.line_v / math.sqrt(3)
-        self.phase_a = self.va / (3 * self.phase_v) if self.phase_v else 0.0
+        va = complex(self.w, self.var)
+        if inverter.is_single_phase:
+            self.phases = Phases.single(self.phase_v, va)
+        elif isinstance(grid := simulation.grid, OpenDssGrid) and simulation.state.solved:
+            volts_pu, shares = grid.phases.at_terminal(k)
+            true_pu = float(simulation.state.v_pu[simulation.model.plants.bus[k]])
+            self.phases = Phases.unbalanced(volts_pu, true_pu, self.phase_v, (va * shares).tolist())
+        else:
+            self.phases = Phases.balanced(self.phase_v, va)
         self.status = state.status[k]
         self.is_connected = self.status in ("on", "momentary_cessation")
 
@@ -66,25 +96,36 @@ def power_scale_factor(nameplate: Nameplate) -> int:
     return scale_factor_for(1000 * nameplate.rated_kva)
 
 
-def store_ratings(chain: Chain, nameplate: Nameplate, nominal_hz: float) -> None:
+def store_ratings(chain: Chain, inverter: Inverter, nominal_hz: float) -> None:
     """Choose the scale factors for this plant's size, and fill in what never changes."""
+    nameplate, phase_count = inverter.nameplate, 1 if inverter.is_single_phase else 3
     power = power_scale_factor(nameplate)
-    volts = scale_factor_for(_HIGHEST_PU * nameplate.nominal_v, 65_534)
+    volts = scale_factor_for(HIGHEST_PU * nameplate.nominal_v, 65_534)
     amps = scale_factor_for(3 * nameplate.rated_a / _LOWEST_PU_AT_FULL_POWER)
     w, va, var = 1000 * nameplate.rated_kw, 1000 * nameplate.rated_kva, 1000 * nameplate.q_max_kvar
     scale_factors = {"W_SF": power, "VA_SF": power, "V_SF": volts, "A_SF": amps}
     chain[701].update(scale_factors | {"Var_SF": power, "PF_SF": -4, "Hz_SF": -3, "Tmp_SF": -1})
-    chain[701].update({"TotWh_SF": min(power - 1, 0), "ACType": 2, "Alrm": 0})
-    chain[103].update(scale_factors | {"VAr_SF": power, "PF_SF": -2, "Hz_SF": -2, "Tmp_SF": -1})
-    chain[103].update({"WH_SF": max(power, 0), "Evt2": 0})
+    chain[701].update({"TotWh_SF": min(power - 1, 0), "ACType": phase_count - 1, "Alrm": 0})
+    older = chain[inverter.model_id]
+    older["Evt2"] = 0
+    if "W_SF" in older.layout.points:
+        older.update(scale_factors | {"VAr_SF": power, "PF_SF": -2, "Hz_SF": -2, "Tmp_SF": -1})
+        older["WH_SF"] = max(power, 0)
+    chain[160].update({"DCW_SF": power, "DCWH_SF": max(power, 0), "Evt": 0, "N": 1})
+    chain[160].update({"ID": 1, "DCEvt": 0}, "module[1].")
+    chain[160].set_text("module[1].IDStr", "Array")
 
     capacity = chain[702]
     capacity.update(scale_factors | {"Var_SF": power, "PF_SF": -4})
     ratings = {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var}
-    ratings |= {"AMax": nameplate.rated_a, "VNom": nameplate.nominal_v}
+    own_v = nameplate.nominal_v / (math.sqrt(3) if inverter.is_single_phase else 1)
+    ratings |= {"AMax": nameplate.rated_a * 3 / phase_count, "VNom": own_v}
     capacity.update(ratings | {f"{name}Rtg": value for name, value in ratings.items()})
     modes = capacity.layout.points["CtrlModes"].symbols
-    served = (bit for name, bit in modes.items() if name not in ("DYN_REACT_CURR", "SCHEDULED"))
+    lacks = ["DYN_REACT_CURR", "SCHEDULED"] + ["FIXED_VAR"] * (
+        Habit.NO_FIXED_VAR in inverter.habits
+    )
+    served = (bit for name, bit in modes.items() if name not in lacks)
     capacity["CtrlModes"] = sum(1 << bit for bit in served)
     capacity["NorOpCatRtg"] = var >= 0.44 * va * (1 - 1e-9)  # category B, or else A
 
@@ -119,16 +160,16 @@ def _alarm_bits(plant: Reading) -> int:
 def store_701(block: Block, plant: Reading) -> None:
     """Fill in model 701, the AC measurements of the 700 series."""
     state = _operating_state(plant)
-    block.update(
-        {"W": plant.w, "VA": plant.va, "Var": plant.var, "PF": plant.pf, "A": 3 * plant.phase_a}
-    )
-    block.update({"LLV": plant.line_v, "LNV": plant.phase_v, "Hz": plant.state.frequency_hz})
-    block.update(
-        {"WL1": plant.w / 3, "VAL1": plant.va / 3, "VarL1": plant.var / 3, "PFL1": plant.pf}
-    )
-    block.update({"AL1": plant.phase_a, "VL1L2": plant.line_v, "VL1": plant.phase_v})
-    for first, last in (("WL2", "VL2"), ("WL3", "VL3")):  # the phases are balanced
-        block.registers(first, last)[:] = block.registers("WL1", "VL1")
+    each, line_v = plant.phases, None if plant.inverter.is_single_phase else plant.line_v
+    block.update({"W": plant.w, "VA": plant.va, "Var": plant.var, "PF": plant.pf})
+    block.update({"LLV": line_v, "LNV": plant.phase_v, "Hz": plant.state.frequency_hz})
+    block["A"] = phases.total(amperes := each.amperes)
+    by_phase = zip(("L1", "L2", "L3"), each.va, amperes, each.phase_v, strict=True)
+    for phase, va, phase_a, phase_v in by_phase:
+        values = {"W": va.real, "VA": abs(va), "Var": va.imag, "PF": phases.power_factor(va)}
+        for name, value in (values | {"A": phase_a, "V": phase_v}).items():
+            block[name + phase] = value
+    block.update(dict(zip(("VL1L2", "VL2L3", "VL3L1"), each.line_v, strict=True)))
     block.update({"TotWhInj": plant.wh, "TmpAmb": plant.state.temp_air_c})
     block.update({"St": state != "OFF", "ConnSt": plant.is_connected})
     block.update({"InvSt": block.layout.points["InvSt"].symbols[state], "DERMode": 1})
@@ -137,24 +178,29 @@ def store_701(block: Block, plant: Reading) -> None:
 
 
 def store_103(block: Block, plant: Reading) -> None:
-    """Fill in model 103, the measurements of a three-phase inverter."""
-    state = _operating_state(plant)
-    block.update(
-        {
-            "W": plant.w,
-            "VA": plant.va,
-            "VAr": plant.var,
-            "PF": 100 * plant.pf,
-            "A": 3 * plant.phase_a,
-        }
-    )
-    block.update(dict.fromkeys(("AphA", "AphB", "AphC"), plant.phase_a))
-    block.update(dict.fromkeys(("PPVphAB", "PPVphBC", "PPVphCA"), plant.line_v))
-    block.update(dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), plant.phase_v))
+    """Fill in the measurements of model 103, or of 101, 111 or 113, which have the same points."""
+    state, each, pf = _operating_state(plant), plant.phases, plant.pf
+    if Habit.PF_BY_EXCITATION in plant.inverter.habits:
+        pf = -abs(pf) if plant.var > 0 else abs(pf)
+    block.update({"W": plant.w, "VA": plant.va, "VAr": plant.var, "PF": 100 * pf})
+    block["A"] = phases.total(amperes := each.amperes)
+    for name, value in zip(_BY_PHASE, (*amperes, *each.line_v, *each.phase_v), strict=True):
+        block[name] = value
     block.update({"Hz": plant.state.frequency_hz, "TmpCab": plant.state.temp_air_c})
     block["WH"] = plant.wh % (2**32 * block.resolution("WH"))
-    block["St"] = block.layout.points["St"].symbols["MPPT" if state == "RUNNING" else state]
+    block["St"] = block.layout.points["St"].symbols[state.replace("RUNNING", "MPPT")]
     block["Evt1"] = _alarm_bits(plant)
+
+
+def store_160(block: Block, plant: Reading) -> None:
+    """Fill in model 160, with the whole array as one DC input: P_dc = P / efficiency.
+
+    The array's voltage and current are left "not implemented", since a state does not have them.
+    """
+    state, at = _operating_state(plant).replace("RUNNING", "MPPT"), "module[1]."
+    wh = plant.wh / plant.efficiency % (2**32 * block.resolution(at + "DCWH"))
+    block.update({"DCW": plant.w / plant.efficiency, "DCWH": wh}, at)
+    block[at + "DCSt"] = block.layout.points[at + "DCSt"].symbols[state]
 
 
 def store_122(block: Block, plant: Reading) -> None:
@@ -185,4 +231,10 @@ def store_122(block: Block, plant: Reading) -> None:
     block["StActCtl"] = sum(1 << bits[name] for name in active)
 
 
-MEASUREMENT_MODELS = {701: store_701, 103: store_103, 122: store_122}
+Store = Callable[[Block, Reading], None]
+MEASUREMENT_MODELS: dict[int, Store] = {
+    **dict.fromkeys((101, 103, 111, 113), store_103),
+    122: store_122,
+    160: store_160,
+    701: store_701,
+}
