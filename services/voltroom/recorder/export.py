@@ -1,6 +1,7 @@
 """A recorded run as CSV tables."""
 
 import csv
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, starmap
 from typing import Any, NamedTuple, TextIO
@@ -10,11 +11,14 @@ import orjson
 from voltroom import messages
 from voltroom.messages.model import points_of
 from voltroom.messages.state import StateMessage
-from voltroom.messages.wire import Json
+from voltroom.messages.trace import RegisterWrites, TracedRequest, TraceMessage
+from voltroom.messages.wire import Json, decode
 from voltroom.recorder.journal import Entry, Journal
 from voltroom.recorder.tables import StateTables, event_of
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.setpoints import PlantCommand
+
+log = logging.getLogger(__name__)
 
 Row = list[Any]
 Entries = Callable[[], Iterator[Entry]]
@@ -41,6 +45,8 @@ def table_rows(
         "states": ("state", _states),
         "setpoints": ("setpoints", _setpoints),
         "events": ("events", _events),
+        "modbus": ("modbus", _modbus_requests),
+        "modbus-writes": ("modbus", _modbus_writes),
     }
     if table not in tables:
         raise InputError(f'there is no table "{table}". {suggestion(table, tables)}')
@@ -137,6 +143,29 @@ def _events(model: Json, entries: Entries) -> Iterator[Row]:
     for entry in entries():
         event, details = event_of(entry.payload)
         yield [entry.step, *(_flat(event.get(key)) for key in keys), details]
+
+
+def _modbus_requests(model: Json, entries: Entries) -> Iterator[Row]:
+    """One row a request, or for like reads in a row."""
+    yield list(TracedRequest.model_fields)
+    for message in _trace(entries):
+        yield from ([_flat(value) for _, value in request] for request in message.requests)
+
+
+def _modbus_writes(model: Json, entries: Entries) -> Iterator[Row]:
+    """One row for each point that was written, with its counts at the end of the run."""
+    yield ["kind", "device", *RegisterWrites.model_fields]
+    newest = {(each.kind, each.device): each for part in _trace(entries) for each in part.devices}
+    for key, device in newest.items():
+        yield from ([*key, *(value for _, value in register)] for register in device.registers)
+
+
+def _trace(entries: Entries) -> Iterator[TraceMessage]:
+    for entry in entries():
+        try:
+            yield decode(TraceMessage, entry.payload)
+        except InputError as error:
+            log.warning("Not exported, from the trace at step %d: %s", entry.step, error)
 
 
 def _flat(value: Any) -> Any:

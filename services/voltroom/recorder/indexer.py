@@ -188,6 +188,8 @@ class MessageIndexer:
             is_end = header.kind == "run_ended" and header.summary
             key = "end" if is_end else f"id {header.id or key}"
             return entry._replace(run=header.run or run.id, key=key)
+        if kind == "modbus":
+            return entry._replace(run=header.run or run.id)
         # Setpoints belong to the run that received them, whichever they were meant for.
         if header.run in (None, run.id) and header.step in run.fresh_arrivals_s:
             return entry._replace(latency_s=self._monotonic_s - run.fresh_arrivals_s[entry.step])

@@ -1,4 +1,7 @@
-"""The journal's size limit. Shipped messages are dropped first. Dropping others raises an alarm."""
+"""The journal's size limit.
+
+Shipped messages are dropped first, and then the Modbus trace. Dropping others raises an alarm.
+"""
 
 import logging
 import math
@@ -30,6 +33,8 @@ _SHIPPED = """
            WHERE message_id = id AND destination = coalesce(:destination, destination))
 """
 """The condition that a message is shipped: to any database, if the destination is NULL."""
+
+_TRACE = "kind = 'modbus'"
 
 _RUNS_OLDEST_FIRST = """
     WITH RECURSIVE runs (name) AS (
@@ -94,6 +99,8 @@ def keep_within(
     with journal.database as database:
         database.execute("BEGIN IMMEDIATE")
         _drop(journal, target_bytes, _SHIPPED, destination)
+        if journal.used_bytes() > max_bytes and _drop(journal, target_bytes, _TRACE, destination):
+            log.warning("The journal is at its limit, and has dropped its oldest Modbus trace.")
         is_enough = journal.used_bytes() <= max_bytes
         losses: dict[str, _Loss] = {}
         lost = 0 if is_enough else _drop(journal, target_bytes, "1", destination, losses)

@@ -75,7 +75,7 @@ class RecorderService:
         session: str | None = None,
     ) -> None:
         """With a `session`, the broker keeps every message until the journal has it."""
-        kinds = ["model", "state", "setpoints", "events", "status/+"]
+        kinds = ["model", "state", "setpoints", "events", "modbus", "status/+"]
         self.link = Link(broker, "recorder", feeder, kinds, self._on_message, session)
         latest = journal.latest_of_each_feeder()
         self._journal = journal

@@ -21,7 +21,7 @@ CONNECT_WITHIN_S = 10.0
 _MAX_BACKLOG = 40
 """Unsent messages at which the replay waits. Twice those in flight keeps the link busy."""
 
-_PUBLISHED = ("model", "state", "setpoints", "events")
+_PUBLISHED = ("model", "state", "setpoints", "events", "modbus")
 
 
 class ReplayService:

@@ -33,6 +33,14 @@ def test_what_is_shipped_goes_first_though_it_is_newer(journal):
     assert ids(journal, "new")[0] == shipped[0] and shipped[1] not in ids(journal, "new")
 
 
+def test_the_modbus_trace_goes_before_any_state(journal):
+    Recording(journal, steady(), "run").play(60)
+    kept, state = ids(journal, "run"), journal.newest("run", "state")
+    journal.append([state._replace(kind="modbus", key=str(n)) for n in range(200)])
+    assert shrink(journal, 0.7) == []
+    assert ids(journal, "run")[: len(kept)] == kept and journal.count("run", "modbus") < 150
+
+
 def test_the_alarm_counts_every_unshipped_message_that_is_dropped(journal):
     for run in ("old", "new"):
         Recording(journal, steady(), run).play(60)

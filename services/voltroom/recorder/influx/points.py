@@ -60,6 +60,8 @@ class RunPoints:
     def lines(self, message_id: int, entry: Entry) -> bytes:
         if entry.kind == "state":
             return b"".join(self._state(entry))
+        if entry.kind == "modbus":  # the trace is not a time series, and stays in the journal
+            return b""
         when = self._moment(entry.step, stamp_ns(entry.time_s, message_id))
         if entry.kind == "setpoints":
             return b"".join(self._setpoints(entry, when))

@@ -170,7 +170,7 @@ class Shipper:
         They are found by bisection, which is safe since a point that is written twice is stored
         once.
         """
-        if not messages:
+        if not any(lines for _, lines in messages):  # the Modbus trace gives none
             return {}
         if len(messages) > 1 and len(messages[-1][1]) >= BATCH_BYTES:  # too large to copy
             return self._send(messages[:-1]) | self._send(messages[-1:])
