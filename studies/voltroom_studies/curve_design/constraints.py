@@ -14,8 +14,8 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.model.setpoints import UNITY_POWER_FACTOR
 from voltroom_simulator.scenario.controller import FixedCurve, FixedCurves
 
-_MOST_GAIN = 0.95 * HUNTS_AT
-"""A judgement. The test already takes every curve of the fleet at its steepest at once."""
+_MOST_GAIN = 0.9 * HUNTS_AT
+"""The test is linear, and on ieee33 was seen to put the limit up to a tenth too high."""
 
 _SLOWER, _MOST_TRIES = 1.03, 150
 """Response times are lengthened in steps of 3 %, which reach 90 s from 1 s in this many."""
@@ -69,14 +69,14 @@ class Stabiliser:
 
     def stable(self, curves: FixedCurves) -> FixedCurves | None:
         """None if they would hunt even at the longest response times that their plants accept."""
-        if self._gain(curves) < _MOST_GAIN:
+        if self.gain(curves) < _MOST_GAIN:
             return curves
         hunts, settles = 0, _MOST_TRIES
-        if self._gain(self.slowest(curves)) >= _MOST_GAIN:
+        if self.gain(self.slowest(curves)) >= _MOST_GAIN:
             return None
         while settles - hunts > 1:
             middle = (hunts + settles) // 2
-            is_stable = self._gain(self._slower(curves, middle)) < _MOST_GAIN
+            is_stable = self.gain(self._slower(curves, middle)) < _MOST_GAIN
             hunts, settles = (hunts, middle) if is_stable else (middle, settles)
         return self._slower(curves, settles)
 
@@ -95,7 +95,21 @@ class Stabiliser:
             slower.append(curve.model_copy(update=changes))
         return FixedCurves(curve=tuple(slower))
 
-    def _gain(self, curves: FixedCurves) -> float:
+    def gain(self, curves: FixedCurves) -> float:
+        """The fleet's α + gain, as `Loops` defines it."""
         commands = designed_curves(self.model, curves).commands
         by_id = {each: commands.get(each, UNITY_POWER_FACTOR) for each in self.model.plants.ids}
-        return self._loops.worst(*steepness(Commands.of(self.model, "pv", by_id).rows)).gain
+        rows, plants = Commands.of(self.model, "pv", by_id).rows, self.model.plants
+        slopes, responses_s = steepness(rows)
+        if not slopes.any():
+            return 0.0
+        # At the kVA limit Q(U) moves P too, by |Q| / P for each kvar, and then P(U) does not act.
+        q_kvar = np.maximum(-rows["q_curve_y"].min(axis=1), 0.0)
+        p_kw = np.sqrt(np.maximum(plants.rated_kva**2 - q_kvar**2, 1e-6))
+        at_limit = np.array([slopes[1] * q_kvar / p_kw * (p_kw < plants.rated_kw), slopes[1]])
+        gain = self._loops.worst(slopes, responses_s).gain
+        return (
+            max(gain, self._loops.worst(at_limit, responses_s[[1, 1]]).gain)
+            if q_kvar.any()
+            else gain
+        )

@@ -23,8 +23,8 @@ from voltroom_simulator.devices.device import StepInputs
 from voltroom_simulator.scenario.controller import FixedCurve, FixedCurves
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
-from voltroom_studies.closed_loop.play import play
-from voltroom_studies.curve_design.constraints import Stabiliser, by_limits, clip, within
+from voltroom_studies.closed_loop.play import play, steps_of
+from voltroom_studies.curve_design.constraints import Stabiliser, by_limits, within
 from voltroom_studies.curve_design.days import under
 
 SHARED_DAYS, GROUP_DAYS = 50, 130
@@ -63,20 +63,22 @@ _OF_A_GROUP = 3
 _START = _Settings(-0.005, 0.05, 0.0, 0.035, 0.6, 0.03, 0.025, math.log(5), math.log(10))
 _SCALE = _Settings(0.008, 0.05, 0.004, 0.008, 0.12, 0.01, 0.01, 0.4, 0.4)
 _LOWEST = _Settings(-0.04, 0.0, -0.015, 0.005, 0.0, 0.01, 0.0, math.log(1), math.log(1))
-_HIGHEST = _Settings(0.03, 0.3, 0.04, 0.06, 1.0, 0.06, 0.05, math.log(90), math.log(60))
+_HIGHEST = _Settings(0.03, 0.3, 0.04, 0.06, 0.9, 0.06, 0.05, math.log(90), math.log(60))
 """The search starts near the standard's shapes, moved inside the band, with moves of `_SCALE`. The
 bounds are judgements. P(U) starts no lower than 0.015 pu under the band's top, so that it cannot
 curtail at a voltage that threatens nothing."""
 
 
 class CurveSearch:
-    """Searches on one scenario. `on_day` is called after each day that it plays."""
+    """Searches on one scenario. `on_day` is called for each candidate."""
 
     def __init__(
         self, scenario: Scenario, stabiliser: Stabiliser, on_day: Callable[[], None]
     ) -> None:
         self._scenario, self._stabiliser, self._on_day = under(scenario, None), stabiliser, on_day
         self._model = stabiliser.model
+        hours = steps_of(Simulation(self._scenario, for_planning=True)) * scenario.step_s / 3600
+        self._most_kwh = hours * (self._model.plants.rated_kw.sum() + self._model.feeder.load_kw.sum())
         self._inputs: dict[int, StepInputs] = {}
         self._best: tuple[float, FixedCurves | None] = math.inf, None
 
@@ -134,10 +136,13 @@ class CurveSearch:
             for alike in by_limits(self._model, group):
                 curve = _curve(_Settings(*row), self._model.band_pu, [plants.ids[k] for k in alike])
                 curves.append(within(curve, plants.curve_limits[alike[0]]))
-        stable = self._stabiliser.stable(FixedCurves(curve=tuple(curves)))
-        cost_kwh = self._played(stable) if stable else math.inf
-        self._best = min(self._best, (cost_kwh, stable), key=lambda each: each[0])
         self._on_day()
+        stabiliser, asked = self._stabiliser, FixedCurves(curve=tuple(curves))
+        if (stable := stabiliser.stable(asked)) is None:
+            # More than any day costs, and falling towards gentler curves.
+            return self._most_kwh * stabiliser.gain(stabiliser.slowest(asked))
+        cost_kwh = self._played(stable)
+        self._best = min(self._best, (cost_kwh, stable), key=lambda each: each[0])
         return cost_kwh
 
     def _played(self, curves: FixedCurves) -> float:
@@ -179,7 +184,7 @@ def _curve(settings: _Settings, band_pu: tuple[float, float], plants: list[str])
     v4 = high_pu + settings.q_end_pu
     v3 = min(v4 - settings.q_width_pu, high_pu - 0.005)
     v2 = min(low_pu + settings.support_pu, v3)
-    absorbed = clip(settings.q_absorbed, 0.0, 1.0)
+    absorbed = max(settings.q_absorbed, 0.0)
     # It must not inject at the top of the band.
     flat = min(settings.q_flat, absorbed * (high_pu - v3) / (v4 - high_pu) if v4 > high_pu else 1.0)
     flat, p_start_pu = math.floor(max(flat, 0.0) * 1000) / 1000, high_pu + settings.p_start_pu
