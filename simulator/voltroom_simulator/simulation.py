@@ -77,7 +77,8 @@ class Simulation:
         self._sub_steps = division and SubSteps(division, grid, self.devices)
         self._links = Links(scenario.link, model, scenario.seed)
         self._converter = SetpointConverter(model)
-        self._receiver = SetpointReceiver(self.devices, self._links, scenario.step_s)
+        timing_s = scenario.step_s, scenario.controller.period_s
+        self._receiver = SetpointReceiver(self.devices, self._links, *timing_s)
         self._executor = ActionExecutor(
             model, grid, self.devices, self.inputs, self._links, uncontrolled
         )

@@ -232,7 +232,9 @@ class RunView:
         self.model = orjson.Fragment(as_json(fields))
 
     def apply_setpoints(self, payload: bytes) -> None:
-        self._setpoints = payload
+        # The empty answers between two decisions leave the last one's reasons standing.
+        if not self.announced.controller.period_s or b'"why"' in payload:
+            self._setpoints = payload
 
     def apply_state(self, payload: bytes) -> bool:
         """Show a state. Returns False if it is of another run, or not newer than the last."""

@@ -16,9 +16,11 @@ from voltroom_simulator.scenario.links.links import Links, QueuedCommands
 class SetpointReceiver:
     """The one path from any control source to a device. `step` is always the newest state's."""
 
-    def __init__(self, devices: Mapping[str, Device], links: Links, step_s: float) -> None:
+    def __init__(
+        self, devices: Mapping[str, Device], links: Links, step_s: float, period_s: float | None
+    ) -> None:
         self._devices, self._links, self._step_s = devices, links, step_s
-        self._default_valid_s = default_valid_s(step_s)
+        self._default_valid_s = default_valid_s(max(step_s, period_s or 0.0))
         # By kind and device: the newest step that a command for it has answered.
         self._answered = {kind: np.full(len(each.ids), -1) for kind, each in devices.items()}
         # By plant: the step that the newest setpoints to reach it answered. States share the array.

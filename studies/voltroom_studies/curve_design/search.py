@@ -78,7 +78,9 @@ class CurveSearch:
         self._scenario, self._stabiliser, self._on_day = under(scenario, None), stabiliser, on_day
         self._model = stabiliser.model
         hours = steps_of(Simulation(self._scenario, for_planning=True)) * scenario.step_s / 3600
-        self._most_kwh = hours * (self._model.plants.rated_kw.sum() + self._model.feeder.load_kw.sum())
+        self._most_kwh = hours * (
+            self._model.plants.rated_kw.sum() + self._model.feeder.load_kw.sum()
+        )
         self._inputs: dict[int, StepInputs] = {}
         self._best: tuple[float, FixedCurves | None] = math.inf, None
 

@@ -25,6 +25,20 @@ def test_optima_at_one_voltage_still_give_a_curve_that_an_inverter_accepts():
     assert 0 < 0.4 / (curve.v_pu[3] - curve.v_pu[2]) <= 22
 
 
+def test_a_line_that_would_inject_at_the_top_of_the_band_crosses_zero_by_then():
+    v_pu = np.linspace(1.0, 1.04, 9)
+    curve = fit_curve(v_pu, -3 * (v_pu - 1.1), high_pu=1.04)
+    assert (
+        np.interp(1.04, curve.v_pu, curve.q_share) <= 0 < np.interp(1.02, curve.v_pu, curve.q_share)
+    )
+
+
+def test_a_gentle_line_has_its_corners_within_the_standards_ranges():
+    v_pu = np.linspace(0.98, 1.04, 9)
+    curve = fit_curve(v_pu, -1.5 * (v_pu - 1.0) - 0.4 * (np.arange(9) == 4))
+    assert curve.v_pu[0] >= curve.v_pu[1] - 0.18 and curve.v_pu[3] <= 1.18
+
+
 def test_the_elbow_is_farthest_from_the_chord():
     assert elbow({2: 100, 3: 60, 4: 20, 5: 17, 6: 15, 7: 14}) == 4
 

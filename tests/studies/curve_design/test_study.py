@@ -1,16 +1,58 @@
+import numpy as np
 import pytest
 
-from rig.scenarios import SIX_PLANTS_KW, cloudy, plant, steady, write
+from rig.scenarios import SIX_PLANTS_KW, cloudy, fast_day, plant, steady, write
 from voltroom import InputError, compare, design_curves, load_scenario
+
+
+def assert_within_ieee_1547(curve):
+    v1, v2, v3, v4 = curve["v_pu"]
+    assert 0.95 <= (v_ref := (v2 + v3) / 2) <= 1.05 and 0 <= v3 - v2 <= 0.06 + 1e-9
+    assert min(v2 - v1, v4 - v3) >= 0.02 - 1e-9 and max(v_ref - v1, v4 - v_ref) <= 0.18
+
+
+def test_optimised_curves_keep_their_limits_and_beat_the_other_fixed_curves(tmp_path):
+    """Five minutes of the fast day. benchmarks/bench_curves.py designs on the whole of it."""
+    tables = fast_day(True, inverters={"curve_limits": "ieee1547"}, step_s=10, steps=30, link=[])
+    scenario = load_scenario(write(tmp_path, tables | {"start": "12:00"}))
+    design = design_curves(scenario, tmp_path / "curves.toml", tmp_path / "curves.html")
+    for curve in design["curves"]:
+        assert_within_ieee_1547(curve)
+        assert np.interp(1.05, curve["v_pu"], curve["q_share"]) <= 0
+        assert 1.05 <= curve["p_v_pu"][0] <= curve["p_v_pu"][1] - 0.01 + 1e-9 <= 1.09 + 1e-6
+
+    # Written, and played with the plants' own checks. Steady sun would show any hunting.
+    given = {"controller.curves": tmp_path / "curves.toml"}
+    day = compare(load_scenario(tmp_path / "scenario.toml", given), ["curves"])["curves"]
+    days = design["verification"]["as_designed"]
+    assert day["curves_refused"] == 0
+    assert day["out_of_band_s"] == days["curves"]["out_of_band_s"]
+    others_s = days["ieee1547"]["out_of_band_s"], design["kmeans"]["out_of_band_s"]
+    assert day["out_of_band_s"] < min(others_s) / 3
+    sunny = steady(source_pu=1.02, steps=30, inverters={"delay_s": 1})
+    day = compare(load_scenario(write(tmp_path, sunny), given), ["curves"])["curves"]
+    assert day["hunting_s"] == 0
+
+
+def test_a_long_delay_gets_gentle_curves_that_settle(tmp_path):
+    tables = steady(steps=20, step_s=60, inverters={"delay_s": 15, "sub_step_s": 1})
+    design_curves(load_scenario(write(tmp_path, tables)), tmp_path / "curves.toml")
+    given = {"controller.curves": tmp_path / "curves.toml", "steps": 60}
+    notes = []
+    day = compare(load_scenario(tmp_path / "scenario.toml", given), ["curves"], note=notes.append)
+    assert day["curves"]["hunting_s"] == 0 and not notes
 
 
 def test_designed_curves_are_written_played_and_reported(voltroom, tmp_path):
     scenario = write(tmp_path, cloudy() | {"step_s": 60, "start": "06:00", "steps": 720})
-    design = voltroom("study", "curves", scenario, "--json").result()
+    design = voltroom("study", "curves", scenario, "--method", "kmeans", "--json").result()
     assert design["elbow"][0]["k"] == 2
     named = sorted(each for curve in design["curves"] for each in curve["plants"])
     assert named == [f"pv{bus}" for bus in SIX_PLANTS_KW]
     assert max(curve["q_share"][0] for curve in design["curves"]) <= 0.44
+    for curve in design["curves"]:
+        assert_within_ieee_1547(curve)
+        assert np.interp(1.05, curve["v_pu"], curve["q_share"]) <= 0
 
     flags = ("--controllers", "curves,ieee1547", "--curves", "curves.toml", "--json")
     days, verified = voltroom("compare", scenario, *flags).result(), design["verification"]
@@ -52,6 +94,7 @@ def test_a_curves_file_is_followed(tmp_path):
         ("[[curve]]\nv_pu = [1, 1.1]\nq_share = [0, -44]", "q_share"),
         ("[[curve]]\nplants = ['pv71']\nv_pu = [1, 1.1]\nq_share = [0, 0]", "pv71"),
         ("[[curve]]\nv_pu = [1, 1.1]\nq_share = [0, 0]\n" * 2, "two curves"),
+        ("[[curve]]\nv_pu = [1, 1.1]\nq_share = [0, 0]\np_v_pu = [1, 1.1]", "p_share"),
         ("[[curve]\n", "TOML"),
     ],
 )
