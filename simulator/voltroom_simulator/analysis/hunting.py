@@ -250,5 +250,5 @@ def _count_turns(counts: _Counts, powers: tuple[FloatArray, ...], load_kw: float
                 count = 0 if age[at] > longest else max(reversals[at] - explained, 0)
                 reversals[at] = min(count, 2 * _REVERSALS)
                 is_hunting[k] |= count >= _REVERSALS
-        hunting_rows += is_hunting.any()
+        hunting_rows += 1 if is_hunting.any() else 0
     return hunting_rows

@@ -345,8 +345,8 @@ def curves(
             *_points(curve, "v_pu", "q_share", "response_s")
         )
         if curve["p_v_pu"]:
-            settings = _points(curve, "p_v_pu", "p_share", "p_response_s")
-            line += "; P(U) {} pu → {} in {:g} s".format(*settings)
+            volt_watt = _points(curve, "p_v_pu", "p_share", "p_response_s")
+            line += "; P(U) {} pu → {} in {:g} s".format(*volt_watt)
         output.say(f"{', '.join(curve['plants'])}: {line}")
     for note in result["notes"]:
         output.say(note)
