@@ -73,6 +73,9 @@ class FeederStatus:
         elif kind == "setpoints":
             if run:
                 run.apply_setpoints(payload)
+        elif kind == "modbus":
+            if run:
+                run.trace.apply(payload)
         elif kind == "model":
             self._apply_model(payload)
         elif kind == "clock":
@@ -171,7 +174,7 @@ class Feeders:
 
     def __init__(self, broker: BrokerAddress, own: str | None, only_own: bool) -> None:
         """`own` is the feeder that the page opens on."""
-        kinds = ["model", "clock", "state", "setpoints", "events", "status/+"]
+        kinds = ["model", "clock", "state", "setpoints", "events", "modbus", "status/+"]
         self.link = Link(broker, "console", own if only_own else None, kinds, self._on_message)
         self.by_name: dict[str, FeederStatus] = {}
         self.streams = 0
@@ -268,7 +271,7 @@ class Feeders:
             self.link.withdraw_from(name)
         elif message.kind == "model" and self._own in (None, name):
             self.link.announce_to(name)
-        if message.kind != "setpoints" and name in self._changes:
+        if message.kind not in ("setpoints", "modbus") and name in self._changes:
             self._changes.pop(name).set()
 
     def _add_feeder(self, name: str) -> None:

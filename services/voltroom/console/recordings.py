@@ -28,7 +28,7 @@ class _Recording:
         self.first_step: int | None = None
         self._models = [(0, self.view.model)]
         self._alarms = [(-1, b"[]")]  # the list, from each step at which it changed
-        self._last_id = 0
+        self._last_id = self._last_trace_id = 0
 
     def read_new(self, journal: Journal) -> None:
         """Read the entries journalled since the last call. The run may still be playing."""
@@ -36,6 +36,14 @@ class _Recording:
             self._last_id = message_id
             with suppress(InputError):
                 self._apply(entry)
+
+    def read_new_trace(self, journal: Journal) -> None:
+        """Likewise for the Modbus trace, which only its own page needs."""
+        for message_id, entry in journal.entries_after(self.view.run, self._last_trace_id):
+            self._last_trace_id = message_id
+            if entry.kind == "modbus":
+                with suppress(InputError):
+                    self.view.trace.apply(entry.payload)
 
     def model_at(self, step: int) -> tuple[int, orjson.Fragment]:
         return self._models[bisect_right(self._models, step, key=lambda each: each[0]) - 1]
@@ -99,6 +107,12 @@ class Recordings:
                 "model_step": since_step,
                 **({} if since_step == model_step else {"model": model}),
             }
+
+    def trace(self, wanted: str, find: str, with_reads: bool) -> Json:
+        """The end of a run's Modbus trace."""
+        with self._open(wanted) as (journal, recording):
+            recording.read_new_trace(journal)
+            return recording.view.trace.page(find, with_reads)
 
     @contextmanager
     def _open(self, wanted: str) -> Iterator[tuple[Journal, _Recording]]:

@@ -20,6 +20,7 @@ from voltroom.console.annunciator import (
     reported_conditions,
     voltage_conditions,
 )
+from voltroom.console.trace_view import TraceView
 from voltroom.messages.insight import figures_of
 from voltroom.messages.state import StateMessage
 from voltroom.messages.wire import Json, json_object
@@ -41,6 +42,9 @@ def as_json(fields: Any) -> bytes:
 def trimmed(encoded: bytes) -> bytes:
     """A copy to keep, since orjson's own result holds on to 4 kB however short it is."""
     return bytes(memoryview(encoded))
+
+
+_OTHER_TABLES = ("regulator", "capacitor", "meter")
 
 
 class Snapshot:
@@ -85,7 +89,7 @@ class Snapshot:
         }
         if flows := tables.get("branch"):
             fields["branch"] = _rounded(flows, 2)
-        fields |= {kind: tables[kind] for kind in ("regulator", "capacitor") if kind in tables}
+        fields |= {kind: tables[kind] for kind in _OTHER_TABLES if kind in tables}
         with suppress(*_MALFORMED):  # the page does without it
             if other := message.get("uncontrolled"):
                 fields["uncontrolled"] = other | {"v_pu": _voltages(other["v_pu"], len(self.v_pu))}
@@ -212,7 +216,7 @@ class RunView:
         self.state: Snapshot | None = None
         self.has_ended = False
         self.trend, self.uncontrolled_trend = Trend(), Trend()
-        self.annunciator = Annunciator()
+        self.annunciator, self.trace = Annunciator(), TraceView(self.run)
         self.events_total = 0
         self._events: deque[Json] = deque(maxlen=max_events)
         self._event_ids: deque[str] = deque(maxlen=MAX_EVENTS)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated
 
 import uvicorn
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from fastapi import Path as InPath
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, StreamingResponse
@@ -102,6 +102,7 @@ MAX_STREAMS = 200
 """Bounds on the size of an action and the number of browsers. Judgements, far above normal use."""
 
 _STATIC = Path(__file__).parent / "static"
+_Words = Annotated[str, Query(max_length=200)]
 
 
 def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -> FastAPI:
@@ -141,6 +142,10 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
     async def one_feeder(name: str) -> Response:
         return _json(Subscriber().changes(feeders.find(name)[0]))
 
+    @app.get("/api/feeders/{name}/modbus")
+    async def live_trace(name: str, find: _Words = "", reads: bool = False) -> Response:
+        return _json(feeders.find(name)[1].trace.page(find, reads))
+
     @app.post("/api/feeders/{name}/actions")
     async def act(name: str, request: Request) -> Response:
         return _json(await feeders.act(name, json_object(await _body(request, MAX_ACTION_BYTES))))
@@ -157,6 +162,10 @@ def make_app(feeders: Feeders, recordings: Recordings, closing: asyncio.Event) -
     @app.get("/api/runs/{run}")
     def one_run(run: str) -> Response:
         return _json(recordings.overview(run))
+
+    @app.get("/api/runs/{run}/modbus")
+    def recorded_trace(run: str, find: _Words = "", reads: bool = False) -> Response:
+        return _json(recordings.trace(run, find, reads))
 
     @app.get("/api/runs/{run}/steps/{step}")
     def one_step(

@@ -52,6 +52,21 @@ function switchingTab({ network, state }) {
   };
 }
 
+function metersTab({ network: { model }, state: { meter } }) {
+  return {
+    name: "Meters",
+    headings: ["Meter", "Into", "V pu", "P kW", "Q kvar", "Import kWh", "Export kWh"],
+    items: meter ? model.meters.map((given, index) => ({ given, index })) : [],
+    cells: ({ given: { id, to_bus, export_limit_kw }, index: k }) => [
+      id,
+      to_bus,
+      [perUnit(meter.v_pu[k]), side(meter.v_pu[k], model)],
+      [power(meter.p_kw[k]), -meter.p_kw[k] > (export_limit_kw ?? Infinity) ? "warning" : ""],
+      ...[meter.q_kvar, meter.import_kwh, meter.export_kwh].map((values) => power(values[k])),
+    ],
+  };
+}
+
 export class Equipment {
   #shown = "Plants";
   #table = element("table");
@@ -64,7 +79,7 @@ export class Equipment {
   }
 
   draw(view) {
-    const tabs = [plantsTab(view), switchingTab(view), ...studyTabs(view)].filter(({ items, name }) => items.length || (name === "Plants" && !view.network.devices.length));
+    const tabs = [plantsTab(view), switchingTab(view), metersTab(view), ...studyTabs(view)].filter(({ items, name }) => items.length || (name === "Plants" && !view.network.devices.length));
     const tab = tabs.find(({ name }) => name === this.#shown) ?? tabs[0];
     rebuild(byId("tabs"), [tabs.map(({ name }) => name), tab.name], () => tabs.map(({ name }) => {
       const made = button(name, () => {
