@@ -23,7 +23,8 @@ Quantity = Literal["load", "output"]
 _REACTIVE = r"\b(q|q ?(load|ac|tot\w*)|[kmg]?va ?rh?|reactiv\w*|blind\w*|reattiv\w*|reactief)\b"
 _NOT_POWER = (
     r"\b([kmg]?vah?|apparent|power factor|pf|cos ?phi|te?mp\w*|irrad\w*|radia\w*|poa|ghi|m 2"
-    r"|volt\w*|spannung|cost\w*|price\w*|kosten|preis|eur|gbp|usd|co 2|carbon|soc|m 3|therms?)\b"
+    r"|volt\w*|spannung|cost\w*|price\w*|kosten|preis|eur|gbp|usd|co 2|carbon|soc|m 3"
+    r"|therms?|^gas)\b"
 )
 _LABEL = (  # unless its heading has a unit of power
     r"\b(id|no|nr|number|serial|nmi|mpan|mprn|ean|esiid|account|code|key|flag|status|quality|state"
@@ -40,7 +41,7 @@ _KINDS = {  # the first that matches
     "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|supply|bought|mains"
     r"|from (the )?grid|grid (use|usage|consum\w*))\b",
     "consumption": r"consum|consom|verbrauch|verbruik|forbruk|forbrug|kulutus|demand|\b(usage|used?"
-    r"|p?load\w*|last(gang)?|carga|house\w*|home|gc|cl)\b|用电|负荷|需要|消費",
+    r"|p?load\w*|last(gang)?|carga|house\w*|home|facility|gc|cl)\b|用电|负荷|需要|消費",
     "production": r"produ[ckz]|generat|generac|yield|ertrag|erzeug|opwek|wechselrichter|\b(pv\w*"
     r"|solar\w*|inv(erter)?|output|gen|gg|[pe] ?ac|[ad]c|e ?(to)?day|e ?total)\b|发电|発電",
     "power": r"power|energ|electri|strom|leistung|puissance|potencia|potenza|vermogen"

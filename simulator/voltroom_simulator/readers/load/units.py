@@ -19,7 +19,7 @@ def unit_in(text: str) -> str | None:
         return PER_RATING if found[1] else "factor"
     spaced = re.sub(r"(?<=[a-z])(?=k(W|VAr|var))", " ", text)  # as in totalkWh
     symbols = re.sub(_SPELT_OUT, _as_symbol, words(re.sub(r"(?i)(wh|varh) ?/ ?h\b", "W", spaced)))
-    if found := re.search(r"\b([kmg]?) ?(?:we?|va ?r)(?: ?(h))?\b", symbols):
+    if found := re.search(r"\b([kmg]?) ?(?:we?|va ?r)(?: ?(h)[rs]?)?\b", symbols):
         return _SYMBOLS[f"{found[1]}w{found[2] or ''}"]
     if "%" in text:
         return "%"

@@ -143,7 +143,7 @@ _AMOUNT = (
     r"(read(ing)?|meter|interval|profile|energy)?(value|volume|usage|quantity|amount|consumption"
     r"|reading|[km]?wh?)([km]?wh?)?"
 )
-_FLOW = re.compile(
+FLOW_WORDS = re.compile(
     r"import|export|consum|generat|produc|deliver|receiv|usage|feed in|afname|injectie|bezug"
     r"|einspeis|solar|controlled load"
 )
@@ -159,7 +159,7 @@ def _names_flows(cells: list[str]) -> bool:
     """Tell whether a column says which way each row's energy went. One odd cell is only a slip."""
     counts = Counter(cells)
     is_a_slip = len(counts) == 2 and min(counts.values()) == 1
-    return len(counts) < 100 and not is_a_slip and any(_FLOW.search(words(c)) for c in counts)
+    return len(counts) < 100 and not is_a_slip and any(FLOW_WORDS.search(words(c)) for c in counts)
 
 
 @lru_cache(maxsize=4096)

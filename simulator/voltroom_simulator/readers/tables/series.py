@@ -29,7 +29,7 @@ from voltroom_simulator.readers.tables.headings import (
     quoted_names,
     without_brackets,
 )
-from voltroom_simulator.readers.tables.layout import UNIT_NAME, LongTable, find_layout
+from voltroom_simulator.readers.tables.layout import FLOW_WORDS, UNIT_NAME, LongTable, find_layout
 from voltroom_simulator.readers.tables.numbers import (
     NumberReader,
     is_blank,
@@ -43,6 +43,7 @@ from voltroom_simulator.readers.tables.rows import (
     Block,
     Blocks,
     Row,
+    cell_at,
     column_cells,
     is_delimited_text,
     row_blocks,
@@ -62,6 +63,9 @@ judgements that trade time against certainty.
 """
 _IN_CELLS = "shown in"
 _STATION_NAMES = re.compile(r"(stations?|site|plant|sensor|source|location)(id|key|name)?")
+_METER_NAMES = re.compile(
+    rf"{_STATION_NAMES.pattern}|\w+(?<!gr)id|serial\w*|inverter|meter|customer"
+)
 
 ColumnChooser = Callable[[list[Column]], list[Column]]
 
@@ -159,6 +163,11 @@ class _Records:
         self.time_heading = " ".join(columns[k].heading for k in self.time.indices.values())
         available = _value_columns(columns, sample, self.time, metadata.statements(layout.preamble))
         self.names_stations = any(_STATION_NAMES.fullmatch(compact(c.name)) for c in available)
+        self.has_several_meters = options.is_profile and any(
+            _METER_NAMES.fullmatch(compact(column.name))
+            and 1 < len({*column_cells(sample, index)}) <= len(sample) / 2
+            for column, index in available.items()
+        )
         self._names = [column.name for column in columns]
         self._with_units = {k for c, k in available.items() if c.detail.startswith(_IN_CELLS)}
         self._long = long = LongTable.find(available, sample)
@@ -167,6 +176,7 @@ class _Records:
         self._parts: list[list[NDArray[Any]]] = [[] for _ in range(5 + len(self._indices))]
         self._untimed, self._too_wide, self._not_numbers = _BadRows(), _BadRows(), _BadRows()
         self._footer: list[Row] = []
+        self._foreign, self._in_other_section = _BadRows(), False
         self._count = self._next_table_line = 0
 
         for block in chain([body], blocks):
@@ -193,11 +203,16 @@ class _Records:
     def _read_block(self, rows: list[Row], lines: IntArray) -> None:
         stamps = self.time.read(rows, self._numbers)
         good = (stamps.date != ABSENT) & (stamps.clock_ms != ABSENT)
+        is_foreign = np.full(len(rows), self._in_other_section)
         for n in np.flatnonzero(~good).tolist():
             self._skip_row(rows[n], lines.item(n))
             if self._next_table_line:
                 good[n:] = False
                 break
+            if is_foreign[n] != self._in_other_section:
+                is_foreign[n:] = self._in_other_section
+        self._foreign.count += int((good & is_foreign).sum())
+        good &= ~is_foreign
         if max(map(len, rows), default=0) > len(self._names):
             self._drop_wide_rows(rows, lines, good)
         kept = np.flatnonzero(good)
@@ -229,6 +244,11 @@ class _Records:
                 )
             if bad.count:
                 notes.append(f"Left out {bad.count} row(s) with {what}; first, {bad.first}.")
+        if self._foreign.count:
+            notes.append(
+                f"Left out {self._foreign.count:,} row(s) under another heading; first, "
+                f"{self._foreign.first}."
+            )
         if self._next_table_line:
             notes.append(f"Another table starts on line {self._next_table_line}, and is not read.")
         if self._not_numbers.count:
@@ -244,9 +264,19 @@ class _Records:
         if any(re.match(r"\d", cell) for cell in times) and not cells[0].startswith("#"):
             self._untimed.add(line, " ".join(times))
         elif times and all(self._names[index] in cells for index in self.time.indices.values()):
+            self._in_other_section = False
             self._check_repeated_header(cells, line)
+        elif self._heads_another_flow(cells):
+            self._in_other_section = True
+            self._foreign.first = self._foreign.first or f'line {line}: "{times[0][:50]}"'
         elif len(self._footer) < _MAX_FOOTER_ROWS:
             self._footer.append(row)
+
+    def _heads_another_flow(self, cells: list[str]) -> bool:
+        """Tell whether a row is the header with another direction of energy in its time's name."""
+        times = [cell_at(cells, index) for index in self.time.indices.values()]
+        has_our_values = all(cell_at(cells, index) == self._names[index] for index in self._indices)
+        return has_our_values and any(FLOW_WORDS.search(cell.lower()) for cell in times)
 
     def _check_repeated_header(self, cells: list[str], line: int) -> None:
         used = [*self.time.indices.values(), *self._indices]
@@ -554,7 +584,12 @@ def _sort_and_merge(
         mean = np.add.reduceat(np.nan_to_num(ordered), run_starts) / np.maximum(counts, 1)
         values[column] = np.where(high > low, mean, low)
         differ |= high > low
-    if differ.any():
+    if differ.mean() > 0.2 and table.has_several_meters:
+        table.notes.append(
+            f"Up to {np.diff(run_starts, append=len(rows)).max():,} meters or inverters share each "
+            "time, and their mean is used. To play one of them, keep only its rows in the file."
+        )
+    elif differ.any():
         line = table.lines[rows[run_starts[differ.argmax()] + 1]]
         # A spreadsheet drops the seconds when it saves, and a minute's records then share a stamp.
         lost_seconds = record_interval_ms(stamp_ms) <= 60_000 and not table.names_stations

@@ -67,6 +67,7 @@ _PATTERNS = [
         for clock in (_COLONS, _POINTS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
     ),
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_COLONS}(?:{_ABBREVIATION})? (?P<year>0000)",  # Unix date
+    r"(?P<month>00?)(?P<mark>[/.])(?P<day>00?)\.? +" + _COLONS,  # no year
     r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
     _COLONS + _UNTIL,
@@ -107,7 +108,7 @@ def shape_of(cell: str) -> Shape | None:
     if match is None:
         return None
     found = match.groupdict()
-    return Shape(bool(found.get("year")), bool(found.get("hour")), bool(found.get("until")))
+    return Shape(bool(found.get("day")), bool(found.get("hour")), bool(found.get("until")))
 
 
 def parse_stamps(cells: Sequence[str]) -> Stamps:
@@ -151,8 +152,8 @@ def _cut_fields(
             value = 10 * value + (codes[:, index] - _ZERO)
         return value
 
-    if "year" in found:
-        year, month = field("year"), field("month")
+    if "day" in found:
+        year, month = field("year") if "year" in found else NO_YEAR, field("month")
         if "name" in found:
             month += next(n for n, p in enumerate(_MONTH_NAMES, 1) if re.match(p, found["name"]))
         mark = UNORDERED[found["mark"]] if "mark" in found else 0
@@ -211,8 +212,9 @@ def day_numbers(
     """
     written, inverse = unique_of_runs(codes)
     unique: list[int] = written.tolist()
-    if any(code // 10_000 == NO_YEAR for code in unique) and options.day is None:
-        year = 2024 if NO_YEAR * 10_000 + 229 in unique else 2023  # a leap year only if needed
+    if any(code % 10**8 // 10_000 == NO_YEAR for code in unique) and options.day is None:
+        has_leap_day = any(code % 10_000 in (229, 2902) for code in unique)
+        year = 2024 if has_leap_day else 2023
         options = options._replace(day=date(year, 1, 1))
         notes.append(f"The dates have no year: they are taken to be in {year}. --day sets it.")
     by_order = {

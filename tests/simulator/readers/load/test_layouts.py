@@ -56,6 +56,59 @@ LAYOUTS = {
         "Energy consumption time period,Usage(Real energy in kilowatt-hours),Reading quality",
         lambda t, e: f'"{t:{ISO}}:00 to {t + HALF:{ISO}}:00","{e}",""',
     ),
+    "green button in sections": "\n\n".join(
+        table(
+            f"Data for period starting: 2024-06-21 00:00:00 for 24 hours\n"
+            f"Energy {way} time period,Usage(Real energy in kilowatt-hours),Reading quality",
+            lambda t, e, way=way: (
+                f'"{t:{ISO}}:00 to {t + HALF:{ISO}}:00","{e if way == "Delivered" else 1}",""'
+            ),
+        )
+        for way in ("Delivered", "Received", "Delivered")
+    ),
+    "details of the meter above": table(
+        "Identifiant PRM;Type de donnees;Date de debut;Date de fin;Grandeur metier;Unite\n"
+        "123;Courbe de charge;21/06/2024;22/06/2024;Consommation;W\nHorodate;Valeur",
+        lambda t, e: f"{t + HALF:%Y-%m-%dT%H:%M:%S}+02:00;{2000 * e:.0f}",
+    ),
+    "a building simulation with no year": table(
+        "Date/Time,Gas:Facility [kW](Hourly),Fans:Electricity [kW](Hourly),"
+        "Electricity:Facility [kW](Hourly)",
+        lambda t, e: f" 06/21  {t.hour + t.minute // 30:02}:{30 - t.minute:02}:00,1,2,{2 * e}",
+    ),
+    "start and end last": table(
+        "Consumption (kWh), Estimated Cost Inc. Tax (p), Start, End",
+        lambda t, e: f"{e}, 3, {t.isoformat()}, {(t + HALF).isoformat()}",
+    ),
+    "per half hour": table(
+        "LCLid,stdorToU,DateTime,KWH/hh (per half hour) ",
+        lambda t, e: f"MAC2,Std,{t:{ISO}}:00.0000000, {e} ",
+    ),
+    "two meters are averaged": table(
+        "DATE_TIME,PLANT_ID,SOURCE_KEY,Load kW",
+        lambda t, e: f"{t:{ISO}},41,1BY6,{2 * e - 1}\n{t:{ISO}},41,zVJP,{2 * e + 1}",
+    ),
+    "a home with a battery": table(
+        "Date time,Solar (kW),Powerwall (kW),Grid (kW),Home (kW),Energy Remaining (%)",
+        lambda t, e: f"{t.isoformat()},1,2,3,{2 * e},50",
+    ),
+    "a format for a heading": table(
+        ";Meter 7;Meter 7\n;Total energy;Power\n;Counter;Analog\ndd.MM.yyyy HH:mm:ss;kWh;kW",
+        lambda t, e: f"{t:%d.%m.%Y %H:%M:%S};{900 + t.hour},000;{2 * e:.0f},000",
+    ),
+    "units below": table(
+        "Date and time,PV production,Consumed directly,Consumption\n"
+        "[dd.MM.yyyy HH:mm],[Wh],[Wh],[Wh]",
+        lambda t, e: f"{t:%d.%m.%Y %H:%M},5,4,{1000 * e}",
+    ),
+    "year, month and day, then hours": (
+        "Load in kW\nzone_id,year,month,day,"
+        + ",".join(f"h{n + 1}" for n in range(24))
+        + "\n1,2024,6,21,"
+        + ",".join(map(str, HOURS_KW))
+    ),
+    "hour ending": "Date,Hour Ending,Load (MW)\n"
+    + "\n".join(f"6/21/2024,{n + 1},{kw / 1000}" for n, kw in enumerate(HOURS_KW)),
     "unit above the table": table(
         "UOM,kWh\nMeter Number,Date,Start Time,Duration,Consumption,Generation,Net",
         lambda t, e: f"0512,{t:%m/%d/%Y,%I:%M %p},30,{e},1,{e - 1}",

@@ -43,6 +43,7 @@ def days(*dates):
         ("load %", 100),
         ("Load (megawatts)", 3.715),
         ("Demand (MWe)", 3.715),
+        ("Mains (kWhs)", 3715 / 2),
         ("load_gw", 0.003715),
         ("consumptionkWh", 3715 / 2),
         ("Last (MWh/h)", 3.715),
