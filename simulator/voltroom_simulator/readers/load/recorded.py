@@ -167,8 +167,9 @@ def _align(
         return (round(moment.timestamp() * 1000) - int(first_ms[0])) / 1000
 
     def covers(moment: datetime, for_s: float) -> bool:
-        end_ms = (offset_s(moment) + for_s) * 1000
-        return 0 <= offset_s(moment) * 1000 < span_ms and end_ms <= span_ms + interval_ms
+        """The first record and the last may each hold for one interval more."""
+        from_ms, to_ms = offset_s(moment) * 1000, (offset_s(moment) + for_s) * 1000
+        return -interval_ms < from_ms < span_ms and to_ms <= span_ms + interval_ms
 
     if covers(start, duration_s):
         if not series.has_dates and span_ms < 364 * DAY_MS:
@@ -220,9 +221,11 @@ def _check_gaps(series: Series, name: str, gaps: list[tuple[int, int]], max_gap_
     since = instant(series.start_ms[first], series.zone_at(first))
     longest = f"{resampling.format_duration(duration_s)} from {since:%Y-%m-%d %H:%M}"
     if duration_s > max_gap_s:
+        may_be_summer_time = duration_s == 3600 and since.hour <= 3
+        hint = " If the clocks went forward then, give its tz." if may_be_summer_time else ""
         raise InputError(
             f'{series.file_name}: "{name}" has a gap of {longest}. Choose another day with --day, '
-            f"or give the profile max_gap_s = {math.ceil(duration_s)} to bridge it."
+            f"or give the profile max_gap_s = {math.ceil(duration_s)} to bridge it.{hint}"
         )
     series.notes.append(f'Filled {len(gaps)} short gap(s) in "{name}"; the longest is {longest}.')
 

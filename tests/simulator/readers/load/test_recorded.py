@@ -141,6 +141,11 @@ def test_a_record_of_another_year_plays_the_same_date_and_says_so(read):
     assert "Friday 2019-06-21" in load.notes[-1]
 
 
+def test_a_logger_whose_first_record_is_seconds_after_the_start_covers_the_run(read):
+    rows = [row.replace(":00,", ":00:33,") for row in days(21, 22, 23)[10:]]
+    np.testing.assert_allclose(read("time,factor", rows).factors(0, 60, 1), [[2.11]])
+
+
 def test_a_profile_may_start_on_a_day_of_its_own(read):
     load = read("time,factor", days(10, 11, 12), 86_400, day="2024-06-11")
     np.testing.assert_allclose(load.factors(13 * 3600, 3600, 2), [[1.123], [1.2]])
