@@ -19,7 +19,9 @@ from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.model.model import Model, Placement, Ratings
 from voltroom_simulator.model.points import BUILT_IN_POINTS, POINTS
 from voltroom_simulator.network.feeder import BASE_KVA, Feeder
+from voltroom_simulator.network.load_shapes import MODEL_PROFILE
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_opendss, load_feeder
+from voltroom_simulator.scenario.recorded_inputs import names_weather
 from voltroom_simulator.scenario.settings import MAX_PLANTS, Scenario
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.dynamic_grid import DynamicGrid
@@ -63,7 +65,7 @@ def _with_notes(model: Model, notes: Sequence[str]) -> Model:
 
 
 def _balanced(scenario: Scenario) -> tuple[Scenario, Model]:
-    feeder = load_feeder(scenario.feeder, scenario.kv)
+    feeder = load_feeder(scenario.feeder, scenario.kv, scenario.load.profile == MODEL_PROFILE)
     scenario = with_feeder_defaults(scenario, feeder)
     feeder = without_saved_output(feeder).with_equipment(scenario.capacitor, scenario.regulator)
     feeder = _with_extra_load(feeder, scenario)
@@ -195,7 +197,10 @@ def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
     Each plant then has the keys of `[inverters]` that it does not give itself.
     """
     given = {plant.id for plant in scenario.pv}
-    pv = (*scenario.pv, *(own for own, _ in feeder.own_plants if own.id not in given))
+    own_plants = [own for own, _ in feeder.own_plants if own.id not in given]
+    if any(own.profile for own in own_plants) and names_weather(scenario):
+        own_plants = [own.model_copy(update={"profile": None}) for own in own_plants]
+    pv = (*scenario.pv, *own_plants)
     if len(pv) > MAX_PLANTS:
         raise InputError(f"{feeder.name} has {len(pv):,} plants; the limit is {MAX_PLANTS:,}.")
     if (inverters := scenario.inverters).model_fields_set:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.devices.regulation import come_to_rest
 from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.network.load_shapes import MODEL_PROFILE
 from voltroom_simulator.network.terminals import split_connection
 from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
 from voltroom_simulator.scenario.building import ratings_of, with_feeder_defaults
@@ -90,6 +91,13 @@ def place_plants(scenario: Scenario) -> Placed:
             sizes_kw, why = share * sizes_kw, reason or why
     plants = tuple(map(_plant, buses, map(_two_digits_down, sizes_kw.tolist())))
     return Placed(feeder, plants, f"{_described(plants, has_roofs)} {why}.")
+
+
+def own_load_keys(feeder: Feeder) -> dict[str, Any]:
+    """Return the scenario keys that play the feeder's own load shapes, if it has any that vary."""
+    if not (feeder.load_shapes and feeder.load_shapes.vary):
+        return {}
+    return {"load.profile": MODEL_PROFILE, "load.scale": 1.0, "load.noise": 0.0}
 
 
 def trunk_buses(feeder: Feeder) -> IntArray:

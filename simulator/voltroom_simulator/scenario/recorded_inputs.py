@@ -25,14 +25,16 @@ from voltroom_simulator.scenario.settings import Scenario
 _PACKAGED_YEAR = 2007
 
 
-def leading_plant(scenario: Scenario) -> PlantSettings | None:
-    """Return the plant whose profile stands in for the weather, in a scenario that names none.
-
-    Naming a day of the packaged year asks for that weather.
-    """
+def names_weather(scenario: Scenario) -> bool:
+    """Tell whether the scenario asks for weather. A day of the packaged year asks for that."""
     weather = scenario.weather
     is_packaged = weather.day is not None and weather.day.year == _PACKAGED_YEAR
-    if weather.file or weather.ghi_w_m2 is not None or is_packaged:
+    return bool(weather.file or weather.ghi_w_m2 is not None or is_packaged)
+
+
+def leading_plant(scenario: Scenario) -> PlantSettings | None:
+    """Return the plant whose profile stands in for the weather, in a scenario that names none."""
+    if names_weather(scenario):
         return None
     return next((plant for plant in scenario.pv if plant.profile), None)
 

@@ -14,9 +14,11 @@ from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.setpoints import PlantCommand
 from voltroom_simulator.network.feeder import Feeder
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of
 from voltroom_simulator.scenario.actions import Capacitor
 from voltroom_simulator.scenario.building import assemble
+from voltroom_simulator.scenario.placement import own_load_keys
 from voltroom_simulator.scenario.recorded_inputs import whole_record
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.scenario.writing import write_scenario
@@ -50,6 +52,11 @@ class BaseCase:
         load_shape = "tahsai" if subject == "tahsai34" else "residential"
         feeder_defaults = _LIVE_TIMING | ({"load.profile": load_shape} if daily else {})
         given = open_subject(subject, overrides, feeder_defaults)
+        if daily and given.load.profile == load_shape and given.feeder not in BUILT_IN_KV:
+            own_keys = own_load_keys(assemble(given, probes=False)[1].feeder)
+            given = (
+                open_subject(subject, overrides, feeder_defaults | own_keys) if own_keys else given
+            )
         self.options = options
         self.notes: list[str] = []
         if given.schedule or given.link:

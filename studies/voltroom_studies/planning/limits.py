@@ -43,5 +43,8 @@ class DayLimits:
         ]
 
     def excess(self, extremes: FloatArray) -> FloatArray:
-        """Return how far each extreme is beyond its limit. It is negative within the limit."""
-        return extremes * self._SIGNS - self._allowed
+        """Return how far each extreme is beyond its limit. It is negative within the limit.
+
+        The extremes may end before the day does.
+        """
+        return extremes * self._SIGNS - self._allowed[: extremes.shape[-2]]

@@ -47,12 +47,14 @@ def _ieee33_switches(feeder: Feeder) -> tuple[Switch, ...]:
     return (*sectionalisers, *ties)
 
 
-_READERS = {"toml": read_toml_feeder, "pandapower": read_pandapower, "matpower": read_matpower}
-
-
 @read_once
-def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
-    """Load a built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line."""
+def load_feeder(
+    name_or_path: str | Path, kv: float | None = None, plays_profiles: bool = False
+) -> Feeder:
+    """Load a built-in feeder, or a user's balanced one. `kv` is a branch table's, line to line.
+
+    With `plays_profiles`, a pandapower network's generators and storage follow their own profiles.
+    """
     if isinstance(name_or_path, str) and name_or_path in BUILT_IN_KV:
         return _built_in_feeder(name_or_path, kv)
     path = Path(name_or_path)
@@ -71,7 +73,9 @@ def load_feeder(name_or_path: str | Path, kv: float | None = None) -> Feeder:
         if file_format == "table":
             return read_branch_table(path, kv)
         refuse_kv(path, kv)
-        return _READERS[file_format](path)
+        if file_format == "pandapower":
+            return read_pandapower(path, plays_profiles)
+        return read_matpower(path) if file_format == "matpower" else read_toml_feeder(path)
     except InputError:
         refuse_other_formats(path)
         raise

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 from voltroom_simulator.base.errors import InputError
 
+MAX_BYTES = 300_000_000
+"""A guard against a wrong file. It is a judgement, since the document is held in memory whole."""
+
 
 class Element(NamedTuple):
     """One row of a pandapower table."""
@@ -66,6 +69,16 @@ class Net:
             raise InputError(f"f_hz is {self.frequency_hz:g}, and must be from 10 to 400.")
         options = saved.get("user_pf_options")
         self.has_pi_transformers = isinstance(options, dict) and options.get("trafo_model") == "pi"
+
+    def profile_table(self, name: str) -> tuple[list[str], list[list[Any]]]:
+        """Return the columns and rows of one of SimBench's tables of profiles, if it is there."""
+        profiles = self._saved.get("profiles")
+        saved = profiles.get(name) if isinstance(profiles, dict) else None
+        frame = _parsed(saved.get("_object"), name) if saved and _is_table(saved) else None
+        parts = [frame.get(part) for part in ("columns", "data")] if isinstance(frame, dict) else []
+        if parts and isinstance(parts[0], list) and isinstance(parts[1], list):
+            return list(map(str, parts[0])), parts[1]
+        return [], []
 
     def rows(self, table: str) -> Iterator[Element]:
         if table not in self._saved:

@@ -4,10 +4,14 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from voltroom_simulator.base.checked import errors_in
 from voltroom_simulator.base.errors import InputError, some_of
+from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.devices.pv.settings import PlantSettings
 from voltroom_simulator.model.machine_settings import MachineSettings, voltage_holder
 from voltroom_simulator.network.builder import Branch, FeederBuilder
@@ -19,17 +23,21 @@ from voltroom_simulator.network.feeder import (
     OwnStorage,
     refuse_too_many_buses,
 )
+from voltroom_simulator.network.load_shapes import LoadShapes, Shape
 from voltroom_simulator.readers.feeders.pandapower_branches import (
     impedance_branch,
     line_branch,
     switch_branch,
     transformer_branch,
 )
-from voltroom_simulator.readers.feeders.pandapower_json import Element, Net, coordinates_of
+from voltroom_simulator.readers.feeders.pandapower_json import (
+    MAX_BYTES,
+    Element,
+    Net,
+    coordinates_of,
+)
+from voltroom_simulator.readers.feeders.simbench_profiles import Profiles
 from voltroom_simulator.readers.tables.text import read_text
-
-MAX_BYTES = 300_000_000
-"""A guard against a wrong file. It is a judgement, since the document is held in memory whole."""
 
 _SUPPORTED_TABLES = {
     *("bus", "line", "trafo", "impedance", "switch"),
@@ -47,22 +55,25 @@ _ZIP_COLUMNS = [f"const_{kind}{part}_percent" for kind in "zi" for part in ("", 
 _Switch = tuple[str, int | None, bool]  # its name, its bus, and whether it is closed
 
 
-def read_pandapower(path: Path) -> Feeder:
-    """Read a feeder, or raise `InputError` for any element that Voltroom cannot represent."""
+def read_pandapower(path: Path, plays_profiles: bool = False) -> Feeder:
+    """Read a feeder, or raise `InputError` for any element that Voltroom cannot represent.
+
+    With `plays_profiles`, generators and storage follow their SimBench profiles, as the loads do.
+    """
     text = read_text(path, MAX_BYTES)
     with errors_in(path.name):
-        return pandapower_feeder(text, path.stem)
-
-
-def pandapower_feeder(saved: str, name: str) -> Feeder:
-    """Convert the text that `pandapower.to_json` gives for a network."""
-    return _NetConverter(Net(saved)).feeder(name)
+        return _NetConverter(Net(text), path if plays_profiles else None).feeder(path.stem)
 
 
 class _NetConverter:
-    """Builds a feeder from the in-service elements of a network."""
+    """Builds a feeder from the in-service elements of a network.
 
-    def __init__(self, net: Net) -> None:
+    `played_file` is the network's own file, if its profiles are to be played.
+    """
+
+    def __init__(self, net: Net, played_file: Path | None) -> None:
+        self._played_file, self._profiles = played_file, Profiles(net)
+        self._shaped: list[tuple[Shape, complex, complex, int]] = []  # unit and saved kVA, and bus
         buses = list(net.rows("bus"))
         refuse_too_many_buses("it", len(buses))
         _refuse_unknown_elements(net)
@@ -100,6 +111,7 @@ class _NetConverter:
             own_plants=tuple(own_plants),
             own_machines=tuple(own_machines),
             own_storage=tuple(own_storage),
+            load_shapes=self._load_shapes(),
             notes=tuple(notes),
         )
         if unreached := [str(self._buses[bus]) for bus in feeder.unreached_buses()]:
@@ -186,7 +198,9 @@ class _NetConverter:
                     f"{column} is set, and Voltroom has one voltage model for all loads. "
                     "Set it to 0, and give load.zip in the scenario."
                 )
-            builder.load_kva[bus] += load.power_kva() * load.number("scaling", 1.0)
+            builder.load_kva[bus] += (kva := load.power_kva() * load.number("scaling", 1.0))
+            if shape := self._shape_of(load):
+                self._shaped.append((shape, kva, kva, bus))
         for ward, bus in self._at_buses("ward"):
             builder.fixed_kva[bus] -= ward.power_kva("ps_mw", "qs_mvar")
             builder.y_pu[bus] += ward.power_kva("pz_mw", "qz_mvar").conjugate() / BASE_KVA
@@ -207,15 +221,17 @@ class _NetConverter:
         builder, plants, by_name, steady = self._builder, [], [], []
         for sgen, bus in self._at_buses("sgen"):
             generation_kva = sgen.power_kva() * sgen.number("scaling", 1.0)
-            builder.fixed_kva[bus] += generation_kva
             rated_kw = max(sgen.power_kva().real, generation_kva.real)
             rated_kw = rated_kw or 1000 * sgen.number("sn_mva", 0.0)  # as saved at night
             if rated_kw > 0 and (column := _column_that_says_pv(sgen)):
                 plant = _plant(sgen, builder.bus_ids[bus], rated_kw)
-                plants.append(OwnPlant(plant, generation_kva))
+                plants.append(OwnPlant(self._with_profile(plant, sgen), generation_kva))
                 by_name += [str(sgen)] if column != "type" else []
+            elif self._follows_profile(sgen, bus, generation_kva):
+                continue
             elif generation_kva:
                 steady.append(str(sgen))
+            builder.fixed_kva[bus] += generation_kva
         machines: dict[int, MachineSettings] = {}
         for gen, bus in self._gens:
             if gen.cells.get("slack"):
@@ -244,6 +260,8 @@ class _NetConverter:
         units, described = [], []
         for storage, bus in self._at_buses("storage"):
             output_kva = -storage.power_kva() * storage.number("scaling", 1.0)
+            if self._follows_profile(storage, bus, output_kva):
+                continue
             self._builder.fixed_kva[bus] += output_kva
             lasts_s = _storage_lasts_s(storage, output_kva.real)
             units.append(OwnStorage(bus, output_kva, lasts_s))
@@ -255,6 +273,41 @@ class _NetConverter:
                 f"or full, and then stops: {some_of(described)}."
             )
         return units
+
+    def _shape_of(self, element: Element) -> Shape | None:
+        try:
+            return self._profiles.shape_of(element)
+        except InputError:
+            if self._played_file:
+                raise
+            return None  # a profile that is not played need not be sound
+
+    def _follows_profile(self, element: Element, bus: int, output_kva: complex) -> bool:
+        """If its profile is played, make a generator or a store a negative load with that shape."""
+        if shape := self._played_file and self._shape_of(element):
+            self._shaped.append((shape, -output_kva, 0j, bus))
+        return bool(shape)
+
+    def _with_profile(self, plant: PlantSettings, sgen: Element) -> PlantSettings:
+        column = sgen.cells.get("profile")
+        output_kw = sgen.power_kva().real * sgen.number("scaling", 1.0)
+        if not self._played_file or column not in self._profiles.table("renewables").columns:
+            return plant
+        profile = ProfileSettings(
+            file=self._played_file, column=column, unit="factor", stamps="start"
+        )
+        rated_kw = output_kw if output_kw > 0 else plant.rated_kw
+        return plant.model_copy(update={"profile": profile, "rated_kw": rated_kw})
+
+    def _load_shapes(self) -> LoadShapes | None:
+        if not self._shaped:
+            return None
+        shapes, unit_kva, saved_kva, buses = zip(*self._shaped, strict=True)
+        distinct = {id(shape): shape for shape in shapes}
+        place = {key: k for k, key in enumerate(distinct)}
+        by_load = np.array([place[id(shape)] for shape in shapes]), np.array(unit_kva)
+        found = LoadShapes.at_buses(tuple(distinct.values()), *by_load, np.array(buses))
+        return replace(found, saved_kva=np.array(saved_kva))
 
     def _at_buses(self, table: str) -> Iterator[tuple[Element, int]]:
         """Yield a table's elements that are in service, each with the index of its bus."""

@@ -54,6 +54,10 @@ def row_blocks(path: Path, max_bytes: int) -> Blocks:
     if magic.startswith(b"PK") and is_workbook(path):
         return workbook_blocks(path)
     opening = opening_text(path, max_bytes)
+    if _JSON.match(opening) and '"pandapowerNet"' in opening[:300]:
+        from voltroom_simulator.readers.feeders.simbench_profiles import generation_rows
+
+        return iter([generation_rows(path)])
     if _JSON.match(opening):
         return iter([json_rows(path)])
     if re.match(r"(?i)\s*<(!doctype|html|\?xml)", opening):

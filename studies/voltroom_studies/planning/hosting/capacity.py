@@ -40,9 +40,12 @@ allowances are judgements, and shrink in proportion for shorter steps.
 """
 _SWEEP_LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 """The sizes at which the report plots each mode, as fractions of its capacity. On a large feeder
-they are the sizes that the search tried."""
+they are half the capacity, and the sizes whose whole day the search has played."""
 _LARGE_NODES = 2000
 """Above this, a day of an OpenDSS model takes about a second, so the study plays fewer days."""
+_LARGE_PRECISION, _GROWTH_FROM_UNITY = 1.03, 1.4
+"""The search's pace on a large feeder. On EPRI's J1, chance in when the taps move shifts a capacity
+by several per cent, and no mode hosts much more than 1.4 times what unity does."""
 
 
 class Case(NamedTuple):
@@ -129,10 +132,18 @@ class CapacitySearch:
 
         days = {0.0: without_pv}
 
+        def is_past_its_worst(extremes: FloatArray) -> bool:
+            """A day that has broken a limit and is recovering has no more to tell the search."""
+            excess = limits.excess(extremes)[-2:] - allowance
+            return bool(
+                np.isnan(excess).any() or ((excess[0] > 0) & (excess[-1] < excess[0])).any()
+            )
+
         def day_at(size_kw: float) -> DayResult:
             if size_kw not in days:
                 scenario = self.scenario(case, size_kw)
-                days[size_kw], feeder = play_day(scenario, self._options, baseline.loading_weights)
+                ending = baseline.loading_weights, is_past_its_worst if self.is_large else None
+                days[size_kw], feeder = play_day(scenario, self._options, *ending)
                 feeders[:] = [feeder]
             return days[size_kw]
 
@@ -144,12 +155,17 @@ class CapacitySearch:
             by_step = (limits.excess(day_at(size_kw).extremes) - allowance).T
             unsolved = np.where(np.isnan(by_step[0]), np.inf, -1.0)
             wasted_pct = figures_at(size_kw)["wasted_pct"] - self._options.max_waste_pct
-            return np.vstack([unsolved, by_step, np.full_like(unsolved, wasted_pct - 1e-6)])
+            excess = np.vstack([unsolved, by_step, np.full_like(unsolved, wasted_pct - 1e-6)])
+            if unplayed := len(without_pv.times) - len(unsolved):
+                excess[-1] = np.nan
+            return np.pad(excess, ((0, 0), (0, unplayed)), constant_values=np.nan)
 
         with caching_reads(self._read_cache):
             bounds_kw = _MIN_TIMES_LOAD * load_kw, min(_MAX_TIMES_LOAD * load_kw, 1e7)
             first_kw, limiting_bus = case.first_kw or load_kw, None
-            capacity_kw, infeasible_kw = largest_within(excess_at, first_kw, *bounds_kw)
+            pace = [_LARGE_PRECISION] if self.is_large else []
+            pace += [_GROWTH_FROM_UNITY] if case.first_kw else []
+            capacity_kw, infeasible_kw = largest_within(excess_at, first_kw, *bounds_kw, *pace)
             row: Row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
             row |= {"limit": "largest_size", "limit_at": None, "limit_time": None}
             if infeasible_kw:
@@ -160,7 +176,9 @@ class CapacitySearch:
             if case.bus:
                 return row, None
             levels_kw = {fraction * capacity_kw for fraction in _SWEEP_LEVELS}
-            levels_kw = set(days) if self.is_large else levels_kw
+            if self.is_large:
+                whole = (kw for kw, day in days.items() if len(day.times) == len(without_pv.times))
+                levels_kw = {*whole, capacity_kw / 2}
             row["sweep"] = [{"size_kw": each} | figures_at(each) for each in sorted(levels_kw)]
         return row, AtCapacity(days[capacity_kw].highest_pu, limiting_bus)
 

@@ -1,5 +1,6 @@
 """One simulated day of `study hosting`, and the limits that it is judged by."""
 
+from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import play
-from voltroom_studies.closed_loop.subject import with_inverters, without_watches
+from voltroom_studies.closed_loop.subject import without_watches
 from voltroom_studies.planning.base_case import rating_kva
 from voltroom_studies.planning.hosting.options import HostingOptions
 from voltroom_studies.planning.limits import LIMIT_WORDS, DayLimits
@@ -42,18 +43,20 @@ class DayResult(NamedTuple):
 
 
 def simulation_of(scenario: Scenario, options: HostingOptions) -> Simulation:
-    # A delay of a second changes nothing that steps of minutes show, and would take sub-steps.
-    scenario = with_inverters(without_watches(scenario), delay_s=0.0)
-    at_study_step = scenario.model_copy(update={"step_s": options.step_s})
+    at_study_step = without_watches(scenario).model_copy(update={"step_s": options.step_s})
     return Simulation(at_study_step, for_planning=True)
 
 
 def play_day(
-    scenario: Scenario, options: HostingOptions, loading_weights: FloatArray | float = 1.0
+    scenario: Scenario,
+    options: HostingOptions,
+    loading_weights: FloatArray | float = 1.0,
+    is_decided: Callable[[FloatArray], bool] | None = None,
 ) -> tuple[DayResult, Feeder]:
     """Play the scenario under its own controller, at the study's step.
 
-    The loading in `extremes` is each rated branch's times its weight.
+    The loading in `extremes` is each rated branch's times its weight. The day ends early once
+    `is_decided` holds for the extremes so far.
     """
     simulation = simulation_of(scenario, options)
     feeder, zone = simulation.model.feeder, simulation.inputs.weather.start.tzinfo
@@ -74,6 +77,8 @@ def play_day(
         times.append(state.time.astimezone(zone))
         head_kvar.append(state.head_kvar)
         available_kw += state.available_kw
+        if is_decided and is_decided(np.array(extremes)):
+            break
     day = DayResult(
         times,
         np.array(extremes).reshape(-1, 3),

@@ -16,16 +16,21 @@ small factor costs more tries, and a large one a wider bracket.
 
 
 def largest_within(
-    excess_at: Callable[[float], FloatArray], first: float, min_size: float, max_size: float
+    excess_at: Callable[[float], FloatArray],
+    first: float,
+    min_size: float,
+    max_size: float,
+    precision: float = PRECISION,
+    max_growth: float = _MAX_GROWTH,
 ) -> tuple[float, float | None]:
     """Return the largest size that breaks no limit, and a size just above it that does.
 
-    The second is within `PRECISION` of the first, or None if `max_size` breaks no limit.
+    The second is within `precision` of the first, or None if `max_size` breaks no limit.
     `excess_at` gives each limit's excess, which is positive where it is broken. The method is false
     position, safeguarded by geometric bisection. Sizes have three digits.
 
-    While growing it aims 5 % past the estimate, so as to bracket it. Then it stays 0.8 % inside the
-    bracket, just under `PRECISION`, so that a try beside one end can finish the search.
+    While growing it aims 5 % past the estimate, so as to bracket it. Then it stays inside the
+    bracket by just under `precision`, so that a try beside one end can finish the search.
     """
     low, low_excess, high, high_excess = 0.0, excess_at(0.0), math.inf, np.empty(0)
     size, streak = rounded(first), 0  # how often in a row the same end has moved
@@ -39,23 +44,24 @@ def largest_within(
             if low >= rounded(max_size):
                 return low, None
             next_size = max(1.05 * _crossing(*line), _MIN_GROWTH * low)
-            next_size = min(next_size, _MAX_GROWTH * low, max_size)
-        elif high <= PRECISION * max(min_size, low):
+            next_size = min(next_size, max_growth * low, max_size)
+        elif high <= precision * max(min_size, low):
             return low, high
         else:
             next_size = _crossing(low, low_excess, high, high_excess)
             # Bisect where interpolation stalls, as on a limit that is flat and then steep.
             if abs(streak) > 1 or not next_size < high:
                 next_size = math.sqrt(low * high) if low else high / 4
-            next_size = min(max(next_size, low * 1.008, min_size), high / 1.008)
+            inside = 1 + 0.8 * (precision - 1)
+            next_size = min(max(next_size, low * inside, min_size), high / inside)
         if not low < (size := rounded(next_size)) < high:
             return low, high
 
 
 def _crossing(small: float, small_excess: FloatArray, large: float, excess: FloatArray) -> float:
     """Return the size at which the first limit would be met, by a line through two sizes."""
-    grows = np.isfinite(excess - small_excess) & (excess > small_excess)
-    share = -small_excess[grows] / (excess - small_excess)[grows]
+    grows = np.isfinite(excess) & np.isfinite(small_excess) & (excess > small_excess)
+    share = -small_excess[grows] / (excess[grows] - small_excess[grows])
     return small + (large - small) * float(share.min(initial=math.inf))
 
 

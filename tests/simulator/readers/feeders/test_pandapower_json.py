@@ -8,10 +8,11 @@ import pandapower as pp
 import pandapower.networks as published
 import pytest
 
-from rig import scenarios
+from rig import needs, scenarios
 from voltroom import InputError, power_flow
 from voltroom_simulator.readers.feeders.loading import load_feeder
 from voltroom_simulator.scenario.actions import parse_action
+from voltroom_studies.closed_loop.play import play
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
@@ -230,3 +231,30 @@ def test_pv_is_told_by_type_name_or_profile_and_the_others_are_named(net, tmp_pa
 def test_the_frequency_is_the_networks_unless_the_scenario_gives_one(net, tmp_path):
     assert in_sun(saved(net, tmp_path), 0).state.frequency_hz == 50
     assert in_sun(saved(net, tmp_path), 0, frequency_hz=60).state.frequency_hz == 60
+
+
+def test_a_day_of_simbenchs_profiles_matches_pandapower(tmp_path):
+    net = pp.from_json(str(needs.shared_file("data/feeders/simbench_lv_semiurb4.json")))
+    net.profiles["renewables"]["WP1"] = np.linspace(0, 1, 672)
+    pp.create_sgen(net, 20, 0.03, type="Wind", profile="WP1")
+    tables = {"feeder": str(saved(net, tmp_path)), "step_s": 900, "controller": {"name": "none"}}
+    day = {"load": {"profile": "model"}, "weather": {"day": "2016-06-08"}, "start": "00:00"}
+    states = list(play(scenarios.simulate(tables | day)))
+    assert len(states) == 96
+    peak = {table: net[table].copy() for table in ("load", "sgen", "storage")}
+    for k in range(0, 96, 5):
+        for table, column, profiles, suffix in [
+            ("load", "p_mw", "load", "_pload"),
+            ("load", "q_mvar", "load", "_qload"),
+            ("sgen", "p_mw", "renewables", ""),
+            ("storage", "p_mw", "storage", ""),
+        ]:
+            factors = net.profiles[profiles].iloc[192 + k][peak[table].profile + suffix]
+            net[table][column] = peak[table][column] * factors.to_numpy(float)
+        pp.runpp(net, numba=False)
+        assert states[k].v_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
+
+
+def test_simbenchs_pv_follows_weather_that_the_scenario_names():
+    file = needs.shared_file("data/feeders/simbench_lv_semiurb4.json")
+    assert in_sun(file, 500, load={"profile": "model"}).state.p_kw.sum() == pytest.approx(172.2 / 2)
