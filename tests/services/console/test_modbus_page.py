@@ -1,4 +1,4 @@
-"""The Modbus trace of `voltroom run`: on the page while it plays, and then from the journal."""
+"""The Modbus trace of `voltroom run`: on the page, live and from the journal, and exported."""
 
 import csv
 import re
@@ -40,8 +40,10 @@ def test_the_page_and_the_export_say_why_a_write_did_nothing(voltroom, visit):
         page.check("#modbus-filter [name=reads]")
         page.fill("#modbus-filter [name=find]", "103.w")
         expect(requests).to_have_text([re.compile(r"read \(3\) 1 at 40084103: W\s=\s\d+Answered")])
-        page.close()
         wire.write(W_MAX_LIM_ENA, 1)
+        page.goto(f"{process.page_url}?view=modbus&run={run}")
+        expect(function.nth(2)).to_have_text("Applied")
+        page.close()
         for step in range(2):
             until(lambda step=step: wire.write(ACK, 0, step, unit=247) == 0)
     process.result()
@@ -55,6 +57,3 @@ def test_the_page_and_the_export_say_why_a_write_did_nothing(voltroom, visit):
     assert [row["status"] for row in exported("modbus")] == statuses
     counted = [(row["point"], row["writes"]) for row in exported("modbus-writes")]
     assert counted == [("123.WMaxLimPct", "3"), ("123.WMaxLim_Ena", "1")]
-    later = voltroom.run(write(voltroom.folder, tables), *flags)
-    page = visit(later.page_url, f"?view=modbus&run={run}")
-    expect(page.locator("#modbus-functions tbody td").nth(2)).to_have_text("Applied")

@@ -38,6 +38,14 @@ def test_a_run_that_has_gone_quiet_is_forgotten(journal, shipper, models_read, m
     assert models_read() == 3
 
 
+def test_the_modbus_trace_is_passed_over_with_no_request(journal, shipper):
+    run = Recording(journal, steady()).play(1).run
+    shipper.cursor.advance(run, shipper.batch_after(run, 0).last_id, {})
+    journal.append([journal.newest(run, "state")._replace(kind="modbus")])
+    list(shipper.ship(run))
+    assert shipper.cursor.waiting(run) == 0
+
+
 def test_lines_are_the_same_however_batches_are_cut_or_repeated(journal, shipper, monkeypatch):
     run = Recording(journal, steady()).play(5).run
     whole = shipper.batch_after(run, 0).lines

@@ -43,9 +43,11 @@ class _Allowance:
     def __init__(self) -> None:
         self.left, self._filled_s = float(BURST_BYTES), time.monotonic()
 
-    def refill(self) -> None:
+    def refill(self) -> bool:
+        """Add what the time since the last call allows. Returns whether anything is left."""
         before_s, self._filled_s = self._filled_s, time.monotonic()
         self.left = min(self.left + BYTES_PER_S * (self._filled_s - before_s), BURST_BYTES)
+        return self.left > 0
 
     def spend_on(self, fields: Json) -> orjson.Fragment:
         self.left -= len(encoded := orjson.dumps(fields))
@@ -152,7 +154,7 @@ class Trace:
     def _append(
         self, what: _Exchange | tuple[int, Unit, Outcome], allowance: _Allowance
     ) -> _Entry | None:
-        if allowance.left <= 0:
+        if allowance.left <= 0 and not allowance.refill():
             self._totals["not_listed"] += 1
             return None
         self._entries.append(entry := _Entry(time.time(), what, allowance))
