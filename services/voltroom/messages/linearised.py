@@ -1,5 +1,7 @@
 """The sensitivities in an unbalanced feeder's model message."""
 
+from typing import Any
+
 import numpy as np
 from pydantic import BaseModel, FiniteFloat
 
@@ -52,7 +54,8 @@ class LinearisedFields(BaseModel):
         }
         if not all(0 <= branch < len(feeder.from_bus) for branch in self.branches):
             raise InputError("linearised.branches names a branch that the model does not have.")
-        arrays = {name: np.array(getattr(self, name), np.int64) for name in ("branches", "group")}
+        indices = "branches", "group"
+        arrays: dict[str, Any] = {name: np.array(getattr(self, name), np.int64) for name in indices}
         for names, shape in shapes.items():
             for name in names:
                 try:

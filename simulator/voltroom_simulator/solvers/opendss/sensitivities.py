@@ -74,18 +74,25 @@ def probe(grid: "OpenDssGrid", plants: Ratings, probed: BoolArray, by_position: 
     dflow = np.zeros((np.count_nonzero(is_listed), columns), np.complex128)
     for column, share in shares.items():
         dflow[:, column] = np.round(share[is_listed], 3)
-    moved = _probe_positions(grid, point, base) if by_position else ()
+    dv, dregulated = dv.round(11), dregulated.round(11)
     found = Linearised(
-        *point[:, :count],
-        *dv.round(11),
-        *dloss,
-        *dregulated.round(11),
-        *controls.rest_bands_pu.T,
-        rated[is_listed],
-        dflow.real.copy(),
-        dflow.imag.copy(),
-        *moved,
+        p_kw=point[0, :count],
+        q_kvar=point[1, :count],
+        dv_dp=dv[0],
+        dv_dq=dv[1],
+        dloss_dp=dloss[0],
+        dloss_dq=dloss[1],
+        dregulated_dp=dregulated[0],
+        dregulated_dq=dregulated[1],
+        rest_low_pu=controls.rest_bands_pu[:, 0],
+        rest_high_pu=controls.rest_bands_pu[:, 1],
+        branches=rated[is_listed],
+        dflow_kw_dp=dflow.real.copy(),
+        dflow_kvar_dp=dflow.imag.copy(),
     )
+    if by_position:
+        dv_dposition, dloss_dposition = _probe_positions(grid, point, base)
+        found = replace(found, dv_dposition=dv_dposition, dloss_dposition=dloss_dposition)
     return replace(found, group=group) if is_grouped else found
 
 
@@ -122,7 +129,8 @@ class Renewal:
         assert model.linearised
         self._grid, self._model = grid, model
         columns = model.linearised.columns_of(np.arange(len(model.plants.ids)))
-        self._probed = model.plants.controlled | model.linearised.dv_dp.any(axis=0)[columns]
+        was_probed = model.linearised.dv_dp.any(axis=0)
+        self._probed = model.plants.controlled | np.asarray(was_probed)[columns]
         self._probed |= ~grid.energised[model.plants.bus]
         self._by_position = by_position
         self._positions, self._time_s = grid.positions, -_LEAST_AGE_S
