@@ -208,7 +208,10 @@ class OptimalController:
             plan.solution.v_pu, linear.dv, self._zones.of, *powers_kw
         )
         margin_pu = max(lowest_pu - limits.low_pu, _NEAR_PU)
-        self._upper_limit_is_nearer = limits.high_pu - highest_pu < margin_pu
+        # Without the overshoot, a plan on its wide margin would count as far from the limit, and
+        # the plans for the peak and for the present sun would alternate.
+        gap_pu = limits.high_pu - self._band.overshoot_pu - highest_pu
+        self._upper_limit_is_nearer = gap_pu < margin_pu
         if beyond := self._out_of_reach:
             limits = Limits(limits.low_pu, beyond.aim_pu, beyond.ceiling_pu)
         no_load_dv, too_late = self._estimator.no_load_dv, self._lateness.too_late
