@@ -288,8 +288,8 @@ class InputProfiles:
         self._available_kw = available_kw[at_ends]
         load = self._load_factors(first_step, self._block_steps)
         if self._shapes:
-            since_s = self._since_first_midnight_s(first_step, self._block_steps)
-            self._shape_factors = self._shapes.factors(self._first_day, since_s)
+            clock_s = self._since_first_midnight_s(first_step, self._block_steps)
+            self._shape_factors = self._shapes.factors(self._first_day, clock_s)
         # A single factor multiplies several times faster as a scalar.
         self._factors = load if load.shape[1] > 1 else load[:, 0].tolist()
         since_s = (first_step - self._origin_step + np.arange(self._block_steps)) * self._step_s

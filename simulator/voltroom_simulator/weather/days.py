@@ -12,7 +12,7 @@ from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables import resampling
 from voltroom_simulator.readers.tables.excerpt import Excerpt
-from voltroom_simulator.readers.tables.series import refuse_size
+from voltroom_simulator.readers.tables.records import refuse_size
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, day_number, instant
 from voltroom_simulator.readers.weather.gaps import Gap, fill_gaps
 from voltroom_simulator.readers.weather.record import WeatherRecord, read_weather_record

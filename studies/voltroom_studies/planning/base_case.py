@@ -83,7 +83,8 @@ class BaseCase:
             raise InputError(f"{feeder.name} has no load, and sizes are measured against it.")
         if np.isinf(rating_kva(feeder, options)).all():
             self.notes.append("No branch has a rating, so none limits. --rating-kva assumes one.")
-        profiles = (each.profile for each in (scenario.load, *scenario.pv, *scenario.machine))
+        profiles = [scenario.load.profile, *(plant.profile for plant in scenario.pv)]
+        profiles += [machine.profile for machine in scenario.machine]
         files = (each.file if isinstance(each, ProfileSettings) else each for each in profiles)
         named = scenario.feeder, scenario.weather.file, *files, subject
         self._inputs = [Path(each) for each in named if isinstance(each, str | Path)]

@@ -15,7 +15,8 @@ from voltroom_simulator.readers.load import units
 from voltroom_simulator.readers.load.columns import Channel, ColumnChoice, Quantity, are_phases
 from voltroom_simulator.readers.tables import registers, resampling, zones
 from voltroom_simulator.readers.tables.headings import Column, words
-from voltroom_simulator.readers.tables.series import Series, read_series, refuse_size
+from voltroom_simulator.readers.tables.records import refuse_size
+from voltroom_simulator.readers.tables.series import Series, read_series
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
 from voltroom_simulator.readers.tables.zones import DAY_MS
 from voltroom_simulator.readers.weather.gaps import fill_gaps

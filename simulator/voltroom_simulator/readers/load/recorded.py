@@ -15,8 +15,9 @@ from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.readers.load import scaling
 from voltroom_simulator.readers.load.power import PowerRecord, as_sunlit, read_power
 from voltroom_simulator.readers.tables import resampling
+from voltroom_simulator.readers.tables.records import refuse_size
 from voltroom_simulator.readers.tables.resampling import Interpolant
-from voltroom_simulator.readers.tables.series import Series, refuse_size
+from voltroom_simulator.readers.tables.series import Series
 from voltroom_simulator.readers.tables.zones import DAY_MS, date_of, instant, offsets_at
 
 _MAX_NOTES = 20

@@ -17,8 +17,9 @@ import numpy as np
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.readers.tables.layout import find_layout
+from voltroom_simulator.readers.tables.records import refuse_size
 from voltroom_simulator.readers.tables.rows import Block, is_delimited_text, split_blocks
-from voltroom_simulator.readers.tables.series import MAX_BYTES, Series, refuse_size
+from voltroom_simulator.readers.tables.series import MAX_BYTES, Series
 from voltroom_simulator.readers.tables.text import (
     count_lines,
     decoded_lines,

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.readers.tables import series
+from voltroom_simulator.readers.tables import records
 from voltroom_simulator.readers.tables.series import read_series
 from voltroom_simulator.readers.tables.timestamps import TimeOptions
 
@@ -170,8 +170,8 @@ def test_a_broken_table_is_refused_with_its_cause(read, rows, message):
 
 
 def test_the_limit_on_records_is_above_a_leap_year_of_seconds_and_is_kept(read, monkeypatch):
-    assert series.MAX_RECORDS > 366 * 86_400
-    monkeypatch.setattr(series, "MAX_RECORDS", 20)
+    assert records.MAX_RECORDS > 366 * 86_400
+    monkeypatch.setattr(records, "MAX_RECORDS", 20)
     rows = [f"{t.isoformat()},1" for t in HOURS]
     with pytest.raises(InputError, match="limit of 20 records"):
         read("time,ghi", rows)
