@@ -111,6 +111,8 @@ def speed(master: Path, kw: float, buses: tuple[str, ...], steps: int) -> bool:
     for name in TARGETS:
         ours = simulation_of(master, kw, buses, **timing, **{"controller.name": name})
         runs[name] = play(ours, make_controller(ours.scenario.controller, ours.model))
+    ours = simulation_of(master, kw, buses, **timing, **{"inverters.delay_s": 1})
+    runs["delayed"] = play(ours, make_controller(ours.scenario.controller, ours.model))
     for run in runs.values():
         seconds_per_step(run, 10)  # the first steps load code
     rounds = [{k: seconds_per_step(run, steps) for k, run in runs.items()} for _ in range(ROUNDS)]
@@ -125,6 +127,8 @@ def speed(master: Path, kw: float, buses: tuple[str, ...], steps: int) -> bool:
             f"  {name} {duration(median_s[name])}: InvControl / ours = {spread(ratios)}; "
             f"at least {target:g}: {verdict(are_met[-1])}. At its defaults: {loose:.3g}"
         )
+    delayed = spread([each["InvControl"] / each["delayed"] for each in rounds])
+    print(f"  ieee1547 with a delay of 1 s {duration(median_s['delayed'])}: {delayed}; no target")
     return all(are_met)
 
 

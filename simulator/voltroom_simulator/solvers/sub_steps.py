@@ -2,7 +2,8 @@
 
 Such an inverter's output in a sub-step follows from earlier voltages, so nothing damps its loop but
 its own response time, and it can hunt. Any sub-step can be solved as a short step of every device.
-Where plants are the only devices on a radial feeder, a compiled loop takes many at once.
+Where plants are the only devices on a radial feeder, a compiled loop takes many at once. On an
+OpenDSS feeder they are taken on its linear model, between power flows.
 """
 
 from dataclasses import replace
@@ -25,6 +26,7 @@ from voltroom_simulator.devices.load.demand import by_bus
 from voltroom_simulator.devices.pv.plants import Plants
 from voltroom_simulator.network.feeder import BASE_KVA
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.powerflow.sweep import RadialNetwork, magnitude, sweep
 
 _TOLERANCE_PU = 1e-7
@@ -37,6 +39,10 @@ _MOST_VALUES = 50_000
 _MOST_UNSEEN = 5
 """Tap changers and capacitors see the voltage after at most this many sub-steps, which is usually
 a second. A judgement: their delays are tens of seconds."""
+
+_LINEAR_REACH_PU = 0.003
+"""Sub-steps stay on the linear model until a plant is this far from the last power flow. On IEEE
+8500 and EPRI's J1 the model errs by up to a quarter of the change."""
 
 
 class SubStepTrace(NamedTuple):
@@ -58,7 +64,7 @@ class SubSteps:
         self._division, self._grid, self._plants = division, grid, plants
         self.count, self.step_s = division.sub_steps, division.sub_step_s
         is_alone = not any(each.Settings or each.kind == "machine" for each in devices.values())
-        self._is_plain = is_alone and type(grid) is BalancedGrid and plants.are_all_delayed
+        self._is_plain = is_alone and plants.are_all_delayed
         self._most_at_once = max(1, _MOST_VALUES // (len(grid.energised) + 3 * len(plants.ids)))
         if delays_s := [min(each.delays_s) for each in devices.values() if each.delays_s]:
             unseen = max(1, int(min(min(delays_s) / self.step_s, _MOST_UNSEEN)))
@@ -82,7 +88,9 @@ class SubSteps:
         Returns None, with nothing changed, if this sub-step needs the general method.
         """
         grid, plants = self._grid, self._plants
-        if not (self._is_plain and isinstance(grid, BalancedGrid) and grid.is_whole):
+        if self._is_plain and isinstance(grid, OpenDssGrid):
+            return self._take_on_the_linear_model(grid, of_step, done)
+        if not (self._is_plain and type(grid) is BalancedGrid and grid.is_whole):
             return None
         flow, quiet_pu = grid.flow, plants.quiet_range_pu()
         if flow.sweep_network is None or quiet_pu is None:
@@ -102,6 +110,37 @@ class SubSteps:
         plants.pass_sub_steps(step.last, taken)
         p_kw, q_kvar, available_kw = by_plant[:, :taken]
         return SubStepTrace(v_pu[:taken], p_kw, q_kvar, available_kw, loss_kw[:taken])
+
+    def _take_on_the_linear_model(
+        self, grid: OpenDssGrid, of_step: StepInputs, done: int
+    ) -> SubStepTrace | None:
+        plants, quiet_pu = self._plants, self._plants.quiet_range_pu()
+        if quiet_pu is None or (linear := grid.linear_model()) is None:
+            return None
+        assert plants.history and of_step.sun_kw is not None
+        start_pu, dv = linear.v_pu[grid.terminal_bus], linear.dv[:, grid.terminal_bus]
+        low_pu = np.maximum(quiet_pu[0], start_pu - _LINEAR_REACH_PU)
+        high_pu = np.minimum(quiet_pu[1], start_pu + _LINEAR_REACH_PU)
+        (commands, bounds, last, _, step_s), v_pu, rows = plants.step, start_pu, []
+        for sub_step in range(done + 1, min(done + 1 + self._most_at_once, self.count)):
+            available_kw = _interpolate(of_step.sun_kw, self._division.per_sample, sub_step)
+            recall(plants.history, bounds[SENSED_V_PU])
+            output = respond(InverterStep(commands, bounds, last, available_kw, step_s), v_pu)
+            v_pu = start_pu + (output[: Q_KVAR + 1].ravel() - linear.powers) @ dv
+            if not ((low_pu < v_pu) & (v_pu < high_pu)).all():
+                break
+            remember(plants.history, v_pu)
+            last = output
+            rows.append((output[P_KW], output[Q_KVAR], available_kw * (bounds[GATE] < OFF)))
+        if not rows:
+            return None
+        plants.pass_sub_steps(last, len(rows))
+        p_kw, q_kvar, available_kw = (np.array(each) for each in zip(*rows, strict=True))
+        change = np.hstack([p_kw, q_kvar]) - linear.powers
+        by_bus_pu = (change @ linear.dv + linear.v_pu) * grid.energised
+        return SubStepTrace(
+            by_bus_pu, p_kw, q_kvar, available_kw, linear.loss_kw + change @ linear.dloss
+        )
 
 
 @compiled

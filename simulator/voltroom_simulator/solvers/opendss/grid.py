@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -33,6 +34,20 @@ _FEW_TERMINALS = 30
 _NEWTON_SHARE, _MOST_RESPONSES = 0.02, 20
 """A correction that is found by iteration need be no closer than its linear model is."""
 
+_SLIGHT_LOAD_SHARE = 0.005
+"""A change of load that sub-steps may meet late, at the step's last. On a feeder whose load drops
+10 % of its voltage, it is worth 5e-4 pu."""
+
+
+class LinearModel(NamedTuple):
+    """The last solution, and its slopes. Powers are the plants' P and then their Q."""
+
+    powers: FloatArray
+    v_pu: FloatArray  # by bus
+    loss_kw: float
+    dv: FloatArray  # [power, bus]
+    dloss: FloatArray
+
 
 class OpenDssGrid:
     """Its buses are the phase nodes, and then one for each terminal that has several phases.
@@ -55,6 +70,7 @@ class OpenDssGrid:
         self.terminal_bus = np.fromiter(buses, np.int64, len(terminals))
         self._terminals, self._shared_terminals = Terminals(terminals), Terminals(self._shared)
         self._devices = Injections(network.nodes, terminals)
+        self._nominal_kva = float(np.abs(network.loads.own_kva).sum())
         self._own_kva = network.loads.own_kva  # by load, before the scenario scales it
         self._added_at: list[int] = []  # the buses with a load that the model does not have
         self._added_loads: list[Injections] = []
@@ -107,6 +123,7 @@ class OpenDssGrid:
         self._refuse_collapse(by_node)
         self._v_pu = np.concatenate([by_node, self._shared_terminals.voltage_pu(by_node)])
         self._solved = injected_kva, self._v_pu[self.terminal_bus]
+        self._solved_under = self.source_pu, self.positions
         return self._solved[1]
 
     def estimate(self, p_kw: FloatArray, q_kvar: FloatArray) -> FloatArray | None:
@@ -116,6 +133,18 @@ class OpenDssGrid:
         injected_kva, v_pu = self._solved
         change_pu = self._dv_dp @ (p_kw - injected_kva.real)
         return np.asarray(v_pu + change_pu + self._dv_dq @ (q_kvar - injected_kva.imag))
+
+    def linear_model(self) -> LinearModel | None:
+        """None unless every plant is probed, and little but the plants has changed since."""
+        if not (self._solved and self._are_all_probed and self._is_live.all()):
+            return None
+        if self._solved_under != (self.source_pu, self.positions):
+            return None
+        change_kva = self.load_kva.sum() - np.frombuffer(self._set_load, np.complex128).sum()
+        if not self._set_load or abs(change_kva) > _SLIGHT_LOAD_SHARE * self._nominal_kva:
+            return None
+        powers = np.append(self._solved[0].real, self._solved[0].imag)
+        return LinearModel(powers, self._v_pu, self.loss_kw(), *self._slopes)
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
         if self._are_all_probed and len(gap_pu) <= _FEW_TERMINALS:
@@ -196,11 +225,16 @@ class OpenDssGrid:
                 found = probe(self, plants, probed, by_position)
         finally:
             self._flow_tolerance_pu = _FLOW_TOLERANCE_PU
+        self._solved = None
         if len(found.group):  # its columns are not single plants'
             return found
         others = (0, 0), (0, len(self.terminal_bus) - len(plants.ids))
         self._dv_dp = np.pad(found.dv_dp[self.terminal_bus], others)
         self._dv_dq = np.pad(found.dv_dq[self.terminal_bus], others)
+        self._slopes = (
+            np.vstack([found.dv_dp.T, found.dv_dq.T]),
+            np.append(found.dloss_dp, found.dloss_dq),
+        )
         self._is_probed = self._dv_dq.diagonal() != 0
         self._are_all_probed = bool(self._is_probed.any() and self._is_probed.all())
         return found

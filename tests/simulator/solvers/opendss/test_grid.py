@@ -3,9 +3,11 @@ import pytest
 
 from rig import scenarios
 from rig.opendss import engine_v_pu, lane, published, simulate
-from voltroom import InputError, compare, load_scenario
+from voltroom import InputError, Simulation, compare, load_scenario
 from voltroom.messages.model import decode_model, encode_model
 from voltroom_simulator.scenario.actions import parse_action
+from voltroom_simulator.scenario.settings import Scenario
+from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 
 ROOF = "New PVSystem.roof bus1=farm.2 phases=1 kv=7.2 pmpp=300 kva=400 irradiance=1"
 REGULATOR = """\
@@ -186,3 +188,43 @@ def test_the_models_regulator_comes_to_rest_in_the_same_time_whatever_the_step(s
     assert (
         simulation.totals.summary()["tap_operations"] == simulation.state.positions[0] - start > 5
     )
+
+
+def test_sensitivities_leave_out_the_jump_of_a_load_at_its_highest_voltage(tmp_path):
+    # The plant's half output brings the bus to just under Vmaxpu, where model 4 jumps.
+    plant, load = "new load.pv bus1=end kv=12.47 conn=delta kvar=0 vmaxpu=2", "load.mill.model=4"
+    file = lane(tmp_path, f"{load} cvrwatts=0.8 cvrvars=3 vmaxpu=2")
+    at_half, above = (engine_v_pu(file, f"{plant} kw={-kw}")["end.1"] for kw in (1000, 1220))
+    file = lane(tmp_path, f"{load} cvrwatts=0.8 cvrvars=3 vmaxpu={(at_half + above) / 2}")
+    model = simulate(file, [scenarios.plant("end", 2000)]).model
+    dv_dp = model.linearised.dv_dp[model.feeder.bus_index("end.1", ""), 0]
+    assert 220 * dv_dp == pytest.approx(above - at_half, rel=0.01)
+
+
+def test_many_plants_on_steep_curves_settle_with_no_sensitivities(tmp_path):
+    curve = {"volt_var": {"v_pu": [1.0, 1.02], "q_kvar": [0, -10]}}
+    plants = [scenarios.plant("end", 10, id=f"pv{k}", settings=curve) for k in range(100)]
+    tables = {"feeder": str(lane(tmp_path)), "controller": {"name": "external"}}
+    given = scenarios.steady(load_scale=1.0, pv=plants) | tables
+    simulation = Simulation(Scenario.model_validate(given), for_planning=True)
+    state = simulation.state
+    assert simulation.model.linearised is None and "unsettled" not in state.alarms
+    assert state.q_kvar == pytest.approx(-500 * (state.terminal_v_pu - 1), abs=0.01)
+    given_kva = f"kw={-state.p_kw.sum()} kvar={-state.q_kvar.sum()}"
+    load = f"new load.pv bus1=end kv=12.47 conn=delta vmaxpu=2 {given_kva}"
+    assert_as_in_the_engine(simulation, lane(tmp_path), load)
+
+
+def test_sub_steps_on_the_linear_model_agree_with_a_power_flow_in_each(tmp_path, monkeypatch):
+    def played():
+        given = {"feeder": lane(tmp_path), "pv": [{"id": "a", "bus": "end", "rated_kw": 1500}]}
+        given |= {"steps": 60, "controller.name": "ieee1547", "inverters.delay_s": 1}
+        simulation, solve, flows = Simulation(load_scenario(None, given)), OpenDssGrid.solve, []
+        simulation.grid.solve = lambda *powers: flows.append(1) or solve(simulation.grid, *powers)
+        return np.array([simulation.advance().v_pu for _ in range(59)]), len(flows)
+
+    v_pu, flows = played()
+    monkeypatch.setattr(OpenDssGrid, "linear_model", lambda _: None)
+    exact_pu, every_flow = played()
+    assert np.ptp(exact_pu, axis=0).max() > 0.005 and flows < every_flow / 4
+    assert v_pu == pytest.approx(exact_pu, abs=2e-4)
