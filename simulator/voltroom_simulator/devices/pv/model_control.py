@@ -34,7 +34,7 @@ class Monitor:
         each_pu = np.abs(volts[::2] - volts[1::2]) / self.base_v
         if self.pick.isdigit():
             return float(each_pu[min(max(int(self.pick), 1), len(each_pu)) - 1])
-        return float({"max": np.max, "min": np.min}.get(self.pick, np.mean)(each_pu))  # type: ignore[operator]
+        return float({"max": np.max, "min": np.min}.get(self.pick, np.mean)(each_pu))
 
 
 @dataclass(frozen=True)

@@ -259,7 +259,10 @@ def _with_exp_control(
 ) -> ModelControl:
     timing["response_s"] = control.number("tresponse")
     adaptive = AdaptiveVoltVar(
-        *map(control.number, ("vreg", "slope", "qbias", "vregtau")),  # type: ignore[arg-type]
+        v_ref_pu=control.number("vreg"),
+        slope=control.number("slope"),
+        bias=control.number("qbias"),
+        time_constant_s=control.number("vregtau"),
         v_ref_range_pu=(control.number("vregmin"), control.number("vregmax")),
         q_range=(-control.number("qmaxlead"), control.number("qmaxlag")),
     )

@@ -32,19 +32,17 @@ def extract_storage(engine: Engine) -> tuple[list[Store], list[str]]:
         else:
             lasts_h = math.inf
         element = engine.select(name)
-        stores.append((element.BusNames()[0], element.NumPhases(), complex(kw, kvar), lasts_h))
+        connection = element.BusNames()[0]
+        if "." not in connection:
+            connection = ".".join([connection, *"123"[: element.NumPhases()]])
+        stores.append((connection, complex(kw, kvar), 3600 * max(lasts_h, 0.0)))
     for name in (*engine.names("StorageController"), *names):
         engine.select(name).Enabled(False)
     note = (
         "Storage is not controlled, and keeps its saved power until it is empty or full: "
         f"{some_of(names)}."
     )
-    found = [(_connection(bus, n), kva, 3600 * max(h, 0.0)) for bus, n, kva, h in stores]
-    return found, [note] if names else []
-
-
-def _connection(written: str, phases: int) -> str:
-    return written if "." in written else ".".join([written, *"123"[:phases]])
+    return stores, [note] if names else []
 
 
 def storage_by_node(stores: list[Store], nodes: Nodes) -> tuple[OwnStorage, ...]:

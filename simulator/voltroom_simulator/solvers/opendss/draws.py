@@ -22,6 +22,7 @@ DRAW = np.dtype(
         ("ends", np.int64, 2),
         ("rated_v", np.float64),
         *((name, np.float64) for name in ("v_low", "v_min", "v_max", "v_cut_off")),
+        ("v_held", np.float64),  # unless 0, it stays in the range that this voltage is in
         ("model", np.int64),
         ("zip", np.float64, (2, 3)),  # z, i and p, of P and of Q
         ("exponent", np.float64, 2),
@@ -86,14 +87,15 @@ def _admittance_pu(draw: Any, part: int, v: float) -> float:
     if v <= v_low:
         return 1.0
     z, i, p = draw["zip"][part, 0], draw["zip"][part, 1], draw["zip"][part, 2]
-    if v_min < v <= v_max:
+    in_range_of = draw["v_held"] or v
+    if v_min < in_range_of <= v_max:
         if part == 1 and model in (MOTOR, FIXED_X):
             return 1.0
         exponent = draw["exponent"][part]
         y = z + (i * v + p * _power(v, exponent)) / (v * v)
     elif model in (FIXED_Q, FIXED_X):
-        return 1.0 if part == 1 else float(1 / (v_min if v <= v_min else v_max) ** 2)
-    elif v > v_max:
+        return 1.0 if part == 1 else float(1 / (v_min if in_range_of <= v_min else v_max) ** 2)
+    elif in_range_of > v_max:
         y = z + i / v_max + p / v_max**2
     else:
         share = (v - v_low) / (v_min - v_low)

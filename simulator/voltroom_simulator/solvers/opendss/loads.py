@@ -88,15 +88,20 @@ class Loads:
         return left_kva
 
     @contextmanager
-    def without_jumps(self) -> Iterator[None]:
-        """For sensitivities, extend the normal range of the models that jump at its ends."""
-        self._draws = self._engines_draws.copy()
-        jumps = np.isin(self._draws["model"], (MOTOR, EXPONENTIAL, FIXED_Q, FIXED_X))
-        self._draws["v_min"][jumps], self._draws["v_max"][jumps] = 0.7, 1.5
+    def without_jumps(self, volts: ComplexArray | None = None) -> Iterator[None]:
+        """Some models jump at the ends of their normal range. Keep each in the range that these
+        voltages put it in, or with None in its normal one.
+        """
+        before, self._draws = self._draws, self._draws.copy()
+        draws, held_pu = self._draws, np.ones(len(before))
+        if volts is not None:
+            held_pu = np.abs(np.diff(volts[draws["ends"]])[:, 0]) / draws["rated_v"]
+        jumps = np.isin(draws["model"], (MOTOR, EXPONENTIAL, FIXED_Q, FIXED_X))
+        draws["v_held"] = np.where(draws["v_held"] > 0, draws["v_held"], held_pu * jumps)
         try:
             yield
         finally:
-            self._draws = self._engines_draws
+            self._draws = before
 
     def inject(self, volts: ComplexArray, injected_a: ComplexArray, has_engines: bool) -> None:
         """Add the loads' currents by node. With `has_engines`, the engine has added its own."""
@@ -175,7 +180,7 @@ def _draws(dss: Any) -> list[tuple[Any, ...]]:
     rated_v = 1000 * load.kV() / (3**0.5 if phases in (2, 3) and not is_delta else 1)
     limits = float(dss.Properties.Value("vlowpu")), load.Vminpu(), load.Vmaxpu(), v_cut_off
     return [
-        (ends, rated_v, *limits, model, weights, exponents)
+        (ends, rated_v, *limits, 0.0, model, weights, exponents)
         for ends in phase_ends(dss.CktElement.NodeRef(), phases, is_delta)
     ]
 

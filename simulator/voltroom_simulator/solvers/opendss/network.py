@@ -15,7 +15,7 @@ from voltroom_simulator.readers.opendss.layout import read_layout
 from voltroom_simulator.readers.opendss.load_shapes import read_load_shapes
 from voltroom_simulator.readers.opendss.nodes import Nodes
 from voltroom_simulator.readers.opendss.own_plants import PvSystems, extract_pv_systems
-from voltroom_simulator.readers.opendss.storage import extract_storage, storage_by_node
+from voltroom_simulator.readers.opendss.storage import Store, extract_storage, storage_by_node
 from voltroom_simulator.solvers.opendss.controls import Controls
 from voltroom_simulator.solvers.opendss.currents import BranchCurrents
 from voltroom_simulator.solvers.opendss.loads import Loads
@@ -28,7 +28,8 @@ class Network:
     def __init__(self, path: Path, pv_as_saved: bool = False) -> None:
         self.engine, notes = open_circuit(path)
         engine = self.engine
-        pv, stores, shapes = PvSystems(), [], None
+        stores: list[Store] = []
+        pv, shapes = PvSystems(), None
         if not pv_as_saved:
             pv = extract_pv_systems(engine, path.name)
             stores, storage_notes = extract_storage(engine)

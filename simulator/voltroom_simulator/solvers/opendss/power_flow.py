@@ -130,13 +130,18 @@ class PowerFlow:
             self._acceleration.forget()
         else:
             volts[:] = self._start
-        if not self._iterate(volts, injected_a, tolerance_pu):
+        if 0 < (left_pu := self._iterate(volts, injected_a, tolerance_pu)) < _NEARLY_LINEAR_PU:
+            # A load may cross its jump to and fro for ever, and then either side of it will do.
+            with self._loads.without_jumps(volts):
+                left_pu = self._iterate(volts, injected_a, tolerance_pu)
+        if left_pu:
             return False
         self.volts = self._start = volts.copy()
         _across(volts, self._ends, self._per_volt, self.terminals_pu, self.terminal_v_pu)
         return True
 
-    def _iterate(self, volts: ComplexArray, injected_a: ComplexArray, tolerance_pu: float) -> bool:
+    def _iterate(self, volts: ComplexArray, injected_a: ComplexArray, tolerance_pu: float) -> float:
+        """Return 0 if it converges, or else the last change."""
         matrix, watched = self._engine.dss.YMatrix, (self._watched, self._watched_per_volt)
         assumed_v, residual_pu = volts[self._watched], np.empty(2 * len(self._watched))
         last_pu, least_pu, gained_at = np.inf, np.inf, 0
@@ -160,10 +165,10 @@ class PowerFlow:
             if accelerates and _NEARLY_LINEAR_PU > change_pu > tolerance_pu / 10:
                 correction_pu = self._acceleration.correction(residual_pu, ratio)
                 if error_pu < tolerance_pu and np.abs(correction_pu).max() < tolerance_pu:
-                    return True
+                    return 0.0
                 _correct(volts, *watched, assumed_v, correction_pu)
             elif error_pu < tolerance_pu:
-                return True
+                return 0.0
             else:
                 self._acceleration.begin()
 
@@ -175,7 +180,7 @@ class PowerFlow:
             elif count - gained_at >= _MOST_ROUNDS_WITHOUT_GAIN:
                 break
             last_pu = change_pu
-        return change_pu < _ROUNDING_PU
+        return 0.0 if change_pu < _ROUNDING_PU else change_pu
 
     def response_pu(self, injections: Injections, change_kva: ComplexArray) -> FloatArray:
         """The change of each phase's terminal voltage for a small change of these injections.

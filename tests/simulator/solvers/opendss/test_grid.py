@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rig import scenarios
-from rig.opendss import engine_v_pu, lane, published, simulate
+from rig.opendss import by_bus, engine_v_pu, lane, published, simulate
 from voltroom import InputError, Simulation, compare, load_scenario
 from voltroom.messages.model import decode_model, encode_model
 from voltroom_simulator.scenario.actions import parse_action
@@ -192,13 +192,23 @@ def test_the_models_regulator_comes_to_rest_in_the_same_time_whatever_the_step(s
 
 def test_sensitivities_leave_out_the_jump_of_a_load_at_its_highest_voltage(tmp_path):
     # The plant's half output brings the bus to just under Vmaxpu, where model 4 jumps.
-    plant, load = "new load.pv bus1=end kv=12.47 conn=delta kvar=0 vmaxpu=2", "load.mill.model=4"
+    plant, load = "new load.pv bus1=end kv=12.47 conn=delta vmaxpu=2", "load.mill.model=4"
     file = lane(tmp_path, f"{load} cvrwatts=0.8 cvrvars=3 vmaxpu=2")
-    at_half, above = (engine_v_pu(file, f"{plant} kw={-kw}")["end.1"] for kw in (1000, 1220))
+    at_half, above = (engine_v_pu(file, f"{plant} kw={-kw} kvar=0")["end.1"] for kw in (1000, 1220))
     file = lane(tmp_path, f"{load} cvrwatts=0.8 cvrvars=3 vmaxpu={(at_half + above) / 2}")
     model = simulate(file, [scenarios.plant("end", 2000)]).model
     dv_dp = model.linearised.dv_dp[model.feeder.bus_index("end.1", ""), 0]
     assert 220 * dv_dp == pytest.approx(above - at_half, rel=0.01)
+
+
+def test_a_load_that_crosses_its_jump_to_and_fro_is_no_collapse(tmp_path):
+    # Above Vmaxpu this load gives fewer vars, which takes it below again.
+    load = "New Load.x bus1=farm.2 phases=1 kv=7.2 kw=0.1 kvar=-300 model=4 cvrvars=3 vmaxpu="
+    high, low = (engine_v_pu(lane(tmp_path, f"{load}{pu}"))["farm.2"] for pu in (2, 1.02))
+    assert 1.02 < low < high
+    for vmax_pu in np.linspace(low, high, 5):
+        simulation = simulate(lane(tmp_path, f"{load}{vmax_pu}"))
+        assert low - 0.01 < by_bus(simulation)["farm.2"] < high + 1e-6
 
 
 def test_many_plants_on_steep_curves_settle_with_no_sensitivities(tmp_path):
