@@ -142,10 +142,21 @@ def test_a_plant_on_a_missing_node_is_refused(bus, expected, tmp_path):
         simulate(lane(tmp_path), [scenarios.plant(bus, 10)])
 
 
+def with_too_much_pv(nodes):
+    """Far more than the lines are rated for, since no less takes these feeders out of band."""
+    kw, buses = {
+        13: (2900, "692 675 670 680"),
+        123: (2200, "50 151 78 82 95 61s"),
+        8500: (630, "m1026808 r18241 m1026926 m1047316 m1026328 m1047548"),
+    }[nodes]
+    plants = [scenarios.plant(bus, kw) for bus in buses.split()]
+    return {"feeder": published(nodes), "pv": plants, "inverters.delay_s": 0}
+
+
 @pytest.mark.parametrize(("nodes", "high_pu"), [(13, 1.05), (123, 1.05), (8500, 1.07)])
 def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_pu):
-    flags = {"feeder": published(nodes), "steps": 40, "step_s": 10, "band_pu": (0.95, high_pu)}
-    summaries = compare(load_scenario(None, flags | {"inverters.delay_s": 0}), ["none", "optimal"])
+    flags = with_too_much_pv(nodes) | {"steps": 40, "step_s": 10, "band_pu": (0.95, high_pu)}
+    summaries = compare(load_scenario(None, flags), ["none", "optimal"])
     none, optimal = summaries["none"], summaries["optimal"]
     assert optimal["out_of_band_s"] < none["out_of_band_s"] / 2
     # Only a rating may cost much of the sun.
@@ -158,7 +169,7 @@ def test_optimal_cuts_the_time_out_of_band_on_the_published_feeders(nodes, high_
 )
 def test_flattening_does_not_fight_line_drop_compensation(nodes, name):
     # A step is the regulators' time between taps, so that the controller sees each move.
-    flags = {"feeder": published(nodes), "steps": 300, "step_s": 2}
+    flags = with_too_much_pv(nodes) | {"steps": 300, "step_s": 2}
     scenario = load_scenario(None, flags | {"controller.objective": "deviation"})
     none, ours = compare(scenario, ["none", name]).values()
     assert ours["tap_operations"] <= 1.5 * none["tap_operations"]

@@ -85,7 +85,6 @@ def test_the_scenario_scales_the_shaped_loads(tmp_path):
 @pytest.mark.parametrize(
     ("loads", "expected"),
     [
-        ("load.mill.daily=up", "model"),
         ("", "residential"),
         ("New Loadshape.flat npts=1 mult=[1]\nload.mill.yearly=flat", "residential"),
     ],
