@@ -27,6 +27,7 @@ from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.executor import ActionExecutor
 from voltroom_simulator.scenario.input_profiles import InputProfiles
 from voltroom_simulator.scenario.links.links import Links
+from voltroom_simulator.scenario.reading import ScenarioSource, load_scenario
 from voltroom_simulator.scenario.receiver import SetpointReceiver
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
@@ -60,8 +61,9 @@ class Simulation:
     """
 
     def __init__(
-        self, scenario: Scenario, uncontrolled: bool = False, *, for_planning: bool = False
+        self, scenario: ScenarioSource, uncontrolled: bool = False, *, for_planning: bool = False
     ) -> None:
+        scenario = load_scenario(scenario)
         scenario = _without_control(scenario) if uncontrolled else scenario
         probes = not for_planning or scenario.controller.name == "optimal"
         scenario, model, grid = assemble(scenario, probes)

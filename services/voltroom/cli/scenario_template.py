@@ -9,8 +9,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from voltroom_simulator.scenario.overrides import names_a_file
 from voltroom_simulator.scenario.placement import Placed, place_plants
-from voltroom_simulator.scenario.reading import load_scenario, names_a_file
+from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_simulator.weather.report import weather_report

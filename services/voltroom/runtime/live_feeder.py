@@ -81,7 +81,7 @@ class LiveFeeder:
         modbus_serial: str | None = None,
         modbus_writers: str | None = None,
     ) -> None:
-        given = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        given = load_scenario(scenario)
         warm_up_for(given)
         self._simulation = Simulation(_for_external_controller(given, speed))
         self.name = given.feeder_name

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from voltroom.messages.wire import Json
 from voltroom_simulator.readers.feeders.loading import is_opendss
 from voltroom_simulator.readers.opendss.circuit import paths_named_in
-from voltroom_simulator.scenario.reading import names_a_file
+from voltroom_simulator.scenario.overrides import names_a_file
 from voltroom_simulator.scenario.settings import Scenario
 
 

@@ -9,7 +9,7 @@ import tomli_w
 
 from voltroom_simulator.base.table_settings import Frame
 from voltroom_simulator.readers.tables.text import write_text
-from voltroom_simulator.scenario.reading import names_a_file
+from voltroom_simulator.scenario.overrides import names_a_file
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 

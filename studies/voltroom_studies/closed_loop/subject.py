@@ -10,11 +10,15 @@ from pydantic import ValidationError
 from voltroom_simulator.base.checked import Checked, describe
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV
+from voltroom_simulator.readers.feeders.pandapower_object import is_pandapower
 from voltroom_simulator.readers.tables.text import read_text
-from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, load_scenario, set_dotted_keys
+from voltroom_simulator.scenario.overrides import prepared, set_dotted_keys
+from voltroom_simulator.scenario.reading import BUILT_IN, MAX_BYTES, ScenarioSource, load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 
 Subject = str | Path | Scenario
+"""A scenario or a feeder, by its name, its path or as an object. A pandapower network is one too.
+"""
 _Settings = TypeVar("_Settings", bound=Checked)
 
 
@@ -26,16 +30,21 @@ def open_subject(
     Both mappings have a scenario's dotted keys. `feeder_defaults` applies only if the subject is a
     feeder on its own.
     """
-    given = {key: value for key, value in overrides.items() if value is not None}
-    if isinstance(subject, Scenario):
-        if given:
-            raise InputError("overrides are for a file or a name. Give them to load_scenario.")
-        return subject
-    if _is_a_scenario(subject):
-        return load_scenario(subject, given)
-    tables: dict[str, Any] = {"feeder": str(subject)}
-    set_dotted_keys(tables, {**feeder_defaults, **given})
+    if is_a_scenario(subject):
+        return load_scenario(subject, overrides)
+    tables: dict[str, Any] = {}
+    feeder = subject if is_pandapower(subject) else str(subject)
+    set_dotted_keys(
+        tables, {**feeder_defaults, **prepared({"feeder": feeder}), **prepared(overrides)}
+    )
     return validated(Scenario, tables)
+
+
+def scenario_to_play(subject: ScenarioSource, overrides: Mapping[str, Any] = {}) -> Scenario:
+    """The scenario, or for a feeder on its own the demo's day on it, as `run --feeder` plays."""
+    if subject is None or is_a_scenario(subject):
+        return load_scenario(subject, overrides)
+    return load_scenario(None, {"feeder": subject, **overrides})
 
 
 def validated(kind: type[_Settings], given: Mapping[str, Any]) -> _Settings:
@@ -68,7 +77,12 @@ def with_inverters(scenario: Scenario, **settings: Any) -> Scenario:
     return scenario.model_copy(update={"pv": plants, "inverters": inverters})
 
 
-def _is_a_scenario(subject: str | Path) -> bool:
+def is_a_scenario(subject: Subject) -> bool:
+    """As opposed to a feeder on its own."""
+    if is_pandapower(subject):
+        return False
+    if not isinstance(subject, str | Path):
+        return True  # an object, which `load_scenario` checks
     if subject in BUILT_IN_KV:
         return False
     path, scenarios = Path(subject), sorted(file.stem for file in BUILT_IN.glob("*.toml"))

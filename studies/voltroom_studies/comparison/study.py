@@ -1,17 +1,20 @@
 """The same day under several controllers."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from voltroom_controllers.own_class import OwnClass
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.model.events import Event
+from voltroom_simulator.scenario.reading import ScenarioSource
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.candidate import Candidate
 from voltroom_studies.closed_loop.day_trace import DayTrace
 from voltroom_studies.closed_loop.play import Progress, play, steps_of
+from voltroom_studies.closed_loop.subject import scenario_to_play
 from voltroom_studies.comparison.verdicts import judged_offline
 from voltroom_studies.reporting.results import OutputPath
 
@@ -25,11 +28,12 @@ NOTED_EVENTS = (
 
 
 def compare(
-    scenario: Scenario,
+    scenario: ScenarioSource,
     controllers: Sequence[str | OwnClass],
     progress: Progress | None = None,
     note: Callable[[str], None] = warnings.warn,
     report: OutputPath = None,
+    overrides: Mapping[str, Any] = {},
 ) -> dict[str, Summary]:
     """The summary of the same day under each controller: a name, "module:Class" or a class.
 
@@ -37,6 +41,7 @@ def compare(
     `note` is called with anything that was assumed about the inputs, such as a filled gap.
     `report` is where to write an HTML report, if anywhere.
     """
+    scenario = scenario_to_play(scenario, overrides)
     candidates = _by_name(controllers)
     summaries: dict[str, Summary] = {}
     traces: dict[str, DayTrace] = {}

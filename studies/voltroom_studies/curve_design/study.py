@@ -1,10 +1,10 @@
 """The whole study: curves by each method, and their check against the standard's defaults."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.readers.tables.text import write_text
 from voltroom_simulator.scenario.building import assemble
 from voltroom_simulator.scenario.controller import FixedCurves
+from voltroom_simulator.scenario.reading import ScenarioSource
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_studies.closed_loop.play import Progress, with_controller
+from voltroom_studies.closed_loop.subject import scenario_to_play
 from voltroom_studies.curve_design.constraints import Stabiliser, by_limits
 from voltroom_studies.curve_design.days import Day, affordable, verify
 from voltroom_studies.curve_design.fitting import Clustering, by_plants, by_points, fit_curve
@@ -67,11 +69,12 @@ class Design(NamedTuple):
 
 
 def design_curves(
-    scenario: Scenario,
+    scenario: ScenarioSource,
     out: OutputPath = None,
     report: OutputPath = None,
     progress: Progress = lambda *_: None,
     method: Method = "optimise",
+    overrides: Mapping[str, Any] = {},
 ) -> Row:
     """Fixed curves for the scenario's plants, and how they do beside the IEEE 1547 defaults.
 
@@ -81,6 +84,7 @@ def design_curves(
     """
     if method not in get_args(Method):
         raise InputError(f'unknown method "{method}". {suggestion(method, get_args(Method))}')
+    scenario = scenario_to_play(scenario, overrides)
     check_writable(out, report)
     if out:
         _refuse_to_replace_other_files(Path(out))

@@ -20,17 +20,19 @@ from voltroom_simulator.readers.feeders.loading import (
     load_feeder,
     refuse_kv,
 )
+from voltroom_simulator.readers.feeders.pandapower_object import is_pandapower
 from voltroom_simulator.scenario.building import ratings_of, without_saved_output
+from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.solvers.balanced_grid import BalancedGrid
 from voltroom_simulator.solvers.opendss.grid import OpenDssGrid
 from voltroom_simulator.solvers.opendss.network import Network
-from voltroom_studies.closed_loop.subject import validated
+from voltroom_studies.closed_loop.subject import Subject, is_a_scenario, open_subject, validated
 from voltroom_studies.reporting.results import RESULT_VERSION, Row, rows_of
 
 
 def power_flow(
-    feeder: str | Path,
+    feeder: Subject,
     load_scale: float = 1.0,
     source_pu: float | None = None,
     kv: float | None = None,
@@ -40,7 +42,17 @@ def power_flow(
 
     The source is at the file's own voltage, or 1 pu. Raises `NoSolutionError` past collapse.
     A note says if a user's feeder is outside `band_pu`, by default 0.95 to 1.05, without its PV.
+    Of a scenario it takes the feeder, `kv`, `source_pu` and the load's `scale`, and not the plants.
     """
+    if is_pandapower(feeder) or isinstance(feeder, Scenario) or _names_a_scenario(feeder):
+        scenario = open_subject(feeder)
+        feeder, kv, load_scale = (
+            scenario.feeder,
+            kv or scenario.kv,
+            load_scale * scenario.load.scale,
+        )
+        if source_pu is None and "source_pu" in scenario.model_fields_set:
+            source_pu = scenario.source_pu
     if not 0 <= load_scale < math.inf:
         raise InputError(f"the load scale must be 0 or more, and is {load_scale:g}.")
     if source_pu is not None and not 0.5 <= source_pu <= 1.5:
@@ -91,6 +103,17 @@ def _balanced_grid(feeder: Feeder) -> Grid:
     no_plants = ratings_of([], np.empty(0, np.int64))
     model = Model(feeder, no_plants, zip_weights(), (0.5, 1.5), 1.0, machines=feeder.own_machines)
     return BalancedGrid(model, feeder.source_pu)
+
+
+def _names_a_scenario(subject: str | Path) -> bool:
+    """A file that is neither is left to the feeders' reader, whose message suits it better."""
+    try:
+        is_large = (
+            Path(subject).is_file() and Path(subject).stat().st_size > 1e6
+        )  # slow to parse twice
+        return not is_large and is_a_scenario(subject) and bool(load_scenario(subject))
+    except InputError:
+        return False
 
 
 def _nodes_and_terminals(circuit: Network, grid: OpenDssGrid) -> Row:
