@@ -17,6 +17,7 @@ _CLEARED = {
     "curves_softened": "The curves are made for the given inverter delay again.",
     "no_decision": "The controller decides again.",
 }
+ALERT_KINDS = frozenset(_CLEARED)
 
 
 class AlertLog:
@@ -31,10 +32,10 @@ class AlertLog:
         events = []
         for kind, message in alerts.items():
             if kind not in self.last_held:
-                events.append(Event(kind, "alarm", message, {"active": True}))
+                events.append(Event(kind, "alarm", message, {"active": True, "step": step}))
             self.last_held[kind] = step
         for kind, last_step in list(self.last_held.items()):
             if step - last_step >= self._clears_after_steps:
                 del self.last_held[kind]
-                events.append(Event(kind, "info", _CLEARED[kind], {"active": False}))
+                events.append(Event(kind, "info", _CLEARED[kind], {"active": False, "step": step}))
         return events

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 from typer import Argument, Option, Typer
 
 import voltroom
+from voltroom.process.data_dir import DATA_DIR_VARIABLE
+from voltroom.process.data_dir import DEFAULT_DATA_DIR as DEFAULT_DATA_DIR
 from voltroom.protocols.modbus.address import ModbusSettings
 from voltroom_simulator.base.errors import InputError
 
@@ -69,14 +71,12 @@ def _text(variable: str, metavar: str, description: str) -> Any:
     return Option(envvar=f"VOLTROOM_{variable}", metavar=metavar, help=description)
 
 
-DEFAULT_DATA_DIR = Path("voltroom-data")
-
 Json = Annotated[bool, Option("--json", help="One JSON object on stdout; all else on stderr.")]
 ScenarioFile = Annotated[
     str | None, Argument(metavar="[SCENARIO]", help="A TOML file. The demo if left out.")
 ]
 Kv = Annotated[float | None, Option(help="Line-to-line kV of a branch table in ohms.")]
-DataDir = Annotated[Path, Option(envvar="VOLTROOM_DATA_DIR", help="Where the journal is kept.")]
+DataDir = Annotated[Path, Option(envvar=DATA_DIR_VARIABLE, help="Where the journal is kept.")]
 MqttUrl = Annotated[
     str | None,
     Option("--mqtt", envvar="VOLTROOM_MQTT_URL", metavar="URL", help="A broker: mqtt://host:port."),

@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 RecordedRun = Annotated[str, Argument(help="A run's id, its first characters, or: latest.")]
 
 _GAPS_SHOWN = 5
+_OTHER_FORMATS = ".xlsx", ".xls", ".ods", ".feather", ".arrow", ".h5", ".hdf5", ".mat", ".pkl"
 
 
 def runs(data_dir: DataDir = DEFAULT_DATA_DIR, *, output: Output) -> None:
@@ -41,18 +43,22 @@ def export(
     run: RecordedRun = "latest",
     table: Annotated[str, Option(help="states, setpoints or events.")] = "states",
     file: Annotated[
-        Path | None, Option("--output", "--out", "-o", help="A CSV file. If left out, stdout.")
+        Path | None,
+        Option("--output", "--out", "-o", help="A .csv or .parquet file. If left out, stdout."),
     ] = None,
     data_dir: DataDir = DEFAULT_DATA_DIR,
     *,
     output: Output,
 ) -> None:
-    """Write a recorded run as CSV."""
+    """Write a recorded run as CSV or Parquet."""
+    from voltroom.recorder import parquet
     from voltroom.recorder.export import table_rows, write_csv
     from voltroom.recorder.journal import Journal
 
     if file:
-        options.check_may_write(file, "--output", ".csv")
+        if file.suffix.lower() in _OTHER_FORMATS:
+            raise InputError(f"export does not write {file.suffix}. Give a .csv or .parquet file.")
+        options.check_may_write(file, "--output", ".csv", *parquet.SUFFIXES)
     with Journal.existing(data_dir) as journal:
         run_id = journal.find_run(run)
         if file is None and not output.as_json:
@@ -60,12 +66,16 @@ def export(
             return
         file = file or Path(f"{run_id}-{table}.csv")
         with progress_bar() as show:
-            rows = table_rows(journal, run_id, table, show)
+            rows = partial(table_rows, journal, run_id, table, show)
+            first = rows()  # an unknown table is refused before the file is touched
             try:
-                with file.open("w", encoding="utf-8", newline="") as stream:
-                    count = write_csv(rows, stream)
+                if file.suffix.lower() in parquet.SUFFIXES:
+                    count = parquet.write_parquet(rows, file)
+                else:
+                    with file.open("w", encoding="utf-8", newline="") as stream:
+                        count = write_csv(first, stream)
             except OSError as error:
-                raise InputError(f"cannot write {file}: {error.strerror}.") from None
+                raise InputError(f"cannot write {file}: {error.strerror or error}.") from None
     output.figures("export", {"run": run_id, "file": str(file), "rows": count})
 
 

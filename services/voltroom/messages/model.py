@@ -152,6 +152,9 @@ def encode_model(run: str, simulation: "Simulation") -> bytes:
             "name": scenario.feeder_name,
             "start": inputs.start,
             "utc_offset_s": utc_offset.total_seconds() if utc_offset else 0.0,
+            "tz": getattr(
+                weather.start.tzinfo, "key", None
+            ),  # a named zone, as opposed to an offset
             "steps": inputs.steps,
             "step_s": model.step_s,
             "speed": scenario.speed or "max",

@@ -172,6 +172,20 @@ class Journal:
                 latest[gap["cause"]] = gap
         return found
 
+    def start(self, run: str) -> dict[str, Any] | None:
+        """The event that began the run, with its scenario, if it was recorded."""
+        events = (
+            orjson.loads(entry.payload)
+            for entry in self.entries(run, "events")
+            if b'"run_started"' in entry.payload
+        )
+        return next(events, None)
+
+    def summary(self, run: str) -> dict[str, Any] | None:
+        """The run's summary, or None if it has not ended."""
+        select = "SELECT payload FROM message WHERE run = ? AND kind = 'events' AND key = 'end'"
+        return orjson.loads(ending)["summary"] if (ending := self.value(select, run)) else None
+
     def identity(self) -> str:
         """A random id that the journal was given when it was created."""
         return self.value("SELECT id FROM identity")
@@ -229,12 +243,8 @@ class Journal:
 
     def _describe(self, run: str) -> dict[str, Any]:
         model, steps = self.model(run), self.count(run, "state")
-        last_step, ending = self.database.execute(
-            "SELECT (SELECT max(step) FROM message WHERE run = ?1 AND kind = 'state'),"
-            " (SELECT payload FROM message WHERE run = ?1 AND kind = 'events' AND key = 'end')",
-            (run,),
-        ).fetchone()
-        summary = orjson.loads(ending)["summary"] if ending else None
+        select = "SELECT max(step) FROM message WHERE run = ? AND kind = 'state'"
+        last_step, summary = self.value(select, run), self.summary(run)
         published = summary["steps"] if summary else 0 if last_step is None else last_step + 1
         return {
             "run": run,

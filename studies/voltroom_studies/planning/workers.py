@@ -39,6 +39,7 @@ class Workers:
         function: Callable[[Case], Answer],
         cases: Sequence[Case],
         in_processes: bool = False,
+        cases_per_process: int = _MIN_CASES_PER_PROCESS,
     ) -> list[Answer]:
         """Return the answers in the order of the cases.
 
@@ -50,8 +51,9 @@ class Workers:
             results = self._on_cluster(function, cases)
         elif not in_processes:
             results = _on_threads(function, cases)
-        elif cores() > 1 and len(cases) >= _MIN_CASES_PER_PROCESS * 2:
-            results = _in_processes(function, cases)
+        elif cores() > 1 and len(cases) >= cases_per_process * 2:
+            count = min(cores(), len(cases) // cases_per_process)
+            results = _in_processes(function, cases, count)
         else:
             results = map(function, cases)
         answers = []
@@ -83,10 +85,11 @@ def _on_threads(function: Callable[[Case], Answer], cases: Sequence[Case]) -> It
         yield from pool.map(function, cases)  # on Ctrl-C, it cancels the cases that are queued
 
 
-def _in_processes(function: Callable[[Case], Answer], cases: Sequence[Case]) -> Iterator[Answer]:
+def _in_processes(
+    function: Callable[[Case], Answer], cases: Sequence[Case], count: int
+) -> Iterator[Answer]:
     import loky  # unlike multiprocessing's, its workers do not run the caller's script again
 
-    count = min(cores(), len(cases) // _MIN_CASES_PER_PROCESS)
     one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     pool = loky.ProcessPoolExecutor(
         count, initializer=_set_up, initargs=(function,), env=one_thread
