@@ -57,7 +57,7 @@ class Plants(Device):
         self._de_energised: set[int] = set()
         self._restricted = {k for k, p in enumerate(self._settings) if p.sma or not p.controlled}
         self._limited = {k: limits for k, limits in enumerate(ratings.curve_limits) if limits}
-        self._curves_refused = 0
+        self.curves_refused = 0
         self._unreported = [k for k, p in enumerate(self._settings) if p.reports_available is False]
         self._warned_of: dict[int, str] = {}  # the kind of event, by plant
         self._excess = np.zeros((2, len(self.ids)))
@@ -164,7 +164,7 @@ class Plants(Device):
         )
 
     def summary(self) -> dict[str, Any]:
-        return {"curves_refused": self._curves_refused}
+        return {"curves_refused": self.curves_refused}
 
     def save(self) -> Any:
         history = self.history and np.roll(self.history.v_pu, -self.history.newest[0], axis=0)
@@ -172,7 +172,7 @@ class Plants(Device):
             self._last,
             self._protection and self._protection.save(),
             history,
-            self._curves_refused,
+            self.curves_refused,
         )
 
     def restore(self, saved: Any) -> None:
@@ -181,7 +181,7 @@ class Plants(Device):
             self._protected().restore(saved[1])
         if len(saved) < 4:  # as release 0.1.0 saved them
             return
-        self._curves_refused = saved[3]
+        self.curves_refused = saved[3]
         if self.history and saved[2] is not None:
             # The resumed step is solved once more, and then writes its voltages over the newest.
             self.history.v_pu[:], self.history.newest[0] = np.array(saved[2], np.float64), -1
@@ -267,7 +267,7 @@ class Plants(Device):
             plant, command = self._settings[k], PlantCommand.model_validate(written)
             is_checked = k in self._limited and (plant.controlled or source.is_local)
             if faults := self._limited[k].faults(command) if is_checked else {}:
-                self._curves_refused += len(faults)
+                self.curves_refused += len(faults)
                 command = command.model_copy(
                     update={n: getattr(self.in_force(k), n) for n in faults}
                 )

@@ -87,7 +87,7 @@ def test_a_bad_curve_fails_and_the_one_in_force_stays(live):
     volt_var.read()
     assert volt_var.AdptCrvRslt.value == FAILED
     assert feeder.step().q_kvar[0] == approx(-0.22 * 1100)
-    assert "modbus_curve_failed" in kinds(feeder)
+    assert "modbus_curve_failed" in kinds(feeder) and feeder.summary()["curves_refused"] == 1
 
 
 def test_volt_watt_and_watt_var_curves_are_followed(live):

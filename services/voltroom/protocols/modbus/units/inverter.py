@@ -270,6 +270,7 @@ class InverterUnit:
 
     def _report_curve(self, failure: str | None, only_once: bool = False) -> None:
         if failure:
+            self._simulation.plants.curves_refused += 1
             message, details = f"{self.id}: {failure}", {"plant": self.id}
             self._report(Event("modbus_curve_failed", "warning", message, details), only_once)
 
