@@ -95,6 +95,7 @@ class LiveFeeder:
         self._services, self._modbus = services, services.modbus_server
         self.mqtt_port: int = services.broker.port
         self.modbus_port: int = self._modbus.ports[0]
+        self.modbus_units = self._modbus.where()  # by id: a device's host, port and unit id
         self.addresses = services.addresses
         self.events: list[Event] = self._service.events
         self._stop = asyncio.Event()
