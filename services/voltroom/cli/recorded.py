@@ -41,7 +41,9 @@ def runs(data_dir: DataDir = DEFAULT_DATA_DIR, *, output: Output) -> None:
 
 def export(
     run: RecordedRun = "latest",
-    table: Annotated[str, Option(help="states, setpoints or events.")] = "states",
+    table: Annotated[
+        str, Option(help="states, setpoints, events, modbus or modbus-writes.")
+    ] = "states",
     file: Annotated[
         Path | None,
         Option("--output", "--out", "-o", help="A .csv or .parquet file. If left out, stdout."),
