@@ -58,7 +58,7 @@ class Entry(NamedTuple):
 
     feeder: str
     run: str
-    kind: str  # model, state, setpoints, events, status or health
+    kind: str  # model, state, setpoints, events, modbus, status or health
     step: int
     key: str  # tells apart the messages of one kind and step
     received_s: float
