@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import opendssdirect
-from timing import verdict
 
+from timing import verdict
 from voltroom import study_hosting
 from voltroom_studies.planning import workers
 

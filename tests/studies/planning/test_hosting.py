@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from rig import needs
 from rig.scenarios import plant, steady
+from voltroom.messages.model import decode_model, encode_model
 from voltroom_controllers.registry import make_controller
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import Scenario
@@ -219,7 +220,8 @@ def test_optimal_holds_the_band_with_its_plants_in_groups(monkeypatch):
     monkeypatch.setattr(sensitivities, "MAX_PROBED", 1000)
     grouped = Simulation(scenario := Scenario.model_validate(tables))
     assert grouped.model.linearised.dv_dp.shape[1] < 50
-    *_, last = play(grouped, make_controller(scenario.controller, grouped.model))
+    announced = decode_model(encode_model("run", grouped)).model
+    *_, last = play(grouped, make_controller(scenario.controller, announced))
     assert none["v_max_pu"] > 1.055 and last.v_pu.max() <= 1.05
     assert grouped.totals.summary()["pv_kwh"] == pytest.approx(alone["pv_kwh"], rel=0.01)
 

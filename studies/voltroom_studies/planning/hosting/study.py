@@ -88,7 +88,7 @@ def study_hosting(
         from voltroom_studies.planning.hosting.map import hosting_map
         from voltroom_studies.planning.hosting.report import hosting_report
 
-        details = {case.mode: each for case, (_, each) in answers.items() if each}
+        details = {str(case.mode): each for case, (_, each) in answers.items() if each}
         on_a_map = hosting_map(base.feeder, capacity.customers, result, details)
         hosting_report(base.scenario, result, on_a_map).write(report)
     return result
