@@ -3,7 +3,7 @@
     python benchmarks/credible_days.py [--step SECONDS] [FILE…]
 
 A day is credible if `optimal` keeps it within ratings and in band for 98 % of the time, or if a
-note says why it cannot. With `--step`, the day is played in longer steps and with no inverter delay.
+note says why it cannot. With `--step`, the day has longer steps and no inverter delay.
 """
 
 import argparse

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from voltroom_simulator.scenario.overrides import names_a_file
-from voltroom_simulator.scenario.placement import Placed, place_plants
+from voltroom_simulator.scenario.placement import Placed, own_load_keys, place_plants
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.simulation import Simulation
@@ -29,7 +29,7 @@ _COMMENTS = {
     "speed": 'Times real time, or "max".',
     "seed": "For clouds and load noise.",
     "load.scale": "A factor on every load.",
-    "load.profile": "Or constant, commercial, industrial, or a file.",
+    "load.profile": "Or residential, commercial, industrial, constant, model, or a file.",
     "weather.day": "Add days = 3 to play several, or loop = true.",
     "weather.clouds": "Synthetic shadows, for records too coarse to show real ones.",
     "inverters.delay_s": "From a voltage to the response. 0 is the ideal inverter.",
@@ -63,7 +63,7 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
         "speed": 60,
         "seed": 1,
         "load.scale": 1.0,
-        "load.profile": "residential",
+        "load.profile": own_load_keys(feeder).get("load.profile", "residential"),
         "weather.file": None,
         "weather.day": weather["day"],
         "weather.clouds": scenario.weather.clouds is not None,

@@ -18,7 +18,7 @@ from voltroom_simulator.model.model import Model
 from voltroom_simulator.network.feeder import Feeder
 from voltroom_simulator.network.load_shapes import MODEL_PROFILE
 from voltroom_simulator.network.terminals import split_connection
-from voltroom_simulator.readers.feeders.loading import is_opendss, load_feeder
+from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_opendss, load_feeder
 from voltroom_simulator.scenario.building import ratings_of, with_feeder_defaults
 from voltroom_simulator.scenario.customers import customers_kw
 from voltroom_simulator.scenario.settings import Scenario
@@ -40,7 +40,8 @@ _MOST_LOADING_PCT = 85.0
 then stays within 100 % at its full current, down to 0.95 pu."""
 
 _MOST_TIMES_LOAD = 4.0
-"""All plants over the nominal load. A judgement, for a stiff feeder whose ratings are no limit."""
+"""All plants over the nominal load. A judgement, for a stiff feeder whose ratings are no limit.
+The built-in feeders are exempt, so that their demo always needs a controller."""
 
 _LOW_VOLTAGE_KV, _MOST_ROOFS = 1.0, 200
 """IEC 60038's bound on low voltage, and a judgement that keeps a run as quick as real time."""
@@ -73,7 +74,7 @@ def place_plants(scenario: Scenario) -> Placed:
     if has_roofs := bool(roofs_kw := _largest_roofs_kw(feeder, network) if is_low_voltage else {}):
         largest_kw, why = roofs_kw, "No roof is made larger than twice its customer's load or 10 kW"
     else:
-        largest_kw = _largest_plants_kw(feeder, trunk)
+        largest_kw = _largest_plants_kw(feeder, trunk, scenario.feeder in BUILT_IN_KV)
         why = f"Together they are no more than {_MOST_TIMES_LOAD:g} times the feeder's load"
     buses, sizes_kw = list(largest_kw), np.array(list(largest_kw.values()))
 
@@ -127,12 +128,12 @@ def _largest_roofs_kw(feeder: Feeder, network: Network | None) -> dict[str, floa
     return dict(roofs[:: 1 + (len(roofs) - 1) // _MOST_ROOFS or 1])
 
 
-def _largest_plants_kw(feeder: Feeder, trunk: IntArray) -> dict[str, float]:
+def _largest_plants_kw(feeder: Feeder, trunk: IntArray, is_built_in: bool) -> dict[str, float]:
     """Return buses spread over the far half of the trunk, with equal shares of the most PV."""
     far_half = trunk[len(trunk) // 2 :]
     chosen = np.unique(far_half[np.linspace(0, len(far_half) - 1, _PLANTS).round().astype(int)])
     buses = dict.fromkeys(feeder.bus_names[bus] for bus in chosen)
-    load_kw = float(np.maximum(feeder.load_kw, 0).sum())
+    load_kw = 0.0 if is_built_in else float(np.maximum(feeder.load_kw, 0).sum())
     return dict.fromkeys(buses, min(_MOST_TIMES_LOAD * load_kw / len(buses) or 1e6, 1e6))
 
 

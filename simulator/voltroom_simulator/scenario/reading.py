@@ -77,11 +77,14 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
         from_flag = is_demo or not file or message.partition(":")[0] in given
         raise InputError(message if from_flag else f"{file}: {message}") from None
     if needs_plants:
-        from voltroom_simulator.scenario.placement import place_plants
+        from voltroom_simulator.scenario.placement import own_load_keys, place_plants
 
-        _, plants, note = place_plants(scenario)
+        network, plants, note = place_plants(scenario)
         placed = {"pv": plants} | ({"notes": (note,)} if plants else {})
-        return load_scenario(scenario.model_copy(update=placed), of_placed_plants)
+        names_a_profile = any(key == "load" or key.startswith("load.profile") for key in given)
+        own_load = {} if names_a_profile else own_load_keys(network)
+        later = {key: each for key, each in own_load.items() if key not in given} | of_placed_plants
+        return load_scenario(scenario.model_copy(update=placed), later)
     return scenario
 
 

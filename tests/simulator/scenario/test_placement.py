@@ -3,9 +3,10 @@ from pathlib import Path
 import pytest
 
 from rig import needs
-from rig.opendss import engine_v_pu
+from rig.opendss import engine_v_pu, lane
 from rig.scenarios import simulate
 from voltroom import Simulation, compare, load_scenario, power_flow
+from voltroom.cli.scenario_template import scenario_text
 
 CASES = Path(__file__).parents[2] / "data/feeders"
 
@@ -74,3 +75,14 @@ def test_a_branch_that_the_load_alone_overloads_is_noted(tmp_path):
     )
     run = simulate({"feeder": str(tmp_path / "a.csv"), "kv": 11, "load": {"scale": 0.8}})
     assert "0.8 of its load, branch 1-2 carries 120 % of its rating" in notes_of(run)
+
+
+def test_the_demo_and_init_play_a_feeders_own_load_shapes(tmp_path):
+    shape = "New LoadShape.day npts=2 interval=12 mult=[0.3 0.6]\nEdit Load.mill daily=day"
+    model = lane(tmp_path, shape)
+    load = placed_on(model).load
+    assert (load.profile, load.scale, load.noise) == ("model", 1, 0)
+    assert placed_on(model, **{"load.scale": 0.5}).load.scale == 0.5
+    assert placed_on(model, **{"load.profile": "commercial"}).load.profile == "commercial"
+    assert 'profile = "model"' in scenario_text({"feeder": str(model)}, tmp_path)
+    assert placed_on(lane(tmp_path)).load.profile == "residential"
