@@ -124,8 +124,9 @@ class CommandWriter:
     async def _limit(self, order: Order) -> None:
         command = order.command
         limit_kw = math.inf if command.p_limit_kw is None else command.p_limit_kw
-        if command.volt_watt and f.VOLT_WATT in self.by_setpoints:
-            self._curve_limit_kw = self._curve_setpoints(order)[0]
+        if any(self._stands_in(command)):
+            with suppress(DeviceError):  # the last one stays, and the plain limit is still sent
+                self._curve_limit_kw = self._curve_setpoints(order)[0]
             limit_kw = min(limit_kw, self._curve_limit_kw)
         if limit_kw < math.inf:
             control = await self._control(f.POWER_LIMIT)
@@ -168,8 +169,11 @@ class CommandWriter:
             raise DeviceError(f"it has no model for {mode}")
         if function == f.FIXED_VAR:
             await self._fixed_var(command.q_kvar or 0.0, bool(command.q_of_available), order)
-        elif function in self.by_setpoints or not await self._try_on_device(function, order):
+        elif function in self.by_setpoints:
             await self._fixed_var(self._curve_setpoints(order)[1], False, order)
+        elif not await self._try_on_device(function, order):
+            await self._fixed_var(self._curve_setpoints(order)[1], False, order)
+            await self._limit(order)  # which may have to make room for the Q
         if command.volt_var and command.volt_var.hysteresis_pu:
             raise DeviceError("it has no model for hysteresis_pu")
         return None
@@ -385,10 +389,12 @@ class CommandWriter:
             raise DeviceError("the feeder has no voltage to read its curves at")
         if at.p_kw >= _AT_ITS_LIMIT * self._curve_limit_kw and not order.command.p_of_available:
             at = at._replace(available_kw=max(at.available_kw, rating.rated_kw))  # it may have more
-        command = order.command
-        mode = _reactive_mode(command) or ""
+        return curve_setpoints(order.command, at, rating, *self._stands_in(order.command))
+
+    def _stands_in(self, command: PlantCommand) -> tuple[bool, bool]:
+        """Whether setpoints stand in for the command's P(U), and for its reactive mode."""
         of_p = bool(command.volt_watt) and f.VOLT_WATT in self.by_setpoints
-        return curve_setpoints(command, at, rating, of_p, f.BY_MODE.get(mode) in self.by_setpoints)
+        return of_p, f.BY_MODE.get(_reactive_mode(command) or "") in self.by_setpoints
 
     @property
     def _rating(self) -> Nameplate:

@@ -59,26 +59,33 @@ class Fleet:
 def curve_setpoints(
     command: PlantCommand, at: OperatingPoint, nameplate: Nameplate, of_p: bool, of_q: bool
 ) -> tuple[float, float]:
-    """The power limit in kW for P(U) if `of_p`, and the kvar for the reactive mode if `of_q`."""
+    """The power limit in kW for P(U) if `of_p`, and the kvar for the reactive mode if `of_q`.
 
-    def limit_kw(v_pu: float) -> float:
-        if not (of_p and (curve := command.volt_watt)):
-            return math.inf
-        share = at.available_kw / nameplate.rated_kw if command.p_of_available else 1.0
-        return max(share * float(np.interp(v_pu, curve.v_pu, curve.p_kw)), 0.0)
+    The limit is infinite where none is needed.
+    """
 
-    def powers(v_pu: float) -> tuple[float, float]:
+    def setpoints(v_pu: float) -> tuple[float, float, float]:
+        """The limit, and the P and Q that would follow."""
+        limit_kw = math.inf
+        if of_p and (curve := command.volt_watt):
+            share = at.available_kw / nameplate.rated_kw if command.p_of_available else 1.0
+            limit_kw = max(share * float(np.interp(v_pu, curve.v_pu, curve.p_kw)), 0.0)
         plain_kw = math.inf if command.p_limit_kw is None else max(command.p_limit_kw, 0.0)
-        p_kw = min(at.available_kw, plain_kw, limit_kw(v_pu)) if of_p else at.p_kw
-        return p_kw, _q_kvar(command, nameplate, v_pu, p_kw) if of_q else at.q_kvar
+        p_kw = min(at.available_kw, plain_kw, limit_kw) if of_p else at.p_kw
+        q_kvar = _q_kvar(command, nameplate, v_pu, p_kw) if of_q else at.q_kvar
+        # Model 123 cannot ask that Q be kept at the kVA rating, so the limit makes room for it.
+        room_kw = math.sqrt(max(nameplate.rated_kva**2 - q_kvar**2, 0.0))
+        if of_q and command.priority == "q" and room_kw < nameplate.rated_kw:
+            limit_kw = min(limit_kw, room_kw)
+        return limit_kw, min(p_kw, limit_kw), q_kvar
 
     def residual_pu(v_pu: float) -> float:
-        p_kw, q_kvar = powers(v_pu)
+        _, p_kw, q_kvar = setpoints(v_pu)
         rise_pu = at.pu_per_kw * (p_kw - at.p_kw) + at.pu_per_kvar * (q_kvar - at.q_kvar)
         return v_pu - at.v_pu - min(max(rise_pu, -1.0), 1.0)
 
-    v_pu = brentq(residual_pu, at.v_pu - 2, at.v_pu + 2, xtol=1e-9)
-    return limit_kw(v_pu), powers(v_pu)[1]
+    limit_kw, _, q_kvar = setpoints(brentq(residual_pu, at.v_pu - 2, at.v_pu + 2, xtol=1e-9))
+    return limit_kw, q_kvar
 
 
 def _q_kvar(command: PlantCommand, nameplate: Nameplate, v_pu: float, p_kw: float) -> float:
