@@ -66,6 +66,13 @@ def test_late_setpoints_are_noticed_over_modbus_too(tmp_path, late_s, falls_back
     assert set(states[-1].commander) == {"modbus"}
 
 
+def test_the_controller_holds_the_band_within_the_budget_of_an_inverter_with_flash(tmp_path):
+    pv = [plant(bus, kw, modbus={"profile": "sma"}) for bus, kw in ((17, 3000), (33, 1500))]
+    states, summary = played(steady(steps=25, pv=pv), tmp_path, over_modbus=True)
+    assert states[0].v_pu.max() > 1.06 and max(each.v_pu.max() for each in states[-5:]) < 1.0505
+    assert 0 < summary["flash_writes"] <= 7
+
+
 def test_the_controller_reconnects_after_silence(tmp_path, monkeypatch):
     hear, muted = tcp._Client.data_received, set()
 
