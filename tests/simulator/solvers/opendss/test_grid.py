@@ -149,7 +149,7 @@ def with_too_much_pv(nodes):
         123: (2200, "50 151 78 82 95 61s"),
         8500: (630, "m1026808 r18241 m1026926 m1047316 m1026328 m1047548"),
     }[nodes]
-    plants = [scenarios.plant(bus, kw) for bus in buses.split()]
+    plants = [{"id": f"pv{bus}", "bus": bus, "rated_kw": kw} for bus in buses.split()]
     return {"feeder": published(nodes), "pv": plants, "inverters.delay_s": 0}
 
 
