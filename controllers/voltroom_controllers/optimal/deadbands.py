@@ -83,7 +83,7 @@ class Deadbands:
             lowest_pu[is_free],
             highest_pu[is_free],
             linear.dv[buses] - dv[regulators],
-            linear.v_pu[buses] + fall_pu[regulators],
+            linear.v_pu[buses] + (low_pu - v_pu)[regulators],
             float(max(held_pu, default=0.0)),
         )
 
