@@ -43,7 +43,7 @@ def test_an_opendss_feeders_loading_is_the_engines_current_after_taps_and_switch
             assert simulation.grid.positions.regulator != taps
             act(simulation, "switch", id="sw5", closed=False)
         simulation.advance()
-        dss, found = simulation.grid._dss, loading_pct(simulation)
+        dss, found = simulation.grid._network.engine.dss, loading_pct(simulation)
         dss.Circuit.SetActiveElement("line.l115")
         amperes = dss.CktElement.CurrentsMagAng()[0:6:2]
         assert [found[f"149.{n}-1.{n}"] for n in (1, 2, 3)] == approx(np.array(amperes) / 4)
