@@ -124,6 +124,9 @@ def _keys(path, schema, definitions):
     if isinstance(schema.get("default"), str | int | float | list) and schema["default"] != []:
         yield f"{path} = {schema['default']}"
     yield from (f"{path} takes {choice}" for choice in schema.get("enum", ()))
+    forms = schema.get("anyOf", ())
+    if any("$ref" in form for form in forms) and any(f.get("format") == "path" for f in forms):
+        yield path  # a file's name is still taken, beside a table
     inside = schema.get("items"), schema.get("additionalProperties")
     for each in (*schema.get("anyOf", ()), *schema.get("oneOf", ()), *inside):
         if isinstance(each, dict):
