@@ -106,8 +106,9 @@ def trunk_buses(feeder: Feeder) -> IntArray:
     ranked = np.argsort(feeder.distance_pu(), kind="stable")
     ranked = ranked[np.isin(ranked, feeder.tree.order[1:])]
     if not feeder.is_balanced:
-        phases = Counter(feeder.bus_names)
-        counts = np.array([phases[feeder.bus_names[node]] for node in ranked])
+        ranked = ranked[feeder.phase[ranked] > 0]  # not the terminals of plants on several phases
+        phases = Counter(feeder.bus_names[node] for node in ranked)
+        counts = np.array([min(phases[feeder.bus_names[node]], 3) for node in ranked])
         is_source = [feeder.bus_names[node] == feeder.bus_names[feeder.source] for node in ranked]
         counts = np.where(is_source, 0, counts)
         ranked = ranked[counts == counts.max(initial=1)]

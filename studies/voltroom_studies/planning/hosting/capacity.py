@@ -53,7 +53,7 @@ class Case(NamedTuple):
 
     mode: Mode
     bus: str | None  # None: at every customer, in proportion to its load
-    first_kw: float | None = None  # the size to try first; by default the peak load
+    first_kw: float | None = None  # the size to try first, if one is known to be near
 
 
 class AtCapacity(NamedTuple):
@@ -162,7 +162,8 @@ class CapacitySearch:
 
         with caching_reads(self._read_cache):
             bounds_kw = _MIN_TIMES_LOAD * load_kw, min(_MAX_TIMES_LOAD * load_kw, 1e7)
-            first_kw, limiting_bus = case.first_kw or load_kw, None
+            first_kw = case.first_kw or (load_kw / 4 if self.is_large and case.bus else load_kw)
+            limiting_bus = None
             pace = [_LARGE_PRECISION] if self.is_large else []
             pace += [_GROWTH_FROM_UNITY] if case.first_kw else []
             capacity_kw, infeasible_kw = largest_within(excess_at, first_kw, *bounds_kw, *pace)

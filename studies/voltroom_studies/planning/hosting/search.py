@@ -52,6 +52,7 @@ def largest_within(
             # Bisect where interpolation stalls, as on a limit that is flat and then steep.
             if abs(streak) > 1 or not next_size < high:
                 next_size = math.sqrt(low * high) if low else high / 4
+            next_size = max(next_size, high / _MAX_GROWTH)  # a flat limit can point at nothing
             inside = 1 + 0.8 * (precision - 1)
             next_size = min(max(next_size, low * inside, min_size), high / inside)
         if not low < (size := rounded(next_size)) < high:
