@@ -63,7 +63,7 @@ def python_names():
         simulation = voltroom.Simulation(voltroom.load_scenario())
         for name, instance in (("LiveFeeder", feeder), ("Simulation", simulation)):
             yield from (f"{name}.{a}" for a in PUBLIC_ATTRIBUTES[name] if hasattr(instance, a))
-    manual = (REPOSITORY / "docs" / "commands.md").read_text("utf-8")
+    manual = (REPOSITORY / "docs" / "python.md").read_text("utf-8")
     yield from (f"State.{each.name}" for each in fields(State) if f"`{each.name}`" in manual)
 
 

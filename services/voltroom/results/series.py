@@ -118,7 +118,7 @@ class SeriesCollector:
         self._done, self._states, self._clocks = rows.stop, [], []
 
     def _feeder_columns(self, times_s: NDArray[np.float64]) -> dict[str, Any]:
-        """The fields of InfluxDB's `feeder` measurement, but for those of the wall clock and links."""
+        """The fields of InfluxDB's `feeder` measurement, but for two of a live run alone."""
         states = self._states
 
         def of(attribute: str) -> NDArray[Any]:

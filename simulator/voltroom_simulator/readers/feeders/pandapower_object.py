@@ -1,4 +1,4 @@
-"""A pandapower network that a Python caller holds, saved so that it can stand where a file would."""
+"""A pandapower network from Python, saved so that it can stand where a file would."""
 
 import hashlib
 import re
