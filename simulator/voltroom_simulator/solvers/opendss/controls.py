@@ -13,6 +13,7 @@ from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.equipment import Capacitor, Regulator
 from voltroom_simulator.readers.opendss.engine import Engine, as_complex
 from voltroom_simulator.readers.opendss.nodes import Nodes
+from voltroom_simulator.readers.opendss.wiring import phase_ends
 
 _OFF, _STATIC, _TIMED = -1, 0, 2  # OpenDSS's control modes
 _BY_VOLTAGE = 1  # a capacitor control's type
@@ -33,6 +34,7 @@ class _OwnSettings(NamedTuple):
     band_v: float
     compensator_ohm: complex  # the volts that it adds for each ampere into the winding
     most_taps_at_once: int
+    reads_its_winding: bool  # where what it measures is not its node's terminal voltage
 
 
 class Controls:
@@ -55,7 +57,7 @@ class Controls:
         self._held: set[str] = set()
         self._own_settings = [_own_settings(engine, nodes, each) for each in self.regulators]
         self._measured_nodes = np.array([each.node for each in self._own_settings], np.int64)
-        self._compensated = [k for k, own in enumerate(self._own_settings) if own.compensator_ohm]
+        self._at_windings = [k for k, own in enumerate(self._own_settings) if own.reads_its_winding]
         self._time_s = 0.0
         self.energised = [True] * len(self.regulators)
         self.positions = self._read_positions()
@@ -77,7 +79,7 @@ class Controls:
     def regulated_pu(self, v_pu: FloatArray) -> FloatArray:
         """With line-drop compensation it is |V / PT ratio − (R + jX) I / CT rating|, in pu."""
         regulated_pu, transformer = v_pu[self._measured_nodes], self._dss.Transformers
-        for k in self._compensated:
+        for k in self._at_windings:
             if regulated_pu[k] > 0:
                 own = self._own_settings[k]
                 transformer.Name(own.transformer)
@@ -236,9 +238,12 @@ def _own_settings(engine: Engine, nodes: Nodes, regulator: Regulator) -> _OwnSet
     transformer.Name(name)
     transformer.Wdg(winding)
     v_per_pu = _winding_base_v(engine, nodes, node) / ratio
-    return _OwnSettings(
-        name, winding, node, ratio, v_per_pu, *settings_v, compensator_ohm, most_taps
-    )
+    element = engine.dss.CktElement
+    conductors = element.NodeRef()[(winding - 1) * element.NumConductors() :]
+    ends = phase_ends(conductors, element.NumPhases(), transformer.IsDelta())[0]
+    is_apart = not remote and {*ends} != {nodes.in_engine[node], nodes.other_end[node]}
+    last = compensator_ohm, most_taps, bool(compensator_ohm or is_apart)
+    return _OwnSettings(name, winding, node, ratio, v_per_pu, *settings_v, *last)
 
 
 def _band_v(engine: Engine) -> tuple[float, float]:

@@ -119,6 +119,15 @@ def test_a_single_phase_plant_on_three_wires_is_between_two_phases(bus):
     assert simulation.state.terminal_v_pu[0] == pytest.approx(expected, abs=1e-6)
 
 
+def test_an_open_delta_regulator_reports_the_voltage_across_its_own_winding(tmp_path):
+    controls = (f"new regcontrol.{b} transformer={b} winding=2 ptratio=40\n" for b in ("b1", "b2"))
+    uneven = "new load.x bus1=c.1.3 phases=1 conn=delta kv=4.8 kw=900\n"
+    file = written(tmp_path, "".join([case("ungrounded_delta.dss").read_text(), uneven, *controls]))
+    phasors = engine_phasors_pu(plain_engine(file))
+    expected = [line_to_line_pu(phasors, node) for node in ("b.1", "b.2")]
+    assert simulate(file).state.tables["regulator"]["v_pu"] == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_grounded_feeder_with_no_customer_on_its_neutral_has_three_wires(tmp_path):
     file = lane(tmp_path, "Edit Load.farm bus1=end.1.2 conn=delta kv=12.47\nDisable Line.spur")
     expected = line_to_line_pu(engine_phasors_pu(plain_engine(file)), "end.1")
