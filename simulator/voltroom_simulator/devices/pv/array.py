@@ -1,5 +1,6 @@
 """A linear plant's array and inverter, where they are more than its rating."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -44,11 +45,19 @@ class Array(Checked):
                 raise ValueError(f"{name}: give its [x, y] points in order of x.")
         return self
 
-    def ac_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray, kva: float) -> FloatArray:
-        """Before the plant's rating limits it."""
-        dc_kw = self.peak_kw * irradiance_w_m2 / 1000
-        if self.temperature_factor:
-            cell_c = temp_air_c + _CELL_C_PER_W_M2 * irradiance_w_m2
-            dc_kw = dc_kw * on_line(self.temperature_factor, cell_c)
-        efficiency = on_line(self.efficiency, dc_kw / kva) if self.efficiency else 1.0
-        return np.where(dc_kw < self.cut_out_kw, 0.0, dc_kw * efficiency)
+
+class Arrays:
+    """Arrays that share their curves, and so are worked out together."""
+
+    def __init__(self, arrays: Sequence[Array], kva: Sequence[float]) -> None:
+        self._curves, self._kva = arrays[0], np.array(kva)
+        self._peak_kw, self._cut_out_kw = np.array([(a.peak_kw, a.cut_out_kw) for a in arrays]).T
+
+    def ac_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray | float) -> FloatArray:
+        """By plant in the last axis, before its rating limits it."""
+        dc_kw = self._peak_kw * irradiance_w_m2 / 1000
+        if factors := self._curves.temperature_factor:
+            dc_kw = dc_kw * on_line(factors, temp_air_c + _CELL_C_PER_W_M2 * irradiance_w_m2)
+        curve = self._curves.efficiency
+        efficiency = on_line(curve, dc_kw / self._kva) if curve else 1.0
+        return np.where(dc_kw < self._cut_out_kw, 0.0, dc_kw * efficiency)

@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -87,19 +87,22 @@ class ModelControl:
     window_s: float = 0.0
     ramp_per_s: float = math.inf
 
+    @property
+    def reads_voltage(self) -> bool:
+        return bool(self.volt_var or self.volt_watt or self.dynamic_current or self.adaptive)
+
 
 class _RollingMean:
-    def __init__(self) -> None:
-        self._values: deque[float] = deque()
-        self._sum = 0.0
-        self.mean: float | None = None
+    def __init__(self, values: Sequence[float] = ()) -> None:
+        self.values, self._sum = deque(values), sum(values, 0.0)
+        self.mean = self._sum / len(values) if values else None
 
     def add(self, value: float, count: float) -> None:
-        self._values.append(value)
+        self.values.append(value)
         self._sum += value
-        while len(self._values) > max(round(count), 1):
-            self._sum -= self._values.popleft()
-        self.mean = self._sum / len(self._values)
+        while len(self.values) > max(round(count), 1):
+            self._sum -= self.values.popleft()
+        self.mean = self._sum / len(self.values)
 
 
 class _Running:
@@ -202,6 +205,14 @@ class _Running:
             moved_pu = self._v_ref_pu + share * (v_pu - self._v_ref_pu)
             self._v_ref_pu = _clip(moved_pu, *adaptive.v_ref_range_pu)
 
+    def save(self) -> list[Any]:
+        means = list(self._curves_mean.values), list(self._current_mean.values)
+        return [self._v_ref_pu, self._last_shares, *means]
+
+    def restore(self, saved: Sequence[Any]) -> None:
+        self._v_ref_pu, self._last_shares = saved[0], tuple(saved[1])
+        self._curves_mean, self._current_mean = map(_RollingMean, saved[2:])
+
 
 class NodeVoltages(Protocol):
     def node_volts(self, nodes: Sequence[str]) -> ComplexArray:
@@ -215,16 +226,17 @@ class ModelControls:
         self.running = {k: _Running(control) for k, control in controls.items()}
         self._grid = grid
         self.in_charge: list[int] = []
+        self._to_write: list[int] = []
 
     def begin(self, sun_kw: Mapping[int, float], step_s: float) -> None:
         """`sun_kw` has the AC power of those in charge, before any rating limits it."""
-        self.in_charge = list(sun_kw)
+        self.in_charge = self._to_write = list(sun_kw)
         for k, kw in sun_kw.items():
             self.running[k].sun_kw, self.running[k].step_s = kw, step_s
 
     def write(self, commands: Rows, v_pu: FloatArray) -> None:
         """Make the commands' curves the tangents of the controls' at these voltages."""
-        for k in self.in_charge:
+        for k in self._to_write:
             row, at_pu, control = commands[k], float(v_pu[k]), self.running[k]
             now, above = np.array([control.output(at_pu + dv) for dv in (0, _PERTURBATION_PU)])
             p_kw, q_kvar = now[:, None] + np.outer(above - now, [-1, 1]) / _PERTURBATION_PU
@@ -232,6 +244,7 @@ class ModelControls:
             row["q_curve_y"][:2], row["p_curve_kw"][:2] = q_kvar, p_kw
             row["q_mode"], row["q_points"], row["p_points"], row["keeps_q"] = Q_BY_V, 2, 2, 1
             row["q_of_available"] = row["p_of_available"] = row["v_ref_time_s"] = 0
+        self._to_write = [k for k in self._to_write if self.running[k].control.reads_voltage]
 
     def read_monitors(self, v_pu: FloatArray) -> bool:
         """Take the monitored voltages of the last solution. Returns whether any has moved."""
@@ -248,6 +261,13 @@ class ModelControls:
     def commit(self, v_pu: FloatArray) -> None:
         for k in self.in_charge:
             self.running[k].commit(float(v_pu[k]))
+
+    def save(self) -> list[Any]:
+        return [each.save() for each in self.running.values()]
+
+    def restore(self, saved: Sequence[Any]) -> None:
+        for each, its_own in zip(self.running.values(), saved, strict=True):
+            each.restore(its_own)
 
 
 def _at(points: Points, x: float) -> float:

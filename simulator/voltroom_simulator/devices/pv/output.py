@@ -7,7 +7,7 @@ import numpy as np
 
 from voltroom_simulator.base.arrays import FloatArray
 from voltroom_simulator.base.checked import errors_in
-from voltroom_simulator.devices.pv.array import Array
+from voltroom_simulator.devices.pv.array import Arrays
 from voltroom_simulator.devices.pv.datasheet import Datasheet
 from voltroom_simulator.devices.pv.settings import PlantSettings
 
@@ -21,14 +21,15 @@ class PvOutput:
 
     def __init__(self, plants: Sequence[PlantSettings]) -> None:
         self._rated_kw = np.array([plant.rated_kw for plant in plants])
-        self._linear: dict[tuple[Array, float], list[int]] = defaultdict(list)
+        linear: dict[object, list[int]] = defaultdict(list)
         groups: dict[tuple[Datasheet, str], list[int]] = defaultdict(list)
         for index, plant in enumerate(plants):
             if plant.array:
-                self._linear[plant.array, plant.kva].append(index)
+                linear[plant.array.temperature_factor, plant.array.efficiency].append(index)
             elif plant.model == "single-diode":
                 groups[plant.module, plant.tracking].append(index)
         self._arrays = [(group, _Arrays([plants[k] for k in group])) for group in groups.values()]
+        self._linear = [(group, _linear([plants[k] for k in group])) for group in linear.values()]
 
     def available_kw(self, irradiance_w_m2: FloatArray, temp_air_c: FloatArray) -> FloatArray:
         """Return [step, plant] from irradiance [step, plant] and air temperature [step].
@@ -36,8 +37,8 @@ class PvOutput:
         Trackers advance once for each step, so calls must be in time order.
         """
         power_kw = self._rated_kw * irradiance_w_m2 / 1000
-        for (array, kva), group in self._linear.items():
-            power_kw[:, group] = array.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None], kva)
+        for group, linear in self._linear:
+            power_kw[:, group] = linear.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
         for group, arrays in self._arrays:
             power_kw[:, group] = arrays.ac_kw(irradiance_w_m2[:, group], temp_air_c[:, None])
         return np.clip(power_kw, 0.0, self._rated_kw)
@@ -47,6 +48,10 @@ class PvOutput:
         for _, arrays in self._arrays:
             if arrays.trackers:
                 arrays.trackers.rewind(steps_kept)
+
+
+def _linear(plants: Sequence[PlantSettings]) -> Arrays:
+    return Arrays([each.array for each in plants if each.array], [each.kva for each in plants])
 
 
 class _Arrays:

@@ -12,6 +12,7 @@ from voltroom_simulator.devices.device import P_KW, Q_KVAR, Device, Setup, StepI
 from voltroom_simulator.devices.inverter import delay, response
 from voltroom_simulator.devices.inverter.external import ExternalPlants
 from voltroom_simulator.devices.inverter.protection import Protection
+from voltroom_simulator.devices.pv.array import Arrays
 from voltroom_simulator.devices.pv.model_control import ModelControls, NodeVoltages
 from voltroom_simulator.devices.pv.own_settings import own_settings
 from voltroom_simulator.devices.pv.settings import PlantSettings
@@ -173,6 +174,7 @@ class Plants(Device):
             self._protection and self._protection.save(),
             history,
             self.curves_refused,
+            self.model_controls and self.model_controls.save(),
         )
 
     def restore(self, saved: Any) -> None:
@@ -182,6 +184,8 @@ class Plants(Device):
         if len(saved) < 4:  # as release 0.1.0 saved them
             return
         self.curves_refused = saved[3]
+        if self.model_controls and saved[4:] and saved[4]:
+            self.model_controls.restore(saved[4])
         if self.history and saved[2] is not None:
             # The resumed step is solved once more, and then writes its voltages over the newest.
             self.history.v_pu[:], self.history.newest[0] = np.array(saved[2], np.float64), -1
@@ -301,8 +305,8 @@ class Plants(Device):
         plant, inputs = self._settings[k], self._inputs
         if available_kw < plant.rated_kw or not plant.array:
             return float(available_kw)
-        weather = inputs.irradiance_w_m2[k], np.array(inputs.temp_air_c)
-        return max(float(plant.array.ac_kw(*weather, plant.kva)), plant.rated_kw)
+        weather = inputs.irradiance_w_m2[k], inputs.temp_air_c
+        return max(Arrays([plant.array], [plant.kva]).ac_kw(*weather).item(), plant.rated_kw)
 
     def _sensed_pu(self, v_pu: FloatArray) -> FloatArray:
         earlier_pu = self._bounds[response.SENSED_V_PU]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from voltroom_simulator.base.arrays import BoolArray, FloatArray, IntArray
 from voltroom_simulator.readers.opendss.engine import Engine
@@ -196,6 +195,8 @@ def _end_to_end(nodes: Sequence[int]) -> Iterator[tuple[int, int]]:
 
 
 def _components(count: int, links: IntArray) -> IntArray:
+    from scipy.sparse.csgraph import connected_components  # a balanced feeder need not wait
+
     graph = sparse.coo_array((np.ones(len(links)), links.T), (count, count))
     return np.asarray(connected_components(graph, directed=False)[1], np.int64)
 

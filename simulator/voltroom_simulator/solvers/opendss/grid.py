@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from voltroom_simulator.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, complex_of
 from voltroom_simulator.base.errors import NoSolutionError
@@ -147,6 +145,8 @@ class OpenDssGrid:
         return LinearModel(powers, self._v_pu, self.loss_kw(), *self._slopes)
 
     def correction_pu(self, dp_dv: FloatArray, dq_dv: FloatArray, gap_pu: FloatArray) -> FloatArray:
+        from scipy.linalg.lapack import dgesv  # here, so that a balanced feeder does not load it
+
         if self._are_all_probed and len(gap_pu) <= _FEW_TERMINALS:
             moving: IntArray | slice = slice(None)
         else:
@@ -165,6 +165,7 @@ class OpenDssGrid:
 
     def _correction_by_responses(self, slope_kva: ComplexArray, gap_pu: FloatArray) -> FloatArray:
         """Solve (1 − ∂V/∂S · ∂S/∂V) x = gap by GMRES, which needs no matrix of plants by plants."""
+        from scipy.sparse.linalg import LinearOperator, gmres
 
         def less_its_response(change_pu: FloatArray) -> FloatArray:
             by_node = self._flow.response_pu(self._devices, slope_kva * change_pu)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
 
 from voltroom_simulator.base.arrays import IntArray
 from voltroom_simulator.model.model import Ratings
@@ -22,6 +21,8 @@ def plant_groups(feeder: Feeder, plants: Ratings) -> IntArray:
     A depth-first walk from the source visits each lateral in one run, so it is cut into lengths.
     Controlled plants never share a group with the others.
     """
+    from scipy.sparse.csgraph import depth_first_order  # a balanced feeder need not load it
+
     tree, count = feeder.tree, len(feeder.bus_ids)
     fed = tree.order[1:]
     ends = tree.parent[fed].astype(np.int32), fed.astype(np.int32)

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -147,6 +148,17 @@ def test_a_plant_in_avr_mode_holds_its_voltage_as_the_engines_does(tmp_path):
     state = ours(file, 1000).advance()
     assert state.terminal_v_pu[0] == pytest.approx(1.04, abs=5e-4)
     assert state.q_kvar[0] == pytest.approx(engine_kva(plain_engine(file))[1], abs=15)
+
+
+def test_a_resumed_run_keeps_the_reference_that_its_control_had_reached(tmp_path):
+    file = model(tmp_path, "kva=1500", f"{EXP} vregtau=20")
+    first, resumed = ours(file, 800, step_s=1), ours(file, 800, step_s=1)
+    for _ in range(30):
+        first.advance()
+    resumed.skip_to(30)
+    resumed.resume((), json.loads(json.dumps(first.saved_devices(), default=np.ndarray.tolist)))
+    assert abs(first.state.q_kvar[0] - ours(file, 800).state.q_kvar[0]) > 50
+    assert resumed.advance().q_kvar == pytest.approx(first.advance().q_kvar, abs=0.1)
 
 
 def test_a_controllers_setpoints_replace_the_models_control(tmp_path):

@@ -36,7 +36,7 @@ def furthest_from_the_engine_pu(file, mode, step_s, steps, hour=0, **more):
         gaps_pu.append(np.abs(simulation.advance().v_pu - expected).max())
         lowest_pu.append(expected.min())
     assert np.ptp(lowest_pu) > 1e-3, "the day is flat, and so shows nothing"
-    return max(gaps_pu)
+    return np.max(gaps_pu)
 
 
 def test_a_day_of_the_european_lv_feeder_matches_the_engines_time_series():
@@ -48,7 +48,7 @@ def test_a_day_of_the_european_lv_feeder_matches_the_engines_time_series():
     [
         ("daily", f"load.mill.daily=up\nload.farm.daily=down\n{SHOP} daily=up"),
         ("daily", f"Set LoadMult=0.5\nload.mill.daily=up status=exempt\n{SHOP} daily=down"),
-        ("daily", f"load.mill.daily=up status=fixed\n{SHOP} daily=down model=6"),
+        ("daily", f"load.mill.daily=up status=fixed\n{SHOP} daily=down model=6 vminpu=0.9"),
         ("daily", f"load.mill.daily=kva\n{SHOP} daily=kw"),
         ("daily", "load.mill.daily=kw"),
         ("daily", f"load.mill.daily=odd\n{SHOP} daily=edge"),
@@ -85,6 +85,7 @@ def test_the_scenario_scales_the_shaped_loads(tmp_path):
 @pytest.mark.parametrize(
     ("loads", "expected"),
     [
+        ("load.mill.daily=up", "model"),
         ("", "residential"),
         ("New Loadshape.flat npts=1 mult=[1]\nload.mill.yearly=flat", "residential"),
     ],
