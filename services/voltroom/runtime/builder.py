@@ -162,6 +162,8 @@ class ServiceGroup(ExitStack):
             for service in self._services:
                 await stack.enter_async_context(running(service.serve, on_failure=stop))
             await first_of(self._all_subscribed(), stop.wait())  # so that none misses step 0
+            if self._poller:
+                self._simulator.before_end.append(self._poller.finish)
             if not stop.is_set():
                 await self._simulator.serve(stop)
                 if self._recorder:

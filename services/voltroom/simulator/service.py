@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from importlib.metadata import version
 
@@ -57,6 +57,7 @@ class SimulatorService:
         self.run_id = saved.run if saved else new_run_id()
         self.show_progress: Callable[[str, int, int | None], None] = lambda *_: None
         self.on_state: list[Callable[[], None]] = []  # each is called before a state is published
+        self.before_end: list[Callable[[], Awaitable[None]]] = []  # their events are recorded too
         self.on_end: list[Callable[[], None]] = []  # each is called before the run's last event
         self.simulation, self._broker = simulation, broker
         scenario = simulation.scenario
@@ -149,6 +150,8 @@ class SimulatorService:
             finally:
                 if self._playing:
                     self._playing = False
+                    for work in self.before_end:
+                        await work()
                     for listener in self.on_end:
                         listener()
                     ending = "finished" if self.simulation.finished else "was stopped"

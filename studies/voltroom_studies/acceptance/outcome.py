@@ -20,6 +20,14 @@ from voltroom_studies.comparison.study import NOTED_EVENTS, simulation_under
 RIVALS = ("none", "ieee1547", "sensitivity", "optimal")
 """The built-in controllers that the standard suite is scored against."""
 
+_NOTED_OF_A_PROGRAM = (
+    "modbus_curve_failed",
+    "modbus_flash_wear",
+    "modbus_ignored",
+    "modbus_reverted",
+)
+"""Events that tell why a program's writes did less than it meant. A test keeps no trace."""
+
 _NOTES_OF_A_KIND = 3
 """How many different events of one kind become notes. A choice of presentation."""
 
@@ -81,7 +89,8 @@ class Outcome:
     def note_event(self, event: Event) -> None:
         """Keep an event as a note if it tells of an assumption, a refusal or an interference."""
         is_interference = event.kind == "action" and event.details.get("by") == "operator"
-        if event.kind in NOTED_EVENTS or event.kind.endswith("_refused") or is_interference:
+        is_noted = event.kind in (*NOTED_EVENTS, *_NOTED_OF_A_PROGRAM)
+        if is_noted or event.kind.endswith("_refused") or is_interference:
             seen = self._noted.setdefault(event.kind, set())
             has_room = len(seen) < _NOTES_OF_A_KIND or event.kind == "input_note"
             if has_room and event.message not in seen:

@@ -155,7 +155,7 @@ def test_an_active_curve_that_is_left_invalid_is_reported_and_the_last_valid_one
     volt_var = fresh(scanned(feeder.modbus_port), 126)
     put(volt_var.curve[0], V2=110)
     assert feeder.step().q_kvar[0] == approx(-0.22 * 1100)
-    assert any("is active, but not followed" in event.message for event in feeder.events)
+    assert any("is selected but not followed" in event.message for event in feeder.events)
 
 
 def test_a_curve_outside_the_inverters_limits_is_not_adopted(live):
@@ -165,6 +165,25 @@ def test_a_curve_outside_the_inverters_limits_is_not_adopted(live):
     put(volt_var, AdptCrvReq=2)
     volt_var.read()
     assert (volt_var.AdptCrvRslt.value, feeder.step().q_kvar[0]) == (2, 0)
+
+
+@pytest.mark.parametrize("writes_back", [False, True])
+def test_an_older_curve_outside_the_limits_does_not_show_as_active(live, writes_back):
+    """IEEE 1547 wants V4 at least 0.02 pu above V3, which is 1.02 pu."""
+    feeder = live(source_pu=1.05, inverters={"curve_limits": "ieee1547"})
+    volt_var = fresh(scanned(feeder.modbus_port), 126)
+    put(volt_var.curve[1], V4=103)
+    put(volt_var, ActCrv=2)
+    assert feeder.step().q_kvar[0] == approx(-0.22 * 1100)
+    volt_var.read()
+    assert volt_var.ActCrv.value == 0 and feeder.summary()["curves_refused"] == 1
+    if writes_back:
+        with Wire(feeder.modbus_port) as wire:
+            assert wire.write(address_of(volt_var.ActCrv), 0, 1) == 0
+    put(volt_var.curve[1], V4=106)
+    assert feeder.step().q_kvar[0] == approx(-0.33 * 1100)
+    volt_var.read()
+    assert volt_var.ActCrv.value == 2
 
 
 def serial_number(host, port, unit):

@@ -23,6 +23,7 @@ from rig.inverters import (
 )
 from rig.sunspec import Wire, fresh, put, scanned
 from rig.waiting import until
+from voltroom import read_run
 from voltroom.process.lifetime import running
 from voltroom.protocols.modbus.address import TcpAddress
 from voltroom.runtime.builder import ServiceGroup
@@ -107,13 +108,16 @@ def test_random_commands_leave_every_register_as_it_was(
         if ending == "release":
             for bus in devices:
                 release(feeder, bus)
-            until(
-                lambda: (
-                    not saved_files(state_folder) and not any(d.changed() for d in devices.values())
+
+            def is_released(bus):
+                """A small budget may leave the limit's switch on until the exit."""
+                switches = {"123.WMaxLim_Ena", "704.WMaxLimPctEna"}
+                return devices[bus].changed().keys() <= (
+                    switches if budgets[bus] < BUDGET else set()
                 )
-            )
-        else:
-            feeder.__exit__()
+
+            until(lambda: all(map(is_released, devices)))
+        feeder.__exit__()
     else:
         schedule = [
             action | {"at_s": n / 10} for n in range(100) for action in random_actions(rng, devices)
@@ -163,14 +167,45 @@ def limited(live, device, **keys):
 
 def test_the_budget_is_kept_until_the_user_raises_it(live, inverter):
     device = inverter(Sma)
-    feeder = limited(live, device, write_budget=3)
+    feeder = live(pv=[plant_of(device, write_budget=3)], step_s=1)
+    hold(feeder, q_kvar=-100)
+    until(lambda: device.var == -1000)
     release(feeder)
     until(lambda: not device.changed())
-    hold(feeder, p_limit_kw=300, connected=False)
+    hold(feeder, q_kvar=-100, connected=False)
     assert "budget of 3 writes, which external.write_budget raises" in told(
         feeder, "device_refused"
     )
-    assert device.w == 0 and device.writes["123.WMaxLim_Ena"] == 2
+    assert device.w == 0 and device.writes["123.VArPct_Ena"] == 2
+
+
+@pytest.mark.parametrize("kind", [Sma, Kaco, WriteOnlySma, Ieee1547])
+def test_a_limit_is_never_lost_to_the_budget(live, inverter, kind):
+    device = inverter(kind, values={} if kind is WriteOnlySma else {"123.WMaxLimPct": 2000})
+    feeder = live(pv=[plant_of(device, write_budget=4)], step_s=1)
+    for cycle in range(4):
+        hold(feeder, p_limit_kw=300)
+        until(lambda: device.w == 3000)
+        release(feeder)
+        until(lambda: device.w == 8000 and (cycle or not device.changed()))  # noqa: B023
+    assert "stays switched on at 100 %" in told(feeder, "device_restored")
+    assert not [value for name, value in device.changed().items() if "Tms" in name]
+    feeder.__exit__()
+    assert not device.changed() and max(device.flash_writes().values()) == 4
+
+
+def test_what_is_not_restored_at_exit_is_in_the_journal(inverter, voltroom):
+    device = inverter(Sma)
+    schedule = [{"at_s": 0, "do": "hold", "plant": "pv17", "command": {"p_limit_kw": 300}}]
+    pv = [plant_of(device, poll_s=0.1, restore_timeout_s=0)]
+    file = scenarios.write(voltroom.folder, scenarios.steady(pv=pv, step_s=0.2, schedule=schedule))
+    run = voltroom.run(file, "--controller", "none", "--data-dir", voltroom.folder / "data")
+    until(lambda: device.w == 3000, 120)
+    device.unplug()
+    run.stop()
+    recorded = read_run(data_dir=voltroom.folder / "data")
+    (message,) = recorded.events.query("kind == 'device_not_restored'").message
+    assert "123.WMaxLimPct = 100" in message and recorded.summary["points_not_restored"] == 2
 
 
 def test_a_device_that_returns_during_the_exit_is_restored(live, inverter, monkeypatch):

@@ -51,6 +51,22 @@ def traced(live, watch):
     return start
 
 
+@pytest.mark.parametrize("model_id", [705, 706, 126, 132])
+def test_a_curve_outside_the_plants_limits_fails_in_the_registers_and_the_trace(traced, model_id):
+    feeder, heard = traced(inverters={"curve_limits": "ieee1547"})
+    model = fresh(scanned(feeder.modbus_port), model_id)
+    if model_id > 700:
+        put(model.Crv[1].Pt[0], V=50)
+        put(model, AdptCrvReq=2, Ena=1)
+    else:
+        put(model.curve[1], V1=50)
+        put(model, ActCrv=2, ModEna=1)
+    model.read()
+    assert model.AdptCrvRslt.value == 2 if model_id > 700 else model.ActCrv.value == 0
+    last = heard.writes(2)[-1]
+    assert last["status"] == "invalid_curve" and "0.5" in last["why"]
+
+
 def test_each_request_is_listed_with_its_answer_in_names_and_values(traced):
     feeder, heard = traced()
     with Wire(feeder.modbus_port) as wire:

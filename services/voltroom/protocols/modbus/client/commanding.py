@@ -14,6 +14,7 @@ from voltroom.protocols.modbus.client.connection import (
 )
 from voltroom.protocols.modbus.client.controls import (
     CURVE_FUNCTIONS,
+    FUNCTIONS,
     SETPOINT_FOR,
     SETPOINTS,
     Control,
@@ -38,6 +39,8 @@ _MAX_TIMER_S = 65_534
 _MAX_LAPSES = 2
 """A timer that runs out this often is one that a setpoint does not restart, and is not used again.
 A judgement: once may be an outage of the link."""
+
+_WRITES_TO_SWITCH = 2  # one to switch a function on, and one to restore the switch
 
 _AT_ITS_LIMIT = 0.98  # allows for a register that holds whole percents
 
@@ -75,6 +78,7 @@ class CommandWriter:
         """`nameplate` is the device's. A command's powers are `scale` times the device's."""
         self.registers, self.nameplate, self._scale = registers, nameplate, scale
         self.by_setpoints: dict[Function, str] = {}  # with why the device's own is not used
+        self.keeps_limit_on = False  # after the last release
         self._controls, self._is_simulated = registers.controls, registers.budget == math.inf
         self._switched_on: set[Function] = set()
         self._lapses = Counter[Function]()
@@ -100,11 +104,32 @@ class CommandWriter:
         if faults:
             raise DeviceError("; ".join(dict.fromkeys(faults)))
 
-    async def release(self) -> dict[str, str]:
-        """Restore every saved register. Returns why each that is not restored is not."""
+    async def release(self, is_final: bool = True) -> dict[str, str]:
+        """Restore the saved registers. Returns why each that is not restored is not.
+
+        Until the final release, a power limit whose switch could not be switched on again within
+        its budget is only lifted, so that the next limit needs nothing but its setpoint.
+        """
         self.by_setpoints, self._curve_limit_kw = {}, math.inf
         self._switched_on.clear()
-        return await restore(self.registers)
+        limit = None if is_final else await self._limit_to_keep_on()
+        self.keeps_limit_on = limit is not None
+        if limit is None:
+            return await restore(self.registers)
+        failures = await restore(self.registers, {*FUNCTIONS} - {f.POWER_LIMIT})
+        block = await self._controls.block(limit.block.layout.id)
+        await self.registers.put(block, {"WMaxLimPct": 100.0})
+        return failures
+
+    async def _limit_to_keep_on(self) -> Control | None:
+        if not saved_keys(registers := self.registers, [f.POWER_LIMIT]):
+            return None
+        self._controls.refresh()
+        if (control := await self._controls.find(f.POWER_LIMIT)) is None:
+            return None
+        switch = control.block, control.enable
+        is_ours = registers.value(*switch) and not registers.original(*switch)
+        return control if is_ours and registers.writes_left(*switch) <= _WRITES_TO_SWITCH else None
 
     async def _disconnect(self, order: Order) -> None:
         if order.command.connected is False:
@@ -351,10 +376,14 @@ class CommandWriter:
     async def _set_timer(self, control: Control, order: Order) -> None:
         """Set the reversion timer, if the device lets it be.
 
-        A real device's curve gets none, since only a write to its flash would restart it.
+        A real device's curve gets none, since only a write to its flash would restart it. Nor
+        does a limit whose switch, if the timer ran out, would have no writes left to return.
         """
-        function, block, _, timer = control
+        function, block, enable, timer = control
         is_renewable = self._is_simulated or function not in CURVE_FUNCTIONS
+        if function == f.POWER_LIMIT and not self.registers.original(block, enable):
+            is_off = not self.registers.value(block, enable)
+            is_renewable = self.registers.writes_left(block, enable) - is_off >= _WRITES_TO_SWITCH
         is_timed = is_renewable and self._lapses[function] < _MAX_LAPSES
         if block.get(timer) is None:
             return

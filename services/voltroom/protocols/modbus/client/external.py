@@ -49,6 +49,7 @@ class DevicePoller:
             device = Device(connection, settings.unit, settings.profile, settings.max_read)
             notices = Notices(plant_id, report)
             self._plants.append(_ExternalPlant(simulation, k, settings, device, notices, fleet))
+        self._must_finish, self._is_finished = asyncio.Event(), asyncio.Event()
         simulation.watch(self)
 
     def description(self) -> str:
@@ -63,13 +64,24 @@ class DevicePoller:
         for plant in self._plants:
             await plant.is_ready.wait()
 
+    async def finish(self) -> None:
+        """Restore the devices now, while the journal can still record how that went."""
+        self._must_finish.set()
+        await self._is_finished.wait()
+
     async def serve(self, stop: asyncio.Event) -> None:
+        await self._poll_and_restore(stop)
+        await stop.wait()
+
+    async def _poll_and_restore(self, stop: asyncio.Event) -> None:
         try:
             # All in one call, which returns only when none is left to write after the restoring.
-            await first_of(stop.wait(), *(task for each in self._plants for task in each.tasks()))
+            tasks = (task for each in self._plants for task in each.tasks())
+            await first_of(stop.wait(), self._must_finish.wait(), *tasks)
         finally:
             sessions = (plant.session.hand_back() for plant in self._plants)
             errors = await asyncio.gather(*sessions, return_exceptions=True)
+            self._is_finished.set()
             for connection in self._connections.values():
                 connection.close()
             for error in filter(None, errors):

@@ -118,6 +118,12 @@ class Registers:
                     f"{key} has had {self.writes[key]} of its budget of {self.budget:g} writes"
                 )
 
+    def writes_left(self, block: Block, name: str) -> float:
+        """What remains of a point's budget, with the write that will restore it."""
+        return (
+            self.budget - self.writes[key_of(block, name)] if self._has_budget(name) else math.inf
+        )
+
     def save(self, block: Block, names: Iterable[str], even_if_empty: bool = False) -> None:
         """Save those of the points that can be read, and are not saved yet."""
         values = {name: block.get(name) for name in names}

@@ -113,7 +113,7 @@ class DeviceSession:
                 await self._send(order, nameplate)
                 self._renew_at_s = now_s + RENEW_S if renews else self._renew_at_s
             else:
-                await self._restore()
+                await self._restore(is_final=False)
             self._notices.clear("device_refused")
         except OvertakenError:
             self._sent = None
@@ -139,7 +139,7 @@ class DeviceSession:
             writes = self._writer.registers.requests_answered if self._writer else 0
             try:
                 await self._device.identify()
-                await self._restore()
+                await self._restore(is_final=True)
             except DEVICE_FAULTS as error:
                 has_advanced = self._writer and self._writer.registers.requests_answered > writes
                 if give_up_at_s is None:
@@ -176,10 +176,10 @@ class DeviceSession:
                 self._notices.tell(Event("device_setpoints_only", "info", message), in_log=True)
             self._told_of = set(writer.by_setpoints)
 
-    async def _restore(self) -> None:
+    async def _restore(self, is_final: bool) -> None:
         record = self._record()
         if self._writer and not self._is_recovering:
-            await self._release(self._writer, "")
+            await self._release(self._writer, "", is_final)
         elif record.exists:
             with suppress(InUseError):  # the run that saved them is still going
                 await self._take()
@@ -225,20 +225,28 @@ class DeviceSession:
             self._is_recovering = False
         return self._writer
 
-    async def _release(self, writer: CommandWriter, remark: str) -> None:
+    async def _release(self, writer: CommandWriter, remark: str, is_final: bool = True) -> None:
         record = writer.registers.saved
         if not record.points:
             await writer.release()
             return
         assumed = {key: record.points[key] for key in sorted(record.assumed)}
-        failures = await writer.release()
+        failures = await writer.release(is_final)
         self._name_failures(failures)
         if failures or self._settings.dry_run:
             return
         message = f"{self._name} has its own settings back{remark}."
-        if assumed:
+        if writer.keeps_limit_on:
+            message = (
+                f"{self._name} is released, but its power limit stays switched on at 100 % until "
+                "the run ends. The switch has no writes left for another limit, unless "
+                "external.write_budget is raised."
+            )
+        elif assumed:
             message += f" These could not be read beforehand, and are now: {_listed(assumed)}."
-        event = Event("device_restored", "warning" if assumed else "info", message)
+        event = Event(
+            "device_restored", "warning" if assumed or writer.keeps_limit_on else "info", message
+        )
         self._notices.tell(event, in_log=True)
 
     def _name_failures(self, failures: dict[str, str]) -> None:

@@ -1,6 +1,6 @@
 """A SunSpec device's registers: the marker, its models one after another, and the end marker."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ class Chain:
         self.served = {layout.id: self.blocks[layout.id] for layout in layouts}
         self._at_start = b""
         self._is_fixed: Callable[[int, str], bool] = lambda *_: True
-        self._blanks: dict[int, bytes] = {}  # by address, what is shown in place of a point
+        self._shown: dict[int, bytes] = {}  # by address, what is shown in place of a point
 
     def __getitem__(self, model_id: int) -> Block:
         return self.blocks[model_id]
@@ -80,13 +80,16 @@ class Chain:
         start = 2 * (block.address - BASE_ADDRESS)
         return Block(block.layout, block.address, memoryview(self._at_start)[start:])
 
-    def show_as_not_implemented(self, model_id: int, names: Iterable[str]) -> None:
-        """Let these points read as "not implemented", whatever they hold."""
+    def show_as(self, model_id: int, name: str, value: float | None) -> None:
+        """Let a point read as this value, whatever it holds. None is "not implemented"."""
         block = self.blocks[model_id]
-        blank = Block(block.layout, block.address)
-        for name in names:
-            address = block.address + block.layout.points[name].offset
-            self._blanks[address] = bytes(blank.registers(name))
+        shown = Block(block.layout, block.address)
+        shown[name] = value
+        self._shown[block.address + block.layout.points[name].offset] = bytes(shown.registers(name))
+
+    def show_as_stored(self, model_id: int, name: str) -> None:
+        block = self.blocks[model_id]
+        self._shown.pop(block.address + block.layout.points[name].offset, None)
 
     def is_writable(self, model_id: int, point: Point) -> bool:
         if not point.writable or self._is_fixed(model_id, point.name):
@@ -97,11 +100,11 @@ class Chain:
         if address < BASE_ADDRESS or address + count > self.end:
             raise bad_address(f"the registers are {BASE_ADDRESS} to {self.end - 1}.")
         shown = self.image
-        if self._blanks:
+        if self._shown:
             shown = shown.copy()
-            for at, blank in self._blanks.items():
+            for at, data in self._shown.items():
                 start = 2 * (at - BASE_ADDRESS)
-                shown[start : start + len(blank)] = blank
+                shown[start : start + len(data)] = data
         start = 2 * (address - BASE_ADDRESS)
         return bytes(shown[start : start + 2 * count])
 

@@ -63,6 +63,7 @@ class Controls:
         # Of an inverter that needs it: the fields that act until a function is enabled again.
         self.held: dict[Function, Fields] = {}
         self._curve_faults: dict[Function, str | None] = {}
+        self._unshown_curves: dict[int, float] = {}  # by model: its `ActCrv`, while that reads 0
         self._own = own.model_copy(update=dict(ProtectionSettings()))
         # The last reactive mode is in force. The others are suspended, and read as disabled.
         own_mode = next((name for name in REACTIVE_MODES if getattr(own, name)), None)
@@ -94,14 +95,26 @@ class Controls:
         return self._own.model_copy(update=changed) if changed else None
 
     def curve_fault(self, function: Function) -> str | None:
-        """Why the active curve of model 126 or 132 is not followed, or None if it is."""
+        """Why the selected curve of model 126 or 132 is not followed, or None if it is."""
         is_active = function.legacy_model and self._chain[function.legacy_model].get("ActCrv")
         return self._curve_faults.get(function) if is_active else None
+
+    def show_active_curves(self) -> None:
+        """Let `ActCrv` read 0 while the curve that it selects is not the one that is followed."""
+        self._unshown_curves = {}
+        for model_id, function in legacy.CURVE_FUNCTIONS.items():
+            if self.curve_fault(function):
+                self._unshown_curves[model_id] = self._chain[model_id]["ActCrv"]
+                self._chain.show_as(model_id, "ActCrv", 0)
+            else:
+                self._chain.show_as_stored(model_id, "ActCrv")
 
     def apply_write(self, block: Block, names: list[str], written: list[Function]) -> str | None:
         """Act on points that were just stored. Returns why an adoption failed, if one did."""
         failure = None
         if block.layout.id < 700:
+            if len(names) > 1 and block.get("ActCrv") == 0:  # a block, written back as it was read
+                block["ActCrv"] = self._unshown_curves.get(block.layout.id, 0)
             selects = "ActCrv" in names or ("ModEna" in names and block.get("ModEna"))
             follows = selects or legacy.edited_active_curve(block, names)
             names = legacy.translate(self._chain, block, names, written)

@@ -52,11 +52,11 @@ class AccessHabits:
                     points = [*chain[model_id].layout.points][2:]  # without the id and length
                     self.lacks |= {(model_id, name) for name in points if name.startswith(starts)}
         for model_id, name in self.lacks:
-            chain.show_as_not_implemented(model_id, [name])
+            chain.show_as(model_id, name, None)
         self._unreadable: list[tuple[int, int, str]] = []  # the first address, the end, and why
         for model_id in _SETPOINTS.keys() & chain.served:
-            if Habit.NO_READ_BACK in habits:
-                chain.show_as_not_implemented(model_id, _SETPOINTS[model_id])
+            for name in _SETPOINTS[model_id] if Habit.NO_READ_BACK in habits else ():
+                chain.show_as(model_id, name, None)
             for name in _SETPOINTS[model_id] if Habit.REFUSES_READ_BACK in habits else ():
                 why = f"this inverter's {model_id}.{name} can only be written."
                 self._unreadable.append((*self._range(model_id, name), why))

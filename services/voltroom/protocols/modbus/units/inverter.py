@@ -152,6 +152,7 @@ class InverterUnit:
         self._configure_plant(settings, failure)
         if commands:
             self._command_plant(command)
+        self._controls.show_active_curves()
         self._has_edited_curve |= block.layout.id in legacy.CURVE_FUNCTIONS
         self._report_ignored(stored)
         self._count_flash_writes(stored)
@@ -185,6 +186,7 @@ class InverterUnit:
                 self._report(Event("modbus_reverted", "warning", message, {"plant": self.id}))
                 self._configure_plant(settings, failure)
                 self._command_plant(self._controls.command())
+                self._controls.show_active_curves()
                 timeouts.append(self.explanation.of_timeout(function))
             self._store_time_left(function)
         return timeouts

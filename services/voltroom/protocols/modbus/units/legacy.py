@@ -108,7 +108,7 @@ def follow_active_curve(chain: Chain, function: Function, check: Check) -> str |
         try:
             newer.update(curves.curve_points(newer, 1, check(block, index)))
         except BadSettingError as error:
-            return f"curve {index} of model {block.layout.id} is active, but not followed: {error}"
+            return f"curve {index} of model {block.layout.id} is selected but not followed: {error}"
     return None
 
 
