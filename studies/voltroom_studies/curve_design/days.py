@@ -17,10 +17,10 @@ from voltroom_studies.closed_loop.subject import (
     without_watches,
 )
 
-_STEP_WORK, _UNBALANCED_NODE_WORK = 300, 10
+_STEP_WORK, _OPENDSS_STEP_WORK = 300, 8000
 """Work is counted in buses of one compiled sub-step, which take about 0.1 µs each. Any other
-sub-step, or a step, costs this much beside its buses, and an OpenDSS node as much as this many.
-They are rough timings, and only decide how finely a day is played."""
+sub-step, or a step, costs this much beside its buses. They are rough timings, and only decide how
+finely a day is played."""
 
 _LONG_STEP_S = 60.0
 """With sub-steps, a longer step changes only how often the load does. A judgement."""
@@ -56,9 +56,8 @@ def affordable(scenario: Scenario, most_work: float) -> Scenario:
     """
     simulation = Simulation(under(scenario, None), for_planning=True)
     duration_s, feeder = steps_of(simulation) * scenario.step_s, simulation.model.feeder
-    size = len(feeder.bus_ids) * (1 if feeder.is_balanced else _UNBALANCED_NODE_WORK)
-    size += len(simulation.model.plants.ids)
-    step_work = _STEP_WORK + 3 * size
+    size = len(feeder.bus_ids) + len(simulation.model.plants.ids)
+    step_work = (_STEP_WORK if feeder.is_balanced else _OPENDSS_STEP_WORK) + 3 * size
     if division := simulation.plants.division:
         has_others = simulation.model.machines or simulation.model.devices or scenario.dynamics
         is_compiled = feeder.is_balanced and simulation.plants.are_all_delayed and not has_others

@@ -30,6 +30,9 @@ _GENTLEST_SLOPE = 1.0
 under a tenth of the kVA.
 """
 
+_LEAST_SPREAD = 1e-4
+"""A smaller spread of V or Q is rounding. Scaled up, it would keep K-means from ever converging."""
+
 _NEGLIGIBLE_SHARE = 0.005
 """A smaller Q counts as zero when its sign decides the curve's shape. A judgement."""
 
@@ -67,7 +70,10 @@ def elbow(sum_of_squares: dict[int, float]) -> int:
 
 def _standardised(optima: Optima) -> FloatArray:
     """[interval, plant, V or Q]. Unscaled, Q's wider range would decide alone."""
-    return np.stack([part / (part.std() or 1.0) for part in (optima.v_pu, optima.q_share)], axis=-1)
+    parts = optima.v_pu, optima.q_share
+    return np.stack(
+        [(each - each.mean()) / max(each.std(), _LEAST_SPREAD) for each in parts], axis=-1
+    )
 
 
 def _at_the_elbow(rows: FloatArray, seed: int) -> tuple[IntArray, dict[int, float], int]:

@@ -2,7 +2,7 @@
 
 Each candidate is played through the day, and costs
 
-    lost and curtailed energy + ½ P_fleet × (time out of band + a term for the worst voltage),
+    lost and curtailed energy + ½ P_fleet × (time out of band + terms for how far),
 
 where P_fleet is the controlled plants' rated power. The cost has no gradient, so COBYQA minimises
 it (Ragonneau 2022). It first finds one pair of curves for all the plants, and then moves those
@@ -40,7 +40,11 @@ _MOST_GROUPS = 6
 
 _SHARE_OF_DAY_PER_PU = 0.1
 """The worst voltage counts too: 0.01 pu beyond the band as much as a thousandth of the day out of
-it. A judgement. It also guides the search where every candidate is out of band all day."""
+it. A judgement."""
+
+_DOUBLING_PU = 0.005
+"""Time out of band counts double if the day's mean distance beyond the band is this much. A
+judgement. Without it, a search that starts out of band all day gives the band up for energy."""
 
 
 class _Settings(NamedTuple):
@@ -151,14 +155,15 @@ class CurveSearch:
         simulation = Simulation(self._scenario, for_planning=True)
         simulation.inputs.remembered = self._inputs
         controller = designed_curves(self._model, curves)
-        for _ in play(simulation, controller, None, period_s=1e12):  # it need decide only once
-            pass
-        day, (low_pu, high_pu) = simulation.totals.own_summary(), self._model.band_pu
-        beyond_pu = max((day["v_max_pu"] or 0) - high_pu, 0) + max(
-            low_pu - (day["v_min_pu"] or 0), 0
-        )
-        day_s = day["steps"] * self._scenario.step_s
-        out_s = day["out_of_band_s"] + _SHARE_OF_DAY_PER_PU * beyond_pu * day_s
+        (low_pu, high_pu), beyond_pu = self._model.band_pu, []
+        for state in play(simulation, controller, None, period_s=1e12):  # it need decide only once
+            if state.step and state.solved:  # state 0 comes before the curves
+                lowest_pu, highest_pu = simulation.totals.last_pu
+                beyond_pu.append(max(highest_pu - high_pu, 0.0) + max(low_pu - lowest_pu, 0.0))
+        day = simulation.totals.own_summary()
+        out_s = day["out_of_band_s"] * (1 + sum(beyond_pu) / day["steps"] / _DOUBLING_PU)
+        worst_share = _SHARE_OF_DAY_PER_PU * max(beyond_pu, default=0.0)
+        out_s += worst_share * day["steps"] * self._scenario.step_s
         price_kw = _PRICE_SHARE * self._model.plants.rated_kw @ self._model.plants.controlled
         return float(simulation.totals.spent_kwh + day["unserved_kwh"] + price_kw * out_s / 3600)
 

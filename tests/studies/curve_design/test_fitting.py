@@ -39,6 +39,13 @@ def test_a_gentle_line_has_its_corners_within_the_standards_ranges():
     assert curve.v_pu[0] >= curve.v_pu[1] - 0.18 and curve.v_pu[3] <= 1.18
 
 
+def test_plants_that_all_absorb_their_most_are_clustered_by_voltage_alone():
+    v_pu = np.tile([1.03, 1.03, 1.05, 1.05], (5, 1))
+    q_share = -0.44 + np.random.default_rng(0).normal(0, 1e-16, v_pu.shape)
+    found = by_plants(Optima(np.arange(4), v_pu, q_share), seed=0).of_plant
+    assert found[0] == found[1] != found[2] == found[3]
+
+
 def test_the_elbow_is_farthest_from_the_chord():
     assert elbow({2: 100, 3: 60, 4: 20, 5: 17, 6: 15, 7: 14}) == 4
 

@@ -3,6 +3,7 @@ import pytest
 
 from rig.scenarios import SIX_PLANTS_KW, cloudy, fast_day, plant, steady, write
 from voltroom import InputError, compare, design_curves, load_scenario
+from voltroom_simulator.scenario.settings import Scenario
 
 
 def assert_within_ieee_1547(curve):
@@ -32,6 +33,12 @@ def test_optimised_curves_keep_their_limits_and_beat_the_other_fixed_curves(tmp_
     sunny = steady(source_pu=1.02, steps=30, inverters={"delay_s": 1})
     day = compare(load_scenario(write(tmp_path, sunny), given), ["curves"])["curves"]
     assert day["hunting_s"] == 0
+
+
+def test_a_band_that_needs_deep_curtailment_is_not_given_up_for_energy():
+    pv = [plant(17, 3000, q_max_kvar=0)]
+    days = design_curves(Scenario.model_validate(steady(steps=20, step_s=600, pv=pv)))
+    assert days["verification"]["as_designed"]["curves"]["out_of_band_s"] == 600  # only state 0
 
 
 def test_a_long_delay_gets_gentle_curves_that_settle(tmp_path):
