@@ -53,7 +53,8 @@ def study_hosting(
     rows = {case: row for case, (row, _) in answers.items()}
 
     by_mode = {mode: rows[Case(mode, None)] for mode in chosen.modes}
-    if not capacity.optimal_holds_loading and by_mode.get("optimal", {}).get("limit") == "loading":
+    optimal_limits = {row["limit"] for case, row in rows.items() if case.mode == "optimal"}
+    if not capacity.optimal_holds_loading and "loading" in optimal_limits:
         base.notes.append(
             "optimal does not enforce this loading limit. It holds the ratings in the "
             "feeder's own file, at 100 %: see that with --max-loading 100."
