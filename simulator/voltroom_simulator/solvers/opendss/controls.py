@@ -129,7 +129,8 @@ class Controls:
             solution.DoControlActions()
             self._enforce_holds()
             self._set_taps(before[0], [not each for each in self.energised])
-            self.positions = self._read_positions()
+            if dss.YMatrix.SystemYChanged():  # or else nothing has moved, and reading is slow
+                self.positions = self._read_positions()
 
     def _set_taps(self, taps: Sequence[int], which: Sequence[bool]) -> None:
         for regulator, tap in compress(zip(self.regulators, taps, strict=True), which):

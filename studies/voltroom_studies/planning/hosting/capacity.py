@@ -43,9 +43,9 @@ _SWEEP_LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 they are half the capacity, and the sizes whose whole day the search has played."""
 _LARGE_NODES = 2000
 """Above this, a day of an OpenDSS model takes about a second, so the study plays fewer days."""
-_LARGE_PRECISION, _GROWTH_FROM_UNITY = 1.03, 1.4
+_LARGE_PRECISION, _REACH_FROM_UNITY = 1.03, 1.12
 """The search's pace on a large feeder. On EPRI's J1, chance in when the taps move shifts a capacity
-by several per cent, and no mode hosts much more than 1.4 times what unity does."""
+by several per cent, and most modes host within about an eighth of what unity does."""
 
 
 class Case(NamedTuple):
@@ -165,7 +165,7 @@ class CapacitySearch:
             first_kw = case.first_kw or (load_kw / 4 if self.is_large and case.bus else load_kw)
             limiting_bus = None
             pace = [_LARGE_PRECISION] if self.is_large else []
-            pace += [_GROWTH_FROM_UNITY] if case.first_kw else []
+            pace += [_REACH_FROM_UNITY] if case.first_kw else []
             capacity_kw, infeasible_kw = largest_within(excess_at, first_kw, *bounds_kw, *pace)
             row: Row = {"capacity_kw": capacity_kw, "times_load": capacity_kw / load_kw}
             row |= {"limit": "largest_size", "limit_at": None, "limit_time": None}

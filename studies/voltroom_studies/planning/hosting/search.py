@@ -21,13 +21,14 @@ def largest_within(
     min_size: float,
     max_size: float,
     precision: float = PRECISION,
-    max_growth: float = _MAX_GROWTH,
+    first_reach: float = _MAX_GROWTH,
 ) -> tuple[float, float | None]:
     """Return the largest size that breaks no limit, and a size just above it that does.
 
     The second is within `precision` of the first, or None if `max_size` breaks no limit.
     `excess_at` gives each limit's excess, which is positive where it is broken. The method is false
-    position, safeguarded by geometric bisection. Sizes have three digits.
+    position, safeguarded by geometric bisection. Sizes have three digits. The second try is within
+    the factor `first_reach` of the first, and that factor is squared until there is a bracket.
 
     While growing it aims 5 % past the estimate, so as to bracket it. Then it stays inside the
     bracket by just under `precision`, so that a try beside one end can finish the search.
@@ -40,11 +41,12 @@ def largest_within(
         else:
             line = low, low_excess, size, excess
             low, low_excess, streak = size, excess, max(streak, 0) + 1
+        reach = min(first_reach ** min(2 ** (abs(streak) - 1), 32), _MAX_GROWTH)
         if high == math.inf:
             if low >= rounded(max_size):
                 return low, None
             next_size = max(1.05 * _crossing(*line), _MIN_GROWTH * low)
-            next_size = min(next_size, max_growth * low, max_size)
+            next_size = min(next_size, reach * low, max_size)
         elif high <= precision * max(min_size, low):
             return low, high
         else:
@@ -52,7 +54,8 @@ def largest_within(
             # Bisect where interpolation stalls, as on a limit that is flat and then steep.
             if abs(streak) > 1 or not next_size < high:
                 next_size = math.sqrt(low * high) if low else high / 4
-            next_size = max(next_size, high / _MAX_GROWTH)  # a flat limit can point at nothing
+            # A limit that is flat at first can point at almost nothing.
+            next_size = max(next_size, high / (_MAX_GROWTH if low else reach))
             inside = 1 + 0.8 * (precision - 1)
             next_size = min(max(next_size, low * inside, min_size), high / inside)
         if not low < (size := rounded(next_size)) < high:
