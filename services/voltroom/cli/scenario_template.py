@@ -1,7 +1,6 @@
 """A commented scenario for a user's feeder and weather, to start from."""
 
 import json
-import math
 import textwrap
 import tomllib
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from voltroom_simulator.scenario.overrides import names_a_file
-from voltroom_simulator.scenario.placement import Placed, own_load_keys, place_plants
+from voltroom_simulator.scenario.placement import Placed, band_for, own_load_keys, place_plants
 from voltroom_simulator.scenario.reading import load_scenario
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 from voltroom_simulator.simulation import Simulation
@@ -51,7 +50,7 @@ def scenario_text(overrides: Mapping[str, Any], folder: Path) -> str:
     weather, w_m2 = weather_report(scenario.weather, _PLOT_POINTS)
     first, last = (datetime.fromisoformat(weather[key]) for key in ("start", "end"))
     bright = first + (last - first) * int((w_m2 > _BRIGHT_SHARE * w_m2.max()).argmax()) / len(w_m2)
-    high_pu = max(scenario.band_pu[1], math.ceil(100 * feeder.highest_held_pu - 1e-6) / 100)
+    high_pu = band_for(feeder, scenario.band_pu)[1]
     values = {
         "version": FORMAT_VERSION,
         "feeder": scenario.feeder,

@@ -1,5 +1,6 @@
 """Placing PV on a feeder that came without any, so that there is something to control."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -99,6 +100,11 @@ def own_load_keys(feeder: Feeder) -> dict[str, Any]:
     if not (feeder.load_shapes and feeder.load_shapes.vary):
         return {}
     return {"load.profile": MODEL_PROFILE, "load.scale": 1.0, "load.noise": 0.0}
+
+
+def band_for(feeder: Feeder, band_pu: tuple[float, float]) -> tuple[float, float]:
+    """Return the band, raised if need be to what the feeder's source or regulators hold."""
+    return band_pu[0], max(band_pu[1], math.ceil(100 * feeder.highest_held_pu - 1e-6) / 100)
 
 
 def trunk_buses(feeder: Feeder) -> IntArray:
