@@ -43,7 +43,9 @@ class Nodes:
         self.neutrals = order[~wiring.is_phase[order]][1:]
         self.other_end = wiring.other_end[nodes]
         self.terminal_v = (self.base_v * wiring.nominal)[nodes]
-        self.to_ground_kv = self.base_v[nodes] / 1000
+        is_rebased = ~np.isin(wiring.nominal[nodes], (1, 2, np.sqrt(3)))
+        to_ground_v = np.where(is_rebased, self.terminal_v / np.sqrt(3), self.base_v[nodes])
+        self.to_ground_kv = to_ground_v / 1000
         self.ids = tuple(self.names[node] for node in nodes.tolist())
         self.place = np.full(len(self.names), -1)  # of each of the engine's nodes, if a phase
         self.place[nodes] = np.arange(len(nodes))

@@ -94,11 +94,30 @@ def extract_pv_systems(engine: Engine, file_name: str) -> PvSystems:
         ]
     for name in (*(control.name for control in controls), *systems):
         engine.select(name).Enabled(False)
+    if plants:
+        engine.run("makebuslist")
+        nodes = set(engine.dss.Circuit.AllNodeNames())
+        placed = [(_on_the_network(settings, nodes, note), control) for settings, control in plants]
+        plants = [(settings, control) for settings, control in placed if settings]
     return PvSystems(
         tuple(OwnPlant(settings) for settings, _ in plants),
         {settings.id: control for settings, control in plants if control},
         tuple(f"{text}: {some_of(names)}." for text, names in noted.items()),
     )
+
+
+def _on_the_network(
+    plant: PlantSettings, nodes: set[str], note: Callable[[str, str], None]
+) -> PlantSettings | None:
+    """Without the centre of its star if that floats, or None if nothing else is on its phases."""
+    bus, given = split_connection(plant.bus)
+    found = [number for number in given if number == "0" or f"{bus}.{number}" in nodes]
+    if found == given:
+        return plant
+    if len(given) == 4 and found == given[:3]:
+        return plant.model_copy(update={"bus": ".".join([bus, *found])})
+    note(f"PVSystem.{plant.id}", "These are on nodes that nothing supplies, and are left out")
+    return None
 
 
 def _plant(

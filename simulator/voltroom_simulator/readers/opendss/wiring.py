@@ -20,7 +20,9 @@ _NEUTRAL_SHARE = 0.3
 """A neutral stays below this share of its zone's highest voltage. It is half of the least that a
 phase has, which is 120 V of 208 V on a high-leg delta."""
 _DEAD_V = 1.0
-_SOURCE, _SECONDARY, _PRIMARY, _CUSTOMER = range(4)
+_LISTED_SHARE = 0.12
+"""A voltage within this share of a base is at that base. It is less than from 208 V to 240 V."""
+_SOURCE, _SECONDARY, _PRIMARY, _CUSTOMER, _SHUNT = range(5)
 _PAIR = np.dtype([("a", int), ("b", int), ("role", int), ("is_star", bool), ("is_delta", bool)])
 """The two nodes of one phase of a source, a winding or a customer. If that has three phases, it
 is a star, whose centre is `b`, or a delta."""
@@ -63,8 +65,10 @@ def read_wiring(
     wire_v = _highest(wire, np.nan_to_num(np.abs(engine.volts())))
     is_phase = _phases(pairs, wire, wire_v, _highest(zone, wire_v), numbers)
 
+    pairs = pairs[pairs["role"] != _SHUNT]
     a, b, role = pairs["a"], pairs["b"], pairs["role"]
-    to_neutral, pair_zone = is_phase[a] != is_phase[b], zone[np.where(is_phase[a], a, b)]
+    to_neutral = (is_phase[a] != is_phase[b]) & ~pairs["is_delta"]  # whose corner may be grounded
+    pair_zone = zone[np.where(is_phase[a], a, b)]
 
     def in_zone(which: BoolArray) -> BoolArray:
         return np.isin(zone, pair_zone[which])
@@ -89,13 +93,24 @@ def read_wiring(
     other_end = np.where(is_line_to_line, next_phase, other_end)
     nominal = np.where(is_line_to_line, np.where(is_high_leg, 2.0, np.sqrt(3)), 1.0)
 
-    # Two wires on their own may be a 240 V service on a base of 120, 139 or 240 V.
-    alone = is_line_to_line & (wire_count == 2)
-    volts, choices = engine.volts(), np.array([np.sqrt(3), 2.0, 1.0])
-    across = _highest(zone, np.nan_to_num(np.abs(volts - volts[other_end])) * alone) / base_v
-    alone &= across > 0.5
-    nominal[alone] = choices[np.abs(across[alone, None] - choices).argmin(axis=1)]
+    volts = engine.volts()
+    across_v = _highest(zone, np.nan_to_num(np.abs(volts - volts[other_end])) * is_line_to_line)
+    is_off = np.abs(across_v / (base_v * nominal) - 1) > _LISTED_SHARE
+    listed_v = [1000 * kv for kv in engine.dss.Settings.VoltageBases() if kv > 0]
+    for node in np.flatnonzero(is_line_to_line & has_three_wires & is_off):
+        halves_v = [2 * base_v[node], base_v[node]] if wire_count[node] == 2 else []
+        if found_v := _nearest_base_v(across_v[node], halves_v + listed_v):
+            nominal[node] = found_v / base_v[node]
     return Wiring(is_phase, other_end, nominal)
+
+
+def _nearest_base_v(line_to_line_v: float, choices_v: list[float]) -> float | None:
+    """The engine takes a bus's base from a voltage to ground, which on three wires may be anything.
+
+    The choices are the bases that the model lists, and for a 240 V service twice its 120 V.
+    """
+    near_v = (each for each in choices_v if abs(line_to_line_v / each - 1) < _LISTED_SHARE)
+    return min(near_v, key=lambda each: abs(line_to_line_v / each - 1), default=None)
 
 
 def _phases(
@@ -113,6 +128,7 @@ def _phases(
     is_return = on_a_wire_of(np.append(a[~is_low[b]], b[~is_low[a]]))
     is_neutral = np.where(zone_v > _DEAD_V, is_low & (is_return | ~is_customary), ~is_customary)
     is_neutral |= on_a_wire_of(b[pairs["is_star"]]) & ~is_customary  # even if it is broken
+    is_neutral |= on_a_wire_of(b[pairs["role"] == _SHUNT])
     is_neutral &= ~on_a_wire_of(a[pairs["is_delta"]])  # a corner may be grounded
     is_neutral[0] = True
     return np.asarray(~is_neutral)
@@ -171,8 +187,10 @@ def _connections(engine: Engine, bus_of: IntArray) -> tuple[IntArray, IntArray, 
         kind, nodes = name.partition(".")[0].lower(), element.NodeRef()
         if kind == "autotrans":
             add([*nodes[: element.NumPhases()], 0], element.NumPhases(), False, _PRIMARY)
-        if kind != "transformer" and element.NumTerminals() == 2:
-            joints += _end_to_end(nodes) if kind != "autotrans" else []
+        elif kind != "line" and len(nodes) == 6 and len({*nodes[3:]}) == 1:  # a bank in a star
+            add(nodes[:4], 3, False, _SHUNT)
+        elif kind != "transformer" and element.NumTerminals() == 2:
+            joints += _end_to_end(nodes)
             on_lines += nodes if kind == "line" else []
     for _ in engine.each(dss.Transformers):
         nodes, phases, width = element.NodeRef(), element.NumPhases(), element.NumConductors()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled
+from voltroom_simulator.base.arrays import ComplexArray, FloatArray, IntArray, compiled, inlined
 from voltroom_simulator.readers.opendss.engine import Engine
 from voltroom_simulator.readers.opendss.nodes import Nodes
 from voltroom_simulator.readers.opendss.wiring import phase_ends
@@ -153,18 +153,24 @@ def _scale(
     """The loads' powers, and what is left by node. The entries of `shares` are in order of node."""
     nodes, loads, share = shares
     factors, left_kva, start = np.zeros(len(own_kva)), load_kva.copy(), 0
+    overall = _factor(load_kva.sum(), own_kva.sum(), 1.0)  # for a node whose loads cancel
     while start < len(nodes):
         node, end, nominal_kva = nodes[start], start, 0j
         while end < len(nodes) and nodes[end] == node:
             nominal_kva += share[end] * own_kva[loads[end]]
             end += 1
-        squared = max(nominal_kva.real**2 + nominal_kva.imag**2, 1e-30)
-        factor = (load_kva[node] * nominal_kva.conjugate()).real / squared
+        factor = _factor(load_kva[node], nominal_kva, overall)
         left_kva[node] -= factor * nominal_kva
         for k in range(start, end):
             factors[loads[k]] += share[k] * factor
         start = end
     return own_kva * factors, left_kva
+
+
+@inlined
+def _factor(wanted_kva: complex, nominal_kva: complex, otherwise: float) -> float:
+    squared = nominal_kva.real**2 + nominal_kva.imag**2
+    return (wanted_kva * nominal_kva.conjugate()).real / squared if squared > 1e-18 else otherwise
 
 
 def _draws(dss: Any) -> list[tuple[Any, ...]]:

@@ -43,6 +43,7 @@ def test_each_load_model_draws_what_it_does_in_the_engine(model, tmp_path):
         "Open Load.farm 1",
         "New Load.idle bus1=end kv=12.47 kw=0 kvar=0",
         "New Generator.g bus1=end kv=12.47 kw=500 pf=0.9",
+        "New Load.back bus1=farm.2 phases=1 kv=7.2 kw=-150 kvar=-50",
         "New Isource.i bus1=end amps=10",
     ],
 )

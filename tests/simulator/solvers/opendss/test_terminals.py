@@ -149,6 +149,16 @@ SERVICE = "New Transformer.{} phases=1 xhl=1 buses=[{}] kvs=[{}]"
             "s.1.2 s.2.3 s.3.1",
         ),
         (
+            "New Transformer.t buses=[end s.1.2.0] conns=[delta delta] kvs=[12.47 0.48]",
+            0.48,
+            "s.1.2 s.2.1",
+        ),
+        (
+            "New Transformer.t buses=[end s] conns=[delta delta] kvs=[12.47 12.47]",
+            4.16,
+            "s.1.2 s.2.3 s.3.1",
+        ),
+        (
             SERVICE.format("t windings=3", "end.1 s.1.0 s.0.2", "7.2 0.12 0.12")
             + "\n"
             + SERVICE.format("u", "end.2 s.2.3", "7.2 0.24"),
@@ -156,7 +166,14 @@ SERVICE = "New Transformer.{} phases=1 xhl=1 buses=[{}] kvs=[{}]"
             "s.1.0 s.2.0 s.3.1",
         ),
     ],
-    ids=["floating 240 V", "on another base", "corner-grounded delta", "high-leg delta"],
+    ids=[
+        "floating 240 V",
+        "on another base",
+        "corner-grounded delta",
+        "a corner on node 0",
+        "a wrong base",
+        "high-leg delta",
+    ],
 )
 def test_an_unusual_service_is_near_1_pu(more, base_kv, between, tmp_path):
     file = lane(tmp_path, more)
@@ -164,3 +181,8 @@ def test_an_unusual_service_is_near_1_pu(more, base_kv, between, tmp_path):
     service = [each for each in power_flow(file)["terminals"] if each["id"].startswith("s.")]
     assert [each["between"] for each in service] == between.split()
     assert [each["v_pu"] for each in service] == pytest.approx([1] * len(service), abs=0.03)
+
+
+def test_the_floating_centre_of_a_capacitor_bank_is_no_phase(tmp_path):
+    flow = power_flow(lane(tmp_path, "New Capacitor.c bus1=end bus2=star.1.1.1 kv=12.47 kvar=300"))
+    assert [each["id"] for each in flow["neutrals"]] == ["star.1"]
