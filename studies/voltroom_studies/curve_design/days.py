@@ -17,7 +17,7 @@ from voltroom_studies.closed_loop.subject import (
     without_watches,
 )
 
-_STEP_WORK, _OPENDSS_STEP_WORK = 300, 8000
+_STEP_WORK, _OPENDSS_STEP_WORK = 300, 20_000
 """Work is counted in buses of one compiled sub-step, which take about 0.1 µs each. Any other
 sub-step, or a step, costs this much beside its buses. They are rough timings, and only decide how
 finely a day is played."""
