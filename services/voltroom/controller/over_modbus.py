@@ -144,7 +144,9 @@ class ModbusController(ControllerService):
                 CommandWriter(registers, nameplate_of(loop.model, k)),
                 None,
             )
-        self._writers[k].registers.controls.device = device
+        if (controls := self._writers[k].registers.controls).device is not device:
+            controls.device = device
+            controls.refresh()
         return self._writers[k]
 
     def _operating_point(self, model: Model, state: State, k: int) -> OperatingPoint:

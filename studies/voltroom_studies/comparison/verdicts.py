@@ -12,9 +12,9 @@ from voltroom_studies.reporting.tables import side_by_side, verdict_of
 def judged_offline(expect: Expectations, summary: Summary) -> Row:
     """The keys `passed` and `expectations`, or none if nothing is expected.
 
-    `latency_s` is not judged, since a run with no network has no wall clock.
+    A run with no network has no wall clock and no registers, so what needs them is not judged.
     """
-    results = verdicts(expect.model_copy(update={"latency_s": None}), summary)
+    results = verdicts(expect.model_copy(update={"latency_s": None, "flash_writes": None}), summary)
     passed = all(verdict.passed for verdict in results)
     return {"passed": passed, "expectations": [v._asdict() for v in results]} if results else {}
 

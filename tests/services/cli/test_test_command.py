@@ -309,11 +309,13 @@ def test_the_program_and_its_children_end_with_the_command(voltroom, number, chi
 
 
 def test_compare_shows_the_verdicts_and_still_exits_0():
-    file = scenario(steps=20, step_s=10, expect={"out_of_band_s": 50, "latency_s": 1})
+    expect = {"out_of_band_s": 50, "latency_s": 1, "flash_writes": 5}
+    file = scenario(steps=20, step_s=10, expect=expect)
     result = invoke("compare", file, "--controllers", "none,optimal")
     rows = [" ".join(line.split()) for line in result.stdout.splitlines()]
     assert result.exit_code == 0 and "[expect] out_of_band_s at most 50 FAIL PASS" in rows
     assert "[expect] latency_s at most 1 not judged not judged" in rows
+    assert "[expect] flash_writes at most 5 not judged not judged" in rows
     assert "out_of_band_s at most 50" in Path("compare.html").read_text()
     days = json.loads(invoke("compare", file, "--controllers", "none,optimal", "--json").stdout)
     assert {name: day["passed"] for name, day in days.items()} == {"none": False, "optimal": True}

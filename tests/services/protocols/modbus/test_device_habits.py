@@ -2,6 +2,7 @@
 
 import json
 import math
+import threading
 import time
 
 import pytest
@@ -266,6 +267,64 @@ def test_a_disconnection_does_not_wait_for_a_curve_that_is_being_written(connect
     assert writes[1] == ("123.Conn",) and "curve2" in writes[2][0]
 
 
+class SlowToAdopt(Ieee1547):
+    """It takes a copy of the stored curve when asked, and puts that in force a while later."""
+
+    def after_write(self, names):
+        if "705.AdptCrvReq" in names and (number := self["705.AdptCrvReq"]) > 1:
+            stored = [n for n in self.points if f"705.Crv{number}." in n and "ReadOnly" not in n]
+            adopted = {n.replace(f"Crv{number}.", "Crv1."): self[n] for n in stored}
+            self["705.AdptCrvRslt"] = 0
+            self.adopting = threading.Timer(0.7, self.update, [adopted | {"705.AdptCrvRslt": 1}])
+            self.adopting.start()
+
+
+def test_a_curve_that_is_being_adopted_delays_no_disconnection_and_is_restored(connect):
+    device, feeder = connect(SlowToAdopt)
+    hold(feeder, volt_var=VOLT_VAR)
+    until(lambda: device["705.AdptCrvRslt"] == 0)
+    hold(feeder, connected=False)
+    until(lambda: device.w == 0)
+    assert device["705.AdptCrvRslt"] == 0
+    feeder.__exit__()
+    device.adopting.join()
+    assert not device.changed() and feeder.summary()["points_not_restored"] == 0
+
+
+def test_a_run_that_ends_while_a_curve_is_being_adopted_restores_the_first(connect):
+    device, feeder = connect(SlowToAdopt)
+    hold(feeder, volt_var=VOLT_VAR)
+    until(lambda: device["705.AdptCrvRslt"] == 0)
+    feeder.__exit__()
+    device.adopting.join()
+    assert not device.changed()
+
+
+def test_a_device_that_never_reports_an_adoption_is_given_its_curve(connect):
+    device, feeder = connect(Ieee1547, values={"705.AdptCrvRslt": 0, "705.Ena": 0})
+    hold(feeder, volt_var=VOLT_VAR)
+    until(lambda: device.active_curve(705) == [(1000, 0), (1040, -800)])
+    feeder.__exit__()
+    assert not device.changed()
+
+
+def test_a_device_that_cannot_be_disconnected_is_limited_to_nothing(connect):
+    class Only700(Ieee1547):
+        models = 1, 103, 120, 121, 704, 705, 706
+        var = 0
+
+        @property
+        def w(self):
+            return self["704.WMaxLimPct"] if self["704.WMaxLimPctEna"] else 8000
+
+    device, feeder = connect(Only700)
+    hold(feeder, connected=False)
+    until(lambda: device.w == 0)
+    assert "does not implement connection" in told(feeder, "device_refused")
+    feeder.__exit__()
+    assert not device.changed()
+
+
 def test_an_empty_704_leaves_the_commands_to_123(connect):
     _, feeder = connect(Inverter, models=(1, 103, 120, 121, 123, 704, 705))
     hold(feeder, p_limit_kw=300, q_kvar=100)
@@ -285,6 +344,12 @@ class Refuses122(Inverter):
             raise Refusal(2)
 
 
+class HangsUpOnLongReads(Inverter):
+    def check_read(self, names):
+        if self.requests[-1].count > 20:
+            self.hang_up()
+
+
 def scans(device):
     return sum(each.address == 40000 for each in list(device.requests))
 
@@ -297,8 +362,9 @@ def scans(device):
         (Refuses122, {"spared": ()}),
         (Inverter, {"models": (1, 701, 103, 120, 121, 123)}),
         (Sma, {"longest_read": 20}),
+        (HangsUpOnLongReads, {}),
     ],
-    ids=["no VAr", "122 refused", "122's header too", "701 empty", "long reads refused"],
+    ids=["no VAr", "122 refused", "122's header too", "701 empty", "long reads", "hangs up"],
 )
 def test_a_device_that_shows_only_some_points_is_read_and_commanded(connect, kind, habits):
     device, feeder = connect(kind, **habits)

@@ -79,7 +79,7 @@ def saved_files(state_folder):
 
 @pytest.mark.parametrize(
     ("seed", "ending"),
-    [(1, "release"), (2, "exit"), (3, signal.SIGTERM), (4, signal.SIGKILL), (5, signal.SIGHUP)],
+    [(1, "release"), (2, "exit"), (3, signal.SIGTERM), (4, signal.SIGKILL)],
     ids=lambda each: getattr(each, "name", None),
 )
 def test_random_commands_leave_every_register_as_it_was(
@@ -93,6 +93,7 @@ def test_random_commands_leave_every_register_as_it_was(
             device,
             bus,
             timeout_s=60,
+            poll_s=0.01 if isinstance(ending, str) else 0.05,  # the others step every 0.1 s
             **{} if budgets[bus] == BUDGET else {"write_budget": budgets[bus]},
         )
         for bus, device in devices.items()
@@ -202,7 +203,7 @@ def test_what_is_not_restored_at_exit_is_in_the_journal(inverter, voltroom):
     run = voltroom.run(file, "--controller", "none", "--data-dir", voltroom.folder / "data")
     until(lambda: device.w == 3000, 120)
     device.unplug()
-    run.stop()
+    run.stop(signal.SIGHUP)
     recorded = read_run(data_dir=voltroom.folder / "data")
     (message,) = recorded.events.query("kind == 'device_not_restored'").message
     assert "123.WMaxLimPct = 100" in message and recorded.summary["points_not_restored"] == 2

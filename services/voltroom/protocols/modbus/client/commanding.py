@@ -86,7 +86,8 @@ class CommandWriter:
 
     async def send(self, order: Order) -> None:
         """Write all that the device takes, and then raise `DeviceError` for the rest."""
-        self._controls.refresh()
+        # A simulated inverter's unused curves are switched off at every step, whatever they read.
+        self._controls.refresh(keep_headers=self._is_simulated)
         faults = []
         for part in (
             self._disconnect,
@@ -133,7 +134,8 @@ class CommandWriter:
 
     async def _disconnect(self, order: Order) -> None:
         if order.command.connected is False:
-            control = await self._control(f.CONNECTION)
+            if (control := await self._controls.find(f.CONNECTION)) is None:
+                raise DeviceError("it does not implement connection, so it gets a limit of 0")
             is_ours = saved_keys(self.registers, [f.CONNECTION])
             if control.block.get(control.enable) == 0 and not is_ours:
                 return  # somebody else has disconnected it, and a timer would undo that
@@ -153,6 +155,8 @@ class CommandWriter:
             with suppress(DeviceError):  # the last one stays, and the plain limit is still sent
                 self._curve_limit_kw = self._curve_setpoints(order)[0]
             limit_kw = min(limit_kw, self._curve_limit_kw)
+        if command.connected is False and not await self._controls.find(f.CONNECTION):
+            limit_kw = 0.0
         if limit_kw < math.inf:
             control = await self._control(f.POWER_LIMIT)
             limit_pct = percent_of(limit_kw, self._rating.rated_kw, 0)
@@ -334,7 +338,7 @@ class CommandWriter:
         await registers.put(block, points, after_each=order.check_not_overtaken)
         await registers.put(block, select, again=() if control.is_legacy else select)
         if not control.is_legacy:
-            await registers.wait_for_adoption(block, index)
+            await registers.wait_for_adoption(block, index, order.check_not_overtaken)
 
     async def _switch_on(self, control: Control, rivals: list[Control], order: Order) -> None:
         for rival in rivals:  # first, since a device may refuse two reactive modes at once

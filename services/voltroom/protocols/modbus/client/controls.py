@@ -62,8 +62,10 @@ class Controls:
         self._blocks: dict[int, Block] = {}
         self._headers: set[int] = set()  # curve models that were read without their curves
 
-    def refresh(self) -> None:
-        self._blocks, self._headers = {}, set()
+    def refresh(self, keep_headers: bool = False) -> None:
+        """Read every model anew, or all but the curve models that were read without curves."""
+        self._headers = self._headers if keep_headers else set()
+        self._blocks = {model_id: self._blocks[model_id] for model_id in self._headers}
 
     async def block(self, model_id: int, with_curves: bool = True) -> Block:
         if model_id not in self._blocks or (with_curves and model_id in self._headers):

@@ -6,7 +6,12 @@ from contextlib import suppress
 from functools import lru_cache
 from struct import unpack
 
-from voltroom.protocols.modbus.client.connection import Connection, DeviceError, RefusedError
+from voltroom.protocols.modbus.client.connection import (
+    Connection,
+    DeviceError,
+    NoResponseError,
+    RefusedError,
+)
 from voltroom.protocols.modbus.client.habits import GENERIC, PROFILES, Identity, habits_of
 from voltroom.protocols.modbus.server.requests import MAX_READ_COUNT
 from voltroom.protocols.modbus.sunspec import BASE_ADDRESS, END_MODEL, MARKER, feeder_map
@@ -21,6 +26,8 @@ _MAX_MODELS, _MAX_CURVES, _MAX_CURVE_POINTS = 200, 10, 64
 _RETRY_REFUSED_S = 60.0
 """How long a refused read is not asked for again. A judgement: it costs a few requests a minute."""
 
+_ALWAYS_ANSWERED = 16  # registers in a read: the least `max_read` that can be set
+
 _UNKNOWN_REQUEST_CODES = (1, 2)  # how a device refuses a function code that it does not take
 
 
@@ -28,7 +35,7 @@ class Device:
     """One unit's models. Only their addresses are kept, so a changed scale factor is seen.
 
     A read that is refused is split in two until its parts are accepted. That serves a gateway that
-    refuses long reads, and a device that refuses to show some points.
+    refuses or ignores long reads, and a device that refuses to show some points.
     """
 
     def __init__(
@@ -41,6 +48,7 @@ class Device:
         """`profile` names its habits, in place of the manufacturer in model 1."""
         self.connection, self.unit = connection, unit
         self._profile, self._max_read = profile, max_read
+        self._longest_answered = _ALWAYS_ANSWERED
         self.identity: Identity | None = None
         self.habits = GENERIC
         self.writes = 0
@@ -174,6 +182,13 @@ class Device:
         except RefusedError:
             self._refused.add(span)
             return False
+        except NoResponseError:
+            if span[1] <= self._longest_answered:
+                raise
+            await self.connection.read(self.unit, block.address, 2)  # raises if it has gone
+            self._max_read = max(span[1] // 2, self._longest_answered)
+            return False
+        self._longest_answered = max(self._longest_answered, span[1])
         return True
 
     async def _first_model(self) -> int:

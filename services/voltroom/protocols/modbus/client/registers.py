@@ -38,9 +38,9 @@ SHOWS_WITHIN_S = 1.0
 """How long a device may go on showing a register's old value. SMA gives 0.15 s to process a
 setpoint, and about 1 s to act on it."""
 
-_IN_PROGRESS, _COMPLETED = 0, 1
-_ADOPTION_POLLS, _ADOPTION_POLL_S = 40, 0.05
-"""A device gets at least 2 s to adopt a curve. A judgement: the next command waits meanwhile."""
+IN_PROGRESS, _COMPLETED = 0, 1
+_ADOPTION_POLL_S, _ADOPTS_WITHIN_S = 0.05, 10.0
+"""How long a device may take to adopt a curve. A judgement: a new limit does not wait."""
 
 
 class BudgetError(DeviceError):
@@ -196,19 +196,36 @@ class Registers:
         if self.budget < math.inf:
             self._shown_by_s |= dict.fromkeys(keys.values(), time.monotonic() + SHOWS_WITHIN_S)
 
-    async def wait_for_adoption(self, block: Block, index: int) -> None:
-        """Wait until a model of the 700 series has put the requested curve in force."""
+    async def wait_for_adoption(
+        self, block: Block, index: int, after_each: Callable[[], None] = lambda: None
+    ) -> None:
+        """Wait until a model of the 700 series has put the requested curve in force.
+
+        `after_each` is called after each poll, and may raise to end the wait.
+        """
+        stored, first = curves.prefix(block, index), curves.prefix(block, 1)
+        pairs = {
+            name.replace(stored, first): name
+            for name, point in block.layout.points.items()
+            if point.writable and name.startswith(stored)
+        }
         if self._dry_run:
-            stored, first = curves.prefix(block, index), curves.prefix(block, 1)
-            for name in [name for name in block.layout.points if name.startswith(stored)]:
-                self._written[key_of(block, name.replace(stored, first))] = self.value(block, name)
+            self._written |= {key_of(block, k): self.value(block, v) for k, v in pairs.items()}
             return
-        for _ in range(_ADOPTION_POLLS):
-            header = await self.controls.device.read(block.layout.id, "AdptCrvRslt")
-            if (result := header.get("AdptCrvRslt")) in (_COMPLETED, None):
+        # A real device's result may be that of the last request, or may never be filled in.
+        is_real, started_s = self.budget < math.inf, time.monotonic()
+        while (waited_s := time.monotonic() - started_s) < _ADOPTS_WITHIN_S:
+            now = await self.controls.device.read(
+                block.layout.id, None if is_real else "AdptCrvRslt"
+            )
+            if is_real and all(now.get(k) == self.value(now, v) for k, v in pairs.items()):
                 return
-            if result != _IN_PROGRESS:
+            result = now.get("AdptCrvRslt")
+            if result != IN_PROGRESS and (waited_s >= SHOWS_WITHIN_S or not is_real):
+                if result in (_COMPLETED, None):
+                    return
                 break
+            after_each()
             await asyncio.sleep(_ADOPTION_POLL_S)
         raise DeviceError(f"it did not adopt the curve of model {block.layout.id}")
 

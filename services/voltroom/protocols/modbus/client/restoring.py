@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Collection
+from contextlib import suppress
 from enum import IntEnum, auto
 from functools import cache
 from itertools import groupby
@@ -9,6 +10,7 @@ from itertools import groupby
 from voltroom.protocols.modbus.client.connection import DEVICE_FAULTS, DeviceError, NoResponseError
 from voltroom.protocols.modbus.client.controls import FUNCTIONS
 from voltroom.protocols.modbus.client.registers import (
+    IN_PROGRESS,
     MOST_WRITES_TO_RESTORE,
     SHOWS_WITHIN_S,
     Registers,
@@ -80,6 +82,8 @@ async def restore(
             registers.controls.refresh()
         try:
             block = await registers.controls.block(model_id, stage != _Stage.SWITCH_ON)
+            if stage == _Stage.ADOPT_CURVE:
+                block = await _after_any_adoption(registers, block)
             reasons |= await _restore_stage(registers, block, stage, values)
         except NoResponseError:
             raise
@@ -137,6 +141,16 @@ async def _restore_stage(
         except DEVICE_FAULTS as error:
             reasons |= {key_of(block, name): str(error) for name in request}
     return reasons
+
+
+async def _after_any_adoption(registers: Registers, block: Block) -> Block:
+    """The model once a curve that it is still adopting is in force, and so can be replaced."""
+    if block.get("AdptCrvRslt") != IN_PROGRESS or not (index := curve_in_use(registers, block)):
+        return block
+    with suppress(DeviceError):  # the next read shows whether it has gone
+        await registers.wait_for_adoption(block, index)
+    registers.controls.refresh()
+    return await registers.controls.block(block.layout.id)
 
 
 async def _adopt(registers: Registers, block: Block, first_curve: Values) -> None:

@@ -1,7 +1,7 @@
 """A SunSpec device's registers: the marker, its models one after another, and the end marker."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from voltroom.protocols.modbus.server.requests import (
@@ -15,6 +15,8 @@ from voltroom.protocols.modbus.sunspec.block import NUMBER_TYPES, Block, Layout,
 
 _END = END_MODEL.to_bytes(2) + bytes(2)  # a model of length 0
 _OR_LENIENT = 'An inverter with profile = "lenient" takes this write.'
+
+_Span = tuple[Point, str, int, int]  # with its model's name, and a part's offset and size
 
 
 class Stored(NamedTuple):
@@ -31,12 +33,9 @@ class _Part(NamedTuple):
 
     block: Block
     point: Point
+    name: str  # with its model
     address: int
     size: int
-
-    @property
-    def name(self) -> str:
-        return f"{self.block.layout.id}.{self.point.name}"
 
     def of(self, data: bytes, address: int) -> bytes:
         """Its bytes in the data of a request that starts at `address`."""
@@ -84,7 +83,8 @@ class Chain:
         """Let a point read as this value, whatever it holds. None is "not implemented"."""
         block = self.blocks[model_id]
         shown = Block(block.layout, block.address)
-        shown[name] = value
+        if value is not None:
+            shown[name] = value
         self._shown[block.address + block.layout.points[name].offset] = bytes(shown.registers(name))
 
     def show_as_stored(self, model_id: int, name: str) -> None:
@@ -144,28 +144,31 @@ class Chain:
     def decode(self, address: int, data: bytes) -> list[Decoded]:
         """The points in some registers' data, scaled by the device's own scale factors."""
         decoded = []
-        for part in self._parts(address, len(data) // 2):
-            point, own = part.point, part.of(data, address)
-            value: float | str | None
-            if point.type == "string":
-                value = own.partition(b"\0")[0].decode(errors="replace")
-            elif part.size < point.size:
-                value = f"0x{own.hex()}, in {part.size} of its {point.size} registers"
-            else:
-                value = part.block.value_in(point, own, 0)
-            decoded.append(
-                Decoded(part.block.address + point.offset, part.name, value, point.units)
-            )
+        for block, spans in self._spans(address, len(data) // 2):
+            for point, name, offset, size in spans:
+                start = 2 * (block.address + offset - address)
+                value: float | str | None
+                if point.type == "string":
+                    text = data[start : start + 2 * size].partition(b"\0")[0]
+                    value = text.decode(errors="replace")
+                elif size < point.size:
+                    own = data[start : start + 2 * size]
+                    value = f"0x{own.hex()}, in {size} of its {point.size} registers"
+                else:
+                    value = block.value_in(point, data, start)
+                decoded.append(Decoded(block.address + point.offset, name, value, point.units))
         return decoded
 
     def _parts(self, address: int, count: int) -> Iterator[_Part]:
+        for block, spans in self._spans(address, count):
+            for point, name, offset, size in spans:
+                yield _Part(block, point, name, block.address + offset, size)
+
+    def _spans(self, address: int, count: int) -> Iterator[tuple[Block, list[_Span]]]:
         for block in self.served.values():
-            at, end = max(address, block.address), min(address + count, block.end)
-            while at < end:
-                point = _points_by_offset(block.layout)[at - block.address]
-                point_end = min(block.address + point.offset + point.size, end)
-                yield _Part(block, point, at, point_end - at)
-                at = point_end
+            if address < block.end and block.address < address + count:
+                first, end = max(address, block.address), min(address + count, block.end)
+                yield block, _spans_in(block.layout, first - block.address, end - block.address)
 
     def _refuse_unless_exact(
         self, parts: list[_Part], taken: list[_Part], address: int, data: bytes, hint: str
@@ -196,9 +199,16 @@ class Chain:
         return bad_address(f"{part.name}, at {address}, is {what}.{hint}")
 
 
-@cache
-def _points_by_offset(layout: Layout) -> list[Point]:
-    return [point for point in layout.points.values() for _ in range(point.size)]
+@lru_cache(512)  # clients repeat a few requests, and the trace decodes every one
+def _spans_in(layout: Layout, first: int, end: int) -> list[_Span]:
+    """The part of each point that lies between two offsets of a model."""
+    spans = []
+    for point in layout.points.values():
+        if point.offset < end and first < point.offset + point.size:
+            offset = max(point.offset, first)
+            size = min(point.offset + point.size, end) - offset
+            spans.append((point, f"{layout.id}.{point.name}", offset, size))
+    return spans
 
 
 def _is_filler(part: _Part, data: bytes) -> bool:

@@ -117,7 +117,7 @@ def mirror(chain: Chain, nameplate: Nameplate, changed: list[Function]) -> None:
     for function in _IN_BOTH_SERIES:
         assert function.legacy_model
         newer, block = chain[function.model], chain[function.legacy_model]
-        block[function.legacy_enable] = newer[function.enable]
+        block.registers(function.legacy_enable)[:] = newer.registers(function.enable)
         if function not in changed:
             continue
         block[function.legacy_timer] = newer[function.timer]
