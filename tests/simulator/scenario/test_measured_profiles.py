@@ -117,11 +117,24 @@ def test_a_plant_has_its_measured_power_whatever_the_weather(weather):
     np.testing.assert_allclose(found_kw, PORTAL_WH.repeat(2) / 1000 * 500 / 8)
 
 
-def test_a_plant_plays_its_own_export_unscaled_and_another_size_gets_a_note():
+def test_a_plant_plays_its_own_export_as_it_is_and_another_plants_scaled_to_its_rating():
     day = run(pv=[roof(rated_kw=300, profile=str(DATA / "plant_ac_power.csv"))])
     assert day.summary["pv_kwh"] == pytest.approx(2050.8)
     assert "rated_kw" not in notes(day)
-    assert "rated_kw" in notes(run(pv=[roof(profile=str(DATA / "enphase_wh.csv"))]))
+    for rated_kw in (500, 0.5):
+        day = run(pv=[roof(rated_kw=rated_kw, profile=str(DATA / "enphase_wh.csv"))])
+        assert day.summary["pv_kwh"] == pytest.approx(13.666 * rated_kw / 1.8)
+        assert "rated_kw" in notes(day)
+
+
+def test_a_run_asks_about_a_point_among_semicolons_unless_decimals_fit_the_feeder(tmp_path):
+    def written(unit):
+        (tmp_path / unit).write_text(f"time;{unit}\n00:00;1.250\n12:00;2.500")
+        return str(tmp_path / unit)
+
+    assert load_kw(written("MW"))[0].max() == pytest.approx(2500)
+    with pytest.raises(InputError, match="--decimal"):
+        load_kw(written("kW"))
 
 
 def test_other_plants_follow_a_measured_one_unless_there_is_weather():
@@ -148,6 +161,14 @@ def test_a_portals_export_given_as_weather_plays_as_plant_output(keys, measured_
     day = run(weather={"file": DATA / "enphase_wh.csv", **keys}, pv=[roof()], step_s=900)
     assert day.summary["pv_kwh"] == pytest.approx(13.666 * 500 / measured_kw)
     assert "played as plant output" in notes(day)
+
+
+def test_a_portals_empty_irradiance_column_gives_way_to_its_output(tmp_path):
+    head = "Time,Global Irradiation (kWh/m²),Specific yield (kWh/kWp),PV Yield (kWh)\n"
+    rows = "".join(f"{DAY} {hour}:00,,0,{wh / 1000}\n" for hour, wh in enumerate(PORTAL_WH))
+    (tmp_path / "a.csv").write_text(head + rows, encoding="utf-8")
+    day = run(weather={"file": tmp_path / "a.csv", "rated_kw": 2}, pv=[roof()])
+    assert day.summary["pv_kwh"] == pytest.approx(13.666 * 500 / 2)
 
 
 def test_pandas_objects_stand_where_files_do_and_survive_a_copy():
@@ -199,6 +220,28 @@ def test_a_weather_file_is_reported_rightly(name, figures, note):
     for key, value in figures.items():
         assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=0.001))
     assert note in " ".join(found["notes"]) if note else not found["notes"]
+
+
+@pytest.mark.parametrize(
+    ("head", "cells", "air_c"),
+    [
+        ("SlrW_POA,SlrW", "900,600", 25),
+        ("Gpoa,Ghor", "900,600", 25),
+        ("Temperature,Solar", "50.0 °F,600 w/m²", 10),
+        ("Light", "76020 lux", 25),
+    ],
+)
+def test_a_loggers_short_names_and_units_in_cells_are_understood(tmp_path, head, cells, air_c):
+    file = tmp_path / "a.csv"
+    file.write_text(f"time,{head}\n{DAY} 11:00,{cells}\n{DAY} 12:00,{cells}", encoding="utf-8")
+    state = simulate({"weather": {"file": file}, "pv": [roof()]}).state
+    assert (state.irradiance_w_m2[0], state.temp_air_c) == pytest.approx((600, air_c))
+
+
+def test_era5_under_its_long_name_is_still_an_hours_energy():
+    times = pd.date_range(DAY, periods=8, freq="3h")
+    ssrd = pd.Series(500 * 3600.0, times, name="surface_solar_radiation_downwards")
+    assert weather_report(WeatherSettings(file=ssrd), 1)[0]["peak_w_m2"] == pytest.approx(500)
 
 
 def test_a_scenario_with_a_pandas_object_is_written_with_a_file_beside_it(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.network.feeder import Feeder
-from voltroom_simulator.readers.load.units import FACTOR_WORDS, unit_in
+from voltroom_simulator.readers.load.units import FACTOR_WORDS, PER_RATING, unit_in
 from voltroom_simulator.readers.tables.headings import (
     Column,
     as_id,
@@ -38,31 +38,37 @@ _KINDS = {  # the first that matches
     "net": r"\b(net|netto|saldo|residual)\b",
     "export": r"export|feed ?in|einspeis|teruglever|inject|\b(received|returned|sold|surplus"
     r"|to (the )?grid|vertid\w*|immess\w*)\b",
-    "import": r"import|purchas|bezug|afname|soutir|prelev|\b(delivered|levering|supply|bought|mains"
-    r"|from (the )?grid|grid (use|usage|consum\w*))\b",
+    "import": r"import|purchas|bezug|afname|soutir|preli?ev|\b(delivered|levering|supply|bought"
+    r"|mains|from (the )?grid|grid (use|usage|consum\w*))\b",
     "consumption": r"consum|consom|verbrauch|verbruik|forbruk|forbrug|kulutus|demand|\b(usage|used?"
     r"|p?load\w*|last(gang)?|carga|house\w*|home|facility|gc|cl)\b|用电|负荷|需要|消費",
     "production": r"produ[ckz]|generat|generac|yield|ertrag|erzeug|opwek|wechselrichter|\b(pv\w*"
-    r"|solar\w*|inv(erter)?|output|gen|gg|[pe] ?ac|[ad]c|e ?(to)?day|e ?total)\b|发电|発電",
+    r"|solar\w*|inv(erter)?|output|gen|gg|ppv|mppt?|[pe]? ?[ad]c|e ?(to)?day|e ?total)\b|发电|発電",
     "power": r"power|energ|electri|strom|leistung|puissance|potencia|potenza|vermogen"
     r"|\b(p|grid|active|wirk\w*)\b",
 }
 _OBIS = re.compile(r"(?<![\d.])([1-8])\.(?:[4578]|29)\.\d")
 _OBIS_KINDS = {"1": "import", "2": "export"}  # IEC 62056-61. The others, to 8, are reactive
+_SIGNED_A = re.compile(r"(?:^|[ (])(?:([-+])A|A([-+]))(?!\w)")  # as meters label the directions
 _PREFERENCE: dict[Quantity | None, tuple[str, ...]] = {
     "load": ("consumption", "import", "power", "net", "unknown", "production", "export", "part"),
     "output": ("production", "power", "export", "unknown", "net", "part"),
     None: ("consumption", "import", "power", "net", "production", "export", "unknown", "part"),
 }
-_NOT_THE_MEAN = r"\b(max\w*|(?<!\d )min(imum)?|std\w*|forecast\w*|predict\w*|expected|planned|dc)\b"
+_NOT_THE_MEAN = (
+    r"\b(max\w*|(?<!\d )min(imum)?|peak (demand|power)|std\w*|forecast\w*|predict\w*|expected"
+    r"|planned|theor\w*|[pe]?dc|ppv|mppt?)\b"
+)
 _RUNNING = r"\b(cum\w*|accum\w*|daily|today|lifetime|register)\b"
 _TARIFF = (
     r"\b((t|tariff?|tarief|rate|register|reg|zone|e|q|k|b) \d|[1-8] 8 [1-9]|ht|nt|hp|hc|gc|cl"
     r"|((off|on|mid) ?)?peak|shoulder|controlled( load)?|general|day|night|dag|nacht|tag|dal"
     r"|normaal|piek|(high|low|normal) (tariff|rate)|(hoch|nieder)tarif|heures (pleines|creuses))\b"
 )
-_PHASE = r"\b(l [123]|ph(ase|s)? [123abc])\b"
-_LEADING = r"export|leading|capaciti|kapaziti|\b(received|[478] 8 \d)\b"
+_PHASE = r"\b(l [123]|ph(ase|s)? [123abc]|(inv(erter)?|wechselrichter|wr) \d+)\b"
+"""A plant's inverters are added as its phases are."""
+_LONE_PHASE = r"\b[pq]?({})\b"
+_LEADING = r"export|leading|capaciti|kapaziti|\b[rq] ?c\b|\b(received|[478] 8 \d)\b"
 _UNIT_WORDS = rf"\b([kmg]?(wh?|va ?rh?)|{FACTOR_WORDS}|avg|mean|total|sum|value|[1-8] 8 0)\b"
 
 
@@ -76,6 +82,8 @@ def kind_of(column: Column) -> str:
         return _OBIS_KINDS.get(obis[1], "reactive")
     if re.search(_REACTIVE, name) or re.search(r"\b[kmg]?va ?rh?\b", heading):
         return "reactive"
+    if has_unit and (signed := _SIGNED_A.search(column.name)):
+        return "import" if "+" in signed.groups() else "export"
     is_an_amount = has_unit or re.search(r"power|energy|usage|consum|load|demand", name)
     if re.search(_LABEL, name) and not (is_an_amount and not re.search(r"\b(id|flag)\b", name)):
         return "other"
@@ -93,6 +101,8 @@ class Channel(NamedTuple):
     lagging: list[Column]
     leading: list[Column]
     buses: list[int]  # none, if it is not for a part of the feeder
+    others: tuple[Column, ...] | None = None  # that might have been chosen; None if it was named
+    equals: tuple[Column, ...] = ()  # those of them that fit as well, and may be other tariffs
 
     @property
     def name(self) -> str:
@@ -104,18 +114,39 @@ class Channel(NamedTuple):
 
     @property
     def columns(self) -> list[Column]:
-        return [*self.active, *self.lagging, *self.leading]
+        return [*self.active, *self.lagging, *self.leading, *self.equals]
+
+    def notes(self) -> list[str]:
+        """Say what was chosen, unless the user named it or there was no choice."""
+        if others := [column for column in self.others or () if column not in self.active]:
+            more = f" and {len(others) - 4:,} more" if len(others) > 4 else ""
+            equal = next((column for column in self.equals if column in others), None)
+            a_sum = f', or a sum such as "{self.name} + {equal.name}"' if equal else ""
+            return [
+                f'"{self.name}" is chosen, and not {quoted_names(others, 4)}{more}. '
+                f"{_COLUMN_SETTING} names another{a_sum}."
+            ]
+        is_added = self.others is not None and len(self.active) > 1
+        return [f'The columns are added: "{self.name}".'] if is_added else []
 
 
 def are_phases(columns: list[Column]) -> bool:
-    return all(re.search(_PHASE, words(column.name)) for column in columns)
+    phase = _phase_in(columns)
+    return all(re.search(phase, words(column.name)) for column in columns)
+
+
+def _phase_in(columns: list[Column]) -> str:
+    """Return the pattern of a phase. A letter alone is one if A, B and C all have a column."""
+    names = [words(column.name) for column in columns if unit_in(column.heading)]
+    has_all = all(any(re.search(_LONE_PHASE.format(p), name) for name in names) for p in "abc")
+    return f"{_PHASE}|{_LONE_PHASE.format('a|b|c')}" if has_all else _PHASE
 
 
 class ColumnChoice:
-    """Chooses among one table's columns, and adds to `notes` what was chosen."""
+    """Chooses among one table's columns."""
 
-    def __init__(self, file_name: str, columns: list[Column], notes: list[str]) -> None:
-        self._file_name, self._notes = file_name, notes
+    def __init__(self, file_name: str, columns: list[Column]) -> None:
+        self._file_name = file_name
         self._kinds = {column: kind_of(column) for column in columns}
         self._real = [c for c, kind in self._kinds.items() if kind not in ("other", "reactive")]
 
@@ -146,7 +177,7 @@ class ColumnChoice:
                 bool(re.search(_NOT_THE_MEAN, text)),
                 order.index(self._kinds[column]),
                 bool(re.search(_RUNNING, text)),
-                not unit or unit == "%",
+                unit in ("", "%", PER_RATING),
                 unit.endswith("h") or (not unit and bool(re.search("yield|energ", text))),
             )
 
@@ -159,16 +190,11 @@ class ColumnChoice:
                 f"{self._file_name} has {quoted_names([g[0] for g in groups])}. Name one with "
                 f'{_COLUMN_SETTING}, or a sum such as "{chosen[0].name} + {equals[0][0].name}".'
             )
-        channel = self._channel(chosen)
-        if others := [column for column in self._real if column not in chosen]:
-            more = f" and {len(others) - 4:,} more" if len(others) > 4 else ""
-            self._notes.append(
-                f'"{channel.name}" is chosen, and not {quoted_names(others, 4)}{more}. '
-                f"{_COLUMN_SETTING} names another."
-            )
-        elif len(chosen) > 1:
-            self._notes.append(f'The columns are added: "{channel.name}".')
-        return channel
+        tariffs = [column for group in equals for column in group]
+        may_be_tariffs = len(tariffs) < _MAX_TARIFFS and self._kinds[chosen[0]] != "production"
+        return self._channel(chosen)._replace(
+            others=tuple(self._real), equals=tuple(tariffs) if may_be_tariffs else ()
+        )
 
     def other_energies(self) -> list[Column]:
         """Return a few of the meter's energies, whose values tell whether it writes registers."""
@@ -187,10 +213,10 @@ class ColumnChoice:
         """Add the reactive columns that are named like these, or else belong to no others."""
         reactive = [column for column, kind in self._kinds.items() if kind == "reactive"]
         own = [c for c in reactive if _stem(c) == _stem(active[0]) and c not in active]
-        if alone and reactive and not own:
+        if alone and reactive and all(re.search(_LEADING, words(c.name)) for c in own):
             taken = {_stem(column) for column in self._real}
             free = [c for c in reactive if _stem(c) not in taken and c not in active]
-            own = free if len({*map(_stem, free)}) == 1 else []
+            own += free if len({*map(_stem, free)}) == 1 else []
         own = [column for column in own if not re.search(_NOT_THE_MEAN, words(column.name))]
         leading = [column for column in own if re.search(_LEADING, words(column.name))]
         lagging = [column for column in own if column not in leading]
@@ -199,19 +225,22 @@ class ColumnChoice:
 
 
 _COLUMN_SETTING = "--column (the key column)"
+_MAX_TARIFFS = 8
+"""More equal columns than this are judged to be of several meters, and are not read."""
 
 
 def _groups(columns: list[Column]) -> list[list[Column]]:
     """Group the columns whose names differ only in a tariff or a phase. A total replaces them."""
     by_stem: dict[str, list[Column]] = {}
+    part = f"{_TARIFF}|{_phase_in(columns)}"
     for column in columns:
         name = words(column.name)
         number = r"|\d" if re.search("tarif", name) else ""  # as in "Energy 1 (low tariff)"
-        stem = re.sub(f"{_TARIFF}|{_PHASE}|{_UNIT_WORDS}{number}", "", name)
+        stem = re.sub(f"{part}|{_UNIT_WORDS}{number}", "", name)
         by_stem.setdefault(stem.replace(" ", ""), []).append(column)
     groups = []
     for alike in by_stem.values():
-        totals = [[c] for c in alike if not re.search(f"{_TARIFF}|{_PHASE}", words(c.name))]
+        totals = [[c] for c in alike if not re.search(part, words(c.name))]
         groups += totals or [alike]
     return groups
 
@@ -219,7 +248,7 @@ def _groups(columns: list[Column]) -> list[list[Column]]:
 def _stem(column: Column) -> str:
     """Return what names a column's meter or customer: its name without the quantity."""
     quantity = "|".join([_KINDS["import"], _KINDS["consumption"], _KINDS["power"], _LEADING])
-    pattern = rf"{_TARIFF}|{_PHASE}|{_UNIT_WORDS}|{_REACTIVE}|\w*({quantity}|lagging|induct)\w*"
+    pattern = rf"{_TARIFF}|{_PHASE}|{_UNIT_WORDS}|{_REACTIVE}|\w*({quantity}|lagging|indu[ckt]t)\w*"
     return re.sub(pattern, "", words(column.name)).replace(" ", "")
 
 

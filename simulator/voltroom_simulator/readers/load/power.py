@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, tzinfo
 from typing import NamedTuple
 
@@ -55,10 +56,9 @@ def read_power(
     buses. In `columns`, None means the settings' column, or else the file's best.
     """
     channels: list[Channel] = []
-    notes: list[str] = []
 
     def choose(found: list[Column]) -> list[Column]:
-        choice = ColumnChoice(settings.file.name, found, notes)
+        choice = ColumnChoice(settings.file.name, found)
         if feeder and not settings.column:
             channels.extend(choice.by_bus(feeder))
         if not channels:
@@ -73,8 +73,9 @@ def read_power(
     reading = settings.date_order, settings.stamps, zone, settings.interval_s, settings.decimal
     options = TimeOptions(own_zone, settings.day or day, *reading, is_profile=True)
     series = read_series(settings.file, options, choose)
-    series.notes.extend(notes)
     meter = _Converter(series, settings)
+    channels = [_with_other_tariffs(channel, series, settings) for channel in channels]
+    series.notes.extend(note for channel in channels for note in channel.notes())
     channel_units = [meter.unit_of(channel.active[0]) for channel in channels]
     active = np.column_stack([meter.total(channel.active) for channel in channels])
     reactive = active[:, :0]
@@ -95,7 +96,23 @@ def read_power(
         series.stamps or "start",
         meter.max_gap_s,
     )
-    return _as_quantity(_trimmed(record), what)
+    return _trimmed(_as_quantity(record, what))
+
+
+def _with_other_tariffs(channel: Channel, series: Series, settings: ProfileSettings) -> Channel:
+    """Add the channel's equals if they take turns with it, as a meter's tariffs do.
+
+    A tenth of the slots may have two, since a tariff can change within an interval.
+    """
+    equals = [column for column in channel.equals if np.isfinite(series.values[column]).any()]
+    if not equals:
+        return channel
+    trial = _Converter(replace(series, notes=[]), settings)
+    has_values = any(np.isfinite(series.values[column]).any() for column in channel.active)
+    parts = [channel.active] * has_values + [[column] for column in equals]
+    in_use = np.sum([trial.total(part) > 0 for part in parts], axis=0)
+    take_turns = (in_use > 1).sum() <= 0.1 * (in_use > 0).sum()
+    return channel._replace(active=[*channel.active, *equals]) if take_turns else channel
 
 
 _MISSING_CODES = (-999, -999.9, -7999, -9999, -9999.9, -99_999, -999_999, -1_000_000)
@@ -249,11 +266,27 @@ def _as_quantity(record: PowerRecord, what: Quantity | None) -> PowerRecord:
 
 
 def _follows_the_sun(record: PowerRecord) -> bool:
-    """Tell whether a day or more has next to nothing in the eight hours opposite its busiest."""
-    times_ms, values = record.series.start_ms, np.abs(np.nan_to_num(record.active[:, 0]))
-    noon_ms = centre_of_daylight_ms(times_ms, values)
-    is_night = np.abs((times_ms - noon_ms) % DAY_MS - DAY_MS / 2) < DAY_MS / 8
-    return bool(is_night.any() and values[is_night].sum() < 0.002 * values.sum())
+    """Tell whether there is next to nothing in the six hours opposite the busiest.
+
+    With no values for those hours, the record must be dark from midnight to 04:00, or rise from
+    little and fall to little, and not be called an import. The thresholds are judgements, which
+    allow for an inverter's standby.
+    """
+    series, is_known = record.series, ~np.isnan(record.active[:, 0])
+    signed = np.nan_to_num(record.active[:, 0])
+    signed *= np.sign(signed.sum())  # a meter may count output as negative
+    values, standby = np.maximum(signed, 0.0), np.maximum(-signed, 0.0)
+    noon_ms = centre_of_daylight_ms(series.start_ms, values)
+    is_night = np.abs((series.start_ms - noon_ms) % DAY_MS - DAY_MS / 2) < DAY_MS / 8
+    if not values.any() or standby[is_night].sum() > 0.02 * values.sum():
+        return False
+    if (is_night & is_known).any():
+        return bool(values[is_night].sum() < 0.002 * values.sum())
+    if record.channels[0].kind == "import":
+        return False
+    is_early = series.local_ms % DAY_MS < DAY_MS / 6
+    is_dark = is_early.sum() * series.interval_ms >= DAY_MS / 8 and not values[is_early].any()
+    return bool(is_dark or values[is_known][[0, -1]].max() < 0.15 * values.max())
 
 
 def as_sunlit(record: PowerRecord) -> PowerRecord:

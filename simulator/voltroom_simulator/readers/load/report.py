@@ -31,6 +31,8 @@ def profile_report(
     if record.quantity == "output":
         record = as_sunlit(record)
     series, in_kw = record.series, record.is_in_kw(0)
+    if series.doubt and in_kw:
+        raise InputError(series.doubt)
     values = record.active.sum(axis=1) if in_kw else record.active.mean(axis=1)
     day_of_slot = np.maximum.accumulate(series.local_ms // DAY_MS)
     days = [date_of(number) for number in np.unique(day_of_slot[~np.isnan(values)])]

@@ -37,6 +37,10 @@ PLANT = Target(
 MACHINE = Target("machine's rating", 0.05, 1.5, PLANT.remedy)
 _MAX_FACTOR = 20.0
 """A peak above this multiple of the nominal power is judged to be in the wrong unit."""
+_SAME_PLANT = 0.05, 1.5
+"""The peaks, as shares of a plant's rating, of a record that may be of that very plant. They are
+judgements: a dark winter's day, and an array that is much larger than its inverter.
+"""
 
 
 def factor_per_unit(
@@ -50,7 +54,8 @@ def factor_per_unit(
     """Return what turns a channel's values into factors on the nominal power.
 
     It is 1 / peak or 1 / mean with `normalise`, 1 / `rated_kw` with that, and else 1 / nominal kW,
-    or 1 for values that are factors already. `scale` is what will multiply the factors later.
+    or 1 for values that are factors already. A plant of another size than the one that was
+    measured gets 1 / peak unasked. `scale` is what will multiply the factors later.
     """
     values, notes = record.active[:, channel], record.series.notes
     where = f'{record.series.file_name}, column "{record.channels[channel].name}"'
@@ -67,13 +72,23 @@ def factor_per_unit(
         per_unit = 1 / (nominal_kw or 1.0)
     else:
         per_unit = 1.0
-        if not has_unit:
-            notes.append(
-                f"No unit is given: the values are taken as factors on the {target.nominal}. "
-                "--unit sets it."
-            )
     unscaled = peak * abs(per_unit)
     share = unscaled * scale
+    is_in_kw = record.is_in_kw(channel)
+    is_another_plant = share > _SAME_PLANT[1] or (is_in_kw and 0 < share < _SAME_PLANT[0])
+    if target is PLANT and is_another_plant and not settings.rated_kw:
+        notes.append(
+            "It seems to be of a plant of another size. Give the profile that plant's rated_kw, "
+            "to scale it by the ratings instead of by its peak."
+        )
+        return _normaliser(record, channel, "peak", target)
+    if record.series.doubt and is_in_kw and share < target.low:
+        raise InputError(record.series.doubt)
+    if not (has_unit or settings.rated_kw):
+        notes.append(
+            f"No unit is given: the values are taken as factors on the {target.nominal}. "
+            "--unit sets it."
+        )
     if min(unscaled, share) > _MAX_FACTOR:
         raise InputError(
             f"{where}: it reaches {share:,.0f} times the {target.nominal}. Put the right unit in "

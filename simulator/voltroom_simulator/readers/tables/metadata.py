@@ -11,7 +11,8 @@ from voltroom_simulator.readers.tables.rows import Row
 from voltroom_simulator.readers.tables.zones import ABBREVIATION_HOURS, parse_zone
 
 _UTC_PUBLISHERS = r"pvgis|universal time|\bin utc\b|time.standard\W+utc|times? (are |is )?utc"
-_ERA5 = r"columns: .*\bssrd\b"  # its stamps are in UTC, and end their hour
+ERA5_RADIATION = r"(ssrd|surface.solar.radiation.downwards)"
+_ERA5 = rf"columns: .*\b{ERA5_RADIATION}\b"  # its stamps are in UTC, and end their hour
 _UTC_HEADINGS = r"\bmess datum\b"  # the German weather service
 _END_STAMPS = (
     r"(?m)^toa5\b|utc.offset.seconds"  # Campbell loggers and Open-Meteo

@@ -28,7 +28,9 @@ _GROUPED = {
 _AMBIGUOUS = re.compile(r"(?m)^ *-?[1-9]\d{0,2}([.,])\d{3} *$")
 _AMBIGUOUS_HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d[.,]\d{3} *$")
 _HUNDREDS = re.compile(r"(?m)^ *-?[1-9]\d\d *$")
-_SHOWN_UNIT = re.compile(r"(?i)(?<=\d) ?(?:(k?)W/m\^?2|°C)$")  # as dashboards format a value
+_DATE_WITH_POINTS = re.compile(r"(?m)^ *\d\d?\.\d\d?\.\d{4}")
+# As dashboards format a value.
+_SHOWN_UNIT = re.compile(r"(?i)(?<=\d)\s?(?:(k?)W/m\^?[2²]|(°[CF]|k?lu?x))$")
 _SHOWN_POWER = re.compile(r"(?i)(.*\d)\s?([kmg]?)w(h?)\s*")
 _KILO_PER = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _NO_VALUE = re.compile(r"(?i)-*|nan|n/?a|#n/a|null|none|unavailable|unknown|undefined|missing")
@@ -76,10 +78,16 @@ def shown_power_unit(cells: Sequence[str]) -> str:
     return "kW" + shown[0][3].lower() if shown and is_number(shown[0][1]) else ""
 
 
+def shown_weather_unit(cells: Sequence[str]) -> str:
+    """Return a unit of temperature or illuminance that stands beside the numbers, or else ""."""
+    return next((found[2] or "" for cell in cells if (found := _SHOWN_UNIT.search(cell))), "")
+
+
 class NumberReader:
     """Reads one table's numbers, and learns its decimal mark from the unambiguous cells.
 
     `decimal` is the mark that the user gave. `note` says what was assumed, if no cell proved it.
+    `doubt` is the question to ask if that assumption is as likely wrong as right.
     """
 
     def __init__(
@@ -87,7 +95,8 @@ class NumberReader:
     ) -> None:
         self._file_name, self._separator = file_name, separator
         self._decimal = decimal or _certain_mark("\n".join(sample))
-        self.note = ""
+        self._has_dates_with_points = bool(_DATE_WITH_POINTS.search("\n".join(sample)))
+        self.note = self.doubt = ""
 
     def read(self, cells: Sequence[str]) -> FloatArray:
         """Return a column's values, with NaN for whatever is not a finite number."""
@@ -111,21 +120,28 @@ class NumberReader:
     def _likely_mark(self, text: str) -> str:
         """Guess the decimal mark when no cell proves it, or refuse an ambiguous comma.
 
-        A file has semicolons between its cells because the comma is its decimal mark. One with
-        commas between them has decimal points.
+        A file has semicolons between its cells because the comma is its decimal mark, and so it is
+        where dates are written 21.06.2024. Any other with commas between them has decimal points.
         """
         if not (ambiguous := _AMBIGUOUS.search(text)):
             return "."
         cell, mark = ambiguous[0].strip(), ambiguous[1]
+        question = (
+            f'{self._file_name}: the {"point" if mark == "." else "comma"} in "{cell}" could mark '
+            'decimals or thousands. Give the decimal mark with --decimal "," or "." (the key '
+            "decimal)."
+        )
         if _HUNDREDS.search(text) and not _AMBIGUOUS_HUNDREDS.search(text):
             decimal = "," if mark == "." else "."  # 987 beside 1.012: thousands are grouped
-        elif mark == "." or self._separator in (";", ","):
-            decimal = mark if self._separator == ";" else "."
+        elif mark == ".":
+            decimal = "."
+            self.doubt = self.doubt or (question if self._separator == ";" else "")
+        elif self._separator == ";" or self._has_dates_with_points:
+            decimal = ","
+        elif self._separator == ",":
+            decimal = "."
         else:
-            raise InputError(
-                f'{self._file_name}: the comma in "{cell}" could mark decimals or thousands. Give '
-                'the decimal mark with --decimal "," or "." (the key decimal).'
-            )
+            raise InputError(question)
         if "," in (mark, decimal) or self._separator == ";":
             taken, other = (
                 ("decimals", "thousands") if mark == decimal else ("thousands", "decimals")

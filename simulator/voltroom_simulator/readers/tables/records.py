@@ -29,6 +29,7 @@ from voltroom_simulator.readers.tables.numbers import (
     is_number,
     is_totals_row,
     shown_power_unit,
+    shown_weather_unit,
 )
 from voltroom_simulator.readers.tables.reshaping import numbered, one_record_a_row
 from voltroom_simulator.readers.tables.rows import (
@@ -103,6 +104,8 @@ def _value_columns(
             cells = column_cells(sample[:: len(sample) // 50 + 1], index)
             if unit := shown_power_unit(cells):
                 column = Column(without_brackets(column.name), f"{_IN_CELLS} {unit}")
+            elif unit := shown_weather_unit(cells):
+                column = column._replace(detail=unit)
             elif not any(map(is_number, cells)) and not all(map(is_blank, cells)):
                 column = column._replace(
                     is_text=not any(map(is_number, column_cells(sample, index)))
@@ -173,6 +176,7 @@ class Records:
             if self._next_table_line:
                 break
         self.notes = [*self._skipped_row_notes(), *filter(None, [self._numbers.note])]
+        self.doubt = self._numbers.doubt
         self.statements = metadata.statements(layout.preamble + self._footer)
         self.statements += _constant_columns(available, sample)
         # Each array's blocks are released as it is joined, which halves the peak memory.

@@ -100,8 +100,10 @@ class _DayRows(NamedTuple):
             body = [r for r in head[n + has_header :] if any(map(is_number, r[min(clocks) :]))]
             if dates := _date_columns(names, body[:50], clocks):
                 keys = _key_columns(names, body, dates, clocks)
-                # A unit may be in each column's label.
-                label = " ".join(re.findall(r"(?i)[kmg]?wh?(?![a-z])|%", names[min(clocks)]))
+                # A unit may be in each column's label, or in that of the day's total.
+                totals = [name for name in names if words(name).startswith("total")]
+                labels = " ".join([names[min(clocks)], *totals])
+                label = "".join(re.findall(r"(?i)[kmg]?wh?(?![a-z])|%", labels)[:1])
                 header = [*(names[k] or "date" for k in dates), clock_name]
                 header += ["series", f"value ({label})"] if keys else [f"values {label}".strip()]
                 return cls(n + has_header, head[:n], header, dates, keys, clocks)

@@ -58,6 +58,7 @@ class Series:
     is_on_change: bool  # a value is recorded when it changes, and holds until then
     notes: list[str]
     lines: IntArray  # of each record in the file
+    doubt: str  # the question to ask, if the values may be a thousand times too small
 
     @cached_property
     def own_intervals_ms(self) -> IntArray | None:
@@ -193,6 +194,7 @@ def read_series(
         is_on_change="changed" in table.time_heading.lower(),
         notes=table.notes,
         lines=table.lines[rows],
+        doubt=table.doubt,
     )
 
 

@@ -152,6 +152,9 @@ def find_time_columns(
             return untimed
     if "stamp" in first:
         first["stamp"] = max(found["stamp"], key=lambda c: _stamp_score(columns, sample, c[0]))
+        if date and clock and not _stamp_score(columns, sample, first["stamp"][0])[0]:
+            del first["stamp"]  # such as when the day's readings were revised
+    if "stamp" in first:
         roles = ["stamp"]
     elif clock:
         roles = date + clock + (["year"] if "year" in first and date not in ([], ["date"]) else [])
@@ -203,7 +206,8 @@ def _role(
     if re.fullmatch(_PERIOD_NAME, name) and (form := _period_form(numbers.read(cells))):
         return "period", form
     if not (part or names_time or name in ("", "column 1", "yyyymmdd", "t", "ts", "dt")):
-        return "", ""
+        is_unix = name == "start" and all(re.fullmatch(r"1\d{9}", cell) for cell in cells[:20])
+        return ("stamp", "unix") if is_unix else ("", "")
     values = numbers.read(cells)
     values = values[np.isfinite(values)]
     if 2 * len(values) <= len(cells) or values.min() < 0:

@@ -49,13 +49,13 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
 _HALF = r" ?(?P<half>[ap])(?:\.? ?m\.?)?"
 _FRACTION = r"(?:[.,](?P<fraction>0{1,3})0*)?"
 _COLONS = rf"(?P<hour>00?)[:h](?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?:{_HALF})?"
-_POINTS = rf"(?P<hour>00?)\.(?P<minute>00)(?:\.(?P<second>00))?{_HALF}"
+_POINTS = r"(?P<hour>00?)\.(?P<minute>00)(?:\.(?P<second>00))?"
 _HOUR_ONLY = rf"(?P<hour>00?){_HALF}"
 _PACKED = rf"(?P<hour>00?)(?:[-.]?(?P<minute>00)(?:[-.]?(?P<second>00){_FRACTION})?)?"
 _ABBREVIATION = rf" ?(?P<zone>{'|'.join(ABBREVIATION_HOURS)})"
 _ZONE = (
     rf"(?:{_ABBREVIATION})?(?: ?(?P<sign>[-+])(?P<hours>00?)(?::?(?P<minutes>00))?)?"
-    r"(?(sign) ?(?:[\[(].*|[a-z]{3,5})?)"
+    r"(?(sign) ?(?:[\[(].*|[a-z]{3,5})?|(?: dst)?)"
 )
 # The end of a range, which only tells that the stamp before it starts an interval.
 _UNTIL = r"(?P<until>/0000.*|(?: +- +| *(?:to|bis|à|a|–|—|~) *)0.*|-00?:00:00|-00?:00 ?[ap]m)"
@@ -64,14 +64,19 @@ _PATTERNS = [
     *(
         rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? +(?:at |- )?){clock}{_ZONE}{_UNTIL}?)?"
         for date in _DATES
-        for clock in (_COLONS, _POINTS, _HOUR_ONLY, _PACKED.replace("00?", "00", 1))
+        for clock in (
+            _COLONS,
+            f"{_POINTS}(?:{_HALF})?",
+            _HOUR_ONLY,
+            _PACKED.replace("00?", "00", 1),
+        )
     ),
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_COLONS}(?:{_ABBREVIATION})? (?P<year>0000)",  # Unix date
     r"(?P<month>00?)(?P<mark>[/.])(?P<day>00?)\.? +" + _COLONS,  # no year
     r"(?P<hour>00?)(?::(?P<minute>00))?(?P<until> ?[-–] ?00?(?::00)?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00):(?P<minute>00)",
     _COLONS + _UNTIL,
-    _POINTS + f"(?<=[m.]){_UNTIL}?",
+    _POINTS + f"{_HALF}(?<=[m.]){_UNTIL}?",
     _HOUR_ONLY + _UNTIL,
     _COLONS + _ZONE,
     _HOUR_ONLY + "(?<=[m.])" + _ZONE,  # "5 A" is a current

@@ -43,12 +43,14 @@ _KINDS = {  # the first that matches
     "diffuse": r"\b(dhi|diff?us\w*|diff?|gd [hi]|ds 10|fd lberg)\b",
     "reflected": r"\b(gr i|reflect\w*)\b",
     "plane": r"\b(g? ?poa\w*|gti|gii|g ?i|g ?tilt|tilt\w*|inclined|plane|south|north|ginc)\b",
-    "global": r"\b(ghi|glob\w*|glo|^g$|g h|gh|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds|ssrd"
-    r"|swgdn|gre 000|gsr|short ?wave|dw solar)\b",
+    "global": r"\b(ghi|glob\w*|glo|^g$|g ?h(or)?|gs 10|fg lberg|sw ?dwn|sw ?down|sw in|swd|rsds"
+    r"|ssrd|^horizontal$|swgdn|gre 000|gsr|short ?wave|dw solar)\b",
     "solar": _SOLAR_WORDS,
 }
 _PLANT_OUTPUT = r"\b([km]wh?|production|generation|yield|output|inverter|[ad]c)\b"
-_NAMES_LIGHT = r"irrad|radia|ghi|strahlung|straling|pyrano|insol|\b(poa|gti|dni|dhi|glob\w*|rad)\b"
+_NAMES_LIGHT = (
+    r"irrad|radia|ghi|strahlung|straling|pyrano|insol|\b(poa|gti|dni|dhi|glob\w*|rad|slr\w*)\b"
+)
 _RANKS = {"global": 0, "solar": 1, "plane": 2, "by_unit": 3, "illuminance": 4}
 _NOT_MEASURED = r"\b(forecast\w*|model\w*|expected|predicted|estimated|simulated)\b"
 _LABELS = ("id", "name", "tags", "host", "station", "site", "sensor")

@@ -217,7 +217,7 @@ and the enhancement at a bright cloud edge.
 _KNOWN_UNITS = {  # by heading, for publishers that leave the unit to their manual
     r"(gs|ds) 10|f[gd] lberg": "J/cm2",
     r"g[bdr]? [hin]": "W/m2",
-    r"ssrd": "J/m2",
+    metadata.ERA5_RADIATION: "J/m2",
     r"illum\w*": "lx",
 }
 _ERA5_HOUR = parse_unit("J/m2/h")
@@ -269,7 +269,8 @@ def _with_caveats(series: Series, column: Column, unit: Unit) -> Unit:
         return unit
     hours = f"{series.interval_ms / 3.6e6:g} hours"
     fits_an_hour = np.nanmax(series.values[column]) * _ERA5_HOUR.scale < 1400
-    if words(column.name).startswith("ssrd") and unit.name == "J/m2" and fits_an_hour:
+    is_era5 = re.match(metadata.ERA5_RADIATION, words(column.name))
+    if is_era5 and unit.name == "J/m2" and fits_an_hour:
         series.notes.append(
             f'"{column.name}" is taken as one hour\'s energy, sampled every {hours}.'
         )
@@ -294,6 +295,12 @@ def _default_irradiance(
         return not (values > 0).any(), _is_running_total(series, column, unit)
 
     best = min(choice.irradiances, key=drawbacks)
+    output = next((column for column, kind in choice.kinds.items() if kind == "power"), None)
+    if output and not unit_name and np.isnan(series.values[best]).all():
+        # A portal has a column for irradiance whether or not the plant has a sensor.
+        raise PlantOutputError(
+            f'{series.file_name}: "{best.name}" is empty, and "{output.name}" is electrical.'
+        )
     if kind_of(best) in ("unknown", "by_unit"):
         series.notes.append(f'"{best.name}" is taken as the irradiance. --column names another.')
     elif best != choice.irradiances[0]:

@@ -11,6 +11,7 @@ import pytest
 from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.base.table_settings import ProfileSettings
 from voltroom_simulator.readers.feeders.loading import load_feeder
+from voltroom_simulator.readers.load.power import read_power
 from voltroom_simulator.readers.load.report import profile_report
 
 FEEDER = load_feeder("ieee33")
@@ -174,6 +175,33 @@ LAYOUTS = {
     "tariffs and their total": table(
         "time,Import T1 kWh,Import T2 kWh,Import kWh", lambda t, e: f"{t:{ISO}},1,{e - 1},{e}"
     ),
+    "tariffs with any names": table(
+        "Fecha,Consumo punta (kWh),Consumo llano (kWh),Consumo valle (kWh)",
+        lambda t, e: f"{t:{ISO}}," + ",".join(str(e * (n == t.hour // 8)) for n in range(3)),
+    ),
+    "two meters are not tariffs": table(
+        "time,Shop usage kWh,Barn usage kWh", lambda t, e: f"{t:{ISO}},{e},1"
+    ),
+    "a demand's peak": table("time,Peak Demand (kW),kWh", lambda t, e: f"{t:{ISO}},99,{e}"),
+    "signed directions": table("time,-A [kWh],+A [kWh]", lambda t, e: f"{t:{ISO}},1,{e}"),
+    "phases by letter": table(
+        "time,Import A (kW),Import B (kW),Import C (kW)", lambda t, e: f"{t:{ISO}},1,2,{2 * e - 3}"
+    ),
+    "a time of revision": table(
+        "USAGE_DATE,REVISION_DATE,USAGE_START_TIME,USAGE_KWH",
+        lambda t, e: f"{t:%m/%d/%Y},06/22/2024 07:12:33,{t:%H:%M},{e}",
+    ),
+    "summer time is marked": table("time,kWh", lambda t, e: f"{t:{ISO}}:00 DST,{e}"),
+    "a point in the time": table("Aika;kWh", lambda t, e: f"21.6.2024 {t.hour}.{t:%M};{e}"),
+    "seconds since 1970": table(
+        "Start,Duration (s),Value (Wh)", lambda t, e: f"{t.timestamp():.0f},1800,{1000 * e}"
+    ),
+    "the unit is the total's": (
+        f"Date,{across(lambda n, t: f'HH{n + 1}')},Total kWh\n2024-06-21,{VALUES},271"
+    ),
+    "three decimals after a comma, with tabs": table(
+        "Zeit\tkWh", lambda t, e: f"{t:%d.%m.%Y %H:%M}\t" + f"{e:.3f}".replace(".", ",")
+    ),
     "phases": table(
         "time,P L1 (kW),P L2 (kW),P L3 (kW)", lambda t, e: f"{t:{ISO}},1,2,{2 * e - 3}"
     ),
@@ -298,13 +326,57 @@ def test_a_missing_line_keeps_the_later_values_in_their_place(tmp_path, missing)
     np.testing.assert_allclose(report("\n".join(lines), tmp_path, unit="kW")[1][4:], HOURS_KW[4:])
 
 
-@pytest.mark.parametrize(("cell", "other"), [("1,250", "."), ("1.250", ",")])
-def test_a_mark_that_could_be_for_thousands_is_said_and_can_be_set(tmp_path, cell, other):
-    text = f"time;kW\n2024-06-21 10:00;{cell}\n2024-06-21 11:00;{cell}"
-    found, _ = report(text, tmp_path)
+def test_among_semicolons_a_comma_is_decimal_and_a_point_is_asked_about(tmp_path):
+    commas = "time;kW\n2024-06-21 10:00;1,250\n2024-06-21 11:00;1,250"
+    found, _ = report(commas, tmp_path)
     assert found["peak_kw"] == 1.25
-    assert any(f'--decimal "{other}"' in note for note in found["notes"])
-    assert report(text, tmp_path, decimal=other)[0]["peak_kw"] == 1250
+    assert any('--decimal "."' in note for note in found["notes"])
+    assert report(commas, tmp_path, decimal=".")[0]["peak_kw"] == 1250
+    with pytest.raises(InputError, match=r'point in "1.250".*--decimal'):
+        report(commas.replace(",", "."), tmp_path)
+    assert report(commas.replace(",", "."), tmp_path, decimal=",")[0]["peak_kw"] == 1250
+
+
+SUN_KW = dict(enumerate([0.1, 1, 2, 3, 4, 4, 3, 2, 1, 0.1], 7))
+
+
+@pytest.mark.parametrize(
+    ("kw", "quantity"),
+    [
+        (dict.fromkeys(range(24), -0.02) | SUN_KW, "output"),
+        (dict.fromkeys(range(24), "") | SUN_KW, "output"),
+        (SUN_KW, "output"),
+        (dict.fromkeys(range(7), "NaN") | {7: 0.1, 8: 1}, "output"),
+        (dict.fromkeys(range(24), 0.2) | SUN_KW, "load"),
+        (dict.fromkeys(range(24), 0.5) | {hour: -kw for hour, kw in SUN_KW.items()}, "load"),
+        (dict.fromkeys(range(24), "") | dict(enumerate(HOURS_KW[:10])), "load"),
+    ],
+    ids=["standby", "blank", "daytime", "dawn", "a base load", "a net meter", "a morning's load"],
+)
+def test_a_column_that_is_only_called_power_is_output_if_it_follows_the_sun(tmp_path, kw, quantity):
+    text = "time,Power (kW)\n" + "".join(f"2024-06-21 {hour}:00,{v}\n" for hour, v in kw.items())
+    assert report(text, tmp_path, None)[0]["quantity"] == quantity
+
+
+def test_a_few_hours_of_import_are_a_load_whatever_their_shape(tmp_path):
+    text = "time,Import (kW)\n" + "".join(f"2024-06-21 {h}:00,{v}\n" for h, v in SUN_KW.items())
+    assert report(text, tmp_path, None)[0]["quantity"] == "load"
+
+
+@pytest.mark.parametrize(
+    ("head", "cells"),
+    [("Ppv(W),Pac(W)", "4200,4000"), ("Inv1 Eac (Wh),Inv2 Eac (Wh)", "1500,2500")],
+)
+def test_a_plants_output_is_the_ac_of_all_its_inverters(tmp_path, head, cells):
+    text = f"time,{head}\n2024-06-21 11:00,{cells}\n2024-06-21 12:00,{cells}"
+    assert report(text, tmp_path, None)[0]["peak_kw"] == 4
+
+
+@pytest.mark.parametrize("names", ["Blind induktiv;Blind kapazitiv", "+Ri (kvar);-Rc (kvar)"])
+def test_lagging_and_leading_columns_are_both_used(tmp_path, names):
+    text = table(f"Zeit;Bezug kW;{names}", lambda t, e: f"{t:{ISO}};{2 * e};5;2")
+    (tmp_path / "a").write_text(text.replace("tiv", "tiv kvar"), encoding="utf-8")
+    assert (read_power(ProfileSettings(file=tmp_path / "a"), "load").reactive == 3).all()
 
 
 def test_the_choice_of_a_column_is_said_and_can_be_changed(tmp_path):
