@@ -50,9 +50,10 @@ def run(
 
     if mqtt and mqtt_port is not None:
         raise InputError("--mqtt-port is for the embedded broker. Give it or --mqtt, not both.")
-    if scenario in (None, "demo") and overrides["weather.file"]:
-        overrides["weather.from_daylight"] = True  # the demo's own start is for its own day
     played = options.live_scenario(scenario, overrides, name, controller, speed)
+    if overrides["weather.file"] and "from_daylight" not in played.weather.model_fields_set:
+        weather = played.weather.model_copy(update={"from_daylight": True})
+        played = played.model_copy(update={"weather": weather})
     simulation, feeder = _new_simulation(played, "controller"), played.feeder_name
     with (
         _open_checkpoint(checkpoint) as saved,

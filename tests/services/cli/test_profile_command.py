@@ -53,3 +53,10 @@ def test_a_run_plays_a_portals_export_as_output_from_its_first_daylight(voltroom
     assert run.result()["pv_kwh"] == pytest.approx(5800 * 465 / 1800 / 180, rel=0.001)
     assert "played as plant output" in run.stderr
     assert "from 2024-06-21 07:00" in run.stderr
+
+
+def test_a_scenario_with_no_start_also_begins_in_daylight(voltroom, tmp_path):
+    (tmp_path / "own.toml").write_text('steps = 2\nspeed = "max"\n[controller]\nname = "none"')
+    run = voltroom.run(tmp_path / "own.toml", "--irradiance", DATA / "klux.csv", "--timeout", 60)
+    run.result()
+    assert "from 2024-06-21 07:00" in run.stderr
