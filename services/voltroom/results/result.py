@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from voltroom.messages.wire import Json
-from voltroom.results.series import SeriesCollector
+from voltroom.results.series import SECTIONS, SeriesCollector
 from voltroom_controllers.alerts import ALERT_KINDS
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.base.errors import InputError, suggestion
@@ -50,6 +50,7 @@ class Result:
 
     summary     the run's totals, as `compare` gives them
     feeder      a DataFrame by time, with the whole feeder's values
+    stability   likewise, with the worst of each index; and `harmonics`, with the worst distortion
     bus, pv, …  for each kind of element, a DataFrame of time by id for each of its quantities
     events      a DataFrame by time, with `step`, `kind`, `severity`, `message` and `details`
     """
@@ -68,7 +69,7 @@ class Result:
         self.run: str | None = model["run"] or None  # its id in a journal
         self.band_pu: tuple[float, float] = tuple(model["band_pu"])
         self.summary = summary
-        self._feeder, frames = series.frames(zone)
+        self._tables, frames = series.frames(zone)
         self._elements = {kind: ElementSeries(kind, each) for kind, each in frames.items()}
         # Live, a controller's events race with the simulator's of the same step.
         events = sorted(events, key=lambda event: (event["step"], event["kind"] in ALERT_KINDS))
@@ -78,9 +79,20 @@ class Result:
 
     @property
     def feeder(self) -> pd.DataFrame:
-        if self._feeder is None:
-            raise InputError(f"feeder {_ASK_FOR_IT}")
-        return self._feeder
+        return self._table("feeder")
+
+    @property
+    def stability(self) -> pd.DataFrame:
+        return self._table("stability")
+
+    @property
+    def harmonics(self) -> pd.DataFrame:
+        return self._table("harmonics")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise InputError(f"{name} {_ASK_FOR_IT}")
+        return self._tables[name]
 
     def __getattr__(self, kind: str) -> ElementSeries:
         if kind.startswith("_"):  # as asked of an object that is being copied or unpickled
@@ -119,7 +131,7 @@ class Result:
             f"<tr><th>{escape(key)}</th><td>{value:,.6g}</td></tr>"
             for key, value in figures.items()
         )
-        held = [".feeder"] * (self._feeder is not None) + [f".events ({len(self.events):,})"]
+        held = [f".{name}" for name in self._tables] + [f".events ({len(self.events):,})"]
         for kind, series in self._elements.items():
             if names := [name for name, frame in series.items() if len(frame.columns)]:
                 held.append(f".{kind}[{', '.join(map(repr, names))}]")
@@ -136,9 +148,11 @@ class Result:
 
     def _frame(self, quantity: str) -> Any:
         kind, _, name = quantity.partition(".")
-        if kind == "feeder" and name not in self.feeder:
-            raise InputError(f'feeder has no "{name}". {suggestion(name, self.feeder.columns)}')
+        if kind == "feeder" or kind in SECTIONS:
+            if name not in (table := self._table(kind)):
+                raise InputError(f'{kind} has no "{name}". {suggestion(name, table.columns)}')
+            return table[[name]]
         try:
-            return self.feeder[[name]] if kind == "feeder" else getattr(self, kind)[name]
+            return getattr(self, kind)[name]
         except (AttributeError, KeyError) as error:
             raise InputError(error.args[0]) from None

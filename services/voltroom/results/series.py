@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from voltroom.messages.wire import Json
 from voltroom.recorder.tables import StateTables
+from voltroom_simulator.analysis.stability.indices import BRANCH_INDICES
 from voltroom_simulator.base.errors import InputError, suggestion
 from voltroom_simulator.model.points import POINTS, Point
 from voltroom_simulator.model.state import State
@@ -27,6 +28,12 @@ copying many at once is quick, and the states themselves take little room.
 _LINK_ONLY = ("answered_step", "alarms")  # of which `feeder` has the count
 _CLOCK = "lag_s", "late_steps", "timeouts"
 
+SECTIONS = {
+    "stability": (*BRANCH_INDICES, "vsi", "load_margin_pct"),
+    "harmonics": ("thd_pct", "current_pct"),
+}
+"""The sections of a state's `extras` that a result has, and the figures that it keeps of each."""
+
 Clock = tuple[float, int, int]
 Frames = dict[str, dict[str, pd.DataFrame]]
 
@@ -35,7 +42,7 @@ class SeriesCollector:
     """Keeps the wanted quantities of each state, and nothing else of it.
 
     A quantity is named like "bus.v_pu". "bus" stands for all of that kind's, and "feeder" for the
-    whole feeder's table.
+    whole feeder's table. Each of `SECTIONS` is such a table too.
     """
 
     def __init__(
@@ -58,11 +65,11 @@ class SeriesCollector:
         }
         self._singles = [point for point in by_name.values() if point.element == "feeder"]
         by_name = {name: point for name, point in by_name.items() if point.element != "feeder"}
-        wanted = _chosen(quantities, ["feeder", *by_name])
+        wanted = _chosen(quantities, ["feeder", *SECTIONS, *by_name])
         self.has_feeder = "feeder" in wanted
-        self.points = [by_name[name] for name in wanted if name != "feeder"]
+        self.points = [by_name[name] for name in wanted if name in by_name]
         widths = [len(self._ids.get(point.element, ())) for point in self.points]
-        if (size := 8 * steps * (sum(widths) + 20)) > MAX_BYTES:
+        if (size := 8 * steps * (sum(widths) + 30)) > MAX_BYTES:
             raise InputError(
                 f"the result would take {size / 1e9:,.0f} GB, and the most is {MAX_BYTES / 1e9:g}. "
                 'Ask for fewer steps, or for less, as in quantities=["feeder", "pv.p_kw"].'
@@ -72,6 +79,11 @@ class SeriesCollector:
             for point, width in zip(self.points, widths, strict=True)
         ]
         self._feeder: dict[str, NDArray[Any]] = {}
+        self._sections = {
+            name: np.full((steps, len(keys)), np.nan)
+            for name, keys in SECTIONS.items()
+            if name in wanted
+        }
         self._times_us = np.zeros(steps, np.int64)
         self._block_steps = max(_VALUES_PER_BLOCK // len(self._ids["bus"]), 1)
         self._states: list[State] = []
@@ -84,8 +96,8 @@ class SeriesCollector:
         if len(self._states) >= self._block_steps:
             self._copy_block()
 
-    def frames(self, zone: tzinfo) -> tuple[pd.DataFrame | None, Frames]:
-        """The whole feeder's table if it was wanted, and the others by kind of element and name."""
+    def frames(self, zone: tzinfo) -> tuple[dict[str, pd.DataFrame], Frames]:
+        """The whole feeder's tables by name, and the others by kind of element and name."""
         self._copy_block()
         done = self._done
         index = (
@@ -98,8 +110,14 @@ class SeriesCollector:
             found.setdefault(point.element, {})[point.name] = (
                 frame.infer_objects() if point.type == "list" else frame
             )
-        columns = {name: values[:done] for name, values in self._feeder.items()}
-        return pd.DataFrame(columns, index, copy=False) if self.has_feeder else None, found
+        tables = {
+            name: pd.DataFrame(values[:done], index, list(SECTIONS[name]), copy=False)
+            for name, values in self._sections.items()
+        }
+        if self.has_feeder:
+            columns = {name: values[:done] for name, values in self._feeder.items()}
+            tables = {"feeder": pd.DataFrame(columns, index, copy=False), **tables}
+        return tables, found
 
     def _copy_block(self) -> None:
         if not (states := self._states):
@@ -110,6 +128,9 @@ class SeriesCollector:
         for point, values in zip(self.points, self._values, strict=True):
             if values.size:
                 _fill(values[rows], map(_getter(point), states))
+        for name, values in self._sections.items():
+            sections = (state.extras.get(name) for state in states)
+            _fill(values[rows], ([*map(s.get, SECTIONS[name])] if s else None for s in sections))
         if self.has_feeder:
             for name, column in self._feeder_columns(times_s).items():
                 if name not in self._feeder:

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from voltroom_controllers.base import Controller
 from voltroom_controllers.own_class import ImportedClass, OwnClass, OwnController
 from voltroom_controllers.registry import EXTERNAL, check_name, make_controller
+from voltroom_simulator.base.errors import InputError
 from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 from voltroom_studies.closed_loop.play import with_controller
@@ -18,6 +19,11 @@ class Candidate:
     """
 
     def __init__(self, given: str | OwnClass) -> None:
+        if not hasattr(given, "__name__") and not isinstance(given, str):
+            raise InputError(
+                f'a controller is a name, "file.py:Class" or a class, and not a '
+                f"{type(given).__name__} object. Each run builds the class anew, with its model."
+            )
         self.name = given if isinstance(given, str) else given.__name__
         self._own: ImportedClass | OwnClass | None = None
         if not isinstance(given, str):

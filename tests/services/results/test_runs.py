@@ -33,7 +33,8 @@ def quietly(*arguments, **named):
 
 
 def assert_equal(ours, theirs, kinds=("bus", "pv", "branch", "meter", "machine", "capacitor")):
-    pd.testing.assert_frame_equal(ours.feeder, theirs.feeder)
+    for name in ("feeder", "stability", "harmonics"):
+        pd.testing.assert_frame_equal(getattr(ours, name), getattr(theirs, name), obj=name)
     for kind in kinds:
         assert getattr(ours, kind).keys() == getattr(theirs, kind).keys()
         for name, frame in getattr(ours, kind).items():
@@ -57,6 +58,18 @@ def test_a_lockstep_run_reads_back_as_its_simulation(recorded):
     assert "controller_late" in set(read.events.kind) and not read.feeder.solved.all()
     assert read.feeder.index[0] == pd.Timestamp("2007-04-20 12:00", tz="Europe/Berlin")
     assert str(read.feeder.index.tz) == "Europe/Berlin"
+
+
+def test_the_worst_index_and_distortion_are_those_of_the_summary():
+    result = quietly("demo", "none", {"steps": 30})
+    assert result.stability.pqvsi.max() == result.summary["pqvsi_max"]
+    assert result.harmonics.thd_pct.max() == result.summary["thd_max_pct"]
+    assert len(result.plot(quantity="stability.vsi").data[0].y) == 30
+
+
+def test_overrides_in_the_controllers_place_are_refused():
+    with pytest.raises(api.InputError, match="a controller is a name"):
+        api.simulate("demo", {"steps": 30})
 
 
 @pytest.mark.parametrize("table", ["states", "setpoints", "events"])
