@@ -191,16 +191,21 @@ def _refuse_what_the_model_decides(scenario: Scenario) -> None:
             raise InputError(f"{key} does not apply to an OpenDSS feeder. Put it in the model.")
 
 
+def own_plants(scenario: Scenario, feeder: Feeder) -> list[PlantSettings]:
+    """The feeder file's plants that the scenario does not replace. They follow its weather."""
+    given = {plant.id for plant in scenario.pv}
+    plants = [own for own, _ in feeder.own_plants if own.id not in given]
+    if any(own.profile for own in plants) and names_weather(scenario):
+        return [own.model_copy(update={"profile": None}) for own in plants]
+    return plants
+
+
 def with_feeder_defaults(scenario: Scenario, feeder: Feeder) -> Scenario:
     """With the file's source, plants and machines, where the scenario does not give its own.
 
     Each plant then has the keys of `[inverters]` that it does not give itself.
     """
-    given = {plant.id for plant in scenario.pv}
-    own_plants = [own for own, _ in feeder.own_plants if own.id not in given]
-    if any(own.profile for own in own_plants) and names_weather(scenario):
-        own_plants = [own.model_copy(update={"profile": None}) for own in own_plants]
-    pv = (*scenario.pv, *own_plants)
+    pv = (*scenario.pv, *own_plants(scenario, feeder))
     if len(pv) > MAX_PLANTS:
         raise InputError(f"{feeder.name} has {len(pv):,} plants; the limit is {MAX_PLANTS:,}.")
     if (inverters := scenario.inverters).model_fields_set:

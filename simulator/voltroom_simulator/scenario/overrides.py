@@ -1,7 +1,7 @@
 """Overrides: dotted keys that change a scenario's tables before they are checked."""
 
 import os
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ _BUILT_IN_NAMES: dict[str, Container[Any]] = {
 }
 """Keys that take a path, and the names that each takes instead."""
 
+_MAIN_KEYS = {"weather": "weather.file", "controller": "controller.name"}
 _DEVICE_PROFILES = ".modbus.profile", ".external.profile"  # these name a manufacturer's habits
 _LISTS = ("pv", "battery", "meter", "machine", "capacitor", "regulator", "schedule", "link")
 
@@ -31,7 +32,14 @@ def prepared(overrides: Mapping[str, Any]) -> Tables:
     """The overrides as a file would hold them, with absolute paths. None is no override."""
     if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
         raise InputError('overrides are a dict of dotted keys, such as {"load.scale": 0.5}.')
-    return {key: _plain(key, value) for key, value in overrides.items() if value is not None}
+    given = {_in_full(key, value): value for key, value in overrides.items() if value is not None}
+    return {key: _plain(key, value) for key, value in given.items()}
+
+
+def _in_full(key: str, value: Any) -> str:
+    """A table's name stands for its main key, where the value is no table."""
+    is_single = isinstance(value, str | Path) or is_pandas(value)
+    return _MAIN_KEYS.get(key, key) if is_single else key
 
 
 def names_a_file(key: str, value: Any) -> bool:
@@ -53,12 +61,34 @@ def set_dotted_keys(tables: Tables, values: Mapping[str, Any]) -> None:
         _set(tables, key.split("."), value, "")
 
 
+def listed_ids(tables: Tables, name: str) -> list[str]:
+    """The ids in a list of tables, such as "pv"."""
+    rows = tables.get(name)
+    return _ids(rows) if isinstance(rows, list | tuple) else []
+
+
+def resized(table: Any, from_kw: float, to_kw: float, key: str = "") -> Any:
+    """A copy of a table with all its powers changed in proportion. The keys' units tell which."""
+    if isinstance(table, dict):
+        # A profile's rated_kw is that of the plant that was measured.
+        return {k: v if k == "profile" else resized(v, from_kw, to_kw, k) for k, v in table.items()}
+    if table is None or not key.endswith(("_kw", "_kva", "_kvar")):
+        return table
+    return (np.array(table) / from_kw * to_kw).tolist()
+
+
+def _ids(rows: Sequence[Any]) -> list[str]:
+    return [str(row.get("id", row.get("name", ""))) if type(row) is dict else "" for row in rows]
+
+
 def _set(table: Tables, names: list[str], value: Any, path: str) -> None:
     """What lies within `table` is copied before it is changed, since it may be the caller's."""
     name, *rest = names
     inner, path = table.get(name), f"{path}{name}"
     if not rest:
         table[name] = value
+    elif path in _LISTS and not inner:
+        raise InputError(f"the scenario has no [[{path}]] table to change. Give {path} a list.")
     elif isinstance(inner, list | tuple):
         table[name] = rows = list(inner)
         places, rest = _places(rows, rest, path)
@@ -66,8 +96,6 @@ def _set(table: Tables, names: list[str], value: Any, path: str) -> None:
             rows[k] = _as_table(rows[k], path) if rest else value
             if rest:
                 _set(rows[k], rest, value, f"{path}.")
-    elif inner is None and path in _LISTS:
-        raise InputError(f"the scenario has no [[{path}]] table to change. Give {path} a list.")
     else:
         table[name] = _as_table(inner, path)
         _set(table[name], rest, value, f"{path}.")
@@ -75,7 +103,7 @@ def _set(table: Tables, names: list[str], value: Any, path: str) -> None:
 
 def _places(rows: list[Any], names: list[str], path: str) -> tuple[list[int], list[str]]:
     """The rows that the first names pick, and the names that are left. An id may hold dots."""
-    ids = [str(row.get("id", row.get("name", ""))) if type(row) is dict else "" for row in rows]
+    ids = _ids(rows)
     for count in range(len(names), 0, -1):
         if (wanted := ".".join(names[:count])) and wanted in ids:
             return [ids.index(wanted)], names[count:]

@@ -9,12 +9,16 @@ from pydantic import ValidationError
 
 from voltroom_simulator.base.checked import describe
 from voltroom_simulator.base.errors import InputError
-from voltroom_simulator.base.table_settings import is_pandas
 from voltroom_simulator.readers.feeders.formats import format_of
-from voltroom_simulator.readers.feeders.loading import BUILT_IN_KV, is_branch_table
+from voltroom_simulator.readers.feeders.loading import (
+    BUILT_IN_KV,
+    is_branch_table,
+    is_opendss,
+    load_feeder,
+)
 from voltroom_simulator.readers.tables.text import read_text
 from voltroom_simulator.readers.tables.toml_file import toml_tables
-from voltroom_simulator.scenario.overrides import prepared, set_dotted_keys
+from voltroom_simulator.scenario.overrides import listed_ids, prepared, resized, set_dotted_keys
 from voltroom_simulator.scenario.settings import FORMAT_VERSION, Scenario
 
 MAX_BYTES = 10_000_000
@@ -40,8 +44,6 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
     value of None is no override.
     """
     given = prepared(overrides)
-    if is_pandas(given.get("weather")):
-        given = {"weather.file": given.pop("weather"), **given}
     if isinstance(path, Scenario):
         if not given:
             return path
@@ -55,9 +57,14 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
     is_demo = file == BUILT_IN / "demo.toml"
     feeder = given.get("feeder")
     needs_plants = is_demo and feeder not in (None, tables["feeder"]) and "pv" not in given
-    of_placed_plants = {
-        key: given.pop(key) for key in list(given) if needs_plants and key.startswith("pv.")
-    }
+    if needs_plants:
+        tables["pv"] = []
+    # Plants that are placed, or that come with the feeder's file, are known only once it is read.
+    listed = tuple(f"pv.{each}." for each in listed_ids(tables | given, "pv"))
+    plant_keys = [key for key in given if key.startswith("pv.")]
+    is_a_file = str(feeder or tables.get("feeder", "ieee33")) not in BUILT_IN_KV
+    waits = (needs_plants or is_a_file) and not all(key.startswith(listed) for key in plant_keys)
+    of_plants = {key: given.pop(key) for key in plant_keys if waits}
     # Keys that describe one source of data go when an override names another.
     if "weather.file" in given:
         if isinstance(tables.get("weather"), dict):
@@ -66,16 +73,7 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
             del tables["start"], tables["weather"]["day"], tables["weather"]["clouds"]
     if feeder is not None and (feeder in BUILT_IN_KV or not is_branch_table(feeder)):
         tables.pop("kv", None)  # but another branch table is most likely at the same voltage
-    set_dotted_keys(tables, given)
-
-    try:
-        scenario = Scenario.model_validate(
-            tables, context={"folder": file.parent if file else Path()}
-        )
-    except ValidationError as error:
-        message = describe(error)
-        from_flag = is_demo or not file or message.partition(":")[0] in given
-        raise InputError(message if from_flag else f"{file}: {message}") from None
+    scenario = _checked(tables, given, None if is_demo else file)
     if needs_plants:
         from voltroom_simulator.scenario.placement import own_load_keys, place_plants
 
@@ -83,9 +81,41 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
         placed = {"pv": plants} | ({"notes": (note,)} if plants else {})
         names_a_profile = any(key == "load" or key.startswith("load.profile") for key in given)
         own_load = {} if names_a_profile else own_load_keys(network)
-        later = {key: each for key, each in own_load.items() if key not in given} | of_placed_plants
-        return load_scenario(scenario.model_copy(update=placed), later)
-    return scenario
+        later = {key: each for key, each in own_load.items() if key not in given}
+        scenario = load_scenario(scenario.model_copy(update=placed), later)
+    return _with_plants_changed(scenario, of_plants) if of_plants else scenario
+
+
+def _checked(tables: dict[str, Any], given: Mapping[str, Any], file: Path | None) -> Scenario:
+    set_dotted_keys(tables, given)
+    try:
+        return Scenario.model_validate(tables, context={"folder": file.parent if file else Path()})
+    except ValidationError as error:
+        message = describe(error)
+        from_flag = not file or message.partition(":")[0] in given
+        raise InputError(message if from_flag else f"{file}: {message}") from None
+
+
+def _with_plants_changed(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
+    """List the feeder file's own plants after the scenario's, and apply overrides of `pv`.
+
+    Such a plant keeps its proportions when its `rated_kw` changes: its inverter and its array,
+    which the user has not written, change with it.
+    """
+    from voltroom_simulator.scenario.building import own_plants
+    from voltroom_simulator.solvers.opendss.network import open_network
+
+    path = scenario.feeder
+    feeder = open_network(Path(path)).feeder if is_opendss(path) else load_feeder(path, scenario.kv)
+    tables = scenario.model_dump(exclude_unset=True)
+    tables["pv"] = list(tables.get("pv", ()))
+    for plant in own_plants(scenario, feeder):
+        rated_kw = given.get(f"pv.{plant.id}.rated_kw", given.get("pv.*.rated_kw"))
+        table = plant.model_dump(exclude_unset=True)
+        if isinstance(rated_kw, int | float) and rated_kw > 0:
+            table = resized(table, plant.rated_kw, rated_kw)
+        tables["pv"].append(table)
+    return _checked(tables, given, None)
 
 
 def _find_file(path: str | Path) -> Path:

@@ -34,10 +34,10 @@ def open_subject(
         return load_scenario(subject, overrides)
     tables: dict[str, Any] = {}
     feeder = subject if is_pandapower(subject) else str(subject)
-    set_dotted_keys(
-        tables, {**feeder_defaults, **prepared({"feeder": feeder}), **prepared(overrides)}
-    )
-    return validated(Scenario, tables)
+    given = {**feeder_defaults, **prepared({"feeder": feeder}), **prepared(overrides)}
+    of_plants = {key: given.pop(key) for key in list(given) if key.startswith("pv.")}
+    set_dotted_keys(tables, given)
+    return load_scenario(validated(Scenario, tables), of_plants)
 
 
 def scenario_to_play(subject: ScenarioSource, overrides: Mapping[str, Any] = {}) -> Scenario:

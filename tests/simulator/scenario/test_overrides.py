@@ -85,6 +85,28 @@ def test_plants_that_were_placed_can_be_changed():
     assert changed[0].rated_kw == 7 and changed[1:] == placed[1:]
 
 
+@pytest.mark.parametrize("key", ["pv.farm.rated_kw", "pv.*.rated_kw"])
+def test_a_plant_of_an_opendss_model_is_resized_with_its_array_and_inverter(key):
+    file = REPOSITORY / "tests/data/feeders/dc_ac_ratio.toml"  # 980 kW from a 1,000 kW inverter
+    assert voltroom.Simulation(load_scenario(file, {key: 2000})).state.p_kw == pytest.approx([1960])
+    with pytest.raises(InputError, match='Did you mean "farm"'):
+        load_scenario(file, {"pv.frm.rated_kw": 1})
+
+
+def test_a_pandapower_plant_can_be_changed_beside_the_scenarios_own(tmp_path):
+    net = pandapower.networks.case33bw()
+    pandapower.create_sgen(net, 17, 0.5, type="PV", sn_mva=0.55)
+    changes = {"feeder": net, "pv.*.rated_kw": 1000, "pv.a.rated_kw": 70}
+    plants = load_scenario(write(tmp_path, steady(pv=[plant(9, 1, id="a")])), changes).pv
+    assert [(each.id, each.rated_kw) for each in plants] == [("a", 70), ("sgen0", 1000)]
+    assert plants[1].kva == pytest.approx(1100)
+
+
+def test_a_tables_name_stands_for_its_main_key():
+    scenario = load_scenario("demo", {"weather": "sun.csv", "controller": "none"})
+    assert (scenario.weather.file, scenario.controller.name) == (Path.cwd() / "sun.csv", "none")
+
+
 def test_a_feeder_can_be_a_pandapower_network():
     net = pandapower.networks.case33bw()
     net.load.scaling = 0.5

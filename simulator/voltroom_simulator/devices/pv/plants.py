@@ -288,14 +288,15 @@ class Plants(Device):
         return bool(self.model_controls and self.model_controls.read_monitors(self._gain * v_pu))
 
     def _model_controls(self) -> ModelControls | None:
-        """Those of the feeder's own plants whose settings the scenario leaves as they are."""
+        """Those of the feeder's own plants whose size and settings the scenario leaves alone."""
         feeder, is_uncontrolled = self._model.feeder, self._scenario.controller.name == "none"
-        saved = {each.settings.id: each.settings.settings for each in feeder.own_plants}
+        saved = {each.settings.id: each.settings for each in feeder.own_plants}
         controls = {
             k: feeder.own_controls[plant.id]
             for k, plant in enumerate(self._settings)
             if plant.id in feeder.own_controls
-            and plant.settings == saved[plant.id]
+            and (own := saved[plant.id]).settings == plant.settings
+            and (own.rated_kw, own.kva, own.kvar) == (plant.rated_kw, plant.kva, plant.kvar)
             and not (plant.sma or (plant.controlled and is_uncontrolled))
         }
         return ModelControls(controls, cast(NodeVoltages, self._grid)) if controls else None
