@@ -20,7 +20,7 @@ from voltroom_studies.planning.limits import LIMIT_WORDS
 from voltroom_studies.planning.workers import Workers
 from voltroom_studies.reporting.results import RESULT_VERSION, OutputPath, Row
 
-MAX_BUSES, MAX_UNBALANCED_BUSES, MAX_LARGE_BUSES = 60, 8, 3
+MAX_BUSES, MAX_UNBALANCED_BUSES, MAX_LARGE_BUSES = 60, 8, 2
 """How many buses are tried unless they are named. These are judgements on run time: each bus costs
 several simulated days for each mode, and OpenDSS is the slower solver.
 """
@@ -131,7 +131,7 @@ def _spread_buses(base: BaseCase, is_large: bool) -> list[str]:
     names = dict.fromkeys(feeder.bus_names[site] for site in sites)
     buses = [name for name in names if name != feeder.bus_names[feeder.source]]
     if len(buses) > most:
-        shares = (np.arange(most) + 1) / most if is_large else np.linspace(0, 1, most)
+        shares = np.linspace(1 / 3 if is_large else 0, 1, most)
         buses = [buses[k] for k in (shares * (len(buses) - 1)).round().astype(int)]
     if len(buses) < total:
         base.notes.append(
