@@ -75,15 +75,27 @@ def load_scenario(path: ScenarioSource = None, overrides: Mapping[str, Any] = {}
         tables.pop("kv", None)  # but another branch table is most likely at the same voltage
     scenario = _checked(tables, given, None if is_demo else file)
     if needs_plants:
-        from voltroom_simulator.scenario.placement import own_load_keys, place_plants
-
-        network, plants, note = place_plants(scenario)
-        placed = {"pv": plants} | ({"notes": (note,)} if plants else {})
-        names_a_profile = any(key == "load" or key.startswith("load.profile") for key in given)
-        own_load = {} if names_a_profile else own_load_keys(network)
-        later = {key: each for key, each in own_load.items() if key not in given}
-        scenario = load_scenario(scenario.model_copy(update=placed), later)
+        scenario = _fitted_to_its_feeder(scenario, given)
     return _with_plants_changed(scenario, of_plants) if of_plants else scenario
+
+
+def _fitted_to_its_feeder(demo: Scenario, given: Mapping[str, Any]) -> Scenario:
+    """Give the demo on another feeder its PV, and the load and band that suit the feeder."""
+    from voltroom_simulator.scenario.placement import band_for, own_load_keys, place_plants
+
+    feeder, plants, note = place_plants(demo)
+    names_a_profile = any(key == "load" or key.startswith("load.profile") for key in given)
+    suited, notes = {} if names_a_profile else own_load_keys(feeder), [note] if plants else []
+    band_pu = band_for(feeder, demo.band_pu)
+    if band_pu != demo.band_pu and not {"band_pu", "source_pu"} & given.keys():
+        suited["band_pu"] = band_pu
+        notes.append(
+            f"The feeder's own source or regulators hold up to {feeder.highest_held_pu:.4f} pu, "
+            f"so the band is widened to {band_pu[1]:g} pu. --band sets another."
+        )
+    placed = {"pv": plants} | ({"notes": (*demo.notes, *notes)} if notes else {})
+    later = {key: each for key, each in suited.items() if key not in given}
+    return load_scenario(demo.model_copy(update=placed), later)
 
 
 def _checked(tables: dict[str, Any], given: Mapping[str, Any], file: Path | None) -> Scenario:

@@ -86,3 +86,10 @@ def test_the_demo_and_init_play_a_feeders_own_load_shapes(tmp_path):
     assert placed_on(model, **{"load.profile": "commercial"}).load.profile == "commercial"
     assert 'profile = "model"' in scenario_text({"feeder": str(model)}, tmp_path)
     assert placed_on(lane(tmp_path)).load.profile == "residential"
+
+
+def test_the_demo_widens_the_band_to_what_the_source_holds(tmp_path):
+    model = lane(tmp_path, "Vsource.source.pu=1.055")
+    assert (scenario := placed_on(model)).band_pu == (0.95, 1.06)
+    assert "widened to 1.06" in scenario.notes[1]
+    assert placed_on(model, band_pu=(0.9, 1.05)).band_pu == (0.9, 1.05)
