@@ -197,7 +197,7 @@ def test_a_limit_is_never_lost_to_the_budget(live, inverter, kind):
 
 def test_what_is_not_restored_at_exit_is_in_the_journal(inverter, voltroom):
     device = inverter(Sma)
-    schedule = [{"at_s": 0, "do": "hold", "plant": "pv17", "command": {"p_limit_kw": 300}}]
+    schedule = [{"at_s": 1, "do": "hold", "plant": "pv17", "command": {"p_limit_kw": 300}}]
     pv = [plant_of(device, poll_s=0.1, restore_timeout_s=0)]
     file = scenarios.write(voltroom.folder, scenarios.steady(pv=pv, step_s=0.2, schedule=schedule))
     run = voltroom.run(file, "--controller", "none", "--data-dir", voltroom.folder / "data")
@@ -207,6 +207,7 @@ def test_what_is_not_restored_at_exit_is_in_the_journal(inverter, voltroom):
     recorded = read_run(data_dir=voltroom.folder / "data")
     (message,) = recorded.events.query("kind == 'device_not_restored'").message
     assert "123.WMaxLimPct = 100" in message and recorded.summary["points_not_restored"] == 2
+    assert device.written() == ["123.WMaxLimPct", "123.WMaxLim_Ena"]  # and nothing for `none`
 
 
 def test_a_device_that_returns_during_the_exit_is_restored(live, inverter, monkeypatch):

@@ -15,9 +15,9 @@ from voltroom.protocols.modbus.client.session import DeviceSession, Notices
 from voltroom.protocols.modbus.sunspec.functions import Nameplate, nameplate_of
 from voltroom_simulator.analysis.totals import Summary
 from voltroom_simulator.devices.inverter.external import ExternalDevice
-from voltroom_simulator.model.control_sources import MODBUS, OWN_SETTINGS
+from voltroom_simulator.model.control_sources import MODBUS, MQTT, OWN_SETTINGS
 from voltroom_simulator.model.events import Event
-from voltroom_simulator.model.setpoints import REACTIVE_MODES, PlantCommand
+from voltroom_simulator.model.setpoints import REACTIVE_MODES, UNITY_POWER_FACTOR, PlantCommand
 from voltroom_simulator.model.state import State
 from voltroom_simulator.simulation import Simulation
 
@@ -161,6 +161,9 @@ class _ExternalPlant:
         if commander == OWN_SETTINGS.name:
             return None
         command, own = plants.in_force(self.k), plants.own(self.k)
+        is_uncontrolled = self._simulation.scenario.controller.name == "none"
+        if is_uncontrolled and commander == MQTT.name and command == UNITY_POWER_FACTOR:
+            return None  # its Q = 0 would switch off the device's commissioned Q(U)
         if commander != MODBUS.name:
             return command
         # The plant's registers give its own settings for each function that nobody wrote to.
