@@ -48,9 +48,9 @@ def reference() -> None:
 
 
 def tuned() -> None:
-    for feeder in scenarios.UNSEEN_FEEDERS:
-        for weather in scenarios.UNSEEN_WEATHER:
-            tables = scenarios.unseen_day(feeder, weather)
+    for feeder in scenarios.OTHER_FEEDERS:
+        for weather in scenarios.OTHER_WEATHER:
+            tables = scenarios.other_day(feeder, weather)
             rows(f"{feeder}, {weather}", tables, ("none", "ieee1547", "optimal"))
 
 

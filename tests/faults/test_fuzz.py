@@ -9,6 +9,7 @@ import os
 import struct
 import tomllib
 from contextlib import closing, contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from rig.needs import REPOSITORY
 from rig.scenarios import plant, simulate, steady
 from voltroom import messages
 from voltroom.protocols.modbus.address import ModbusSettings
-from voltroom.protocols.modbus.server.requests import Responder
+from voltroom.protocols.modbus.server.requests import Peer
 from voltroom.protocols.modbus.service import ModbusService
 from voltroom.protocols.mqtt.address import broker_address
 from voltroom.protocols.mqtt.link import Message
@@ -226,7 +227,8 @@ def registers():
     simulation = valley()
     pacer = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
     with ModbusService(simulation, pacer, ModbusSettings(port=0)) as service:
-        yield simulation, Responder(lambda unit: service.unit(0, unit), lambda *_: None).respond
+        (responder,) = service._responders.values()
+        yield simulation, partial(responder.respond, peer=Peer("here", "here:1", "server", True))
 
 
 @pytest.fixture(scope="module")

@@ -11,11 +11,11 @@ from voltroom_simulator.scenario.settings import Scenario
 from voltroom_simulator.simulation import Simulation
 
 SIX_PLANTS_KW = {10: 800, 14: 800, 17: 1200, 25: 1000, 30: 1000, 33: 1000}
-UNSEEN_FEEDERS = {
+OTHER_FEEDERS = {
     "pea51": (1.02, 1100, (17, 18, 25, 27, 45, 49)),
     "tahsai34": (1.03, 8800, (14, 15, 16, 18, 28, 31)),
 }  # source_pu, rated_kw, buses
-UNSEEN_WEATHER = {
+OTHER_WEATHER = {
     "melpitz": (
         "hope_melpitz_20130908_20sensors_1s_one_hour.csv",
         5,
@@ -86,10 +86,10 @@ def _fast_sun():
     return unfinished.replace(path)
 
 
-def unseen_day(feeder, weather, **more):
-    """A feeder and a day that the controller was not tuned on, with six equal plants."""
-    file, step_s, columns = UNSEEN_WEATHER[weather]
-    source_pu, rated_kw, buses = UNSEEN_FEEDERS[feeder]
+def other_day(feeder, weather, **more):
+    """Another feeder and day, with six equal plants. These too were used in tuning."""
+    file, step_s, columns = OTHER_WEATHER[weather]
+    source_pu, rated_kw, buses = OTHER_FEEDERS[feeder]
     pv = [plant(bus, rated_kw, **column) for bus, column in zip(buses, columns, strict=True)]
     weather = {"file": str(needs.shared_file(f"irradiance/{file}"))}
     return steady(pv=pv, feeder=feeder, source_pu=source_pu, step_s=step_s, weather=weather, **more)

@@ -39,10 +39,10 @@ URGENT, HIGH, LOW = 1, 2, 3
 _PRIORITIES = {
     "no_solution": URGENT, "supply_lost": URGENT,
     "plants_not_following": LOW, "measurements_frozen": LOW, "voltage_distortion": LOW,
-    "current_distortion": LOW,
+    "current_distortion": LOW, "sensors_biased": LOW, "curves_softened": LOW,
 }  # fmt: skip
 """Any other condition that a service reports is of high priority."""
-_CLEAR_AT_ONCE = ("no_solution", "supply_lost", "device_silent")
+_CLEAR_AT_ONCE = ("no_solution", "supply_lost", "device_silent", "controller_late")
 VOLTAGE_KINDS = ("overvoltage", "undervoltage")
 _COVERED_BY_VOLTAGE_ALARMS = (*VOLTAGE_KINDS, "band_not_held")
 

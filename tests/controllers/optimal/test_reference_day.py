@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rig.closed_loop import played
-from rig.scenarios import UNSEEN_FEEDERS, UNSEEN_WEATHER, reference_day, unseen_day
+from rig.scenarios import OTHER_FEEDERS, OTHER_WEATHER, other_day, reference_day
 from voltroom_simulator.solvers.powerflow.solver import PowerFlow
 
 
@@ -23,7 +23,7 @@ def assert_a_real_inverter_accepts_the_curves(run):
 def swing_of_late_inverters_pu(run, step, response_s=None):
     """Two minutes on one answer's curves, second by second, each inverter seeing the last voltage.
 
-    This is written apart from the simulator, whose inverters see no delay and so never hunt.
+    This is written apart from the simulator's own model of a delay.
     """
     plants, state, commands = run.model.plants, run.states[step + 1], run.answers[step].pv.values()
     flow, generation_kva = PowerFlow(run.model.feeder), np.zeros(33, complex)
@@ -85,11 +85,11 @@ def test_a_wrong_model_noise_and_lost_messages_cost_little(wrong):
     assert run.spent_kwh <= 2900
 
 
-@pytest.mark.parametrize("feeder", UNSEEN_FEEDERS)
-@pytest.mark.parametrize("weather", UNSEEN_WEATHER)
-def test_it_holds_the_band_on_days_and_feeders_that_it_was_not_tuned_on(feeder, weather):
-    run = played(unseen_day(feeder, weather))
-    standard = played(unseen_day(feeder, weather, controller={"name": "ieee1547"}))
+@pytest.mark.parametrize("feeder", OTHER_FEEDERS)
+@pytest.mark.parametrize("weather", OTHER_WEATHER)
+def test_it_holds_the_band_on_other_days_and_feeders(feeder, weather):
+    run = played(other_day(feeder, weather))
+    standard = played(other_day(feeder, weather, controller={"name": "ieee1547"}))
     one_percent_s = 0.01 * run.summary["steps"] * run.model.step_s
     assert run.summary["out_of_band_s"] < one_percent_s < standard.summary["out_of_band_s"] / 10
     assert run.spent_kwh < 1.15 * standard.spent_kwh
