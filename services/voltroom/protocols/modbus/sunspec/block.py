@@ -162,7 +162,7 @@ class Block:
         if raw == kind.not_implemented or not math.isfinite(raw):
             return None
         if point.scale_factor is None:
-            return raw  # type: ignore[no-any-return]
+            return raw
         if (exponent := self._exponent(point)) is None:
             return None
         # Dividing keeps 9200 at −2 exactly 92, which multiplying by 0.01 does not.
