@@ -8,8 +8,8 @@ import json
 import os
 import struct
 import tomllib
+from asyncio import Runner
 from contextlib import closing, contextmanager
-from functools import partial
 
 import numpy as np
 import pytest
@@ -226,9 +226,13 @@ WORDS = st.sampled_from([0, 1, 2, 3, 100, 0x7FFF, 0x8000, 0xFFFF]) | st.integers
 def registers():
     simulation = valley()
     pacer = SimulatorService(simulation, broker_address(None), 1.0)  # it is never started
-    with ModbusService(simulation, pacer, ModbusSettings(port=0)) as service:
+    with ModbusService(simulation, pacer, ModbusSettings(port=0)) as service, Runner() as runner:
         (responder,) = service._responders.values()
-        yield simulation, partial(responder.respond, peer=Peer("here", "here:1", "server", True))
+
+        async def respond(unit, request):  # the trace needs a running loop
+            return responder.respond(unit, request, Peer("here", "here:1", "server", True))
+
+        yield simulation, lambda unit, request: runner.run(respond(unit, request))
 
 
 @pytest.fixture(scope="module")
