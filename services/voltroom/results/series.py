@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import tzinfo
-from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -33,6 +32,8 @@ SECTIONS = {
     "harmonics": ("thd_pct", "current_pct"),
 }
 """The sections of a state's `extras` that a result has, and the figures that it keeps of each."""
+
+_NO_SECTION: Json = {}
 
 Clock = tuple[float, int, int]
 Frames = dict[str, dict[str, pd.DataFrame]]
@@ -106,9 +107,10 @@ class SeriesCollector:
         found: Frames = {}
         for point, values in zip(self.points, self._values, strict=True):
             ids = pd.Index(self._ids.get(point.element, ()), dtype=str, name=point.element)
-            frame = pd.DataFrame(values[:done], index, ids, copy=False)
+            frame = pd.DataFrame(values[:done], index, ids, values.dtype, copy=False)
+            is_text = values.size and isinstance(values.flat[0], str)
             found.setdefault(point.element, {})[point.name] = (
-                frame.infer_objects() if point.type == "list" else frame
+                frame.infer_objects() if point.type == "list" and not is_text else frame
             )
         tables = {
             name: pd.DataFrame(values[:done], index, list(SECTIONS[name]), copy=False)
@@ -125,28 +127,38 @@ class SeriesCollector:
         rows = slice(self._done, self._done + len(states))
         times_s = np.array([state.time.timestamp() for state in states])
         self._times_us[rows] = np.round(times_s * 1e6)
+        copied = {}
         for point, values in zip(self.points, self._values, strict=True):
             if values.size:
-                _fill(values[rows], map(_getter(point), states))
+                _fill(values[rows], [*map(_getter(point), states)])
+                copied[point.attribute] = values[rows]
         for name, values in self._sections.items():
-            sections = (state.extras.get(name) for state in states)
-            _fill(values[rows], ([*map(s.get, SECTIONS[name])] if s else None for s in sections))
+            sections = [state.extras.get(name, _NO_SECTION) for state in states]
+            for k, key in enumerate(SECTIONS[name]):
+                values[rows, k] = [section.get(key) for section in sections]  # None becomes NaN
         if self.has_feeder:
-            for name, column in self._feeder_columns(times_s).items():
+            for name, column in self._feeder_columns(times_s, copied).items():
                 if name not in self._feeder:
                     self._feeder[name] = np.zeros(self._steps, np.asarray(column).dtype)
                 self._feeder[name][rows] = column
         self._done, self._states, self._clocks = rows.stop, [], []
 
-    def _feeder_columns(self, times_s: NDArray[np.float64]) -> dict[str, Any]:
-        """The fields of InfluxDB's `feeder` measurement, but for two of a live run alone."""
+    def _feeder_columns(
+        self, times_s: NDArray[np.float64], copied: dict[str | None, NDArray[Any]]
+    ) -> dict[str, Any]:
+        """The fields of InfluxDB's `feeder` measurement, but for two of a live run alone.
+
+        `copied` has the states' attributes that are already in arrays.
+        """
         states = self._states
 
         def of(attribute: str) -> NDArray[Any]:
+            if attribute in copied:
+                return copied[attribute]
             return np.array([*map(attrgetter(attribute), states)])
 
         v_pu = of("v_pu")
-        v_pu[v_pu == 0] = np.nan  # a bus that is cut off
+        v_pu = np.where(v_pu == 0, np.nan, v_pu)  # a bus that is cut off
         lag_s, *counts = np.array(self._clocks).T
         return {
             "step": of("step"),
@@ -167,15 +179,15 @@ class SeriesCollector:
 
 
 def _getter(point: Point) -> Callable[[State], Any]:
-    return attrgetter(point.attribute) if point.attribute else partial(State.value, point=point)
+    return attrgetter(point.attribute) if point.attribute else lambda state: state.value(point)
 
 
-def _fill(block: NDArray[Any], rows: Iterable[Any]) -> None:
+def _fill(block: NDArray[Any], rows: list[Any]) -> None:
     """Copy the rows. One that a state does not have stays NaN."""
-    given = list(rows)
-    if present := [k for k, row in enumerate(given) if row is not None]:
-        values = given if len(present) == len(given) else [given[k] for k in present]
-        block[present] = np.array(values, block.dtype)
+    if {*map(type, rows)} == {np.ndarray}:
+        block[:] = rows
+    elif present := [k for k, row in enumerate(rows) if row is not None]:
+        block[present] = np.array([rows[k] for k in present], block.dtype)
 
 
 def _chosen(quantities: Iterable[str] | None, known: list[str]) -> list[str]:
