@@ -1,5 +1,6 @@
 """The fleet controller's step: estimate, optimise, and send curves through the optimum."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -57,6 +58,14 @@ the third with no hunting, in case that had another cause. Judgements: three rou
 four times the given one.
 """
 
+_ALARM_LASTS_S, _MOST_BY_ALARM, _QUIET_PU = 180.0, 3.0, 0.0005
+"""The feeder's `hunting` alarm sees every swing, and so finds hunting between clouds too.
+
+It outlasts the hunting, so it is heeded again only after the first. The hunting may be another
+plant's, so it is not heeded beyond the second times the given delay. Noise moves the plan to and
+fro, so it is not heeded with more noise than the third. All three are judgements.
+"""
+
 _UNCURTAILED_SHARE = 0.99999
 """Above this share of its available power a plant is not curtailed. It allows for rounding at the
 corner of its circle, and matches the tolerance of `qp._within_circles`.
@@ -99,7 +108,7 @@ class OptimalController:
         self._band_limits = Limits(*model.band_pu, model.band_pu[1])
         self._default_valid_s = default_valid_s(settings.period_s or model.step_s)
         self._last_step: int | None = None
-        self._upper_limit_is_nearer, self._is_congested = True, False
+        self._upper_limit_is_nearer = True
         self._out_of_reach: OutOfReach | None = None
         self._plan: Plan | None = None
         self._sent: CurveTable | None = None
@@ -116,8 +125,8 @@ class OptimalController:
 
         lateness.observe(state, steps)
         monitor.observe(state, lateness.in_force, elapsed_s, self._estimator.noise_pu)
-        if monitor.is_hunting or self._hunted_step is not None:
-            self._follow_hunting(state.step, elapsed_s)
+        if monitor.is_hunting or self._hunted_step is not None or "hunting" in state.alarms:
+            self._follow_hunting(state)
         measured = without_de_energised_buses(state, model)
         measured, present = self._measurements.read(measured, monitor, self._plan)
         controllable, horizon = monitor.controllable, 1.0
@@ -250,13 +259,25 @@ class OptimalController:
         }
         return Commands.of(self._model, "pv", by_id)
 
-    def _follow_hunting(self, step: int, elapsed_s: float) -> None:
+    def _follow_hunting(self, state: State) -> None:
         """Assume a longer delay after hunting, which slows the curves, and return slowly."""
-        delay_s, given_s = self._synthesis.delay_s, self._settings.inverter_delay_s
-        if self._monitor.is_hunting:
+        delay_s, given_s, step = (
+            self._synthesis.delay_s,
+            self._settings.inverter_delay_s,
+            state.step,
+        )
+        since_s = (
+            math.inf
+            if self._hunted_step is None
+            else (step - self._hunted_step) * self._model.step_s
+        )
+        heeds_alarm = since_s > _ALARM_LASTS_S and delay_s < _MOST_BY_ALARM * given_s
+        heeds_alarm &= self._estimator.noise_pu < _QUIET_PU
+        if self._monitor.is_hunting or (heeds_alarm and "hunting" in state.alarms):
             self._hunted_step = step
+            self._monitor.reset_compliance()
             self._synthesis.assume_delay(min(_SOFTER * delay_s, _LONGEST_DELAY_S))
-        elif (step - (self._hunted_step or 0)) * self._model.step_s > _SOFTENED_FOR_S:
+        elif _SOFTENED_FOR_S < since_s < math.inf:
             delay_s = max(delay_s / _SOFTER, given_s)
             self._hunted_step = step if delay_s > 1.001 * given_s else None
             self._synthesis.assume_delay(delay_s)

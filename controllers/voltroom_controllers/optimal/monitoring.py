@@ -13,6 +13,9 @@ _OFF_CURVE_SHARE = 0.06
 a small fault, but also flags plants that only lag.
 """
 
+_CATCHING_UP_SHARE = 0.03
+"""A plant that has moved this share of its kVA toward its curve only lags it. A judgement."""
+
 _TIMEOUT_S = 45.0
 _TIMEOUT_STEPS = 4
 """The longer of these is the time allowed off a curve. A judgement: noise, lag and lost messages
@@ -94,6 +97,11 @@ class PlantMonitor:
         if swinging_response_s < np.inf or self._hunting_s:
             self._weigh_hunting(state, swinging_response_s, elapsed_s)
 
+    def reset_compliance(self) -> None:
+        """A hunting plant can seem to stay on one side of its curves, but must get the new ones."""
+        self.controllable |= self.noncompliant
+        self.noncompliant[:] = self._off_curve_s[:] = 0
+
     def _weigh_hunting(self, state: State, swinging_response_s: float, elapsed_s: float) -> None:
         load_kw = float(np.nansum(state.load_kw))
         if abs(load_kw - self._steady_load_kw) > _STEADY_SHARE * self._ratings.rated_kva.sum():
@@ -172,11 +180,13 @@ def _compare_with_curves(
         for power, error in enumerate(errors):
             response_s, before_s = curves.responses_s[k, power], off_s[k, power]
             side = np.sign(error) if is_judged and abs(error) > _OFF_CURVE_SHARE * kva else 0.0
+            change = readings[2 - power, k] - readings[5 - power, k]
+            if side * change < -_CATCHING_UP_SHARE * kva:
+                side = 0.0
             off_s[k, power] = side * elapsed_s + (before_s if side * before_s > 0 else 0.0)
             noncompliant[k] |= abs(off_s[k, power]) >= max(timeout_s, 2 * response_s)
-            has_moved = abs(readings[2 - power, k] - readings[5 - power, k]) > _MOVING_SHARE * kva
             is_off = abs(error) > (_HUNTING_SHARE + noise_shares[power]) * kva
-            if is_judged and is_off and has_moved:
+            if is_judged and is_off and abs(change) > _MOVING_SHARE * kva:
                 swinging_response_s = min(swinging_response_s, response_s)
         controllable[k] &= not noncompliant[k]
         sun_kw = p_kw if np.isnan(available_kw) and p_kw < limit_kw[k] else available_kw

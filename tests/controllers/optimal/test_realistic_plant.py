@@ -95,9 +95,18 @@ def test_hunting_on_a_delay_that_it_was_not_told_is_found_and_ended(delay_s, per
         for minute in (run.states[30:60], run.states[600:])
         for power in ("q_kvar", "p_kw")
     ]
-    assert swings[0] > 0.02 and max(swings[2:]) < 0.01
+    assert swings[0] > 0.01 and max(swings[2:]) < 0.01
     assert "curves_softened" in run.why["alerts"] and run.last.v_pu.max() <= 1.05
     assert "plants_not_following" not in run.why["alerts"]
+
+
+def test_hunting_between_clouds_is_ended_too():
+    untold, told = (
+        outcome(fast_day(midday=True, inverters={"delay_s": 3}, controller=controller))
+        for controller in ({}, {"inverter_delay_s": 3})
+    )
+    assert "curves_softened" in untold[1] - told[1]
+    assert untold[0]["spent_kwh"] < 1.05 * told[0]["spent_kwh"] and untold[0]["hunting_s"] < 400
 
 
 @pytest.mark.parametrize("link", [{}, {"v_noise": 0.002, "power_noise": 0.01}])
