@@ -19,7 +19,7 @@ from voltroom_simulator.model.state import State
 MAX_BYTES = 4_000_000_000
 """The most that a result may hold. A judgement: a laptop's memory has room for it."""
 
-_VALUES_PER_BLOCK = 20_000
+_VALUES_PER_BLOCK = 8_000
 """States are kept until they hold this many bus voltages, and then copied together. A judgement:
 copying many at once is quick, and the states themselves take little room.
 """
@@ -179,13 +179,18 @@ class SeriesCollector:
 
 
 def _getter(point: Point) -> Callable[[State], Any]:
-    return attrgetter(point.attribute) if point.attribute else lambda state: state.value(point)
+    if point.attribute:
+        return attrgetter(point.attribute)
+    if point.element == "machine":
+        return lambda state: state.value(point)
+    element, name = point.element, point.name
+    return lambda state: state.tables.get(element, _NO_SECTION).get(name)
 
 
 def _fill(block: NDArray[Any], rows: list[Any]) -> None:
     """Copy the rows. One that a state does not have stays NaN."""
     if {*map(type, rows)} == {np.ndarray}:
-        block[:] = rows
+        np.concatenate(rows, out=block.reshape(-1))
     elif present := [k for k, row in enumerate(rows) if row is not None]:
         block[present] = np.array([rows[k] for k in present], block.dtype)
 

@@ -95,6 +95,8 @@ class BalancedGrid:
     def branch_flows(self) -> tuple[ComplexArray, FloatArray]:
         sent_kva = np.zeros(len(self.live_branches), np.complex128)
         sent_kva[self._live] = self._sent_kva[: len(self._live)]
+        if not self._has_ratings:
+            return sent_kva, self._pct_per_kva  # all NaN
         return sent_kva, np.abs(sent_kva / self.voltage[self._sending_bus]) * self._pct_per_kva
 
     def branch_end(self, from_bus: str, to_bus: str, wanted_by: str) -> BalancedBranchEnd:
@@ -127,6 +129,7 @@ class BalancedGrid:
         self._live, self._sending_bus = live, whole.from_bus
         self._pct_per_kva = np.where(whole.rating_kva < np.inf, 100 / whole.rating_kva, np.nan)
         self._pct_per_kva[live] /= np.minimum(feeder.ratio[: len(live)], 1.0)
+        self._has_ratings = not np.isnan(self._pct_per_kva).all()
         self._source_shunt_kva = complex(feeder.shunt_kw[source], -feeder.shunt_kvar[source])
         self._source_fixed_kva = complex(feeder.fixed_kw[source], feeder.fixed_kvar[source])
 
