@@ -94,7 +94,9 @@ class PlantMonitor:
             unnamed(in_force), ratings.rated_kva, memory, flags, elapsed_s, noise_pu
         )
         self._steady_s = self._steady_s + elapsed_s if is_steady else 0.0
-        if swinging_response_s < np.inf or self._hunting_s:
+        if self._steady_s > _LEAST_STEADY_S / 2 and (
+            swinging_response_s < np.inf or self._hunting_s
+        ):
             self._weigh_hunting(state, swinging_response_s, elapsed_s)
 
     def reset_compliance(self) -> None:
@@ -103,7 +105,7 @@ class PlantMonitor:
         self.noncompliant[:] = self._off_curve_s[:] = 0
 
     def _weigh_hunting(self, state: State, swinging_response_s: float, elapsed_s: float) -> None:
-        load_kw = float(np.nansum(state.load_kw))
+        load_kw = float(state.load_kw.sum())  # if some are missing, it counts as steady
         if abs(load_kw - self._steady_load_kw) > _STEADY_SHARE * self._ratings.rated_kva.sum():
             self._steady_load_kw, self._steady_s = load_kw, 0.0
         if self._steady_s > max(2 * swinging_response_s, _LEAST_STEADY_S):

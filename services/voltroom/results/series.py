@@ -76,7 +76,7 @@ class SeriesCollector:
                 'Ask for fewer steps, or for less, as in quantities=["feeder", "pv.p_kw"].'
             )
         self._values = [
-            np.full((steps, width), np.nan, object if point.type == "list" else np.float64)
+            np.empty((steps, width), object if point.type == "list" else np.float64)
             for point, width in zip(self.points, widths, strict=True)
         ]
         self._feeder: dict[str, NDArray[Any]] = {}
@@ -188,11 +188,15 @@ def _getter(point: Point) -> Callable[[State], Any]:
 
 
 def _fill(block: NDArray[Any], rows: list[Any]) -> None:
-    """Copy the rows. One that a state does not have stays NaN."""
-    if {*map(type, rows)} == {np.ndarray}:
+    """Copy the rows. One that a state does not have is NaN."""
+    if (types := {*map(type, rows)}) == {np.ndarray}:
         np.concatenate(rows, out=block.reshape(-1))
-    elif present := [k for k, row in enumerate(rows) if row is not None]:
-        block[present] = np.array([rows[k] for k in present], block.dtype)
+    elif types == {tuple} and rows.count(rows[0]) == len(rows):
+        block[:] = np.array(rows[0], block.dtype)  # a status seldom changes
+    else:
+        block[:] = np.nan
+        if present := [k for k, row in enumerate(rows) if row is not None]:
+            block[present] = np.array([rows[k] for k in present], block.dtype)
 
 
 def _chosen(quantities: Iterable[str] | None, known: list[str]) -> list[str]:
