@@ -1,4 +1,4 @@
-"""The control tables of docs/figures.md. It reads ../shared, and takes about half an hour.
+"""The control tables of docs/figures.md. It reads ../shared, and takes about ten minutes.
 
 Name some of `fast`, `reference`, `tuned` and `held-out` to print only those.
 """
