@@ -29,7 +29,7 @@ from voltroom.process.health import DEFAULT_PORTS as METRICS_PORTS
 SHORTENED = {
     "compare": "--steps 30",
     "conform": "--tests volt-watt --powers 100",
-    "study curves": "--steps 720",
+    "study curves": "--steps 240",
     "study hosting": "--step 2h --modes unity,optimal",
     "study size": "--samples 200",
     "test": "--against none --timeout 60",

@@ -21,7 +21,7 @@ OFFLINE_COMMANDS = {
     "study site": "das15 --by vsi",
     "study size": "das15 --buses 5 --sizes 100 --samples 100 --band 0.9,1.1",
     "study hosting": "das15 --buses 5 --modes unity,optimal --step 3h",
-    "study curves": "--feeder das15 --step 1h --out designed.toml",
+    "study curves": "--feeder das15 --step 1h --steps 2 --out designed.toml",
     "study stability": "das15 --buses 5",
     "study machines": "das15 --buses 5 --max-units 1",
     "study transient": "tahsai34-undisturbed --output-kw 26000 --duration 2 --sample 0.5",

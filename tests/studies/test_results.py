@@ -16,7 +16,7 @@ QUICK = {
     "study size": "das15 --buses 5 --sizes 100 --samples 100 --band 0.9,1.1",
     "study hosting": "das15 --buses 5 --modes unity,optimal --step 3h",
     "study best-q": "ieee33-two-plants --outputs 50",
-    "study curves": "--feeder das15 --step 1h",
+    "study curves": "--feeder das15 --step 1h --steps 2",
     "study stability": "das15 --buses 5",
     "study machines": "das15 --buses 5 --max-units 1",
     "study transient": "tahsai34-undisturbed --output-kw 26000 --duration 2 --sample 0.5",

@@ -17,6 +17,7 @@ class AreaSmoothing:
 
     Source: Marcos, Marroyo, Lorenzo, Alvira and Izco, "From irradiance to output power
     fluctuations: the PV plant as a low pass filter", Progress in Photovoltaics 19, 2011.
+    The 0.02 Hz has not been checked against the paper.
     """
 
     def __init__(self, areas_ha: Sequence[float | None], sample_s: float) -> None:

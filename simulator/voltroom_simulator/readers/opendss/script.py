@@ -247,6 +247,8 @@ class Script:
             self.sets_voltage_bases |= option == "voltagebases"
             if option == "datapath":
                 self._change_folder(value)
+            elif option == "loadmodel" and unquoted(value).lower().startswith("a"):
+                self.notes.append("LoadModel=admittance is left out: loads keep their own models.")
             elif option in _CIRCUIT_OPTIONS:
                 self._engine.run(f"set {option}={self._resolve_files(value)}")
 

@@ -193,8 +193,8 @@ def test_available_power_that_is_not_reported_is_missing_for_a_controller_only()
 
 
 @pytest.mark.parametrize("inverters", [{}, {"delay_s": 1}])
-def test_a_large_plant_follows_the_sun_with_the_published_time_constant(inverters):
-    """Marcos et al.: the cut-off is 0.02 Hz / √hectares. An action in mid-block keeps the state."""
+def test_a_large_plant_follows_the_sun_with_its_time_constant(inverters):
+    """The cut-off is 0.02 Hz / √hectares. An action in mid-block keeps the state."""
     actions = [{"at_s": at_s, "do": "sun", "w_m2": 1000} for at_s in (0, 7)]
     pv = [plant(1, 1000, area_ha=4), plant(1, 1000, id="point")]
     _, states = finish(steady(0, pv=pv, step_s=1, steps=30, schedule=actions, inverters=inverters))

@@ -126,6 +126,12 @@ def test_a_broken_model_is_refused_with_its_cause(more, expected, tmp_path):
         power_flow(lane(tmp_path, more))
 
 
+def test_loads_that_are_set_to_be_admittances_get_a_note(tmp_path):
+    admittances = lane(tmp_path, "Set LoadModel=admittance", "admittances.dss")
+    assert "LoadModel=admittance is left out" in power_flow(admittances)["notes"][0]
+    assert v_pu(admittances) == pytest.approx(engine_v_pu(lane(tmp_path, "")))
+
+
 def test_an_element_that_is_defined_twice_takes_the_later_values(tmp_path):
     twice = lane(tmp_path, "New Load.Mill kw=900", "twice.dss")
     assert v_pu(twice) == pytest.approx(engine_v_pu(lane(tmp_path, "Edit Load.mill kw=900")))
