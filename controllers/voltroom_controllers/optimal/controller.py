@@ -1,6 +1,5 @@
 """The fleet controller's step: estimate, optimise, and send curves through the optimum."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -19,6 +18,7 @@ from voltroom_controllers.optimal.measurements import PlantMeasurements
 from voltroom_controllers.optimal.monitoring import PlantMonitor
 from voltroom_controllers.optimal.qp import HIGH, FleetOptimiser, Plan
 from voltroom_controllers.optimal.regulators import RegulatorControl
+from voltroom_controllers.optimal.softening import AssumedDelay
 from voltroom_controllers.optimal.zones import Zones
 from voltroom_simulator.base.arrays import (
     BoolArray,
@@ -50,20 +50,6 @@ not show that the inverters lag the sun.
 _STRICT_RISE = 0.1
 """Under `strict`, the share of its rating by which a plant may rise in one inverter delay. It was
 tuned on the fast day, where it cuts the worst voltage from 1.065 to 1.052 pu.
-"""
-
-_SOFTER, _LONGEST_DELAY_S, _SOFTENED_FOR_S = 1.6, 60.0, 6 * 3600.0
-"""Hunting multiplies the assumed delay by the first, up to the second. Each round is undone after
-the third with no hunting, in case that had another cause. Judgements: three rounds cover a delay of
-four times the given one.
-"""
-
-_ALARM_LASTS_S, _MOST_BY_ALARM, _QUIET_PU = 180.0, 3.0, 0.0005
-"""The feeder's `hunting` alarm sees every swing, and so finds hunting between clouds too.
-
-It outlasts the hunting, so it is heeded again only after the first. The hunting may be another
-plant's, so it is not heeded beyond the second times the given delay. Noise moves the plan to and
-fro, so it is not heeded with more noise than the third. All three are judgements.
 """
 
 _UNCURTAILED_SHARE = 0.99999
@@ -111,9 +97,8 @@ class OptimalController:
         self._upper_limit_is_nearer = True
         self._out_of_reach: OutOfReach | None = None
         self._plan: Plan | None = None
-        self._sent: CurveTable | None = None
         self._fixed: tuple[tuple[float, float], CurveTable] | None = None
-        self._hunted_step: int | None = None
+        self._delay = AssumedDelay(settings.inverter_delay_s, model.step_s)
 
     def decide(self, state: State) -> SetpointArrays:
         """Curves for every controlled plant. Make a message of it before the next decision."""
@@ -125,8 +110,10 @@ class OptimalController:
 
         lateness.observe(state, steps)
         monitor.observe(state, lateness.in_force, elapsed_s, self._estimator.noise_pu)
-        if monitor.is_hunting or self._hunted_step is not None or "hunting" in state.alarms:
-            self._follow_hunting(state)
+        if self._delay.update(state, monitor.is_hunting, self._estimator.noise_pu):
+            monitor.reset_compliance()
+        if self._delay.delay_s != self._synthesis.delay_s:
+            self._synthesis.assume_delay(self._delay.delay_s)
         measured = without_de_energised_buses(state, model)
         measured, present = self._measurements.read(measured, monitor, self._plan)
         controllable, horizon = monitor.controllable, 1.0
@@ -138,7 +125,6 @@ class OptimalController:
         peak_kw = self._forecast.update(available_kw, steps, monitor.unavailable, horizon)
         plan = self._plan = self._optimise(measured, present, peak_kw, controllable, elapsed_s)
         curves = self._curves(plan, available_kw, peak_kw)
-        self._sent = curves
         lateness.sent(state.step, curves)
 
         valid_s = None
@@ -148,7 +134,7 @@ class OptimalController:
         commands = Commands(model.plants.ids, self._controlled, rows)
         if self._settings.strict and self._can_pass_upper_limit(plan):
             commands = self._with_ramps(commands)
-        softening = self._synthesis.delay_s, self._hunted_step is not None
+        softening = self._delay.delay_s, self._delay.is_raised
         positions = self._regulators.commands(measured, plan, elapsed_s)
         decision = Decision(state, self._estimator.present_pu, plan, self._out_of_reach, *softening)
         alerts = self._explainer.alerts(decision)
@@ -231,8 +217,9 @@ class OptimalController:
         if np.count_nonzero(plan.controllable) == len(plan.controllable):
             self._fixed = None
             return curves
-        if self._sent:  # a plant that is planned around keeps its last curves, to come back to
-            curves = curves.keeping(self._sent, ~plan.controllable)
+        if last := self._lateness.last_sent:
+            # A plant that is planned around keeps its last curves, to come back to.
+            curves = curves.keeping(last, ~plan.controllable)
         if too_late.any():
             basis = round(limits.ceiling_pu, 2), synthesis.delay_s
             if not self._fixed or self._fixed[0] != basis:
@@ -258,29 +245,6 @@ class OptimalController:
             for (plant, fields), ramp in zip(commands.by_id().items(), ramps, strict=True)
         }
         return Commands.of(self._model, "pv", by_id)
-
-    def _follow_hunting(self, state: State) -> None:
-        """Assume a longer delay after hunting, which slows the curves, and return slowly."""
-        delay_s, given_s, step = (
-            self._synthesis.delay_s,
-            self._settings.inverter_delay_s,
-            state.step,
-        )
-        since_s = (
-            math.inf
-            if self._hunted_step is None
-            else (step - self._hunted_step) * self._model.step_s
-        )
-        heeds_alarm = since_s > _ALARM_LASTS_S and delay_s < _MOST_BY_ALARM * given_s
-        heeds_alarm &= self._estimator.noise_pu < _QUIET_PU
-        if self._monitor.is_hunting or (heeds_alarm and "hunting" in state.alarms):
-            self._hunted_step = step
-            self._monitor.reset_compliance()
-            self._synthesis.assume_delay(min(_SOFTER * delay_s, _LONGEST_DELAY_S))
-        elif _SOFTENED_FOR_S < since_s < math.inf:
-            delay_s = max(delay_s / _SOFTER, given_s)
-            self._hunted_step = step if delay_s > 1.001 * given_s else None
-            self._synthesis.assume_delay(delay_s)
 
 
 @compiled

@@ -38,6 +38,10 @@ class Lateness:
         self.is_on_time = True
         self.in_force: CurveTable | None = None  # the curves that the readings were taken under
 
+    @property
+    def last_sent(self) -> CurveTable | None:
+        return self._sent[-1][1] if self._sent else None
+
     def observe(self, state: State, period_steps: int) -> None:
         """Take the state of a decision, `period_steps` after the last."""
         if not self._sent:

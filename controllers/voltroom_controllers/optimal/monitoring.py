@@ -94,6 +94,7 @@ class PlantMonitor:
             unnamed(in_force), ratings.rated_kva, memory, flags, elapsed_s, noise_pu
         )
         self._steady_s = self._steady_s + elapsed_s if is_steady else 0.0
+        # Under clouds this is skipped. It starts early, so that the load is watched in time.
         if self._steady_s > _LEAST_STEADY_S / 2 and (
             swinging_response_s < np.inf or self._hunting_s
         ):
