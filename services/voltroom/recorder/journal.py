@@ -174,12 +174,12 @@ class Journal:
 
     def start(self, run: str) -> dict[str, Any] | None:
         """The event that began the run, with its scenario, if it was recorded."""
-        events = (
-            orjson.loads(entry.payload)
-            for entry in self.entries(run, "events")
-            if b'"run_started"' in entry.payload
-        )
-        return next(events, None)
+        return next((each for each in self.simulator_events(run) if "scenario" in each), None)
+
+    def simulator_events(self, run: str) -> Iterator[dict[str, Any]]:
+        """The run's events in order, without those that other programs sent."""
+        own = (each for each in self.entries(run, "events") if each.key.startswith("id simulator-"))
+        return (orjson.loads(entry.payload) for entry in own)
 
     def summary(self, run: str) -> dict[str, Any] | None:
         """The run's summary, or None if it has not ended."""

@@ -7,8 +7,6 @@ from itertools import groupby, repeat
 from pathlib import Path
 from typing import Any
 
-import orjson
-
 from voltroom import messages
 from voltroom.controller.loop import ControlLoop
 from voltroom.messages.state import StateMessage
@@ -32,14 +30,11 @@ def rerun(journal: Journal, run: str, show: Callable[[str, int, int | None], Non
 
     A built-in controller decides afresh. For a user's own, the recorded setpoints are applied.
     """
-    own = (each for each in journal.entries(run, "events") if each.key.startswith("id simulator-"))
-    events = [orjson.loads(entry.payload) for entry in own]
-    last = journal.newest(run, "state")
-    started = next((each for each in events if "scenario" in each), None)
+    started, last = journal.start(run), journal.newest(run, "state")
     if started is None or last is None:
         raise InputError(f"the start of run {run} is not in the journal, so it cannot be rerun.")
     actions: dict[tuple[int, bool], list[Json]] = defaultdict(list)
-    for event in events:
+    for event in journal.simulator_events(run):
         if event["kind"] == "action" and event.get("by") == "operator":
             actions[event["step"], event.get("before_answer", False)].append(event)
     simulation = Simulation(_scenario(started))
